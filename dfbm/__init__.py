@@ -1,0 +1,1 @@
+"""Fractional Brownian motion at any scale."""

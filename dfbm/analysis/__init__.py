@@ -1,0 +1,1 @@
+"""Streaming moments, verification, estimates, and readers of other tools' files."""

@@ -1,0 +1,1 @@
+"""The chunk plan, task graphs, labels and clusters."""

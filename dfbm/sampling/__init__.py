@@ -1,0 +1,1 @@
+"""Normals, process laws and samplers: arrays in, arrays out."""

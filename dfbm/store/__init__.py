@@ -1,0 +1,1 @@
+"""The Zarr layout: write, resume, open, repair."""
