@@ -1,0 +1,109 @@
+"""The orthonormal Legendre basis, its fractional integrals, and series in it."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from dfbm.spectral.checks import (
+    MAX_ORDER,
+    Array,
+    check_array,
+    check_horizon,
+    check_order,
+    check_times,
+)
+
+
+def norms(order: int) -> Array:
+    """Return √(2j+1), which makes the Legendre polynomial P_j orthonormal on [0, 1]."""
+    return np.sqrt(2 * np.arange(order, dtype=np.float64) + 1)
+
+
+def basis_blocks(order: int, times: Array, beta: float = 0.0) -> Iterator[tuple[slice, Array]]:
+    """Yield (rows, J^β q_j at times[rows]) on [0, 1], shaped (t, k), in blocks of at most 32 MiB.
+
+    With β = 0 this is the basis itself.
+    """
+    size = min(4096, 2**22 // max(order, 1))
+    for start in range(0, times.size, size):
+        rows = slice(start, start + size)
+        x = 2 * times[rows] - 1
+        block = np.empty((order, x.size))
+        # J^β P_j = j!/Γ(j+β+1) t^β P_j^(−β,β). With that factor taken in, Jacobi's recurrence is
+        # (j+1+β) g_(j+1) = (2j+1) x g_j − (j−β) g_(j−1), from g_(−1) = −g_0. Unlike the textbook
+        # form it has no pole at β = 1.
+        current = times[rows] ** beta / math.gamma(beta + 1)
+        previous = -current
+        for j in range(order):
+            np.multiply(current, math.sqrt(2 * j + 1), out=block[j])
+            following = ((2 * j + 1) * x * current - (j - beta) * previous) / (j + 1 + beta)
+            previous, current = current, following
+        yield rows, block.T
+
+
+def legendre(order: int, times: ArrayLike, horizon: float = 1.0) -> Array:
+    """Evaluate the orthonormal Legendre basis q_0, …, q_(L−1) of [0, T].
+
+    Parameters
+    ----------
+    order : int
+        L, the number of basis functions, from 1 to 4096.
+    times : array_like
+        Times in [0, horizon].
+    horizon : float
+        T, the end of the interval.
+
+    Returns
+    -------
+    ndarray
+        Shaped (t, k): the shape of `times`, then one axis of length `order`.
+
+    Examples
+    --------
+    >>> legendre(3, [0.0, 1.0]) ** 2
+    array([[1., 3., 5.],
+           [1., 3., 5.]])
+    """
+    order, horizon = check_order(order), check_horizon(horizon)
+    unit = check_times(times, horizon)
+    values = np.empty((unit.size, order))
+    for rows, block in basis_blocks(order, unit.ravel()):
+        np.divide(block, math.sqrt(horizon), out=values[rows])
+    return values.reshape(*unit.shape, order)
+
+
+def invert(coefficients: ArrayLike, times: ArrayLike, horizon: float = 1.0) -> Array:
+    """Sum a Legendre series at the given times: the spectral inversion.
+
+    Parameters
+    ----------
+    coefficients : array_like
+        Shaped (..., k): one series along the last axis, of 1 to 4096 terms.
+    times : array_like
+        Times in [0, horizon].
+    horizon : float
+        T, the end of the interval.
+
+    Returns
+    -------
+    ndarray
+        Shaped (..., t).
+
+    Examples
+    --------
+    >>> invert([1 / 2, 3**0.5 / 6], [0.25, 0.5, 1.0])  # the series of f(t) = t
+    array([0.25, 0.5 , 1.  ])
+    """
+    series, horizon = check_array("coefficients", coefficients), check_horizon(horizon)
+    if series.ndim == 0 or not 1 <= series.shape[-1] <= MAX_ORDER:
+        raise ValueError(
+            f"coefficients must have a last axis of length 1 to {MAX_ORDER}, "
+            f"got shape {series.shape}"
+        )
+    unit = check_times(times, horizon)
+    values = np.empty((*series.shape[:-1], unit.size))
+    for rows, block in basis_blocks(series.shape[-1], unit.ravel()):
+        values[..., rows] = series @ block.T / math.sqrt(horizon)
+    return values.reshape(series.shape[:-1] + unit.shape)

@@ -1,0 +1,94 @@
+"""Argument checks: each returns the value in its working type, or raises naming the argument."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+Array = NDArray[np.float64]
+
+# A matrix of this order takes 128 MiB, and a product of two takes seconds.
+MAX_ORDER = 4096
+
+
+def check_real(name: str, value: object, low: float, high: float = math.inf) -> float:
+    """Return `value` as a float strictly between `low` and `high`."""
+    allowed = (
+        f"a finite number greater than {low:g}"
+        if high == math.inf
+        else f"a number strictly between {low:g} and {high:g}"
+    )
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be {allowed}, got {value!r}")
+    try:
+        number = float(value)
+    except OverflowError:
+        number = math.inf
+    if not low < number < high:
+        raise ValueError(f"{name} must be {allowed}, got {number!r}")
+    return number
+
+
+def check_hurst(value: object) -> float:
+    """Return a Hurst index in (0, 1)."""
+    return check_real("hurst", value, 0, 1)
+
+
+def check_horizon(value: object) -> float:
+    """Return a finite, positive horizon."""
+    return check_real("horizon", value, 0)
+
+
+def check_order(value: object) -> int:
+    """Return a truncation order from 1 to `MAX_ORDER`."""
+    allowed = f"order must be an integer from 1 to {MAX_ORDER}"
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise TypeError(f"{allowed}, got {value!r}")
+    if not 1 <= int(value) <= MAX_ORDER:
+        raise ValueError(f"{allowed}, got {value}")
+    return int(value)
+
+
+def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is one of `choices`."""
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+    return value
+
+
+def check_array(name: str, values: ArrayLike) -> Array:
+    """Return `values` as a float64 array of finite numbers."""
+    try:
+        array = np.asarray(values)
+    except ValueError:
+        raise ValueError(f"{name} must be a rectangular array of real numbers") from None
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must be real numbers, got values of type {array.dtype}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got NaN or infinity")
+    return array.astype(np.float64, copy=False)
+
+
+def check_times(values: ArrayLike, horizon: float) -> Array:
+    """Return times in [0, horizon] as fractions of the horizon."""
+    times = check_array("times", values)
+    # The slack admits a last time computed as steps * (horizon / steps).
+    outside = (times < 0) | (times > horizon * (1 + 1e-15))
+    if outside.any():
+        raise ValueError(
+            f"times must lie between 0 and the horizon, {horizon}, got {times[outside][0]}"
+        )
+    return np.minimum(times / horizon, 1.0)
+
+
+def horizon_scale(horizon: object, exponent: float, log_divisor: float = 0.0) -> float:
+    """Return horizon**exponent / exp(log_divisor), which carries a result from [0, 1] to [0, T]."""
+    length = check_horizon(horizon)
+    try:
+        return math.exp(exponent * math.log(length) - log_divisor)
+    except OverflowError:
+        raise ValueError(f"horizon {length:g} to the power {exponent:g} overflows") from None
