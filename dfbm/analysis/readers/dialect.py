@@ -1,0 +1,214 @@
+"""How a text file spells its cells: encoding, separator and decimal mark."""
+
+import codecs
+import csv
+import re
+from collections import Counter
+from dataclasses import dataclass
+from pathlib import Path
+
+Line = tuple[int, str]  # the number of a line, from 1, and its text
+
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#+\s*(?:[,;\t]|$))|%|//|```)")
+_NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eEdD][-+−]?\d+)?")
+_SPECIAL = re.compile(r"[-+]?(?:nan|inf|infinity)|NA", re.IGNORECASE)
+_WORD = re.compile(r"^[^\W\d]|[^\W\d]{2}|^\D+$|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\d+:\d\d")
+_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: near one, or over a thousand?
+_ONE_NUMBER = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
+_SPELLING = str.maketrans("−dD", "-ee")
+
+
+def encoding_of(path: Path) -> str:
+    """Detect the encoding. Digits are the same in every code page, so any one will do."""
+    with path.open("rb") as file:
+        start = file.read(1 << 16)
+    for mark, name in _MARKS.items():
+        if start.startswith(mark):
+            return name
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
+        return "utf-16-be" if even > odd else "utf-16-le"
+    if even or odd:
+        raise ValueError("is not text, .npy, NetCDF or Zarr")
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(start)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return "utf-8"
+
+
+def is_blank(line: str) -> bool:
+    """Whether a line has only separators. A lone "" is how pandas writes a missing value."""
+    return not line.strip(' \t\n,;|"\xa0\x1a\ufeff') and line.strip() != '""'
+
+
+def is_comment(line: str) -> bool:
+    """Whether a line is a comment. A spreadsheet's #N/A or #DIV/0! is a bad cell instead."""
+    return bool(_COMMENT.match(line))
+
+
+def is_numeral(cell: str) -> bool:
+    """Whether a cell looks like a number, whichever the decimal mark."""
+    return bool(_NUMERAL.fullmatch(cell) or _SPECIAL.fullmatch(cell)) and not is_word(cell)
+
+
+def is_word(cell: str) -> bool:
+    """Whether a cell is a name or a date, rather than a number or a mistyped one."""
+    return bool(_WORD.search(cell)) and not _SPECIAL.fullmatch(cell) and cell[0] != "#"
+
+
+@dataclass(frozen=True)
+class Dialect:
+    """A separator, where " " stands for any run of spaces, and a decimal mark."""
+
+    separator: str
+    decimal: str = "."
+
+    def split(self, line: str) -> list[str]:
+        """Cut a line into cells, without the empty ones at its end."""
+        line = line.strip() if self.separator == " " else line.rstrip()
+        if '"' in line:
+            try:
+                cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+            except csv.Error:
+                cells = [line]
+        elif self.separator != " ":
+            cells = line.split(self.separator)
+        else:  # a no-break space groups thousands
+            cells = line.split() if line.isascii() else re.split(" +", line)
+        while len(cells) > 1 and not cells[-1].strip():
+            cells.pop()
+        return cells
+
+    def number(self, cell: str) -> float:
+        """Parse one cell, or say what is wrong with it."""
+        cell = cell.strip()
+        if not cell:
+            raise ValueError("the cell is empty")
+        if _SPECIAL.fullmatch(cell):
+            return float("nan" if cell.upper() == "NA" else cell)
+        text = cell.translate(_SPELLING)
+        other = "," if self.decimal == "." else "."
+        if other in text and _EITHER.fullmatch(text):
+            raise ValueError(_either(cell))
+        if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != self.decimal:
+            text = text.replace(grouped[1], "")
+        if _NUMERAL.fullmatch(text):
+            if other in text:
+                raise ValueError(f"{cell!r} does not fit the decimal mark {self.decimal!r}")
+            try:
+                return float(text.replace(",", "."))
+            except ValueError:
+                pass
+        raise ValueError(f"{cell[:40]!r} is not a number")
+
+    def numbers(self, cells: list[str], line: int, column: int) -> list[float]:
+        """Parse the cells of a line that start at `column`, counted from 0."""
+        text = "\n".join(cells)
+        if "_" not in text and (self.decimal == "." or "." not in text):
+            plain = cells if self.decimal == "." else text.replace(",", ".").split("\n")
+            try:
+                return list(map(float, plain))
+            except ValueError:
+                pass
+        values = []
+        for position, cell in enumerate(cells, column + 1):
+            try:
+                values.append(self.number(cell))
+            except ValueError as error:
+                raise ValueError(f"line {line}, column {position}: {error}") from None
+        return values
+
+
+def sniff(lines: list[Line]) -> Dialect:
+    """Find the dialect of a file's first lines, which are neither blank nor comments."""
+    numeric = [(number, text[:2000].strip()) for number, text in lines if _mostly_numbers(text)]
+    if not numeric:
+        raise ValueError("holds no rows of numbers")
+    # The later half has no titles in it, and a column of decimal commas may hold whole numbers.
+    votes = Counter(_separator(text) for _, text in numeric[len(numeric) // 2 :])
+    del votes[None]
+    separator = votes.most_common(1)[0][0] if votes else None
+    if separator is None and any(_separator(text) == "," for _, text in numeric):
+        separator = "," if all(_ONE_NUMBER.fullmatch(text) for _, text in numeric) else None
+    if separator in (",", " "):
+        titles = [text for number, text in lines if number < numeric[0][0]]
+        if _is_one_column(numeric, titles[-1] if titles else "", separator):
+            separator = ";"
+    dialect = Dialect(separator or " ")
+    return Dialect(dialect.separator, _decimal_mark(numeric, dialect))
+
+
+def _mostly_numbers(line: str) -> bool:
+    tokens = [token for token in re.split(r'[\s,;|"]+', line[:2000]) if token]
+    return bool(tokens) and is_numeral(tokens[-1]) + sum(map(is_numeral, tokens)) > len(tokens) / 2
+
+
+def _separator(line: str) -> str | None:
+    bare = re.sub(r'"[^"]*"', "0", line)
+    for separator in ";|":
+        if separator in bare:
+            return separator
+    if re.search(r"(?<!,)\t", bare):
+        return "\t"
+    if "," in bare and (", " in bare or ":" in bare or not re.search(r"\d +[-+−]?\d", bare)):
+        return ","
+    return " " if " " in bare else None
+
+
+def _is_one_column(numeric: list[Line], header: str, separator: str) -> bool:
+    """Whether what looks like a separator is a decimal comma, or groups thousands."""
+    texts = [text for _, text in numeric]
+    if not all(
+        _ONE_NUMBER.fullmatch(text) or _GROUPED.fullmatch(text) or re.fullmatch(r"[-\d.]+", text)
+        for text in texts
+    ):
+        for number, text in numeric:
+            if separator == "," and "." not in text and re.search(r"^[-\d,]+,0\d", text):
+                raise ValueError(
+                    f"line {number}: commas seem to be both the separator and the decimal mark; "
+                    "save the file with semicolons or decimal points"
+                )
+        return False
+    if len(Dialect(separator).split(header)) > 1 and all(separator in text for text in texts):
+        return False
+    if any(separator not in text or re.search(r"[, ]0\d", text) for text in texts):
+        return True
+    if header and separator == ",":
+        return True
+    number, text = numeric[-1]
+    raise ValueError(
+        f"line {number}: {text!r} may be one number or several; "
+        "add a header line, or write decimal points and no thousands separators"
+    )
+
+
+def _decimal_mark(numeric: list[Line], dialect: Dialect) -> str:
+    votes: Counter[str] = Counter()
+    doubt = None
+    for number, text in numeric:
+        for cell in filter(is_numeral, map(str.strip, dialect.split(text))):
+            marks = re.findall("[.,]", cell)
+            if _EITHER.fullmatch(cell):
+                if marks == [","] or dialect.separator == ";":
+                    doubt = doubt or f"line {number}: {_either(cell)}"
+            elif marks and marks.count(marks[-1]) == 1:
+                votes[marks[-1]] += 1
+    if doubt and not votes:
+        raise ValueError(doubt)
+    return "," if votes[","] > votes["."] else "."
+
+
+def _either(cell: str) -> str:
+    return (
+        f"{cell!r} may have a decimal mark or a thousands separator; "
+        "write decimal points and no thousands separators"
+    )
