@@ -1,10 +1,11 @@
 """The kernel and the covariance of fBm, and their Legendre matrices."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
+from scipy import sparse, special
 
 from dfbm.spectral.checks import (
     Array,
@@ -75,16 +76,18 @@ def kernel(hurst: float, s: ArrayLike, t: ArrayLike, horizon: float = 1.0) -> Ar
 
 def _covariance(hurst: float, order: int) -> Array:
     # The paper's S = sym(F^(2H) 1ᵀ − Γ(2H+1) P^(−(2H+1))). Both terms take their exponent from
-    # the one rounded β: two values of H an ulp apart make S indefinite near 0 and 1.
+    # the one rounded β: two values of H an ulp apart would make S indefinite near H = 0.
     beta = 2 * hurst + 1
     half = scaled_integration(beta, order, -1 / (beta * (beta + 1)))
     half[:, 0] += unit_power(beta - 1, order)
     return (half + half.T) / 2
 
 
-def _product(hurst: float, order: int) -> Array:
+def truncated_product(hurst: float, order: int, rows: int | None = None) -> Array:
+    """Return K̃^H on [0, 1], or only its first rows, which take O(L²) operations."""
+    # With gap = |H − ½| the paper's two cases are one: a_H P^(−min(2H, 1)) A^gap P^(−gap) A^(−gap).
     gap = abs(hurst - 0.5)
-    matrix = normalisation(hurst) * unit_integration(min(2 * hurst, 1.0), order)
+    matrix = normalisation(hurst) * unit_integration(min(2 * hurst, 1.0), order)[:rows]
     if gap:
         matrix = matrix @ unit_multiplication(gap, order)
         matrix = matrix @ unit_integration(gap, order)
@@ -98,13 +101,30 @@ def _projection(hurst: float, order: int) -> Array:
 
 
 def _cholesky(hurst: float, order: int) -> Array:
-    # S has rank one at H = 0 and H = 1, and its other pivots vanish in proportion to the distance
-    # from there. Staying 1e-14 away keeps them above rounding, and moves S by as little.
-    hurst = min(max(hurst, 1e-14), 1 - 1e-14)
-    return np.linalg.cholesky(_covariance(hurst, order)).astype(np.float64, copy=False)
+    if hurst < 0.5:
+        # S has rank one at H = 0, and its other pivots grow in proportion to H. The floor keeps
+        # them from vanishing when 2H + 1 is rounded, and moves S by 1e-14.
+        return np.asarray(np.linalg.cholesky(_covariance(max(hurst, 1e-14), order)))
+
+    # Scaled to a unit diagonal, S still has a condition number of order L^(2H+1), too much for
+    # Cholesky near H = 1. So factor the covariance of the derivative of fBm, which is
+    # Γ(2H+1) sym(P^(−(2H−1))) and has one of order L^(2H−1), and integrate that factor.
+    half = scaled_integration(2 * hurst - 1, order + 1, 0.5)
+    noise = np.linalg.cholesky(half + half.T)
+    columns = np.ascontiguousarray((sparse.csr_array(unit_integration(1, order + 1)) @ noise).T)
+    # Integration leaves one entry above the diagonal in each row. Givens rotations remove it.
+    for j in range(order):
+        a, b = columns[j : j + 2, j]
+        rotation = np.array([[a, b], [-b, a]]) / math.hypot(a, b)
+        columns[j : j + 2, j:] = rotation @ columns[j : j + 2, j:]
+    return np.tril(columns[:order, :order].T)
 
 
-_FORMS = {"product": _product, "projection": _projection, "cholesky": _cholesky}
+_FORMS: dict[str, Callable[[float, int], Array]] = {
+    "product": truncated_product,
+    "projection": _projection,
+    "cholesky": _cholesky,
+}
 
 
 def kernel_matrix(hurst: float, order: int, form: str = "product", horizon: float = 1.0) -> Array:

@@ -25,8 +25,8 @@ def _gamma_ratio(a: float, b: float, count: int) -> Array:
 
 def _jacobi_connection(a: float, b: float, order: int) -> Array:
     """Return the upper triangular matrix whose column n expands P_n^(a,0) in the P_m^(a,b)."""
-    # DLMF 18.18.14, reflected: a factor in m, one in n + m and one in n − m. Being closed, it
-    # keeps the digits that a Gauss–Jacobi rule loses at high orders.
+    # The connection formula for a change in one Jacobi parameter: a factor in m, one in n + m and
+    # one in n − m. It keeps the digits that a Gauss–Jacobi rule loses at high orders.
     m = np.arange(order, dtype=np.float64)
     by_row = (2 * m + a + b + 1) * _gamma_ratio(a + b + 1, a + 1, order)
     by_sum = _gamma_ratio(a + 1, a + b + 2, 2 * order - 1)

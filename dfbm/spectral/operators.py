@@ -17,7 +17,7 @@ from dfbm.spectral.checks import (
 
 def running_product(first: float, ratios: Array) -> Array:
     """Return the sequence that starts at `first` and has the given ratios of successive terms."""
-    return np.cumprod(np.concatenate(([first], ratios)))
+    return np.cumprod(np.insert(ratios, 0, first), dtype=np.float64)
 
 
 def signs(order: int) -> Array:
