@@ -1,0 +1,100 @@
+"""Expected values: the paper's tables, and its definitions summed over monomials in mpmath.
+
+Those sums cancel by about 1.5 digits per order, so each function sets the precision it needs.
+"""
+
+import csv
+from functools import cache
+from math import comb
+from pathlib import Path
+
+import mpmath as mp
+import numpy as np
+from hypothesis import settings
+
+quick = settings(derandomize=True, deadline=None, max_examples=25, database=None)
+
+
+def paper_cells():
+    lines = Path(__file__).with_name("paper_tables.csv").read_text().splitlines()
+    return list(csv.DictReader(line for line in lines if not line.startswith("#")))
+
+
+def precision(order):
+    return mp.workdps(40 + 2 * order)
+
+
+@cache
+def monomials(j):
+    """The integers l_jk with P_j(2t − 1) = Σ l_jk t^k."""
+    return [(-1) ** (j - k) * comb(j + k, j) * comb(j, k) for k in range(j + 1)]
+
+
+def a_h(hurst):
+    h = mp.mpf(hurst)
+    return mp.sqrt(2 * h * mp.gamma(h + 0.5) * mp.gamma(1.5 - h) / mp.gamma(2 - 2 * h))
+
+
+def _sequence(first, ratio, count):
+    terms = [mp.mpf(first)]
+    for k in range(count - 1):
+        terms.append(terms[-1] * ratio(k))
+    return terms
+
+
+# Each operator here sends t^k to c_k t^(k + shift). These return (c, shift).
+
+
+def multiplication(alpha, order):
+    return [1] * order, mp.mpf(alpha)
+
+
+def integration(beta, order):
+    beta = mp.mpf(beta)
+    return _sequence(mp.rgamma(beta + 1), lambda k: (k + 1) / (beta + k + 1), order), beta
+
+
+def fbm(hurst, order):
+    d = mp.mpf(hurst) - 0.5
+    gammas = _sequence(a_h(hurst) * mp.gamma(1 - d), lambda k: (k + 1 - d) / (k + 1), order)
+    return [gamma / (k + d + 1) for k, gamma in enumerate(gammas)], d + 1
+
+
+def image(operator, j):
+    """The coefficients of t^(k + shift) in the operator applied to q_j."""
+    root = mp.sqrt(2 * j + 1)
+    return [
+        root * c * coefficient for c, coefficient in zip(operator[0], monomials(j), strict=False)
+    ]
+
+
+def values(operator, j, times):
+    terms = image(operator, j)[::-1]
+    return [float(mp.mpf(t) ** operator[1] * mp.polyval(terms, mp.mpf(t))) for t in times]
+
+
+def moments(i, shift, count):
+    """∫ q_i t^(shift + k) dt for k < count."""
+    inverses = [1 / (shift + m + 1) for m in range(i + count)]
+    row = [mp.mpf(coefficient) for coefficient in monomials(i)]
+    return [mp.sqrt(2 * i + 1) * mp.fdot(row, inverses[k : k + i + 1]) for k in range(count)]
+
+
+def entries(operator, indices):
+    """The mpmath matrix of (q_i, operator q_j) for i and j in `indices`."""
+    images = [image(operator, j) for j in indices]
+    rows = [moments(i, operator[1], max(indices) + 1) for i in indices]
+    return mp.matrix([[mp.fdot(terms, row) for terms in images] for row in rows])
+
+
+def covariance(hurst, indices):
+    """The paper's S^H; `indices` starts with 0."""
+    exponent = 2 * mp.mpf(hurst)
+    half = -mp.gamma(exponent + 1) * entries(integration(exponent + 1, max(indices) + 1), indices)
+    for row, i in enumerate(indices):
+        half[row, 0] += moments(i, exponent, 1)[0]
+    return (half + half.T) / 2
+
+
+def floats(matrix):
+    return np.array(matrix.tolist(), dtype=float)
