@@ -1,0 +1,56 @@
+"""A few consecutive samples, and the random numbers that all H share for them."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+from numpy.typing import DTypeLike, NDArray
+
+from dfbm.sampling.description import Array
+from dfbm.sampling.normals import fill_normals
+from dfbm.sampling.product import aligned
+
+
+class Tile:
+    """Scratch space that moves along an ensemble, small enough to stay in the cache."""
+
+    def __init__(self, seed: int, capacity: int, order: int, *, shared: bool) -> None:
+        self.seed, self.capacity = seed, capacity
+        self.shared = shared  # whether several samplers will ask for the same normals
+        self._order = order
+        self._buffers: dict[Hashable, NDArray[Any]] = {}
+        self.move(0, capacity)
+
+    def move(self, first: int, rows: int) -> None:
+        """Stand for samples `first` on. The caller then fills `noise`."""
+        self.first, self.rows = first, rows
+        self._filled: set[Hashable] = set()
+        self.noise: Array = self.per_sample("noise", self._order)
+
+    def buffer(self, name: Hashable, shape: tuple[int, ...], dtype: DTypeLike = float) -> Any:
+        if name not in self._buffers:
+            self._buffers[name] = aligned(shape, dtype)
+        return self._buffers[name]
+
+    def per_sample(self, name: Hashable, width: int, dtype: DTypeLike = float) -> Any:
+        return self.buffer(name, (self.capacity, width), dtype)[: self.rows]
+
+    def is_new(self, name: Hashable) -> bool:
+        """Whether this is the first time since the move that anyone asks for `name`."""
+        new = name not in self._filled
+        self._filled.add(name)
+        return new
+
+    def normals(self, stream: int, count: int) -> Array:
+        values: Array = self.per_sample(stream, count)
+        if self.is_new(stream):
+            fill_normals(self.seed, int(stream), self.first, values)
+        return values
+
+    def noise_as(self, dtype: np.dtype[Any]) -> NDArray[Any]:
+        if dtype == self.noise.dtype:
+            return self.noise
+        values: NDArray[Any] = self.per_sample("narrow noise", self._order, dtype)
+        if self.is_new("narrow noise"):
+            values[:] = self.noise
+        return values
