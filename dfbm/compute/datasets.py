@@ -1,0 +1,30 @@
+"""Labelled Datasets from plain arrays."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from dfbm.compute.labels import coordinates, dataset_attributes, variable_attributes
+from dfbm.sampling.description import DIMS, Description
+from dfbm.version import __version__
+
+
+def labelled(
+    description: Description,
+    arrays: Mapping[str, Any],
+    samples: range,
+    version: str = __version__,
+) -> xr.Dataset:
+    """The Dataset of these samples, from NumPy or dask arrays."""
+    attrs = dataset_attributes(description, version)
+    axes = {**coordinates(description), "sample": pd.RangeIndex(samples)}
+    return xr.Dataset(
+        {
+            name: (DIMS[name], data, variable_attributes(name, attrs))
+            for name, data in arrays.items()
+        },
+        {name: (name, data, variable_attributes(name, attrs)) for name, data in axes.items()},
+        attrs,
+    )

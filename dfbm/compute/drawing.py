@@ -1,0 +1,40 @@
+"""Drawing inside tasks. Numba is imported where the work runs, so a client need not load it."""
+
+import hashlib
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfbm.sampling.description import Description
+
+if TYPE_CHECKING:
+    from dfbm.sampling.draw import Sampler
+
+
+def build_sampler(description: Description, hurst: float | None) -> "Sampler":
+    from dfbm.sampling.draw import build
+
+    return build(description, hurst)
+
+
+def checked_noise(rows: Any, dtype: str) -> NDArray[Any]:
+    """Rows of the user's noise as the ensemble holds them."""
+    with np.errstate(over="ignore"):
+        values = np.ascontiguousarray(rows, dtype)
+    if not np.isfinite(values).all():
+        raise ValueError("noise must be finite, but it holds NaN or infinity")
+    return values
+
+
+def joined_noise(pieces: Sequence[Any], dtype: str) -> NDArray[Any] | None:
+    return checked_noise(np.concatenate(pieces), dtype) if pieces else None
+
+
+def noise_digest(given: Any, dtype: str) -> str:
+    """The SHA-256 by which a store recognises the user's noise."""
+    digest, rows = hashlib.sha256(), max(1, 2**23 // given.shape[1])
+    for start in range(0, len(given), rows):
+        digest.update(checked_noise(given[start : start + rows], dtype).data)
+    return digest.hexdigest()

@@ -1,0 +1,189 @@
+"""Things that can be reduced chunk by chunk: a description to draw from, or an xarray Dataset."""
+
+from collections.abc import Callable, Generator, Iterator
+from contextlib import closing
+from dataclasses import dataclass
+from functools import partial, reduce
+from typing import Any, Protocol, Self, TypeVar
+
+import dask
+import numpy as np
+import xarray as xr
+
+from dfbm.compute.chunks import CHUNK_BYTES, chunk_bytes, stream_chunk, task_bytes, tasks
+from dfbm.compute.datasets import labelled
+from dfbm.compute.drawing import build_sampler, joined_noise
+from dfbm.compute.pools import Job, Need, Pool, Threads, current_pool, in_order
+from dfbm.sampling.description import Description
+from dfbm.sampling.footprint import sampler_bytes, setup_bytes
+
+
+class Summary(Protocol):
+    def merge(self, later: Self) -> Self:
+        """The summary of these samples followed by the later ones. It may reuse `self`."""
+
+
+S = TypeVar("S", bound=Summary)
+Results = Generator[tuple[int, S], None, None]
+
+
+class Source(Protocol):
+    @property
+    def samples(self) -> int: ...
+
+    @property
+    def chunk(self) -> int: ...
+
+    def template(self) -> xr.Dataset:
+        """The Dataset with no samples in it."""
+
+    def summaries(self, work: Callable[[xr.Dataset], S], names: tuple[str, ...]) -> Results[S]:
+        """Apply `work` to each chunk of the variables; yield (samples, summary) in order."""
+
+
+def summarise(work: Callable[[xr.Dataset], S], chunks: Iterator[xr.Dataset]) -> tuple[int, S]:
+    """One task's part of a reduction. Each chunk is freed before the next is made."""
+    parts = map(lambda chunk: (chunk.sizes["sample"], work(chunk)), chunks)  # noqa: C417
+    return reduce(lambda a, b: (a[0] + b[0], a[1].merge(b[1])), parts)
+
+
+def empty_dataset(description: Description, names: tuple[str, ...]) -> xr.Dataset:
+    arrays = {name: np.empty(description.shape(name, 0), description.dtype) for name in names}
+    return labelled(description, arrays, range(0))
+
+
+def drawing_need(description: Description, chunk: int) -> Need:
+    return Need(
+        task_bytes(description, chunk), sampler_bytes(description), setup_bytes(description)
+    )
+
+
+def _draw_task(
+    work: Callable[[xr.Dataset], S],
+    samplers: list[Any],
+    names: tuple[str, ...],
+    starts: range,
+    pieces: list[Any],
+) -> tuple[int, S]:
+    from dfbm.sampling.draw import draw
+
+    description = samplers[0].description
+    given = joined_noise(pieces, description.dtype)
+
+    def chunk(start: int) -> xr.Dataset:
+        stop = min(start + starts.step, starts.stop)
+        rows = None if given is None else given[start - starts.start :]
+        return labelled(description, draw(samplers, start, stop, names, rows), range(start, stop))
+
+    return summarise(work, map(chunk, starts))
+
+
+def hold(value: Any) -> Any:
+    """The task that keeps a value on the workers."""
+    return value
+
+
+@dataclass(frozen=True, eq=False)
+class Drawn:
+    """Samples that are drawn as they are needed, and never kept."""
+
+    description: Description
+    given: Any = None
+
+    @property
+    def samples(self) -> int:
+        return self.description.samples
+
+    @property
+    def chunk(self) -> int:
+        return stream_chunk(self.description)
+
+    def template(self) -> xr.Dataset:
+        return empty_dataset(self.description, self.description.variables)
+
+    def _jobs(self, pool: Pool, work: Any, names: tuple[str, ...]) -> Iterator[Job]:
+        description, chunk = self.description, self.chunk
+        samplers = [pool.share(build_sampler, description, h) for h in description.samplers(names)]
+        # A task holds all its rows of the user's noise at once, so it then takes one chunk.
+        size = chunk_bytes(description, chunk) if self.given is None else 2**40
+        for group in tasks(-(-self.samples // chunk), size):
+            starts = range(group.start * chunk, min(group.stop * chunk, self.samples), chunk)
+            rows = [] if self.given is None else pool.rows(self.given, starts.start, starts.stop)
+            yield _draw_task, work, samplers, names, starts, rows
+
+    def summaries(self, work: Callable[[xr.Dataset], S], names: tuple[str, ...]) -> Results[S]:
+        with closing(current_pool()) as pool:
+            pool.check(drawing_need(self.description, self.chunk))
+            yield from in_order(pool, self._jobs(pool, pool.share(partial(hold, work)), names))
+
+
+def _loaded_task(work: Callable[[xr.Dataset], S], part: xr.Dataset) -> tuple[int, S]:
+    # A copy, so that the work cannot change the caller's data.
+    return summarise(work, iter([part.compute().copy()]))
+
+
+def _lazy_task(work: Callable[[xr.Dataset], S], frame: Any, *blocks: Any) -> tuple[int, S]:
+    rest, layout = frame
+    filled = {
+        name: (dims, data, attrs) for (name, dims, attrs), data in zip(layout, blocks, strict=True)
+    }
+    return summarise(work, iter([rest.assign(filled)]))
+
+
+class Labelled:
+    """Any Dataset with a `sample` dimension, lazy or not."""
+
+    def __init__(self, dataset: xr.Dataset) -> None:
+        self.samples = dataset.sizes["sample"]
+        if "sample" not in dataset.coords:
+            import pandas as pd
+
+            dataset = dataset.assign_coords(sample=pd.RangeIndex(self.samples))
+        self._dataset = dataset
+        along = [v for v in dataset.data_vars.values() if "sample" in v.dims]
+        self._fitting = max(1, CHUNK_BYTES * self.samples // max(1, sum(v.nbytes for v in along)))
+        lazy = [v.chunksizes["sample"] for v in along if v.chunks]
+        self._lengths = lazy[0] if lazy else None
+        self.chunk = max(self._lengths) if self._lengths else max(1, self._fitting // 4)
+
+    def template(self) -> xr.Dataset:
+        return self._dataset.isel(sample=slice(0, 0))
+
+    def _bounds(self) -> Iterator[tuple[int, int]]:
+        start = 0
+        for length in self._lengths or (self.chunk,) * -(-self.samples // self.chunk):
+            if length:
+                yield start, min(start + length, self.samples)
+            start += length
+
+    def summaries(self, work: Callable[[xr.Dataset], S], names: tuple[str, ...]) -> Results[S]:
+        dataset = self._dataset[list(names)]
+        if self._lengths is None:  # already here: sending it to a cluster would only cost
+            with closing(Threads()) as threads:
+                parts = (dataset.isel(sample=slice(a, b)) for a, b in self._bounds())
+                yield from in_order(threads, ((_loaded_task, work, part) for part in parts))
+            return
+        with closing(current_pool()) as pool:
+            window = pool.window
+        bounds, done, shared = list(self._bounds()), 0, dask.delayed(work, traverse=False)
+        while done < len(bounds):  # a batch at a time, so that the graph stays small
+            batch = bounds[done : done + max(window, min(done, 32 * window))]
+            yield from dask.compute(*_delayed(shared, dataset, batch))
+            done += len(batch)
+
+
+def _delayed(work: Any, dataset: xr.Dataset, bounds: list[tuple[int, int]]) -> list[Any]:
+    origin = bounds[0][0]
+    part = dataset.isel(sample=slice(origin, bounds[-1][1]))
+    names = [name for name, variable in part.data_vars.items() if "sample" in variable.dims]
+    lengths = tuple(stop - start for start, stop in bounds)
+    arrays = [part[name].variable for name in names]
+    arrays = [a.chunk({dim: lengths if dim == "sample" else -1 for dim in a.dims}) for a in arrays]
+    blocks = [array.data.to_delayed().ravel() for array in arrays]
+    layout = [(name, a.dims, a.attrs) for name, a in zip(names, arrays, strict=True)]
+    rest = part.drop_vars(names).compute()
+    frames = (
+        dask.delayed(partial(hold, (rest.isel(sample=slice(a - origin, b - origin)), layout)))()
+        for a, b in bounds
+    )
+    return [dask.delayed(_lazy_task)(work, *inputs) for inputs in zip(frames, *blocks, strict=True)]
