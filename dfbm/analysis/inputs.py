@@ -1,0 +1,51 @@
+"""Turn whatever a user passes into a source of chunks."""
+
+import os
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dfbm.compute.sources import Labelled, Source
+from dfbm.store.layout import find_layout
+from dfbm.store.location import locate
+from dfbm.store.read import Stored
+
+
+def own_source(source: Any) -> Source | None:
+    """The source behind an Ensemble or a dfbm store."""
+    if hasattr(source, "_source"):
+        drawn: Source = source._source()
+        return drawn
+    if isinstance(source, str | os.PathLike):
+        location = locate(source)
+        if find_layout(location) or "://" in str(location):
+            return Stored.at(source)
+    return None
+
+
+def paths_source(source: Any, **options: Any) -> Source:
+    """A source with `paths` over `sample` and `t`, and perhaps H. Options go to `open_paths`."""
+    given = [name for name, value in options.items() if value is not None and value is not False]
+    if own := own_source(source):
+        if given:
+            raise ValueError(f"{given[0]} is for other tools' data; dfbm's own describe themselves")
+        return own
+    from dfbm.analysis.readers import open_paths
+
+    paths = source.get("paths") if isinstance(source, xr.Dataset) else source
+    if given or not _is_labelled(paths):
+        paths = open_paths(source, **options)
+    if not paths.size:
+        raise ValueError("the data hold no paths")
+    return Labelled(paths.to_dataset(name="paths"))
+
+
+def _is_labelled(paths: Any) -> bool:
+    """Whether it can be read as it stands, with its own chunks and sample labels."""
+    if not isinstance(paths, xr.DataArray) or set(paths.dims) - {"H"} != {"sample", "t"}:
+        return False
+    if "t" not in paths.coords or paths.dtype.kind != "f" or paths["t"].dtype != np.float64:
+        return False
+    times = paths["t"].values
+    return bool(len(times) and times[0] >= 0 < times[-1] < np.inf and (np.diff(times) > 0).all())

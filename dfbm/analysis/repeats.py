@@ -1,0 +1,48 @@
+"""Notice samples that occur twice, in memory that does not grow with their number."""
+
+from dataclasses import dataclass, field
+from typing import Self
+
+import numpy as np
+from numpy.typing import NDArray
+
+_ROWS = 2**15  # of all samples, about this many are remembered
+_CHUNKS = 2**18  # and the first sample of up to this many chunks
+
+
+@dataclass(eq=False)
+class Repeats:
+    """A sample is remembered or not by its content, so both copies of it are, or neither."""
+
+    entries: list[NDArray[np.uint64]] = field(default_factory=list)  # (hash, hash, position)
+    found: tuple[int, int] | None = None
+
+    @classmethod
+    def of(
+        cls, hashes: NDArray[np.uint64], places: NDArray[np.int64], samples: int, chunk: int
+    ) -> Self:
+        fractions = hashes[:, 0] * 2.0**-64
+        kept = fractions * samples <= _ROWS
+        kept[:1] |= fractions[:1] * samples <= _CHUNKS * chunk
+        return cls([np.column_stack([hashes[kept], places[: len(kept)][kept].astype(np.uint64)])])
+
+    def merge(self, later: Self) -> Self:
+        self.found = self.found or later.found
+        self.entries += later.entries
+        if len(self.entries) > 256 or len(self.entries[-1]) > 4 * _ROWS:
+            self.first_pair()
+        return self
+
+    def first_pair(self) -> tuple[int, int] | None:
+        """The places of two equal samples, if any were seen."""
+        if self.entries and not self.found:
+            entries = np.concatenate(self.entries)
+            entries = entries[np.argsort(entries[:, 0], kind="stable")]
+            equal = np.flatnonzero((entries[1:, :2] == entries[:-1, :2]).all(axis=1))
+            self.entries = [entries]
+            if len(equal):
+                at = equal[entries[equal + 1, 2].argmin()]
+                self.found = int(entries[at, 2]), int(entries[at + 1, 2])
+        if self.found:
+            self.entries = []
+        return self.found

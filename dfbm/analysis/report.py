@@ -1,0 +1,141 @@
+"""The outcome of a verification, for people, programs and notebooks."""
+
+import html
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import xarray as xr
+
+from dfbm.analysis.bias import Bias
+from dfbm.analysis.checks import Check
+from dfbm.analysis.hurst import HurstEstimate
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The outcome for one H."""
+
+    hurst: float
+    checks: tuple[Check, ...]
+    estimate: HurstEstimate | None
+    bias: Bias | None  # of `strong` and `weak` against the process
+    cause: str | None  # the likely one, if a check failed
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks)
+
+
+def _estimate(verdict: Verdict) -> str:
+    if verdict.estimate is None:
+        return ""
+    if verdict.estimate.hurst > 1.05:
+        return "smooth at the finest lags"
+    digits = max(3, 1 - int(f"{verdict.estimate.stderr:e}".split("e")[1]))
+    return f"estimated H {verdict.estimate.hurst:.{digits}f} ± {verdict.estimate.stderr:.{digits}f}"
+
+
+def _details(verdict: Verdict) -> list[str]:
+    lines = [
+        f"{check.name}: " + (f"z = {check.z:.3g} " if check.z is not None else "") + check.where
+        for check in verdict.checks
+        if not check.passed
+    ]
+    if verdict.cause:
+        lines.append(f"likely cause: {verdict.cause}")
+    if verdict.bias:
+        lines.append(f"against the process: {verdict.bias}")
+    return lines
+
+
+def _summary(verdict: Verdict) -> str:
+    parts = [_estimate(verdict)]
+    if verdict.passed:
+        worst = max(abs(check.z or 0) for check in verdict.checks)
+        parts.insert(0, f"largest |z| {worst:.1f}")
+    return ", ".join(filter(None, parts))
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """What `verify` found.
+
+    Attributes
+    ----------
+    passed : bool
+        Whether every check of every H passed. The report is also true or false by this.
+    verdicts : tuple
+        For each H: `hurst`, `passed`, `checks`, `estimate`, `bias` and `cause`.
+    dataset : xarray.Dataset
+        The empirical `covariance`, its `target` and their `z` scores over (H, s, t), and the
+        measured and target variances of values and increments at every time.
+    samples : int
+        The independent samples that were tested.
+    against, alpha
+        As they were applied.
+    """
+
+    verdicts: tuple[Verdict, ...]
+    samples: int
+    against: str
+    alpha: float
+    dataset: xr.Dataset = field(compare=False)
+    _law: str
+    _notes: tuple[str, ...]
+
+    @property
+    def passed(self) -> bool:
+        return all(verdict.passed for verdict in self.verdicts)
+
+    def __bool__(self) -> bool:
+        return self.passed
+
+    def to_dict(self) -> dict[str, Any]:
+        """The report without its Dataset, in plain Python values."""
+        verdicts = [
+            {
+                **asdict(verdict),
+                "passed": verdict.passed,
+                "checks": [asdict(check) for check in verdict.checks],
+                "estimate": verdict.estimate and verdict.estimate._asdict(),
+            }
+            for verdict in self.verdicts
+        ]
+        head = {name: getattr(self, name) for name in ("passed", "samples", "against", "alpha")}
+        return {**head, "law": self._law, "notes": list(self._notes), "verdicts": verdicts}
+
+    def to_json(self) -> str:
+        """`to_dict` as strict JSON."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def _heading(self) -> str:
+        return (
+            f"{'PASSED' if self.passed else 'FAILED'}: {self.samples:,} samples at "
+            f"{self.dataset.sizes['time']:,} times, against {self._law} (alpha {self.alpha:g})"
+        )
+
+    def __repr__(self) -> str:
+        lines, width = [self._heading()], max(len(f"{v.hurst:g}") for v in self.verdicts)
+        for verdict in self.verdicts:
+            word = "pass" if verdict.passed else "FAIL"
+            lines.append(f"  H = {verdict.hurst:<{width}g}  {word}  {_summary(verdict)}".rstrip())
+            lines += [f"      {line}" for line in _details(verdict)]
+        return "\n".join([*lines, *(f"Note: {note}" for note in self._notes)])
+
+    def _repr_html_(self) -> str:
+        cell = '<td style="text-align:left">{}</td>'.format
+        rows = [
+            cell(f"{verdict.hurst:g}")
+            + cell("✓ pass" if verdict.passed else "<b>✗ FAIL</b>")
+            + cell(
+                "<br>".join(map(html.escape, filter(None, [_summary(verdict), *_details(verdict)])))
+            )
+            for verdict in self.verdicts
+        ]
+        body = "".join(f"<tr>{row}</tr>" for row in rows)
+        notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self._notes)
+        return (
+            f"<div><p><b>{html.escape(self._heading())}</b></p><table><thead><tr><th>H</th>"
+            f"<th>verdict</th><th></th></tr></thead><tbody>{body}</tbody></table>{notes}</div>"
+        )
