@@ -129,7 +129,7 @@ def _times(array: xr.DataArray, dim: Hashable) -> NDArray[Any] | None:
     if not named and dim not in along:
         return None
     coordinate = array.coords[named[0] if named else dim]
-    times = coordinate.values
+    times: NDArray[Any] = coordinate.values
     if " since " in str(coordinate.attrs.get("units", "")):
         return times.astype(object)  # dates, which have no origin or unit that dfbm could use
     if not named and (times.dtype.kind != "f" or is_counter(times)):

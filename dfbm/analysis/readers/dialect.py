@@ -19,6 +19,7 @@ _MARKS = {
 _COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#+\s*(?:[,;\t]|$))|%|//|```)")
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eEdD][-+−]?\d+)?")
 _SPECIAL = re.compile(r"[-+]?(?:nan|inf|infinity)|NA", re.IGNORECASE)
+_MISSING = re.compile(r"#.*|n/a|n\.a\.|null|none|missing|<na>", re.IGNORECASE)
 _WORD = re.compile(r"^[^\W\d]|[^\W\d]{2}|^\D+$|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\d+:\d\d")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: near one, or over a thousand?
@@ -62,7 +63,7 @@ def is_numeral(cell: str) -> bool:
 
 def is_word(cell: str) -> bool:
     """Whether a cell is a name or a date, rather than a number or a mistyped one."""
-    return bool(_WORD.search(cell)) and not _SPECIAL.fullmatch(cell) and cell[0] != "#"
+    return bool(_WORD.search(cell)) and not (_SPECIAL.fullmatch(cell) or _MISSING.fullmatch(cell))
 
 
 @dataclass(frozen=True)
@@ -130,7 +131,9 @@ class Dialect:
 
 def sniff(lines: list[Line]) -> Dialect:
     """Find the dialect of a file's first lines, which are neither blank nor comments."""
-    numeric = [(number, text[:2000].strip()) for number, text in lines if _mostly_numbers(text)]
+    shares = [(_share_of_numbers(text), number, text[:2000].strip()) for number, text in lines]
+    enough = 0.5 if any(share > 0.5 for share, _, _ in shares) else 0.0
+    numeric = [(number, text) for share, number, text in shares if share > enough]
     if not numeric:
         raise ValueError("holds no rows of numbers")
     # The later half has no titles in it, and a column of decimal commas may hold whole numbers.
@@ -147,9 +150,10 @@ def sniff(lines: list[Line]) -> Dialect:
     return Dialect(dialect.separator, _decimal_mark(numeric, dialect))
 
 
-def _mostly_numbers(line: str) -> bool:
-    tokens = [token for token in re.split(r'[\s,;|"]+', line[:2000]) if token]
-    return bool(tokens) and is_numeral(tokens[-1]) + sum(map(is_numeral, tokens)) > len(tokens) / 2
+def _share_of_numbers(line: str) -> float:
+    """Count the last token twice, so that a labelled value is mostly a number."""
+    numerals = [is_numeral(token) for token in re.split(r'[\s,;|"]+', line[:2000]) if token]
+    return (sum(numerals) + numerals[-1]) / len(numerals) if numerals else 0.0
 
 
 def _separator(line: str) -> str | None:

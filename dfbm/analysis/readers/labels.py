@@ -46,8 +46,9 @@ def printed_step(values: NDArray[np.float64], peak: float) -> float:
     place = min(places)
     # With fixed decimals nine values in ten reach the last place; with a fixed count of
     # significant digits only the smallest do.
-    if places.count(place) < len(places) / 2:
-        place = max(place, Decimal(repr(peak)).adjusted() + 1 - max(digits))
+    most = max(digits)
+    if places.count(place) < len(places) / 2 <= sum(count >= most - 1 for count in digits):
+        place = max(place, Decimal(repr(float(peak))).adjusted() + 1 - most)
     return float(f"1e{place}")
 
 

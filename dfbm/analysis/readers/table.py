@@ -1,5 +1,6 @@
 """A text file as a matrix of numbers: checked once, then read in parts."""
 
+import re
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterator
@@ -38,7 +39,7 @@ class _Mark(NamedTuple):
 
 @dataclass(frozen=True)
 class Table:
-    """The numbers of a text file, below its header and right of its columns of words."""
+    """The numbers of a text file, below its header and between its columns of words."""
 
     path: Path
     encoding: str
@@ -85,6 +86,8 @@ def scan(path: Path) -> Scan:
         rows = rows[_first_row([cells for _, cells in rows]) :]
         first_line, first = rows[0]
         labels = _word_columns([cells for _, cells in rows])
+        remarks = _word_columns([cells[labels:][::-1] for _, cells in rows]) if rows[1:] else 0
+        numeric = slice(labels, len(first) - remarks)
         above = [line for line in head if line[0] < first_line]
         headers = _headers(above, dialect, len(first), dict(head)[first_line])
 
@@ -92,7 +95,7 @@ def scan(path: Path) -> Scan:
         for _ in range(first_line - 1):
             file.readline()
         marks, count = [], 0
-        peaks = np.zeros(len(first) - labels)
+        peaks = np.zeros(len(first[numeric]))
         last = first_line - 1
         while True:
             mark, batch = _Mark(count, last, file.tell()), []
@@ -103,7 +106,7 @@ def scan(path: Path) -> Scan:
                         f"line {last} has {len(cells)} cells, but line {first_line} has "
                         f"{len(first)}; look for an empty cell, a stray separator or a footer"
                     )
-                batch.append(dialect.numbers(cells[labels:], last, labels))
+                batch.append(dialect.numbers(cells[numeric], last, labels))
             if not batch:
                 break
             sizes = np.abs(batch)
@@ -111,7 +114,7 @@ def scan(path: Path) -> Scan:
             marks.append(mark)
             count += len(batch)
     table = Table(path, encoding, dialect, labels, marks, (count, len(peaks)))
-    names = [header[labels:] for header in headers]
+    names = [header[numeric] for header in headers]
     return Scan(table, names, first[0] if labels else "", first_line, peaks)
 
 
@@ -150,9 +153,19 @@ def _first_row(rows: list[list[str]]) -> int:
     width, numbers = usual[0][0]
     for index, (cells, (_, count)) in enumerate(zip(rows, shapes, strict=True)):
         words = sum(map(is_word, cells[:50]))
+        if cells == [""] and index + 1 < len(rows) and is_word(rows[index + 1][0]):
+            continue  # a blank row between a title and the header
+        if width == 1 and _is_annotated(cells, rows[index - 1] if index else [""]):
+            return index
         if not words or (count > numbers / 2 and (len(cells) == width or count > words)):
             return index + _is_header(cells, rows[index + 1 :])
     raise ValueError("holds no rows of numbers")
+
+
+def _is_annotated(cells: list[str], above: list[str]) -> bool:
+    """Whether a line of a single column is a value with a word, like "about 0.5", not a title."""
+    match = re.fullmatch(r"(?:[a-z]{2,}\.? |[~≈<>] ?)-?\d+([.,]\d+)?", " ".join(cells))
+    return match is not None and (bool(match[1]) or is_time_name(" ".join(above)))
 
 
 def _is_header(cells: list[str], below: list[list[str]]) -> bool:
@@ -166,11 +179,18 @@ def _is_header(cells: list[str], below: list[list[str]]) -> bool:
         return False
     if all(cells[:corner]) and all(map(is_word, below[0][:corner])):
         return False  # one labelled row among others
-    names = [cell.replace(",", ".") for cell in cells[corner:]]
+    if cells[corner:] == [str(number) for number in range(len(cells) - corner)] and cells[2:]:
+        return True
+    index = [row[0] for row in below]
+    return _could_label(cells[corner:]) and (is_word(index[0]) or _could_label(index))
+
+
+def _could_label(cells: list[str]) -> bool:
     try:
-        return is_increasing(np.array(names, dtype=float)) or all(map(str.isdigit, names))
+        values = np.array([cell.replace(",", ".") for cell in cells], dtype=float)
     except ValueError:
         return False
+    return is_increasing(values) or all(map(str.isdigit, cells))
 
 
 def _word_columns(rows: list[list[str]]) -> int:

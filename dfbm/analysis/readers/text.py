@@ -143,7 +143,8 @@ def _is_named_index(name: str, values: Floats) -> bool:
         return True
     if name.lower() in ("sample", "path", "run", "seed") and len(values) > 1:
         return is_whole(values) and bool(values.any())
-    return is_index_name(name) and (is_whole(values) or is_increasing(values))
+    varies = len(values) == 1 or bool(values.any())
+    return is_index_name(name) and varies and (is_whole(values) or is_increasing(values))
 
 
 def _is_index(values: Floats, others: Floats) -> bool:
@@ -188,9 +189,9 @@ def _peak(found: Scan, columns: NDArray[np.intp], top: Floats, skip: int) -> flo
 
 
 def _unrounded(times: Floats | None) -> Floats | None:
-    if times is None:
-        return None
-    grid = even_grid(times, printed_step(times, float(np.abs(times).max())))
+    if times is None or not is_increasing(times) or is_whole(times):
+        return times
+    grid = even_grid(times, printed_step(times, times[-1]))
     return times if grid is None else grid
 
 
