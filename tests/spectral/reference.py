@@ -30,9 +30,15 @@ def monomials(j):
     return [(-1) ** (j - k) * comb(j + k, j) * comb(j, k) for k in range(j + 1)]
 
 
+def gamma(x):
+    """Only common factors are gammas, and at thousands of digits they would take minutes."""
+    with mp.workdps(min(mp.mp.dps, 160)):
+        return mp.gamma(x)
+
+
 def a_h(hurst):
     h = mp.mpf(hurst)
-    return mp.sqrt(2 * h * mp.gamma(h + 0.5) * mp.gamma(1.5 - h) / mp.gamma(2 - 2 * h))
+    return mp.sqrt(2 * h * gamma(h + 0.5) * gamma(1.5 - h) / gamma(2 - 2 * h))
 
 
 def _sequence(first, ratio, count):
@@ -51,13 +57,13 @@ def multiplication(alpha, order):
 
 def integration(beta, order):
     beta = mp.mpf(beta)
-    return _sequence(mp.rgamma(beta + 1), lambda k: (k + 1) / (beta + k + 1), order), beta
+    return _sequence(1 / gamma(beta + 1), lambda k: (k + 1) / (beta + k + 1), order), beta
 
 
 def fbm(hurst, order):
     d = mp.mpf(hurst) - 0.5
-    gammas = _sequence(a_h(hurst) * mp.gamma(1 - d), lambda k: (k + 1 - d) / (k + 1), order)
-    return [gamma / (k + d + 1) for k, gamma in enumerate(gammas)], d + 1
+    gammas = _sequence(a_h(hurst) * gamma(1 - d), lambda k: (k + 1 - d) / (k + 1), order)
+    return [ratio / (k + d + 1) for k, ratio in enumerate(gammas)], d + 1
 
 
 def image(operator, j):
@@ -90,7 +96,7 @@ def entries(operator, indices):
 def covariance(hurst, indices):
     """The paper's S^H; `indices` starts with 0."""
     exponent = 2 * mp.mpf(hurst)
-    half = -mp.gamma(exponent + 1) * entries(integration(exponent + 1, max(indices) + 1), indices)
+    half = -gamma(exponent + 1) * entries(integration(exponent + 1, max(indices) + 1), indices)
     for row, i in enumerate(indices):
         half[row, 0] += moments(i, exponent, 1)[0]
     return (half + half.T) / 2

@@ -71,19 +71,33 @@ def test_product_agrees_with_mpmath(hurst):
     assert_allclose(spectral.kernel_matrix(hurst, 12), expected, rtol=0, atol=1e-13)
 
 
-@pytest.mark.parametrize(
-    ("hurst", "order"),
-    [
-        *((hurst, 20) for hurst in (1e-6, 0.3, 0.5, 0.8, 1 - 1e-12)),
-        *(pytest.param(hurst, 256, marks=pytest.mark.slow) for hurst in (0.49, 0.999)),
-    ],
-)
-def test_cholesky_agrees_with_mpmath(hurst, order):
-    with reference.precision(order):
-        covariance = reference.covariance(hurst, range(order))
-    with mp.workdps(50):
-        expected = reference.floats(mp.cholesky(+covariance))
-    assert_allclose(spectral.kernel_matrix(hurst, order, "cholesky"), expected, rtol=0, atol=1e-12)
+@pytest.mark.parametrize("hurst", [1e-6, 0.3, 0.5, 0.8, 1 - 1e-12])
+def test_cholesky_agrees_with_mpmath(hurst):
+    with reference.precision(20):
+        expected = reference.floats(mp.cholesky(reference.covariance(hurst, range(20))))
+    assert_allclose(spectral.kernel_matrix(hurst, 20, "cholesky"), expected, rtol=0, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hurst", [0.49, 0.999])
+def test_cholesky_loses_no_digits_at_order_256(hurst):
+    # Summing monomials for all of S takes many minutes, so it is built by the recurrence down its
+    # diagonals and compared with the sums at a few entries.
+    with reference.precision(256):
+        sampled = reference.floats(reference.covariance(hurst, INDICES))
+    with mp.workdps(40):
+        beta, half = 2 * mp.mpf(hurst) + 1, mp.zeros(256)
+        for n in range(256):
+            half[n, 0] = mp.sqrt(2 * n + 1) * mp.ff(beta - 1, n) / mp.rf(beta, n + 1) / 2
+        for n in range(0, 256, 2):
+            entry = mp.ff(beta, n) / mp.rf(beta, n + 2) / (1 if n else 2)
+            for i, j in zip(range(n, 256), range(256), strict=False):
+                half[i, j] -= mp.sqrt((2 * i + 1) * (2 * j + 1)) * entry
+                entry *= (i + j + 1 - beta) / (i + j + 3 + beta)
+        covariance = half + half.T
+        expected = reference.floats(mp.cholesky(covariance))
+    assert_allclose(reference.floats(covariance)[SAMPLED], sampled, rtol=1e-14)
+    assert_allclose(spectral.kernel_matrix(hurst, 256, "cholesky"), expected, rtol=0, atol=1e-12)
 
 
 @pytest.mark.parametrize("order", [1, 300, pytest.param(4096, marks=pytest.mark.slow)])

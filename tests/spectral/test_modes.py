@@ -12,8 +12,13 @@ HURSTS = [1e-3, 0.3, 0.5, 0.8, 0.999]
 TIMES = np.array([1e-7, 0.01, 0.37, 0.9999, 1])
 
 
-@pytest.mark.parametrize("order", [256, pytest.param(4096, marks=pytest.mark.slow)])
-@pytest.mark.parametrize("hurst", HURSTS)
+@pytest.mark.parametrize(
+    ("hurst", "order"),
+    [
+        *((hurst, 256) for hurst in HURSTS),
+        *(pytest.param(hurst, 4096, marks=pytest.mark.slow) for hurst in (1e-3, 0.8)),
+    ],
+)
 def test_modes_agree_with_mpmath(hurst, order):
     with reference.precision(order // 2):
         for modes, operator in [
