@@ -103,7 +103,7 @@ def client_for(workers: int | None, scheduler: str | None, memory: str | None) -
             # The profiler samples every thread a hundred times a second, for a page nobody sees.
             stack.enter_context(dask.config.set({"distributed.worker.profile.enabled": False}))
             # They log a traceback for each lost worker. What stops the run is raised instead.
-            for name in ("distributed", "asyncio", "tornado"):
+            for name in ("distributed", "distributed.client", "distributed.gc", "asyncio"):
                 logging.getLogger(name).setLevel(logging.CRITICAL)
             if workers:
                 with _deaf_children():
