@@ -6,7 +6,7 @@ from typing import Any
 
 from dfbm.analysis.bias import Bias, predict_bias
 from dfbm.analysis.laws import law_of, process_law
-from dfbm.compute.chunks import readable, task_bytes
+from dfbm.compute.chunks import counted, readable, task_bytes
 from dfbm.compute.labels import dataset_attributes
 from dfbm.sampling.description import Description
 from dfbm.sampling.footprint import sampler_bytes
@@ -76,10 +76,10 @@ class Plan:
     def _rows(self) -> Rows:
         rows = [
             ("size", f"{readable(self.bytes)} of {', '.join(self.variables)}"),
-            ("chunks", f"{self.chunks:,} of {self.chunk:,} samples"),
+            ("chunks", f"{self.chunks:,} × {counted(self.chunk, 'sample')}"),
             (
                 "memory",
-                f"{readable(self.task_bytes)} a task, {readable(self.matrix_bytes)} of matrices a worker",
+                f"{readable(self.task_bytes)} a task, {readable(self.matrix_bytes)} for matrices",
             ),
         ]
         biased = [

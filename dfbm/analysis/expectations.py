@@ -81,7 +81,8 @@ def _source(ensemble: Any) -> Source:
     if isinstance(ensemble, str) or hasattr(ensemble, "__fspath__"):
         raise FileNotFoundError(f"there is no dfbm store at {ensemble}")
     raise TypeError(
-        f"ensemble must be an Ensemble, a store or a Dataset of samples, got {type(ensemble).__name__}"
+        "ensemble must be an Ensemble, a store or a Dataset of samples, "
+        f"got {type(ensemble).__name__}"
     )
 
 

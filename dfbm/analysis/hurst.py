@@ -18,7 +18,7 @@ from dfbm.analysis.sums import by_hurst, contiguous
 from dfbm.compute.progress import progress_bar
 from dfbm.sampling.description import Array
 
-_WINDOW = 256  # times over which the correlations are summed for the standard error
+_WINDOW = 96  # times over which the correlations are summed for the standard error
 
 
 class HurstEstimate(NamedTuple):
@@ -58,15 +58,19 @@ def _log_covariance(times: Array, lags: list[int], hurst: float) -> Array:
         slopes = (eye[lag:] - eye[:-lag]) / (local[lag:] - local[:-lag])[:, None]
         rows = slopes[lag:] - slopes[:-lag]
         filters.append(rows / np.sqrt(np.sum(rows @ kernel * rows, axis=1))[:, None])
-    sums = [[2 * np.mean((a @ kernel @ b.T) ** 2) for b in filters] for a in filters]
-    return np.array(sums) * len(local) / len(times)
+    # The sum over pairs grows with the smaller of the two counts, and is divided by their product.
+    sums = np.array([[np.sum((a @ kernel @ b.T) ** 2) for b in filters] for a in filters])
+    counts = np.array([len(rows) for rows in filters])
+    whole = np.maximum.outer(counts, counts) + len(times) - len(local)
+    return np.asarray(2 * sums / np.minimum.outer(counts, counts) / whole)
 
 
 def estimate_from(squares: Array, times: Array, samples: int) -> HurstEstimate | None:
     """From the summed squared increments at LAGS; None if the paths are too short or are flat."""
     lags = [lag for lag in LAGS[:-1] if 2 * lag < len(times)]
-    if len(lags) < 2 or not np.isfinite(squares).all():
+    if len(lags) < 2 or not np.isfinite(squares).all() or not squares.any():
         return None
+    squares = squares / squares.max()
     design = np.column_stack([np.ones(len(lags)), 2 * np.log(lags)])
     estimate = 0.5
     for _ in range(12):  # on a uniform grid only the weights change after the first round

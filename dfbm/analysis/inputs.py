@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.base import is_dask_collection
 
 from dfbm.compute.sources import Labelled, Source
 from dfbm.store.layout import find_layout
@@ -33,12 +34,13 @@ def paths_source(source: Any, **options: Any) -> Source:
         return own
     from dfbm.analysis.readers import open_paths
 
-    paths = source.get("paths") if isinstance(source, xr.Dataset) else source
+    paths: Any = source.get("paths") if isinstance(source, xr.Dataset) else source
+    local = not isinstance(source, str | os.PathLike) and not is_dask_collection(source)
     if given or not _is_labelled(paths):
         paths = open_paths(source, **options)
     if not paths.size:
         raise ValueError("the data hold no paths")
-    return Labelled(paths.to_dataset(name="paths"))
+    return Labelled(paths.to_dataset(name="paths"), local=local)
 
 
 def _is_labelled(paths: Any) -> bool:

@@ -34,7 +34,7 @@ def covariance(hurst: ArrayLike, s: ArrayLike, t: ArrayLike) -> Any:
         return xr.apply_ufunc(covariance, hurst, s, t, keep_attrs=False, dask="parallelized")
     h, s, t = check_array("hurst", hurst), check_array("s", s), check_array("t", t)
     if ((h <= 0) | (h >= 1)).any():
-        raise ValueError(f"hurst must be strictly between 0 and 1, got {hurst}")
+        raise ValueError(f"hurst must be strictly between 0 and 1, got {h}")
     if (s < 0).any() or (t < 0).any():
         raise ValueError("s and t must be at least 0")
     early, late = np.minimum(s, t), np.maximum(s, t)

@@ -21,6 +21,7 @@ class Repeats:
     def of(
         cls, hashes: NDArray[np.uint64], places: NDArray[np.int64], samples: int, chunk: int
     ) -> Self:
+        """`chunk` is the length of a chunk if these samples begin one, and else 0."""
         fractions = hashes[:, 0] * 2.0**-64
         kept = fractions * samples <= _ROWS
         kept[:1] |= fractions[:1] * samples <= _CHUNKS * chunk

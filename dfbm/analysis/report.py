@@ -10,6 +10,7 @@ import xarray as xr
 from dfbm.analysis.bias import Bias
 from dfbm.analysis.checks import Check
 from dfbm.analysis.hurst import HurstEstimate
+from dfbm.compute.chunks import counted
 
 
 @dataclass(frozen=True)
@@ -37,10 +38,14 @@ def _estimate(verdict: Verdict) -> str:
 
 
 def _details(verdict: Verdict) -> list[str]:
+    failed = {check.name: check for check in verdict.checks if not check.passed}
+    if "scale" in failed:  # these two assume the right scale, so their failure would mislead
+        failed = {
+            n: check for n, check in failed.items() if n not in ("gaussianity", "independence")
+        }
     lines = [
         f"{check.name}: " + (f"z = {check.z:.3g} " if check.z is not None else "") + check.where
-        for check in verdict.checks
-        if not check.passed
+        for check in failed.values()
     ]
     if verdict.cause:
         lines.append(f"likely cause: {verdict.cause}")
@@ -111,8 +116,8 @@ class Report:
 
     def _heading(self) -> str:
         return (
-            f"{'PASSED' if self.passed else 'FAILED'}: {self.samples:,} samples at "
-            f"{self.dataset.sizes['time']:,} times, against {self._law} (alpha {self.alpha:g})"
+            f"{'PASSED' if self.passed else 'FAILED'}: {counted(self.samples, 'sample')} at "
+            f"{counted(self.dataset.sizes['time'], 'time')}, against {self._law} (alpha {self.alpha:g})"
         )
 
     def __repr__(self) -> str:

@@ -107,23 +107,23 @@ class Measure:
     antithetic: bool
 
     def __call__(self, chunk: xr.Dataset) -> Totals:
-        paths, labels = by_hurst(chunk), chunk["sample"].values
+        paths, labels = by_hurst(chunk), chunk.get_index("sample")
         if labels.dtype.kind not in "iu":
-            labels = np.arange(len(labels))
+            labels = range(len(labels))
         with one_blas_thread(), np.errstate(all="ignore"):  # NaN in the data fails a check later
             return Totals([self._sums(paths[h], labels, probe) for h, probe in self.probes])
 
-    def _sums(self, paths: NDArray[Any], labels: NDArray[Any], probe: Probe) -> Sums:
-        sums, found = Sums.empty(probe, paths.shape[1]), []
-        for start in range(0, len(paths), _ROWS):
-            rows, names = paths[start : start + _ROWS], labels[start : start + _ROWS]
+    def _sums(self, paths: NDArray[Any], labels: Any, probe: Probe) -> Sums:
+        sums = Sums.empty(probe, paths.shape[1])
+        copied = self.antithetic or not paths.flags.c_contiguous
+        step = max(2, min(_ROWS, 2**18 // paths.shape[1] // 2 * 2)) if copied else _ROWS
+        for start in range(0, len(paths), step):
+            rows, names = paths[start : start + step], np.asarray(labels[start : start + step])
             if self.antithetic:  # the even samples are independent, and decide the odd ones
                 first = np.flatnonzero((names[:-1] % 2 == 0) & (np.diff(names) == 1))
                 sums.unmirrored += int((rows[first] != -rows[first + 1]).any(axis=1).sum())
                 rows, names = rows[names % 2 == 0], names[names % 2 == 0]
             hashes = np.empty((max(0, len(rows) - probe.run + 1), 2), np.uint64)
             sums.add(rows, probe, hashes)
-            found.append((hashes, names[: len(hashes)]))
-        hashes, names = map(np.concatenate, zip(*found, strict=True))
-        sums.repeats = Repeats.of(hashes, names, self.samples, self.chunk)
+            sums.repeats.merge(Repeats.of(hashes, names, self.samples, 0 if start else self.chunk))
         return sums

@@ -168,8 +168,8 @@ def verify(
         raise ValueError("cannot judge antithetic paths without any even-numbered sample")
 
     evidence = [
-        Evidence(law, grid, resolution, *rest)
-        for law, *rest in zip(laws, probes, totals, strict=True)
+        Evidence(law, grid, resolution, probe, sums)
+        for law, probe, sums in zip(laws, probes, totals, strict=True)
     ]
     verdicts = tuple(
         _verdict(e, attrs, h, alpha, len(hursts)) for e, h in zip(evidence, hursts, strict=True)

@@ -1,1 +1,67 @@
-"""The dfbm command."""
+"""The `dfbm` command. Each command imports what it needs when it runs, so `--help` is quick."""
+
+import os
+import signal
+import sys
+from typing import Annotated, NoReturn
+
+import typer
+
+from dfbm.cli import errors, plot, sample, stores, verify
+from dfbm.version import __version__
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
+for _command in (
+    sample.sample,
+    verify.verify,
+    stores.info,
+    stores.repair,
+    plot.plot,
+    errors.errors,
+):
+    app.command()(_command)
+
+
+@app.callback(invoke_without_command=True)
+def _start(
+    context: typer.Context,
+    version: Annotated[bool, typer.Option("--version", help="Print the version.")] = False,
+) -> None:
+    """Sample fractional Brownian motion, store it, and verify it.
+
+    Exit status: 0 fine; 1 verification failed; 2 bad input or an unusable store.
+    """
+    if version or context.invoked_subcommand is None:
+        print(__version__ if version else context.get_help())
+        raise typer.Exit
+
+
+def _stop(message: str, status: int) -> NoReturn:
+    print("dfbm:", " ".join(message.split()), file=sys.stderr)
+    sys.exit(status)
+
+
+def _message(error: Exception) -> str:
+    if hasattr(error, "format_message"):  # a fault in the command line itself
+        return str(error.format_message())
+    if isinstance(error, OSError) and error.strerror:
+        return error.strerror + (f": {error.filename}" if error.filename else "")
+    expected = isinstance(error, ValueError | TypeError | OSError | RuntimeError) and str(error)
+    return str(error) if expected else f"{type(error).__name__}: {error}"
+
+
+def main() -> None:
+    # A shell starts background jobs with Ctrl-C ignored, and a batch system sends SIGTERM.
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.default_int_handler)
+    try:
+        status = app(prog_name="dfbm", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        status = 130
+    except Exception as error:
+        if os.environ.get("DFBM_TRACEBACK"):
+            raise
+        _stop(_message(error), 2)
+    if status == 130:
+        _stop("interrupted. What is written is kept: run the same command again to resume", 130)
+    sys.exit(status or 0)

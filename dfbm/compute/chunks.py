@@ -9,7 +9,7 @@ from dfbm.sampling.footprint import scratch_bytes
 MIB = 2**20
 CHUNK_BYTES = 64 * MIB
 _STREAM_BYTES = 16 * MIB
-_TASK_BYTES = 512 * MIB
+TASK_BYTES = 512 * MIB
 _TASK_CHUNKS = 256
 
 
@@ -20,6 +20,10 @@ def readable(size: float) -> str:
             return f"{size:.3g} {unit}"
         size /= 1000
     return f"{size:.3g} EB"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
 def chunk_bytes(description: Description, chunk: int) -> int:
@@ -58,7 +62,7 @@ def tasks(chunks: int, bytes_each: int) -> Iterator[range]:
     Long tasks spare the scheduler. Those at the start are short, for early answers, and those at
     the end too, so that the workers finish together.
     """
-    longest = min(_TASK_CHUNKS, _TASK_BYTES // max(1, bytes_each))
+    longest = min(_TASK_CHUNKS, TASK_BYTES // max(1, bytes_each))
     done = 0
     while done < chunks:
         count = max(1, min(longest, done // 8, (chunks - done) // 16))

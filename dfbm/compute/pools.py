@@ -103,7 +103,8 @@ def current_pool() -> Pool:
 
 def in_order(pool: Pool, jobs: Iterable[Job]) -> Generator[Any, None, None]:
     """The jobs' results in order, so that sums do not depend on which worker was quicker."""
-    waiting, results = enumerate(jobs), {}
+    waiting = enumerate(jobs)
+    results: dict[int, Any] = {}
     running = turn = 0
     while True:
         # Work goes on past a straggler, until the results that wait for it fill eight windows.

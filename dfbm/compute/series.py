@@ -28,7 +28,7 @@ def _lazy_sum(coefficients: Any, times: Array, horizon: float) -> Any:
     # Blocks of the result are cut along t, so that a long grid does not multiply their size.
     rows = int(np.prod(coefficients.chunksize[:-1]))
     columns = max(1, 2 * CHUNK_BYTES // (8 * max(1, rows)))
-    axes = tuple(range(coefficients.ndim - 1))
+    axes = tuple(f"axis {i}" for i in range(coefficients.ndim - 1))
     return da.blockwise(
         sum_series,
         (*axes, "t"),

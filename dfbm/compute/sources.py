@@ -6,9 +6,10 @@ from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any, Protocol, Self, TypeVar
 
-import dask
 import numpy as np
 import xarray as xr
+from dask.base import compute
+from dask.delayed import delayed
 
 from dfbm.compute.chunks import CHUNK_BYTES, chunk_bytes, stream_chunk, task_bytes, tasks
 from dfbm.compute.datasets import labelled
@@ -119,7 +120,7 @@ class Drawn:
 
 def _loaded_task(work: Callable[[xr.Dataset], S], part: xr.Dataset) -> tuple[int, S]:
     # A copy, so that the work cannot change the caller's data.
-    return summarise(work, iter([part.compute().copy()]))
+    return summarise(work, iter([part.compute(scheduler="synchronous").copy(deep=True)]))
 
 
 def _lazy_task(work: Callable[[xr.Dataset], S], frame: Any, *blocks: Any) -> tuple[int, S]:
@@ -131,9 +132,10 @@ def _lazy_task(work: Callable[[xr.Dataset], S], frame: Any, *blocks: Any) -> tup
 
 
 class Labelled:
-    """Any Dataset with a `sample` dimension, lazy or not."""
+    """Any Dataset with a `sample` dimension; `local` if its chunks are views of local memory."""
 
-    def __init__(self, dataset: xr.Dataset) -> None:
+    def __init__(self, dataset: xr.Dataset, *, local: bool = False) -> None:
+        self._local = local
         self.samples = dataset.sizes["sample"]
         if "sample" not in dataset.coords:
             import pandas as pd
@@ -158,17 +160,17 @@ class Labelled:
 
     def summaries(self, work: Callable[[xr.Dataset], S], names: tuple[str, ...]) -> Results[S]:
         dataset = self._dataset[list(names)]
-        if self._lengths is None:  # already here: sending it to a cluster would only cost
+        if self._local or self._lengths is None:  # sending it to a cluster would only cost
             with closing(Threads()) as threads:
                 parts = (dataset.isel(sample=slice(a, b)) for a, b in self._bounds())
                 yield from in_order(threads, ((_loaded_task, work, part) for part in parts))
             return
         with closing(current_pool()) as pool:
             window = pool.window
-        bounds, done, shared = list(self._bounds()), 0, dask.delayed(work, traverse=False)
+        bounds, done, shared = list(self._bounds()), 0, delayed(work, traverse=False)
         while done < len(bounds):  # a batch at a time, so that the graph stays small
             batch = bounds[done : done + max(window, min(done, 32 * window))]
-            yield from dask.compute(*_delayed(shared, dataset, batch))
+            yield from compute(*_delayed(shared, dataset, batch))
             done += len(batch)
 
 
@@ -183,7 +185,7 @@ def _delayed(work: Any, dataset: xr.Dataset, bounds: list[tuple[int, int]]) -> l
     layout = [(name, a.dims, a.attrs) for name, a in zip(names, arrays, strict=True)]
     rest = part.drop_vars(names).compute()
     frames = (
-        dask.delayed(partial(hold, (rest.isel(sample=slice(a - origin, b - origin)), layout)))()
+        delayed(partial(hold, (rest.isel(sample=slice(a - origin, b - origin)), layout)))()
         for a, b in bounds
     )
-    return [dask.delayed(_lazy_task)(work, *inputs) for inputs in zip(frames, *blocks, strict=True)]
+    return [delayed(_lazy_task)(work, *inputs) for inputs in zip(frames, *blocks, strict=True)]

@@ -5,6 +5,7 @@ white, and let M = Cov(Y, V) = T⁻¹ G. Then Y = M V + (I − M Mᵀ)^½ z. Wor
 R − G Gᵀ, keeps the smallest increments as accurate as the largest.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ class _Whitening:
     """T, held as the increments' deviations and the Cholesky factor of their correlation."""
 
     def __init__(self, process: Process, hurst: float, times: Array) -> None:
-        # Within rounding of H = 1 the correlation is singular, and takes the least shift that works.
+        # Within rounding of H = 1 the correlation is singular, and takes the least shift needed.
         for shift in (0.0, *np.logspace(-14, -8, 7)):
             correlation = process.increment_covariance(hurst, times)
             self._deviations = np.sqrt(np.maximum(correlation.diagonal(), 1e-300))[:, None]
@@ -61,7 +62,10 @@ class _Loading(NamedTuple):
 
     @classmethod
     def of(cls, matrix: Array) -> "_Loading":
-        left, singular, right = svd(matrix, full_matrices=False, lapack_driver="gesvd")
+        try:
+            left, singular, right = svd(matrix, full_matrices=False)
+        except LinAlgError:  # the quick driver can fail on clustered values; the slow one does not
+            left, singular, right = svd(matrix, full_matrices=False, lapack_driver="gesvd")
         singular = np.minimum(singular, 1)  # correlations, so any excess is rounding
         return cls((left * singular) @ right, left, (1 - singular) * (1 + singular))
 
@@ -88,22 +92,28 @@ class Dense:
             self._modes.multiply(tile.noise, out, add=True)
 
 
+def _unit(description: Description) -> float:
+    """A power of two near the horizon. Dividing by it is exact, and so keeps the smallest gaps."""
+    return float(2.0 ** math.ceil(math.log2(description.grid.horizon)))
+
+
 def _unit_times(description: Description) -> Array:
     grid = description.grid
-    return grid.times[-grid.steps :] / grid.horizon
+    return grid.times[-grid.steps :] / _unit(description)
 
 
 def _whiten(
     description: Description, process: Process, hurst: float
 ) -> tuple[_Whitening, _Loading]:
-    times = _unit_times(description)
+    times, horizon = _unit_times(description), description.grid.horizon / _unit(description)
     whitening = _Whitening(process, hurst, times)
-    return whitening, _Loading.of(whitening.solve(process.modes(hurst, description.order, times)))
+    modes = process.modes(hurst, description.order, times / horizon) * horizon**hurst
+    return whitening, _Loading.of(whitening.solve(modes))
 
 
 def _alone(description: Description, process: Process, hurst: float, stream: Stream) -> Dense:
     whitening, loading = _whiten(description, process, hurst)
-    factor = whitening.consume(description.grid.horizon**hurst)
+    factor = whitening.consume(_unit(description) ** hurst)
     modes = factor @ loading.matrix
     return Dense(modes, {stream: loading.apply(factor, root(loading.unexplained))})
 
@@ -126,7 +136,7 @@ def _given_brownian(description: Description, process: Process, hurst: float) ->
     cross = whitening.solve(white.solve(cross.T).T) - loading.matrix @ driver.matrix.T
     coupling = driver.apply(cross, inverse_root(driver.unexplained))
     rest = np.eye(len(times)) - loading.matrix @ loading.matrix.T - coupling @ coupling.T
-    factor = whitening.consume(description.grid.horizon**hurst)
+    factor = whitening.consume(_unit(description) ** hurst)
     remainders = {Stream.BROWNIAN: coupling, Stream.REMAINDER: symmetric_root(rest)}
     return Dense(factor @ loading.matrix, {s: factor @ part for s, part in remainders.items()})
 

@@ -152,5 +152,5 @@ def choose_route(method: str, process: str, grid: Grid, order: int, brownian: bo
 
 def embedding_size(steps: int) -> int:
     """Half the FFT route's circle: the least 16·2^a·3^b that holds the steps."""
-    odd_parts = [16 * 3**b for b in range(steps.bit_length())]
+    odd_parts: list[int] = [16 * 3**b for b in range(steps.bit_length())]
     return min(part << (-(-steps // part) - 1).bit_length() for part in odd_parts)

@@ -39,6 +39,13 @@ def increment_covariance(hurst: float, times: Array) -> Array:
         gaps = times[i - 1] - times[:i]
         near = np.append(power_step(gaps[:-1], short[:-1], 2 * hurst), short[-1] ** (2 * hurst))
         result[i, :i] = (power_step(gaps + long, short, 2 * hurst) - near) / 2
+        # Far apart, even that cancels; there the midpoint rule's first two terms are exact.
+        (far,) = np.nonzero(gaps > 1000 * long)
+        p, q = short[far], long[far]
+        distance = gaps[far] + (p + q) / 2
+        curvature = (hurst - 1) * (2 * hurst - 3) * (p * p + q * q) / (12 * distance**2)
+        leading = hurst * (2 * hurst - 1) * p * q * distance ** (2 * hurst - 2)
+        result[i, far] = leading * (1 + curvature)
     return result
 
 

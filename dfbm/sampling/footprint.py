@@ -8,10 +8,8 @@ _MIB = 2**20
 def tile_rows(description: Description) -> int:
     """Samples drawn at a time: a cache's worth, but enough to pay for reading the matrices."""
     row = 8 * (description.grid.size + description.order)
-    if description.route == "series":
-        wanted = 4 * _MIB // row  # these paths are written once and not read back
-    else:
-        wanted = _MIB // 2 // row
+    # The paths of a series are written once and never read back, so they may leave the cache.
+    wanted = (4 * _MIB if description.route == "series" else _MIB // 2) // row
     return max(1, min(max(48, wanted - wanted % 6), 1536, 32 * _MIB // row))
 
 

@@ -2,7 +2,8 @@
 
 With m complex normals a_k + i b_k and amplitudes s_0 … s_m, a path is
 
-    B_j = y_j − y_0 + j s_0 a_0,   y_j = (−1)^j s_m b_0 + 2 Σ_(0<k<m) s_k Re((a_k + i b_k) e^(πijk/m)).
+    B_j = y_j − y_0 + j s_0 a_0,
+    y_j = (−1)^j s_m b_0 + 2 Σ_(0<k<m) s_k Re((a_k + i b_k) e^(πijk/m)).
 
 The real transform of length 2m is one complex transform of length m. That in turn is four of
 length m/4, one in each lane of a vector, and a last radix-4 step across the lanes. Only the first

@@ -96,6 +96,6 @@ def decide(location: Location, request: Request) -> Intent:
     if samples < old.samples and not stored.complete:
         raise ValueError(
             f"{location} is an unfinished store of {old.samples:,} samples, and is never cut to "
-            f"{samples:,}: ask for {old.samples} samples to finish it, or overwrite it (--overwrite)"
+            f"{samples:,}: ask for {old.samples} samples to finish it, or overwrite it"
         )
     return Intent(stored, stored, False)

@@ -95,14 +95,14 @@ class Folder:
         )
 
     def sizes(self, folder: str) -> Iterator[tuple[str, int]]:
-        with suppress(FileNotFoundError, NotADirectoryError):
-            with os.scandir(os.path.join(self.root, folder)) as entries:
-                for entry in entries:
-                    if entry.is_dir():
-                        yield from self.sizes(f"{folder}/{entry.name}")
-                        continue
-                    with suppress(FileNotFoundError):  # a running writer renamed it
-                        yield f"{folder}/{entry.name}", entry.stat().st_size
+        path = os.path.join(self.root, folder)
+        with suppress(FileNotFoundError, NotADirectoryError), os.scandir(path) as entries:
+            for entry in entries:
+                if entry.is_dir():
+                    yield from self.sizes(f"{folder}/{entry.name}")
+                    continue
+                with suppress(FileNotFoundError):  # a running writer renamed it
+                    yield f"{folder}/{entry.name}", entry.stat().st_size
 
     def names(self) -> list[str]:
         try:

@@ -71,7 +71,9 @@ def stale_documents(location: Location, layout: Layout) -> dict[str, bytes]:
                 f"{location} was rewritten by another program: {key} does not match its "
                 "description. If that file is merely damaged, delete it and run `dfbm repair`"
             )
-        if not found or any(found.get(field) != document[field] for field in (*fields, "shape")) or not found.get("attributes", {}).items() >= document["attributes"].items():
+        # Attributes that a user has added are no damage.
+        attributes = {**(found or {}).get("attributes", {}), **document["attributes"]}
+        if found != {**document, "attributes": attributes}:
             stale[key] = encode(document)
     for name, values in coordinates(layout.description).items():
         if location.read(f"{name}/c/0") != (content := encoded(values)):

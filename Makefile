@@ -1,0 +1,48 @@
+PYTHON ?= python3
+VENV ?= .venv
+BENCH_VENV ?= .venv-bench
+BIN := $(VENV)/bin
+
+.PHONY: demo test test-slow lint bench bench-scale
+
+demo: $(VENV)/.has-dfbm
+	$(BIN)/dfbm sample demo.zarr --hurst 0.2,0.5,0.8 --samples 20000 --seed 1 --workers 2 --verify
+
+# Each test process has a core to itself, so more BLAS threads would only compete.
+test: $(VENV)/.has-dev
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+
+test-slow: $(VENV)/.has-dev
+	$(BIN)/python -m pytest -q -m slow
+
+lint: $(VENV)/.has-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: $(BENCH_VENV)/.has-peers
+	$(BENCH_VENV)/bin/python -m benchmarks.peers
+	$(BENCH_VENV)/bin/python -m benchmarks.system
+
+bench-scale: $(VENV)/.has-dfbm
+	$(BIN)/python -m benchmarks.scale
+	$(BIN)/python -m benchmarks.kills
+
+$(BIN)/python $(BENCH_VENV)/bin/python:
+	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dfbm needs Python 3.11 or later: try make PYTHON=python3.11")'
+	$(PYTHON) -m venv $(patsubst %/bin/python,%,$@)
+
+$(VENV)/.has-dfbm: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e .
+	touch $@
+
+$(VENV)/.has-dev: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@ $(VENV)/.has-dfbm
+
+# stochastic pins an old NumPy, and runs well on a new one.
+$(BENCH_VENV)/.has-peers: pyproject.toml | $(BENCH_VENV)/bin/python
+	$(BENCH_VENV)/bin/python -m pip install -q -e . stochastic-rs fbm
+	$(BENCH_VENV)/bin/python -m pip install -q --no-deps stochastic
+	touch $@

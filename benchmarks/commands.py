@@ -1,0 +1,46 @@
+"""Run the `dfbm` command, and watch its time and memory from outside."""
+
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from dataclasses import dataclass, field
+
+import psutil
+
+DFBM = [sys.executable, "-m", "dfbm"]
+
+
+@dataclass
+class Watched:
+    seconds: float = 0.0
+    output: str = ""
+    status: int = 0
+    client: list[int] = field(default_factory=list)  # resident bytes, ten times a second
+    worker_peak: int = 0
+
+
+def watch(*arguments: object) -> Watched:
+    """With --workers, the client's process holds the scheduler too."""
+    result, start = Watched(), time.perf_counter()
+    with tempfile.TemporaryFile("w+") as output:
+        process = psutil.Popen([*DFBM, *map(str, arguments)], stdout=output)
+        children, looks = [], 0
+        while True:
+            with suppress(psutil.Error):
+                if looks % 20 == 0:
+                    children = process.children()
+                result.client.append(process.memory_info().rss)
+                sizes = [child.memory_info().rss for child in children]
+                result.worker_peak = max([result.worker_peak, *sizes])
+            looks += 1
+            with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
+                result.status = process.wait(0.1)
+                break
+        result.seconds = time.perf_counter() - start
+        output.seek(0)
+        result.output = output.read()
+    if result.status not in (0, 1):
+        raise RuntimeError(f"dfbm {arguments} ended with status {result.status}")
+    return result

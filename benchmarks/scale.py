@@ -1,0 +1,130 @@
+"""Runs larger than memory. Name parts to run only those: store, terabyte, chunks, projection."""
+
+import json
+import sys
+import tempfile
+import time
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+from matplotlib.figure import Figure
+
+import dfbm
+from benchmarks.commands import Watched, watch
+from benchmarks.publish import DOCS, machine, publish, table
+from benchmarks.timing import race, seconds
+
+CLUSTER = ("--workers", 2, "--memory-limit", "2GB")
+HEADER = ["run", "size", "time", "rate", "largest worker", "client and scheduler", "verdict"]
+
+
+def _row(name: str, size: float, run: Watched, verdict: str) -> list[str]:
+    memory = [f"{peak / 1e6:.0f} MB" for peak in (run.worker_peak, max(run.client))]
+    rate = f"{size / run.seconds / 1e6:.0f} MB/s"
+    return [name, f"{size / 1e9:,.1f} GB", f"{run.seconds:,.0f} s", rate, *memory, verdict]
+
+
+def store(folder: Path) -> None:
+    options = ("--hurst", "0.2,0.8", "--samples", 1_800_000, "--seed", 1)
+    written = watch("sample", folder / "big.zarr", *options, *CLUSTER, "--json")
+    verified = watch("verify", folder / "big.zarr", *CLUSTER, "--json")
+    size = json.loads(written.output)["plan"]["bytes"]
+    verdict = "passes" if json.loads(verified.output)["passed"] else "FAILS"
+    rows = [_row("write", size, written, ""), _row("verify", size, verified, verdict)]
+    publish("scale.md", "store", f"{table(HEADER, rows)}\n\n{machine('dask', 'numba')}")
+
+
+def terabyte(folder: Path) -> None:
+    samples = 122_000_000
+    run = watch(
+        "sample", "--hurst", 0.3, "--samples", samples, "--seed", 1, "--verify", *CLUSTER, "--json"
+    )
+    (verdict,) = json.loads(run.output)["report"]["verdicts"]
+    row = _row("stream", 8 * 1025 * samples, run, "passes" if verdict["passed"] else "FAILS")
+    scores = ", ".join(
+        f"{c['name']} {abs(c['z']):.1f}" for c in verdict["checks"] if c["z"] is not None
+    )
+    estimate = verdict["estimate"]
+    text = (
+        f"The largest |z| of each check: {scores}. Each variance is measured to "
+        f"{100 * (2 / samples) ** 0.5:.3f}%, and the estimate of H is "
+        f"{estimate['hurst']:.7f} ± {estimate['stderr']:.7f}."
+    )
+    publish("scale.md", "terabyte", f"{table(HEADER, [row])}\n\n{text}")
+
+
+def chunks(folder: Path) -> None:
+    small = ("--hurst", 0.3, "--steps", 16, "--order", 0, "--chunk", 10, "--seed", 1, *CLUSTER)
+    figure, rows = Figure(figsize=(6, 2.8), layout="constrained"), []
+    axes = figure.subplots()
+    for count, style in ((25_000, ":"), (50_000, "--"), (100_000, "-")):
+        run = watch("sample", folder / str(count), "--samples", 10 * count, *small)
+        opening = seconds(partial(dfbm.open_zarr, folder / str(count)))
+        rows.append(
+            [
+                f"{count:,}",
+                f"{run.seconds:.0f} s",
+                f"{opening:.1f} s",
+                f"{max(run.client) / 1e6:.0f} MB",
+            ]
+        )
+        memory = np.array([size for size in run.client if size]) / 1e6
+        axes.plot(
+            np.linspace(0, run.seconds, len(memory)), memory, style, label=f"{count:,} chunks"
+        )
+    axes.set(xlabel="seconds", ylabel="client and scheduler, MB", ylim=(0, None))
+    axes.legend()
+    figure.savefig(DOCS / "figures" / "chunks.png", dpi=110)
+    plan = partial(watch, "sample", "--hurst", 0.3, "--samples", "1.15e10", "--dry-run")
+    answer = f"`--dry-run` for 100 TB answers in {race({'plan': plan}, 3)['plan']:.1f} s."
+    header = ["chunks", "write, with start-up", "open", "client and scheduler"]
+    publish("scale.md", "chunks", f"{table(header, rows)}\n\n{answer}")
+
+
+def _task_seconds() -> float:
+    """Processor time of client and scheduler together for one task."""
+    from contextlib import closing
+
+    from dfbm.cli.clusters import client_for
+    from dfbm.compute.pools import current_pool, in_order
+
+    with client_for(2, None, None), closing(current_pool()) as pool:
+        start = time.process_time()
+        count = sum(1 for _ in in_order(pool, ((bytes, 150_000) for _ in range(3000))))
+        return (time.process_time() - start) / count
+
+
+def projection(folder: Path) -> None:
+    import dask
+
+    from dfbm.compute.chunks import TASK_BYTES
+
+    task, rows = _task_seconds(), []
+    for method in ("exact", "strong"):
+        run = dfbm.Ensemble(0.3, 200_000, method=method, seed=1)
+        with dask.config.set(num_workers=1):
+            stream = race({"stream": partial(dfbm.verify, run, progress=False)}, 3)["stream"]
+        rate = run.plan().bytes / stream
+        cells = [
+            f"{rate / 1e6:.0f} MB/s",
+            f"{rate / 1e6:.0f} GB/s",
+            f"{1e12 / (1000 * rate):.1f} s",
+        ]
+        rows.append([method, *cells, f"{TASK_BYTES / task / rate:,.0f}"])
+    header = [
+        "method",
+        "one core, measured",
+        "1,000 cores",
+        "a terabyte",
+        "cores that one client can feed",
+    ]
+    cost = f"A task of up to {TASK_BYTES / 1e6:.0f} MB costs client and scheduler {1e3 * task:.1f} ms, measured."
+    publish("scale.md", "projection", f"{cost}\n\n{table(header, rows)}")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (store, terabyte, chunks, projection)}
+    for name in sys.argv[1:] or parts:
+        with tempfile.TemporaryDirectory() as scratch:  # TMPDIR must be a disk with 35 GB free
+            parts[name](Path(scratch))

@@ -1,0 +1,40 @@
+"""Options that several commands share, and the reading of their values."""
+
+from decimal import Decimal, InvalidOperation
+from typing import Annotated
+
+import typer
+
+Json = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
+Store = Annotated[str, typer.Argument(metavar="STORE", help="A folder, or an s3:// URL.")]
+Workers = Annotated[
+    int | None,
+    typer.Option(min=1, metavar="N", help="Start N local worker processes. Unset: use threads."),
+]
+MemoryLimit = Annotated[
+    str | None, typer.Option(metavar="SIZE", help="For each local worker, such as 2GB.")
+]
+Scheduler = Annotated[
+    str | None, typer.Option(metavar="ADDRESS", help="Use a running dask scheduler.")
+]
+Times = Annotated[
+    str | None, typer.Option(metavar="FILE", help="A text or .npy file of increasing times.")
+]
+
+
+def numbers(option: str, text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise ValueError(f"{option} must be numbers separated by commas, got {text!r}") from None
+
+
+def count(option: str, text: str) -> int:
+    """A whole number, which may be written as 1e6."""
+    try:
+        value = Decimal(text)
+        if value == value.to_integral_value() and abs(value) < 10**30:
+            return int(value)
+    except InvalidOperation:
+        pass
+    raise ValueError(f"{option} must be a whole number, such as 20000 or 1e6, got {text!r}")

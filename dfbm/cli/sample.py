@@ -1,0 +1,147 @@
+"""`dfbm sample`."""
+
+import json
+import sys
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from dfbm.cli import options
+from dfbm.cli.clusters import check_cluster_options, client_for
+
+if TYPE_CHECKING:
+    from dfbm.plan import Plan
+
+
+def _noise(text: str) -> Any:
+    if not text.endswith(".npy"):
+        return text
+    from numpy.lib.format import open_memmap
+
+    try:
+        return open_memmap(text, mode="r")
+    except ValueError as error:
+        raise ValueError(f"--noise {text} is not a .npy file of numbers: {error}") from None
+
+
+def _times(file: str | None) -> Any:
+    if file is None:
+        return None
+    from dfbm.analysis.readers import read_times
+
+    return read_times(file)
+
+
+def _warn_of_bias(plan: "Plan", method: str) -> None:
+    for hurst, bias in plan.bias.items():
+        if bias.dominates:
+            print(
+                f"warning: at H = {hurst:g} the bias of {method} will be larger than the noise: "
+                f"{bias}. --method exact has none",
+                file=sys.stderr,
+            )
+
+
+def sample(
+    hurst: Annotated[str, typer.Option(metavar="H[,H…]", help="Each between 0 and 1.")],
+    samples: Annotated[str, typer.Option(metavar="N", help="Paths for each H, such as 1e6.")],
+    store: Annotated[
+        str | None, typer.Argument(metavar="[STORE]", help="A folder, or an s3:// URL.")
+    ] = None,
+    steps: Annotated[
+        str | None, typer.Option(metavar="N", help="Equal steps. Unset: 1024.")
+    ] = None,
+    times: options.Times = None,
+    horizon: Annotated[
+        float | None, typer.Option(metavar="T", help="Unset: 1, or the last time.")
+    ] = None,
+    method: Annotated[str, typer.Option(help="exact, strong or weak.")] = "exact",
+    order: Annotated[
+        int | None, typer.Option(metavar="L", help="White-noise coefficients. Unset: 64.")
+    ] = None,
+    process: Annotated[str, typer.Option(help="fbm or liouville.")] = "fbm",
+    seed: Annotated[int | None, typer.Option(help="Unset: the store's, or a new one.")] = None,
+    dtype: Annotated[str, typer.Option(help="float64 or float32.")] = "float64",
+    noise: Annotated[
+        str, typer.Option(help="random, antithetic, sobol, or a (sample, k) .npy file.")
+    ] = "random",
+    brownian: Annotated[
+        bool, typer.Option("--brownian", help="Add the driving Brownian motion.")
+    ] = False,
+    variables: Annotated[
+        str | None, typer.Option(metavar="NAME[,NAME…]", help="Store only these.")
+    ] = None,
+    chunk: Annotated[str | None, typer.Option(metavar="N", help="Samples in a chunk.")] = None,
+    workers: options.Workers = None,
+    memory_limit: options.MemoryLimit = None,
+    scheduler: options.Scheduler = None,
+    verify: Annotated[
+        bool, typer.Option("--verify", help="Verify the paths; with no STORE, keep nothing.")
+    ] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Print the plan and stop.")] = False,
+    overwrite: Annotated[bool, typer.Option("--overwrite", help="Replace a dfbm store.")] = False,
+    as_json: options.Json = False,
+) -> None:
+    """Draw an ensemble into a Zarr store, or resume or extend one."""
+    import dfbm
+    from dfbm.compute.chunks import readable
+    from dfbm.plan import describe, make_plan, text_table
+    from dfbm.store.location import locate
+
+    ensemble = dfbm.Ensemble(
+        options.numbers("--hurst", hurst),
+        options.count("--samples", samples),
+        steps=None if steps is None else options.count("--steps", steps),
+        times=_times(times),
+        horizon=horizon,
+        method=method,
+        order=order,
+        process=process,
+        seed=seed,
+        dtype=dtype,
+        noise=_noise(noise),
+        brownian=brownian,
+    )
+    check_cluster_options(workers, scheduler, memory_limit)
+    if store is None and not (verify or dry_run):
+        raise ValueError("give a STORE to write, or --verify to stream, or --dry-run")
+    length = None if chunk is None else options.count("--chunk", chunk)
+    kept = None if variables is None else [name.strip() for name in variables.split(",")]
+    if store is None:
+        description, plan = ensemble._description, ensemble.plan(length, variables=kept)
+    else:
+        location = locate(store)
+        intent = ensemble._intent(location, length, overwrite, kept)
+        description = intent.layout.description
+        plan = make_plan(description, intent.layout.variables, intent.layout.chunk)
+    result = {"store": store and str(location), **description.attributes(), "plan": plan.to_dict()}
+    _warn_of_bias(plan, method)
+    if dry_run:
+        seeded = seed is not None or (store is not None and not intent.fresh)
+        result["seed"] = result["seed"] if seeded else None
+        rows = describe(description, seeded=seeded) + plan._rows()
+        print(json.dumps(result, indent=2) if as_json else text_table(rows))
+        return
+
+    from dfbm.analysis.verification import require_judgeable
+    from dfbm.store.write import require_room, write_store
+
+    if verify:
+        require_judgeable(description.noise.kind, None)
+    if store is not None:
+        require_room(location, intent)  # before the cluster takes its time to start
+    with client_for(workers, scheduler, memory_limit):
+        if store is not None:
+            write_store(location, intent, ensemble._given, progress=True)
+        if not as_json:
+            where = "streaming" if store is None else f"{store}:"
+            size = f"{description.samples:,} samples, {readable(plan.bytes)}, seed {ensemble.seed}"
+            more = f" (more than the {ensemble.samples:,} asked for; all are kept)"
+            print(where, size + more * (description.samples > ensemble.samples), flush=True)
+        report = dfbm.verify(store or ensemble, progress=True) if verify else None
+    if report is not None:
+        result |= {"passed": report.passed, "report": report.to_dict()}
+    if as_json or report is not None:
+        print(json.dumps(result, indent=2) if as_json else report)
+    if report is not None and not report.passed:
+        raise typer.Exit(1)

@@ -1,0 +1,72 @@
+"""`dfbm verify`."""
+
+from typing import Annotated
+
+import typer
+
+from dfbm.cli import options
+from dfbm.cli.clusters import client_for
+from dfbm.cli.plot import check_figure_file, save_report_figure
+
+
+def verify(
+    source: Annotated[
+        str, typer.Argument(metavar="SOURCE", help="A store, or a .npy, NetCDF, Zarr or CSV file.")
+    ],
+    hurst: Annotated[
+        str | None, typer.Option(metavar="H[,H…]", help="The H that other tools' data claim.")
+    ] = None,
+    against: Annotated[
+        str | None, typer.Option(help="method (for dfbm's data) or process (for the rest).")
+    ] = None,
+    alpha: Annotated[float, typer.Option(help="The most that false alarms may be.")] = 1e-3,
+    all_times: Annotated[
+        bool, typer.Option("--all-times", help="Test the covariance between all times.")
+    ] = False,
+    times: options.Times = None,
+    horizon: Annotated[
+        float | None, typer.Option(metavar="T", help="The end of an even grid. Unset: 1.")
+    ] = None,
+    increments: Annotated[
+        bool, typer.Option("--increments", help="The data are increments.")
+    ] = False,
+    transpose: Annotated[
+        bool, typer.Option("--transpose", help="Paths run down the columns.")
+    ] = False,
+    variable: Annotated[
+        str | None, typer.Option(metavar="NAME", help="The variable that holds the paths.")
+    ] = None,
+    plot: Annotated[
+        str | None, typer.Option(metavar="FILE", help="Draw the report as PNG, SVG or PDF.")
+    ] = None,
+    workers: options.Workers = None,
+    memory_limit: options.MemoryLimit = None,
+    scheduler: options.Scheduler = None,
+    as_json: options.Json = False,
+) -> None:
+    """Test whether paths follow their law."""
+    import dfbm
+    from dfbm.analysis.readers import read_times
+
+    if plot is not None:
+        check_figure_file(plot)
+    claimed = None if hurst is None else options.numbers("--hurst", hurst)
+    grid = None if times is None else read_times(times)
+    with client_for(workers, scheduler, memory_limit):
+        report = dfbm.verify(
+            source,
+            hurst=claimed,
+            against=against,
+            alpha=alpha,
+            all_times=all_times,
+            times=grid,
+            horizon=horizon,
+            increments=increments,
+            transpose=transpose,
+            variable=variable,
+        )
+    print(report.to_json() if as_json else report, flush=True)
+    if plot is not None:
+        save_report_figure(report, plot)
+    if not report.passed:
+        raise typer.Exit(1)

@@ -1,0 +1,94 @@
+"""With real worker processes."""
+
+import os
+import signal
+import time
+
+import dask.array as da
+import numpy as np
+import pytest
+
+import dfbm
+from dfbm.compute.chunks import tasks
+from tests.stores import contents
+
+
+def count_builds():
+    from dfbm.sampling import draw
+
+    draw.original = getattr(draw, "original", draw.build)
+    draw.built = []
+    draw.build = lambda d, hurst: draw.built.append(hurst) or draw.original(d, hurst)
+
+
+def builds():
+    from dfbm.sampling import draw
+
+    return draw.built
+
+
+@pytest.mark.parametrize("action", ["lazy", "store", "verify"])
+def test_each_h_is_built_once_for_the_whole_cluster(client, action, tmp_path):
+    client.run(count_builds)
+    ensemble = dfbm.Ensemble([0.2, 0.8], 6000, method="strong", order=128, seed=1)
+    if action == "lazy":
+        ensemble.to_xarray(chunk=200).mean("sample").compute()
+    elif action == "store":
+        ensemble.to_zarr(tmp_path, chunk=200)
+    else:
+        assert dfbm.verify(ensemble).passed
+    assert sorted(h for built in client.run(builds).values() for h in built) == [0.2, 0.8]
+
+
+@pytest.mark.parametrize("wrap", [None, np.asarray, da.from_array])
+def test_workers_write_the_bytes_that_threads_write(request, wrap, tmp_path):
+    noise = wrap(np.random.default_rng(0).standard_normal((1000, 8))) if wrap else "sobol"
+    ensemble = dfbm.Ensemble([0.2, 0.8], 1000, steps=300, order=8, noise=noise, seed=1)
+    ensemble.to_zarr(tmp_path / "threads", chunk=70)
+    on_threads = dfbm.expectation(ensemble, lambda chunk: chunk.paths.max("t"))
+    request.getfixturevalue("client")
+    ensemble.to_zarr(tmp_path / "workers", chunk=70)
+    assert contents(tmp_path / "workers") == contents(tmp_path / "threads")
+    assert on_threads.identical(dfbm.expectation(ensemble, lambda chunk: chunk.paths.max("t")))
+
+
+def test_lazy_data_are_verified_on_the_workers(client):
+    data = dfbm.sample(0.3, 3000, steps=64, seed=1, chunk=100)
+    assert dfbm.verify(data).passed
+    assert not dfbm.verify(1.05 * data.paths, hurst=0.3).passed
+
+
+def test_a_plan_that_cannot_fit_is_refused_before_anything_is_written(client, tmp_path):
+    with pytest.raises(ValueError, match=r"the plan needs .* but worker .* has 2 GB"):
+        dfbm.Ensemble(0.3, 400_000, seed=1).to_zarr(tmp_path / "store", chunk=400_000)
+    assert not (tmp_path / "store").exists()
+
+
+def test_an_error_in_a_task_reaches_the_caller_and_the_scheduler_is_left_clean(client):
+    with pytest.raises(ValueError, match="NaN or infinity for sample"):
+        dfbm.expectation(dfbm.Ensemble(0.3, 10**12), lambda chunk: chunk.paths[..., 0] / 0)
+    deadline = time.monotonic() + 60
+    while client.run_on_scheduler(lambda dask_scheduler: len(dask_scheduler.tasks)):
+        assert time.monotonic() < deadline
+        time.sleep(0.05)
+
+
+@pytest.mark.slow
+def test_a_task_outlives_more_worker_deaths_than_the_scheduler_allows(client, tmp_path):
+    def fatal(chunk):
+        if chunk["sample"][0] == 0 and len(os.listdir(tmp_path)) < 5:
+            (tmp_path / str(os.getpid())).touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return chunk.paths.isel(t=-1)
+
+    ensemble = dfbm.Ensemble(0.3, 100, steps=4, seed=1)
+    result = dfbm.expectation(ensemble, fatal)
+    assert len(os.listdir(tmp_path)) == 5
+    assert result["mean"].item() == pytest.approx(ensemble.to_numpy()[:, -1].mean())
+
+
+@pytest.mark.parametrize("chunks", [1, 17, 100_000])
+def test_tasks_cover_every_chunk_once(chunks):
+    groups = list(tasks(chunks, 1000))
+    assert [chunk for group in groups for chunk in group] == list(range(chunks))
+    assert len(groups) < 600

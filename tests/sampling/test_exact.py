@@ -1,0 +1,149 @@
+"""The law of `exact`, read off its linear map. Nothing here is sampled."""
+
+import mpmath
+import numpy as np
+import pytest
+from scipy.integrate import quad
+
+import dfbm
+from dfbm import spectral
+from dfbm.sampling import fbm, liouville
+from tests.linear_map import linear_map
+from tests.oracles import fbm_covariance, liouville_covariance, liouville_pair
+
+HURSTS = [1e-9, 1e-3, 0.01, 0.2, 0.5, 0.500001, 0.8, 0.99, 0.9999, 1 - 1e-9]
+UNEVEN = np.array([0, 1e-9, 1e-4, 0.03, 0.3, 0.3 + 1e-10, 0.31, 0.7, 1.4, 1.9])
+GRIDS = {
+    "one step": ("dense", {"steps": 1}),
+    "eight steps": ("dense", {"steps": 8}),
+    "short, order 0": ("dense", {"steps": 100, "order": 0}),
+    "order above the times": ("dense", {"steps": 150, "order": 300}),
+    "uneven": ("dense", {"times": UNEVEN, "horizon": 2.1}),
+    "uniform": ("fft", {"steps": 256}),
+    "uniform, order 0": ("fft", {"steps": 301, "order": 0}),
+    "uniform, high order": ("fft", {"steps": 400, "order": 256}),
+    "uniform, no zero": ("fft", {"times": np.arange(1, 201) * 0.003, "horizon": 1.5, "order": 8}),
+}
+
+
+@pytest.mark.parametrize("hurst", HURSTS)
+@pytest.mark.parametrize("grid", GRIDS)
+def test_the_implied_covariance_is_r_h(hurst, grid):
+    route, options = GRIDS[grid]
+    ensemble = dfbm.Ensemble(hurst, 1, **options)
+    assert ensemble._description.route == route
+    matrix = linear_map(ensemble, hurst)
+    expected = fbm_covariance(hurst, ensemble.times)
+    np.testing.assert_allclose(matrix.T @ matrix, expected, rtol=0, atol=1e-10)
+
+
+@pytest.mark.parametrize("hurst", [*HURSTS[1:], 0.99995])
+@pytest.mark.parametrize("options", [{"steps": 12}, {"steps": 12, "order": 0}, {"times": UNEVEN}])
+def test_the_implied_covariance_of_liouville_is_the_hypergeometric_one(hurst, options):
+    ensemble = dfbm.Ensemble(hurst, 1, process="liouville", **options)
+    matrix, expected = linear_map(ensemble, hurst), liouville_covariance(hurst, ensemble.times)
+    np.testing.assert_allclose(matrix.T @ matrix, expected, rtol=0, atol=1e-10 * expected.max())
+
+
+@pytest.mark.parametrize("hurst", [0.1, 0.5, 0.95])
+def test_the_shortest_increments_are_as_accurate_as_the_longest(hurst):
+    matrix = linear_map(dfbm.Ensemble(hurst, 1, times=UNEVEN), hurst)
+    deviations = np.linalg.norm(np.diff(matrix), axis=0)
+    np.testing.assert_allclose(deviations, np.diff(UNEVEN) ** hurst, rtol=1e-5)
+
+
+@pytest.mark.parametrize("hurst", [0.01, 0.3, 0.9, 0.999])
+def test_liouville_increments_keep_their_relative_accuracy(hurst):
+    times = np.array([1e-8, 0.5, 0.5 + 1e-9, 1.0])
+    with mpmath.workdps(50):
+        edges = [0, *times]
+        levels = np.array([[liouville_pair(hurst, s, t) for t in edges] for s in edges])
+        expected = np.diff(np.diff(levels, axis=0), axis=1).astype(float)
+    scale = np.sqrt(np.outer(expected.diagonal(), expected.diagonal()))
+    found = liouville.increment_covariance(hurst, times)
+    np.testing.assert_allclose(found / scale, np.tril(expected / scale), atol=1e-10)
+
+
+@pytest.mark.parametrize("hurst", [0.01, 0.4999, 0.99])
+def test_the_autocovariance_does_not_cancel_at_long_lags(hurst):
+    lags = [1, 2, 3, 127, 128, 2**20]
+    with mpmath.workdps(50):
+        power = [[mpmath.mpf(k + i) ** (2 * hurst) for i in (-1, 0, 1)] for k in lags]
+        expected = [float((a - 2 * b + c) / 2) for a, b, c in power]
+    np.testing.assert_allclose(fbm.autocovariance(hurst, 2**20 + 1)[lags], expected, rtol=1e-13)
+
+
+def weight(process, hurst, t):
+    """The kernel s ↦ k(t, s), without its factor (t − s)^(H−½)."""
+    if process == "liouville":
+        return lambda s: float(1 / mpmath.gamma(hurst + 0.5))
+    a = mpmath.sqrt(2 * hurst * mpmath.gamma(1.5 - hurst) / mpmath.gamma(2 - 2 * hurst))
+    a /= mpmath.sqrt(mpmath.gamma(hurst + 0.5))
+    return lambda s: float(a * mpmath.hyp2f1(0.5 - hurst, hurst - 0.5, hurst + 0.5, 1 - t / s))
+
+
+def integral(function, hurst, t, stop):
+    """∫ (t − s)^(H−½) function(s) ds from 0 to stop ≤ t."""
+    near = quad(lambda s: function(s) * (t - s) ** (hurst - 0.5), 0, stop / 2, epsabs=1e-11)[0]
+    if stop == t:
+        return near + quad(function, stop / 2, t, weight="alg", wvar=(0, hurst - 0.5))[0]
+    return near + quad(lambda s: function(s) * (t - s) ** (hurst - 0.5), stop / 2, stop)[0]
+
+
+@pytest.mark.parametrize("hurst", [0.2, 0.8])
+@pytest.mark.parametrize(("process", "steps"), [("fbm", 4), ("fbm", 200), ("liouville", 4)])
+def test_the_noise_enters_through_the_kernel(hurst, process, steps):
+    ensemble = dfbm.Ensemble(hurst, 1, steps=steps, horizon=2.0, order=4, process=process)
+    found, kernel = linear_map(ensemble, hurst)[3, 3 * steps // 4], weight(process, hurst, 1.5)
+    basis = np.polynomial.Legendre.basis(3, [0, 2]) * np.sqrt(7 / 2)
+    assert found == pytest.approx(
+        integral(lambda s: kernel(s) * basis(s), hurst, 1.5, 1.5), abs=1e-8
+    )
+
+
+@pytest.mark.parametrize("process", ["fbm", "liouville"])
+@pytest.mark.parametrize("hurst", [0.07, 0.4999, 0.5, 0.9])
+@pytest.mark.parametrize("order", [0, 3, 64])
+def test_the_joint_law_with_the_brownian_motion_is_exact(process, hurst, order):
+    times = np.array([0, 0.2, 0.5, 0.55, 1.2, 2.0])
+    ensemble = dfbm.Ensemble(hurst, 1, times=times, order=order, process=process, brownian=True)
+    path, driver = linear_map(ensemble, hurst), linear_map(ensemble, None)
+    law = fbm_covariance if process == "fbm" else liouville_covariance
+    np.testing.assert_allclose(path.T @ path, law(hurst, times), rtol=0, atol=1e-10)
+    np.testing.assert_allclose(driver.T @ driver, np.minimum.outer(times, times), atol=1e-10)
+    for i, j in [(2, 1), (3, 3), (2, 4), (5, 4)]:
+        t, s = times[i], min(times[i], times[j])
+        expected = integral(weight(process, hurst, t), hurst, t, s)
+        assert path[:, i] @ driver[:, j] == pytest.approx(expected, abs=1e-8)
+
+
+@pytest.mark.parametrize("hurst", [0.07, 0.49, 0.9])
+def test_the_joint_law_holds_on_a_long_grid(hurst):
+    ensemble = dfbm.Ensemble(hurst, 1, steps=312, process="liouville", brownian=True)
+    path, driver, t = linear_map(ensemble, hurst), linear_map(ensemble, None), ensemble.times
+    power = hurst + 0.5
+    expected = t[:, None] ** power - np.maximum(t[:, None] - t, 0) ** power
+    np.testing.assert_allclose(
+        path.T @ driver, expected / float(mpmath.gamma(power + 1)), atol=1e-9
+    )
+    np.testing.assert_allclose(
+        (path.T @ path)[::52, ::52], liouville_covariance(hurst, t[::52]), atol=1e-10
+    )
+
+
+@pytest.mark.parametrize("hurst", [0.2, 0.5, 0.8])
+def test_strong_approaches_exact_by_what_theory_gives(hurst):
+    # E ‖exact − strong‖² = ‖k‖² − ‖K‖² + ‖K − K̃‖², with ‖k‖² = 1/(2H + 1) and K the projection.
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    measured = []
+    for order in (4, 16, 64):
+        options = {"times": (nodes + 1) / 2, "horizon": 1.0, "order": order, "seed": 1}
+        exact = dfbm.Ensemble(hurst, 4000, **options).to_numpy()
+        strong = dfbm.Ensemble(hurst, 4000, method="strong", **options).to_numpy()
+        errors = (exact - strong) ** 2 @ weights / 2
+        true = spectral.kernel_matrix(hurst, order, form="projection")
+        theory = 1 / (2 * hurst + 1) - np.sum(true**2)
+        theory += np.sum((true - spectral.kernel_matrix(hurst, order)) ** 2)
+        assert errors.mean() == pytest.approx(theory, abs=4 * errors.std() / np.sqrt(4000))
+        measured.append(errors.mean())
+    assert measured[0] > 1.5 * measured[1] > 2.25 * measured[2]
