@@ -17,7 +17,11 @@ from benchmarks.timing import on_cores, race
 
 STEPS = (256, 1024, 16_384)
 VALUES = 2**26  # in one call: 537 MB
-SHARE = {"fbm": 512, "stochastic": 4}  # slow contenders draw this many times fewer paths
+SHARE = {
+    "fbm": 1024,
+    "stochastic": 8,
+    "NumPy Davies–Harte": 8,
+}  # slow contenders draw this many times fewer paths
 TARGETS = dict(zip(OURS, (3, 1.6, 8), strict=True))
 Times = dict[int, dict[str, float]]
 

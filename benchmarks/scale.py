@@ -119,7 +119,9 @@ def projection(folder: Path) -> None:
         "a terabyte",
         "cores that one client can feed",
     ]
-    cost = f"A task of up to {TASK_BYTES / 1e6:.0f} MB costs client and scheduler {1e3 * task:.1f} ms, measured."
+    cost = (
+        f"Measured, a task of up to {TASK_BYTES / 1e6:.0f} MB costs the client {1e3 * task:.1f} ms."
+    )
     publish("scale.md", "projection", f"{cost}\n\n{table(header, rows)}")
 
 

@@ -1,5 +1,6 @@
 """What the layers above the sampler cost, each against its own yardstick."""
 
+import logging
 import os
 import subprocess
 import tempfile
@@ -33,7 +34,11 @@ def bare(run: dfbm.Ensemble) -> None:
 
 def local_client(workers: int) -> Client:
     cluster = LocalCluster(
-        workers, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        workers,
+        threads_per_worker=1,
+        silence_logs=logging.ERROR,
+        host="127.0.0.1",
+        dashboard_address="127.0.0.1:0",
     )
     return Client(cluster, set_as_default=False)
 
@@ -43,7 +48,7 @@ def two_workers() -> Iterator[Row]:
 
         def stream(client: Client) -> None:
             with client.as_current():
-                dfbm.verify(ensemble(80), progress=False)
+                dfbm.verify(ensemble(60), progress=False)
 
         times = race({"one": partial(stream, one), "two": partial(stream, two)}, 3)
         for client in (one, two):
@@ -57,7 +62,7 @@ def two_workers() -> Iterator[Row]:
 
 def lazy_reduction() -> Iterator[Row]:
     for name, options in METHODS.items():
-        run = ensemble(30, **options)
+        run = ensemble(20, **options)
         paths = run.to_xarray(CHUNK).paths
         times = race(
             {
@@ -133,12 +138,12 @@ def start_up() -> Iterator[Row]:
 
 def tenfold() -> Iterator[Row]:
     times = race(
-        {n: partial(dfbm.verify, ensemble(int(n)), progress=False) for n in ("15", "150")}, 3
+        {n: partial(dfbm.verify, ensemble(int(n)), progress=False) for n in ("8", "80")}, 3
     )
-    yield ["time for ten times the samples", "10", f"{times['150'] / times['15']:.1f}"]
+    yield ["time for ten times the samples", "10", f"{times['80'] / times['8']:.1f}"]
     small, large = (
         max(watch("sample", "--hurst", 0.3, "--samples", n, "--seed", 1, "--verify").client)
-        for n in ("2e5", "2e6")
+        for n in ("1e5", "1e6")
     )
     yield ["peak memory for ten times the samples", "1", f"{large / small:.2f}"]
 

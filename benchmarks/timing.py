@@ -6,9 +6,16 @@ import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 
+import numpy as np
+
+_WARM_BYTES = 12 * 10**8
+
 
 def seconds(action: Callable[[], object]) -> float:
     """The time of one call. Allocating the result counts; freeing it does not."""
+    # A virtual machine hands idle memory back to its host, and whoever next touches that memory
+    # pays several times the usual page fault. So every call starts from memory just used.
+    np.ones(_WARM_BYTES, np.uint8)
     start = time.perf_counter()
     result = action()
     elapsed = time.perf_counter() - start

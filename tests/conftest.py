@@ -2,7 +2,7 @@ import pytest
 
 
 @pytest.fixture(scope="session")
-def _two_workers():
+def two_workers():
     from distributed import LocalCluster
 
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "memory_limit": "2GB"}
@@ -11,10 +11,10 @@ def _two_workers():
 
 
 @pytest.fixture
-def client(_two_workers):
+def client(two_workers):
     """A current client with two worker processes."""
     from distributed import Client
 
-    with Client(_two_workers) as connected:
+    with Client(two_workers) as connected:
         connected.wait_for_workers(2)
         yield connected

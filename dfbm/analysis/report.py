@@ -117,7 +117,8 @@ class Report:
     def _heading(self) -> str:
         return (
             f"{'PASSED' if self.passed else 'FAILED'}: {counted(self.samples, 'sample')} at "
-            f"{counted(self.dataset.sizes['time'], 'time')}, against {self._law} (alpha {self.alpha:g})"
+            f"{counted(self.dataset.sizes['time'], 'time')}, against {self._law} "
+            f"(alpha {self.alpha:g})"
         )
 
     def __repr__(self) -> str:

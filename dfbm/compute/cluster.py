@@ -8,10 +8,11 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
 from typing import Any
+from weakref import WeakValueDictionary
 
 import numpy as np
 from dask.base import is_dask_collection
-from distributed import KilledWorker, WorkerPlugin, default_client
+from distributed import Client, KilledWorker, WorkerPlugin
 from distributed.client import ClosedClientError
 from distributed.comm.core import CommClosedError
 from tqdm import tqdm
@@ -28,7 +29,7 @@ _LOST = "the scheduler was lost, or it cancelled the run: run the same command a
 
 def current_client() -> Any:
     try:
-        client = default_client()
+        client = Client.current()
     except ValueError:
         return None
     # One that has lost its scheduler still counts, or the run would move to this machine unasked.
@@ -88,6 +89,7 @@ class Cluster:
         self._client, self._token = client, uuid.uuid4().hex
         self._running: dict[Future[Any], int] = {}
         self._shared = 0
+        self._held: WeakValueDictionary[tuple[str, int], Any] = WeakValueDictionary()
         self._threads, self._looked = -1, -np.inf
         self._checked = np.inf  # the scheduler's time at the last announcement before `check`
 
@@ -146,7 +148,8 @@ class Cluster:
         # Keys that share their first part make one task group; the scheduler keeps every group.
         key = (f"dfbm-{kind}-{self._token}", number)
         with self._connected() as client:
-            return client.submit(_run, __version__, *job, key=key)
+            future = self._held[key] = client.submit(_run, __version__, *job, key=key)
+        return future
 
     def share(self, function: Callable[..., Any], *arguments: Any) -> Any:
         # A task, unlike scattered data, is computed again when its workers are lost.
@@ -178,3 +181,6 @@ class Cluster:
     def close(self) -> None:
         while self._running:
             self._running.popitem()[0].cancel()
+        # A notebook keeps its last traceback, and with it these futures.
+        for future in list(self._held.values()):
+            future.release()

@@ -166,6 +166,7 @@ class Labelled:
                 yield from in_order(threads, ((_loaded_task, work, part) for part in parts))
             return
         with closing(current_pool()) as pool:
+            pool.check(Need(self._dataset.nbytes // self.samples * self.chunk))
             window = pool.window
         bounds, done, shared = list(self._bounds()), 0, delayed(work, traverse=False)
         while done < len(bounds):  # a batch at a time, so that the graph stays small

@@ -6,7 +6,7 @@ W = Γ⁻¹ ΔG and D² = I − ΔGᵀ W. So B = X + G (V − Wᵀ ΔX − D z).
 """
 
 import numpy as np
-from scipy.fft import rfft
+from scipy.fft import dct
 
 from dfbm.sampling import fourier
 from dfbm.sampling.description import Array, Description, embedding_size
@@ -24,8 +24,15 @@ def _spectrum(hurst: float, size: int) -> Array:
 
     The floor matters only within rounding of H = 0 or 1.
     """
-    lags = autocovariance(hurst, size + 1)
-    return np.asarray(np.maximum(rfft(np.concatenate([lags, lags[-2:0:-1]])).real, 1e-14))
+    spectrum = np.empty(size + 1)
+    lags, rest = autocovariance(hurst, size + 1), spectrum
+    # They are a type I cosine transform, which SciPy does at twice the length. Its odd outputs are
+    # a type III transform of half the length, and its even ones a type I transform again.
+    while (half := len(lags) // 2) > 2048 and len(lags) % 2:
+        rest[1::2] = dct(lags[:half] - lags[:half:-1], 3, overwrite_x=True)
+        lags, rest = lags[: half + 1] + lags[: half - 1 : -1], rest[::2]
+    rest[:] = dct(lags, 1)
+    return np.maximum(spectrum, 1e-14, out=spectrum)
 
 
 class _Conditioning:
@@ -33,7 +40,7 @@ class _Conditioning:
 
     def __init__(self, description: Description, hurst: float, spectrum: Array) -> None:
         grid, order = description.grid, description.order
-        last = grid.times[-1] / grid.horizon
+        last = grid.last / grid.horizon
         modes = fbm_modes(hurst, order, np.arange(1, grid.steps + 1) / grid.steps * last).T
         changes = np.diff(modes, prepend=0.0) * (grid.steps / last) ** hurst
         covariance, weights = Toeplitz(spectrum, grid.steps), np.empty(changes.shape)
@@ -44,7 +51,7 @@ class _Conditioning:
         del changes
         self._rest = Matrix(-symmetric_root(np.eye(order) - (explained + explained.T) / 2))
         # Summation by parts: −Wᵀ ΔX is the differences of W times X itself.
-        weights *= (grid.steps / grid.times[-1]) ** hurst
+        weights *= (grid.steps / grid.last) ** hurst
         self._weights = Matrix(np.diff(weights, append=0.0).T)
         del weights
         self._modes = Matrix(modes * grid.horizon**hurst)
@@ -68,9 +75,10 @@ class Circulant:
         spectrum = _spectrum(hurst, size)
         # Summing the increments divides frequency k by |e^(πik/m) − 1|, and frequency 0 becomes
         # a drift. So the transform yields the path itself, and no running sum is needed.
-        amplitudes = np.sqrt(spectrum / (2 * size)) * (grid.times[-1] / grid.steps) ** hurst
-        amplitudes[1:] /= 2 * np.sin(np.pi / (2 * size) * np.arange(1, size + 1))
-        amplitudes[1:-1] /= np.sqrt(2)  # a complex normal has two parts
+        amplitudes = np.sqrt(spectrum)
+        amplitudes[1:] /= fourier.unit_circle(size + 1, 4 * size).imag[1:]
+        amplitudes *= (grid.last / grid.steps) ** hurst / np.sqrt(16 * size)
+        amplitudes[[0, -1]] *= np.sqrt([8, 2])  # these two take a real normal, not a complex one
         self._amplitudes: Array = amplitudes
         self._swap = _Conditioning(description, hurst, spectrum) if description.order else None
         self.nbytes = amplitudes.nbytes + (self._swap.nbytes if self._swap else 0)

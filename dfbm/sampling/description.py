@@ -51,6 +51,10 @@ class Grid:
         return np.frombuffer(self.listed).copy()
 
     @property
+    def last(self) -> float:
+        return self.horizon if self.listed is None else float(np.frombuffer(self.listed)[-1])
+
+    @property
     def size(self) -> int:
         return self.steps + 1 if self.listed is None else len(self.listed) // 8
 

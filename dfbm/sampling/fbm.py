@@ -1,6 +1,7 @@
 """The second moments of fractional Brownian motion, in forms that do not cancel."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 from scipy.special import betainc
@@ -22,10 +23,12 @@ def autocovariance(hurst: float, count: int) -> Array:
     binomials = np.cumprod((2 * hurst - np.arange(56)) / np.arange(1, 57))[1::2]
     result = np.empty(count)
     result[:2] = 1, math.expm1((2 * hurst - 1) * math.log(2))
-    for start, stop, terms in (2, min(128, count), 28), (128, count, 4):
+    edges = [2, *range(128, count, 2**14), count]  # in pieces that stay in the cache
+    for start, stop in pairwise(edges):
         lags = np.arange(start, stop, dtype=np.float64)
-        result[start:stop] = np.polyval(binomials[terms - 1 :: -1], 1 / (lags * lags))
-        result[start:stop] *= lags ** (2 * hurst - 2)
+        terms = math.ceil(28 / math.log2(start))
+        series = np.polyval(binomials[terms - 1 :: -1], 1 / (lags * lags))
+        result[start:stop] = series * lags ** (2 * hurst - 2)
     return result
 
 

@@ -9,8 +9,10 @@ def tile_rows(description: Description) -> int:
     """Samples drawn at a time: a cache's worth, but enough to pay for reading the matrices."""
     row = 8 * (description.grid.size + description.order)
     # The paths of a series are written once and never read back, so they may leave the cache.
-    wanted = (4 * _MIB if description.route == "series" else _MIB // 2) // row
-    return max(1, min(max(48, wanted - wanted % 6), 1536, 32 * _MIB // row))
+    wanted = (2 * _MIB if description.route == "series" else _MIB // 2) // row
+    return max(
+        1, min(max(96 if description.order else 48, wanted - wanted % 6), 1536, 32 * _MIB // row)
+    )
 
 
 def _count(description: Description) -> int:
@@ -21,7 +23,7 @@ def _entries(description: Description) -> int:
     """The float64 entries that one sampler keeps; panels pad a matrix by up to 64 columns."""
     steps, order = description.grid.steps + 64, description.order + 64 * (description.order > 0)
     if description.route == "series":
-        return (steps + order) * order
+        return (steps + 2 * order) * order
     if description.route == "fft":
         return 2 * embedding_size(steps) + (2 * steps + order) * order
     return steps * (steps * (1 + description.brownian) + order)
@@ -44,7 +46,7 @@ def setup_bytes(description: Description) -> int:
 def scratch_bytes(description: Description) -> int:
     """The buffers of one call to `draw`, beside its result."""
     steps, order = description.grid.steps, description.order
-    row = 8 * (4 * order + steps * (description.dtype != "float64"))
+    row = 8 * (5 * order + steps * (description.dtype != "float64"))
     if description.noise.kind == "antithetic":
         row += 3 * description.bytes_per_sample(description.variables)
     fixed = 0

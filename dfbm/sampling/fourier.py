@@ -53,7 +53,7 @@ class Tables(NamedTuple):
     lanes: NDArray[np.float64]  # for l < 4: cos πl/m, sin πl/m, cos 2πl/m, sin 2πl/m
 
 
-def _unit_circle(count: int, parts: int) -> NDArray[np.complex128]:
+def unit_circle(count: int, parts: int) -> NDArray[np.complex128]:
     """exp(2πik/parts) for k < count, as products of two short tables."""
     fine = np.exp(2j * np.pi / parts * np.arange(256))
     coarse = np.exp(2j * np.pi / parts * np.arange(0, count, 256))
@@ -70,18 +70,18 @@ def tables(size: int) -> Tables:
             radices.append(radix)
             rest //= radix
     radices.sort()  # the last stage, which needs no twiddles, is then of radix 4
-    circle = _unit_circle(3 * length, size)
+    circle = unit_circle(3 * length, size)
     stages, rows, span = [], np.zeros(1, np.int64), length
     for radix in radices:
         step, span = size // span, span // radix
         stages.append(circle[step * np.outer(np.arange(span), np.arange(1, radix))].ravel())
         rows = np.add.outer(span * np.arange(radix), rows).ravel()
-    single, double = _unit_circle(4, 2 * size), _unit_circle(4, size)
+    single, double = unit_circle(4, 2 * size), unit_circle(4, size)
     return Tables(
         np.array(radices, np.int64),
         np.concatenate(stages).view(np.float64),
         rows,
-        _unit_circle(length, size // 2).view(np.float64),
+        unit_circle(length, size // 2).view(np.float64),
         np.concatenate([single.real, single.imag, double.real, double.imag]),
     )
 

@@ -7,6 +7,8 @@ import time
 import dask.array as da
 import numpy as np
 import pytest
+import xarray as xr
+from distributed import Client
 
 import dfbm
 from dfbm.compute.chunks import tasks
@@ -50,6 +52,15 @@ def test_workers_write_the_bytes_that_threads_write(request, wrap, tmp_path):
     ensemble.to_zarr(tmp_path / "workers", chunk=70)
     assert contents(tmp_path / "workers") == contents(tmp_path / "threads")
     assert on_threads.identical(dfbm.expectation(ensemble, lambda chunk: chunk.paths.max("t")))
+
+
+def test_a_client_that_is_current_but_not_the_default_is_used(two_workers):
+    def process(chunk):
+        return xr.full_like(chunk["sample"], os.getpid())
+
+    with Client(two_workers, set_as_default=False) as other, other.as_current():
+        found = dfbm.expectation(dfbm.Ensemble(0.3, 2, steps=2), process)
+        assert found["mean"].item() in other.run(os.getpid).values()
 
 
 def test_lazy_data_are_verified_on_the_workers(client):

@@ -11,6 +11,7 @@ KINDS = {
     "dense": {"steps": 20},
     "uneven": {"times": [0, 0.01, 0.4, 0.45, 1]},
     "strong": {"steps": 50, "method": "strong"},
+    "strong, mirrored": {"steps": 200, "method": "strong"},
     "weak": {"steps": 50, "method": "weak"},
     "liouville": {"steps": 50, "process": "liouville"},
     "liouville strong": {"steps": 50, "process": "liouville", "method": "strong"},
@@ -90,13 +91,16 @@ def test_increments_have_the_right_size_at_a_million_steps(hurst):
 
 
 @pytest.mark.parametrize("method", ["strong", "weak"])
-def test_coefficients_are_the_papers_matrix_times_the_noise(method):
-    data = dfbm.sample(0.3, 20, method=method, order=16, steps=10, horizon=3.0, seed=1).isel(H=0)
+@pytest.mark.parametrize(("order", "steps"), [(16, 10), (16, 63), (15, 64), (1, 3), (16, 5001)])
+def test_coefficients_are_the_papers_matrix_times_the_noise(method, order, steps):
+    options = {"method": method, "order": order, "steps": steps, "horizon": 3.0, "seed": 1}
+    data = dfbm.sample(0.3, 20, **options).isel(H=0)
     form = "product" if method == "strong" else "cholesky"
-    matrix = dfbm.spectral.kernel_matrix(0.3, 16, form=form, horizon=3.0)
+    matrix = dfbm.spectral.kernel_matrix(0.3, order, form=form, horizon=3.0)
     np.testing.assert_allclose(data.coefficients, data.noise.values @ matrix.T, atol=1e-13)
     series = np.polynomial.legendre.legval(
-        data.t.values / 1.5 - 1, (data.coefficients.values * np.sqrt((2 * np.arange(16) + 1) / 3)).T
+        data.t.values / 1.5 - 1,
+        (data.coefficients.values * np.sqrt((2 * np.arange(order) + 1) / 3)).T,
     )
     np.testing.assert_allclose(data.paths, series, atol=1e-12)
 

@@ -7,7 +7,7 @@ from scipy.integrate import quad
 
 import dfbm
 from dfbm import spectral
-from dfbm.sampling import fbm, liouville
+from dfbm.sampling import circulant, fbm, liouville
 from tests.linear_map import linear_map
 from tests.oracles import fbm_covariance, liouville_covariance, liouville_pair
 
@@ -71,6 +71,13 @@ def test_the_autocovariance_does_not_cancel_at_long_lags(hurst):
         power = [[mpmath.mpf(k + i) ** (2 * hurst) for i in (-1, 0, 1)] for k in lags]
         expected = [float((a - 2 * b + c) / 2) for a, b, c in power]
     np.testing.assert_allclose(fbm.autocovariance(hurst, 2**20 + 1)[lags], expected, rtol=1e-13)
+
+
+@pytest.mark.parametrize("size", [48, 2**14, 3**4 * 2**8])
+def test_the_spectrum_is_the_transform_of_the_embedding(size):
+    lags = np.diff(np.abs(np.arange(-1.0, size + 2)) ** 0.6, 2) / 2
+    expected = np.fft.rfft(np.concatenate([lags, lags[-2:0:-1]])).real
+    np.testing.assert_allclose(circulant._spectrum(0.3, size), expected, atol=1e-10)
 
 
 def weight(process, hurst, t):
