@@ -11,6 +11,7 @@ from dfbm.compute.sources import Labelled, Source
 from dfbm.store.layout import find_layout
 from dfbm.store.location import locate
 from dfbm.store.read import Stored
+from dfbm.store.survey import RewrittenStoreError
 
 
 def own_source(source: Any) -> Source | None:
@@ -28,7 +29,11 @@ def own_source(source: Any) -> Source | None:
 def paths_source(source: Any, **options: Any) -> Source:
     """A source with `paths` over `sample` and `t`, and perhaps H. Options go to `open_paths`."""
     given = [name for name, value in options.items() if value is not None and value is not False]
-    if own := own_source(source):
+    try:
+        own = own_source(source)
+    except RewrittenStoreError:  # a copy that xarray made is read like anyone's Zarr
+        own = None
+    if own:
         if given:
             raise ValueError(f"{given[0]} is for other tools' data; dfbm's own describe themselves")
         return own

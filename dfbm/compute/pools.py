@@ -4,8 +4,9 @@ No graph of the whole run is ever built, so client and scheduler stay flat howev
 """
 
 import sys
+import threading
 from collections.abc import Callable, Generator, Iterable
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, ThreadPoolExecutor, wait
 from typing import Any, NamedTuple, Protocol
 
 import psutil
@@ -14,6 +15,7 @@ from dfbm.compute.chunks import MIB, readable
 
 Job = tuple[Any, ...]  # a function and its arguments
 _PROCESS_BYTES = 200 * MIB  # Python and the libraries
+_thread = threading.local()
 
 
 class Need(NamedTuple):
@@ -56,6 +58,12 @@ class Pool(Protocol):
         """Drop what has not started."""
 
 
+def stop_if_abandoned() -> None:
+    """Called between the steps of a task, so that Ctrl-C need not wait for the whole of it."""
+    if getattr(_thread, "abandoned", None) and _thread.abandoned.is_set():
+        raise CancelledError
+
+
 class Threads:
     """As many threads as dask's own scheduler would use."""
 
@@ -65,7 +73,9 @@ class Threads:
 
         serial = dask.config.get("scheduler", None) in ("sync", "synchronous", "single-threaded")
         self._count = 1 if serial else int(dask.config.get("num_workers", None) or CPU_COUNT)
-        self._executor = ThreadPoolExecutor(self._count, "dfbm")
+        self._abandoned = threading.Event()
+        joining = (_thread, "abandoned", self._abandoned)
+        self._executor = ThreadPoolExecutor(self._count, "dfbm", setattr, joining)
         self._running: dict[Future[Any], int] = {}
 
     @property
@@ -89,6 +99,7 @@ class Threads:
         return [(self._running.pop(future), future.result()) for future in done]
 
     def close(self) -> None:
+        self._abandoned.set()
         self._executor.shutdown(cancel_futures=True)
 
 

@@ -14,7 +14,7 @@ from dask.delayed import delayed
 from dfbm.compute.chunks import CHUNK_BYTES, chunk_bytes, stream_chunk, task_bytes, tasks
 from dfbm.compute.datasets import labelled
 from dfbm.compute.drawing import build_sampler, joined_noise
-from dfbm.compute.pools import Job, Need, Pool, Threads, current_pool, in_order
+from dfbm.compute.pools import Job, Need, Pool, Threads, current_pool, in_order, stop_if_abandoned
 from dfbm.sampling.description import Description
 from dfbm.sampling.footprint import sampler_bytes, setup_bytes
 
@@ -44,8 +44,12 @@ class Source(Protocol):
 
 def summarise(work: Callable[[xr.Dataset], S], chunks: Iterator[xr.Dataset]) -> tuple[int, S]:
     """One task's part of a reduction. Each chunk is freed before the next is made."""
-    parts = map(lambda chunk: (chunk.sizes["sample"], work(chunk)), chunks)  # noqa: C417
-    return reduce(lambda a, b: (a[0] + b[0], a[1].merge(b[1])), parts)
+
+    def part(chunk: xr.Dataset) -> tuple[int, S]:
+        stop_if_abandoned()
+        return chunk.sizes["sample"], work(chunk)
+
+    return reduce(lambda a, b: (a[0] + b[0], a[1].merge(b[1])), map(part, chunks))
 
 
 def empty_dataset(description: Description, names: tuple[str, ...]) -> xr.Dataset:

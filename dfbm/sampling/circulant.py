@@ -20,7 +20,7 @@ from dfbm.spectral.modes import fbm_modes
 
 
 def _spectrum(hurst: float, size: int) -> Array:
-    """The embedding's eigenvalues, positive for every H (Craigmile, doi:10.1111/1467-9892.00318).
+    """The embedding's eigenvalues, which are positive for every H.
 
     The floor matters only within rounding of H = 0 or 1.
     """

@@ -122,7 +122,8 @@ class Description:
             "seed": str(self.noise.seed),  # JSON readers round large integers
             "dtype": self.dtype,
             "noise": self.noise.kind,
-            "brownian": int(self.brownian),  # NetCDF has no booleans
+            # NetCDF has no booleans, and xarray would offer an attribute "brownian" as a variable.
+            "with_brownian": int(self.brownian),
         }
         if self.grid.listed is not None:
             attributes["times"] = self.grid.times.tolist()
@@ -142,7 +143,7 @@ class Description:
             a["route"],
             Noise(a["noise"], int(a["seed"]), int(a["order"]), a.get("noise_sha256", "")),
             a["dtype"],
-            bool(a["brownian"]),
+            bool(a["with_brownian"]),
         )
 
 

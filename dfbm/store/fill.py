@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from dfbm.compute.chunks import chunk_bytes, tasks
 from dfbm.compute.drawing import build_sampler, joined_noise
-from dfbm.compute.pools import Job, Need, Pool, in_order
+from dfbm.compute.pools import Job, Need, Pool, in_order, stop_if_abandoned
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.sources import drawing_need, hold
 from dfbm.store.layout import DOCUMENT, Layout, Part, read_document
@@ -62,6 +62,7 @@ def _write_parts(
         files = [stack.enter_context(appending(location, part.key(chunk))) for part in parts]
         # The last chunk is padded with the samples that follow, so growth never rewrites it.
         for _, piece in draw_pieces(wanted, start, start + layout.chunk, names, given):
+            stop_if_abandoned()
             for (variable, h), append in zip(parts, files, strict=True):
                 append(piece[variable] if h is None else piece[variable][hs.index(h)])
 

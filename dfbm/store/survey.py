@@ -13,6 +13,10 @@ from dfbm.store.objects import damaged, encoded
 _STRUCTURE = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
 
 
+class RewrittenStoreError(ValueError):
+    """The arrays are another program's, though the root has dfbm's attributes."""
+
+
 @dataclass(frozen=True, eq=False)
 class Survey:
     layout: Layout
@@ -67,13 +71,13 @@ def stale_documents(location: Location, layout: Layout) -> dict[str, bytes]:
         found = read_document(location, key)
         fields = (*_STRUCTURE, "shape") if layout.complete else _STRUCTURE
         if found and any(found.get(field) != document[field] for field in fields):
-            raise ValueError(
+            raise RewrittenStoreError(
                 f"{location} was rewritten by another program: {key} does not match its "
                 "description. If that file is merely damaged, delete it and run `dfbm repair`"
             )
-        # Attributes that a user has added are no damage.
+        # What a user or zarr has added to a document is no damage.
         attributes = {**(found or {}).get("attributes", {}), **document["attributes"]}
-        if found != {**document, "attributes": attributes}:
+        if found != {**(found or {}), **document, "attributes": attributes}:
             stale[key] = encode(document)
     for name, values in coordinates(layout.description).items():
         if location.read(f"{name}/c/0") != (content := encoded(values)):

@@ -3,6 +3,7 @@ import shutil
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 
 import dfbm
 from dfbm.store.location import locate
@@ -89,6 +90,14 @@ def test_a_copy_made_by_xarray_is_not_taken_for_a_damaged_store(store, tmp_path_
     with pytest.raises(ValueError, match="rewritten by another program"):
         repair(locate(copy))
     assert contents(copy) == before
+    assert dfbm.verify(copy).samples == 220
+
+
+def test_a_note_added_with_zarr_is_no_damage(store):
+    zarr.open_array(store / "paths").attrs["note"] = "mine"
+    zarr.open_group(store).attrs["note"] = "mine"
+    assert repair(locate(store)) == []
+    assert dfbm.open_zarr(store).sizes["sample"] == 500
 
 
 def test_a_store_of_own_noise_is_repaired_from_that_noise(tmp_path):
