@@ -31,7 +31,7 @@ def describe(description: Description, *, seeded: bool = True) -> Rows:
         times = f"from {grid.times[0]:g} to {grid.times[-1]:g}, horizon {grid.horizon:g}"
     route = f", {description.route} route" if description.method == "exact" else ""
     return [
-        ("hurst", ", ".join(f"{hurst:g}" for hurst in description.hurst)),
+        ("hurst", ", ".join(f"{hurst:.12g}" for hurst in description.hurst)),
         ("samples", f"{description.samples:,}"),
         ("times", f"{grid.size:,} {times}"),
         ("process", description.process + ", with its Brownian motion" * description.brownian),

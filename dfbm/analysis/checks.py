@@ -205,7 +205,9 @@ def run_checks(e: Evidence, alpha: float, laws: int) -> list[Check]:
             checks.append(Check(name, p > alpha, p, score if abs(score) < 1e99 else None, place))
     fault = None
     if pair := e.sums.repeats.first_pair():
-        fault = f"sample {pair[1]} repeats sample {pair[0]}"
+        fault = f"sample {pair[1]} repeats " + (
+            "itself" if pair[0] == pair[1] else f"sample {pair[0]}"
+        )
     checks.append(_certain("repeats", fault))
     if e.sums.unmirrored:
         checks.append(_certain("mirror", f"{e.sums.unmirrored} antithetic pairs do not cancel"))

@@ -39,6 +39,8 @@ def paths_source(source: Any, **options: Any) -> Source:
         return own
     from dfbm.analysis.readers import open_paths
 
+    if isinstance(source, np.ndarray) and source.ndim == 3:  # as `to_numpy` gives several H
+        source = xr.DataArray(source).rename(dim_0="H")
     paths: Any = source.get("paths") if isinstance(source, xr.Dataset) else source
     local = not isinstance(source, str | os.PathLike) and not is_dask_collection(source)
     if given or not _is_labelled(paths):

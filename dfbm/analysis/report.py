@@ -122,17 +122,19 @@ class Report:
         )
 
     def __repr__(self) -> str:
-        lines, width = [self._heading()], max(len(f"{v.hurst:g}") for v in self.verdicts)
+        lines, width = [self._heading()], max(len(f"{v.hurst:.12g}") for v in self.verdicts)
         for verdict in self.verdicts:
             word = "pass" if verdict.passed else "FAIL"
-            lines.append(f"  H = {verdict.hurst:<{width}g}  {word}  {_summary(verdict)}".rstrip())
+            lines.append(
+                f"  H = {verdict.hurst:<{width}.12g}  {word}  {_summary(verdict)}".rstrip()
+            )
             lines += [f"      {line}" for line in _details(verdict)]
         return "\n".join([*lines, *(f"Note: {note}" for note in self._notes)])
 
     def _repr_html_(self) -> str:
         cell = '<td style="text-align:left">{}</td>'.format
         rows = [
-            cell(f"{verdict.hurst:g}")
+            cell(f"{verdict.hurst:.12g}")
             + cell("✓ pass" if verdict.passed else "<b>✗ FAIL</b>")
             + cell(
                 "<br>".join(map(html.escape, filter(None, [_summary(verdict), *_details(verdict)])))

@@ -22,6 +22,7 @@ def chi_square(ratio: Any, dof: float) -> Array:
 
 def variance(ratio: Any, dof: float, slack: Any) -> Array:
     """The same, for the best case when the true standard deviation may be off by `slack`."""
+    ratio = np.maximum(ratio, 0.0)  # a difference of sums may round below zero
     large = ratio >= 1
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         best = ratio / np.where(large, 1 + slack, np.maximum(1 - slack, 0)) ** 2

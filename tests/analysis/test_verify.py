@@ -106,6 +106,18 @@ def test_a_series_keeps_its_own_law_and_is_not_the_process(method, dtype):
     assert not dfbm.verify(ensemble.to_xarray().paths.copy(data=1.02 * ensemble.to_numpy())).passed
 
 
+@pytest.mark.parametrize("process", ["fbm", "liouville"])
+def test_times_that_rounding_cannot_tell_apart_raise_no_alarm(process):
+    times = [1e-9, 0.5, 0.5 + 1e-12, 0.5 + 1e-9, 0.7, 1]
+    assert dfbm.verify(dfbm.Ensemble([0.05, 0.95], 3000, times=times, process=process, seed=1))
+
+
+def test_an_array_of_several_h():
+    paths = dfbm.Ensemble([0.3, 0.7], 500, steps=16, seed=1).to_numpy()
+    assert dfbm.verify(paths, hurst=[0.3, 0.7]).passed
+    assert not dfbm.verify(paths, hurst=[0.7, 0.3]).passed
+
+
 def test_liouville_paths_are_not_fbm():
     ensemble = dfbm.Ensemble(0.3, 5000, steps=64, process="liouville", seed=1)
     assert dfbm.verify(ensemble, against="process").passed
