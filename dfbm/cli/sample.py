@@ -123,10 +123,11 @@ def sample(
         print(json.dumps(result, indent=2) if as_json else text_table(rows))
         return
 
-    from dfbm.analysis.verification import require_judgeable
     from dfbm.store.write import require_room, write_store
 
     if verify:
+        from dfbm.analysis.verification import require_judgeable
+
         require_judgeable(description.noise.kind, None)
     if store is not None:
         require_room(location, intent)  # before the cluster takes its time to start

@@ -7,10 +7,19 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import NDArray
 
+from dfbm.compute.chunks import task_bytes
+from dfbm.compute.pools import Need
 from dfbm.sampling.description import Description
+from dfbm.sampling.footprint import sampler_bytes, setup_bytes
 
 if TYPE_CHECKING:
     from dfbm.sampling.draw import Sampler
+
+
+def drawing_need(description: Description, chunk: int) -> Need:
+    return Need(
+        task_bytes(description, chunk), sampler_bytes(description), setup_bytes(description)
+    )
 
 
 def build_sampler(description: Description, hurst: float | None) -> "Sampler":

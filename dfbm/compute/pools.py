@@ -58,6 +58,11 @@ class Pool(Protocol):
         """Drop what has not started."""
 
 
+def hold(value: Any) -> Any:
+    """The task that keeps a value on the workers."""
+    return value
+
+
 def stop_if_abandoned() -> None:
     """Called between the steps of a task, so that Ctrl-C need not wait for the whole of it."""
     if getattr(_thread, "abandoned", None) and _thread.abandoned.is_set():

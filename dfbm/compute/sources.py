@@ -11,12 +11,20 @@ import xarray as xr
 from dask.base import compute
 from dask.delayed import delayed
 
-from dfbm.compute.chunks import CHUNK_BYTES, chunk_bytes, stream_chunk, task_bytes, tasks
+from dfbm.compute.chunks import CHUNK_BYTES, chunk_bytes, stream_chunk, tasks
 from dfbm.compute.datasets import labelled
-from dfbm.compute.drawing import build_sampler, joined_noise
-from dfbm.compute.pools import Job, Need, Pool, Threads, current_pool, in_order, stop_if_abandoned
+from dfbm.compute.drawing import build_sampler, drawing_need, joined_noise
+from dfbm.compute.pools import (
+    Job,
+    Need,
+    Pool,
+    Threads,
+    current_pool,
+    hold,
+    in_order,
+    stop_if_abandoned,
+)
 from dfbm.sampling.description import Description
-from dfbm.sampling.footprint import sampler_bytes, setup_bytes
 
 
 class Summary(Protocol):
@@ -57,12 +65,6 @@ def empty_dataset(description: Description, names: tuple[str, ...]) -> xr.Datase
     return labelled(description, arrays, range(0))
 
 
-def drawing_need(description: Description, chunk: int) -> Need:
-    return Need(
-        task_bytes(description, chunk), sampler_bytes(description), setup_bytes(description)
-    )
-
-
 def _draw_task(
     work: Callable[[xr.Dataset], S],
     samplers: list[Any],
@@ -81,11 +83,6 @@ def _draw_task(
         return labelled(description, draw(samplers, start, stop, names, rows), range(start, stop))
 
     return summarise(work, map(chunk, starts))
-
-
-def hold(value: Any) -> Any:
-    """The task that keeps a value on the workers."""
-    return value
 
 
 @dataclass(frozen=True, eq=False)

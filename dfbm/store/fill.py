@@ -9,10 +9,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfbm.compute.chunks import chunk_bytes, tasks
-from dfbm.compute.drawing import build_sampler, joined_noise
-from dfbm.compute.pools import Job, Need, Pool, in_order, stop_if_abandoned
+from dfbm.compute.drawing import build_sampler, drawing_need, joined_noise
+from dfbm.compute.pools import Job, Need, Pool, hold, in_order, stop_if_abandoned
 from dfbm.compute.progress import progress_bar
-from dfbm.compute.sources import drawing_need, hold
 from dfbm.store.layout import DOCUMENT, Layout, Part, read_document
 from dfbm.store.location import Folder, Location
 from dfbm.store.objects import appending

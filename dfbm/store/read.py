@@ -15,9 +15,9 @@ from numpy.typing import NDArray
 from dfbm.compute.chunks import chunk_bytes, tasks
 from dfbm.compute.datasets import labelled
 from dfbm.compute.graph import chunked
-from dfbm.compute.pools import Need, current_pool, in_order
+from dfbm.compute.pools import Need, current_pool, hold, in_order
 from dfbm.compute.series import evaluate, sum_series
-from dfbm.compute.sources import Results, S, empty_dataset, hold, summarise
+from dfbm.compute.sources import Results, S, empty_dataset, summarise
 from dfbm.store.fill import require_same_store, store_need
 from dfbm.store.layout import Layout, Part, read_layout
 from dfbm.store.location import Location, locate

@@ -9,9 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfbm.compute.chunks import chunk_bytes, tasks
-from dfbm.compute.pools import Pool, current_pool, in_order
+from dfbm.compute.pools import Pool, current_pool, hold, in_order
 from dfbm.compute.progress import progress_bar
-from dfbm.compute.sources import hold
 from dfbm.store.fill import require_same_store, share_samplers, store_need
 from dfbm.store.layout import DOCUMENT, Layout, encode, read_layout
 from dfbm.store.location import Location, write
