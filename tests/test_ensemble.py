@@ -128,7 +128,7 @@ def test_the_plan_predicts_the_bias_of_brownian_motion_at_order_one():
     assert (bias.covariance, bias.increments, bias.noise) == pytest.approx((0.75, 1, 0.1))
 
 
-def test_showing_an_ensemble_draws_nothing_and_escapes_nothing_unsafe():
+def test_an_ensemble_shows_its_description():
     ensemble = dfbm.Ensemble([0.2, 0.8], 10**12, seed=77)
     for text in (repr(ensemble), ensemble._repr_html_()):
         assert all(part in text for part in ("0.2, 0.8", "1,000,000,000,000", "77", "exact"))

@@ -8,7 +8,7 @@ from dfbm.compute.chunks import readable
 from dfbm.compute.pools import Pool, current_pool
 from dfbm.store.fill import fill, store_need
 from dfbm.store.intent import Intent
-from dfbm.store.layout import DOCUMENT, Layout, encode
+from dfbm.store.layout import DOCUMENT, Layout, encode, find_layout
 from dfbm.store.location import Location, write
 from dfbm.store.survey import Survey, stale_documents, survey
 
@@ -81,6 +81,8 @@ def write_store(location: Location, intent: Intent, given: Any, progress: bool |
     _require_free_names(location, intent)
     with closing(current_pool()) as pool:
         pool.check(store_need(location, layout))
+        if find_layout(location) != intent.stored:  # the first worker may have taken hours
+            raise FileExistsError(f"another run changed {location} while this one was starting")
         if intent.stored and intent.fresh:
             _discard(location, intent.stored)
         return complete(pool, location, survey(location, layout), given, progress)

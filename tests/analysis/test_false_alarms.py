@@ -18,7 +18,7 @@ def check(alarms, seeds):
 
 @pytest.mark.parametrize(
     ("samples", "steps"),
-    [(30, 16), pytest.param(1000, 128, marks=slow), pytest.param(1_000_000, 4, marks=slow)],
+    [(30, 16), pytest.param(1000, 128, marks=slow), pytest.param(2_000_000, 2, marks=slow)],
 )
 def test_on_paths_from_numpy(samples, steps):
     times = np.arange(1, steps + 1) / steps

@@ -9,6 +9,7 @@ import zarr
 
 import dfbm
 from dfbm.store import location
+from dfbm.store.write import write_store
 from tests.stores import contents, identities
 
 
@@ -171,6 +172,16 @@ def test_what_is_not_a_dfbm_store_is_never_touched(kind, overwrite, tmp_path):
     before = contents(tmp_path)
     with pytest.raises((FileExistsError, ValueError), match=r"not a dfbm store|is a file"):
         ensemble().to_zarr(target, overwrite=overwrite)
+    assert contents(tmp_path) == before
+
+
+def test_a_store_that_changes_while_a_run_waits_is_left_alone(tmp_path):
+    ensemble().to_zarr(tmp_path)
+    waiting = ensemble(200)._intent(location.locate(tmp_path), None, False, None)
+    ensemble(seed=2).to_zarr(tmp_path, overwrite=True)
+    before = contents(tmp_path)
+    with pytest.raises(FileExistsError, match="another run changed"):
+        write_store(location.locate(tmp_path), waiting, None, False)
     assert contents(tmp_path) == before
 
 
