@@ -98,30 +98,21 @@ def _task_seconds() -> float:
 def projection(folder: Path) -> None:
     import dask
 
-    from dfbm.compute.chunks import TASK_BYTES
+    from dfbm.compute.chunks import chunk_bytes, longest_task, stream_chunk
 
     task, rows = _task_seconds(), []
     for method in ("exact", "strong"):
         run = dfbm.Ensemble(0.3, 200_000, method=method, seed=1)
         with dask.config.set(num_workers=1):
             stream = race({"stream": partial(dfbm.verify, run, progress=False)}, 3)["stream"]
-        rate = run.plan().bytes / stream
-        cells = [
-            f"{rate / 1e6:.0f} MB/s",
-            f"{rate / 1e6:.0f} GB/s",
-            f"{1e12 / (1000 * rate):.1f} s",
-        ]
-        rows.append([method, *cells, f"{TASK_BYTES / task / rate:,.0f}"])
-    header = [
-        "method",
-        "one core, measured",
-        "1,000 cores",
-        "a terabyte",
-        "cores that one client can feed",
-    ]
-    cost = (
-        f"Measured, a task of up to {TASK_BYTES / 1e6:.0f} MB costs the client {1e3 * task:.1f} ms."
-    )
+        core = run.plan().bytes / stream
+        each = chunk_bytes(run._description, stream_chunk(run._description))
+        fed = longest_task(10**14 // each, each) * each / task
+        rate = min(1000 * core, fed)
+        cells = [f"{core / 1e6:.0f} MB/s", f"{fed / core:,.0f}", f"{rate / 1e9:.0f} GB/s"]
+        rows.append([method, *cells, f"{1e14 / rate / 60:.0f} min"])
+    header = ["method", "one core, measured", "cores one client can feed", "1,000 cores", "100 TB"]
+    cost = f"Measured, a task costs the client {1e3 * task:.1f} ms."
     publish("scale.md", "projection", f"{cost}\n\n{table(header, rows)}")
 
 

@@ -9,7 +9,7 @@ from dfbm.sampling.footprint import scratch_bytes
 MIB = 2**20
 CHUNK_BYTES = 64 * MIB
 _STREAM_BYTES = 16 * MIB
-TASK_BYTES = 512 * MIB
+_TASK_BYTES = 512 * MIB
 _TASK_CHUNKS = 256
 
 
@@ -56,13 +56,18 @@ def task_bytes(description: Description, chunk: int) -> int:
     return chunk_bytes(description, chunk) + scratch_bytes(description) + sums
 
 
-def tasks(chunks: int, bytes_each: int) -> Iterator[range]:
+def longest_task(chunks: int, bytes_each: int) -> int:
+    """In chunks: half a gigabyte's worth, or more if that still leaves thousands of tasks."""
+    return min(_TASK_CHUNKS, max(_TASK_BYTES // bytes_each, chunks // 4096))
+
+
+def tasks(chunks: int, bytes_each: int, *, singly: bool = False) -> Iterator[range]:
     """Group chunks into tasks, which work through them one at a time.
 
     Long tasks spare the scheduler. Those at the start are short, for early answers, and those at
     the end too, so that the workers finish together.
     """
-    longest = min(_TASK_CHUNKS, TASK_BYTES // max(1, bytes_each))
+    longest = 1 if singly else longest_task(chunks, bytes_each)
     done = 0
     while done < chunks:
         count = max(1, min(longest, done // 8, (chunks - done) // 16))

@@ -107,8 +107,8 @@ class Drawn:
         description, chunk = self.description, self.chunk
         samplers = [pool.share(build_sampler, description, h) for h in description.samplers(names)]
         # A task holds all its rows of the user's noise at once, so it then takes one chunk.
-        size = chunk_bytes(description, chunk) if self.given is None else 2**40
-        for group in tasks(-(-self.samples // chunk), size):
+        size = chunk_bytes(description, chunk)
+        for group in tasks(-(-self.samples // chunk), size, singly=self.given is not None):
             starts = range(group.start * chunk, min(group.stop * chunk, self.samples), chunk)
             rows = [] if self.given is None else pool.rows(self.given, starts.start, starts.stop)
             yield _draw_task, work, samplers, names, starts, rows

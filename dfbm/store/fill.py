@@ -90,8 +90,8 @@ def _jobs(pool: Pool, location: Location, found: Survey, given: Any) -> Iterator
     layout = found.layout
     shared, samplers = pool.share(partial(hold, layout)), share_samplers(pool, layout)
     todo = np.flatnonzero(found.missing.any(axis=1))
-    size = chunk_bytes(layout.description, layout.chunk) if given is None else 2**40
-    for group in tasks(len(todo), size):
+    size = chunk_bytes(layout.description, layout.chunk)
+    for group in tasks(len(todo), size, singly=given is not None):  # a task gets one chunk's noise
         chunks = todo[group.start : group.stop]
         start = int(chunks[0]) * layout.chunk
         stop = min(start + layout.chunk, layout.description.samples)
