@@ -12,7 +12,7 @@ from dfbm.analysis.probes import EDGES, LAGS, RADIUS_LEVELS, Probe
 from dfbm.analysis.repeats import Repeats
 from dfbm.sampling.threads import one_blas_thread
 
-_ROWS = 1024  # at a time, which bounds the temporaries
+_PICKED = 2**16  # values at a time, which bounds the temporaries
 
 
 @dataclass(eq=False)
@@ -116,7 +116,8 @@ class Measure:
     def _sums(self, paths: NDArray[Any], labels: Any, probe: Probe) -> Sums:
         sums = Sums.empty(probe, paths.shape[1])
         copied = self.antithetic or not paths.flags.c_contiguous
-        step = max(2, min(_ROWS, 2**18 // paths.shape[1] // 2 * 2)) if copied else _ROWS
+        width = max(len(probe.columns) + 4, paths.shape[1] // 4 if copied else 0)
+        step = max(2, _PICKED // width // 2 * 2)
         for start in range(0, len(paths), step):
             rows, names = paths[start : start + step], np.asarray(labels[start : start + step])
             if self.antithetic:  # the even samples are independent, and decide the odd ones
