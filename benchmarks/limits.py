@@ -1,5 +1,7 @@
 """What a path must cost on this machine: its normals, transform and products, each timed alone."""
 
+from collections.abc import Callable, Mapping
+
 import numpy as np
 from scipy.fft import irfft
 
@@ -19,10 +21,11 @@ def _touch(size: int) -> object:
     return values
 
 
-def part_costs(steps: int) -> dict[str, float]:
+def part_costs(steps: int, wholes: Mapping[str, Callable[[], object]]) -> dict[str, float]:
     """Seconds for a normal, a transform, a multiply-add and a fresh output value.
 
     Each runs on data in the cache, by the quicker of dfbm's kernel and SciPy's or BLAS's.
+    The `wholes` take turns with the parts, and their seconds are in the result too.
     """
     rows = max(1, 2**14 // steps)
     normals, out = aligned((1, 2 * (steps + fourier.PAD))), np.empty((rows, steps))
@@ -37,9 +40,12 @@ def part_costs(steps: int) -> dict[str, float]:
             "our product": _repeated(500, Matrix(right).multiply, left, product),
             "their product": _repeated(500, np.matmul, left, right, product),
             "value": lambda: _touch(2**25),
-        }
+            **wholes,
+        },
+        rounds=3,
     )
     return {
+        **{name: times[name] for name in wholes},
         "normal": times["normal"] / 500 / 2**14,
         "transform": min(times["our transform"], times["their transform"]) / 500 / rows,
         "multiply-add": min(times["our product"], times["their product"]) / 500 / (96 * 64 * 256),
@@ -49,7 +55,7 @@ def part_costs(steps: int) -> dict[str, float]:
 
 def least_seconds(costs: dict[str, float], steps: int, method: str, order: int) -> float:
     """The arithmetic of one path, without the memory for it."""
-    if method == "strong":
-        return order * costs["normal"] + order * (steps + 1) * costs["multiply-add"]
+    if method == "strong":  # K V, and then the series on half of the grid
+        return order * costs["normal"] + order * (order + steps / 2) * costs["multiply-add"]
     products = order * (2 * steps + order) * costs["multiply-add"]
     return 2 * (steps + order) * costs["normal"] + costs["transform"] + products

@@ -56,17 +56,18 @@ def speed_table(times: Times) -> str:
     return table(header, [[*row, verdict(row[0])] for row in rows])
 
 
-def limit_table(times: Times) -> str:
-    costs, rows = {steps: part_costs(steps) for steps in STEPS}, []
+def limit_table() -> str:
+    costs, rows = {}, []
+    for steps in STEPS:
+        wholes = {name: partial(CONTENDERS[name], steps, VALUES // steps) for name in OURS}
+        costs[steps] = part_costs(steps, wholes)
     for name, options in OURS.items():
         cells = []
         for steps in STEPS:
-            run = ensemble(steps, 1, **options)
+            run, whole = ensemble(steps, 1, **options), costs[steps][name] / (VALUES // steps)
             least = least_seconds(costs[steps], steps, run.method, run.order)
             with_memory = least + (steps + 1) * costs[steps]["value"]
-            cells.append(
-                f"{least / times[steps][name]:.0%} ({with_memory / times[steps][name]:.0%})"
-            )
+            cells.append(f"{least / whole:.0%} ({with_memory / whole:.0%})")
         rows.append([name, *cells])
     middle = costs[1024]
     parts = (
@@ -108,7 +109,7 @@ def draw_figure(times: Times) -> None:
 def main() -> None:
     with on_cores(1):
         times = {steps: per_path(steps) for steps in STEPS}
-        limits, long = limit_table(times), long_path()
+        limits, long = limit_table(), long_path()
         speeds = speed_table(times)
     hardware = machine("numpy", "numba", "stochastic-rs", "stochastic", "fbm")
     publish("performance.md", "peers", f"{speeds}\n\n{long}\n\n{hardware}")
