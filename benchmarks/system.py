@@ -48,7 +48,7 @@ def two_workers() -> Iterator[Row]:
 
         def stream(client: Client) -> None:
             with client.as_current():
-                dfbm.verify(ensemble(60), progress=False)
+                dfbm.verify(ensemble(24), progress=False)
 
         times = race({"one": partial(stream, one), "two": partial(stream, two)}, 3)
         for client in (one, two):
