@@ -21,7 +21,8 @@ from dfbm.sampling.description import METHODS, Array, Description, Noise, choose
 from dfbm.sampling.processes import PROCESSES
 from dfbm.spectral.checks import check_choice
 from dfbm.store.intent import Intent, Request, choose_variables, decide
-from dfbm.store.location import Location, locate
+from dfbm.store.location import locate
+from dfbm.store.medium import Location
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -256,7 +257,7 @@ class Ensemble:
         """
         description = self._description
         kept = choose_variables(description, variables)
-        return make_plan(description, kept, choose_chunk(description, chunk))
+        return make_plan(description, kept, choose_chunk(description, chunk, kept))
 
     def __repr__(self) -> str:
         rows = describe(self._description, seeded=not self._seed_is_open)

@@ -105,7 +105,7 @@ def make_plan(description: Description, variables: tuple[str, ...], chunk: int) 
         samples * description.bytes_per_sample(variables),
         chunk,
         -(-samples // chunk),
-        task_bytes(description, chunk),
+        task_bytes(description, chunk, variables),
         sampler_bytes(description),
         {
             h: predict_bias(law_of(attrs, h), process_law(attrs, h), times, samples)

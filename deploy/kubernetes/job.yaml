@@ -1,7 +1,7 @@
 # One run of `dfbm sample`, for the dask operator. Set the image, the arguments and the replicas.
 #
 # The policy comes first, so that the scheduler is never open. The operator labels every pod of
-# the job with the job's name.
+# the job with the job's name. To scale down, it asks the scheduler over HTTP to retire workers.
 apiVersion: networking.k8s.io/v1
 kind: NetworkPolicy
 metadata:
@@ -14,6 +14,15 @@ spec:
   ingress:
     - from:
         - podSelector: *members
+    - from: # one entry, so a pod must match both selectors
+        - namespaceSelector:
+            matchLabels:
+              kubernetes.io/metadata.name: dask-operator # where the operator is installed
+          podSelector:
+            matchLabels:
+              app.kubernetes.io/name: dask-kubernetes-operator
+      ports:
+        - {port: 8787, protocol: TCP}
 ---
 apiVersion: kubernetes.dask.org/v1
 kind: DaskJob
@@ -43,7 +52,7 @@ spec:
           emptyDir: {}
       containers:
         - name: runner
-          image: &image registry.example.com/dfbm:0.1.0
+          image: &image registry.example.com/dfbm:0.2.0
           command: [dfbm, sample]
           args: # never --overwrite: each restart would begin again
             - /data/paths.zarr
@@ -78,6 +87,7 @@ spec:
               command: [dask, worker]
               args:
                 - $(DASK_SCHEDULER_ADDRESS)
+                - --name=$(DASK_WORKER_NAME) # the operator deletes a retired worker by this name
                 - --nthreads=4
                 - --memory-limit=4GiB
                 - --no-dashboard
@@ -98,9 +108,13 @@ spec:
             - name: scheduler
               image: *image
               command: [dask, scheduler]
-              args: [--port=8786, --no-dashboard, "--dashboard-address=127.0.0.1:8787"]
+              args: [--port=8786, --no-dashboard, "--dashboard-address=:8787"]
+              env: # the operator's calls, and no other page
+                - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES
+                  value: "['distributed.http.scheduler.api']"
               ports:
                 - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+                - {name: http-dashboard, containerPort: 8787, protocol: TCP}
               readinessProbe:
                 tcpSocket: {port: 8786}
               resources:
@@ -115,3 +129,4 @@ spec:
             dask.org/component: scheduler
           ports:
             - {name: tcp-comm, port: 8786, targetPort: 8786, protocol: TCP}
+            - {name: http-dashboard, port: 8787, targetPort: 8787, protocol: TCP}

@@ -14,6 +14,7 @@ from dfbm.analysis.moments import ESTIMATORS, Estimator, Independent
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.sources import Labelled, Source
 from dfbm.spectral.checks import check_real
+from dfbm.store.read import Stored
 
 # A standard error from fewer samples is too rough to stop on; and one of exactly zero may only
 # mean that a rare event has not happened yet.
@@ -75,7 +76,7 @@ def _checked(result: object, samples: int) -> xr.DataArray:
 
 def _source(ensemble: Any) -> Source:
     if isinstance(ensemble, xr.Dataset) and ensemble.sizes.get("sample"):
-        return Labelled(ensemble)
+        return Stored.behind(ensemble) or Labelled(ensemble)
     if source := own_source(ensemble):
         return source
     if isinstance(ensemble, str) or hasattr(ensemble, "__fspath__"):

@@ -1,17 +1,20 @@
 """Turn whatever a user passes into a source of chunks."""
 
 import os
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 from dask.base import is_dask_collection
 
+from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import Labelled, Source
-from dfbm.store.layout import find_layout
+from dfbm.store.documents import RewrittenStoreError
 from dfbm.store.location import locate
 from dfbm.store.read import Stored
-from dfbm.store.survey import RewrittenStoreError
+from dfbm.store.root import read_root
 
 
 def own_source(source: Any) -> Source | None:
@@ -21,7 +24,7 @@ def own_source(source: Any) -> Source | None:
         return drawn
     if isinstance(source, str | os.PathLike):
         location = locate(source)
-        if find_layout(location) or "://" in str(location):
+        if read_root(location).layout or "://" in str(location):
             return Stored.at(source)
     return None
 
@@ -37,17 +40,36 @@ def paths_source(source: Any, **options: Any) -> Source:
         if given:
             raise ValueError(f"{given[0]} is for other tools' data; dfbm's own describe themselves")
         return own
+    if (
+        not given
+        and isinstance(source, xr.Dataset | xr.DataArray)
+        and (own := Stored.behind(source))
+    ):
+        return own
     from dfbm.analysis.readers import open_paths
 
     if isinstance(source, np.ndarray) and source.ndim == 3:  # as `to_numpy` gives several H
         source = xr.DataArray(source).rename(dim_0="H")
     paths: Any = source.get("paths") if isinstance(source, xr.Dataset) else source
     local = not isinstance(source, str | os.PathLike) and not is_dask_collection(source)
+    if not local:
+        require_compatible_cluster()  # a reader may compute a first block
     if given or not _is_labelled(paths):
         paths = open_paths(source, **options)
     if not paths.size:
         raise ValueError("the data hold no paths")
     return Labelled(paths.to_dataset(name="paths"), local=local)
+
+
+def noting_foreign(source: Source) -> tuple[Source, Callable[[int], str | None]]:
+    """Let a pass over a store go on past chunks that are not its own.
+
+    After the pass, the function says what was wrong for the H at a place, if anything was.
+    """
+    if not isinstance(source, Stored):
+        return source, lambda place: None
+    noting = replace(source, foreign=[])
+    return noting, noting.fault
 
 
 def _is_labelled(paths: Any) -> bool:

@@ -1,6 +1,7 @@
 """Decide, in one streaming pass, whether paths follow their law."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import reduce
 from typing import Any
 
@@ -8,10 +9,10 @@ import numpy as np
 import xarray as xr
 
 from dfbm.analysis.bias import predict_bias
-from dfbm.analysis.checks import Evidence, run_checks
+from dfbm.analysis.checks import Check, Evidence, run_checks
 from dfbm.analysis.diagnosis import diagnose
 from dfbm.analysis.hurst import estimate_from
-from dfbm.analysis.inputs import paths_source
+from dfbm.analysis.inputs import noting_foreign, paths_source
 from dfbm.analysis.laws import is_own, law_of, process_law
 from dfbm.analysis.probes import MAX_ALL_TIMES, Resolution, design
 from dfbm.analysis.report import Report, Verdict
@@ -95,6 +96,13 @@ def _verdict(
     return Verdict(hurst, tuple(checks), estimate, bias, cause)
 
 
+def _disowned(verdict: Verdict, fault: str | None) -> Verdict:
+    """Samples of another seed have the right law, so only the store can tell them."""
+    if fault is None:
+        return verdict
+    return replace(verdict, checks=(*verdict.checks, Check("origin", False, 0.0, None, fault)))
+
+
 def verify(
     source: Any,
     *,
@@ -148,6 +156,7 @@ def verify(
         check_choice("against", against, ("method", "process"))
     reading = {"increments": increments, "transpose": transpose, "variable": variable}
     chunks = paths_source(source, times=times, horizon=horizon, **reading)
+    chunks, foreign = noting_foreign(chunks)
     paths = chunks.template()["paths"]
     attrs, grid, own = paths.attrs, paths["t"].values, is_own(paths.attrs)
     if against == "method" and not own:
@@ -174,6 +183,7 @@ def verify(
     verdicts = tuple(
         _verdict(e, attrs, h, alpha, len(hursts)) for e, h in zip(evidence, hursts, strict=True)
     )
+    verdicts = tuple(_disowned(v, foreign(p)) for v, p in zip(verdicts, places, strict=True))
     notes = _notes(paths, all(verdict.passed for verdict in verdicts))
     dataset = report_dataset(hursts, evidence)
     return Report(

@@ -3,11 +3,13 @@
 import os
 import signal
 import sys
+import warnings
 from typing import Annotated, NoReturn
 
 import typer
 
 from dfbm.cli import errors, plot, sample, stores, verify
+from dfbm.cli.streams import never_fail_to_encode
 from dfbm.version import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
@@ -50,7 +52,13 @@ def _message(error: Exception) -> str:
     return str(error) if expected else f"{type(error).__name__}: {error}"
 
 
+def _warning(message: Warning | str, *_: object, **__: object) -> str:
+    return f"warning: {message}\n"
+
+
 def main() -> None:
+    never_fail_to_encode()
+    warnings.formatwarning = _warning
     # A shell starts background jobs with Ctrl-C ignored, and a batch system sends SIGTERM.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)

@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -107,6 +108,8 @@ def client_for(workers: int | None, scheduler: str | None, memory: str | None) -
             import dask
             from distributed import Client
 
+            from dfbm.compute.pools import require_compatible_cluster
+
             stack.enter_context(dask.config.set(_QUIET))
             # They log a traceback for each lost worker. What stops the run is raised instead.
             for name in ("distributed", "distributed.client", "distributed.gc", "asyncio"):
@@ -114,5 +117,9 @@ def client_for(workers: int | None, scheduler: str | None, memory: str | None) -
             if workers:
                 with _deaf_children():
                     cluster = stack.enter_context(_local_cluster(workers, memory))
-            stack.enter_context(_connect(scheduler) if scheduler else Client(cluster))
+            with warnings.catch_warnings(record=True) as mismatches:
+                stack.enter_context(_connect(scheduler) if scheduler else Client(cluster))
+            require_compatible_cluster()  # its one line then stands for dask's table of versions
+            for mismatch in mismatches:
+                warnings.warn(mismatch.message, stacklevel=1)
         yield

@@ -10,13 +10,17 @@ def info(store: options.Store, as_json: options.Json = False) -> None:
     """Show a store's description, progress and size."""
     from dfbm.compute.chunks import readable
     from dfbm.plan import describe, text_table
-    from dfbm.store.layout import FORMAT, read_layout
+    from dfbm.store.documents import stale_documents
+    from dfbm.store.layout import FORMAT
     from dfbm.store.location import locate
-    from dfbm.store.survey import stale_documents, survey
+    from dfbm.store.ownership import require_readable
+    from dfbm.store.root import existing_root
+    from dfbm.store.survey import survey
 
     location = locate(store)
-    layout = read_layout(location)
+    root, layout = existing_root(location)
     found, stale = survey(location, layout), stale_documents(location, layout)
+    require_readable(location, root, found)
     whole = layout.complete and not found.missing_chunks and not stale
     state = "complete" if whole else "damaged" if layout.complete else "unfinished"
     written = layout.chunks - found.missing_chunks
@@ -30,7 +34,7 @@ def info(store: options.Store, as_json: options.Json = False) -> None:
             "bytes": found.stored_bytes,
             "bytes_missing": found.missing_bytes,
         }
-        described = {"store": str(location), **layout.root()["attributes"]}
+        described = {"store": str(location), **layout.attributes()}
         del described["fingerprint"], described["finished_samples"]
         print(json.dumps(described | progress, indent=2))
         return
@@ -55,12 +59,12 @@ def repair(
     as_json: options.Json = False,
 ) -> None:
     """Read every chunk of a store, and draw the missing or damaged ones again."""
-    from dfbm.store.layout import read_layout
     from dfbm.store.location import locate
     from dfbm.store.repair import repair as repair_store
+    from dfbm.store.root import existing_root
 
     location = locate(store)
-    read_layout(location)  # refuses before a cluster starts
+    existing_root(location)  # refuses before a cluster starts
     with client_for(workers, scheduler, memory_limit):
         keys = repair_store(location, progress=True)
     if as_json:

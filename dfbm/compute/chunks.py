@@ -1,13 +1,15 @@
 """How a run is cut into chunks and tasks, and the memory that each then needs."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from numbers import Integral
 
-from dfbm.sampling.description import Description
-from dfbm.sampling.footprint import scratch_bytes
+from dfbm.sampling.description import DIMS, Description
+from dfbm.sampling.footprint import scratch_bytes, tile_rows
 
 MIB = 2**20
 CHUNK_BYTES = 64 * MIB
+_OBJECT_BYTES = 10 * MIB  # so that a terabyte has fewer than 100,000 objects
 _STREAM_BYTES = 16 * MIB
 _TASK_BYTES = 512 * MIB
 _TASK_CHUNKS = 256
@@ -30,16 +32,45 @@ def chunk_bytes(description: Description, chunk: int) -> int:
     return chunk * description.bytes_per_sample(description.variables)
 
 
-def choose_chunk(description: Description, chunk: object = None) -> int:
-    """Samples per chunk: as given, or else equal chunks of at most 64 MiB across all variables."""
+def _row_bytes(description: Description, variable: str) -> int:
+    """Of one sample in one stored object, which holds one H."""
+    each = description.bytes_per_sample((variable,))
+    return each // len(description.hurst) if "H" in DIMS[variable] else each
+
+
+def _equal_chunk(samples: int, longest: int) -> int:
+    return -(-samples // -(-samples // max(1, longest)))
+
+
+def _few_objects(description: Description, variables: tuple[str, ...]) -> int:
+    """The chunk that gives a store's objects their least mean size, while none is too large."""
+    objects = sum(len(description.hurst) if "H" in DIMS[name] else 1 for name in variables)
+    shortest = -(-_OBJECT_BYTES * objects // description.bytes_per_sample(variables))
+    widest = max(_row_bytes(description, name) for name in (*variables, "noise"))
+    # Paths that are not stored are still computed a chunk at a time.
+    longest = CHUNK_BYTES // max(widest, _row_bytes(description, "paths") // 4)
+    samples = description.samples
+    return min(-(-samples // max(1, samples // shortest)), _equal_chunk(samples, longest))
+
+
+def choose_chunk(
+    description: Description, chunk: object = None, stored: tuple[str, ...] | None = None
+) -> int:
+    """Samples per chunk: as given, or else equal chunks of at most 64 MiB across all variables.
+
+    A store of the variables `stored` has longer ones if it would have too many objects.
+    """
     fitting = max(1, CHUNK_BYTES // chunk_bytes(description, 1))
     if chunk is None:
-        return -(-description.samples // -(-description.samples // fitting))
+        least = _few_objects(description, stored) if stored else 1
+        return max(least, _equal_chunk(description.samples, fitting))
     if isinstance(chunk, bool) or not isinstance(chunk, Integral):
         raise TypeError(f"chunk must be a whole number of samples, got {chunk!r}")
     if int(chunk) < 1:
         raise ValueError(f"chunk must be at least 1 sample, got {chunk}")
     # A chunk longer than the run leaves a store room to grow, within reason.
+    if stored:
+        fitting = max(fitting, _few_objects(replace(description, samples=10**15), stored))
     return min(int(chunk), max(description.samples, fitting))
 
 
@@ -50,10 +81,35 @@ def stream_chunk(description: Description) -> int:
     return 1 << (fitting.bit_length() - 1)
 
 
-def task_bytes(description: Description, chunk: int) -> int:
-    """The peak of one task: a chunk, the sampler's scratch space, and the verifier's sums."""
+def held_bytes(description: Description, chunk: int, variables: tuple[str, ...]) -> int:
+    """How much of a chunk a task holds at once: 64 MiB, or one object or one sample if more."""
+    largest = chunk * max(_row_bytes(description, name) for name in variables)
+    return min(
+        chunk_bytes(description, chunk), max(CHUNK_BYTES, largest, chunk_bytes(description, 1))
+    )
+
+
+def slice_rows(description: Description, chunk: int, variables: tuple[str, ...]) -> int:
+    """The samples of all H that fit in that."""
+    fitting = held_bytes(description, chunk, variables) // chunk_bytes(description, 1)
+    return _equal_chunk(chunk, fitting)
+
+
+def piece_bytes(description: Description, chunk: int, variables: tuple[str, ...]) -> int:
+    """The rows of one H that are drawn at a time on their way into a store."""
+    rows = min(chunk, tile_rows(description)) * (3 if description.noise.kind == "antithetic" else 1)
+    return rows * sum(_row_bytes(description, name) for name in variables)
+
+
+def task_bytes(description: Description, chunk: int, stored: tuple[str, ...] | None = None) -> int:
+    """The peak of one task: its part of a chunk, scratch space, and the verifier's sums."""
     sums = 8 * MIB + 160 * description.grid.size * len(description.hurst)
-    return chunk_bytes(description, chunk) + scratch_bytes(description) + sums
+    values = chunk_bytes(description, chunk)
+    if stored:
+        values = held_bytes(description, chunk, stored) + piece_bytes(description, chunk, stored)
+    if description.noise.kind == "user":  # its rows arrive in pieces, and are joined
+        values += 2 * chunk * 8 * description.order
+    return values + scratch_bytes(description) + sums
 
 
 def longest_task(chunks: int, bytes_each: int) -> int:

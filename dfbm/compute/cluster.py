@@ -1,7 +1,6 @@
 """The pool of a `distributed` client, whose workers may come, go and die."""
 
 import asyncio
-import sys
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -12,18 +11,19 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 from dask.base import is_dask_collection
-from distributed import Client, KilledWorker, WorkerPlugin
+from distributed import Client, KilledWorker
 from distributed.client import ClosedClientError
 from distributed.comm.core import CommClosedError
-from tqdm import tqdm
 
+from dfbm.compute.announce import TOPIC
 from dfbm.compute.chunks import MIB
 from dfbm.compute.pools import Job, Need
+from dfbm.compute.versions import Plugin, Probe, require_dfbm, require_python, require_same_python
+from dfbm.compute.vigil import Vigil, Worker
 from dfbm.version import __version__
 
 _DEATHS = 10  # of workers under one task, beyond those that the scheduler itself forgives
 _LOOK_SECONDS = 2
-_TOPIC = "dfbm-versions"
 _LOST = "the scheduler was lost, or it cancelled the run: run the same command again to resume"
 
 
@@ -36,40 +36,17 @@ def current_client() -> Any:
     return None if client.status in ("closing", "closed") else client
 
 
-def _require_version(who: str, version: str | None, wanted: str = __version__) -> None:
-    if version != wanted:
-        has = f"has dfbm {version}" if version else "cannot import dfbm"
-        raise RuntimeError(f"{who} {has}, but the client has {wanted}: install the same everywhere")
-
-
 def _run(version: str, function: Callable[..., Any], *arguments: Any) -> Any:
     """Keeps a worker that has just joined from writing before the client has heard of it."""
-    _require_version("a worker", __version__, version)
+    require_dfbm("a worker", __version__, version)
     return function(*arguments)
 
 
-def _version_probes() -> tuple[Callable[[], str | None], Any]:
-    """A function that finds dfbm's version, and a plugin with which a new worker announces it.
-
-    They are nested, so that they are sent whole and need no dfbm. A worker without it cannot even
-    unpack a task, and dies on its first one with no word to the client.
-    """
-
-    def installed() -> str | None:
-        import importlib
-
-        try:
-            return str(importlib.import_module("dfbm").__version__)
-        except (ImportError, AttributeError):
-            return None
-
-    class Announce(WorkerPlugin):
-        name, idempotent = _TOPIC, True  # one for all runs, so a killed client leaves no litter
-
-        async def setup(self, worker: Any) -> None:
-            await worker.scheduler.log_event(topic=_TOPIC, msg=[worker.address, installed()])
-
-    return installed, Announce()
+def _workers(dask_scheduler: Any) -> list[Worker]:
+    return [
+        Worker(w.address, w.memory_limit, w.nthreads, w.status.name == "paused", len(w.executing))
+        for w in dask_scheduler.workers.values()
+    ]
 
 
 async def _result(future: Any, job: Job) -> Any:
@@ -91,7 +68,10 @@ class Cluster:
         self._shared = 0
         self._held: WeakValueDictionary[tuple[str, int], Any] = WeakValueDictionary()
         self._threads, self._looked = -1, -np.inf
-        self._checked = np.inf  # the scheduler's time at the last announcement before `check`
+        self._heard = np.inf  # the scheduler's time at the last announcement that was read
+        self._need, self._vigil = Need(0), Vigil(time.monotonic())
+        with self._connected():
+            require_same_python(client)
 
     @contextmanager
     def _connected(self) -> Iterator[Any]:
@@ -103,15 +83,19 @@ class Cluster:
             raise ConnectionError(_LOST) from error
 
     def _look(self) -> None:
-        """Count the threads, and check the workers that have joined."""
+        """Count the threads, check the workers that have joined, and see that the run moves."""
         with self._connected() as client:
-            threads, announced = sum(client.nthreads().values()), client.get_events(_TOPIC)
-        for when, (address, version) in announced:
-            if when > self._checked:
-                _require_version(f"worker {address}", version)
-        if self._threads and not threads:
-            tqdm.write("waiting for a worker", sys.stderr)
-        self._threads, self._looked = threads, time.monotonic()
+            announced, workers = client.get_events(TOPIC), client.run_on_scheduler(_workers)
+        joined = [message for when, message in announced if when > self._heard]
+        self._heard = max([self._heard, *(when for when, _ in announced)])
+        for address, python, version in joined:
+            require_python(f"worker {address}", python)
+            require_dfbm(f"worker {address}", version)
+        for worker in workers:
+            if worker.memory_limit:
+                self._need.check(worker.memory_limit, worker.threads, f"worker {worker.address}")
+        self._threads, self._looked = sum(worker.threads for worker in workers), time.monotonic()
+        self._vigil.look(self._looked, workers, (address for address, *_ in joined))
 
     @property
     def window(self) -> int:
@@ -120,29 +104,22 @@ class Cluster:
         return 3 * self._threads + 2
 
     def check(self, need: Need) -> None:
-        installed, announce = _version_probes()
         with self._connected() as client:
-            _require_version("the scheduler", client.run_on_scheduler(installed))
+            require_dfbm("the scheduler", client.run_on_scheduler(Probe()))
+            # A worker without dfbm cannot unpack a task, and dies with no word to the client.
             with suppress(OSError):  # from a worker that is leaving; the scheduler has the plugin
-                client.register_plugin(announce)
-            self._checked = max((when for when, _ in client.get_events(_TOPIC)), default=0)
+                client.register_plugin(Plugin())
+            self._heard = max((when for when, _ in client.get_events(TOPIC)), default=0)
+            versions = client.run(Probe(), on_error="ignore")
+        for address, version in versions.items():
+            require_dfbm(f"worker {address}", version)
+        self._need = need
         self._look()
         if not self._threads:
             with self._connected() as client:  # a task wakes an adaptive cluster
                 self._follow(client.submit(int, pure=False), 0, ())
             self.finished()
-        with self._connected() as client:
-            versions = client.run(installed, on_error="ignore")
-            workers = client.run_on_scheduler(
-                lambda dask_scheduler: [
-                    (w.address, w.memory_limit, w.nthreads) for w in dask_scheduler.workers.values()
-                ]
-            )
-        for address, version in versions.items():
-            _require_version(f"worker {address}", version)
-        for address, limit, threads in workers:
-            if limit:
-                need.check(limit, threads, f"worker {address}")
+            self._look()
 
     def _submit(self, kind: str, number: int, job: Job) -> Any:
         # Keys that share their first part make one task group; the scheduler keeps every group.
@@ -176,7 +153,18 @@ class Cluster:
             self._look()
         if any(future.exception() for future in done):
             self._look()  # a wrong installation is the better explanation
+        self._vigil.progressed(time.monotonic())
         return [(self._running.pop(future), future.result()) for future in done]
+
+    def compute(self, graphs: list[Any]) -> list[Any]:
+        with self._connected() as client:
+            for number, future in enumerate(client.compute(graphs)):
+                self._held["graph", number] = future
+                self._follow(future, number, ())
+        results: dict[int, Any] = {}
+        while self._running:
+            results.update(self.finished())
+        return [results[number] for number in range(len(graphs))]
 
     def close(self) -> None:
         while self._running:

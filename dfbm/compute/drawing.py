@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfbm.compute.chunks import task_bytes
-from dfbm.compute.pools import Need
+from dfbm.compute.pools import Need, require_compatible_cluster
 from dfbm.sampling.description import Description
 from dfbm.sampling.footprint import sampler_bytes, setup_bytes
 
@@ -43,6 +43,8 @@ def joined_noise(pieces: Sequence[Any], dtype: str) -> NDArray[Any] | None:
 
 def noise_digest(given: Any, dtype: str) -> str:
     """The SHA-256 by which a store recognises the user's noise."""
+    if hasattr(given, "dask"):
+        require_compatible_cluster()
     digest, rows = hashlib.sha256(), max(1, 2**23 // given.shape[1])
     for start in range(0, len(given), rows):
         digest.update(checked_noise(given[start : start + rows], dtype).data)

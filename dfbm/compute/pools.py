@@ -27,7 +27,8 @@ class Need(NamedTuple):
 
     def check(self, limit: int, threads: int, whose: str) -> None:
         peak = _PROCESS_BYTES + self.resident + max(self.setup, threads * self.task)
-        if peak > 0.95 * limit:  # where a nanny ends its worker
+        # A nanny ends its worker at 95%. A worker pauses at 80%, and goes on only once it is below.
+        if peak > 0.95 * limit or _PROCESS_BYTES + self.resident > 0.8 * limit:
             raise ValueError(
                 f"the plan needs {readable(peak)} of memory ({threads} × {readable(self.task)} for "
                 f"tasks, {readable(self.resident)} for matrices), but {whose} has "
@@ -53,6 +54,9 @@ class Pool(Protocol):
 
     def finished(self) -> list[tuple[int, Any]]:
         """Wait for at least one job, and return the numbers and results of those that are done."""
+
+    def compute(self, graphs: list[Any]) -> list[Any]:
+        """The values of some dask.delayed, while no job is running."""
 
     def close(self) -> None:
         """Drop what has not started."""
@@ -103,6 +107,11 @@ class Threads:
         done, _ = wait(self._running, return_when=FIRST_COMPLETED)
         return [(self._running.pop(future), future.result()) for future in done]
 
+    def compute(self, graphs: list[Any]) -> list[Any]:
+        from dask.base import compute
+
+        return list(compute(*graphs))
+
     def close(self) -> None:
         self._abandoned.set()
         self._executor.shutdown(cancel_futures=True)
@@ -115,6 +124,11 @@ def current_pool() -> Pool:
         if client := current_client():
             return Cluster(client)
     return Threads()
+
+
+def require_compatible_cluster() -> None:
+    """For work that dask sends to the current client by itself. A pool checks as it is made."""
+    current_pool().close()
 
 
 def in_order(pool: Pool, jobs: Iterable[Job]) -> Generator[Any, None, None]:

@@ -8,7 +8,6 @@ from typing import Any, Protocol, Self, TypeVar
 
 import numpy as np
 import xarray as xr
-from dask.base import compute
 from dask.delayed import delayed
 
 from dfbm.compute.chunks import CHUNK_BYTES, chunk_bytes, stream_chunk, tasks
@@ -168,12 +167,11 @@ class Labelled:
             return
         with closing(current_pool()) as pool:
             pool.check(Need(self._dataset.nbytes // self.samples * self.chunk))
-            window = pool.window
-        bounds, done, shared = list(self._bounds()), 0, delayed(work, traverse=False)
-        while done < len(bounds):  # a batch at a time, so that the graph stays small
-            batch = bounds[done : done + max(window, min(done, 32 * window))]
-            yield from compute(*_delayed(shared, dataset, batch))
-            done += len(batch)
+            bounds, done, shared = list(self._bounds()), 0, delayed(work, traverse=False)
+            while done < len(bounds):  # a batch at a time, so that the graph stays small
+                batch = bounds[done : done + max(pool.window, min(done, 32 * pool.window))]
+                yield from pool.compute(_delayed(shared, dataset, batch))
+                done += len(batch)
 
 
 def _delayed(work: Any, dataset: xr.Dataset, bounds: list[tuple[int, int]]) -> list[Any]:

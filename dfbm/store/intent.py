@@ -1,11 +1,14 @@
 """What a request means for whatever is already at its location. Nothing here writes."""
 
+import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from dfbm.compute.chunks import choose_chunk
 from dfbm.sampling.description import Description
-from dfbm.store.layout import DOCUMENT, Layout, find_layout
-from dfbm.store.location import PARTIAL, Location
+from dfbm.store.layout import DOCUMENT, Layout
+from dfbm.store.medium import PARTIAL, Location
+from dfbm.store.root import lost_description, lost_fingerprint, read_document, read_root, replaced
 
 
 @dataclass(frozen=True)
@@ -57,16 +60,34 @@ def _differences(stored: Layout, wanted: Layout) -> list[str]:
     ]
 
 
+def _recognised(location: Location, wanted: Layout) -> Layout | None:
+    """A store with no description left, if its fingerprint shows it to be the wanted ensemble."""
+    if fingerprint := lost_fingerprint(location):
+        name = "paths" if "paths" in wanted.variables else "coefficients"
+        document = read_document(location, f"{name}/{DOCUMENT}") or {}
+        with suppress(KeyError, IndexError, TypeError):
+            samples = document["shape"][1]
+            found = Layout(
+                replace(wanted.description, samples=samples),
+                wanted.variables,
+                document["chunk_grid"]["configuration"]["chunk_shape"][1],
+                finished_samples=samples,
+                version=document["attributes"]["dfbm_version"],
+            )
+            return found if found.fingerprint == fingerprint else None
+    return None
+
+
 def decide(location: Location, request: Request) -> Intent:
-    description = request.description
-    new = Layout(description, request.variables, choose_chunk(description, request.chunk))
-    stored = find_layout(location)
+    description, variables = request.description, request.variables
+    new = Layout(description, variables, choose_chunk(description, request.chunk, variables))
+    # Listed before the root is read: a run that starts meanwhile writes its root first.
+    occupied = not all(re.fullmatch(DOCUMENT + PARTIAL, name) for name in location.names())
+    stored = read_root(location).layout or (_recognised(location, new) if occupied else None)
     if stored is None:
-        if [
-            name
-            for name in location.names()
-            if PARTIAL.sub("", name) != DOCUMENT or name == DOCUMENT
-        ]:
+        if occupied and lost_fingerprint(location):
+            raise FileExistsError(f"{lost_description(location)}, or choose another location")
+        if occupied:
             raise FileExistsError(
                 f"{location} holds something that is not a dfbm store, and dfbm will not touch "
                 "it, even to overwrite: choose another location"
@@ -99,3 +120,28 @@ def decide(location: Location, request: Request) -> Intent:
             f"{samples:,}: ask for {old.samples} samples to finish it, or overwrite it"
         )
     return Intent(stored, stored, False)
+
+
+def reconsider(location: Location, intent: Intent, found: Layout | None) -> Intent:
+    """What is left of an intent, now that another run may have changed the store.
+
+    A run joins another of the same ensemble, and overwrites only the ensemble that it first saw.
+    """
+    wanted, seen = intent.layout, intent.stored
+    if found == seen or (found is None and _recognised(location, wanted) == seen):
+        return intent
+    if found is None:
+        raise FileNotFoundError(f"the store at {location} was deleted while this run needed it")
+    if found.discarded or _differences(found, wanted):
+        if intent.fresh and seen and found.fingerprint == seen.fingerprint:
+            return Intent(wanted, found, True)
+        raise FileExistsError(replaced(location, found))
+    samples, theirs = wanted.description.samples, found.description.samples
+    if samples > theirs:
+        grown = replace(found.description, samples=samples)
+        return Intent(replace(found, description=grown, complete=False), found, False)
+    if samples < theirs and not found.complete:
+        raise FileExistsError(
+            f"another run changed {location} meanwhile: it is extending it to {theirs:,} samples"
+        )
+    return Intent(found, found, False)

@@ -5,7 +5,6 @@ The documents are spelled out here, so that their bytes do not depend on a versi
 
 import hashlib
 import json
-from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -14,12 +13,12 @@ import numpy as np
 
 from dfbm.compute.labels import coordinates, dataset_attributes, variable_attributes
 from dfbm.sampling.description import DIMS, Description
-from dfbm.store.location import Location
 from dfbm.version import __version__
 
 FORMAT = 1
 DOCUMENT = "zarr.json"
-ARRAYS = (*DIMS, "H", "t", "k")
+# The second copy of the description. Zarr's readers neither list nor copy a file inside an array.
+RECORD = "H/dfbm.json"
 
 
 class Part(NamedTuple):
@@ -97,8 +96,9 @@ class Layout:
         documents["H"]["attributes"]["fingerprint"] = self.fingerprint
         return documents
 
-    def root(self) -> dict[str, Any]:
-        attributes = {
+    def attributes(self) -> dict[str, Any]:
+        """Of the root."""
+        return {
             "dfbm_format": FORMAT,
             **dataset_attributes(self.description, self.version),
             "variables": list(self.variables),
@@ -107,66 +107,48 @@ class Layout:
             "finished_samples": self.finished_samples,
             "state": "discarded" if self.discarded else "complete" if self.complete else "writing",
         }
-        root = {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-        if self.complete:  # for other readers; dfbm never trusts it
-            inline = {"kind": "inline", "must_understand": False, "metadata": self.arrays()}
-            root["consolidated_metadata"] = inline
-        return root
 
-    def objects(self, chunks: range) -> Iterator[tuple[int, Part]]:
-        return ((chunk, part) for chunk in chunks for part in self.parts)
+    @classmethod
+    def from_attributes(cls, attributes: dict[str, Any]) -> "Layout | None":
+        """None if they are not what `attributes` gives."""
+        try:
+            state = ("writing", "complete", "discarded").index(attributes["state"])
+            layout = cls(
+                Description.from_attributes(attributes),
+                tuple(attributes["variables"]),
+                int(attributes["chunk"]),
+                state == 1,
+                int(attributes["finished_samples"]),
+                state == 2,
+                attributes["dfbm_version"],
+            )
+            counted = not layout.complete or layout.finished_samples == layout.description.samples
+            return layout if counted and layout.fingerprint == attributes["fingerprint"] else None
+        except (KeyError, TypeError, ValueError):
+            return None
+
+    def samples_of(self, chunk: int) -> range:
+        """The samples that a chunk holds, without its padding."""
+        return range(self.description.samples)[chunk * self.chunk : (chunk + 1) * self.chunk]
+
+
+def group(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
 def encode(document: dict[str, Any]) -> bytes:
-    return json.dumps(document, indent=1, allow_nan=False).encode()
+    return json.dumps(document, indent=1).encode()
 
 
-def read_document(location: Location, key: str) -> dict[str, Any] | None:
-    """A JSON document, or None if it is missing or is not one."""
+def decode(content: bytes) -> dict[str, Any] | None:
+    """A JSON document, or None if this is not one."""
     try:
-        document = json.loads(location.read(key) or b"")
+        document = json.loads(content)
     except ValueError:
         return None
     return document if isinstance(document, dict) else None
 
 
-def find_layout(location: Location) -> Layout | None:
-    """The layout of the dfbm store at a location, or None if that is not one."""
-    root = read_document(location, DOCUMENT)
-    if root is None and b"dfbm_format" in (location.read(DOCUMENT) or b""):
-        raise ValueError(f"{location} is damaged: {DOCUMENT} is not valid JSON")
-    attributes = (root or {}).get("attributes")
-    if not isinstance(attributes, dict) or "dfbm_format" not in attributes:
-        return None
-    if attributes["dfbm_format"] != FORMAT:
-        raise ValueError(
-            f"{location} has store format {attributes['dfbm_format']}, and dfbm {__version__} "
-            f"reads format {FORMAT}: upgrade dfbm"
-        )
-    try:
-        state = ("writing", "complete", "discarded").index(attributes["state"])
-        layout = Layout(
-            Description.from_attributes(attributes),
-            tuple(attributes["variables"]),
-            int(attributes["chunk"]),
-            state == 1,
-            int(attributes["finished_samples"]),
-            state == 2,
-            attributes["dfbm_version"],
-        )
-        counted = not layout.complete or layout.finished_samples == layout.description.samples
-        if counted and layout.fingerprint == attributes["fingerprint"]:
-            return layout
-    except (KeyError, TypeError, ValueError):
-        pass
-    raise ValueError(f"{location} is damaged: the description in {DOCUMENT} has been changed")
-
-
-def read_layout(location: Location) -> Layout:
-    if layout := find_layout(location):
-        if layout.discarded:
-            raise ValueError(f"{location} is unfinished: an overwrite was stopped; run it again")
-        return layout
-    if not location.names():
-        raise FileNotFoundError(f"there is no store at {location}")
-    raise ValueError(f"{location} is not a dfbm store")
+def is_own_spelling(content: bytes) -> bool:
+    """Whether `encode` wrote this. zarr indents and orders a document in another way."""
+    return content.startswith(b'{\n "zarr_format": 3,\n "node_type"')

@@ -1,14 +1,13 @@
 """The bytes of one stored object: little-endian values, then their CRC-32C."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import shlex
 from typing import Any
 
 import google_crc32c
 import numpy as np
 from numpy.typing import NDArray
 
-from dfbm.store.location import Location, Write
+from dfbm.store.medium import Draft, Location
 
 
 class DamagedChunkError(ValueError):
@@ -16,7 +15,8 @@ class DamagedChunkError(ValueError):
 
 
 def damaged(location: Location, key: str, how: str) -> DamagedChunkError:
-    return DamagedChunkError(f"chunk {key} of {location} {how}: run `dfbm repair {location}`")
+    remedy = f"run `dfbm repair {shlex.quote(str(location))}`"
+    return DamagedChunkError(f"chunk {key} of {location} {how}: {remedy}")
 
 
 def _as_bytes(values: NDArray[Any]) -> NDArray[np.uint8]:
@@ -28,32 +28,48 @@ def encoded(values: NDArray[Any]) -> bytes:
     return content + int(google_crc32c.value(content)).to_bytes(4, "little")
 
 
-class _Appender:
-    def __init__(self, put: Write) -> None:
-        self._put, self.checksum = put, 0
+class Appender:
+    """Writes an object piece by piece, while each piece is still in the cache."""
 
-    def __call__(self, values: NDArray[Any]) -> None:
+    def __init__(self, draft: Draft) -> None:
+        self.draft, self._checksum = draft, 0
+
+    def append(self, values: NDArray[Any]) -> None:
         content = _as_bytes(values)
-        self.checksum = google_crc32c.extend(self.checksum, content)
-        self._put(content.data)
+        self._checksum = google_crc32c.extend(self._checksum, content)
+        self.draft.write(content.data)
+
+    def end(self) -> None:
+        self.draft.write(memoryview(self._checksum.to_bytes(4, "little")))
 
 
-@contextmanager
-def appending(location: Location, key: str, size: int) -> Iterator[_Appender]:
-    """Write an object of `size` bytes piece by piece, while each piece is still in the cache."""
-    with location.writer(key, size) as put:
-        append = _Appender(put)
-        yield append
-        put(memoryview(append.checksum.to_bytes(4, "little")))
+class Reader:
+    """Reads an object of `size` bytes piece by piece. The last piece checks the checksum."""
+
+    def __init__(self, location: Location, key: str, size: int) -> None:
+        self._location, self._key, self._size = location, key, size
+        self._offset = self._checksum = 0
+
+    def _read(self, buffers: list[memoryview], offset: int) -> None:
+        size = self._location.read_into(self._key, buffers, offset)
+        if size != self._size:
+            how = "is missing" if size is None else f"has {size:,} bytes instead of {self._size:,}"
+            raise damaged(self._location, self._key, how)
+
+    def peek(self, out: NDArray[Any], offset: int) -> None:
+        """Fill a contiguous array from anywhere in the object, unchecked."""
+        self._read([_as_bytes(out).data], offset)
+
+    def fill(self, out: NDArray[Any]) -> None:
+        """Fill a contiguous array with what comes next, or raise naming the object."""
+        content, stored = _as_bytes(out), bytearray(4)
+        last = self._offset + len(content) + 4 == self._size
+        self._read([content.data, memoryview(stored)][: 1 + last], self._offset)
+        self._offset += len(content)
+        self._checksum = google_crc32c.extend(self._checksum, content)
+        if last and self._checksum != int.from_bytes(stored, "little"):
+            raise damaged(self._location, self._key, "fails its checksum")
 
 
 def read_object(location: Location, key: str, out: NDArray[Any]) -> None:
-    """Fill a contiguous array from an object, or raise naming it."""
-    content, checksum = _as_bytes(out), bytearray(4)
-    size = location.read_into(key, [content.data, memoryview(checksum)])
-    if size is None:
-        raise damaged(location, key, "is missing")
-    if size != len(content) + 4:
-        raise damaged(location, key, f"has {size:,} bytes instead of {len(content) + 4:,}")
-    if google_crc32c.value(content) != int.from_bytes(checksum, "little"):
-        raise damaged(location, key, "fails its checksum")
+    Reader(location, key, out.nbytes + 4).fill(out)

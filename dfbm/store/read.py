@@ -1,7 +1,9 @@
 """Open a whole store: as a lazy Dataset, or as a source of chunks."""
 
 import os
-from collections.abc import Callable
+from collections import deque
+from collections.abc import Callable, Iterator
+from concurrent.futures import CancelledError
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -10,46 +12,27 @@ from typing import Any
 import numpy as np
 import xarray as xr
 from dask.base import tokenize
-from numpy.typing import NDArray
 
-from dfbm.compute.chunks import chunk_bytes, tasks
+from dfbm.compute.chunks import chunk_bytes, slice_rows, tasks
 from dfbm.compute.datasets import labelled
-from dfbm.compute.graph import chunked
-from dfbm.compute.pools import Need, current_pool, hold, in_order
+from dfbm.compute.pools import current_pool, hold, in_order
 from dfbm.compute.series import evaluate, sum_series
 from dfbm.compute.sources import Results, S, empty_dataset, summarise
-from dfbm.store.fill import require_same_store, store_need
-from dfbm.store.layout import Layout, Part, read_layout
-from dfbm.store.location import Location, locate
-from dfbm.store.objects import read_object
-from dfbm.store.survey import require_whole
+from dfbm.sampling.description import Block
+from dfbm.store.audit import FOREIGN, agree
+from dfbm.store.blocks import lazy_variable
+from dfbm.store.crew import Chunk, share_samplers, store_need
+from dfbm.store.documents import stale_documents
+from dfbm.store.layout import Layout, Part
+from dfbm.store.location import locate
+from dfbm.store.medium import Location
+from dfbm.store.objects import DamagedChunkError, Reader, damaged
+from dfbm.store.ownership import require_readable, stored_noise
+from dfbm.store.root import ReplacedStoreError, existing_root, read_root, require_same_store
+from dfbm.store.survey import keys_of, survey
 
-
-def _offered(layout: Layout) -> tuple[str, ...]:
-    return tuple(dict.fromkeys(("paths", *layout.variables)))
-
-
-def _read_block(
-    location: Location,
-    fingerprint: str,
-    variable: str,
-    empty: tuple[tuple[int, int], str],
-    samples: int,
-    index: tuple[int, ...],
-) -> NDArray[Any]:
-    require_same_store(location, fingerprint)
-    values, chunk = np.empty(*empty), index[-2]
-    read_object(location, Part(variable, index[0] if len(index) == 3 else None).key(chunk), values)
-    values = values[: samples - chunk * len(values)]
-    return values[None] if len(index) == 3 else values
-
-
-def lazy_variable(location: Location, layout: Layout, name: str) -> Any:
-    description = layout.description
-    empty = (layout.part_shape(name), description.dtype)
-    read = partial(_read_block, location, layout.fingerprint, name, empty, description.samples)
-    token = tokenize(str(location), layout.fingerprint, description.samples)
-    return chunked(read, description, name, layout.chunk, token)
+Foreign = tuple[Part, int]  # an object that is intact, but not this ensemble's; with its chunk
+_REMEMBERED = 1000  # of those
 
 
 def lazy_dataset(location: Location, layout: Layout) -> xr.Dataset:
@@ -60,46 +43,136 @@ def lazy_dataset(location: Location, layout: Layout) -> xr.Dataset:
     )
     if "paths" not in arrays:
         arrays = {"paths": evaluate(label(arrays), description.grid.times).data, **arrays}
-    return label(arrays)
+    dataset = label(arrays)
+    for variable in dataset.data_vars.values():
+        variable.encoding["source"] = str(location)  # as xarray's own readers do
+    return dataset
 
 
-def _read_task(
-    work: Callable[[xr.Dataset], S], location: Location, layout: Layout, chunks: range
-) -> tuple[int, S]:
-    description = layout.description
+def _values(block: Block, part: Part) -> Any:
+    return block[part.variable] if part.h is None else block[part.variable][part.h]
 
-    def read(chunk: int) -> xr.Dataset:
-        require_same_store(location, layout.fingerprint)
-        samples = range(description.samples)[chunk * layout.chunk : (chunk + 1) * layout.chunk]
+
+def _foreign_parts(chunk: Chunk, block: Block) -> list[Foreign]:
+    """Compare the first sample of each object with a fresh draw."""
+    layout = chunk.layout
+    if layout.description.noise.kind == "user":
+        chunk = Chunk(chunk.location, layout, chunk.index, chunk.samplers, block["noise"][:1])
+    found, parts = [], layout.parts
+    while parts:
+        count = min(8, len(parts))  # few, since one sample may fill the task's memory
+        for _, drawn in chunk.draw(parts[:count], 0, 1):
+            pairs = zip(parts, drawn, strict=False)
+            found += [
+                p
+                for p, row in pairs
+                if not agree(layout.description, p, _values(block, p)[:1], row)
+            ]
+        parts = parts[count:]
+    return [(part, chunk.index) for part in found]
+
+
+def _slices(chunk: Chunk, foreign: list[Foreign]) -> Iterator[xr.Dataset]:
+    """A chunk of many H is read a few rows at a time, and its checksums come with the last."""
+    location, layout, description = chunk.location, chunk.layout, chunk.layout.description
+    samples = layout.samples_of(chunk.index)
+    readers = [
+        Reader(location, p.key(chunk.index), layout.part_bytes(p.variable)) for p in layout.parts
+    ]
+
+    def read(start: int, count: int) -> xr.Dataset:
         block = {
-            name: np.empty(description.shape(name, layout.chunk), description.dtype)
-            for name in layout.variables
+            n: np.empty(description.shape(n, count), description.dtype) for n in layout.variables
         }
-        for part in layout.parts:
-            values = block[part.variable]
-            read_object(location, part.key(chunk), values if part.h is None else values[part.h])
-        block = {name: values[..., : len(samples), :] for name, values in block.items()}
+        try:
+            for part, reader in zip(layout.parts, readers, strict=True):
+                reader.fill(_values(block, part))
+        finally:  # afterwards, since the store may be replaced at any moment before
+            require_same_store(location, layout.fingerprint)
+        if chunk.samplers and not start:
+            foreign.extend(_foreign_parts(chunk, block))
+        kept = samples[start : start + count]
+        block = {name: values[..., : len(kept), :] for name, values in block.items()}
         if "paths" not in block:
             grid = description.grid
             block["paths"] = sum_series(block["coefficients"], grid.times, grid.horizon)
-        return labelled(description, block, samples, layout.version)
+        return labelled(description, block, kept, layout.version)
 
-    return summarise(work, map(read, chunks))
+    rows = slice_rows(description, layout.chunk, layout.variables)
+    starts = range(0, layout.chunk, rows)
+    return map(read, starts, (min(rows, layout.chunk - start) for start in starts))
+
+
+def _read_task(
+    work: Callable[[xr.Dataset], S],
+    location: Location,
+    layout: Layout,
+    samplers: list[Any],
+    indices: range,
+) -> tuple[tuple[int, S], list[Foreign]]:
+    foreign: list[Foreign] = []
+    current: list[Iterator[xr.Dataset]] = []
+
+    def filled() -> Iterator[xr.Dataset]:
+        for index in indices:
+            current[:] = [_slices(Chunk(location, layout, index, samplers, None), foreign)]
+            yield from filter(lambda part: part.sizes["sample"], current[0])
+
+    try:
+        return summarise(work, filled()), foreign[:_REMEMBERED]
+    except (DamagedChunkError, ReplacedStoreError, CancelledError, OSError):
+        raise
+    except Exception:
+        deque(current[0], 0)  # damage is the better explanation, if the checksums show any
+        raise
 
 
 @dataclass(frozen=True)
 class Stored:
-    """A whole store. A pass reads every variable, so it checks every checksum."""
+    """A whole store. A pass reads every variable, so it checks every checksum.
+
+    It also compares the first sample of each object with a fresh draw. An object that differs
+    is an error, or is added to `foreign` if that is a list.
+    """
 
     location: Location
     layout: Layout
+    foreign: list[Foreign] | None = None
 
     @classmethod
     def at(cls, store: object) -> "Stored":
+        """Refuse a store that is unfinished, lacks anything, or has been given other values."""
         location = locate(store)
-        layout = read_layout(location)
-        require_whole(location, layout)
+        root, layout = existing_root(location)
+        stale, found = stale_documents(location, layout), survey(location, layout)
+        require_readable(location, root, found)
+        if not layout.complete:
+            raise ValueError(
+                f"{location} is unfinished: {found.missing_chunks:,} of {layout.chunks:,} chunks "
+                f"({found.missing_samples:,} of {layout.description.samples:,} samples) are "
+                "missing. Run the same command again to finish it"
+            )
+        if count := int(found.missing.sum()) + len(stale):
+            require_same_store(location, layout.fingerprint)
+            others = f", and so are {count - 1:,} more" if count > 1 else ""
+            key = next(keys_of(layout, found.missing), None) or next(iter(stale))
+            raise damaged(location, key, f"is missing, cut short or changed{others}")
         return cls(location, layout)
+
+    @classmethod
+    def behind(cls, data: xr.Dataset | xr.DataArray) -> "Stored | None":
+        """The store, if these are its lazy data just as `open_zarr` gave them."""
+        paths = data.get("paths") if isinstance(data, xr.Dataset) else data
+        if paths is None or not paths.chunks or "source" not in paths.encoding:
+            return None
+        if not any(name.startswith("dfbm-") for name in paths.data.dask.layers):
+            return None
+        location = locate(paths.encoding["source"])
+        if (layout := read_root(location).layout) is None or not layout.complete:
+            return None
+        opened = lazy_dataset(location, layout)
+        same = tokenize(data) == tokenize(opened if isinstance(data, xr.Dataset) else opened.paths)
+        return cls(location, layout) if same else None
 
     @property
     def samples(self) -> int:
@@ -107,18 +180,36 @@ class Stored:
 
     @property
     def chunk(self) -> int:
-        return self.layout.chunk
+        return slice_rows(self.layout.description, self.layout.chunk, self.layout.variables)
+
+    def fault(self, h: int) -> str | None:
+        """The first object in `foreign` that belongs to this H, or to all."""
+        keys = (part.key(chunk) for part, chunk in self.foreign or () if part.h in (h, None))
+        return next((str(damaged(self.location, key, FOREIGN)) for key in keys), None)
 
     def template(self) -> xr.Dataset:
-        return empty_dataset(self.layout.description, _offered(self.layout))
+        offered = tuple(dict.fromkeys(("paths", *self.layout.variables)))
+        return empty_dataset(self.layout.description, offered)
 
     def summaries(self, work: Callable[[xr.Dataset], S], names: tuple[str, ...]) -> Results[S]:
         location, layout = self.location, self.layout
         with closing(current_pool()) as pool:
-            pool.check(Need(store_need(location, layout).task))
+            pool.check(store_need(location, layout))
+            known = (
+                layout.description.noise.kind != "user"
+                or stored_noise(location, layout) is not None
+            )
             shared = pool.share(partial(hold, work)), location, pool.share(partial(hold, layout))
+            samplers = share_samplers(pool, layout) if known else []
             groups = tasks(layout.chunks, chunk_bytes(layout.description, layout.chunk))
-            yield from in_order(pool, ((_read_task, *shared, group) for group in groups))
+            for result, foreign in in_order(
+                pool, ((_read_task, *shared, samplers, g) for g in groups)
+            ):
+                if self.foreign is not None:
+                    self.foreign.extend(foreign[: _REMEMBERED - len(self.foreign)])
+                elif foreign:
+                    raise damaged(location, foreign[0][0].key(foreign[0][1]), FOREIGN)
+                yield result
 
 
 def open_zarr(store: str | os.PathLike[str]) -> xr.Dataset:

@@ -1,28 +1,29 @@
-"""What a store holds, from one listing and its small documents. No chunk is read."""
+"""Which objects a store holds, from a listing. No chunk is read."""
 
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from dfbm.compute.labels import coordinates
-from dfbm.store.layout import DOCUMENT, Layout, encode, read_document
-from dfbm.store.location import PARTIAL, Location
-from dfbm.store.objects import damaged, encoded
+from dfbm.store.layout import DOCUMENT, RECORD, Layout
+from dfbm.store.medium import PARTIAL, Entry, Location
 
-_STRUCTURE = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
-
-
-class RewrittenStoreError(ValueError):
-    """The arrays are another program's, though the root has dfbm's attributes."""
+_NUMBER = "(?:0|[1-9][0-9]*)"
+_CHUNK = re.compile(rf"(.*)/({_NUMBER})/0")
+# What dfbm writes in the folder of an array, or a link that stands for such a folder.
+_OWN = re.compile(rf"\w+(/c(/{_NUMBER})*|/{re.escape(DOCUMENT)}|/dfbm\.json)?({PARTIAL})?")
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
     layout: Layout
     missing: NDArray[np.bool_]  # (chunk, part): absent, or of the wrong size
-    leftovers: list[str]  # temporary files of writers that were killed
+    misfits: list[Entry]  # those of the wrong size
+    leftovers: list[Entry]  # temporary files, of writers that were killed or are still running
     stored_bytes: int
+    renewed: list[str]  # the variables whose objects are all as recent as the record, or more
 
     @property
     def missing_chunks(self) -> int:
@@ -39,61 +40,39 @@ class Survey:
         padding = layout.chunks * layout.chunk - layout.description.samples
         return self.missing_chunks * layout.chunk - padding * bool(self.missing[-1].any())
 
-    def missing_keys(self) -> list[str]:
-        return [self.layout.parts[part].key(chunk) for chunk, part in np.argwhere(self.missing)]
+
+def keys_of(layout: Layout, flags: NDArray[np.bool_]) -> Iterator[str]:
+    """The keys of the objects that are flagged by (chunk, part)."""
+    for chunk in map(int, np.flatnonzero(flags.any(axis=1))):
+        yield from (layout.parts[part].key(chunk) for part in np.flatnonzero(flags[chunk]))
+
+
+def own_entries(location: Location, name: str) -> Iterator[Entry]:
+    """What dfbm wrote of one array, apart from the record. A user's files there are left out."""
+    entries = location.entries(name, follow=False)
+    return (entry for entry in entries if _OWN.fullmatch(entry.key) and entry.key != RECORD)
 
 
 def survey(location: Location, layout: Layout) -> Survey:
     missing = np.ones((layout.chunks, len(layout.parts)), bool)
     columns = {part.key(0).removesuffix("/0/0"): index for index, part in enumerate(layout.parts)}
-    leftovers, total = [name for name in location.names() if PARTIAL.search(name)], 0
+    leftovers = [Entry(n) for n in location.names() if re.fullmatch(DOCUMENT + PARTIAL, n)]
+    misfits, total, recorded = [], 0, 0.0
+    oldest: dict[str, float] = {}
     for name in layout.arrays():
         expected = layout.part_bytes(name) if name in layout.variables else None
-        for key, size in location.sizes(name):
-            total += size
-            if PARTIAL.search(key):
-                leftovers.append(key)
-            elif size == expected and key.endswith("/0"):
-                folder, _, chunk = key[:-2].rpartition("/")
-                if folder in columns and chunk.isdecimal() and int(chunk) < layout.chunks:
-                    missing[int(chunk), columns[folder]] = False
-    return Survey(layout, missing, leftovers, total)
-
-
-def stale_documents(location: Location, layout: Layout) -> dict[str, bytes]:
-    """The right content of each document or coordinate that is missing or wrong.
-
-    An array of another structure is somebody's own copy with dfbm's attributes, not damage.
-    """
-    stale = {}
-    for name, document in layout.arrays().items():
-        key = f"{name}/{DOCUMENT}"
-        found = read_document(location, key)
-        fields = (*_STRUCTURE, "shape") if layout.complete else _STRUCTURE
-        if found and any(found.get(field) != document[field] for field in fields):
-            raise RewrittenStoreError(
-                f"{location} was rewritten by another program: {key} does not match its "
-                "description. If that file is merely damaged, delete it and run `dfbm repair`"
-            )
-        # What a user or zarr has added to a document is no damage.
-        attributes = {**(found or {}).get("attributes", {}), **document["attributes"]}
-        if found != {**(found or {}), **document, "attributes": attributes}:
-            stale[key] = encode(document)
-    for name, values in coordinates(layout.description).items():
-        if location.read(f"{name}/c/0") != (content := encoded(values)):
-            stale[f"{name}/c/0"] = content
-    return stale
-
-
-def require_whole(location: Location, layout: Layout) -> None:
-    """Refuse a store that is unfinished, or that lacks anything."""
-    stale, found = stale_documents(location, layout), survey(location, layout)
-    if not layout.complete:
-        raise ValueError(
-            f"{location} is unfinished: {found.missing_chunks:,} of {layout.chunks:,} chunks "
-            f"({found.missing_samples:,} of {layout.description.samples:,} samples) are missing. "
-            "Run the same command again to finish it"
-        )
-    if keys := [*found.missing_keys(), *stale]:
-        others = f", and so are {len(keys) - 1:,} more" if len(keys) > 1 else ""
-        raise damaged(location, keys[0], f"is missing, cut short or changed{others}")
+        for entry in location.entries(name):
+            total += entry.size
+            found = _CHUNK.fullmatch(entry.key)
+            if found and found[1] in columns and int(found[2]) < layout.chunks:
+                oldest[name] = min(entry.modified, oldest.get(name, np.inf))
+                if entry.size == expected:
+                    missing[int(found[2]), columns[found[1]]] = False
+                else:
+                    misfits.append(entry)
+            elif entry.key == RECORD:
+                recorded = entry.modified
+            elif entry.key.endswith(".partial") and _OWN.fullmatch(entry.key):
+                leftovers.append(entry)
+    renewed = [name for name, modified in oldest.items() if modified >= recorded]
+    return Survey(layout, missing, misfits, leftovers, total, renewed)

@@ -1,18 +1,35 @@
 """Create, fill, finish. A kill between any two steps leaves a store that the same call resumes."""
 
-from contextlib import closing
+import random
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import closing, suppress
 from dataclasses import replace
-from typing import Any
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from dfbm.compute.chunks import readable
-from dfbm.compute.pools import Pool, current_pool
-from dfbm.store.fill import fill, store_need
-from dfbm.store.intent import Intent
-from dfbm.store.layout import DOCUMENT, Layout, encode, find_layout
-from dfbm.store.location import Location, write
-from dfbm.store.survey import Survey, stale_documents, survey
+from dfbm.compute.pools import current_pool
+from dfbm.store.audit import FOREIGN, Finding, audit_ends
+from dfbm.store.crew import Crew, store_need
+from dfbm.store.discard import discard
+from dfbm.store.documents import mend_documents, stale_documents
+from dfbm.store.fill import write_parts
+from dfbm.store.intent import Intent, reconsider
+from dfbm.store.layout import DOCUMENT, Layout, decode
+from dfbm.store.medium import ConflictError, Entry, Location
+from dfbm.store.objects import damaged
+from dfbm.store.ownership import require_own
+from dfbm.store.root import Root, commit, notes_among, read_record, read_root
+from dfbm.store.survey import keys_of, survey
 
-_MAX_OBJECTS = 10**9  # the client keeps a byte for each
+_MAX_OBJECTS = 10**9  # the client keeps a few bytes for each
+_ROUNDS = 6  # of writing what is still missing
+_ATTEMPTS = 12  # of starting again after another writer came first
+T = TypeVar("T")
 
 
 def require_room(location: Location, intent: Intent) -> None:
@@ -33,56 +50,108 @@ def require_room(location: Location, intent: Intent) -> None:
         )
 
 
-def _discard(location: Location, old: Layout) -> None:
-    """Delete the old arrays, and no other file. The root says so first, in case of a kill."""
-    write(location, DOCUMENT, encode(replace(old, complete=False, discarded=True).root()))
-    for name in old.arrays():
-        location.remove(name)
-
-
 def _require_free_names(location: Location, intent: Intent) -> None:
-    owned = intent.stored.arrays() if intent.stored else {}
-    if taken := sorted(set(intent.layout.arrays()) - set(owned) & set(location.names())):
-        raise FileExistsError(f"{location} holds {taken[0]!r}, which dfbm did not write: move it")
+    if intent.stored:
+        for name in sorted(set(intent.layout.arrays()) - set(intent.stored.arrays())):
+            if location.read(f"{name}/{DOCUMENT}") or any(location.entries(name)):
+                raise FileExistsError(
+                    f"{location} holds {name!r}, which dfbm did not write: move it"
+                )
 
 
-def complete(
-    pool: Pool, location: Location, found: Survey, given: Any, progress: bool | None
-) -> Layout:
-    """Write what the survey found missing, and then mark the store complete."""
-    layout = replace(found.layout, complete=False)
-    write(location, DOCUMENT, encode(layout.root()))
-    for key in found.leftovers:
-        location.remove(key)
-    for key, content in stale_documents(location, layout).items():
-        write(location, key, content)
-    if found.missing.any():
-        fill(pool, location, found, given, progress)
-        found = survey(location, layout)  # the marker rests on what is there, not on reports
-        if found.missing.any():
-            raise OSError(
-                f"{found.missing_keys()[0]} was written but is not in {location}: "
-                "run the same command again"
-            )
-        for key in found.leftovers:
-            location.remove(key)
-    layout = replace(layout, complete=True, finished_samples=layout.description.samples)
-    write(location, DOCUMENT, encode(layout.root()))
-    return layout
+def persistently(location: Location, attempt: Callable[[], T]) -> T:
+    for count in range(_ATTEMPTS):
+        with suppress(ConflictError):
+            return attempt()
+        time.sleep(random.uniform(0, 0.002 * 2**count))
+    raise OSError(f"other runs keep changing {location}: let them end, and run this one again")
+
+
+def finish(crew: Crew, root: Root, sound: NDArray[np.bool_]) -> Layout:
+    """Write what is missing, and mark the store complete.
+
+    The mark rests on a listing, in which this run has written or checked every object. `sound`
+    flags those, by (chunk, part). Any other may be from a writer of an ensemble since replaced.
+    """
+    location, layout, guard = crew.location, crew.layout, root.guard(crew.location)
+    for count in range(_ROUNDS):
+        guard()
+        found = survey(location, layout)
+        sound &= ~found.missing
+        findings = crew.run(audit_ends, ~sound & ~found.missing, "checking")
+        sound |= findings == Finding.SOUND
+        foreign = findings == Finding.FOREIGN
+        # What was in a complete store may be a user's change, so only `repair` replaces it.
+        for key in keys_of(layout, foreign[: layout.finished_samples // layout.chunk]):
+            raise damaged(location, key, FOREIGN)
+        wrong = [*found.misfits, *map(Entry, keys_of(layout, foreign))]
+        # A running writer's temporaries look like a killed one's, so they go first and last only.
+        location.remove(wrong + found.leftovers * (not count or bool(sound.all())), guard)
+        mend_documents(location, layout, guard)
+        if sound.all():
+            layout = replace(layout, complete=True, finished_samples=layout.description.samples)
+            commit(location, root, layout)
+            return layout
+        sound |= crew.run(write_parts, ~sound, "writing") > 0
+    key = next(keys_of(layout, ~sound | found.missing))
+    raise OSError(
+        f"{key} was written {_ROUNDS} times, but {location} does not hold it: another program "
+        "keeps deleting it, or the storage ignores writes or deletes"
+    )
+
+
+def _is_finished(location: Location, layout: Layout) -> bool:
+    marked = layout.complete and read_record(location) in (None, layout)
+    return (
+        marked
+        and not stale_documents(location, layout)
+        and not survey(location, layout).missing.any()
+    )
+
+
+def _warn_of_shorter_arrays(location: Location, layout: Layout) -> None:
+    document = read_root(location).document
+    nodes = ((document and decode(document.content)) or {}).get("consolidated_metadata") or {}
+    shorter = [
+        name
+        for name, node in nodes.get("metadata", {}).items()
+        for dim, size in zip(node.get("dimension_names") or (), node.get("shape", ()), strict=False)
+        if dim == "sample" and size != layout.description.samples and "/" not in name
+    ]
+    if shorter:
+        warnings.warn(
+            f"{location} now has {layout.description.samples:,} samples. Your own arrays in it are "
+            f"kept as they were, so xarray.open_zarr needs drop_variables={shorter}",
+            stacklevel=4,
+        )
 
 
 def write_store(location: Location, intent: Intent, given: Any, progress: bool | None) -> Layout:
     """Carry out an intent. Everything that can refuse it does so before the first write."""
-    layout = intent.layout
-    stale = stale_documents(location, intent.stored) if intent.stored and not intent.fresh else {}
-    if layout.complete and not stale and not survey(location, layout).missing.any():
-        return layout
+    root = read_root(location)
+    intent = reconsider(location, intent, root.layout)
+    require_own(location, replace(root, layout=intent.stored))
+    if _is_finished(location, intent.layout):
+        return intent.layout
     require_room(location, intent)
     _require_free_names(location, intent)
-    with closing(current_pool()) as pool:
-        pool.check(store_need(location, layout))
-        if find_layout(location) != intent.stored:  # the first worker may have taken hours
-            raise FileExistsError(f"another run changed {location} while this one was starting")
+
+    def attempt() -> Layout:
+        nonlocal intent
+        root = read_root(location)  # the first worker may have taken hours
+        intent = reconsider(location, intent, root.layout)
+        if _is_finished(location, intent.layout):
+            return intent.layout
         if intent.stored and intent.fresh:
-            _discard(location, intent.stored)
-        return complete(pool, location, survey(location, layout), given, progress)
+            root = discard(location, root, intent.stored)
+        layout = replace(intent.layout, complete=False)
+        root = commit(location, replace(root, notes=notes_among(root.notes, layout)), layout)
+        intent = Intent(layout, layout, False)
+        crew = Crew(pool, location, layout, given, progress)
+        return finish(crew, root, np.zeros((layout.chunks, len(layout.parts)), bool))
+
+    with closing(current_pool()) as pool:
+        pool.check(store_need(location, intent.layout))
+        layout = persistently(location, attempt)
+    _warn_of_shorter_arrays(location, layout)
+    return layout

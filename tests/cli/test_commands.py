@@ -1,3 +1,4 @@
+import io
 import json
 import signal
 import sys
@@ -146,3 +147,29 @@ def test_bad_input_is_one_line_and_status_two(command, line, cause, tmp_path):
     assert (status, out, err.count("\n")) == (2, "", 1)
     assert cause in err
     assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "latin-1", "cp1252", "utf-8"])
+def test_every_command_prints_in_any_encoding(command, monkeypatch, encoding):
+    store = "é×\udcff.zarr"  # with a byte that is no character at all
+    lines = [
+        f"sample {store} {SMALL} --seed 1 --method weak {x}" for x in ("--dry-run", "--verify")
+    ]
+    lines += [f"{name} {store}" for name in ("info", "verify", "repair")]
+    lines += [
+        f"plot {store} ü.png",
+        "errors --hurst 0.3 --order 4,8",
+        "errors --tolerance 0.1",
+        "--help",
+    ]
+    lines += [f"{name} --help" for name in ("sample", "verify", "info", "repair", "plot", "errors")]
+    printed = io.BytesIO()
+    for name in ("stdout", "stderr"):
+        monkeypatch.setattr(sys, name, io.TextIOWrapper(printed, encoding, write_through=True))
+    for line in lines:
+        assert command(line)[0] == 0, (line, printed.getvalue()[-300:])
+    assert command("info absent×.zarr")[0] == 2
+    assert (
+        f"1 {'x' if encoding == 'ascii' else '×'} 1,000 samples".encode(encoding)
+        in printed.getvalue()
+    )

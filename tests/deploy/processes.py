@@ -99,11 +99,11 @@ class Site:
         subprocess.run([script, self.folder / name], check=True, capture_output=True)
         return str(self.folder / name / "dask.yaml")
 
-    def start_scheduler(self, **environment):
+    def start_scheduler(self, *options, **environment):
         self.environment["DASK_CONFIG"] = self.certificates("tls")
         file = self.folder / "scheduler.json"
         command = [sys.executable, "-m", "dask", "scheduler", "--protocol=tls", "--port=0"]
-        command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0"]
+        command += ["--host=127.0.0.1", "--dashboard-address=127.0.0.1:0", *options]
         self.scheduler = self.start([*command, f"--scheduler-file={file}"], **environment)
         self.scheduler.await_state(
             lambda: file.exists() and file.read_text().endswith("}"), "the scheduler"

@@ -14,7 +14,7 @@ def dask_setup(worker):
     written = itertools.count(1)
 
     def stall(event, arguments):
-        if event != "os.rename" or "/paths/c/" not in str(arguments[1]):
+        if event != "os.link" or "/paths/c/" not in str(arguments[1]):
             return
         if next(written) > int(os.environ["RATION"]):
             Path(f"stalled-{os.getpid()}").touch()

@@ -1,8 +1,12 @@
 """The manifests, against the operator's own schema and the commands' own parsers."""
 
 import json
+import re
+import socket
 import subprocess
 import sys
+import urllib.error
+import urllib.request
 import zipfile
 
 import jsonschema
@@ -14,6 +18,7 @@ from distributed.cli import dask_scheduler, dask_worker
 from tests.deploy.processes import DEPLOY, DFBM
 
 OPERATOR = "dask-kubernetes==2026.3.0"
+OPERATOR_CHART = "dask-kubernetes-operator"
 CRD = "dask_kubernetes/operator/deployment/helm/dask-kubernetes-operator/crds/daskjob.yaml"
 
 
@@ -123,14 +128,51 @@ def test_every_pod_is_confined(job, role):
     assert set(container(job, role)["resources"]["limits"]) == {"cpu", "memory"}
 
 
-def test_only_the_jobs_own_pods_reach_the_scheduler(manifests, job):
+def test_only_the_jobs_own_pods_and_the_operator_reach_the_scheduler(manifests, job):
     members = {"dask.org/cluster-name": job["metadata"]["name"]}
     service = job["spec"]["cluster"]["spec"]["scheduler"]["service"]
     assert service["type"] == "ClusterIP"
     assert service["selector"] == members | {"dask.org/component": "scheduler"}
     policy = manifests["NetworkPolicy"]["spec"]
     assert policy["podSelector"] == {"matchLabels": members}
-    assert policy["ingress"] == [{"from": [{"podSelector": {"matchLabels": members}}]}]
+    own, operator = policy["ingress"]
+    assert own == {"from": [{"podSelector": {"matchLabels": members}}]}
+    (peer,) = operator["from"]
+    assert peer["namespaceSelector"]["matchLabels"]
+    assert peer["podSelector"]["matchLabels"] == {"app.kubernetes.io/name": OPERATOR_CHART}
+    (http,) = (port for port in service["ports"] if port["name"] == "http-dashboard")
+    assert operator["ports"] == [{"port": http["targetPort"], "protocol": "TCP"}]
+    given = dask_scheduler.main.make_context(
+        "scheduler", container(job, "scheduler")["args"]
+    ).params
+    assert given["dashboard_address"] == f":{http['targetPort']}"
+
+
+@pytest.mark.slow
+def test_the_operators_request_retires_a_worker_by_the_name_of_its_deployment(job, site):
+    """The job's own commands, moved to loopback, get the request that the operator makes."""
+    with socket.socket() as first, socket.socket() as second:
+        for unused in (first, second):
+            unused.bind(("127.0.0.1", 0))
+        port, http = first.getsockname()[1], second.getsockname()[1]
+
+    def start(role, *options, **variables):
+        spec = container(job, role)
+        words = [re.sub(r"\$\((\w+)\)", lambda m: variables[m[1]], word) for word in spec["args"]]
+        command = [sys.executable, "-m", *spec["command"], *words, "--host=127.0.0.1", *options]
+        return site.start(command, **{item["name"]: item["value"] for item in spec["env"]})
+
+    start("scheduler", f"--port={port}", f"--dashboard-address=127.0.0.1:{http}")
+    names, address = {"dfbm-default-worker-a", "dfbm-default-worker-b"}, f"tcp://127.0.0.1:{port}"
+    workers = [start("worker", DASK_WORKER_NAME=n, DASK_SCHEDULER_ADDRESS=address) for n in names]
+    for worker in workers:
+        worker.await_line("Registered to")
+    ask = urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+    with ask(f"http://127.0.0.1:{http}/api/v1/retire_workers", b'{"n": 1}') as answer:
+        (retired,) = json.load(answer).values()
+    assert retired["name"] in names
+    with pytest.raises(urllib.error.HTTPError, match="404"):
+        ask(f"http://127.0.0.1:{http}/info/main/workers.html")
 
 
 @pytest.mark.parametrize("role", ["runner", "worker"])

@@ -1,7 +1,9 @@
 """Real workers that join, leave, die, or are not what the client needs."""
 
+import re
 import shutil
 import signal
+import sys
 import sysconfig
 from pathlib import Path
 
@@ -94,3 +96,87 @@ def test_a_worker_with_too_little_memory_is_refused(site):
     site.worker("--memory-limit=1GB", "--nthreads=200")
     assert "the plan needs" in site.sample().error()
     assert not site.store.exists()
+
+
+def test_a_worker_with_too_little_memory_is_refused_when_it_joins(site):
+    site.start_scheduler()
+    good, run = site.worker(ration=10), site.sample()
+    good.await_stall()
+    site.worker("--memory-limit=1GB", "--nthreads=200", ration=0)
+    assert "the plan needs" in run.error()
+
+
+OTHER_PYTHON = """
+import sys
+from pathlib import Path
+
+import distributed.versions
+
+real = distributed.versions.get_system_info
+distributed.versions.get_system_info = lambda: real() | {"python": "3.99.0.final.0"}
+
+
+def note_code(event, arguments):
+    if event == "pickle.find_class" and arguments[0].startswith(("cloudpickle", "dfbm", "builtins")):
+        Path("code-arrived").touch()
+
+
+sys.addaudithook(note_code)
+"""
+
+
+@pytest.mark.parametrize("who", ["the scheduler", "worker"])
+def test_another_python_is_refused_before_any_code_is_sent(site, who):
+    (preload := site.folder / "other.py").write_text(OTHER_PYTHON)
+    site.start_scheduler(*[f"--preload={preload}"] * (who != "worker"))
+    site.worker(*[f"--preload={preload}"] * (who == "worker"))
+    assert re.search(f"{who}.* runs Python 3.99, but the client runs 3", site.sample().error())
+    for call in (
+        "dfbm.Ensemble(0.3, 9).to_zarr('a')",
+        "dfbm.Ensemble(0.3, 9, noise=da.ones((9, 2))).to_zarr('a')",
+        "dfbm.verify(da.ones((9, 9)), hurst=0.3)",
+    ):
+        script = f"import dfbm, distributed, dask.array as da\nc = distributed.Client('{site.address}')\n"
+        run = site.start([sys.executable, "-c", script + call])
+        assert run.wait(PATIENCE) == 1
+        assert "runs Python 3.99" in run.output
+    assert not (site.folder / "code-arrived").exists()
+
+
+GREEDY = """
+import time, dfbm, numpy as np
+from distributed import Client
+
+def greedy(chunk):
+    np.kept = np.ones({megabytes} * 2**17)
+    time.sleep({seconds})
+    return chunk.paths.isel(t=-1)
+
+if __name__ == "__main__":
+    from dfbm.compute import vigil
+    vigil._PAUSE_SECONDS = 2, 6
+    loopback = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50)
+    with Client(n_workers=1, threads_per_worker=1, memory_limit="1GB", **loopback):
+        dfbm.expectation({source}, greedy)
+"""
+
+
+@pytest.mark.parametrize(
+    ("source", "megabytes", "word", "error"),
+    [
+        ("dfbm.Ensemble(0.3, 9, steps=4)", 1200, "workers were lost", "workers keep dying"),
+        ("dfbm.sample(0.3, 9, steps=4)", 1200, "workers were lost", "workers keep dying"),
+        ("dfbm.sample(0.3, 99, steps=4, chunk=9)", 0, "workers have paused", "workers have paused"),
+    ],
+)
+def test_a_run_that_gets_nowhere_says_so_and_stops(site, source, megabytes, word, error):
+    script = GREEDY.format(
+        source=source, megabytes=megabytes or 400, seconds=60 if megabytes else 1
+    )
+    (site.folder / "greedy.py").write_text(script)
+    pause = {} if megabytes else {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "0.45"}
+    run = site.start([sys.executable, "greedy.py"], **pause)
+    assert run.wait(PATIENCE) == 1, run.output
+    said, _, raised = run.output.partition("RuntimeError: ")
+    assert word in said
+    assert raised.startswith(error)

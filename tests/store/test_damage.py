@@ -112,3 +112,72 @@ def test_a_store_of_own_noise_is_repaired_from_that_noise(tmp_path):
         repair(locate(tmp_path))
     ensemble.to_zarr(tmp_path)
     assert contents(tmp_path) == whole
+
+
+OTHERS = [{"seed": 2}, {"hurst": [0.3001, 0.7001]}, {"horizon": 1.001}, {"process": "liouville"}]
+
+
+@pytest.mark.parametrize("other", OTHERS, ids=str)
+def test_a_chunk_of_another_ensemble_is_noticed_and_repaired(store, other, tmp_path_factory):
+    whole, source, key = contents(store), tmp_path_factory.mktemp("other"), "paths/c/1/2/0"
+    options = {"hurst": [0.3, 0.7], "samples": 500, "steps": 16, "seed": 1}
+    dfbm.Ensemble(**options | other).to_zarr(source, chunk=110)
+    shutil.copy(source / key, store / key)
+    opened = dfbm.open_zarr(store)
+    for given in (store, opened, opened.paths):
+        report = dfbm.verify(given)
+        assert [verdict.passed for verdict in report.verdicts] == [True, False]
+        assert f"chunk {key} of {store} holds other samples" in str(report)
+    for use in (
+        lambda: dfbm.expectation(store, lambda chunk: chunk.paths.max("t")),
+        lambda: dfbm.Ensemble(**options | {"samples": 600}).to_zarr(store),
+    ):
+        with pytest.raises(ValueError, match=f"chunk {key} .* holds other samples.*dfbm repair"):
+            use()
+    assert key in repair(locate(store))
+    assert contents(store)[key] == whole[key]
+    assert dfbm.verify(store).passed
+
+
+@pytest.mark.parametrize(
+    ("key", "options", "kept"),
+    [
+        ("noise/c/1/0", {}, None),
+        ("brownian/c/2/0", {"brownian": True, "dtype": "float32"}, None),
+        ("coefficients/c/0/1/0", {"method": "strong"}, ["coefficients"]),
+        ("paths/c/0/1/0", {"noise": "antithetic", "order": 0}, None),
+    ],
+)
+def test_a_foreign_chunk_of_any_variable_is_noticed(key, options, kept, tmp_path):
+    for seed in (1, 2):
+        ensemble = dfbm.Ensemble(0.3, 90, steps=16, seed=seed, **options)
+        ensemble.to_zarr(tmp_path / str(seed), chunk=33, variables=kept)
+    assert dfbm.verify(tmp_path / "1").passed
+    shutil.copy(tmp_path / "2" / key, tmp_path / "1" / key)
+    assert not dfbm.verify(tmp_path / "1").passed
+    assert repair(locate(tmp_path / "1")) == [key]
+
+
+def test_repair_compares_every_sample(store):
+    whole = contents(store)
+    zarr.open_array(store / "paths")[1, 277, 5] += 0.001
+    assert repair(locate(store)) == ["paths/c/1/2/0"]
+    assert contents(store) == whole
+
+
+def test_foreign_noise_is_not_used_to_repair_a_store_of_own_noise(tmp_path):
+    for seed in (1, 2):
+        noise = np.random.default_rng(seed).normal(size=(50, 4))
+        ensemble = dfbm.Ensemble(0.3, 50, steps=8, noise=noise, seed=1)
+        ensemble.to_zarr(store := tmp_path / str(seed), chunk=20)
+    whole = contents(store)
+    shutil.copy(tmp_path / "1/paths/c/0/1/0", store / "paths/c/0/1/0")
+    assert not dfbm.verify(store, against="process").passed
+    shutil.copy(tmp_path / "1/noise/c/1/0", store / "noise/c/1/0")
+    for action in (lambda: dfbm.verify(store, against="process"), lambda: repair(locate(store))):
+        with pytest.raises(ValueError, match="not the noise that the store was drawn from"):
+            action()
+    shutil.rmtree(store / "noise")
+    shutil.rmtree(store / "paths")
+    ensemble.to_zarr(store)
+    assert contents(store) == whole

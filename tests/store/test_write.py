@@ -1,6 +1,8 @@
 import json
+import os
 import shutil
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -22,16 +24,17 @@ class Stop(BaseException):
 
 
 def stop_after(monkeypatch, renames):
-    """Stop the writer at its n-th rename, and keep it from cleaning up, as a kill would."""
-    remaining, rename = iter(range(renames)), location.os.replace
+    """Stop the writer as it makes its n-th file appear, with the litter that a kill would leave."""
+    remaining = iter(range(renames))
 
-    def replace(source, target):
+    def publish(original, source, target):
         if next(remaining, None) is None:
             shutil.copy(source, source[:-40] + "f" * 32 + ".partial")
             raise Stop
-        rename(source, target)
+        original(source, target)
 
-    monkeypatch.setattr(location.os, "replace", replace)
+    for name in ("replace", "link"):
+        monkeypatch.setattr(os, name, partial(publish, getattr(os, name)))
 
 
 def stopped(monkeypatch, renames, write):
@@ -69,18 +72,19 @@ def test_a_stop_at_any_write_resumes_to_the_same_bytes(tmp_path, monkeypatch):
     ensemble().to_zarr(tmp_path / "whole", chunk=60)
     renames, store = 0, tmp_path / "store"
     while stopped(monkeypatch, renames, lambda: ensemble().to_zarr(store, chunk=60)):
-        with pytest.raises(ValueError, match=r"unfinished|not a dfbm store"):
-            dfbm.open_zarr(store)
+        if renames < 17:  # after that, only the record is behind
+            with pytest.raises(ValueError, match=r"unfinished|not a dfbm store"):
+                dfbm.open_zarr(store)
         before = identities(store)
         ensemble().to_zarr(store, chunk=60)
         assert contents(store) == contents(tmp_path / "whole")
         assert identities(store).items() >= before.items()
         shutil.rmtree(store)
         renames += 1
-    assert renames == 16  # two roots, five documents, three coordinates, six chunks
+    assert renames == 18  # two roots and records, five documents, three coordinates, six chunks
 
 
-@pytest.mark.parametrize("renames", range(7))
+@pytest.mark.parametrize("renames", range(8))
 def test_growth_keeps_the_old_chunks_even_if_it_is_stopped(renames, tmp_path, monkeypatch):
     store = tmp_path / "store"
     ensemble(100).to_zarr(store, chunk=60)
@@ -95,7 +99,7 @@ def test_growth_keeps_the_old_chunks_even_if_it_is_stopped(renames, tmp_path, mo
 
 
 def test_fewer_samples_never_cut_a_store(tmp_path, monkeypatch):
-    assert stopped(monkeypatch, 12, lambda: ensemble(100).to_zarr(tmp_path, chunk=30))
+    assert stopped(monkeypatch, 13, lambda: ensemble(100).to_zarr(tmp_path, chunk=30))
     with pytest.raises(ValueError, match="unfinished store of 100 samples"):
         ensemble(10).to_zarr(tmp_path)
     with pytest.raises(ValueError, match=r"unfinished: \d of 4 chunks \(\d+ of 100 samples\)"):
@@ -143,7 +147,7 @@ def test_another_ensemble_is_left_alone_unless_it_is_overwritten(options, named,
     assert contents(store) == contents(tmp_path / "fresh") | {"notes.txt": before["notes.txt"]}
 
 
-@pytest.mark.parametrize("renames", [1, 2, 11])
+@pytest.mark.parametrize("renames", [2, 3, 4, 14])
 def test_a_stopped_overwrite_goes_on_and_never_mixes_ensembles(renames, tmp_path, monkeypatch):
     store = tmp_path / "store"
     ensemble().to_zarr(store)

@@ -1,0 +1,93 @@
+"""Compare stored objects with a fresh draw. A checksum cannot tell a chunk from another one."""
+
+from enum import IntEnum
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfbm.compute.drawing import build_sampler
+from dfbm.sampling.description import Description
+from dfbm.store.crew import Chunk
+from dfbm.store.layout import Layout, Part
+from dfbm.store.medium import Location
+from dfbm.store.objects import DamagedChunkError, Reader, read_object
+from dfbm.store.root import require_same_store
+
+FOREIGN = "holds other samples than its description names"
+_TOLERANCES = {"float64": 1e-5, "float32": 1e-4}  # another processor rounds differently
+
+
+class Finding(IntEnum):
+    SOUND = 1
+    DAMAGED = 2  # missing, cut short, or failing its checksum
+    FOREIGN = 3
+
+
+def agree(description: Description, part: Part, stored: NDArray[Any], drawn: NDArray[Any]) -> bool:
+    hurst = 0.5 if part.h is None else description.hurst[part.h]
+    # The usual size of such values, in case these happen to be near zero.
+    usual = {"noise": 1.0, "coefficients": description.grid.horizon ** (hurst + 0.5)}
+    least = 0.1 * usual.get(part.variable, description.grid.last**hurst)
+    scale = max(least, float(drawn.max()), -float(drawn.min()))
+    with np.errstate(all="ignore"):
+        error = stored - drawn
+    return bool(np.abs(error, out=error).max() <= _TOLERANCES[description.dtype] * scale)
+
+
+def _compare(chunk: Chunk, parts: list[Part], rows: range, *, whole: bool) -> list[int]:
+    layout, description = chunk.layout, chunk.layout.description
+    stored, findings = [], [Finding.SOUND] * len(parts)
+    for column, part in enumerate(parts):
+        length, width = layout.part_shape(part.variable)
+        values, key = (
+            np.empty((length if whole else 1, width), description.dtype),
+            part.key(chunk.index),
+        )
+        stored.append(values)
+        try:
+            if whole:
+                read_object(chunk.location, key, values)
+            else:
+                reader = Reader(chunk.location, key, layout.part_bytes(part.variable))
+                reader.peek(values, rows.start * values.nbytes)
+        except DamagedChunkError:
+            findings[column] = Finding.DAMAGED
+    if chunk.samplers:
+        for first, pieces in chunk.draw(parts, rows.start, rows.stop):
+            for column, (part, drawn) in enumerate(zip(parts, pieces, strict=True)):
+                found = stored[column][first - rows.start :][: len(drawn)]
+                if findings[column] == Finding.SOUND and not agree(description, part, found, drawn):
+                    findings[column] = Finding.FOREIGN
+    return list(findings)
+
+
+def _audit(chunk: Chunk, parts: list[Part], rows: range, *, whole: bool) -> list[int]:
+    findings: list[int] = []
+    while rest := parts[len(findings) :]:
+        findings += _compare(chunk, rest[: chunk.fitting(rest, buffered=True)], rows, whole=whole)
+    require_same_store(chunk.location, chunk.layout.fingerprint)
+    return findings
+
+
+def audit_whole(chunk: Chunk, parts: list[Part]) -> list[int]:
+    """Check the checksum and every sample."""
+    return _audit(chunk, parts, range(len(chunk.layout.samples_of(chunk.index))), whole=True)
+
+
+def audit_ends(chunk: Chunk, parts: list[Part]) -> list[int]:
+    """Read only the first sample and the last. A growth makes the last out of what was padding."""
+    rows = range(len(chunk.layout.samples_of(chunk.index)))
+    ends = [_audit(chunk, parts, row, whole=False) for row in {rows[:1], rows[-1:]}]
+    return list(np.max(ends, axis=0))
+
+
+def belongs(location: Location, layout: Layout, index: int, part: Part) -> bool:
+    """Whether one object is known to be right for this layout, with no sampler at hand."""
+    description = layout.description
+    if part not in layout.parts or index >= layout.chunks or description.noise.kind == "user":
+        return False
+    wanted = (description.hurst[part.h or 0], None)
+    hursts = description.samplers(layout.variables)
+    samplers = [build_sampler(description, h) if h in wanted else None for h in hursts]
+    return audit_ends(Chunk(location, layout, index, samplers, None), [part]) == [Finding.SOUND]

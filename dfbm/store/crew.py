@@ -1,0 +1,139 @@
+"""Run a task over chosen objects of a store, on workers that hold the samplers."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dfbm.compute.chunks import chunk_bytes, held_bytes, piece_bytes, task_bytes, tasks
+from dfbm.compute.drawing import build_sampler, drawing_need, joined_noise
+from dfbm.compute.pools import Job, Need, Pool, hold, in_order, stop_if_abandoned
+from dfbm.compute.progress import progress_bar
+from dfbm.store.layout import Layout, Part
+from dfbm.store.medium import Location
+
+_PARTS = 32  # of one chunk that a task takes, so that a chunk of many H keeps many workers busy
+
+
+def store_need(location: Location, layout: Layout) -> Need:
+    need = drawing_need(layout.description, layout.chunk)
+    task = task_bytes(layout.description, layout.chunk, layout.variables)
+    copies = (location.copies - 1) * held_bytes(layout.description, layout.chunk, layout.variables)
+    return need._replace(task=task + copies, resident=need.resident + location.client_bytes)
+
+
+def share_samplers(pool: Pool, layout: Layout) -> list[Any]:
+    description = layout.description
+    return [
+        pool.share(build_sampler, description, h) for h in description.samplers(layout.variables)
+    ]
+
+
+@dataclass(frozen=True, eq=False)
+class Chunk:
+    """One chunk, inside a task."""
+
+    location: Location
+    layout: Layout
+    index: int
+    samplers: list[Any]
+    given: NDArray[Any] | None  # its rows of the user's noise
+
+    def fitting(self, parts: list[Part], *, buffered: bool) -> int:
+        """How many of the parts, from the first, the plan has the memory to draw together."""
+        layout, description = self.layout, self.layout.description
+        room = held_bytes(description, layout.chunk, layout.variables)
+        room += piece_bytes(description, layout.chunk, layout.variables)
+        sizes = [
+            piece_bytes(description, layout.chunk, (name,)) + buffered * layout.part_bytes(name)
+            for name, _ in parts
+        ]
+        return max(1, int(np.searchsorted(np.cumsum(sizes), room + 4 * len(parts), "right")))
+
+    def draw(self, parts: list[Part], start: int, stop: int) -> Iterator[tuple[int, list[Any]]]:
+        """Some rows, piece by piece: the first row's number, and the values of each part."""
+        from dfbm.sampling.draw import draw_pieces
+
+        names = list(dict.fromkeys(part.variable for part in parts))
+        hs = sorted({part.h for part in parts if part.h is not None}) or [0]
+        wanted = [self.samplers[h] for h in hs] + self.samplers[-1:] * ("brownian" in names)
+        origin = self.index * self.layout.chunk
+        given = None if self.given is None else self.given[start:]
+        for first, piece in draw_pieces(wanted, origin + start, origin + stop, names, given):
+            stop_if_abandoned()
+            yield (
+                first - origin,
+                [piece[v] if h is None else piece[v][hs.index(h)] for v, h in parts],
+            )
+
+
+Work = Callable[[Chunk, list[Part]], list[int]]  # a small number for each part
+
+
+def _task(
+    work: Work,
+    location: Location,
+    layout: Layout,
+    samplers: list[Any],
+    chunks: NDArray[np.intp],
+    first: int,
+    wanted: NDArray[np.bool_],
+    pieces: list[Any],
+) -> tuple[NDArray[np.intp], int, NDArray[np.uint8]]:
+    given, outcomes = joined_noise(pieces, layout.description.dtype), np.zeros(wanted.shape, "u1")
+    for row, index in enumerate(chunks.tolist()):
+        if parts := [layout.parts[first + column] for column in np.flatnonzero(wanted[row])]:
+            outcomes[row, wanted[row]] = work(
+                Chunk(location, layout, index, samplers, given), parts
+            )
+    return chunks, first, outcomes
+
+
+@dataclass(eq=False)
+class Crew:
+    pool: Pool
+    location: Location
+    layout: Layout
+    given: Any  # the user's noise, if the samples come from it and it is at hand
+    progress: bool | None
+
+    @property
+    def can_draw(self) -> bool:
+        return self.given is not None or self.layout.description.noise.kind != "user"
+
+    @cached_property
+    def _shared(self) -> tuple[Any, list[Any]]:
+        samplers = share_samplers(self.pool, self.layout) if self.can_draw else []
+        return self.pool.share(partial(hold, self.layout)), samplers
+
+    def _jobs(self, work: Work, wanted: NDArray[np.bool_], todo: NDArray[np.intp]) -> Iterator[Job]:
+        layout, given = self.layout, self.given
+        size = chunk_bytes(layout.description, layout.chunk)
+        for group in tasks(len(todo), size, singly=given is not None):  # one chunk's noise a task
+            chunks = todo[group.start : group.stop]
+            samples = layout.samples_of(int(chunks[0]))
+            rows = [] if given is None else self.pool.rows(given, samples.start, samples.stop)
+            for first in range(0, len(layout.parts), _PARTS):
+                flags = wanted[chunks, first : first + _PARTS]
+                yield _task, work, self.location, *self._shared, chunks, first, flags, rows
+
+    def run(self, work: Work, wanted: NDArray[np.bool_], label: str) -> NDArray[np.uint8]:
+        """The outcome of each wanted object, by (chunk, part); 0 for the others."""
+        layout, outcomes = self.layout, np.zeros(wanted.shape, np.uint8)
+        if not len(todo := np.flatnonzero(wanted.any(axis=1))):
+            return outcomes
+
+        def count(chunks: NDArray[np.intp]) -> int:
+            last = int(chunks[-1])
+            return (len(chunks) - 1) * layout.chunk + len(layout.samples_of(last))
+
+        samples = layout.description.samples
+        with progress_bar(label, samples, done=samples - count(todo), show=self.progress) as bar:
+            for chunks, first, part in in_order(self.pool, self._jobs(work, wanted, todo)):
+                outcomes[chunks, first : first + _PARTS] = part
+                if first + _PARTS >= len(layout.parts):
+                    bar.update(count(chunks))
+        return outcomes

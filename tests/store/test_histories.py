@@ -1,0 +1,152 @@
+"""Random histories of one store. After every step, it tells no lie and has lost nothing."""
+
+import itertools
+import re
+import signal
+
+import numpy as np
+import pytest
+from hypothesis import HealthCheck, Phase, seed, settings
+from hypothesis import strategies as st
+from hypothesis.stateful import (
+    RuleBasedStateMachine,
+    initialize,
+    invariant,
+    precondition,
+    rule,
+    run_state_machine_as_test,
+)
+
+import dfbm
+from tests.store.runs import Run, ensemble, mend, undisturbed, write
+
+SEEDS, SIZES = st.sampled_from([1, 2, 3]), st.sampled_from([30, 40, 70])
+SIGNALS = st.one_of(
+    st.builds(lambda at: {at: signal.SIGKILL}, st.integers(0, 40)),
+    st.builds(lambda at: {at: signal.SIGSTOP}, st.integers(0, 40)),
+    # It wakes, makes a change or two, and is killed before it can take them back.
+    st.builds(
+        lambda at, more: {at: signal.SIGSTOP, at + more: signal.SIGKILL},
+        st.integers(0, 40),
+        st.integers(1, 3),
+    ),
+)
+CAUSES = "another run changed|different ensemble|unfinished|dfbm repair|not a dfbm store"
+USERS = {"notes.txt": b"mine", "paths/README": b"mine too"}
+
+
+class History(RuleBasedStateMachine):
+    def __init__(self, place, name):
+        super().__init__()
+        self.place, self.name, self.url = place, name, place.url(name)
+        self.sleepers, self.tampered = [], False
+
+    @initialize(seed=SEEDS)
+    def create(self, seed):
+        write(self.url, seed)
+        for key, content in USERS.items():
+            self.place.put(f"{self.name}/{key}", content)
+
+    def judge(self, outcome):
+        assert outcome in ("done", "killed") or re.search(CAUSES, str(outcome)), repr(outcome)
+
+    def start(self, *arguments, **options):
+        run = Run(*arguments, **options)
+        if run.suspended():
+            self.sleepers.append(run)
+        else:
+            self.judge(run.end())
+
+    @rule(signals=SIGNALS, seed=SEEDS, samples=SIZES, overwrite=st.booleans())
+    def start_a_doomed_run(self, signals, seed, samples, overwrite):
+        self.start(signals, write, self.url, seed if overwrite else None, samples, overwrite)
+
+    @rule(signals=SIGNALS)
+    def start_a_doomed_repair(self, signals):
+        self.start(signals, mend, self.url)
+
+    @precondition(lambda self: self.sleepers)
+    @rule(which=st.integers(0, 3), number=st.sampled_from([signal.SIGCONT] * 3 + [signal.SIGKILL]))
+    def wake_or_kill(self, which, number):
+        self.judge(self.sleepers.pop(which % len(self.sleepers)).end(number))
+
+    @rule(seed=SEEDS, samples=SIZES)
+    def overwrite(self, seed, samples):
+        stored = write(self.url, seed, samples, overwrite=True)
+        assert (stored.attrs["seed"], stored.sizes["sample"]) == (str(seed), samples)
+        self.tampered = False
+
+    @rule(samples=SIZES)
+    def resume_or_grow(self, samples):
+        try:
+            write(self.url, None, samples)
+        except (ValueError, OSError) as error:
+            self.judge(error)
+
+    @rule(
+        key=st.sampled_from(["paths/c/0/0/0", "paths/c/0/1/0", "noise/c/1/0", "paths/c/0/3/0"]),
+        how=st.sampled_from(["delete", "cut", "flip", "swap"]),
+    )
+    def damage(self, key, how):
+        if (content := self.place.objects(self.name).get(key)) is None:
+            return
+        if how == "delete":
+            self.place.delete(f"{self.name}/{key}")
+        else:
+            other = {"cut": content[:-3], "flip": content[::-1], "swap": undisturbed(9, 80)[key]}
+            self.place.put(f"{self.name}/{key}", other[how])
+        self.tampered = True
+
+    @rule()
+    def repair(self):
+        try:
+            mend(self.url)
+        except ValueError as error:
+            assert "an overwrite was stopped" in str(error)  # noqa: PT017
+        else:
+            self.tampered = False
+            dfbm.open_zarr(self.url)
+
+    @invariant()
+    def what_opens_is_what_it_says(self):
+        try:
+            stored = dfbm.open_zarr(self.url).compute()
+        except ValueError as error:
+            self.judge(refusal := str(error))
+            assert "unfinished" in refusal or self.tampered, refusal
+            return
+        named = ensemble(int(stored.attrs["seed"]), stored.attrs["samples"]).to_xarray()
+        if not all(np.array_equal(stored[name], named[name]) for name in ("paths", "noise")):
+            assert self.tampered
+            assert "holds other samples" in str(dfbm.verify(self.url))
+
+    @invariant()
+    def the_users_files_are_there(self):
+        assert self.place.objects(self.name).items() >= USERS.items()
+
+    def teardown(self):
+        for run in self.sleepers:
+            run.end(signal.SIGKILL)
+
+
+@pytest.mark.parametrize(
+    ("medium", "histories"),
+    [
+        ("folder", 4),
+        pytest.param("folder", 40, marks=pytest.mark.slow),
+        pytest.param("bucket", 5, marks=pytest.mark.slow),
+    ],
+)
+def test_no_history_makes_a_store_lie(medium, histories, request):
+    place, names = request.getfixturevalue(medium), map(str, itertools.count())
+    run_state_machine_as_test(
+        seed(histories)(lambda: History(place, next(names))),
+        settings=settings(
+            max_examples=histories,
+            stateful_step_count=25,
+            deadline=None,
+            database=None,
+            phases=[Phase.generate],
+            suppress_health_check=list(HealthCheck),
+        ),
+    )
