@@ -46,6 +46,11 @@ class Network:
         rules = "table ip cut {\n" + "\n".join(chains) + "\n}\n"
         _run(*self.on(host, "nft", "-f", "-"), input=rules, text=True)
 
+    def let_through(self, host, other):
+        """Mend its link to one other host."""
+        for rule in ("input ip saddr", "output ip daddr"):
+            _run(*self.on(host, "nft", f"add rule ip cut {rule} {self.addresses[other]} accept"))
+
     def heal(self, host):
         _run(*self.on(host, "nft", "delete", "table", "ip", "cut"))
 

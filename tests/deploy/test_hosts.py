@@ -41,12 +41,13 @@ class Hosts:
         self.site, self.network, at = site, network, network.addresses
         self.scheduler, key = f"tls://{at['scheduler']}:8786", site.folder / "s3.pem"
         request = "openssl req -x509 -newkey rsa:2048 -nodes -days 1 -subj /CN=s3 -addext"
-        files = ["-keyout", key, "-out", key]
-        subprocess.run([*request.split(), f"subjectAltName=IP:{at['s3']}", *files], check=True)
+        rest = [f"subjectAltName=IP:{at['s3']}", "-keyout", key, "-out", key]
+        subprocess.run([*request.split(), *rest], check=True, capture_output=True)
         site.environment |= settings(f"https://{at['s3']}:9000") | {
             "AWS_CA_BUNDLE": str(key),
             "DASK_CONFIG": site.certificates("tls"),
             "DASK_DISTRIBUTED__SCHEDULER__WORKER_TTL": "10s",
+            "DASK_DISTRIBUTED__COMM__TIMEOUTS__TCP": "600s",  # a worker outlasts its cut
             "PYTHONPATH": str(ROOT),
         }
         self.python("s3", "-m", "tests.store.server", at["s3"], 9000, key).await_line("https://")
@@ -90,8 +91,10 @@ def test_a_worker_that_is_cut_off_in_mid_write_does_no_harm(network, site, plain
         assert run.wait(PATIENCE) == 0, run.output
     assert not (site.folder / "answered").exists()
 
-    network.heal("first")
+    # The store first: the worker would quit on hearing that the scheduler has given it up.
+    network.let_through("first", "s3")
     answered = site.folder / "answered"
     assert until(lambda: answered.exists() and answered.read_text(), "the upload") == "refused"
+    network.heal("first")
     expected = {key: hashlib.sha256(content).hexdigest() for key, content in plain_run.items()}
     assert json.loads(hosts.output(DIGESTS)) == expected

@@ -117,7 +117,8 @@ distributed.versions.get_system_info = lambda: real() | {"python": "3.99.0.final
 
 
 def note_code(event, arguments):
-    if event == "pickle.find_class" and arguments[0].startswith(("cloudpickle", "dfbm", "builtins")):
+    modules = "cloudpickle", "dfbm", "builtins"
+    if event == "pickle.find_class" and arguments[0].startswith(modules):
         Path("code-arrived").touch()
 
 
@@ -136,7 +137,8 @@ def test_another_python_is_refused_before_any_code_is_sent(site, who):
         "dfbm.Ensemble(0.3, 9, noise=da.ones((9, 2))).to_zarr('a')",
         "dfbm.verify(da.ones((9, 9)), hurst=0.3)",
     ):
-        script = f"import dfbm, distributed, dask.array as da\nc = distributed.Client('{site.address}')\n"
+        script = "import dfbm, distributed, dask.array as da\n"
+        script += f"client = distributed.Client('{site.address}')\n"
         run = site.start([sys.executable, "-c", script + call])
         assert run.wait(PATIENCE) == 1
         assert "runs Python 3.99" in run.output

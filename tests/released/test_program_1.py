@@ -77,4 +77,4 @@ def test_its_stores_resume_repair_and_outlast_an_added_array(released, tmp_path)
             action(store)
     write(store, 1, 50)
     assert holds(store, 1, 50)
-    assert xr.open_zarr(store).mine.item() == 1
+    assert xr.open_zarr(store).mine.values.item() == 1

@@ -199,6 +199,7 @@ def test_a_listing_is_read_by_page_and_not_kept(server, monkeypatch):
         return {"Contents": listed, "IsTruncated": last < objects, "NextContinuationToken": last}
 
     monkeypatch.setattr(s3.Bucket, "_request", page)
+    list(locate("s3://bucket/a").names())  # imports the client
     tracemalloc.start()
     try:
         found = survey(locate("s3://bucket/a"), layout)
