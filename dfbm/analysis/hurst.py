@@ -1,24 +1,23 @@
-"""Estimate H from how the variance of increments grows with their length.
+"""Estimate H from how the size of a path's bends grows with their length."""
 
-It uses the change of slope between two adjacent increments. Plain increments have long memory
-for H > ¾, and their mean square then converges slowly; these do not, and they ignore a linear
-drift too (Istas and Lang, doi:10.1016/S0246-0203(97)80099-4).
-"""
-
-import math
-from dataclasses import dataclass
-from typing import Any, NamedTuple, Self
+import warnings
+from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
+from dfbm.analysis.estimation.doubts import Findings, doubt, neighbour_correlation, standard_bends
+from dfbm.analysis.estimation.randomness import formula, rounding_variance
+from dfbm.analysis.estimation.scaling import fit_scaling
+from dfbm.analysis.estimation.tally import Tallies, Tally
 from dfbm.analysis.inputs import paths_source
-from dfbm.analysis.probes import LAGS
-from dfbm.analysis.sums import by_hurst, contiguous
 from dfbm.compute.progress import progress_bar
+from dfbm.compute.sources import Source
 from dfbm.sampling.description import Array
 
-_WINDOW = 96  # times over which the correlations are summed for the standard error
+_LEAST_TIMES = 5
+_SERIES = "the paths are a truncated series, smooth at the finest lags; method 'exact' is not"
 
 
 class HurstEstimate(NamedTuple):
@@ -28,102 +27,89 @@ class HurstEstimate(NamedTuple):
     stderr: Any
 
 
-def _bends(first: Array, second: Array, whole: Array, times: Array, lag: int) -> Array:
-    """Σ (v/q − u/p)² from Σu², Σv² and Σ(u + v)², for increments u, v of lengths p, q."""
-    lengths = (times[lag:] - times[:-lag]) / (times[-1] - times[0])
-    p, q = lengths[:-lag], lengths[lag:]
-    return np.asarray(first * q / p + second * p / q - (whole - first - second))
-
-
-def _log_ratios(squares: Array, times: Array, lags: list[int], hurst: float) -> Array:
-    """At each lag, the log of the measured over the expected mean square, up to a constant."""
-    result, unit = [], times / (times[-1] - times[0])
-    for index, lag in enumerate(lags):
-        measured, size = squares[index], len(times) - 2 * lag
-        expected = (unit[lag:] - unit[:-lag]) ** (2 * hurst)
-        wide = (unit[2 * lag :] - unit[:size]) ** (2 * hurst)
-        sums = _bends(measured[:size], measured[lag:-lag], squares[index + 1][:size], times, lag)
-        result.append(np.mean(sums / _bends(expected[:size], expected[lag:], wide, times, lag)))
-    return np.log(np.maximum(result, 1e-300))
-
-
-def _log_covariance(times: Array, lags: list[int], hurst: float) -> Array:
-    """The covariance of those logs for one path of fBm: 2 Σ ρ² over pairs, by Isserlis' theorem."""
-    start = max(0, (len(times) - _WINDOW) // 2)
-    local = times[start : start + _WINDOW]
-    local = (local - local[0]) / (local[-1] - local[0])
-    kernel = -(np.abs(np.subtract.outer(local, local)) ** (2 * hurst)) / 2
-    filters, eye = [], np.eye(len(local))
-    for lag in lags:
-        slopes = (eye[lag:] - eye[:-lag]) / (local[lag:] - local[:-lag])[:, None]
-        rows = slopes[lag:] - slopes[:-lag]
-        filters.append(rows / np.sqrt(np.sum(rows @ kernel * rows, axis=1))[:, None])
-    # The sum over pairs grows with the smaller of the two counts, and is divided by their product.
-    sums = np.array([[np.sum((a @ kernel @ b.T) ** 2) for b in filters] for a in filters])
-    counts = np.array([len(rows) for rows in filters])
-    whole = np.maximum.outer(counts, counts) + len(times) - len(local)
-    return np.asarray(2 * sums / np.minimum.outer(counts, counts) / whole)
-
-
 def estimate_from(squares: Array, times: Array, samples: int) -> HurstEstimate | None:
     """From the summed squared increments at LAGS; None if the paths are too short or are flat."""
-    lags = [lag for lag in LAGS[:-1] if 2 * lag < len(times)]
-    if len(lags) < 2 or not np.isfinite(squares).all() or not squares.any():
-        return None
-    squares = squares / squares.max()
-    design = np.column_stack([np.ones(len(lags)), 2 * np.log(lags)])
-    estimate = 0.5
-    for _ in range(12):  # on a uniform grid only the weights change after the first round
-        guess = min(max(estimate, 0.01), 0.99)
-        logs, covariance = (
-            _log_ratios(squares, times, lags, guess),
-            _log_covariance(times, lags, guess),
+    fit = fit_scaling(squares, times, samples)
+    return HurstEstimate(fit.hurst, fit.stderr) if fit else None
+
+
+def _tallies(source: Source) -> list[Tally]:
+    with progress_bar("estimating", source.samples) as bar:
+
+        def counted(result: tuple[int, Tallies]) -> Tallies:
+            bar.update(result[0])
+            return result[1]
+
+        return reduce(Tallies.merge, map(counted, source.summaries(Tallies.of, ("paths",)))).each
+
+
+def _no_index(kind: str) -> ValueError:
+    return ValueError(
+        f"the paths are {kind}, to within their rounding; "
+        "data with no randomness have no Hurst index"
+    )
+
+
+def _findings(tally: Tally, times: Array, series: bool, summed: bool) -> Findings:
+    """Fit the paths of one H, or refuse them. A truncated `series` is random, however smooth."""
+    size = np.abs(tally.head).max()
+    if 0 < size < 1e-140 or 1e140 < size < np.inf:
+        raise ValueError(f"values of the size {size:.1g} cannot be squared; rescale the paths")
+    if not np.isfinite(tally.squares).all():
+        raise ValueError("paths must be finite, but they hold NaN or infinity")
+    head = tally.distinct_head()
+    head_times, rounding = times[: head.shape[1]], rounding_variance(head)
+    if not series and (kind := formula(head, head_times, rounding)):
+        raise _no_index(kind)
+    if len(tally.marks) == 1 < len(tally.head) and (tally.head == tally.head[0]).all():
+        raise ValueError(
+            f"all {tally.count:,} paths are identical, so nothing in them is seen to be random; "
+            "if they are copies of one random path, pass that path alone"
         )
-        if logs.min() <= math.log(1e-300):
-            return None
-        weighted = np.linalg.solve(covariance, design)
-        spread = np.linalg.inv(design.T @ weighted)
-        previous, estimate = estimate, guess + float((spread @ weighted.T @ logs)[1])
-        stderr = math.sqrt(spread[1, 1] / samples)
-        if abs(estimate - previous) < 0.05 * stderr:
-            break
-    return HurstEstimate(estimate, stderr)
+    samples = tally.count / tally.multiplicity
+    if not (fit := fit_scaling(tally.squares, times, samples)):
+        raise _no_index("constant or straight")
+    bends = standard_bends(head, head_times, fit.hurst)
+    if neighbour_correlation(bends) < 0:  # antithetic pairs, around a mean that is not zero
+        fit, samples = fit._replace(stderr=fit.stderr * 2**0.5), samples / 2
+    return Findings(fit, tally.squares, times, samples, head, rounding, bends, summed)
 
 
-@dataclass(eq=False)
-class _Squares:
-    values: Array
-
-    def merge(self, later: Self) -> Self:
-        self.values = self.values + later.values
-        return self
-
-
-def _measure(chunk: xr.Dataset) -> _Squares:
-    from dfbm.analysis.accumulate import add_paths
-
-    paths = by_hurst(chunk)
-    sums = np.zeros((len(paths), 2 + len(LAGS), paths.shape[-1]))
-    for rows, total in zip(paths, sums, strict=True):
-        add_paths(contiguous(rows), np.empty(0, np.int64), total, np.empty((len(rows), 0)))
-    return _Squares(sums[:, 2:])
-
-
-def estimate_hurst(paths: Any, *, times: Any = None) -> HurstEstimate:
+def estimate_hurst(
+    paths: Any,
+    *,
+    times: Any = None,
+    horizon: float | None = None,
+    increments: bool = False,
+    transpose: bool = False,
+    variable: str | None = None,
+) -> HurstEstimate:
     """Estimate the Hurst index of one long path or of an ensemble, in one streaming pass.
 
     Parameters
     ----------
     paths : array, xarray object, Ensemble, store or file
-        Anything that `verify` takes. A 1-D array is one path. The scale does not matter.
-    times : array_like, optional
-        For unlabelled paths on an uneven grid.
+        Anything that `verify` takes. A 1-D array is one path. The grid may be uneven. The scale,
+        the starting values and a linear drift do not matter.
+    times, horizon, increments, transpose, variable : optional
+        How to read other tools' data: their times, or the end of their even grid; whether they
+        are increments; whether paths run down the columns; which variable holds them.
 
     Returns
     -------
     HurstEstimate
-        A named tuple `(hurst, stderr)`. The estimate is not clipped: paths that are smooth at
-        the finest lags give more than 1. `stderr` takes the paths to be independent fBm.
+        A named tuple `(hurst, stderr)`. The estimate is not clipped to (0, 1). `stderr` takes
+        the paths to be independent fBm, but counts copies and mirror images of a path once.
+
+    Raises
+    ------
+    ValueError
+        If the data have no randomness, as a line or a sine has none.
+
+    Warns
+    -----
+    UserWarning
+        If the data are not like fBm. It names the likely cause.
 
     Examples
     --------
@@ -132,26 +118,28 @@ def estimate_hurst(paths: Any, *, times: Any = None) -> HurstEstimate:
     >>> round(dfbm.estimate_hurst(path).hurst, 1)
     0.3
     """
-    source = paths_source(paths, times=times)
+    reading = {"increments": increments, "transpose": transpose, "variable": variable}
+    source = paths_source(paths, times=times, horizon=horizon, **reading)
     template = source.template()["paths"]
-    if template.sizes["t"] < 5:
-        raise ValueError(f"paths need at least 5 times to estimate H, got {template.sizes['t']}")
-    total = _Squares(np.zeros(()))
-    with progress_bar("estimating", source.samples) as bar:
-        for count, part in source.summaries(_measure, ("paths",)):
-            total.merge(part)
-            bar.update(count)
-    if not np.isfinite(total.values).all():
-        raise ValueError("paths must be finite, but they hold NaN or infinity")
-    mirrored = 2 if template.attrs.get("noise") == "antithetic" else 1
-    independent = max(1, source.samples // mirrored)
-    found = [estimate_from(squares, template["t"].values, independent) for squares in total.values]
-    estimates = [estimate for estimate in found if estimate]
-    if len(estimates) < len(found):
-        raise ValueError("paths that are constant or straight have no Hurst index")
-    if len(estimates) == 1:
-        return estimates[0]
+    grid = template["t"].values
+    if len(grid) < _LEAST_TIMES:
+        hint = "; if they run down the columns, see transpose" * (source.samples >= _LEAST_TIMES)
+        raise ValueError(
+            f"paths need at least {_LEAST_TIMES} times to estimate H, got {len(grid)}{hint}"
+        )
+    series = template.attrs.get("method") in ("strong", "weak")
+    found = [_findings(tally, grid, series, increments) for tally in _tallies(source)]
+    for index, findings in enumerate(found):
+        if reason := doubt(findings):
+            hurst, stderr, _ = findings.fit
+            reason = _SERIES if series else reason
+            place = f" at position {index} along H" if len(found) > 1 else ""
+            warnings.warn(
+                f"the estimate {hurst:.3f} ± {stderr:.2g}{place} is not to be trusted: {reason}",
+                stacklevel=2,
+            )
+    hursts, stderrs = [f.fit.hurst for f in found], [f.fit.stderr for f in found]
+    if len(found) == 1:
+        return HurstEstimate(hursts[0], stderrs[0])
     coords = {"H": template["H"]} if "H" in template.coords else None
-    return HurstEstimate(
-        *(xr.DataArray(list(c), coords, "H") for c in zip(*estimates, strict=True))
-    )
+    return HurstEstimate(xr.DataArray(hursts, coords, "H"), xr.DataArray(stderrs, coords, "H"))
