@@ -133,7 +133,8 @@ def test_a_billion_paths_stay_lazy(function):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10**8
-    assert (result.name, list(result.attrs)) == (function.__name__, ["long_name"])
+    assert result.name == result.attrs["derived"] == function.__name__
+    assert not result.attrs.keys() & {"method", "process", "order", "noise"}
     assert (result.dims, result.dtype) == (("H", "sample", "t"), np.float32)
     assert result.chunks[:2] == ensemble.paths.chunks[:2]
     assert result.indexes["sample"].stop == 10**9
@@ -171,3 +172,105 @@ PATHS = factor(0.3, UNEVEN)
 def test_bad_arguments_are_named(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def drawn(hurst=0.3, samples=2000, **options):
+    return dfbm.sample(hurst, samples, seed=1, **{"steps": 32} | options).paths
+
+
+def saved(array, folder):
+    array.to_netcdf(folder / "array.nc", engine="h5netcdf")
+    return xr.load_dataarray(folder / "array.nc", engine="h5netcdf")
+
+
+@pytest.mark.parametrize("options", [{}, {"process": "liouville"}, {"method": "weak", "order": 4}])
+def test_the_geometric_process_of_a_bridge_has_the_promised_mean(options, tmp_path):
+    pinned = bridge(drawn(0.2, 20_000, steps=8, **options))
+    for array in (pinned, saved(pinned, tmp_path)[..., 2:6], bridge(pinned[..., :5])):
+        prices = geometric(array, mu=0.1).values[0]
+        error = abs(prices.mean(axis=0) - np.exp(0.1 * array.t.values))
+        assert (error <= 4 * prices.std(axis=0) / math.sqrt(20_000) + 1e-9).all()
+
+
+def test_a_bridge_of_a_bridge_is_conditioned_on_both_ends():
+    paths = factor(0.2, UNEVEN).drop_vars("H")
+    twice = bridge(bridge(paths, hurst=0.2)[:, :4])
+    # Given two of its values, a Gaussian vector loses their rows of its precision matrix.
+    free = [0, 1, 3]
+    precision = np.linalg.inv(fbm_covariance(0.2, UNEVEN[1:]))[np.ix_(free, free)]
+    np.testing.assert_allclose(gram(twice[:, 1:3]), np.linalg.inv(precision)[:2, :2], atol=1e-13)
+    moved = bridge(bridge(paths, 5.0, hurst=0.2), 1.0)
+    np.testing.assert_allclose(moved, bridge(paths, 1.0, hurst=0.2), atol=1e-13)
+    with pytest.raises(ValueError, match=r"have H = 0\.2"):
+        geometric(twice, hurst=0.3)
+    with pytest.raises(ValueError, match="must have end=0"):
+        geometric(moved)
+
+
+@pytest.mark.parametrize("outer", [bridge, geometric])
+@pytest.mark.parametrize("inner", [increments, geometric, ornstein_uhlenbeck])
+def test_a_process_of_another_law_is_refused(outer, inner, tmp_path):
+    paths = drawn(samples=5, process="liouville")
+    result = inner(paths)
+    in_place = dfbm.sample(0.3, 5, steps=32).assign(paths=result)
+    for array in (result, 2 * result, saved(result, tmp_path).rename("paths"), in_place):
+        with pytest.raises(ValueError, match=f"these come from {inner.__name__}"):
+            outer(array)
+    with pytest.raises(ValueError, match="mix several laws"), xr.set_options(keep_attrs=True):
+        outer(result.drop_attrs().assign_attrs(dfbm_version="1"))
+
+
+@pytest.mark.parametrize("outer", [increments, ornstein_uhlenbeck])
+def test_a_start_that_is_not_known_is_not_taken_as_zero(outer):
+    paths = drawn(samples=5)
+    for array in (increments(paths), geometric(paths)[..., 1:], ornstein_uhlenbeck(paths)[..., 1:]):
+        with pytest.raises(ValueError, match="needs the value at t = 0"):
+            outer(array)
+    pinned = bridge(paths, 2.0)
+    xr.testing.assert_allclose(outer(pinned[..., 1:]), outer(pinned).sel(t=paths.t[1:]))
+    np.testing.assert_allclose(increments(geometric(paths)), np.diff(geometric(paths)))
+
+
+CHANGES = {
+    "doubled": (lambda x: 2 * x, r"about (2|1\.9|2\.0)\d* times as large"),
+    "5% smaller": (lambda x: 0.95 * x, "times as large"),
+    "one time, doubled": (lambda x: 2 * x[..., -1:], "times as large"),
+    "slower clock": (lambda x: x.assign_coords(t=4 * x.t), "times as large"),
+    "shifted": (lambda x: x + 1, "not 0 where it is"),
+    "exponential": (np.exp, "not 0 where it is"),
+    "summed": (lambda x: x.cumsum("t").assign_coords(t=x.t), "roughness"),
+    "differenced": (lambda x: x.diff("t"), "roughness"),
+    "another H": (lambda x: x.assign_coords(H=[0.6]), "roughness"),
+}
+
+
+@pytest.mark.parametrize("lazy", [True, False])
+@pytest.mark.parametrize("name", CHANGES)
+def test_paths_that_were_changed_but_kept_their_attributes_are_refused(name, lazy):
+    (change, message), paths = CHANGES[name], drawn()
+    changed = change(paths if lazy else paths.compute()).assign_attrs(paths.attrs)
+    for function in (geometric,) if "large" in message else (geometric, bridge):
+        with pytest.raises(ValueError, match=message):
+            function(changed).compute() if lazy else function(changed)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"noise": "antithetic"}, {"noise": "sobol", "dtype": "float32"}, {"method": "strong"}],
+)
+def test_paths_that_are_only_selected_or_given_a_drift_are_accepted(options):
+    paths = drawn([0.05, 0.95], **options).compute()
+    rising = paths.isel(sample=paths.values[0, :, -1] > 1)
+    for array in (paths.T, -paths, paths + paths.t, rising, paths[:, [0] * 500], paths[1, 7, 9::3]):
+        for same in (array, array.chunk()):
+            variance = -2 * (np.log(geometric(same)) - same)
+            if "method" not in options:
+                assert abs(variance - same.t ** (2 * same.H)).max() < 1e-5
+            assert abs(bridge(3 * same) - 3 * bridge(same)).max() < 1e-5
+
+
+@pytest.mark.parametrize("options", [{}, {"noise": "antithetic"}, {"process": "liouville"}])
+def test_the_verifier_passes_increments_as_such_and_nothing_else(options):
+    paths = drawn(**options)
+    assert dfbm.verify(increments(paths), increments=True).passed
+    assert not any(dfbm.verify(function(paths)).passed for function in FUNCTIONS)

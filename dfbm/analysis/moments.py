@@ -52,6 +52,10 @@ class Estimator(Protocol):
     def overall(self) -> Moments: ...
 
     @property
+    def groups(self) -> int:
+        """How many independent parts the standard error comes from."""
+
+    @property
     def stderr(self) -> Any: ...
 
 
@@ -67,63 +71,95 @@ class Independent:
         return type(self)(self.overall.merge(later.overall))
 
     @property
+    def groups(self) -> int:
+        return self.overall.count
+
+    @property
     def stderr(self) -> Any:
         return np.sqrt(self.overall.variance / self.overall.count)
 
 
+def _stderr(overall: Moments, groups: int, spread: Any) -> Any:
+    """From the summed squares of each group's total, taken about the overall mean."""
+    correction = groups / (groups - 1) if groups > 1 else np.nan
+    return np.sqrt(correction * spread) / overall.count
+
+
+_BySize = dict[int, Moments]  # the means of the groups of each size
+
+
+def _joined(*parts: _BySize) -> _BySize:
+    sizes = sorted({size for part in parts for size in part})
+    return {n: reduce(Moments.merge, (part[n] for part in parts if n in part)) for n in sizes}
+
+
+def _closed(groups: list[tuple[int, Moments]]) -> list[_BySize]:
+    return [{group.count: Moments(1, group.mean)} for _, group in groups]
+
+
 @dataclass(frozen=True, eq=False)
 class Paired:
-    """Samples 2j and 2j + 1 count as one. A chunk may end between them, so its ends are kept."""
+    """Samples 2j and 2j + 1 count as one, and so do their copies. The labels must be in order."""
 
     overall: Moments
-    pairs: Moments
-    first: tuple[int, Array]
-    last: tuple[int, Array]
+    inner: _BySize
+    ends: list[tuple[int, Moments]]  # the first and last j, which other chunks may continue
 
     @classmethod
     def of(cls, values: Array, labels: Labels) -> Self:
-        left = np.flatnonzero(labels[:-1] // 2 == labels[1:] // 2)
-        pairs = Moments.of((values[left] + values[left + 1]) / 2)
-        ends = ((int(labels[i]), values[i].copy()) for i in (0, -1))
-        return cls(Moments.of(values), pairs, *ends)
+        pairs = labels // 2
+        starts = np.flatnonzero(np.diff(pairs, prepend=pairs[0] - 1))
+        sizes, inner = np.diff(starts, append=len(pairs)), {}
+        for size in np.unique(sizes[1:-1]).tolist():
+            firsts = starts[1:-1][sizes[1:-1] == size]
+            inner[size] = Moments.of(values[firsts + np.arange(size)[:, None]].mean(axis=0))
+        ends = [(int(j), Moments.of(values[pairs == j])) for j in dict.fromkeys(pairs[[0, -1]])]
+        return cls(Moments.of(values), inner, ends)
 
     def merge(self, later: Self) -> Self:
-        pairs = self.pairs.merge(later.pairs)
-        if self.last[0] // 2 == later.first[0] // 2:
-            pairs = pairs.merge(Moments(1, (self.last[1] + later.first[1]) / 2))
-        return type(self)(self.overall.merge(later.overall), pairs, self.first, later.last)
+        (j, mine), (k, theirs) = self.ends[-1], later.ends[0]
+        seam = [(j, mine.merge(theirs))] if j == k else [(j, mine), (k, theirs)]
+        ends = [*self.ends[:-1], *seam, *later.ends[1:]]
+        inner = _joined(self.inner, later.inner, *_closed(ends[1:-1]))
+        return type(self)(self.overall.merge(later.overall), inner, ends[:1] + ends[1:][-1:])
+
+    @property
+    def groups(self) -> int:
+        return len(self.ends) + sum(means.count for means in self.inner.values())
 
     @property
     def stderr(self) -> Any:
-        total = (self.overall.count - 2 * self.pairs.count) * self.overall.variance
-        if self.pairs.count:
-            total = total + 4 * self.pairs.count * self.pairs.variance
-        return np.sqrt(total) / self.overall.count
+        spread = sum(
+            size**2 * (means.squares + means.count * (means.mean - self.overall.mean) ** 2)
+            for size, means in _joined(self.inner, *_closed(self.ends)).items()
+        )
+        return _stderr(self.overall, self.groups, spread)
 
 
 @dataclass(frozen=True, eq=False)
 class Scrambled:
     """Each Sobol scrambling counts as one."""
 
-    groups: list[Moments]
+    scramblings: list[Moments]
 
     @classmethod
     def of(cls, values: Array, labels: Labels) -> Self:
         return cls([Moments.of(values[labels % SCRAMBLINGS == g]) for g in range(SCRAMBLINGS)])
 
     def merge(self, later: Self) -> Self:
-        return type(self)([a.merge(b) for a, b in zip(self.groups, later.groups, strict=True)])
+        pairs = zip(self.scramblings, later.scramblings, strict=True)
+        return type(self)([mine.merge(theirs) for mine, theirs in pairs])
 
     @property
     def overall(self) -> Moments:
-        return reduce(Moments.merge, self.groups)
+        return reduce(Moments.merge, self.scramblings)
+
+    @property
+    def groups(self) -> int:
+        return sum(part.count > 0 for part in self.scramblings)
 
     @property
     def stderr(self) -> Any:
-        overall, groups = self.overall, [group for group in self.groups if group.count]
-        spread = sum((group.count * (group.mean - overall.mean)) ** 2 for group in groups)
-        correction = len(groups) / (len(groups) - 1) if len(groups) > 1 else np.nan
-        return np.sqrt(correction * spread) / overall.count
-
-
-ESTIMATORS: dict[Any, type[Estimator]] = {"antithetic": Paired, "sobol": Scrambled}
+        overall = self.overall
+        spread = sum((part.count * (part.mean - overall.mean)) ** 2 for part in self.scramblings)
+        return _stderr(overall, self.groups, spread)

@@ -20,7 +20,7 @@ def labelled(
     """The Dataset of these samples, from NumPy or dask arrays."""
     attrs = dataset_attributes(description, version)
     axes = {**coordinates(description), "sample": pd.RangeIndex(samples)}
-    return xr.Dataset(
+    dataset = xr.Dataset(
         {
             name: (DIMS[name], data, variable_attributes(name, attrs))
             for name, data in arrays.items()
@@ -28,3 +28,7 @@ def labelled(
         {name: (name, data, variable_attributes(name, attrs)) for name, data in axes.items()},
         attrs,
     )
+    if description.noise.kind in ("antithetic", "sobol"):
+        # The numbers say which samples belong together. Relabelling drops this, and so shows.
+        dataset.variables["sample"].attrs["noise"] = description.noise.kind
+    return dataset

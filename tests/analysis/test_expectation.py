@@ -62,7 +62,8 @@ def test_a_rare_event_that_has_not_happened_yet_does_not_stop_the_run():
     ensemble = dfbm.Ensemble(0.5, 10**9, seed=1)
     assert not (ensemble.to_numpy(0, 1024)[:, -1] > 3.7).any()
     result = dfbm.expectation(ensemble, lambda chunk: end(chunk) > 3.7, tolerance=1e-3)
-    assert result["mean"].item() > 0
+    assert result["mean"].item() * result.attrs["samples"] > 9.99
+    assert abs(result["mean"].item() - ndtr(-3.7)) < 3 * result.stderr.item()
 
 
 @pytest.mark.parametrize(

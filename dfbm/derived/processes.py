@@ -1,24 +1,17 @@
-"""Processes made from paths: increments, bridges, geometric and Ornstein–Uhlenbeck processes.
+"""The four derived processes."""
 
-Each function takes a DataArray with a time coordinate `t`, or a Dataset that holds one as
-`paths`. It returns a lazy DataArray with the same dimensions and precision.
-"""
-
-from collections.abc import Callable
 from functools import partial
-from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 from scipy.linalg.lapack import dtbtrs
 from scipy.special import exprel
 
-from dfbm.analysis.laws import Law, law_of
+from dfbm.analysis.laws import Law
+from dfbm.derived.blocks import Laws, derive, prepare
+from dfbm.derived.lineage import Gaussian, require_origin, summed_attributes
 from dfbm.spectral.checks import check_finite
-
-__all__ = ["bridge", "geometric", "increments", "ornstein_uhlenbeck"]
 
 _Array = NDArray[np.float64]
 
@@ -43,10 +36,13 @@ def increments(paths: xr.DataArray | xr.Dataset) -> xr.DataArray:
     >>> noise.t.values
     array([0.25, 0.5 , 0.75, 1.  ])
     """
-    array, times = _prepare(paths)
+    array, times = prepare(paths)
+    require_origin(array, "increments")
     if times[0] > 0:
-        return _derive(array, "increments", "increment", partial(np.diff, prepend=0))
-    return _derive(array, "increments", "increment", np.diff, skip=1)
+        result = derive(array, "increments", "increment", partial(np.diff, prepend=0))
+    else:
+        result = derive(array, "increments", "increment", np.diff, skip=1)
+    return result.assign_attrs(summed_attributes(array))
 
 
 def bridge(
@@ -60,7 +56,7 @@ def bridge(
     Parameters
     ----------
     paths : xarray.DataArray or xarray.Dataset
-        Paths along `t`.
+        Paths along `t`, or a bridge of them.
     end : float
         The value at T.
     hurst : float, optional
@@ -78,15 +74,21 @@ def bridge(
     >>> pinned.sel(H=0.3, t=1.0).values
     array([2., 2., 2.])
     """
-    array, times = _prepare(paths)
+    array, times = prepare(paths)
     end = check_finite("end", end)
 
     def weights(law: Law) -> _Array:
         with_last = law.covariance(times, times[-1:])[:, 0]
         return np.asarray(with_last / with_last[-1])
 
-    table = _by_hurst(array, hurst, weights)
-    return _derive(array, "bridge", "fractional bridge", partial(_pin, end=end), table)
+    known, last = Gaussian.of(array, "bridge"), float(times[-1])
+    laws = Laws.of(array, known, hurst)
+    # Paths that are pinned at this time already need only be moved to the new end.
+    table = laws.table(known.unpinned(last), weights)
+    guard = laws.guard("bridge", any_scale=True)
+    kernel = partial(_pin, end=end)
+    result = derive(array, "bridge", "fractional bridge", kernel, table, guard=guard)
+    return result.assign_attrs(known.bridge_attributes(last, end, laws.given))
 
 
 def geometric(
@@ -102,7 +104,7 @@ def geometric(
     Parameters
     ----------
     paths : xarray.DataArray or xarray.Dataset
-        Paths along `t`.
+        Paths along `t`, unscaled; or a bridge of them that ends at 0.
     sigma : float
         The volatility σ, at least 0.
     mu : float
@@ -125,15 +127,21 @@ def geometric(
     >>> round(float(prices.sel(t=1.0).mean()))
     100
     """
-    array, times = _prepare(paths)
+    array, times = prepare(paths)
     sigma, mu, start = (
         check_finite("sigma", sigma, 0),
         check_finite("mu", mu),
         check_finite("start", start),
     )
-    drift = _by_hurst(array, hurst, lambda law: mu * times - sigma**2 / 2 * law.variance(times))
+    known = Gaussian.of(array, "geometric")
+    if not known.centred:
+        raise ValueError("geometric needs paths of mean 0, so a bridge must have end=0")
+    laws = Laws.of(array, known, hurst)
+    drift = laws.table(known, lambda law: mu * times - sigma**2 / 2 * law.variance(times))
+    guard = laws.guard("geometric", any_scale=False)
     kernel = partial(_exponentiate, sigma=sigma, start=start)
-    return _derive(array, "geometric", "geometric fractional Brownian motion", kernel, drift)
+    long_name = "geometric fractional Brownian motion"
+    return derive(array, "geometric", long_name, kernel, drift, guard=guard)
 
 
 def ornstein_uhlenbeck(
@@ -178,12 +186,13 @@ def ornstein_uhlenbeck(
     >>> round(float(rates.sel(t=1.0).mean()), 1), round(float(rates.sel(t=1.0).var()), 2)
     (3.0, 0.1)
     """
-    array, times = _prepare(paths)
+    array, times = prepare(paths)
+    require_origin(array, "ornstein_uhlenbeck")
     theta, sigma = check_finite("theta", theta, 0), check_finite("sigma", sigma, 0)
     mean, start = check_finite("mean", mean), check_finite("start", start)
     kernel = partial(_revert, theta=theta, sigma=sigma, mean=mean, start=start)
     long_name = "fractional Ornstein–Uhlenbeck process"
-    return _derive(array, "ornstein_uhlenbeck", long_name, kernel, xr.Variable("t", times))
+    return derive(array, "ornstein_uhlenbeck", long_name, kernel, xr.Variable("t", times))
 
 
 def _pin(block: _Array, weights: _Array, end: float) -> _Array:
@@ -207,86 +216,3 @@ def _revert(
     response = dtbtrs(bands, shocks.T, uplo="L", diag="U")[0].T if shocks.size else shocks
     expected = start - (mean - start) * np.expm1(-theta * times)
     return np.asarray(expected + response.reshape(block.shape))
-
-
-def _prepare(paths: xr.DataArray | xr.Dataset) -> tuple[xr.DataArray, _Array]:
-    """Return the paths, lazy and whole along `t`, and their times."""
-    if isinstance(paths, xr.Dataset):
-        if "paths" not in paths:
-            raise ValueError("the Dataset has no variable 'paths'; pass one of its variables")
-        paths = paths["paths"]
-    if not isinstance(paths, xr.DataArray):
-        raise TypeError(f"paths must be an xarray DataArray or Dataset, got {type(paths).__name__}")
-    if "t" not in paths.dims or "t" not in paths.coords:
-        raise ValueError("paths must have a dimension 't' with the times as its coordinate")
-    if paths.dtype.kind not in "fiu" or paths["t"].dtype.kind not in "fiu":
-        raise TypeError("paths and their times must be real numbers")
-    times = paths["t"].values.astype(np.float64)
-    rising = (np.diff(times) > 0).all() and (times >= 0).all() and np.isfinite(times).all()
-    if not rising or not times.any():
-        raise ValueError("the times must be finite, at least 0, increasing, and reach beyond 0")
-    variable = paths.variable
-    if variable.chunks is None or len(variable.chunksizes["t"]) > 1:
-        variable = variable.chunk({dim: -1 if dim == "t" else "auto" for dim in paths.dims})
-    return paths.copy(deep=False, data=variable.data), times
-
-
-def _by_hurst(
-    paths: xr.DataArray, hurst: float | None, row: Callable[[Law], _Array]
-) -> xr.Variable:
-    """Tabulate a function of time that depends on the law, for each H."""
-    if hurst is not None:
-        hurst = check_finite("hurst", hurst)
-    if "H" in paths.coords:
-        labels = paths["H"].variable
-        if hurst is not None and not np.allclose(labels.values, hurst, rtol=1e-6, atol=0):
-            raise ValueError(f"hurst is {hurst}, but the paths have H = {labels.values}")
-    elif hurst is None:
-        raise ValueError("the paths have no H coordinate; give hurst")
-    else:
-        labels = xr.Variable((), hurst)
-    values = labels.values.ravel().tolist()
-    if not all(0 < value < 1 for value in values):
-        raise ValueError(f"hurst must be strictly between 0 and 1, got {labels.values}")
-    rows = np.array([row(law_of(paths.attrs, value)) for value in values])
-    return xr.Variable((*labels.dims, "t"), rows.reshape(*labels.shape, paths.sizes["t"]))
-
-
-def _derive(
-    paths: xr.DataArray,
-    name: str,
-    long_name: str,
-    kernel: Callable[..., _Array],
-    *tables: xr.Variable,
-    skip: int = 0,
-) -> xr.DataArray:
-    """Apply `kernel` to each chunk, time last. It drops the first `skip` times.
-
-    This works on the bare arrays, because aligning labels could expand the `sample` index.
-    """
-    variable = paths.variable.transpose(..., "t")
-    data = variable.data
-    extras = []
-    for table in tables:
-        shape = [table.sizes.get(dim, 1) for dim in variable.dims]
-        chunks = [variable.chunksizes[dim] if dim in table.dims else 1 for dim in variable.dims]
-        values = table.transpose(*variable.dims, missing_dims="ignore").values
-        extras.append(da.from_array(values.reshape(shape), tuple(chunks)))
-    dtype = np.dtype(np.float32 if paths.dtype == np.float32 else np.float64)
-    result = da.map_blocks(
-        partial(_in_double, kernel, dtype),
-        data,
-        *extras,
-        chunks=(*data.chunks[:-1], (data.shape[-1] - skip,)),
-        meta=np.empty((0,) * data.ndim, dtype),
-        token=name,
-    )
-    coords = paths.coords.to_dataset().isel(t=slice(skip, None)).coords
-    derived = xr.Variable(variable.dims, result).transpose(*paths.dims)
-    return xr.DataArray(derived, coords=coords, name=name, attrs={"long_name": long_name})
-
-
-def _in_double(
-    kernel: Callable[..., _Array], dtype: np.dtype[Any], block: NDArray[Any], *tables: _Array
-) -> NDArray[Any]:
-    return kernel(block.astype(np.float64, copy=False), *tables).astype(dtype, copy=False)

@@ -1,0 +1,71 @@
+"""Values that hardly ever varied. Their spread is no measure of their error."""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+
+from dfbm.sampling.description import Array
+
+LEAST_EVENTS = 10
+
+
+@dataclass(frozen=True, eq=False)
+class Commonest:
+    """How often each value of the functional was at its least, at its greatest, and 0."""
+
+    count: int
+    levels: Array  # (3, ...): minus the least, the greatest, and 0
+    hits: NDArray[np.int64]
+
+    @classmethod
+    def of(cls, values: Array) -> Self:
+        low, high = values.min(axis=0), values.max(axis=0)
+        hits = [np.count_nonzero(values == level, axis=0) for level in (low, high, 0)]
+        return cls(len(values), np.array([-low, high, np.zeros_like(low)]), np.array(hits))
+
+    def merge(self, later: Self) -> Self:
+        levels = np.maximum(self.levels, later.levels)
+        hits = self.hits * (self.levels == levels) + later.hits * (later.levels == levels)
+        return type(self)(self.count + later.count, levels, hits)
+
+    @property
+    def events(self) -> Any:
+        """How many samples differed from the commonest of those."""
+        return self.count - self.hits.max(axis=0)
+
+    @property
+    def jump(self) -> Any:
+        """The distance between the two values of one that takes no others; else 0."""
+        return np.where(self.hits[0] + self.hits[1] == self.count, self.levels[:2].sum(axis=0), 0)
+
+    def is_rare(self, together: int) -> Any:
+        """Where too few differed, if one event may show in so many samples `together`."""
+        return (self.events < LEAST_EVENTS * together) & (10 * self.events <= self.count)
+
+
+def _fixed_times(chunk: xr.Dataset) -> Array:
+    """The times at which all samples of a variable are the same: 0, and the end of a bridge."""
+    times, fixed = chunk["t"].values, []
+    for array in chunk.values():
+        if {"sample", "t"} <= set(array.dims):
+            pinned = [len(times) - 1] if array.attrs.get("derived") == "bridge" else []
+            for place in [*np.flatnonzero(times == 0), *pinned]:
+                values = array.variable.isel(t=place).transpose("sample", ...).values
+                fixed += [times[place]] if (values == values[0]).all() else []
+    return np.array(fixed)
+
+
+def fixed_by_law(chunk: xr.Dataset, frame: xr.DataArray) -> NDArray[np.bool_]:
+    """Where a functional's result is at such a time, along `t` or along a renamed copy of it."""
+    result = np.zeros(frame.shape, bool)
+    if "t" not in chunk.indexes:
+        return result
+    times = (frame if "t" in frame.indexes else chunk)["t"].values
+    for axis, dim in enumerate(frame.dims):
+        labels = frame[dim].values if dim in frame.indexes or dim != "t" else times
+        if frame.shape[axis] == len(times) and np.array_equal(labels, times):
+            np.moveaxis(result, axis, 0)[np.isin(times, _fixed_times(chunk))] = True
+    return result

@@ -1,0 +1,86 @@
+"""Notice paths that were changed after they were drawn.
+
+xarray keeps attributes through arithmetic, so `2 * paths` still claims the law of `paths`. Only
+the values can tell. They are compared in their fine detail, which neither a drift nor a choice of
+samples changes much.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.special import chdtr, fdtr
+
+from dfbm.analysis.laws import Law
+from dfbm.sampling.description import Array
+
+_TIMES, ROWS = 33, 2048
+_CHANCE = 1e-12  # of refusing a chunk of unchanged paths, in each tail
+
+
+def _is_extreme(probability: float) -> bool:
+    return min(probability, 1 - probability) < _CHANCE
+
+
+@dataclass(frozen=True, eq=False)
+class _Detail:
+    zeros: NDArray[np.bool_]  # the times at which the law has no variance
+    whitening: Array  # (time, feature), from the finest
+
+    @classmethod
+    def of(cls, law: Law, times: Array) -> Self:
+        covariance = law.covariance(times, times)
+        sizes, directions = np.linalg.eigh(covariance)
+        resolved = np.flatnonzero(sizes > max(1e-6 * sizes[-1], 1e-300))
+        fine = resolved[: len(resolved) - len(resolved) // 4]
+        zeros = covariance.diagonal() <= 1e-14 * sizes[-1]
+        return cls(zeros, directions[:, fine] / np.sqrt(sizes[fine]))
+
+    def fault(self, rows: Array, any_scale: bool) -> str | None:
+        rows = rows[np.isfinite(rows).all(axis=1)]
+        if not rows.size or not self.whitening.size:
+            return None
+        if np.abs(rows[:, self.zeros]).max(initial=0) > 1e-5 * np.abs(rows).max():
+            return "they are not 0 where it is"
+        squares = (rows @ self.whitening) ** 2
+        # A copy or a mirror image of a path is no further evidence.
+        _, distinct = np.unique(np.abs(rows).sum(axis=1), return_index=True)
+        squares, half = squares[distinct], squares.shape[1] // 2
+        fine, coarse = squares[:, :half], squares[:, half:]
+        if fine.any() and coarse.any():
+            ratio = fine.mean() / coarse.mean()
+            if abs(ratio - 1) > 0.1 and _is_extreme(fdtr(fine.size, coarse.size, ratio)):
+                return "their roughness is another"
+        if not any_scale and _is_extreme(chdtr(squares.size, squares.sum())):
+            return f"they are about {squares.mean() ** 0.5:.3g} times as large (scale with sigma)"
+        return None
+
+
+@dataclass(frozen=True, eq=False)
+class Guard:
+    """Refuses paths that are plainly not of their law."""
+
+    function: str
+    columns: NDArray[np.intp]
+    details: list[_Detail]  # for each H
+    any_scale: bool
+
+    @classmethod
+    def of(cls, function: str, laws: list[Law], times: Array, any_scale: bool) -> Self:
+        columns = np.unique(np.linspace(0, len(times) - 1, _TIMES).astype(np.intp))
+        return cls(function, columns, [_Detail.of(law, times[columns]) for law in laws], any_scale)
+
+    def __call__(self, block: NDArray[Any], places: NDArray[Any]) -> None:
+        """Check paths with time last. `places` broadcasts to them, and says which H each has."""
+        owners = np.broadcast_to(places[..., 0], block.shape[:-1])
+        for place in np.unique(places):
+            first = np.flatnonzero(owners == place)[:ROWS]
+            index = np.unravel_index(first, owners.shape or (1,))
+            picked = np.atleast_2d(block)[(*(axis[:, None] for axis in index), self.columns)]
+            if fault := self.details[place].fault(picked.astype(np.float64), self.any_scale):
+                raise ValueError(
+                    f"{self.function} needs paths as they were drawn, but these do not have the "
+                    f"law that their attributes name: {fault}. To take them as plain fBm anyway, "
+                    "call their drop_attrs() first"
+                )
