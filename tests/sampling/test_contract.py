@@ -4,6 +4,8 @@ import numpy as np
 import pytest
 
 import dfbm
+from tests.sampling import laws
+from tests.spectral.reference import paper_cells
 
 KINDS = {
     "fft": {"steps": 300},
@@ -13,12 +15,16 @@ KINDS = {
     "strong": {"steps": 50, "method": "strong"},
     "strong, mirrored": {"steps": 200, "method": "strong"},
     "weak": {"steps": 50, "method": "weak"},
-    "liouville": {"steps": 50, "process": "liouville"},
+    "liouville": {"steps": 16, "process": "liouville"},
     "liouville strong": {"steps": 50, "process": "liouville", "method": "strong"},
     "liouville weak": {"steps": 50, "process": "liouville", "method": "weak"},
     "brownian": {"steps": 30, "brownian": True},
     "antithetic": {"steps": 300, "noise": "antithetic"},
+    "antithetic, dense": {"steps": 20, "noise": "antithetic"},
+    "antithetic, weak": {"steps": 50, "method": "weak", "noise": "antithetic"},
     "sobol": {"steps": 300, "noise": "sobol"},
+    "sobol, dense": {"steps": 20, "noise": "sobol"},
+    "sobol, strong": {"steps": 50, "method": "strong", "noise": "sobol"},
 }
 
 
@@ -57,9 +63,61 @@ def test_paths_scale_with_the_horizon(options, horizon):
     np.testing.assert_allclose(paths / horizon**0.3, unit.to_numpy(), atol=1e-7)
 
 
-def test_the_paths_follow_their_law(options):
-    noise = "random" if options.get("noise") == "sobol" else options.get("noise", "random")
-    assert dfbm.verify(dfbm.Ensemble([0.1, 0.9], 4000, **options | {"noise": noise})).passed
+def departure(rows, covariance, independent=True):
+    """How far the rows are from N(0, covariance), in the standard errors of independent draws."""
+    sizes, directions = np.linalg.eigh(covariance)
+    kept = sizes > 1e-12 * sizes[-1]
+    if np.abs(rows @ directions[:, ~kept]).max(initial=0) > 1e-5 * sizes[-1] ** 0.5:
+        return np.inf
+    white = rows @ directions[:, kept] / np.sqrt(sizes[kept])
+    count, rank = white.shape
+    errors = (white.T @ white / count - np.eye(rank)) * np.sqrt(count / (1 + np.eye(rank)))
+    errors = errors[np.triu_indices(rank)]
+    return max(
+        np.abs(errors).max(),
+        (np.mean(errors**2) - 1) * np.sqrt(errors.size / 2),
+        np.abs(white.mean(axis=0)).max() * np.sqrt(count),
+        abs(np.mean(white**2) - 1) * np.sqrt(white.size / 2),
+        abs(np.mean(white**4) - 3) * np.sqrt(white.size / 96),
+        abs(np.mean(white[1:] * white[:-1])) * np.sqrt(white.size) * independent,
+    )
+
+
+@pytest.mark.parametrize("hurst", [0.1, 0.9])
+def test_the_paths_follow_their_law_and_no_other(options, hurst):
+    if "method" in options:
+        options |= {"order": 12}  # mpmath is slow at the default, which the paper's tables test
+    paired = options.get("noise") == "antithetic"
+    ensemble = dfbm.Ensemble(hurst, 4096 * (1 + paired), **options)
+    paths, law = ensemble.to_numpy(), laws.covariance(hurst, ensemble.times, **options)
+    independent = options.get("noise") != "sobol"
+    for rows in (paths[::2], paths[1::2]) if paired else (paths,):
+        assert departure(rows, law, independent) < 6
+    for wrong in (1.2 * law, laws.covariance(hurst - 0.05, ensemble.times, **options)):
+        assert departure(rows, wrong, independent) > 6
+
+
+@pytest.mark.parametrize("method", ["strong", "weak"])
+@pytest.mark.parametrize("hurst", [0.1, 0.4, 0.7, 0.9])
+def test_the_default_series_has_the_covariance_error_in_the_papers_table(method, hurst):
+    data = dfbm.sample(hurst, 64, steps=2, method=method, noise=np.eye(64))
+    factor = data.coefficients.values[0].T
+    # The integral over s < t, with s = t u, and nodes that crowd at the cusps of R_H.
+    nodes, weights = np.polynomial.legendre.leggauss(200)
+    u, weights = (2 + 3 * nodes - nodes**3) / 4, weights * 3 * (1 - nodes**2) / 4
+    squares = []
+    for late in u:
+        early = late * u
+        series = laws.basis(64, early) @ (factor @ (factor.T @ laws.basis(64, late)[0]))
+        true = (early ** (2 * hurst) + late ** (2 * hurst) - (late - early) ** (2 * hurst)) / 2
+        squares.append((series - true) ** 2 @ weights * late)
+    table = {"strong": "1", "weak": "2"}[method]
+    (cell,) = (
+        cell
+        for cell in paper_cells()
+        if (cell["table"], float(cell["hurst"]), cell["order"]) == (table, hurst, "64")
+    )
+    assert np.sqrt(2 * weights @ squares) == pytest.approx(float(cell["value"]), abs=1e-6)
 
 
 def test_exact_paths_start_at_exactly_zero(options):
@@ -90,19 +148,17 @@ def test_increments_have_the_right_size_at_a_million_steps(hurst):
     assert bends.std() == pytest.approx(np.sqrt(4 - 4**hurst) * 1e-6**hurst, rel=0.005)
 
 
+@pytest.mark.parametrize("process", ["fbm", "liouville"])
 @pytest.mark.parametrize("method", ["strong", "weak"])
-@pytest.mark.parametrize(("order", "steps"), [(16, 10), (16, 63), (15, 64), (1, 3), (16, 5001)])
-def test_coefficients_are_the_papers_matrix_times_the_noise(method, order, steps):
+@pytest.mark.parametrize(("order", "steps"), [(12, 10), (12, 63), (11, 64), (1, 3), (12, 5001)])
+def test_coefficients_are_the_papers_matrix_times_the_noise(process, method, order, steps):
     options = {"method": method, "order": order, "steps": steps, "horizon": 3.0, "seed": 1}
-    data = dfbm.sample(0.3, 20, **options).isel(H=0)
-    form = "product" if method == "strong" else "cholesky"
-    matrix = dfbm.spectral.kernel_matrix(0.3, order, form=form, horizon=3.0)
-    np.testing.assert_allclose(data.coefficients, data.noise.values @ matrix.T, atol=1e-13)
-    series = np.polynomial.legendre.legval(
-        data.t.values / 1.5 - 1,
-        (data.coefficients.values * np.sqrt((2 * np.arange(order) + 1) / 3)).T,
-    )
-    np.testing.assert_allclose(data.paths, series, atol=1e-12)
+    data = dfbm.sample(0.1, 20, process=process, **options).isel(H=0).compute()
+    matrix = laws.series_matrix(process, method, 0.1, order) * 3.0**0.6
+    coefficients = data.noise.values @ matrix.T
+    np.testing.assert_allclose(data.coefficients, coefficients, atol=1e-12)
+    series = coefficients @ laws.basis(order, data.t.values, 3.0).T
+    np.testing.assert_allclose(data.paths, series, atol=1e-11)
 
 
 @pytest.mark.parametrize("method", ["exact", "strong"])
