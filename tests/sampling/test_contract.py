@@ -12,12 +12,12 @@ KINDS = {
     "fft, order 0": {"steps": 300, "order": 0},
     "dense": {"steps": 20},
     "uneven": {"times": [0, 0.01, 0.4, 0.45, 1]},
-    "strong": {"steps": 50, "method": "strong"},
+    "strong": {"steps": 20, "method": "strong"},
     "strong, mirrored": {"steps": 200, "method": "strong"},
     "weak": {"steps": 50, "method": "weak"},
     "liouville": {"steps": 16, "process": "liouville"},
     "liouville strong": {"steps": 50, "process": "liouville", "method": "strong"},
-    "liouville weak": {"steps": 50, "process": "liouville", "method": "weak"},
+    "liouville weak": {"steps": 20, "process": "liouville", "method": "weak"},
     "brownian": {"steps": 30, "brownian": True},
     "antithetic": {"steps": 300, "noise": "antithetic"},
     "antithetic, dense": {"steps": 20, "noise": "antithetic"},
@@ -26,6 +26,7 @@ KINDS = {
     "sobol, dense": {"steps": 20, "noise": "sobol"},
     "sobol, strong": {"steps": 50, "method": "strong", "noise": "sobol"},
 }
+SEVERAL_TILES = 1600  # more samples than are drawn at a time
 
 
 @pytest.fixture(params=KINDS)
@@ -50,9 +51,12 @@ def test_another_seed_gives_other_paths(options):
 
 @pytest.mark.parametrize("hurst", [0.05, 0.95])
 def test_float32_gives_the_same_paths(options, hurst):
-    narrow = dfbm.Ensemble(hurst, 200, dtype="float32", **options).to_numpy()
+    wide, narrow = (
+        dfbm.Ensemble(hurst, SEVERAL_TILES, dtype=dtype, **options).to_numpy()
+        for dtype in ("float64", "float32")
+    )
     assert narrow.dtype == np.float32
-    np.testing.assert_allclose(narrow, dfbm.Ensemble(hurst, 200, **options).to_numpy(), atol=1e-5)
+    np.testing.assert_allclose(narrow, wide, atol=1e-5)
 
 
 @pytest.mark.parametrize("horizon", [0.001, 250])
@@ -130,6 +134,13 @@ def test_noise_depends_on_the_seed_alone_and_a_larger_order_extends_it(noise):
     base = dfbm.sample(0.3, 100, order=70, seed=4, noise=noise).noise.values
     other = dfbm.sample([0.1, 0.9], 999, order=33, method="weak", seed=4, noise=noise, chunk=13)
     np.testing.assert_array_equal(other.noise[:100], base[:, :33])
+
+
+@pytest.mark.parametrize("kind", [k for k in KINDS if "antithetic" not in k and "order 0" not in k])
+def test_the_variable_noise_is_what_drives_the_paths(kind):
+    data = dfbm.sample(0.3, SEVERAL_TILES, seed=4, **KINDS[kind])
+    again = dfbm.Ensemble(0.3, SEVERAL_TILES, seed=4, **KINDS[kind] | {"noise": data.noise.values})
+    np.testing.assert_array_equal(again.to_numpy(), data.paths[0])
 
 
 @pytest.mark.parametrize("horizon", [0.001, 250])

@@ -48,6 +48,15 @@ def test_scramblings_are_independent_and_each_point_is_uniform():
     assert abs(np.corrcoef(first[..., :-1].ravel(), first[..., 1:].ravel())[0, 1]) < 0.02
 
 
+def test_points_are_uniform_within_the_finest_cells():
+    assert stats.kstest(uniforms(0, 512).ravel() * 2**18 % 1, "uniform").pvalue > 1e-3
+
+
+def test_new_scramblings_take_over_when_the_points_run_out():
+    first, later = (uniforms(start, start + 32, order=64) for start in (0, 32 * 2**18))
+    assert abs(np.corrcoef(first.ravel(), later.ravel())[0, 1]) < 0.08
+
+
 def test_sobol_paths_keep_their_exact_law():
     ensembles = (
         dfbm.Ensemble(0.2, 32, steps=16, order=8, noise="sobol", seed=s) for s in range(100)
