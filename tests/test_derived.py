@@ -237,11 +237,13 @@ CHANGES = {
     "one time, doubled": (lambda x: 2 * x[..., -1:], "times as large"),
     "slower clock": (lambda x: x.assign_coords(t=4 * x.t), "times as large"),
     "shifted": (lambda x: x + 1, "not 0 where it is"),
-    "exponential": (np.exp, "not 0 where it is"),
+    "exponential": (np.exp, "not 0 where it is|far more than the rest|roughness"),
+    "squared": (np.square, "far more than the rest|roughness|times as large"),
     "summed": (lambda x: x.cumsum("t").assign_coords(t=x.t), "roughness"),
     "differenced": (lambda x: x.diff("t"), "roughness"),
     "another H": (lambda x: x.assign_coords(H=[0.6]), "roughness"),
 }
+AFFINE = {"doubled", "5% smaller", "one time, doubled", "slower clock", "shifted"}
 
 
 @pytest.mark.parametrize("lazy", [True, False])
@@ -249,7 +251,7 @@ CHANGES = {
 def test_paths_that_were_changed_but_kept_their_attributes_are_refused(name, lazy):
     (change, message), paths = CHANGES[name], drawn()
     changed = change(paths if lazy else paths.compute()).assign_attrs(paths.attrs)
-    for function in (geometric,) if "large" in message else (geometric, bridge):
+    for function in (geometric,) if name in AFFINE else (geometric, bridge):
         with pytest.raises(ValueError, match=message):
             function(changed).compute() if lazy else function(changed)
 
@@ -266,7 +268,11 @@ def test_paths_that_are_only_selected_or_given_a_drift_are_accepted(options):
             variance = -2 * (np.log(geometric(same)) - same)
             if "method" not in options:
                 assert abs(variance - same.t ** (2 * same.H)).max() < 1e-5
-            assert abs(bridge(3 * same) - 3 * bridge(same)).max() < 1e-5
+            assert abs(bridge(3 * same + 7, 7.0) - 7 - 3 * bridge(same)).max() < 1e-5
+
+
+def test_a_bridge_may_be_cut_down_to_its_fixed_end():
+    assert (geometric(bridge(drawn(0.37, horizon=1.7))[..., -1:], start=5.0) == 5).all()
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": "antithetic"}, {"process": "liouville"}])

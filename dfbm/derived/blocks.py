@@ -71,14 +71,14 @@ class Laws:
         shape = (*self.labels.shape, self.paths.sizes["t"])
         return xr.Variable((*self.labels.dims, "t"), rows.reshape(shape))
 
-    def guard(self, function: str, any_scale: bool) -> _Guarded | None:
+    def guard(self, function: str, affine: bool) -> _Guarded | None:
         """None unless dfbm drew the paths, from noise whose law it knows."""
         source, labels = self.known.source, self.labels
         if not source or source["noise"] == "user" or not self.known.centred:
             return None
         times = self.paths["t"].values.astype(np.float64)
         places = xr.Variable(labels.dims, np.arange(labels.size).reshape(labels.shape))
-        return Guard.of(function, self._each(self.known), times, any_scale), places
+        return Guard.of(function, self._each(self.known), times, affine), places
 
 
 def derive(

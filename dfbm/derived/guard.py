@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import chdtr, fdtr
+from scipy.special import chdtr, chdtrc, fdtr
 
 from dfbm.analysis.laws import Law
 from dfbm.sampling.description import Array
@@ -30,30 +30,36 @@ class _Detail:
 
     @classmethod
     def of(cls, law: Law, times: Array) -> Self:
-        covariance = law.covariance(times, times)
+        zeros = law.variance(times) <= 0
+        covariance = law.covariance(times, times) * np.outer(~zeros, ~zeros)
         sizes, directions = np.linalg.eigh(covariance)
         resolved = np.flatnonzero(sizes > max(1e-6 * sizes[-1], 1e-300))
         fine = resolved[: len(resolved) - len(resolved) // 4]
-        zeros = covariance.diagonal() <= 1e-14 * sizes[-1]
         return cls(zeros, directions[:, fine] / np.sqrt(sizes[fine]))
 
-    def fault(self, rows: Array, any_scale: bool) -> str | None:
+    def fault(self, rows: Array, affine: bool) -> str | None:
         rows = rows[np.isfinite(rows).all(axis=1)]
-        if not rows.size or not self.whitening.size:
+        # A copy or a mirror image of a path is no further evidence.
+        rows = rows[np.unique(np.abs(rows).sum(axis=1), return_index=True)[1]]
+        count = float(len(rows))
+        if count <= affine or not self.whitening.size:
             return None
-        if np.abs(rows[:, self.zeros]).max(initial=0) > 1e-5 * np.abs(rows).max():
+        if affine:  # about another mean, mirror images go unseen, so each path counts as a half
+            rows, count = rows - rows.mean(axis=0), (count - 1) / 2
+        elif np.abs(rows[:, self.zeros]).max(initial=0) > 1e-5 * np.abs(rows).max():
             return "they are not 0 where it is"
         squares = (rows @ self.whitening) ** 2
-        # A copy or a mirror image of a path is no further evidence.
-        _, distinct = np.unique(np.abs(rows).sum(axis=1), return_index=True)
-        squares, half = squares[distinct], squares.shape[1] // 2
-        fine, coarse = squares[:, :half], squares[:, half:]
+        width, size = squares.shape[1], squares.mean()
+        fine, coarse = np.array_split(squares, [width // 2], axis=1)
         if fine.any() and coarse.any():
             ratio = fine.mean() / coarse.mean()
-            if abs(ratio - 1) > 0.1 and _is_extreme(fdtr(fine.size, coarse.size, ratio)):
+            chance = fdtr(count * fine.shape[1], count * coarse.shape[1], ratio)
+            if abs(ratio - 1) > 0.1 and _is_extreme(chance):
                 return "their roughness is another"
-        if not any_scale and _is_extreme(chdtr(squares.size, squares.sum())):
-            return f"they are about {squares.mean() ** 0.5:.3g} times as large (scale with sigma)"
+        if not affine and _is_extreme(chdtr(squares.size, squares.sum())):
+            return f"they are about {size**0.5:.3g} times as large (scale with sigma)"
+        if size and chdtrc(width, squares.sum(axis=1).max() / size) < _CHANCE / len(rows):
+            return "some vary far more than the rest"
         return None
 
 
@@ -64,12 +70,12 @@ class Guard:
     function: str
     columns: NDArray[np.intp]
     details: list[_Detail]  # for each H
-    any_scale: bool
+    affine: bool  # whether any scale and any mean will do
 
     @classmethod
-    def of(cls, function: str, laws: list[Law], times: Array, any_scale: bool) -> Self:
+    def of(cls, function: str, laws: list[Law], times: Array, affine: bool) -> Self:
         columns = np.unique(np.linspace(0, len(times) - 1, _TIMES).astype(np.intp))
-        return cls(function, columns, [_Detail.of(law, times[columns]) for law in laws], any_scale)
+        return cls(function, columns, [_Detail.of(law, times[columns]) for law in laws], affine)
 
     def __call__(self, block: NDArray[Any], places: NDArray[Any]) -> None:
         """Check paths with time last. `places` broadcasts to them, and says which H each has."""
@@ -78,9 +84,9 @@ class Guard:
             first = np.flatnonzero(owners == place)[:ROWS]
             index = np.unravel_index(first, owners.shape or (1,))
             picked = np.atleast_2d(block)[(*(axis[:, None] for axis in index), self.columns)]
-            if fault := self.details[place].fault(picked.astype(np.float64), self.any_scale):
+            if fault := self.details[place].fault(picked.astype(np.float64), self.affine):
                 raise ValueError(
                     f"{self.function} needs paths as they were drawn, but these do not have the "
                     f"law that their attributes name: {fault}. To take them as plain fBm anyway, "
-                    "call their drop_attrs() first"
+                    "call their drop_attrs(deep=False) first"
                 )

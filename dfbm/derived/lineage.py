@@ -60,7 +60,7 @@ class Gaussian:
             what = f"come from {attrs['derived']}" if "derived" in attrs else "mix several laws"
             raise ValueError(
                 f"{function} needs the law of the paths, and these {what}. Apply it to the "
-                "original paths; or, if these are fBm again, call their drop_attrs() first"
+                "original paths; or, if these are fBm again, call their drop_attrs(deep=False)"
             )
         return cls(_law_attributes(attrs))
 
@@ -93,7 +93,7 @@ def require_origin(paths: xr.DataArray, function: str) -> None:
     if paths["t"].values[0] > 0 and (kind := paths.attrs.get("derived", "bridge")) != "bridge":
         raise ValueError(
             f"{function} needs the value at t = 0, which this result of {kind} lacks. Include 0 "
-            "in the times, or use diff('t'); if it is 0 there, call its drop_attrs() first"
+            "in the times, or use diff('t'); if it is 0 there, call its drop_attrs(deep=False)"
         )
 
 

@@ -85,7 +85,7 @@ def bridge(
     laws = Laws.of(array, known, hurst)
     # Paths that are pinned at this time already need only be moved to the new end.
     table = laws.table(known.unpinned(last), weights)
-    guard = laws.guard("bridge", any_scale=True)
+    guard = laws.guard("bridge", affine=True)
     kernel = partial(_pin, end=end)
     result = derive(array, "bridge", "fractional bridge", kernel, table, guard=guard)
     return result.assign_attrs(known.bridge_attributes(last, end, laws.given))
@@ -138,7 +138,7 @@ def geometric(
         raise ValueError("geometric needs paths of mean 0, so a bridge must have end=0")
     laws = Laws.of(array, known, hurst)
     drift = laws.table(known, lambda law: mu * times - sigma**2 / 2 * law.variance(times))
-    guard = laws.guard("geometric", any_scale=False)
+    guard = laws.guard("geometric", affine=False)
     kernel = partial(_exponentiate, sigma=sigma, start=start)
     long_name = "geometric fractional Brownian motion"
     return derive(array, "geometric", long_name, kernel, drift, guard=guard)
