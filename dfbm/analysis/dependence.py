@@ -35,16 +35,23 @@ def noise_of(dataset: xr.Dataset) -> str | None:
     return next((kind for kind in ("antithetic", "sobol", "random", "user") if kind in named), None)
 
 
+def _has_copies(dataset: xr.Dataset) -> bool:
+    """Whether independent samples repeat their numbers, as overlapping selections do."""
+    if noise_of(dataset) != "random" or "sample" not in dataset.coords:
+        return False
+    index = dataset["sample"].to_index()
+    return index.dtype.kind in "iu" and not index.is_unique and index.nunique() >= _LEAST_PAIRS
+
+
 def numbered(dataset: xr.Dataset) -> xr.Dataset:
-    """The Dataset with a number for each sample, and with antithetic partners side by side."""
+    """The Dataset with a number for each sample, and with partners and copies side by side."""
     if "sample" not in dataset.coords:
         return dataset
     index, noise = dataset["sample"].to_index(), noise_of(dataset)
     if index.dtype.kind not in "iu":
         return dataset.assign_coords({_POSITION: ("sample", np.arange(len(index)))})
-    if noise == "antithetic" and not (
-        index.is_monotonic_increasing or index.is_monotonic_decreasing
-    ):
+    ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    if not ordered and (noise == "antithetic" or _has_copies(dataset)):
         return dataset.isel(sample=np.argsort(index.values, kind="stable"))
     return dataset
 
@@ -97,10 +104,10 @@ class Evidence:
 
     mirrors: Array  # (pairs from an even or an odd number, variable, falls and rises)
     strays: bool = False  # whether partners were seen that the numbers do not pair
-    averages: Scrambled | None = None  # of each variable; a Sobol scrambling makes them steady
+    averages: tuple[Scrambled, ...] = ()  # of each variable, by scrambling and in other groups
 
     def merge(self, later: Self) -> Self:
-        averages = self.averages and later.averages and self.averages.merge(later.averages)
+        averages = tuple(a.merge(b) for a, b in zip(self.averages, later.averages, strict=True))
         return type(self)(self.mirrors + later.mirrors, self.strays or later.strays, averages)
 
 
@@ -120,11 +127,13 @@ def _plain(estimator: Estimator) -> Any:
     return Independent(estimator.overall).stderr
 
 
-def _are_scramblings(averages: Scrambled | None) -> bool:
-    """Whether groups agree more closely than those of independent samples do once in 10,000."""
-    if averages is None or averages.groups < SCRAMBLINGS:
-        return False
-    return bool((averages.stderr < 0.55 * _plain(averages)).any())
+def _are_scramblings(groups: Scrambled, others: Scrambled) -> bool:
+    """Whether groups agree more closely than those of independent samples do once in 10,000.
+
+    Those of sorted samples do too, but then so do any other groups.
+    """
+    steady, also = (each.stderr < 0.55 * _plain(each) for each in (groups, others))
+    return groups.groups == SCRAMBLINGS and bool((steady & ~also).any())
 
 
 def _are_correlated(pairs: Estimator) -> bool:
@@ -149,10 +158,15 @@ class Dependence:
     noise: str | None
     drawn: bool  # straight from an Ensemble or a store
     believed: bool  # whether the sample numbers are dfbm's
+    copies: bool = False
 
     @classmethod
-    def of(cls, template: xr.Dataset, drawn: bool) -> Self:
-        return cls(noise_of(template), drawn, drawn or "noise" in template["sample"].attrs)
+    def of(cls, template: xr.Dataset, given: object) -> Self:
+        """From the template of a source, and what the user passed."""
+        if not isinstance(given, xr.Dataset):
+            return cls(noise_of(template), drawn=True, believed=True)
+        believed = "noise" in template["sample"].attrs
+        return cls(noise_of(template), False, believed, _has_copies(given))
 
     @property
     def size(self) -> int:
@@ -164,7 +178,8 @@ class Dependence:
         if self.noise == "sobol" and not self.believed:
             means = [table.mean(axis=1, dtype=np.float64) for table in _rows(chunk)]
             table = np.nan_to_num(np.reshape(means, (-1, len(numbers))).T, posinf=0, neginf=0)
-            return Evidence(nothing, averages=Scrambled.of(table, numbers))
+            groupings = numbers, numbers % (SCRAMBLINGS - 1)
+            return Evidence(nothing, averages=tuple(Scrambled.of(table, g) for g in groupings))
         if self.drawn or self.noise not in ("antithetic", None):
             return Evidence(nothing)
         tables, differ = _rows(chunk), np.diff(numbers) != 0
@@ -179,6 +194,8 @@ class Dependence:
         if self.noise in ("antithetic", None):
             shifts = (0,) if self.drawn else (0, 1)
             return Readings([Paired.of(values, numbers + shift) for shift in shifts], evidence)
+        if self.copies:
+            return Readings([Paired.of(values, 2 * numbers)], evidence)
         return Readings([Independent.of(values, numbers)], evidence)
 
     def errors(self, readings: Readings) -> Errors:
@@ -187,7 +204,7 @@ class Dependence:
             if _are_mirrors(counts):
                 return Errors(shifted.stderr)
         if self.noise == "sobol":
-            if self.believed or _are_scramblings(evidence.averages):
+            if self.believed or _are_scramblings(*evidence.averages):
                 return _counted(estimator)
             doubt = "cannot tell which Sobol samples share a scrambling, so stderr may be far off"
             return Errors(np.fmax(estimator.stderr, _plain(estimator)), doubt + _ADVICE)

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dfbm.analysis.dependence import Dependence, Errors, Readings, numbered, split_numbers
 from dfbm.analysis.inputs import own_source
+from dfbm.analysis.moments import Moments
 from dfbm.analysis.rarity import LEAST_EVENTS, Commonest, fixed_by_law
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.sources import Labelled, Source
@@ -45,12 +46,17 @@ class _Partial:
         return type(self)(readings, commonest, mine, self.fixed & later.fixed, self.is_event)
 
     @property
+    def overall(self) -> Moments:
+        return self.readings.estimators[0].overall
+
+    @property
     def constant(self) -> Any:
         """Where the value never varied, and never could."""
         return self.fixed & (self.commonest.events == 0)
 
     def rare(self, dependence: Dependence) -> Any:
-        return self.commonest.is_rare(dependence.size) & ~self.constant
+        lopsided = self.commonest.is_lopsided(self.overall.mean, dependence.size)
+        return (self.commonest.is_rare(dependence.size) | lopsided) & ~self.constant
 
     def errors(self, dependence: Dependence) -> Errors:
         """If an event's groups all agree, two standard errors reach as far as the rule of three."""
@@ -134,6 +140,11 @@ def _rarity(total: _Partial, rare: Any) -> str:
     places = [f"{dim} = {frame[dim].values[i]}" for dim, i in zip(frame.dims, index, strict=True)]
     where = f" at {', '.join(places)}" if places else ""
     others = f" (and {rare.sum() - 1:,} more like it)" if rare.sum() > 1 else ""
+    if events[index] >= 2 * LEAST_EVENTS:
+        return (
+            f"the value{where}{others} rests on a few extreme samples of {count:,}, so its error "
+            "may be far above its standard error; a heavy tail needs more samples"
+        )
     if events[index]:
         return (
             f"the value{where}{others} varied in only {events[index]:.0f} of {count:,} samples, "
@@ -173,9 +184,9 @@ def expectation(
     Warns
     -----
     UserWarning
-        If the samples run out before the tolerance is met; if a value varied in so few samples
-        that its standard error cannot be trusted; or if antithetic or Sobol samples have lost
-        the numbers that say which of them belong together.
+        If the samples run out before the tolerance is met; if a value rests on so few samples,
+        as a rare event or a heavy tail does, that its standard error cannot be trusted; or if
+        antithetic or Sobol samples have lost the numbers that say which of them belong together.
 
     Examples
     --------
@@ -191,7 +202,7 @@ def expectation(
         tolerance = check_real("tolerance", tolerance, 0)
     source = _source(ensemble)
     template = source.template()
-    dependence = Dependence.of(template, drawn=not isinstance(ensemble, xr.Dataset))
+    dependence = Dependence.of(template, ensemble)
     parts = source.summaries(_Apply(functional, dependence), tuple(map(str, template.data_vars)))
     total = None
     with closing(parts), progress_bar("sampling", source.samples, show=progress) as bar:
@@ -201,7 +212,7 @@ def expectation(
             if tolerance and _is_within(total, dependence, tolerance):
                 break
     assert total is not None
-    overall, frame = total.readings.estimators[0].overall, total.frame
+    overall, frame = total.overall, total.frame
     (stderr, doubt), rare = total.errors(dependence), total.rare(dependence)
     doubts = [doubt, _rarity(total, rare) if np.any(rare) else None]
     if tolerance and not np.all(stderr <= tolerance):

@@ -1,4 +1,4 @@
-"""Values that hardly ever varied. Their spread is no measure of their error."""
+"""Values that rest on a few samples. Their spread is no measure of their error."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from dfbm.sampling.description import Array
 
 LEAST_EVENTS = 10
+_LEAST_FOR_TAILS = 500  # fewer samples look lopsided even if their tail is light
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +45,17 @@ class Commonest:
     def is_rare(self, together: int) -> Any:
         """Where too few differed, if one event may show in so many samples `together`."""
         return (self.events < LEAST_EVENTS * together) & (10 * self.events <= self.count)
+
+    def is_lopsided(self, mean: Any, together: int) -> Any:
+        """Where a few samples as extreme as the farthest would outweigh all the others.
+
+        For a value that is 0 or 1 this is `is_rare`. It also holds for a heavy tail, whose mean
+        rests on events that have hardly been seen.
+        """
+        low, high = -self.levels[0], self.levels[1]
+        weight = self.count * np.minimum(mean - low, high - mean)
+        few = weight < LEAST_EVENTS * together * (high - low) * (1 - 1e-6)
+        return few & (self.count >= _LEAST_FOR_TAILS * together)
 
 
 def _fixed_times(chunk: xr.Dataset) -> Array:

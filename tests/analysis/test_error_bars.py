@@ -63,7 +63,7 @@ def test_whatever_is_made_of_the_samples_keeps_its_groups(noise, tmp_path):
     for array in (
         derived.ornstein_uhlenbeck(derived.bridge(data, 1.0)),
         data.brownian,
-        xr.where(data.paths > 0, 1.0, 0.0),
+        data.paths.integrate("t") * data.t,
         abs(data.paths).drop_attrs(deep=False),
         xr.load_dataarray(tmp_path / "saved.nc", engine="h5netcdf"),
     ):
@@ -116,6 +116,20 @@ def test_groups_that_are_lost_give_a_warning_and_no_smaller_error(noise):
             assert stderr(each) > 0.99 * true
 
 
+def test_sorted_samples_are_not_taken_for_scramblings():
+    paths = ensemble("sobol").to_xarray().paths.compute()
+    ranked = paths.isel(sample=paths.values[0].mean(axis=1).argsort()).drop_vars("sample")
+    with pytest.warns(UserWarning, match="cannot tell which"):
+        stderr(ranked.to_dataset())
+
+
+def test_independent_samples_that_are_selected_twice_count_once():
+    data, numbers = ensemble("random").to_xarray(301)[["paths"]], np.r_[:700, 200:SAMPLES]
+    twice = xr.concat([data.isel(sample=slice(700)), data.isel(sample=slice(200, None))], "sample")
+    for dataset in (twice, twice.compute()):
+        assert stderr(dataset) == pytest.approx(clustered(twice, numbers))
+
+
 def test_one_sobol_scrambling_gives_no_standard_error():
     dataset = ensemble("sobol", 2**13).to_xarray()[["paths"]].isel(sample=slice(None, None, 64))
     with pytest.warns(UserWarning, match="too few independent groups"):
@@ -158,6 +172,16 @@ def test_an_event_that_was_seldom_seen_is_named(seen):
     levels = xr.DataArray([0.0, level], {"level": ["near", "far"]})
     with pytest.warns(UserWarning, match=f"level = far varied in only {seen} of 3,000"):
         dfbm.expectation(brownian(3000).to_xarray(700), lambda c: (end(c) - levels).clip(0))
+
+
+@pytest.mark.parametrize("noise", ["random", "antithetic", "sobol"])
+def test_a_heavy_tail_gets_a_warning_and_a_light_one_does_not(noise):
+    samples = brownian(4096, noise=noise)
+    light = dfbm.expectation(samples, lambda chunk: np.exp(end(chunk)))
+    assert abs(light["mean"].item() - np.exp(0.5)) < 3 * light.stderr.item()
+    with pytest.warns(UserWarning, match="rests on a few extreme samples"):
+        heavy = dfbm.expectation(samples, lambda chunk: -np.exp(7 * end(chunk)))
+    assert heavy["mean"].item() + np.exp(7**2 / 2) > 10 * heavy.stderr.item()
 
 
 def test_scramblings_that_agree_by_chance_do_not_make_an_event_exact():
