@@ -1,6 +1,7 @@
 """Estimate H from how the size of a path's bends grows with their length."""
 
 import warnings
+from collections.abc import Mapping
 from functools import reduce
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from dfbm.sampling.description import Array
 
 _LEAST_TIMES = 5
 _SERIES = "the paths are a truncated series, smooth at the finest lags; method 'exact' is not"
+_LIOUVILLE = "the first steps of Liouville paths are not those of fBm; leave out the early times"
 
 
 class HurstEstimate(NamedTuple):
@@ -33,8 +35,8 @@ def estimate_from(squares: Array, times: Array, samples: int) -> HurstEstimate |
     return HurstEstimate(fit.hurst, fit.stderr) if fit else None
 
 
-def _tallies(source: Source) -> list[Tally]:
-    with progress_bar("estimating", source.samples) as bar:
+def _tallies(source: Source, progress: bool | None) -> list[Tally]:
+    with progress_bar("estimating", source.samples, show=progress) as bar:
 
         def counted(result: tuple[int, Tallies]) -> Tallies:
             bar.update(result[0])
@@ -43,11 +45,14 @@ def _tallies(source: Source) -> list[Tally]:
         return reduce(Tallies.merge, map(counted, source.summaries(Tallies.of, ("paths",)))).each
 
 
-def _no_index(kind: str) -> ValueError:
+def _no_index(kind: str, paths: str = "the paths") -> ValueError:
     return ValueError(
-        f"the paths are {kind}, to within their rounding; "
-        "data with no randomness have no Hurst index"
+        f"{paths} are {kind}, to within their rounding; data with no randomness have no Hurst index"
     )
+
+
+def _is_series(attrs: Mapping[Any, Any]) -> bool:
+    return attrs.get("method") in ("strong", "weak")
 
 
 def _findings(tally: Tally, times: Array, series: bool, summed: bool) -> Findings:
@@ -60,7 +65,10 @@ def _findings(tally: Tally, times: Array, series: bool, summed: bool) -> Finding
     head = tally.distinct_head()
     head_times, rounding = times[: head.shape[1]], rounding_variance(head)
     if not series and (kind := formula(head, head_times, rounding)):
-        raise _no_index(kind)
+        rows, columns = tally.head.shape
+        paths = "the paths" if rows == tally.count else f"the first {rows:,} paths"
+        start = f"the first {columns:,} values of " * (columns < len(times))
+        raise _no_index(kind, start + paths)
     if len(tally.marks) == 1 < len(tally.head) and (tally.head == tally.head[0]).all():
         raise ValueError(
             f"all {tally.count:,} paths are identical, so nothing in them is seen to be random; "
@@ -75,6 +83,17 @@ def _findings(tally: Tally, times: Array, series: bool, summed: bool) -> Finding
     return Findings(fit, tally.squares, times, samples, head, rounding, bends, summed)
 
 
+def _reason(found: Findings, attrs: Mapping[Any, Any], label: object) -> str | None:
+    """Why not to trust the fit. dfbm's own paths may say that they are not fBm, and with what H."""
+    reason, (hurst, stderr, _) = doubt(found), found.fit
+    if "derived" in attrs and not found.summed:
+        return reason
+    missed = isinstance(label, float) and abs(hurst - label) > 3 * stderr
+    if _is_series(attrs) and (reason or missed):
+        return _SERIES
+    return _LIOUVILLE if missed and attrs.get("process") == "liouville" else reason
+
+
 def estimate_hurst(
     paths: Any,
     *,
@@ -83,6 +102,7 @@ def estimate_hurst(
     increments: bool = False,
     transpose: bool = False,
     variable: str | None = None,
+    progress: bool | None = None,
 ) -> HurstEstimate:
     """Estimate the Hurst index of one long path or of an ensemble, in one streaming pass.
 
@@ -94,6 +114,8 @@ def estimate_hurst(
     times, horizon, increments, transpose, variable : optional
         How to read other tools' data: their times, or the end of their even grid; whether they
         are increments; whether paths run down the columns; which variable holds them.
+    progress : bool, optional
+        Whether to show a progress bar. Unset, it appears if the run takes a few seconds.
 
     Returns
     -------
@@ -127,12 +149,13 @@ def estimate_hurst(
         raise ValueError(
             f"paths need at least {_LEAST_TIMES} times to estimate H, got {len(grid)}{hint}"
         )
-    series = template.attrs.get("method") in ("strong", "weak")
-    found = [_findings(tally, grid, series, increments) for tally in _tallies(source)]
+    series = _is_series(template.attrs)
+    found = [_findings(tally, grid, series, increments) for tally in _tallies(source, progress)]
+    labels = template["H"].values.ravel().tolist() if "H" in template.coords else []
     for index, findings in enumerate(found):
-        if reason := doubt(findings):
+        label = labels[index] if len(labels) == len(found) else None
+        if reason := _reason(findings, template.attrs, label):
             hurst, stderr, _ = findings.fit
-            reason = _SERIES if series else reason
             place = f" at position {index} along H" if len(found) > 1 else ""
             warnings.warn(
                 f"the estimate {hurst:.3f} ± {stderr:.2g}{place} is not to be trusted: {reason}",

@@ -128,6 +128,29 @@ def _bursts(found: Findings) -> str | None:
     return None
 
 
+def _irregular(found: Findings) -> str | None:
+    """A scale that changes slowly leaves the estimate alone. One that jumps about does not."""
+    sizes = sizes_by_time(found.squares, found.times, found.fit.hurst)
+    if len(sizes) < 3:
+        return None
+    spread = max(np.mean((sizes[lag:] - sizes[:-lag]) ** 2) for lag in (1, 2)) * len(sizes) ** 2 / 2
+    chance = 2 / found.samples * (1 + 8 * math.sqrt((3 + 12 / found.samples) / len(sizes)))
+    if spread > chance + 0.01:
+        return (
+            "the size of the steps changes from one time to the next, "
+            "as when the times are wrong or an uneven grid is read without times="
+        )
+    return None
+
+
+def _outside(found: Findings) -> str | None:
+    if 0 < found.fit.hurst < 1:
+        return None
+    if found.fit.hurst <= 0:
+        return "it is not above 0: the data are too few, or are noise (try increments=True)"
+    return "it is not below 1: the data are too few, or are smooth at the finest lags"
+
+
 def _scales(found: Findings) -> str | None:
     fine = found.fit
     for step in _THINNINGS:
@@ -144,7 +167,7 @@ def doubt(found: Findings) -> str | None:
     """The first reason not to trust the fit, if there is one."""
     if misread := _dependent(found) or _summed_twice(found):
         return misread
-    signs = _flat, _smooth, _rounded, _bursts, _scales
+    signs = _flat, _smooth, _rounded, _bursts, _irregular, _scales, _outside
     reason = next(filter(None, (sign(found) for sign in signs)), None)
     # The test for noise takes the steps as even. On other grids it may only explain a doubt.
     rough = found.fit.hurst < _SMOOTHEST_NOISE + 3 * found.fit.stderr
