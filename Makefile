@@ -25,6 +25,7 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.peers
 	$(BENCH_VENV)/bin/python -m benchmarks.system
 	$(BENCH_VENV)/bin/python -m benchmarks.gains
+	$(BENCH_VENV)/bin/python -m benchmarks.coverage
 
 bench-scale: $(VENV)/.has-dfbm
 	$(BIN)/python -m benchmarks.scale

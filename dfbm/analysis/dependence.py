@@ -23,7 +23,10 @@ _ADVICE = "; keep the `sample` coordinate that dfbm.sample and dfbm.open_zarr gi
 
 
 def noise_of(dataset: xr.Dataset) -> str | None:
-    """The kind of noise that any part of the Dataset names; a dependent one comes first."""
+    """The kind of noise that any part of the Dataset names; a dependent one comes first.
+
+    None for the user's own noise, of which dfbm knows nothing.
+    """
     named = {
         value
         for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values()))
@@ -32,7 +35,7 @@ def noise_of(dataset: xr.Dataset) -> str | None:
     }
     if {"antithetic", "sobol"} <= named:
         raise ValueError("the variables mix antithetic and Sobol samples; take one kind at a time")
-    return next((kind for kind in ("antithetic", "sobol", "random", "user") if kind in named), None)
+    return next((kind for kind in ("antithetic", "sobol", "random") if kind in named), None)
 
 
 def _has_copies(dataset: xr.Dataset) -> bool:
@@ -194,8 +197,8 @@ class Dependence:
         if self.noise in ("antithetic", None):
             shifts = (0,) if self.drawn else (0, 1)
             return Readings([Paired.of(values, numbers + shift) for shift in shifts], evidence)
-        if self.copies:
-            return Readings([Paired.of(values, 2 * numbers)], evidence)
+        if self.copies:  # by pairs, in case antithetic samples were joined to these
+            return Readings([Paired.of(values, numbers)], evidence)
         return Readings([Independent.of(values, numbers)], evidence)
 
     def errors(self, readings: Readings) -> Errors:

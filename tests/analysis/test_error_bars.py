@@ -127,7 +127,17 @@ def test_independent_samples_that_are_selected_twice_count_once():
     data, numbers = ensemble("random").to_xarray(301)[["paths"]], np.r_[:700, 200:SAMPLES]
     twice = xr.concat([data.isel(sample=slice(700)), data.isel(sample=slice(200, None))], "sample")
     for dataset in (twice, twice.compute()):
-        assert stderr(dataset) == pytest.approx(clustered(twice, numbers))
+        assert stderr(dataset) == pytest.approx(clustered(twice, numbers // 2))
+
+
+def test_pairs_that_the_user_made_are_found():
+    paths = ensemble("random").to_xarray()[["paths"]].compute()
+    both = xr.concat([paths, -paths], "sample")
+    assert stderr(both) == pytest.approx(stderr(paths), rel=0.1)
+    noise = np.random.default_rng(0).normal(size=(SAMPLES, 1, 64)) * [[1], [-1]]
+    own = dfbm.Ensemble(0.3, 2 * SAMPLES, steps=8, noise=noise.reshape(-1, 64), seed=1)
+    expected = clustered(own.to_xarray()[["paths"]], np.arange(2 * SAMPLES) // 2)
+    assert dfbm.expectation(own, lambda c: energy(c[["paths"]])).stderr == pytest.approx(expected)
 
 
 def test_one_sobol_scrambling_gives_no_standard_error():

@@ -208,7 +208,7 @@ UNLIKE = {
     "noise at uneven times": (np.diff(X), {"times": grid("poisson", 256)}, "increments=True"),
     "transposed": (X.T, {}, "down the columns, try transpose"),
     "summed twice": (paths(0.15, 1, 1024), {"increments": True}, "paths already"),
-    "integrated": (X.cumsum(axis=1), {}, "at or above 1"),
+    "integrated": (X.cumsum(axis=1), {}, "about 1 or more"),
     "series": (dfbm.Ensemble(0.3, 9, method="strong", seed=1), {}, "truncated series"),
     "series at few times": (
         dfbm.Ensemble(0.2, 5000, steps=8, method="strong", seed=1),

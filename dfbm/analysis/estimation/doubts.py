@@ -84,7 +84,7 @@ def _flat(found: Findings) -> str | None:
     hurst, stderr, _ = found.fit
     if hurst < 3 * stderr and hurst < _MARGIN - 3 * stderr:
         return (
-            "the estimate is at or below 0, as for noise: try increments=True if the data are "
+            "the estimate is about 0 or less, as for noise: try increments=True if the data are "
             "increments, or transpose=True if the paths run down the columns"
         )
     return None
@@ -112,7 +112,7 @@ def _smooth(found: Findings) -> str | None:
     hurst, stderr, _ = found.fit
     if hurst > 1 - 3 * stderr and hurst > 1 - _MARGIN + 3 * stderr:
         return (
-            "the estimate is at or above 1, so the paths are smooth at the finest lags, as after "
+            "the estimate is about 1 or more, so the paths are smooth at the finest lags, as after "
             "interpolation, averaging or a truncated series"
         )
     return None

@@ -1,0 +1,84 @@
+"""How often the error bars of `estimate_hurst` and `expectation` cover the true value."""
+
+import itertools
+import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtr
+
+import dfbm
+from benchmarks.publish import publish, table
+
+HURSTS, REPEATS, SEEDS = [0.1, 0.3, 0.5, 0.9], 75, 300
+STEPS: dict[str, Callable[[int], Any]] = {
+    "even": np.ones,
+    "1, 1, 200, repeated": lambda n: np.resize([1.0, 1, 200], n),
+    "Poisson": lambda n: np.random.default_rng(0).exponential(size=n),
+    "growing 10,000-fold": lambda n: np.geomspace(1e-4, 1, n),
+}
+SIZES = [(1, 64), (1, 1024), (500, 16)]
+# Functions of a standard normal, and their means.
+PAYOFFS: dict[str, tuple[Callable[[Any], Any], float]] = {
+    "B²": (np.square, 1.0),
+    "exp(B)": (np.exp, np.exp(0.5)),
+    "exp(4B)": (lambda x: np.exp(4 * x), np.exp(8)),
+    "B > 2": (lambda x: x > 2, ndtr(-2)),
+    "B > 3.5": (lambda x: x > 3.5, ndtr(-3.5)),
+}
+
+
+def watched(call: Callable[[], Any]) -> tuple[Any, bool]:
+    """The result, and whether it came with a warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        return call(), bool(caught)
+
+
+def hurst_row(grid: str, samples: int, steps: int) -> list[str]:
+    times, runs = np.append(0, STEPS[grid](steps).cumsum()), []
+    for seed, hurst in enumerate(HURSTS):
+        paths = dfbm.Ensemble(hurst, REPEATS * samples, times=times, seed=seed).to_numpy()
+        for group in np.split(paths, REPEATS):
+            (estimate, stderr), warned = watched(partial(dfbm.estimate_hurst, group, times=times))
+            runs.append([estimate - hurst, stderr, warned, 0 < estimate < 1])
+    errors, stderrs, warned, inside = np.array(runs).T
+    return [
+        grid,
+        f"{samples} × {steps:,}",
+        f"{errors.mean():+.4f}",
+        f"{np.sqrt(np.mean(errors**2)):.4f}",
+        f"{np.sqrt(np.mean(stderrs**2)):.4f}",
+        f"{np.mean(abs(errors) < 1.96 * stderrs):.0%}",
+        f"{np.mean(warned * inside):.1%}",
+        f"{1 - inside.mean():.1%}",
+    ]
+
+
+def mean_cell(payoff: Callable[[Any], Any], true: float, noise: str) -> str:
+    def functional(chunk: xr.Dataset) -> Any:
+        return payoff(chunk.paths.sel(t=1.0))
+
+    runs = []
+    for seed in range(SEEDS):
+        ensemble = dfbm.Ensemble(0.3, 4096, steps=2, order=8, noise=noise, seed=seed)
+        found, warned = watched(partial(dfbm.expectation, ensemble, functional))
+        runs.append([abs(found["mean"].item() - true) > 2 * found.stderr.item(), warned])
+    missed, warned = np.array(runs).T
+    return f"{np.mean(missed & ~warned):.0%} / {warned.mean():.0%}"
+
+
+def main() -> None:
+    header = ["steps", "paths × steps", "bias", "RMS error", "RMS `stderr`", "within 1.96 `stderr`"]
+    rows = [hurst_row(grid, *size) for grid, size in itertools.product(STEPS, SIZES)]
+    publish("estimating.md", "coverage", table([*header, "warned", "outside (0, 1)"], rows))
+    noises = ["random", "antithetic", "sobol"]
+    rows = [[name, *(mean_cell(*case, n) for n in noises)] for name, case in PAYOFFS.items()]
+    publish("monte-carlo.md", "coverage", table(["value", *noises], rows))
+
+
+if __name__ == "__main__":
+    main()
