@@ -29,7 +29,7 @@ def own_source(source: Any) -> Source | None:
     return None
 
 
-def paths_source(source: Any, **options: Any) -> Source:
+def paths_source(source: Any, *, relative: bool = False, **options: Any) -> Source:
     """A source with `paths` over `sample` and `t`, and perhaps H. Options go to `open_paths`."""
     given = [name for name, value in options.items() if value is not None and value is not False]
     try:
@@ -55,7 +55,7 @@ def paths_source(source: Any, **options: Any) -> Source:
     if not local:
         require_compatible_cluster()  # a reader may compute a first block
     if given or not _is_labelled(paths):
-        paths = open_paths(source, **options)
+        paths = open_paths(source, relative=relative, **options)
     if not paths.size:
         raise ValueError("the data hold no paths")
     return Labelled(paths.to_dataset(name="paths"), local=local)
