@@ -232,11 +232,11 @@ def _covariance_row(data: xr.Dataset, axes: NDArray[Any]) -> None:
     data = data.isel(s=kept, t=kept)
     edges, target = _edges(data["t"].values), data["target"].values
     same = ("viridis", min(0, target.min()), target.max())
-    largest = f"largest |z|: {scores.max():.3g}" if scores.max() < np.inf else "grey: not finite"
+    errors = "difference, in standard errors" if scores.max() < np.inf else "grey: not finite"
     panels = {
         "covariance": (f"empirical, H = {float(data['H']):g}", *same),
         "target": ("target", *same),
-        "z": (largest, "RdBu_r", -_Z_LIMIT, _Z_LIMIT),
+        "z": (errors, "RdBu_r", -_Z_LIMIT, _Z_LIMIT),
     }
     for ax, (name, (title, colours, low, high)) in zip(axes, panels.items(), strict=True):
         mesh = ax.pcolormesh(

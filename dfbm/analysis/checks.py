@@ -8,15 +8,16 @@ probability of at most alpha, however the tests depend on one another.
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.special import chdtr, ndtr
 
 from dfbm.analysis import scores
-from dfbm.analysis.laws import Law
-from dfbm.analysis.probes import EDGES, LAGS, Probe, Resolution
-from dfbm.analysis.sums import Sums
+from dfbm.analysis.evidence import Evidence
+from dfbm.analysis.probes import CHANCE_REPEAT, EDGES, LAGS
+from dfbm.analysis.readers.recording import NEGLIGIBLE
+from dfbm.analysis.resolution import Slack
 from dfbm.sampling.description import Array
 
 
@@ -36,148 +37,160 @@ class _Tests(NamedTuple):
     where: Callable[..., str]  # from an index into z
 
 
-@dataclass(frozen=True, eq=False)
-class Evidence:
-    """The sums of one H, and what the law makes of them."""
-
-    law: Law
-    times: Array
-    resolution: Resolution
-    probe: Probe
-    sums: Sums
-
-    @property
-    def product_times(self) -> Array:
-        return self.times if self.probe.all_times else self.times[self.probe.columns]
-
-    def increments(self, index: int) -> tuple[Array, Array]:
-        """The measured and the expected variance of the increments at LAGS[index]."""
-        lag = LAGS[index]
-        measured = self.sums.by_time[2 + index, :-lag] / self.sums.count
-        return measured, self.law.increment_variance(self.times[:-lag], self.times[lag:])
+def _variances(e: Evidence, ratio: Any, dof: float, factor: Any, reach: Any) -> Array:
+    """Scores of mean squares over their targets, at the kindest scale that the evidence allows."""
+    low, high = e.span
+    return scores.variance(ratio, dof, low * (1 - factor), high * (1 + factor), reach)
 
 
-def _worst_variances(measured: Array, expected: Array, errors: Array, count: int) -> Array:
-    """Scores, of which only the two extremes are worked out: the rest cannot be the worst."""
-    z, random = np.zeros(len(measured)), expected > 0
-    z[~random & (measured > 4 * errors**2)] = np.inf
-    (places,) = np.nonzero(random)
-    if len(places):
-        with np.errstate(over="ignore"):
-            ratio = measured[places] / expected[places]
-        slack = errors[places] / np.sqrt(expected[places])
-        high = np.argmax(ratio / (1 + slack) ** 2)
-        low = np.argmin(np.sqrt(ratio) / np.maximum(1 - slack, 1e-30) + (slack >= 1))
-        z[places[[high, low]]] = scores.variance(ratio[[high, low]], count, slack[[high, low]])
-    return z
+def _inverse(deviations: Array) -> Array:
+    return 1 / np.where(deviations > 0, deviations, np.inf)
 
 
 def _mean(e: Evidence) -> Iterator[_Tests]:
-    count, deviations = e.sums.count, np.sqrt(e.law.variance(e.times))
-    means = e.sums.by_time[0] / count
-    excess = np.sign(means) * np.maximum(np.abs(means) - e.resolution.error(deviations), 0)
-    z = excess * math.sqrt(count) / np.where(deviations > 0, deviations, np.inf)
+    count, means = e.sums.count, e.sums.by_time[0] / e.sums.count
+    excess = np.sign(means) * np.maximum(np.abs(means) - e.resolution.bounds(count), 0)
+    largest = e.span[1] * (1 + e.timing(None, slice(None)))
+    z = excess * math.sqrt(count) * _inverse(np.sqrt(e.variances)) / largest
     yield _Tests(z, lambda i: f"at t = {e.times[i]:.6g}")
-    if features := len(e.probe.slack):
-        excess = np.maximum(np.abs(e.sums.features) / count - e.probe.slack, 0)
-        z = np.maximum(scores.chi_square(count * np.mean(excess**2), features), 0)
+    if features := e.probe.features:
+        shift = e.resolution.shift * np.abs(e.probe.whitening.sum(axis=0))
+        excess = np.abs(e.sums.features) / count - shift - e.slack.offset - e.slack.grain / count
+        excess = np.maximum(excess, 0) / (e.span[1] * (1 + e.slack.factor))
+        z = np.maximum(scores.chi_square(count * np.mean(excess**2) / e.gain, features), 0)
         yield _Tests(np.atleast_1d(z), lambda _: "over the whole path")
+
+
+def strays(e: Evidence) -> Array:
+    """Where the law has no variance, the root mean square that is not explained; elsewhere 0."""
+    errors, random = e.resolution.bounds(e.sums.count), e.variances > 0
+    if random.any():  # summing a path in floating point leaves a little
+        errors += e.resolution.loose.max() + 4 * NEGLIGIBLE * np.sqrt(e.variances[random][0])
+    found = np.sqrt(e.sums.by_time[1] / e.sums.count)
+    return np.where(~random & (found > errors), found, 0.0)
 
 
 def _variance(e: Evidence) -> Iterator[_Tests]:
-    expected = e.law.variance(e.times)
-    errors = e.resolution.error(np.sqrt(expected))
-    # Where the law has no variance, allow what summing a path in floating point leaves.
-    errors[expected == 0] += e.resolution.relative * math.sqrt(expected.max())
-    z = _worst_variances(e.sums.by_time[1] / e.sums.count, expected, errors, e.sums.count)
-    yield _Tests(z, lambda i: f"at t = {e.times[i]:.6g}")
+    count, inverse = e.sums.count, _inverse(np.sqrt(e.variances))
+    ratio = np.where(e.variances > 0, e.sums.by_time[1] / count * inverse * inverse, 1.0)
+    reach = e.resolution.bounds(count) * inverse
+    z = _variances(e, ratio, count, e.timing(None, slice(None)), reach)
+    yield _Tests(np.where(strays(e) > 0, np.inf, z), lambda i: f"at t = {e.times[i]:.6g}")
 
 
 def _scale(e: Evidence) -> Iterator[_Tests]:
-    if features := len(e.probe.slack):
-        dof = e.sums.count * features
-        z = scores.variance(np.trace(e.sums.feature_products) / dof, dof, e.probe.slack.mean())
+    if dof := e.sums.count * e.probe.features:
+        slack = e.pooled()
+        z = _variances(e, e.white.diagonal().mean(), dof, slack.factor, slack.reach(dof))
         yield _Tests(np.atleast_1d(z), lambda _: "over the whole path")
 
 
-def covariance_scores(
-    measured: Array, expected: Array, slack: Array, count: int, precision: float
-) -> Array:
+def _roughness(e: Evidence) -> Iterator[_Tests]:
+    if e.contrast:
+        squares, dofs, limits = [], [], []
+        for directions in e.contrast:
+            slack, dof = e.pooled(directions), e.sums.count * directions.shape[1]
+            squares.append(np.sum(e.white @ directions * directions) / directions.shape[1])
+            dofs.append(dof)
+            limits.append((float(slack.factor), float(slack.reach(dof))))
+        z = scores.variance_ratio(squares, dofs, limits)
+        yield _Tests(np.atleast_1d(z), lambda _: "between short and long increments")
+
+
+def _pairs(e: Evidence, measured: Array, expected: Array, slack: Slack, precision: float) -> Array:
     """For each pair of standardised values x, y, the worse of the variances of x + y and x − y.
 
     The sign is that of the error in their covariance.
     """
-    deviations = np.sqrt(expected.diagonal())
-    deviations = np.where(deviations > 0, deviations, np.inf)
-    measured, correlation = (m / deviations / deviations[:, None] for m in (measured, expected))
-    both = np.add.outer(measured.diagonal(), measured.diagonal())
-    worst = np.zeros_like(measured)
+    count, inverse = e.sums.count, _inverse(np.sqrt(expected.diagonal()))
+    measured, correlation = (m * inverse * inverse[:, None] for m in (measured, expected))
+    both, worst = np.add.outer(measured.diagonal(), measured.diagonal()), np.zeros_like(measured)
+    errors = np.add.outer(slack.reach(count), slack.reach(count))
+    errors += np.sqrt(1e-15 * both / count)  # what cancels in forming x − y from products
     for sign in (1, -1):
         target = np.maximum(2 + 2 * sign * correlation, 1e-30)
-        blur = np.add.outer(slack, slack) / np.sqrt(target) + (2 * precision + 1e-13) / target
-        z = sign * scores.variance((both + 2 * sign * measured) / target, count, blur)
+        ratio = np.where(np.outer(inverse, inverse) > 0, (both + 2 * sign * measured) / target, 1.0)
+        factor = slack.factor + (2 * precision + 1e-13) / target
+        z = sign * _variances(e, ratio, count, factor, errors / np.sqrt(target))
         worst = np.where(np.abs(z) > np.abs(worst), z, worst)
-    return np.where(np.isfinite(np.add.outer(deviations, deviations)), worst, 0.0)
-
-
-def time_scores(e: Evidence) -> Array:
-    times, count = e.product_times, e.sums.count
-    expected = e.law.covariance(times, times)
-    deviations = np.sqrt(expected.diagonal())
-    slack = e.resolution.error(deviations) / np.where(deviations > 0, deviations, np.inf)
-    return covariance_scores(e.sums.products / count, expected, slack, count, e.law.precision)
+    return worst
 
 
 def _covariance(e: Evidence) -> Iterator[_Tests]:
     # A symmetric matrix has two entries for each pair, as the pair has two tests.
-    times, count = e.product_times, e.sums.count
-    yield _Tests(time_scores(e), lambda i, j: f"at s = {times[i]:.6g}, t = {times[j]:.6g}")
-    if features := len(e.probe.slack):
-        measured = e.sums.feature_products / count
-        z = covariance_scores(measured, np.eye(features), e.probe.slack, count, 0)
+    times, columns, count = e.product_times, e.product_columns, e.sums.count
+    errors = e.resolution.bounds(count)[columns] * _inverse(np.sqrt(e.covariance.diagonal()))
+    timing = e.timing(columns[:, None], columns)
+    timing = timing + e.timing(None, columns) + e.timing(None, columns[:, None])
+    slack = Slack(np.asarray(timing), errors, np.zeros(()))
+    z = _pairs(e, e.sums.products / count, e.covariance, slack, e.law.precision)
+    yield _Tests(z, lambda i, j: f"at s = {times[i]:.6g}, t = {times[j]:.6g}")
+    if features := e.probe.features:
+        slack = e.slack._replace(factor=np.add.outer(e.slack.factor, e.slack.factor))
+        z = _pairs(e, e.white, np.eye(features), slack, 0)
         yield _Tests(z, lambda i, j: "between whitened increments")
 
 
 def _increments(e: Evidence) -> Iterator[_Tests]:
-    variances = e.law.variance(e.times)
-    errors = e.resolution.error(np.sqrt(variances))
-    for index, lag in enumerate(LAGS):
-        if lag < len(e.times):
-            measured, expected = e.increments(index)
-            blur = errors[lag:] + errors[:-lag]
-            blur += 2 * e.law.precision * variances[lag:] / np.sqrt(np.maximum(expected, 1e-300))
-            z = _worst_variances(measured, np.maximum(expected, 1e-300), blur, e.sums.count)
-            yield _Tests(z, lambda i, lag=lag: f"at lag {lag} from t = {e.times[i]:.6g}")
+    count = e.sums.count
+    for index, lag in enumerate(LAGS[: len(e.spans)]):
+        measured, expected, slack = e.increments(index)
+        factor = slack.factor + 2 * e.law.precision * e.variances[lag:] / expected
+        factor += e.timing(slice(None, -lag), slice(lag, None))
+        z = _variances(e, measured / expected, count, factor, slack.reach(count))
+        yield _Tests(z, lambda i, lag=lag: f"at lag {lag} from t = {e.times[i]:.6g}")
 
 
 def _gaussianity(e: Evidence) -> Iterator[_Tests]:
-    if not (features := len(e.probe.slack)):
+    if not (features := e.probe.features):
         return
-    count, blur = e.sums.count, 2 * e.probe.slack.mean()
-    below = np.cumsum(e.sums.value_counts)[:-1]
-    shift = blur * (1 + np.abs(EDGES))
-    z = scores.binomial(below, count * features, ndtr(EDGES - shift), ndtr(EDGES + shift))
+    count, (low, high) = e.sums.count, np.multiply(e.span, math.sqrt(e.gain))
+    shift = e.resolution.shift * np.abs(e.probe.whitening.sum(axis=0))
+    shift += 2 * e.slack.offset + e.slack.grain / math.sqrt(2)
+    scales = np.array([low * np.maximum(1 - e.slack.factor, 1e-9), high * (1 + e.slack.factor)])
+    least = ndtr((EDGES[:, None, None] - shift) / scales).min(axis=1).mean(axis=1)
+    most = ndtr((EDGES[:, None, None] + shift) / scales).max(axis=1).mean(axis=1)
+    z = scores.binomial(np.cumsum(e.sums.value_counts)[:-1], count * features, least, most)
     yield _Tests(z, lambda i: f"in the share of whitened values below {EDGES[i]:g}")
-    radii, shift = np.sqrt(e.probe.radii), blur * math.sqrt(features)
-    bounds = (chdtr(features, np.maximum(radii + s, 0) ** 2) for s in (-shift, shift))
-    z = scores.binomial(np.cumsum(e.sums.radius_counts)[:-1], count, *bounds)
+    slack, radii = e.pooled(), np.sqrt(e.probe.radii)
+    # With significant digits, rounding adds more to a large path than to a small one.
+    uneven = max(float(np.mean(e.slack.grain**2 / 6 - e.probe.shares)), 0) / 2
+    reach = (2 * slack.offset + uneven) * math.sqrt(features)
+    # Rounded paths have only some sizes, which lie the closer the more features there are.
+    reach += slack.grain / math.sqrt(2) * min(math.sqrt(features), 0.5 + 16 / features)
+    inner = np.maximum(radii - reach, 0) / (high * (1 + slack.factor))
+    outer = (radii + reach) / (low * max(1 - float(slack.factor), 1e-9))
+    below = np.cumsum(e.sums.radius_counts)[:-1]
+    z = scores.binomial(below, count, chdtr(features, inner**2), chdtr(features, outer**2))
     yield _Tests(z, lambda _: "in the spread of the paths' sizes")
 
 
 def _independence(e: Evidence) -> Iterator[_Tests]:
-    if dof := e.sums.pairs * len(e.probe.slack):
-        z = scores.variance(e.sums.pair_squares / dof, dof, 2 * e.probe.slack.mean())
+    if dof := e.sums.pairs * e.probe.features:
+        slack, ratio = e.pooled(), e.sums.pair_squares / dof / e.gain
+        z = _variances(e, ratio, dof, 2 * slack.factor, 2 * slack.reach(dof))
         yield _Tests(np.atleast_1d(z), lambda _: "between neighbouring samples")
 
 
-_SHARES: dict[str, tuple[float, Callable[[Evidence], Iterator[_Tests]]]] = {
-    "mean": (0.15, _mean),
-    "variance": (0.1, _variance),
-    "scale": (0.3, _scale),
-    "covariance": (0.15, _covariance),
-    "increments": (0.1, _increments),
-    "gaussianity": (0.15, _gaussianity),
-    "independence": (0.05, _independence),
+SHARES = {
+    "mean": 0.15,
+    "variance": 0.1,
+    "scale": 0.2,
+    "roughness": 0.1,
+    "covariance": 0.15,
+    "increments": 0.1,
+    "gaussianity": 0.15,
+    "independence": 0.05 - CHANCE_REPEAT,
+}
+_FAMILIES: dict[str, Callable[[Evidence], Iterator[_Tests]]] = {
+    "mean": _mean,
+    "variance": _variance,
+    "scale": _scale,
+    "roughness": _roughness,
+    "covariance": _covariance,
+    "increments": _increments,
+    "gaussianity": _gaussianity,
+    "independence": _independence,
 }
 
 
@@ -185,30 +198,33 @@ def _certain(name: str, fault: str | None) -> Check:
     return Check(name, fault is None, float(fault is None), None, fault or "")
 
 
-def run_checks(e: Evidence, alpha: float, laws: int) -> list[Check]:
-    """All checks of one H, out of `laws` that share alpha."""
+def _repeat(e: Evidence, alpha: float) -> str | None:
+    level = CHANCE_REPEAT * alpha / 2  # the other half is for runs of samples
+    pair = e.sums.repeats.first_pair() or e.sums.singles.beyond_chance(e.probe.chance, level)
+    if not pair:
+        return None
+    return f"sample {pair[1]} repeats " + ("itself" if pair[0] == pair[1] else f"sample {pair[0]}")
+
+
+def run_checks(e: Evidence, alpha: float, laws: int, *, fitted: bool) -> list[Check]:
+    """All checks of one H, out of `laws` that share alpha. A fit has spent the share of `scale`."""
     broken = np.flatnonzero(~np.isfinite(e.sums.by_time[1]))
     if len(broken):
         return [_certain("finite", f"NaN, infinity or overflow at t = {e.times[broken[0]]:.6g}")]
     checks = [_certain("finite", None)]
-    for name, (share, family) in _SHARES.items():
+    for name, family in _FAMILIES.items():
         with np.errstate(over="ignore", invalid="ignore"):
-            groups = list(family(e))
+            groups = [] if fitted and name == "scale" else list(family(e))
         results = []
         for z, where in groups:
             worst = np.unravel_index(np.abs(z).argmax(), z.shape)
             score = float(np.nan_to_num(z[worst], nan=1e99, posinf=1e99, neginf=-1e99))
-            p = 2 * ndtr(-abs(score)) * z.size * len(groups) * laws / share
+            p = 2 * ndtr(-abs(score)) * z.size * len(groups) * laws / SHARES[name]
             results.append((min(1.0, float(p)), -abs(score), score, where(*worst)))
         if results:
             p, _, score, place = min(results)
             checks.append(Check(name, p > alpha, p, score if abs(score) < 1e99 else None, place))
-    fault = None
-    if pair := e.sums.repeats.first_pair():
-        fault = f"sample {pair[1]} repeats " + (
-            "itself" if pair[0] == pair[1] else f"sample {pair[0]}"
-        )
-    checks.append(_certain("repeats", fault))
+    checks.append(_certain("repeats", _repeat(e, alpha / laws)))
     if e.sums.unmirrored:
         checks.append(_certain("mirror", f"{e.sums.unmirrored} antithetic pairs do not cancel"))
     return checks

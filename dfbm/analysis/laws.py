@@ -1,7 +1,7 @@
 """The Gaussian laws that data are compared with. They share no code with the samplers."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -126,6 +126,78 @@ class Truncated:
         return self._norms(s, t)
 
 
+@dataclass(frozen=True)
+class Scaled:
+    """`sigma` times another law."""
+
+    law: Law
+    sigma: float
+
+    @property
+    def precision(self) -> float:
+        return self.law.precision
+
+    def covariance(self, s: Array, t: Array) -> Array:
+        return self.sigma**2 * self.law.covariance(s, t)
+
+    def variance(self, t: Array) -> Array:
+        return self.sigma**2 * self.law.variance(t)
+
+    def increment_variance(self, s: Array, t: Array) -> Array:
+        return self.sigma**2 * self.law.increment_variance(s, t)
+
+
+@dataclass(frozen=True)
+class Started:
+    """Another law, with its clock started at `origin`."""
+
+    law: Law
+    origin: float
+
+    @property
+    def precision(self) -> float:
+        return self.law.precision
+
+    def _clock(self, t: Array) -> Array:
+        return np.maximum(t - self.origin, 0)
+
+    def covariance(self, s: Array, t: Array) -> Array:
+        return self.law.covariance(self._clock(s), self._clock(t))
+
+    def variance(self, t: Array) -> Array:
+        return self.law.variance(self._clock(t))
+
+    def increment_variance(self, s: Array, t: Array) -> Array:
+        return self.law.increment_variance(self._clock(s), self._clock(t))
+
+
+@dataclass(frozen=True)
+class Relative:
+    """B(t) − B(origin), where B has another law."""
+
+    law: Law
+    origin: float
+
+    @property
+    def precision(self) -> float:
+        return 1e4 * self.law.precision  # the differences are far smaller than the values
+
+    def covariance(self, s: Array, t: Array) -> Array:
+        whole = self.law.covariance(np.append(self.origin, s), np.append(self.origin, t))
+        result = (whole[1:, 1:] - whole[:1, 1:]) - (whole[1:, :1] - whole[0, 0])
+        return np.where(np.outer(s != self.origin, t != self.origin), result, 0.0)
+
+    def variance(self, t: Array) -> Array:
+        spans = self.law.increment_variance(np.full(len(t), self.origin), t)
+        return np.where(t != self.origin, np.maximum(spans, 0), 0.0)
+
+    def increment_variance(self, s: Array, t: Array) -> Array:
+        return self.law.increment_variance(s, t)
+
+
+PROCESSES: dict[str, Callable[[float], Law]] = {"fbm": Fbm, "liouville": Liouville}
+
+
 def is_own(attrs: Mapping[Any, Any]) -> bool:
     """Whether these are the attributes of paths that dfbm drew."""
     return all(key in attrs for key in ("dfbm_version", "method", "process", "order", "horizon"))
@@ -133,7 +205,7 @@ def is_own(attrs: Mapping[Any, Any]) -> bool:
 
 def process_law(attrs: Mapping[Any, Any], hurst: float) -> Law:
     """The process that the paths stand for."""
-    return Liouville(hurst) if is_own(attrs) and attrs["process"] == "liouville" else Fbm(hurst)
+    return PROCESSES[attrs["process"] if is_own(attrs) else "fbm"](hurst)
 
 
 def law_of(attrs: Mapping[Any, Any], hurst: float) -> Law:

@@ -10,6 +10,7 @@ import xarray as xr
 from dfbm.analysis.bias import Bias
 from dfbm.analysis.checks import Check
 from dfbm.analysis.hurst import HurstEstimate
+from dfbm.analysis.power import Power
 from dfbm.compute.chunks import counted
 
 
@@ -22,10 +23,23 @@ class Verdict:
     estimate: HurstEstimate | None
     bias: Bias | None  # of `strong` and `weak` against the process
     cause: str | None  # the likely one, if a check failed
+    sigma: float  # as given, or as fitted
+    power: Power | None  # of a pass
+    obstacle: str | None  # why the paths cannot be judged, though no check failed
+
+    @property
+    def outcome(self) -> str:
+        if not all(check.passed for check in self.checks):
+            return "failed"
+        return "cannot judge" if self.obstacle else "passed"
 
     @property
     def passed(self) -> bool:
-        return all(check.passed for check in self.checks)
+        return self.outcome == "passed"
+
+
+WORDS = {"passed": "pass", "failed": "FAIL", "cannot judge": "cannot judge"}
+_MARKUP = {"passed": "✓ pass", "failed": "<b>✗ FAIL</b>", "cannot judge": "<b>? cannot judge</b>"}
 
 
 def _estimate(verdict: Verdict) -> str:
@@ -49,13 +63,14 @@ def _details(verdict: Verdict) -> list[str]:
     ]
     if verdict.cause:
         lines.append(f"likely cause: {verdict.cause}")
+    lines += [str(line) for line in (verdict.obstacle, verdict.power) if line]
     if verdict.bias:
         lines.append(f"against the process: {verdict.bias}")
     return lines
 
 
-def _summary(verdict: Verdict) -> str:
-    parts = [_estimate(verdict)]
+def summary(verdict: Verdict, fitted: bool) -> str:
+    parts = [_estimate(verdict), f"fitted sigma {verdict.sigma:.4g}" * fitted]
     if verdict.passed:
         worst = max(abs(check.z or 0) for check in verdict.checks)
         parts.insert(0, f"largest |z| {worst:.1f}")
@@ -69,9 +84,12 @@ class Report:
     Attributes
     ----------
     passed : bool
-        Whether every check of every H passed. The report is also true or false by this.
+        Whether every H passed. The report is also true or false by this.
+    outcome : {"passed", "failed", "cannot judge"}
+        The last if no check failed, but the data are too coarse for that to mean anything.
     verdicts : tuple
-        For each H: `hurst`, `passed`, `checks`, `estimate`, `bias` and `cause`.
+        For each H: `hurst`, `passed`, `outcome`, `checks`, `estimate`, `bias`, `sigma`, the
+        `cause` of a failure, the `power` of a pass, and the `obstacle` to judging.
     dataset : xarray.Dataset
         The empirical `covariance`, its `target` and their `z` scores over (H, s, t), and the
         measured and target variances of values and increments at every time.
@@ -88,6 +106,12 @@ class Report:
     dataset: xr.Dataset = field(compare=False)
     _law: str
     _notes: tuple[str, ...]
+    _fitted: bool
+
+    @property
+    def outcome(self) -> str:
+        outcomes = {verdict.outcome for verdict in self.verdicts}
+        return next(each for each in ("failed", "cannot judge", "passed") if each in outcomes)
 
     @property
     def passed(self) -> bool:
@@ -102,12 +126,14 @@ class Report:
             {
                 **asdict(verdict),
                 "passed": verdict.passed,
+                "outcome": verdict.outcome,
                 "checks": [asdict(check) for check in verdict.checks],
                 "estimate": verdict.estimate and verdict.estimate._asdict(),
             }
             for verdict in self.verdicts
         ]
-        head = {name: getattr(self, name) for name in ("passed", "samples", "against", "alpha")}
+        names = ("passed", "outcome", "samples", "against", "alpha")
+        head = {name: getattr(self, name) for name in names}
         return {**head, "law": self._law, "notes": list(self._notes), "verdicts": verdicts}
 
     def to_json(self) -> str:
@@ -116,7 +142,7 @@ class Report:
 
     def _heading(self) -> str:
         return (
-            f"{'PASSED' if self.passed else 'FAILED'}: {counted(self.samples, 'sample')} at "
+            f"{self.outcome.upper()}: {counted(self.samples, 'sample')} at "
             f"{counted(self.dataset.sizes['time'], 'time')}, against {self._law} "
             f"(alpha {self.alpha:g})"
         )
@@ -124,10 +150,8 @@ class Report:
     def __repr__(self) -> str:
         lines, width = [self._heading()], max(len(f"{v.hurst:.12g}") for v in self.verdicts)
         for verdict in self.verdicts:
-            word = "pass" if verdict.passed else "FAIL"
-            lines.append(
-                f"  H = {verdict.hurst:<{width}.12g}  {word}  {_summary(verdict)}".rstrip()
-            )
+            word, found = WORDS[verdict.outcome], summary(verdict, self._fitted)
+            lines.append(f"  H = {verdict.hurst:<{width}.12g}  {word}  {found}".rstrip())
             lines += [f"      {line}" for line in _details(verdict)]
         return "\n".join([*lines, *(f"Note: {note}" for note in self._notes)])
 
@@ -135,9 +159,14 @@ class Report:
         cell = '<td style="text-align:left">{}</td>'.format
         rows = [
             cell(f"{verdict.hurst:.12g}")
-            + cell("✓ pass" if verdict.passed else "<b>✗ FAIL</b>")
+            + cell(_MARKUP[verdict.outcome])
             + cell(
-                "<br>".join(map(html.escape, filter(None, [_summary(verdict), *_details(verdict)])))
+                "<br>".join(
+                    map(
+                        html.escape,
+                        filter(None, [summary(verdict, self._fitted), *_details(verdict)]),
+                    )
+                )
             )
             for verdict in self.verdicts
         ]

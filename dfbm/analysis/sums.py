@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dfbm.analysis.probes import EDGES, LAGS, RADIUS_LEVELS, Probe
-from dfbm.analysis.repeats import Repeats
+from dfbm.analysis.repeats import ROWS, Repeats, Singles
 from dfbm.sampling.threads import one_blas_thread
 
 _PICKED = 2**16  # values at a time, which bounds the temporaries
@@ -30,10 +30,11 @@ class Sums:
     pair_squares: float = 0.0  # ½ |w + w'|² over neighbouring samples
     unmirrored: int = 0  # antithetic samples that are not their partner's negative
     repeats: Repeats = field(default_factory=Repeats)
+    singles: Singles = field(default_factory=Singles)
 
     @classmethod
     def empty(cls, probe: Probe, size: int) -> Self:
-        kept, features = size if probe.all_times else len(probe.columns), len(probe.slack)
+        kept, features = size if probe.all_times else len(probe.columns), probe.features
         return cls(
             0,
             np.zeros((2 + len(LAGS), size)),
@@ -47,12 +48,12 @@ class Sums:
     def merge(self, later: Self) -> Self:
         for name, value in vars(later).items():
             mine = getattr(self, name)
-            setattr(self, name, mine.merge(value) if name == "repeats" else mine + value)
+            setattr(self, name, mine.merge(value) if hasattr(mine, "merge") else mine + value)
         return self
 
-    def add(self, paths: NDArray[Any], probe: Probe, hashes: NDArray[np.uint64]) -> None:
-        """Take in some rows, and fill `hashes` for as many of them as it has room for."""
-        from dfbm.analysis.accumulate import add_paths, count_values, hash_runs
+    def add(self, paths: NDArray[Any], probe: Probe) -> NDArray[np.float64]:
+        """Take in some rows, and return their values at the probe's times."""
+        from dfbm.analysis.accumulate import add_paths, count_values
 
         paths = contiguous(paths)
         picked = np.empty((len(paths), len(probe.columns)))
@@ -73,7 +74,15 @@ class Sums:
         )
         self.pairs += even // 2
         self.count += len(paths)
-        hash_runs(picked.view(np.uint64), probe.run, hashes)
+        return picked
+
+
+def _hashes(picked: NDArray[np.float64], run: int) -> NDArray[np.uint64]:
+    from dfbm.analysis.accumulate import hash_runs
+
+    hashes = np.empty((max(0, len(picked) - run + 1), 2), np.uint64)
+    hash_runs(picked.view(np.uint64), run, hashes)
+    return hashes
 
 
 def contiguous(paths: NDArray[Any]) -> NDArray[Any]:
@@ -105,6 +114,7 @@ class Measure:
     samples: int
     chunk: int
     antithetic: bool
+    relative: bool
 
     def __call__(self, chunk: xr.Dataset) -> Totals:
         paths, labels = by_hurst(chunk), chunk.get_index("sample")
@@ -115,16 +125,21 @@ class Measure:
 
     def _sums(self, paths: NDArray[Any], labels: Any, probe: Probe) -> Sums:
         sums = Sums.empty(probe, paths.shape[1])
-        copied = self.antithetic or not paths.flags.c_contiguous
+        copied = self.antithetic or self.relative or not paths.flags.c_contiguous
         width = max(len(probe.columns) + 4, paths.shape[1] // 4 if copied else 0)
         step = max(2, _PICKED // width // 2 * 2)
         for start in range(0, len(paths), step):
             rows, names = paths[start : start + step], np.asarray(labels[start : start + step])
+            if self.relative:
+                rows = np.subtract(rows, rows[:, :1], dtype=np.float64)
             if self.antithetic:  # the even samples are independent, and decide the odd ones
                 first = np.flatnonzero((names[:-1] % 2 == 0) & (np.diff(names) == 1))
                 sums.unmirrored += int((rows[first] != -rows[first + 1]).any(axis=1).sum())
                 rows, names = rows[names % 2 == 0], names[names % 2 == 0]
-            hashes = np.empty((max(0, len(rows) - probe.run + 1), 2), np.uint64)
-            sums.add(rows, probe, hashes)
+            picked = sums.add(rows, probe)
+            hashes = _hashes(picked, probe.run)
             sums.repeats.merge(Repeats.of(hashes, names, self.samples, 0 if start else self.chunk))
+            if probe.run > 1 and self.samples <= ROWS:
+                places = names.astype(np.uint64)
+                sums.singles.entries.append(np.column_stack([_hashes(picked, 1), places]))
         return sums

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
-from dfbm.analysis.checks import Evidence
+from dfbm.analysis.evidence import Evidence
 from dfbm.analysis.probes import LAGS
 from dfbm.compute.labels import LONG_NAMES
 from dfbm.sampling.description import Array
@@ -23,8 +23,10 @@ _VARIABLES = {
 
 
 def _values(e: Evidence) -> tuple[Array, ...]:
-    count, times = e.sums.count, e.product_times
-    measured, target = e.sums.products / count, e.law.covariance(times, times)
+    count, resolution = e.sums.count, e.resolution
+    measured, target = e.sums.products / count, e.covariance
+    if resolution.coarseness:
+        target = target + resolution.covariance(e.product_columns)
     # By Isserlis' theorem a product has variance R(s, s) R(t, t) + R(s, t)².
     deviations = np.sqrt(target.diagonal())
     errors = np.hypot(np.outer(deviations, deviations), target) / np.sqrt(count)
@@ -33,9 +35,10 @@ def _values(e: Evidence) -> tuple[Array, ...]:
     increments = np.full((2, len(LAGS), len(e.times)), np.nan)
     for index, lag in enumerate(LAGS):
         if lag < len(e.times):
-            increments[:, index, :-lag] = e.increments(index)
+            increments[:, index, :-lag] = e.increments(index)[:2]
     mean, variance = e.sums.by_time[:2] / count
-    return measured, target, z, mean, variance, e.law.variance(e.times), *increments
+    expected = e.variances + resolution.own + resolution.carried
+    return measured, target, z, mean, variance, expected, *increments
 
 
 def report_dataset(hursts: Sequence[float], evidence: Sequence[Evidence]) -> xr.Dataset:

@@ -1,6 +1,6 @@
 """Decide, in one streaming pass, whether paths follow their law."""
 
-from collections.abc import Mapping
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
 from typing import Any
@@ -8,34 +8,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dfbm.analysis.bias import predict_bias
-from dfbm.analysis.checks import Check, Evidence, run_checks
-from dfbm.analysis.diagnosis import diagnose
-from dfbm.analysis.hurst import estimate_from
+from dfbm.analysis.checks import Check
+from dfbm.analysis.claim import Claim, check_sigma, require_judgeable
 from dfbm.analysis.inputs import noting_foreign, paths_source
-from dfbm.analysis.laws import is_own, law_of, process_law
-from dfbm.analysis.probes import MAX_ALL_TIMES, Resolution, design
+from dfbm.analysis.judge import Judge, Trial
+from dfbm.analysis.laws import is_own
+from dfbm.analysis.power import COARSE, remedy
+from dfbm.analysis.probes import MAX_ALL_TIMES
+from dfbm.analysis.readers.grid import unrounded
+from dfbm.analysis.readers.recording import Provenance, head_rows, recordings_of
+from dfbm.analysis.repeats import ROWS
 from dfbm.analysis.report import Report, Verdict
 from dfbm.analysis.sums import Measure, Totals
 from dfbm.analysis.tables import report_dataset
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.sources import Source
+from dfbm.sampling.description import Array
+from dfbm.sampling.threads import one_blas_thread
 from dfbm.spectral.checks import check_choice, check_hurst, check_real
 
-_PROCESS_NAMES = {"fbm": "fBm's R_H", "liouville": "Liouville fBm"}
-
-
-def require_judgeable(noise: object, against: str | None) -> None:
-    if noise == "sobol":
-        raise ValueError(
-            "cannot judge Sobol samples: they depend on one another by design, and the tests need "
-            "independent ones. Verify the same ensemble with random noise, which shares its sampler"
-        )
-    if noise == "user" and against != "process":
-        raise ValueError(
-            "cannot judge paths drawn from your own noise, whose law dfbm does not know. "
-            "If its rows are independent standard normals, verify against 'process'"
-        )
+__all__ = ["require_judgeable", "verify"]
 
 
 def _hursts(paths: xr.DataArray, hurst: Any) -> list[tuple[int, float]]:
@@ -54,21 +46,41 @@ def _hursts(paths: xr.DataArray, hurst: Any) -> list[tuple[int, float]]:
     return list(enumerate(wanted))
 
 
-def _law_name(attrs: Mapping[Any, Any], against: str) -> str:
-    if not is_own(attrs):
-        return _PROCESS_NAMES["fbm"]
-    if against == "method" and attrs["method"] != "exact":
-        return f"the law of {attrs['method']} at order {attrs['order']}"
-    return _PROCESS_NAMES[attrs["process"]]
+def _provenance(source: Any, paths: xr.DataArray) -> tuple[Array, Provenance]:
+    """The times, and how the data were recorded. Nothing need be known of dfbm's own draws."""
+    times = paths["t"].values
+    if "provenance" in paths.encoding:
+        return times, paths.encoding["provenance"]
+    data = source["paths"] if isinstance(source, xr.Dataset) else source
+    # Looking at a lazy array costs a chunk, and one that is as dfbm made it has nothing to show.
+    if not isinstance(data, xr.DataArray) or (data.chunks and data.data.name.startswith("dfbm-")):
+        return times, Provenance([])
+    rows = min(head_rows(len(times)), data.chunksizes["sample"][0] or 1 if data.chunks else 2**62)
+    recordings = recordings_of(data.isel(sample=slice(rows)).transpose(..., "sample", "t").values)
+    if is_own(paths.attrs):
+        return times, Provenance(recordings)
+    times, errors = unrounded(times, recordings[0], printed=False)
+    return times, Provenance(recordings, errors)
 
 
-def _notes(paths: xr.DataArray, passed: bool) -> tuple[str, ...]:
+def _notes(
+    paths: xr.DataArray, judges: list[Judge], verdicts: Sequence[Verdict]
+) -> tuple[str, ...]:
     notes = []
     if paths.attrs.get("noise") == "antithetic":
         notes.append("the even samples were tested, and the odd ones compared with them")
-    if paths.attrs.get("times_assumed") and not passed:
+    if paths.attrs.get("times_assumed") and not all(verdict.passed for verdict in verdicts):
         notes.append("no times were given, so they were taken as even up to 1 (--horizon, --times)")
-    return tuple(notes)
+    for judge, verdict in zip(judges, verdicts, strict=True):
+        resolution = judge.resolution
+        if resolution.coarseness > 0.01 and not verdict.obstacle:
+            note = f"the tests allow for rounding to {resolution.rounding}"
+            if resolution.coarseness > COARSE:
+                note += f", which blurs single steps; {remedy(resolution)} would show them"
+            notes.append(note)
+        if verdict.passed and judge.probe.run > 1 and judge.trial.samples > ROWS:
+            notes.append("these paths can be equal by chance, so only runs count as repeats")
+    return tuple(dict.fromkeys(notes))
 
 
 def _measure(source: Source, work: Measure, progress: bool | None) -> Totals:
@@ -81,32 +93,21 @@ def _measure(source: Source, work: Measure, progress: bool | None) -> Totals:
         return reduce(Totals.merge, map(counted, source.summaries(work, ("paths",))))
 
 
-def _verdict(
-    e: Evidence, attrs: Mapping[Any, Any], hurst: float, alpha: float, laws: int
-) -> Verdict:
-    checks = run_checks(e, alpha, laws)
-    estimate = estimate_from(e.sums.by_time[2:], e.times, e.sums.count)
-    bias, process = None, process_law(attrs, hurst)
-    if is_own(attrs) and attrs["method"] != "exact":
-        bias = predict_bias(law_of(attrs, hurst), process, e.times, e.sums.count)
-    # A truncated law is smooth by design, so the estimate then says nothing about a failure.
-    cause = diagnose(e, checks, hurst, estimate if e.law == process else None, not is_own(attrs))
-    if bias and e.law == process and not all(check.passed for check in checks) and bias.dominates:
-        cause = f"the bias of {attrs['method']}; method 'exact' has none"
-    return Verdict(hurst, tuple(checks), estimate, bias, cause)
-
-
 def _disowned(verdict: Verdict, fault: str | None) -> Verdict:
     """Samples of another seed have the right law, so only the store can tell them."""
     if fault is None:
         return verdict
-    return replace(verdict, checks=(*verdict.checks, Check("origin", False, 0.0, None, fault)))
+    checks = (*verdict.checks, Check("origin", False, 0.0, None, fault))
+    return replace(verdict, checks=checks, power=None, obstacle=None)
 
 
 def verify(
     source: Any,
     *,
     hurst: Any = None,
+    process: str | None = None,
+    sigma: float | str = 1.0,
+    relative: bool = False,
     against: str | None = None,
     alpha: float = 1e-3,
     all_times: bool = False,
@@ -125,6 +126,12 @@ def verify(
         An Ensemble is drawn and tested with nothing stored.
     hurst : float or sequence, optional
         The H that the data claim. Needed if they do not say.
+    process : {"fbm", "liouville"}, optional
+        The process that they claim to be. Unset: what dfbm's own data say, and else fBm.
+    sigma : float or "fit"
+        The paths are this many times the process. With "fit", any one scale for each H will do.
+    relative : bool
+        Measure each path from its first point, so that it may start anywhere.
     against : {"method", "process"}, optional
         The law that the sampling method promises (the default for dfbm's data), or the true
         process (the default for other data). They differ only for `strong` and `weak`.
@@ -141,6 +148,8 @@ def verify(
     Returns
     -------
     Report
+        Its `outcome` is "passed", "failed" or, for data that are rounded too coarsely,
+        "cannot judge".
 
     Examples
     --------
@@ -150,42 +159,47 @@ def verify(
     True
     >>> dfbm.verify(ensemble.to_numpy(), hurst=0.35).passed
     False
+    >>> dfbm.verify(100 + 3 * ensemble.to_numpy(), hurst=0.3, sigma="fit", relative=True).passed
+    True
     """
-    alpha = check_real("alpha", alpha, 0, 1)
+    alpha, scale = check_real("alpha", alpha, 0, 1), check_sigma(sigma)
     if against is not None:
         check_choice("against", against, ("method", "process"))
+    if not isinstance(relative, bool | np.bool_):
+        raise TypeError(f"relative must be True or False, got {relative!r}")
+    relative = bool(relative) and not increments  # their sums start at 0 anyway
     reading = {"increments": increments, "transpose": transpose, "variable": variable}
-    chunks = paths_source(source, times=times, horizon=horizon, **reading)
+    chunks = paths_source(source, relative=relative, times=times, horizon=horizon, **reading)
     chunks, foreign = noting_foreign(chunks)
     paths = chunks.template()["paths"]
-    attrs, grid, own = paths.attrs, paths["t"].values, is_own(paths.attrs)
-    if against == "method" and not own:
-        raise ValueError("against='method' needs dfbm's own data; these name no method")
-    require_judgeable(attrs.get("noise") if own else None, against)
-    against = against or ("method" if own else "process")
+    grid, provenance = _provenance(source, paths)
     if all_times and len(grid) > MAX_ALL_TIMES:
         raise ValueError(f"all_times is limited to {MAX_ALL_TIMES:,} times, got {len(grid):,}")
+    if relative and len(grid) < 2:
+        raise ValueError("relative needs paths of at least 2 values, but these have 1")
+    recordings = provenance.recordings
+    same_start = all(recording.same_start for recording in recordings)
+    origin = float(grid[0]) if relative else None
+    claim = Claim.of(paths.attrs, against, process, scale, origin, same_start)
 
     places, hursts = zip(*_hursts(paths, hurst), strict=True)
-    laws = [(law_of if against == "method" else process_law)(attrs, h) for h in hursts]
-    resolution = Resolution(2 * float(np.finfo(paths.dtype).eps), attrs.get("rounding", 0.0))
-    probes = [design(law, grid, chunks.samples, resolution, all_times) for law in laws]
-    antithetic = own and attrs.get("noise") == "antithetic"
-    work = Measure(list(zip(places, probes, strict=True)), chunks.samples, chunks.chunk, antithetic)
+    epsilon, errors = float(np.finfo(paths.dtype).eps), provenance.time_errors
+    trial = Trial(claim, grid, errors, epsilon, chunks.samples, all_times, alpha, len(hursts))
+    with one_blas_thread():  # the matrices are small
+        judges = [
+            Judge.prepare(trial, h, recordings[place] if recordings else None)
+            for place, h in zip(places, hursts, strict=True)
+        ]
+    probes = [(place, judge.probe) for place, judge in zip(places, judges, strict=True)]
+    antithetic = claim.own and paths.attrs.get("noise") == "antithetic"
+    work = Measure(probes, chunks.samples, chunks.chunk, antithetic, relative)
     totals = _measure(chunks, work, progress).each
     if not totals[0].count:
         raise ValueError("cannot judge antithetic paths without any even-numbered sample")
 
-    evidence = [
-        Evidence(law, grid, resolution, probe, sums)
-        for law, probe, sums in zip(laws, probes, totals, strict=True)
-    ]
-    verdicts = tuple(
-        _verdict(e, attrs, h, alpha, len(hursts)) for e, h in zip(evidence, hursts, strict=True)
-    )
+    with one_blas_thread():
+        verdicts, evidence = zip(*map(Judge.verdict, judges, totals), strict=True)
     verdicts = tuple(_disowned(v, foreign(p)) for v, p in zip(verdicts, places, strict=True))
-    notes = _notes(paths, all(verdict.passed for verdict in verdicts))
-    dataset = report_dataset(hursts, evidence)
-    return Report(
-        verdicts, totals[0].count, against, alpha, dataset, _law_name(attrs, against), notes
-    )
+    notes = _notes(paths, judges, verdicts)
+    dataset, count = report_dataset(hursts, evidence), totals[0].count
+    return Report(verdicts, count, claim.against, alpha, dataset, str(claim), notes, scale is None)

@@ -64,6 +64,7 @@ def save_report_figure(report: "Report", file: str) -> None:
     from matplotlib.figure import Figure
 
     import dfbm.plot
+    from dfbm.analysis.report import WORDS, summary
 
     verdicts = report.verdicts
     shown = sorted(range(len(verdicts)), key=lambda place: verdicts[place].passed)[:_MAX_ROWS]
@@ -75,7 +76,9 @@ def save_report_figure(report: "Report", file: str) -> None:
     rows: Any = figure.subfigures(len(shown) + 1, 1)
     for place, row in zip(shown, rows, strict=False):
         verdict = verdicts[place]
-        title = f"H = {verdict.hurst:g}: {'pass' if verdict.passed else 'FAIL'}"
+        title = f"H = {verdict.hurst:g}: {WORDS[verdict.outcome]}"
+        title += f", {found}" if (found := summary(verdict, report._fitted)) else ""
+        title += f": {verdict.obstacle}" if verdict.obstacle else ""
         title += f". Likely cause: {verdict.cause}" if verdict.cause else ""
         row.suptitle(textwrap.fill(title, 120))
         dfbm.plot.covariance(_part(report, [place]), ax=row.subplots(1, 3))

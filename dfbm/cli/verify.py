@@ -9,6 +9,13 @@ from dfbm.cli.clusters import client_for
 from dfbm.cli.plot import check_figure_file, save_report_figure
 
 
+def _sigma(text: str) -> float | str:
+    try:
+        return text if text == "fit" else float(text)
+    except ValueError:
+        raise ValueError(f"--sigma must be a number or 'fit', got {text!r}") from None
+
+
 def verify(
     source: Annotated[
         str, typer.Argument(metavar="SOURCE", help="A store, or a .npy, NetCDF, Zarr or CSV file.")
@@ -16,6 +23,16 @@ def verify(
     hurst: Annotated[
         str | None, typer.Option(metavar="H[,H…]", help="The H that other tools' data claim.")
     ] = None,
+    process: Annotated[
+        str | None,
+        typer.Option(metavar="NAME", help="fbm or liouville. Unset: as the data say, or fbm."),
+    ] = None,
+    sigma: Annotated[
+        str, typer.Option(metavar="S|fit", help="The paths are S times the process; fit finds S.")
+    ] = "1",
+    relative: Annotated[
+        bool, typer.Option("--relative", help="Measure each path from its first point.")
+    ] = False,
     against: Annotated[
         str | None, typer.Option(help="method (for dfbm's data) or process (for the rest).")
     ] = None,
@@ -44,7 +61,10 @@ def verify(
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
-    """Test whether paths follow their law."""
+    """Test whether paths follow their law.
+
+    Exit status: 0 passed; 1 failed; 2 bad input; 3 the data are too coarse to judge.
+    """
     import dfbm
     from dfbm.analysis.readers import read_times
 
@@ -56,6 +76,9 @@ def verify(
         report = dfbm.verify(
             source,
             hurst=claimed,
+            process=process,
+            sigma=_sigma(sigma),
+            relative=relative,
             against=against,
             alpha=alpha,
             all_times=all_times,
@@ -69,4 +92,4 @@ def verify(
     if plot is not None:
         save_report_figure(report, plot)
     if not report.passed:
-        raise typer.Exit(1)
+        raise typer.Exit(1 if report.outcome == "failed" else 3)

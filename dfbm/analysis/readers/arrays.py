@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from dfbm.analysis.readers.formats import blame, decoding, map_npy
 from dfbm.analysis.readers.labels import even_grid, is_counter, is_time_name
+from dfbm.analysis.readers.recording import head_rows
 from dfbm.analysis.readers.source import Source, chunks_for, float_type, lazily, unique_name
 
 # Reads a part of a stored variable, given one slice for each of its axes.
@@ -20,7 +21,6 @@ Slicer = Callable[[tuple[slice, ...]], NDArray[Any]]
 _HURST = ("h", "hurst")
 _STEPS = ("step", "steps", "timestep", "time_step")
 _SAMPLES = ("sample", "path", "realization", "realisation", "member", "run", "trajectory")
-_PEEK = 64  # paths that are looked at to see whether they start at 0
 
 
 def select(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
@@ -57,20 +57,21 @@ def open_array(array: xr.DataArray, transpose: bool, slicer: Slicer | None = Non
         shape = (*shape[:-1], 1, shape[-1])
     dtype = float_type(array.dtype)
     chunks = chunks_for(shape, dtype)
+    rows = min(head_rows(shape[-1]), chunks[-2][0])
     if slicer is not None:
         read = partial(_read, slicer, order, sample is not None)
         values = lazily(read, shape, dtype)
-        first = read(0, min(_PEEK, chunks[-2][0]))[..., 0]
+        head = read(0, rows)
     else:
         data = array.data.transpose(order)
         data = data[..., None, :] if sample is None else data
-        first = np.asarray(data[..., :_PEEK, 0])
+        head = np.asarray(data[..., :rows, :])
         values = data.rechunk(chunks) if isinstance(data, da.Array) else _views(data, chunks)
     named = [name for name in array.coords if str(name).lower() in _HURST]
     hursts = [array[name].values for name in named if set(array[name].dims) == {hurst} - {None}]
     return Source(
         values.astype(dtype),
-        starts_at_zero=not first.any(),
+        head=head.astype(dtype),
         times=_times(array, time),
         hurst=hursts[0] if hursts else None,
         attrs=array.attrs,

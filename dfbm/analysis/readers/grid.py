@@ -4,23 +4,30 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.special import stdtr
 
-from dfbm.analysis.readers.labels import is_increasing
+from dfbm.analysis.readers.labels import even_grid, is_increasing, is_whole, printed_even_grid
+from dfbm.analysis.readers.recording import Recording
+from dfbm.analysis.readers.rounding import Floats, rounding_of
 from dfbm.analysis.readers.source import Source
 
+_MANY = 16  # times that are not likely to be a list written by hand
 
-def checked(times: ArrayLike, what: str) -> NDArray[np.float64]:
+
+def checked(times: ArrayLike, what: str) -> Floats:
     """Return valid times as float64."""
     array: NDArray[Any] = np.asarray(times)
     if array.ndim != 1 or not array.size or array.dtype.kind not in "fiu":
         raise ValueError(f"{what} must be a one-dimensional array of numbers")
     array = array.astype(np.float64)
-    if not is_increasing(array):
+    if is_increasing(array):
+        return array
+    if (even := printed_even_grid(array)) is None:  # rounding may have made neighbours equal
         raise ValueError(f"{what} must be finite, >= 0 and strictly increasing")
-    return array
+    return even
 
 
-def last_time(times: NDArray[np.float64] | None, horizon: float | None) -> float | None:
+def last_time(times: Floats | None, horizon: float | None) -> float | None:
     """Return the last time according to the options, which must agree."""
     if horizon is not None and not 0 < horizon < np.inf:
         raise ValueError(f"horizon must be a finite number > 0, got {horizon}")
@@ -34,33 +41,64 @@ def last_time(times: NDArray[np.float64] | None, horizon: float | None) -> float
 
 
 def grid_for(
-    source: Source, times: NDArray[np.float64] | None, horizon: float | None, increments: bool
-) -> NDArray[np.float64]:
-    """Return one time for each value of a path."""
+    source: Source,
+    recordings: list[Recording],
+    times: Floats | None,
+    horizon: float | None,
+    relative: bool,
+) -> tuple[Floats, Floats | None]:
+    """Return one time for each value of a path, and how far rounding may have moved each."""
     samples, count = source.values.shape[-2:]
-    if times is None:
-        times = _own_times(source, horizon)
-    if times is None:
-        steps = count - source.starts_at_zero
-        if not steps:
-            raise ValueError("each path is a single 0; if paths run the other way, see --transpose")
-        times = np.linspace(0, horizon or 1.0, steps + 1)
+    increments = recordings[0].summed
+    from_zero = (relative and not increments) or all(each.starts_at_zero for each in recordings)
+    own = times is None
+    if times is None and (times := _own_times(source)) is None:
+        if not (steps := count - from_zero):
+            single = "a single value" if relative else "a single 0"
+            raise ValueError(f"each path is {single}; if paths run the other way, see --transpose")
+        return np.linspace(0, horizon or 1.0, steps + 1)[-count:], None
     if len(times) == count + 1 and times[0] == 0:
-        return times[1:]
-    if len(times) == count - 1 and times[0] > 0 and source.starts_at_zero:
-        return np.append(0.0, times)
-    if len(times) != count:
+        times = times[1:]
+    elif len(times) == count - 1 and times[0] > 0 and from_zero:
+        times = np.append(0.0, times)
+    elif len(times) != count:
         hint = "; they fit the other axis: see --transpose" if abs(len(times) - samples) < 2 else ""
         raise ValueError(f"there are {len(times)} times, but each path has {count} values{hint}")
-    if increments and times[0] == 0 and not source.starts_at_zero:
+    if increments and times[0] == 0 and not from_zero:
         raise ValueError("the first increment ends at t = 0; give --times with each step's end")
-    return times
+    errors = None
+    if "dfbm_version" not in source.attrs:
+        times, errors = unrounded(times, recordings[0], printed=own and source.printed)
+    factor = horizon / times[-1] if own and horizon and times[-1] else 1.0
+    return times * factor, None if errors is None else errors * factor
 
 
-def _own_times(source: Source, horizon: float | None) -> NDArray[np.float64] | None:
+def _own_times(source: Source) -> Floats | None:
     if source.times is None:
         return None
     if source.times.dtype.kind not in "fiu":
         raise ValueError("the time coordinate holds dates, durations or text; give --times")
-    times = checked(source.times, "the data's own times")
-    return times if horizon is None or not times[-1] else times * (horizon / times[-1])
+    return checked(source.times, "the data's own times")
+
+
+def unrounded(times: Floats, recording: Recording, printed: bool) -> tuple[Floats, Floats | None]:
+    """Restore even times that were rounded. Of uneven ones, say how far off each may be."""
+    if even_grid(times, 0.0) is not None or len(times) < 2:
+        return times, None
+    whole, many = is_whole(times), len(times) >= _MANY
+    if (many or (printed and not whole)) and (even := printed_even_grid(times)) is not None:
+        return times if _steps_follow(times, recording) else even, None
+    rounding = rounding_of(times[times > 0])
+    if whole or not (rounding.digits or rounding.decimals):
+        return times, None
+    errors = np.where(times > 0, rounding.steps(times) / 2, 0.0)
+    # A short list of round numbers means just those numbers.
+    return times, errors if many or np.median(np.diff(times) / errors[1:]) > 200 else None
+
+
+def _steps_follow(times: Floats, recording: Recording) -> bool:
+    """Whether the paths step further where these times do, and so were drawn at just these."""
+    with np.errstate(all="ignore"):
+        squares = np.square(np.diff(recording.paths)).sum(axis=0)
+        r = np.corrcoef(np.diff(times), squares)[0, 1]
+        return bool(stdtr(len(times) - 3, -r * np.sqrt((len(times) - 3) / (1 - r * r))) < 1e-6)

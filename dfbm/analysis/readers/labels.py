@@ -1,10 +1,11 @@
 """Recognise times and indices, by their names and by their values."""
 
 import re
-from decimal import Decimal
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
+
+from dfbm.analysis.readers.rounding import rounding_of
 
 _TIME = re.compile(r"(?:t|times?|zeit|temps|tiempo)(?:\s*[(\[].*|[_ /](?:s|sec|years?))?", re.I)
 _INDEX = re.compile(r"|unnamed: \d+|\.\.\.\d+|index|idx|id|.+[_ ]id|row|steps?", re.I)
@@ -35,32 +36,32 @@ def is_counter(values: NDArray[np.float64]) -> bool:
     return values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values)))
 
 
-def printed_step(values: NDArray[np.float64], peak: float) -> float:
-    """Find the step to which `values` were rounded, as it applies to a value of size `peak`."""
-    values = values[np.isfinite(values) & (values != 0)]
-    if not values.size:
-        return 0.0
-    printed = [Decimal(repr(x)).normalize() for x in values[:: 1 + values.size // 4000].tolist()]
-    digits = [len(number.as_tuple().digits) for number in printed]
-    places = [number.adjusted() + 1 - count for number, count in zip(printed, digits, strict=True)]
-    place = min(places)
-    # With fixed decimals nine values in ten reach the last place; with a fixed count of
-    # significant digits only the smallest do.
-    most = max(digits)
-    if places.count(place) < len(places) / 2 <= sum(count >= most - 1 for count in digits):
-        place = max(place, Decimal(repr(float(peak))).adjusted() + 1 - most)
-    return float(f"1e{place}")
-
-
-def even_grid(times: NDArray[np.float64], step: float) -> NDArray[np.float64] | None:
-    """Return the evenly spaced times that round to `times`, if rounding to `step` is slight."""
-    count = len(times)
-    if count < 3 or not is_increasing(times):
+def printed_even_grid(times: NDArray[np.float64]) -> NDArray[np.float64] | None:
+    """Return the evenly spaced times that give `times` when printed to as many digits."""
+    if not _never_fall(times):
         return None
-    slack = 4 * np.spacing(times[-1])
-    if (times[-1] - times[0]) / (count - 1) >= 5 * step:
-        slack += step / 2
-    for grid in np.linspace(0, times[-1], count + 1)[1:], np.linspace(times[0], times[-1], count):
-        if np.abs(grid - times).max() <= slack:
-            return grid
-    return None
+    rounding = rounding_of(times[times > 0], lattices=False)
+    return even_grid(times, np.where(times > 0, rounding.steps(times), 0.0))
+
+
+def _never_fall(times: NDArray[np.float64]) -> bool:
+    return bool(0 <= times[0] < times[-1] < np.inf and (np.diff(times) >= 0).all())
+
+
+def even_grid(times: NDArray[np.float64], steps: ArrayLike) -> NDArray[np.float64] | None:
+    """Return the evenly spaced times that round to `times`, unless they may fit by chance."""
+    count = len(times)
+    if count < 3 or not _never_fall(times):
+        return None
+    slack = np.full(count, 4 * np.spacing(times[-1]))
+    widths = (times[-1] - times[0]) / (count - 1) / np.maximum(steps, slack)
+    # Times that all occur equally often are those of several paths, not rounded ones.
+    repeats = count >= 16 and np.ptp(np.unique(times, return_counts=True)[1]) > 0
+    if widths.min() >= 5 or np.log(np.maximum(widths[1:-1], 1)).sum() > 7 or repeats:
+        slack += np.asarray(steps) / 2
+    grids = [np.linspace(0, times[-1], count + 1)[1:], np.linspace(times[0], times[-1], count)]
+    # The last time may have been rounded too, and then each time bounds the true spacing.
+    for index in np.arange(count), np.arange(1, count + 1):
+        low, high = ((times + sign * slack)[1:] / index[1:] for sign in (-1, 1))
+        grids.append(index * (low.max() + high.min()) / 2)
+    return next((grid for grid in grids if (np.abs(grid - times) <= slack).all()), None)

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 from dfbm.analysis.readers.arrays import open_array, open_netcdf, open_npy, select
 from dfbm.analysis.readers.formats import blame, format_of, locate
 from dfbm.analysis.readers.grid import checked, grid_for, last_time
+from dfbm.analysis.readers.recording import Provenance, recordings_of
 from dfbm.analysis.readers.source import Source, float_type
 from dfbm.analysis.readers.text import open_text
 from dfbm.analysis.readers.zarrs import open_zarr
@@ -27,6 +28,7 @@ def open_paths(
     increments: bool = False,
     transpose: bool = False,
     variable: str | None = None,
+    relative: bool = False,
 ) -> xr.DataArray:
     """Open paths from a file or an array, lazily.
 
@@ -45,14 +47,15 @@ def open_paths(
         Paths run down the columns. Not needed where names show which axis is time.
     variable : str, optional
         The variable that holds the paths, if there are several.
+    relative : bool
+        The first value of a path is its start, whatever it is. The values stay as they are.
 
     Returns
     -------
     xarray.DataArray
         Dimensions (sample, t) or (H, sample, t), chunked along `sample` only. It has the
-        source's attributes and two more: `rounding`, the step to which a text file's largest
-        values were printed (0 for other sources), and `times_assumed`, true if neither the
-        source nor the options said anything about time.
+        source's attributes, and `times_assumed`: true if neither the source nor the options
+        said anything about time. Its `encoding` holds its `provenance`.
 
     Raises
     ------
@@ -76,10 +79,12 @@ def open_paths(
         path = locate(source)
         with blame(source):
             found = _open_file(path, transpose, variable, end)
-            grid = grid_for(found, given, horizon, increments)
+            recordings = recordings_of(found.head, increments)
+            grid, errors = grid_for(found, recordings, given, horizon, relative)
     else:
         found = open_array(_labelled(source, variable), transpose)
-        grid = grid_for(found, given, horizon, increments)
+        recordings = recordings_of(found.head, increments)
+        grid, errors = grid_for(found, recordings, given, horizon, relative)
 
     values = found.values
     if increments:
@@ -88,13 +93,15 @@ def open_paths(
     if found.hurst is not None:
         coords["H"] = found.hurst
     assumed = end is None and found.times is None
-    return xr.DataArray(
+    paths = xr.DataArray(
         values,
         dims=("H", "sample", "t")[-values.ndim :],
         coords=coords,
         name="paths",
-        attrs=found.attrs | {"rounding": found.rounding, "times_assumed": assumed},
+        attrs=found.attrs | {"times_assumed": assumed},
     )
+    paths.encoding["provenance"] = Provenance(recordings, errors)
+    return paths
 
 
 def _open_file(path: Path, transpose: bool, variable: str | None, end: float | None) -> Source:

@@ -24,11 +24,11 @@ class Source:
     """Values with axes ([H,] sample, t), and whatever their file says about them."""
 
     values: da.Array
-    starts_at_zero: bool
+    head: NDArray[Any]  # the first few paths
     times: NDArray[Any] | None = None
     hurst: NDArray[Any] | None = None
     attrs: dict[Any, Any] = field(default_factory=dict)
-    rounding: float = 0.0
+    printed: bool = False  # it is text
 
 
 def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:

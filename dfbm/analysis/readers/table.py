@@ -72,7 +72,6 @@ class Scan(NamedTuple):
     headers: list[list[str]]  # each has a name for every column of the table
     first_label: str  # the word that starts the first row, if any
     first_line: int
-    peaks: NDArray[np.float64]  # the largest finite magnitude in each column
 
 
 def scan(path: Path) -> Scan:
@@ -95,10 +94,9 @@ def scan(path: Path) -> Scan:
         for _ in range(first_line - 1):
             file.readline()
         marks, count = [], 0
-        peaks = np.zeros(len(first[numeric]))
         last = first_line - 1
         while True:
-            mark, batch = _Mark(count, last, file.tell()), []
+            mark = _Mark(count, last, file.tell())
             for last, text in islice(_rows(file, mark.line), 1 + _BATCH_CELLS // len(first)):
                 cells = dialect.split(text)
                 if len(cells) != len(first):
@@ -106,16 +104,14 @@ def scan(path: Path) -> Scan:
                         f"line {last} has {len(cells)} cells, but line {first_line} has "
                         f"{len(first)}; look for an empty cell, a stray separator or a footer"
                     )
-                batch.append(dialect.numbers(cells[numeric], last, labels))
-            if not batch:
+                dialect.numbers(cells[numeric], last, labels)  # only to check them
+                count += 1
+            if count == mark.row:
                 break
-            sizes = np.abs(batch)
-            peaks = np.maximum(peaks, sizes.max(axis=0, where=np.isfinite(sizes), initial=0))
             marks.append(mark)
-            count += len(batch)
-    table = Table(path, encoding, dialect, labels, marks, (count, len(peaks)))
+    table = Table(path, encoding, dialect, labels, marks, (count, len(first[numeric])))
     names = [header[numeric] for header in headers]
-    return Scan(table, names, first[0] if labels else "", first_line, peaks)
+    return Scan(table, names, first[0] if labels else "", first_line)
 
 
 def _open(path: Path, encoding: str) -> TextIO:

@@ -9,13 +9,12 @@ from numpy.typing import NDArray
 
 from dfbm.analysis.readers.formats import blame
 from dfbm.analysis.readers.labels import (
-    even_grid,
     is_counter,
     is_increasing,
     is_index_name,
     is_time_name,
     is_whole,
-    printed_step,
+    printed_even_grid,
 )
 from dfbm.analysis.readers.source import Source, lazily
 from dfbm.analysis.readers.table import Scan, Table, scan
@@ -69,9 +68,7 @@ def _along_rows(found: Scan, top: Floats, columns: NDArray[np.intp], end: float 
             times, skip = top[0], 1
     read = partial(_read_rows, table, skip, columns)
     values = lazily(read, (table.shape[0] - skip, len(columns)), top.dtype)
-    peak = _peak(found, columns, top, skip)
-    rounding = printed_step(top[skip:], peak)
-    return Source(values, not top[skip:, 0].any(), _unrounded(times), rounding=rounding)
+    return Source(values, top[skip:], times, printed=True)
 
 
 def _down_columns(
@@ -97,8 +94,7 @@ def _down_columns(
             )
     read = partial(_read_columns, table, skip, columns)
     values = lazily(read, (len(columns), count - skip), left.dtype)
-    rounding = printed_step(left, _peak(found, columns, top[:, columns], skip))
-    return Source(values, not left[:, 0].any(), _unrounded(times), rounding=rounding)
+    return Source(values, left, times, printed=True)
 
 
 def _time_column(found: Scan, top: Floats) -> int | None:
@@ -114,7 +110,7 @@ def _time_column(found: Scan, top: Floats) -> int | None:
             beside = _header_times(found, np.arange(1, len(names)))
             if beside is not None:
                 return None  # 't' heads a row of times, above an index
-        if not is_increasing(column):
+        if not is_increasing(column) and printed_even_grid(column) is None:
             raise ValueError(
                 f"the times in column {names[named[0]]!r} must be >= 0 and increase; "
                 "if each row holds one value of one path, pivot to one column per path"
@@ -157,16 +153,15 @@ def _is_even_clock(values: Floats) -> bool:
     """Whether the first values of all paths are so evenly spaced that they must be times."""
     if len(values) < 4 or not is_increasing(values) or is_counter(values):
         return False
-    return even_grid(values, printed_step(values, values[-1])) is not None
+    return printed_even_grid(values) is not None
 
 
 def _are_times(first: Floats, others: Floats, end: float | None, where: str, fix: str) -> bool:
     """Decide whether the first of some unnamed paths is really their times."""
     if not is_increasing(first) or np.count_nonzero(first) < 2:
         return False
-    step = printed_step(first, first[-1])
-    if even_grid(first, step) is not None:
-        return not any(even_grid(np.abs(other), step) is not None for other in others)
+    if printed_even_grid(first) is not None:
+        return not any(printed_even_grid(np.abs(other)) is not None for other in others)
     if end is not None and np.isclose(first[-1], end, rtol=1e-4, atol=0):
         return True
     # A short or smooth path may well rise all the way, but then so do others, and it does not
@@ -178,21 +173,6 @@ def _are_times(first: Floats, others: Floats, end: float | None, where: str, fix
         f"{where} only increases, so it may be times or a path; "
         f"if it is times, {fix}; if it is a path, give --horizon or --times"
     )
-
-
-def _peak(found: Scan, columns: NDArray[np.intp], top: Floats, skip: int) -> float:
-    """Find the largest value, leaving out any that belongs to a header of numbers."""
-    peaks = found.peaks[columns]
-    if skip:
-        peaks = np.append(peaks[peaks != np.abs(top[0])], np.abs(top[1:]))
-    return float(peaks.max(where=np.isfinite(peaks), initial=0))
-
-
-def _unrounded(times: Floats | None) -> Floats | None:
-    if times is None or not is_increasing(times) or is_whole(times):
-        return times
-    grid = even_grid(times, printed_step(times, times[-1]))
-    return times if grid is None else grid
 
 
 def _read_rows(table: Table, skip: int, columns: NDArray[np.intp], start: int, stop: int) -> Floats:

@@ -62,7 +62,7 @@ def test_files_open_in_chunks_that_any_worker_can_read(name, transpose, monkeypa
     paths = pickle.loads(sent)
     assert (paths.dims, paths.chunks) == (("sample", "t"), ((4, 4, 2), (5,)))
     assert list(paths.coords) == ["t"]
-    assert paths.attrs == {"rounding": 0.0, "times_assumed": True}
+    assert paths.attrs == {"times_assumed": True}
     np.testing.assert_array_equal(paths.values, PATHS, strict=True)
     np.testing.assert_array_equal(paths.t.values, UNIT, strict=True)
 
@@ -73,7 +73,7 @@ def test_labels_give_the_axes_the_times_and_the_attributes(name):
     paths = open_paths(name)
     np.testing.assert_array_equal(paths, PATHS)
     np.testing.assert_array_equal(paths.t, TIMES)
-    assert paths.attrs == {"tool": "other", "units": "m", "rounding": 0, "times_assumed": False}
+    assert paths.attrs == {"tool": "other", "units": "m", "times_assumed": False}
 
 
 @pytest.mark.parametrize("name", NAMED)

@@ -22,6 +22,10 @@ def rows(values=PATHS, separator=",", fmt="%.4f", **options):
     return text.getvalue()
 
 
+def rounding(paths):
+    return str(paths.encoding["provenance"].recordings[0].rounding)
+
+
 def named(names, separator=","):
     return separator.join(map(str, names)) + "\n"
 
@@ -100,7 +104,8 @@ def test_every_spelling_gives_the_clean_result(read, content):
     paths = read(content)
     np.testing.assert_array_equal(paths, PATHS)
     np.testing.assert_array_equal(paths.t, UNIT)
-    assert paths.attrs == {"rounding": 1e-4, "times_assumed": True}
+    assert paths.attrs == {"times_assumed": True}
+    assert rounding(paths) == "4 decimals"
 
 
 @pytest.mark.parametrize(("content", "times", "transpose"), WITH_TIMES.values(), ids=WITH_TIMES)
@@ -108,7 +113,8 @@ def test_own_times_are_used(read, content, times, transpose):
     paths = read(content, transpose=transpose)
     np.testing.assert_array_equal(paths, PATHS)
     np.testing.assert_array_equal(paths.t, times)
-    assert paths.attrs == {"rounding": 1e-4, "times_assumed": False}
+    assert paths.attrs == {"times_assumed": False}
+    assert rounding(paths) == "4 decimals"
 
 
 @pytest.mark.parametrize("header", [True, False])
@@ -218,12 +224,19 @@ def test_coarse_uneven_times_are_kept(read):
 
 
 @pytest.mark.parametrize(
-    ("fmt", "step"), [("%.2f", 1e-2), ("%.6f", 1e-6), ("%.5g", 1e-3), ("%.3e", 1e-2), ("%d", 1)]
+    ("fmt", "words"),
+    [
+        ("%.2f", "2 decimals"),
+        ("%.6f", "6 decimals"),
+        ("%.5g", "5 significant digits"),
+        ("%.3e", "4 significant digits"),
+        ("%d", "whole numbers"),
+    ],
 )
-def test_rounding_is_the_step_at_the_largest_values(read, fmt, step):
+def test_the_rounding_is_that_of_the_format(read, fmt, words):
     values = np.random.default_rng(3).normal(size=(400, 20))
     values[-1, -1] = 37.123456
-    assert read(rows(values, fmt=fmt), horizon=1).attrs["rounding"] == step
+    assert rounding(read(rows(values, fmt=fmt), horizon=1)) == words
 
 
 @pytest.mark.parametrize("transpose", [True, False])
@@ -239,7 +252,7 @@ def test_large_files_are_read_in_parts(read, monkeypatch, transpose, encoding):
 
 
 def test_a_few_short_values_do_not_make_the_rounding_coarse(read):
-    assert read("0.1234,-1.2345,0.75\n1234.5,2,0.1\n0.25,0.1,-0.3\n").attrs["rounding"] == 1e-4
+    assert rounding(read("0.1234,-1.2345,0.75\n1234.5,2,0.1\n0.25,0.1,-0.3\n")) == "4 decimals"
 
 
 def test_a_column_of_zeros_without_a_name_is_not_an_index(read):
