@@ -155,20 +155,17 @@ def _lattice_walk(e: Evidence, failed: dict[str, Check]) -> str | None:
     return None
 
 
-def _discretised(e: Evidence) -> str | None:
-    """An error that changes with the lag, as a scheme on a grid makes near the kernel's pole."""
-    if len(e.spans) < len(LAGS) or not e.variances[-1]:
+def _by_lag(e: Evidence) -> tuple[str, bool] | None:
+    """The errors of the increments, if they depend on the lag; and whether they soon fade."""
+    if len(e.spans) < len(LAGS):
         return None
-    count, ratios = e.sums.count, [_step_ratio(e, index) for index in range(len(LAGS))]
-    if not all(0 < ratio < np.inf for ratio in ratios):
+    errors = np.array([_step_ratio(e, index) - 1 for index in range(len(LAGS))])
+    noise = np.sqrt(2 * np.array(LAGS) / e.sums.count / len(e.times))
+    if not np.isfinite(errors).all() or np.ptp(errors) < 3 * noise[-1]:
         return None
-    if np.ptp(np.log(ratios)) < 5 * math.sqrt(2 * LAGS[-1] / count / len(e.times)):
-        return None
-    errors = [("+" if ratio > 1 else "−") + percent(abs(ratio - 1)) for ratio in ratios]
-    return (
-        f"the variance of increments over 1, 2, 4 and 8 steps is off by {', '.join(errors)}: "
-        "an error that depends on the lag, as a hybrid scheme or a Riemann sum has"
-    )
+    shown = ", ".join(("+" if error > 0 else "-") + percent(abs(error)) for error in errors)
+    fades = bool((np.abs(errors[2:]) < abs(errors[0]) / 4 + 2 * noise[2:]).all())
+    return f"the variance of increments over 1, 2, 4 and 8 steps is off by {shown}", fades
 
 
 def diagnose(
@@ -211,19 +208,29 @@ def _wrong_law(
         return cause
     if not claim.truncated and (cause := _other_process(e, claim, hurst, sigma)):
         return cause
+    profile, fades = _by_lag(e) or (None, False)
+    if fades and not claim.truncated:
+        return f"the error is in the shortest steps, as with a hybrid scheme: {profile}"
     if estimate and abs(estimate.hurst - hurst) > 5 * estimate.stderr + 1e-3:
         if estimate.hurst >= 1:
             return "the paths are smooth at the finest lags, as a truncated series is"
-        return f"the increments scale as for another H, about {estimate.hurst:.3f}"
+        cause = f"the increments scale as for another H, about {estimate.hurst:.3f}"
+        if profile and claim.process == "liouville":
+            cause += f"; or a scheme on the grid, such as a hybrid one, errs: {profile}"
+        return cause
     if (
         "mean" in failed
         and abs(failed["mean"].z or 0) > abs(failed.get("scale", failed["mean"]).z or 0) / 2
     ):
         return "the mean is not zero: there is a drift or an offset"
-    if "scale" in failed and (cause := _wrong_scale(e, claim, hurst, sigma)):
+    if (
+        "scale" in failed
+        and "roughness" not in failed
+        and (cause := _wrong_scale(e, claim, hurst, sigma))
+    ):
         return cause
     if "independence" in failed and "scale" not in failed:
         return "neighbouring samples are not independent"
     if "gaussianity" in failed and "scale" not in failed:
         return "the paths are not Gaussian"
-    return _discretised(e)
+    return profile

@@ -8,10 +8,9 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dfbm.analysis import scores
-from dfbm.analysis.hurst import HurstEstimate, estimate_from
 from dfbm.analysis.laws import Law, Scaled
 from dfbm.analysis.probes import LAGS, Probe
-from dfbm.analysis.resolution import WIDEST, Resolution, Slack
+from dfbm.analysis.resolution import Resolution, Slack
 from dfbm.analysis.sums import Sums
 from dfbm.sampling.description import Array
 
@@ -82,32 +81,14 @@ class Evidence:
         measured = self.sums.by_time[2 + index, :-lag] / self.sums.count
         return measured, *self.resolution.increments(self.variances, self.spans[index], lag)
 
-    def estimate(self, *, trusted: bool) -> HurstEstimate | None:
-        """H from the increments less their rounding; None if rounding is most of them.
-
-        Unless it is `trusted` that the values were rounded, the error covers that they were not.
-        """
-        squares, count, resolution = self.sums.by_time[2:].copy(), self.sums.count, self.resolution
-        if len(self.times) < 3 or not resolution.coarseness:
-            return estimate_from(squares, self.times, count)
-        with np.errstate(all="ignore"):
-            # The estimate rests on second differences, to which rounding adds three times as much.
-            bends = 4 * squares[0, :-1].mean() - squares[1, :-2].mean()
-            share = 3 * count * resolution.added(1).mean() / bends
-            hidden = squares[0, :-1].mean() * WIDEST**2 < count * resolution.rounding.step**2
-        if hidden or not 0 <= share < 0.5:
-            return None
-        for index, lag in enumerate(LAGS[: len(self.spans)]):
-            squares[index, :-lag] -= count * resolution.added(lag)
-        if (found := estimate_from(squares, self.times, count)) is None:
-            return None
-        doubt = max(resolution.doubt / 4, 0 if trusted else 1 / 2) * share
-        return found._replace(stderr=math.hypot(found.stderr / (1 - share), doubt))
-
-    def pooled(self, weights: Array | None = None) -> Slack:
+    def pooled(self, directions: Array | None = None) -> Slack:
         """The slack of the root mean square of all features, or of directions among them."""
-        shares = None if weights is None else np.square(weights).sum(axis=1)
-        return Slack(*(np.asarray(np.average(part, weights=shares)) for part in self.slack))
+        weights = None if directions is None else np.square(directions).sum(axis=1)
+        factor, *rest = (np.asarray(np.average(part, weights=weights)) for part in self.slack)
+        if directions is not None:  # rounding may be gathered in just these
+            share = np.sum(self.probe.added @ directions * directions) / directions.shape[1]
+            factor = factor + (self.resolution.doubt + abs(1 / self.gain - 1)) * share / 2
+        return Slack(factor, *rest)
 
     def fitted(self, level: float) -> tuple[Self, float]:
         """The same at the scale that fits best, and that scale relative to the law's.

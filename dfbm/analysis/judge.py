@@ -16,6 +16,7 @@ from dfbm.analysis.power import Change, neighbour, obstacle, power_of
 from dfbm.analysis.probes import Probe, design
 from dfbm.analysis.readers.recording import Recording
 from dfbm.analysis.report import Verdict
+from dfbm.analysis.reported_hurst import reported_hurst
 from dfbm.analysis.resolution import Resolution
 from dfbm.analysis.sums import Sums
 from dfbm.sampling.description import Array
@@ -96,16 +97,17 @@ class Judge:
             sigma *= scale
         checks, reason = self._checks(e)
         failed = not all(check.passed for check in checks)
-        estimate, bias = e.estimate(trusted=not failed), self._bias(sums.count)
+        reason = None if failed else obstacle(e, alpha, fitted) or reason
+        unlike = trial.claim.process != "fbm" and not trial.claim.truncated
+        estimate = reported_hurst(e, hurst if unlike else None, not (failed or reason))
+        bias = self._bias(sums.count)
         cause = power = None
         if failed:
             cause = diagnose(e, checks, trial.claim, hurst, sigma, estimate, self.recording)
             if bias and bias.dominates and not trial.claim.truncated:
                 cause = f"the bias of {trial.claim.attrs['method']}; method 'exact' has none"
-        elif not (reason := obstacle(e, alpha, fitted) or reason):
+        elif not reason:
             power = power_of(e, hurst, change, alpha, fitted)
-        else:
-            estimate = e.estimate(trusted=False)
         return Verdict(hurst, tuple(checks), estimate, bias, cause, sigma, power, reason), e
 
     def _checks(self, e: Evidence) -> tuple[list[Check], str | None]:

@@ -25,7 +25,7 @@ class Probe:
     columns: Indices  # a spread of times, and runs of neighbouring ones
     whitening: Array  # (column, feature): under the law, features are independent N(0, 1)
     slack: Slack  # of each feature
-    shares: Array  # the part of each feature's variance that rounding adds
+    added: Array  # the part of the features' covariance that rounding adds
     resolved: float  # the part of the columns that rounding does not hide
     radii: Array  # quantiles of a sample's squared features, summed
     chance: float  # ln of the most probability that any one recorded path can have
@@ -34,7 +34,11 @@ class Probe:
 
     @property
     def features(self) -> int:
-        return len(self.shares)
+        return len(self.added)
+
+    @property
+    def shares(self) -> Array:
+        return self.added.diagonal()
 
 
 def _columns(size: int, reach: int) -> Indices:
@@ -115,17 +119,18 @@ def design(
             break
     else:
         rows = _pivoted(covariance, loose, sizes, limit)
-    shares = np.sum(rows @ added * rows, axis=1)
-    doubts = resolution.doubt * shares + (resolution.shift * rows.sum(axis=1)) ** 2
+    added = rows @ added @ rows.T
+    doubts = resolution.doubt * added.diagonal() + (resolution.shift * rows.sum(axis=1)) ** 2
     doubts += aliasing(unknown, resolution.steps[used]).max(initial=0)
     grain = np.sqrt(6 * np.sum(rows @ resolution.covariance(used, worst=True) * rows, axis=1))
     slack = Slack(doubts / 2 + (np.abs(rows) @ sizes) ** 2, np.abs(rows) @ loose, grain)
     whitening = np.zeros((len(columns), len(rows)))
     whitening[kept] = rows.T
     # A feature takes no value more often than its density's peak times the width of a cell.
-    cells = np.maximum(grain / 2, _blur(rows, loose, sizes, 1.0)) + 1e-15
+    cells = np.maximum(0.6 * grain, _blur(rows, loose, sizes, 1.0)) + 1e-15
     chance = float(np.log(np.minimum(cells, 1.0)).sum())
-    run = math.ceil(math.log(samples**2 / (CHANCE_REPEAT * alpha)) / max(-chance, 0.5))
+    needed = math.log(samples**2 / (CHANCE_REPEAT * alpha))
+    run = math.ceil(needed / -chance) if chance < -0.25 else samples + 1
     resolved = len(rows) / max(1, int(np.count_nonzero(exact.diagonal())))
     radii = chdtri(max(1, len(rows)), 1 - RADIUS_LEVELS)
-    return Probe(columns, whitening, slack, shares, resolved, radii, chance, run, all_times)
+    return Probe(columns, whitening, slack, added, resolved, radii, chance, run, all_times)

@@ -106,8 +106,9 @@ class Resolution:
             unknown[2:] = _unknown_part(spans[1:-1], pairs, spans[2:])
             fine = unknown * WIDEST**2 >= steps**2
             loose += np.cumsum(np.where(fine, 0.0, steps * moving))
-            # The doubt also covers increments that were taken from rounded paths.
-            return cls(rounding, zeros, zeros, np.cumsum(own * fine), loose, 0.0, 2.0, coarseness)
+            carried = np.cumsum(steps**2 / 12 * fine)
+            # The doubt covers finer steps, and increments that were taken from rounded paths.
+            return cls(rounding, zeros, zeros, carried, loose, 0.0, 2.0, coarseness)
         carried = np.zeros(len(times))
         if relative and not (recording.same_start and len(recording.head) > 1):
             carried[1:] = own[0]
