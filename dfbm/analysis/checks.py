@@ -146,8 +146,10 @@ def _gaussianity(e: Evidence) -> Iterator[_Tests]:
         return
     count, (low, high) = e.sums.count, np.multiply(e.span, math.sqrt(e.gain))
     shift = e.resolution.shift * np.abs(e.probe.whitening.sum(axis=0))
-    shift += 2 * e.slack.offset + e.slack.grain / math.sqrt(2)
+    shift += 2 * e.slack.offset + np.where(e.probe.cells > 0, 0.0, e.slack.grain / math.sqrt(2))
     scales = np.array([low * np.maximum(1 - e.slack.factor, 1e-9), high * (1 + e.slack.factor)])
+    # Values that were spread evenly over their cells are nearly normal, and a little wider.
+    scales = np.sqrt(np.maximum(scales**2 + np.outer([-1 / 6, 1 / 4], e.probe.cells**2), 1e-18))
     least = ndtr((EDGES[:, None, None] - shift) / scales).min(axis=1).mean(axis=1)
     most = ndtr((EDGES[:, None, None] + shift) / scales).max(axis=1).mean(axis=1)
     z = scores.binomial(np.cumsum(e.sums.value_counts)[:-1], count * features, least, most)

@@ -1,6 +1,7 @@
 """Name the likely cause when a check fails. These are hints; only the checks decide."""
 
 import math
+from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
@@ -155,13 +156,14 @@ def _lattice_walk(e: Evidence, failed: dict[str, Check]) -> str | None:
     return None
 
 
-def _by_lag(e: Evidence) -> tuple[str, bool] | None:
+def _by_lag(e: Evidence, claim: Claim) -> tuple[str, bool] | None:
     """The errors of the increments, if they depend on the lag; and whether they soon fade."""
     if len(e.spans) < len(LAGS):
         return None
     errors = np.array([_step_ratio(e, index) - 1 for index in range(len(LAGS))])
     noise = np.sqrt(2 * np.array(LAGS) / e.sums.count / len(e.times))
-    if not np.isfinite(errors).all() or np.ptp(errors) < 3 * noise[-1]:
+    least = 1.5 if claim.process == "liouville" else 3  # its paths mostly come from schemes
+    if not np.isfinite(errors).all() or np.ptp(errors) < least * noise[-1]:
         return None
     shown = ", ".join(("+" if error > 0 else "-") + percent(abs(error)) for error in errors)
     fades = bool((np.abs(errors[2:]) < abs(errors[0]) / 4 + 2 * noise[2:]).all())
@@ -208,7 +210,7 @@ def _wrong_law(
         return cause
     if not claim.truncated and (cause := _other_process(e, claim, hurst, sigma)):
         return cause
-    profile, fades = _by_lag(e) or (None, False)
+    profile, fades = _by_lag(e, claim) or (None, False)
     if fades and not claim.truncated:
         return f"the error is in the shortest steps, as with a hybrid scheme: {profile}"
     if estimate and abs(estimate.hurst - hurst) > 5 * estimate.stderr + 1e-3:
@@ -218,16 +220,10 @@ def _wrong_law(
         if profile and claim.process == "liouville":
             cause += f"; or a scheme on the grid, such as a hybrid one, errs: {profile}"
         return cause
-    if (
-        "mean" in failed
-        and abs(failed["mean"].z or 0) > abs(failed.get("scale", failed["mean"]).z or 0) / 2
-    ):
+    worst = defaultdict(float, {name: abs(check.z or 0) for name, check in failed.items()})
+    if worst["mean"] > worst["scale"] / 2:
         return "the mean is not zero: there is a drift or an offset"
-    if (
-        "scale" in failed
-        and "roughness" not in failed
-        and (cause := _wrong_scale(e, claim, hurst, sigma))
-    ):
+    if worst["scale"] > 2 * worst["roughness"] and (cause := _wrong_scale(e, claim, hurst, sigma)):
         return cause
     if "independence" in failed and "scale" not in failed:
         return "neighbouring samples are not independent"

@@ -26,6 +26,7 @@ class Probe:
     whitening: Array  # (column, feature): under the law, features are independent N(0, 1)
     slack: Slack  # of each feature
     added: Array  # the part of the features' covariance that rounding adds
+    cells: Array  # the step between each feature's values given the earlier ones; 0 if unknown
     resolved: float  # the part of the columns that rounding does not hide
     radii: Array  # quantiles of a sample's squared features, summed
     chance: float  # ln of the most probability that any one recorded path can have
@@ -116,9 +117,12 @@ def design(
         added, loose = resolution.covariance(used), resolution.loose[used]
         covariance = exact[np.ix_(kept, kept)] + added
         if (rows := _innovations(covariance, loose, sizes, limit)) is not None:
+            fixed = not resolution.rounding.digits and resolution.coarseness > 0.01
+            cells = rows.diagonal() * resolution.rounding.step * fixed
             break
     else:
         rows = _pivoted(covariance, loose, sizes, limit)
+        cells = np.zeros(len(rows))
     added = rows @ added @ rows.T
     doubts = resolution.doubt * added.diagonal() + (resolution.shift * rows.sum(axis=1)) ** 2
     doubts += aliasing(unknown, resolution.steps[used]).max(initial=0)
@@ -127,10 +131,10 @@ def design(
     whitening = np.zeros((len(columns), len(rows)))
     whitening[kept] = rows.T
     # A feature takes no value more often than its density's peak times the width of a cell.
-    cells = np.maximum(0.6 * grain, _blur(rows, loose, sizes, 1.0)) + 1e-15
-    chance = float(np.log(np.minimum(cells, 1.0)).sum())
+    likeliest = np.maximum(0.6 * grain, _blur(rows, loose, sizes, 1.0)) + 1e-15
+    chance = float(np.log(np.minimum(likeliest, 1.0)).sum())
     needed = math.log(samples**2 / (CHANCE_REPEAT * alpha))
     run = math.ceil(needed / -chance) if chance < -0.25 else samples + 1
     resolved = len(rows) / max(1, int(np.count_nonzero(exact.diagonal())))
     radii = chdtri(max(1, len(rows)), 1 - RADIUS_LEVELS)
-    return Probe(columns, whitening, slack, added, resolved, radii, chance, run, all_times)
+    return Probe(columns, whitening, slack, added, cells, resolved, radii, chance, run, all_times)

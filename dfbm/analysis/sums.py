@@ -51,7 +51,7 @@ class Sums:
             setattr(self, name, mine.merge(value) if hasattr(mine, "merge") else mine + value)
         return self
 
-    def add(self, paths: NDArray[Any], probe: Probe) -> NDArray[np.float64]:
+    def add(self, paths: NDArray[Any], probe: Probe, seed: int) -> NDArray[np.float64]:
         """Take in some rows, and return their values at the probe's times."""
         from dfbm.analysis.accumulate import add_paths, count_values
 
@@ -63,7 +63,11 @@ class Sums:
         white = picked @ probe.whitening
         self.features += np.ones(len(white)) @ white
         self.feature_products += white.T @ white
-        count_values(white, self.value_counts)
+        if probe.cells.any():  # spread each value over its cell, or the counts would show the steps
+            spread = np.random.default_rng(seed).uniform(-0.5, 0.5, white.shape)
+            count_values(white + spread * probe.cells, self.value_counts)
+        else:
+            count_values(white, self.value_counts)
         radii = np.einsum("ij,ij->i", white, white)
         self.radius_counts += np.bincount(
             probe.radii.searchsorted(radii), minlength=len(probe.radii) + 1
@@ -136,7 +140,7 @@ class Measure:
                 first = np.flatnonzero((names[:-1] % 2 == 0) & (np.diff(names) == 1))
                 sums.unmirrored += int((rows[first] != -rows[first + 1]).any(axis=1).sum())
                 rows, names = rows[names % 2 == 0], names[names % 2 == 0]
-            picked = sums.add(rows, probe)
+            picked = sums.add(rows, probe, abs(int(labels[start])))
             hashes = _hashes(picked, probe.run)
             sums.repeats.merge(Repeats.of(hashes, names, self.samples, 0 if start else self.chunk))
             if probe.run > 1 and self.samples <= ROWS:

@@ -69,7 +69,9 @@ def rounding_of(values: NDArray[Any], *, lattices: bool = True) -> Rounding:
     accuracy, usual = 2.0**-23 if single else 1e-13, float(np.quantile(sizes, 0.9))
     step = _decimal_step(sizes, accuracy * np.maximum(sizes, usual))
     if lattices:
-        step = _lattice_step(values, 2 * accuracy * usual, step)
+        error = 2 * accuracy * usual
+        exact = _lattice_step(values, error, 1.5 * step, step)
+        step = exact or (step and _lattice_step(values, error + step / 2, 30 * step, step)) or step
     if digits := _significant(sizes, 10, 6 if single else 12, accuracy, step):
         return Rounding(step, digits)
     if single and (bits := _significant(sizes, 2, SINGLE, 0.0, step)):
@@ -104,15 +106,19 @@ def _significant(sizes: Floats, base: int, most: int, accuracy: float, step: flo
     return 0
 
 
-def _lattice_step(values: Floats, error: float, decimal: float) -> float:
-    """The greatest common divisor of the values' distances, as packed integers have one."""
+def _lattice_step(values: Floats, error: float, least: float, decimal: float) -> float:
+    """The greatest common divisor of the values' distances, as packed integers have one.
+
+    Each value may be off by `error`. It is 0 unless it is above `least`, and is not explained by
+    the `decimal` step.
+    """
     gaps = np.sort(np.diff(np.unique(values)))
     gaps = gaps[gaps > 4 * error]
     if len(gaps) < 2:
-        return decimal
+        return 0.0
     # The step is some part of the least gap, and the next few gaps rule out most such parts.
     steps = gaps[0] / np.arange(1, _PARTS + 1)
-    steps = steps[steps >= max(16 * error, 1.5 * decimal)]
+    steps = steps[steps >= max(16 * error, least)]
     for gap in gaps[1:8]:
         steps = steps[
             np.abs(gap - np.round(gap / steps) * steps) <= 2 * error * (1 + gap / gaps[0])
@@ -129,4 +135,4 @@ def _lattice_step(values: Floats, error: float, decimal: float) -> float:
         else:
             if count and np.log(step / np.maximum(2 * allowed[1:], decimal)).sum() > _EVIDENCE:
                 return float(f"{step:.12g}")
-    return decimal
+    return 0.0
