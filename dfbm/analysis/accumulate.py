@@ -77,13 +77,19 @@ def count_values(values: Any, counts: Any) -> None:
 
 @kernel((reads(uint64, 2).copy(layout="C"), int64, uint64[:, ::1]))
 def hash_runs(bits: Any, run: int, hashes: Any) -> None:
-    """Two 64-bit hashes of each run of consecutive rows."""
+    """Two hashes of each run of consecutive rows, which its negative shares; and its sign."""
+    magnitude = uint64(2**63 - 1)
     for i in range(len(hashes)):
-        first = second = uint64(0)
+        first = second = sign = uint64(0)
+        for word in bits[i : i + run].ravel():
+            if word & magnitude:
+                sign = word & ~magnitude
+                break
         for row in range(i, i + run):
             for word in bits[row]:
+                word = word ^ sign if word & magnitude else uint64(0)
                 word ^= word >> uint64(31)
                 first = first * uint64(0x9E3779B97F4A7C15) + word
                 second = (second ^ (second >> uint64(29))) * uint64(0x94D049BB133111EB) + word
         first = (first ^ (first >> uint64(32))) * uint64(0xBF58476D1CE4E5B9)
-        hashes[i, 0], hashes[i, 1] = first, second
+        hashes[i, 0], hashes[i, 1], hashes[i, 2] = first, second, sign

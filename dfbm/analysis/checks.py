@@ -1,4 +1,4 @@
-"""The verifier's tests. Each has an exact distribution under the law, at any number of samples.
+"""The verifier's tests. Each has a known distribution, or a bound, at any number of samples.
 
 A check is a family of tests. Its p-value is the smallest of theirs times their number, scaled up
 by its share of alpha, so by the union bound all checks together raise a false alarm with a
@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import chdtr, ndtr
 
-from dfbm.analysis import scores
+from dfbm.analysis import scores, second_differences
 from dfbm.analysis.evidence import Evidence
 from dfbm.analysis.probes import CHANCE_REPEAT, EDGES, LAGS
 from dfbm.analysis.readers.recording import NEGLIGIBLE
@@ -65,7 +65,7 @@ def strays(e: Evidence) -> Array:
     """Where the law has no variance, the root mean square that is not explained; elsewhere 0."""
     errors, random = e.resolution.bounds(e.sums.count), e.variances > 0
     if random.any():  # summing a path in floating point leaves a little
-        errors += e.resolution.loose.max() + 4 * NEGLIGIBLE * np.sqrt(e.variances[random][0])
+        errors += 4 * e.resolution.loose.max() + 4 * NEGLIGIBLE * np.sqrt(e.variances[random][0])
     found = np.sqrt(e.sums.by_time[1] / e.sums.count)
     return np.where(~random & (found > errors), found, 0.0)
 
@@ -133,12 +133,21 @@ def _covariance(e: Evidence) -> Iterator[_Tests]:
 
 def _increments(e: Evidence) -> Iterator[_Tests]:
     count = e.sums.count
-    for index, lag in enumerate(LAGS[: len(e.spans)]):
-        measured, expected, slack = e.increments(index)
-        factor = slack.factor + 2 * e.law.precision * e.variances[lag:] / expected
-        factor += e.timing(slice(None, -lag), slice(lag, None))
-        z = _variances(e, measured / expected, count, factor, slack.reach(count))
+    for lag, (measured, expected, slack) in zip(LAGS, e.increments, strict=False):
+        z = _variances(e, measured / expected, count, slack.factor, slack.reach(count))
         yield _Tests(z, lambda i, lag=lag: f"at lag {lag} from t = {e.times[i]:.6g}")
+
+
+def _curvature(e: Evidence) -> Iterator[_Tests]:
+    found = second_differences.pooled(e)
+    for lag, ratio, dof, doubt, _ in found:
+        z = _variances(e, [ratio], dof, 1 - math.sqrt(1 - doubt), 0.0)
+        yield _Tests(z, lambda _, lag=lag: f"in second differences at lag {lag}, over all times")
+    if len(found) == 2 and e.span != (1, 1):  # a fitted scale is known less well than these
+        unscaled = max(abs(end**-2 - 1) for end in e.span)  # rounding does not grow with it
+        doubts = [each.doubt + unscaled * abs(each.share) for each in found]
+        score = scores.disagreement([f.ratio for f in found], [f.dof for f in found], doubts)
+        yield _Tests(np.array([score, 0]), lambda _: "between second differences at lags 1 and 4")
 
 
 def _gaussianity(e: Evidence) -> Iterator[_Tests]:
@@ -180,7 +189,8 @@ SHARES = {
     "scale": 0.2,
     "roughness": 0.1,
     "covariance": 0.15,
-    "increments": 0.1,
+    "increments": 0.07,
+    "curvature": 0.03,
     "gaussianity": 0.15,
     "independence": 0.05 - CHANCE_REPEAT,
 }
@@ -191,6 +201,7 @@ _FAMILIES: dict[str, Callable[[Evidence], Iterator[_Tests]]] = {
     "roughness": _roughness,
     "covariance": _covariance,
     "increments": _increments,
+    "curvature": _curvature,
     "gaussianity": _gaussianity,
     "independence": _independence,
 }
@@ -202,10 +213,9 @@ def _certain(name: str, fault: str | None) -> Check:
 
 def _repeat(e: Evidence, alpha: float) -> str | None:
     level = CHANCE_REPEAT * alpha / 2  # the other half is for runs of samples
-    pair = e.sums.repeats.first_pair() or e.sums.singles.beyond_chance(e.probe.chance, level)
-    if not pair:
-        return None
-    return f"sample {pair[1]} repeats " + ("itself" if pair[0] == pair[1] else f"sample {pair[0]}")
+    pair = e.sums.repeats.first_pair()
+    pair = pair or e.sums.singles.beyond_chance(e.sums.count, e.probe.chance, level)
+    return str(pair) if pair else None
 
 
 def run_checks(e: Evidence, alpha: float, laws: int, *, fitted: bool) -> list[Check]:

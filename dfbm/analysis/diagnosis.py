@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dfbm.analysis.bias import percent
-from dfbm.analysis.checks import Check, strays
+from dfbm.analysis.checks import SHARES, Check, run_checks, strays
 from dfbm.analysis.claim import Claim
 from dfbm.analysis.evidence import Evidence
 from dfbm.analysis.hurst import HurstEstimate
@@ -30,14 +30,20 @@ def _step_ratio(e: Evidence, index: int = 0) -> float:
     """The increments' variance over the expected, on average."""
     if not e.spans:
         return float(e.sums.by_time[1, 0] / e.sums.count / max(e.variances[0], 1e-300))
-    measured, expected, _ = e.increments(index)
+    measured, expected, _ = e.increments[index]
     return float(np.mean(measured / expected))
 
 
-def _summed_twice(e: Evidence, hurst: float, estimate: HurstEstimate | None) -> str | None:
-    growth = _growth(e, np.divide(*e.increments(0)[:2]), e.times[1:]) if e.spans else None
+def _summed_twice(
+    e: Evidence, hurst: float, estimate: HurstEstimate | None, recording: Recording
+) -> str | None:
+    if not e.spans:
+        return None
+    growth = _growth(e, np.divide(*e.increments[0][:2]), e.times[1:])
     smooth = estimate is not None and estimate.hurst - 2 * estimate.stderr > 1
-    if smooth or (growth and growth[0] > hurst / 2 + 3 * growth[1]):
+    # Values that are far too large for steps, while their differences are not.
+    far = np.square(recording.head).mean() > 30 * np.square(np.diff(recording.head)).mean()
+    if smooth or far or (growth and growth[0] > hurst / 2 + 3 * growth[1]):
         return "these are paths already, not increments: omit --increments"
     return None
 
@@ -54,12 +60,14 @@ def _misread(e: Evidence, hurst: float, estimate: HurstEstimate | None) -> str |
     size = np.trace(e.sums.feature_products) / e.sums.count
     if e.sums.pairs and size > 0 and e.sums.pair_squares / e.sums.pairs / size > 1.15:
         return "the table looks transposed, with paths down the columns: try --transpose"
-    if e.times[0] == 0 and variances[0] == 0:
-        return None
+    if e.times[0] == 0 and variances[0] == 0 and abs(growth[0]) > min(3 * growth[1], hurst / 4):
+        return None  # they do start at 0, and may be paths of a smaller H
     return "the data look like increments rather than paths: try --increments"
 
 
-def _wrong_start(e: Evidence, hurst: float, estimate: HurstEstimate | None) -> str | None:
+def _wrong_start(
+    e: Evidence, hurst: float, estimate: HurstEstimate | None, fitted: bool
+) -> str | None:
     """Steps that suit the law, from a first value that does not."""
     if not e.spans or not 0 < (ratio := _step_ratio(e)) < np.inf:
         return None
@@ -76,7 +84,7 @@ def _wrong_start(e: Evidence, hurst: float, estimate: HurstEstimate | None) -> s
         return None
     late = e.times[0] > 0 and first == 0
     fault = f"start at t = {e.times[0]:g}, not at t = 0" if late else "do not start at 0"
-    scaled = abs(math.log(ratio)) > 0.05 + noise / math.sqrt(len(e.times))
+    scaled = not fitted and abs(math.log(ratio)) > 0.05 + noise / math.sqrt(len(e.times))
     return f"the paths {fault}: try --relative" + " --sigma fit" * scaled
 
 
@@ -126,10 +134,10 @@ def _kernel(process: str, hurst: float, sigma: float, noise: float) -> str:
 
 def _wrong_scale(e: Evidence, claim: Claim, hurst: float, sigma: float) -> str | None:
     ratio, count = _step_ratio(e), e.sums.count
-    if not 0 < ratio < np.inf or not e.variances[-1]:
-        return None
-    at_end = e.sums.by_time[1, -1] / count / e.variances[-1]
-    if abs(at_end / ratio - 1) > 0.01 + 5 * math.sqrt(2 / count) + 12 / count:
+    if e.spans:  # what rounding adds does not grow with the scale
+        measured, expected, _ = e.increments[0]
+        ratio = float(np.mean((measured - expected) / np.maximum(e.spans[0], 1e-300))) + 1
+    if not 0 < ratio < np.inf:
         return None
     with np.errstate(over="ignore"):
         horizon = e.times[-1] * np.float64(ratio) ** (0.5 / hurst)
@@ -178,6 +186,7 @@ def diagnose(
     sigma: float,
     estimate: HurstEstimate | None,
     recording: Recording | None,
+    alpha: float,
 ) -> str | None:
     failed = {check.name: check for check in checks if not check.passed}
     if "finite" in failed:
@@ -188,14 +197,18 @@ def diagnose(
         estimate = None
     with np.errstate(all="ignore"):
         summed = recording is not None and recording.summed
-        start = None if claim.origin is not None or summed else _wrong_start(e, hurst, estimate)
-        if summed and (cause := _summed_twice(e, hurst, estimate)):
+        start = None
+        if claim.origin is None and not summed:
+            start = _wrong_start(e, hurst, estimate, claim.sigma is None)
+        if recording and summed and (cause := _summed_twice(e, hurst, estimate, recording)):
             return cause
         if not (claim.own or summed or start) and (cause := _misread(e, hurst, estimate)):
             return cause
+        if "repeats" in failed and "opposite" in failed["repeats"].where:
+            return "the samples are antithetic, and so not independent: verify one of each pair"
         if "repeats" in failed:
             return "some samples occur twice: a chunk was stored twice, or a seed was used twice"
-        return start or _wrong_law(e, failed, claim, hurst, sigma, estimate)
+        return start or _wrong_law(e, failed, claim, hurst, sigma, estimate, alpha)
 
 
 def _wrong_law(
@@ -205,6 +218,7 @@ def _wrong_law(
     hurst: float,
     sigma: float,
     estimate: HurstEstimate | None,
+    alpha: float,
 ) -> str | None:
     if cause := _lattice_walk(e, failed):
         return cause
@@ -221,12 +235,16 @@ def _wrong_law(
             cause += f"; or a scheme on the grid, such as a hybrid one, errs: {profile}"
         return cause
     worst = defaultdict(float, {name: abs(check.z or 0) for name, check in failed.items()})
+    if claim.sigma and failed.keys() & {"scale", "curvature"}:
+        again = run_checks(e.fitted(alpha * SHARES["scale"])[0], alpha, 1, fitted=True)
+        if all(c.passed for c in again) and (cause := _wrong_scale(e, claim, hurst, sigma)):
+            return cause
     if worst["mean"] > worst["scale"] / 2:
         return "the mean is not zero: there is a drift or an offset"
-    if worst["scale"] > 2 * worst["roughness"] and (cause := _wrong_scale(e, claim, hurst, sigma)):
-        return cause
     if "independence" in failed and "scale" not in failed:
         return "neighbouring samples are not independent"
     if "gaussianity" in failed and "scale" not in failed:
         return "the paths are not Gaussian"
+    if not profile and "roughness" in failed:
+        return "short and long increments are out of proportion, as for another H"
     return profile

@@ -10,7 +10,7 @@ import numpy as np
 from dfbm.analysis import scores
 from dfbm.analysis.laws import Law, Scaled
 from dfbm.analysis.probes import LAGS, Probe
-from dfbm.analysis.resolution import Resolution, Slack
+from dfbm.analysis.resolution import Indices, Resolution, Slack
 from dfbm.analysis.sums import Sums
 from dfbm.sampling.description import Array
 
@@ -38,6 +38,7 @@ def contrast(change: Array) -> Contrast | None:
 @dataclass(frozen=True, eq=False)
 class Evidence:
     law: Law
+    rough: bool  # it is the law of a process, and not of a smooth series
     times: Array
     resolution: Resolution
     probe: Probe
@@ -53,7 +54,7 @@ class Evidence:
         return self.times if self.probe.all_times else self.times[self.probe.columns]
 
     @property
-    def product_columns(self) -> np.ndarray[tuple[int], np.dtype[np.intp]]:
+    def product_columns(self) -> Indices:
         return np.arange(len(self.times)) if self.probe.all_times else self.probe.columns
 
     @cached_property
@@ -75,11 +76,18 @@ class Evidence:
         """The features' mean products, which the law makes the identity matrix."""
         return self.sums.feature_products / (self.sums.count * self.gain)
 
-    def increments(self, index: int) -> tuple[Array, Array, Slack]:
-        """The measured and the expected variance of the increments at LAGS[index]."""
-        lag = LAGS[index]
-        measured = self.sums.by_time[2 + index, :-lag] / self.sums.count
-        return measured, *self.resolution.increments(self.variances, self.spans[index], lag)
+    @cached_property
+    def increments(self) -> list[tuple[Array, Array, Slack]]:
+        """Their measured and their expected variance, at the same lags."""
+        found = []
+        for lag, spans, squares in zip(LAGS, self.spans, self.sums.by_time[2:], strict=False):
+            expected, slack = self.resolution.increments(self.variances, spans, lag)
+            factor = slack.factor + 2 * self.law.precision * self.variances[lag:] / expected
+            factor += self.timing(slice(None, -lag), slice(lag, None))
+            found.append(
+                (squares[:-lag] / self.sums.count, expected, slack._replace(factor=factor))
+            )
+        return found
 
     def pooled(self, directions: Array | None = None) -> Slack:
         """The slack of the root mean square of all features, or of directions among them."""

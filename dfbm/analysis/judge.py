@@ -91,20 +91,21 @@ class Judge:
         trial, probe, hurst, sigma = self.trial, self.probe, self.hurst, self.sigma
         fitted, alpha, change = trial.claim.sigma is None, trial.alpha / trial.laws, self._change()
         sets = contrast(change(neighbour(hurst))) if probe.features else None
-        e = Evidence(self.law, trial.times, self.resolution, probe, sums, sets, probe.slack)
+        rough = not trial.claim.truncated
+        e = Evidence(self.law, rough, trial.times, self.resolution, probe, sums, sets, probe.slack)
         if fitted:
             e, scale = e.fitted(alpha * SHARES["scale"])
             sigma *= scale
         checks, reason = self._checks(e)
         failed = not all(check.passed for check in checks)
         reason = None if failed else obstacle(e, alpha, fitted) or reason
-        unlike = trial.claim.process != "fbm" and not trial.claim.truncated
+        unlike = trial.claim.process != "fbm" and rough
         estimate = reported_hurst(e, hurst if unlike else None, not (failed or reason))
         bias = self._bias(sums.count)
         cause = power = None
         if failed:
-            cause = diagnose(e, checks, trial.claim, hurst, sigma, estimate, self.recording)
-            if bias and bias.dominates and not trial.claim.truncated:
+            cause = diagnose(e, checks, trial.claim, hurst, sigma, estimate, self.recording, alpha)
+            if bias and bias.dominates and rough:
                 cause = f"the bias of {trial.claim.attrs['method']}; method 'exact' has none"
         elif not reason:
             power = power_of(e, hurst, change, alpha, fitted)

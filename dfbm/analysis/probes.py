@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import chdtri
+from scipy.special import chdtri, erf
 
 from dfbm.analysis.bias import spread
 from dfbm.analysis.laws import Law
@@ -29,7 +29,7 @@ class Probe:
     cells: Array  # the step between each feature's values given the earlier ones; 0 if unknown
     resolved: float  # the part of the columns that rounding does not hide
     radii: Array  # quantiles of a sample's squared features, summed
-    chance: float  # ln of the most probability that any one recorded path can have
+    chance: float  # ln of the most probability that a recorded path and its negative can have
     run: int  # consecutive samples that cannot repeat by chance
     all_times: bool
 
@@ -133,6 +133,10 @@ def design(
     # A feature takes no value more often than its density's peak times the width of a cell.
     likeliest = np.maximum(0.6 * grain, _blur(rows, loose, sizes, 1.0)) + 1e-15
     chance = float(np.log(np.minimum(likeliest, 1.0)).sum())
+    if resolution.steps.any():  # nor does a value, given those before it
+        widths = (resolution.steps[used] + 2 * loose) / np.sqrt(8 * unknown)
+        chance = min(chance, float(np.log(erf(widths) + 1e-15).sum()))
+    chance += math.log(2)  # a path or its negative
     needed = math.log(samples**2 / (CHANCE_REPEAT * alpha))
     run = math.ceil(needed / -chance) if chance < -0.25 else samples + 1
     resolved = len(rows) / max(1, int(np.count_nonzero(exact.diagonal())))

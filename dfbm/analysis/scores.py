@@ -71,6 +71,21 @@ def variance_ratio(
     return 0.0
 
 
+def disagreement(ratios: Sequence[float], dofs: Sequence[float], doubts: Sequence[float]) -> float:
+    """For two χ² / dof with one unknown factor, however they depend on each other.
+
+    It is the least that the larger of their scores can be, so it counts as two tests.
+    """
+    roots = np.cbrt(np.maximum(ratios, 0))
+    least, most = (roots * np.cbrt(np.maximum(1 + sign * np.array(doubts), 0)) for sign in (-1, 1))
+    variances = 2 / (9 * np.array(dofs))
+    for sign, (large, small) in (1, (0, 1)), (-1, (1, 0)):
+        a, b = least[large], most[small]
+        if (gap := a * (1 - variances[small]) - b * (1 - variances[large])) > 0:
+            return float(sign * gap / (np.sqrt(variances[[small, large]]) @ [a, b]))
+    return 0.0
+
+
 def ratio_limits(dofs: Sequence[float], tail: float) -> tuple[float, float]:
     """The values of F with this probability below, and above."""
     if min(dofs) > 1e5:

@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from dfbm.analysis.probes import EDGES, LAGS, RADIUS_LEVELS, Probe
-from dfbm.analysis.repeats import ROWS, Repeats, Singles
+from dfbm.analysis.repeats import Repeats, Singles
 from dfbm.sampling.threads import one_blas_thread
 
 _PICKED = 2**16  # values at a time, which bounds the temporaries
@@ -84,7 +84,7 @@ class Sums:
 def _hashes(picked: NDArray[np.float64], run: int) -> NDArray[np.uint64]:
     from dfbm.analysis.accumulate import hash_runs
 
-    hashes = np.empty((max(0, len(picked) - run + 1), 2), np.uint64)
+    hashes = np.empty((max(0, len(picked) - run + 1), 3), np.uint64)
     hash_runs(picked.view(np.uint64), run, hashes)
     return hashes
 
@@ -143,7 +143,6 @@ class Measure:
             picked = sums.add(rows, probe, abs(int(labels[start])))
             hashes = _hashes(picked, probe.run)
             sums.repeats.merge(Repeats.of(hashes, names, self.samples, 0 if start else self.chunk))
-            if probe.run > 1 and self.samples <= ROWS:
-                places = names.astype(np.uint64)
-                sums.singles.entries.append(np.column_stack([_hashes(picked, 1), places]))
+            if probe.run > 1:
+                sums.singles.merge(Singles.of(_hashes(picked, 1), names, self.samples))
         return sums

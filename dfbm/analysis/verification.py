@@ -1,5 +1,6 @@
 """Decide, in one streaming pass, whether paths follow their law."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import reduce
@@ -17,7 +18,6 @@ from dfbm.analysis.power import COARSE, remedy
 from dfbm.analysis.probes import MAX_ALL_TIMES
 from dfbm.analysis.readers.grid import unrounded
 from dfbm.analysis.readers.recording import Provenance, head_rows, recordings_of
-from dfbm.analysis.repeats import ROWS
 from dfbm.analysis.report import Report, Verdict
 from dfbm.analysis.sums import Measure, Totals
 from dfbm.analysis.tables import report_dataset
@@ -78,8 +78,12 @@ def _notes(
             if resolution.coarseness > COARSE:
                 note += f", which blurs single steps; {remedy(resolution)} would show them"
             notes.append(note)
-        if verdict.passed and judge.probe.run > 1 and judge.trial.samples > ROWS:
-            notes.append("these paths can be equal by chance, so only runs count as repeats")
+        if (
+            verdict.passed
+            and judge.probe.run > 1
+            and judge.probe.chance > -math.log(judge.trial.samples)
+        ):
+            notes.append("many of these paths are equal by chance, so a few copies would not show")
     return tuple(dict.fromkeys(notes))
 
 

@@ -12,6 +12,7 @@ from dfbm.analysis.readers.rounding import Floats, rounding_of
 from dfbm.analysis.readers.source import Source
 
 _MANY = 16  # times that are not likely to be a list written by hand
+_RESIDUE = 1e-12  # a first time that is this part of the second stands for 0
 
 
 def checked(times: ArrayLike, what: str) -> Floats:
@@ -20,10 +21,13 @@ def checked(times: ArrayLike, what: str) -> Floats:
     if array.ndim != 1 or not array.size or array.dtype.kind not in "fiu":
         raise ValueError(f"{what} must be a one-dimensional array of numbers")
     array = array.astype(np.float64)
+    if len(array) > 1 and -_RESIDUE * array[1] < array[0] < 0:
+        array[0] = 0.0
     if is_increasing(array):
         return array
     if (even := printed_even_grid(array)) is None:  # rounding may have made neighbours equal
-        raise ValueError(f"{what} must be finite, >= 0 and strictly increasing")
+        equal = "; some are equal, perhaps by rounding" * bool((np.diff(array) == 0).any())
+        raise ValueError(f"{what} must be finite, >= 0 and strictly increasing{equal}")
     return even
 
 
@@ -50,7 +54,7 @@ def grid_for(
     """Return one time for each value of a path, and how far rounding may have moved each."""
     samples, count = source.values.shape[-2:]
     increments = recordings[0].summed
-    from_zero = (relative and not increments) or all(each.starts_at_zero for each in recordings)
+    from_zero = (relative and not increments) or all(each.starts_fixed for each in recordings)
     own = times is None
     if times is None and (times := _own_times(source)) is None:
         if not (steps := count - from_zero):
@@ -83,17 +87,20 @@ def _own_times(source: Source) -> Floats | None:
 
 def unrounded(times: Floats, recording: Recording, printed: bool) -> tuple[Floats, Floats | None]:
     """Restore even times that were rounded. Of uneven ones, say how far off each may be."""
+    if len(times) > 1 and times[0] < _RESIDUE * times[1] and recording.starts_at_zero:
+        times = np.append(0.0, times[1:])
     if even_grid(times, 0.0) is not None or len(times) < 2:
         return times, None
-    whole, many = is_whole(times), len(times) >= _MANY
-    if (many or (printed and not whole)) and (even := printed_even_grid(times)) is not None:
+    whole, many, even = is_whole(times), len(times) >= _MANY, printed_even_grid(times)
+    if even is not None and (many or (printed and not whole)):
         return times if _steps_follow(times, recording) else even, None
     rounding = rounding_of(times[times > 0])
     if whole or not (rounding.digits or rounding.decimals):
         return times, None
     errors = np.where(times > 0, rounding.steps(times) / 2, 0.0)
-    # A short list of round numbers means just those numbers.
-    return times, errors if many or np.median(np.diff(times) / errors[1:]) > 200 else None
+    # A short list of round numbers means just those numbers, unless they are nearly even.
+    doubtful = many or even is not None or np.median(np.diff(times) / errors[1:]) > 200
+    return times, errors if doubtful else None
 
 
 def _steps_follow(times: Floats, recording: Recording) -> bool:

@@ -41,7 +41,9 @@ def printed_even_grid(times: NDArray[np.float64]) -> NDArray[np.float64] | None:
     if not _never_fall(times):
         return None
     rounding = rounding_of(times[times > 0], lattices=False)
-    return even_grid(times, np.where(times > 0, rounding.steps(times), 0.0))
+    steps = rounding.steps(times) * 1.001  # a tie may go either way
+    steps[0] *= times[0] > 0
+    return even_grid(times, steps)
 
 
 def _never_fall(times: NDArray[np.float64]) -> bool:

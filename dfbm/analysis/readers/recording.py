@@ -50,7 +50,20 @@ class Recording:
             return False
         if first.max() <= NEGLIGIBLE * np.median(following[np.isfinite(following)]):
             return True
+        residue = 8 * np.finfo(self.head.dtype).eps * np.abs(self.head).max()
+        if len(first) > 1 and first.max() <= residue < np.inf:
+            return True
         return self.same_start and bool(first[0] <= 0.501 * self.rounding.step)
+
+    @property
+    def starts_fixed(self) -> bool:
+        """Whether the first values are not random: all 0, or all equal and not by rounding."""
+        if self.starts_at_zero or self.summed or not self.same_start or self.head.shape[1] < 2:
+            return self.starts_at_zero
+        with np.errstate(all="ignore"):
+            second = self.head[:, 1].astype(np.float64)
+            chance = (self.rounding.steps(second).max() + 1e-300) / second.std()
+            return bool(np.minimum(chance, 1) ** (len(second) - 1) < 1e-9)
 
 
 @dataclass(frozen=True, eq=False)
