@@ -136,7 +136,8 @@ def _wrong_scale(e: Evidence, claim: Claim, hurst: float, sigma: float) -> str |
     ratio, count = _step_ratio(e), e.sums.count
     if e.spans:  # what rounding adds does not grow with the scale
         measured, expected, _ = e.increments[0]
-        ratio = float(np.mean((measured - expected) / np.maximum(e.spans[0], 1e-300))) + 1
+        spans = np.maximum(e.spans[0], 1e-300)
+        ratio = float(np.mean((measured - (expected - spans)) / spans))
     if not 0 < ratio < np.inf:
         return None
     with np.errstate(over="ignore"):
@@ -192,7 +193,7 @@ def diagnose(
     if "finite" in failed:
         return None
     if e.spans and not e.sums.by_time[2].any():
-        return "the paths are constant"
+        return "the paths are constant; if rounding made them so, keep more digits"
     if claim.truncated:  # smooth by design, so the estimate says nothing about a failure
         estimate = None
     with np.errstate(all="ignore"):

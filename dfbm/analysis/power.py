@@ -29,12 +29,9 @@ class Power:
     scale: float | None  # relative; None too if the scale was fitted
 
     def __str__(self) -> str:
-        parts = [f"H off by {self.hurst:.2g}"] if self.hurst else []
-        parts += [f"the scale off by {percent(self.scale)}"] if self.scale else []
-        caught = f"would have caught {' or '.join(parts)}"
-        if self.hurst:
-            return caught
-        return f"{caught}, but not a wrong H" if parts else "too few data to catch a wrong H"
+        parts = [f"tested H to ±{self.hurst:.2g}" if self.hurst else "these data cannot test H"]
+        parts += [f"scale to ±{percent(self.scale)}"] if self.scale else []
+        return (", " if self.hurst else "; tested ").join(parts)
 
 
 def neighbour(hurst: float) -> float:

@@ -63,7 +63,8 @@ def _details(verdict: Verdict) -> list[str]:
     ]
     if verdict.cause:
         lines.append(f"likely cause: {verdict.cause}")
-    lines += [str(line) for line in (verdict.obstacle, verdict.power) if line]
+    if verdict.obstacle:
+        lines.append(verdict.obstacle)
     if verdict.bias:
         lines.append(f"against the process: {verdict.bias}")
     return lines
@@ -74,7 +75,7 @@ def summary(verdict: Verdict, fitted: bool) -> str:
     if verdict.passed:
         worst = max(abs(check.z or 0) for check in verdict.checks)
         parts.insert(0, f"largest |z| {worst:.1f}")
-    return ", ".join(filter(None, parts))
+    return ", ".join(filter(None, parts)) + (f"; {verdict.power}" if verdict.power else "")
 
 
 @dataclass(frozen=True, repr=False)

@@ -132,6 +132,17 @@ class Resolution:
         """The variance that the modelled errors add to each increment over `lag` steps."""
         return self.own[lag:] + self.own[:-lag] + self.carried[lag:] - self.carried[:-lag]
 
+    def typical(self, spans: Array, lag: int) -> Array:
+        """The variance of recorded increments at any step, if the values spread over many steps.
+
+        A change d of less than a step q is recorded as ±q with probability |d| / q, and else as 0.
+        """
+        steps, sizes = np.sqrt(12 * self.own[lag:]), np.sqrt(np.maximum(spans, 0))
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            lost = np.exp(-2 * (np.pi * sizes / steps) ** 2) * (steps / np.pi) ** 2
+        wide = spans + self.added(lag) - np.where(steps > 0, lost, 0.0)
+        return np.where(sizes < 0.3 * steps, steps * sizes * math.sqrt(2 / math.pi), wide)
+
     def increments(self, variances: Array, spans: Array, lag: int) -> tuple[Array, Slack]:
         """The variance of recorded increments, given those of the true values and increments."""
         spans, loose = np.maximum(spans, 1e-300), self.loose[lag:] + self.loose[:-lag]

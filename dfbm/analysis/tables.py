@@ -33,8 +33,8 @@ def _values(e: Evidence) -> tuple[Array, ...]:
     with np.errstate(invalid="ignore", over="ignore"):
         z = (measured - target) / np.where(errors > 0, errors, np.inf)
     increments = np.full((2, len(LAGS), len(e.times)), np.nan)
-    for index, found in enumerate(e.increments):
-        increments[:, index, : -LAGS[index]] = found[:2]
+    for index, (lag, spans) in enumerate(zip(LAGS, e.spans, strict=False)):
+        increments[:, index, :-lag] = e.increments[index][0], resolution.typical(spans, lag)
     mean, variance = e.sums.by_time[:2] / count
     expected = e.variances + resolution.own + resolution.carried
     return measured, target, z, mean, variance, expected, *increments

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.analysis.checks import Check
-from dfbm.analysis.claim import Claim, check_sigma, require_judgeable
+from dfbm.analysis.claim import Claim, check_sigma
 from dfbm.analysis.inputs import noting_foreign, paths_source
 from dfbm.analysis.judge import Judge, Trial
 from dfbm.analysis.laws import is_own
@@ -26,8 +26,6 @@ from dfbm.compute.sources import Source
 from dfbm.sampling.description import Array
 from dfbm.sampling.threads import one_blas_thread
 from dfbm.spectral.checks import check_choice, check_hurst, check_real
-
-__all__ = ["require_judgeable", "verify"]
 
 
 def _hursts(paths: xr.DataArray, hurst: Any) -> list[tuple[int, float]]:

@@ -31,7 +31,7 @@ def _start(
 ) -> None:
     """Sample fractional Brownian motion, store it, and verify it.
 
-    Exit status: 0 fine; 1 verification failed; 2 bad input or an unusable store.
+    Exit status: 0 fine; 1 verification failed; 2 bad input or an unusable store; 3 cannot judge.
     """
     if version or context.invoked_subcommand is None:
         print(__version__ if version else context.get_help())

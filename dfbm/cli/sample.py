@@ -8,6 +8,7 @@ import typer
 
 from dfbm.cli import options
 from dfbm.cli.clusters import check_cluster_options, client_for
+from dfbm.cli.verify import exit_unless_passed
 
 if TYPE_CHECKING:
     from dfbm.plan import Plan
@@ -126,7 +127,7 @@ def sample(
     from dfbm.store.write import require_room, write_store
 
     if verify:
-        from dfbm.analysis.verification import require_judgeable
+        from dfbm.analysis.claim import require_judgeable
 
         require_judgeable(description.noise.kind, None)
     if store is not None:
@@ -144,5 +145,5 @@ def sample(
         result |= {"passed": report.passed, "report": report.to_dict()}
     if as_json or report is not None:
         print(json.dumps(result, indent=2) if as_json else report)
-    if report is not None and not report.passed:
-        raise typer.Exit(1)
+    if report is not None:
+        exit_unless_passed(report)

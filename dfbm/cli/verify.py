@@ -1,6 +1,6 @@
 """`dfbm verify`."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -8,12 +8,20 @@ from dfbm.cli import options
 from dfbm.cli.clusters import client_for
 from dfbm.cli.plot import check_figure_file, save_report_figure
 
+if TYPE_CHECKING:
+    from dfbm.analysis.report import Report
+
 
 def _sigma(text: str) -> float | str:
     try:
         return text if text == "fit" else float(text)
     except ValueError:
         raise ValueError(f"--sigma must be a number or 'fit', got {text!r}") from None
+
+
+def exit_unless_passed(report: "Report") -> None:
+    if not report.passed:
+        raise typer.Exit(1 if report.outcome == "failed" else 3)
 
 
 def verify(
@@ -91,5 +99,4 @@ def verify(
     print(report.to_json() if as_json else report, flush=True)
     if plot is not None:
         save_report_figure(report, plot)
-    if not report.passed:
-        raise typer.Exit(1 if report.outcome == "failed" else 3)
+    exit_unless_passed(report)

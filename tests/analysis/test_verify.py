@@ -8,13 +8,10 @@ from scipy import stats
 
 import dfbm
 from dfbm.analysis import scores
+from tests.analysis.recorded import failed
 from tests.oracles import cholesky_paths, fbm_covariance
 
 TIMES = np.arange(1, 257) / 256
-
-
-def failed(report):
-    return {check.name for v in report.verdicts for check in v.checks if not check.passed}
 
 
 @pytest.fixture(scope="module", params=[0.2, 0.8])

@@ -8,6 +8,7 @@ import pytest
 
 import dfbm
 from dfbm.cli import main
+from tests.analysis.recorded import exact
 from tests.oracles import cholesky_paths
 from tests.stores import contents, run
 
@@ -173,3 +174,18 @@ def test_every_command_prints_in_any_encoding(command, monkeypatch, encoding):
         f"1 {'x' if encoding == 'ascii' else '×'} 1,000 samples".encode(encoding)
         in printed.getvalue()
     )
+
+
+def test_each_claim_has_a_flag_and_each_outcome_a_status(command):
+    paths = exact(0.2, 2000, 16, process="liouville")
+    np.save("a.npy", 100 + 3 * paths)
+    np.savetxt("coarse.csv", exact(0.9, 3, 1024), fmt="%.1f")
+    flags = ["--process liouville", "--relative", "--sigma 3"]
+    assert command(f"verify a.npy --hurst 0.2 {' '.join(flags)}")[0] == 0
+    for flag in flags:
+        assert command(f"verify a.npy --hurst 0.2 {' '.join(set(flags) - {flag})}")[0] == 1
+    fitted = command("verify a.npy --hurst 0.2 --process liouville --relative --sigma fit --json")
+    assert json.loads(fitted[1])["verdicts"][0]["sigma"] == pytest.approx(3, rel=0.02)
+    assert command("verify a.npy --hurst 0.2 --sigma large")[0] == 2
+    status, out, _ = command("verify coarse.csv --hurst 0.9")
+    assert (status, out.split(":")[0]) == (3, "CANNOT JUDGE")

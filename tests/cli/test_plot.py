@@ -1,5 +1,6 @@
 import errno
 import os
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -137,3 +138,12 @@ def test_no_display_is_needed_whatever_the_backend(store, tmp_path):
 def test_the_command_imports_nothing_heavy_until_it_runs():
     code = "import sys, dfbm.cli.plot; sys.exit(len({'matplotlib', 'xarray'} & set(sys.modules)))"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+def test_the_figure_and_the_text_give_one_largest_z(store, tmp_path):
+    report = dfbm.verify(store, hurst=0.2)
+    save_report_figure(report, str(tmp_path / "a.svg"))
+    texts = str(report), (tmp_path / "a.svg").read_text()
+    printed, drawn = (re.findall(r"largest \|z\|:? ([\d.]+)", text) for text in texts)
+    assert len(printed) == 1
+    assert drawn == printed

@@ -11,7 +11,7 @@ Floats = NDArray[np.float64]
 
 SINGLE = 24  # the significant bits of float32
 _VALUES = 4096  # that are looked at
-_WITNESSES = 8  # values that must have lost a place, to show a fixed count of significant digits
+_WITNESSES = 8  # distinct values that must have lost a place, to show a count of significant digits
 _PARTS = 4096
 _EVIDENCE = 20  # −ln of the chance that values fit a lattice by accident
 
@@ -59,6 +59,8 @@ def rounding_of(values: NDArray[Any], *, lattices: bool = True) -> Rounding:
     """
     single = values.dtype == np.float32
     values = values[np.isfinite(values)].astype(np.float64)
+    if np.count_nonzero(values) < values.size / 2:  # thinning might leave nothing but zeros
+        values = np.append(0.0, values[values != 0])
     values = values[:: 1 + values.size // _VALUES | 1]
     sizes = np.abs(values[np.abs(values) > 1e-200])
     if not sizes.size or sizes.max() > 1e200:
@@ -102,7 +104,7 @@ def _significant(sizes: Floats, base: int, most: int, accuracy: float, step: flo
     for digits in range(1, most + 1):
         steps = leading * float(base) ** (1 - digits)
         if _on(sizes, steps, accuracy * sizes):
-            return digits if np.count_nonzero(steps > 1.5 * step) >= _WITNESSES else 0
+            return digits if len(np.unique(sizes[steps > 1.5 * step])) >= _WITNESSES else 0
     return 0
 
 
