@@ -2,6 +2,7 @@
 
 import logging
 import signal
+import socket
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -79,6 +80,17 @@ def _security(address: str) -> Any:
     return security
 
 
+def _refuses(address: str) -> bool:
+    """Asked apart, since dask reports its last attempt, which may have had no time left."""
+    from distributed.comm.addressing import get_address_host_port
+
+    try:
+        socket.create_connection(get_address_host_port(address), timeout=2).close()
+    except (OSError, ValueError) as error:
+        return isinstance(error, ConnectionRefusedError)
+    return False
+
+
 def _connect(address: str) -> Any:
     from distributed import Client
     from distributed.comm.core import CommClosedError, FatalCommClosedError
@@ -94,8 +106,8 @@ def _connect(address: str) -> Any:
         why = "TLS failed: both ends need certificates from the same authority"
     except CommClosedError:
         why = "it closed the connection: check for tcp:// or tls://, and the TLS certificate"
-    except OSError as error:
-        why = "nothing listens there" if "Refused" in str(error.__cause__) else "it does not answer"
+    except OSError:
+        why = "nothing listens there" if _refuses(address) else "it does not answer"
     raise ConnectionError(f"cannot connect to the scheduler at {address}: {why}")
 
 

@@ -1,6 +1,7 @@
 """The pool of a `distributed` client, whose workers may come, go and die."""
 
 import asyncio
+import itertools
 import time
 import uuid
 from collections.abc import Callable, Iterator
@@ -65,7 +66,7 @@ class Cluster:
     def __init__(self, client: Any) -> None:
         self._client, self._token = client, uuid.uuid4().hex
         self._running: dict[Future[Any], int] = {}
-        self._shared = 0
+        self._serials = itertools.count()
         self._held: WeakValueDictionary[tuple[str, int], Any] = WeakValueDictionary()
         self._threads, self._looked = -1, -np.inf
         self._heard = np.inf  # the scheduler's time at the last announcement that was read
@@ -121,17 +122,17 @@ class Cluster:
             self.finished()
             self._look()
 
-    def _submit(self, kind: str, number: int, job: Job) -> Any:
+    def _submit(self, kind: str, job: Job) -> Any:
         # Keys that share their first part make one task group; the scheduler keeps every group.
-        key = (f"dfbm-{kind}-{self._token}", number)
+        # No key is used twice, or a task could be answered with the result of an earlier one.
+        key = (f"dfbm-{kind}-{self._token}", next(self._serials))
         with self._connected() as client:
             future = self._held[key] = client.submit(_run, __version__, *job, key=key)
         return future
 
     def share(self, function: Callable[..., Any], *arguments: Any) -> Any:
         # A task, unlike scattered data, is computed again when its workers are lost.
-        self._shared += 1
-        return self._submit("shared", self._shared, (function, *arguments))
+        return self._submit("shared", (function, *arguments))
 
     def rows(self, array: Any, start: int, stop: int) -> list[Any]:
         if is_dask_collection(array):
@@ -146,7 +147,7 @@ class Cluster:
         self._running[asyncio.run_coroutine_threadsafe(_result(future, job), loop)] = number
 
     def start(self, number: int, job: Job) -> None:
-        self._follow(self._submit("task", number, job), number, job)
+        self._follow(self._submit("task", job), number, job)
 
     def finished(self) -> list[tuple[int, Any]]:
         while not (done := wait(self._running, _LOOK_SECONDS, FIRST_COMPLETED).done):

@@ -3,6 +3,7 @@
 import os
 import signal
 import time
+from contextlib import closing
 
 import dask.array as da
 import numpy as np
@@ -12,7 +13,15 @@ from distributed import Client
 
 import dfbm
 from dfbm.compute.chunks import tasks
+from dfbm.compute.pools import current_pool, in_order
 from tests.stores import contents
+
+
+def test_each_stream_of_tasks_gets_its_own_results(client):
+    with closing(current_pool()) as pool:
+        for first in range(0, 40, 2):
+            jobs = [(int, first), (int, first + 1)]
+            assert list(in_order(pool, jobs)) == [first, first + 1]
 
 
 def count_builds():

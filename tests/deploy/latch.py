@@ -5,6 +5,7 @@ It has then drawn the chunk and found the store to be its own, so a cut falls in
 
 import itertools
 import time
+from contextlib import suppress
 from pathlib import Path
 
 from dfbm.store.s3 import Bucket
@@ -19,8 +20,10 @@ def dask_setup(worker):
         Path("latched").touch()
         while not Path("go").exists():
             time.sleep(0.05)
-        entry = put(self, *arguments)
-        Path("answered").write_text("created" if entry else "refused")
-        return entry
+        while True:  # the upload outlasts the cut, however long that is
+            with suppress(OSError):
+                entry = put(self, *arguments)
+                Path("answered").write_text("created" if entry else "refused")
+                return entry
 
     Bucket.put = latched

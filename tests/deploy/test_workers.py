@@ -112,8 +112,8 @@ from pathlib import Path
 
 import distributed.versions
 
-real = distributed.versions.get_system_info
-distributed.versions.get_system_info = lambda: real() | {"python": "3.99.0.final.0"}
+info = distributed.versions.get_system_info() | {"python": "3.99.0.final.0"}
+distributed.versions.get_system_info = info.copy
 
 
 def note_code(event, arguments):
