@@ -140,8 +140,8 @@ def estimate_hurst(
     >>> round(dfbm.estimate_hurst(path).hurst, 1)
     0.3
     """
-    reading = {"increments": increments, "transpose": transpose, "variable": variable}
-    source = paths_source(paths, times=times, horizon=horizon, **reading)
+    reading: dict[str, Any] = {"increments": increments, "transpose": transpose}
+    source = paths_source(paths, times=times, horizon=horizon, variable=variable, **reading)
     template = source.template()["paths"]
     grid = template["t"].values
     if len(grid) < _LEAST_TIMES:

@@ -52,6 +52,6 @@ def _pooled(e: Evidence, lag: int) -> Pooled | None:
     sharp = error < _BLURRED * target
     if (dof := e.sums.count * int(sharp.sum()) / OVERLAPS[lag]) < _LEAST_DOF:
         return None
-    parts = combined(measured, measured2), error, combined(*e.spans[index : index + 2])
+    parts = combined(measured, measured2), error, combined(e.spans[index], e.spans[index + 1])
     ratio, blur, unrounded = (float(np.mean(part[sharp] / target[sharp])) for part in parts)
     return Pooled(lag, ratio, dof, blur, 1 - unrounded)

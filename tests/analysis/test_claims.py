@@ -134,7 +134,8 @@ def test_the_stated_power_in_h_is_true_and_not_far_too_modest(sigma, seeds):
         return [dfbm.verify(x, hurst=0.4, sigma=sigma).passed for x in paths]
 
     report = dfbm.verify(exact(0.4, 500, 32), hurst=0.4, sigma=sigma)
-    assert f"H to ±{(size := report.verdicts[0].power.hurst):g}" in str(report)
+    size = report.verdicts[0].power.hurst
+    assert f"H to ±{size:g}" in str(report)
     at_most(passes(size), 0.1)
     assert np.mean(passes(size / 3)) > 0.7
 

@@ -13,15 +13,17 @@ from distributed import Client
 
 import dfbm
 from dfbm.compute.chunks import tasks
-from dfbm.compute.pools import current_pool, in_order
+from dfbm.compute.pools import current_pool
 from tests.stores import contents
 
 
-def test_each_stream_of_tasks_gets_its_own_results(client):
+def test_a_task_is_not_answered_by_an_earlier_one_of_its_number(client):
     with closing(current_pool()) as pool:
-        for first in range(0, 40, 2):
-            jobs = [(int, first), (int, first + 1)]
-            assert list(in_order(pool, jobs)) == [first, first + 1]
+        pool.start(0, (int, 1))
+        pool.start(0, (int, 2))  # as when a later round finds the first round's future still held
+        results = pool.finished()
+        results += pool.finished() if len(results) < 2 else []
+    assert sorted(results) == [(0, 1), (0, 2)]
 
 
 def count_builds():
