@@ -45,9 +45,10 @@ def _tallies(source: Source, progress: bool | None) -> list[Tally]:
         return reduce(Tallies.merge, map(counted, source.summaries(Tallies.of, ("paths",)))).each
 
 
-def _no_index(kind: str, paths: str = "the paths") -> ValueError:
+def _no_index(kind: str, paths: str = "the paths", *, coarse: bool = False) -> ValueError:
     return ValueError(
         f"{paths} are {kind}, to within their rounding; data with no randomness have no Hurst index"
+        + ". If the rounding hides it, keep more digits, or fewer times" * bool(coarse)
     )
 
 
@@ -68,7 +69,7 @@ def _findings(tally: Tally, times: Array, series: bool, summed: bool) -> Finding
         rows, columns = tally.head.shape
         paths = "the paths" if rows == tally.count else f"the first {rows:,} paths"
         start = f"the first {columns:,} values of " * (columns < len(times))
-        raise _no_index(kind, start + paths)
+        raise _no_index(kind, start + paths, coarse=rounding.mean() > 1e-8 * head.var())
     if len(tally.marks) == 1 < len(tally.head) and (tally.head == tally.head[0]).all():
         raise ValueError(
             f"all {tally.count:,} paths are identical, so nothing in them is seen to be random; "

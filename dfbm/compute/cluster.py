@@ -12,7 +12,7 @@ from weakref import WeakValueDictionary
 
 import numpy as np
 from dask.base import is_dask_collection
-from distributed import Client, KilledWorker
+from distributed import Client, KilledWorker, LocalCluster
 from distributed.client import ClosedClientError
 from distributed.comm.core import CommClosedError
 
@@ -48,6 +48,12 @@ def _workers(dask_scheduler: Any) -> list[Worker]:
         Worker(w.address, w.memory_limit, w.nthreads, w.status.name == "paused", len(w.executing))
         for w in dask_scheduler.workers.values()
     ]
+
+
+def _revive(cluster: Any) -> None:
+    """A local cluster gives up a worker that is slow to restart, and the run would wait for ever."""
+    if isinstance(cluster, LocalCluster) and len(cluster.workers) < len(cluster.worker_spec):
+        cluster.scale(len(cluster.worker_spec))
 
 
 async def _result(future: Any, job: Job) -> Any:
@@ -95,6 +101,8 @@ class Cluster:
         for worker in workers:
             if worker.memory_limit:
                 self._need.check(worker.memory_limit, worker.threads, f"worker {worker.address}")
+        if not workers:
+            _revive(client.cluster)
         self._threads, self._looked = sum(worker.threads for worker in workers), time.monotonic()
         self._vigil.look(self._looked, workers, (address for address, *_ in joined))
 

@@ -243,3 +243,11 @@ def test_data_unlike_fbm_get_one_warning_with_the_likely_cause(name):
     with pytest.warns(UserWarning, match=cause) as caught:
         dfbm.estimate_hurst(data, **options)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_randomness_that_rounding_hides_gets_a_remedy_that_works():
+    paths = dfbm.Ensemble(0.8, 50, steps=1024, seed=3).to_numpy().round(2)
+    with pytest.raises(ValueError, match="keep more digits, or fewer times"):
+        dfbm.estimate_hurst(paths)
+    hurst, stderr = dfbm.estimate_hurst(paths[:, ::64])
+    assert abs(hurst - 0.8) < 3 * stderr

@@ -177,7 +177,8 @@ def test_a_run_that_gets_nowhere_says_so_and_stops(site, source, megabytes, word
     )
     (site.folder / "greedy.py").write_text(script)
     pause = {} if megabytes else {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "0.45"}
-    run = site.start([sys.executable, "greedy.py"], **pause)
+    hasty = {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "0.1s"} if "Ens" in source else {}
+    run = site.start([sys.executable, "greedy.py"], **pause, **hasty)
     assert run.wait(PATIENCE) == 1, run.output
     said, _, raised = run.output.partition("RuntimeError: ")
     assert word in said
