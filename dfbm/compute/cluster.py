@@ -51,7 +51,7 @@ def _workers(dask_scheduler: Any) -> list[Worker]:
 
 
 def _revive(cluster: Any) -> None:
-    """A local cluster gives up a worker that is slow to restart, and the run would wait for ever."""
+    """A local cluster gives up a worker that is slow to restart, and none would ever come."""
     if isinstance(cluster, LocalCluster) and len(cluster.workers) < len(cluster.worker_spec):
         cluster.scale(len(cluster.worker_spec))
 
