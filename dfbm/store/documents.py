@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from dfbm.compute.labels import coordinates
 from dfbm.store.layout import DOCUMENT, Layout, decode, encode, is_own_spelling
-from dfbm.store.medium import Document, Guard, Location
+from dfbm.store.medium import ConflictError, Document, Entry, Guard, Location
 from dfbm.store.objects import encoded
-from dfbm.store.root import attributes_of
+from dfbm.store.root import attributes_of, read_root
 
 _STRUCTURE = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
 
@@ -53,6 +53,20 @@ def stale_documents(location: Location, layout: Layout) -> dict[str, Stale]:
     return stale
 
 
+def _withdraw(location: Location, key: str, content: bytes) -> None:
+    """Take back a document that landed in a store which has no such array any more."""
+    root, found = read_root(location), location.read(key)
+    kept = root.layout and not root.layout.discarded and key.split("/")[0] in root.layout.arrays()
+    if found and found.content == content and not kept:
+        location.remove([Entry(key, tag=found.tag)], root.guard(location))
+
+
 def mend_documents(location: Location, layout: Layout, guard: Guard) -> None:
     for key, stale in stale_documents(location, layout).items():
         location.swap(key, stale.right, stale.found, guard)
+        if stale.found is None:  # on S3, a request can arrive long after its guard has passed
+            try:
+                guard()
+            except ConflictError:
+                _withdraw(location, key, stale.right)
+                raise

@@ -90,7 +90,7 @@ def finish(crew: Crew, root: Root, sound: NDArray[np.bool_]) -> Layout:
         mend_documents(location, layout, guard)
         if sound.all():
             layout = replace(layout, complete=True, finished_samples=layout.description.samples)
-            commit(location, root, layout)
+            commit(location, root, layout).guard(location)()  # or it is another run's by now
             return layout
         sound |= crew.run(write_parts, ~sound, "writing") > 0
     key = next(keys_of(layout, ~sound | found.missing))
@@ -117,6 +117,7 @@ def _warn_of_shorter_arrays(location: Location, layout: Layout) -> None:
         for name, node in nodes.get("metadata", {}).items()
         for dim, size in zip(node.get("dimension_names") or (), node.get("shape", ()), strict=False)
         if dim == "sample" and size != layout.description.samples and "/" not in name
+        if name not in layout.variables
     ]
     if shorter:
         warnings.warn(

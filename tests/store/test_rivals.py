@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import dfbm
+from dfbm.store.location import locate
+from dfbm.store.medium import ConflictError
 from tests.store.runs import Run, at_every_step, ensemble, mend, undisturbed, write
 
 
@@ -97,12 +99,35 @@ def test_what_a_killed_writer_of_another_seed_left_is_not_grown_into(place, key)
     assert place.objects("a") == undisturbed(2, 80)
 
 
+def test_a_foreign_chunk_is_replaced_though_nothing_is_missing(place):
+    write(place.url("a"), 2, 70)
+    place.put("a/paths/c/0/3/0", undisturbed(1, 80)["paths/c/0/3/0"])
+    write(place.url("a"), 2, 80)
+    assert place.objects("a") == undisturbed(2, 80)
+
+
 def test_a_resume_checks_what_it_did_not_write(place):
     run = Run({20: signal.SIGKILL}, write, place.url("a"), 2, 200)
     assert run.end() == "killed"
     place.put("a/paths/c/0/7/0", undisturbed(1, 200)["paths/c/0/7/0"])
     write(place.url("a"), 2, 200)
     assert place.objects("a") == undisturbed(2, 200)
+
+
+def test_of_two_changes_that_have_both_passed_their_comparison_one_is_refused(
+    tmp_path, monkeypatch
+):
+    location, replace = locate(tmp_path), os.replace
+
+    def overtaken(*paths):
+        monkeypatch.setattr(os, "replace", replace)
+        location.swap("zarr.json", b"rival", None, lambda: None)
+        replace(*paths)
+
+    monkeypatch.setattr(os, "replace", overtaken)
+    with pytest.raises(ConflictError):
+        location.swap("zarr.json", b"late", None, lambda: None)
+    assert (tmp_path / "zarr.json").read_bytes() == b"rival"
 
 
 def test_a_folder_without_hard_links_serves_too(folder, monkeypatch):
