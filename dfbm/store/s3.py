@@ -236,8 +236,16 @@ class Bucket:
         harmless = ("PreconditionFailed", "ConditionalRequestConflict", "InternalError", "SlowDown")
         return [e for e in answer.get("Errors", ()) if e["Code"] not in (*harmless, *_ABSENT)]
 
+    def _tagged(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+        """A delete that arrives late must spare what has taken the object's place."""
+        for entry in entries:
+            if entry.tag:
+                yield entry
+            elif found := self._head(entry.key):
+                yield entry._replace(tag=found.get("ETag"))
+
     def remove(self, entries: Iterable[Entry], guard: Guard) -> None:
-        entries, prefix = iter(entries), self._split("")[1]
+        entries, prefix = self._tagged(entries), self._split("")[1]
         while batch := list(itertools.islice(entries, _PAGE)):
             plain = [{"Key": prefix + entry.key} for entry in batch]
             tags = [{"ETag": entry.tag} if entry.tag else {} for entry in batch]
