@@ -4,8 +4,8 @@ from dataclasses import replace
 
 from dfbm.store.documents import mend_documents
 from dfbm.store.layout import Layout
-from dfbm.store.medium import Guard, Location
-from dfbm.store.root import Root, commit
+from dfbm.store.medium import ConflictError, Guard, Location
+from dfbm.store.root import Root, commit, read_root
 from dfbm.store.survey import own_entries, survey
 
 _PASSES = 4  # a writer of the old ensemble may add a last object meanwhile
@@ -29,6 +29,13 @@ def discard(location: Location, root: Root, old: Layout) -> Root:
     try:
         for name in old.arrays():
             _empty(location, name, guard)
+        guard()
+    except ConflictError:
+        # On S3 a late delete spares only other content, and the next store has the same axes.
+        now = read_root(location)
+        if now.layout and not now.layout.discarded:
+            mend_documents(location, now.layout, now.guard(location))
+        raise
     except OSError:
         # Where deleting is refused outright, the old store stays as it was.
         if not old.discarded and not (old.complete and survey(location, old).missing.any()):
