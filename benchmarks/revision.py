@@ -1,0 +1,76 @@
+"""This checkout's speed beside an earlier commit's: `python -m benchmarks.revision COMMIT`."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from contextlib import ExitStack
+from functools import partial
+from pathlib import Path
+
+from benchmarks.system import ROUNDS, spread
+from benchmarks.timing import on_cores, turns
+
+ROOT = Path(__file__).parents[1]
+# Each version lives in a process of its own, which runs the lines that it is sent.
+_SERVER = """
+import sys, tempfile, dask, dfbm
+dask.config.set(num_workers=1)
+exact = dfbm.Ensemble(0.3, 60_000, seed=1)
+strong = dfbm.Ensemble(0.3, 60_000, method="strong", seed=1)
+short = dfbm.Ensemble(0.3, 400_000, steps=64, seed=1).to_numpy()
+paths, kept = exact.to_numpy(), tempfile.TemporaryDirectory()
+rounded = paths.round(4)
+exact.to_zarr(kept.name, progress=False)
+
+def write(ensemble):
+    with tempfile.TemporaryDirectory() as folder:
+        ensemble.to_zarr(folder, progress=False)
+
+for line in sys.stdin:
+    exec(line)
+    print(flush=True)
+"""
+CASES = {
+    "`to_zarr`, exact": "write(exact)",
+    "`to_zarr`, strong": "write(strong)",
+    "verify a store": "dfbm.verify(kept.name, progress=False)",
+    "verify an ensemble": "dfbm.verify(exact, progress=False)",
+    "verify an array": "dfbm.verify(paths, hurst=0.3, progress=False)",
+    "verify an array of 4 decimals": "dfbm.verify(rounded, hurst=0.3, progress=False)",
+    "verify an array of 64 steps": "dfbm.verify(short, hurst=0.3, progress=False)",
+    "verify 100 paths": "dfbm.verify(paths[:100], hurst=0.3, progress=False)",
+    "`estimate_hurst`": "dfbm.estimate_hurst(paths)",
+}
+
+
+def _serve(folder: Path | str) -> subprocess.Popen[str]:
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    environment = os.environ | {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"}
+    command = [sys.executable, "-c", _SERVER]
+    return subprocess.Popen(command, cwd=folder, env=environment, text=True, **pipes)
+
+
+def _call(server: subprocess.Popen[str], line: str) -> None:
+    print(line, file=server.stdin, flush=True)
+    if not (server.stdout and server.stdout.readline()):
+        raise RuntimeError(f"{line} failed")
+
+
+def main(commit: str) -> None:
+    with ExitStack() as stack:
+        folder = stack.enter_context(tempfile.TemporaryDirectory())
+        archive = subprocess.check_output(["git", "archive", commit, "dfbm"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        stack.enter_context(on_cores(1))
+        servers = {"then": _serve(folder), "now": _serve(ROOT)}
+        for server in servers.values():
+            _call(stack.enter_context(server), "pass")
+        print(f"speed now ÷ speed at {commit}, on one core: median (quartiles)")
+        for name, line in CASES.items():
+            times = turns({key: partial(_call, s, line) for key, s in servers.items()}, ROUNDS)
+            print(f"{name}: {spread(each['then'] / each['now'] for each in times)}", flush=True)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])
