@@ -117,12 +117,9 @@ class Run:
             self._pipe.close()
 
 
-def at_every_step(place, prepare, action, *arguments, thinned=False, **options):
-    """Yields the name of a new store, and a run on it that is suspended a step later each time.
-
-    If `thinned`, three steps later on a bucket, whose server is slow.
-    """
-    for step in itertools.count(0, 3 if thinned and not isinstance(place, LocalPlace) else 1):
+def at_every_step(place, prepare, action, *arguments, **options):
+    """Yields the name of a new store, and a run on it that is suspended a step later each time."""
+    for step in itertools.count():
         name = f"{step}.zarr"
         prepare(place.url(name))
         run = Run({step: signal.SIGSTOP}, action, place.url(name), *arguments, **options)

@@ -58,22 +58,21 @@ def test_a_repair_that_wakes_in_a_replaced_store_leaves_no_trace(place):
 @pytest.mark.parametrize("overwrite", [False, True])
 def test_two_writers_of_one_ensemble_both_succeed(place, overwrite):
     prepare = (lambda url: write(url, 3)) if overwrite else nothing
-    for name, run in at_every_step(place, prepare, write, 1, overwrite=overwrite, thinned=True):
+    for name, run in at_every_step(place, prepare, write, 1, overwrite=overwrite):
         write(place.url(name), 1, overwrite=overwrite)
         assert run.end() == "done", name
         assert place.objects(name) == undisturbed(1), name
 
 
 def test_a_writer_that_wakes_in_a_grown_store_does_not_shorten_it(place):
-    for name, run in at_every_step(place, nothing, write, 1, thinned=True):
+    for name, run in at_every_step(place, nothing, write, 1):
         write(place.url(name), 1, 70)
         assert run.end() == "done", name
         assert place.objects(name) == undisturbed(1, 70), name
 
 
 def test_a_kill_at_any_step_of_an_overwrite_needs_no_cleaning_up(place):
-    options = {"overwrite": True, "thinned": True}
-    for name, run in at_every_step(place, lambda url: write(url, 3), write, 1, **options):
+    for name, run in at_every_step(place, lambda url: write(url, 3), write, 1, overwrite=True):
         assert run.end(signal.SIGKILL) == "killed"
         write(place.url(name), 1, overwrite=True)
         assert place.objects(name) == undisturbed(1), name
