@@ -11,6 +11,7 @@ from dfbm.version import __version__
 if TYPE_CHECKING:
     from dfbm import derived as derived
     from dfbm import plot as plot
+    from dfbm import processes as processes
     from dfbm import spectral as spectral
     from dfbm.derived.evaluation import evaluate as evaluate
     from dfbm.ensemble.front import Ensemble as Ensemble
@@ -18,6 +19,8 @@ if TYPE_CHECKING:
     from dfbm.ensemble.plan import Plan as Plan
     from dfbm.inference.hurst import HurstEstimate as HurstEstimate
     from dfbm.inference.hurst import estimate_hurst as estimate_hurst
+    from dfbm.model.process import Process as Process
+    from dfbm.model.variation import Uniform as Uniform
     from dfbm.montecarlo.estimate import expectation as expectation
     from dfbm.store.read import open_zarr as open_zarr
     from dfbm.verification.procedure import verify as verify
@@ -28,7 +31,9 @@ _HOMES = {
     "Ensemble": "ensemble.front",
     "HurstEstimate": "inference.hurst",
     "Plan": "ensemble.plan",
+    "Process": "model.process",
     "Report": "verification.report",
+    "Uniform": "model.variation",
     "covariance": "verification.target",
     "estimate_hurst": "inference.hurst",
     "evaluate": "derived.evaluation",
@@ -37,7 +42,7 @@ _HOMES = {
     "sample": "ensemble.front",
     "verify": "verification.procedure",
 }
-__all__ = ["__version__", "derived", "plot", "spectral", *_HOMES]
+__all__ = ["__version__", "derived", "plot", "processes", "spectral", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

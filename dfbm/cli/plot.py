@@ -64,13 +64,16 @@ def plot(
     samples: Annotated[int, option("N", "How many paths to draw.", min=1, max=1000)] = 5,
     start: Annotated[int, option("I", "The first sample to draw.", min=0)] = 0,
     hurst: Annotated[str | None, option("H[,H…]", "Which H to draw, or that a file has.")] = None,
+    tracks: Annotated[
+        bool | None, option(None, "Draw component 1 against 0. Unset: if there are just two.")
+    ] = None,
     times: options.Times = None,
     horizon: options.Horizon = None,
     increments: options.Increments = False,
     transpose: options.Transpose = False,
     variable: options.VariableName = None,
 ) -> None:
-    """Draw a few paths, in one panel for each H."""
+    """Draw a few paths, in one panel for each H and component."""
     check_figure_file(file)
     wanted = None if hurst is None else options.numbers("--hurst", hurst)
 
@@ -86,7 +89,7 @@ def plot(
     if start >= (count := opened.samples):
         raise ValueError(f"--start must be below the source's {count:,} samples, got {start:,}")
     plt.switch_backend("agg")  # whatever the user's settings say, there may be no display
-    figure = paths(opened, range(count)[start:][:samples], hurst=wanted)[0].figure
+    figure = paths(opened, range(count)[start:][:samples], hurst=wanted, tracks=tracks)[0].figure
     try:
         _save(figure, file)
     finally:

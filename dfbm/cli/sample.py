@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dfbm.cli import options
+from dfbm.cli import law_options, options
 from dfbm.cli.clusters import check_cluster_options, client_for
 from dfbm.cli.options import option, switch
 from dfbm.cli.verify import exit_unless_passed
@@ -37,7 +37,9 @@ def _warn_of_bias(plan: "Plan", method: str) -> None:
 
 
 def sample(
-    hurst: Annotated[str, option("H[,H…]", "Each between 0 and 1.")],
+    hurst: Annotated[
+        str, option("H[,H…]", "Each between 0 and 1; or a file of them, or uniform:LOW,HIGH.")
+    ],
     samples: Annotated[str, option("N", "Paths for each H, such as 1e6.")],
     store: Annotated[
         str | None, typer.Argument(metavar="[STORE]", help="A folder, or an s3:// URL.")
@@ -47,7 +49,7 @@ def sample(
     horizon: Annotated[float | None, option("T", "Unset: 1, or the last time.")] = None,
     method: Annotated[str, option(None, "exact, strong or weak.")] = "exact",
     order: Annotated[int | None, option("L", "White-noise coefficients. Unset: 64.")] = None,
-    process: Annotated[str, option(None, "fbm or liouville.")] = "fbm",
+    process: law_options.ProcessName = "fbm",
     seed: Annotated[int | None, option(None, "Unset: the store's, or a new one.")] = None,
     dtype: Annotated[str, option(None, "float64 or float32.")] = "float64",
     noise: Annotated[
@@ -60,6 +62,9 @@ def sample(
     route: Annotated[
         str | None, option(None, "causal: linear time, and much faster with --brownian.")
     ] = None,
+    along: law_options.Along = "H",
+    components: Annotated[int | None, option("D", "Coordinates for each path.")] = None,
+    correlation: law_options.Correlation = None,
     variables: Annotated[str | None, option("NAME[,NAME…]", "Store only these.")] = None,
     chunk: Annotated[str | None, option("N", "Samples in a chunk.")] = None,
     workers: options.Workers = None,
@@ -80,20 +85,23 @@ def sample(
     from dfbm.store.location import locate
 
     ensemble = dfbm.Ensemble(
-        options.numbers("--hurst", hurst),
+        law_options.hurst_in(hurst, along),
         options.count("--samples", samples),
         steps=None if steps is None else options.count("--steps", steps),
         times=options.times_in(times),
         horizon=horizon,
         method=method,
         order=order,
-        process=process,
+        process=law_options.process_in(process),
         seed=seed,
         dtype=dtype,
         noise=_noise(noise),
         brownian=brownian,
         coupling=coupling,
         route=route,
+        along=along or "H",
+        components=components,
+        correlation=law_options.correlation_from(correlation),
     )
     check_cluster_options(workers, scheduler, memory_limit)
     if store is None and not (verify or dry_run):
@@ -131,7 +139,11 @@ def sample(
             size = f"{description.samples:,} samples, {readable(plan.bytes)}, seed {ensemble.seed}"
             more = f" (more than the {ensemble.samples:,} asked for; all are kept)"
             print(where, size + more * (description.samples > ensemble.samples), flush=True)
-        report = dfbm.verify(store or ensemble, progress=True) if verify else None
+        report = (
+            dfbm.verify(store or ensemble, process=ensemble.process, progress=True)
+            if verify
+            else None
+        )
     if report is not None:
         result |= {"passed": report.passed, "report": report.to_dict()}
     if as_json or report is not None:

@@ -1,8 +1,9 @@
 """`dfbm info` and `dfbm repair`."""
 
 import json
+from typing import Annotated
 
-from dfbm.cli import options
+from dfbm.cli import law_options, options
 from dfbm.cli.clusters import client_for
 
 
@@ -35,6 +36,7 @@ def info(store: options.Store, as_json: options.Json = False) -> None:
         }
         described = {"store": str(location), **layout.attributes()}
         del described["fingerprint"], described["finished_samples"]
+        described.pop("hurst_base64", None)
         print(json.dumps(described | progress, indent=2))
         return
     advice = {"damaged": "; run `dfbm repair`", "unfinished": "; run the same command again"}
@@ -52,6 +54,9 @@ def info(store: options.Store, as_json: options.Json = False) -> None:
 
 def repair(
     store: options.Store,
+    process: Annotated[
+        str | None, options.option("FILE.py:NAME", "Your own process, if the store is of one.")
+    ] = None,
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
     scheduler: options.Scheduler = None,
@@ -60,12 +65,14 @@ def repair(
     """Read every chunk of a store, and draw the missing or damaged ones again."""
     from dfbm.store.location import locate
     from dfbm.store.repair import repair as repair_store
+    from dfbm.store.repair import with_process
     from dfbm.store.root import existing_root
 
     location = locate(store)
-    existing_root(location)  # refuses before a cluster starts
+    given = law_options.process_in(process)
+    with_process(location, existing_root(location)[1], given)  # refuses before a cluster starts
     with client_for(workers, scheduler, memory_limit):
-        keys = repair_store(location, progress=True)
+        keys = repair_store(location, progress=True, process=given)
     if as_json:
         print(json.dumps({"store": str(location), "repaired": keys}, indent=2))
     elif keys:

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dfbm.cli import options
+from dfbm.cli import law_options, options
 from dfbm.cli.clusters import client_for
 from dfbm.cli.options import option, switch
 from dfbm.cli.plot import check_figure_file, save_report_figure
@@ -28,9 +28,9 @@ def exit_unless_passed(report: "Report") -> None:
 def verify(
     source: options.Data,
     hurst: Annotated[str | None, option("H[,H…]", "The H that other tools' data claim.")] = None,
-    process: Annotated[
-        str | None, option("NAME", "fbm or liouville. Unset: as the data say, or fbm.")
-    ] = None,
+    process: law_options.ProcessName = None,
+    along: law_options.Along = None,
+    correlation: law_options.Correlation = None,
     sigma: Annotated[str, option("S|fit", "The paths are S times the process; fit finds S.")] = "1",
     relative: Annotated[
         bool, switch("--relative", "Measure each path from its first point.")
@@ -61,13 +61,16 @@ def verify(
 
     if plot is not None:
         check_figure_file(plot)
-    claimed = None if hurst is None else options.numbers("--hurst", hurst)
+    claimed = None if hurst is None else law_options.hurst_in(hurst, along)
+    named, between = law_options.process_in(process), law_options.correlation_from(correlation)
     grid = options.times_in(times)
     with client_for(workers, scheduler, memory_limit):
         report = dfbm.verify(
             source,
             hurst=claimed,
-            process=process,
+            process=named,
+            along=along,
+            correlation=between,
             sigma=_sigma(sigma),
             relative=relative,
             against=against,

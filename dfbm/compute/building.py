@@ -65,7 +65,10 @@ def build_watched(
 ) -> Sampler:
     if hurst is None or progress is False:
         return build_sampler(description, hurst)
-    with _Watch(f"setting up H = {hurst:g}") as watch, watched_by(watch):
+    with (
+        _Watch("setting up" + f" H = {hurst:g}" * (not description.variation)) as watch,
+        watched_by(watch),
+    ):
         return build_sampler(description, hurst)
 
 

@@ -90,7 +90,9 @@ def piece_bytes(description: Description, chunk: int, variables: tuple[str, ...]
 
 def task_bytes(description: Description, chunk: int, stored: tuple[str, ...] | None = None) -> int:
     """The peak of one task: its part of a chunk, scratch space, and the verifier's sums."""
-    sums = 8 * MIB + 160 * description.grid.size * len(description.hurst)
+    sums = 8 * MIB + 160 * description.grid.size * len(description.hurst) * max(
+        1, description.components
+    )
     values = chunk_bytes(description, chunk)
     if stored:
         values = held_bytes(description, chunk, stored) + piece_bytes(description, chunk, stored)

@@ -2,14 +2,22 @@
 
 from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import pandas as pd
 import xarray as xr
 
-from dfbm.compute.labels import coordinates, dataset_attributes, variable_attributes
+from dfbm.compute.labels import (
+    PROCESS,
+    coordinates,
+    dataset_attributes,
+    dimension_of,
+    variable_attributes,
+)
 from dfbm.model import Block
 from dfbm.model.description import Description
 from dfbm.model.variables import VARIABLES
+from dfbm.processes.own import Own
 from dfbm.version import __version__
 
 
@@ -23,9 +31,14 @@ def labelled(
     attrs = dataset_attributes(description, version)
     axes = {**coordinates(description), "sample": pd.Index(samples)}
     about = partial(variable_attributes, of_dataset=attrs, process=description.process)
-    variables = {name: (VARIABLES[name].dims, data, about(name)) for name, data in arrays.items()}
-    coords = {name: (name, data, about(name)) for name, data in axes.items()}
+    variables = {name: (description.dims(name), data, about(name)) for name, data in arrays.items()}
+    coords: dict[str, Any] = {
+        n: ((dimension_of(n, description),), data, about(n)) for n, data in axes.items()
+    }
+    coords |= {name: variables.pop(name) for name in arrays if VARIABLES[name].is_label}
     dataset = xr.Dataset(variables, coords, attrs)
+    if isinstance(description.process, Own) and description.process.at_hand and "paths" in arrays:
+        dataset.variables["paths"].encoding[PROCESS] = description.process
     if description.noise.kind.dependent:
         # The numbers say which samples belong together. Relabelling drops this, and so shows.
         dataset.variables["sample"].attrs["noise"] = description.noise.kind.name

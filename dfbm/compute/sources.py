@@ -23,7 +23,9 @@ from dfbm.sampling.noises.supplied import joined_noise
 
 
 def empty_dataset(description: Description, names: tuple[str, ...]) -> xr.Dataset:
-    arrays = {name: np.empty(description.shape(name, 0), description.dtype) for name in names}
+    arrays = {
+        name: np.empty(description.shape(name, 0), description.dtype_of(name)) for name in names
+    }
     return labelled(description, arrays, range(0))
 
 

@@ -19,6 +19,7 @@ class Summary(Protocol):
         """The summary of these samples followed by the later ones. It may reuse `self`."""
 
 
+SERIES = "H", "component", "sample", "t"
 S = TypeVar("S", bound=Summary)
 Work = Callable[[xr.Dataset], S]  # the summary of one chunk
 Results = Generator[tuple[int, S], None, None]
@@ -81,8 +82,7 @@ def contiguous(paths: AnyArray) -> AnyArray:
     return np.ascontiguousarray(paths, np.float32 if paths.dtype == np.float32 else np.float64)
 
 
-def by_hurst(chunk: xr.Dataset) -> AnyArray:
-    """A chunk's paths as (H, sample, t)."""
-    paths = chunk.variables["paths"]
-    values = paths.transpose(..., "sample", "t").values
-    return values if values.ndim == 3 else values[None]
+def by_hurst(chunk: xr.Dataset) -> list[AnyArray]:
+    """A chunk's paths as (sample, t), for each H and within that for each component."""
+    values = chunk.variables["paths"].transpose(*SERIES, missing_dims="ignore").values
+    return [values[place] for place in np.ndindex(values.shape[:-2])]

@@ -1,7 +1,7 @@
 """Apply a function of whole paths to each chunk of a labelled array."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
 
@@ -16,7 +16,7 @@ from dfbm.files.door import open_paths, with_hurst
 from dfbm.files.reading import Reading
 from dfbm.files.recognition import is_increasing
 from dfbm.model import AnyArray, Array
-from dfbm.model.arguments import check_finite
+from dfbm.model.arguments import check_finite, check_hurst
 from dfbm.processes.laws import Law
 
 _Screened = tuple[Screen, xr.Variable]  # with the place of each H among the screen's laws
@@ -57,6 +57,8 @@ class Laws:
         hurst = known.hurst if hurst is None else check_finite("hurst", hurst)
         if "H" in paths.coords:
             labels = paths["H"].variable
+            if hurst is None and (known.changing or labels.dims == ("sample",)):
+                return cls(paths, known, xr.Variable((), 0.5) if known.changing else labels, None)
         elif hurst is None:
             raise ValueError("the paths have no H coordinate; give hurst")
         else:
@@ -72,6 +74,13 @@ class Laws:
 
     def table(self, known: Gaussian, row: Callable[[Law], Array]) -> xr.Variable:
         """Tabulate a function of time that depends on the law, for each H."""
+        if self.labels.dims == ("sample",):  # as long as the paths, so it stays lazy
+            size, _ = self.paths.sizes["t"], known.recipe
+            cut = self.paths.chunksizes.get("sample", max(1, 2**23 // size))
+            labels = self.labels.chunk({"sample": cut}).data[:, None]
+            chunks, work = (labels.chunks[0], (size,)), partial(_rows, known, row, size)
+            lazy = labels.map_blocks(work, chunks=chunks, meta=np.empty((0, 0)))
+            return xr.Variable(("sample", "t"), lazy)
         rows = np.array([row(law) for law in self._each(known)])
         shape = (*self.labels.shape, self.paths.sizes["t"])
         return xr.Variable((*self.labels.dims, "t"), rows.reshape(shape))
@@ -82,8 +91,20 @@ class Laws:
         if not source or not Recipe.of(source).noise.seeded or not self.known.centred:
             return None
         times = self.paths["t"].values.astype(np.float64)
+        if "along" in source and labels.dims == ("sample",):  # one path is too little evidence
+            return None
+        screen = Screen.of(function, self._each(self.known), times, affine)
         places = xr.Variable(labels.dims, np.arange(labels.size).reshape(labels.shape))
-        return Screen.of(function, self._each(self.known), times, affine), places
+        if "component" in self.paths.dims and "component" not in labels.dims:
+            count = self.paths.sizes["component"]  # they may be correlated, so each stands alone
+            places = places + xr.Variable("component", labels.size * np.arange(count))
+            screen = replace(screen, details=screen.details * count)
+        return screen, places
+
+
+def _rows(known: Gaussian, row: Callable[[Law], Array], size: int, hursts: Array) -> Array:
+    values, places = np.unique(hursts.ravel(), return_inverse=True)
+    return np.reshape([row(known.law(check_hurst(hurst))) for hurst in values], (-1, size))[places]
 
 
 def derive(
@@ -111,7 +132,9 @@ def derive(
     extras = []
     for table in tables:
         chunks = [variable.chunksizes[dim] if dim in table.dims else 1 for dim in variable.dims]
-        extras.append(da.from_array(_aligned(table, variable), tuple(chunks)))
+        extras.append(
+            da.asarray(_aligned(table, variable), chunks=tuple(chunks)).rechunk(tuple(chunks))
+        )
     dtype = np.dtype(np.float32 if paths.dtype == np.float32 else np.float64)
     cut, meta = (*data.chunks[:-1], (data.shape[-1] - skip,)), np.empty((0,) * data.ndim, dtype)
     work = partial(_in_double, formula, dtype)
@@ -124,8 +147,8 @@ def derive(
 
 def _aligned(table: xr.Variable, variable: xr.Variable) -> AnyArray:
     """The table's values, ready to broadcast against the variable's."""
-    values = table.transpose(*variable.dims, missing_dims="ignore").values
-    return values.reshape([table.sizes.get(dim, 1) for dim in variable.dims])
+    values: AnyArray = table.transpose(*variable.dims, missing_dims="ignore").data
+    return values[tuple(slice(None) if dim in table.dims else None for dim in variable.dims) or ...]
 
 
 def _check_now(variable: xr.Variable, screen: Screen, places: xr.Variable) -> None:

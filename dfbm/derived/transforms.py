@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.linalg.lapack import dtbtrs
 from scipy.special import exprel
 
+from dfbm.compute.labels import PROCESS, along_of, correlation_in
 from dfbm.derived.lineage import Gaussian, require_origin, summed_attributes
 from dfbm.derived.mapping import Laws, derive, prepare
 from dfbm.files.reading import Reading
@@ -46,7 +47,12 @@ def increments(paths: Any, **reading: Unpack[Reading]) -> xr.DataArray:
 
 
 def bridge(
-    paths: Any, end: float = 0.0, *, hurst: Any = None, **reading: Unpack[Reading]
+    paths: Any,
+    end: float = 0.0,
+    *,
+    hurst: Any = None,
+    process: Any = None,
+    **reading: Unpack[Reading],
 ) -> xr.DataArray:
     """Paths conditioned to equal `end` at their last time T.
 
@@ -61,6 +67,8 @@ def bridge(
         The value at T.
     hurst : float or sequence, optional
         The Hurst index of paths that have no `H` coordinate.
+    process : Process, optional
+        Your own process again, for paths that were stored.
 
     Returns
     -------
@@ -79,15 +87,26 @@ def bridge(
 
     def weights(law: Law) -> Array:
         with_last = law.covariance(times, times[-1:])[:, 0]
+        if not with_last[-1] > 0:
+            raise ValueError(
+                f"bridge needs paths that are random at their last time, {times[-1]:g}"
+            )
         return np.asarray(with_last / with_last[-1])
 
-    known, last = Gaussian.of(array, "bridge"), float(times[-1])
+    known, last = Gaussian.of(array, "bridge", process), float(times[-1])
     laws = Laws.of(array, known, hurst)
+    unlike = along_of(array) == "component" and np.ptp(laws.labels.values)
+    if unlike and np.count_nonzero(correlation_in(array)) > array.sizes["component"]:
+        raise ValueError(
+            "bridge does not go with correlation along 'component', since one's end then says "
+            "more about another: select one component"
+        )
     # Paths that are pinned at this time already need only be moved to the new end.
     table = laws.table(known.unpinned(last), weights)
     screen = laws.screen("bridge", affine=True)
     formula = partial(_pin, end=end)
     result = derive(laws.paths, "bridge", "fractional bridge", formula, table, screen=screen)
+    result.encoding.update({PROCESS: known.process} if known.process else {})
     return result.assign_attrs(known.bridge_attributes(last, end, laws.given))
 
 
@@ -98,6 +117,7 @@ def geometric(
     mu: float = 0.0,
     start: float = 1.0,
     hurst: Any = None,
+    process: Any = None,
     **reading: Unpack[Reading],
 ) -> xr.DataArray:
     """Geometric fBm: S(t) = start · exp(μ t + σ B(t) − ½ σ² Var B(t)).
@@ -114,6 +134,8 @@ def geometric(
         The factor in front, S(0).
     hurst : float or sequence, optional
         The Hurst index of paths that have no `H` coordinate.
+    process : Process, optional
+        Your own process again, for paths that were stored.
 
     Returns
     -------
@@ -131,7 +153,7 @@ def geometric(
     array, times = prepare(paths, reading)
     sigma, mu = check_finite("sigma", sigma, 0), check_finite("mu", mu)
     start = check_finite("start", start)
-    known = Gaussian.of(array, "geometric")
+    known = Gaussian.of(array, "geometric", process)
     if not known.centred:
         raise ValueError("geometric needs paths of mean 0, so a bridge must have end=0")
     laws = Laws.of(array, known, hurst)

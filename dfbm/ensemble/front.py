@@ -5,7 +5,7 @@ Each way out imports what it needs, so that describing a run loads neither dask 
 
 import os
 import secrets
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, overload
 
@@ -19,11 +19,12 @@ from dfbm.ensemble import request
 from dfbm.ensemble.plan import Plan, describe, make_plan
 from dfbm.ensemble.run import Run
 from dfbm.model import AnyArray, Array, Hursts
-from dfbm.model.arguments import check_choice, check_flag, hurst_values, whole_number
+from dfbm.model.arguments import check_choice, check_flag, whole_number
 from dfbm.model.description import METHODS, Description, Noise
+from dfbm.model.process import Process, Volterra
 from dfbm.model.variables import VARIABLES
+from dfbm.model.variation import Uniform
 from dfbm.model.wording import html_table, readable
-from dfbm.processes import PROCESSES
 from dfbm.sampling.draw import Draw
 from dfbm.sampling.footprint import scratch_bytes
 from dfbm.sampling.noises.supplied import checked_noise
@@ -33,6 +34,7 @@ from dfbm.store.location import locate
 if TYPE_CHECKING:
     import xarray as xr
 
+AnyHurst = Hursts | Uniform | Callable[[Any], Any]
 Names = list[str] | tuple[str, ...]
 
 
@@ -47,8 +49,8 @@ class Ensemble:
 
     Parameters
     ----------
-    hurst : float or sequence of float
-        Each strictly between 0 and 1. All of them share the same noise.
+    hurst : float, sequence of float, Uniform or function
+        Each strictly between 0 and 1. See `along`.
     samples : int
     steps : int, default 1024
         There are steps + 1 times, from 0 to the horizon.
@@ -60,8 +62,10 @@ class Ensemble:
         are polynomials in t, and biased.
     order : int, optional
         L, the number of white-noise coefficients. Unset, it is 64; but 0 for `exact` past
-        16,384 steps, unless the noise or the coupling needs coefficients.
-    process : {"fbm", "liouville"}
+        16,384 steps, with `along` and for processes other than "fbm" and "liouville", unless
+        the noise or the coupling needs coefficients.
+    process : {"fbm", "liouville"} or Process
+        One of `dfbm.processes`, also written as "tempered:rate=2"; or your own.
     seed : int, optional
         From 0 to 2**64 − 1. Unset, it is drawn once, or taken from the store that is resumed.
     dtype : {"float64", "float32"}
@@ -71,11 +75,19 @@ class Ensemble:
     brownian : bool
         Add the variable `brownian`, the Brownian motion that drives the paths.
     coupling : {"noise", "path"}, optional
-        Whose leading coefficients `noise` gives: the driving white noise's, as when it is unset,
-        or the path's own. With Sobol points, "path" gains far more on rough paths.
+        Whose leading coefficients `noise` gives: the driving white noise's, or the path's own.
+        Unset, the first if there is one. With Sobol points, "path" gains far more on rough paths.
     route : {"causal"}, optional
-        Draw `exact` paths in linear time, each value from the past alone. It is much faster with
-        `brownian`. Unset, a route is chosen, and a seed keeps its samples from release to release.
+        Draw `exact` paths in linear time. It is much faster with `brownian`. Unset, a route is
+        chosen, and a seed keeps its samples from release to release.
+    along : {"H", "sample", "t", "component"}
+        The dimension along which `hurst` varies. Along "H", all values share the same noise.
+        Otherwise there is one for each sample, step or component, and H is only a coordinate.
+        Along "t" it may be a function, which is taken at the middle of each step.
+    components : int, optional
+        Give each path this many coordinates, in the dimension `component`.
+    correlation : (components, components) array, or one number for every pair, optional
+        Between the components' values at t = 1. Unset, they are independent.
 
     Examples
     --------
@@ -90,14 +102,14 @@ class Ensemble:
     horizon: float = _described("grid.horizon")
     method: str = _described("method.name")
     order: int = _described("order")
-    process: str = _described("process.name")
+    along: str = _described("along")
     dtype: str = _described("dtype")
     coupling: str = _described("coupling")
     route: str = _described("route")
 
     def __init__(
         self,
-        hurst: Hursts,
+        hurst: AnyHurst,
         samples: int,
         *,
         steps: int | None = None,
@@ -105,29 +117,40 @@ class Ensemble:
         times: ArrayLike | None = None,
         method: str = "exact",
         order: int | None = None,
-        process: str = "fbm",
+        process: str | Process = "fbm",
         seed: int | None = None,
         dtype: DTypeLike = "float64",
         noise: Any = "random",
         brownian: bool = False,
         coupling: str | None = None,
         route: str | None = None,
+        along: str = "H",
+        components: int | None = None,
+        correlation: ArrayLike | None = None,
     ) -> None:
-        hursts = hurst_values(hurst)
         samples = whole_number("samples", samples, 1, request.MAX_SAMPLES)
         how = METHODS[check_choice("method", method, METHODS)]
-        what = PROCESSES[check_choice("process", process, PROCESSES)]
         brownian, dtype = check_flag("brownian", brownian), request.dtype_name(dtype)
         grid = request.grid_of(steps, horizon, times, dtype)
+        width = request.components_of(components, correlation, hurst, along)
+        hursts, variation = request.variation_of(hurst, along, samples, grid, width)
+        what = request.process_of(process, hursts, variation, grid)
         kind, supplied = request.noise_from(noise, samples)
-        own = request.has_own_coefficients(coupling, what, kind)
-        usual = own or request.usually_has_order(what, grid.steps)
+        has_kernel = isinstance(what, Volterra) and not variation
+        own = request.has_own_coefficients(coupling, has_kernel)
+        usual = request.usually_has_order(coupling, has_kernel, grid.steps)
         order = request.order_of(order, how, usual, kind, supplied)
         key = secrets.randbits(63) if seed is None else seed
         drive = Noise(kind, whole_number("seed", key, 0, 2**64 - 1, floats=False), order)
-        description = Description(hursts, samples, grid, how, what, "", drive, dtype, brownian, own)
+        description = Description(
+            *(hursts, samples, grid, how, what, "", drive, dtype, brownian, own),
+            variation=variation,
+            components=width,
+            correlated=request.correlation_of(correlation, width, variation),
+        )
         self._run = Run(request.routed(description, route), supplied, seed_is_open=seed is None)
-        self._one_hurst = not np.iterable(hurst)
+        self._one_hurst = not (variation or np.iterable(hurst))
+        self._by_name = isinstance(process, str)
         self._samplers: dict[float | None, Sampler] = {}
 
     @property
@@ -135,8 +158,27 @@ class Ensemble:
         return self._run.description
 
     @property
-    def hurst(self) -> float | tuple[float, ...]:
-        return self._description.hurst[0] if self._one_hurst else self._description.hurst
+    def hurst(self) -> Any:
+        """As given; but an array along `sample` or `t`, even if it was a function."""
+        description = self._description
+        if (variation := description.variation) is None:
+            return description.hurst[0] if self._one_hurst else description.hurst
+        values = variation.values
+        return variation.law or (values if variation.is_long else tuple(values.tolist()))
+
+    @property
+    def process(self) -> str | Process:
+        """A name or an object, as it was given."""
+        process = self._description.process
+        return process.label if self._by_name else getattr(process, "given", process)
+
+    @property
+    def components(self) -> int | None:
+        return self._description.components or None
+
+    @property
+    def correlation(self) -> Array | None:
+        return self._description.correlation if self.components else None
 
     @property
     def seed(self) -> int:
@@ -268,7 +310,7 @@ def run_of(ensemble: Ensemble) -> Run:
 
 
 def sample(
-    hurst: Hursts,
+    hurst: AnyHurst,
     samples: int,
     *,
     chunk: int | None = None,

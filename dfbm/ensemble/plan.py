@@ -19,12 +19,22 @@ def describe(description: Description, *, seeded: bool = True) -> Rows:
         times = f"from {grid.times[0]:g} to {grid.times[-1]:g}, horizon {grid.horizon:g}"
     method = description.method.name
     route = f", {description.route} route" * (not description.method.truncated)
-    own = ", as the path's own coefficients" * description.own_coefficients
+    own = ", as the path's own coefficients" * (
+        description.own_coefficients and description.order > 0
+    )
+    hursts = ", ".join(f"{hurst:.12g}" for hurst in description.hurst)
+    components = (
+        f"{description.components}, {'correlated' if description.correlated else 'independent'}"
+    )
     return [
-        ("hurst", ", ".join(f"{hurst:.12g}" for hurst in description.hurst)),
+        ("hurst", str(description.variation or hursts)),
         ("samples", f"{description.samples:,}"),
         ("times", f"{grid.size:,} {times}"),
-        ("process", description.process.name + ", with its Brownian motion" * description.brownian),
+        *[("components", components)] * bool(description.components),
+        (
+            "process",
+            description.process.label + ", with its Brownian motion" * description.brownian,
+        ),
         ("method", f"{method}, order {description.order}{route}, {description.dtype}"),
         ("noise", description.noise.kind.name + own),
         ("seed", str(description.noise.seed) if seeded else "drawn at first use"),

@@ -5,11 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from dfbm.model.arguments import MAX_ORDER, check_array, check_choice, check_real, whole_number
+from dfbm.ensemble.combinations import require_compatible
+from dfbm.model.arguments import (
+    MAX_ORDER,
+    check_array,
+    check_choice,
+    check_real,
+    hurst_values,
+    whole_number,
+)
 from dfbm.model.description import COUPLINGS, Description, Method
 from dfbm.model.grid import Grid
 from dfbm.model.noise_kind import NoiseKind
-from dfbm.model.process import Process, Volterra
+from dfbm.model.process import KnownProcess
+from dfbm.model.variation import ALONG, Uniform, Variation
+from dfbm.processes.coherence import checked_correlation
+from dfbm.processes.family import MAX_COMPONENTS, component_count, listed_hursts
+from dfbm.processes.naming import named, process_for
 from dfbm.sampling.noises import NOISES, SUPPLIED
 from dfbm.sampling.route import Route
 from dfbm.sampling.routes import ROUTES
@@ -18,6 +30,8 @@ MAX_SAMPLES = 10**15
 MAX_STEPS = 2**26
 MAX_LISTED_TIMES = 2**20 + 1  # they travel in attributes and tasks
 MAX_MODE_ENTRIES = 2**28  # steps × order: a matrix of 2 GiB
+_MAX_LISTED_HURSTS = {"sample": 2**22, "t": 2**20}  # they travel in a store's description
+_MAX_JOINT = 16  # correlated components with an H each: the set-up grows as the cube
 _DEFAULT_ORDER = 64
 _LONGEST_DEFAULT_ORDER = 16_384
 # So that variances, and products of them, neither overflow nor vanish.
@@ -85,9 +99,66 @@ def noise_from(noise: Any, samples: int) -> tuple[NoiseKind, Any]:
     return SUPPLIED, array
 
 
-def has_own_coefficients(coupling: object, process: Process, noise: NoiseKind) -> bool:
-    if coupling is None:  # without a kernel there is no white noise for Sobol points to drive
-        return bool(noise.sequences) and not isinstance(process, Volterra)
+def variation_of(
+    hurst: Any, along: object, samples: int, grid: Grid, components: int
+) -> tuple[tuple[float, ...], Variation | None]:
+    """The H of each sampler; and how H varies, if it is no dimension."""
+    along = check_choice("along", along, ALONG)
+    if isinstance(hurst, Uniform):
+        if along not in ("H", "sample"):
+            raise ValueError(
+                f"hurst Uniform does not go with along {along!r}: it is along 'sample'"
+            )
+        return (hurst.low,), Variation("sample", law=hurst)
+    if callable(hurst) and along != "t":
+        raise TypeError(f"hurst may be a function of time only with along 't', got along {along!r}")
+    if along == "H":
+        return hurst_values(hurst), None
+    count = {"sample": samples, "t": grid.steps, "component": components}[along]
+    if count > (limit := _MAX_LISTED_HURSTS.get(along, MAX_COMPONENTS)):
+        raise ValueError(
+            f"hurst along {along} is limited to {limit:,} values, got {count:,}"
+            + "; dfbm.Uniform has no limit" * (along == "sample")
+        )
+    values = listed_hursts(hurst, along, count, grid.times)
+    return (float(values[0]),), Variation(along, values.tobytes())
+
+
+def components_of(components: object, correlation: Any, hurst: Any, along: str) -> int:
+    count = component_count(components, correlation, hurst, along)
+    return 0 if count is None else whole_number("components", count, 1, MAX_COMPONENTS)
+
+
+def correlation_of(given: Any, components: int, variation: Variation | None) -> bytes:
+    if given is None:
+        return b""
+    each = variation.values if variation and variation.along == "component" else None
+    matrix = checked_correlation(given, np.full(components, 0.5) if each is None else each)
+    if not (matrix - np.eye(components)).any():
+        return b""
+    if each is not None and np.ptp(each) and components > _MAX_JOINT:
+        raise ValueError(
+            f"correlation along 'component' is limited to {_MAX_JOINT} components, got {components}"
+        )
+    return matrix.tobytes()
+
+
+def process_of(
+    process: object, hursts: tuple[float, ...], variation: Variation | None, grid: Grid
+) -> KnownProcess:
+    if isinstance(process, str):
+        return named(process)
+    if variation:  # only what stays the same when a store grows
+        values = variation.values[:1] if variation.is_long else variation.values
+        hursts = tuple(values.tolist())
+    if grid.steps > MAX_LISTED_TIMES:  # the route refuses it, and its times would fill the memory
+        grid = Grid(1, grid.horizon)
+    return process_for(process, hursts, grid.times)
+
+
+def has_own_coefficients(coupling: object, has_kernel: bool) -> bool:
+    if coupling is None:  # without a kernel there is no white noise for V to belong to
+        return not has_kernel
     return bool(COUPLINGS.index(check_choice("coupling", coupling, COUPLINGS)))
 
 
@@ -109,30 +180,8 @@ def order_of(order: object, method: Method, usual: bool, noise: NoiseKind, suppl
     return value
 
 
-def usually_has_order(process: Process, steps: int) -> bool:
-    return isinstance(process, Volterra) and steps <= _LONGEST_DEFAULT_ORDER
-
-
-def _require_compatible(description: Description) -> None:
-    method, brownian, own = description.method, description.brownian, description.own_coefficients
-    if brownian and not method.pathwise:
-        raise ValueError(
-            f"method {method.name!r} has no driving Brownian motion, since it matches only the "
-            "law: use 'exact' or 'strong' with brownian"
-        )
-    if own and method.truncated:
-        raise ValueError(f"coupling 'path' needs method 'exact', got method {method.name!r}")
-    if own and brownian:
-        raise ValueError(
-            "coupling 'path' does not go with brownian, since V then differs from the driver's "
-            "coefficients: leave coupling unset"
-        )
-    driven = brownian or (description.order and not own)
-    if driven and not isinstance(description.process, Volterra):
-        raise ValueError(
-            f"process {description.process.name!r} has no kernel on white noise, so it takes only "
-            "method 'exact', without brownian, and at order 0 or with coupling 'path'"
-        )
+def usually_has_order(coupling: object, has_kernel: bool, steps: int) -> bool:
+    return coupling == COUPLINGS[1] or (has_kernel and steps <= _LONGEST_DEFAULT_ORDER)
 
 
 def _route_of(description: Description, asked: object) -> Route:
@@ -146,7 +195,7 @@ def _route_of(description: Description, asked: object) -> Route:
         )
     if wanted not in taking:
         raise ValueError(
-            f"route {wanted.name!r} does not draw process {description.process.name!r} by method "
+            f"route {wanted.name!r} does not draw process {description.process.label!r} by method "
             f"{description.method.name!r}: leave route unset"
         )
     return wanted
@@ -154,7 +203,7 @@ def _route_of(description: Description, asked: object) -> Route:
 
 def routed(description: Description, asked: object) -> Description:
     """The same with its route, if its options go together and keep within the limits."""
-    _require_compatible(description)
+    require_compatible(description)
     steps, order, route = description.grid.steps, description.order, _route_of(description, asked)
     if excess := route.excess(description):
         raise ValueError(excess)

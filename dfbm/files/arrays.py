@@ -1,6 +1,7 @@
 """Paths in arrays, bare or labelled: which variable, which axes, which times."""
 
 from collections.abc import Callable, Hashable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -22,10 +23,14 @@ _STEPS = ("step", "steps", "timestep", "time_step")
 _SAMPLES = ("sample", "path", "realization", "realisation", "member", "run", "trajectory")
 
 
+class TooManyAxesError(ValueError):
+    """More than samples, times and one axis of H or of components."""
+
+
 def select(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
     """Pick the variable that holds the paths, with the dataset's times and attributes."""
     clocks = [name for name, x in dataset.items() if is_time_name(str(name)) and x.ndim == 1]
-    dataset = dataset.set_coords(clocks)
+    dataset = dataset.set_coords(clocks + ["H"] * ("H" in dataset and "along" in dataset.attrs))
     names = list(dataset.data_vars)
     if variable is None:
         rank = min(2, max((dataset[name].ndim for name in names), default=0))
@@ -69,7 +74,12 @@ def open_array(array: xr.DataArray, transpose: bool, slicer: Slicer | None = Non
     named = [name for name in array.coords if str(name).lower() in _HURST]
     hursts = [array[name].values for name in named if set(array[name].dims) == {hurst} - {None}]
     times, labels = _times(array, time), hursts[0] if hursts else None
-    return Contents(values.astype(dtype), head.astype(dtype), times, labels, array.attrs)
+    found = Contents(values.astype(dtype), head.astype(dtype), times, labels, array.attrs)
+    others = {"component": ("component", array["component"].values)} if hurst == "component" else {}
+    for dim, name in (sample, "sample"), (time, "t"):
+        if "along" in array.attrs and "H" in array.coords and array["H"].dims == (dim,):
+            others["H"] = name, array["H"].values
+    return replace(found, coords=others)
 
 
 def open_npy(path: Path, transpose: bool) -> Contents:
@@ -88,10 +98,12 @@ def _axes(
 ) -> tuple[Hashable | None, Hashable | None, Hashable]:
     """Return the dimensions of H, samples and time. Names decide; failing them, the order."""
     hurst = next((dim for dim in array.dims if str(dim).lower() in _HURST), None)
+    if hurst is None and array.ndim == 3 and "component" in array.dims:
+        hurst = "component"
     dims = [dim for dim in array.dims if dim != hurst]
     if len(dims) not in (1, 2) or len(set(dims)) < len(dims):
         sizes = ", ".join(f"{dim}: {size}" for dim, size in array.sizes.items())
-        raise ValueError(
+        raise TooManyAxesError(
             f"expected dimensions for samples, times and perhaps one named H; got ({sizes})"
         )
     if len(dims) == 1:

@@ -29,6 +29,8 @@ class Contents:
     hurst: AnyArray | None = None
     attrs: dict[Any, Any] = field(default_factory=dict)
     printed: bool = False  # it is text
+    # Labels of components, which then take the axis of H; and an H along `sample` or `t`.
+    coords: dict[str, Any] = field(default_factory=dict)
 
 
 def chunks_for(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[tuple[int, ...], ...]:

@@ -8,19 +8,21 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
-from dask.base import is_dask_collection
+from dask.base import compute, is_dask_collection
 
 from dfbm.compute.datasets import labelled
-from dfbm.compute.labels import is_own
+from dfbm.compute.labels import PROCESS, is_own
 from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import Drawn, Labelled
-from dfbm.compute.summaries import Source
+from dfbm.compute.summaries import SERIES, Source
 from dfbm.ensemble.front import Ensemble, run_of
+from dfbm.files.arrays import TooManyAxesError
 from dfbm.files.reading import Reading, read_paths, read_whole
 from dfbm.files.recognition import is_increasing
 from dfbm.files.recording import Provenance, head_rows, recordings_of
 from dfbm.files.timing import unrounded
 from dfbm.model.arguments import hurst_values
+from dfbm.model.process import KnownProcess
 from dfbm.model.wording import counted
 from dfbm.store.documents import RewrittenStoreError
 from dfbm.store.location import locate
@@ -59,13 +61,39 @@ class Opened:
             return self.content.samples
         return self.content.sizes.get("sample", 1)
 
+    @property
+    def process(self) -> KnownProcess | None:
+        """A user's own process, if it came with the paths."""
+        if isinstance(content := self.content, Ensemble):
+            return run_of(content).description.process
+        if isinstance(content, Stored):
+            return None
+        return next(
+            (v.encoding.get(PROCESS) for n, v in self.dataset.items() if n == "paths"), None
+        )
+
+    def hurst_range(self) -> tuple[float, float]:
+        if isinstance(content := self.content, Ensemble):
+            values = run_of(content).description.indices
+        elif isinstance(content, Stored):
+            values = content.layout.description.indices
+        else:
+            labels = self.paths["H"].data
+            values = np.array(compute(labels.min(), labels.max()))
+        return float(values.min()), float(values.max())
+
     def picked(self, positions: list[int]) -> xr.DataArray:
         """Some samples. An Ensemble draws them singly, which is quicker than by the chunk."""
         if isinstance(content := self.content, Ensemble):
             description = run_of(content).settled()
-            rows = np.concatenate([content.to_numpy(i, i + 1) for i in positions], axis=-2)
-            paths = rows.reshape(description.shape("paths", len(positions)))
-            return labelled(description, {"paths": paths}, positions)["paths"]
+            axis = -2 - bool(description.components)
+            rows = np.concatenate([content.to_numpy(i, i + 1) for i in positions], axis=axis)
+            arrays = {"paths": rows.reshape(description.shape("paths", len(positions)))}
+            if "H" in description.variables:
+                arrays["H"] = np.ravel(
+                    [content.to_numpy(i, i + 1, variable="H") for i in positions]
+                )
+            return labelled(description, arrays, positions)["paths"]
         data = self.paths
         data = (data if "sample" in data.dims else data.expand_dims("sample")).isel(
             sample=positions
@@ -76,6 +104,7 @@ class Opened:
         self,
         arrange: Callable[[xr.Dataset], xr.Dataset] | None = None,
         foreign: Foreign | None = None,
+        process: KnownProcess | None = None,
     ) -> Source:
         """The chunks of `paths`; or, given a way to `arrange` xarray data, of every variable.
 
@@ -83,9 +112,10 @@ class Opened:
         """
         if isinstance(content := self.content, Ensemble):
             description, supplied = run_of(content).settled(), run_of(content).supplied
-            return Drawn(description, supplied, description.variables if arrange else ("paths",))
+            names = (n for n in description.variables if arrange or n in ("paths", "H"))
+            return Drawn(description, supplied, tuple(names))
         if stored := content if isinstance(content, Stored) else Stored.behind(content):
-            return replace(stored, foreign=foreign)
+            return replace(stored, layout=stored.layout.taking(process), foreign=foreign)
         dataset = arrange(self.dataset) if arrange else self.dataset[["paths"]]
         if not all(dataset.sizes.get(dim, 1) for dim in ("H", "sample")):
             raise ValueError("the data hold no paths")
@@ -103,7 +133,7 @@ class Opened:
         if data.chunks:
             require_compatible_cluster()
             rows = min(rows, data.chunksizes["sample"][0] or 1)
-        head = data.isel(sample=slice(rows)).transpose(..., "sample", "t")
+        head = data.isel(sample=slice(rows)).transpose(*SERIES, missing_dims="ignore")
         recordings = recordings_of(head.values)
         if is_own(data.attrs):
             return Provenance(times, recordings)
@@ -114,7 +144,7 @@ class Opened:
 def _is_regular(dataset: xr.Dataset) -> bool:
     """Whether its paths are as a reader would arrange them."""
     paths = dataset.get("paths")
-    if paths is None or set(paths.dims) - {"H"} != {"sample", "t"}:
+    if paths is None or set(paths.dims) - {"H", "component"} != {"sample", "t"}:
         return False
     if "t" not in paths.coords or paths.dtype.kind != "f" or paths["t"].dtype != np.float64:
         return False
@@ -159,7 +189,13 @@ def open_paths(
         return Opened(data, local=local)
     if not local:
         require_compatible_cluster()  # a reader may compute a first block
-    return Opened(*read_paths(data, relative, **reading), local)
+    try:
+        return Opened(*read_paths(data, relative, **reading), local)
+    except ValueError as error:  # dfbm's own paths may have both H and components
+        crowded = named and not asked and isinstance(error.__cause__, TooManyAxesError)
+        if not crowded or (saved := read_whole(data)) is None or not _is_regular(saved):
+            raise
+        return Opened(saved)
 
 
 def with_hurst(paths: xr.DataArray, hurst: Any) -> xr.DataArray:

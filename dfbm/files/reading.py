@@ -56,8 +56,9 @@ def read_paths(
     values = found.values
     if increments:
         values = values.map_blocks(_accumulate, meta=np.empty((0,) * values.ndim, values.dtype))
-    coords = {"t": grid} | ({} if found.hurst is None else {"H": found.hurst})
-    paths = xr.DataArray(values, coords, ("H", "sample", "t")[-values.ndim :], "paths", found.attrs)
+    dims = ("component" if "component" in found.coords else "H", "sample", "t")[-values.ndim :]
+    coords = {"t": grid} | ({} if found.hurst is None else {"H": (dims[:-2], found.hurst)})
+    paths = xr.DataArray(values, coords | found.coords, dims, "paths", found.attrs)
     return paths, Provenance(grid, recordings, errors, assumed=end is None and found.times is None)
 
 

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dfbm.compute.summaries import one_pass
+from dfbm.compute.labels import along_of
+from dfbm.compute.summaries import SERIES, one_pass
 from dfbm.files.door import open_paths
 from dfbm.files.reading import Reading
 from dfbm.inference.doubts import Fitted, doubt, neighbour_correlation, standard_bends
@@ -24,7 +25,7 @@ _SERIES = "the paths are a truncated series, smooth at the finest lags; method '
 
 
 class HurstEstimate(NamedTuple):
-    """What `estimate_hurst` returns: floats for one H, and DataArrays along H for several."""
+    """What `estimate_hurst` returns: floats, or DataArrays for several H or components."""
 
     hurst: Any
     stderr: Any
@@ -134,15 +135,29 @@ def estimate_hurst(
         raise ValueError(
             f"paths need at least {_LEAST_TIMES} times to estimate H, got {len(grid)}{hint}"
         )
+    if "along" in template.attrs and (along := along_of(template)) in ("sample", "t"):
+        raise ValueError(
+            f"the H of these paths varies along {along}, so they have no one H to estimate: select "
+            + ("one sample" if along == "sample" else "times with one H, and call drop_attrs()")
+        )
     series = _is_series(template.attrs)
     each = one_pass(source, tallies, "estimating", progress).each
     found = [_fitted(tally, grid, series, increments) for tally in each]
-    labels = template["H"].values.ravel().tolist() if "H" in template.coords else []
+    dims = [dim for dim in SERIES[:2] if dim in template.dims]
+    sizes = {dim: template.sizes[dim] for dim in dims}
+    coords = {n: c.variable for n, c in template.coords.items() if c.dims and {*c.dims} <= {*dims}}
+    labels = []
+    if "H" in template.coords and {*template["H"].dims} <= {*dims}:
+        labels = (
+            (xr.Variable(dims, np.zeros([*sizes.values()])) + template["H"].variable)
+            .values.ravel()
+            .tolist()
+        )
     for index, fitted in enumerate(found):
         label = labels[index] if len(labels) == len(found) else None
         if reason := _reason(fitted, template.attrs, label):
             hurst, stderr, _ = fitted.fit
-            place = f" at position {index} along H" if len(found) > 1 else ""
+            place = f" at position {index} along {' and '.join(dims)}" if len(found) > 1 else ""
             warnings.warn(
                 f"the estimate {hurst:.3f} ± {stderr:.2g}{place} is not to be trusted: {reason}",
                 stacklevel=2,
@@ -150,5 +165,5 @@ def estimate_hurst(
     hursts, stderrs = [f.fit.hurst for f in found], [f.fit.stderr for f in found]
     if len(found) == 1:
         return HurstEstimate(hursts[0], stderrs[0])
-    coords = {"H": template["H"]} if "H" in template.coords else None
-    return HurstEstimate(xr.DataArray(hursts, coords, "H"), xr.DataArray(stderrs, coords, "H"))
+    shaped = (np.reshape(values, [*sizes.values()]) for values in (hursts, stderrs))
+    return HurstEstimate(*(xr.DataArray(values, coords, dims) for values in shaped))

@@ -31,6 +31,7 @@ from dfbm.kernels.simd import (
     negative,
     odds,
     reverse,
+    row_of,
     store,
     zip_high,
     zip_low,
@@ -225,6 +226,17 @@ def _finish(
         _emit(y[1], 2 * p + size // 2, origin, drift, path, steps, spare)
 
 
+@inlined
+def synthesise(
+    a: Any, b: Any, amplitudes: Any, drift: float, size: int, plan: Any, z: Any, path: Any, n: int
+) -> None:
+    """Write B_1 … B_n to `path`. `plan` holds the `Tables`; the other arrays are pointers."""
+    radices, stages, rows, turns, lanes = plan
+    _pack(a, b, amplitudes, address(turns), address(lanes), size, z)
+    _transform(z, size // 4, address(radices), len(radices), address(stages))
+    _finish(z, size, address(rows), address(turns), address(lanes), drift, path, n)
+
+
 @compiled(
     (
         *(uint64, int64, int64, writes(float64, 2), boolean, reads(float64, 1)),
@@ -258,8 +270,7 @@ def fill_paths(
         b = advance(a, size + PAD)
         if draw:
             fill_pairs(seed, stream, first + i, 0, size, a, b)
-        _pack(a, b, address(amplitudes), address(turns), address(lanes), size, z)
-        _transform(z, size // 4, address(radices), len(radices), address(stages))
-        path = advance(address(out), i * (out.strides[0] // 8))
-        drift = amplitudes[0] * a[0]
-        _finish(z, size, address(rows), address(turns), address(lanes), drift, path, out.shape[1])
+        path, plan = row_of(out, i, 0), (radices, stages, rows, turns, lanes)
+        synthesise(
+            a, b, address(amplitudes), amplitudes[0] * a[0], size, plan, z, path, out.shape[1]
+        )

@@ -46,7 +46,15 @@ def _unit_step(x: float, power: float) -> float:
 
 
 @inlined
-def _apart(gap: Any, short: Any, long: Any, power: float, binomials: Array) -> Any:
+def _close(gap: float, short: float, long: float, power: float) -> float:
+    size: float = short**power
+    if gap < 0:
+        return size
+    return size * (_unit_step((gap + long) / short, power) - _unit_step(gap / short, power)) / 2
+
+
+@inlined
+def _apart(gap: Any, short: Any, long: Any, power: Any, binomials: Any) -> Any:
     """The odd terms of the binomial series in half the short interval, about its middle x.
 
     Term k has the factor (1 + long/x)^(power − 1 − 2k) − 1. That is `first`·ρ^k + ρ^k − 1, so the
@@ -89,11 +97,40 @@ def second_differences(power: float, rows: Array, columns: Array, out: Array) ->
         for j in range(len(columns)):
             gap = max(start - ends[j], starts[j] - end)
             short = min(ends[j] - starts[j], end - start)
-            if gap >= _APART * short:
-                out[i, j] = values[j]
-            elif gap < 0:
-                out[i, j] = short**power
-            else:
-                beyond = (gap + max(ends[j] - starts[j], end - start)) / short
-                change = _unit_step(beyond, power) - _unit_step(gap / short, power)
-                out[i, j] = short**power * change / 2
+            long = max(ends[j] - starts[j], end - start)
+            out[i, j] = values[j] if gap >= _APART * short else _close(gap, short, long, power)
+
+
+@inlined
+def _odd_binomials(power: Any) -> Any:
+    b1 = power * (power - 1.0) * (power - 2.0) * (1 / 6)
+    b2 = b1 * (power - 3.0) * (power - 4.0) * (1 / 20)
+    b3 = b2 * (power - 5.0) * (power - 6.0) * (1 / 42)
+    b4 = b3 * (power - 7.0) * (power - 8.0) * (1 / 72)
+    b5 = b4 * (power - 9.0) * (power - 10.0) * (1 / 110)
+    b6 = b5 * (power - 11.0) * (power - 12.0) * (1 / 156)
+    return power, b1, b2, b3, b4, b5, b6, b6 * (power - 13.0) * (power - 14.0) * (1 / 210)
+
+
+@compiled((reads(float64, 2), reads(float64, 2), writes(float64, 2)))
+def mixed_differences(rows: Array, columns: Array, out: Array) -> None:
+    """The same for intervals with a third entry. The power of a pair is the sum of theirs."""
+    scratch = np.ones((4, len(columns) + _LANES))
+    starts, ends, halves, values = scratch[0], scratch[1], scratch[2], scratch[3]
+    starts[:] = 0
+    for j in range(len(columns)):
+        starts[j], ends[j], halves[j] = columns[j, 0], columns[j, 1], columns[j, 2]
+    for i in range(len(rows)):
+        start, end, half = rows[i, 0], rows[i, 1], rows[i, 2]
+        for j in range(0, len(columns), _LANES):
+            a, b = load(address(starts), j, _BYTES), load(address(ends), j, _BYTES)
+            gaps = maximum(maximum(start - b, a - end), 0.0)
+            sizes = minimum(b - a, end - start), maximum(b - a, end - start)
+            powers = load(address(halves), j, _BYTES) + half
+            found = _apart(gaps, sizes[0], sizes[1], powers, _odd_binomials(powers))
+            store(address(values), j, found)
+        for j in range(len(columns)):
+            gap, power = max(start - ends[j], starts[j] - end), half + halves[j]
+            short = min(ends[j] - starts[j], end - start)
+            long = max(ends[j] - starts[j], end - start)
+            out[i, j] = values[j] if gap >= _APART * short else _close(gap, short, long, power)

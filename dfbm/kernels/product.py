@@ -47,10 +47,12 @@ class Matrix:
     def nbytes(self) -> int:
         return self.panels.nbytes
 
+    def entries(self) -> AnyArray:
+        return self.panels.transpose(1, 0, 2).reshape(self.shape[0], -1)[:, : self.shape[1]]
+
     def __reduce__(self) -> tuple[Any, ...]:
         # The receiving worker may have another CPU, and packs for its own.
-        entries = self.panels.transpose(1, 0, 2).reshape(self.shape[0], -1)[:, : self.shape[1]]
-        return Matrix, (np.ascontiguousarray(entries), self.panels.dtype)
+        return Matrix, (np.ascontiguousarray(self.entries()), self.panels.dtype)
 
     def multiply(self, left: AnyArray, out: AnyArray, *, add: bool = False) -> None:
         """Set `out` to left @ self, or add that to it."""

@@ -1,14 +1,17 @@
 """Everything that decides the numbers of an ensemble, as plain values."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from dfbm.model import Array
 from dfbm.model.grid import Grid
 from dfbm.model.noise_kind import NoiseKind
-from dfbm.model.process import Process
+from dfbm.model.process import KnownProcess, Volterra
 from dfbm.model.variables import VARIABLES
+from dfbm.model.variation import Variation, times_digest
 
 
 class Method(NamedTuple):
@@ -36,11 +39,11 @@ class Noise:
 class Description:
     """A checked run. Sample i is a pure function of this and i."""
 
-    hurst: tuple[float, ...]
+    hurst: tuple[float, ...]  # one for each sampler; with a `variation`, only its first value
     samples: int
     grid: Grid
     method: Method
-    process: Process
+    process: KnownProcess
     route: str  # its name in `sampling.routes`
     noise: Noise
     dtype: str
@@ -48,6 +51,35 @@ class Description:
     own_coefficients: bool = False  # V is the path's, and not the white noise's
     # No quicker sampler may stand in for the route's own, though it would differ only by rounding.
     verbatim: bool = field(default=False, compare=False)
+    variation: Variation | None = None
+    components: int = 0  # 0 if that is no dimension
+    correlated: bytes = b""  # their correlation in float64, unless they are independent
+
+    @property
+    def along(self) -> str:
+        return self.variation.along if self.variation else "H"
+
+    @property
+    def indices(self) -> Array:
+        """Every H; or the bounds of those that are drawn."""
+        return self.variation.values if self.variation else np.array(self.hurst)
+
+    @property
+    def correlation(self) -> Array:
+        size = self.components
+        return (
+            np.frombuffer(self.correlated).reshape(size, size) if self.correlated else np.eye(size)
+        )
+
+    @property
+    def joint(self) -> bool:
+        """Whether the components are no mixture of independent paths, and share one factor."""
+        return self.along == "component" and bool(self.correlated and np.ptp(self.indices))
+
+    @property
+    def general(self) -> bool:
+        """Whether it has no kernel on white noise, and is drawn from a covariance alone."""
+        return self.joint or self.along in ("sample", "t") or not isinstance(self.process, Volterra)
 
     @property
     def coupling(self) -> str:
@@ -65,24 +97,43 @@ class Description:
         """The H whose samplers these variables need; None stands for the Brownian motion."""
         return self.hurst + (None,) * any(VARIABLES[name].of_driver for name in variables)
 
+    def dims(self, variable: str) -> tuple[str, ...]:
+        dims = VARIABLES[variable].dims
+        dims = dims[1:] if self.variation and dims[0] == "H" else dims
+        return (*dims[:-1], "component", dims[-1]) if self.components and len(dims) > 1 else dims
+
+    def sample_axis(self, variable: str) -> int:
+        """1 if the variable has the dimension H, and else 0."""
+        return self.dims(variable).index("sample")
+
+    def rows(self, variable: str, samples: slice) -> tuple[slice, ...]:
+        """The index that selects these samples of a variable."""
+        return (slice(None),) * self.sample_axis(variable) + (samples,)
+
     def shape(self, variable: str, samples: int) -> tuple[int, ...]:
         sizes = {"H": len(self.hurst), "sample": samples, "t": self.grid.size, "k": self.order}
-        return tuple(sizes[dim] for dim in VARIABLES[variable].dims)
+        return tuple(sizes.get(dim, self.components) for dim in self.dims(variable))
+
+    def dtype_of(self, variable: str) -> np.dtype[Any]:
+        return np.dtype("float64" if VARIABLES[variable].is_label else self.dtype)
 
     def bytes_per_sample(self, variables: tuple[str, ...]) -> int:
-        values = sum(int(np.prod(self.shape(variable, 1))) for variable in variables)
-        return values * np.dtype(self.dtype).itemsize
+        return sum(math.prod(self.shape(v, 1)) * self.dtype_of(v).itemsize for v in variables)
 
     def attributes(self) -> dict[str, Any]:
         """The flat, JSON-ready form that labels Datasets and stores."""
         attributes: dict[str, Any] = {
-            "hurst": list(self.hurst),
+            **(
+                {}
+                if self.variation and self.variation.is_long
+                else {"hurst": self.indices.tolist()}
+            ),
             "samples": self.samples,
             "steps": self.grid.steps,
             "horizon": self.grid.horizon,
             "method": self.method.name,
             "order": self.order,
-            "process": self.process.name,
+            **self.process.attributes(),
             "route": self.route,
             "seed": str(self.noise.seed),  # JSON readers round large integers
             "dtype": self.dtype,
@@ -96,4 +147,12 @@ class Description:
             attributes["coupling"] = self.coupling
         if self.noise.digest:
             attributes["noise_sha256"] = self.noise.digest
+        if self.variation:
+            attributes |= self.variation.attributes()
+        if self.along == "t":
+            attributes["times_digest"] = times_digest(self.grid.times)
+        if self.components:
+            attributes["components"] = self.components
+        if self.correlated:  # row by row, since NetCDF has no nested lists
+            attributes["correlation"] = self.correlation.ravel().tolist()
         return attributes

@@ -18,7 +18,7 @@ class NoiseKind(ABC):
     sequences: ClassVar[int] = 0
 
     @abstractmethod
-    def fill(self, seed: int, first: int, out: Array) -> None:
+    def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
         """Fill row i of `out` with V of draw `first + i`."""
 
     @property

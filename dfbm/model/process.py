@@ -1,25 +1,48 @@
 """What dfbm asks of a process. The covariance is enough; each subclass unlocks more."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import asdict, dataclass
+from typing import Any, ClassVar
 
 import numpy as np
 
 from dfbm.model import Array
 
 
-@dataclass(frozen=True)
 class Process(ABC):
-    """A centred Gaussian process with a Hurst index.
+    """A centred Gaussian process. Subclass it, define `covariance`, and pass an instance.
+
+    It then samples, stores, runs on workers and verifies. Its attribute `name`, or else the
+    name of its class, labels the data.
+
+    Examples
+    --------
+    >>> import dfbm
+    >>> class Subfractional(dfbm.Process):
+    ...     def covariance(self, hurst, s, t):
+    ...         p = 2 * hurst
+    ...         return s**p + t**p - ((s + t) ** p + abs(t - s) ** p) / 2
+    >>> dfbm.verify(dfbm.Ensemble(0.3, 1000, steps=32, process=Subfractional(), seed=1)).passed
+    True
+    """
+
+    @abstractmethod
+    def covariance(self, hurst: float, s: Array, t: Array) -> Array:
+        """E X(s) X(t), element by element, for one H and arrays of times."""
+
+
+@dataclass(frozen=True)
+class KnownProcess(Process):
+    """A process as dfbm holds it. Its fields are its parameters.
 
     The verifier relies on `covariance`, `variance` and `increment_variance`, which broadcast.
     The other methods serve the samplers, so a fault in one of them fails verification.
     """
 
     name: ClassVar[str]
-    long_name: ClassVar[str] = ""  # on its paths; unset: `name`
-    title: ClassVar[str] = ""  # of its law, in a report; unset: `name`
+    long_name: ClassVar[str] = ""  # on its paths; unset: `label`
+    title: ClassVar[str] = ""  # of its law, in a report; unset: `label`
+    store_format: ClassVar[int] = 2  # the first that knows it
     precision: ClassVar[float] = 1e-13  # of `covariance`, relative to the two deviations
     self_similar: ClassVar[bool] = False  # B(ct) has the law of c^H B(t)
     stationary_increments: ClassVar[bool] = False
@@ -28,8 +51,24 @@ class Process(ABC):
     often_approximated: ClassVar[bool] = False  # other tools draw it by schemes on the grid
     caveat: ClassVar[str] = ""
 
-    @abstractmethod
-    def covariance(self, hurst: float, s: Array, t: Array) -> Array: ...
+    @property
+    def label(self) -> str:
+        """Its name and parameters, as a user may write them."""
+        parameters = ",".join(f"{name}={value!r}" for name, value in asdict(self).items())
+        return f"{self.name}:{parameters}" if parameters else self.name
+
+    @property
+    def random_start(self) -> bool:
+        """Whether it has a variance at t = 0."""
+        return bool(self.variance(0.5, np.zeros(1))[0] > 0)
+
+    @property
+    def at_hand(self) -> bool:
+        """Whether its covariance can be evaluated."""
+        return True
+
+    def attributes(self) -> dict[str, Any]:
+        return {"process": self.label} | ({"random_start": 1} if self.random_start else {})
 
     def variance(self, hurst: float, t: Array) -> Array:
         return self.covariance(hurst, t, t)
@@ -38,31 +77,24 @@ class Process(ABC):
         """Var(B(t) − B(s)) for s < t."""
         return self.variance(hurst, s) + self.variance(hurst, t) - 2 * self.covariance(hurst, s, t)
 
-    def increment_covariance(self, hurst: float, times: Array) -> Array:
-        """At least the lower triangle of the covariance of B(t₁), B(t₂) − B(t₁), and so on.
-
-        These differences of `covariance` lose digits on short steps, so override it if you can.
-        """
-        result, before = np.empty((len(times), len(times))), np.zeros(len(times))
-        for i in range(len(times)):
-            row = np.diff(self.covariance(hurst, times[i : i + 1], times), prepend=0.0)
-            result[i], before = row - before, row
-        return result
-
     def other_kernels(self, hurst: float) -> dict[str, float]:
         """The kernels that other tools use for it, each with the scale that it gives the paths."""
         return {}
 
 
-class Volterra(Process):
+class Volterra(KnownProcess):
     """∫ k_H(t, s) dW(s) over s < t: self-similar, and the Brownian motion W itself at H = ½.
 
     It unlocks an order above 0, `brownian`, `strong`, `weak` and the causal route. Times lie in
     [0, 1]. Intervals are shaped (interval, 2), and any two are the same or do not overlap.
     """
 
-    self_similar = True
+    self_similar, store_format = True, 1
     highest_for_blocks: ClassVar[float] = 1.0  # the H past which `increment_block` is too coarse
+
+    @abstractmethod
+    def increment_covariance(self, hurst: float, times: Array) -> Array:
+        """At least the lower triangle of the covariance of B(t₁), B(t₂) − B(t₁), and so on."""
 
     @abstractmethod
     def modes(self, hurst: float, order: int, times: Array) -> Array:

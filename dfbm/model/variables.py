@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 
 class Variable(NamedTuple):
-    dims: tuple[str, ...]
+    dims: tuple[str, ...]  # at their plainest; `Description.dims` has those of a run
     present: Callable[[Any], bool]  # given the Description
     long_name: str | None = None  # unset: the process's
     of_driver: bool = False  # the sampler of the Brownian motion fills it
+    is_label: bool = False  # a float64 coordinate, which is always kept with the rest
 
     @property
     def per_hurst(self) -> bool:
@@ -25,4 +26,5 @@ VARIABLES = {
     "brownian": Variable(
         ("sample", "t"), lambda run: run.brownian, "driving Brownian motion", of_driver=True
     ),
+    "H": Variable(("sample",), lambda run: run.along == "sample", "Hurst index", is_label=True),
 }

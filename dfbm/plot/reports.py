@@ -32,7 +32,15 @@ def _numbers(report: Any, hurst: Hursts | None, options: dict[str, Any]) -> list
         raise TypeError(
             f"{next(iter(options))} is for paths that are yet to be verified, not for a Report"
         )
-    return [report.dataset.isel(H=place) for place in places_of(report.dataset["H"], hurst)]
+    labels = report.dataset["H"].values
+    places = places_of(labels, hurst)
+    if hurst is not None and "label" in report.dataset.coords:  # all components that have it
+        places = np.flatnonzero(np.isin(labels, labels[places])).tolist()
+    return [report.dataset.isel(H=place) for place in places]
+
+
+def _name(data: xr.Dataset) -> str:
+    return str(data["label"].item()) if "label" in data.coords else f"H = {float(data['H']):g}"
 
 
 def _edges(times: Array) -> Array:
@@ -53,7 +61,10 @@ def _covariance_row(data: xr.Dataset, axes: AnyArray) -> None:
     same = ("viridis", min(0, target.min()), target.max())
     errors = "difference, in standard errors" if scores.max() < np.inf else "grey: not finite"
     panels = {
-        "covariance": (f"empirical, H = {float(data['H']):g}", *same),
+        "covariance": (
+            "empirical" + ("\n" if "label" in data.coords else ", ") + _name(data),
+            *same,
+        ),
         "target": ("target", *same),
         "z": (errors, "RdBu_r", -_Z_LIMIT, _Z_LIMIT),
     }
@@ -110,7 +121,7 @@ def _against_target(each: list[xr.Dataset], name: str, ratio: bool, ax: "Axes") 
                 measured, target = measured / target, np.ones(len(times))
         x, y = outline(times, measured)
         gaps = "" if np.isfinite(measured).all() else " (gaps: not finite)"
-        ax.plot(x, y, label=f"H = {float(data['H']):g}{gaps}", **curve_style(number, len(x)))
+        ax.plot(x, y, label=_name(data) + gaps, **curve_style(number, len(x)))
         if ratio and number < len(each) - 1:  # one band then serves every H
             continue
         # N times measured over target is χ² with N degrees; the union bound covers all times.

@@ -1,7 +1,14 @@
-"""One file for each process, and the table of those that can be asked for by name."""
+"""The processes that have a parameter. Pass one as `process`; fBm and Liouville go by name."""
 
-from dfbm.model.process import Process
+from dfbm.model.process import KnownProcess
 from dfbm.processes.fbm import FBM
 from dfbm.processes.liouville import LIOUVILLE
+from dfbm.processes.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from dfbm.processes.tempered import Tempered
 
-PROCESSES: dict[str, Process] = {process.name: process for process in (FBM, LIOUVILLE)}
+__all__ = ["OrnsteinUhlenbeck", "Tempered"]
+
+PROCESSES: dict[str, KnownProcess] = {process.name: process for process in (FBM, LIOUVILLE)}
+WITH_PARAMETERS: dict[str, type[KnownProcess]] = {
+    kind.name: kind for kind in (OrnsteinUhlenbeck, Tempered)
+}

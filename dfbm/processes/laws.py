@@ -6,7 +6,7 @@ from typing import Protocol
 import numpy as np
 
 from dfbm.model import Array
-from dfbm.model.process import Process
+from dfbm.model.process import KnownProcess
 from dfbm.spectral import legendre
 
 
@@ -28,7 +28,7 @@ class Law(Protocol):
 
 @dataclass(frozen=True)
 class ProcessLaw:
-    process: Process
+    process: KnownProcess
     hurst: float
 
     @property

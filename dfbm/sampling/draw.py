@@ -5,32 +5,36 @@ Eager, lazy, stored, resumed and streamed runs all come through here.
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Block
 from dfbm.model.description import Description
-from dfbm.model.variables import VARIABLES
+from dfbm.sampling.components import EachComponent, mixing, singly
 from dfbm.sampling.footprint import tile_rows
+from dfbm.sampling.own_hurst import hursts_of
 from dfbm.sampling.route import Sampler
 from dfbm.sampling.routes import ROUTES
 from dfbm.sampling.tile import Tile
 
-_Empty = Callable[[tuple[int, ...], str], AnyArray]
+_Empty = Callable[[tuple[int, ...], np.dtype[Any]], AnyArray]
 
 
 def build_sampler(description: Description, hurst: float | None) -> Sampler:
     with one_blas_thread():
+        if singly(description) is not description:
+            return EachComponent(description, ROUTES[description.route])
         return ROUTES[description.route].build(description, hurst)
 
 
 def _mirror(base: AnyArray, start: int, out: AnyArray) -> None:
-    """Paired samples 2j and 2j + 1 are draw j and its negative."""
+    """Paired samples 2j and 2j + 1 are draw j and its negative. Samples are the first axis."""
     odd = start % 2
-    plus, minus = out[..., odd::2, :], out[..., 1 - odd :: 2, :]
-    plus[:] = base[..., odd : odd + plus.shape[-2], :]
-    np.subtract(0, base[..., : minus.shape[-2], :], out=minus)  # 0 − 0 is +0, where −0 is not
+    plus, minus = out[odd::2], out[1 - odd :: 2]
+    plus[:] = base[odd : odd + len(plus)]
+    np.subtract(0, base[: len(minus)], out=minus)  # 0 − 0 is +0, where −0 is not
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,15 +48,38 @@ class Draw:
     def _allocate(self, samples: int, empty: _Empty = np.empty) -> Block:
         hurst = tuple(sampler.hurst for sampler in self.samplers if sampler.hurst is not None)
         drawn = replace(self.description, hurst=hurst)
-        return {name: empty(drawn.shape(name, samples), drawn.dtype) for name in self.variables}
+        return {
+            name: empty(drawn.shape(name, samples), drawn.dtype_of(name)) for name in self.variables
+        }
 
-    def _fill(self, tile: Tile, block: Block, rows: slice) -> None:
+    def _fill_component(self, tile: Tile, block: Block, rows: tuple[slice | int, ...]) -> None:
+        description, noise = self.description, self.description.noise
+        if noise.order and noise.kind.seeded:
+            noise.kind.fill(noise.seed, tile.first, tile.noise, tile.component)
         if "noise" in block:
             block["noise"][rows] = tile.noise
         for index, sampler in enumerate(self.samplers):
             for name, fill in sampler.fillers().items():
                 if name in block:
-                    fill(tile, block[name][(index, rows) if VARIABLES[name].per_hurst else rows])
+                    fill(tile, block[name][(index,) * description.sample_axis(name) + rows])
+
+    def _fill(self, tile: Tile, block: Block, rows: slice) -> None:
+        description = self.description
+        if description.variation and "H" in block:
+            block["H"][rows] = hursts_of(description.variation, tile.seed, tile.first, tile.rows)
+        if description.joint or not description.components:
+            self._fill_component(tile, block, (rows,))
+            return
+        for component in range(description.components):
+            tile.move(tile.first, tile.rows, component)
+            self._fill_component(tile, block, (rows, component))
+        if description.correlated:
+            from dfbm.kernels.combine import combine
+
+            lower = mixing(description.correlated, description.components)
+            for values in (values for values in block.values() if values.ndim > 1):
+                for each in values.reshape(-1, *values.shape[-3:]):
+                    combine(lower, each[rows])
 
     def _tiles(self, start: int, stop: int, supplied: AnyArray | None) -> Iterator[Tile]:
         noise = self.description.noise
@@ -60,11 +87,11 @@ class Draw:
         tile = Tile(noise.seed, capacity, noise.order, shared=len(self.samplers) > 1)
         for first in range(start, stop, capacity):
             tile.move(first, min(capacity, stop - first))
-            if supplied is not None:
+            if supplied is None and not noise.kind.seeded:
+                noise.kind.fill(noise.seed, first, tile.noise)
+            elif supplied is not None:
                 rows = supplied[first - start :][: tile.rows]
                 tile.noise[: len(rows)], tile.noise[len(rows) :] = rows, 0  # a last chunk's padding
-            elif noise.order:
-                noise.kind.fill(noise.seed, first, tile.noise)
             yield tile
 
     def pieces(
@@ -83,8 +110,11 @@ class Draw:
             if paired:
                 first, last = max(start, 2 * first), min(stop, 2 * last)
                 for name in self.variables:
-                    _mirror(base[name], first, out[name][..., : last - first, :])
-            yield first, {name: values[..., : last - first, :] for name, values in out.items()}
+                    axis = self.description.sample_axis(name)
+                    drawn, mirrored = (each[name].swapaxes(0, axis) for each in (base, out))
+                    _mirror(drawn, first, mirrored[: last - first])
+            rows = slice(last - first)
+            yield first, {name: out[name][self.description.rows(name, rows)] for name in out}
 
     def block(
         self, start: int, stop: int, supplied: AnyArray | None, empty: _Empty = np.empty
@@ -94,7 +124,9 @@ class Draw:
         if self.description.noise.kind.paired:
             for first, piece in self.pieces(start, stop, supplied):
                 for name, values in piece.items():
-                    block[name][..., first - start : first - start + values.shape[-2], :] = values
+                    count = values.shape[self.description.sample_axis(name)]
+                    rows = slice(first - start, first - start + count)
+                    block[name][self.description.rows(name, rows)] = values
         else:
             for tile in self._tiles(start, stop, supplied):
                 self._fill(tile, block, slice(tile.first - start, tile.first - start + tile.rows))

@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 
 from dfbm.model.description import Description
+from dfbm.sampling.cholesky.size import interleaved
+from dfbm.sampling.components import singly
 from dfbm.sampling.route import Footprint
 from dfbm.sampling.routes import ROUTES
 
@@ -10,12 +12,12 @@ MIB = 2**20
 
 
 def _of_route(description: Description) -> Footprint:
-    return ROUTES[description.route].footprint(description)
+    return ROUTES[description.route].footprint(singly(description))
 
 
 def tile_rows(description: Description) -> int:
     """Samples drawn at a time: a cache's worth, but enough to pay for reading the matrices."""
-    row = 8 * (description.grid.size + description.order)
+    row = 8 * (description.grid.size * interleaved(description) + description.order)
     route = ROUTES[description.route]
     wanted, least = route.tile_bytes // row, route.least_rows if description.order else 48
     return max(1, min(max(least, wanted - wanted % 6), 1536, route.tile_limit // row))
@@ -24,7 +26,8 @@ def tile_rows(description: Description) -> int:
 def sampler_bytes(description: Description, hursts: Sequence[float | None] = ()) -> int:
     """What a worker holds for the whole run: the matrices of these H, or else of all."""
     route, hursts = _of_route(description), hursts or description.samplers(description.variables)
-    return 8 * sum((hurst is None and route.driver) or route.kept for hurst in hursts)
+    kept = route.kept * len(singly(description).hurst) // len(description.hurst)
+    return 8 * sum((hurst is None and route.driver) or kept for hurst in hursts)
 
 
 def setup_bytes(description: Description) -> int:

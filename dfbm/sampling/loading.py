@@ -18,14 +18,14 @@ from dfbm.sampling.roots import inverse_root, root
 
 def modes_cancel(description: Description, hurst: float) -> bool:
     """Whether some steps are so short that differences of the modes would spoil MᵀM."""
-    times = unit_times(description, hurst)
+    times = unit_times(description)
     return bool(((times / np.diff(times, prepend=0.0)) ** (2 * hurst)).sum() > 1e18)
 
 
 def mode_steps(description: Description, process: Volterra, hurst: float) -> Array:
     """Cov(V, ΔB), shaped (k, step)."""
     unit, order = time_unit(description), description.order
-    times, horizon = unit_times(description, hurst), description.grid.horizon / unit
+    times, horizon = unit_times(description), description.grid.horizon / unit
     if modes_cancel(description, hurst):
         lengths = np.diff(times, prepend=0.0) / horizon
         changes = process.mode_changes(hurst, order, times / horizon, lengths).T * horizon**hurst

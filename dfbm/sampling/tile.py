@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from dfbm.model import AnyArray, Array
+from dfbm.sampling.streams import Stream
 
 
 class Tile:
@@ -19,9 +20,9 @@ class Tile:
         self._buffers: dict[Hashable, AnyArray] = {}
         self.move(0, capacity)
 
-    def move(self, first: int, rows: int) -> None:
-        """Stand for samples `first` on. The caller then fills `noise`."""
-        self.first, self.rows = first, rows
+    def move(self, first: int, rows: int, component: int = 0) -> None:
+        """Stand for one component of samples `first` on. The caller then fills `noise`."""
+        self.first, self.rows, self.component = first, rows, component
         self._filled: set[Hashable] = set()
         self.noise: Array = self.per_sample("noise", self._order)
 
@@ -41,13 +42,13 @@ class Tile:
         self._filled.add(name)
         return new
 
-    def normals(self, stream: int, count: int) -> Array:
+    def normals(self, stream: Stream, count: int) -> Array:
         # Rows that lie a power of two apart would crowd into a few sets of the cache.
         values: Array = self.per_sample(stream, count + 8 * (count % 128 == 0))[:, :count]
         if self.is_new(stream):
             from dfbm.kernels.normals import fill_normals
 
-            fill_normals(self.seed, int(stream), self.first, values)
+            fill_normals(self.seed, stream.of(self.component), self.first, values)
         return values
 
     def noise_as(self, dtype: np.dtype[Any]) -> AnyArray:

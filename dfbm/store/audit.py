@@ -6,6 +6,7 @@ import numpy as np
 
 from dfbm.model import AnyArray
 from dfbm.model.description import Description
+from dfbm.model.variables import VARIABLES
 from dfbm.sampling.draw import build_sampler
 from dfbm.store.crew import Chunk
 from dfbm.store.layout import Layout, Part
@@ -24,10 +25,12 @@ class Finding(IntEnum):
 
 
 def agree(description: Description, part: Part, stored: AnyArray, drawn: AnyArray) -> bool:
-    hurst = 0.5 if part.h is None else description.hurst[part.h]
+    hurst = description.hurst[part.h or 0] if VARIABLES[part.variable].per_hurst else 0.5
     # The usual size of such values, in case these happen to be near zero.
     usual = {"noise": 1.0, "coefficients": description.grid.horizon ** (hurst + 0.5)}
     least = 0.1 * usual.get(part.variable, description.grid.last**hurst)
+    if description.variation or not description.process.self_similar:  # it has no such size
+        least = 0.0
     scale = max(least, float(drawn.max()), -float(drawn.min()))
     with np.errstate(all="ignore"):
         error = stored - drawn
@@ -38,8 +41,8 @@ def _compare(chunk: Chunk, parts: list[Part], rows: range, *, whole: bool) -> li
     layout, description = chunk.layout, chunk.layout.description
     stored, findings = [], [Finding.SOUND] * len(parts)
     for column, part in enumerate(parts):
-        length, width = layout.part_shape(part.variable)
-        values = np.empty((length if whole else 1, width), description.dtype)
+        length, *rest = layout.part_shape(part.variable)
+        values = np.empty((length if whole else 1, *rest), description.dtype_of(part.variable))
         key = part.key(chunk.index)
         stored.append(values)
         try:
@@ -82,7 +85,8 @@ def audit_ends(chunk: Chunk, parts: list[Part]) -> list[int]:
 def belongs(location: Location, layout: Layout, index: int, part: Part) -> bool:
     """Whether one object is known to be right for this layout, with no sampler at hand."""
     description = layout.description
-    if part not in layout.parts or index >= layout.chunks or not description.noise.kind.seeded:
+    known = description.noise.kind.seeded and description.process.at_hand
+    if part not in layout.parts or index >= layout.chunks or not known:
         return False
     wanted = (description.hurst[part.h or 0], None)
     hursts = description.samplers(layout.variables)

@@ -18,23 +18,25 @@ def _read_block(
     location: Location,
     fingerprint: str,
     variable: str,
-    empty: tuple[tuple[int, int], str],
+    empty: tuple[tuple[int, ...], np.dtype[Any]],
     samples: int,
     index: tuple[int, ...],
 ) -> AnyArray:
-    values, chunk = np.empty(*empty), index[-2]
+    values = np.empty(*empty)
+    *h, chunk = index[: len(index) - values.ndim + 1]
     try:
-        part = Part(variable, index[0] if len(index) == 3 else None)
+        part = Part(variable, h[0] if h else None, values.ndim - 1)
         read_object(location, part.key(chunk), values)
     finally:  # afterwards, since the store may be replaced at any moment before
         require_same_store(location, fingerprint)
     values = values[: samples - chunk * len(values)]
-    return values[None] if len(index) == 3 else values
+    return values[None] if h else values
 
 
 def lazy_variable(location: Location, layout: Layout, name: str) -> Any:
     description = layout.description
-    empty = (layout.part_shape(name), description.dtype)
+    empty = (layout.part_shape(name), description.dtype_of(name))
     read = partial(_read_block, location, layout.fingerprint, name, empty, description.samples)
-    token = tokenize(str(location), layout.fingerprint, description.samples)
+    # The fingerprint covers only the first of the H that are listed along `sample`.
+    token = tokenize(str(location), layout.fingerprint, description.samples, description.variation)
     return chunked(read, description, name, layout.chunk, token)

@@ -43,6 +43,13 @@ def share_samplers(pool: Pool, layout: Layout, progress: bool | None) -> list[An
     return [pool.share(build_watched, description, hurst, progress) for hurst in hursts]
 
 
+def proven_samplers(pool: Pool, layout: Layout, progress: bool | None) -> list[Any]:
+    """The same, once they are built. That is when a fault of a covariance shows."""
+    samplers = share_samplers(pool, layout, progress)
+    list(in_order(pool, [(len, samplers)]))
+    return samplers
+
+
 @dataclass(frozen=True, eq=False)
 class Chunk:
     """One chunk, inside a task."""
@@ -60,7 +67,7 @@ class Chunk:
         room += piece_bytes(description, layout.chunk, layout.variables)
         sizes = [
             piece_bytes(description, layout.chunk, (name,)) + buffered * layout.part_bytes(name)
-            for name, _ in parts
+            for name in (part.variable for part in parts)
         ]
         return max(1, int(np.searchsorted(np.cumsum(sizes), room + 4 * len(parts), "right")))
 
@@ -75,7 +82,7 @@ class Chunk:
         draw = Draw(self.layout.description, wanted, names)
         for first, piece in draw.pieces(origin + start, origin + stop, supplied):
             stop_if_abandoned()
-            values = [piece[v] if h is None else piece[v][hs.index(h)] for v, h in parts]
+            values = [piece[v] if h is None else piece[v][hs.index(h)] for v, h, _ in parts]
             yield first - origin, values
 
 
@@ -108,14 +115,19 @@ class Crew:
     layout: Layout
     supplied: Any  # the user's noise, if the samples come from it and it is at hand
     progress: bool | None
+    built: list[Any] | None = None  # the samplers, if they are there already
 
     @property
     def can_draw(self) -> bool:
-        return self.supplied is not None or self.layout.description.noise.kind.seeded
+        description = self.layout.description
+        known = self.supplied is not None or description.noise.kind.seeded
+        return known and description.process.at_hand
 
     @cached_property
     def _shared(self) -> tuple[Any, list[Any]]:
-        samplers = share_samplers(self.pool, self.layout, self.progress) if self.can_draw else []
+        samplers = self.built or []
+        if self.can_draw and not samplers:
+            samplers = share_samplers(self.pool, self.layout, self.progress)
         return self.pool.share(partial(hold, self.layout)), samplers
 
     def _jobs(self, chore: Chore, wanted: Mask, todo: Indices) -> Iterator[Job]:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from dfbm.model.description import Description
+from dfbm.model.variables import VARIABLES
 from dfbm.store.layout import DOCUMENT, Layout
 from dfbm.store.medium import PARTIAL, Location
 from dfbm.store.root import (
@@ -15,6 +16,11 @@ from dfbm.store.root import (
     read_root,
     replaced,
 )
+
+_VAGUE = {name: f"other {name}" for name in (*OPTIONAL, "correlation")} | {
+    "times_digest": "other times",
+    "covariance_digest": "another covariance",
+}
 
 
 @dataclass(frozen=True)
@@ -39,7 +45,7 @@ def choose_variables(description: Description, variables: object) -> tuple[str, 
     if not {"paths", "coefficients"} & set(names):
         either = " or 'coefficients'" if "coefficients" in available else ""
         raise ValueError(f"variables must include 'paths'{either}")
-    return tuple(name for name in available if name in names)
+    return tuple(name for name in available if name in names or VARIABLES[name].is_label)
 
 
 def _differences(stored: Layout, wanted: Layout) -> list[str]:
@@ -50,7 +56,21 @@ def _differences(stored: Layout, wanted: Layout) -> list[str]:
     )
     names = [name for name in old | new if old.get(name) != new.get(name) and name != "samples"]
     names = [name for name in names if name != "route"] or names  # it mostly follows from the rest
-    return [f"other {n}" if n in OPTIONAL else f"{n} {old[n]}, not {new[n]}" for n in names]
+    found = [
+        _VAGUE.get(n) or f"{n} {old.get(n, 'unset')}, not {new.get(n, 'unset')}" for n in names
+    ]
+    lists = [layout.description.variation for layout in (stored, wanted)]
+    if all(each and each.is_long for each in lists):  # one may continue the other
+        short, long = sorted((each.listed for each in lists if each), key=len)
+        found += ["other hurst"] * (not long.startswith(short))
+    return list(dict.fromkeys(found))
+
+
+def _continued(stored: Layout, wanted: Layout) -> Layout:
+    """The same ensemble, with what only its request holds: a process's object, and later H."""
+    old, new = stored.description, wanted.description
+    variation = new.variation if len(new.indices) > len(old.indices) else old.variation
+    return replace(stored, description=replace(old, process=new.process, variation=variation))
 
 
 def _recognised(location: Location, wanted: Layout) -> Layout | None:
@@ -59,9 +79,9 @@ def _recognised(location: Location, wanted: Layout) -> Layout | None:
         name = "paths" if "paths" in wanted.variables else "coefficients"
         document = read_document(location, f"{name}/{DOCUMENT}") or {}
         with suppress(KeyError, IndexError, TypeError):
-            samples = document["shape"][1]
+            samples = document["shape"][axis := wanted.description.sample_axis(name)]
             description = replace(wanted.description, samples=samples)
-            chunk = document["chunk_grid"]["configuration"]["chunk_shape"][1]
+            chunk = document["chunk_grid"]["configuration"]["chunk_shape"][axis]
             found = Layout(description, wanted.variables, chunk, finished_samples=samples)
             found = replace(found, version=document["attributes"]["dfbm_version"])
             return found if found.fingerprint == fingerprint else None
@@ -102,16 +122,19 @@ def decide(
             f"{location} holds a different ensemble ({'; '.join(differences)}): "
             "choose another location, or overwrite it (--overwrite)"
         )
+    kept = _continued(stored, new)
     # Asking for the last finished length calls off a growth, and keeps its chunks for later.
     if samples > old.samples or samples == stored.finished_samples < old.samples:
-        resized = replace(stored, description=replace(old, samples=samples), complete=False)
+        resized = replace(
+            kept, description=replace(kept.description, samples=samples), complete=False
+        )
         return Intent(resized, stored, False)
     if samples < old.samples and not stored.complete:
         raise ValueError(
             f"{location} is an unfinished store of {old.samples:,} samples, and is never cut to "
             f"{samples:,}: ask for {old.samples} samples to finish it, or overwrite it"
         )
-    return Intent(stored, stored, False)
+    return Intent(kept, stored, False)
 
 
 def reconsider(location: Location, intent: Intent, found: Layout | None) -> Intent:
@@ -129,11 +152,12 @@ def reconsider(location: Location, intent: Intent, found: Layout | None) -> Inte
             return Intent(wanted, found, True)
         raise FileExistsError(replaced(location, found))
     samples, theirs = wanted.description.samples, found.description.samples
+    kept = _continued(found, wanted)
     if samples > theirs:
-        grown = replace(found.description, samples=samples)
+        grown = replace(kept.description, samples=samples)
         return Intent(replace(found, description=grown, complete=False), found, False)
     if samples < theirs and not found.complete:
         raise FileExistsError(
             f"another run changed {location} meanwhile: it is extending it to {theirs:,} samples"
         )
-    return Intent(found, found, False)
+    return Intent(kept, found, False)

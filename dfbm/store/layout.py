@@ -3,19 +3,30 @@
 The documents are spelled out here, so that their bytes do not depend on a version of zarr.
 """
 
+import base64
 import hashlib
 import json
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfbm.compute.labels import coordinates, dataset_attributes, variable_attributes
+from dfbm.compute.labels import (
+    FAMILY,
+    coordinates,
+    dataset_attributes,
+    dimension_of,
+    variable_attributes,
+)
 from dfbm.model.description import COUPLINGS, METHODS, Description, Noise
 from dfbm.model.grid import Grid
+from dfbm.model.process import KnownProcess
 from dfbm.model.variables import VARIABLES
-from dfbm.processes import PROCESSES
+from dfbm.model.variation import Uniform, Variation
+from dfbm.processes.naming import recorded
+from dfbm.processes.own import Own
 from dfbm.sampling.noises import NOISES
 from dfbm.sampling.routes import ROUTES
 from dfbm.version import __version__
@@ -25,6 +36,8 @@ _ALL_DENSE = "0.1.0"  # the release in which no quicker sampler stood in for a r
 DOCUMENT = "zarr.json"
 # The second copy of the description. Zarr's readers neither list nor copy a file inside an array.
 RECORD = "H/dfbm.json"
+# Attributes that only some descriptions have. In format 1 those of these names are a user's own.
+SINCE_FORMAT_2 = (*FAMILY, "components", "hurst_law", "hurst_base64", "hurst_sha256")
 
 
 class Part(NamedTuple):
@@ -32,25 +45,49 @@ class Part(NamedTuple):
 
     variable: str
     h: int | None
+    whole: int = 1  # the dimensions after `sample`, which are not cut
+
+    @property
+    def folder(self) -> str:
+        return f"{self.variable}/c" + ("" if self.h is None else f"/{self.h}")
 
     def key(self, chunk: int) -> str:
-        return f"{self.variable}/c/{'' if self.h is None else f'{self.h}/'}{chunk}/0"
+        return f"{self.folder}/{chunk}" + "/0" * self.whole
+
+
+def _variation(a: dict[str, Any]) -> Variation | None:
+    if "along" not in a:
+        return None
+    if "hurst_law" in a:
+        return Variation(a["along"], law=Uniform(*a["hurst"]))
+    if "hurst_base64" not in a:
+        return Variation(a["along"], np.array(a["hurst"], np.float64).tobytes())
+    listed = base64.b64decode(a["hurst_base64"])
+    if hashlib.sha256(listed).hexdigest() != a["hurst_sha256"]:
+        raise ValueError("the list of H was changed")
+    return Variation(a["along"], listed)
 
 
 def _description(a: dict[str, Any]) -> Description:
+    if a["dfbm_format"] == 1:
+        a = {name: value for name, value in a.items() if name not in SINCE_FORMAT_2}
+    variation = _variation(a)
     listed = np.array(a["times"], np.float64).tobytes() if "times" in a else None
     return Description(
-        tuple(float(hurst) for hurst in a["hurst"]),
+        tuple(map(float, variation.values[:1] if variation else a["hurst"])),
         int(a["samples"]),
         Grid(int(a["steps"]), float(a["horizon"]), listed),
         METHODS[a["method"]],
-        PROCESSES[a["process"]],
+        recorded(a),
         ROUTES[a["route"]].name,
         Noise(NOISES[a["noise"]], int(a["seed"]), int(a["order"]), a.get("noise_sha256", "")),
         a["dtype"],
         bool(a["with_brownian"]),
         a["dfbm_format"] > 1 and bool(COUPLINGS.index(a["coupling"])),
         verbatim=a["dfbm_version"] == _ALL_DENSE,  # so that a resumed store gets the same bytes
+        variation=variation,
+        components=int(a.get("components", 0)),
+        correlated=np.array(a.get("correlation", ()), np.float64).tobytes(),
     )
 
 
@@ -68,7 +105,9 @@ class Layout:
     def format(self) -> int:
         """The oldest that describes it, so that an older dfbm opens all that it understands."""
         description = self.description
-        return max(ROUTES[description.route].store_format, 1 + description.own_coefficients)
+        newer = description.own_coefficients or description.variation or description.components
+        known = ROUTES[description.route].store_format, description.process.store_format
+        return max(*known, 1 + bool(newer))
 
     @property
     def chunks(self) -> int:
@@ -76,22 +115,30 @@ class Layout:
 
     @cached_property
     def parts(self) -> list[Part]:
-        each = range(len(self.description.hurst))
+        description, each = self.description, range(len(self.description.hurst))
         return [
-            Part(v, h) for v in self.variables for h in (each if VARIABLES[v].per_hurst else [None])
+            Part(name, h, len(self.part_shape(name)) - 1)
+            for name in self.variables
+            for h in (each if description.sample_axis(name) else [None])
         ]
 
-    def part_shape(self, variable: str) -> tuple[int, int]:
-        return self.chunk, self.description.shape(variable, 0)[-1]
+    def part_shape(self, variable: str) -> tuple[int, ...]:
+        description = self.description
+        return description.shape(variable, self.chunk)[description.sample_axis(variable) :]
 
     def part_bytes(self, variable: str) -> int:
-        rows, columns = self.part_shape(variable)
-        return rows * columns * np.dtype(self.description.dtype).itemsize + 4
+        return (
+            math.prod(self.part_shape(variable)) * self.description.dtype_of(variable).itemsize + 4
+        )
 
     @cached_property
     def fingerprint(self) -> str:
         """Names what decides the bytes of a chunk; `samples` does not."""
-        decisive = {**self.description.attributes(), "samples": [self.variables, self.chunk]}
+        description = self.description
+        decisive = {**description.attributes(), "samples": [self.variables, self.chunk]}
+        if "hurst" not in decisive:  # a list along `sample` grows with the store
+            values = description.indices[: 1 if description.along == "sample" else None]
+            decisive["hurst"] = hashlib.sha256(values.tobytes()).hexdigest()
         return hashlib.sha256(json.dumps(decisive, sort_keys=True).encode()).hexdigest()[:32]
 
     def arrays(self) -> dict[str, dict[str, Any]]:
@@ -117,15 +164,30 @@ class Layout:
             }
 
         documents = {
-            name: document(name, [name], values.shape, values.shape, values.dtype.name)
-            for name, values in coordinates(description).items()
+            name: document(name, [dimension_of(name, description)], v.shape, v.shape, v.dtype.name)
+            for name, v in coordinates(description).items()
         }
         for name in self.variables:
             shape = description.shape(name, description.samples)
             chunk = (1, *self.part_shape(name))[-len(shape) :]
-            documents[name] = document(name, VARIABLES[name].dims, shape, chunk, description.dtype)
+            dims, dtype = description.dims(name), description.dtype_of(name).name
+            documents[name] = document(name, dims, shape, chunk, dtype)
+            if description.variation and VARIABLES[name].per_hurst:  # for xarray's own reader
+                documents[name]["attributes"]["coordinates"] = "H"
         documents["H"]["attributes"]["fingerprint"] = self.fingerprint
         return documents
+
+    def _long_list(self) -> dict[str, str]:
+        if not ((variation := self.description.variation) and variation.is_long):
+            return {}
+        digest, text = hashlib.sha256(variation.listed), base64.b64encode(variation.listed)
+        return {"hurst_sha256": digest.hexdigest(), "hurst_base64": text.decode()}
+
+    def taking(self, process: KnownProcess | None) -> "Layout":
+        """The same with the object of a user's own process, if this is the one that it names."""
+        if not isinstance(own := self.description.process, Own):
+            return self
+        return replace(self, description=replace(self.description, process=own.taking(process)))
 
     def attributes(self) -> dict[str, Any]:
         """Of the root."""
@@ -134,6 +196,7 @@ class Layout:
             **dataset_attributes(self.description, self.version),
             # In format 1 an attribute of this name is a user's own.
             **({"coupling": self.description.coupling} if self.format > 1 else {}),
+            **self._long_list(),
             "variables": list(self.variables),
             "chunk": self.chunk,
             "fingerprint": self.fingerprint,

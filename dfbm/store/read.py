@@ -16,6 +16,7 @@ from dask.base import tokenize
 from dfbm.compute.chunks import chunk_bytes, slice_rows, tasks
 from dfbm.compute.datasets import labelled
 from dfbm.compute.jobs import hold, in_order
+from dfbm.compute.labels import PROCESS
 from dfbm.compute.legendre_sums import lazy_sum, sum_series
 from dfbm.compute.pools import current_pool
 from dfbm.compute.sources import empty_dataset
@@ -73,7 +74,9 @@ def _slices(chunk: Chunk, foreign: Foreign) -> Iterator[xr.Dataset]:
 
     def read(start: int, count: int) -> xr.Dataset:
         shapes = {name: description.shape(name, count) for name in layout.variables}
-        block = {name: np.empty(shape, description.dtype) for name, shape in shapes.items()}
+        block = {
+            name: np.empty(shape, description.dtype_of(name)) for name, shape in shapes.items()
+        }
         try:
             for part, reader in zip(layout.parts, readers, strict=True):
                 reader.fill(_values(block, part))
@@ -82,7 +85,7 @@ def _slices(chunk: Chunk, foreign: Foreign) -> Iterator[xr.Dataset]:
         if chunk.samplers and not start:
             _note_foreign(chunk, block, foreign)
         kept = samples[start : start + count]
-        block = {name: values[..., : len(kept), :] for name, values in block.items()}
+        block = {name: block[name][description.rows(name, slice(len(kept)))] for name in block}
         if "paths" not in block:
             grid = description.grid
             block["paths"] = sum_series(block["coefficients"], grid.times, grid.horizon)
@@ -160,7 +163,7 @@ class Stored:
         location = locate(paths.encoding["source"])
         if (layout := read_root(location).layout) is None or not layout.complete:
             return None
-        opened = lazy_dataset(location, layout)
+        opened = lazy_dataset(location, layout := layout.taking(paths.encoding.get(PROCESS)))
         same = tokenize(data) == tokenize(opened if isinstance(data, xr.Dataset) else opened.paths)
         return cls(location, layout) if same else None
 
@@ -183,6 +186,7 @@ class Stored:
             known = (
                 layout.description.noise.kind.seeded or stored_noise(location, layout) is not None
             )
+            known = known and layout.description.process.at_hand
             shared = pool.share(partial(hold, work)), location, pool.share(partial(hold, layout))
             samplers = share_samplers(pool, layout, progress) if known else []
             groups = tasks(layout.chunks, chunk_bytes(layout.description, layout.chunk))

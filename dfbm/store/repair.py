@@ -4,9 +4,12 @@ from contextlib import closing
 from dataclasses import replace
 
 from dfbm.compute.pools import current_pool
+from dfbm.processes.naming import process_for
+from dfbm.processes.own import Own
 from dfbm.store.audit import Finding, audit_whole
 from dfbm.store.crew import Crew, store_need
 from dfbm.store.documents import mend_documents, stale_documents
+from dfbm.store.layout import Layout
 from dfbm.store.medium import Entry, Location
 from dfbm.store.ownership import require_own, stored_noise
 from dfbm.store.root import ReplacedStoreError, commit, existing_root, replaced
@@ -14,9 +17,27 @@ from dfbm.store.survey import keys_of, survey
 from dfbm.store.write import finish, persistently
 
 
-def repair(location: Location, progress: bool | None = None) -> list[str]:
+def with_process(location: Location, layout: Layout, process: object) -> Layout:
+    """Refuse to go on without the process that the store was drawn from."""
+    description = layout.description
+    if process is not None:
+        given = process_for(process, (), description.grid.times)
+        layout = layout.taking(given)
+        taken = layout.description.process.at_hand and not description.process.at_hand
+        if not taken and given != description.process:
+            raise ValueError(
+                f"{location} was drawn from the process {description.process.label!r}, and the "
+                "one given has another covariance"
+            )
+    if isinstance(own := layout.description.process, Own):
+        own.require_at_hand()
+    return layout
+
+
+def repair(location: Location, progress: bool | None = None, process: object = None) -> list[str]:
     """Make a store whole, and return the keys that had to be written."""
     root, first = existing_root(location)
+    first = with_process(location, first, process)
     require_own(location, root)
     repaired: dict[str, None] = {}
 
@@ -24,6 +45,7 @@ def repair(location: Location, progress: bool | None = None) -> list[str]:
         root, layout = existing_root(location)
         if layout.fingerprint != first.fingerprint:
             raise ReplacedStoreError(replaced(location, layout))
+        layout = layout.taking(first.description.process)
         guard, unfinished = root.guard(location), replace(layout, complete=False)
         repaired.update(dict.fromkeys(stale_documents(location, layout)))
         mend_documents(location, layout, guard)

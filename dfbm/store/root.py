@@ -9,7 +9,16 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
-from dfbm.store.layout import DOCUMENT, FORMATS, RECORD, Layout, decode, encode, is_own_spelling
+from dfbm.store.layout import (
+    DOCUMENT,
+    FORMATS,
+    RECORD,
+    SINCE_FORMAT_2,
+    Layout,
+    decode,
+    encode,
+    is_own_spelling,
+)
 from dfbm.store.medium import ConflictError, Document, Guard, Location
 from dfbm.version import __version__
 
@@ -104,6 +113,7 @@ def read_root(location: Location) -> Root:
 
 def notes_among(attributes: dict[str, Any], layout: Layout | None) -> dict[str, Any]:
     own = {*OPTIONAL, *(layout.attributes() if layout else ())}
+    own |= {*SINCE_FORMAT_2, "hurst"} if layout and layout.format > 1 else set()
     return {name: value for name, value in attributes.items() if name not in own}
 
 

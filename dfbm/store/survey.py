@@ -11,7 +11,6 @@ from dfbm.store.layout import DOCUMENT, RECORD, Layout
 from dfbm.store.medium import PARTIAL, Entry, Location
 
 _NUMBER = "(?:0|[1-9][0-9]*)"
-_CHUNK = re.compile(rf"(.*)/({_NUMBER})/0")
 # What dfbm writes in the folder of an array, or a link that stands for such a folder.
 _OWN = re.compile(rf"\w+(/c(/{_NUMBER})*|/{re.escape(DOCUMENT)}|/dfbm\.json)?({PARTIAL})?")
 
@@ -55,15 +54,17 @@ def own_entries(location: Location, name: str) -> Iterator[Entry]:
 
 def survey(location: Location, layout: Layout) -> Survey:
     missing = np.ones((layout.chunks, len(layout.parts)), bool)
-    columns = {part.key(0).removesuffix("/0/0"): index for index, part in enumerate(layout.parts)}
+    columns = {part.folder: index for index, part in enumerate(layout.parts)}
     leftovers = [Entry(n) for n in location.names() if re.fullmatch(DOCUMENT + PARTIAL, n)]
     misfits, total, recorded = [], 0, 0.0
     oldest: dict[str, float] = {}
     for name in layout.arrays():
         expected = layout.part_bytes(name) if name in layout.variables else None
+        whole = next((part.whole for part in layout.parts if part.variable == name), 1)
+        chunk_key = re.compile(rf"(.*)/({_NUMBER})" + "/0" * whole)
         for entry in location.entries(name):
             total += entry.size
-            found = _CHUNK.fullmatch(entry.key)
+            found = chunk_key.fullmatch(entry.key)
             if found and found[1] in columns and int(found[2]) < layout.chunks:
                 oldest[name] = min(entry.modified, oldest.get(name, np.inf))
                 if entry.size == expected:

@@ -14,7 +14,7 @@ from dfbm.compute.pools import current_pool
 from dfbm.model import Mask
 from dfbm.model.wording import readable
 from dfbm.store.audit import FOREIGN, Finding, audit_ends
-from dfbm.store.crew import Crew, store_need
+from dfbm.store.crew import Crew, proven_samplers, store_need
 from dfbm.store.discard import discard
 from dfbm.store.documents import mend_documents, stale_documents
 from dfbm.store.fill import write_parts
@@ -145,11 +145,13 @@ def write_store(location: Location, intent: Intent, supplied: Any, progress: boo
         layout = replace(intent.layout, complete=False)
         root = commit(location, replace(root, notes=notes_among(root.notes, layout)), layout)
         intent = Intent(layout, layout, False)
-        crew = Crew(pool, location, layout, supplied, progress)
+        crew = Crew(pool, location, layout, supplied, progress, built)
         return finish(crew, root, np.zeros((layout.chunks, len(layout.parts)), bool))
 
     with closing(current_pool()) as pool:
         pool.check(store_need(location, intent.layout))
+        doubtful = intent.layout.description.general
+        built = proven_samplers(pool, intent.layout, progress) if doubtful else None
         layout = persistently(location, attempt)
     _warn_of_shorter_arrays(location, layout)
     return layout

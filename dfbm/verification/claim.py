@@ -7,11 +7,13 @@ from typing import Any, Self
 import numpy as np
 
 from dfbm.compute.labels import Recipe, is_own
-from dfbm.model.arguments import check_choice, check_real
+from dfbm.model import Array
+from dfbm.model.arguments import check_real
 from dfbm.model.noise_kind import NoiseKind
-from dfbm.model.process import Process
-from dfbm.processes import PROCESSES
+from dfbm.model.process import KnownProcess
 from dfbm.processes.laws import Law, Moved, ProcessLaw, Relative
+from dfbm.processes.multifractional import Multifractional
+from dfbm.processes.own import Own
 
 
 def require_judgeable(noise: NoiseKind, against: str | None) -> None:
@@ -44,30 +46,35 @@ class Claim:
     recipe: Recipe
     own: bool  # dfbm drew the paths
     against: str
-    process: Process
+    process: KnownProcess
     sigma: float | None  # None if it is fitted
     origin: float | None  # with `relative`, the time from which the paths are measured
     restarted: bool  # the process itself begins there
+    steps: tuple[Array, Array] | None = None  # if H changes with time: the edges, and each step's H
 
     @classmethod
     def of(
         cls,
         attrs: Mapping[Any, Any],
         against: str | None,
-        process: str | None,
+        process: KnownProcess | None,
         sigma: float | None,
         origin: float | None,
         same_start: bool,
+        at_hand: KnownProcess | None = None,
     ) -> Self:
-        own, recipe = is_own(attrs), Recipe.of(attrs)
+        own, recipe = is_own(attrs), Recipe.of(attrs).taking(at_hand).taking(process)
         drawn = claimed = recipe.process
-        if process is not None:
-            claimed = PROCESSES[check_choice("process", process, PROCESSES)]
+        if process is not None and not (isinstance(drawn, Own) and drawn.is_of(process)):
+            claimed = process
+        if isinstance(claimed, Own):
+            claimed.require_at_hand()
         if against == "method" and not own:
             raise ValueError("against='method' needs dfbm's own data; these name no method")
         if against == "method" and claimed != drawn:
             raise ValueError(
-                f"against='method' contradicts process={process!r}: these paths are {drawn.name!r}"
+                f"against='method' contradicts process={claimed.label!r}: these paths are "
+                f"{drawn.label!r}"
             )
         require_judgeable(recipe.noise, against)
         against = against or ("method" if own and claimed == drawn else "process")
@@ -80,16 +87,23 @@ class Claim:
 
     def law(self, hurst: float, sigma: float = 1.0) -> Law:
         law = self.recipe.law(hurst) if self.truncated else ProcessLaw(self.process, hurst)
+        if self.steps:  # another `hurst` than their mean moves them all
+            edges, hursts = self.steps
+            moved = np.clip(hursts + (hurst - hursts.mean()), hursts / 100, 0.99 + hursts / 100)
+            law = Multifractional(edges, moved)
         if self.origin is not None:
             alike = self.restarted or (self.process.stationary_increments and not self.truncated)
+            alike = alike and not self.steps
             at_zero = not self.process.variance(hurst, np.zeros(1))[0]
             law = Moved(law, 1, self.origin) if alike and at_zero else Relative(law, self.origin)
         return law if sigma == 1 else Moved(law, sigma)
 
     def __str__(self) -> str:
-        name = self.process.title or self.process.name
+        name = self.process.title or self.process.label
         if self.truncated:
             name = f"the law of {self.recipe.method.name} at order {self.recipe.order}"
+        if self.steps:
+            name = "fBm's increments at each step's H"
         if self.sigma != 1:
             name += " at a fitted scale" if self.sigma is None else f" at sigma {self.sigma:g}"
         return name + ", from each path's first point" * (self.origin is not None)

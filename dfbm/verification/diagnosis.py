@@ -10,7 +10,7 @@ from dfbm.files.recording import Recording
 from dfbm.inference.hurst import HurstEstimate
 from dfbm.kernels.bins import LAGS
 from dfbm.model import Array
-from dfbm.model.process import Process
+from dfbm.model.process import KnownProcess
 from dfbm.model.wording import percent
 from dfbm.processes import PROCESSES
 from dfbm.verification.checks import SHARES, Check, run_checks, strays
@@ -99,7 +99,7 @@ def _excess(white: Array, count: int) -> float:
 def _other_process(e: Evidence, claim: Claim, hurst: float, sigma: float) -> str | None:
     """Another process that explains most of what this one leaves."""
     white, count, whitening = e.white, e.sums.count, e.probe.whitening
-    if e.probe.features < 3 or not 0 < np.trace(white) < np.inf:
+    if claim.steps or e.probe.features < 3 or not 0 < np.trace(white) < np.inf:
         return None
     times, size = e.times[e.probe.columns], e.probe.features
     for process in (other for other in PROCESSES.values() if other != claim.process):
@@ -123,7 +123,7 @@ def _other_process(e: Evidence, claim: Claim, hurst: float, sigma: float) -> str
     return None
 
 
-def _kernel(process: Process, hurst: float, sigma: float, noise: float) -> str:
+def _kernel(process: KnownProcess, hurst: float, sigma: float, noise: float) -> str:
     """Name a common other normalisation of the process that has this scale."""
     for kernel, scale in process.other_kernels(hurst).items():
         if abs(sigma / scale - 1) < min(noise + 0.01, 0.05):
@@ -142,10 +142,11 @@ def _wrong_scale(e: Evidence, claim: Claim, hurst: float, sigma: float) -> str |
     with np.errstate(over="ignore"):
         horizon = e.times[-1] * np.float64(ratio) ** (0.5 / hurst)
     noise = 4 / math.sqrt(2 * count * len(e.times))
+    alike = f", as they would be with a horizon of {horizon:.4g} instead of {e.times[-1]:.4g}"
+    alike *= claim.process.self_similar and not claim.steps
     return (
-        f"the scale is wrong: the paths are {math.sqrt(ratio):.4g} times as large as expected, "
-        f"as they would be with a horizon of {horizon:.4g} instead of {e.times[-1]:.4g}; "
-        f"if that is meant, try --sigma fit"
+        f"the scale is wrong: the paths are {math.sqrt(ratio):.4g} times as large as expected"
+        f"{alike}; if that is meant, try --sigma fit"
     ) + _kernel(claim.process, hurst, sigma * math.sqrt(ratio), noise)
 
 

@@ -10,6 +10,7 @@ from dfbm.ensemble.bias import Bias, predict_bias
 from dfbm.files.recording import Recording
 from dfbm.model import Array
 from dfbm.processes.laws import Law, Moved
+from dfbm.processes.own import Own
 from dfbm.verification.checks import SHARES, Check, run_checks
 from dfbm.verification.claim import Claim
 from dfbm.verification.diagnosis import diagnose
@@ -36,6 +37,7 @@ class Trial:
     all_times: bool
     alpha: float
     laws: int  # that share alpha
+    varying: bool = False  # H differs between the samples or the steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,7 +81,10 @@ class Judge:
 
         @cache
         def change(hurst: float) -> Array:
-            other = self.trial.claim.law(hurst, self.sigma).covariance(times, times)
+            try:
+                other = self.trial.claim.law(hurst, self.sigma).covariance(times, times)
+            except ValueError:  # a user's process need not exist at every H
+                return np.zeros(exact.shape)
             other = whitening.T @ other @ whitening
             if self.trial.claim.sigma is None:  # the fit would take up any common factor
                 other *= np.trace(exact) / np.trace(other)
@@ -92,7 +97,7 @@ class Judge:
         fitted, alpha, change = trial.claim.sigma is None, trial.alpha / trial.laws, self._change()
         sets = contrast(change(neighbour(hurst))) if probe.features else None
         process, whole = trial.claim.process, not trial.claim.truncated
-        rough = whole and process.locally_fbm
+        rough = whole and process.locally_fbm and not trial.varying
         e = Evidence(self.law, rough, trial.times, self.resolution, probe, sums, sets, probe.slack)
         if fitted:
             e, scale = e.fitted(alpha * SHARES["scale"])
@@ -101,7 +106,9 @@ class Judge:
         failed = not all(check.passed for check in checks)
         reason = None if failed else obstacle(e, alpha, fitted) or reason
         unlike = whole and not (process.self_similar and process.stationary_increments)
-        estimate = reported_hurst(e, hurst if unlike else None, not (failed or reason))
+        estimate = None
+        if not trial.varying and not isinstance(process, Own):
+            estimate = reported_hurst(e, hurst if unlike else None, not (failed or reason))
         bias = self._bias(sums.count)
         cause = power = None
         if failed:

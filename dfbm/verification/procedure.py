@@ -12,32 +12,21 @@ from dfbm.compute.summaries import one_pass
 from dfbm.files.door import open_paths
 from dfbm.files.reading import Reading
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.model.arguments import check_choice, check_flag, check_hurst, check_real
-from dfbm.model.wording import counted
-from dfbm.verification.checks import Check
+from dfbm.model import Array
+from dfbm.model.arguments import check_choice, check_flag, check_real
+from dfbm.model.process import Embeddable, Process
+from dfbm.processes.naming import process_for
+from dfbm.processes.own import Own
 from dfbm.verification.claim import Claim, check_sigma
 from dfbm.verification.judge import Judge, Trial
+from dfbm.verification.own_law import Standardiser
 from dfbm.verification.power import COARSE, remedy
 from dfbm.verification.probes import MAX_ALL_TIMES
 from dfbm.verification.report import Report, Verdict
+from dfbm.verification.strands import Strands, claimed_along, relabelled
 from dfbm.verification.sums import Measure
 from dfbm.verification.tables import report_dataset
-
-
-def _hursts(paths: xr.DataArray, hurst: Any) -> list[tuple[int, float]]:
-    """Each H to test, with its place along the H axis."""
-    labels = np.atleast_1d(paths["H"].values).tolist() if "H" in paths.coords else []
-    if hurst is None:
-        if not labels:
-            raise ValueError("hurst is needed (--hurst): these data do not say what H they claim")
-        return list(enumerate(map(check_hurst, labels)))
-    wanted = [check_hurst(h) for h in (hurst if np.ndim(hurst) else [hurst])]
-    if wanted and all(h in labels for h in wanted):
-        return [(labels.index(h), h) for h in wanted]
-    if len(wanted) != (count := paths.sizes.get("H", 1)):
-        among = f", or some of {labels}" if len(labels) > 1 else ""
-        raise ValueError(f"hurst must be {counted(count, 'value')}{among}, got {wanted}")
-    return list(enumerate(wanted))
+from dfbm.verification.verdicts import disowned, verdicts_of
 
 
 def _notes(
@@ -61,19 +50,30 @@ def _notes(
     return tuple(dict.fromkeys(notes))
 
 
-def _disowned(verdict: Verdict, place: int, foreign: dict[int | None, str]) -> Verdict:
-    """Samples of another seed have the right law, so only the store can tell them."""
-    if not (fault := next((text for h, text in foreign.items() if h in (place, None)), None)):
-        return verdict
-    checks = (*verdict.checks, Check("origin", False, 0.0, None, fault))
-    return replace(verdict, checks=checks, power=None, obstacle=None)
+def _claim_for(strands: Strands, claim: Claim, times: Array, all_times: bool) -> Claim:
+    """Refuse what does not go with the way in which H varies."""
+    along, process = f"H along {strands.along!r}", claim.process
+    coupled = int(np.count_nonzero(strands.correlation)) > len(strands.correlation)
+    mixed = coupled and len({strand.hurst for strand in strands.groups[0]}) > 1
+    if (mixed or strands.along == "t") and not isinstance(process, Embeddable):
+        raise ValueError(
+            f"{'correlation with ' * mixed}{along} does not go with process {process.label!r}"
+        )
+    if strands.along == "sample" and (all_times or claim.sigma is None):
+        raise ValueError(f"{along} does not go with {'all_times' if all_times else 'sigma fit'}")
+    if isinstance(process, Own):
+        for hurst in dict.fromkeys(strand.hurst for strand in strands.each):
+            process.check(hurst, times)
+    if strands.along == "t" and strands.varying is not None:
+        return replace(claim, steps=(np.append(0.0, times[times > 0]), strands.varying))
+    return claim
 
 
 def verify(
     source: Any,
     *,
     hurst: Any = None,
-    process: str | None = None,
+    process: str | Process | None = None,
     sigma: float | str = 1.0,
     relative: bool = False,
     against: str | None = None,
@@ -85,6 +85,8 @@ def verify(
     transpose: bool = False,
     variable: str | None = None,
     progress: bool | None = None,
+    along: str | None = None,
+    correlation: Any = None,
 ) -> Report:
     """Test whether paths follow their law, in one pass and in memory independent of their number.
 
@@ -94,8 +96,9 @@ def verify(
         An Ensemble is drawn and tested with nothing stored.
     hurst : float or sequence, optional
         The H that the data claim. Needed if they do not say.
-    process : {"fbm", "liouville"}, optional
-        The process that they claim to be. Unset: what dfbm's own data say, and else fBm.
+    process : str or Process, optional
+        The process that they claim to be. Unset: what dfbm's own data say, and else fBm. A store
+        of your own process needs it.
     sigma : float or "fit"
         The paths are this many times the process. With "fit", any one scale for each H will do.
     relative : bool
@@ -112,6 +115,9 @@ def verify(
         are increments; whether paths run down the columns; which variable holds them.
     progress : bool, optional
         Whether to show a progress bar. Unset, it appears if the pass takes a few seconds.
+    along, correlation : optional
+        As for `Ensemble`, for data that do not say. With either, an array of three axes is
+        (sample, component, t).
 
     Returns
     -------
@@ -137,10 +143,17 @@ def verify(
     reading = Reading(
         times=times, horizon=horizon, increments=increments, transpose=transpose, variable=variable
     )
+    of_components = correlation is not None or along not in (None, "H")
+    if of_components and isinstance(source, np.ndarray) and source.ndim == 3:
+        source = xr.DataArray(source, dims=("sample", "component", "step"))
     opened = open_paths(source, reading, relative=relative)
+    given = None if process is None else process_for(process, (), np.ones(1))
     foreign: dict[int | None, str] = {}
-    chunks = opened.source(foreign=foreign)
-    paths = chunks.template()["paths"]
+    chunks = opened.source(foreign=foreign, process=given)
+    paths, at_hand = chunks.template()["paths"], opened.process
+    along = claimed_along(paths, hurst, along)
+    if along == "sample" and hurst is not None:
+        chunks = (opened := relabelled(opened, hurst)).source()
     grid, recordings, errors, assumed = opened.provenance(paths)
     if all_times and len(grid) > MAX_ALL_TIMES:
         raise ValueError(f"all_times is limited to {MAX_ALL_TIMES:,} times, got {len(grid):,}")
@@ -148,25 +161,44 @@ def verify(
         raise ValueError("relative needs paths of at least 2 values, but these have 1")
     same_start = all(recording.same_start for recording in recordings)
     origin = float(grid[0]) if relative else None
-    claim = Claim.of(paths.attrs, against, process, scale, origin, same_start)
-
-    places, hursts = zip(*_hursts(paths, hurst), strict=True)
-    epsilon = float(np.finfo(paths.dtype).eps)
-    trial = Trial(claim, grid, errors, epsilon, chunks.samples, all_times, alpha, len(hursts))
+    claim = Claim.of(paths.attrs, against, given, scale, origin, same_start, at_hand)
+    if increments and claim.process.random_start:  # their sums lack its start
+        claim = replace(claim, origin=0.0)
+    strands = Strands.of(opened, paths, grid, (along, hurst, correlation))
+    claim, each = _claim_for(strands, claim, grid, all_times), strands.each
+    # The test of each sample's own H, and that of the correlations, have shares of their own.
+    laws = len(each) * (1 + (along == "sample")) + sum(len(group) > 1 for group in strands.groups)
+    epsilon, varying = float(np.finfo(paths.dtype).eps), strands.varying
+    trial = Trial(
+        claim, grid, errors, epsilon, chunks.samples, all_times, alpha, laws, varying is not None
+    )
     with one_blas_thread():  # the matrices are small
-        judges = [
-            Judge.prepare(trial, h, recordings[place] if recordings else None)
-            for place, h in zip(places, hursts, strict=True)
-        ]
-    probes = [(place, judge.probe) for place, judge in zip(places, judges, strict=True)]
-    work = Measure(probes, chunks.samples, chunks.chunk, claim.recipe.noise.paired, relative)
+        judges = {
+            place: Judge.prepare(trial, h, recordings[place] if recordings else None)
+            for place, h, _ in each
+        }
+    groups = [[(s.place, judges[s.place].probe) for s in group] for group in strands.groups]
+    standardisers = {
+        place: Standardiser(claim, varying, grid, judge.resolution, judge.probe)
+        for place, judge in judges.items()
+        if along == "sample" and varying is not None
+    }
+    paired = claim.recipe.noise.paired
+    work = Measure(groups, chunks.samples, chunks.chunk, paired, relative, standardisers)
     totals = one_pass(chunks, work, "verifying", progress).each
-    if not totals[0].count:
+    if not (count := totals[0].count):
         raise ValueError("cannot judge antithetic paths without any even-numbered sample")
-
+    found, sums = [], iter(totals)
     with one_blas_thread():
-        verdicts, evidence = zip(*map(Judge.verdict, judges, totals), strict=True)
-    verdicts = tuple(_disowned(v, p, foreign) for v, p in zip(verdicts, places, strict=True))
-    notes = _notes(work.paired, assumed, judges, verdicts)
-    dataset, count = report_dataset(hursts, evidence), totals[0].count
+        for group in strands.groups:
+            theirs = [judges[strand.place] for strand in group], [next(sums) for _ in group]
+            found += verdicts_of(strands, group, *theirs)
+    places = [strand.place // len(strands.groups[0]) for strand in each]
+    verdicts = tuple(disowned(v, p, foreign) for (v, _), p in zip(found, places, strict=True))
+    notes = _notes(paired, assumed, [judges[strand.place] for strand in each], verdicts)
+    if isinstance(claim.recipe.process, Own) and claim.process != claim.recipe.process:
+        notes += (f"they were drawn from another covariance, named {claim.recipe.process.label}",)
+    plain = varying is None and each[0].component is None
+    labels = None if plain else [verdict.label for verdict in verdicts]
+    dataset = report_dataset([s.hurst for s in each], [e for _, e in found], labels)
     return Report(verdicts, count, claim.against, alpha, dataset, str(claim), notes, scale is None)

@@ -16,7 +16,7 @@ from dfbm.verification.power import Power
 
 @dataclass(frozen=True)
 class Verdict:
-    """The outcome for one H."""
+    """The outcome for one H, and one component if there are several."""
 
     hurst: float
     checks: tuple[Check, ...]
@@ -26,6 +26,8 @@ class Verdict:
     sigma: float  # as given, or as fitted
     power: Power | None  # of a pass
     obstacle: str | None  # why the paths cannot be judged, though no check failed
+    component: Any = None
+    label: str = ""  # such as "H = 0.3, component 1"
 
     @property
     def outcome(self) -> str:
@@ -87,8 +89,9 @@ class Report:
     outcome : {"passed", "failed", "cannot judge"}
         The last if no check failed, but the data are too coarse for that to mean anything.
     verdicts : tuple
-        For each H: `hurst`, `passed`, `outcome`, `checks`, `estimate`, `bias`, `sigma`, the
-        `cause` of a failure, the `power` of a pass, and the `obstacle` to judging.
+        For each H and component: `hurst`, `component`, `label`, `passed`, `outcome`, `checks`,
+        `estimate`, `bias`, `sigma`, the `cause` of a failure, the `power` of a pass, and the
+        `obstacle` to judging.
     dataset : xarray.Dataset
         The empirical `covariance`, its `target` and their `z` scores over (H, s, t), and the
         measured and target variances of values and increments at every time.
@@ -147,10 +150,10 @@ class Report:
         )
 
     def __repr__(self) -> str:
-        lines, width = [self._heading()], max(len(f"{v.hurst:.12g}") for v in self.verdicts)
+        lines, width = [self._heading()], max(len(v.label) for v in self.verdicts)
         for verdict in self.verdicts:
             word, found = _WORDS[verdict.outcome], _summary(verdict, self._fitted)
-            lines.append(f"  H = {verdict.hurst:<{width}.12g}  {word}  {found}".rstrip())
+            lines.append(f"  {verdict.label:<{width}}  {word}  {found}".rstrip())
             lines += [f"      {line}" for line in _details(verdict)]
         return "\n".join([*lines, *(f"Note: {note}" for note in self._notes)])
 
@@ -159,7 +162,7 @@ class Report:
         for verdict in self.verdicts:
             lines = filter(None, [_summary(verdict, self._fitted), *_details(verdict)])
             found = "<br>".join(map(html.escape, lines))
-            cells = f"{verdict.hurst:.12g}", _MARKUP[verdict.outcome], found
+            cells = html.escape(verdict.label.removeprefix("H = ")), _MARKUP[verdict.outcome], found
             body += f"<tr>{''.join(map(cell, cells))}</tr>"
         notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self._notes)
         return (
@@ -171,7 +174,7 @@ class Report:
 def caption(report: Report, place: int) -> str:
     """One verdict in a sentence or two."""
     verdict = report.verdicts[place]
-    text = f"H = {verdict.hurst:g}: {_WORDS[verdict.outcome]}"
+    text = f"{verdict.label}: {_WORDS[verdict.outcome]}"
     text += f", {found}" if (found := _summary(verdict, report._fitted)) else ""  # noqa: SLF001
     text += f": {verdict.obstacle}" if verdict.obstacle else ""
     return text + (f". Likely cause: {verdict.cause}" if verdict.cause else "")

@@ -1,6 +1,6 @@
 """The verifier's statistics: sums about the known mean of zero, so merging is adding."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -12,6 +12,8 @@ from dfbm.compute.summaries import PerHurst, by_hurst, contiguous
 from dfbm.kernels.bins import EDGES, LAGS
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Indices
+from dfbm.verification.crossing_sums import Crossing
+from dfbm.verification.own_law import Labelling, Standardiser
 from dfbm.verification.probes import RADIUS_LEVELS, Probe
 from dfbm.verification.repeats import Repeats, Singles, remembered
 
@@ -34,6 +36,9 @@ class Sums:
     unmirrored: int = 0  # antithetic samples that are not their partner's negative
     repeats: Repeats = field(default_factory=Repeats)
     singles: Singles = field(default_factory=Singles)
+    labelling: Labelling = field(default_factory=Labelling)  # if each sample has its own H
+    pooled: Any = 0.0  # `Crossing.products` of all components, which the first of them holds
+    crossed: Any = 0.0
 
     @classmethod
     def empty(cls, probe: Probe, size: int) -> Self:
@@ -54,16 +59,21 @@ class Sums:
             setattr(self, name, mine.merge(value) if hasattr(mine, "merge") else mine + value)
         return self
 
-    def add(self, paths: AnyArray, probe: Probe, seed: int) -> Array:
-        """Take in some rows, and return their values at the probe's times."""
-        from dfbm.kernels.accumulate import add_paths, count_values
+    def add(self, paths: AnyArray, probe: Probe, seed: int) -> tuple[Array, Array]:
+        """Take in some rows, and return their values at the probe's times and their features."""
+        from dfbm.kernels.accumulate import add_paths
 
         paths = contiguous(paths)
         picked = np.empty((len(paths), len(probe.columns)))
         add_paths(paths, probe.columns, self.by_time, picked)
         kept = paths.astype(np.float64, copy=False) if probe.all_times else picked
-        self.products += kept.T @ kept
-        white = picked @ probe.whitening
+        self.add_features(kept, white := picked @ probe.whitening, probe, seed)
+        return picked, white
+
+    def add_features(self, values: Array, white: Array, probe: Probe, seed: int) -> None:
+        from dfbm.kernels.accumulate import count_values
+
+        self.products += values.T @ values
         self.features += np.ones(len(white)) @ white
         self.feature_products += white.T @ white
         if probe.cells.any():  # spread each value over its cell, or the counts would show the steps
@@ -78,8 +88,7 @@ class Sums:
         products = np.einsum("ij,ij", white[:even:2], white[1:even:2])
         self.pair_squares += radii[:even].sum() / 2 + products
         self.pairs += even // 2
-        self.count += len(paths)
-        return picked
+        self.count += len(white)
 
 
 def _hashes(picked: Array, run: int) -> NDArray[np.uint64]:
@@ -94,36 +103,65 @@ def _hashes(picked: Array, run: int) -> NDArray[np.uint64]:
 class Measure:
     """The work on one chunk."""
 
-    probes: Sequence[tuple[int, Probe]]  # with each one's place along H
+    groups: Sequence[Sequence[tuple[int, Probe]]]  # the components of each H, with their places
     samples: int
     chunk: int
     paired: bool
     relative: bool
+    standardisers: Mapping[int, Standardiser]  # by place, if each sample has its own H
 
     def __call__(self, chunk: xr.Dataset) -> PerHurst[Sums]:
         paths, labels = by_hurst(chunk), chunk.get_index("sample")
         if labels.dtype.kind not in "iu":
             labels = range(len(labels))
+        hursts = chunk["H"].values if self.standardisers else np.empty(0)
         with one_blas_thread(), np.errstate(all="ignore"):  # NaN in the data fails a check later
-            return PerHurst([self._sums(paths[h], labels, probe) for h, probe in self.probes])
+            found = [self._group(paths, labels, hursts, group) for group in self.groups]
+        return PerHurst([sums for group in found for sums in group])
 
-    def _sums(self, paths: AnyArray, labels: Any, probe: Probe) -> Sums:
-        sums = Sums.empty(probe, paths.shape[1])
-        copied = self.paired or self.relative or not paths.flags.c_contiguous
-        width = max(len(probe.columns) + 4, paths.shape[1] // 4 if copied else 0)
+    def _group(
+        self, paths: list[AnyArray], labels: Any, hursts: Array, group: Sequence[tuple[int, Probe]]
+    ) -> list[Sums]:
+        (count, size), probes = paths[0].shape, [probe for _, probe in group]
+        each, crossing = [Sums.empty(probe, size) for probe in probes], Crossing.of(probes)
+        copied = self.paired or self.relative or hursts.size or not paths[0].flags.c_contiguous
+        width = max(len(probes[0].columns) + 4, size // 4 if copied else 0)
         step = max(2, _PICKED // width // 2 * 2)
-        for start in range(0, len(paths), step):
-            rows, names = paths[start : start + step], np.asarray(labels[start : start + step])
-            if self.relative:
-                rows = np.subtract(rows, rows[:, :1], dtype=np.float64)
-            if self.paired:  # the even samples are independent, and decide the odd ones
-                first = np.flatnonzero((names[:-1] % 2 == 0) & (np.diff(names) == 1))
-                sums.unmirrored += int((rows[first] != -rows[first + 1]).any(axis=1).sum())
-                rows, names = rows[names % 2 == 0], names[names % 2 == 0]
-            picked = sums.add(rows, probe, abs(int(labels[start])))
-            hashes = _hashes(picked, probe.run)
-            kept = remembered(hashes, names, self.samples, 0 if start else self.chunk)
-            sums.repeats.merge(Repeats([kept]))
-            if probe.run > 1:
-                sums.singles.merge(Singles.of(_hashes(picked, 1), names, self.samples))
-        return sums
+        for start in range(0, count, step):
+            part, chunk = slice(start, start + step), 0 if start else self.chunk
+            names = np.asarray(labels[part])
+            whites = [
+                self._add(sums, strand, (paths[strand[0]][part], names, hursts[part]), chunk)
+                for sums, strand in zip(each, group, strict=True)
+            ]
+            if len(group) > 1:
+                pooled, crossed = crossing.products(whites)
+                each[0].pooled, each[0].crossed = each[0].pooled + pooled, each[0].crossed + crossed
+        return each
+
+    def _add(
+        self, sums: Sums, strand: tuple[int, Probe], batch: tuple[AnyArray, ...], chunk: int
+    ) -> Array:
+        """Take in some rows with their names and H, and return their features."""
+        (place, probe), (rows, names, hursts) = strand, batch
+        seed = abs(int(names[0]))
+        if self.relative:
+            rows = np.subtract(rows, rows[:, :1], dtype=np.float64)
+        if self.paired:  # the even samples are independent, and decide the odd ones
+            first = np.flatnonzero((names[:-1] % 2 == 0) & (np.diff(names) == 1))
+            sums.unmirrored += int((rows[first] != -rows[first + 1]).any(axis=1).sum())
+            even = names % 2 == 0
+            rows, names, hursts = rows[even], names[even], hursts[even[: len(hursts)]]
+        if standardiser := self.standardisers.get(place):
+            by_time, values, white = standardiser(rows, hursts, seed)
+            sums.by_time += by_time
+            sums.add_features(values, white, probe, seed)
+            sums.labelling = sums.labelling.merge(standardiser.labelling(white, hursts, names))
+            picked = np.ascontiguousarray(rows[:, probe.columns], np.float64)
+        else:
+            picked, white = sums.add(rows, probe, seed)
+        kept = remembered(_hashes(picked, probe.run), names, self.samples, chunk)
+        sums.repeats.merge(Repeats([kept]))
+        if probe.run > 1:
+            sums.singles.merge(Singles.of(_hashes(picked, 1), names, self.samples))
+        return white

@@ -42,7 +42,9 @@ def _values(e: Evidence, common: Array) -> tuple[Array, ...]:
     return measured[shown], target[shown], z[shown], mean, variance, expected, *increments
 
 
-def report_dataset(hursts: Sequence[float], evidence: Sequence[Evidence]) -> xr.Dataset:
+def report_dataset(
+    hursts: Sequence[float], evidence: Sequence[Evidence], labels: list[str] | None = None
+) -> xr.Dataset:
     # A smooth law is probed at fewer times than a rough one.
     first, common = evidence[0], reduce(np.intersect1d, (e.product_times for e in evidence))
     columns = zip(*(_values(e, common) for e in evidence), strict=True)
@@ -58,4 +60,6 @@ def report_dataset(hursts: Sequence[float], evidence: Sequence[Evidence]) -> xr.
         for (name, (dims, long_name)), values in zip(_VARIABLES.items(), columns, strict=True)
     }
     axes = {name: (name, values, {"long_name": text}) for name, (values, text) in coords.items()}
+    if labels:  # H alone does not say whose numbers these are
+        axes["label"] = "H", labels, {"long_name": "the paths that were tested"}
     return xr.Dataset(variables, axes, {"samples": first.sums.count})

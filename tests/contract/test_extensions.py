@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.model.process import Process
+from dfbm.model.process import KnownProcess
 from dfbm.processes import PROCESSES
+from dfbm.sampling.cholesky.increments import Differenced
 from dfbm.sampling.noises import NOISES
 from dfbm.sampling.noises.sobol import Sobol
 from dfbm.sampling.route import ExactSampler, Footprint, Route
@@ -18,7 +19,7 @@ from tests.oracles import fbm_covariance
 
 @pytest.fixture
 def mixed(monkeypatch):
-    class Mixed(Process):
+    class Mixed(KnownProcess):
         """fBm plus an independent Brownian motion."""
 
         name = "mixed"
@@ -58,23 +59,24 @@ def test_the_rest_of_dfbm_knows_its_law(mixed):
 
 
 def test_the_verifier_does_not_share_the_samplers_faults(mixed, monkeypatch):
-    kind = type(PROCESSES["mixed"])
-    right = kind.increment_covariance
-    monkeypatch.setattr(kind, "increment_covariance", lambda self, h, t: right(self, h + 0.03, t))
+    right = Differenced.__init__
+    monkeypatch.setattr(Differenced, "__init__", lambda s, p, h, *a: right(s, p, h + 0.03, *a))
     assert dfbm.verify(mixed).outcome == "failed"
 
 
 @pytest.mark.parametrize(
     "options",
     [
-        {"order": 4},
+        {"order": 4, "coupling": "noise"},
         {"brownian": True},
         {"method": "strong"},
         {"noise": "sobol", "coupling": "noise"},
     ],
 )
 def test_what_needs_more_than_a_covariance_is_refused(mixed, options):
-    with pytest.raises(ValueError, match="'mixed' has no kernel on white noise"):
+    with pytest.raises(
+        ValueError, match=r"'mixed' does not go with .* has no kernel on white noise"
+    ):
         dfbm.Ensemble(0.3, 10, process="mixed", **options)
 
 

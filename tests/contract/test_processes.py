@@ -35,8 +35,6 @@ def test_the_second_moments(process, hurst):
     assert_allclose(process.variance(hurst, TIMES), expected.diagonal(), atol=1e-13)
     spans = process.increment_variance(hurst, TIMES[:-1], TIMES[1:])
     assert_allclose(spans, of_steps(expected).diagonal()[1:], atol=1e-12)
-    steps = process.increment_covariance(hurst, TIMES[1:])
-    assert_allclose(np.tril(steps), np.tril(of_steps(expected[1:, 1:])), atol=1e-11)
 
 
 @each()
@@ -83,7 +81,11 @@ def test_its_modes_and_its_series_add_up_to_its_law(process):
 def test_its_blocks_and_changes_are_the_differences_of_its_levels(process, hurst):
     steps, later = np.column_stack([TIMES[:-1], TIMES[1:]]), TIMES[1:]
     found, _ = process.increment_block(hurst, steps, steps[::-1])
-    assert_allclose(found[:, ::-1], of_steps(law(process, hurst, later)), atol=1e-13)
+    expected = of_steps(law(process, hurst, later))
+    assert_allclose(found[:, ::-1], expected, atol=1e-13)
+    assert_allclose(
+        np.tril(process.increment_covariance(hurst, later)), np.tril(expected), atol=1e-11
+    )
     crossed = [process.driver_covariance(hurst, t, np.minimum(later, t)) for t in later]
     assert_allclose(process.driver_block(hurst, steps, steps), of_steps(crossed), atol=1e-13)
     changes = process.mode_changes(hurst, 40, later, np.diff(TIMES))

@@ -60,7 +60,7 @@ def test_every_variable_is_the_same_lazy_stored_and_streamed(options, tmp_path):
 
 def test_the_cases_cover_every_variable():
     found = {name for options in CASES.values() for name in dfbm.sample(0.3, 1, **options)}
-    assert found == set(VARIABLES)
+    assert found == {name for name, variable in VARIABLES.items() if not variable.is_label}
 
 
 def test_the_verifier_passes_it_and_fails_it_when_scaled(options):

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from dfbm.model.process import Process
+from dfbm.model.process import KnownProcess
 
 
-class Subfractional(Process):
+class Subfractional(KnownProcess):
     name, self_similar = "subfractional", True
 
     def covariance(self, hurst, s, t):
@@ -13,7 +13,7 @@ class Subfractional(Process):
         return s**power + t**power - ((s + t) ** power + np.abs(t - s) ** power) / 2
 
 
-class Stationary(Process):
+class Stationary(KnownProcess):
     """It is random at t = 0, and has a time scale."""
 
     name, stationary_increments = "stationary", True

@@ -13,11 +13,12 @@ from scipy.linalg import solve_triangular
 
 from dfbm.kernels.recursion import Stretch, new_carry
 from dfbm.model import Array
+from dfbm.sampling.cholesky.wide import Wide
 
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    stretches: Sequence[Stretch]
+    stretches: Sequence[Stretch | Wide]
     deviations: Array  # of the increments
     inputs: int  # normals for each step: 2 with a driver, whose own comes first
     log_determinant: float  # of the increments' covariance, given the driver if there is one

@@ -14,8 +14,8 @@ _GOLDEN = (math.sqrt(5) - 1) / 2
 WITNESSES = 6
 
 
-def future_intervals(steps: Array, first: int, density: int) -> Array:
-    """Intervals that see all that the steps from `first` on see of the past; then some witnesses.
+def future_intervals(steps: Array, first: int, density: int) -> tuple[Array, Indices]:
+    """Intervals that see all that the steps from `first` on see of the past; and some witnesses.
 
     After the next few steps they are evenly spread in the logarithm of time, whatever the grid
     does there. The witnesses are steps that have no part in choosing a skeleton, and so test it.
@@ -23,7 +23,7 @@ def future_intervals(steps: Array, first: int, density: int) -> Array:
     now, end, rest = steps[first, 0], steps[-1, 1], len(steps) - first
     turns = (first * WITNESSES + np.arange(WITNESSES)) * _GOLDEN % 1
     if rest <= _FEW * density:
-        return steps[first + np.append(np.arange(rest), (rest * turns).astype(np.intp))]
+        return steps[first:], first + (rest * turns).astype(np.intp)
     start = steps[first + _NEXT, 0]
     span, spacing = math.log((end - now) / (start - now)), _SPACING / density
     reach = math.sqrt(span * (span + 2 * _CROWDING))
@@ -38,7 +38,7 @@ def future_intervals(steps: Array, first: int, density: int) -> Array:
     by_number = first + (rest ** turns[1::2]).astype(np.intp)
     witnesses = np.append(by_time, by_number).clip(first, len(steps) - 1)
     between = np.column_stack([edges[:-1], edges[1:]])
-    return np.concatenate([steps[first : first + _NEXT], between, steps[witnesses]])
+    return np.concatenate([steps[first : first + _NEXT], between]), witnesses
 
 
 def interpolation(matrix: Array, tolerance: float) -> tuple[Indices, Array]:

@@ -26,10 +26,11 @@ from scipy.linalg.lapack import dpotrf
 
 from dfbm.kernels.recursion import MOST_STATE, Stretch
 from dfbm.model import Array, Indices, Mask
-from dfbm.model.process import Volterra
 from dfbm.sampling.cholesky.factor import Factor
-from dfbm.sampling.cholesky.size import BLOCK
-from dfbm.sampling.cholesky.skeleton import WITNESSES, future_intervals, interpolation
+from dfbm.sampling.cholesky.increments import Increments, OfKernel
+from dfbm.sampling.cholesky.size import block_rows
+from dfbm.sampling.cholesky.skeleton import WITNESSES, interpolation
+from dfbm.sampling.cholesky.wide import Wide
 from dfbm.sampling.milestones import reached
 
 _STRETCH = 64  # blocks
@@ -51,23 +52,21 @@ class _Past(NamedTuple):
 
 
 class _Sweep:
-    def __init__(
-        self, law: tuple[Volterra, float], times: Array, inputs: int, shift: float
-    ) -> None:
-        (self._process, self._hurst), self._inputs, self._shift = law, inputs, shift
-        self._steps = np.array([np.append(0.0, times[:-1]), times]).T  # each column is contiguous
-        self._roots = np.sqrt(np.diff(times, prepend=0.0))  # the deviations of the driver
-        self.deviations, self.log_determinant = np.empty(len(times)), 0.0
+    def __init__(self, law: Increments, inputs: int, shift: float) -> None:
+        self._law, self._steps, self._inputs, self._shift = law, law.steps, inputs, shift
+        self._roots = np.sqrt(law.steps[:, 1] - law.steps[:, 0])  # the deviations of the driver
+        self.deviations, self.log_determinant = np.empty(len(law.steps)), 0.0
 
     def _columns(self, rows: Array, steps: Indices, of_driver: Mask) -> tuple[Array, Array]:
         """The covariances of these rows with those increments, and the rounding in them."""
-        process, hurst, columns = self._process, self._hurst, self._steps[steps]
+        law, columns = self._law, self._steps[steps]
         if not of_driver.any():
-            return process.increment_block(hurst, rows, columns)
+            return law.block(rows, columns)
+        assert isinstance(law, OfKernel)
         values, rounding = np.empty((len(rows), len(steps))), np.zeros((len(rows), len(steps)))
-        values[:, of_driver] = process.driver_block(hurst, rows, columns[of_driver])
+        values[:, of_driver] = law.process.driver_block(law.hurst, rows, columns[of_driver])
         own = ~of_driver
-        values[:, own], rounding[:, own] = process.increment_block(hurst, rows, columns[own])
+        values[:, own], rounding[:, own] = law.block(rows, columns[own])
         return values, rounding
 
     def _block(self, past: _Past, own: Indices, density: int) -> tuple[Array, _Past] | None:
@@ -76,7 +75,7 @@ class _Sweep:
         steps = np.concatenate([past.steps, own[:driven], own])
         of_driver = np.concatenate([past.of_driver, np.arange(driven + count) < driven])
         last = own[-1] + 1 == len(self._steps)
-        future = [] if last else [future_intervals(self._steps, own[-1] + 1, density)]
+        future = [] if last else [self._law.future(own[-1] + 1, density)]
         values, rounding = self._columns(np.vstack([self._steps[own], *future]), steps, of_driver)
         variances = values[:count, -count:].diagonal()
         if not (np.isfinite(values).all() and variances.min() > 0):
@@ -94,13 +93,16 @@ class _Sweep:
 
         kept, weights = own[:0], np.empty((0, len(steps)))
         if not last:
-            far, floor = values[count:] * scales, rounding[count:] @ scales
+            sizes = np.ones(len(scales)) if self._law.differenced else scales
+            far, floor = values[count:] * sizes, rounding[count:] @ sizes
             norms = np.sqrt(np.einsum("ij,ij->i", far, far))
             far /= np.maximum(np.maximum(norms, floor / _TOLERANCE), 1e-300)[:, None]
             kept, weights = interpolation(far[:-WITNESSES], _TOLERANCE)
             witnesses = far[-WITNESSES:]
             if not np.abs(witnesses - witnesses[:, kept] @ weights).max() <= _MISS * _TOLERANCE:
                 return None
+            if self._law.differenced:
+                weights *= scales / scales[kept, None]
         weights[:, :rank] = weights[:, :rank] @ past.root
         fresh = weights[:, -count:] - weights[:, :-count] @ known.T
         weights[:, -count:] = solve_triangular(lower, fresh.T, lower=True, check_finite=False).T
@@ -115,26 +117,26 @@ class _Sweep:
 
     def blocks(self) -> Iterator[tuple[Array, int]]:
         past = _Past(np.empty(0, np.intp), np.empty(0, bool), np.empty((0, 0)))
-        for start in range(0, len(self._steps), BLOCK):
-            own = np.arange(start, min(start + BLOCK, len(self._steps)))
+        rows = block_rows(self._law.width)
+        for start in range(0, len(self._steps), rows):
+            own = np.arange(start, min(start + rows, len(self._steps)))
             found = next(filter(None, (self._block(past, own, d) for d in _DENSITIES)), None)
-            if found is None or len(found[1].steps) > MOST_STATE:
+            if found is None or len(found[1].steps) > MOST_STATE * self._law.width:
                 raise InaccurateError(f"the past has no low rank at step {own[-1] + 1:,}")
             matrix, past = found
             yield matrix, len(own)
             reached(own[-1] + 1, len(self._steps))
 
 
-def build_factor(
-    law: tuple[Volterra, float], times: Array, scale: float, inputs: int, shift: float
-) -> Factor:
+def build_factor(law: Increments, scale: float, inputs: int, shift: float) -> Factor:
     """The factor of `scale` times the process, with `shift` added to the correlation's diagonal.
 
     It raises LinAlgError if that is singular to rounding.
     """
-    sweep, stretches = _Sweep(law, times, inputs, shift), []
+    sweep = _Sweep(law, inputs, shift)
     blocks = sweep.blocks()
+    stretches: list[Stretch | Wide] = [Wide(blocks, law.width)] if law.width > 1 else []
     while some := [block for _, block in zip(range(_STRETCH), blocks, strict=False)]:
         stretches.append(Stretch(some, inputs))
-    log_determinant = sweep.log_determinant + 2 * len(times) * math.log(scale)
+    log_determinant = sweep.log_determinant + 2 * len(law.steps) * math.log(scale)
     return Factor(stretches, sweep.deviations * scale, inputs, float(log_determinant))

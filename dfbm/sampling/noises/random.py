@@ -8,7 +8,7 @@ from dfbm.sampling.streams import Stream
 class Random(NoiseKind):
     name = "random"
 
-    def fill(self, seed: int, first: int, out: Array) -> None:
+    def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
         from dfbm.kernels.normals import fill_normals
 
-        fill_normals(seed, int(Stream.NOISE), first, out)
+        fill_normals(seed, Stream.NOISE.of(component), first, out)

@@ -14,8 +14,8 @@ from dfbm.sampling.streams import Stream
 class Sobol(NoiseKind):
     name, title, sequences = "sobol", "Sobol", 32
 
-    def fill(self, seed: int, first: int, out: Array) -> None:
+    def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
         from dfbm.kernels.scrambling import fill_uniforms
 
-        fill_uniforms(seed, int(Stream.SCRAMBLING), self.sequences, first, out)
+        fill_uniforms(seed, Stream.SCRAMBLING.of(component), self.sequences, first, out)
         ndtri(out, out=out)

@@ -13,7 +13,7 @@ from dfbm.model.noise_kind import NoiseKind
 class Supplied(NoiseKind):
     name, seeded = "user", False
 
-    def fill(self, seed: int, first: int, out: Array) -> None:
+    def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
         raise ValueError("these samples come from your own noise, and no seed can stand in for it")
 
 

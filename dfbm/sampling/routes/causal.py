@@ -7,19 +7,25 @@ same for every H. `sampling.driver` makes them, and ξ, the part of V that they 
 the covariance of B's normals with V, and Q = E (I − NᵀN)^(−½), those are Q ξ + (I − Q Qᵀ)^½ z.
 """
 
+from typing import TYPE_CHECKING
+
 import numpy as np
 
-from dfbm.model import Array
+from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.description import Description
 from dfbm.model.process import Volterra
-from dfbm.sampling.cholesky.size import factor_entries
-from dfbm.sampling.clock import time_unit, unit_times
+from dfbm.sampling.cholesky.size import factor_entries, general_entries, interleaved
+from dfbm.sampling.clock import random_times, time_unit, unit_times
 from dfbm.sampling.coupling import for_all_of_v, functionals, on_increments, orthonormal
 from dfbm.sampling.driver import Driver, deviations, driver_loading
 from dfbm.sampling.loading import Loading, mode_steps
+from dfbm.sampling.own_hurst import hursts_of
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
 from dfbm.sampling.streams import Stream
 from dfbm.sampling.tile import Tile
+
+if TYPE_CHECKING:
+    from dfbm.sampling.cholesky.factor import Factor
 
 _MAX_STEPS = 2**20
 
@@ -37,24 +43,40 @@ class _Brownian(ExactSampler):
         running_sums(self._driver.normals(tile), self._roots, out)
 
 
+def _factor(description: Description, hurst: float) -> "Factor":
+    from dfbm.sampling.cholesky.assurance import causal_factor
+    from dfbm.sampling.cholesky.general import general_factor
+
+    if description.general:
+        return general_factor(description, hurst)
+    process = description.process
+    assert isinstance(process, Volterra)
+    times, scale = unit_times(description), time_unit(description) ** hurst
+    return causal_factor(process, hurst, times, scale, driven=description.brownian)
+
+
+def _fixed(description: Description, hurst: float) -> Indices:
+    """Where a process is pinned to 0, as a bridge is. Its factor would leave rounding there."""
+    if description.process.self_similar:
+        return np.empty(0, np.intp)
+    return np.flatnonzero(description.process.variance(hurst, random_times(description)) == 0)
+
+
 class _Causal(ExactSampler):
     """A path is T z + (V + z · weights) · modes. With a driver, ξ stands for V."""
 
     def __init__(self, description: Description, hurst: float) -> None:
         from dfbm.kernels.product import Matrix
-        from dfbm.sampling.cholesky.assurance import causal_factor
 
         super().__init__(description, hurst)
-        process, order, driven = description.process, description.order, description.brownian
-        assert isinstance(process, Volterra)
-        self.count, scale = description.grid.steps, time_unit(description) ** hurst
-        times = unit_times(description, hurst)
-        self._factor = causal_factor(process, hurst, times, scale, driven=driven)
+        order, driven = description.order, description.brownian
+        self._factor, self._fixed = _factor(description, hurst), _fixed(description, hurst)
+        self.count = len(self._factor.deviations)
         of_driver = driver_loading(description) if driven else None
         self._driver = Driver(description, of_driver) if driven else None
         self._swap = []
         if order:
-            directions, feedback = self._loading(process, hurst, of_driver)
+            directions, feedback = self._loading(hurst, of_driver)
             del of_driver
             self._swap.append(Matrix((feedback @ directions).T))
             modes = np.empty(directions.shape)
@@ -64,15 +86,14 @@ class _Causal(ExactSampler):
         parts = self._factor, self._driver, *self._swap
         self.nbytes = sum(part.nbytes for part in parts if part)
 
-    def _loading(
-        self, process: Volterra, hurst: float, of_driver: Loading | None
-    ) -> tuple[Array, Array]:
+    def _loading(self, hurst: float, of_driver: Loading | None) -> tuple[Array, Array]:
         """Mᵀ, and the matrix that takes z's own part out of V."""
         description, order = self.description, self.description.order
         if description.own_coefficients:
             (rows,) = self._factor.transposed(on_increments(functionals(self.count, order)))
             return np.ascontiguousarray(for_all_of_v(orthonormal(rows)[0], order)), -np.eye(order)
-        given = of_driver.matrix if of_driver else None
+        given, process = of_driver.matrix if of_driver else None, description.process
+        assert isinstance(process, Volterra)
         rows = self._factor.whiten(mode_steps(description, process, hurst), given)
         loading = Loading(of_driver.inverse_root() @ rows if of_driver else rows)
         return loading.matrix, loading.feedback()
@@ -89,6 +110,48 @@ class _Causal(ExactSampler):
                 change[:] = tile.noise
             weights.multiply(z, change, add=True)
             modes.multiply(change, out, add=True)
+        if len(self._fixed):
+            out[:, self._fixed] = 0
+
+
+class _Joint(Sampler):
+    """Correlated components that have an H each. It fills them all at once."""
+
+    def __init__(self, description: Description, hurst: float) -> None:
+        super().__init__(description, hurst)
+        self._factor = _factor(description, hurst)
+        self.nbytes = self._factor.nbytes
+
+    def fill(self, tile: Tile, out: AnyArray) -> None:
+        steps, width = self.description.grid.steps, self.description.components
+        normals, paths = (tile.per_sample(name, steps * width) for name in ("joint", "paths"))
+        for component in range(width):
+            tile.move(tile.first, tile.rows, component)
+            normals[:, component::width] = tile.normals(Stream.REMAINDER, steps)
+        self._factor.colour([normals], paths)
+        out[..., :-steps], out[..., -steps:] = 0, paths.reshape(-1, steps, width).swapaxes(1, 2)
+
+
+class _Afresh(ExactSampler):
+    """Each sample has its own H, and so its own factor. Those of a tile that agree share it."""
+
+    def __init__(self, description: Description, hurst: float) -> None:
+        super().__init__(description, hurst)
+        self.count = len(random_times(description))
+        self.nbytes = _factor(description, hurst).nbytes  # it fails now, if it is going to
+
+    def fill_random(self, tile: Tile, out: Array) -> None:
+        from dfbm.kernels.blas import one_blas_thread
+
+        description, z = self.description, tile.normals(Stream.REMAINDER, self.count)
+        assert description.variation
+        hursts, out[:] = hursts_of(description.variation, tile.seed, tile.first, tile.rows), 0
+        with one_blas_thread():
+            for hurst in np.unique(hursts[np.isfinite(hursts)]).tolist():
+                paths = np.empty(z[(rows := hursts == hurst)].shape)
+                _factor(description, hurst).colour([z[rows]], paths)
+                paths[:, _fixed(description, hurst)] = 0
+                out[rows] = paths
 
 
 class CausalRoute(Route):
@@ -97,26 +160,28 @@ class CausalRoute(Route):
     tile_limit = 48 * 8 * (_MAX_STEPS + 256)  # fewer rows would wait for the factor to be read
 
     def takes(self, description: Description) -> bool:
-        return isinstance(description.process, Volterra) and not description.method.truncated
+        return not description.method.truncated
 
     def excess(self, description: Description) -> str | None:
-        process, hurst = description.process, max(description.hurst)
+        process, hurst = description.process, float(description.indices.max())
         if isinstance(process, Volterra) and hurst > process.highest_for_blocks:
             return (
                 f"the causal route is limited to hurst {process.highest_for_blocks} for process "
                 f"{process.name!r}, got {hurst}"
             )
-        if (steps := description.grid.steps) <= _MAX_STEPS:
+        if (steps := description.grid.steps) <= (limit := _MAX_STEPS // interleaved(description)):
             return None
         return (
-            f"the causal route is limited to {_MAX_STEPS:,} steps, got {steps:,}; only fbm at even "
+            f"the causal route is limited to {limit:,} steps, got {steps:,}; only fbm at even "
             "times, without brownian and with route unset, goes further"
         )
 
     def build(self, description: Description, hurst: float | None) -> Sampler:
         if hurst is None or (description.brownian and hurst == 0.5):  # the driver itself
             return _Brownian(description, hurst)
-        return _Causal(description, hurst)
+        if description.along == "sample":
+            return _Afresh(description, hurst)
+        return (_Joint if description.joint else _Causal)(description, hurst)
 
     def footprint(self, description: Description) -> Footprint:
         grid, driven = description.grid, description.brownian
@@ -126,6 +191,11 @@ class CausalRoute(Route):
         factor = factor_entries(grid.times[-grid.steps :], inputs)
         setup = (2 * inputs + 1) * description.order * wide + (24 + 16 * inputs) * wide + 2**20
         per_row = (inputs + (driven and order > 0)) * wide + 200
+        if description.general:
+            factor, width = general_entries(description), interleaved(description)
+            per_row, setup = per_row + 3 * width * wide, setup + 48 * width**2 * wide + 2**24
+            if description.along == "sample":  # each task builds its own
+                return Footprint(factor, setup, per_row, per_tile=factor + setup)
         kept = factor + tall + of_driver * driven
         return Footprint(kept, setup, per_row, driver=of_driver, as_built=factor)
 

@@ -16,8 +16,9 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular, svd
 
 from dfbm.model import Array
 from dfbm.model.description import Description
-from dfbm.model.process import Process, Volterra
+from dfbm.model.process import Volterra
 from dfbm.processes.liouville import LIOUVILLE
+from dfbm.sampling.cholesky.size import MOST_DENSE, interleaved
 from dfbm.sampling.clock import time_unit, unit_times
 from dfbm.sampling.coupling import for_all_of_v, functionals, orthonormal
 from dfbm.sampling.loading import modes_cancel
@@ -28,7 +29,6 @@ from dfbm.sampling.streams import Stream
 from dfbm.sampling.tile import Tile
 
 _BLOCK = 512
-_MAX_STEPS = 16_384  # a factor of 2 GiB
 _MAX_BROWNIAN_STEPS = 8_192  # it takes an eigendecomposition
 _FEW_STEPS = 256  # the causal route costs about the same here
 _EDGE = 1e-3  # nearer than this to H = 0 or 1, rounding shows in the factor
@@ -40,7 +40,7 @@ _Factors = tuple[Array, dict[Stream, Array]]  # what multiplies V, and each stre
 class _Whitening:
     """T, held as the increments' deviations and the Cholesky factor of their correlation."""
 
-    def __init__(self, process: Process, hurst: float, times: Array) -> None:
+    def __init__(self, process: Volterra, hurst: float, times: Array) -> None:
         # Within rounding of H = 1 the correlation is singular, and takes the least shift needed.
         for shift in (0.0, *np.logspace(-14, -8, 7)):
             correlation = process.increment_covariance(hurst, times)
@@ -94,27 +94,26 @@ class _Loading(NamedTuple):
 
 
 def _whiten(
-    description: Description, process: Process, hurst: float
+    description: Description, process: Volterra, hurst: float
 ) -> tuple[_Whitening, _Loading]:
     times, horizon = (
-        unit_times(description, hurst),
+        unit_times(description),
         description.grid.horizon / time_unit(description),
     )
-    whitening, modes = _Whitening(process, hurst, times), np.empty((len(times), 0))
-    if isinstance(process, Volterra):
-        modes = process.modes(hurst, description.order, times / horizon) * horizon**hurst
+    whitening = _Whitening(process, hurst, times)
+    modes = process.modes(hurst, description.order, times / horizon) * horizon**hurst
     return whitening, _Loading.of(whitening.solve(modes))
 
 
-def _alone(description: Description, process: Process, hurst: float, stream: Stream) -> _Factors:
+def _alone(description: Description, process: Volterra, hurst: float, stream: Stream) -> _Factors:
     whitening, loading = _whiten(description, process, hurst)
     factor = whitening.consume(time_unit(description) ** hurst)
     modes = factor @ loading.matrix
     return modes, {stream: loading.apply(factor, root(loading.unexplained))}
 
 
-def _own_coefficients(description: Description, hurst: float) -> _Factors:
-    whitening = _Whitening(description.process, hurst, unit_times(description, hurst))
+def _own_coefficients(description: Description, process: Volterra, hurst: float) -> _Factors:
+    whitening = _Whitening(process, hurst, unit_times(description))
     factor = whitening.consume(time_unit(description) ** hurst)
     directions = orthonormal(functionals(len(factor), description.order) @ factor)[0]
     modes = for_all_of_v(directions, description.order) @ factor.T
@@ -122,10 +121,9 @@ def _own_coefficients(description: Description, hurst: float) -> _Factors:
     return modes.T, {Stream.REMAINDER: factor}
 
 
-def _given_brownian(description: Description, hurst: float) -> _Factors:
+def _given_brownian(description: Description, process: Volterra, hurst: float) -> _Factors:
     """Y = M V + C w + E z, where W has the white form U = N V + (I − N Nᵀ)^½ w."""
-    times, process = unit_times(description, hurst), description.process
-    assert isinstance(process, Volterra)
+    times = unit_times(description)
     whitening, loading = _whiten(description, process, hurst)
     white, driver = _whiten(description, LIOUVILLE, 0.5)
     cross = np.empty((len(times), len(times)))
@@ -148,14 +146,16 @@ class _Dense(ExactSampler):
         from dfbm.kernels.product import Matrix
 
         super().__init__(description, hurst)
+        process = description.process
+        assert isinstance(process, Volterra)
         if hurst is None or (description.brownian and hurst == 0.5):  # the driver itself
             modes, remainders = _alone(description, LIOUVILLE, 0.5, Stream.BROWNIAN)
         elif description.brownian:
-            modes, remainders = _given_brownian(description, hurst)
+            modes, remainders = _given_brownian(description, process, hurst)
         elif description.own_coefficients and description.order:
-            modes, remainders = _own_coefficients(description, hurst)
+            modes, remainders = _own_coefficients(description, process, hurst)
         else:
-            modes, remainders = _alone(description, description.process, hurst, Stream.REMAINDER)
+            modes, remainders = _alone(description, process, hurst, Stream.REMAINDER)
         self.count, self._modes = len(modes), Matrix(modes.T) if modes.size else None
         self._remainders = {stream: Matrix(factor.T) for stream, factor in remainders.items()}
         self.nbytes = modes.nbytes + sum(factor.nbytes for factor in remainders.values())
@@ -186,9 +186,11 @@ class DenseRoute(Route):
 
     def excess(self, description: Description) -> str | None:
         steps, brownian = description.grid.steps, description.brownian
-        if steps <= (limit := _MAX_BROWNIAN_STEPS if brownian else _MAX_STEPS):
+        if steps <= (
+            limit := _MAX_BROWNIAN_STEPS if brownian else MOST_DENSE // interleaved(description)
+        ):
             return None
-        case = "brownian" if brownian else f"process {description.process.name!r}"
+        case = "brownian" if brownian else f"process {description.process.label!r}"
         if not description.grid.uniform:
             case = "uneven times" + " and brownian" * brownian
         return f"method 'exact' with {case} is limited to {limit:,} steps, got {steps:,}"
@@ -202,6 +204,8 @@ class DenseRoute(Route):
         return None
 
     def build(self, description: Description, hurst: float | None) -> Sampler:
+        if description.general:
+            return CAUSAL.build(description, hurst)
         if _is_causal(description, hurst):
             from dfbm.sampling.cholesky.sweep import InaccurateError
 
@@ -211,7 +215,7 @@ class DenseRoute(Route):
 
     def footprint(self, description: Description) -> Footprint:
         stands_in = [_is_causal(description, hurst) for hurst in description.hurst]
-        if all(stands_in):
+        if description.general or all(stands_in):
             return CAUSAL.footprint(description)
         wide, order = padded(description)
         steps, brownian = description.grid.steps, description.brownian

@@ -16,6 +16,7 @@ from dfbm.model import Array
 from dfbm.model.description import Description
 from dfbm.model.process import Embeddable
 from dfbm.sampling.coupling import for_all_of_v, functionals, on_increments, orthonormal
+from dfbm.sampling.own_hurst import hursts_of
 from dfbm.sampling.roots import symmetric_root
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
 from dfbm.sampling.streams import Stream
@@ -23,6 +24,7 @@ from dfbm.sampling.tile import Tile
 from dfbm.sampling.toeplitz import Toeplitz
 
 _LONGEST_DENSE = 128  # steps beyond the order; the two routes cost about the same here
+_FLOOR = 1e-14  # of an eigenvalue. It matters only within rounding of H = 0 or 1
 
 
 def embedding_size(steps: int) -> int:
@@ -32,10 +34,7 @@ def embedding_size(steps: int) -> int:
 
 
 def _spectrum(lags: Array) -> Array:
-    """The eigenvalues of the circulant with this autocovariance, positive for every H.
-
-    The floor matters only within rounding of H = 0 or 1.
-    """
+    """The eigenvalues of the circulant with this autocovariance, positive for every H."""
     spectrum = rest = np.empty(len(lags))
     # They are a type I cosine transform, which SciPy does at twice the length. Its odd outputs are
     # a type III transform of half the length, and its even ones a type I transform again.
@@ -43,7 +42,20 @@ def _spectrum(lags: Array) -> Array:
         rest[1::2] = dct(lags[:half] - lags[:half:-1], 3, overwrite_x=True)
         lags, rest = lags[: half + 1] + lags[: half - 1 : -1], rest[::2]
     rest[:] = dct(lags, 1)
-    return np.maximum(spectrum, 1e-14, out=spectrum)
+    return np.maximum(spectrum, _FLOOR, out=spectrum)
+
+
+def _amplitudes(spectrum: Array, deviation: float) -> Array:
+    """Summing the increments divides frequency k by |e^(πik/m) − 1|, and frequency 0 becomes a
+    drift. So the transform yields the path itself, and no running sum is needed.
+    """
+    from dfbm.kernels.fourier import unit_circle
+
+    amplitudes, size = np.sqrt(spectrum), len(spectrum) - 1
+    amplitudes[1:] /= unit_circle(size + 1, 4 * size).imag[1:]
+    amplitudes *= deviation / np.sqrt(16 * size)
+    amplitudes[[0, -1]] *= np.sqrt([8, 2])  # these two take a real normal, not a complex one
+    return np.asarray(amplitudes)
 
 
 class _Conditioning:
@@ -112,24 +124,16 @@ class _Circulant(ExactSampler):
     """Exact fBm at Δ, 2Δ, …, nΔ."""
 
     def __init__(self, description: Description, hurst: float | None) -> None:
-        from dfbm.kernels import fourier
-
         super().__init__(description, hurst)
         grid, process = description.grid, description.process
         assert isinstance(process, Embeddable)
         assert hurst is not None
         self.count, size = grid.steps, embedding_size(grid.steps)
         spectrum = _spectrum(process.autocovariance(hurst, size + 1))
-        # Summing the increments divides frequency k by |e^(πik/m) − 1|, and frequency 0 becomes
-        # a drift. So the transform yields the path itself, and no running sum is needed.
-        amplitudes = np.sqrt(spectrum)
-        amplitudes[1:] /= fourier.unit_circle(size + 1, 4 * size).imag[1:]
-        amplitudes *= (grid.last / grid.steps) ** hurst / np.sqrt(16 * size)
-        amplitudes[[0, -1]] *= np.sqrt([8, 2])  # these two take a real normal, not a complex one
-        self._amplitudes: Array = amplitudes
+        self._amplitudes = _amplitudes(spectrum, (grid.last / grid.steps) ** hurst)
         swap = _OwnCoefficients if description.own_coefficients else _Conditioning
         self._swap = swap(description, hurst, spectrum) if description.order else None
-        self.nbytes = amplitudes.nbytes + (self._swap.nbytes if self._swap else 0)
+        self.nbytes = self._amplitudes.nbytes + (self._swap.nbytes if self._swap else 0)
 
     def fill_random(self, tile: Tile, out: Array) -> None:
         from dfbm.kernels import fourier
@@ -138,10 +142,36 @@ class _Circulant(ExactSampler):
         shape = (tile.capacity if tile.shared else 1, 2 * (size + fourier.PAD))
         normals, new = tile.buffer("frequencies", shape), tile.is_new("frequencies")
         work, tables = tile.buffer("transform", (2 * size + fourier.PAD,)), fourier.tables(size)
-        seed, stream, first = tile.seed, int(Stream.REMAINDER), tile.first
+        seed, stream, first = tile.seed, Stream.REMAINDER.of(tile.component), tile.first
         fourier.fill_paths(seed, stream, first, normals, new, self._amplitudes, *tables, work, out)
         if self._swap:
             self._swap.apply(tile, out)
+
+
+class _OwnSpectrum(ExactSampler):
+    """Each sample has its own H. The kernel works out its spectrum, and then its path."""
+
+    def __init__(self, description: Description, hurst: float | None) -> None:
+        from dfbm.kernels import fourier, spectra
+
+        super().__init__(description, hurst)
+        self.count, size = description.grid.steps, embedding_size(description.grid.steps)
+        self._weights = np.pad(_amplitudes(np.ones(size + 1), 1.0), (0, fourier.PAD - 1))
+        self._lags = spectra.lag_tables(size)
+        self.nbytes = self._weights.nbytes + self._lags.nbytes
+
+    def fill_random(self, tile: Tile, out: Array) -> None:
+        from dfbm.kernels import fourier, spectra
+
+        variation, grid = self.description.variation, self.description.grid
+        assert variation
+        hursts = hursts_of(variation, tile.seed, tile.first, tile.rows)
+        out[(count := np.isfinite(hursts).sum()) :] = 0
+        stream, step = Stream.REMAINDER.of(tile.component), grid.last / grid.steps
+        tables = fourier.tables(len(self._weights) - fourier.PAD)
+        law = 2 * hursts, step, self._weights, _FLOOR, self._lags
+        work = tile.buffer("transform", (3, 2 * len(self._weights)))
+        spectra.fill_own_paths(tile.seed, stream, tile.first, *law, *tables, work, out[:count])
 
 
 class FftRoute(Route):
@@ -149,14 +179,18 @@ class FftRoute(Route):
 
     def takes(self, description: Description) -> bool:
         grid, embeds = description.grid, isinstance(description.process, Embeddable)
-        plain = not (description.method.truncated or description.brownian)
+        if description.along == "sample":
+            return embeds and grid.uniform
+        plain = not (description.method.truncated or description.brownian or description.general)
         return embeds and plain and grid.steps > _LONGEST_DENSE + description.order and grid.uniform
 
     def build(self, description: Description, hurst: float | None) -> Sampler:
-        return _Circulant(description, hurst)
+        return (_OwnSpectrum if description.along == "sample" else _Circulant)(description, hurst)
 
     def footprint(self, description: Description) -> Footprint:
         (steps, order), size = padded(description), embedding_size(description.grid.steps)
+        if description.along == "sample":
+            return Footprint(5 * size + 128, 4 * size, 4, 8 * size)
         kept = 2 * embedding_size(steps) + (2 * steps + order) * order
         setup = 2 * size * order * description.own_coefficients
         return Footprint(kept, setup, 2 * size * (len(description.hurst) > 1), 6 * size)

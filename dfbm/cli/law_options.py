@@ -1,0 +1,95 @@
+"""The options for the family of processes, and the reading of their values."""
+
+import importlib
+import os
+import re
+import runpy
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from dfbm.cli.options import numbers, option
+
+ProcessName = Annotated[
+    str | None,
+    option(
+        "NAME",
+        "fbm, liouville, tempered:rate=R, ornstein_uhlenbeck:theta=T; or your own, as "
+        "FILE.py:NAME or MODULE:NAME.",
+    ),
+]
+Along = Annotated[
+    str | None, option(None, "H, sample, t or component: along which --hurst varies.")
+]
+Correlation = Annotated[
+    str | None,
+    option("R|FILE", "Between components: one number, rows as in '1,0.5;0.5,1', or a file."),
+]
+
+
+def _is_file(text: str) -> bool:
+    return bool(re.search(r"[A-Za-z]{2}|/", text) and os.path.exists(text)) or text.endswith(
+        (".npy", ".txt", ".csv")
+    )
+
+
+def _numbers_in(name: str, file: str) -> Any:
+    import numpy as np
+
+    try:
+        if file.endswith(".npy"):
+            return np.load(file, allow_pickle=False)
+        lines = Path(file).read_text(encoding="utf-8-sig").splitlines()
+        rows = [re.split(r"\s*[,;]\s*|\s+", line.partition("#")[0].strip()) for line in lines]
+        return np.array([row for row in rows if row != [""]], np.float64).squeeze()
+    except (ValueError, EOFError) as error:
+        raise ValueError(
+            f"{name} {file} must hold only numbers, in rows of one length, with no header: {error}"
+        ) from None
+
+
+def hurst_in(text: str, along: str | None) -> Any:
+    import dfbm
+
+    if found := re.fullmatch(r"(?i)uniform[:(](.*?)\)?", text):
+        bounds = numbers("--hurst uniform", re.sub("low=|high=", "", found[1]).replace(":", ","))
+        if len(bounds) != 2:
+            raise ValueError(f"--hurst must be written uniform:LOW,HIGH, got {text!r}")
+        return dfbm.Uniform(*bounds)
+    values = _numbers_in("--hurst", text).tolist() if _is_file(text) else numbers("--hurst", text)
+    lone = isinstance(values, list) and len(values) == 1 and along not in (None, "H")
+    return values[0] if lone else values
+
+
+def correlation_from(text: str | None) -> Any:
+    if text is None or _is_file(text):
+        return text and _numbers_in("--correlation", text)
+    rows = [numbers("--correlation", row) for row in text.split(";")]
+    if len(rows) > 1:
+        return rows
+    size = round(len(rows[0]) ** 0.5)
+    if size == 1 == len(rows[0]):
+        return rows[0][0]
+    return [rows[0][start : start + size] for start in range(0, len(rows[0]), size)]
+
+
+def process_in(text: str | None) -> Any:
+    """Code runs only if it is named here, never because a store names it."""
+    from dfbm import Process
+    from dfbm.processes import PROCESSES, WITH_PARAMETERS
+
+    source, _, name = (text or "").rpartition(":")
+    if not source or not name.isidentifier() or source in PROCESSES | WITH_PARAMETERS:
+        return text
+    if source.endswith(".py"):
+        found = runpy.run_path(source).get(name)
+    else:
+        sys.path.append(os.getcwd())
+        try:
+            found = getattr(importlib.import_module(source), name, None)
+        except ModuleNotFoundError as error:
+            raise ValueError(f"--process {text}: {error}") from None
+    found = found() if isinstance(found, type) and issubclass(found, Process) else found
+    if not isinstance(found, Process):
+        raise ValueError(f"--process {text}: {source} has no dfbm.Process named {name}")
+    return found

@@ -1,0 +1,174 @@
+"""A user's own process. Only its covariance is used, and each value of that is checked."""
+
+import copy
+import hashlib
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from dfbm.model import Array
+from dfbm.model.grid import thinned
+from dfbm.model.process import KnownProcess, Process
+
+_POINTS = np.append(np.geomspace(1e-4, 0.1, 7), np.arange(1, 26) * (5**0.5 - 1) / 2 % 1)
+_NAMED_HURSTS = 8  # in a digest
+_SYMMETRY = 1e-9  # of the largest covariance
+_DEFINITENESS = 1e-9
+
+
+@dataclass(frozen=True)
+class Own(KnownProcess):
+    """It stands for the user's object, or for the lack of it in a store that was just opened."""
+
+    called: str
+    digest: str  # a hash of the covariance, then the last time and the H at which it was taken
+    varies_at_zero: bool = field(default=False, compare=False)
+    given: Any = field(default=None, compare=False, repr=False)
+
+    @classmethod
+    def of(cls, given: Process, hursts: Sequence[float], last: float) -> Self:
+        called = getattr(given, "name", None)
+        called = called if isinstance(called, str) and called else type(given).__name__
+        if isinstance(given, KnownProcess):  # a subclass of one of dfbm's, which has its name
+            called = type(given).__name__
+        own = cls(called, "", given=copy.copy(given))
+        where = [last, *(hursts[i] for i in thinned(len(hursts), _NAMED_HURSTS))]
+        return replace(own, digest=own._digest(where))
+
+    def _digest(self, where: list[float]) -> str:
+        """Of a few sums with nine digits, so that another machine's rounding gives the same."""
+        times, sums = where[0] * np.append(_POINTS, 1), []
+        weights = 1 + np.outer(np.arange(1, 5), np.arange(len(times) ** 2) ** 1.5) * 2**0.5 % 1
+        for hurst in where[1:]:
+            values = np.nan_to_num(self._values(hurst, times[:, None], times), posinf=0, neginf=0)
+            sums += [*weights @ np.abs(values).ravel(), weights[0] @ np.maximum(values, 0).ravel()]
+        found = hashlib.sha256(" ".join(f"{value:.8e}" for value in sums).encode()).hexdigest()
+        return " ".join([found[:16], *map(repr, where)])
+
+    def taking(self, other: KnownProcess | None) -> Self:
+        """The same with the other's object, if that has this covariance."""
+        return (
+            replace(self, given=other.given)
+            if isinstance(other, Own) and self.is_of(other)
+            else self
+        )
+
+    def is_of(self, other: KnownProcess) -> bool:
+        if not isinstance(other, Own) or other.given is None:
+            return False
+        return replace(self, given=other.given).is_unchanged()
+
+    def is_unchanged(self) -> bool:
+        return self._digest([float(part) for part in self.digest.split()[1:]]) == self.digest
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle  # a class from a notebook cannot be imported, so it travels whole
+
+        return _arrived, (
+            self.called,
+            self.digest,
+            self.random_start,
+            cloudpickle.dumps(self.given),
+        )
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self
+
+    @property
+    def label(self) -> str:
+        return self.called
+
+    @property
+    def random_start(self) -> bool:
+        return self.varies_at_zero
+
+    @property
+    def at_hand(self) -> bool:
+        return self.given is not None
+
+    def attributes(self) -> dict[str, Any]:
+        return super().attributes() | {"covariance_digest": self.digest}
+
+    def require_at_hand(self) -> None:
+        if self.given is None:
+            raise ValueError(
+                f"these paths are of your own process {self.called!r}, and data never hold code: "
+                "pass it again as process (--process FILE.py:NAME)"
+            )
+
+    def fault(self, hurst: float, what: str) -> ValueError:
+        return ValueError(f"the covariance of {self.called!r} at hurst {hurst:g} {what}")
+
+    def indefinite(self, hurst: float, time: float) -> ValueError:
+        return self.fault(
+            hurst,
+            f"is not positive semi-definite: given the earlier times, the value at t = {time:g} "
+            "would have a negative variance",
+        )
+
+    def _values(self, hurst: float, s: Array, t: Array) -> Array:
+        self.require_at_hand()
+        s, t = (np.array(each, np.float64) for each in np.broadcast_arrays(s, t))
+        try:
+            with np.errstate(all="ignore"):
+                values = np.asarray(self.given.covariance(hurst, s, t))
+        except Exception as error:
+            cause = f"raised {type(error).__name__} on arrays of times s and t: {error}"
+            raise self.fault(hurst, cause) from error
+        if values.dtype.kind not in "biuf":
+            raise self.fault(hurst, f"must be real numbers, got {values.dtype}")
+        if values.ndim and values.shape != s.shape:
+            cause = f"must have the shape of s and t, {s.shape}, got {values.shape}"
+            raise self.fault(hurst, cause)
+        return np.broadcast_to(values, s.shape).astype(np.float64)
+
+    def covariance(self, hurst: float, s: Array, t: Array) -> Array:
+        values = self._values(hurst, s, t)
+        if not np.isfinite(values).all():
+            at = np.unravel_index(np.isfinite(values).argmin(), values.shape)
+            s, t = np.broadcast_arrays(s, t)
+            cause = f"is not finite: it is {values[at]} at s = {s[at]:g}, t = {t[at]:g}"
+            raise self.fault(hurst, cause)
+        return values
+
+    def variance(self, hurst: float, t: Array) -> Array:
+        return np.maximum(self.covariance(hurst, t, t), 0)  # `check` finds more than rounding
+
+    def require_symmetric(self, hurst: float, s: Array, t: Array) -> None:
+        forth, back = self.covariance(hurst, s[:, None], t), self.covariance(hurst, t, s[:, None])
+        if (errors := np.abs(forth - back)).max() > _SYMMETRY * np.abs(forth).max():
+            i, j = np.unravel_index(errors.argmax(), errors.shape)
+            raise self.fault(
+                hurst,
+                f"is not symmetric: it is {forth[i, j]:.10g} at s = {s[i]:g}, t = {t[j]:g}, and "
+                f"{back[i, j]:.10g} the other way round",
+            )
+
+    def check(self, hurst: float, times: Array) -> None:
+        """Refuse what a few of the times show to be no covariance. The factor checks the rest."""
+        variances, middle = self.covariance(hurst, times, times), len(times) // 2
+        run = np.arange(max(0, middle - 16), min(len(times), middle + 16))
+        some = times[np.union1d(thinned(len(times), 128), [*run, variances.argmin()])]
+        self.require_symmetric(hurst, some, some)
+        matrix = self.covariance(hurst, some[:, None], some)
+        if not matrix.any() and not variances.any():
+            raise self.fault(hurst, "is 0 at all these times, so nothing is random")
+        shift = _DEFINITENESS * np.abs(matrix).max() + 1e-300
+        if failed := dpotrf(matrix + shift * np.eye(len(some)), lower=True)[1]:
+            raise self.indefinite(hurst, some[failed - 1])
+
+    def checked(self, hursts: Sequence[float], times: Array) -> Self:
+        for hurst in hursts:
+            self.check(hurst, times)
+        # A variance that is not even finite at 0 is no 0 either.
+        starts = [self._values(hurst, np.zeros(1), np.zeros(1))[0] for hurst in hursts]
+        return replace(self, varies_at_zero=any(starts))
+
+
+def _arrived(called: str, digest: str, random_start: bool, given: bytes) -> Own:
+    import pickle
+
+    return Own(called, digest, random_start, pickle.loads(given))

@@ -1,0 +1,55 @@
+"""Tempered fractional Brownian motion (Meerschaert and Sabzikar, 2013)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import kv, rgamma
+
+from dfbm.model import Array
+from dfbm.processes.variogram import SERIES_BELOW, SERIES_TERMS, WithRate, leading_series
+
+_FORGOTTEN = 50.0  # time scales, after which the variance has settled to rounding
+
+
+@dataclass(frozen=True)
+class Tempered(WithRate):
+    """fBm whose kernel is damped by exp(−rate · lag).
+
+    It starts at 0. It is fBm over times well below 1/rate, and its variance levels off beyond.
+
+    Parameters
+    ----------
+    rate : float
+        λ, greater than 0.
+
+    Examples
+    --------
+    >>> import dfbm
+    >>> dfbm.Ensemble(0.7, 10, steps=64, process=dfbm.processes.Tempered(2.0)).to_numpy().shape
+    (10, 65)
+    """
+
+    rate: float
+
+    name, long_name = "tempered", "tempered fractional Brownian motion"
+
+    def variogram(self, hurst: float, lags: Array) -> Array:
+        lags, k = np.asarray(lags), np.arange(SERIES_TERMS)
+        x, gamma = self.rate * lags, math.gamma(1 + hurst)
+        plateau = gamma / math.gamma(1 - hurst) * (2 / self.rate) ** (2 * hurst)
+        result, near = np.full(lags.shape, plateau), x < SERIES_BELOW
+        rough = gamma * rgamma(k + 1) * rgamma(k + 1 + hurst)
+        smooth = gamma * rgamma(k + 2) * rgamma(k + 2 - hurst)
+        result[near] = leading_series(lags[near], x[near] / 2, hurst, rough, smooth)
+        middle = ~near & (x < _FORGOTTEN)
+        left = 2 * (x[middle] / 2) ** hurst * kv(hurst, x[middle]) / math.gamma(hurst)
+        result[middle] = plateau * (1 - left)
+        return result
+
+    def variance(self, hurst: float, t: Array) -> Array:
+        return self.variogram(hurst, np.asarray(t, np.float64))
+
+    def covariance(self, hurst: float, s: Array, t: Array) -> Array:
+        both = self.variance(hurst, s) + self.variance(hurst, t)
+        return (both - self.increment_variance(hurst, s, t)) / 2

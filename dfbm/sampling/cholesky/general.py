@@ -1,0 +1,102 @@
+"""The factor of a law that has no kernel on white noise: causal where it can be, else dense.
+
+The Cholesky factor is unique, so the two give the same samples.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+import numpy as np
+from scipy.linalg.lapack import dpotrf
+
+from dfbm.model import Array
+from dfbm.model.description import Description
+from dfbm.model.process import Volterra
+from dfbm.processes.own import Own
+from dfbm.sampling.cholesky.assurance import assured_factor
+from dfbm.sampling.cholesky.factor import Factor
+from dfbm.sampling.cholesky.increments import (
+    Changing,
+    Differenced,
+    Increments,
+    Interleaved,
+    OfKernel,
+)
+from dfbm.sampling.cholesky.size import MOST_DENSE, few_entries
+from dfbm.sampling.cholesky.sweep import InaccurateError
+from dfbm.sampling.cholesky.wide import Wide
+from dfbm.sampling.clock import random_times
+
+_ROUNDINGS = 4e-16, 3e-14  # of a covariance: of elementary functions, and of special ones
+_SHIFTS = 0, 1, 30, 1e3, 1e5  # of a variance, in units of its rounding
+_ROWS = 256  # of a dense matrix that are worked out at a time
+
+
+def _candidates(description: Description, hurst: float) -> Iterator[Increments]:
+    process, times = description.process, random_times(description)
+    if description.along == "t":
+        yield Changing(description.indices, times)
+    elif description.joint:
+        yield Interleaved(description.indices, description.correlation, times)
+    elif isinstance(process, Volterra):
+        yield OfKernel(process, hurst, times)
+    else:
+        yield from (Differenced(process, hurst, times, rounding) for rounding in _ROUNDINGS)
+
+
+def _correlation(increments: Increments) -> tuple[Array, Array, Array]:
+    """Its lower triangle, the deviations, and the rounding of each variance over itself."""
+    steps, count = increments.steps, len(increments.steps)
+    matrix, rounding = np.zeros((count, count)), np.empty(count)
+    for start in range(0, count, _ROWS):
+        rows = slice(start, stop := min(start + _ROWS, count))
+        matrix[rows, :stop], errors = increments.block(steps[rows], steps[:stop])
+        rounding[rows] = errors.diagonal(start)
+    variances = np.maximum(np.maximum(np.abs(matrix.diagonal()), rounding), 1e-300)
+    matrix /= (deviations := np.sqrt(variances))
+    matrix /= deviations[:, None]
+    return matrix, deviations, np.maximum(rounding / variances, 1e-14)
+
+
+def _dense(increments: Increments, description: Description, hurst: float) -> Factor:
+    """A correlation that is singular to rounding takes the least shift needed."""
+    process, times = description.process, increments.times
+    if isinstance(process, Own):
+        for start in range(0, len(times), _ROWS):
+            process.require_symmetric(hurst, times[start : start + _ROWS], times[: start + _ROWS])
+    correlation, deviations, rounding = _correlation(increments)
+    for shift in _SHIFTS:
+        shifted = correlation.copy()
+        np.fill_diagonal(shifted, correlation.diagonal() + shift * rounding)
+        upper, failed = dpotrf(shifted.T, overwrite_a=True)
+        if not failed:
+            del correlation
+            determinant = 2 * np.log(upper.diagonal() * deviations).sum()
+            return Factor(
+                [Wide([(upper, len(upper))], increments.width)], deviations, 1, determinant
+            )
+    time = times[(failed - 1) // increments.width]
+    if isinstance(process, Own):
+        raise process.indefinite(hurst, time)
+    raise ValueError(f"times near {time:g} are too close together to tell apart at hurst {hurst}")
+
+
+def general_factor(description: Description, hurst: float) -> Factor:
+    process, candidates = description.process, list(_candidates(description, hurst))
+    if isinstance(process, Own) and not process.is_unchanged():
+        raise process.fault(hurst, "has changed since the Ensemble was made: make that again")
+    if (count := description.grid.steps * candidates[0].width) > MOST_DENSE:
+        cause = None
+        for increments in candidates:
+            try:
+                return assured_factor(increments)
+            except InaccurateError as error:
+                cause = cause or error
+        raise InaccurateError(
+            f"the causal route cannot draw {process.label} exactly on these times: {cause}. The "
+            f"dense route, which could, is limited to {MOST_DENSE:,} steps, got {count:,}"
+        )
+    for increments in candidates * (count > few_entries(description)):
+        with suppress(InaccurateError):
+            return assured_factor(increments)
+    return _dense(candidates[0], description, hurst)

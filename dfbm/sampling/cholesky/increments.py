@@ -1,0 +1,225 @@
+"""What a factor is made from: the covariance of a law's increments, entry by entry."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from dfbm.model import Array, Indices
+from dfbm.model.grid import thinned
+from dfbm.model.process import KnownProcess, Volterra
+from dfbm.processes.coherence import coherence
+from dfbm.processes.fbm import FBM
+from dfbm.processes.multifractional import Multifractional
+from dfbm.sampling.cholesky.skeleton import WITNESSES, future_intervals
+
+_GOLDEN = (math.sqrt(5) - 1) / 2
+_NOTHING = -1.0  # where the first step of a process starts, if that is random at t = 0
+_CHECKED = 2**22  # entries of a covariance against which its factor is checked
+
+
+def spread_steps(times: Array) -> Indices:
+    """A few steps at all scales. They lie well apart, where the closed forms are at their best."""
+    least = times[np.flatnonzero(times)[0]]
+    wanted = np.append(np.geomspace(least, times[-1], 6)[:-1], np.array([0.3, 0.6]) * times[-1])
+    counted = np.geomspace(1, len(times), 5).astype(np.intp)[:-1] - 1
+    kept = [len(times) - 1]
+    for step in np.union1d(np.searchsorted(times, wanted), counted)[::-1]:
+        if times[step] < 0.9 * times[kept[-1]]:
+            kept.append(step)
+    return np.array(kept[::-1])
+
+
+def _intervals(times: Array) -> Array:
+    return np.array([np.append(0.0, times[:-1]), times]).T  # each column is contiguous
+
+
+class Increments(ABC):
+    """Each is a row: its start, its end, and whatever else its covariance depends on."""
+
+    times: Array
+    steps: Array  # in order of time
+    width = 1  # rows for each time: the components, if they are interleaved
+    differenced = False  # short steps are rounded as much as long ones, so make a poor skeleton
+    accuracy = 1e-10  # of a factor's covariance, relative to the two deviations
+    cancelling = 1e-15  # and to the steps' summed variances, far more than a path's at a small H
+
+    @abstractmethod
+    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """Their covariances, and how far off rounding may leave each."""
+
+    def future(self, first: int, density: int) -> Array:
+        """Rows that stand for the steps from `first` on, and then the witnesses."""
+        rows, witnesses = future_intervals(self.steps, first, density)
+        return np.concatenate([rows, self.steps[witnesses]])
+
+    def probes(self) -> tuple[Indices, Indices]:
+        """The values whose covariance a factor must show, as rows and columns."""
+        return (steps := spread_steps(self.times)), steps
+
+    @abstractmethod
+    def levels(self, rows: Indices, columns: Indices) -> Array:
+        """The covariance of the values at the ends of these steps, by another formula."""
+
+    def variances(self, steps: Indices) -> Array:
+        return self.levels(steps, steps).diagonal()
+
+
+class OfProcess(Increments):
+    def __init__(self, process: KnownProcess, hurst: float, times: Array) -> None:
+        self.process, self.hurst, self.times, self.steps = process, hurst, times, _intervals(times)
+
+    def levels(self, rows: Indices, columns: Indices) -> Array:
+        return self.process.covariance(self.hurst, self.times[rows, None], self.times[columns])
+
+    def variances(self, steps: Indices) -> Array:
+        return self.process.variance(self.hurst, self.times[steps])
+
+
+class OfKernel(OfProcess):
+    """Of a process that has forms for them which do not cancel."""
+
+    process: Volterra
+
+    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        return self.process.increment_block(self.hurst, rows, columns)
+
+
+class Differenced(OfProcess):
+    """Differences of any covariance. They cancel, and the factor takes no rounding for rank."""
+
+    differenced = True
+
+    def __init__(self, process: KnownProcess, hurst: float, times: Array, rounding: float) -> None:
+        super().__init__(process, hurst, times)
+        self.steps[0, 0], self._rounding = _NOTHING, rounding
+        self.accuracy = 1e-10 * max(1.0, len(times) / 1024) ** 1.5
+        self.cancelling = 1e-13
+
+    def _of_edges(self, s: Array, t: Array) -> tuple[Array, Array]:
+        """The covariance of the values at these times, and the size of its terms."""
+        real = np.outer(s >= 0, t >= 0)
+        s, t = np.where(s < 0, self.times[0], s)[:, None], np.where(t < 0, self.times[0], t)
+        variances = (self.process.variance(self.hurst, each) for each in (s, t))
+        return self.process.covariance(self.hurst, s, t) * real, np.maximum(*variances) * real
+
+    def _of_lags(self, s: Array, t: Array) -> tuple[Array, Array]:
+        """What differences to the same, if increments are stationary. It is small at short lags."""
+        pairs = np.minimum(s[:, None], t), np.maximum(s[:, None], t)
+        spans = self.process.increment_variance(self.hurst, *pairs) / 2
+        return -spans, spans
+
+    def _differences(self, rows: Array, columns: Array, by_lag: bool) -> tuple[Array, Array]:
+        (s, i), (t, j) = (np.unique(each, return_inverse=True) for each in (rows, columns))
+        values, sizes = (self._of_lags if by_lag else self._of_edges)(s, t)
+        values, sizes = values[i[:, 1]] - values[i[:, 0]], sizes[i[:, 1]] + sizes[i[:, 0]]
+        rounding = self._rounding / 2 * (sizes[:, j[:, 1]] + sizes[:, j[:, 0]])
+        return values[:, j[:, 1]] - values[:, j[:, 0]], rounding
+
+    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """A step whose variance is near its rounding gets a little more, to keep it positive."""
+        values, rounding = self._entries(rows, columns)
+        same = (rows[:, :1] == columns[:, 0]) & (np.abs(values) < 1e5 * rounding)
+        return values + 30 * same * rounding, rounding
+
+    def _entries(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        if not self.process.stationary_increments:
+            return self._differences(rows, columns, False)
+        values, rounding = self._differences(rows, columns, True)
+        for at in np.flatnonzero(rows[:, 0] < 0):
+            values[[at]], rounding[[at]] = self._differences(rows[[at]], columns, False)
+        for at in np.flatnonzero(columns[:, 0] < 0):
+            values[:, [at]], rounding[:, [at]] = self._differences(rows, columns[[at]], False)
+        return values, rounding
+
+    def probes(self) -> tuple[Indices, Indices]:
+        """Whole rows, since a user's covariance may have a feature at any time or lag."""
+        count = len(self.times)
+        rows = thinned(count, 2 if self.process.stationary_increments else _CHECKED // count)
+        return np.union1d(rows, spread_steps(self.times)), np.arange(count)
+
+
+class _Mixed(Increments):
+    """Increments of fBm whose rows carry their H."""
+
+    def _with_one_noise(self, rows: Array, columns: Array) -> Array:
+        from dfbm.kernels.powers import mixed_differences
+
+        mixed_differences(rows, columns, values := np.empty((len(rows), len(columns))))
+        return values
+
+
+class Changing(_Mixed):
+    """Each step has its own H."""
+
+    def __init__(self, hursts: Array, times: Array) -> None:
+        self.times, self.steps = times, np.column_stack([_intervals(times), hursts])
+        self._law = Multifractional(np.append(0.0, times), hursts)
+        self.cancelling = 1e-14  # that of the law's own sums
+        self._later = [bound.accumulate(hursts[::-1])[::-1] for bound in (np.minimum, np.maximum)]
+
+    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        (a, i), (b, j) = (np.unique(each[:, 2], return_inverse=True) for each in (rows, columns))
+        values = self._with_one_noise(rows, columns) * coherence(a[:, None], b)[np.ix_(i, j)]
+        return values, 2e-16 * self._near_one(rows, columns, values)
+
+    @staticmethod
+    def _near_one(rows: Array, columns: Array, values: Array) -> Array:
+        """An entry is proportional to a + b − 1, so it shows the rounding of that sum."""
+        return np.asarray(np.abs(values) / (np.abs(rows[:, 2:] + columns[:, 2] - 1) + 1e-16))
+
+    def future(self, first: int, density: int) -> Array:
+        """The past is seen through two kernels, and the H of a row only weighs them."""
+        rows, witnesses = future_intervals(self.steps[:, :2], first, density)
+        low, high = (bound[first] for bound in self._later)
+        turns = np.arange(len(rows)) * _GOLDEN % 1
+        kinds = [
+            low,
+            high,
+            *(low + (high - low) * np.sin(np.pi * (turns + k / 4)) ** 2 for k in (0, 1)),
+        ]
+        every = np.vstack(
+            [
+                np.column_stack([rows, np.broadcast_to(h, len(rows))])
+                for h in kinds[: 4 if low < high else 1]
+            ]
+        )
+        return np.concatenate([every, self.steps[first : first + 4], self.steps[witnesses]])
+
+    def levels(self, rows: Indices, columns: Indices) -> Array:
+        return self._law.covariance(self.times[rows], self.times[columns])
+
+
+class Interleaved(_Mixed):
+    """Correlated components with an H each: all of the first step, then all of the second."""
+
+    def __init__(self, hursts: Array, correlation: Array, times: Array) -> None:
+        self.times, self.width = times, len(hursts)
+        self._hursts, self._correlation, self._plain = hursts, correlation, _intervals(times)
+        self.steps = self._of_all(self._plain)
+
+    def _of_all(self, intervals: Array) -> Array:
+        components = np.tile(np.arange(self.width), len(intervals))
+        return np.column_stack(
+            [intervals.repeat(self.width, 0), self._hursts[components], components]
+        )
+
+    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        pairs = np.ix_(rows[:, 3].astype(np.intp), columns[:, 3].astype(np.intp))
+        values = self._with_one_noise(rows, columns) * self._correlation[pairs]
+        return values, np.zeros(values.shape)
+
+    def future(self, first: int, density: int) -> Array:
+        rows, witnesses = future_intervals(self._plain, first // self.width, density)
+        turns = (first // self.width // 7 + np.arange(WITNESSES)) % self.width
+        return np.concatenate([self._of_all(rows), self.steps[witnesses * self.width + turns]])
+
+    def probes(self) -> tuple[Indices, Indices]:
+        steps = (spread_steps(self.times)[:, None] * self.width + np.arange(self.width)).ravel()
+        return steps, steps
+
+    def levels(self, rows: Indices, columns: Indices) -> Array:
+        (s, i), (t, j) = (np.divmod(each, self.width) for each in (rows, columns))
+        means = (self._hursts[i, None] + self._hursts[j]) / 2
+        values = FBM.covariance(means, self.times[s, None], self.times[t])
+        return np.asarray(values * self._correlation[np.ix_(i, j)])

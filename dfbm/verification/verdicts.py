@@ -1,0 +1,69 @@
+"""The verdicts of one H, with the checks that look beyond a single law."""
+
+from dataclasses import replace
+
+from dfbm.verification.checks import Check
+from dfbm.verification.crossing import correlation_checks
+from dfbm.verification.crossing_sums import Crossing
+from dfbm.verification.evidence import Evidence
+from dfbm.verification.judge import Judge
+from dfbm.verification.report import Verdict
+from dfbm.verification.strands import Strand, Strands
+from dfbm.verification.sums import Sums
+
+_FINE = 0.01  # the rounding step over a path's step
+
+
+def _with_check(verdict: Verdict, check: Check, cause: str | None = None) -> Verdict:
+    verdict = replace(verdict, checks=(*verdict.checks, check))
+    if check.passed:
+        return verdict
+    return replace(verdict, power=None, obstacle=None, cause=cause or verdict.cause)
+
+
+def disowned(verdict: Verdict, place: int, foreign: dict[int | None, str]) -> Verdict:
+    """Samples of another seed have the right law, so only the store can tell them."""
+    fault = next((text for h, text in foreign.items() if h in (place, None)), None)
+    return _with_check(verdict, Check("origin", False, 0.0, None, fault)) if fault else verdict
+
+
+def _at_own_hurst(verdict: Verdict, judge: Judge, e: Evidence, lowest: float) -> Verdict:
+    trial, failed = judge.trial, {check.name for check in verdict.checks if not check.passed}
+    if "finite" in failed:
+        return verdict
+    for resolution in e.resolution, Judge.prepare(trial, lowest, judge.recording).resolution:
+        if resolution.coarseness > _FINE:  # what it adds would differ from sample to sample
+            reason = f"the values are rounded to {resolution.rounding}, too coarse for an H each"
+            return replace(verdict, checks=(), cause=None, power=None, obstacle=reason)
+    p, z, where = e.sums.labelling.test(e.sums.count)
+    p = min(1.0, float(p) * trial.laws)
+    cause = "the samples do not have the H that labels them"
+    cause += ", or their scale is wrong" * ("scale" in failed)
+    if failed - {"repeats"} and p > trial.alpha:  # the usual hints take all samples to be alike
+        verdict = replace(verdict, cause=None)
+    return _with_check(verdict, Check("hurst", p > trial.alpha, p, z, where), cause)
+
+
+def verdicts_of(
+    strands: Strands, group: list[Strand], judges: list[Judge], totals: list[Sums]
+) -> list[tuple[Verdict, Evidence]]:
+    """For the components of one H."""
+    trial, found = judges[0].trial, list(map(Judge.verdict, judges, totals))
+    verdicts, evidence = [verdict for verdict, _ in found], [e for _, e in found]
+    if strands.along == "sample" and strands.varying is not None:
+        lowest = [float(strands.varying[0])] * len(group)
+        verdicts = list(map(_at_own_hurst, verdicts, judges, evidence, lowest))
+    if len(group) > 1 and (crossing := Crossing.of([judge.probe for judge in judges])).shared:
+        parts = [
+            (strand.component, strand.hurst, judge.sigma, e)
+            for strand, judge, e in zip(group, judges, evidence, strict=True)
+        ]
+        level = trial.alpha, trial.laws
+        checks = correlation_checks(crossing, parts, trial.claim, strands.correlation, level)
+        if all(verdict.passed for verdict in verdicts):  # the test takes each one's law as right
+            cause = "the components are not correlated as claimed (--correlation)"
+            verdicts = [_with_check(*pair, cause) for pair in zip(verdicts, checks, strict=True)]
+    return [
+        (replace(verdict, component=strand.component, label=strands.label(strand)), e)
+        for strand, verdict, e in zip(group, verdicts, evidence, strict=True)
+    ]
