@@ -1,33 +1,16 @@
 import io
 import json
-import signal
 import sys
 
 import numpy as np
 import pytest
 
 import dfbm
-from dfbm.cli import main
 from tests.oracles import cholesky_paths
 from tests.stores import contents, run
 from tests.verification.recorded import exact
 
 SMALL = "--hurst 0.3,0.7 --samples 1e3 --steps 16"
-
-
-@pytest.fixture
-def command(monkeypatch, capsys, tmp_path):
-    """Run the command in this process, in an empty folder; return (status, stdout, stderr)."""
-    monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(signal, "signal", lambda *_: None)
-
-    def call(line):
-        monkeypatch.setattr(sys, "argv", ["dfbm", *line.split()])
-        with pytest.raises(SystemExit) as stop:
-            main()
-        return stop.value.code, *capsys.readouterr()
-
-    return call
 
 
 def test_the_main_job_on_worker_processes(tmp_path):

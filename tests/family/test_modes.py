@@ -1,0 +1,138 @@
+"""Every member in every mode: eager, lazy, on workers, saved, derived, plotted."""
+
+import pickle
+
+import numpy as np
+import pytest
+import xarray as xr
+from matplotlib.figure import Figure
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dfbm
+from dfbm.sampling.draw import build_sampler
+from tests.family import spectra
+from tests.family.members import MEMBERS, RHO, UNEVEN, member
+
+each_member = pytest.mark.parametrize("name", MEMBERS)
+DIMS = {
+    ("sample", "t"): ["uniform", "listed", "ramp"],
+    ("sample", "component", "t"): ["each", "joint", "tracks"],
+    ("H", "sample", "component", "t"): ["components"],
+    ("H", "sample", "t"): ["ou", "tempered", "own"],
+}
+
+
+@each_member
+@pytest.mark.parametrize("grid", [{}, {"times": UNEVEN}], ids=["even", "uneven"])
+def test_eager_lazy_and_streamed_samples_have_the_same_bits(name, grid):
+    ensemble, seen = member(name, 20, **grid), []
+    lazy = ensemble.to_xarray(chunk=7).compute()
+    assert name in DIMS[lazy.paths.dims]
+    assert lazy.H.dims == (ensemble.along,)
+    assert_array_equal(ensemble.to_numpy(3, 17), lazy.paths.isel(sample=slice(3, 17)).squeeze())
+    dfbm.expectation(ensemble, lambda chunk: seen.append(chunk) or chunk.paths.isel(t=-1))
+    xr.testing.assert_identical(seen[0], lazy)
+    copy = pickle.loads(pickle.dumps(member(name, 20, dtype="float32", **grid)))
+    assert_allclose(copy.to_numpy(), ensemble.to_numpy(), atol=1e-5)
+
+
+@pytest.mark.slow
+@each_member
+@pytest.mark.parametrize("steps", [24, 2000])
+def test_it_keeps_within_its_plan(name, steps):
+    ensemble = member(name, 10, steps=steps)
+    description = ensemble._description
+    held = sum(build_sampler(description, hurst).nbytes for hurst in description.hurst)
+    assert 0 < held <= ensemble.plan().matrix_bytes
+
+
+@pytest.mark.slow
+@each_member
+def test_on_workers(name, client, tmp_path):
+    ensemble = member(name, 600)
+    stored = ensemble.to_zarr(tmp_path, chunk=250)
+    xr.testing.assert_identical(stored.compute(), ensemble.to_xarray(99).compute())
+    assert_array_equal(stored.paths.squeeze(), ensemble.to_numpy())
+    for source in ensemble, ensemble.to_xarray(99), stored:
+        assert dfbm.verify(source).passed
+    assert dfbm.verify(tmp_path, process=ensemble.process).passed
+
+
+@pytest.mark.slow
+@each_member
+@pytest.mark.parametrize("save", ["to_netcdf", "to_zarr"])
+def test_what_xarray_saves_still_says_its_law(name, save, tmp_path):
+    ensemble = member(name, 600)
+    getattr(ensemble.to_xarray(), save)(tmp_path / "copy")
+    report = dfbm.verify(tmp_path / "copy", process=ensemble.process)
+    assert report.passed
+    assert str(report) == str(dfbm.verify(ensemble.to_xarray(), process=ensemble.process))
+
+
+def test_antithetic_components_with_their_driver():
+    options = {"steps": 8, "correlation": RHO, "brownian": True, "noise": "antithetic"}
+    data = dfbm.sample([0.3, 0.5], 4001, seed=1, chunk=333, **options).compute()
+    assert_array_equal(data.paths[:, 1::2], -data.paths[:, :-1:2])
+    assert_array_equal(data.paths.sel(H=0.5), data.brownian)
+    assert_allclose(data.brownian[..., -1], data.noise[..., 0], atol=1e-5)
+    assert_allclose(np.cov(data.brownian[..., -1].T), RHO, atol=0.1)
+    assert dfbm.verify(data).passed
+
+
+@pytest.mark.parametrize(
+    "name",
+    [pytest.param(n, marks=[pytest.mark.slow] * (n not in ("ramp", "tracks"))) for n in MEMBERS],
+)
+def test_geometric_paths_have_their_mean_and_bridges_forget_their_end(name):
+    data = member(name, 3000, steps=6, horizon=9).to_xarray(chunk=1000)
+    result = dfbm.expectation(dfbm.derived.geometric(data, sigma=0.1), lambda c: c.paths[..., 3])
+    assert (abs(result["mean"] - 1) < 4 * result["stderr"]).all()
+    if name == "joint":
+        with pytest.raises(ValueError, match="bridge does not go with correlation"):
+            dfbm.derived.bridge(data)
+        data = data.isel(component=1)
+    products = (dfbm.derived.bridge(data) * data.paths.isel(t=-1, drop=True)).isel(t=3).compute()
+    assert (abs(products.mean("sample")) < 4 * products.std("sample") / 3000**0.5).all()
+
+
+def test_the_drift_of_geometric_is_that_of_each_paths_own_law():
+    def variances(data):
+        return (2 * (data.paths - np.log(dfbm.derived.geometric(data)))).values
+
+    data = member("uniform", 5, horizon=9).to_xarray(chunk=2)
+    assert_allclose(variances(data), data.t.values ** (2 * data.H.values[:, None]), atol=1e-12)
+    data = member("ramp", 1, times=UNEVEN).to_xarray()
+    assert_allclose(variances(data)[0], spectra.changing_matrix(data.H.values, UNEVEN).diagonal())
+
+
+def test_a_selection_of_times_has_lost_the_law_of_an_h_along_t():
+    thinned = member("ramp", 50).to_xarray().isel(t=slice(None, None, 2))
+    for function in dfbm.verify, dfbm.derived.geometric, dfbm.derived.bridge:
+        with pytest.raises(ValueError, match="times are not those that were drawn"):
+            function(thinned)
+
+
+def test_a_stationary_process_is_not_taken_to_start_from_0():
+    for function in dfbm.derived.increments, dfbm.derived.ornstein_uhlenbeck:
+        with pytest.raises(ValueError, match="where this process is not 0"):
+            function(member("ou", 5, times=UNEVEN))
+    assert dfbm.verify(dfbm.derived.increments(member("ou", 500)), increments=True).passed
+
+
+def test_estimates_are_for_each_component_and_never_pooled_over_several_h():
+    found = dfbm.estimate_hurst(member("each", 200, steps=128))
+    assert found.hurst.dims == ("component",)
+    assert (abs(found.hurst - found.hurst.H) < 4 * found.stderr).all()
+    for name in "uniform", "ramp":
+        with pytest.raises(ValueError, match="no one H to estimate"):
+            dfbm.estimate_hurst(member(name, 9))
+
+
+def test_two_components_are_drawn_as_tracks():
+    ensemble = member("tracks", 9)
+    (ax,) = dfbm.plot.paths(ensemble, [7], ax=Figure().subplots())
+    assert_array_equal(ax.lines[0].get_data(), ensemble.to_numpy()[7])
+    assert ax.lines[0].get_label() == f"sample 7, H = {ensemble.to_numpy(variable='H')[7]:.2f}"
+    axes = dfbm.plot.paths(member("joint", 2), tracks=False, ax=Figure().subplots(2))
+    assert [ax.get_title() for ax in axes] == ["H = 0.3, component 0", "H = 0.7, component 1"]
+    assert_array_equal(axes[1].lines[1].get_ydata(), member("joint", 2).to_numpy()[1, 1])
