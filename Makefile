@@ -24,6 +24,7 @@ lint: $(VENV)/.has-dev
 bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.peers
 	$(BENCH_VENV)/bin/python -m benchmarks.causal
+	$(BENCH_VENV)/bin/python -m benchmarks.family
 	$(BENCH_VENV)/bin/python -m benchmarks.longest
 	$(BENCH_VENV)/bin/python -m benchmarks.system
 	$(BENCH_VENV)/bin/python -m benchmarks.gains
