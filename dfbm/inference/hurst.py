@@ -135,7 +135,8 @@ def estimate_hurst(
         raise ValueError(
             f"paths need at least {_LEAST_TIMES} times to estimate H, got {len(grid)}{hint}"
         )
-    if "along" in template.attrs and (along := along_of(template)) in ("sample", "t"):
+    along = along_of(template) if "along" in template.attrs else "H"
+    if along == "t" or (along == "sample" and source.samples > 1):
         raise ValueError(
             f"the H of these paths varies along {along}, so they have no one H to estimate: select "
             + ("one sample" if along == "sample" else "times with one H, and call drop_attrs()")

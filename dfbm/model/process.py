@@ -46,6 +46,7 @@ class KnownProcess(Process):
     precision: ClassVar[float] = 1e-13  # of `covariance`, relative to the two deviations
     self_similar: ClassVar[bool] = False  # B(ct) has the law of c^H B(t)
     stationary_increments: ClassVar[bool] = False
+    many_hursts: ClassVar[bool] = False  # its two variances broadcast over an array of H
     locally_fbm: ClassVar[bool] = False  # neighbouring increments are correlated as fBm's are
     # Hints for a user whose paths fail verification, or give a wrong estimate of H.
     often_approximated: ClassVar[bool] = False  # other tools draw it by schemes on the grid

@@ -29,7 +29,7 @@ def power_block(power: float, rows: Array, columns: Array) -> Array:
 
 class Fbm(Embeddable):
     name, long_name, title = "fbm", "fractional Brownian motion", "fBm's R_H"
-    precision, locally_fbm = 1e-15, True
+    precision, locally_fbm, many_hursts = 1e-15, True, True
 
     def covariance(self, hurst: float | Array, s: Array, t: Array) -> Array:
         early, late, power = np.minimum(s, t), np.maximum(s, t), 2 * np.asarray(hurst)

@@ -43,7 +43,10 @@ def process_for(given: object, hursts: Sequence[float], times: Array) -> KnownPr
         return named(given)
     if isinstance(given, KnownProcess) and type(given) in (Own, *WITH_PARAMETERS.values()):
         return given
-    return Own.of(given, hursts, float(times[-1])).checked(hursts, times)
+    own = Own.of(given, hursts, float(times[-1]))
+    for hurst in hursts:
+        own.check(hurst, times)
+    return own
 
 
 def recorded(attrs: Mapping[Any, Any]) -> KnownProcess:

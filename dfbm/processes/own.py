@@ -3,6 +3,7 @@
 import copy
 import hashlib
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -28,6 +29,8 @@ class Own(KnownProcess):
     varies_at_zero: bool = field(default=False, compare=False)
     given: Any = field(default=None, compare=False, repr=False)
 
+    precision = 1e-12  # its factor may add nearly as much, if it is singular to rounding
+
     @classmethod
     def of(cls, given: Process, hursts: Sequence[float], last: float) -> Self:
         called = getattr(given, "name", None)
@@ -36,7 +39,10 @@ class Own(KnownProcess):
             called = type(given).__name__
         own = cls(called, "", given=copy.copy(given))
         where = [last, *(hursts[i] for i in thinned(len(hursts), _NAMED_HURSTS))]
-        return replace(own, digest=own._digest(where))
+        starts = []  # a variance that is not even finite at 0 is no 0 either
+        with suppress(ValueError):  # `check` reports it
+            starts = [own._values(h, np.zeros(1), np.zeros(1))[0] for h in hursts or [0.5]]
+        return replace(own, digest=own._digest(where), varies_at_zero=any(starts))
 
     def _digest(self, where: list[float]) -> str:
         """Of a few sums with nine digits, so that another machine's rounding gives the same."""
@@ -159,13 +165,6 @@ class Own(KnownProcess):
         shift = _DEFINITENESS * np.abs(matrix).max() + 1e-300
         if failed := dpotrf(matrix + shift * np.eye(len(some)), lower=True)[1]:
             raise self.indefinite(hurst, some[failed - 1])
-
-    def checked(self, hursts: Sequence[float], times: Array) -> Self:
-        for hurst in hursts:
-            self.check(hurst, times)
-        # A variance that is not even finite at 0 is no 0 either.
-        starts = [self._values(hurst, np.zeros(1), np.zeros(1))[0] for hurst in hursts]
-        return replace(self, varies_at_zero=any(starts))
 
 
 def _arrived(called: str, digest: str, random_start: bool, given: bytes) -> Own:

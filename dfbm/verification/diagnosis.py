@@ -199,7 +199,7 @@ def diagnose(
     with np.errstate(all="ignore"):
         summed = recording is not None and recording.summed
         start = None
-        if claim.origin is None and not summed:
+        if claim.origin is None and not (summed or claim.process.random_start):
             start = _wrong_start(e, hurst, estimate, claim.sigma is None)
         if recording and summed and (cause := _summed_twice(e, hurst, estimate, recording)):
             return cause

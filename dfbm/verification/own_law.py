@@ -7,7 +7,7 @@ for. The usual checks then apply. One more asks whether the samples fit their ow
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtrs
@@ -19,6 +19,9 @@ from dfbm.verification import scores
 from dfbm.verification.claim import Claim
 from dfbm.verification.probes import Probe
 from dfbm.verification.resolution import Resolution
+
+_BATCH = 2**18  # entries of the samples' laws at a time
+_SHARP = 1e-6  # the least part of a feature's variance that the earlier ones may leave
 
 
 @dataclass(frozen=True)
@@ -55,19 +58,36 @@ class Standardiser:
     resolution: Resolution
     probe: Probe
 
-    def _moments(self, hurst: float) -> tuple[Array, Array]:
+    def _of_law(self, hurst: Any) -> tuple[Array, Array]:
         """The variances of values and of increments by lag; and the covariance at the probe."""
         law, times = self.claim.law(hurst, self.claim.sigma or 1), self.times
-        variances, at = np.zeros((1 + len(LAGS), len(times))), times[self.probe.columns]
-        variances[0] = law.variance(times)
-        for row, lag in zip(variances[1:], LAGS, strict=True):
-            row[:-lag] = law.increment_variance(times[:-lag], times[lag:])
-        if not (self.claim.process.stationary_increments and at[at > 0][0] > 1e-7 * at[-1]):
+        lead, at = np.shape(hurst)[:1], times[self.probe.columns]
+        variances = np.zeros((*lead, 1 + len(LAGS), len(times)))
+        variances[..., 0, :] = law.variance(times)
+        for row, lag in enumerate(LAGS, 1):
+            variances[..., row, :-lag] = law.increment_variance(times[:-lag], times[lag:])
+        if not self._by_spans:
             return variances, law.covariance(at, at)
-        spans, (i, j) = np.zeros((len(at), len(at))), self._pairs  # a tenth of the work
-        spans[i, j] = spans[j, i] = law.increment_variance(at[i], at[j])
-        levels = variances[0, self.probe.columns]
-        return variances, (levels + levels[:, None] - spans) / 2
+        spans, (i, j) = np.zeros((*lead, len(at), len(at))), self._pairs
+        spans[..., i, j] = spans[..., j, i] = law.increment_variance(at[i], at[j])
+        levels = variances[..., 0, self.probe.columns]
+        return variances, (levels[..., None, :] + levels[..., None] - spans) / 2
+
+    def _moments(self, hursts: Array) -> tuple[Array, Array]:
+        """The same for each sample."""
+        values, places = np.unique(hursts, return_inverse=True)
+        if self._by_spans and self.claim.process.many_hursts:
+            variances, covariances = self._of_law(values[:, None])
+        else:
+            each = zip(*map(self._of_law, values.tolist()), strict=True)
+            variances, covariances = map(np.array, each)
+        return variances[places], covariances[places]
+
+    @cached_property
+    def _by_spans(self) -> bool:
+        """Whether increments' variances give the covariance, at a tenth of the work."""
+        first = self.times[self.times > 0][0]
+        return self.claim.process.stationary_increments and bool(first > 1e-7 * self.times[-1])
 
     @cached_property
     def _pairs(self) -> tuple[AnyArray, ...]:
@@ -76,7 +96,7 @@ class Standardiser:
     @cached_property
     def _reference(self) -> tuple[Array, Array, Array, Array]:
         """Variances and what rounding adds; values from features, and the root of what is left."""
-        variances, covariance = self._moments(float(self.bounds[1]))
+        variances, covariance = self._of_law(float(self.bounds[1]))
         added = np.zeros(variances.shape)
         for row, lag in zip(added[1:], LAGS, strict=True):
             row[:-lag] = self.resolution.added(lag)
@@ -87,28 +107,46 @@ class Standardiser:
             rest = (directions * np.sqrt(np.maximum(sizes, 0))).T
         return variances + added, added, loadings, rest
 
+    def _features(self, values: Array, covariance: Array, of_features: Array) -> Array:
+        """Of one sample, white under its own law.
+
+        The probe's features can be all but dependent under a far rougher law. The innovations of
+        the values are then sharp, and serve as well.
+        """
+        lower, failed = dpotrf(of_features, lower=True)
+        if failed or (lower.diagonal() ** 2 < _SHARP * of_features.diagonal()).any():
+            (random,) = np.nonzero(covariance.diagonal())
+            added = self.resolution.covariance(self.probe.columns)
+            lower, failed = dpotrf((covariance + added)[np.ix_(random, random)], lower=True)
+            values = values[random]
+        else:
+            values = values @ self.probe.whitening
+        if failed or len(values) < self.probe.features:
+            raise ValueError("cannot judge these samples at their own H: some laws are singular")
+        return np.asarray(dtrtrs(lower, values, lower=True)[0][: self.probe.features])
+
     def __call__(self, paths: AnyArray, hursts: Array, seed: int) -> tuple[Array, Array, Array]:
         """The sums by time, the values at the probe's times, and the features."""
-        (wanted, added, loadings, rest), whitening = self._reference, self.probe.whitening
-        by_time, paths = np.zeros((1 + len(wanted), len(self.times))), paths.astype(np.float64)
-        white, order = paths[:, self.probe.columns] @ whitening, np.argsort(hursts)
-        values, starts = np.unique(hursts[order], return_index=True)
-        for hurst, rows in zip(values.tolist(), np.split(order, starts[1:]), strict=False):
-            (variances, covariance), some = self._moments(hurst), paths[rows]
+        (wanted, added, loadings, rest), probe = self._reference, self.probe
+        by_time = np.zeros((1 + len(wanted), len(self.times)))
+        white = np.empty((len(paths), probe.features))
+        step = max(1, _BATCH // (5 * len(self.times) + len(probe.columns) ** 2))
+        for start in range(0, len(paths), step):
+            some = paths[(rows := slice(start, start + step))].astype(np.float64)
+            variances, covariances = self._moments(hursts[rows])
             ratios = np.where(variances > 0, wanted / (variances + added), 1.0)
-            by_time[0] += some.sum(axis=0) * np.sqrt(ratios[0])
-            by_time[1] += np.square(some).sum(axis=0) * ratios[0]
-            for total, ratio, lag in zip(by_time[2:], ratios[1:], LAGS, strict=True):
-                total[:-lag] += np.square(some[:, lag:] - some[:, :-lag]).sum(axis=0) * ratio[:-lag]
-            lower, failed = dpotrf(
-                whitening.T @ covariance @ whitening + self.probe.added, lower=True
-            )
-            if failed:
-                raise ValueError(
-                    f"cannot judge the samples of H = {hurst:g}: their law is singular"
+            by_time[0] += (some * np.sqrt(ratios[:, 0])).sum(axis=0)
+            by_time[1] += np.einsum("ij,ij,ij->j", some, some, ratios[:, 0])
+            for row, lag in enumerate(LAGS, 1):
+                steps = some[:, lag:] - some[:, :-lag]
+                by_time[row + 1, :-lag] += np.einsum(
+                    "ij,ij,ij->j", steps, steps, ratios[:, row, :-lag]
                 )
-            if len(lower):
-                white[rows] = dtrtrs(lower, white[rows].T, lower=True)[0].T
+            if probe.features:
+                of_features = probe.whitening.T @ covariances @ probe.whitening + probe.added
+                white[rows] = [
+                    *map(self._features, some[:, probe.columns], covariances, of_features)
+                ]
         unseen = np.random.default_rng(seed).standard_normal((len(white), len(rest)))
         return by_time, white @ loadings + unseen @ rest, white
 

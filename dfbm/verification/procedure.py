@@ -146,8 +146,9 @@ def verify(
     of_components = correlation is not None or along not in (None, "H")
     if of_components and isinstance(source, np.ndarray) and source.ndim == 3:
         source = xr.DataArray(source, dims=("sample", "component", "step"))
-    opened = open_paths(source, reading, relative=relative)
     given = None if process is None else process_for(process, (), np.ones(1))
+    any_start = relative or bool(given and given.random_start and not increments)
+    opened = open_paths(source, reading, relative=any_start)
     foreign: dict[int | None, str] = {}
     chunks = opened.source(foreign=foreign, process=given)
     paths, at_hand = chunks.template()["paths"], opened.process

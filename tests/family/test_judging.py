@@ -6,7 +6,7 @@ import pytest
 import dfbm
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
 from tests.family import spectra
-from tests.family.members import MEMBERS, RHO, UNEVEN, listed, member, subfractional
+from tests.family.members import MEMBERS, RHO, UNEVEN, listed, member, subfractional, written
 from tests.oracles import fbm_covariance
 
 slow = pytest.mark.slow
@@ -105,6 +105,26 @@ def test_paths_from_numpy_pass_and_false_alarms_keep_to_alpha():
         ]
         alarms += [not dfbm.verify(paths, times=times, alpha=0.1, **how) for paths, how in claims]
     assert (alarms <= 30).all()
+
+
+@slow
+@pytest.mark.parametrize("grid", [{"steps": 2000}, {"times": np.geomspace(1e-9, 1, 400)}])
+def test_steps_that_are_lost_in_a_covariances_rounding_raise_no_false_alarm(grid):
+    smooth = written(lambda h, s, t: np.exp(-30 * (s - t) ** 2))
+    assert dfbm.verify(dfbm.Ensemble(0.5, 500, process=smooth, seed=1, **grid)).passed
+    late = {"times": 1000 + np.arange(300) / 1000, "process": subfractional()}
+    assert dfbm.verify(dfbm.Ensemble(0.98, 500, seed=1, **late)).passed
+
+
+@slow
+def test_the_whole_range_of_h_on_times_of_every_scale():
+    options = {"times": np.geomspace(1e-20, 1, 60), "seed": 1}
+    assert dfbm.verify(dfbm.Ensemble(dfbm.Uniform(0.001, 0.999), 2000, **options)).passed
+
+
+def test_a_bare_array_of_a_stationary_process_starts_at_time_0():
+    paths = member("ou", 50_000, hurst=0.3, steps=2).to_numpy()
+    assert dfbm.verify(paths, hurst=0.3, process=OrnsteinUhlenbeck(3)).passed
 
 
 def test_rounded_paths_of_an_h_each_cannot_be_judged():

@@ -27,8 +27,10 @@ from dfbm.sampling.cholesky.sweep import InaccurateError
 from dfbm.sampling.cholesky.wide import Wide
 from dfbm.sampling.clock import random_times
 
-_ROUNDINGS = 4e-16, 3e-14  # of a covariance: of elementary functions, and of special ones
-_SHIFTS = 0, 1, 30, 1e3, 1e5  # of a variance, in units of its rounding
+# A covariance's rounding, and the nugget: of elementary functions, and then of special ones.
+_ROUNDINGS = (4e-16, 0.0), (4e-16, 2e-14), (3e-14, 5e-13)
+_SHIFTS = 0, 1, 10, 100, 1e3, 1e5  # of a variance, in units of its rounding
+_CAUSAL_SHIFTS = 0.0, 1e-13, 1e-11
 _ROWS = 256  # of a dense matrix that are worked out at a time
 
 
@@ -41,11 +43,11 @@ def _candidates(description: Description, hurst: float) -> Iterator[Increments]:
     elif isinstance(process, Volterra):
         yield OfKernel(process, hurst, times)
     else:
-        yield from (Differenced(process, hurst, times, rounding) for rounding in _ROUNDINGS)
+        yield from (Differenced(process, hurst, times, *each) for each in _ROUNDINGS)
 
 
-def _correlation(increments: Increments) -> tuple[Array, Array, Array]:
-    """Its lower triangle, the deviations, and the rounding of each variance over itself."""
+def _correlation(increments: Increments) -> tuple[Array, Array]:
+    """Its lower triangle, and the deviations."""
     steps, count = increments.steps, len(increments.steps)
     matrix, rounding = np.zeros((count, count)), np.empty(count)
     for start in range(0, count, _ROWS):
@@ -55,7 +57,7 @@ def _correlation(increments: Increments) -> tuple[Array, Array, Array]:
     variances = np.maximum(np.maximum(np.abs(matrix.diagonal()), rounding), 1e-300)
     matrix /= (deviations := np.sqrt(variances))
     matrix /= deviations[:, None]
-    return matrix, deviations, np.maximum(rounding / variances, 1e-14)
+    return matrix, deviations
 
 
 def _dense(increments: Increments, description: Description, hurst: float) -> Factor:
@@ -64,10 +66,14 @@ def _dense(increments: Increments, description: Description, hurst: float) -> Fa
     if isinstance(process, Own):
         for start in range(0, len(times), _ROWS):
             process.require_symmetric(hurst, times[start : start + _ROWS], times[: start + _ROWS])
-    correlation, deviations, rounding = _correlation(increments)
+    (correlation, deviations), noise = _correlation(increments), increments.value_rounding()
+    # White noise on the values, which does not add up along the path as noise on the steps would.
+    own = (noise + np.append(0, noise[:-1])) / deviations**2 + 1e-14
+    shared = noise[:-1] / deviations[:-1] / deviations[1:]
     for shift in _SHIFTS:
         shifted = correlation.copy()
-        np.fill_diagonal(shifted, correlation.diagonal() + shift * rounding)
+        np.fill_diagonal(shifted, correlation.diagonal() + shift * own)
+        np.fill_diagonal(shifted[1:], correlation.diagonal(-1) - shift * shared)
         upper, failed = dpotrf(shifted.T, overwrite_a=True)
         if not failed:
             del correlation
@@ -89,7 +95,7 @@ def general_factor(description: Description, hurst: float) -> Factor:
         cause = None
         for increments in candidates:
             try:
-                return assured_factor(increments)
+                return assured_factor(increments, shifts=_CAUSAL_SHIFTS)
             except InaccurateError as error:
                 cause = cause or error
         raise InaccurateError(
@@ -98,5 +104,5 @@ def general_factor(description: Description, hurst: float) -> Factor:
         )
     for increments in candidates * (count > few_entries(description)):
         with suppress(InaccurateError):
-            return assured_factor(increments)
+            return assured_factor(increments, shifts=_CAUSAL_SHIFTS)
     return _dense(candidates[0], description, hurst)

@@ -64,6 +64,10 @@ class Increments(ABC):
     def variances(self, steps: Indices) -> Array:
         return self.levels(steps, steps).diagonal()
 
+    def value_rounding(self) -> Array:
+        """The rounding of each value's variance, if the increments inherit it."""
+        return np.zeros(len(self.steps))
+
 
 class OfProcess(Increments):
     def __init__(self, process: KnownProcess, hurst: float, times: Array) -> None:
@@ -90,9 +94,12 @@ class Differenced(OfProcess):
 
     differenced = True
 
-    def __init__(self, process: KnownProcess, hurst: float, times: Array, rounding: float) -> None:
+    def __init__(
+        self, process: KnownProcess, hurst: float, times: Array, rounding: float, nugget: float
+    ) -> None:
+        """`nugget` is white noise on the values, over their variance. It outweighs rounding."""
         super().__init__(process, hurst, times)
-        self.steps[0, 0], self._rounding = _NOTHING, rounding
+        self.steps[0, 0], self._rounding, self._nugget = _NOTHING, rounding, nugget
         self.accuracy = 1e-10 * max(1.0, len(times) / 1024) ** 1.5
         self.cancelling = 1e-13
 
@@ -101,7 +108,8 @@ class Differenced(OfProcess):
         real = np.outer(s >= 0, t >= 0)
         s, t = np.where(s < 0, self.times[0], s)[:, None], np.where(t < 0, self.times[0], t)
         variances = (self.process.variance(self.hurst, each) for each in (s, t))
-        return self.process.covariance(self.hurst, s, t) * real, np.maximum(*variances) * real
+        values = self.process.covariance(self.hurst, s, t) * (real + self._nugget * (s == t) * real)
+        return values, np.maximum(*variances) * real
 
     def _of_lags(self, s: Array, t: Array) -> tuple[Array, Array]:
         """What differences to the same, if increments are stationary. It is small at short lags."""
@@ -117,12 +125,6 @@ class Differenced(OfProcess):
         return values[:, j[:, 1]] - values[:, j[:, 0]], rounding
 
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        """A step whose variance is near its rounding gets a little more, to keep it positive."""
-        values, rounding = self._entries(rows, columns)
-        same = (rows[:, :1] == columns[:, 0]) & (np.abs(values) < 1e5 * rounding)
-        return values + 30 * same * rounding, rounding
-
-    def _entries(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         if not self.process.stationary_increments:
             return self._differences(rows, columns, False)
         values, rounding = self._differences(rows, columns, True)
@@ -131,6 +133,10 @@ class Differenced(OfProcess):
         for at in np.flatnonzero(columns[:, 0] < 0):
             values[:, [at]], rounding[:, [at]] = self._differences(rows, columns[[at]], False)
         return values, rounding
+
+    def value_rounding(self) -> Array:
+        inherited = self._rounding * (not self.process.stationary_increments)
+        return inherited * self.process.variance(self.hurst, self.times)
 
     def probes(self) -> tuple[Indices, Indices]:
         """Whole rows, since a user's covariance may have a feature at any time or lag."""
