@@ -63,7 +63,7 @@ def test_the_readme_lists_every_page():
     assert [p.name for p in PAGES[2:] if f"(docs/{p.name})" not in text(PAGES[0])] == []
 
 
-@pytest.mark.parametrize("module", [dfbm, dfbm.spectral, dfbm.derived, dfbm.plot])
+@pytest.mark.parametrize("module", [dfbm, dfbm.spectral, dfbm.derived, dfbm.plot, dfbm.processes])
 def test_the_reference_lists_every_public_name(module):
     listed = {"__version__", *re.findall(r"`(\w+)[`(]", text(ROOT / "docs/api.md"))}
     assert set(module.__all__) <= listed

@@ -5,7 +5,6 @@ import os
 import re
 import runpy
 import sys
-from pathlib import Path
 from typing import Annotated, Any
 
 from dfbm.cli.options import numbers, option
@@ -27,25 +26,15 @@ Correlation = Annotated[
 ]
 
 
-def _is_file(text: str) -> bool:
-    return bool(re.search(r"[A-Za-z]{2}|/", text) and os.path.exists(text)) or text.endswith(
-        (".npy", ".txt", ".csv")
-    )
+def _in_file(text: str) -> Any:
+    """The numbers in it, if this is the name of a file and not numbers themselves."""
+    if not re.search(r"/.*[A-Za-z]|\.[A-Za-z]{2}", text) and not (
+        text[:1].isalpha() and os.path.exists(text)
+    ):
+        return None
+    from dfbm.files.small_tables import read_numbers
 
-
-def _numbers_in(name: str, file: str) -> Any:
-    import numpy as np
-
-    try:
-        if file.endswith(".npy"):
-            return np.load(file, allow_pickle=False)
-        lines = Path(file).read_text(encoding="utf-8-sig").splitlines()
-        rows = [re.split(r"\s*[,;]\s*|\s+", line.partition("#")[0].strip()) for line in lines]
-        return np.array([row for row in rows if row != [""]], np.float64).squeeze()
-    except (ValueError, EOFError) as error:
-        raise ValueError(
-            f"{name} {file} must hold only numbers, in rows of one length, with no header: {error}"
-        ) from None
+    return read_numbers(text).tolist()
 
 
 def hurst_in(text: str, along: str | None) -> Any:
@@ -56,14 +45,16 @@ def hurst_in(text: str, along: str | None) -> Any:
         if len(bounds) != 2:
             raise ValueError(f"--hurst must be written uniform:LOW,HIGH, got {text!r}")
         return dfbm.Uniform(*bounds)
-    values = _numbers_in("--hurst", text).tolist() if _is_file(text) else numbers("--hurst", text)
+    values = numbers("--hurst", text) if (read := _in_file(text)) is None else read
     lone = isinstance(values, list) and len(values) == 1 and along not in (None, "H")
     return values[0] if lone else values
 
 
 def correlation_from(text: str | None) -> Any:
-    if text is None or _is_file(text):
-        return text and _numbers_in("--correlation", text)
+    if text is None:
+        return None
+    if (read := _in_file(text)) is not None:
+        return read
     rows = [numbers("--correlation", row) for row in text.split(";")]
     if len(rows) > 1:
         return rows

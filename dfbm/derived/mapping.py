@@ -11,7 +11,7 @@ import xarray as xr
 
 from dfbm.compute.labels import Recipe
 from dfbm.derived.lineage import Gaussian, derived_attributes
-from dfbm.derived.screen import SCREENED_ROWS, Screen
+from dfbm.derived.screen import SCREENED_ROWS, Screen, ScreenOfEach
 from dfbm.files.door import open_paths, with_hurst
 from dfbm.files.reading import Reading
 from dfbm.files.recognition import is_increasing
@@ -19,7 +19,8 @@ from dfbm.model import AnyArray, Array
 from dfbm.model.arguments import check_finite, check_hurst
 from dfbm.processes.laws import Law
 
-_Screened = tuple[Screen, xr.Variable]  # with the place of each H among the screen's laws
+_Check = Callable[[AnyArray, AnyArray], None]
+_Screened = tuple[_Check, xr.Variable]  # with each H, or its place among the screen's laws
 
 
 def _stands(dataset: xr.Dataset) -> bool:
@@ -91,8 +92,8 @@ class Laws:
         if not source or not Recipe.of(source).noise.seeded or not self.known.centred:
             return None
         times = self.paths["t"].values.astype(np.float64)
-        if "along" in source and labels.dims == ("sample",):  # one path is too little evidence
-            return None
+        if "along" in source and labels.dims == ("sample",):
+            return None if affine else (ScreenOfEach(function, self.known.law, times), labels)
         screen = Screen.of(function, self._each(self.known), times, affine)
         places = xr.Variable(labels.dims, np.arange(labels.size).reshape(labels.shape))
         if "component" in self.paths.dims and "component" not in labels.dims:
@@ -151,15 +152,15 @@ def _aligned(table: xr.Variable, variable: xr.Variable) -> AnyArray:
     return values[tuple(slice(None) if dim in table.dims else None for dim in variable.dims) or ...]
 
 
-def _check_now(variable: xr.Variable, screen: Screen, places: xr.Variable) -> None:
+def _check_now(variable: xr.Variable, screen: _Check, places: xr.Variable) -> None:
     rows = max(1, min(SCREENED_ROWS, 2**22 // variable.sizes["t"]))
     first = {dim: slice(rows) for dim in variable.dims if dim not in ("t", *places.dims)}
     head = variable.isel(first).transpose(..., "t")
-    screen(head.values, _aligned(places, head))
+    screen(head.values, np.asarray(_aligned(places, head)))
 
 
 def _screened(
-    screen: Screen, formula: Callable[..., Array], block: Array, places: AnyArray, *tables: Array
+    screen: _Check, formula: Callable[..., Array], block: Array, places: AnyArray, *tables: Array
 ) -> Array:
     screen(block, places)
     return formula(block, *tables)

@@ -5,6 +5,7 @@ the values can tell. They are compared in their fine detail, which neither a dri
 samples changes much.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Self
 
@@ -12,10 +13,25 @@ import numpy as np
 from scipy.special import chdtr, chdtrc, fdtr
 
 from dfbm.model import AnyArray, Array, Indices, Mask
+from dfbm.model.arguments import check_hurst
+from dfbm.model.grid import thinned
 from dfbm.processes.laws import Law
 
 _TIMES, SCREENED_ROWS = 33, 2048
+_POOLED_ROWS = 64
 _CHANCE = 1e-12  # of refusing a chunk of unchanged paths, in each tail
+
+
+def _refuse(function: str, fault: str) -> None:
+    raise ValueError(
+        f"{function} needs paths as they were drawn, but these do not have the law that their "
+        f"attributes name: {fault}. To take them as plain fBm anyway, call their "
+        "drop_attrs(deep=False) first"
+    )
+
+
+def _scaled(variance: float) -> str:
+    return f"they are about {variance**0.5:.3g} times as large (scale with sigma)"
 
 
 def _is_extreme(probability: float) -> bool:
@@ -56,7 +72,7 @@ class _Detail:
             if abs(ratio - 1) > 0.1 and _is_extreme(chance):
                 return "their roughness is another"
         if not affine and _is_extreme(chdtr(squares.size, squares.sum())):
-            return f"they are about {size**0.5:.3g} times as large (scale with sigma)"
+            return _scaled(size)
         if size and chdtrc(width, squares.sum(axis=1).max() / size) < _CHANCE / len(rows):
             return "some vary far more than the rest"
         return None
@@ -84,8 +100,27 @@ class Screen:
             index = np.unravel_index(first, owners.shape or (1,))
             picked = np.atleast_2d(block)[(*(axis[:, None] for axis in index), self.columns)]
             if fault := self.details[place].fault(picked.astype(np.float64), self.affine):
-                raise ValueError(
-                    f"{self.function} needs paths as they were drawn, but these do not have the "
-                    f"law that their attributes name: {fault}. To take them as plain fBm anyway, "
-                    "call their drop_attrs(deep=False) first"
-                )
+                _refuse(self.function, fault)
+
+
+@dataclass(frozen=True, eq=False)
+class ScreenOfEach:
+    """The same for paths with an H each. One path is little evidence, so their scales are pooled."""
+
+    function: str
+    law: Callable[[float], Law]
+    times: Array
+
+    def __call__(self, block: AnyArray, hursts: AnyArray) -> None:
+        columns, squares = thinned(len(self.times), _TIMES), [np.empty(0)]
+        # The first component stands for all, which may be correlated.
+        rows = block[tuple(map(slice, hursts.shape[:-1]))].reshape(hursts.size, -1)
+        rows = rows[:_POOLED_ROWS, columns].astype(np.float64)
+        for row in np.unique(np.abs(rows).sum(axis=1), return_index=True)[1]:
+            if np.isfinite(rows[row]).all():
+                detail = _Detail.of(self.law(check_hurst(hursts.flat[row])), self.times[columns])
+                squares.append((rows[row] @ detail.whitening) ** 2)
+        if (pooled := np.concatenate(squares)).size and _is_extreme(
+            chdtr(pooled.size, pooled.sum())
+        ):
+            _refuse(self.function, _scaled(pooled.mean()))

@@ -171,7 +171,7 @@ def paths(
         first = not each.get_subplotspec() or each.get_subplotspec().is_first_col() or not place
         if first and not tracks:
             each.set_ylabel(
-                textwrap.fill(str(data.attrs.get("long_name", data.name or "value")), 40)
+                textwrap.fill(str(data.attrs.get("long_name", data.name or "value")), 30)
             )
     if data.sizes["sample"] <= len(COLOURS):
         axes[count - 1].legend(fontsize="x-small", ncols=2, loc="best")

@@ -36,24 +36,25 @@ class _Rule:
         self.weights = -_STEP / np.pi * (1 + np.exp(low - x) + np.exp(x - high))
 
     def steps(self, lengths: Array, hursts: Array) -> Iterator[tuple[AnyArray, Array]]:
-        """f and e^(−u·length), a batch of steps at a time."""
+        """f and 1 − e^(−u·length), a batch of steps at a time."""
         for start in range(0, len(lengths), _BATCH):
             h, spans = hursts[start : start + _BATCH, None], lengths[start : start + _BATCH, None]
             losses = -np.expm1(-self.rates * spans)
             sizes = losses * np.exp(np.minimum(self._logs + 300, 0) - h * self._logs)
-            yield sizes * (np.sqrt(spectral_weight(h)) * np.exp(0.5j * np.pi * h)), 1 - losses
+            yield sizes * (np.sqrt(spectral_weight(h)) * np.exp(0.5j * np.pi * h)), losses
 
     def sweep(self, lengths: Array, hursts: Array) -> tuple[Array, AnyArray, AnyArray]:
         """The variances of the running sums; and the whole sum's f, seen from after and before."""
         ahead, behind = np.zeros((2, len(self.rates)), complex)
-        reach, crossed = np.ones(len(self.rates)), []
-        for values, decays in self.steps(lengths, hursts):
+        starts, crossed = np.append(0.0, np.cumsum(lengths[:-1])), []
+        for batch, (values, losses) in enumerate(self.steps(lengths, hursts)):
             states = np.empty(values.shape, complex)
-            for i, (value, decay) in enumerate(zip(values, decays, strict=True)):
-                states[i], ahead = ahead, ahead * decay + value
+            for i, (value, loss) in enumerate(zip(values, losses, strict=True)):
+                # A rounded 1 − loss would err the same way at every step.
+                states[i], ahead = ahead, ahead + (value - ahead * loss)
             crossed.append((states * values).real @ self.weights)
-            reaches = np.cumprod(np.vstack([reach, decays]), axis=0)
-            behind, reach = behind + (values * reaches[:-1]).sum(axis=0), reaches[-1]
+            gaps = starts[batch * _BATCH :][:_BATCH, None]
+            behind = behind + (values * np.exp(-self.rates * gaps)).sum(axis=0)
         return np.cumsum(lengths ** (2 * hursts) + 2 * np.concatenate(crossed)), ahead, behind
 
 

@@ -200,6 +200,7 @@ def verify(
     if isinstance(claim.recipe.process, Own) and claim.process != claim.recipe.process:
         notes += (f"they were drawn from another covariance, named {claim.recipe.process.label}",)
     plain = varying is None and each[0].component is None
-    labels = None if plain else [verdict.label for verdict in verdicts]
+    shown = f",\nas at H = {each[0].hurst:.3g}" * (along == "sample")
+    labels = None if plain else [verdict.label + shown for verdict in verdicts]
     dataset = report_dataset([s.hurst for s in each], [e for _, e in found], labels)
     return Report(verdicts, count, claim.against, alpha, dataset, str(claim), notes, scale is None)

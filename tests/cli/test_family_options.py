@@ -52,8 +52,8 @@ def test_every_command(command, flags, options):
     ("flags", "message"),
     [
         ("--hurst uniform:0.1", "uniform:LOW,HIGH"),
-        ("--hurst words.csv --along t", "--hurst words.csv must hold only numbers"),
-        ("--hurst none.npy --along t", "No such file"),
+        ("--hurst words.csv --along t", "words.csv: "),
+        ("--hurst none.npy --along t", "none.npy"),
         ("--hurst 0.3 --correlation 1,0.5,0.5", "rectangular"),
         ("--hurst 0.3 --process mine.py:Run", "has no dfbm.Process named Run"),
         ("--hurst 0.3 --process nowhere:Walk", "No module named 'nowhere'"),
@@ -64,6 +64,25 @@ def test_bad_values(command, tmp_path, flags, message):
     (tmp_path / "mine.py").write_text(MINE)
     status, _, error = command(f"sample --samples 9 --dry-run {flags}")
     assert (status, message in error) == (2, True)
+
+
+@pytest.mark.parametrize(
+    ("flag", "content", "expected"),
+    [
+        ("hurst", "H\r\n0,25\r\n0,5\r\n", [0.25, 0.5]),
+        ("hurst", ",0\n0,0.25\n1,0.5\n", [0.25, 0.5]),
+        ("hurst", "axis,weight,H\nx,7,0.25\ny,8,0.5\n", [0.25, 0.5]),
+        ("correlation", ",a,b\na,1.0,0.5\nb,0.5,1.0\n", [1, 0.5, 0.5, 1]),
+        ("correlation", ",0,1\n0,1.0,0.5\n1,0.5,1.0\n", [1, 0.5, 0.5, 1]),
+        ("correlation", "1;0,5\n0,5;1\n", [1, 0.5, 0.5, 1]),
+    ],
+)
+def test_files_as_pandas_and_spreadsheets_write_them(command, tmp_path, flag, content, expected):
+    (tmp_path / "in.csv").write_text(content)
+    line = f"sample --samples 9 --dry-run --json --along component --hurst 0.3,0.4 --{flag} in.csv"
+    status, out, error = command(line)
+    assert (status, error) == (0, "")
+    assert json.loads(out)[flag] == expected
 
 
 @pytest.mark.slow

@@ -105,6 +105,15 @@ def test_the_drift_of_geometric_is_that_of_each_paths_own_law():
     assert_allclose(variances(data)[0], spectra.changing_matrix(data.H.values, UNEVEN).diagonal())
 
 
+@pytest.mark.parametrize("name", ["tracks", "components"])
+def test_paths_that_were_scaled_are_not_taken_for_their_law(name):
+    with xr.set_options(keep_attrs=True):
+        scaled = 1.5 * member(name, 100).to_xarray().paths
+    for paths in scaled, scaled.compute():
+        with pytest.raises(ValueError, match=r"they are about 1\.[45]\d* times as large"):
+            dfbm.derived.geometric(paths).compute()
+
+
 def test_a_selection_of_times_has_lost_the_law_of_an_h_along_t():
     thinned = member("ramp", 50).to_xarray().isel(t=slice(None, None, 2))
     for function in dfbm.verify, dfbm.derived.geometric, dfbm.derived.bridge:

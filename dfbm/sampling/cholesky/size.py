@@ -40,5 +40,5 @@ def general_entries(description: Description) -> int:
     width, steps = interleaved(description), description.grid.steps
     if steps * width <= few_entries(description):
         return (steps * width + 64) ** 2
-    kinds = 2 * width**2 if description.joint else 6 if description.along == "t" else 2
-    return kinds * factor_entries(description.grid.times[-steps:], 1) * (1 + width // 4)
+    kinds = 1.25 * width**2 if description.joint else 3 if description.along == "t" else 1.25
+    return int(kinds * factor_entries(description.grid.times[-steps:], 1))

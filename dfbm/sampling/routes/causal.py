@@ -193,7 +193,7 @@ class CausalRoute(Route):
         per_row = (inputs + (driven and order > 0)) * wide + 200
         if description.general:
             factor, width = general_entries(description), interleaved(description)
-            per_row, setup = per_row + 3 * width * wide, setup + 48 * width**2 * wide + 2**24
+            per_row, setup = per_row + 3 * width * wide, setup + 48 * width**2 * wide + 2**25
             if description.along == "sample":  # each task builds its own
                 return Footprint(factor, setup, per_row, per_tile=factor + setup)
         kept = factor + tall + of_driver * driven
