@@ -105,7 +105,7 @@ class Screen:
 
 @dataclass(frozen=True, eq=False)
 class ScreenOfEach:
-    """The same for paths with an H each. One path is little evidence, so their scales are pooled."""
+    """The same for paths with an H each. One path says little, so their scales are pooled."""
 
     function: str
     law: Callable[[float], Law]

@@ -65,8 +65,10 @@ class Draw:
 
     def _fill(self, tile: Tile, block: Block, rows: slice) -> None:
         description = self.description
-        if description.variation and "H" in block:
-            block["H"][rows] = hursts_of(description.variation, tile.seed, tile.first, tile.rows)
+        if description.variation and description.along == "sample":
+            tile.hursts = hursts_of(description.variation, tile.seed, tile.first, tile.rows)
+        if "H" in block:
+            block["H"][rows] = tile.hursts
         if description.joint or not description.components:
             self._fill_component(tile, block, (rows,))
             return

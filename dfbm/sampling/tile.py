@@ -16,6 +16,7 @@ class Tile:
     def __init__(self, seed: int, capacity: int, order: int, *, shared: bool) -> None:
         self.seed, self.capacity = seed, capacity
         self.shared = shared  # whether several samplers will ask for the same normals
+        self.hursts: Array = np.empty(0)  # of its samples, if each has its own
         self._order = order
         self._buffers: dict[Hashable, AnyArray] = {}
         self.move(0, capacity)

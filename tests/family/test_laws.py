@@ -175,6 +175,9 @@ def test_a_correlation_that_cannot_exist_is_refused_with_the_largest_that_can():
     [
         {"steps": 300, "horizon": 7},
         {"steps": 1024},
+        pytest.param({"steps": 3 * 2**16}, marks=slow),
+        pytest.param({"times": UNEVEN * 1e30, "process": "liouville"}, marks=slow),
+        pytest.param({"times": POISSON * 1e-30}, marks=slow),
         {"times": UNEVEN},
         {"times": POISSON, "process": "liouville"},
         {"steps": 9, "process": OrnsteinUhlenbeck(2)},
@@ -184,7 +187,8 @@ def test_each_sample_is_that_of_the_plain_ensemble_at_its_h(options):
     hursts = [0.001, 0.123456789, 0.5, 0.87, 0.999]
     found = dfbm.Ensemble(hursts, 5, along="sample", seed=3, **options).to_numpy()
     plain = dfbm.Ensemble(hursts, 5, order=0, seed=3, **options).to_numpy()
-    assert_allclose(found, plain[range(5), range(5)], atol=1e-8)
+    expected = plain[range(5), range(5)]
+    assert (np.abs(found - expected).max(axis=1) < 1e-8 * np.abs(expected).max(axis=1)).all()
 
 
 @pytest.mark.parametrize("steps", [1, 2, 17, 48])

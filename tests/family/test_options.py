@@ -94,6 +94,7 @@ def test_the_table(column, row, cell):
             {"hurst": np.linspace(0.4, 0.6, 17), "along": "component", "correlation": 0.1},
             "limited to 16 components",
         ),
+        ({"hurst": 0.99999, "along": "sample", "process": "liouville"}, "limited to hurst 0.9999"),
         ({"process": Tempered}, r"pass Tempered\(…\)"),
         ({"process": "tempered"}, "'tempered:rate=NUMBER'"),
         ({"process": "tempered:rate=-1"}, "rate must be a finite number greater than 0"),

@@ -41,6 +41,7 @@ class Increments(ABC):
     steps: Array  # in order of time
     width = 1  # rows for each time: the components, if they are interleaved
     differenced = False  # short steps are rounded as much as long ones, so make a poor skeleton
+    tolerance = 5e-13  # of a skeleton, relative to a row's norm
     accuracy = 1e-10  # of a factor's covariance, relative to the two deviations
     cancelling = 1e-15  # and to the steps' summed variances, far more than a path's at a small H
 
@@ -161,6 +162,8 @@ class Changing(_Mixed):
     def __init__(self, hursts: Array, times: Array) -> None:
         self.times, self.steps = times, np.column_stack([_intervals(times), hursts])
         self._law = Multifractional(np.append(0.0, times), hursts)
+        # Late, smooth steps add up what a skeleton misses of a rough past.
+        self.tolerance, self.accuracy = 1e-13, 1e-10 * max(1.0, len(times) / 2**16)
         self.cancelling = 1e-14  # that of the law's own sums
         self._later = [bound.accumulate(hursts[::-1])[::-1] for bound in (np.minimum, np.maximum)]
 

@@ -34,8 +34,7 @@ from dfbm.sampling.cholesky.wide import Wide
 from dfbm.sampling.milestones import reached
 
 _STRETCH = 64  # blocks
-_TOLERANCE = 5e-13  # of a row's norm
-_MISS = 10  # times that, which a witness may find
+_MISS = 10  # times the tolerance, which a witness may find
 _DENSITIES = 1, 4, 16  # of the future rows, tried in turn
 
 
@@ -96,10 +95,13 @@ class _Sweep:
             sizes = np.ones(len(scales)) if self._law.differenced else scales
             far, floor = values[count:] * sizes, rounding[count:] @ sizes
             norms = np.sqrt(np.einsum("ij,ij->i", far, far))
-            far /= np.maximum(np.maximum(norms, floor / _TOLERANCE), 1e-300)[:, None]
-            kept, weights = interpolation(far[:-WITNESSES], _TOLERANCE)
+            far /= np.maximum(np.maximum(norms, floor / self._law.tolerance), 1e-300)[:, None]
+            kept, weights = interpolation(far[:-WITNESSES], self._law.tolerance)
             witnesses = far[-WITNESSES:]
-            if not np.abs(witnesses - witnesses[:, kept] @ weights).max() <= _MISS * _TOLERANCE:
+            if (
+                not np.abs(witnesses - witnesses[:, kept] @ weights).max()
+                <= _MISS * self._law.tolerance
+            ):
                 return None
             if self._law.differenced:
                 weights *= scales / scales[kept, None]

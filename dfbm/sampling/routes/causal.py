@@ -1,6 +1,7 @@
 """The causal route of `exact`: any times, O(n) a path.
 
 It is the dense route's formula, with the Cholesky factor T as a recursion (`sampling.cholesky`).
+A law that has no kernel on white noise is drawn here whichever of the two routes it names.
 
 With `brownian`, steps of W and B alternate, W first. So W's normals are its own increments, the
 same for every H. `sampling.driver` makes them, and ξ, the part of V that they leave over. If E is
@@ -19,7 +20,6 @@ from dfbm.sampling.clock import random_times, time_unit, unit_times
 from dfbm.sampling.coupling import for_all_of_v, functionals, on_increments, orthonormal
 from dfbm.sampling.driver import Driver, deviations, driver_loading
 from dfbm.sampling.loading import Loading, mode_steps
-from dfbm.sampling.own_hurst import hursts_of
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
 from dfbm.sampling.streams import Stream
 from dfbm.sampling.tile import Tile
@@ -144,8 +144,7 @@ class _Afresh(ExactSampler):
         from dfbm.kernels.blas import one_blas_thread
 
         description, z = self.description, tile.normals(Stream.REMAINDER, self.count)
-        assert description.variation
-        hursts, out[:] = hursts_of(description.variation, tile.seed, tile.first, tile.rows), 0
+        hursts, out[:] = tile.hursts, 0
         with one_blas_thread():
             for hurst in np.unique(hursts[np.isfinite(hursts)]).tolist():
                 paths = np.empty(z[(rows := hursts == hurst)].shape)

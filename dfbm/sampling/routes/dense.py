@@ -186,6 +186,10 @@ class DenseRoute(Route):
 
     def excess(self, description: Description) -> str | None:
         steps, brownian = description.grid.steps, description.brownian
+        if description.general and (
+            shared := CAUSAL.excess(description)
+        ):  # it has the same entries
+            return shared
         if steps <= (
             limit := _MAX_BROWNIAN_STEPS if brownian else MOST_DENSE // interleaved(description)
         ):

@@ -16,7 +16,6 @@ from dfbm.model import Array
 from dfbm.model.description import Description
 from dfbm.model.process import Embeddable
 from dfbm.sampling.coupling import for_all_of_v, functionals, on_increments, orthonormal
-from dfbm.sampling.own_hurst import hursts_of
 from dfbm.sampling.roots import symmetric_root
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
 from dfbm.sampling.streams import Stream
@@ -163,9 +162,7 @@ class _OwnSpectrum(ExactSampler):
     def fill_random(self, tile: Tile, out: Array) -> None:
         from dfbm.kernels import fourier, spectra
 
-        variation, grid = self.description.variation, self.description.grid
-        assert variation
-        hursts = hursts_of(variation, tile.seed, tile.first, tile.rows)
+        hursts, grid = tile.hursts, self.description.grid
         out[(count := np.isfinite(hursts).sum()) :] = 0
         stream, step = Stream.REMAINDER.of(tile.component), grid.last / grid.steps
         tables = fourier.tables(len(self._weights) - fourier.PAD)
