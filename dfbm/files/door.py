@@ -151,6 +151,13 @@ def _is_regular(dataset: xr.Dataset) -> bool:
     return bool(paths["t"].values.any()) and is_increasing(paths["t"].values)
 
 
+def _is_one_sample_of_components(data: Any) -> bool:
+    """A reader would take them for samples."""
+    if not isinstance(data, xr.Dataset | xr.DataArray):
+        return False
+    return "component" in data.dims and "sample" in {*data.coords} - {*data.dims}
+
+
 def _store(name: str | os.PathLike[str]) -> Stored | None:
     location = locate(name)
     with suppress(RewrittenStoreError):  # a copy that xarray made is read like anyone's Zarr
@@ -185,6 +192,8 @@ def open_paths(
     if named and whole and not asked and (saved := read_whole(data)) is not None:
         return Opened(saved)
     local = not named and not is_dask_collection(data)
+    if suits is _is_regular and _is_one_sample_of_components(data):
+        data = data.expand_dims("sample")
     if isinstance(data, xr.Dataset | xr.DataArray) and not asked and suits(_as_dataset(data)):
         return Opened(data, local=local)
     if not local:

@@ -38,6 +38,7 @@ class Trial:
     alpha: float
     laws: int  # that share alpha
     varying: bool = False  # H differs between the samples or the steps
+    relative: bool = False  # each path's first value is to be taken off it
 
 
 @dataclass(frozen=True, eq=False)

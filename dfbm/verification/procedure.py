@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from dfbm.compute.summaries import one_pass
+from dfbm.compute.summaries import Source, one_pass
 from dfbm.files.door import open_paths
 from dfbm.files.reading import Reading
+from dfbm.files.recording import Recording
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array
 from dfbm.model.arguments import check_choice, check_flag, check_real
@@ -18,6 +19,7 @@ from dfbm.model.process import Embeddable, Process
 from dfbm.processes.naming import process_for
 from dfbm.processes.own import Own
 from dfbm.verification.claim import Claim, check_sigma
+from dfbm.verification.evidence import Evidence
 from dfbm.verification.judge import Judge, Trial
 from dfbm.verification.own_law import Standardiser
 from dfbm.verification.power import COARSE, remedy
@@ -67,6 +69,39 @@ def _claim_for(strands: Strands, claim: Claim, times: Array, all_times: bool) ->
     if strands.along == "t" and strands.varying is not None:
         return replace(claim, steps=(np.append(0.0, times[times > 0]), strands.varying))
     return claim
+
+
+def _examine(
+    trial: Trial,
+    strands: Strands,
+    chunks: Source,
+    recordings: list[Recording],
+    progress: bool | None,
+) -> tuple[dict[int, Judge], list[tuple[Verdict, Evidence]]]:
+    """The pass: each strand's judge, by its place, and then what they find."""
+    claim, varying = trial.claim, strands.varying
+    with one_blas_thread():  # the matrices are small
+        judges = {
+            place: Judge.prepare(trial, h, recordings[place] if recordings else None)
+            for place, h, _ in strands.each
+        }
+    groups = [[(s.place, judges[s.place].probe) for s in group] for group in strands.groups]
+    standardisers = {
+        place: Standardiser(claim, varying, trial.times, judge.resolution, judge.probe)
+        for place, judge in judges.items()
+        if strands.along == "sample" and varying is not None
+    }
+    paired, relative = claim.recipe.noise.paired, trial.relative
+    work = Measure(groups, chunks.samples, chunks.chunk, paired, relative, standardisers)
+    totals = one_pass(chunks, work, "verifying", progress).each
+    if not totals[0].count:
+        raise ValueError("cannot judge antithetic paths without any even-numbered sample")
+    found, sums = [], iter(totals)
+    with one_blas_thread():
+        for group in strands.groups:
+            theirs = [judges[strand.place] for strand in group], [next(sums) for _ in group]
+            found += verdicts_of(strands, group, *theirs)
+    return judges, found
 
 
 def verify(
@@ -171,29 +206,19 @@ def verify(
     laws = len(each) * (1 + (along == "sample")) + sum(len(group) > 1 for group in strands.groups)
     epsilon, varying = float(np.finfo(paths.dtype).eps), strands.varying
     trial = Trial(
-        claim, grid, errors, epsilon, chunks.samples, all_times, alpha, laws, varying is not None
+        claim,
+        grid,
+        errors,
+        epsilon,
+        chunks.samples,
+        all_times,
+        alpha,
+        laws,
+        varying is not None,
+        relative,
     )
-    with one_blas_thread():  # the matrices are small
-        judges = {
-            place: Judge.prepare(trial, h, recordings[place] if recordings else None)
-            for place, h, _ in each
-        }
-    groups = [[(s.place, judges[s.place].probe) for s in group] for group in strands.groups]
-    standardisers = {
-        place: Standardiser(claim, varying, grid, judge.resolution, judge.probe)
-        for place, judge in judges.items()
-        if along == "sample" and varying is not None
-    }
-    paired = claim.recipe.noise.paired
-    work = Measure(groups, chunks.samples, chunks.chunk, paired, relative, standardisers)
-    totals = one_pass(chunks, work, "verifying", progress).each
-    if not (count := totals[0].count):
-        raise ValueError("cannot judge antithetic paths without any even-numbered sample")
-    found, sums = [], iter(totals)
-    with one_blas_thread():
-        for group in strands.groups:
-            theirs = [judges[strand.place] for strand in group], [next(sums) for _ in group]
-            found += verdicts_of(strands, group, *theirs)
+    judges, found = _examine(trial, strands, chunks, recordings, progress)
+    paired, count = claim.recipe.noise.paired, found[0][1].sums.count
     places = [strand.place // len(strands.groups[0]) for strand in each]
     verdicts = tuple(disowned(v, p, foreign) for (v, _), p in zip(found, places, strict=True))
     notes = _notes(paired, assumed, [judges[strand.place] for strand in each], verdicts)

@@ -132,6 +132,8 @@ def test_estimates_are_for_each_component_and_never_pooled_over_several_h():
     found = dfbm.estimate_hurst(member("each", 200, steps=128))
     assert found.hurst.dims == ("component",)
     assert (abs(found.hurst - found.hurst.H) < 4 * found.stderr).all()
+    one = dfbm.estimate_hurst(member("each", 9, steps=4096).to_xarray().isel(sample=3))
+    assert_allclose(one.hurst, [0.3, 0.7, 0.3], atol=0.07)
     for name in "uniform", "ramp":
         with pytest.raises(ValueError, match="no one H to estimate"):
             dfbm.estimate_hurst(member(name, 9))

@@ -68,6 +68,7 @@ def test_a_chunk_that_is_read_in_slices_gives_the_same_answers(tmp_path, monkeyp
             dfbm.expectation(store, last)
 
 
+@pytest.mark.slow
 def test_many_h_on_many_threads_keep_within_few_open_files(tmp_path):
     def limit():
         resource.setrlimit(resource.RLIMIT_NOFILE, (64, 64))

@@ -31,6 +31,7 @@ def lost(outcome):
     ],
     ids=["creating", "growing", "overwriting"],
 )
+@pytest.mark.slow
 def test_a_writer_that_wakes_in_a_replaced_store_leaves_no_trace(place, prepare, late):
     for name, run in at_every_step(place, prepare, write, **late):
         write(place.url(name), 2, overwrite=True)

@@ -77,6 +77,7 @@ def test_an_overwrite_that_may_not_delete_stops_and_keeps_the_old_store(bucket, 
     assert bucket.objects("a") == undisturbed(1)
 
 
+@pytest.mark.slow
 def test_an_overwrite_that_may_delete_only_some_leaves_no_store_that_opens(bucket):
     write(bucket.url("a"), 1)
     deny_deletes(bucket, "a/noise/*")
@@ -111,6 +112,7 @@ def test_a_service_that_only_pretends_to_delete_is_found_out(bucket, server):
     assert bucket.objects("a") == undisturbed(1)
 
 
+@pytest.mark.slow
 def test_a_service_without_conditional_writes_serves_one_writer(bucket, server):
     conditions = {"HTTP_IF_MATCH", "HTTP_IF_NONE_MATCH"}
     server.fault = lambda request: conditions & set(request) and refusal(501, "NotImplemented")
@@ -154,6 +156,7 @@ def hasty(monkeypatch, server):
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.slow
 def test_passing_faults_change_nothing(bucket, server, hasty, fault):
     write(url := bucket.url("a"), 2)
     turns = itertools.cycle([FAULTS[fault](server), None, None, None])
@@ -210,6 +213,7 @@ def test_a_listing_is_read_by_page_and_not_kept(server, monkeypatch):
     assert peak < 40 * objects
 
 
+@pytest.mark.slow
 def test_a_store_of_several_pages(bucket, monkeypatch):
     monkeypatch.setattr(s3, "_PAGE", 3)
     write(bucket.url("a"), 2, 160)
