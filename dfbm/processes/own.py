@@ -13,6 +13,7 @@ from scipy.linalg.lapack import dpotrf
 from dfbm.model import Array
 from dfbm.model.grid import thinned
 from dfbm.model.process import KnownProcess, Process
+from dfbm.processes.parcel import packed, unpacked
 
 _POINTS = np.append(np.geomspace(1e-4, 0.1, 7), np.arange(1, 26) * (5**0.5 - 1) / 2 % 1)
 _NAMED_HURSTS = 8  # in a digest
@@ -71,14 +72,7 @@ class Own(KnownProcess):
         return self._digest([float(part) for part in self.digest.split()[1:]]) == self.digest
 
     def __reduce__(self) -> tuple[Any, ...]:
-        import cloudpickle  # a class from a notebook cannot be imported, so it travels whole
-
-        return _arrived, (
-            self.called,
-            self.digest,
-            self.random_start,
-            cloudpickle.dumps(self.given),
-        )
+        return _arrived, (self.called, self.digest, self.random_start, packed(self.given))
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
@@ -167,7 +161,5 @@ class Own(KnownProcess):
             raise self.indefinite(hurst, some[failed - 1])
 
 
-def _arrived(called: str, digest: str, random_start: bool, given: bytes) -> Own:
-    import pickle
-
-    return Own(called, digest, random_start, pickle.loads(given))
+def _arrived(called: str, digest: str, random_start: bool, given: tuple[bytes, bytes]) -> Own:
+    return Own(called, digest, random_start, unpacked(*given))

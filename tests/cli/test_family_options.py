@@ -85,6 +85,15 @@ def test_files_as_pandas_and_spreadsheets_write_them(command, tmp_path, flag, co
     assert json.loads(out)[flag] == expected
 
 
+def test_another_tools_paths_with_a_file_of_their_h(command):
+    np.save(
+        "paths.npy", dfbm.Ensemble(listed(200), 200, steps=16, along="sample", seed=1).to_numpy()
+    )
+    for hursts, status in (listed(200), 0), (listed(200)[::-1], 1):
+        np.savetxt("h.csv", hursts)
+        assert command("verify paths.npy --hurst h.csv --along sample")[0] == status
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mine.py:Walk", "mine:Walk"])
 def test_a_users_process_on_workers(name, tmp_path):

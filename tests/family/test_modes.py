@@ -69,6 +69,24 @@ def test_what_xarray_saves_still_says_its_law(name, save, tmp_path):
     assert str(report) == str(dfbm.verify(ensemble.to_xarray(), process=ensemble.process))
 
 
+@pytest.mark.slow
+def test_a_process_from_a_module_that_the_workers_lack(client, tmp_path, monkeypatch):
+    (tmp_path / "beside_the_notebook.py").write_text(
+        "import dfbm, numpy\n"
+        "SCALE = 4\n"
+        "class Walk(dfbm.Process):\n"
+        "    def covariance(self, hurst, s, t):\n"
+        "        return SCALE * numpy.minimum(s, t)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    process = __import__("beside_the_notebook").Walk()
+    stored = dfbm.Ensemble(0.3, 500, steps=8, process=process, seed=1).to_zarr(tmp_path / "a")
+    assert_allclose(
+        stored.paths[0], 2 * dfbm.Ensemble(0.5, 500, steps=8, order=0, seed=1).to_numpy()
+    )
+    assert dfbm.verify(stored).passed
+
+
 def test_antithetic_components_with_their_driver():
     options = {"steps": 8, "correlation": RHO, "brownian": True, "noise": "antithetic"}
     data = dfbm.sample([0.3, 0.5], 4001, seed=1, chunk=333, **options).compute()

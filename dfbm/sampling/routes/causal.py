@@ -192,7 +192,12 @@ class CausalRoute(Route):
         per_row = (inputs + (driven and order > 0)) * wide + 200
         if description.general:
             factor, width = general_entries(description), interleaved(description)
-            per_row, setup = per_row + 3 * width * wide, setup + 48 * width**2 * wide + 2**25
+            # A covariance alone is checked against whole rows of itself.
+            most = 2**21 * width if isinstance(description.process, Volterra) else 2**25
+            per_row, setup = (
+                per_row + 3 * width * wide,
+                setup + 48 * width**2 * wide + min(most, 12 * (width * wide) ** 2),
+            )
             if description.along == "sample":  # each task builds its own
                 return Footprint(factor, setup, per_row, per_tile=factor + setup)
         kept = factor + tall + of_driver * driven
