@@ -149,6 +149,15 @@ def test_a_fault_between_the_times_that_are_checked_first_loses_no_store(fault, 
     assert dfbm.open_zarr(tmp_path).identical(old)
 
 
+def test_a_fault_is_named_past_the_limit_of_the_dense_factor_too():
+    def formula(h, s, t):
+        return np.minimum(s, t) + 9 * ((s + t == 601) & (abs(s - t) == 1))
+
+    ensemble = dfbm.Ensemble(0.3, 3, steps=2**15, horizon=2**15, process=written(formula))
+    with pytest.raises(ValueError, match=r"not positive semi-definite: .* at t = 301 "):
+        ensemble.to_numpy()
+
+
 def test_a_process_may_have_any_attributes_and_is_taken_as_it_was():
     @dataclasses.dataclass
     class Walk(dfbm.Process):

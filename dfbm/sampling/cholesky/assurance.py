@@ -41,15 +41,17 @@ def assured_factor(
     law: Increments, scale: float = 1.0, inputs: int = 1, shifts: Sequence[float] = _SHIFTS
 ) -> Factor:
     """A correlation that is singular to rounding takes the least shift needed, as in `dense`."""
+    singular = InaccurateError("the increments are too alike to tell apart")
     for shift in shifts:
         try:
             factor = build_factor(law, scale, inputs, shift)
-        except LinAlgError:
+        except LinAlgError as error:
+            singular.step = next((int(a) for a in error.args if isinstance(a, np.integer)), None)
             continue
         if (excess := _error(factor, law, scale)) <= 1:
             return factor
         raise InaccurateError(f"its covariance is off by {excess:.2g} times what is allowed")
-    raise InaccurateError("the increments are too alike to tell apart")
+    raise singular
 
 
 def causal_factor(

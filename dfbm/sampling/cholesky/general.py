@@ -87,6 +87,13 @@ def _dense(increments: Increments, description: Description, hurst: float) -> Fa
     raise ValueError(f"times near {time:g} are too close together to tell apart at hurst {hurst}")
 
 
+def _name_the_fault(process: Own, hurst: float, law: Increments, step: int | None) -> None:
+    """Raise if the causal factor failed because this is no covariance."""
+    process.require_symmetric(hurst, law.times[law.probes()[0]], law.times)
+    if step is not None:
+        process.check(hurst, law.times[max(0, step - 100) : step + 20])
+
+
 def general_factor(description: Description, hurst: float) -> Factor:
     process, candidates = description.process, list(_candidates(description, hurst))
     if isinstance(process, Own) and not process.is_unchanged():
@@ -98,6 +105,8 @@ def general_factor(description: Description, hurst: float) -> Factor:
                 return assured_factor(increments, shifts=_CAUSAL_SHIFTS)
             except InaccurateError as error:
                 cause = cause or error
+        if isinstance(process, Own) and cause:
+            _name_the_fault(process, hurst, candidates[0], cause.step)
         raise InaccurateError(
             f"the causal route cannot draw {process.label} exactly on these times: {cause}. The "
             f"dense route, which could, is limited to {MOST_DENSE:,} steps, got {count:,}"

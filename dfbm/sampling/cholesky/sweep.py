@@ -18,7 +18,7 @@ The Cholesky factor is unique: another machine may choose other skeletons, and h
 
 import math
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import LinAlgError, qr, solve_triangular
@@ -40,6 +40,12 @@ _DENSITIES = 1, 4, 16  # of the future rows, tried in turn
 
 class InaccurateError(ValueError):
     """The factor would not have the law that was asked for."""
+
+    step: int | None = None  # at which the covariance was not positive, if that is the cause
+
+    def at(self, step: int) -> Self:
+        self.step = int(step)
+        return self
 
 
 class _Past(NamedTuple):
@@ -78,7 +84,8 @@ class _Sweep:
         values, rounding = self._columns(np.vstack([self._steps[own], *future]), steps, of_driver)
         variances = values[:count, -count:].diagonal()
         if not (np.isfinite(values).all() and variances.min() > 0):
-            raise InaccurateError("the covariance of the increments is lost in rounding")
+            lost = InaccurateError("the covariance of the increments is lost in rounding")
+            raise lost.at(own[variances.argmin()])
         self.deviations[own] = np.sqrt(variances)
         scales = 1 / np.where(of_driver, self._roots[steps], self.deviations[steps])
 
@@ -88,7 +95,7 @@ class _Sweep:
         np.fill_diagonal(rest, 1 + self._shift)
         lower, failed = dpotrf(rest - known @ known.T, lower=True)
         if failed:
-            raise LinAlgError
+            raise LinAlgError(own[failed - 1])
 
         kept, weights = own[:0], np.empty((0, len(steps)))
         if not last:
@@ -133,7 +140,7 @@ class _Sweep:
 def build_factor(law: Increments, scale: float, inputs: int, shift: float) -> Factor:
     """The factor of `scale` times the process, with `shift` added to the correlation's diagonal.
 
-    It raises LinAlgError if that is singular to rounding.
+    It raises LinAlgError, with the step, if that is singular to rounding.
     """
     sweep = _Sweep(law, inputs, shift)
     blocks = sweep.blocks()
