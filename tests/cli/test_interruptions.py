@@ -35,6 +35,7 @@ def without_privileges(*command):
 
 
 @pytest.mark.parametrize("workers", [[], pytest.param(["--workers", "2"], marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_ctrl_c_stops_and_says_how_to_go_on(workers, tmp_path):
     store = tmp_path / "store"
     command = [*DFBM, "sample", store, "--samples", "100000", *OPTIONS, *workers]

@@ -191,6 +191,7 @@ def test_an_ensemble_shows_its_description():
         {"hurst": 0.3, "steps": 20_000, "coupling": "path"},
     ],
 )
+@pytest.mark.slow
 def test_measured_memory_stays_within_the_plan(options, tmp_path):
     import dask
 

@@ -16,6 +16,7 @@ import dfbm
     ("hurst", "eta", "rho", "xi", "price"),
     [(0.07, 1.9, -0.9, 0.235**2, 0.0791), (0.02, 0.4, -0.7, 0.1, 0.1246)],
 )
+@pytest.mark.slow
 def test_the_published_prices(hurst, eta, rho, xi, price):
     def calls(chunk):
         driver = np.sqrt(2 * hurst) * gamma(hurst + 0.5) * chunk.paths.values[0, :, :-1]

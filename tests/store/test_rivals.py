@@ -52,6 +52,7 @@ def test_a_repair_that_wakes_in_a_replaced_store_leaves_no_trace(place):
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
+@pytest.mark.slow
 def test_two_writers_of_one_ensemble_both_succeed(place, overwrite):
     prepare = (lambda url: write(url, 3)) if overwrite else nothing
     for name, run in at_every_step(place, prepare, write, 1, overwrite=overwrite):
@@ -60,6 +61,7 @@ def test_two_writers_of_one_ensemble_both_succeed(place, overwrite):
         assert place.objects(name) == undisturbed(1), name
 
 
+@pytest.mark.slow
 def test_a_writer_that_wakes_in_a_grown_store_does_not_shorten_it(place):
     for name, run in at_every_step(place, nothing, write, 1):
         write(place.url(name), 1, 70)
@@ -67,6 +69,7 @@ def test_a_writer_that_wakes_in_a_grown_store_does_not_shorten_it(place):
         assert place.objects(name) == undisturbed(1, 70), name
 
 
+@pytest.mark.slow
 def test_a_kill_at_any_step_of_an_overwrite_needs_no_cleaning_up(place):
     for name, run in at_every_step(place, lambda url: write(url, 3), write, 1, overwrite=True):
         assert run.end(signal.SIGKILL) == "killed"
