@@ -54,13 +54,13 @@ def dimension_of(coordinate: str, description: Description) -> str:
 
 def coordinates(description: Description) -> dict[str, AnyArray]:
     """Every coordinate but those along `sample`, which are never whole arrays."""
-    values: dict[str, AnyArray] = {"H": description.indices.copy(), "t": description.grid.times}
+    grid = description.grid
+    values: dict[str, AnyArray] = {}
     if description.along == "t":  # t = 0 ends no step, and has the H of the first
-        values["H"] = np.pad(
-            values["H"], (description.grid.size - description.grid.steps, 0), "edge"
-        )
-    if description.along == "sample":
-        del values["H"]
+        values["H"] = np.pad(description.indices, (grid.size - grid.steps, 0), "edge")
+    elif description.along != "sample":
+        values["H"] = description.indices.copy()
+    values["t"] = grid.times
     if description.components:
         values["component"] = np.arange(description.components, dtype=np.int64)
     if description.order:
@@ -142,7 +142,7 @@ def along_of(paths: "xr.DataArray") -> str:
 def steps_hursts(paths: "xr.DataArray") -> AnyArray:
     """The H of each step, from the coordinate along t."""
     times = paths["t"].values
-    if paths.attrs.get("times_digest", times_digest(times)) != times_digest(times):
+    if paths.attrs.get("times_digest") not in (None, times_digest(times)):
         raise ValueError(
             "the H of these paths changes with time, and their times are not those that were "
             "drawn, so their law is not known: use all the times, and select afterwards"

@@ -94,8 +94,7 @@ class Gaussian:
     @cached_property
     def recipe(self) -> Recipe:
         recipe = Recipe.of(self.source).taking(self.process)
-        if isinstance(recipe.process, Own):
-            recipe.process.require_at_hand()
+        recipe.process.require_at_hand()
         return recipe
 
     def law(self, hurst: float) -> Law:

@@ -11,14 +11,13 @@ import xarray as xr
 
 from dfbm.files.contents import Contents, chunks_for, lazily, unique_name
 from dfbm.files.formats import blame, float_type, map_npy
-from dfbm.files.recognition import even_grid, is_counter, is_time_name
+from dfbm.files.recognition import even_grid, is_counter, is_hurst_name, is_time_name
 from dfbm.files.recording import head_rows
 from dfbm.model import AnyArray
 
 # Reads a part of a stored variable, given one slice for each of its axes.
 Slicer = Callable[[tuple[slice, ...]], AnyArray]
 
-_HURST = ("h", "hurst")
 _STEPS = ("step", "steps", "timestep", "time_step")
 _SAMPLES = ("sample", "path", "realization", "realisation", "member", "run", "trajectory")
 
@@ -71,7 +70,7 @@ def open_array(array: xr.DataArray, transpose: bool, slicer: Slicer | None = Non
         data = data[..., None, :] if sample is None else data
         head = np.asarray(data[..., :rows, :])
         values = data.rechunk(chunks) if isinstance(data, da.Array) else _views(data, chunks)
-    named = [name for name in array.coords if str(name).lower() in _HURST]
+    named = [name for name in array.coords if is_hurst_name(name)]
     hursts = [array[name].values for name in named if set(array[name].dims) == {hurst} - {None}]
     times, labels = _times(array, time), hursts[0] if hursts else None
     found = Contents(values.astype(dtype), head.astype(dtype), times, labels, array.attrs)
@@ -97,7 +96,7 @@ def _axes(
     array: xr.DataArray, transpose: bool
 ) -> tuple[Hashable | None, Hashable | None, Hashable]:
     """Return the dimensions of H, samples and time. Names decide; failing them, the order."""
-    hurst = next((dim for dim in array.dims if str(dim).lower() in _HURST), None)
+    hurst = next((dim for dim in array.dims if is_hurst_name(dim)), None)
     if hurst is None and array.ndim == 3 and "component" in array.dims:
         hurst = "component"
     dims = [dim for dim in array.dims if dim != hurst]

@@ -66,3 +66,7 @@ def even_grid(times: Array, steps: ArrayLike) -> Array | None:
         low, high = ((times + sign * slack)[1:] / index[1:] for sign in (-1, 1))
         grids.append(index * (low.max() + high.min()) / 2)
     return next((grid for grid in grids if (np.abs(grid - times) <= slack).all()), None)
+
+
+def is_hurst_name(name: object) -> bool:
+    return str(name).lower() in ("h", "hurst")

@@ -3,12 +3,11 @@
 import numpy as np
 
 from dfbm.files.formats import blame, existing_path, float_type, format_of, map_npy
-from dfbm.files.recognition import is_counter, is_index_name
+from dfbm.files.recognition import is_counter, is_hurst_name, is_index_name
 from dfbm.files.text.table import scan
 from dfbm.model import Array
 
 _MOST = 2**23  # values
-_HURST = ("h", "hurst")
 
 
 def read_numbers(name: str) -> Array:
@@ -23,7 +22,7 @@ def read_numbers(name: str) -> Array:
             raise ValueError("these numbers are read from a text file or a .npy file")
         found = scan(path)
         (rows, width), names = found.table.shape, found.headers[-1] if found.headers else [""]
-        named = [column for column, title in enumerate(names) if title.strip().lower() in _HURST]
+        named = [column for column, title in enumerate(names) if is_hurst_name(title.strip())]
         _require_small(rows * (len(named) or width))
         values = found.table.read(0, rows, np.array(named or range(width)))
         indexed = is_index_name(names[0]) and not named and rows > 1 and width in (2, rows + 1)

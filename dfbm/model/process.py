@@ -68,6 +68,13 @@ class KnownProcess(Process):
         """Whether its covariance can be evaluated."""
         return True
 
+    def require_at_hand(self) -> None:
+        if not self.at_hand:
+            raise ValueError(
+                f"these paths are of your own process {self.label!r}, and data never hold code: "
+                "pass it again as process (--process FILE.py:NAME)"
+            )
+
     def attributes(self) -> dict[str, Any]:
         return {"process": self.label} | ({"random_start": 1} if self.random_start else {})
 

@@ -92,13 +92,6 @@ class Own(KnownProcess):
     def attributes(self) -> dict[str, Any]:
         return super().attributes() | {"covariance_digest": self.digest}
 
-    def require_at_hand(self) -> None:
-        if self.given is None:
-            raise ValueError(
-                f"these paths are of your own process {self.called!r}, and data never hold code: "
-                "pass it again as process (--process FILE.py:NAME)"
-            )
-
     def fault(self, hurst: float, what: str) -> ValueError:
         return ValueError(f"the covariance of {self.called!r} at hurst {hurst:g} {what}")
 

@@ -89,11 +89,11 @@ class Draw:
         tile = Tile(noise.seed, capacity, noise.order, shared=len(self.samplers) > 1)
         for first in range(start, stop, capacity):
             tile.move(first, min(capacity, stop - first))
-            if supplied is None and not noise.kind.seeded:
-                noise.kind.fill(noise.seed, first, tile.noise)
-            elif supplied is not None:
+            if supplied is not None:
                 rows = supplied[first - start :][: tile.rows]
                 tile.noise[: len(rows)], tile.noise[len(rows) :] = rows, 0  # a last chunk's padding
+            elif not noise.kind.seeded:
+                noise.kind.fill(noise.seed, first, tile.noise)  # it refuses, in its own words
             yield tile
 
     def pieces(

@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from dfbm.compute.pools import current_pool
 from dfbm.processes.naming import process_for
-from dfbm.processes.own import Own
 from dfbm.store.audit import Finding, audit_whole
 from dfbm.store.crew import Crew, store_need
 from dfbm.store.documents import mend_documents, stale_documents
@@ -29,8 +28,7 @@ def with_process(location: Location, layout: Layout, process: object) -> Layout:
                 f"{location} was drawn from the process {description.process.label!r}, and the "
                 "one given has another covariance"
             )
-    if isinstance(own := layout.description.process, Own):
-        own.require_at_hand()
+    layout.description.process.require_at_hand()
     return layout
 
 

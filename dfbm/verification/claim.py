@@ -67,8 +67,7 @@ class Claim:
         drawn = claimed = recipe.process
         if process is not None and not (isinstance(drawn, Own) and drawn.is_of(process)):
             claimed = process
-        if isinstance(claimed, Own):
-            claimed.require_at_hand()
+        claimed.require_at_hand()
         if against == "method" and not own:
             raise ValueError("against='method' needs dfbm's own data; these name no method")
         if against == "method" and claimed != drawn:

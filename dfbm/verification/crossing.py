@@ -106,8 +106,6 @@ def correlation_checks(
 
     for i, j in pairs:
         a, b = parts[i], parts[j]
-        if not np.isfinite([e.sums.by_time[1] for e in (a.evidence, b.evidence)]).all():
-            continue  # the check `finite` has failed
         s, t = (e.times[e.probe.columns].tobytes() for e in (a.evidence, b.evidence))
         left, right = (x.sigma * x.evidence.probe.whitening[:, : crossing.shared] for x in (a, b))
         unit = left.T @ covariance((a.hurst + b.hurst) / 2, s, t) @ right

@@ -53,16 +53,16 @@ def verdicts_of(
     if strands.along == "sample" and strands.varying is not None:
         lowest = [float(strands.varying[0])] * len(group)
         verdicts = list(map(_at_own_hurst, verdicts, judges, evidence, lowest))
-    if len(group) > 1 and (crossing := Crossing.of([judge.probe for judge in judges])).shared:
+    sound = all(verdict.passed for verdict in verdicts)  # the next test takes each law as right
+    if sound and len(group) > 1 and (crossing := Crossing.of([j.probe for j in judges])).shared:
         parts = [
             (strand.component, strand.hurst, judge.sigma, e)
             for strand, judge, e in zip(group, judges, evidence, strict=True)
         ]
         level = trial.alpha, trial.laws
         checks = correlation_checks(crossing, parts, trial.claim, strands.correlation, level)
-        if all(verdict.passed for verdict in verdicts):  # the test takes each one's law as right
-            cause = "the components are not correlated as claimed (--correlation)"
-            verdicts = [_with_check(*pair, cause) for pair in zip(verdicts, checks, strict=True)]
+        cause = "the components are not correlated as claimed (--correlation)"
+        verdicts = [_with_check(*pair, cause) for pair in zip(verdicts, checks, strict=True)]
     return [
         (replace(verdict, component=strand.component, label=strands.label(strand)), e)
         for strand, verdict, e in zip(group, verdicts, evidence, strict=True)

@@ -4,7 +4,6 @@ The Cholesky factor is unique, so the two give the same samples.
 """
 
 from collections.abc import Iterator
-from contextlib import suppress
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
@@ -98,20 +97,17 @@ def general_factor(description: Description, hurst: float) -> Factor:
     process, candidates = description.process, list(_candidates(description, hurst))
     if isinstance(process, Own) and not process.is_unchanged():
         raise process.fault(hurst, "has changed since the Ensemble was made: make that again")
-    if (count := description.grid.steps * candidates[0].width) > MOST_DENSE:
-        cause = None
-        for increments in candidates:
-            try:
-                return assured_factor(increments, shifts=_CAUSAL_SHIFTS)
-            except InaccurateError as error:
-                cause = cause or error
-        if isinstance(process, Own) and cause:
-            _name_the_fault(process, hurst, candidates[0], cause.step)
-        raise InaccurateError(
-            f"the causal route cannot draw {process.label} exactly on these times: {cause}. The "
-            f"dense route, which could, is limited to {MOST_DENSE:,} steps, got {count:,}"
-        )
-    for increments in candidates * (count > few_entries(description)):
-        with suppress(InaccurateError):
+    count, cause = description.grid.steps * candidates[0].width, None
+    for increments in candidates if count > few_entries(description) else ():
+        try:
             return assured_factor(increments, shifts=_CAUSAL_SHIFTS)
-    return _dense(candidates[0], description, hurst)
+        except InaccurateError as error:
+            cause = cause or error.with_traceback(None)  # its frames hold the failed factor
+    if count <= MOST_DENSE:
+        return _dense(candidates[0], description, hurst)
+    if isinstance(process, Own) and cause:
+        _name_the_fault(process, hurst, candidates[0], cause.step)
+    raise InaccurateError(
+        f"the causal route cannot draw {process.label} exactly on these times: {cause}. The "
+        f"dense route, which could, is limited to {MOST_DENSE:,} steps, got {count:,}"
+    )

@@ -1,6 +1,5 @@
 """What a factor is made from: the covariance of a law's increments, entry by entry."""
 
-import math
 from abc import ABC, abstractmethod
 
 import numpy as np
@@ -11,9 +10,8 @@ from dfbm.model.process import KnownProcess, Volterra
 from dfbm.processes.coherence import coherence
 from dfbm.processes.fbm import FBM
 from dfbm.processes.multifractional import Multifractional
-from dfbm.sampling.cholesky.skeleton import WITNESSES, future_intervals
+from dfbm.sampling.cholesky.skeleton import GOLDEN, WITNESSES, future_intervals
 
-_GOLDEN = (math.sqrt(5) - 1) / 2
 _NOTHING = -1.0  # where the first step of a process starts, if that is random at t = 0
 _CHECKED = 2**22  # entries of a covariance against which its factor is checked
 
@@ -146,17 +144,15 @@ class Differenced(OfProcess):
         return np.union1d(rows, spread_steps(self.times)), np.arange(count)
 
 
-class _Mixed(Increments):
-    """Increments of fBm whose rows carry their H."""
+def _of_fbm(rows: Array, columns: Array) -> Array:
+    """fBm's covariance of increments, each pair at the mean of the H that the two carry."""
+    from dfbm.kernels.powers import mixed_differences
 
-    def _with_one_noise(self, rows: Array, columns: Array) -> Array:
-        from dfbm.kernels.powers import mixed_differences
-
-        mixed_differences(rows, columns, values := np.empty((len(rows), len(columns))))
-        return values
+    mixed_differences(rows, columns, values := np.empty((len(rows), len(columns))))
+    return values
 
 
-class Changing(_Mixed):
+class Changing(Increments):
     """Each step has its own H."""
 
     def __init__(self, hursts: Array, times: Array) -> None:
@@ -169,7 +165,7 @@ class Changing(_Mixed):
 
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         (a, i), (b, j) = (np.unique(each[:, 2], return_inverse=True) for each in (rows, columns))
-        values = self._with_one_noise(rows, columns) * coherence(a[:, None], b)[np.ix_(i, j)]
+        values = _of_fbm(rows, columns) * coherence(a[:, None], b)[np.ix_(i, j)]
         return values, 2e-16 * self._near_one(rows, columns, values)
 
     @staticmethod
@@ -181,7 +177,7 @@ class Changing(_Mixed):
         """The past is seen through two kernels, and the H of a row only weighs them."""
         rows, witnesses = future_intervals(self.steps[:, :2], first, density)
         low, high = (bound[first] for bound in self._later)
-        turns = np.arange(len(rows)) * _GOLDEN % 1
+        turns = np.arange(len(rows)) * GOLDEN % 1
         kinds = [
             low,
             high,
@@ -199,7 +195,7 @@ class Changing(_Mixed):
         return self._law.covariance(self.times[rows], self.times[columns])
 
 
-class Interleaved(_Mixed):
+class Interleaved(Increments):
     """Correlated components with an H each: all of the first step, then all of the second."""
 
     def __init__(self, hursts: Array, correlation: Array, times: Array) -> None:
@@ -215,7 +211,7 @@ class Interleaved(_Mixed):
 
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         pairs = np.ix_(rows[:, 3].astype(np.intp), columns[:, 3].astype(np.intp))
-        values = self._with_one_noise(rows, columns) * self._correlation[pairs]
+        values = _of_fbm(rows, columns) * self._correlation[pairs]
         return values, np.zeros(values.shape)
 
     def future(self, first: int, density: int) -> Array:
