@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfbm.files.rounding import Rounding, rounding_of
+from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray, Array
 
 NEGLIGIBLE = 1e-6  # a first value that is this part of a step stands for 0
@@ -73,6 +74,8 @@ class Provenance(NamedTuple):
     recordings: list[Recording]  # one for each H; none for dfbm's own draws
     time_errors: Array | None = None  # the most that each time may have been moved by rounding
     assumed: bool = False  # neither the data nor the options said anything about time
+    tracks: Tracks | None = None  # the same paths, if they do not all have every time
+    account: str = ""  # how the data were read
 
 
 def recordings_of(head: AnyArray, summed: bool = False) -> list[Recording]:

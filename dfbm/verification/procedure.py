@@ -190,7 +190,7 @@ def verify(
     along = claimed_along(paths, hurst, along)
     if along == "sample" and hurst is not None:
         chunks = (opened := relabelled(opened, hurst)).source()
-    grid, recordings, errors, assumed = opened.provenance(paths)
+    grid, recordings, errors, assumed, _, account = opened.provenance(paths)
     if all_times and len(grid) > MAX_ALL_TIMES:
         raise ValueError(f"all_times is limited to {MAX_ALL_TIMES:,} times, got {len(grid):,}")
     if relative and len(grid) < 2:
