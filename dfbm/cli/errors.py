@@ -7,7 +7,7 @@ from typing import Annotated, TypeVar
 import typer
 
 from dfbm.cli.errors_report import Row, as_csv, error_tables, order_table, paper_tables
-from dfbm.cli.options import option, switch
+from dfbm.cli.options import joined, option, switch
 
 _Item = TypeVar("_Item")
 
@@ -56,17 +56,25 @@ def _order_row(hurst: float, basis: str, tolerance: float, horizon: float) -> Ro
 
 
 def errors(
-    hurst: Annotated[
-        str | None,
-        option("H,...", "Hurst indices in (0, 1). Unset: 0.1 to 0.9, or 0.5 with another basis."),
+    hursts: Annotated[
+        list[str] | None,
+        option(
+            "H,...",
+            "Hurst indices in (0, 1). Unset: 0.1 to 0.9, or 0.5 with another basis.",
+            "--hurst",
+        ),
     ] = None,
-    order: Annotated[
-        str | None,
+    sizes: Annotated[
+        list[str] | None,
         option("L,...", "Orders up to 4096. Unset: 4, 8, ..., 256.", "--order", "--orders"),
     ] = None,
-    basis: Annotated[
-        str | None,
-        option("NAME,...", "legendre (the default) or, at H = 0.5, cosine, walsh, haar, fourier."),
+    bases: Annotated[
+        list[str] | None,
+        option(
+            "NAME,...",
+            "legendre (the default) or, at H = 0.5, cosine, walsh, haar, fourier.",
+            "--basis",
+        ),
     ] = None,
     horizon: Annotated[float, option("T", "End of the time interval.")] = 1.0,
     tolerance: Annotated[
@@ -79,6 +87,7 @@ def errors(
     """Compute the errors of the strong and weak methods; by default, the paper's four tables."""
     from dfbm.model.arguments import MAX_ORDER, check_horizon, check_order
 
+    hurst, order, basis = joined(hursts), joined(sizes), joined(bases)
     if json and csv:
         raise ValueError("give --json or --csv, not both")
     if tolerance is not None and order is not None:

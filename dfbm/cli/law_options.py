@@ -37,9 +37,16 @@ def _in_file(text: str) -> Any:
     return read_numbers(text).tolist()
 
 
-def hurst_in(text: str, along: str | None) -> Any:
+def hurst_in(given: list[str], along: str | None) -> Any:
+    """The values of --hurst, which may be repeated."""
     import dfbm
 
+    if len(given) > 1:
+        parts = [hurst_in([text], None) for text in given]
+        if any(isinstance(part, dfbm.Uniform) for part in parts):
+            raise ValueError("--hurst uniform cannot be given with another --hurst")
+        return [h for part in parts for h in (part if isinstance(part, list) else [part])]
+    text = given[0]
     if found := re.fullmatch(r"(?i)uniform[:(](.*?)\)?", text):
         bounds = numbers("--hurst uniform", re.sub("low=|high=", "", found[1]).replace(":", ","))
         if len(bounds) != 2:

@@ -37,6 +37,11 @@ def times_in(file: str | None) -> Any:
     return None if file is None else read_times(file)
 
 
+def joined(given: list[str] | None) -> str | None:
+    """An option that takes a list may be repeated."""
+    return ",".join(given) if given else None
+
+
 def numbers(option: str, text: str) -> list[float]:
     try:
         return [float(part) for part in text.split(",")]

@@ -63,7 +63,9 @@ def plot(
     file: Annotated[str, typer.Argument(metavar="FILE", help="A .png, .svg or .pdf file.")],
     samples: Annotated[int, option("N", "How many paths to draw.", min=1, max=1000)] = 5,
     start: Annotated[int, option("I", "The first sample to draw.", min=0)] = 0,
-    hurst: Annotated[str | None, option("H[,H…]", "Which H to draw, or that a file has.")] = None,
+    hurst: Annotated[
+        list[str] | None, option("H[,H…]", "Which H to draw, or that a file has.")
+    ] = None,
     tracks: Annotated[
         bool | None, option(None, "Draw component 1 against 0. Unset: if there are just two.")
     ] = None,
@@ -75,7 +77,7 @@ def plot(
 ) -> None:
     """Draw a few paths, in one panel for each H and component."""
     check_figure_file(file)
-    wanted = None if hurst is None else options.numbers("--hurst", hurst)
+    wanted = None if hurst is None else options.numbers("--hurst", ",".join(hurst))
 
     import matplotlib.pyplot as plt
 

@@ -38,7 +38,7 @@ def _warn_of_bias(plan: "Plan", method: str) -> None:
 
 def sample(
     hurst: Annotated[
-        str, option("H[,H…]", "Each between 0 and 1; or a file of them, or uniform:LOW,HIGH.")
+        list[str], option("H[,H…]", "Each between 0 and 1; or a file of them, or uniform:LOW,HIGH.")
     ],
     samples: Annotated[str, option("N", "Paths for each H, such as 1e6.")],
     store: Annotated[
@@ -65,7 +65,7 @@ def sample(
     along: law_options.Along = "H",
     components: Annotated[int | None, option("D", "Coordinates for each path.")] = None,
     correlation: law_options.Correlation = None,
-    variables: Annotated[str | None, option("NAME[,NAME…]", "Store only these.")] = None,
+    variables: Annotated[list[str] | None, option("NAME[,NAME…]", "Store only these.")] = None,
     chunk: Annotated[str | None, option("N", "Samples in a chunk.")] = None,
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
@@ -107,7 +107,7 @@ def sample(
     if store is None and not (verify or dry_run):
         raise ValueError("give a STORE to write, or --verify to stream, or --dry-run")
     run, length = run_of(ensemble), None if chunk is None else options.count("--chunk", chunk)
-    kept = None if variables is None else [name.strip() for name in variables.split(",")]
+    kept = [name.strip() for names in variables or () for name in names.split(",")] or None
     if store is None:
         layout = run.layout(length, kept)
     else:

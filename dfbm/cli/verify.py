@@ -27,7 +27,9 @@ def exit_unless_passed(report: "Report") -> None:
 
 def verify(
     source: options.Data,
-    hurst: Annotated[str | None, option("H[,H…]", "The H that other tools' data claim.")] = None,
+    hurst: Annotated[
+        list[str] | None, option("H[,H…]", "The H that other tools' data claim.")
+    ] = None,
     process: law_options.ProcessName = None,
     along: law_options.Along = None,
     correlation: law_options.Correlation = None,
