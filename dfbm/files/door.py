@@ -173,6 +173,7 @@ def open_paths(
     *,
     whole: bool = False,
     relative: bool = False,
+    summed: bool = True,
 ) -> Opened:
     """Open an Ensemble, a store, a file, an array or an xarray object.
 
@@ -199,7 +200,7 @@ def open_paths(
     if not local:
         require_compatible_cluster()  # a reader may compute a first block
     try:
-        return Opened(*read_paths(data, relative, **reading), local)
+        return Opened(*read_paths(data, relative, summed, **reading), local)
     except ValueError as error:  # dfbm's own paths may have both H and components
         crowded = named and not asked and isinstance(error.__cause__, TooManyAxesError)
         if not crowded or (saved := read_whole(data)) is None or not _is_regular(saved):

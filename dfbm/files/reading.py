@@ -31,10 +31,13 @@ class Reading(TypedDict, total=False):
     increments: bool
     transpose: bool
     variable: str | None
+    path_column: str | None
+    time_column: str | None
+    date_format: str | None
 
 
 def read_paths(
-    data: object, relative: bool = False, **reading: Unpack[Reading]
+    data: object, relative: bool = False, summed: bool = True, **reading: Unpack[Reading]
 ) -> tuple[xr.DataArray, Provenance]:
     """Lazy paths over ([H,] sample, t), chunked along `sample` only, with the data's attributes.
 
@@ -54,7 +57,7 @@ def read_paths(
         recordings = recordings_of(found.head, increments)
         grid, errors = grid_for(found, recordings, listed, horizon, relative)
     values = found.values
-    if increments:
+    if increments and summed:
         values = values.map_blocks(_accumulate, meta=np.empty((0,) * values.ndim, values.dtype))
     dims = ("component" if "component" in found.coords else "H", "sample", "t")[-values.ndim :]
     coords = {"t": grid} | ({} if found.hurst is None else {"H": (dims[:-2], found.hurst)})
