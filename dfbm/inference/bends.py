@@ -11,10 +11,10 @@ from typing import Self
 import numpy as np
 from scipy.special import exprel
 
-from dfbm.model import AnyArray, Array
+from dfbm.model import AnyArray, Array, Indices
 
-_BLOCK = 32  # bends of each lag whose correlations are summed at a time
-_REACH = 20  # steps on each side of a block; squared correlations beyond are negligible
+BLOCK = 32  # bends of each lag whose correlations are summed at a time
+REACH = 20  # steps on each side of a block; squared correlations beyond are negligible
 _BLOCKS = 48  # a longer grid is sampled
 
 
@@ -82,10 +82,13 @@ def _step_covariance(times: Array, hurst: float) -> Array:
     return result
 
 
-def _block_sums(times: Array, weights: dict[int, Array], hurst: float, block: int) -> Array:
-    """Σ w w′ ρ² between the bends that are centred in one block and those near them."""
-    start = max(0, block * _BLOCK - _REACH)
-    local = times[start : (block + 1) * _BLOCK + _REACH + 1]
+def window_sums(
+    local: Array, weights: dict[int, Array], hurst: float, block: range, runs: Indices | None = None
+) -> Array:
+    """Σ w w′ ρ² between the bends that are centred in `block` and all those at the `local` times.
+
+    Steps are independent if their `runs` differ.
+    """
     steps, size = np.arange(len(local) - 1), sum(map(len, weights.values()))
     filters, loads, centres, row = [], [], [], 0
     for lag, rows in weights.items():
@@ -93,22 +96,31 @@ def _block_sums(times: Array, weights: dict[int, Array], hurst: float, block: in
         slopes = ((first <= steps) & (steps < first + lag)) / (local[first + lag] - local[first])
         bends = slopes[lag:] - slopes[:-lag]
         load = np.zeros((size, len(bends)))
-        load[row : row + len(rows)] = rows[:, start : start + len(bends)]
+        load[row : row + len(rows)] = rows[:, : len(bends)]
         filters.append(bends / np.abs(bends).max(axis=1, keepdims=True))
         loads.append(load)
-        centres.append(start + lag + np.arange(len(bends)))
+        centres.append(lag + np.arange(len(bends)))
         row += len(rows)
     matrix, load = np.vstack(filters), np.hstack(loads)
-    inside = np.hstack(centres) // _BLOCK == block
-    product = matrix @ _step_covariance(local, hurst)
+    inside = np.isin(np.hstack(centres), block)
+    covariance = _step_covariance(local, hurst)
+    product = matrix @ (covariance if runs is None else covariance * (runs[:, None] == runs))
     deviations = np.sqrt(np.einsum("ij,ij->i", product, matrix))
     correlations = product[inside] @ matrix.T / deviations / deviations[inside, None]
     return np.asarray(load[:, inside] @ correlations**2 @ load.T)
 
 
+def _block_sums(times: Array, weights: dict[int, Array], hurst: float, block: int) -> Array:
+    first = block * BLOCK
+    start = max(0, first - REACH)
+    loads = {lag: rows[:, start:] for lag, rows in weights.items()}
+    inside = range(first - start, first - start + BLOCK)
+    return window_sums(times[start : first + BLOCK + REACH + 1], loads, hurst, inside)
+
+
 def _blocks(times: Array, weights: dict[int, Array]) -> dict[int, float]:
     """The blocks to sum, and for how many each stands."""
-    count = -(-(len(times) - 1) // _BLOCK)
+    count = -(-(len(times) - 1) // BLOCK)
     if count > 4 and is_even(times):
         return {0: 1, 1: count - 3, count - 2: 1, count - 1: 1}
     if count <= _BLOCKS:
@@ -116,7 +128,7 @@ def _blocks(times: Array, weights: dict[int, Array]) -> dict[int, float]:
     share = np.zeros(count)
     for lag, rows in weights.items():
         squares = (rows**2 / (rows**2).sum(axis=1, keepdims=True)).sum(axis=0)
-        share += np.bincount((lag + np.arange(len(squares))) // _BLOCK, squares, count)
+        share += np.bincount((lag + np.arange(len(squares))) // BLOCK, squares, count)
     share /= share.sum()
     # One from each stratum, at offsets that fall in step with no pattern of the grid.
     strata = np.arange(_BLOCKS)

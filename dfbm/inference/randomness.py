@@ -62,7 +62,15 @@ def _recurrence_misfit(paths: Array) -> float:
     return float(np.linalg.svd(windows, compute_uv=False)[-1] ** 2 / len(windows))
 
 
-def formula(paths: Array, times: Array, rounding: Array) -> str | None:
+def _even_windows(paths: Array, times: Array) -> Array:
+    """The runs of just enough values for a recurrence that are all the least step apart."""
+    steps, view = np.diff(times), np.lib.stride_tricks.sliding_window_view
+    least = np.abs(steps - steps.min()) <= 1e-9 * steps.min() + 8 * np.spacing(times[-1])
+    windows = view(paths, _ORDER + 1, axis=1)[:, view(least, _ORDER).all(axis=1)]
+    return np.asarray(windows.reshape(-1, _ORDER + 1))
+
+
+def formula(paths: Array, times: Array, rounding: Array, gaps: bool = False) -> str | None:
     """In words, the kind of formula that leaves nothing of the paths but their rounding."""
     if not np.ptp(paths, axis=1).any():
         return "constant"
@@ -77,6 +85,9 @@ def formula(paths: Array, times: Array, rounding: Array) -> str | None:
     degree = max(2, min(len(times) // 4, _DEGREE)) if len(paths) == 1 else 2
     if _polynomial_misfit(centred, times, degree) <= allowed:
         return "smooth curves"
-    if len(times) > 3 * _ORDER and is_even(times) and _recurrence_misfit(paths) <= allowed:
+    if gaps:
+        paths = _even_windows(paths, times)
+    testable = len(paths) > 3 * _ORDER if gaps else len(times) > 3 * _ORDER and is_even(times)
+    if testable and _recurrence_misfit(paths) <= allowed:
         return "smooth or periodic curves"
     return None

@@ -18,8 +18,8 @@ from dfbm.inference.bends import Spans, is_even, sums_covariance
 from dfbm.kernels.bins import LAGS
 from dfbm.model import AnyArray, Array
 
-_LOWEST, _HIGHEST = -1.0, 2.0  # the bends of a smooth curve grow as if H were 2
-_LEAST_TERMS = 30  # a condition that rests on fewer squares is too far from normal to test
+LOWEST, HIGHEST = -1.0, 2.0  # the bends of a smooth curve grow as if H were 2
+LEAST_TERMS = 30  # a condition that rests on fewer squares is too far from normal to test
 _SIGMAS = 2.5  # this many standard errors reach the farther end of the likelihood's interval
 
 _Measured = list[tuple[Spans, Array]]
@@ -73,7 +73,7 @@ class _Conditions:
                 weights[spans.lag] = np.stack([np.ones(spans.count), trend]) / spans.count
         table = np.array(rows)
         self.values, self.design, self.shares = table[:, 0], table[:, 1:3], table[:, 3]
-        self.normal = table[:, 4] >= _LEAST_TERMS
+        self.normal = table[:, 4] >= LEAST_TERMS
         self.covariance = sums_covariance(times, weights, min(max(hurst, 0.01), 0.99)) / samples
 
     def regress(self, precision: AnyArray) -> tuple[float, float]:
@@ -88,20 +88,22 @@ class _Conditions:
         return float(np.linalg.det(products) / products[0, 0] ** 2)
 
     def p_value(self) -> float:
-        kept = self.normal
-        if kept.sum() < 3:
-            return 1.0
-        covariance = self.covariance[kept][:, kept]
-        # Conditions may be nearly the same; the ridge keeps their difference from being trusted.
-        factor = np.linalg.cholesky(covariance + 0.02 * np.diag(covariance.diagonal()))
-        design, values = (np.linalg.solve(factor, a[kept]) for a in (self.design, self.values))
-        misfit = values - design @ np.linalg.lstsq(design, values)[0]
-        return float(chdtrc(kept.sum() - 2, misfit @ misfit))
+        return misfit_chance(self.values, self.design, self.covariance, self.normal)
 
 
-def _widened(
-    cost: Callable[[float], float], hurst: float, stderr: float, curvature: float
-) -> float:
+def misfit_chance(values: Array, design: Array, covariance: Array, kept: AnyArray) -> float:
+    """That of so large a residual, in the regression of the `kept` values on their design."""
+    if (freedom := kept.sum() - design.shape[1]) < 1:
+        return 1.0
+    covariance = covariance[kept][:, kept]
+    # Conditions may be nearly the same; the ridge keeps their difference from being trusted.
+    factor = np.linalg.cholesky(covariance + 0.02 * np.diag(covariance.diagonal()))
+    design, values = (np.linalg.solve(factor, a[kept]) for a in (design, values))
+    misfit = values - design @ np.linalg.lstsq(design, values)[0]
+    return float(chdtrc(freedom, misfit @ misfit))
+
+
+def widened(cost: Callable[[float], float], hurst: float, stderr: float, curvature: float) -> float:
     """The error of an estimate that a few short steps decide, whose likelihood is lopsided."""
     height, reach = cost(hurst) + curvature * (_SIGMAS * stderr) ** 2 / 2, _SIGMAS * stderr
     for side in (-1, 1) if 1e-3 < stderr < 1 else ():
@@ -142,11 +144,11 @@ def fit_scaling(squares: Array, times: Array, samples: float) -> Scaling | None:
     if not (measured := _measured(squares, times, even)):
         return None
     cost = partial(_cost, measured)
-    hurst = float(minimize_scalar(cost, bounds=(_LOWEST, _HIGHEST), options={"xatol": 1e-7}).x)
+    hurst = float(minimize_scalar(cost, bounds=(LOWEST, HIGHEST), options={"xatol": 1e-7}).x)
     conditions = _Conditions(measured, times, samples, hurst)
     if even and conditions.normal.all():  # they are linear in H, so the best weights can be used
         correction, stderr = conditions.regress(np.linalg.inv(conditions.covariance))
         return Scaling(hurst + correction, stderr, conditions.p_value())
     stderr = conditions.regress(np.diag(conditions.shares))[1]
-    stderr = _widened(cost, hurst, stderr, conditions.curvature())
+    stderr = widened(cost, hurst, stderr, conditions.curvature())
     return Scaling(hurst, stderr, conditions.p_value())

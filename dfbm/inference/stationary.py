@@ -5,6 +5,7 @@ likelihood needs only the variance of each coefficient.
 """
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.fft import dst, rfft
@@ -19,9 +20,9 @@ _EVIDENCE = 3.0  # a log-likelihood ratio
 _Variogram = Callable[[Array, float], Array]
 
 
-def _of_paths(lags: Array, hurst: float) -> Array:
-    """The variance of fBm's change over each lag."""
-    return lags ** (2 * hurst)
+def _of_paths(lags: Array, hurst: float, scatter: float = 0.0) -> Array:
+    """The variance of fBm's change over each lag; its mean, if the steps have a `scatter`."""
+    return np.maximum(lags - scatter * (1 - 2 * hurst), 0) ** (2 * hurst) * (lags > 0)
 
 
 def _of_noise(lags: Array, hurst: float) -> Array:
@@ -55,12 +56,15 @@ def _least_cost(values: Array, law: _Variogram, low: float, high: float) -> floa
     return steps.size / 2 * float(found.fun)
 
 
-def is_noise(values: Array) -> bool:
-    """Whether values at even times are clearly more like fBm's increments than like fBm."""
-    noise = _least_cost(values, _of_noise, 0.01, 0.99)
-    if _least_cost(values, _of_paths, _ROUGHEST, 0.99) < noise + _EVIDENCE:
+def is_noise(values: Array, scatter: float = 0.0) -> bool:
+    """Whether values at even times are clearly more like fBm's increments than like fBm.
+
+    At random times, the geometric mean of the length of k steps is about k − `scatter`.
+    """
+    noise, law = _least_cost(values, _of_noise, 0.01, 0.99), partial(_of_paths, scatter=scatter)
+    if _least_cost(values, law, _ROUGHEST, 0.99) < noise + _EVIDENCE:
         return False
-    return noise < _least_cost(values, _of_paths, 1e-4, _ROUGHEST) + _EVIDENCE
+    return noise < _least_cost(values, law, 1e-4, _ROUGHEST) + _EVIDENCE
 
 
 def is_path(values: Array) -> bool:

@@ -185,7 +185,7 @@ def test_they_are_refused_on_an_uneven_grid_too(curve):
     [
         ([0.1, 0.3, 0.2], "at least 5"),
         (paths(0.3, 3).T, "at least 5 .* see transpose"),
-        ([np.nan] * 9, "finite"),
+        ([*range(9), np.inf], "finite"),
         (np.pad(paths(0.3, 1)[0], (20_000, 0)), "first 16,384 values of the paths are constant"),
         (1e-200 * paths(0.3, 1), "rescale"),
         (np.tile(paths(0.3, 1), (50, 1)), "all 50 paths are identical"),
