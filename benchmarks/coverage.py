@@ -21,6 +21,17 @@ STEPS: dict[str, Callable[[int], Any]] = {
     "growing 10,000-fold": lambda n: np.geomspace(1e-4, 1, n),
 }
 SIZES = [(1, 64), (1, 1024), (500, 16)]
+# Paths, steps, and which values are missing, given uniform numbers of that shape and the frames.
+GAPS: dict[str, tuple[int, int, Callable[[Any, Any], Any]]] = {
+    "1% at random": (1, 1024, lambda u, t: u < 0.01),
+    "50% at random": (1, 1024, lambda u, t: u < 0.5),
+    "90% at random": (1, 1024, lambda u, t: u < 0.9),
+    "one hole of 700": (1, 1024, lambda u, t: (t >= 200) & (t < 900)),
+    "all after 10 to 200 values": (20, 199, lambda u, t: t > 9 + 191 * u[:, :1]),
+    "all after 3 to 10 values": (500, 9, lambda u, t: t > 2 + 8 * u[:, :1]),
+}
+HEADER = ["paths × steps", "bias", "RMS error", "RMS `stderr`", "within 1.96 `stderr`"]
+HEADER += ["warned", "outside (0, 1)"]
 # Functions of a standard normal, and their means.
 PAYOFFS: dict[str, tuple[Callable[[Any], Any], float]] = {
     "B²": (np.square, 1.0),
@@ -38,16 +49,19 @@ def watched(call: Callable[[], Any]) -> tuple[Any, bool]:
         return call(), bool(caught)
 
 
-def hurst_row(grid: str, samples: int, steps: int) -> list[str]:
-    times, runs = np.append(0, STEPS[grid](steps).cumsum()), []
+def hurst_row(name: str, samples: int, steps: int, missing: Any = None) -> list[str]:
+    times, runs = np.append(0, STEPS["even" if missing else name](steps).cumsum()), []
     for seed, hurst in enumerate(HURSTS):
         paths = dfbm.Ensemble(hurst, REPEATS * samples, times=times, seed=seed).to_numpy()
+        if missing:
+            uniform = np.random.default_rng(seed).random(paths.shape)
+            paths = np.where(missing(uniform, times), np.nan, paths)
         for group in np.split(paths, REPEATS):
             (estimate, stderr), warned = watched(partial(dfbm.estimate_hurst, group, times=times))
             runs.append([estimate - hurst, stderr, warned, 0 < estimate < 1])
     errors, stderrs, warned, inside = np.array(runs).T
     return [
-        grid,
+        name,
         f"{samples} × {steps:,}",
         f"{errors.mean():+.4f}",
         f"{np.sqrt(np.mean(errors**2)):.4f}",
@@ -71,10 +85,15 @@ def mean_cell(payoff: Callable[[Any], Any], true: float, noise: str) -> str:
     return f"{np.mean(missed & ~warned):.0%} / {warned.mean():.0%}"
 
 
+def gaps() -> None:
+    rows = [hurst_row(name, *case) for name, case in GAPS.items()]
+    publish("estimating.md", "gaps", table(["missing", *HEADER], rows))
+
+
 def main() -> None:
-    header = ["steps", "paths × steps", "bias", "RMS error", "RMS `stderr`", "within 1.96 `stderr`"]
     rows = [hurst_row(grid, *size) for grid, size in itertools.product(STEPS, SIZES)]
-    publish("estimating.md", "coverage", table([*header, "warned", "outside (0, 1)"], rows))
+    publish("estimating.md", "coverage", table(["steps", *HEADER], rows))
+    gaps()
     noises = ["random", "antithetic", "sobol"]
     rows = [[name, *(mean_cell(*case, n) for n in noises)] for name, case in PAYOFFS.items()]
     publish("monte-carlo.md", "coverage", table(["value", *noises], rows))
