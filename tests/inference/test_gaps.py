@@ -73,12 +73,12 @@ def design(name, hurst, repeats):
 DESIGNS = [0.01, 0.5, 0.9, "alternate", "hole", "padded", "short", "Poisson"]
 
 
+@pytest.mark.parametrize("hurst", [pytest.param(0.2, marks=pytest.mark.slow), 0.8])
 @pytest.mark.parametrize("name", DESIGNS)
-def test_fbm_gets_its_h_and_no_warning(name):
-    for hurst in 0.2, 0.8:
-        x, times = (a.reshape(-1, a.shape[-1]) for a in design(name, hurst, 6))
-        estimate, stderr = dfbm.estimate_hurst(as_tracks(x, times) if name == "Poisson" else x)
-        assert abs(estimate - hurst) < 3 * stderr < 0.25
+def test_fbm_gets_its_h_and_no_warning(name, hurst):
+    x, times = (a.reshape(-1, a.shape[-1]) for a in design(name, hurst, 6))
+    estimate, stderr = dfbm.estimate_hurst(as_tracks(x, times) if name == "Poisson" else x)
+    assert abs(estimate - hurst) < 3 * stderr < 0.25
 
 
 @pytest.mark.slow
@@ -157,11 +157,13 @@ def test_each_h_has_its_own_gaps():
     assert (abs(estimate.hurst - [0.3, 0.7]) < 3 * estimate.stderr).all()
 
 
+@pytest.mark.slow
 def test_a_path_longer_than_a_batch():
     estimate, stderr = dfbm.estimate_hurst(thinned(RANDOM(0).normal(size=150_000).cumsum(), 0.1))
     assert abs(estimate - 0.5) < 3 * stderr < 0.01
 
 
+@pytest.mark.slow
 def test_what_is_kept_does_not_grow_with_the_paths():
     total, sizes = Tallied(None, None), []
     for seed in range(4):
