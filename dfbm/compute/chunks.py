@@ -1,5 +1,6 @@
 """How a run is cut into chunks and tasks, and the memory that each then needs."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
@@ -14,6 +15,7 @@ _OBJECT_BYTES = 10 * MIB  # so that a terabyte has fewer than 100,000 objects
 _STREAM_BYTES = 16 * MIB
 _TASK_BYTES = 512 * MIB
 _TASK_CHUNKS = 256
+_UNDERWAY_BYTES = 256 * MIB
 
 
 def chunk_bytes(description: Description, chunk: int) -> int:
@@ -104,6 +106,11 @@ def task_bytes(description: Description, chunk: int, stored: tuple[str, ...] | N
 def drawing_need(description: Description, chunk: int) -> Need:
     task = task_bytes(description, chunk)
     return Need(task, sampler_bytes(description), setup_bytes(description))
+
+
+def most_underway(bytes_each: int, bulky: bool) -> float:
+    """How many tasks may be under way. There is a limit if their results are as large as chunks."""
+    return max(2, _UNDERWAY_BYTES // bytes_each) if bulky else math.inf
 
 
 def longest_task(chunks: int, bytes_each: int) -> int:

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
+from dfbm.compute.forgiving import forgiving_labels
 from dfbm.compute.labels import (
     PROCESS,
     coordinates,
@@ -32,9 +33,14 @@ def labelled(
     axes = {**coordinates(description), "sample": pd.Index(samples)}
     about = partial(variable_attributes, of_dataset=attrs, process=description.process)
     variables = {name: (description.dims(name), data, about(name)) for name, data in arrays.items()}
-    coords: dict[str, Any] = {
-        n: ((dimension_of(n, description),), data, about(n)) for n, data in axes.items()
-    }
+    coords: dict[str, Any] = {}
+    for name, values in axes.items():
+        dim = dimension_of(name, description)
+        coords[name] = (
+            (dim,),
+            forgiving_labels(name, values) if dim == name else values,
+            about(name),
+        )
     coords |= {name: variables.pop(name) for name in arrays if VARIABLES[name].is_label}
     dataset = xr.Dataset(variables, coords, attrs)
     if isinstance(description.process, Own) and description.process.at_hand and "paths" in arrays:

@@ -3,6 +3,7 @@
 No graph of the whole run is ever built, so client and scheduler stay flat however long it is.
 """
 
+import math
 from collections.abc import Callable, Generator, Iterable
 from typing import Any, NamedTuple, Protocol
 
@@ -65,15 +66,18 @@ def hold(value: Any) -> Any:
     return value
 
 
-def in_order(pool: Pool, jobs: Iterable[Job]) -> Generator[Any, None, None]:
-    """The jobs' results in order, so that sums do not depend on which worker was quicker."""
+def in_order(pool: Pool, jobs: Iterable[Job], most: float = math.inf) -> Generator[Any, None, None]:
+    """The jobs' results in order, so that sums do not depend on which worker was quicker.
+
+    No more than `most` jobs are running, or done and waiting for their turn.
+    """
     waiting = enumerate(jobs)
     results: dict[int, Any] = {}
     running = turn = 0
     while True:
         # Work goes on past a straggler, until the results that wait for it fill eight windows.
         while running < pool.window and len(results) < 8 * pool.window:
-            if (item := next(waiting, None)) is None:
+            if running + len(results) >= most or (item := next(waiting, None)) is None:
                 break
             pool.start(*item)
             running += 1

@@ -12,21 +12,32 @@ import xarray as xr
 from dask.delayed import delayed
 
 from dfbm.compute.building import build_watched
-from dfbm.compute.chunks import CHUNK_BYTES, chunk_bytes, drawing_need, stream_chunk, tasks
+from dfbm.compute.chunks import (
+    CHUNK_BYTES,
+    chunk_bytes,
+    drawing_need,
+    most_underway,
+    stream_chunk,
+    tasks,
+)
 from dfbm.compute.datasets import labelled
+from dfbm.compute.forgiving import forgiving
 from dfbm.compute.jobs import Job, Need, Pool, hold, in_order
 from dfbm.compute.pools import Threads, current_pool
 from dfbm.compute.summaries import Results, S, Work, summarise
 from dfbm.model.description import Description
 from dfbm.sampling.draw import Draw
 from dfbm.sampling.noises.supplied import joined_noise
+from dfbm.version import __version__
 
 
-def empty_dataset(description: Description, names: tuple[str, ...]) -> xr.Dataset:
+def empty_dataset(
+    description: Description, names: tuple[str, ...], version: str = __version__
+) -> xr.Dataset:
     arrays = {
         name: np.empty(description.shape(name, 0), description.dtype_of(name)) for name in names
     }
-    return labelled(description, arrays, range(0))
+    return labelled(description, arrays, range(0), version)
 
 
 def _draw_task(
@@ -50,6 +61,7 @@ class Drawn:
     description: Description
     supplied: Any
     names: tuple[str, ...]  # of the variables to draw
+    bulky: bool = False  # a summary is as large as its chunk, so few may be held
 
     @property
     def samples(self) -> int:
@@ -73,7 +85,9 @@ class Drawn:
         samplers = [pool.share(build_watched, description, hurst, progress) for hurst in hursts]
         # A task holds all its rows of the user's noise at once, so it then takes one chunk.
         size = chunk_bytes(description, chunk)
-        for group in tasks(-(-self.samples // chunk), size, singly=supplied is not None):
+        for group in tasks(
+            -(-self.samples // chunk), size, singly=self.bulky or supplied is not None
+        ):
             starts = range(group.start * chunk, min(group.stop * chunk, self.samples), chunk)
             rows = [] if supplied is None else pool.rows(supplied, starts.start, starts.stop)
             yield _draw_task, work, samplers, names, starts, rows
@@ -81,7 +95,9 @@ class Drawn:
     def summaries(self, work: Work[S], progress: bool | None) -> Results[S]:
         with closing(current_pool()) as pool:
             pool.check(drawing_need(self.description, self.chunk))
-            yield from in_order(pool, self._jobs(pool, pool.share(partial(hold, work)), progress))
+            jobs = self._jobs(pool, pool.share(partial(hold, work)), progress)
+            size = chunk_bytes(self.description, self.chunk)
+            yield from in_order(pool, jobs, most_underway(size, self.bulky))
 
 
 def _loaded_task(work: Work[S], part: xr.Dataset) -> tuple[int, S]:
@@ -104,7 +120,7 @@ class Labelled:
         self.samples = dataset.sizes["sample"]
         if "sample" not in dataset.coords:
             dataset = dataset.assign_coords(sample=pd.RangeIndex(self.samples))
-        self._dataset = dataset
+        self._dataset = forgiving(dataset)
         along = [v for v in dataset.data_vars.values() if "sample" in v.dims]
         fitting = max(1, CHUNK_BYTES * self.samples // max(1, sum(v.nbytes for v in along)))
         lazy = [v.chunksizes["sample"] for v in along if v.chunks]

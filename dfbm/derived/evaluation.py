@@ -6,6 +6,7 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dfbm.compute.forgiving import forgiving
 from dfbm.compute.labels import LONG_NAMES, Recipe, is_own, variable_attributes
 from dfbm.compute.legendre_sums import lazy_sum, sum_series
 from dfbm.files.door import open_paths
@@ -57,4 +58,4 @@ def evaluate(dataset: Any, times: ArrayLike) -> xr.DataArray:
     attrs = variable_attributes("paths", coefficients.attrs, Recipe.of(coefficients.attrs).process)
     dims = (*coefficients.dims[:-1], "t")
     paths = xr.DataArray(total(coefficients.data, flat, horizon), coords, dims, "paths", attrs)
-    return paths if wanted.ndim else paths.isel(t=0)
+    return forgiving(paths if wanted.ndim else paths.isel(t=0))

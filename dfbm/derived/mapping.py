@@ -9,6 +9,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dfbm.compute.forgiving import forgiving
 from dfbm.compute.labels import Recipe
 from dfbm.derived.lineage import Gaussian, derived_attributes
 from dfbm.derived.screen import SCREENED_ROWS, Screen, ScreenOfEach
@@ -143,7 +144,7 @@ def derive(
     coords = paths.coords.to_dataset().isel(t=slice(skip, None)).coords
     derived = xr.Variable(variable.dims, result).transpose(*paths.dims)
     attrs = {"long_name": long_name, **derived_attributes(paths, name)}
-    return xr.DataArray(derived, coords=coords, name=name, attrs=attrs)
+    return forgiving(xr.DataArray(derived, coords=coords, name=name, attrs=attrs))
 
 
 def _aligned(table: xr.Variable, variable: xr.Variable) -> AnyArray:

@@ -13,7 +13,7 @@ import numpy as np
 import xarray as xr
 from dask.base import tokenize
 
-from dfbm.compute.chunks import chunk_bytes, slice_rows, tasks
+from dfbm.compute.chunks import chunk_bytes, most_underway, slice_rows, tasks
 from dfbm.compute.datasets import labelled
 from dfbm.compute.jobs import hold, in_order
 from dfbm.compute.labels import PROCESS
@@ -131,6 +131,7 @@ class Stored:
     location: Location
     layout: Layout
     foreign: Foreign | None = None
+    bulky: bool = False  # a summary is as large as its chunk, so few may be held
 
     @classmethod
     def at(cls, store: object) -> "Stored":
@@ -177,7 +178,7 @@ class Stored:
 
     def template(self) -> xr.Dataset:
         offered = tuple(dict.fromkeys(("paths", *self.layout.variables)))
-        return empty_dataset(self.layout.description, offered)
+        return empty_dataset(self.layout.description, offered, self.layout.version)
 
     def summaries(self, work: Work[S], progress: bool | None) -> Results[S]:
         location, layout = self.location, self.layout
@@ -189,9 +190,10 @@ class Stored:
             known = known and layout.description.process.at_hand
             shared = pool.share(partial(hold, work)), location, pool.share(partial(hold, layout))
             samplers = share_samplers(pool, layout, progress) if known else []
-            groups = tasks(layout.chunks, chunk_bytes(layout.description, layout.chunk))
+            size = chunk_bytes(layout.description, layout.chunk)
+            groups = tasks(layout.chunks, size, singly=self.bulky)
             jobs = ((_read_task, *shared, samplers, group) for group in groups)
-            for result, foreign in in_order(pool, jobs):
+            for result, foreign in in_order(pool, jobs, most_underway(size, self.bulky)):
                 for h, key in foreign.items():
                     if self.foreign is None:
                         raise damaged(location, key, FOREIGN)
