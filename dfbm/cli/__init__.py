@@ -8,13 +8,21 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from dfbm.cli import errors, plot, sample, stores, verify
+from dfbm.cli import errors, export, plot, sample, stores, verify
 from dfbm.cli.terminal import never_fail_to_encode
 from dfbm.version import __version__
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _VERSION = typer.Option("--version", help="Print the version.")
-_COMMANDS = sample.sample, verify.verify, stores.info, stores.repair, plot.plot, errors.errors
+_COMMANDS = (
+    sample.sample,
+    export.export,
+    verify.verify,
+    stores.info,
+    stores.repair,
+    plot.plot,
+    errors.errors,
+)
 for _command in _COMMANDS:
     app.command()(_command)
 
@@ -30,8 +38,13 @@ def _start(context: typer.Context, version: Annotated[bool, _VERSION] = False) -
         raise typer.Exit
 
 
+def _harmless(text: str) -> str:
+    """Spell out control characters, since a message may quote a file, and a terminal obeys them."""
+    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+
+
 def _stop(message: str, status: int) -> NoReturn:
-    print("dfbm:", " ".join(message.split()), file=sys.stderr)
+    print("dfbm:", _harmless(" ".join(message.split())), file=sys.stderr)
     sys.exit(status)
 
 
@@ -45,7 +58,7 @@ def _message(error: Exception) -> str:
 
 
 def _warning(message: Warning | str, *_: object, **__: object) -> str:
-    return f"warning: {message}\n"
+    return f"warning: {_harmless(str(message))}\n"
 
 
 def main() -> None:
@@ -58,6 +71,8 @@ def main() -> None:
         status = app(prog_name="dfbm", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         status = 130
+    except export.InterruptedExportError as error:
+        _stop(f"interrupted. {error}", 130)
     except Exception as error:
         if os.environ.get("DFBM_TRACEBACK"):
             raise

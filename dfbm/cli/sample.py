@@ -2,17 +2,32 @@
 
 import json
 import sys
+import warnings
+from contextlib import ExitStack
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from dfbm.cli import law_options, options
 from dfbm.cli.clusters import check_cluster_options, client_for
+from dfbm.cli.export import (
+    FILES,
+    Variables,
+    if_interrupted,
+    listed,
+    stream_for_words,
+    unwritten,
+    write_file,
+)
 from dfbm.cli.options import option, switch
 from dfbm.cli.verify import exit_unless_passed
 
 if TYPE_CHECKING:
     from dfbm.ensemble.plan import Plan
+    from dfbm.ensemble.run import Run
+    from dfbm.files.export.exporting import Export
+    from dfbm.files.export.targets import Destination
+    from dfbm.store.layout import Layout
 
 
 def _noise(text: str) -> Any:
@@ -36,13 +51,33 @@ def _warn_of_bias(plan: "Plan", method: str) -> None:
             )
 
 
+def _export_of(
+    run: "Run", target: "Destination", kept: list[str] | None
+) -> "tuple[Export, Layout]":
+    """With the layout from which its plan follows."""
+    from dfbm.compute.sources import Drawn
+    from dfbm.files.export.exporting import Export
+    from dfbm.store.layout import Layout
+
+    description = run.settled()
+    job = Export.of(Drawn(description, run.supplied, description.variables), target, kept)
+    if description.brownian and kept is None and not target.encoding.holds_several:
+        warnings.warn(
+            "this format holds only the paths: write the Brownian motion to a second file, with "
+            "the same seed and --variable brownian, or write both to one .nc file",
+            stacklevel=1,
+        )
+    return job, Layout(description, job.cargo.names, min(job.source.chunk, description.samples))
+
+
 def sample(
     hurst: Annotated[
         list[str], option("H[,H…]", "Each between 0 and 1; or a file of them, or uniform:LOW,HIGH.")
     ],
     samples: Annotated[str, option("N", "Paths for each H, such as 1e6.")],
     store: Annotated[
-        str | None, typer.Argument(metavar="[STORE]", help="A folder, or an s3:// URL.")
+        str | None,
+        typer.Argument(metavar="[STORE|FILE]", help=f"A folder or an s3:// URL; or a {FILES}"),
     ] = None,
     steps: Annotated[str | None, option("N", "Equal steps. Unset: 1024.")] = None,
     times: options.Times = None,
@@ -65,8 +100,8 @@ def sample(
     along: law_options.Along = "H",
     components: Annotated[int | None, option("D", "Coordinates for each path.")] = None,
     correlation: law_options.Correlation = None,
-    variables: Annotated[list[str] | None, option("NAME[,NAME…]", "Store only these.")] = None,
-    chunk: Annotated[str | None, option("N", "Samples in a chunk.")] = None,
+    variables: Variables = None,
+    chunk: Annotated[str | None, option("N", "Samples in a chunk of a store.")] = None,
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
     scheduler: options.Scheduler = None,
@@ -74,13 +109,14 @@ def sample(
         bool, switch("--verify", "Verify the paths; with no STORE, keep nothing.")
     ] = False,
     dry_run: Annotated[bool, switch("--dry-run", "Print the plan and stop.")] = False,
-    overwrite: Annotated[bool, switch("--overwrite", "Replace a dfbm store.")] = False,
+    overwrite: Annotated[bool, switch("--overwrite", "Replace a dfbm store, or the file.")] = False,
     as_json: options.Json = False,
 ) -> None:
-    """Draw an ensemble into a Zarr store, or resume or extend one."""
+    """Draw an ensemble into a Zarr store, or resume or extend one; or draw it into a file."""
     import dfbm
     from dfbm.ensemble.front import run_of
     from dfbm.ensemble.plan import describe, make_plan, plan_rows
+    from dfbm.files.export.targets import target_unless_store
     from dfbm.model.wording import readable, text_table
     from dfbm.store.location import locate
 
@@ -105,11 +141,14 @@ def sample(
     )
     check_cluster_options(workers, scheduler, memory_limit)
     if store is None and not (verify or dry_run):
-        raise ValueError("give a STORE to write, or --verify to stream, or --dry-run")
+        raise ValueError("give a STORE or a FILE to write, or --verify to stream, or --dry-run")
     run, length = run_of(ensemble), None if chunk is None else options.count("--chunk", chunk)
-    kept = [name.strip() for names in variables or () for name in names.split(",")] or None
+    kept = listed(variables)
+    file, job, words = store or "", None, stream_for_words(store)
     if store is None:
         layout = run.layout(length, kept)
+    elif target := target_unless_store(store, overwrite):
+        store, (job, layout) = None, _export_of(run, target, kept)
     else:
         location = locate(store)
         layout = (intent := run.intent(location, length, overwrite, kept)).layout
@@ -120,7 +159,10 @@ def sample(
         seeded = seed is not None or (store is not None and not intent.fresh)
         result["seed"] = result["seed"] if seeded else None
         rows = describe(description, seeded=seeded) + plan_rows(plan)
-        print(json.dumps(result, indent=2) if as_json else text_table(rows))
+        if job:
+            result |= {"file": str(job.target.outlet), "bytes": job.size}
+            rows.append(("file", f"{file}, about {readable(job.size)}"))
+        print(json.dumps(result, indent=2) if as_json else text_table(rows), file=words)
         return
 
     from dfbm.store.write import require_room, write_store
@@ -131,10 +173,17 @@ def sample(
         require_judgeable(description.noise.kind, None)
     if store is not None:
         require_room(location, intent)  # before the cluster takes its time to start
-    with client_for(workers, scheduler, memory_limit):
+    with ExitStack() as stack:
+        if job:
+            job.require_room()
+            stack.enter_context(if_interrupted(unwritten(file)))
+        stack.enter_context(client_for(workers, scheduler, memory_limit))
         if store is not None:
             write_store(location, intent, run.supplied, progress=True)
-        if not as_json:
+        if job:
+            result |= write_file(job, file, ensemble.seed, as_json)
+            stack.enter_context(if_interrupted("The output is complete, but not verified"))
+        elif not as_json:
             where = "streaming" if store is None else f"{store}:"
             size = f"{description.samples:,} samples, {readable(plan.bytes)}, seed {ensemble.seed}"
             more = f" (more than the {ensemble.samples:,} asked for; all are kept)"
@@ -147,6 +196,6 @@ def sample(
     if report is not None:
         result |= {"passed": report.passed, "report": report.to_dict()}
     if as_json or report is not None:
-        print(json.dumps(result, indent=2) if as_json else report)
+        print(json.dumps(result, indent=2) if as_json else report, file=words)
     if report is not None:
         exit_unless_passed(report)

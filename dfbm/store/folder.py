@@ -22,15 +22,27 @@ from dfbm.store.reserve import reserve
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
 _NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EMLINK, errno.EINVAL)
-_REMEDIES = {
+REMEDIES = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "free some space"),
     **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "make it writable"),
     **dict.fromkeys((errno.EMFILE, errno.ENFILE), "allow more open files (ulimit -n)"),
 }
 
 
-def _temporary(path: str) -> str:
+def temporary_name(path: str) -> str:
     return f"{path}.{uuid.uuid4().hex}.partial"
+
+
+def name_if_free(temporary: str, path: str) -> None:
+    """Give a file its name, or raise FileExistsError. Without hard links, look and then rename."""
+    try:
+        os.link(temporary, path)
+    except OSError as error:
+        if error.errno not in _NO_LINKS:
+            raise
+        if os.path.lexists(path):
+            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), path) from None
+        os.rename(temporary, path)
 
 
 def _create(path: str) -> BinaryIO:
@@ -65,14 +77,7 @@ class _File:
     def publish(self) -> Entry | None:
         try:
             self.file.close()
-            try:
-                os.link(self.temporary, self.path)
-            except OSError as error:
-                if error.errno not in _NO_LINKS:
-                    raise
-                if os.path.lexists(self.path):
-                    return None
-                os.rename(self.temporary, self.path)
+            name_if_free(self.temporary, self.path)
         except (FileExistsError, FileNotFoundError):
             return None
         return Entry(self.key)
@@ -95,7 +100,7 @@ class Folder:
         except OSError as error:
             if not error.errno or str(error.strerror).startswith("cannot "):
                 raise
-            remedy = f"{_REMEDIES[error.errno]} and " if error.errno in _REMEDIES else ""
+            remedy = f"{REMEDIES[error.errno]} and " if error.errno in REMEDIES else ""
             raise OSError(
                 error.errno,
                 f"cannot {action} {self}: {error.strerror}. "
@@ -121,7 +126,7 @@ class Folder:
     @contextmanager
     def _file(self, key: str) -> Iterator[_File]:
         path = os.path.join(self.root, key)
-        temporary = _temporary(path)
+        temporary = temporary_name(path)
         try:
             with self._explaining("write to"), _create(temporary) as file:
                 yield _File(key, path, temporary, file)
@@ -189,7 +194,7 @@ class Folder:
         if (first := next(entries, None)) is None:
             return
         # Named as a temporary of the root document, so that a change of that revokes it.
-        trash = _temporary(os.path.join(self.root, "zarr.json"))
+        trash = temporary_name(os.path.join(self.root, "zarr.json"))
         with self._explaining("delete from"):
             try:
                 os.mkdir(trash)

@@ -1,0 +1,1 @@
+"""Write an ensemble or a store as one file: CSV, `.npy`, NetCDF or Parquet."""
