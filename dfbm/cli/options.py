@@ -23,12 +23,22 @@ MemoryLimit = Annotated[str | None, option("SIZE", "For each local worker, such 
 Scheduler = Annotated[str | None, option("ADDRESS", "Use a running dask scheduler.")]
 Times = Annotated[str | None, option("FILE", "A text or .npy file of increasing times.")]
 Data = Annotated[
-    str, typer.Argument(metavar="SOURCE", help="A store, or a .npy, NetCDF, Zarr or CSV file.")
+    str,
+    typer.Argument(
+        metavar="SOURCE", help="A store; a table or an array in a file; or - for standard input."
+    ),
 ]
 Horizon = Annotated[float | None, option("T", "The end of an even grid. Unset: 1.")]
 Increments = Annotated[bool, switch("--increments", "The data are increments.")]
 Transpose = Annotated[bool, switch("--transpose", "Paths run down the columns.")]
-VariableName = Annotated[str | None, option("NAME", "The variable that holds the paths.")]
+VariableName = Annotated[
+    list[str] | None, option("NAME", "The variable, or the columns, that hold the paths.")
+]
+PathColumn = Annotated[
+    list[str] | None, option("NAME", "In a long table, the columns that name each row's path.")
+]
+TimeColumn = Annotated[str | None, option("NAME", "The column of times; none to count the rows.")]
+DateFormat = Annotated[str | None, option("FORMAT", "How dates are spelled, such as %d/%m/%Y.")]
 
 
 def times_in(file: str | None) -> Any:

@@ -74,6 +74,9 @@ def plot(
     increments: options.Increments = False,
     transpose: options.Transpose = False,
     variable: options.VariableName = None,
+    path_column: options.PathColumn = None,
+    time_column: options.TimeColumn = None,
+    date_format: options.DateFormat = None,
 ) -> None:
     """Draw a few paths, in one panel for each H and component."""
     check_figure_file(file)
@@ -85,8 +88,9 @@ def plot(
     from dfbm.files.reading import Reading
     from dfbm.plot.samples import is_drawable, paths
 
-    reading = Reading(increments=increments, transpose=transpose, variable=variable)
-    reading |= Reading(times=options.times_in(times), horizon=horizon)
+    reading = Reading(increments=increments, transpose=transpose, variable=options.joined(variable))
+    reading |= Reading(path_column=options.joined(path_column), time_column=time_column)
+    reading |= Reading(times=options.times_in(times), horizon=horizon, date_format=date_format)
     opened = open_paths(source, reading, is_drawable)
     if start >= (count := opened.samples):
         raise ValueError(f"--start must be below the source's {count:,} samples, got {start:,}")

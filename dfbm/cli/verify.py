@@ -49,6 +49,9 @@ def verify(
     increments: options.Increments = False,
     transpose: options.Transpose = False,
     variable: options.VariableName = None,
+    path_column: options.PathColumn = None,
+    time_column: options.TimeColumn = None,
+    date_format: options.DateFormat = None,
     plot: Annotated[str | None, option("FILE", "Draw the report as PNG, SVG or PDF.")] = None,
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
@@ -82,7 +85,10 @@ def verify(
             horizon=horizon,
             increments=increments,
             transpose=transpose,
-            variable=variable,
+            variable=options.joined(variable),
+            path_column=options.joined(path_column),
+            time_column=time_column,
+            date_format=date_format,
         )
     print(report.to_json() if as_json else report, flush=True)
     if plot is not None:

@@ -1,29 +1,32 @@
 """Paths in arrays, bare or labelled: which variable, which axes, which times."""
 
-from collections.abc import Callable, Hashable
+import re
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
 from dfbm.files.contents import Contents, chunks_for, lazily, unique_name
-from dfbm.files.formats import blame, float_type, map_npy
-from dfbm.files.recognition import even_grid, is_counter, is_hurst_name, is_time_name
+from dfbm.files.dates import days_in, days_of, elapsed, is_date
+from dfbm.files.formats import blame, float_type, listed, map_npy
+from dfbm.files.options import Hints
+from dfbm.files.recognition import even_grid, is_counter, is_hurst_name, is_time_name, is_time_row
 from dfbm.files.recording import head_rows
+from dfbm.files.tables.sheet import tidy_labels
+from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray
 
 # Reads a part of a stored variable, given one slice for each of its axes.
 Slicer = Callable[[tuple[slice, ...]], AnyArray]
 
-_STEPS = ("step", "steps", "timestep", "time_step")
+_STEPS = ("step", "steps", "timestep", "time_step", "frame", "frames", "date")
 _SAMPLES = ("sample", "path", "realization", "realisation", "member", "run", "trajectory")
-
-
-class TooManyAxesError(ValueError):
-    """More than samples, times and one axis of H or of components."""
+_UNNAMED = re.compile(r"(?:.*_)?dim_\d+")
 
 
 def select(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
@@ -41,26 +44,28 @@ def select(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
     if not names:
         raise ValueError("there are no data variables")
     if len(likely) != 1:
-        raise ValueError(f"{problem}; give --variable, one of: {', '.join(map(str, names))}")
+        raise ValueError(f"{problem}; give --variable, one of: {listed(names)}")
     array = dataset[likely[0]].copy(deep=False)
     array.attrs = dataset.attrs | array.attrs
     for name in clocks:  # plain Zarr and HDF5 do not say which axis their times belong to
         fits = [dim for dim in array.dims if array.sizes[dim] == dataset[name].size]
         if name not in array.coords and len(fits) == 1:
-            array = array.assign_coords({name: (fits[0], dataset[name].values)})
+            array = array.assign_coords(
+                {name: (fits[0], dataset[name].values, dataset[name].attrs)}
+            )
     return array
 
 
-def open_array(array: xr.DataArray, transpose: bool, slicer: Slicer | None = None) -> Contents:
-    """Arrange an array as ([H,] sample, t). Given a `slicer`, tasks read values through it."""
-    hurst, sample, time = _axes(array, transpose)
-    order = [array.get_axis_num(dim) for dim in (hurst, sample, time) if dim is not None]
+def open_array(array: xr.DataArray, hints: Hints, slicer: Slicer | None = None) -> Contents:
+    """Arrange an array. Given a `slicer`, tasks read values through it."""
+    lead, sample, time = _axes(array, hints)
+    order = [array.get_axis_num(dim) for dim in (*lead.values(), sample, time) if dim is not None]
     shape = tuple(array.shape[axis] for axis in order)
     if sample is None:
         shape = (*shape[:-1], 1, shape[-1])
     dtype = float_type(array.dtype)
     chunks = chunks_for(shape, dtype)
-    rows = min(head_rows(shape[-1]), chunks[-2][0])
+    rows = min(head_rows(shape[-1]) + 1, shape[-2], chunks[-2][0] + 1)
     if slicer is not None:
         read = partial(_read, slicer, order, sample is not None)
         values = lazily(read, shape, dtype)
@@ -70,68 +75,156 @@ def open_array(array: xr.DataArray, transpose: bool, slicer: Slicer | None = Non
         data = data[..., None, :] if sample is None else data
         head = np.asarray(data[..., :rows, :])
         values = data.rechunk(chunks) if isinstance(data, da.Array) else _views(data, chunks)
-    named = [name for name in array.coords if is_hurst_name(name)]
-    hursts = [array[name].values for name in named if set(array[name].dims) == {hurst} - {None}]
-    times, labels = _times(array, time), hursts[0] if hursts else None
-    found = Contents(values.astype(dtype), head.astype(dtype), times, labels, array.attrs)
-    others = {"component": ("component", array["component"].values)} if hurst == "component" else {}
-    for dim, name in (sample, "sample"), (time, "t"):
-        if "along" in array.attrs and "H" in array.coords and array["H"].dims == (dim,):
-            others["H"] = name, array["H"].values
-    return replace(found, coords=others)
+    coords = {name: (name, array[dim].values) for name, dim in lead.items() if name == dim != "H"}
+    for name in filter(is_hurst_name, array.coords):
+        ours: dict[Any, Any] = {(): (), **{(dim,): key for key, dim in lead.items()}}
+        ours |= {(sample,): "sample", (time,): "t"} if "along" in array.attrs else {}
+        if array[name].dims in ours and (array[name].dims or "H" not in lead):
+            coords.setdefault("H", (ours[array[name].dims], array[name].values))
+    found = Contents(
+        values.astype(dtype), head.astype(dtype), None, tuple(lead), coords, array.attrs
+    )
+    found = _with_times(found, array, time)
+    if found.times is None and not lead and sample is not None and not array.attrs:
+        found = _with_leading_times(found, "column" if order[0] else "row")
+    kept = min(head_rows(shape[-1]), chunks[-2][0])
+    return replace(found, head=found.head[..., :kept, :])
 
 
-def open_npy(path: Path, transpose: bool) -> Contents:
+def open_npy(path: Path, hints: Hints, labelled: xr.DataArray | None = None) -> Contents:
     """Open a .npy file, which each task maps for itself."""
     array = map_npy(path)
     float_type(array.dtype)
-    return open_array(xr.DataArray(array), transpose, partial(_slice_npy, path))
+    return open_array(
+        xr.DataArray(array) if labelled is None else labelled, hints, partial(_slice_npy, path)
+    )
 
 
-def time_axis(array: xr.DataArray, transpose: bool) -> int:
-    return array.dims.index(_axes(array, transpose)[2])
+def open_list(paths: Sequence[Any]) -> Contents:
+    """Paths of any lengths, which begin at the same time."""
+    rows: list[Any] = [np.ma.asarray(path) for path in paths]
+    rows = [row.astype(np.float64) if row.dtype == object else row for row in rows]
+    for index, row in enumerate(rows):
+        float_type(row.dtype)
+        if row.ndim > 1:
+            raise ValueError(
+                f"item {index} of the list has the shape {row.shape}; give each coordinate of a "
+                "path as an item of its own"
+            )
+    values = np.concatenate([row.data.ravel() for row in rows])
+    lengths = [row.size for row in rows]
+    tracks = Tracks.of_lengths(lengths, values.astype(np.float64))
+    tracks = tracks.keeping(~np.concatenate([np.ma.getmaskarray(row).ravel() for row in rows]))
+    return Contents.of_tracks(tracks, max(lengths), float_type(values.dtype))
+
+
+def open_masked(array: Any, hints: Hints) -> Contents:
+    dtype = float_type(array.dtype)
+    if array.ndim > 2:
+        return open_array(xr.DataArray(array.astype(dtype).filled(np.nan)), hints)
+    array = (array.T if hints.transpose else array).reshape(
+        -1, array.shape[0 if hints.transpose else -1]
+    )
+    return Contents.of_tracks(Tracks.where(~array.mask, array.data), array.shape[1], dtype)
+
+
+def time_axis(array: xr.DataArray, hints: Hints) -> int:
+    return array.dims.index(_axes(array, hints)[2])
+
+
+def _unnamed_lead(array: xr.DataArray, hints: Hints) -> dict[str, Hashable]:
+    """Three axes are as `to_numpy` gives several H, unless they can only be of components."""
+    dims, shape = array.dims, array.shape
+    if not all(_UNNAMED.fullmatch(str(dim)) for dim in dims):
+        return {}
+    if array.ndim == 4 and hints.components:
+        return {"H": dims[0], "component": dims[2]}
+    if array.ndim != 3:
+        return {}
+    if shape[2] <= 3 and min(shape[:2]) > 8 and not hints.components:
+        return {"component": dims[2]}
+    if hints.components or (shape[0] > 64 and shape[1] <= 3):
+        return {"component": dims[1]}
+    return {"H": dims[0]}
 
 
 def _axes(
-    array: xr.DataArray, transpose: bool
-) -> tuple[Hashable | None, Hashable | None, Hashable]:
-    """Return the dimensions of H, samples and time. Names decide; failing them, the order."""
-    hurst = next((dim for dim in array.dims if is_hurst_name(dim)), None)
-    if hurst is None and array.ndim == 3 and "component" in array.dims:
-        hurst = "component"
-    dims = [dim for dim in array.dims if dim != hurst]
+    array: xr.DataArray, hints: Hints
+) -> tuple[dict[str, Hashable], Hashable | None, Hashable]:
+    """The dimensions of H and components, of samples and of time. Names decide, or the order."""
+    lead = dict(zip(["H"], filter(is_hurst_name, array.dims), strict=False))
+    if "component" in array.dims and array.ndim == 3 + len(lead):
+        lead["component"] = "component"
+    lead = lead or _unnamed_lead(array, hints)
+    dims = [dim for dim in array.dims if dim not in lead.values()]
     if len(dims) not in (1, 2) or len(set(dims)) < len(dims):
-        sizes = ", ".join(f"{dim}: {size}" for dim, size in array.sizes.items())
-        raise TooManyAxesError(
-            f"expected dimensions for samples, times and perhaps one named H; got ({sizes})"
+        sizes = listed(f"{dim}: {size}" for dim, size in array.sizes.items())
+        raise ValueError(
+            f"expected dimensions for samples, times and perhaps H and component; got ({sizes})"
         )
     if len(dims) == 1:
-        return hurst, None, dims[0]
-    clocked = [x.dims for name, x in array.coords.items() if is_time_name(str(name))]
+        return lead, None, dims[0]
+    clocked = [x.dims for name, x in array.coords.items() if _is_clock(name, x)]
     for time, sample in (dims[::-1], dims):
         timed = is_time_name(str(time)) or (time,) in clocked or str(time).lower() in _STEPS
         if timed or str(sample).lower().removesuffix("s") in _SAMPLES:
-            if transpose and time == dims[1]:
-                raise ValueError(f"time runs along the last dimension, {time}; omit --transpose")
-            return hurst, sample, time
-    return (hurst, dims[1], dims[0]) if transpose else (hurst, dims[0], dims[1])
+            if hints.transpose and time == dims[1]:
+                last = listed([time])
+                raise ValueError(f"time runs along the last dimension, {last}; omit --transpose")
+            return lead, sample, time
+    return (lead, dims[1], dims[0]) if hints.transpose else (lead, dims[0], dims[1])
 
 
-def _times(array: xr.DataArray, dim: Hashable) -> AnyArray | None:
+def _is_clock(name: Hashable, coordinate: xr.DataArray) -> bool:
+    dated = coordinate.dtype.kind in "mM" or " since " in str(coordinate.attrs.get("units", ""))
+    return is_time_name(str(name)) or (dated and coordinate.dims == (name,))
+
+
+def _with_times(found: Contents, array: xr.DataArray, dim: Hashable) -> Contents:
     along = [name for name, x in array.coords.items() if x.dims == (dim,)]
-    named = [name for name in along if is_time_name(str(name))]
+    named = [name for name in along if _is_clock(name, array[name])]
     if not named and dim not in along:
-        return None
+        return found
     coordinate = array.coords[named[0] if named else dim]
     times: AnyArray = coordinate.values
-    if " since " in str(coordinate.attrs.get("units", "")):
-        return times.astype(object)  # dates, which have no origin or unit that dfbm could use
+    timed = replace(found, when=f"times from {listed([coordinate.name])}")
+    if " since " in (units := str(coordinate.attrs.get("units", ""))):
+        return replace(timed, times=times.astype(np.float64) * days_in(units), dated=True)
+    if times.dtype.kind in "mM":
+        return replace(timed, times=elapsed(times), dated=True)
+    if (
+        times.dtype.kind in "OSU"
+        and re.match(r"\d{4}-", texts := times.astype(str)[0])
+        and is_date(texts)
+    ):
+        labels = tidy_labels(np.arange(len(times)), times.astype(str).tolist())
+        return replace(timed, times=days_of(labels, None), dated=True)
     if not named and (times.dtype.kind != "f" or is_counter(times)):
-        return None
+        return found
     if times.dtype.kind == "f" and times.dtype.itemsize == 4:
         grid = even_grid(times.astype(np.float64), 2 * float(np.spacing(times.max())))
-        return times if grid is None else grid
-    return times
+        times = times if grid is None else grid
+    return replace(timed, times=times)
+
+
+def _with_leading_times(found: Contents, line: str) -> Contents:
+    """The first path may be the times of the others; or each path's first value its time."""
+    head, values = found.head.astype(np.float64), found.values
+    if is_time_row(head[0], head[1:]):
+        when = f"times from the first {line}"
+        return replace(
+            found,
+            values=values[1:],
+            head=found.head[1:],
+            times=head[0],
+            when=when,
+            what=f"each other {line} is a path",
+        )
+    across = head.T
+    if head.shape[1] > 1 and not across[1:, 0].any() and is_time_row(across[0], across[1:]):
+        other, advice = ("column", "give") if line == "row" else ("row", "omit")
+        raise ValueError(f"the first {other} looks like times; if it is, {advice} --transpose")
+    return found
 
 
 def _views(data: AnyArray, chunks: tuple[tuple[int, ...], ...]) -> da.Array:

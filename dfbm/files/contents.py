@@ -3,7 +3,7 @@
 import math
 import uuid
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,32 +11,97 @@ import dask.array as da
 import numpy as np
 
 from dfbm.files.formats import float_type
+from dfbm.files.limits import require_shape
+from dfbm.files.recording import head_rows
+from dfbm.files.spool import Spool
+from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray
 
 READ_BYTES = 48 << 20
 
-# Given the first and the last-plus-one sample, returns them with axes ([H,] sample, t).
+# Given the first and the last-plus-one sample, returns them with the axes of `Contents.values`.
 ReadRows = Callable[[int, int], AnyArray]
 
 
 @dataclass(frozen=True)
 class Contents:
-    """Values with axes ([H,] sample, t), and whatever their file says about them."""
+    """Values with axes ([H,] [component,] sample, t), and whatever their file says about them."""
 
     values: da.Array
     head: AnyArray  # the first few paths
     times: AnyArray | None = None
-    hurst: AnyArray | None = None
+    lead: tuple[str, ...] = ()  # the dimensions before `sample`
+    coords: dict[str, Any] = field(default_factory=dict)  # of H and of the components
     attrs: dict[Any, Any] = field(default_factory=dict)
     printed: bool = False  # it is text
-    # Labels of components, which then take the axis of H; and an H along `sample` or `t`.
-    coords: dict[str, Any] = field(default_factory=dict)
+    dated: bool = False  # the times are days of a calendar, which has no origin
+    local: bool = False  # only this process can read the values
+    tracks: Tracks | None = None  # if some paths lack some times, where `values` has NaN
+    what: str = ""  # where the values were found, for the report
+    when: str = ""  # and the times
+    notes: tuple[str, ...] = ()  # what was left out
+
+    @classmethod
+    def held(cls, read: ReadRows, shape: tuple[int, ...], dtype: Any = float) -> "Contents":
+        """Of values in this process's memory or scratch files."""
+        name, chunks = unique_name(), chunks_for(shape, dtype := np.dtype(dtype))
+        size, lead = chunks[-2][0], (0,) * (len(shape) - 2)
+        rows = partial(_block, read, size, shape[-2], dtype)
+        graph = {
+            (name, *lead, index, 0): (_Held(partial(rows, (index, 0))),)
+            for index in range(len(chunks[-2]))
+        }
+        head = read(0, min(head_rows(shape[-1]), size)).astype(dtype)
+        return cls(da.Array(graph, name, chunks, dtype=dtype), head, local=True)
+
+    @classmethod
+    def of_tracks(cls, tracks: Tracks, size: int, dtype: Any = float) -> "Contents":
+        """Of paths that have some of `size` times each."""
+        found = cls.held(partial(tracks.padded, size), (len(tracks), size), dtype)
+        return replace(found, tracks=tracks if len(tracks.values) < len(tracks) * size else None)
+
+    def noting(self, *notes: str) -> "Contents":
+        return replace(self, notes=(*self.notes, *filter(None, notes)))
+
+    def telling(self, what: str, *notes: str) -> "Contents":
+        """With where in the file the values were found."""
+        return replace(self, what="; ".join(filter(None, [what, self.what]))).noting(*notes)
+
+    def kept(self) -> "Contents":
+        """A copy that outlives the file."""
+        if self.local:
+            return self
+        spool, (*lead, _, size) = Spool(self.values.dtype), self.values.shape
+        for block in self.values.to_delayed().ravel():
+            rows = np.moveaxis(block.compute(scheduler="synchronous"), -2, 0)
+            spool.append(rows.reshape(len(rows), -1))
+
+        def read(start: int, stop: int) -> AnyArray:
+            rows = spool.read(start, stop, np.arange(spool.width))
+            return np.moveaxis(rows.reshape(-1, *lead, size), 0, -2)
+
+        values = self.held(read, self.values.shape, spool.dtype).values
+        return replace(self, values=values, local=True)
+
+
+@dataclass(frozen=True, eq=False)
+class _Held:
+    """A task that reads here. Sent to a worker, it takes its values along."""
+
+    read: Callable[[], AnyArray]
+
+    def __call__(self) -> AnyArray:
+        return self.read()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (np.array, self.read())
 
 
 def chunks_for(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[tuple[int, ...], ...]:
     """Cut along `sample` only."""
     if 0 in shape:
         raise ValueError(f"there are no values: the shape is {shape}")
+    require_shape(shape)
     *hursts, samples, steps = shape
     size = max(1, READ_BYTES // (math.prod(hursts) * steps * dtype.itemsize))
     full, rest = divmod(samples, size)

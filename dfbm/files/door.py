@@ -16,8 +16,8 @@ from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import Drawn, Labelled
 from dfbm.compute.summaries import SERIES, Source
 from dfbm.ensemble.front import Ensemble, run_of
-from dfbm.files.arrays import TooManyAxesError
-from dfbm.files.reading import Reading, read_paths, read_whole
+from dfbm.files.options import Purpose, Reading
+from dfbm.files.reading import read_paths, read_whole
 from dfbm.files.recognition import is_increasing
 from dfbm.files.recording import Provenance, head_rows, recordings_of
 from dfbm.files.timing import unrounded
@@ -172,13 +172,13 @@ def open_paths(
     suits: Callable[[xr.Dataset], bool] = _is_regular,
     *,
     whole: bool = False,
-    relative: bool = False,
-    summed: bool = True,
+    **purpose: bool,
 ) -> Opened:
     """Open an Ensemble, a store, a file, an array or an xarray object.
 
     xarray data stay as they are, with their labels and chunks, if they are what `suits` the caller
     and `reading` asks for nothing. With `whole`, so does a file of a Dataset that dfbm made.
+    `purpose` has the fields of `Purpose`.
     """
     if isinstance(data, Opened):
         return data
@@ -199,13 +199,8 @@ def open_paths(
         return Opened(data, local=local)
     if not local:
         require_compatible_cluster()  # a reader may compute a first block
-    try:
-        return Opened(*read_paths(data, relative, summed, **reading), local)
-    except ValueError as error:  # dfbm's own paths may have both H and components
-        crowded = named and not asked and isinstance(error.__cause__, TooManyAxesError)
-        if not crowded or (saved := read_whole(data)) is None or not _is_regular(saved):
-            raise
-        return Opened(saved)
+    paths, provenance = read_paths(data, Purpose(**purpose), **reading)
+    return Opened(paths, provenance, local or provenance.local)
 
 
 def with_hurst(paths: xr.DataArray, hurst: Any) -> xr.DataArray:

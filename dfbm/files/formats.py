@@ -1,7 +1,8 @@
 """Tell a file's format from its first bytes, and report a fault under the file's name."""
 
 import os
-from collections.abc import Iterator
+import zipfile
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,29 +11,52 @@ import numpy as np
 
 from dfbm.model import AnyArray
 
+STDIN = Path("-")
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"CDF\x01": "netcdf3",
     b"CDF\x02": "netcdf3",
     b"\x89HDF": "netcdf4",
+    b"PK\x03\x04": "zip",
+    b"PAR1": "parquet",
+    b"MATLAB 5.0 MAT": "mat5",
+    b"MATLAB 7.3 MAT": "mat7.3",
+    b"\x1f\x8b": "gzip",
+    b"\xfd7zXZ": "xz",
+    b"\x28\xb5\x2f\xfd": "zstd",
+    **{b"BZh%d1AY" % level: "bzip2" for level in range(1, 10)},
 }
 _UNSUPPORTED = {
-    b"PK\x03\x04": "a zip archive, such as .npz or .xlsx",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook",
-    b"\x1f\x8b": "compressed with gzip",
+    b"\xd0\xcf\x11\xe0": "an .xls or encrypted workbook",
     b"CDF\x05": "NetCDF in the CDF-5 format",
-    b"MATLAB 5.0 MAT": "a MATLAB file",
-    b"MATLAB 7.3 MAT": "a MATLAB file",
-    b"PAR1": "a Parquet file",
+    b"ARROW1": "a Feather file",
+    b"SQLite format": "an SQLite database",
+    b"RDX": "R's saved data",
+    b"X\n\x00\x00": "R's saved data",
     b"\x80\x04\x95": "a pickle",
     b"\x80\x05\x95": "a pickle",
 }
+_BINARY = (".npy", ".nc", ".npz", ".parquet")
+
+
+def printable(text: str) -> str:
+    """Spell out the characters of a file's text that a terminal would obey."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """A file's names, for a message."""
+    every = list(names)
+    more = f" and {len(every) - most:,} more" * (len(every) > most)
+    return ", ".join(printable(str(name)[:60]) for name in every[:most]) + more
 
 
 def existing_path(name: str | os.PathLike[str]) -> Path:
     """Return the absolute path of an existing file or folder, for workers to open."""
     if "://" in str(name):
         raise ValueError(f"{name}: other tools' files are read from a local path; download it")
+    if name == "-" and not STDIN.exists():
+        return STDIN
     path = Path(name).expanduser()
     if not path.exists():
         raise FileNotFoundError(f"{name}: no such file")
@@ -45,7 +69,7 @@ def blame(path: str | os.PathLike[str]) -> Iterator[None]:
     try:
         yield
     except (ValueError, OSError) as error:
-        raise ValueError(f"{path}: {' '.join(str(error).split())}") from error
+        raise ValueError(f"{path}: {printable(' '.join(str(error).split()))}") from error
 
 
 @contextmanager
@@ -60,24 +84,38 @@ def decoding(what: str) -> Iterator[None]:
 
 
 def format_of(path: Path) -> str:
-    """Return "zarr", "npy", "netcdf3", "netcdf4" or "text"."""
+    """Return "zarr", "text", "npz", "xlsx", or a name from _SIGNATURES."""
     if path.is_dir():
         if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
             return "zarr"
-        raise ValueError("is a folder, but not a Zarr array or group")
+        if any(path.glob("*.parquet")) or any(path.glob("*=*/*.parquet")):
+            return "parquet"
+        raise ValueError("is a folder, but not a Zarr array or group, nor of Parquet files")
     if not path.is_file():
-        raise ValueError("is a pipe or a device; save the data to a file first")
+        raise ValueError("is a device; save the data to a file first")
     with path.open("rb") as file:
-        start = file.read(16)
+        start = file.read(262)
     for signature, name in _SIGNATURES.items():
         if start.startswith(signature):
-            return name
+            return _kind_of_zip(path) if name == "zip" else name
     for signature, name in _UNSUPPORTED.items():
         if start.startswith(signature):
             raise ValueError(f"is {name}, which dfbm does not read; save it as .npy or CSV")
-    if path.suffix.lower() in (".npy", ".nc"):
+    if start[257:262] == b"ustar":
+        raise ValueError("is a tar archive; unpack the file that holds the paths")
+    if path.suffix.lower() in _BINARY:
         raise ValueError(f"is empty or damaged: it does not start as a {path.suffix} file does")
     return "text"
+
+
+def _kind_of_zip(path: Path) -> str:
+    with decoding("a zip archive"), zipfile.ZipFile(path) as archive:
+        names = archive.namelist()
+    if "xl/workbook.xml" in names:
+        return "xlsx"
+    if "mimetype" in names:
+        raise ValueError("is an OpenDocument file, which dfbm does not read; save it as CSV")
+    return "npz" if names and all(name.endswith(".npy") for name in names) else "zip"
 
 
 def map_npy(path: Path) -> AnyArray:

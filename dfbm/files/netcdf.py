@@ -1,35 +1,110 @@
-"""Paths in a NetCDF or HDF5 file."""
+"""Paths in a NetCDF or HDF5 file, which may be MATLAB's."""
 
+import math
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import h5py
+import numpy as np
 import xarray as xr
 
-from dfbm.files.arrays import open_array, select
+from dfbm.files import members
+from dfbm.files.arrays import open_array, open_list, select
 from dfbm.files.contents import READ_BYTES, Contents, unique_name
 from dfbm.files.formats import blame, decoding
+from dfbm.files.limits import MAX_TIMES, require_claim, require_unpackable
+from dfbm.files.options import Hints
 from dfbm.model import AnyArray
 
 
-def open_netcdf(path: Path, version: str, transpose: bool, variable: str | None) -> Contents:
-    """Open a NetCDF file, which each task opens for itself."""
-    with _open(path, version) as dataset:
+def _survey(path: Path, version: str) -> dict[str, tuple[int, ...]]:
+    """The shape of each array of an HDF5 file, which may claim far more than it stores."""
+    if version == "netcdf3":
+        return {}
+    found: dict[str, Any] = {}
+
+    def note(name: str, node: Any) -> bool | None:
+        if isinstance(node, h5py.Dataset) and node.shape is not None and not name.startswith("#"):
+            elsewhere = node.is_virtual or node.external
+            bare = "not a netCDF variable" in str(node.attrs.get("NAME"))
+            if not bare:
+                stored = node.nbytes if elsewhere else node.id.get_storage_size()
+                found[name] = node.shape, node.dtype.itemsize, stored
+        return len(found) > members.MAX_MEMBERS or None
+
+    with decoding("NetCDF"), h5py.File(path, "r") as file:
+        for name in file:  # with the links, which `visititems` does not follow
+            note(name, file.get(name))
+        file.visititems(note)
+    members.require_few(len(found))
+    size = path.stat().st_size
+    for name, (shape, itemsize, stored) in found.items():
+        require_claim(name, shape)
+        require_unpackable(name, math.prod(shape) * itemsize, max(stored, size))
+    return {name: shape for name, (shape, *_) in found.items()}
+
+
+def open_netcdf(path: Path, version: str, hints: Hints) -> Contents:
+    """Open a file, which each task opens for itself."""
+    shapes, read = _survey(path, version), partial(_whole, path)
+    if version == "mat7.3":
+        return _open_matlab(path, shapes, hints)
+    if names := members.numbered_paths(shapes, hints.variable):
+        return replace(open_list(list(map(read, names))), what="each array is a path")
+    group, variable = "", hints.variable
+    if shapes and not members.in_root(shapes, variable):
+        group, _, variable = members.pick(shapes, variable).rpartition("/")
+    with _open(path, version, group) as dataset:
         array = select(dataset, variable)
-        return open_array(array, transpose, partial(_slice_netcdf, path, version, array.name))
+        name = f"{group}/{array.name}".lstrip("/")
+        slicer = partial(_slice_netcdf, path, version, group, array.name)
+        shapes = shapes or {str(key): each.shape for key, each in dataset.items()}
+        if version != "netcdf3":
+            array = members.with_labels(array, name, shapes, read, not hints.transpose)
+        return open_array(array, hints, slicer).telling(*members.about(name, shapes, array))
+
+
+def _open_matlab(path: Path, shapes: members.Shapes, hints: Hints) -> Contents:
+    """MATLAB stores its axes in reverse, and a vector as a matrix."""
+    squeezed = {name: tuple(n for n in shape[::-1] if n != 1) for name, shape in shapes.items()}
+    with h5py.File(path, "r") as file:
+        kinds = {name: file[name].attrs.get("MATLAB_class") for name in shapes}
+        squeezed = {
+            n: (*s, 0) if kinds[n] == b"cell" else s
+            for n, s in squeezed.items()
+            if kinds[n] != b"char"
+        }
+        name = members.pick(squeezed, hints.variable and hints.variable.replace(".", "/"))
+        if kinds[name] == b"cell":
+            with decoding("a MATLAB file"):
+                cells = [np.squeeze(file[cell][()].T) for cell in file[name][()].T.ravel()]
+            return open_list(cells).telling(*members.about(name, squeezed, xr.DataArray()))
+        array = xr.DataArray(np.broadcast_to(np.zeros((), file[name].dtype), squeezed[name]))
+    read = partial(_whole, path)
+    array = members.with_labels(
+        array, name, squeezed, lambda n: read(n).ravel(), not hints.transpose
+    )
+    found = open_array(array, hints, partial(_slice_matlab, path, name))
+    return found.telling(*members.about(name, squeezed, array))
 
 
 def whole_netcdf(path: Path, version: str) -> xr.Dataset | None:
-    with _open(path, version, indexes=True) as dataset:  # a read opens the file again
+    if any(
+        len(shape) == 1 and shape[0] > 4 * MAX_TIMES for shape in _survey(path, version).values()
+    ):
+        return None
+    with _open(path, version, "", indexes=True) as dataset:  # a read opens the file again
         if "dfbm_version" not in dataset.attrs or not (count := dataset.sizes.get("sample")):
             return None
         rows = max(1, READ_BYTES * count // dataset.nbytes)
         return dataset.chunk(sample=rows, token=unique_name())
 
 
-def _open(path: Path, version: str, *, indexes: bool = False) -> xr.Dataset:
-    options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort"}
+def _open(path: Path, version: str, group: str, *, indexes: bool = False) -> xr.Dataset:
+    options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort", "group": group or None}
     if version == "netcdf3":
         options = {"engine": "scipy", "mmap": True}
     options["create_default_indexes"] = indexes
@@ -37,6 +112,21 @@ def _open(path: Path, version: str, *, indexes: bool = False) -> xr.Dataset:
         return xr.open_dataset(path, decode_times=False, decode_timedelta=False, **options)
 
 
-def _slice_netcdf(path: Path, version: str, name: Hashable, index: tuple[slice, ...]) -> AnyArray:
-    with blame(path), _open(path, version) as dataset, decoding("NetCDF"):
+def _whole(path: Path, name: str) -> AnyArray:
+    with decoding("HDF5"), h5py.File(path, "r") as file:
+        return np.asarray(file[name][()])
+
+
+def _slice_netcdf(
+    path: Path, version: str, group: str, name: Hashable, index: tuple[slice, ...]
+) -> AnyArray:
+    with blame(path), _open(path, version, group) as dataset, decoding("NetCDF"):
         return dataset.variables[name][index].values
+
+
+def _slice_matlab(path: Path, name: str, index: tuple[slice, ...]) -> AnyArray:
+    with blame(path), decoding("a MATLAB file"), h5py.File(path, "r") as file:
+        parts = iter(index[::-1])
+        return np.asarray(
+            file[name][tuple(0 if n == 1 else next(parts) for n in file[name].shape)].T
+        )

@@ -2,111 +2,153 @@
 
 import os
 from contextlib import nullcontext
+from dataclasses import replace
 from pathlib import Path
-from typing import TypedDict, Unpack
+from typing import Any, Unpack
 
 import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
-from numpy.typing import ArrayLike
 
-from dfbm.files.arrays import open_array, open_npy, select
+from dfbm.files.archives import open_mat, open_npz
+from dfbm.files.arrays import open_array, open_list, open_masked, open_npy, select
 from dfbm.files.contents import Contents
-from dfbm.files.formats import blame, existing_path, float_type, format_of
+from dfbm.files.formats import STDIN, blame, existing_path, float_type, format_of, listed
 from dfbm.files.netcdf import open_netcdf, whole_netcdf
+from dfbm.files.options import Hints, Purpose, Reading
+from dfbm.files.overlap import complete_part
 from dfbm.files.recording import Provenance, recordings_of
-from dfbm.files.text.orientation import open_text
-from dfbm.files.timing import checked, grid_for, last_time
+from dfbm.files.tables.frames import frame_sheet, parquet_sheet
+from dfbm.files.tables.layout import open_sheet
+from dfbm.files.text.excel import excel_sheet
+from dfbm.files.text.loading import text_sheet
+from dfbm.files.timing import checked, given_dates, grid_for, last_time, with_origin
+from dfbm.files.unpacking import plain
 from dfbm.files.zarrs import open_zarr_node, whole_group
-from dfbm.model import AnyArray
+from dfbm.model import AnyArray, Array
+from dfbm.model.wording import counted
 
-_NO_VARIABLES = "--variable applies only to NetCDF files, Zarr groups and datasets"
-
-
-class Reading(TypedDict, total=False):
-    """How to read other tools' data. `docs/files.md` explains each."""
-
-    times: ArrayLike | None
-    horizon: float | None
-    increments: bool
-    transpose: bool
-    variable: str | None
-    path_column: str | None
-    time_column: str | None
-    date_format: str | None
+__all__ = ["Reading", "read_paths", "read_whole"]
+_AS_THEY_ARE = Purpose()
 
 
 def read_paths(
-    data: object, relative: bool = False, summed: bool = True, **reading: Unpack[Reading]
+    data: object, purpose: Purpose = _AS_THEY_ARE, **reading: Unpack[Reading]
 ) -> tuple[xr.DataArray, Provenance]:
-    """Lazy paths over ([H,] sample, t), chunked along `sample` only, with the data's attributes.
-
-    With `relative`, the first value of a path is its start, whatever it is.
-    """
-    times, horizon, variable = reading.get("times"), reading.get("horizon"), reading.get("variable")
-    increments, transpose = reading.get("increments", False), reading.get("transpose", False)
-    listed = None if times is None else checked(times, "times")
-    end = last_time(listed, horizon)
+    """Lazy paths over ([H,] [component,] sample, t), chunked along `sample` only."""
+    horizon, increments = reading.get("horizon"), reading.get("increments", False)
+    dates = given_dates(times := reading.get("times"))
+    given = None if times is None or dates is not None else checked(times, "times")
+    hints = Hints.of(reading, purpose, last_time(given, horizon))
     name = data if isinstance(data, str | os.PathLike) else None
     path = None if name is None else existing_path(name)
-    with nullcontext() if name is None else blame(name):
-        if path is None:
-            found = open_array(_labelled(data, variable), transpose)
-        else:
-            found = _open_file(path, transpose, variable, end)
+    with nullcontext() if name is None else blame("standard input" if path == STDIN else name):
+        found = _open_object(data, hints) if path is None else _open_path(path, hints)
+        if dates is not None:
+            found = replace(found, times=dates, dated=True, when="times from the given dates")
         recordings = recordings_of(found.head, increments)
-        grid, errors = grid_for(found, recordings, listed, horizon, relative)
+        assumed = hints.end is None and (found.times is None or found.dated)
+        if given is None:
+            found = with_origin(found, recordings, horizon, purpose.relative)
+        else:
+            found = replace(found, when="times as given")
+        grid, errors = grid_for(found, recordings, given, horizon, purpose.relative)
+        if purpose.complete and found.tracks is not None:
+            found, grid = complete_part(found, grid, purpose.relative, increments)
+            recordings, errors = recordings_of(found.head, increments), None
     values = found.values
-    if increments and summed:
+    if increments and purpose.summed:
         values = values.map_blocks(_accumulate, meta=np.empty((0,) * values.ndim, values.dtype))
-    dims = ("component" if "component" in found.coords else "H", "sample", "t")[-values.ndim :]
-    coords = {"t": grid} | ({} if found.hurst is None else {"H": (dims[:-2], found.hurst)})
-    paths = xr.DataArray(values, coords | found.coords, dims, "paths", found.attrs)
-    return paths, Provenance(grid, recordings, errors, assumed=end is None and found.times is None)
+    dims = *found.lead, "sample", "t"
+    paths = xr.DataArray(values, {"t": grid} | found.coords, dims, "paths", found.attrs)
+    account = _account(found, grid) if name is not None or found.what or found.notes else ""
+    more = found.tracks, account, found.local, found.dated
+    return paths, Provenance(grid, recordings, errors, assumed, *more)
+
+
+def _account(found: Contents, times: Array) -> str:
+    *lead, samples, _ = found.values.shape
+    each = " and ".join(
+        f"{size:,} {dim}" + "s" * (dim != "H") for dim, size in zip(found.lead, lead, strict=True)
+    )
+    sizes = counted(samples, "path") + f" for each of {each}" * bool(each)
+    at = "some of " * (found.tracks is not None) + counted(len(times), "time")
+    first = f"{sizes} at {at} from {times[0]:.6g} to {times[-1]:.6g}"
+    when = found.when or "even steps, as no times were found" * (found.times is None)
+    return "; ".join(filter(None, [first, found.what, when, *found.notes]))
 
 
 def read_whole(name: str | os.PathLike[str]) -> xr.Dataset | None:
     """Every variable and label of a Dataset of dfbm's, if xarray has saved one there."""
     path = existing_path(name)
+    if path == STDIN or path.is_fifo():
+        return None
     with blame(name):
         if (kind := format_of(path)) == "zarr":
             return whole_group(path)
         return whole_netcdf(path, kind) if kind.startswith("netcdf") else None
 
 
-def _open_file(path: Path, transpose: bool, variable: str | None, end: float | None) -> Contents:
-    kind = format_of(path)
-    if kind == "zarr":
-        return open_zarr_node(path, transpose, variable)
-    if kind.startswith("netcdf"):
-        return open_netcdf(path, kind, transpose, variable)
-    if variable is not None:
-        raise ValueError(_NO_VARIABLES)
-    return open_npy(path, transpose) if kind == "npy" else open_text(path, transpose, end)
+def _open_path(path: Path, hints: Hints) -> Contents:
+    with plain(path) as file:
+        found = _open_file(file, hints)
+        return found if file == path else found.kept()
 
 
-def _labelled(data: object, variable: str | None) -> xr.DataArray:
-    if isinstance(data, xr.Dataset):
-        return select(data, variable)
-    if variable is not None:
-        raise ValueError(_NO_VARIABLES)
-    if isinstance(data, xr.DataArray):
-        return data
+def _open_file(path: Path, hints: Hints) -> Contents:
+    if (kind := format_of(path)) in ("text", "parquet"):
+        return open_sheet(text_sheet(path) if kind == "text" else parquet_sheet(path), hints)
+    if kind == "xlsx":
+        with excel_sheet(path, hints.variable) as (sheet, variable, title):
+            found = open_sheet(sheet, replace(hints, variable=variable))
+        return found.telling(f"sheet {listed([title])}")
+    hints.require_no_columns(variable=kind != "npy")
+    readers = {"zarr": open_zarr_node, "npz": open_npz, "mat5": open_mat, "npy": open_npy}
+    return readers[kind](path, hints) if kind in readers else open_netcdf(path, kind, hints)
+
+
+def _open_object(data: Any, hints: Hints) -> Contents:
+    series = isinstance(data, list | tuple) and all(isinstance(x, pd.Series) for x in data)
+    if series and not all(each.index.dtype.kind in "iuO" for each in data):  # they have times
+        data = pd.concat(data, keys=range(len(data))).rename_axis(["path", "time"])
+    if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
+        data = pd.DataFrame(data)
+    if isinstance(data, pd.DataFrame | pd.Series):
+        sheet, note = frame_sheet(data)
+        return open_sheet(sheet, hints).noting(note)
+    hints.require_no_columns(variable=isinstance(data, xr.Dataset))
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        return open_array(
+            select(data, hints.variable) if isinstance(data, xr.Dataset) else data, hints
+        )
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
+        data = list(data)
     if isinstance(data, list | tuple):
-        try:
-            data = np.array(data)
-        except ValueError:
-            raise ValueError("the paths have different lengths") from None
+        rows = all(np.iterable(each) and not isinstance(each, str) for each in data)
+        if rows and (len(set(map(len, data))) > 1 or any(map(np.ma.is_masked, data))):
+            return open_list(data)
+        data = _stacked(data)
     if not isinstance(data, np.ndarray | da.Array):
         raise ValueError(
-            "expected an Ensemble, a store, a file name, an array or an xarray object, "
+            "expected an Ensemble, a store, a file name, an array, or a pandas or xarray object, "
             f"got {type(data).__name__}"
         )
     float_type(data.dtype)
     if np.isnan(data.shape).any():
         raise ValueError("the dask array's shape is unknown; call its compute_chunk_sizes()")
-    # Three axes are (H, sample, t), as `to_numpy` gives several H.
-    return xr.DataArray(data, dims=("H", "dim_1", "dim_2") if data.ndim == 3 else None)
+    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
+        return open_masked(data, hints)
+    return open_array(xr.DataArray(data), hints)
+
+
+def _stacked(rows: list[Any] | tuple[Any, ...]) -> AnyArray:
+    """None stands for a gap."""
+    try:
+        array = np.array(rows)
+        return array.astype(np.float64) if array.dtype == object else array
+    except (ValueError, TypeError):
+        raise ValueError("expected a list of numbers, or of paths that are such lists") from None
 
 
 def _accumulate(block: AnyArray) -> AnyArray:

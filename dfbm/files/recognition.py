@@ -68,5 +68,43 @@ def even_grid(times: Array, steps: ArrayLike) -> Array | None:
     return next((grid for grid in grids if (np.abs(grid - times) <= slack).all()), None)
 
 
+def is_ramp(values: Array) -> bool:
+    """Whether they rise so evenly that they must be times or an index, and no path."""
+    return len(values) >= 4 and is_increasing(values) and printed_even_grid(values) is not None
+
+
+def are_times(first: Array, others: Array, end: float | None, where: str, fix: str) -> bool:
+    """Decide whether the first of a table's unnamed paths is really their times."""
+    if not is_increasing(first) or np.count_nonzero(first) < 2:
+        return False
+    if printed_even_grid(first) is not None:
+        return not any(printed_even_grid(np.abs(other)) is not None for other in others)
+    if end is not None and np.isclose(first[-1], end, rtol=1e-4, atol=0):
+        return True
+    # A short or smooth path may well rise all the way, but then so do others, and it does not
+    # stop at a round number.
+    common = any(is_increasing(other) or is_increasing(-other) for other in others)
+    if end is not None or (common and float(f"{first[-1]:.2g}") != first[-1]):
+        return False
+    raise ValueError(
+        f"{where} only increases, so it may be times or a path; "
+        f"if it is times, {fix}; if it is a path, give --horizon or --times"
+    )
+
+
+def is_time_row(first: Array, others: Array) -> bool:
+    """The same for an array, which nobody can label: only where a path is out of the question."""
+    if not len(others) or len(first) < 5 or not is_increasing(first):
+        return False
+    with np.errstate(all="ignore"):
+        signs = np.sign(np.diff(others))
+    turns = (signs[:, 1:] * signs[:, :-1] < 0).mean(axis=1)
+    if even_grid(first, 2 * float(np.spacing(np.float32(min(first[-1], 1e38))))) is not None:
+        return bool(turns.any()) and not any(is_ramp(np.abs(other)) for other in others)
+    # The chance that a path like the others never turns, allowing for its long memory.
+    smoothest = float(np.quantile(turns, 0.1))
+    return smoothest**2 * len(first) > 3 and len(first) > 32
+
+
 def is_hurst_name(name: object) -> bool:
     return str(name).lower() in ("h", "hurst")

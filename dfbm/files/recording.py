@@ -76,6 +76,8 @@ class Provenance(NamedTuple):
     assumed: bool = False  # neither the data nor the options said anything about time
     tracks: Tracks | None = None  # the same paths, if they do not all have every time
     account: str = ""  # how the data were read
+    local: bool = False  # only this process can read the values
+    dated: bool = False  # the times are dates, scaled
 
 
 def recordings_of(head: AnyArray, summed: bool = False) -> list[Recording]:

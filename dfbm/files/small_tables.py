@@ -4,7 +4,8 @@ import numpy as np
 
 from dfbm.files.formats import blame, existing_path, float_type, format_of, map_npy
 from dfbm.files.recognition import is_counter, is_hurst_name, is_index_name
-from dfbm.files.text.table import scan
+from dfbm.files.text.loading import all_numbers
+from dfbm.files.unpacking import plain
 from dfbm.model import Array
 
 _MOST = 2**23  # values
@@ -12,19 +13,19 @@ _MOST = 2**23  # values
 
 def read_numbers(name: str) -> Array:
     """The table without a column that numbers its rows; or only its column named H."""
-    path = existing_path(name)
-    with blame(name):
+    named_file = existing_path(name)
+    with blame(name), plain(named_file) as path:
         if (kind := format_of(path)) == "npy":
             float_type((array := map_npy(path)).dtype)
             _require_small(array.size)
             return np.array(array, np.float64).squeeze()
         if kind != "text":
             raise ValueError("these numbers are read from a text file or a .npy file")
-        found = scan(path)
-        (rows, width), names = found.table.shape, found.headers[-1] if found.headers else [""]
+        values, headers = all_numbers(path)
+        (rows, width), names = values.shape, headers[-1] if headers else [""]
         named = [column for column, title in enumerate(names) if is_hurst_name(title.strip())]
         _require_small(rows * (len(named) or width))
-        values = found.table.read(0, rows, np.array(named or range(width)))
+        values = values[:, named] if named else values
         indexed = is_index_name(names[0]) and not named and rows > 1 and width in (2, rows + 1)
         return values[:, int(indexed and is_counter(values[:, 0])) :].squeeze()
 

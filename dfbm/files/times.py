@@ -6,8 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from dfbm.files.formats import blame, existing_path, float_type, format_of, map_npy
+from dfbm.files.limits import require_shape
 from dfbm.files.recognition import is_counter, is_index_name, is_time_name
-from dfbm.files.text.table import scan
+from dfbm.files.text.loading import all_numbers
+from dfbm.files.unpacking import plain
 from dfbm.model import Array
 
 
@@ -16,8 +18,8 @@ def read_times(path: str | os.PathLike[str]) -> Array:
 
     They are one column or one row, or in a wider table the column named `t` or `time`.
     """
-    file = existing_path(path)
-    with blame(path):
+    named = existing_path(path)
+    with blame(path), plain(named) as file:
         kind = format_of(file)
         if kind == "text":
             return _from_text(file)
@@ -27,19 +29,19 @@ def read_times(path: str | os.PathLike[str]) -> Array:
         float_type(array.dtype)
         if not array.size or array.size != max(array.shape, default=1):
             raise ValueError(f"expected one row or column of times, but the shape is {array.shape}")
+        require_shape((1, array.size))
         return np.array(array, dtype=np.float64).ravel()
 
 
 def _from_text(path: Path) -> Array:
-    found = scan(path)
-    rows, width = found.table.shape
-    for names in found.headers:
+    values, headers = all_numbers(path)
+    rows, width = values.shape
+    for names in headers:
         named = [column for column, name in enumerate(names) if is_time_name(name)]
         if len(named) == 1 and (rows > 1 or width == 1 or is_index_name(names[0])):
-            return found.table.read(0, rows, np.array(named)).ravel()
+            return np.array(values[:, named[0]])
     if min(rows, width) <= 2:
-        values = found.table.read(0, rows, np.arange(width))
-        if width > 1 and found.headers and is_index_name(found.headers[-1][0]):
+        if width > 1 and headers and is_index_name(headers[-1][0]):
             values = values[:, 1:]
         if 1 in values.shape:
             return values.ravel()

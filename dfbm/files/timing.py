@@ -1,10 +1,14 @@
 """Settle the time of each value, from the options and from what the file says."""
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
 from dfbm.files.contents import Contents
+from dfbm.files.dates import elapsed
 from dfbm.files.recognition import even_grid, is_increasing, is_whole, printed_even_grid
 from dfbm.files.recording import Recording
 from dfbm.files.rounding import rounding_of
@@ -27,6 +31,38 @@ def checked(times: ArrayLike, what: str) -> Array:
         equal = "; some are equal, perhaps by rounding" * bool((np.diff(array) == 0).any())
         raise ValueError(f"{what} must be finite, >= 0 and strictly increasing{equal}")
     return even
+
+
+def given_dates(times: ArrayLike | None) -> Array | None:
+    """In days, if the option `times` holds dates or durations."""
+    if times is None or np.ndim(times) != 1 or np.asarray(times).dtype.kind not in "mMO":
+        return None
+    index = pd.Index(times)
+    dated = index.inferred_type.startswith(("date", "timedelta", "period"))
+    return elapsed(index) if dated else None
+
+
+def with_origin(
+    found: Contents, recordings: list[Recording], horizon: float | None, relative: bool
+) -> Contents:
+    """Time from the paths' start, where the data count from elsewhere: by a calendar, or from 1."""
+    if (times := found.times) is None or times.dtype.kind not in "fiu":
+        return found
+    increments = recordings[0].summed
+    if found.dated and (increments or len(times) < 2):
+        return replace(found, times=None, dated=False, when="the dates only label even steps")
+    if found.dated:
+        if not np.isfinite(times).all() or (np.diff(times) <= 0).any():
+            raise ValueError("the dates must all be there, and strictly increasing")
+        from_zero = relative or all(each.starts_fixed for each in recordings)
+        times = times - times[0] + (0 if from_zero else np.median(np.diff(times)))
+        when = f"{found.when}, scaled to end at {horizon or 1:g}"
+        return replace(found, times=times / times[-1], when=when)
+    several = len(recordings[0].head) > 1 and len(times) > 1 and not increments
+    zeros = several and not any(each.head[:, 0].any() for each in recordings)
+    if zeros and times[0] == 1 and is_whole(times) and "dfbm_version" not in found.attrs:
+        return replace(found, times=times - 1, when=f"{found.when}, less 1, as paths are 0 there")
+    return found
 
 
 def last_time(times: Array | None, horizon: float | None) -> float | None:
@@ -69,7 +105,7 @@ def grid_for(
     if increments and times[0] == 0 and not from_zero:
         raise ValueError("the first increment ends at t = 0; give --times with each step's end")
     errors = None
-    if "dfbm_version" not in contents.attrs:
+    if "dfbm_version" not in contents.attrs and not (own and contents.dated):
         times, errors = unrounded(times, recordings[0], printed=own and contents.printed)
     factor = horizon / times[-1] if own and horizon and times[-1] else 1.0
     return times * factor, None if errors is None else errors * factor
@@ -79,7 +115,7 @@ def _own_times(contents: Contents) -> Array | None:
     if contents.times is None:
         return None
     if contents.times.dtype.kind not in "fiu":
-        raise ValueError("the time coordinate holds dates, durations or text; give --times")
+        raise ValueError("the time coordinate holds text; give --times")
     return checked(contents.times, "the data's own times")
 
 

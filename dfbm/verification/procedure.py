@@ -6,12 +6,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import xarray as xr
 
 from dfbm.compute.summaries import Source, one_pass
 from dfbm.files.door import open_paths
 from dfbm.files.reading import Reading
-from dfbm.files.recording import Recording
+from dfbm.files.recording import Provenance, Recording
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array
 from dfbm.model.arguments import check_choice, check_flag, check_real
@@ -30,15 +29,18 @@ from dfbm.verification.sums import Measure
 from dfbm.verification.tables import report_dataset
 from dfbm.verification.verdicts import disowned, verdicts_of
 
+_UNTIMED = "no times were given, so they were taken as even up to 1 (--horizon, --times)"
+_DATED = "dates have no unit, so they were scaled to end at 1 (--horizon, --sigma fit)"
+
 
 def _notes(
-    paired: bool, assumed: bool, judges: list[Judge], verdicts: Sequence[Verdict]
+    paired: bool, read: Provenance, judges: list[Judge], verdicts: Sequence[Verdict]
 ) -> tuple[str, ...]:
     notes = []
     if paired:
         notes.append("the even samples were tested, and the odd ones compared with them")
-    if assumed and not all(verdict.passed for verdict in verdicts):
-        notes.append("no times were given, so they were taken as even up to 1 (--horizon, --times)")
+    if read.assumed and not all(verdict.passed for verdict in verdicts):
+        notes.append(_DATED if read.dated else _UNTIMED)
     for judge, verdict in zip(judges, verdicts, strict=True):
         resolution = judge.resolution
         if resolution.coarseness > 0.01 and not verdict.obstacle:
@@ -119,6 +121,9 @@ def verify(
     increments: bool = False,
     transpose: bool = False,
     variable: str | None = None,
+    path_column: str | None = None,
+    time_column: str | None = None,
+    date_format: str | None = None,
     progress: bool | None = None,
     along: str | None = None,
     correlation: Any = None,
@@ -147,7 +152,11 @@ def verify(
         Test the covariance between all times (at most 4,097), not a spread of them.
     times, horizon, increments, transpose, variable : optional
         How to read other tools' data: their times, or the end of their even grid; whether they
-        are increments; whether paths run down the columns; which variable holds them.
+        are increments; whether paths run down the columns; which variables or columns hold
+        them.
+    path_column, time_column, date_format : str, optional
+        For a table whose columns do not have the usual names: the one that names each row's path,
+        the one of the times ("none" to count the rows), and the spelling of its dates.
     progress : bool, optional
         Whether to show a progress bar. Unset, it appears if the pass takes a few seconds.
     along, correlation : optional
@@ -178,19 +187,19 @@ def verify(
     reading = Reading(
         times=times, horizon=horizon, increments=increments, transpose=transpose, variable=variable
     )
-    of_components = correlation is not None or along not in (None, "H")
-    if of_components and isinstance(source, np.ndarray) and source.ndim == 3:
-        source = xr.DataArray(source, dims=("sample", "component", "step"))
+    reading |= Reading(path_column=path_column, time_column=time_column, date_format=date_format)
+    components = correlation is not None or along not in (None, "H")
     given = None if process is None else process_for(process, (), np.ones(1))
     any_start = relative or bool(given and given.random_start and not increments)
-    opened = open_paths(source, reading, relative=any_start)
+    opened = open_paths(source, reading, relative=any_start, complete=True, components=components)
     foreign: dict[int | None, str] = {}
     chunks = opened.source(foreign=foreign, process=given)
     paths, at_hand = chunks.template()["paths"], opened.process
     along = claimed_along(paths, hurst, along)
     if along == "sample" and hurst is not None:
         chunks = (opened := relabelled(opened, hurst)).source()
-    grid, recordings, errors, assumed, _, account = opened.provenance(paths)
+    read = opened.provenance(paths)
+    grid, recordings, errors = read.times, read.recordings, read.time_errors
     if all_times and len(grid) > MAX_ALL_TIMES:
         raise ValueError(f"all_times is limited to {MAX_ALL_TIMES:,} times, got {len(grid):,}")
     if relative and len(grid) < 2:
@@ -221,11 +230,17 @@ def verify(
     paired, count = claim.recipe.noise.paired, found[0][1].sums.count
     places = [strand.place // len(strands.groups[0]) for strand in each]
     verdicts = tuple(disowned(v, p, foreign) for (v, _), p in zip(found, places, strict=True))
-    notes = _notes(paired, assumed, [judges[strand.place] for strand in each], verdicts)
+    notes = _notes(
+        paired,
+        read,
+        [judges[strand.place] for strand in each],
+        verdicts,
+    )
     if isinstance(claim.recipe.process, Own) and claim.process != claim.recipe.process:
         notes += (f"they were drawn from another covariance, named {claim.recipe.process.label}",)
     plain = varying is None and each[0].component is None
     shown = f",\nas at H = {each[0].hurst:.3g}" * (along == "sample")
     labels = None if plain else [verdict.label + shown for verdict in verdicts]
     dataset = report_dataset([s.hurst for s in each], [e for _, e in found], labels)
-    return Report(verdicts, count, claim.against, alpha, dataset, str(claim), notes, scale is None)
+    words = str(claim), notes, scale is None, read.account
+    return Report(verdicts, count, claim.against, alpha, dataset, *words)

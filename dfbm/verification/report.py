@@ -109,6 +109,7 @@ class Report:
     _law: str
     _notes: tuple[str, ...]
     _fitted: bool
+    _read: str = field(default="", compare=False)
 
     @property
     def outcome(self) -> str:
@@ -136,7 +137,8 @@ class Report:
         ]
         names = ("passed", "outcome", "samples", "against", "alpha")
         head = {name: getattr(self, name) for name in names}
-        return {**head, "law": self._law, "notes": list(self._notes), "verdicts": verdicts}
+        words = {"read": self._read or None, "notes": list(self._notes)}
+        return {**head, "law": self._law, **words, "verdicts": verdicts}
 
     def to_json(self) -> str:
         """`to_dict` as strict JSON."""
@@ -155,7 +157,10 @@ class Report:
             word, found = _WORDS[verdict.outcome], _summary(verdict, self._fitted)
             lines.append(f"  {verdict.label:<{width}}  {word}  {found}".rstrip())
             lines += [f"      {line}" for line in _details(verdict)]
-        return "\n".join([*lines, *(f"Note: {note}" for note in self._notes)])
+        return "\n".join([*lines, *self._remarks()])
+
+    def _remarks(self) -> list[str]:
+        return [f"Read: {self._read}"] * bool(self._read) + [f"Note: {n}" for n in self._notes]
 
     def _repr_html_(self) -> str:
         cell, body = '<td style="text-align:left">{}</td>'.format, ""
@@ -164,7 +169,7 @@ class Report:
             found = "<br>".join(map(html.escape, lines))
             cells = html.escape(verdict.label.removeprefix("H = ")), _MARKUP[verdict.outcome], found
             body += f"<tr>{''.join(map(cell, cells))}</tr>"
-        notes = "".join(f"<p>Note: {html.escape(note)}</p>" for note in self._notes)
+        notes = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
         return (
             f"<div><p><b>{html.escape(self._heading())}</b></p><table><thead><tr><th>H</th>"
             f"<th>verdict</th><th></th></tr></thead><tbody>{body}</tbody></table>{notes}</div>"

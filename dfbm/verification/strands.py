@@ -8,6 +8,7 @@ import xarray as xr
 
 from dfbm.compute.labels import along_of, correlation_in, steps_hursts
 from dfbm.files.door import Opened
+from dfbm.files.formats import listed
 from dfbm.model import Array
 from dfbm.model.arguments import check_choice, check_hurst
 from dfbm.model.variation import ALONG
@@ -110,4 +111,6 @@ class Strands:
         text = f"H = {strand.hurst:.12g}"
         if self.varying is not None:
             text = f"H from {self.varying.min():.3g} to {self.varying.max():.3g} along {self.along}"
-        return text + ("" if strand.component is None else f", component {strand.component}")
+        return text + (
+            "" if strand.component is None else f", component {listed([strand.component])}"
+        )

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dfbm.files import contents
-from dfbm.files.text import table
+from dfbm.files.text import lines
 from tests.files.opening import open_paths
 
 PATHS = np.random.default_rng(1).normal(size=(7, 6)).round(4)
@@ -161,6 +161,20 @@ def test_thousands_separators(read, content):
     np.testing.assert_array_equal(read(content), [[0, 1234.5, 0.25], [0, -2e6, 1.5]])
 
 
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("0,0.5,0.2\n0,,0.1\n", [[0, 0.5, 0.2], [0, np.nan, 0.1]]),
+        (",0.5,-0.2\n0.1,0.3,0.1\n", [[np.nan, 0.5, -0.2], [0.1, 0.3, 0.1]]),
+        ('0.5\n""\n0.1\n', [[0.5, np.nan, 0.1]]),
+        ("0,0.5,0.2\n\n0,0.1,\n", [[0, 0.5, 0.2], [0, 0.1, np.nan]]),
+        ("a,b,c\n0.6,0.5,\n0.2,0.1,\n", [[0.6, 0.5, np.nan], [0.2, 0.1, np.nan]]),
+    ],
+)
+def test_empty_cells_are_gaps(read, content, values):
+    np.testing.assert_array_equal(read(content, horizon=1), values)
+
+
 def test_missing_and_infinite_values_pass_through(read):
     paths = read("NaN,0.5,-Inf\n0.25,NA,inf\n")
     np.testing.assert_array_equal(paths, [[np.nan, 0.5, -np.inf], [0.25, np.nan, np.inf]])
@@ -171,22 +185,17 @@ def test_missing_and_infinite_values_pass_through(read):
     [
         ("", "no rows of numbers"),
         ("a,b,c\n", "no rows of numbers"),
-        ("0,0.5,0.2\n0,,0.1\n", "line 2, column 2: the cell is empty"),
-        (",0.5,-0.2\n0.1,0.3,0.1\n", "line 1, column 1: the cell is empty"),
-        ('0.5\n""\n0.1\n', "line 2, column 1: the cell is empty"),
-        ("0,0.5,0.2\n\n0,0.1,\n0,0.5,0.1\n", "line 3 has 2 cells"),
+        ("0,0.5,0.2\n\n0,0.1\n0,0.5,0.1\n", "line 3 has 2 cells"),
+        (CLEAN * 9 + "0,0.1", "line 64 has 2 cells, but line 1 has 6"),
         ("0,0.5\n0,0.1,0.3\n0,0.5,0.1\n", "line 2 has 3 cells, but line 1 has 2"),
-        ("a,b,c\n0.1,0.5,\n0.2,0.1,\n", "line 1 names 3 columns"),
         ("0,0.5,oops\n0,0.1,0.3\n0,0.2,0.1\n", "line 1, column 3: 'oops' is not a number"),
         ("0.5x\n0.1\n0.3\n", "line 1, column 1: '0.5x' is not a number"),
         ("0.2,0.5\n#DIV/0!,0.1\n0.1,0.3\n", "line 2, column 1: '#DIV/0!'"),
         ("0.2,0.5\n1_0,0.1\n0.1,0.3\n", "line 2, column 1: '1_0'"),
-        (pd.DataFrame(PATHS).to_csv() + "mean,0,1,1,1,1,1\n", "line 9, column 1: 'mean'"),
         ("0,5;0,25\n0,1;0.75\n", "line 2, column 2: '0.75' does not fit the decimal mark"),
         ("1,234;2,500\n3,125;1,750\n", "decimal mark or a thousands separator"),
         ("0,25\n1,5\n", "one number or several"),
         ("0,05,1,25\n0,31,2,75\n", "both the separator and the decimal mark"),
-        ("id,t,x\n0,0,0\n0,0.5,0.3\n1,0,0\n1,0.5,0.1\n", "pivot"),
         (rows(np.column_stack([EVEN, PATHS.T])), "add --transpose"),
         (rows(np.vstack([UNEVEN, PATHS])), "line 1 only increases"),
         (b"\x01\x00\x00\x07\xff\x00\x00\x00", "is not text"),
@@ -245,7 +254,7 @@ def test_the_rounding_is_that_of_the_format(read, fmt, words):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_large_files_are_read_in_parts(read, monkeypatch, transpose, encoding):
     monkeypatch.setattr(contents, "READ_BYTES", 70 * 30 * 8)
-    monkeypatch.setattr(table, "_BATCH_CELLS", 500)
+    monkeypatch.setattr(lines, "BLOCK_BYTES", 5000)
     values = np.random.default_rng(4).normal(size=(300, 30))
     text = pd.DataFrame(values.T if transpose else values).to_csv(lineterminator="\r\n\r\n")
     paths = pickle.loads(pickle.dumps(read(text.encode(encoding), transpose=transpose)))
@@ -262,5 +271,5 @@ def test_a_column_of_zeros_without_a_name_is_not_an_index(read):
 
 
 def test_a_bad_cell_far_down_is_found_on_opening(read):
-    with pytest.raises(ValueError, match="line 701, column 2: the cell is empty"):
-        read(CLEAN * 100 + "0,,1,1,1,1\n")
+    with pytest.raises(ValueError, match="line 701, column 2: 'x' is not"):
+        read(CLEAN * 100 + "0,x,1,1,1,1\n")

@@ -63,6 +63,12 @@ def test_numbers_are_returned_as_written(tmp_path, content, times):
         ("0.1\n0.2\nthree\n", "line 3, column 1: 'three' is not a number"),
         ("t\nn/a\n0.2\n0.3\n", "line 2, column 1: 'n/a' is not a number"),
         ("about 0.1\n0.2\n0.3\n", "line 1, column 1: 'about' is not a number"),
+        ("0.1 s\n0.25\n0.5\n", "line 1, column 2: 's' is not a number"),
+        ("t\n100ms\n250\n500\n", "line 2, column 1: '100ms' is not a number"),
+        ("1 day\n2\n3\n", "line 1, column 2: 'day'"),
+        ("t=0.1\n0.25\n0.5\n", "line 1, column 1: 't=0.1'"),
+        ("0.1 (start)\n0.25\n0.5\n", "line 1, column 2"),
+        ('0.1\n""\n0.5\n', "line 2, column 1: the cell is empty"),
         ("t\n", "no rows of numbers"),
     ],
 )

@@ -1,1 +1,1 @@
-"""Text tables: their dialect, their numbers, and which way the paths run."""
+"""Text tables: their dialect, their head, and their cells."""

@@ -2,8 +2,10 @@
 
 import codecs
 import csv
+import math
 import re
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -18,8 +20,10 @@ _MARKS = {
 }
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eEdD][-+−]?\d+)?")
 _SPECIAL = re.compile(r"[-+]?(?:nan|inf|infinity)|NA", re.IGNORECASE)
-_MISSING = re.compile(r"#.*|n/a|n\.a\.|null|none|missing|<na>", re.IGNORECASE)
-_WORD = re.compile(r"^[^\W\d]|[^\W\d]{2}|^\D+$|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\d+:\d\d")
+_MISSING = re.compile(r"#.*|n/a|n\.a\.|null|none|missing|<na>|\\N|\.", re.IGNORECASE)
+GAPS = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "none", "<NA>", "\\N", ".")
+_PERIOD = r"|^\d{4}(?:-\d\d|-?[QM]\d+)$|^\d{8}[ T]\d\d:"
+_WORD = re.compile(r"^[^\W\d]|[^\W\d]{2}|^\D+$|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\d+:\d\d" + _PERIOD)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: near one, or over a thousand?
 _ONE_NUMBER = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
@@ -37,7 +41,7 @@ def encoding_of(path: Path) -> str:
     if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
         return "utf-16-be" if even > odd else "utf-16-le"
     if even or odd:
-        raise ValueError("is not text, .npy, NetCDF or Zarr")
+        raise ValueError("is not text, nor in any other format that dfbm reads")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
     except UnicodeDecodeError:
@@ -55,16 +59,27 @@ def is_word(cell: str) -> bool:
     return bool(_WORD.search(cell)) and not (_SPECIAL.fullmatch(cell) or _MISSING.fullmatch(cell))
 
 
+def trimmed(cells: list[str]) -> list[str]:
+    count = len(cells)
+    while count > 1 and not cells[count - 1].strip():
+        count -= 1
+    return cells[:count]
+
+
 @dataclass(frozen=True)
 class Dialect:
     """A separator, where " " stands for any run of spaces, and a decimal mark."""
 
     separator: str
     decimal: str = "."
+    gaps: tuple[str, ...] = ("NA",)  # cells that read as NaN
 
     def split(self, line: str) -> list[str]:
         """Cut a line into cells, without the empty ones at its end."""
-        line = line.strip() if self.separator == " " else line.rstrip()
+        return trimmed(self.cells(line))
+
+    def cells(self, line: str) -> list[str]:
+        line = line.strip() if self.separator == " " else line.rstrip("\r\n")
         if '"' in line:
             try:
                 cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
@@ -74,12 +89,12 @@ class Dialect:
             cells = line.split(self.separator)
         else:  # a no-break space groups thousands
             cells = line.split() if line.isascii() else re.split(" +", line)
-        while len(cells) > 1 and not cells[-1].strip():
-            cells.pop()
         return cells
 
     def number(self, cell: str) -> float:
         cell = cell.strip()
+        if cell in self.gaps:
+            return math.nan
         if not cell:
             raise ValueError("the cell is empty")
         if _SPECIAL.fullmatch(cell):
@@ -99,8 +114,8 @@ class Dialect:
                 pass
         raise ValueError(f"{cell[:40]!r} is not a number")
 
-    def numbers(self, cells: list[str], line: int, column: int) -> list[float]:
-        """Parse the cells of a line that start at `column`, counted from 0."""
+    def numbers(self, cells: list[str], columns: Sequence[int]) -> list[float]:
+        """Parse the cells of a line, which stand in these columns, counted from 0."""
         text = "\n".join(cells)
         if "_" not in text and (self.decimal == "." or "." not in text):
             plain = cells if self.decimal == "." else text.replace(",", ".").split("\n")
@@ -109,11 +124,11 @@ class Dialect:
             except ValueError:
                 pass
         values = []
-        for position, cell in enumerate(cells, column + 1):
+        for column, cell in zip(columns, cells, strict=False):
             try:
                 values.append(self.number(cell))
             except ValueError as error:
-                raise ValueError(f"line {line}, column {position}: {error}") from None
+                raise ValueError(f", column {column + 1}: {error}") from None
         return values
 
 

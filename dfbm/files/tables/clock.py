@@ -1,0 +1,93 @@
+"""The column that gives a table's times, or the few that do so together."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from dfbm.files.dates import days_of, elapsed, is_date, is_duration
+from dfbm.files.options import Hints
+from dfbm.files.recognition import is_time_name, is_whole
+from dfbm.files.tables import roles
+from dfbm.files.tables.sheet import Sheet, Table
+from dfbm.model import Array
+
+_PARTS = "year", "month", "day", "hour", "minute", "second"
+
+
+class Times(NamedTuple):
+    values: Array  # for each row
+    dated: bool
+
+
+def _holds(sheet: Sheet, column: int, *tests: object) -> bool:
+    cells = sheet.peek(column) if column in sheet.words else []
+    return any(2 * sum(map(test, cells)) > len(cells) for test in tests if callable(test))
+
+
+def time_columns(sheet: Sheet) -> dict[int, int]:
+    """Each that may hold times, with its rank."""
+    named = {c: roles.rank(sheet.names(c), roles.TIME) for c in sheet.edges}
+    ranks = {c: rank for c, rank in named.items() if rank is not None and c not in sheet.words}
+    for column in sheet.words:
+        if _holds(sheet, column, is_date, is_duration) or named.get(column) in (1, 3):
+            ranks[column] = 1
+    return ranks
+
+
+def find_clock(sheet: Sheet, hints: Hints) -> list[int]:
+    if hints.time_column is not None:
+        wanted = hints.time_column.lower() != "none"
+        return sheet.find("--time-column", hints.time_column) if wanted else []
+    if parts := _calendar_parts(sheet):
+        return parts
+    ranks = time_columns(sheet)
+    if len(same := [c for c in ranks if c not in sheet.words and is_time_name(sheet.name(c))]) > 1:
+        raise ValueError(
+            f"{len(same)} columns are named as times; give --time-column, one of: "
+            + sheet.titles(same)
+        )
+    days = [c for c in sorted(ranks) if _holds(sheet, c, is_date)]
+    hours = [c for c in sorted(ranks) if _holds(sheet, c, is_duration)]
+    if days and hours and ":" not in sheet.peek(days[0])[0] and 0 not in ranks.values():
+        return [days[0], hours[0]]
+    # A column that does not vary may be the day on which all the paths were recorded.
+    return sorted(ranks, key=lambda c: (len(set(sheet.peek(c))) < 2, ranks[c], c))[:1]
+
+
+def _calendar_parts(sheet: Sheet) -> list[int]:
+    named = {sheet.name(c).lower(): c for c in sheet.edges if c not in sheet.words}
+    if "year" not in named or "month" not in named or min(time_columns(sheet).values()) < 2:
+        return []
+    return [named[part] for part in _PARTS if part in named]
+
+
+def read_clock(
+    sheet: Sheet, clock: list[int], table: Table, numbers: Sequence[int], hints: Hints
+) -> Times:
+    """`numbers` are the columns that the table holds as such."""
+    if all(column in sheet.words for column in clock):
+        days = (
+            days_of(table.labels[c], None if c != clock[0] else hints.date_format) for c in clock
+        )
+        return Times(np.sum(list(days), axis=0), dated=True)
+    names = [sheet.name(column).lower() for column in clock]
+    if sheet.words & {*clock} or (
+        len(clock) > 1 and not {"year", "month"} <= {*names} <= {*_PARTS}
+    ):
+        raise ValueError("--time-column must be one column, or a date and a time of day")
+    values = [table.numbers.column(numbers.index(column)).astype(np.float64) for column in clock]
+    if len(clock) > 1:
+        parts = pd.DataFrame({"day": 1} | dict(zip(names, values, strict=True)))
+        return Times(elapsed(pd.to_datetime(parts, errors="coerce")), dated=True)
+    dated, known = roles.is_calendar(sheet.names(clock[0])), values[0][np.isfinite(values[0])]
+    spelling = hints.date_format
+    if dated and known.size and is_whole(known):
+        for digits, each in (1e4, "%Y%m%d"), (1e2, "%Y%m"):
+            spelling = spelling or (each if (abs(known / digits - 1900) < 300).all() else None)
+    if spelling is None:
+        return Times(values[0], dated)
+    codes, days = pd.factorize(values[0])
+    labels = pd.Categorical.from_codes(codes, [f"{day:.0f}" for day in days])
+    return Times(days_of(labels, spelling), dated=True)
