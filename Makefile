@@ -26,6 +26,7 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.causal
 	$(BENCH_VENV)/bin/python -m benchmarks.family
 	$(BENCH_VENV)/bin/python -m benchmarks.longest
+	$(BENCH_VENV)/bin/python -m benchmarks.reading
 	$(BENCH_VENV)/bin/python -m benchmarks.system
 	$(BENCH_VENV)/bin/python -m benchmarks.gains
 	$(BENCH_VENV)/bin/python -m benchmarks.coverage

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dfbm.compute.forgiving import forgiving
 from dfbm.files.archives import open_mat, open_npz
 from dfbm.files.arrays import open_array, open_list, open_masked, open_npy, select
 from dfbm.files.contents import Contents
@@ -61,7 +62,7 @@ def read_paths(
     if increments and purpose.summed:
         values = values.map_blocks(_accumulate, meta=np.empty((0,) * values.ndim, values.dtype))
     dims = *found.lead, "sample", "t"
-    paths = xr.DataArray(values, {"t": grid} | found.coords, dims, "paths", found.attrs)
+    paths = forgiving(xr.DataArray(values, {"t": grid} | found.coords, dims, "paths", found.attrs))
     account = _account(found, grid) if name is not None or found.what or found.notes else ""
     more = found.tracks, account, found.local, found.dated
     return paths, Provenance(grid, recordings, errors, assumed, *more)

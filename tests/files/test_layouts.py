@@ -45,6 +45,13 @@ def test_plain_pandas_objects_read_as_their_arrays():
     assert_read(pd.Series(PATHS[0])[kept], PATHS[:1, kept], kept)
 
 
+def test_a_count_of_steps_stays_an_index_where_it_was_released_as_one(saved):
+    table = pd.DataFrame(PATHS.T, pd.Index(STEPS, name="step")).add_prefix("p")
+    assert_read(saved(table), PATHS, UNIT, transpose=True)
+    assert_read(saved(table.p0), PATHS[:1], UNIT)
+    assert_read(saved(table.p0), PATHS[:1], STEPS, time_column="step")
+
+
 def test_times_that_start_at_1(saved):
     table = pd.DataFrame(PATHS.T, pd.Index(STEPS + 1, name="t")).add_prefix("p")
     assert "less 1" in assert_read(saved(table), PATHS, STEPS)

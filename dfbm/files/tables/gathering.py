@@ -41,20 +41,22 @@ def gathered(
     rows = np.flatnonzero(known if times is None else known & np.isfinite(times))
     if not rows.size:
         raise ValueError("no row has both a path and a time")
-    series = _combined([each[rows] for each in codes.values()])
+    lost, kept = len(known) - len(rows), rows if len(rows) < len(known) else slice(None)
+    series = _combined([each[kept] for each in codes.values()])
     if times is None:
         grid, places = None, pd.Series(series).groupby(series).cumcount().to_numpy()
     else:
-        grid, places = distinct_times(times[rows])
+        grid, places = distinct_times(times[kept])
     size = int(places.max()) + 1
     if not (np.diff(stamps := series * size + places) > 0).all():
         order = np.argsort(stamps, kind="stable")
         rows, series, places = rows[order], series[order], places[order]
+        kept = rows
         if (twice := np.flatnonzero(np.diff(stamps[order]) == 0)).size:
             raise _repeated(sheet, table, path, clock, int(rows[twice[0]]), times)
-    starts = np.flatnonzero(np.diff(series, prepend=-1, append=-1))
+    starts = np.concatenate([[0], np.flatnonzero(series[1:] != series[:-1]) + 1, [len(series)]])
     each = [
-        Tracks(starts, places, column[rows].astype(np.float64, copy=False)) for column in columns
+        Tracks(starts, places, column[kept].astype(np.float64, copy=False)) for column in columns
     ]
     if grid is None and len(each) > 1 and is_ramp(each[0].values[: starts[1]]):
         raise ValueError("its first column of values rises evenly; if so, give it as --time-column")
@@ -65,7 +67,6 @@ def gathered(
         table.labels[component[0]][firsts] if component else None,
     )
     found = _contents(Tracks.joined(each), size, _with_columns(plan, len(each), hints), table)
-    lost = len(known) - len(rows)
     note = f"left out {counted(lost, 'row')} with no path or no time" * bool(lost)
     return replace(found, times=grid).noting(note)
 

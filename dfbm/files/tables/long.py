@@ -80,7 +80,7 @@ def open_long(sheet: Sheet, clock: list[int], hints: Hints) -> Contents | None:
     table = sheet.load(numbers, sorted({*ranks, *hurst, *component, *({*clock} & sheet.words)}))
     require_held(len(table.numbers) * max(2, len(values)) // 2 * 2, "a long table")
     times, dated = read_clock(sheet, clock, table, numbers, hints) if clock else (None, False)
-    repeats = times is not None and len(pd.unique(times)) < len(times)
+    repeats = times is not None and any(pd.Index(t).has_duplicates for t in (times[:99_999], times))
     keyed = bool(hurst or component) and doubt is None
     if not (path := given or _choose(sheet, ranks, table, repeats, keyed)):
         return None
@@ -113,7 +113,7 @@ def _refuse_unnamed(sheet: Sheet, clock: list[int], hints: Hints) -> None:
     if len(last) < 20 or is_whole(last) or clock:
         return
     for names, times in (first, second), (second, first):
-        named = len(names) and is_whole(names) and 3 * len(set(names)) <= len(names)
+        named = len(names) and is_whole(names) and 3 < 3 * len(set(names)) <= len(names)
         if named and len(times) and (is_whole(times) or is_ramp(times[:8])):
             raise ValueError(
                 "seems to have one row for each path and time, but no header; add one, or give "

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from functools import lru_cache
 
 from dfbm.files.recognition import is_hurst_name, is_time_name
 
@@ -49,6 +50,7 @@ TOTAL = re.compile(
 )
 
 
+@lru_cache(maxsize=1024)
 def _key(name: str) -> str:
     """Without its case, its punctuation and a unit in brackets."""
     return re.sub(r"[(\[].*|[\W_]", "", name[:200].lower())

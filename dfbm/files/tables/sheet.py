@@ -1,5 +1,6 @@
 """A table whose head has been seen, and the columns that are then read from it."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -7,11 +8,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfbm.files.formats import listed
-from dfbm.files.recognition import is_whole
 from dfbm.files.spool import Spool
 from dfbm.model import AnyArray, Array
 
 _EDGE = 128
+
+
+def _number(cell: str) -> float:
+    try:
+        return float(cell)
+    except ValueError:
+        return np.nan
 
 
 class Table(NamedTuple):
@@ -48,7 +55,8 @@ class Sheet:
         """Whether it begins with words or whole numbers."""
         if column in self.words:
             return True
-        return len(values := self.first_values(column)) > 0 and is_whole(values)
+        values = (value for value in map(_number, self.peek(column)) if not math.isnan(value))
+        return next(values, 0.5).is_integer() and all(value.is_integer() for value in values)
 
     def columns(self, columns: Sequence[int] | AnyArray) -> str:
         return f"column{'s' * (len(columns) > 1)} {self.titles(columns)}"
@@ -65,9 +73,7 @@ class Sheet:
 
     def first_values(self, column: int) -> Array:
         """Those that are numbers."""
-        import pandas as pd
-
-        values = np.asarray(pd.to_numeric(self.peek(column), errors="coerce"), np.float64)
+        values = np.array(list(map(_number, self.peek(column))), np.float64)
         return values[~np.isnan(values)]
 
     def find(self, option: str, given: str) -> list[int]:

@@ -109,9 +109,13 @@ def _direction(
         return [first] * timed, timed
     named, values = any(map(is_time_name, sheet.names(clock[0]))), sheet.first_values(clock[0])
     numbers = clock[0] not in sheet.words
-    if named and numbers and (heading is None or clock[0] or not is_whole(values)):
+    if (
+        named
+        and numbers
+        and (len(columns) == 1 or heading is None or clock[0] or not is_whole(values))
+    ):
         return clock, True
-    if hints.transpose:  # it has always meant that a count is an index
+    if hints.transpose or len(columns) == 1:  # released readings take a count for an index here
         counts = numbers and not named and is_counter(values)
         return [] if counts else clock, True
     down = _runs_down(sheet, columns)
@@ -150,8 +154,9 @@ def _is_index(values: Array, others: Array) -> bool:
 
 def _any_way(sheet: Sheet, chosen: list[int], hints: Hints) -> Contents:
     """Where no name says that paths run down. They then run along, unless there is one column."""
-    keys = [[column for column in key if column not in chosen] for key in key_columns(sheet)]
-    names = [c for c in sheet.edges if c not in chosen and roles.has(sheet.names(c), roles.PATH)]
+    others = {*sheet.edges}.difference(chosen)
+    keys = [[column for column in key if column in others] for key in key_columns(sheet)]
+    names = [c for c in sorted(others) if roles.has(sheet.names(c), roles.PATH)]
     titles = [0] * (0 in sheet.words)
     loaded = Loaded.of(sheet, chosen, sorted({*titles, *keys[0], *keys[1], *names[:1]}))
     # A first row of numbers may be a header, and then says nothing about the first column.

@@ -1,6 +1,8 @@
 """Parse one block of lines. Arrow takes what is regular, and the dialect what Arrow will not."""
 
+import re
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,9 +14,12 @@ from pyarrow import csv
 from dfbm.files.limits import MAX_COLUMNS, require_held
 from dfbm.files.text.dialect import Dialect, trimmed
 from dfbm.files.text.lines import Text, is_blank, is_comment
-from dfbm.model import Array
+from dfbm.model import AnyArray, Array
 
-_MOST_COLUMNS = 4096  # Arrow's cost for each column tells beyond, so it gets them as one
+_FEW_COLUMNS = 128  # Arrow is quicker if it is given more than these as one column
+_MOST_COLUMNS = 4096  # and slower than Python if it is given more than these as they are
+_PIECE = 1 << 20  # bytes that it parses at a time, which no line may exceed
+_MARKED = re.compile(rb"\n([ \t]*[#%/`].{0,40})")
 _LABEL = pa.dictionary(pa.int32(), pa.binary())
 
 
@@ -45,6 +50,28 @@ def _single_spaced(block: bytes) -> bytes:
     return block.replace(b"\n ", b"\n").removeprefix(b" ")
 
 
+def _one_column(
+    block: bytes, separator: bytes, labels: int
+) -> tuple[AnyArray, list[int], list[list[bytes]]]:
+    """A cell to a line, with zeros for the first `labels` of a row; each row's length; those."""
+    if block[:1] in b"\r\n" or not block.endswith(b"\n"):
+        block = block.lstrip(b"\r\n") + b"\n" * (not block.endswith(b"\n"))
+    codes = np.frombuffer(block, np.uint8)
+    cuts = codes == separator[0]
+    column = cuts.view(np.uint8) * np.uint8(separator[0] ^ ord("\n"))
+    column ^= codes
+    lengths, names, start = [], [], 0
+    while end := block.find(b"\n", start) + 1:
+        lengths.append(int(np.count_nonzero(cuts[start:end])) + 1)
+        row = []
+        for _ in range(min(labels, lengths[-1] - 1)):
+            row.append(block[start : (cut := block.find(separator, start))])
+            column[start:cut], start = ord("0"), cut + 1
+        names.append(row)
+        start = end
+    return column, lengths, names
+
+
 def _matrix(lengths: Sequence[int], flat: Array, least: int) -> Array:
     width = max(least, *lengths, 0)
     if len(flat) == len(lengths) * width:
@@ -68,29 +95,29 @@ class Parser:
     open_ended: bool  # cells past `width` are numbers too
 
     def __call__(self, block: bytes) -> Parsed:
-        try:
-            plain = _single_spaced(block) if self.dialect.separator == " " else block
-            long = self.ragged or self.cells > _MOST_COLUMNS
-            found = self._as_one_column(plain) if long else self._as_columns(plain)
-        except (pa.ArrowInvalid, IndexError):
-            found = None
-        return found if found and self._is_all_data(block, found) else self.carefully(block)
+        plain = _single_spaced(block) if self.dialect.separator == " " else block
+        ways = [self._as_one_column] * (self.ragged or self.cells > _FEW_COLUMNS)
+        for way in ways + [self._as_columns] * (self.cells <= _MOST_COLUMNS):
+            with suppress(pa.ArrowInvalid):
+                if (found := way(plain)) and self._is_all_data(block, found):
+                    return found
+        return self.carefully(block)
 
     def _is_all_data(self, block: bytes, found: Parsed) -> bool:
         """Arrow cannot tell a blank row from one of gaps, nor a comment from a label."""
         if not (values := found.numbers).size:
             return bool(found.labels)
-        if self.numbers[0] and any(mark in block for mark in (b"#", b"%", b"//", b"`")):
-            starts = (self.text.decode(line[:40]) for line in block.splitlines())
-            if any(map(is_comment, starts)):
+        if self.numbers[0] and any(mark in block for mark in (b"#", b"%", b"/", b"`")):
+            starts = _MARKED.findall(b"\n" + block.replace(b"\r", b"\n"))
+            if any(is_comment(self.text.decode(start)) for start in starts):
                 return False
         if not np.isnan(values[np.isnan(values[:, 0])]).all(axis=1).any():
             return True
-        lines = filter(None, block.splitlines())
-        return not any(is_blank(self.text.decode(line)) for line in lines)
+        lines = map(self.text.decode, block.splitlines())
+        return len(values) == sum(not is_blank(line) for line in lines)
 
-    def _read(self, block: bytes, names: Sequence[str], types: Any, skip_empty: bool) -> Any:
-        reading = csv.ReadOptions(column_names=names, use_threads=False, block_size=len(block) + 1)
+    def _read(self, block: Any, names: Sequence[str], types: Any, skip_empty: bool) -> Any:
+        reading = csv.ReadOptions(column_names=names, use_threads=False, block_size=_PIECE)
         parsing = csv.ParseOptions(delimiter=self.dialect.separator, ignore_empty_lines=skip_empty)
         converting = csv.ConvertOptions(
             column_types=types,
@@ -100,7 +127,7 @@ class Parser:
         )
         pool = pa.system_memory_pool()  # Arrow's own reserves gigabytes of addresses
         table = csv.read_csv(pa.BufferReader(block), reading, parsing, converting, pool)
-        return table.combine_chunks(pool).to_batches()[0]
+        return table
 
     @cached_property
     def _numeric(self) -> list[int]:
@@ -111,8 +138,11 @@ class Parser:
         count, unused = len(types), range(self.width, 0 if self.open_ended else self.cells)
         types |= dict.fromkeys(map(str, self.labels), _LABEL)
         types |= dict.fromkeys(map(str, unused), pa.binary())
-        batch = self._read(block, list(map(str, range(self.cells))), types, skip_empty=True)
-        if any(batch[str(column)].buffers()[2].size for column in unused):
+        table = self._read(block, list(map(str, range(self.cells))), types, skip_empty=True)
+        if not table.num_rows:
+            return None
+        batch = table.combine_chunks(pa.system_memory_pool()).to_batches()[0]
+        if any(batch[str(column)].total_values_length for column in unused):
             return None
         values = np.empty((batch.num_rows, 0))
         if count:
@@ -121,26 +151,23 @@ class Parser:
         return Parsed(values, [batch[str(column)] for column in self.labels])
 
     def _as_one_column(self, block: bytes) -> Parsed | None:
-        first, separator = self.numbers[0], self.dialect.separator.encode()
-        if len(self.numbers) != self.width - first or any(c >= first for c in self.labels):
+        first = self.numbers[0]
+        adjacent = self.numbers[-1] - first == len(self.numbers) - 1
+        if not adjacent or any(column >= first for column in self.labels):
             return None
-        rows = [line.split(separator, first) for line in block.splitlines() if line]
-        lengths = [row[first].count(separator) + 1 for row in rows]
-        least = 0 if self.ragged else len(self.numbers)
-        most = MAX_COLUMNS if self.ragged and self.open_ended else self.cells - first
-        if not rows or min(lengths) < least or max(lengths) > most:
+        column, lengths, names = _one_column(block, self.dialect.separator.encode(), first)
+        least = first + 1 if self.ragged else self.width
+        most = MAX_COLUMNS if self.ragged and self.open_ended else self.cells
+        if not lengths or min(lengths) < least or max(lengths) > most:
             return None
-        if any(cell.count(b'"') % 2 for row in rows for cell in row[:first]):
+        flat = self._read(pa.py_buffer(column), ["0"], {"0": pa.float64()}, skip_empty=False)["0"]
+        if len(flat) != sum(lengths) or any(n.count(b'"') % 2 for row in names for n in row):
             return None
-        column = b"\n".join([row[first] for row in rows]).replace(separator, b"\n") + b"\n"
-        flat = self._read(column, ["0"], {"0": pa.float64()}, skip_empty=False)["0"]
-        if len(flat) != sum(lengths):
+        values = _matrix(lengths, flat.to_numpy(), self.width)
+        if not self.open_ended and not np.isnan(values[:, self.width :]).all():
             return None
-        values = _matrix(lengths, flat.to_numpy(zero_copy_only=False), len(self.numbers))
-        if not self.open_ended and not np.isnan(values[:, len(self.numbers) :]).all():
-            return None
-        labels = [_labels([row[c].strip(b'" ') for row in rows]) for c in self.labels]
-        return Parsed(values if self.open_ended else values[:, : len(self.numbers)], labels)
+        labels = [_labels([row[c].strip(b'" ') for row in names]) for c in self.labels]
+        return Parsed(values[:, first : None if self.open_ended else self.numbers[-1] + 1], labels)
 
     def carefully(self, block: bytes) -> Parsed:
         """Line by line: it skips comments, reads every spelling of a number, and names a fault."""

@@ -18,6 +18,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_PLAIN = re.compile(r"-?[0-9]+[.,]?[0-9]*")  # the usual cell, which is quick to tell
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eEdD][-+−]?\d+)?")
 _SPECIAL = re.compile(r"[-+]?(?:nan|inf|infinity)|NA", re.IGNORECASE)
 _MISSING = re.compile(r"#.*|n/a|n\.a\.|null|none|missing|<na>|\\N|\.", re.IGNORECASE)
@@ -27,6 +28,8 @@ _WORD = re.compile(r"^[^\W\d]|[^\W\d]{2}|^\D+$|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: near one, or over a thousand?
 _ONE_NUMBER = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
+_ENOUGH = 500  # cells that show the decimal mark
+_TOKENS = 64  # of a line, that show whether it is mostly numbers
 _SPELLING = str.maketrans("−dD", "-ee")
 
 
@@ -51,11 +54,15 @@ def encoding_of(path: Path) -> str:
 
 def is_numeral(cell: str) -> bool:
     """Whether a cell looks like a number, whichever the decimal mark."""
+    if _PLAIN.fullmatch(cell):
+        return True
     return bool(_NUMERAL.fullmatch(cell) or _SPECIAL.fullmatch(cell)) and not is_word(cell)
 
 
 def is_word(cell: str) -> bool:
     """Whether a cell is a name or a date, rather than a number or a mistyped one."""
+    if _PLAIN.fullmatch(cell):
+        return False
     return bool(_WORD.search(cell)) and not (_SPECIAL.fullmatch(cell) or _MISSING.fullmatch(cell))
 
 
@@ -155,7 +162,11 @@ def sniff(lines: list[Line]) -> Dialect:
 
 def _share_of_numbers(line: str) -> float:
     """Count the last token twice, so that a labelled value is mostly a number."""
-    numerals = [is_numeral(token) for token in re.split(r'[\s,;|"]+', line[:2000]) if token]
+    numerals = [
+        is_numeral(token)
+        for token in re.split(r'[\s,;|"]+', line[:2000], maxsplit=_TOKENS)[:_TOKENS]
+        if token
+    ]
     return (sum(numerals) + numerals[-1]) / len(numerals) if numerals else 0.0
 
 
@@ -200,6 +211,8 @@ def _decimal_mark(numeric: list[Line], dialect: Dialect) -> str:
     votes: Counter[str] = Counter()
     doubt = None
     for number, text in numeric:
+        if votes.total() > _ENOUGH:
+            break
         for cell in filter(is_numeral, map(str.strip, dialect.split(text))):
             marks = re.findall("[.,]", cell)
             if _EITHER.fullmatch(cell):

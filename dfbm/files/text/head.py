@@ -14,7 +14,9 @@ from dfbm.files.text.dialect import GAPS, Dialect, Line, is_numeral, is_word, sn
 from dfbm.files.text.lines import Text, is_blank, is_comment
 
 _HEAD_LINES = 200
-_HEAD_CHARACTERS = 1 << 20
+_HEAD_CHARACTERS = 1 << 18
+_LEAST_LINES = 12  # that are read even if they are long, up to _MOST_CHARACTERS
+_MOST_CHARACTERS = 1 << 21
 _EDGE = 64  # columns at each side that may hold words
 _ANNOTATED = re.compile(
     r"(?:[a-z]{2,}\.? |[~≈<>] ?)-?\d+(?P<fraction>[.,]\d+)?|(?P<measured>t ?= ?-?[\d.,]+|"
@@ -80,7 +82,8 @@ def _first_lines(text: Text) -> list[Line]:
         for separator in ",;\t|":  # before another such line is read
             if fault := too_wide(line, separator):
                 raise ValueError(f"line {number}{fault}")
-        if rows >= _HEAD_LINES or characters - 2 * max(len(line), _HEAD_CHARACTERS) > len(line):
+        enough = _HEAD_CHARACTERS if rows >= _LEAST_LINES else max(3 * len(line), _MOST_CHARACTERS)
+        if rows >= _HEAD_LINES or characters > enough:
             break
     return head
 
@@ -135,8 +138,10 @@ def _is_header(cells: list[str], below: list[list[str]]) -> bool:
     corner = next((index for index, cell in enumerate(cells) if cell and not is_word(cell)), 0)
     if not corner or len(set(cells[corner:])) < len(cells) - corner:
         return False
-    if is_date(below[0][0]) and not is_date(cells[0]):
-        return True
+    if is_word(cells[0]) and roles.stem(cells[0]) == (roles.stem(below[0][0]) or ""):
+        return False  # a row that begins with a gap
+    if is_date(below[0][0]):
+        return not is_date(cells[0])
     if all(cells[:corner]) and all(map(is_word, below[0][:corner])):
         # One labelled row among others, unless its label says what the others' are.
         return roles.has(cells[:1], roles.PATH) and _could_label(cells[corner:])
@@ -170,6 +175,8 @@ def _word_columns(rows: list[list[str]], width: int) -> frozenset[int]:
     found: set[int] = set()
     for column in sorted({*range(width)[:_EDGE], *range(width)[-_EDGE:]}):
         cells = [row[column] for row in rows if column < len(row) and row[column] not in GAPS]
+        if len(cells) > 40 and all(map(is_numeral, cells[:: len(cells) // 8])):
+            continue
         wordy = 2 * sum(map(is_word, cells)) > len(cells) >= 10 * sum(map(is_numeral, cells))
         if wordy and (len(rows) > 1 or len(found) == column):
             found.add(column)

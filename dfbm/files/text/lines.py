@@ -6,6 +6,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
+from typing import BinaryIO
 
 from dfbm.files.limits import MAX_LINE_BYTES
 from dfbm.files.text.dialect import Line
@@ -29,6 +30,15 @@ def _count(block: bytes) -> int:
     return block.count(b"\n") + block.count(b"\r") - block.count(b"\r\n")
 
 
+def _to_line_end(file: BinaryIO, ahead: int) -> int:
+    """The bytes from there to the end of a line, if it is near. Reading them too spares a copy."""
+    start = file.tell()
+    file.seek(start + ahead)
+    count = file.read(min(ahead, 1 << 16)).find(b"\n") + 1
+    file.seek(start)
+    return count
+
+
 @dataclass(frozen=True)
 class Text:
     path: Path
@@ -40,17 +50,17 @@ class Text:
     def _pieces(self, size: int) -> Iterator[bytes]:
         with self.path.open("rb") as file:
             file.seek(len(codecs.BOM_UTF8) * (self.encoding == "utf-8-sig"))
-            pieces = iter(lambda: file.read(size), b"")
+            pieces = iter(lambda: file.read(size + _to_line_end(file, size)), b"")
             if self.encoding.startswith(("utf-16", "utf-32")):
                 pieces = map(str.encode, codecs.iterdecode(pieces, self.encoding, "replace"))
             yield from pieces
 
     def blocks(self, size: int | None = None) -> Iterator[bytes]:
-        waiting: list[bytes | memoryview] = []
+        waiting: list[bytes] = []
         length = index = 0
         for piece in self._pieces(size or BLOCK_BYTES):
             if end := piece.rfind(b"\n") + 1 or piece.rfind(b"\r", 0, -1) + 1:
-                yield b"".join([*waiting, memoryview(piece)[:end]])
+                yield b"".join([*waiting, piece[:end]]) if length else piece[:end]
                 waiting, length, index = [], 0, index + 1
             waiting.append(piece[end:])
             if (length := length + len(piece) - end) > MAX_LINE_BYTES:

@@ -5,7 +5,7 @@ from collections import deque
 from collections.abc import Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from itertools import chain, pairwise
 from pathlib import Path
 from typing import Any
@@ -38,7 +38,7 @@ def text_sheet(path: Path, dialect: Dialect | None = None, *, gaps: bool = True)
         head.width,
         head.headers,
         head.words,
-        head.column,
+        cache(head.column),
         partial(_load, text, head),
         head.first_line,
         printed=dialect is None,
