@@ -11,7 +11,7 @@ import psutil
 from benchmarks.publish import machine, publish, table
 from benchmarks.timing import on_cores, race
 from dfbm.files.reading import read_paths
-from dfbm.files.text.loading import text_sheet
+from dfbm.files.text.parsing import text_sheet
 from dfbm.model.wording import counted
 
 

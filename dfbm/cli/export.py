@@ -32,7 +32,7 @@ class InterruptedExportError(Exception):
     """Ctrl-C, where there is no store to resume. The message says what is left."""
 
 
-def listed(variables: list[str] | None) -> list[str] | None:
+def names_in(variables: list[str] | None) -> list[str] | None:
     return [name.strip() for names in variables or () for name in names.split(",")] or None
 
 
@@ -87,7 +87,7 @@ def export(
 
         check_cluster_options(workers, scheduler, memory_limit)
         stored = Stored.at(store)
-        job = Export.of(stored, file_target(file, overwrite), listed(variables))
+        job = Export.of(stored, file_target(file, overwrite), names_in(variables))
         job.require_room()
         description = stored.layout.description
         with client_for(workers, scheduler, memory_limit):

@@ -14,7 +14,7 @@ from dfbm.cli.export import (
     FILES,
     Variables,
     if_interrupted,
-    listed,
+    names_in,
     stream_for_words,
     unwritten,
     write_file,
@@ -143,7 +143,7 @@ def sample(
     if store is None and not (verify or dry_run):
         raise ValueError("give a STORE or a FILE to write, or --verify to stream, or --dry-run")
     run, length = run_of(ensemble), None if chunk is None else options.count("--chunk", chunk)
-    kept = listed(variables)
+    kept = names_in(variables)
     file, job, words = store or "", None, stream_for_words(store)
     if store is None:
         layout = run.layout(length, kept)

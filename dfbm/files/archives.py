@@ -15,8 +15,8 @@ from dfbm.files import members
 from dfbm.files.arrays import open_array, open_list, open_npy
 from dfbm.files.contents import Contents
 from dfbm.files.formats import decoding, float_type, map_npy
+from dfbm.files.hints import Hints
 from dfbm.files.limits import require_held, require_unpackable
-from dfbm.files.options import Hints
 from dfbm.files.unpacking import extracted
 from dfbm.model import AnyArray
 

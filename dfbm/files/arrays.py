@@ -14,7 +14,7 @@ import xarray as xr
 from dfbm.files.contents import Contents, chunks_for, lazily, unique_name
 from dfbm.files.dates import days_in, days_of, elapsed, is_date
 from dfbm.files.formats import blame, float_type, listed, map_npy
-from dfbm.files.options import Hints
+from dfbm.files.hints import Hints
 from dfbm.files.recognition import even_grid, is_counter, is_hurst_name, is_time_name, is_time_row
 from dfbm.files.recording import head_rows
 from dfbm.files.tables.sheet import tidy_labels

@@ -16,7 +16,7 @@ from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import Drawn, Labelled
 from dfbm.compute.summaries import SERIES, Source
 from dfbm.ensemble.front import Ensemble, run_of
-from dfbm.files.options import Purpose, Reading
+from dfbm.files.hints import Purpose, Reading
 from dfbm.files.reading import read_paths, read_whole
 from dfbm.files.recognition import is_increasing
 from dfbm.files.recording import Provenance, head_rows, recordings_of

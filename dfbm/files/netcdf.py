@@ -15,8 +15,8 @@ from dfbm.files import members
 from dfbm.files.arrays import open_array, open_list, select
 from dfbm.files.contents import READ_BYTES, Contents, unique_name
 from dfbm.files.formats import blame, decoding
+from dfbm.files.hints import Hints
 from dfbm.files.limits import MAX_TIMES, require_claim, require_unpackable
-from dfbm.files.options import Hints
 from dfbm.model import AnyArray
 
 

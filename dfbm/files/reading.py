@@ -16,14 +16,14 @@ from dfbm.files.archives import open_mat, open_npz
 from dfbm.files.arrays import open_array, open_list, open_masked, open_npy, select
 from dfbm.files.contents import Contents
 from dfbm.files.formats import STDIN, blame, existing_path, float_type, format_of, listed
+from dfbm.files.hints import Hints, Purpose, Reading
 from dfbm.files.netcdf import open_netcdf, whole_netcdf
-from dfbm.files.options import Hints, Purpose, Reading
 from dfbm.files.overlap import complete_part
 from dfbm.files.recording import Provenance, recordings_of
 from dfbm.files.tables.frames import frame_sheet, parquet_sheet
-from dfbm.files.tables.layout import open_sheet
+from dfbm.files.tables.opening import open_sheet
 from dfbm.files.text.excel import excel_sheet
-from dfbm.files.text.loading import text_sheet
+from dfbm.files.text.parsing import text_sheet
 from dfbm.files.timing import checked, given_dates, grid_for, last_time, with_origin
 from dfbm.files.unpacking import plain
 from dfbm.files.zarrs import open_zarr_node, whole_group

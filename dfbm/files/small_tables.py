@@ -4,7 +4,7 @@ import numpy as np
 
 from dfbm.files.formats import blame, existing_path, float_type, format_of, map_npy
 from dfbm.files.recognition import is_counter, is_hurst_name, is_index_name
-from dfbm.files.text.loading import all_numbers
+from dfbm.files.text.parsing import all_numbers
 from dfbm.files.unpacking import plain
 from dfbm.model import Array
 

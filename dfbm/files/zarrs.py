@@ -16,8 +16,8 @@ from dfbm.files import members
 from dfbm.files.arrays import open_array, select, time_axis
 from dfbm.files.contents import Contents, unique_name
 from dfbm.files.formats import blame, decoding
+from dfbm.files.hints import Hints
 from dfbm.files.limits import MAX_HELD, require_claim, require_held, require_unpackable
-from dfbm.files.options import Hints
 from dfbm.model import AnyArray, Mask
 
 _ABSENT = np.iinfo(np.uint64).max  # in a shard's index, the offset of a chunk never written
@@ -73,9 +73,9 @@ def whole_group(path: Path) -> xr.Dataset | None:
         _require_size(path / name, array)
     with decoding("Zarr"):
         dataset: xr.Dataset = xr.open_zarr(path, consolidated=False)
-    for name, variable in dataset.variables.items():
+    for label, variable in dataset.variables.items():
         if variable.ndim:
-            _require_chunks(path / str(name), variable.ndim - 1)
+            _require_chunks(path / str(label), variable.ndim - 1)
     return dataset if "sample" in dataset.dims else None
 
 

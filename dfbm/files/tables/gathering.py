@@ -8,7 +8,7 @@ import pandas as pd
 
 from dfbm.files.contents import Contents
 from dfbm.files.formats import printable
-from dfbm.files.options import Hints
+from dfbm.files.hints import Hints
 from dfbm.files.recognition import is_ramp
 from dfbm.files.tables.keys import Arrangement, arrange, hursts_in, in_order
 from dfbm.files.tables.sheet import Sheet, Table

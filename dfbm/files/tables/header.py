@@ -6,10 +6,10 @@ from collections.abc import Sequence
 import numpy as np
 
 from dfbm.files.dates import days_of, is_date
-from dfbm.files.options import Hints
+from dfbm.files.hints import Hints
 from dfbm.files.recognition import is_counter, is_whole
-from dfbm.files.tables.clock import Times
 from dfbm.files.tables.sheet import Sheet, tidy_labels
+from dfbm.files.tables.timeline import Times
 
 _AROUND = re.compile(r"^(?:time|t|x)\s*[=_]?\s*|(?<=\d) ?(?:m?s|sec)$", re.IGNORECASE)
 _NUMBER = re.compile(r"(?:(?:time|t) ?= ?)?[-+]?[\d.,]+(?:e[-+]?\d+)?", re.IGNORECASE)

@@ -6,15 +6,15 @@ import numpy as np
 import pandas as pd
 
 from dfbm.files.contents import Contents
+from dfbm.files.hints import Hints
 from dfbm.files.limits import require_held
-from dfbm.files.options import Hints
 from dfbm.files.recognition import is_index_name, is_ramp, is_whole
 from dfbm.files.tables import roles
-from dfbm.files.tables.clock import read_clock, time_columns
 from dfbm.files.tables.gathering import gathered
 from dfbm.files.tables.keys import key_columns
 from dfbm.files.tables.quantities import long_values, named_values
 from dfbm.files.tables.sheet import Sheet, Table
+from dfbm.files.tables.timeline import read_clock, time_columns
 
 _WIDEST = 128  # columns, unless an option says that the table is long
 

@@ -13,7 +13,7 @@ from dfbm.files.formats import decoding, listed
 from dfbm.files.limits import require_held, require_unpackable
 from dfbm.files.tables.sheet import Sheet
 from dfbm.files.text.dialect import Dialect
-from dfbm.files.text.loading import text_sheet
+from dfbm.files.text.parsing import text_sheet
 from dfbm.files.unpacking import scratch_file
 
 _BOOK = "an Excel workbook"

@@ -7,8 +7,8 @@ import pandas as pd
 
 from dfbm.files.contents import Contents
 from dfbm.files.formats import listed
+from dfbm.files.hints import Hints
 from dfbm.files.limits import require_held
-from dfbm.files.options import Hints
 from dfbm.files.recognition import (
     are_times,
     is_counter,
@@ -16,10 +16,10 @@ from dfbm.files.recognition import (
 )
 from dfbm.files.rounding import rounding_of
 from dfbm.files.tables import roles
-from dfbm.files.tables.clock import Times
 from dfbm.files.tables.header import header_times
 from dfbm.files.tables.keys import arrange, hursts_in, in_order
 from dfbm.files.tables.loaded import Loaded
+from dfbm.files.tables.timeline import Times
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray, Indices
 

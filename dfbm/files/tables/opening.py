@@ -3,11 +3,11 @@
 from dataclasses import replace
 
 from dfbm.files.contents import Contents
-from dfbm.files.options import Hints
-from dfbm.files.tables.clock import find_clock
+from dfbm.files.hints import Hints
 from dfbm.files.tables.long import open_long
+from dfbm.files.tables.pivoted import open_wide
 from dfbm.files.tables.sheet import Sheet
-from dfbm.files.tables.wide import open_wide
+from dfbm.files.tables.timeline import find_clock
 
 
 def open_sheet(sheet: Sheet, hints: Hints) -> Contents:

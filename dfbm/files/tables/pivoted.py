@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from dfbm.files.contents import Contents
-from dfbm.files.options import Hints
+from dfbm.files.hints import Hints
 from dfbm.files.recognition import (
     is_counter,
     is_increasing,
@@ -17,14 +17,14 @@ from dfbm.files.recognition import (
     is_whole,
 )
 from dfbm.files.tables import roles
-from dfbm.files.tables.clock import time_columns
-from dfbm.files.tables.columns import down_columns
+from dfbm.files.tables.by_column import down_columns
+from dfbm.files.tables.by_row import along_rows
 from dfbm.files.tables.header import header_times, timed_columns
 from dfbm.files.tables.keys import key_columns
 from dfbm.files.tables.loaded import Loaded
 from dfbm.files.tables.quantities import alike_by_name, named_values
-from dfbm.files.tables.rows import along_rows
 from dfbm.files.tables.sheet import Sheet
+from dfbm.files.tables.timeline import time_columns
 from dfbm.model import Array
 
 

@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from dfbm.files.contents import Contents
-from dfbm.files.options import Hints
+from dfbm.files.hints import Hints
 from dfbm.files.recognition import (
     are_times,
     is_counter,
     is_ramp,
     printed_even_grid,
 )
-from dfbm.files.tables.clock import Times, read_clock
 from dfbm.files.tables.loaded import PEEK_CELLS, PEERS, Loaded
 from dfbm.files.tables.quantities import require_alike_in_size
 from dfbm.files.tables.sheet import Sheet
+from dfbm.files.tables.timeline import Times, read_clock
 from dfbm.model import AnyArray, Indices
 from dfbm.model.wording import counted
 

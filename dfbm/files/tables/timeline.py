@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dfbm.files.dates import days_of, elapsed, is_date, is_duration
-from dfbm.files.options import Hints
+from dfbm.files.hints import Hints
 from dfbm.files.recognition import is_time_name, is_whole
 from dfbm.files.tables import roles
 from dfbm.files.tables.sheet import Sheet, Table
