@@ -15,7 +15,14 @@ from dfbm.files.contents import Contents, chunks_for, lazily, unique_name
 from dfbm.files.dates import days_in, days_of, elapsed, is_date
 from dfbm.files.formats import blame, float_type, listed, map_npy
 from dfbm.files.hints import Hints
-from dfbm.files.recognition import even_grid, is_counter, is_hurst_name, is_time_name, is_time_row
+from dfbm.files.recognition import (
+    even_grid,
+    is_counter,
+    is_hurst_name,
+    is_ramp,
+    is_time_name,
+    is_time_row,
+)
 from dfbm.files.recording import head_rows
 from dfbm.files.tables.sheet import tidy_labels
 from dfbm.files.tracks import Tracks
@@ -104,6 +111,11 @@ def open_list(paths: Sequence[Any]) -> Contents:
     """Paths of any lengths, which begin at the same time."""
     rows: list[Any] = [np.ma.asarray(path) for path in paths]
     rows = [row.astype(np.float64) if row.dtype == object else row for row in rows]
+    shapes = {row.shape[1:] for row in rows}
+    if shapes in ({(1,)}, {(2,)}, {(3,)}):  # tracks, with a column for each coordinate
+        rows = [row[:, axis] for axis in range(rows[0].shape[1]) for row in rows]
+        if any(is_ramp(row.data.astype(np.float64)) for row in rows[:: len(paths)]):
+            raise ValueError("a column of the list's items looks like times; give a long table")
     for index, row in enumerate(rows):
         float_type(row.dtype)
         if row.ndim > 1:

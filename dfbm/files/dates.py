@@ -9,7 +9,8 @@ from dfbm.model import Array
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}(?:[ T,/].*)?|\d{{4}}(?:-\d\d|-?[QM]\d\d?)|\d{{8}}[ T]\d.*|"
+    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}(?:[ T,/].*)?|\d{{8}}[ T]\d.*|"
+    r"\d{4}(?:-\d\d|-?[QM]\d\d?|-?W\d\d(?:-\d)?)|"
     rf"(?:[a-z]+,? )?(?:\d\d?[-. ]*{_MONTH}[-, ]*|{_MONTH}[- ](?:\d\d?,? )?)\d{{2,4}}(?:[ ,].*)?",
     re.IGNORECASE,
 )
@@ -75,6 +76,9 @@ def _readings(texts: Any, spelling: str | None) -> dict[str, Any]:
     if re.fullmatch(r"\d{4}-?Q\d", texts[0]):
         month = lambda match: f"-{3 * int(match[1]) - 2:02}"  # noqa: E731
         texts = texts.str.replace(r"-?Q(\d)$", month, regex=True)
+    if re.match(r"\d{4}-?W", texts[0]):
+        weeks = texts.str.replace(r"(W\d\d)$", r"\1-1", regex=True).str.replace("-W", "W")
+        return {"ISO weeks": _parsed(weeks, "%GW%V-%u")}
     if re.match(r"\d{4}-\d", texts[0]) and not re.search("[AP]M$", texts[0]):
         return {"ISO8601": _parsed(texts, "ISO8601")}
     clocks = (*_CLOCKS[1:], *_ZONED) if ":" in texts[0] else _CLOCKS[:1]

@@ -113,6 +113,8 @@ def _open_object(data: Any, hints: Hints) -> Contents:
     series = isinstance(data, list | tuple) and all(isinstance(x, pd.Series) for x in data)
     if series and not all(each.index.dtype.kind in "iuO" for each in data):  # they have times
         data = pd.concat(data, keys=range(len(data))).rename_axis(["path", "time"])
+    if isinstance(data, list | tuple) and {*map(type, data)} == {pd.DataFrame}:
+        data = _one_table(data)
     if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
         data = pd.DataFrame(data)
     if isinstance(data, pd.DataFrame | pd.Series):
@@ -141,6 +143,14 @@ def _open_object(data: Any, hints: Hints) -> Contents:
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         return open_masked(data, hints)
     return open_array(xr.DataArray(data), hints)
+
+
+def _one_table(tracks: Any) -> pd.DataFrame:
+    """Each has the rows of one path, as `groupby` gives them."""
+    indexed = any(each.index.name or each.index.dtype.kind not in "iu" for each in tracks)
+    table = pd.concat(tracks, ignore_index=not indexed)
+    table = table.rename_axis("time") if indexed and table.index.names == [None] else table
+    return table.assign(path=np.repeat(np.arange(len(tracks)), list(map(len, tracks))))
 
 
 def _stacked(rows: list[Any] | tuple[Any, ...]) -> AnyArray:

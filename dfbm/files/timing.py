@@ -116,6 +116,10 @@ def _own_times(contents: Contents) -> Array | None:
         return None
     if contents.times.dtype.kind not in "fiu":
         raise ValueError("the time coordinate holds text; give --times")
+    if (first := contents.times.min()) < -_RESIDUE * abs(contents.times.max()):
+        raise ValueError(
+            f"the data's times must be >= 0, but begin at {first:g}; shift them, or give --times"
+        )
     return checked(contents.times, "the data's own times")
 
 

@@ -157,3 +157,45 @@ def test_dated_prices_are_estimated_and_verified(saved):
     for data in saved(prices), prices.p0:
         hurst, stderr = dfbm.estimate_hurst(data)
         assert abs(hurst - 0.8) < 3 * stderr < 0.15
+
+
+WEEKS = pd.date_range("2020-01-06", periods=256, freq="7D")
+WALK = 100 + fbm(3, np.arange(256), 0.5)
+
+
+@pytest.mark.parametrize(
+    ("name", "stamps"),
+    [
+        ("week", WEEKS.strftime("%G-W%V")),
+        ("when", WEEKS.strftime("%G-W%V-%u")),
+        ("d", WEEKS.strftime("%Y%m%d")),
+        ("unix", WEEKS.as_unit("s").asi8),
+        ("open_time", WEEKS.as_unit("ms").asi8),
+    ],
+)
+def test_weeks_and_dates_that_are_numbers(saved, name, stamps):
+    kept = np.arange(256) % 7 != 3
+    file = saved(pd.DataFrame({name: stamps, "v": WALK[0] - 100})[kept], index=False)
+    account = assert_read(file, WALK[:1, kept] - 100, np.flatnonzero(kept) / 254)
+    assert f"column {name} (gaps count as time, unless --time-column none)" in account
+
+
+@pytest.mark.parametrize("spelling", ["${:,.2f}", "{:.2f} €", "£{:.2f}"])
+def test_prices_with_their_currency(saved, spelling):
+    prices = (WALK[:1] * 10).round(2)
+    table = pd.DataFrame({"Date": WEEKS, "Close/Last": map(spelling.format, prices[0])})
+    (file := saved("")).write_bytes(table[::-1].to_csv(index=False).encode())
+    assert_read(file, prices)
+
+
+@pytest.mark.parametrize("other", [np.diff(WALK[0], prepend=100), WALK[0] + 1, np.roll(WALK[0], 1)])
+def test_unknown_names_are_told_apart_by_how_they_wander(other):
+    with pytest.raises(ValueError, match=r"different quantities.*Kurs, foo"):
+        open_paths(pd.DataFrame({"Kurs": WALK[0], "foo": other}, WEEKS)[1:])
+
+
+@pytest.mark.parametrize("hurst", [0.05, 0.2, 0.5, 0.95])
+def test_correlated_tickers_are_one_ensemble(hurst):
+    market, *own = fbm(6, np.arange(256), hurst)
+    prices = 100 + market + np.array(own) / 3
+    assert_read(pd.DataFrame(prices.T, WEEKS, ["AA", "BB", "CC", "DD", "EE"]), prices)

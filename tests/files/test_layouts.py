@@ -187,3 +187,12 @@ def test_verify_tests_the_complete_part_of_tracks_and_says_so():
         dfbm.verify(table, hurst=0.3)
     hurst, stderr = dfbm.estimate_hurst(table)
     assert abs(hurst - 0.3) < 3 * stderr < 0.04
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_a_frame_with_no_times_is_read_the_way_its_paths_run(saved, start):
+    paths = fbm(20, np.arange(100))[:, start:]
+    for some in paths, paths[:3]:
+        assert_read(pd.DataFrame(some), some)
+        assert_read(pd.DataFrame(some.T), some)
+        assert_read(saved(pd.DataFrame(some.T).add_prefix("path_"), index=False), some)

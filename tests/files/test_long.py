@@ -202,3 +202,58 @@ def test_paths_with_their_own_times_are_never_spread_out():
     table = pd.DataFrame({"id": np.repeat(range(3000), 20), "t": times.ravel()})
     hurst, stderr = dfbm.estimate_hurst(table.assign(x=steps.cumsum(axis=1).ravel()))
     assert abs(hurst - 0.5) < 3 * stderr < 0.02
+
+
+@pytest.mark.parametrize("names", [("Var1", "Var2", "value"), ("i", "j", "v"), ("Bild", "Nr", "x")])
+def test_unfamiliar_names_are_asked_for(saved, names):
+    file = saved(named(*names).sample(frac=1, random_state=1), index=False)
+    with pytest.raises(ValueError, match=f"--time-column, from among: {names[0]}, {names[1]}$"):
+        open_paths(file)
+    assert_read(file, X, FRAMES, path_column=names[0])
+    assert_read(file, X, FRAMES, time_column=names[1])
+
+
+def test_an_unfamiliar_count_beside_a_usual_name_is_the_time(saved):
+    assert_read(saved(SHUFFLED.rename(columns={"frame": "k"}), index=False), BOTH, FRAMES)
+
+
+def test_three_unfamiliar_keys_are_asked_for():
+    table = named("i", "j", "x").assign(k=ONE.particle // 4, i=ONE.particle % 4)
+    with pytest.raises(ValueError, match=r"from among: i, j, k$"):
+        open_paths(table)
+
+
+def test_two_labels_beside_a_path_in_each_row_are_no_long_table(saved):
+    table = pd.DataFrame(BOTH).add_prefix("v")
+    table.insert(0, "batch_id", np.arange(24) // 4)
+    table.insert(1, "repeat_id", np.arange(24) % 4)
+    assert_read(saved(table, index=False), BOTH)
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("Track n°", "Slice n°", "X", "Y", "Distance", "Velocity"),  # ImageJ's manual tracking
+        ("Trajectory", "Frame", "x", "y", "m0", "m1"),  # MOSAIC
+        ("id", "timestep", "xu", "yu", "q", "c_1"),  # LAMMPS
+    ],
+)
+def test_the_names_of_more_trackers(saved, names):
+    assert_read(saved(SHUFFLED.set_axis(names, axis=1), index=False), BOTH, FRAMES)
+
+
+def test_a_list_of_tracks():
+    assert_read([track for _, track in TRACKS.groupby("particle")], BOTH, FRAMES)
+    squares = [pd.DataFrame({"x": x, "y": y}, FRAMES**2 / 2) for x, y in zip(X, Y, strict=True)]
+    assert_read(squares, BOTH, FRAMES**2 / 2)
+    lengths = 21 - np.arange(12)
+    tracks = [np.c_[x, y][:count] for x, y, count in zip(X, Y, lengths, strict=True)]
+    assert_read(tracks, np.where(np.tile(lengths, 2)[:, None] > FRAMES, BOTH, np.nan))
+    with pytest.raises(ValueError, match="looks like times"):
+        open_paths([np.c_[FRAMES[: len(track)], track] for track in tracks])
+
+
+def test_times_before_zero_name_their_remedy():
+    with pytest.raises(ValueError, match="begin at -5; shift them, or give --times"):
+        open_paths(long(times=FRAMES - 5))
+    assert_read(long(times=FRAMES - 5), X, FRAMES, times=FRAMES)

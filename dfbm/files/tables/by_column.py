@@ -13,9 +13,9 @@ from dfbm.files.recognition import (
     printed_even_grid,
 )
 from dfbm.files.tables.loaded import PEEK_CELLS, PEERS, Loaded
-from dfbm.files.tables.quantities import require_alike_in_size
+from dfbm.files.tables.quantities import require_alike_in_size, require_apart
 from dfbm.files.tables.sheet import Sheet
-from dfbm.files.tables.timeline import Times, read_clock
+from dfbm.files.tables.timeline import Times, read_clock, told
 from dfbm.model import AnyArray, Indices
 from dfbm.model.wording import counted
 
@@ -29,10 +29,11 @@ def down_columns(
     columns = np.setdiff1d(loaded.numbers, clock) if columns is None else columns
     places, count = loaded.places(columns), len(spool)
     skip = int(not sheet.headers and len(places) > 1 and is_counter(top[0, places]))
-    rows, times, when = None, None, f"times from {sheet.columns(clock)}" * bool(clock)
+    rows, times, when = None, None, ""
     if clock and not (hints.timed and sheet.words >= {*clock}):
         times = read_clock(sheet, clock, loaded.table, loaded.numbers.tolist(), hints)
         times, rows = _in_time_order(sheet, clock, times._replace(values=times.values[skip:]))
+        when = told(sheet, clock, times.values if times.dated else None)
         lost = count - skip - len(times.values)
         notes += (f"left out {counted(lost, 'row')} with no time" * bool(lost),)
     if len(places) > 1 and hints.variable is None:
@@ -49,6 +50,8 @@ def down_columns(
                     "omit --transpose"
                 )
         require_alike_in_size(sheet, columns.tolist(), top[:, places])
+        if times is not None and times.dated:
+            require_apart(sheet, columns.tolist(), top[:, places])
 
     def read(start: int, stop: int) -> AnyArray:
         values = spool.read(skip, count, places[start:stop])

@@ -90,7 +90,9 @@ def _index_columns(frame: pd.DataFrame) -> list[tuple[str, pd.Index]]:
 
 def frame_sheet(data: pd.DataFrame | pd.Series) -> tuple[Sheet, str]:
     """With a note on rows of totals, which are left out."""
-    frame = data.to_frame() if isinstance(data, pd.Series) else data
+    frame = data
+    if isinstance(data, pd.Series):
+        frame = data.to_frame("values" if data.name is None else data.name)
     if frame.empty:
         raise ValueError(f"there are no values: the shape is {frame.shape}")
     ends, totals = list(frame.index[-9:]), list[str]()
@@ -113,7 +115,7 @@ def frame_sheet(data: pd.DataFrame | pd.Series) -> tuple[Sheet, str]:
         return (whole.iloc[start : start + rows, columns] for start in range(0, len(whole), rows))
 
     note = f"left out the row{'s' * (len(totals) > 1)} {listed(totals)}" * bool(totals)
-    return _sheet(whole.iloc[:_PEEK], headers, batches), note
+    return replace(_sheet(whole.iloc[:_PEEK], headers, batches), indexed=bool(levels)), note
 
 
 def parquet_sheet(path: Path) -> Sheet:

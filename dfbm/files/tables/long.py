@@ -8,13 +8,14 @@ import pandas as pd
 from dfbm.files.contents import Contents
 from dfbm.files.hints import Hints
 from dfbm.files.limits import require_held
-from dfbm.files.recognition import is_index_name, is_ramp, is_whole
+from dfbm.files.recognition import is_index_name
 from dfbm.files.tables import roles
 from dfbm.files.tables.gathering import gathered
 from dfbm.files.tables.keys import key_columns
 from dfbm.files.tables.quantities import long_values, named_values
 from dfbm.files.tables.sheet import Sheet, Table
-from dfbm.files.tables.timeline import read_clock, time_columns
+from dfbm.files.tables.timeline import read_clock, time_columns, told
+from dfbm.files.tables.unfamiliar import refuse_unnamed, step_column
 
 _WIDEST = 128  # columns, unless an option says that the table is long
 
@@ -62,10 +63,12 @@ def open_long(sheet: Sheet, clock: list[int], hints: Hints) -> Contents | None:
     given = [] if hints.path_column is None else sheet.find("--path-column", hints.path_column)
     asked = [] if hints.variable is None else named_values(sheet, hints.variable)
     if not given and (sheet.width > _WIDEST or not sheet.headers):
-        _refuse_unnamed(sheet, clock, hints)
+        refuse_unnamed(sheet, clock, hints)
         return None
     hurst, component = ([c for c in key if c not in given + asked] for key in key_columns(sheet))
     hurst = [c for c in hurst if not sheet.name(c).islower() or len(sheet.name(c)) > 1]
+    if not clock and hints.time_column is None:
+        clock = step_column(sheet, given, {*hurst, *component, *asked})
     taken = {*clock, *hurst, *component, *asked, *time_columns(sheet)}
     ranks = dict.fromkeys(given, 0) or _candidates(sheet, clock, taken)
     free = [c for c in sheet.numeric if c not in taken | {*ranks} and not _is_serial(sheet, c)]
@@ -95,7 +98,7 @@ def open_long(sheet: Sheet, clock: list[int], hints: Hints) -> Contents | None:
     )
     unused = {*range(sheet.width)} - {*path, *hurst, *component, *clock, *moving}
     what = f"values from {sheet.columns(moving)}, for each {sheet.titles(path + hurst + component)}"
-    when = f"times from {sheet.columns(clock)}" if clock else ""
+    when = told(sheet, clock, found.times if dated else None)
     found = replace(found, dated=dated, what=what, when=when, printed=sheet.printed)
     return found.noting(*table.notes, sheet.left_out(list(unused)))
 
@@ -104,18 +107,3 @@ def _is_serial(sheet: Sheet, column: int) -> bool:
     names = sheet.names(column)
     serial = is_index_name(sheet.name(column)) or roles.has(names, roles.PATH)
     return serial and bool(sheet.headers) and sheet.could_label(column)
-
-
-def _refuse_unnamed(sheet: Sheet, clock: list[int], hints: Hints) -> None:
-    if sheet.headers or not 3 <= sheet.width <= 6 or hints != Hints(components=hints.components):
-        return
-    first, second, last = (sheet.first_values(c) for c in (0, 1, sheet.width - 1))
-    if len(last) < 20 or is_whole(last) or clock:
-        return
-    for names, times in (first, second), (second, first):
-        named = len(names) and is_whole(names) and 3 < 3 * len(set(names)) <= len(names)
-        if named and len(times) and (is_whole(times) or is_ramp(times[:8])):
-            raise ValueError(
-                "seems to have one row for each path and time, but no header; add one, or give "
-                "--path-column, --time-column and --variable as the columns' numbers, from 1"
-            )

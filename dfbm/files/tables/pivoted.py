@@ -1,5 +1,6 @@
 """Paths in a row or a column each: which way they run, and which cells only label them."""
 
+import re
 import warnings
 from collections import Counter
 from dataclasses import replace
@@ -78,9 +79,15 @@ def _runs_down(sheet: Sheet, columns: list[int]) -> bool | None:
         down, along = (np.median(np.abs(np.diff(block, axis=axis))) for axis in (0, 1))
     if row != column:
         return bool(row)
-    if min(block.shape) >= 4 and down < 0.7 * along:
+    if (min(block.shape) >= 4 or len(block) >= 64) and down < 0.7 * along:
         return True
     return False if block.shape[1] >= 8 and along < 0.7 * down else None
+
+
+def _may_run_down(sheet: Sheet, columns: list[int]) -> bool:
+    """Text has a path in each row, unless its columns are called paths. Other tables need not."""
+    named = all(roles.has([re.sub(r"\d", "", sheet.name(c))], roles.PATH[:1]) for c in columns[:64])
+    return (named or not sheet.printed) and len(sheet.peek(columns[0])) >= 16
 
 
 def _direction(
@@ -102,8 +109,9 @@ def _direction(
         numbered = heading is not None and not heading.dated and is_whole(heading.values)
         if heading is not None and not numbered:
             return [], False
-        down = _runs_down(sheet, columns) if numbered or unnamed else None
-        if numbered and down:
+        free = _may_run_down(sheet, columns)
+        down = _runs_down(sheet, columns) if numbered or unnamed or free else None
+        if (numbered or free) and down:
             return [first] * unnamed, True
         timed = unnamed and not numbered and not is_whole(index) and down is not False
         return [first] * timed, timed
@@ -116,7 +124,7 @@ def _direction(
     ):
         return clock, True
     if hints.transpose or len(columns) == 1:  # released readings take a count for an index here
-        counts = numbers and not named and is_counter(values)
+        counts = numbers and not named and len(values) > 0 and is_counter(values)
         return [] if counts else clock, True
     down = _runs_down(sheet, columns)
     if down is None and heading is not None:

@@ -12,13 +12,14 @@ def _ranked(*patterns: str) -> tuple[re.Pattern[str], ...]:
 
 
 _UNIT = r"(?:[mun]?s|secs?|seconds?|min|minutes?|hours?|days?|years?|utc)"
-_NUMBERED = r"(?:id|no|nr|num|number|name|index|idx|label)"
+_NUMBERED = r"(?:id|n|no|nr|num|number|name|index|idx|label)"
 _PATH = (
     r"(?:particle|track|trajectory|traj|path|sample|run|member|reali[sz]ation|rep|replicate|"
     r"replication|sim|simulation|trial|series|walker|walk|cell|bead|object|molecule|subject|scenario)"
 )
 _CALENDAR = (
-    r"(?:trade|trading|obs|observation)?(?:date|datetime|timestamp)s?(?:utc)?|datum|fecha|ds"
+    r"(?:trade|trading|obs|observation)?(?:date|datetime|timestamp)s?(?:utc|m?s)?|datum|fecha|ds|"
+    r"(?:unix|epoch)(?:time)?(?:m?s)?|(?:open|gmt|local)time"
 )
 
 # Within each role, an earlier pattern is the likelier.
@@ -34,10 +35,14 @@ PATH = _ranked(
     r"name|variable|key|group|label|seed|.+id",
 )
 COMPONENT = _ranked(r"component|coordinate|coord|axis|dim|dimension")
-COORDINATE = _ranked(r"(?:pos|position|centroid|coord)?[xyz](?:pos|position|coord|[uµμnm]?m|px)?")
+COORDINATE = _ranked(
+    r"(?:pos|position|centroid|(?:location)?(?:center|centre)|coord)?[xyz]"
+    r"(?:pos|position|coord|u|[uµμnm]?m|px)?"
+)
 VALUE = _ranked(r"values?|val|pos|position|paths?|fbm|bh?")
 QUANTITY = _ranked(
     r"open|high|low|(?:adj|adjusted)?close|last|bid|ask|vwap|price|volume|vol|turnover|returns?|"
+    r"rets?|logprice|cpi|gdp|inflation|unemployment|"
     r"logreturns?|dividends?|marketcap|volatility|variance|rate|yield|temp|temperature|pressure|"
     r"humidity|wind|windspeed|rain|rainfall|precipitation|flow|discharge|level|height|weight|"
     r"velocity|speed|acceleration|force|energy|voltage|current|power|position|angle|"

@@ -40,6 +40,7 @@ class Sheet:
     printed: bool = False  # it is text
     ragged: bool = False  # its rows differ in length
     aligned: bool = True  # even so, a cell's place in its row gives its column
+    indexed: bool = False  # its first column is pandas' index
     attrs: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -59,6 +60,8 @@ class Sheet:
         return next(values, 0.5).is_integer() and all(value.is_integer() for value in values)
 
     def columns(self, columns: Sequence[int] | AnyArray) -> str:
+        if self.indexed and list(columns) == [0] and not self.name(0):
+            return "the index"
         return f"column{'s' * (len(columns) > 1)} {self.titles(columns)}"
 
     def names(self, column: int) -> list[str]:

@@ -1,5 +1,6 @@
 """The column that gives a table's times, or the few that do so together."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ from dfbm.files.tables.sheet import Sheet, Table
 from dfbm.model import Array
 
 _PARTS = "year", "month", "day", "hour", "minute", "second"
+_PACKED = re.compile(r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
 
 
 class Times(NamedTuple):
@@ -33,7 +35,16 @@ def time_columns(sheet: Sheet) -> dict[int, int]:
     for column in sheet.words:
         if _holds(sheet, column, is_date, is_duration) or named.get(column) in (1, 3):
             ranks[column] = 1
+    if 0 not in ranks and _are_packed_dates(sheet):
+        ranks[0] = 1
     return ranks
+
+
+def _are_packed_dates(sheet: Sheet) -> bool:
+    """Whether the first column, which has no usual name, holds days such as 20240131."""
+    cells = sheet.peek(0)
+    named = roles.has(sheet.names(0), roles.PATH + roles.VALUE + roles.QUANTITY)
+    return len({*cells}) > 4 and not named and all(map(_PACKED.fullmatch, cells))
 
 
 def find_clock(sheet: Sheet, hints: Hints) -> list[int]:
@@ -63,6 +74,14 @@ def _calendar_parts(sheet: Sheet) -> list[int]:
     return [named[part] for part in _PARTS if part in named]
 
 
+def told(sheet: Sheet, clock: list[int], days: Array | None) -> str:
+    """For the report. Markets close at weekends, and many of their users count trading days."""
+    steps = np.diff([] if days is None else days)
+    gaps = steps.size > 0 and steps.max() > 1.5 * steps.min()
+    hint = " (gaps count as time, unless --time-column none)" * bool(gaps)
+    return f"times from {sheet.columns(clock)}{hint}" if clock else ""
+
+
 def read_clock(
     sheet: Sheet, clock: list[int], table: Table, numbers: Sequence[int], hints: Hints
 ) -> Times:
@@ -82,7 +101,7 @@ def read_clock(
         parts = pd.DataFrame({"day": 1} | dict(zip(names, values, strict=True)))
         return Times(elapsed(pd.to_datetime(parts, errors="coerce")), dated=True)
     dated, known = roles.is_calendar(sheet.names(clock[0])), values[0][np.isfinite(values[0])]
-    spelling = hints.date_format
+    dated, spelling = dated or (clock == [0] and _are_packed_dates(sheet)), hints.date_format
     if dated and known.size and is_whole(known):
         for digits, each in (1e4, "%Y%m%d"), (1e2, "%Y%m"):
             spelling = spelling or (each if (abs(known / digits - 1900) < 300).all() else None)

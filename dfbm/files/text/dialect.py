@@ -23,13 +23,14 @@ _NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eEdD][-+−]?\d+)?")
 _SPECIAL = re.compile(r"[-+]?(?:nan|inf|infinity)|NA", re.IGNORECASE)
 _MISSING = re.compile(r"#.*|n/a|n\.a\.|null|none|missing|<na>|\\N|\.", re.IGNORECASE)
 GAPS = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "none", "<NA>", "\\N", ".")
-_PERIOD = r"|^\d{4}(?:-\d\d|-?[QM]\d+)$|^\d{8}[ T]\d\d:"
+_PERIOD = r"|^\d{4}(?:-\d\d|-?[QMW]\d+(?:-\d)?)$|^\d{8}[ T]\d\d:"
 _WORD = re.compile(r"^[^\W\d]|[^\W\d]{2}|^\D+$|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\d+:\d\d" + _PERIOD)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
 _EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: near one, or over a thousand?
 _ONE_NUMBER = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
 _ENOUGH = 500  # cells that show the decimal mark
 _TOKENS = 64  # of a line, that show whether it is mostly numbers
+_MONEY = re.compile(r"^([-+−]?)[$€£¥] ?(?=[-.,\d])|(?<=\d)\s?[$€£¥]$")
 _SPELLING = str.maketrans("−dD", "-ee")
 
 
@@ -56,6 +57,7 @@ def is_numeral(cell: str) -> bool:
     """Whether a cell looks like a number, whichever the decimal mark."""
     if _PLAIN.fullmatch(cell):
         return True
+    cell = _MONEY.sub(r"\1", cell)
     return bool(_NUMERAL.fullmatch(cell) or _SPECIAL.fullmatch(cell)) and not is_word(cell)
 
 
@@ -106,7 +108,7 @@ class Dialect:
             raise ValueError("the cell is empty")
         if _SPECIAL.fullmatch(cell):
             return float("nan" if cell.upper() == "NA" else cell)
-        text = cell.translate(_SPELLING)
+        text = _MONEY.sub(r"\1", cell).translate(_SPELLING)
         other = "," if self.decimal == "." else "."
         if other in text and _EITHER.fullmatch(text):
             raise ValueError(_either(cell))
@@ -213,7 +215,8 @@ def _decimal_mark(numeric: list[Line], dialect: Dialect) -> str:
     for number, text in numeric:
         if votes.total() > _ENOUGH:
             break
-        for cell in filter(is_numeral, map(str.strip, dialect.split(text))):
+        for written in filter(is_numeral, map(str.strip, dialect.split(text))):
+            cell = _MONEY.sub(r"\1", written)
             marks = re.findall("[.,]", cell)
             if _EITHER.fullmatch(cell):
                 if marks == [","] or dialect.separator == ";":
