@@ -12,11 +12,12 @@ import xarray as xr
 from numpy.lib import format as npy
 
 from dfbm.files import members
-from dfbm.files.arrays import open_array, open_list, open_npy
+from dfbm.files.arrays import open_array, open_npy
 from dfbm.files.contents import Contents
 from dfbm.files.formats import decoding, float_type, map_npy
 from dfbm.files.hints import Hints
 from dfbm.files.limits import require_held, require_unpackable
+from dfbm.files.lists import open_list
 from dfbm.files.unpacking import extracted
 from dfbm.model import AnyArray
 
@@ -40,7 +41,7 @@ def open_npz(path: Path, hints: Hints) -> Contents:
                 return np.array(map_npy(file))
 
         if names := members.numbered_paths(shapes, hints.variable):
-            return replace(open_list(list(map(read, names))), what="each array is a path")
+            return replace(open_list(list(map(read, names)), hints), what="each array is a path")
         name = members.pick(shapes, hints.variable)
         with extracted(archive, files[name]) as file:
             array = xr.DataArray(map_npy(file))
@@ -78,7 +79,7 @@ def open_mat(path: Path, hints: Hints) -> Contents:
     shapes = {n: (*a.shape, 0) if a.dtype == object else a.shape for n, a in arrays.items()}
     name = members.pick(shapes, hints.variable and hints.variable.replace(".", "/"))
     if arrays[name].dtype == object:
-        found, array = open_list(list(arrays[name].ravel())), xr.DataArray()
+        found, array = open_list(list(arrays[name].ravel()), hints), xr.DataArray()
     else:
         float_type(arrays[name].dtype)
         read = partial(dict.__getitem__, arrays)

@@ -1,7 +1,7 @@
 """Paths in arrays, bare or labelled: which variable, which axes, which times."""
 
 import re
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -19,7 +19,6 @@ from dfbm.files.recognition import (
     even_grid,
     is_counter,
     is_hurst_name,
-    is_ramp,
     is_time_name,
     is_time_row,
 )
@@ -105,29 +104,6 @@ def open_npy(path: Path, hints: Hints, labelled: xr.DataArray | None = None) -> 
     return open_array(
         xr.DataArray(array) if labelled is None else labelled, hints, partial(_slice_npy, path)
     )
-
-
-def open_list(paths: Sequence[Any]) -> Contents:
-    """Paths of any lengths, which begin at the same time."""
-    rows: list[Any] = [np.ma.asarray(path) for path in paths]
-    rows = [row.astype(np.float64) if row.dtype == object else row for row in rows]
-    shapes = {row.shape[1:] for row in rows}
-    if shapes in ({(1,)}, {(2,)}, {(3,)}):  # tracks, with a column for each coordinate
-        rows = [row[:, axis] for axis in range(rows[0].shape[1]) for row in rows]
-        if any(is_ramp(row.data.astype(np.float64)) for row in rows[:: len(paths)]):
-            raise ValueError("a column of the list's items looks like times; give a long table")
-    for index, row in enumerate(rows):
-        float_type(row.dtype)
-        if row.ndim > 1:
-            raise ValueError(
-                f"item {index} of the list has the shape {row.shape}; give each coordinate of a "
-                "path as an item of its own"
-            )
-    values = np.concatenate([row.data.ravel() for row in rows])
-    lengths = [row.size for row in rows]
-    tracks = Tracks.of_lengths(lengths, values.astype(np.float64))
-    tracks = tracks.keeping(~np.concatenate([np.ma.getmaskarray(row).ravel() for row in rows]))
-    return Contents.of_tracks(tracks, max(lengths), float_type(values.dtype))
 
 
 def open_masked(array: Any, hints: Hints) -> Contents:

@@ -28,7 +28,7 @@ def require_few(count: int) -> None:
         raise ValueError(f"holds more than {MAX_MEMBERS:,} arrays, which is the limit")
 
 
-def _likely(shapes: Shapes) -> list[str]:
+def likely_paths(shapes: Shapes) -> list[str]:
     names = [name for name, shape in shapes.items() if not _is_label(name, shape)]
     rank = min(2, max((len(shapes[name]) for name in names), default=0))
     return [n for n in names if _base(n) == "paths"] or [n for n in names if len(shapes[n]) >= rank]
@@ -38,13 +38,15 @@ def pick(shapes: Shapes, variable: str | None) -> str:
     if not shapes:
         raise ValueError("there are no data variables")
     if variable is None:
-        likely, problem = _likely(shapes), "cannot tell which variable holds the paths"
+        likely, problem = likely_paths(shapes), "cannot tell which variable holds the paths"
         likely = [name for name in likely if "/" not in name] or likely
     else:
         wanted = variable.strip("/")
         likely = [name for name in shapes if name in (variable, wanted)]
         likely = likely or [name for name in shapes if _base(name) == wanted]
-        likely = likely or _likely({n: s for n, s in shapes.items() if n.startswith(wanted + "/")})
+        likely = likely or likely_paths(
+            {n: s for n, s in shapes.items() if n.startswith(wanted + "/")}
+        )
         problem = f"there {'is more than one' if likely else 'is no'} variable {variable!r}"
     if len(likely) != 1:
         names = [name for name, shape in shapes.items() if not _is_label(name, shape)] or [*shapes]
@@ -57,12 +59,12 @@ def in_root(shapes: Shapes, variable: str | None) -> bool:
     """Whether the root's own labels should decide, as they know coordinates from data."""
     if variable is not None:
         return variable in shapes and "/" not in variable
-    return any("/" not in name for name in _likely(shapes)) or not shapes
+    return any("/" not in name for name in likely_paths(shapes)) or not shapes
 
 
 def numbered_paths(shapes: Shapes, variable: str | None) -> list[str]:
     """The arrays, in order, if each is one path and their names differ only in a number."""
-    names = _likely(shapes) if variable is None else []
+    names = likely_paths(shapes) if variable is None else []
     timed = any(is_time_name(_base(name)) for name in shapes)
     if timed or len(names) < 3 or any(len(shapes[name]) != 1 for name in names):
         return []
@@ -103,7 +105,7 @@ def about(name: str, shapes: Shapes, array: xr.DataArray) -> tuple[str, str]:
     used = {
         name,
         *array.coords,
-        *(n for k, n in labels_for(name, shapes).items() if k in array.coords),
+        *(n for k, n in labels_for(name, shapes).items() if {k, _base(n)} & {*array.coords}),
     }
     others = [other for other in shapes if other not in used and _base(other) not in array.dims]
     return f"variable {listed([name])}", f"left out {listed(others)}" * bool(others)

@@ -12,11 +12,13 @@ import numpy as np
 import xarray as xr
 
 from dfbm.files import members
-from dfbm.files.arrays import open_array, open_list, select
+from dfbm.files.arrays import open_array, select
 from dfbm.files.contents import READ_BYTES, Contents, unique_name
 from dfbm.files.formats import blame, decoding
 from dfbm.files.hints import Hints
-from dfbm.files.limits import MAX_TIMES, require_claim, require_unpackable
+from dfbm.files.limits import MAX_TIMES, require_claim, require_held, require_unpackable
+from dfbm.files.lists import open_list
+from dfbm.files.records import open_records
 from dfbm.model import AnyArray
 
 
@@ -50,10 +52,13 @@ def _survey(path: Path, version: str) -> dict[str, tuple[int, ...]]:
 def open_netcdf(path: Path, version: str, hints: Hints) -> Contents:
     """Open a file, which each task opens for itself."""
     shapes, read = _survey(path, version), partial(_whole, path)
+    if found := _open_compound(path, shapes, hints):
+        return found
+    hints.require_no_columns(variable=True)
     if version == "mat7.3":
         return _open_matlab(path, shapes, hints)
     if names := members.numbered_paths(shapes, hints.variable):
-        return replace(open_list(list(map(read, names))), what="each array is a path")
+        return replace(open_list(list(map(read, names)), hints), what="each array is a path")
     group, variable = "", hints.variable
     if shapes and not members.in_root(shapes, variable):
         group, _, variable = members.pick(shapes, variable).rpartition("/")
@@ -65,6 +70,24 @@ def open_netcdf(path: Path, version: str, hints: Hints) -> Contents:
         if version != "netcdf3":
             array = members.with_labels(array, name, shapes, read, not hints.transpose)
         return open_array(array, hints, slicer).telling(*members.about(name, shapes, array))
+
+
+def _open_compound(path: Path, shapes: members.Shapes, hints: Hints) -> Contents | None:
+    """An array of records, whose fields `variable` names as ARRAY/FIELD; or one of whole paths."""
+    wanted = (hints.variable or "").strip("/")
+    array, _, fields = (wanted, "", "") if wanted in shapes else wanted.rpartition("/")
+    names = [array] if array in shapes else [] if array else members.likely_paths(shapes)
+    if len(names) != 1 or len(shapes[name := names[0]]) != 1:
+        return None
+    with decoding("HDF5"), h5py.File(path, "r") as file:
+        dtype = file[name].dtype
+    ragged = isinstance(h5py.check_vlen_dtype(dtype), np.dtype) and not fields
+    if not dtype.names and not ragged:
+        return None
+    require_held(shapes[name][0] * dtype.itemsize // 8, name)
+    values, hints = _whole(path, name), replace(hints, variable=fields or None)
+    found = open_records(values, hints) or open_list(list(values), hints)
+    return found.telling(*members.about(name, shapes, xr.DataArray()))
 
 
 def _open_matlab(path: Path, shapes: members.Shapes, hints: Hints) -> Contents:
@@ -81,7 +104,7 @@ def _open_matlab(path: Path, shapes: members.Shapes, hints: Hints) -> Contents:
         if kinds[name] == b"cell":
             with decoding("a MATLAB file"):
                 cells = [np.squeeze(file[cell][()].T) for cell in file[name][()].T.ravel()]
-            return open_list(cells).telling(*members.about(name, squeezed, xr.DataArray()))
+            return open_list(cells, hints).telling(*members.about(name, squeezed, xr.DataArray()))
         array = xr.DataArray(np.broadcast_to(np.zeros((), file[name].dtype), squeezed[name]))
     read = partial(_whole, path)
     array = members.with_labels(

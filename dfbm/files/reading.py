@@ -13,15 +13,17 @@ import xarray as xr
 
 from dfbm.compute.forgiving import forgiving
 from dfbm.files.archives import open_mat, open_npz
-from dfbm.files.arrays import open_array, open_list, open_masked, open_npy, select
+from dfbm.files.arrays import open_array, open_masked, open_npy, select
 from dfbm.files.contents import Contents
-from dfbm.files.formats import STDIN, blame, existing_path, float_type, format_of, listed
+from dfbm.files.formats import STDIN, blame, existing_path, float_type, format_of, listed, map_npy
 from dfbm.files.hints import Hints, Purpose, Reading
+from dfbm.files.lists import as_table, open_list
 from dfbm.files.netcdf import open_netcdf, whole_netcdf
 from dfbm.files.overlap import complete_part
 from dfbm.files.recording import Provenance, recordings_of
-from dfbm.files.tables.frames import frame_sheet, parquet_sheet
-from dfbm.files.tables.opening import open_sheet
+from dfbm.files.records import open_records
+from dfbm.files.tables.frames import parquet_sheet
+from dfbm.files.tables.opening import open_frame, open_sheet
 from dfbm.files.text.excel import excel_sheet
 from dfbm.files.text.parsing import text_sheet
 from dfbm.files.timing import checked, given_dates, grid_for, last_time, with_origin
@@ -104,33 +106,34 @@ def _open_file(path: Path, hints: Hints) -> Contents:
         with excel_sheet(path, hints.variable) as (sheet, variable, title):
             found = open_sheet(sheet, replace(hints, variable=variable))
         return found.telling(f"sheet {listed([title])}")
-    hints.require_no_columns(variable=kind != "npy")
+    if kind == "npy" and (records := open_records(map_npy(path), hints)):
+        return records
     readers = {"zarr": open_zarr_node, "npz": open_npz, "mat5": open_mat, "npy": open_npy}
-    return readers[kind](path, hints) if kind in readers else open_netcdf(path, kind, hints)
+    if kind not in readers:
+        return open_netcdf(path, kind, hints)
+    hints.require_no_columns(variable=kind != "npy")
+    return readers[kind](path, hints)
 
 
 def _open_object(data: Any, hints: Hints) -> Contents:
-    series = isinstance(data, list | tuple) and all(isinstance(x, pd.Series) for x in data)
-    if series and not all(each.index.dtype.kind in "iuO" for each in data):  # they have times
-        data = pd.concat(data, keys=range(len(data))).rename_axis(["path", "time"])
-    if isinstance(data, list | tuple) and {*map(type, data)} == {pd.DataFrame}:
-        data = _one_table(data)
-    if isinstance(data, np.ndarray) and data.dtype.names and data.ndim == 1:
-        data = pd.DataFrame(data)
+    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
+        data = list(data)
+    if isinstance(data, list | tuple) and (table := as_table(data)) is not None:
+        data = table
     if isinstance(data, pd.DataFrame | pd.Series):
-        sheet, note = frame_sheet(data)
-        return open_sheet(sheet, hints).noting(note)
+        return open_frame(data, hints)
+    plain_array = isinstance(data, np.ndarray) and not np.ma.is_masked(data)
+    if plain_array and (found := open_records(np.asarray(data), hints)):
+        return found
     hints.require_no_columns(variable=isinstance(data, xr.Dataset))
     if isinstance(data, xr.Dataset | xr.DataArray):
         return open_array(
             select(data, hints.variable) if isinstance(data, xr.Dataset) else data, hints
         )
-    if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
-        data = list(data)
     if isinstance(data, list | tuple):
         rows = all(np.iterable(each) and not isinstance(each, str) for each in data)
         if rows and (len(set(map(len, data))) > 1 or any(map(np.ma.is_masked, data))):
-            return open_list(data)
+            return open_list(data, hints)
         data = _stacked(data)
     if not isinstance(data, np.ndarray | da.Array):
         raise ValueError(
@@ -143,14 +146,6 @@ def _open_object(data: Any, hints: Hints) -> Contents:
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
         return open_masked(data, hints)
     return open_array(xr.DataArray(data), hints)
-
-
-def _one_table(tracks: Any) -> pd.DataFrame:
-    """Each has the rows of one path, as `groupby` gives them."""
-    indexed = any(each.index.name or each.index.dtype.kind not in "iu" for each in tracks)
-    table = pd.concat(tracks, ignore_index=not indexed)
-    table = table.rename_axis("time") if indexed and table.index.names == [None] else table
-    return table.assign(path=np.repeat(np.arange(len(tracks)), list(map(len, tracks))))
 
 
 def _stacked(rows: list[Any] | tuple[Any, ...]) -> AnyArray:

@@ -235,3 +235,20 @@ def test_no_escape_code_reaches_the_terminal(saved):
         report = dfbm.verify(data, hurst=0.3, variable="c" if data == "a.h5" else None)
         assert "x1b" in str(report)
         assert "\x1b" not in str(report)
+
+
+def test_hdf5_rows_of_any_length(tmp_path):
+    paths = fbm(4, np.arange(9))
+    with h5py.File(tmp_path / "rows.h5", "w") as file:
+        rows = file.create_dataset("x", (4,), h5py.vlen_dtype(float))
+        for index, path in enumerate(paths):
+            rows[index] = path[: 6 + index]
+    kept = np.arange(9) < np.arange(6, 10)[:, None]
+    assert_read(tmp_path / "rows.h5", np.where(kept, paths, np.nan))
+
+
+def test_times_in_a_group_are_not_said_to_be_left_out(tmp_path):
+    paths = fbm(4, times := np.arange(9) ** 2)
+    with h5py.File(tmp_path / "run.h5", "w") as file:
+        file["run/paths"], file["run/time"], file["seed"] = paths, times, 3
+    assert assert_read(tmp_path / "run.h5", paths, times).endswith("time; left out seed")

@@ -1,8 +1,10 @@
 """Tables with one row for each path and time."""
 
+import h5py
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.io import savemat
 
 import dfbm
 from tests.files.known import assert_read, fbm
@@ -249,8 +251,36 @@ def test_a_list_of_tracks():
     lengths = 21 - np.arange(12)
     tracks = [np.c_[x, y][:count] for x, y, count in zip(X, Y, lengths, strict=True)]
     assert_read(tracks, np.where(np.tile(lengths, 2)[:, None] > FRAMES, BOTH, np.nan))
-    with pytest.raises(ValueError, match="looks like times"):
-        open_paths([np.c_[FRAMES[: len(track)], track] for track in tracks])
+    timed = [np.c_[FRAMES[: len(track)] ** 2, track] for track in tracks]
+    assert_read(timed, open_paths(tracks).values, FRAMES**2)
+
+
+def test_a_cell_array_of_t_x_y(tmp_path):
+    cells = np.empty((12, 1), object)
+    for index in range(12):
+        cells[index, 0] = np.c_[FRAMES / 4, X[index], Y[index]]
+    savemat(tmp_path / "tracks.mat", {"tracks": cells})
+    assert_read(tmp_path / "tracks.mat", BOTH, FRAMES / 4)
+    assert_read(list(cells.ravel()), BOTH, FRAMES / 4)
+
+
+def test_arrays_of_records(tmp_path):
+    records = SHUFFLED.to_records(index=False)
+    np.save(tmp_path / "r.npy", records.astype(records.dtype.newbyteorder(">")))
+    with h5py.File(file := tmp_path / "r.h5", "w") as root:
+        root["film/locs"] = records
+    for data in records, tmp_path / "r.npy", file:
+        assert_read(data, BOTH, FRAMES)
+        assert_read(data, Y, FRAMES, variable="y", path_column="particle")
+    assert_read(file, Y, FRAMES, variable="film/locs/y")
+
+
+def test_a_long_table_in_a_bare_matrix(tmp_path):
+    np.save(file := tmp_path / "m.npy", matrix := TRACKS.to_numpy())
+    for data in matrix, file:
+        with pytest.raises(ValueError, match="one row for each path and time"):
+            open_paths(data)
+        assert_read(data, BOTH, FRAMES, path_column="1", time_column="2", variable="3,4")
 
 
 def test_times_before_zero_name_their_remedy():

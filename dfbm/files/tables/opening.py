@@ -2,8 +2,11 @@
 
 from dataclasses import replace
 
+import pandas as pd
+
 from dfbm.files.contents import Contents
 from dfbm.files.hints import Hints
+from dfbm.files.tables.frames import frame_sheet
 from dfbm.files.tables.long import open_long
 from dfbm.files.tables.pivoted import open_wide
 from dfbm.files.tables.sheet import Sheet
@@ -15,3 +18,8 @@ def open_sheet(sheet: Sheet, hints: Hints) -> Contents:
     found = open_long(sheet, clock, hints) or open_wide(sheet, clock, hints)
     each = found.coords.get("H", ((),))[0] == "sample"
     return replace(found, attrs=sheet.attrs | ({"along": "sample"} if each else {}))
+
+
+def open_frame(data: pd.DataFrame | pd.Series, hints: Hints) -> Contents:
+    sheet, note = frame_sheet(data)
+    return open_sheet(sheet, hints).noting(note)

@@ -10,12 +10,13 @@ from dfbm.files.tables import roles
 from dfbm.files.tables.quantities import are_numbered
 from dfbm.files.tables.sheet import Sheet
 
+NARROW = range(3, 7)  # the widths of a long table with no header
 _MOST_KEYS = 8
 _LEAST_ROWS = 20
 
 
 def refuse_unnamed(sheet: Sheet, clock: list[int], hints: Hints) -> None:
-    if sheet.headers or not 3 <= sheet.width <= 6 or hints != Hints(components=hints.components):
+    if sheet.headers or sheet.width not in NARROW or hints != Hints(components=hints.components):
         return
     first, second, last = (sheet.first_values(c) for c in (0, 1, sheet.width - 1))
     if len(last) < _LEAST_ROWS or is_whole(last) or clock:
