@@ -79,7 +79,8 @@ def test_bad_values(command, tmp_path, flags, message):
 )
 def test_files_as_pandas_and_spreadsheets_write_them(command, tmp_path, flag, content, expected):
     (tmp_path / "in.csv").write_text(content)
-    line = f"sample --samples 9 --dry-run --json --along component --hurst 0.3,0.4 --{flag} in.csv"
+    line = f"sample --samples 9 --dry-run --json --along component --{flag} in.csv"
+    line += " --hurst 0.3,0.4" * (flag != "hurst")
     status, out, error = command(line)
     assert (status, error) == (0, "")
     assert json.loads(out)[flag] == expected
