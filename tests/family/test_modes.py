@@ -66,7 +66,9 @@ def test_what_xarray_saves_still_says_its_law(name, save, tmp_path):
     getattr(ensemble.to_xarray(), save)(tmp_path / "copy")
     report = dfbm.verify(tmp_path / "copy", process=ensemble.process)
     assert report.passed
-    assert str(report) == str(dfbm.verify(ensemble.to_xarray(), process=ensemble.process))
+    verdict, read = str(report).split("\nRead: ")
+    assert verdict == str(dfbm.verify(ensemble.to_xarray(), process=ensemble.process))
+    assert read.startswith("600 paths")
 
 
 @pytest.mark.slow
