@@ -170,6 +170,7 @@ def test_a_named_pipe(tmp_path):
     assert_read(pipe, PATHS, TIMES)
 
 
+@pytest.mark.slow
 def test_standard_input():
     text = pd.DataFrame(fbm(300, TIMES), columns=TIMES).to_csv()
     command = [sys.executable, "-m", "dfbm", "verify", "-", "--hurst", "0.3"]
@@ -189,6 +190,7 @@ def test_a_table_larger_than_memory_goes_to_a_scratch_file(saved, monkeypatch, t
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(paths)), values)
 
 
+@pytest.mark.slow
 def test_a_cluster_gets_the_values_of_a_table(saved, client):
     steps = dfbm.derived.increments(saved(TABLE))
     np.testing.assert_allclose(client.compute(steps).result(), np.diff(PATHS))

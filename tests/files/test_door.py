@@ -136,6 +136,7 @@ def test_a_saved_dataset_with_a_missing_chunk_is_refused(tmp_path):
         dfbm.evaluate(tmp_path, 0.5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["4.nc", "3.nc", "saved.zarr", "store.zarr/paths", "csv"])
 def test_workers_read_the_files(forms, client, name):
     data, reading = forms.get(name) or (forms["store.zarr"][0] / "paths", {"horizon": 2})

@@ -62,6 +62,7 @@ def read(tmp_path, monkeypatch):
 BLOCKS = st.sampled_from([61, 700, 1 << 20])
 
 
+@pytest.mark.slow
 @SEEDED
 @given(tables(), BLOCKS)
 def test_any_dialect_gives_the_values(read, table, block):
@@ -69,6 +70,7 @@ def test_any_dialect_gives_the_values(read, table, block):
     np.testing.assert_array_equal(read(write(rows), block), values)
 
 
+@pytest.mark.slow
 @SEEDED
 @given(tables(), BLOCKS, st.integers(0, 99), st.sampled_from(["oops", "1x", "--1", "#REF!", "1e"]))
 def test_any_bad_cell_is_named_by_its_line(read, table, block, place, word):

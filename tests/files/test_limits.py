@@ -102,6 +102,7 @@ def test_each_limit(tmp_path):
     } == {}
 
 
+@pytest.mark.slow
 def test_a_million_columns_are_within_them(saved):
     values = np.random.default_rng(1).integers(-99, 99, (2, 2**20 + 1)) / 4
     text = "\n".join(",".join(map(str, row)) for row in values.tolist())
