@@ -4,7 +4,10 @@ long-1.json and format-1-long.zarr were written by dfbm 0.1.0, the others by the
 """
 
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -35,6 +38,21 @@ def attributes(store):
     return json.loads((store / "zarr.json").read_text())["attributes"]
 
 
+def as_pinned(number, case):
+    """The pins were made without AVX-512, whose powers in NumPy differ in the last bit.
+
+    Steps of 1e-9 beside steps of 1 magnify that to 8e-6 at H = 0.97, in dfbm 0.1.0 as well.
+    """
+    features = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
+    wide = " ".join(name for name in features if name.startswith(("AVX512", "X86_V4")))
+    if not (wide and number == 1 and "clustered" in case and '"order": 0' not in case):
+        return long_pins.values(long_pins.cases(number)[case])
+    code = f"from long_pins import *; print(values(cases({number})[{case!r}]))"
+    environment = os.environ | {"NPY_DISABLE_CPU_FEATURES": wide}
+    command = [sys.executable, "-c", code]
+    return json.loads(subprocess.check_output(command, cwd=HERE, env=environment))
+
+
 @pytest.mark.parametrize(
     ("number", "case"),
     [
@@ -44,8 +62,7 @@ def attributes(store):
     ],
 )
 def test_a_seed_gives_the_pinned_samples(number, case):
-    found = long_pins.values(long_pins.cases(number)[case])
-    np.testing.assert_allclose(found, PINS[number][case], rtol=0, atol=1e-6)
+    np.testing.assert_allclose(as_pinned(number, case), PINS[number][case], rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("name", STORES)
