@@ -19,6 +19,8 @@ if TYPE_CHECKING:
     from dfbm.ensemble.plan import Plan as Plan
     from dfbm.inference.hurst import HurstEstimate as HurstEstimate
     from dfbm.inference.hurst import estimate_hurst as estimate_hurst
+    from dfbm.inference.likelihood.entry import fit as fit
+    from dfbm.inference.likelihood.result import Fit as Fit
     from dfbm.model.process import Process as Process
     from dfbm.model.variation import Uniform as Uniform
     from dfbm.montecarlo.estimate import expectation as expectation
@@ -29,6 +31,7 @@ if TYPE_CHECKING:
 
 _HOMES = {
     "Ensemble": "ensemble.front",
+    "Fit": "inference.likelihood.result",
     "HurstEstimate": "inference.hurst",
     "Plan": "ensemble.plan",
     "Process": "model.process",
@@ -38,6 +41,7 @@ _HOMES = {
     "estimate_hurst": "inference.hurst",
     "evaluate": "derived.evaluation",
     "expectation": "montecarlo.estimate",
+    "fit": "inference.likelihood.entry",
     "open_zarr": "store.read",
     "sample": "ensemble.front",
     "verify": "verification.procedure",

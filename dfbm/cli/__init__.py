@@ -8,7 +8,7 @@ from typing import Annotated, NoReturn
 
 import typer
 
-from dfbm.cli import errors, export, plot, sample, stores, verify
+from dfbm.cli import errors, export, fit, plot, sample, stores, verify
 from dfbm.cli.terminal import never_fail_to_encode
 from dfbm.version import __version__
 
@@ -18,6 +18,7 @@ _COMMANDS = (
     sample.sample,
     export.export,
     verify.verify,
+    fit.fit,
     stores.info,
     stores.repair,
     plot.plot,
@@ -29,7 +30,7 @@ for _command in _COMMANDS:
 
 @app.callback(invoke_without_command=True)
 def _start(context: typer.Context, version: Annotated[bool, _VERSION] = False) -> None:
-    """Sample fractional Brownian motion, store it, and verify it.
+    """Sample fractional Brownian motion, store it, verify it, and fit it to data.
 
     Exit status: 0 fine; 1 verification failed; 2 bad input or an unusable store; 3 cannot judge.
     """

@@ -25,6 +25,12 @@ Correlation = Annotated[
     option("R|FILE", "Between components: one number, rows as in '1,0.5;0.5,1', or a file."),
 ]
 
+Given = Annotated[
+    str | None,
+    option("T:X,…|FILE", "Condition on these values, or on those of a file with their times."),
+]
+GivenNoise = Annotated[float | None, option("SD", "The deviation of the given values' errors.")]
+
 
 def _in_file(text: str) -> Any:
     """The numbers in it, if this is the name of a file and not numbers themselves."""
@@ -69,6 +75,24 @@ def correlation_from(text: str | None) -> Any:
     if size == 1 == len(rows[0]):
         return rows[0][0]
     return [rows[0][start : start + size] for start in range(0, len(rows[0]), size)]
+
+
+def given_from(text: str | None, noise: float | None) -> Any:
+    if text is None:
+        if noise is not None:
+            raise ValueError("--given-noise needs --given")
+        return None
+    if ":" in text and not os.path.exists(text):
+        pairs = [numbers("--given", pair.replace(":", ",")) for pair in text.split(",")]
+        if any(len(pair) != 2 for pair in pairs):
+            raise ValueError(f"--given must be a file, or written as in 0.5:1.2,1:0; got {text!r}")
+        return *zip(*pairs, strict=True), noise or 0.0
+    from dfbm.files.observations import read_observations
+
+    times, values, own = read_observations(text)
+    if own is not None and noise is not None:
+        raise ValueError(f"{text} has a column of noise: leave out --given-noise")
+    return times, values, (noise or 0.0) if own is None else own
 
 
 def process_in(text: str | None) -> Any:

@@ -4,7 +4,7 @@ import io
 import os
 import secrets
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -14,6 +14,7 @@ from dfbm.cli.options import option
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from dfbm.inference.likelihood.result import Fit
     from dfbm.verification.report import Report
 
 _SUFFIXES = (".png", ".svg", ".pdf")
@@ -50,6 +51,12 @@ def _save(figure: "Figure", file: str) -> None:
         raise OSError(error.errno, error.strerror, file) from error
     finally:
         partial.unlink(missing_ok=True)
+
+
+def save_fit_figure(fit: "Fit", file: str, forecast: Any) -> None:
+    from dfbm.plot.fits import overview
+
+    _save(overview(fit, forecast), file)
 
 
 def save_report_figure(report: "Report", file: str) -> None:

@@ -100,6 +100,8 @@ def sample(
     along: law_options.Along = "H",
     components: Annotated[int | None, option("D", "Coordinates for each path.")] = None,
     correlation: law_options.Correlation = None,
+    given: law_options.Given = None,
+    given_noise: law_options.GivenNoise = None,
     variables: Variables = None,
     chunk: Annotated[str | None, option("N", "Samples in a chunk of a store.")] = None,
     workers: options.Workers = None,
@@ -138,6 +140,7 @@ def sample(
         along=along or "H",
         components=components,
         correlation=law_options.correlation_from(correlation),
+        given=law_options.given_from(given, given_noise),
     )
     check_cluster_options(workers, scheduler, memory_limit)
     if store is None and not (verify or dry_run):

@@ -33,6 +33,8 @@ def verify(
     process: law_options.ProcessName = None,
     along: law_options.Along = None,
     correlation: law_options.Correlation = None,
+    given: law_options.Given = None,
+    given_noise: law_options.GivenNoise = None,
     sigma: Annotated[str, option("S|fit", "The paths are S times the process; fit finds S.")] = "1",
     relative: Annotated[
         bool, switch("--relative", "Measure each path from its first point.")
@@ -68,7 +70,7 @@ def verify(
         check_figure_file(plot)
     claimed = None if hurst is None else law_options.hurst_in(hurst, along)
     named, between = law_options.process_in(process), law_options.correlation_from(correlation)
-    grid = options.times_in(times)
+    grid, observed = options.times_in(times), law_options.given_from(given, given_noise)
     with client_for(workers, scheduler, memory_limit):
         report = dfbm.verify(
             source,
@@ -76,6 +78,7 @@ def verify(
             process=named,
             along=along,
             correlation=between,
+            given=observed,
             sigma=_sigma(sigma),
             relative=relative,
             against=against,

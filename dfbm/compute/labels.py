@@ -42,6 +42,7 @@ FAMILY = (
     "correlation",
     "covariance_digest",
     "random_start",
+    "given",
 )  # if it has them
 PROCESS = (
     "dfbm_process"  # in the encoding of paths: a user's own process, which attributes cannot hold

@@ -92,6 +92,8 @@ class Laws:
         source, labels = self.known.source, self.labels
         if not source or not Recipe.of(source).noise.seeded or not self.known.centred:
             return None
+        if "given" in source:  # their law is not the one that `known` gives
+            return None
         times = self.paths["t"].values.astype(np.float64)
         if "along" in source and labels.dims == ("sample",):
             return None if affine else (ScreenOfEach(function, self.known.law, times), labels)

@@ -14,6 +14,7 @@ from dfbm.derived.mapping import Laws, derive, prepare
 from dfbm.files.reading import Reading
 from dfbm.model import Array
 from dfbm.model.arguments import check_finite
+from dfbm.model.given import Given
 from dfbm.processes.laws import Law
 
 
@@ -94,6 +95,8 @@ def bridge(
         return np.asarray(with_last / with_last[-1])
 
     known, last = Gaussian.of(array, "bridge", process), float(times[-1])
+    if "given" in known.source:
+        raise ValueError("bridge does not go with given: add the end to the observations in given")
     laws = Laws.of(array, known, hurst)
     unlike = along_of(array) == "component" and np.ptp(laws.labels.values)
     if unlike and np.count_nonzero(correlation_in(array)) > array.sizes["component"]:
@@ -125,7 +128,8 @@ def geometric(
     Parameters
     ----------
     paths, **reading
-        As for `dfbm.verify`, and unscaled; or a bridge that ends at 0.
+        As for `dfbm.verify`, and unscaled; or a bridge that ends at 0. For paths that were drawn
+        with `given`, Var B is the process's own, so S is conditioned as B is.
     sigma : float
         The volatility σ, at least 0.
     mu : float
@@ -156,6 +160,8 @@ def geometric(
     known = Gaussian.of(array, "geometric", process)
     if not known.centred:
         raise ValueError("geometric needs paths of mean 0, so a bridge must have end=0")
+    if (given := Given.among(known.source)) and given.fitted:
+        raise ValueError("geometric needs unscaled paths, and these are a fit's: use numpy.exp")
     laws = Laws.of(array, known, hurst)
     drift = laws.table(known, lambda law: mu * times - sigma**2 / 2 * law.variance(times))
     screen = laws.screen("geometric", affine=False)

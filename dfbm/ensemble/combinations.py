@@ -2,7 +2,10 @@
 
 from collections.abc import Iterator
 
+import numpy as np
+
 from dfbm.model.description import Description
+from dfbm.model.given import Given
 from dfbm.model.process import Embeddable, Volterra
 from dfbm.processes.fbm import FBM
 
@@ -40,10 +43,24 @@ def _unusual_noise(description: Description, *, pairs: bool) -> Iterator[str]:
         yield f"noise {kind.name!r}"
 
 
+def _against_given(description: Description, given: Given) -> Iterator[tuple[str, str]]:
+    yield from ((o, "conditioning keeps no white noise") for o in _needing_a_kernel(description))
+    if description.along == "sample":
+        yield "along 'sample'", "each H has a conditional law of its own; list a few along 'H'"
+    if description.along == "t" and not np.isin(given.times, [0, *description.grid.times]).all():
+        yield "along 't'", "H is known only for the run's steps, so the times must be among its own"
+    if description.joint:
+        yield "correlation along 'component'", "one component's values then say more about another"
+    elif description.correlated and given.noise.any():
+        yield "correlation", "noisy values of one component then say more about another"
+
+
 def _clashes(description: Description) -> Iterator[tuple[str, str, str]]:
     """Two options, and why they do not go together."""
     process, along = description.process, f"along {description.along!r}"
     named, kernel = f"process {process.label!r}", list(_needing_a_kernel(description))
+    if description.given:
+        yield from (("given", *clash) for clash in _against_given(description, description.given))
     if description.along in ("sample", "component"):
         others = [*_unusual_noise(description, pairs=description.along != "sample")]
         others += kernel[:1] * (description.method.truncated or description.brownian)

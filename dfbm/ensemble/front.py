@@ -62,8 +62,8 @@ class Ensemble:
         are polynomials in t, and biased.
     order : int, optional
         L, the number of white-noise coefficients. Unset, it is 64; but 0 for `exact` past
-        16,384 steps, with `along` and for processes other than "fbm" and "liouville", unless
-        the noise or the coupling needs coefficients.
+        16,384 steps, with `along` or `given`, and for processes other than "fbm" and "liouville",
+        unless the noise or the coupling needs coefficients.
     process : {"fbm", "liouville"} or Process
         One of `dfbm.processes`, also written as "tempered:rate=2"; or your own.
     seed : int, optional
@@ -88,6 +88,10 @@ class Ensemble:
         Give each path this many coordinates, in the dimension `component`.
     correlation : (components, components) array, or one number for every pair, optional
         Between the components' values at t = 1. Unset, they are independent.
+    given : (times, values) or (times, values, noise_sd), optional
+        Condition every sample on these observations of the process. They need not be at the run's
+        times. `noise_sd` is the deviation of their errors: one number, or one for each. With
+        components, `values` may have a row for each.
 
     Examples
     --------
@@ -127,6 +131,7 @@ class Ensemble:
         along: str = "H",
         components: int | None = None,
         correlation: ArrayLike | None = None,
+        given: Sequence[ArrayLike] | None = None,
     ) -> None:
         samples = whole_number("samples", samples, 1, request.MAX_SAMPLES)
         how = METHODS[check_choice("method", method, METHODS)]
@@ -136,7 +141,7 @@ class Ensemble:
         hursts, variation = request.variation_of(hurst, along, samples, grid, width)
         what = request.process_of(process, hursts, variation, grid)
         kind, supplied = request.noise_from(noise, samples)
-        has_kernel = isinstance(what, Volterra) and not variation
+        has_kernel = isinstance(what, Volterra) and not variation and given is None
         own = request.has_own_coefficients(coupling, has_kernel)
         usual = request.usually_has_order(coupling, has_kernel, grid.steps)
         order = request.order_of(order, how, usual, kind, supplied)
@@ -147,6 +152,7 @@ class Ensemble:
             variation=variation,
             components=width,
             correlated=request.correlation_of(correlation, width, variation),
+            given=request.given_of(given, grid, width, what, hursts),
         )
         self._run = Run(request.routed(description, route), supplied, seed_is_open=seed is None)
         self._one_hurst = not (variation or np.iterable(hurst))
@@ -179,6 +185,13 @@ class Ensemble:
     @property
     def correlation(self) -> Array | None:
         return self._description.correlation if self.components else None
+
+    @property
+    def given(self) -> tuple[Array, Array, Array] | None:
+        """The times in order, the values, and the deviation of each one's error."""
+        if (given := self._description.given) is None:
+            return None
+        return given.times, given.values[0] if len(given.values) == 1 else given.values, given.noise
 
     @property
     def seed(self) -> int:

@@ -35,6 +35,7 @@ def describe(description: Description, *, seeded: bool = True) -> Rows:
             "process",
             description.process.label + ", with its Brownian motion" * description.brownian,
         ),
+        *[("given", str(description.given))] * bool(description.given),
         ("method", f"{method}, order {description.order}{route}, {description.dtype}"),
         ("noise", description.noise.kind.name + own),
         ("seed", str(description.noise.seed) if seeded else "drawn at first use"),

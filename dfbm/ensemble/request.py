@@ -15,6 +15,7 @@ from dfbm.model.arguments import (
     whole_number,
 )
 from dfbm.model.description import COUPLINGS, Description, Method
+from dfbm.model.given import Given, checked_given, require_possible
 from dfbm.model.grid import Grid
 from dfbm.model.noise_kind import NoiseKind
 from dfbm.model.process import KnownProcess
@@ -154,6 +155,19 @@ def process_of(
     if grid.steps > MAX_LISTED_TIMES:  # the route refuses it, and its times would fill the memory
         grid = Grid(1, grid.horizon)
     return process_for(process, hursts, grid.times)
+
+
+def given_of(
+    given: Any, grid: Grid, components: int, process: KnownProcess, hursts: tuple[float, ...]
+) -> Given | None:
+    if given is None:
+        return None
+    if grid.steps > MAX_LISTED_TIMES:  # the route refuses it, and its times would fill the memory
+        grid = Grid(1, grid.horizon)
+    found = checked_given(given, grid.times, components)
+    for hurst in hursts:
+        require_possible(found, process.variance(hurst, found.times))
+    return found
 
 
 def has_own_coefficients(coupling: object, has_kernel: bool) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.files.contents import Contents, chunks_for, lazily, unique_name
-from dfbm.files.dates import days_in, days_of, elapsed, is_date
+from dfbm.files.dates import days_of, elapsed, is_date, since
 from dfbm.files.formats import blame, float_type, listed, map_npy
 from dfbm.files.hints import Hints
 from dfbm.files.recognition import (
@@ -177,16 +177,16 @@ def _with_times(found: Contents, array: xr.DataArray, dim: Hashable) -> Contents
     times: AnyArray = coordinate.values
     timed = replace(found, when=f"times from {listed([coordinate.name])}")
     if " since " in (units := str(coordinate.attrs.get("units", ""))):
-        return replace(timed, times=times.astype(np.float64) * days_in(units), dated=True)
+        return timed.at(since(times.astype(np.float64), units))
     if times.dtype.kind in "mM":
-        return replace(timed, times=elapsed(times), dated=True)
+        return timed.at(elapsed(times))
     if (
         times.dtype.kind in "OSU"
         and re.match(r"\d{4}-", texts := times.astype(str)[0])
         and is_date(texts)
     ):
         labels = tidy_labels(np.arange(len(times)), times.astype(str).tolist())
-        return replace(timed, times=days_of(labels, None), dated=True)
+        return timed.at(days_of(labels, None))
     if not named and (times.dtype.kind != "f" or is_counter(times)):
         return found
     if times.dtype.kind == "f" and times.dtype.itemsize == 4:

@@ -10,6 +10,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
+from dfbm.files.dates import Times
 from dfbm.files.formats import float_type
 from dfbm.files.limits import require_shape
 from dfbm.files.recording import head_rows
@@ -35,6 +36,8 @@ class Contents:
     attrs: dict[Any, Any] = field(default_factory=dict)
     printed: bool = False  # it is text
     dated: bool = False  # the times are days of a calendar, which has no origin
+    epoch: Any = None  # the date at which they are 0, if that is known
+    names: dict[str, AnyArray] = field(default_factory=dict)  # of each path, as a table has them
     local: bool = False  # only this process can read the values
     tracks: Tracks | None = None  # if some paths lack some times, where `values` has NaN
     what: str = ""  # where the values were found, for the report
@@ -59,6 +62,9 @@ class Contents:
         """Of paths that have some of `size` times each."""
         found = cls.held(partial(tracks.padded, size), (len(tracks), size), dtype)
         return replace(found, tracks=tracks if len(tracks.values) < len(tracks) * size else None)
+
+    def at(self, times: Times) -> "Contents":
+        return replace(self, times=times.values, dated=times.dated, epoch=times.epoch)
 
     def noting(self, *notes: str) -> "Contents":
         return replace(self, notes=(*self.notes, *filter(None, notes)))

@@ -1,7 +1,7 @@
 """Dates, times of day and durations, as days."""
 
 import re
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -34,6 +34,16 @@ _UNITS = {
 }
 
 
+class Times(NamedTuple):
+    values: Array
+    dated: bool  # they count from no origin of the paths'
+    epoch: Any = None  # if they are days: the pandas Timestamp or Timedelta at which they are 0
+
+    def of_rows(self, codes: Any) -> "Times":
+        """A code of −1 is a missing time."""
+        return self._replace(values=np.append(self.values, np.nan).take(codes))
+
+
 def is_date(cell: str) -> bool:
     return bool(_DATE.fullmatch(cell[:80]))
 
@@ -42,12 +52,7 @@ def is_duration(cell: str) -> bool:
     return bool(_DURATION.fullmatch(cell[:80]))
 
 
-def days_in(units: str) -> float:
-    """Of one unit of a CF time, such as "hours since 2000-01-01"."""
-    return 1 / _UNITS.get(units[:5].lower(), 1)
-
-
-def elapsed(stamps: Any) -> Array:
+def elapsed(stamps: Any) -> Times:
     """Days since the earliest of some dates, periods or durations; NaN where one is missing."""
     import pandas as pd
 
@@ -55,7 +60,17 @@ def elapsed(stamps: Any) -> Array:
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if index.dtype.kind not in "mM":
         index = pd.to_datetime(index, utc=True)
-    return np.asarray((index - index.min()) / pd.Timedelta(days=1), np.float64)
+    days = np.asarray((index - index.min()) / pd.Timedelta(days=1), np.float64)
+    return Times(days, dated=True, epoch=index.min())
+
+
+def since(times: Array, units: str) -> Times:
+    """From a CF time, with units such as "hours since 2000-01-01"."""
+    import pandas as pd
+
+    epoch = pd.to_datetime(units.partition(" since ")[2], errors="coerce", utc=True)
+    days = times / _UNITS.get(units[:5].lower(), 1)
+    return Times(days, dated=True, epoch=None if pd.isna(epoch) else epoch)
 
 
 def _parsed(texts: Any, spelling: str) -> Any:
@@ -86,11 +101,11 @@ def _readings(texts: Any, spelling: str | None) -> dict[str, Any]:
     return {s: _parsed(texts, s) for s in spellings if _parsed(texts[:1], s).notna().all()}
 
 
-def days_of(labels: Any, spelling: str | None) -> Array:
+def days_of(labels: Any, spelling: str | None) -> Times:
     """For each row of a Categorical of dates, or of their text."""
     values, codes = labels.categories, np.asarray(labels.codes)
     if values.inferred_type != "string":
-        return np.append(elapsed(values), np.nan).take(codes)
+        return elapsed(values).of_rows(codes)
     readings = _readings(values, spelling)
     fitting = {s: elapsed(dates) for s, dates in readings.items() if dates.notna().all()}
     if not fitting:
@@ -100,12 +115,12 @@ def days_of(labels: Any, spelling: str | None) -> Array:
             f"{bad[:40]!r} is not a date like the others; give --date-format, such as %d/%m/%Y, "
             "or --time-column none to count the rows"
         )
-    rows = {s: np.append(days, np.nan).take(codes) for s, days in fitting.items()}
+    rows = {s: days.of_rows(codes) for s, days in fitting.items()}
     first = next(iter(rows.values()))
-    if all(np.array_equal(first, days, equal_nan=True) for days in rows.values()):
+    if all(np.array_equal(first.values, days.values, equal_nan=True) for days in rows.values()):
         return first
     # Of day/month and month/day, the right one keeps the rows in order, if only one does.
-    ordered = [days for days in rows.values() if len(set(np.sign(np.diff(days))) - {0}) == 1]
+    ordered = [d for d in rows.values() if len(set(np.sign(np.diff(d.values))) - {0}) == 1]
     if len(ordered) != 1:
         raise ValueError(
             f"{values[0]!r} may have the day or the month first; give --date-format "

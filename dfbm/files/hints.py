@@ -27,6 +27,7 @@ class Purpose:
     summed: bool = True  # increments are to be added up
     complete: bool = False  # every path must have every time
     components: bool = False  # a third axis, or x beside y, holds components
+    free: bool = False  # only differences of times matter, and they keep their unit
 
 
 @dataclass(frozen=True)
@@ -41,6 +42,7 @@ class Hints:
     end: float | None = None  # the last time, if an option gave it
     timed: bool = False  # an option gave all the times
     components: bool = False
+    free: bool = False
 
     @classmethod
     def of(cls, reading: Reading, purpose: Purpose, end: float | None) -> "Hints":
@@ -48,7 +50,8 @@ class Hints:
         texts = [_text(name, reading.get(name)) for name in names]
         variable, path, time, spelling = texts
         timed, transpose = reading.get("times") is not None, reading.get("transpose", False)
-        return cls(transpose, variable, path, time, spelling, end, timed, purpose.components)
+        more = end, timed, purpose.components, purpose.free
+        return cls(transpose, variable, path, time, spelling, *more)
 
     def require_no_columns(self, variable: bool) -> None:
         """For data that are no table, and have no `variable` to choose either."""

@@ -16,6 +16,7 @@ from dfbm.files.archives import open_mat, open_npz
 from dfbm.files.arrays import open_array, open_masked, open_npy, select
 from dfbm.files.contents import Contents
 from dfbm.files.formats import STDIN, blame, existing_path, float_type, format_of, listed, map_npy
+from dfbm.files.free_times import free_grid, increasing
 from dfbm.files.hints import Hints, Purpose, Reading
 from dfbm.files.lists import as_table, open_list
 from dfbm.files.netcdf import open_netcdf, whole_netcdf
@@ -42,21 +43,26 @@ def read_paths(
     """Lazy paths over ([H,] [component,] sample, t), chunked along `sample` only."""
     horizon, increments = reading.get("horizon"), reading.get("increments", False)
     dates = given_dates(times := reading.get("times"))
-    given = None if times is None or dates is not None else checked(times, "times")
+    check = increasing if purpose.free else checked
+    given = None if times is None or dates is not None else check(times, "times")
     hints = Hints.of(reading, purpose, last_time(given, horizon))
     name = data if isinstance(data, str | os.PathLike) else None
     path = None if name is None else existing_path(name)
     with nullcontext() if name is None else blame("standard input" if path == STDIN else name):
         found = _open_object(data, hints) if path is None else _open_path(path, hints)
         if dates is not None:
-            found = replace(found, times=dates, dated=True, when="times from the given dates")
+            found = replace(found.at(dates), when="times from the given dates")
         recordings = recordings_of(found.head, increments)
         assumed = hints.end is None and (found.times is None or found.dated)
-        if given is None:
-            found = with_origin(found, recordings, horizon, purpose.relative)
+        errors = start = None
+        if purpose.free:
+            found, grid, start = free_grid(found, recordings, given, horizon)
         else:
-            found = replace(found, when="times as given")
-        grid, errors = grid_for(found, recordings, given, horizon, purpose.relative)
+            if given is None:
+                found = with_origin(found, recordings, horizon, purpose.relative)
+            else:
+                found = replace(found, when="times as given")
+            grid, errors = grid_for(found, recordings, given, horizon, purpose.relative)
         if purpose.complete and found.tracks is not None:
             found, grid = complete_part(found, grid, purpose.relative, increments)
             recordings, errors = recordings_of(found.head, increments), None
@@ -66,7 +72,7 @@ def read_paths(
     dims = *found.lead, "sample", "t"
     paths = forgiving(xr.DataArray(values, {"t": grid} | found.coords, dims, "paths", found.attrs))
     account = _account(found, grid) if name is not None or found.what or found.notes else ""
-    more = found.tracks, account, found.local, found.dated
+    more = found.tracks, account, found.local, found.dated, found.epoch, start, found.names
     return paths, Provenance(grid, recordings, errors, assumed, *more)
 
 

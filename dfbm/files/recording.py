@@ -1,8 +1,10 @@
 """What the first few paths show about how all of them were recorded."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,7 +79,10 @@ class Provenance(NamedTuple):
     tracks: Tracks | None = None  # the same paths, if they do not all have every time
     account: str = ""  # how the data were read
     local: bool = False  # only this process can read the values
-    dated: bool = False  # the times are dates, scaled
+    dated: bool = False  # the times are a calendar's; they are scaled, unless they are free
+    epoch: Any = None  # of free times that are days: the date at which they are 0
+    start: float | None = None  # of free times: where the first increment begins, or NaN
+    names: Mapping[str, AnyArray] = MappingProxyType({})  # of each path, as a table has them
 
 
 def recordings_of(head: AnyArray, summed: bool = False) -> list[Recording]:

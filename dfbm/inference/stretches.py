@@ -40,7 +40,7 @@ class Stretches:
     def of_tracks(cls, tracks: Tracks, times: Array, increments: bool) -> Self:
         places, values = tracks.places, tracks.values
         paths = np.repeat(np.arange(len(tracks.starts) - 1), np.diff(tracks.starts))
-        if increments and _is_shared(times, len(places)):
+        if increments and is_shared(times, len(places)):
             after = 1 + np.flatnonzero((np.diff(places) > 1) & (np.diff(paths) == 0))
             places = np.insert(places, after, places[after] - 1)
             values, paths = np.insert(values, after, np.nan), np.insert(paths, after, paths[after])
@@ -115,7 +115,7 @@ class Stretches:
         return np.asarray((c - b) * ratio - (b - a) / ratio)
 
 
-def _is_shared(times: Array, values: int) -> bool:
+def is_shared(times: Array, values: int) -> bool:
     """Whether the paths have one clock, so that a time which one of them skips is a gap in it."""
     if len(times) < max(2, 0.9 * values):
         return True

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfbm.model import Array
+from dfbm.model.given import Given
 from dfbm.model.grid import Grid
 from dfbm.model.noise_kind import NoiseKind
 from dfbm.model.process import KnownProcess, Volterra
@@ -54,6 +55,7 @@ class Description:
     variation: Variation | None = None
     components: int = 0  # 0 if that is no dimension
     correlated: bytes = b""  # their correlation in float64, unless they are independent
+    given: Given | None = None
 
     @property
     def along(self) -> str:
@@ -155,4 +157,7 @@ class Description:
             attributes["components"] = self.components
         if self.correlated:  # row by row, since NetCDF has no nested lists
             attributes["correlation"] = self.correlation.ravel().tolist()
+        if self.given:
+            attributes["given"] = self.given.text
+            attributes |= {"random_start": 1} if self.given.fitted else {}
         return attributes

@@ -7,6 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.model import Array, Indices, Mask
+from dfbm.model.given import Given
 
 LEAST_EVENTS = 10
 _LEAST_FOR_TAILS = 500  # fewer samples look lopsided even if their tail is light
@@ -58,12 +59,13 @@ class Commonest:
 
 
 def _fixed_times(chunk: xr.Dataset) -> Array:
-    """The times at which all samples of a variable are the same: 0, and the end of a bridge."""
-    times, fixed = chunk["t"].values, []
+    """The times at which all samples of a variable are the same: 0, given ones, a bridge's end."""
+    times, fixed, given = chunk["t"].values, [], Given.among(chunk.attrs)
+    known = np.append(0, given.times[given.noise == 0] if given else [])
     for array in chunk.values():
         if {"sample", "t"} <= set(array.dims):
             pinned = [len(times) - 1] if array.attrs.get("derived") == "bridge" else []
-            for place in [*np.flatnonzero(times == 0), *pinned]:
+            for place in np.union1d(np.flatnonzero(np.isin(times, known)), pinned).astype(int):
                 values = array.variable.isel(t=place).transpose("sample", ...).values
                 fixed += [times[place]] if (values == values[0]).all() else []
     return np.array(fixed)

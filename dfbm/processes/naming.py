@@ -8,6 +8,7 @@ from typing import Any
 from dfbm.model import Array
 from dfbm.model.process import KnownProcess, Process
 from dfbm.processes import PROCESSES, WITH_PARAMETERS, OrnsteinUhlenbeck
+from dfbm.processes.averaged import Averaged
 from dfbm.processes.own import Own
 
 _ALIASES = dict.fromkeys(("ou", "ornsteinuhlenbeck"), OrnsteinUhlenbeck.name)
@@ -28,7 +29,7 @@ def named(text: object) -> KnownProcess:
         pairs = [
             (key.strip(), float(value)) for key, value in (p.split("=") for p in rest.split(","))
         ]
-    kind = WITH_PARAMETERS.get(name)
+    kind = Averaged if name == Averaged.name else WITH_PARAMETERS.get(name)
     if kind is None or [key for key, _ in pairs] != [field.name for field in fields(kind)]:
         names = ", ".join(map(repr, [*PROCESSES, *map(_form, WITH_PARAMETERS)]))
         raise ValueError(f"process must be one of {names}, or a dfbm.Process, got {text!r}")

@@ -41,6 +41,8 @@ class EachComponent(Sampler):
         samplers = {hurst: route.build(plain, hurst) for hurst in plain.hurst}
         self._samplers = [samplers[hurst] for hurst in description.indices.tolist()]
         self.nbytes = sum(sampler.nbytes for sampler in samplers.values())
+        if means := [s.mean for s in self._samplers if s.mean is not None]:
+            self.mean = np.array([mean[c % len(mean)] for c, mean in enumerate(means)])
 
     def fill(self, tile: Tile, out: AnyArray) -> None:
         self._samplers[tile.component].fill(tile, out)

@@ -83,6 +83,13 @@ class Draw:
                 for each in values.reshape(-1, *values.shape[-3:]):
                     combine(lower, each[rows])
 
+    def _add_means(self, block: Block, rows: slice) -> None:
+        """It comes last: mirroring and mixing apply to what is left of a conditioned path."""
+        for index, sampler in enumerate(self.samplers):
+            if sampler.mean is not None and "paths" in block:
+                of_hurst = self.description.sample_axis("paths")
+                (block["paths"][index] if of_hurst else block["paths"])[rows] += sampler.mean
+
     def _tiles(self, start: int, stop: int, supplied: AnyArray | None) -> Iterator[Tile]:
         noise = self.description.noise
         capacity = max(1, min(tile_rows(self.description), stop - start))
@@ -115,7 +122,7 @@ class Draw:
                     axis = self.description.sample_axis(name)
                     drawn, mirrored = (each[name].swapaxes(0, axis) for each in (base, out))
                     _mirror(drawn, first, mirrored[: last - first])
-            rows = slice(last - first)
+            self._add_means(out, rows := slice(last - first))
             yield first, {name: out[name][self.description.rows(name, rows)] for name in out}
 
     def block(
@@ -131,5 +138,7 @@ class Draw:
                     block[name][self.description.rows(name, rows)] = values
         else:
             for tile in self._tiles(start, stop, supplied):
-                self._fill(tile, block, slice(tile.first - start, tile.first - start + tile.rows))
+                rows = slice(tile.first - start, tile.first - start + tile.rows)
+                self._fill(tile, block, rows)
+                self._add_means(block, rows)
         return block

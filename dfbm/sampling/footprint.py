@@ -17,7 +17,8 @@ def _of_route(description: Description) -> Footprint:
 
 def tile_rows(description: Description) -> int:
     """Samples drawn at a time: a cache's worth, but enough to pay for reading the matrices."""
-    row = 8 * (description.grid.size * interleaved(description) + description.order)
+    size = description.grid.size + (len(description.given.times) if description.given else 0)
+    row = 8 * (size * interleaved(description) + description.order)
     route = ROUTES[description.route]
     wanted, least = route.tile_bytes // row, route.least_rows if description.order else 48
     return max(1, min(max(least, wanted - wanted % 6), 1536, route.tile_limit // row))

@@ -20,3 +20,11 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
 def reached(done: int, total: int) -> None:
     if watcher := _watcher.get():
         watcher(int(done), total)
+
+
+@contextmanager
+def as_half(which: int) -> Iterator[None]:
+    """The work within is the first (0) or the second (1) of two passes over the steps."""
+    outer = _watcher.get() or (lambda done, total: None)
+    with watched_by(lambda done, total: outer((which * total + done) // 2, total)):
+        yield

@@ -15,6 +15,7 @@ class Sampler(ABC):
     """The matrices of one H, or of the driving Brownian motion if `hurst` is None."""
 
     nbytes: int
+    mean: Array | None = None  # of conditioned paths, for each component; `fill` leaves it out
 
     def __init__(self, description: Description, hurst: float | None) -> None:
         self.description, self.hurst = description, hurst

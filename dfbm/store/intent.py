@@ -19,6 +19,7 @@ from dfbm.store.root import (
 
 _VAGUE = {name: f"other {name}" for name in (*OPTIONAL, "correlation")} | {
     "times_digest": "other times",
+    "given": "other given observations",
     "covariance_digest": "another covariance",
 }
 

@@ -21,6 +21,7 @@ from dfbm.compute.labels import (
     variable_attributes,
 )
 from dfbm.model.description import COUPLINGS, METHODS, Description, Noise
+from dfbm.model.given import Given
 from dfbm.model.grid import Grid
 from dfbm.model.process import KnownProcess
 from dfbm.model.variables import VARIABLES
@@ -88,6 +89,7 @@ def _description(a: dict[str, Any]) -> Description:
         variation=variation,
         components=int(a.get("components", 0)),
         correlated=np.array(a.get("correlation", ()), np.float64).tobytes(),
+        given=Given.among(a),
     )
 
 

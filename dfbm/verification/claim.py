@@ -9,11 +9,13 @@ import numpy as np
 from dfbm.compute.labels import Recipe, is_own
 from dfbm.model import Array
 from dfbm.model.arguments import check_real
+from dfbm.model.given import Given
 from dfbm.model.noise_kind import NoiseKind
 from dfbm.model.process import KnownProcess
 from dfbm.processes.laws import Law, Moved, ProcessLaw, Relative
 from dfbm.processes.multifractional import Multifractional
 from dfbm.processes.own import Own
+from dfbm.verification.conditional_law import Conditioned
 
 
 def require_judgeable(noise: NoiseKind, against: str | None) -> None:
@@ -51,6 +53,7 @@ class Claim:
     origin: float | None  # with `relative`, the time from which the paths are measured
     restarted: bool  # the process itself begins there
     steps: tuple[Array, Array] | None = None  # if H changes with time: the edges, and each step's H
+    given: tuple[Given, Array] | None = None  # the observations, and the times they leave random
 
     @classmethod
     def of(
@@ -90,6 +93,8 @@ class Claim:
             edges, hursts = self.steps
             moved = np.clip(hursts + (hurst - hursts.mean()), hursts / 100, 0.99 + hursts / 100)
             law = Multifractional(edges, moved)
+        if self.given:
+            law = Conditioned(law, *self.given)
         if self.origin is not None:
             alike = self.restarted or (self.process.stationary_increments and not self.truncated)
             alike = alike and not self.steps
@@ -105,4 +110,5 @@ class Claim:
             name = "fBm's increments at each step's H"
         if self.sigma != 1:
             name += " at a fitted scale" if self.sigma is None else f" at sigma {self.sigma:g}"
+        name += f", given {self.given[0]}" if self.given else ""
         return name + ", from each path's first point" * (self.origin is not None)

@@ -199,16 +199,20 @@ def diagnose(
     with np.errstate(all="ignore"):
         summed = recording is not None and recording.summed
         start = None
-        if claim.origin is None and not (summed or claim.process.random_start):
+        if claim.origin is None and not (summed or claim.process.random_start or claim.given):
             start = _wrong_start(e, hurst, estimate, claim.sigma is None)
         if recording and summed and (cause := _summed_twice(e, hurst, estimate, recording)):
             return cause
-        if not (claim.own or summed or start) and (cause := _misread(e, hurst, estimate)):
+        if not (claim.own or summed or start or claim.given) and (
+            cause := _misread(e, hurst, estimate)
+        ):
             return cause
         if "repeats" in failed and "opposite" in failed["repeats"].where:
             return "the samples are antithetic, and so not independent: verify one of each pair"
         if "repeats" in failed:
             return "some samples occur twice: a chunk was stored twice, or a seed was used twice"
+        if claim.given:
+            return "the mean is not the conditional one" if "mean" in failed else None
         return start or _wrong_law(e, failed, claim, hurst, sigma, estimate, alpha)
 
 

@@ -1,7 +1,7 @@
 """The verifier's work on one H: prepare from the first paths, and give a verdict on the sums."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache
 
 import numpy as np
@@ -13,6 +13,7 @@ from dfbm.processes.laws import Law, Moved
 from dfbm.processes.own import Own
 from dfbm.verification.checks import SHARES, Check, run_checks
 from dfbm.verification.claim import Claim
+from dfbm.verification.conditional_law import Conditioned
 from dfbm.verification.diagnosis import diagnose
 from dfbm.verification.evidence import Evidence, contrast
 from dfbm.verification.power import Change, neighbour, obstacle, power_of
@@ -37,8 +38,9 @@ class Trial:
     all_times: bool
     alpha: float
     laws: int  # that share alpha
-    varying: bool = False  # H differs between the samples or the steps
+    varying: bool = False  # H differs between the samples or the steps, or values are given
     relative: bool = False  # each path's first value is to be taken off it
+    every: Array = field(default_factory=lambda: np.empty(0))  # `times`, with those that are given
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,7 +60,8 @@ class Judge:
 
         def at(sigma: float) -> "Judge":
             law = unit if sigma == 1 else Moved(unit, sigma)
-            resolution = Resolution.of(law, times, trial.epsilon, recording, relative)
+            mean = law.mean if isinstance(law, Conditioned) else None
+            resolution = Resolution.of(law, times, trial.epsilon, recording, relative, mean)
             probe = design(law, times, trial.samples, resolution, trial.all_times, alpha)
             return cls(trial, hurst, recording, sigma, law, resolution, probe)
 

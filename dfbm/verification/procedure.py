@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import xarray as xr
 
 from dfbm.compute.summaries import Source, one_pass
 from dfbm.files.door import open_paths
@@ -15,11 +16,14 @@ from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array
 from dfbm.model.arguments import check_choice, check_flag, check_real
 from dfbm.model.process import Embeddable, Process
+from dfbm.model.wording import counted
 from dfbm.processes.naming import process_for
 from dfbm.processes.own import Own
 from dfbm.verification.claim import Claim, check_sigma
+from dfbm.verification.conditional_law import Centring, Conditioned, on_own_clock
 from dfbm.verification.evidence import Evidence
 from dfbm.verification.judge import Judge, Trial
+from dfbm.verification.observed import conditioned_trial, given_in, row_of
 from dfbm.verification.own_law import Standardiser
 from dfbm.verification.power import COARSE, remedy
 from dfbm.verification.probes import MAX_ALL_TIMES
@@ -27,7 +31,7 @@ from dfbm.verification.report import Report, Verdict
 from dfbm.verification.strands import Strands, claimed_along, relabelled
 from dfbm.verification.sums import Measure
 from dfbm.verification.tables import report_dataset
-from dfbm.verification.verdicts import disowned, verdicts_of
+from dfbm.verification.verdicts import disowned, heeded, verdicts_of
 
 _UNTIMED = "no times were given, so they were taken as even up to 1 (--horizon, --times)"
 _DATED = "dates have no unit, so they were scaled to end at 1 (--horizon, --sigma fit)"
@@ -78,6 +82,7 @@ def _examine(
     strands: Strands,
     chunks: Source,
     recordings: list[Recording],
+    template: xr.DataArray,
     progress: bool | None,
 ) -> tuple[dict[int, Judge], list[tuple[Verdict, Evidence]]]:
     """The pass: each strand's judge, by its place, and then what they find."""
@@ -93,8 +98,14 @@ def _examine(
         for place, judge in judges.items()
         if strands.along == "sample" and varying is not None
     }
+    centrings = {
+        s.place: Centring.of(law, row_of(law.given, s, template), trial.every, trial.epsilon, fine)
+        for s in strands.each
+        for law, fine in [(judges[s.place].law, judges[s.place].resolution)]
+        if isinstance(law, Conditioned)
+    }
     paired, relative = claim.recipe.noise.paired, trial.relative
-    work = Measure(groups, chunks.samples, chunks.chunk, paired, relative, standardisers)
+    work = Measure(groups, chunks.samples, chunks.chunk, paired, relative, standardisers, centrings)
     totals = one_pass(chunks, work, "verifying", progress).each
     if not totals[0].count:
         raise ValueError("cannot judge antithetic paths without any even-numbered sample")
@@ -103,6 +114,9 @@ def _examine(
         for group in strands.groups:
             theirs = [judges[strand.place] for strand in group], [next(sums) for _ in group]
             found += verdicts_of(strands, group, *theirs)
+    if claim.given:
+        known = np.setdiff1d(trial.every, trial.times)
+        found = [(heeded(verdict, e.sums, known), e) for verdict, e in found]
     return judges, found
 
 
@@ -127,6 +141,7 @@ def verify(
     progress: bool | None = None,
     along: str | None = None,
     correlation: Any = None,
+    given: Any = None,
 ) -> Report:
     """Test whether paths follow their law, in one pass and in memory independent of their number.
 
@@ -162,6 +177,8 @@ def verify(
     along, correlation : optional
         As for `Ensemble`, for data that do not say. With either, an array of three axes is
         (sample, component, t).
+    given : optional
+        As for `Ensemble`, for data that do not say. The paths are judged by the conditional law.
 
     Returns
     -------
@@ -189,11 +206,12 @@ def verify(
     )
     reading |= Reading(path_column=path_column, time_column=time_column, date_format=date_format)
     components = correlation is not None or along not in (None, "H")
-    given = None if process is None else process_for(process, (), np.ones(1))
-    any_start = relative or bool(given and given.random_start and not increments)
+    named = None if process is None else process_for(process, (), np.ones(1))
+    any_start = relative or bool(named and named.random_start and not increments)
+    source, clocked = (source, False) if (own := on_own_clock(source)) is None else (own, True)
     opened = open_paths(source, reading, relative=any_start, complete=True, components=components)
     foreign: dict[int | None, str] = {}
-    chunks = opened.source(foreign=foreign, process=given)
+    chunks = opened.source(foreign=foreign, process=named)
     paths, at_hand = chunks.template()["paths"], opened.process
     along = claimed_along(paths, hurst, along)
     if along == "sample" and hurst is not None:
@@ -206,7 +224,7 @@ def verify(
         raise ValueError("relative needs paths of at least 2 values, but these have 1")
     same_start = all(recording.same_start for recording in recordings)
     origin = float(grid[0]) if relative else None
-    claim = Claim.of(paths.attrs, against, given, scale, origin, same_start, at_hand)
+    claim = Claim.of(paths.attrs, against, named, scale, origin, same_start, at_hand)
     if increments and claim.process.random_start:  # their sums lack its start
         claim = replace(claim, origin=0.0)
     strands = Strands.of(opened, paths, grid, (along, hurst, correlation))
@@ -226,7 +244,10 @@ def verify(
         varying is not None,
         relative,
     )
-    judges, found = _examine(trial, strands, chunks, recordings, progress)
+    if observed := given_in(paths, given, grid, clocked):
+        trial = conditioned_trial(trial, observed, strands)
+    claim = trial.claim
+    judges, found = _examine(trial, strands, chunks, recordings, paths, progress)
     paired, count = claim.recipe.noise.paired, found[0][1].sums.count
     places = [strand.place // len(strands.groups[0]) for strand in each]
     verdicts = tuple(disowned(v, p, foreign) for (v, _), p in zip(found, places, strict=True))
@@ -238,6 +259,8 @@ def verify(
     )
     if isinstance(claim.recipe.process, Own) and claim.process != claim.recipe.process:
         notes += (f"they were drawn from another covariance, named {claim.recipe.process.label}",)
+    if known := len(grid) - len(trial.times):
+        notes += (f"the paths are known at {counted(known, 'more time')}, and compared there",)
     plain = varying is None and each[0].component is None
     shown = f",\nas at H = {each[0].hurst:.3g}" * (along == "sample")
     labels = None if plain else [verdict.label + shown for verdict in verdicts]

@@ -75,9 +75,15 @@ class Resolution:
 
     @classmethod
     def of(
-        cls, law: Law, times: Array, epsilon: float, recording: Recording | None, relative: bool
+        cls,
+        law: Law,
+        times: Array,
+        epsilon: float,
+        recording: Recording | None,
+        relative: bool,
+        mean: Array | None = None,
     ) -> Self:
-        """For values of a type with this machine `epsilon`."""
+        """For values of a type with this machine `epsilon`, from which any `mean` is taken off."""
         deviations, zeros = np.sqrt(law.variance(times)), np.broadcast_to(0.0, len(times))
         rounding = recording.rounding if recording else Rounding()
         if (rounding.digits, rounding.base) == (SINGLE, 2):
@@ -87,6 +93,9 @@ class Resolution:
             starts = recording.paths[:, 0]
         # There is room for a few operations in the type, and for one at the size of the start.
         loose = 2 * epsilon * deviations + 2.0**-51 * np.abs(starts).max()
+        if mean is not None:  # which is itself the solution of a large system
+            starts = np.abs(mean).max(axis=0)
+            loose += epsilon * starts + 1e-7 * deviations + 1e-11 * np.ptp(mean)
         if not recording or rounding == Rounding():
             return cls(rounding, zeros, zeros, zeros, loose, 0.0, 0.0, 0.0)
         edges = np.append(0.0, times)

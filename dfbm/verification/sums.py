@@ -12,6 +12,7 @@ from dfbm.compute.summaries import PerHurst, by_hurst, contiguous
 from dfbm.kernels.bins import EDGES, LAGS
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Indices
+from dfbm.verification.conditional_law import Centring
 from dfbm.verification.crossing_sums import Crossing
 from dfbm.verification.own_law import Labelling, Standardiser
 from dfbm.verification.probes import RADIUS_LEVELS, Probe
@@ -39,6 +40,7 @@ class Sums:
     labelling: Labelling = field(default_factory=Labelling)  # if each sample has its own H
     pooled: Any = 0.0  # `Crossing.products` of all components, which the first of them holds
     crossed: Any = 0.0
+    unheeded: Any = 0.0  # at each time at which the paths are given: above 0 if one is not that
 
     @classmethod
     def empty(cls, probe: Probe, size: int) -> Self:
@@ -109,6 +111,7 @@ class Measure:
     paired: bool
     relative: bool
     standardisers: Mapping[int, Standardiser]  # by place, if each sample has its own H
+    centrings: Mapping[int, Centring]  # by place, if the paths are conditioned
 
     def __call__(self, chunk: xr.Dataset) -> PerHurst[Sums]:
         paths, labels = by_hurst(chunk), chunk.get_index("sample")
@@ -123,9 +126,12 @@ class Measure:
         self, paths: list[AnyArray], labels: Any, hursts: Array, group: Sequence[tuple[int, Probe]]
     ) -> list[Sums]:
         (count, size), probes = paths[0].shape, [probe for _, probe in group]
+        if centring := self.centrings.get(group[0][0]):
+            size = int(centring.random.sum())
         each, crossing = [Sums.empty(probe, size) for probe in probes], Crossing.of(probes)
-        copied = self.paired or self.relative or hursts.size or not paths[0].flags.c_contiguous
-        width = max(len(probes[0].columns) + 4, size // 4 if copied else 0)
+        copied = self.paired or self.relative or hursts.size or centring
+        copied = copied or not paths[0].flags.c_contiguous
+        width = max(len(probes[0].columns) + 4, paths[0].shape[1] // 4 if copied else 0)
         step = max(2, _PICKED // width // 2 * 2)
         for start in range(0, count, step):
             part, chunk = slice(start, start + step), 0 if start else self.chunk
@@ -147,9 +153,14 @@ class Measure:
         seed = abs(int(names[0]))
         if self.relative:
             rows = np.subtract(rows, rows[:, :1], dtype=np.float64)
+        if centring := self.centrings.get(place):
+            rows, errors = centring(rows)
+            sums.unheeded += errors
         if self.paired:  # the even samples are independent, and decide the odd ones
             first = np.flatnonzero((names[:-1] % 2 == 0) & (np.diff(names) == 1))
-            sums.unmirrored += int((rows[first] != -rows[first + 1]).any(axis=1).sum())
+            slack = 2 * centring.slack[centring.random] if centring else 0
+            mirrored = np.abs(rows[first] + rows[first + 1]) <= slack
+            sums.unmirrored += int((~mirrored).any(axis=1).sum())
             even = names % 2 == 0
             rows, names, hursts = rows[even], names[even], hursts[even[: len(hursts)]]
         if standardiser := self.standardisers.get(place):

@@ -2,6 +2,9 @@
 
 from dataclasses import replace
 
+import numpy as np
+
+from dfbm.model import Array
 from dfbm.verification.checks import Check
 from dfbm.verification.crossing import correlation_checks
 from dfbm.verification.crossing_sums import Crossing
@@ -25,6 +28,14 @@ def disowned(verdict: Verdict, place: int, foreign: dict[int | None, str]) -> Ve
     """Samples of another seed have the right law, so only the store can tell them."""
     fault = next((text for h, text in foreign.items() if h in (place, None)), None)
     return _with_check(verdict, Check("origin", False, 0.0, None, fault)) if fault else verdict
+
+
+def heeded(verdict: Verdict, sums: Sums, times: Array) -> Verdict:
+    """`times` are those at which conditioned paths are known."""
+    wrong = np.flatnonzero(sums.unheeded)
+    where = f"at t = {times[wrong[0]]:.6g}" if len(wrong) else ""
+    check = Check("given", not where, float(not where), None, where)
+    return _with_check(verdict, check, "the paths do not pass through the given values")
 
 
 def _at_own_hurst(verdict: Verdict, judge: Judge, e: Evidence, lowest: float) -> Verdict:

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dfbm.files.contents import Contents
+from dfbm.files.dates import Times
 from dfbm.files.hints import Hints
 from dfbm.files.recognition import (
     are_times,
@@ -15,9 +16,11 @@ from dfbm.files.recognition import (
 from dfbm.files.tables.loaded import PEEK_CELLS, PEERS, Loaded
 from dfbm.files.tables.quantities import require_alike_in_size, require_apart
 from dfbm.files.tables.sheet import Sheet
-from dfbm.files.tables.timeline import Times, read_clock, told
+from dfbm.files.tables.timeline import read_clock, told
 from dfbm.model import AnyArray, Indices
 from dfbm.model.wording import counted
+
+_NAMED = 2**16  # columns whose names are kept
 
 
 def down_columns(
@@ -60,10 +63,12 @@ def down_columns(
     size = count - skip if rows is None else len(rows)
     found = Contents.held(read, (len(places), size), spool.dtype)
     if times is not None:
-        found = replace(found, times=times.values, dated=times.dated)
+        found = found.at(times)
     what = f"the path is {sheet.columns(columns)}"
     if len(columns) > 1:
         what = "each column is a path" + f" ({sheet.titles(columns, 4)})" * bool(sheet.headers)
+    if sheet.headers and len(columns) <= _NAMED:
+        found = replace(found, names={"column": np.array([*map(sheet.name, columns)], object)})
     unused = {*range(sheet.width)} - {*columns.tolist(), *clock}
     return replace(found, what=what, when=when).noting(*notes, sheet.left_out(list(unused)))
 
@@ -82,7 +87,8 @@ def _in_time_order(sheet: Sheet, clock: list[int], times: Times) -> tuple[Times,
         first, second = rows[twice[0] : twice[0] + 2] + 1
         raise ValueError(
             f"the times in {sheet.columns(clock)} repeat, as in rows {first} and {second} of the "
-            "data; if each row holds one value of one path, give --path-column"
+            "data: there are two values at one time. Remove one; or, if each row holds one value "
+            "of one path, give --path-column"
         )
     # One wrong time among ordered ones is a slip, which sorting would hide.
     falls = np.flatnonzero(np.diff(values) < 0)

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dfbm.files.contents import Contents
+from dfbm.files.dates import Times
 from dfbm.files.formats import listed
 from dfbm.files.hints import Hints
 from dfbm.files.limits import require_held
@@ -17,9 +18,8 @@ from dfbm.files.recognition import (
 from dfbm.files.rounding import rounding_of
 from dfbm.files.tables import roles
 from dfbm.files.tables.header import header_times
-from dfbm.files.tables.keys import arrange, hursts_in, in_order
+from dfbm.files.tables.keys import arrange, as_written, hursts_in, in_order
 from dfbm.files.tables.loaded import Loaded
-from dfbm.files.tables.timeline import Times
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray, Indices
 
@@ -62,7 +62,9 @@ def along_rows(
     else:
         found = Contents.held(read, (*order.shape, size), spool.dtype)
     if times is not None:
-        found = replace(found, times=times.values, dated=times.dated)
+        found = found.at(times)
+    if names and not plan.lead:
+        found = replace(found, names={"path": as_written(labels[names[0]], order)})
     unused = {*range(sheet.width)} - {*columns.tolist(), *hurst, *component}
     what = "each row is a path" + f", with its {sheet.titles(hurst + component)}" * any(keys)
     found = replace(found, lead=plan.lead, coords=plan.coords, what=what, when=when)

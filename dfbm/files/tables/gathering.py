@@ -10,7 +10,7 @@ from dfbm.files.contents import Contents
 from dfbm.files.formats import printable
 from dfbm.files.hints import Hints
 from dfbm.files.recognition import is_ramp
-from dfbm.files.tables.keys import Arrangement, arrange, hursts_in, in_order
+from dfbm.files.tables.keys import Arrangement, arrange, as_written, hursts_in, in_order
 from dfbm.files.tables.sheet import Sheet, Table
 from dfbm.files.tracks import Tracks, distinct_times
 from dfbm.model import AnyArray, Array, Indices
@@ -31,7 +31,7 @@ def gathered(
     keys: tuple[list[int], list[int], list[int]],
     times: Array | None,
     clock: list[int],
-    columns: list[AnyArray],
+    columns: dict[int, AnyArray],
     hints: Hints,
 ) -> Contents:
     """Sort the rows into paths."""
@@ -56,7 +56,8 @@ def gathered(
             raise _repeated(sheet, table, path, clock, int(rows[twice[0]]), times)
     starts = np.concatenate([[0], np.flatnonzero(series[1:] != series[:-1]) + 1, [len(series)]])
     each = [
-        Tracks(starts, places, column[kept].astype(np.float64, copy=False)) for column in columns
+        Tracks(starts, places, column[kept].astype(np.float64, copy=False))
+        for column in columns.values()
     ]
     if grid is None and len(each) > 1 and is_ramp(each[0].values[: starts[1]]):
         raise ValueError("its first column of values rises evenly; if so, give it as --time-column")
@@ -67,6 +68,11 @@ def gathered(
         table.labels[component[0]][firsts] if component else None,
     )
     found = _contents(Tracks.joined(each), size, _with_columns(plan, len(each), hints), table)
+    if not plan.lead:
+        names = {sheet.name(c) or "path": as_written(table.labels[c], firsts) for c in path}
+        names = {name: np.tile(labels, len(each)) for name, labels in names.items()}
+        titles = np.array([*map(sheet.name, columns)], object).repeat(len(firsts))
+        found = replace(found, names=names | ({"column": titles} if len(each) > 1 else {}))
     note = f"left out {counted(lost, 'row')} with no path or no time" * bool(lost)
     return replace(found, times=grid).noting(note)
 

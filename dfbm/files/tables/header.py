@@ -5,11 +5,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from dfbm.files.dates import days_of, is_date
+from dfbm.files.dates import Times, days_of, is_date
 from dfbm.files.hints import Hints
 from dfbm.files.recognition import is_counter, is_whole
 from dfbm.files.tables.sheet import Sheet, tidy_labels
-from dfbm.files.tables.timeline import Times
 
 _AROUND = re.compile(r"^(?:time|t|x)\s*[=_]?\s*|(?<=\d) ?(?:m?s|sec)$", re.IGNORECASE)
 _NUMBER = re.compile(r"(?:(?:time|t) ?= ?)?[-+]?[\d.,]+(?:e[-+]?\d+)?", re.IGNORECASE)
@@ -32,7 +31,7 @@ def header_times(sheet: Sheet, columns: Sequence[int], hints: Hints) -> Times | 
         names = [header[column] for column in columns]
         if len(names) > 1 and is_date(names[0]) and all(map(is_date, names)):
             labels = tidy_labels(np.arange(len(names)), names)
-            return None if hints.timed else Times(days_of(labels, hints.date_format), dated=True)
+            return None if hints.timed else days_of(labels, hints.date_format)
         if not _NUMBER.fullmatch(_AROUND.sub("", names[0])):
             continue
         bare = [_AROUND.sub("", name) for name in names]

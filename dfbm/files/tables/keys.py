@@ -42,6 +42,12 @@ def in_order(labels: Any) -> tuple[Indices, Any]:
     return np.append(places, -1)[labels.codes], np.asarray(names)
 
 
+def as_written(labels: Any, rows: Indices) -> Any:
+    """The names in these rows: numbers, if they all are."""
+    codes, names = in_order(labels)
+    return names[codes[rows]]
+
+
 def arrange(names: Indices, hursts: Array | None, components: Any) -> Arrangement:
     """From a number, an H and a Categorical of the component, for each path."""
     order: Indices = np.arange(len(names))

@@ -82,7 +82,8 @@ def open_long(sheet: Sheet, clock: list[int], hints: Hints) -> Contents | None:
     numbers = sorted({*values, *(c for c in clock if c not in sheet.words)})
     table = sheet.load(numbers, sorted({*ranks, *hurst, *component, *({*clock} & sheet.words)}))
     require_held(len(table.numbers) * max(2, len(values)) // 2 * 2, "a long table")
-    times, dated = read_clock(sheet, clock, table, numbers, hints) if clock else (None, False)
+    read = read_clock(sheet, clock, table, numbers, hints) if clock else None
+    times, dated, epoch = read or (None, False, None)
     repeats = times is not None and any(pd.Index(t).has_duplicates for t in (times[:99_999], times))
     keyed = bool(hurst or component) and doubt is None
     if not (path := given or _choose(sheet, ranks, table, repeats, keyed)):
@@ -94,12 +95,12 @@ def open_long(sheet: Sheet, clock: list[int], hints: Hints) -> Contents | None:
     columns = {c: table.numbers.column(numbers.index(c)) for c in values}
     moving = [c for c in values if asked or np.ptp(columns[c]) != 0] or values  # z is often all 0
     found = gathered(
-        sheet, table, (path, hurst, component), times, clock, [columns[c] for c in moving], hints
+        sheet, table, (path, hurst, component), times, clock, {c: columns[c] for c in moving}, hints
     )
     unused = {*range(sheet.width)} - {*path, *hurst, *component, *clock, *moving}
     what = f"values from {sheet.columns(moving)}, for each {sheet.titles(path + hurst + component)}"
     when = told(sheet, clock, found.times if dated else None)
-    found = replace(found, dated=dated, what=what, when=when, printed=sheet.printed)
+    found = replace(found, dated=dated, epoch=epoch, what=what, when=when, printed=sheet.printed)
     return found.noting(*table.notes, sheet.left_out(list(unused)))
 
 

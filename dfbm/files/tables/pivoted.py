@@ -124,7 +124,7 @@ def _direction(
     ):
         return clock, True
     if hints.transpose or len(columns) == 1:  # released readings take a count for an index here
-        counts = numbers and not named and len(values) > 0 and is_counter(values)
+        counts = numbers and not (named or hints.free) and len(values) > 0 and is_counter(values)
         return [] if counts else clock, True
     down = _runs_down(sheet, columns)
     if down is None and heading is not None:

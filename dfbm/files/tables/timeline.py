@@ -2,12 +2,11 @@
 
 import re
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dfbm.files.dates import days_of, elapsed, is_date, is_duration
+from dfbm.files.dates import Times, days_of, elapsed, is_date, is_duration
 from dfbm.files.hints import Hints
 from dfbm.files.recognition import is_time_name, is_whole
 from dfbm.files.tables import roles
@@ -16,11 +15,6 @@ from dfbm.model import Array
 
 _PARTS = "year", "month", "day", "hour", "minute", "second"
 _PACKED = re.compile(r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")
-
-
-class Times(NamedTuple):
-    values: Array  # for each row
-    dated: bool
 
 
 def _holds(sheet: Sheet, column: int, *tests: object) -> bool:
@@ -87,10 +81,13 @@ def read_clock(
 ) -> Times:
     """`numbers` are the columns that the table holds as such."""
     if all(column in sheet.words for column in clock):
-        days = (
-            days_of(table.labels[c], None if c != clock[0] else hints.date_format) for c in clock
-        )
-        return Times(np.sum(list(days), axis=0), dated=True)
+        found = days_of(table.labels[clock[0]], hints.date_format)
+        for other in (days_of(table.labels[column], None) for column in clock[1:]):
+            both = pd.Timedelta in (type(found.epoch), type(other.epoch))
+            found = Times(
+                found.values + other.values, True, found.epoch + other.epoch if both else None
+            )
+        return found
     names = [sheet.name(column).lower() for column in clock]
     if sheet.words & {*clock} or (
         len(clock) > 1 and not {"year", "month"} <= {*names} <= {*_PARTS}
@@ -99,7 +96,7 @@ def read_clock(
     values = [table.numbers.column(numbers.index(column)).astype(np.float64) for column in clock]
     if len(clock) > 1:
         parts = pd.DataFrame({"day": 1} | dict(zip(names, values, strict=True)))
-        return Times(elapsed(pd.to_datetime(parts, errors="coerce")), dated=True)
+        return elapsed(pd.to_datetime(parts, errors="coerce"))
     dated, known = roles.is_calendar(sheet.names(clock[0])), values[0][np.isfinite(values[0])]
     dated, spelling = dated or (clock == [0] and _are_packed_dates(sheet)), hints.date_format
     if dated and known.size and is_whole(known):
@@ -109,4 +106,4 @@ def read_clock(
         return Times(values[0], dated)
     codes, days = pd.factorize(values[0])
     labels = pd.Categorical.from_codes(codes, [f"{day:.0f}" for day in days])
-    return Times(days_of(labels, spelling), dated=True)
+    return days_of(labels, spelling)

@@ -27,7 +27,7 @@ class Factor:
     def nbytes(self) -> int:
         return self.deviations.nbytes + sum(stretch.nbytes for stretch in self.stretches)
 
-    def _blocks(self, *, backwards: bool = False) -> Iterator[tuple[slice, int, int, Array]]:
+    def blocks(self, *, backwards: bool = False) -> Iterator[tuple[slice, int, int, Array]]:
         """Each block's steps, their number, the size of the state that enters, and its matrix."""
         way, at = (-1, len(self.deviations)) if backwards else (1, 0)
         for stretch in self.stretches[::way]:
@@ -46,7 +46,7 @@ class Factor:
     def whiten(self, increments: Array, driver: Array | None = None) -> Array:
         """The normals that give these increments, along with the driver's normals."""
         normals, state = np.empty(increments.shape), np.empty((len(increments), 0))
-        for part, steps, rank, matrix in self._blocks():
+        for part, steps, rank, matrix in self.blocks():
             known = state @ matrix[:rank]
             if driver is not None:
                 known += driver[:, part] @ matrix[rank::2]
@@ -60,7 +60,7 @@ class Factor:
         """The weights on each input that weigh the increments so."""
         results = [np.empty(weights.shape) for _ in range(self.inputs)]
         state = np.empty((len(weights), 0))
-        for part, _, rank, matrix in self._blocks(backwards=True):
+        for part, _, rank, matrix in self.blocks(backwards=True):
             found = np.hstack([weights[:, part] * self.deviations[part], state]) @ matrix.T
             state = found[:, :rank]
             for index, result in enumerate(results):

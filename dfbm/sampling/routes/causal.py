@@ -17,6 +17,7 @@ from dfbm.model.description import Description
 from dfbm.model.process import Volterra
 from dfbm.sampling.cholesky.size import factor_entries, general_entries, interleaved
 from dfbm.sampling.clock import random_times, time_unit, unit_times
+from dfbm.sampling.conditioning import Posterior, unconditioned
 from dfbm.sampling.coupling import for_all_of_v, functionals, on_increments, orthonormal
 from dfbm.sampling.driver import Driver, deviations, driver_loading
 from dfbm.sampling.loading import Loading, mode_steps
@@ -57,7 +58,7 @@ def _factor(description: Description, hurst: float) -> "Factor":
 
 def _fixed(description: Description, hurst: float) -> Indices:
     """Where a process is pinned to 0, as a bridge is. Its factor would leave rounding there."""
-    if description.process.self_similar:
+    if description.process.self_similar or description.given:
         return np.empty(0, np.intp)
     return np.flatnonzero(description.process.variance(hurst, random_times(description)) == 0)
 
@@ -65,18 +66,21 @@ def _fixed(description: Description, hurst: float) -> Indices:
 class _Causal(ExactSampler):
     """A path is T z + (V + z · weights) · modes. With a driver, ξ stands for V."""
 
-    def __init__(self, description: Description, hurst: float) -> None:
+    def __init__(
+        self, description: Description, hurst: float, factor: "Factor", shown: Indices | None = None
+    ) -> None:
+        """`shown` are the factor's steps that end at the run's times, unless all do."""
         from dfbm.kernels.product import Matrix
 
         super().__init__(description, hurst)
         order, driven = description.order, description.brownian
-        self._factor, self._fixed = _factor(description, hurst), _fixed(description, hurst)
-        self.count = len(self._factor.deviations)
+        self._factor, self.count = factor, len(factor.deviations)
+        self._fixed = _fixed(description, hurst)
         of_driver = driver_loading(description) if driven else None
         self._driver = Driver(description, of_driver) if driven else None
         self._swap = []
         if order:
-            directions, feedback = self._loading(hurst, of_driver)
+            directions, feedback = self._loading(hurst, of_driver, shown)
             del of_driver
             self._swap.append(Matrix((feedback @ directions).T))
             modes = np.empty(directions.shape)
@@ -86,11 +90,17 @@ class _Causal(ExactSampler):
         parts = self._factor, self._driver, *self._swap
         self.nbytes = sum(part.nbytes for part in parts if part)
 
-    def _loading(self, hurst: float, of_driver: Loading | None) -> tuple[Array, Array]:
+    def _loading(
+        self, hurst: float, of_driver: Loading | None, shown: Indices | None
+    ) -> tuple[Array, Array]:
         """Mᵀ, and the matrix that takes z's own part out of V."""
         description, order = self.description, self.description.order
         if description.own_coefficients:
-            (rows,) = self._factor.transposed(on_increments(functionals(self.count, order)))
+            weights = functionals(self.count if shown is None else len(shown), order)
+            if shown is not None:
+                weights, own = np.zeros((len(weights), self.count)), weights
+                weights[:, shown] = own
+            (rows,) = self._factor.transposed(on_increments(weights))
             return np.ascontiguousarray(for_all_of_v(orthonormal(rows)[0], order)), -np.eye(order)
         given, process = of_driver.matrix if of_driver else None, description.process
         assert isinstance(process, Volterra)
@@ -112,6 +122,31 @@ class _Causal(ExactSampler):
             modes.multiply(change, out, add=True)
         if len(self._fixed):
             out[:, self._fixed] = 0
+
+
+class _Conditioned(Sampler):
+    """It draws from the first time that the observations leave open, to the run's last."""
+
+    def __init__(self, description: Description, hurst: float) -> None:
+        super().__init__(description, hurst)
+        posterior = Posterior.of(description, hurst)
+        self.mean, random, self._inner = posterior.mean, posterior.random, None
+        self._columns = np.full(description.grid.size, -1)  # the last is 0
+        self.nbytes = posterior.mean.nbytes + self._columns.nbytes
+        if len(places := posterior.places[random]):
+            start = int(posterior.law.pinned.argmin())
+            factor = posterior.law.factor(start, places[-1] + 1)
+            del posterior
+            self._columns[random] = places - start
+            self._inner = _Causal(description, hurst, factor, places - start)
+            self.nbytes += self._inner.nbytes
+
+    def fill(self, tile: Tile, out: AnyArray) -> None:
+        wide = tile.per_sample("paths", 1 + (self._inner.count if self._inner else 0))
+        wide[:, -1] = 0
+        if self._inner:
+            self._inner.fill_random(tile, wide[:, :-1])
+        out[:] = wide.take(self._columns, axis=1, mode="wrap")
 
 
 class _Joint(Sampler):
@@ -168,8 +203,11 @@ class CausalRoute(Route):
                 f"the causal route is limited to hurst {process.highest_for_blocks} for process "
                 f"{process.name!r}, got {hurst}"
             )
-        if (steps := description.grid.steps) <= (limit := _MAX_STEPS // interleaved(description)):
+        steps, limit = description.grid.steps, _MAX_STEPS // interleaved(description)
+        if steps <= limit and (steps := unconditioned(description).grid.steps) <= limit:
             return None
+        if description.given:
+            return f"given is limited to {limit:,} times, the run's included; got {steps:,}"
         return (
             f"the causal route is limited to {limit:,} steps, got {steps:,}; only fbm at even "
             "times, without brownian and with route unset, goes further"
@@ -180,9 +218,17 @@ class CausalRoute(Route):
             return _Brownian(description, hurst)
         if description.along == "sample":
             return _Afresh(description, hurst)
-        return (_Joint if description.joint else _Causal)(description, hurst)
+        if description.given or description.joint:
+            return (_Conditioned if description.given else _Joint)(description, hurst)
+        return _Causal(description, hurst, _factor(description, hurst))
 
     def footprint(self, description: Description) -> Footprint:
+        if description.given:  # while it is built there is the prior's factor, and a plain copy
+            prior = unconditioned(description)
+            kept, setup, per_row, *_ = self.footprint(prior)
+            factor, wide = general_entries(prior), padded(prior)[0]
+            kept += factor // 4 + 4 * wide
+            return Footprint(kept, setup + 4 * factor, per_row + wide, as_built=factor)
         grid, driven = description.grid, description.brownian
         (wide, order), inputs = padded(description), 1 + driven
         tall = 2 * wide * -(-description.order // 32) * 32  # a matrix of V, and its transpose

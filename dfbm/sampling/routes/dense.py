@@ -182,7 +182,7 @@ class DenseRoute(Route):
     name = "dense"
 
     def takes(self, description: Description) -> bool:
-        return not description.method.truncated
+        return not (description.method.truncated or description.given)
 
     def excess(self, description: Description) -> str | None:
         steps, brownian = description.grid.steps, description.brownian

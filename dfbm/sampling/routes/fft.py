@@ -176,6 +176,7 @@ class FftRoute(Route):
 
     def takes(self, description: Description) -> bool:
         grid, embeds = description.grid, isinstance(description.process, Embeddable)
+        embeds = embeds and not description.given
         if description.along == "sample":
             return embeds and grid.uniform
         plain = not (description.method.truncated or description.brownian or description.general)

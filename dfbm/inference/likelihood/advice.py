@@ -1,0 +1,119 @@
+"""What a fit's result means, and what to try, in plain words."""
+
+import numpy as np
+
+from dfbm.inference.likelihood.estimation import Outcome
+from dfbm.inference.likelihood.intake import Options
+from dfbm.inference.likelihood.supply import Supply
+from dfbm.inference.stationary import is_noise
+from dfbm.model import Array, Mask
+from dfbm.model.wording import counted
+
+MISFIT = 0.01  # the p-value below which the model is said not to fit
+_NEAR_EDGE = 0.02
+_INCREMENTS = "if the values are increments, such as returns or yearly levels, try increments=True"
+_LEAST_FOR_HINTS = 32  # values
+_SMOOTHEST_NOISE = 0.35  # the H that increments of fBm stay below, if they are taken for a path
+_EXPLAINS = {"sizes": ("tails", "jump"), "tails": ("jump",)}
+_APART = "try each=True, and fit the groups apart"
+_ONE_WAY = {
+    "spectrum": "no single H fits all scales, as with a period, a season or two mixed processes",
+    "change": "the size or the roughness of the steps changes along the paths: fit the earlier "
+    "and the later times apart",
+    "jump": "a step is far larger than the rest: look for a jump, an outlier or a wrong link, and "
+    "cut the path there",
+    "sizes": f"the paths differ in scale, as a mixed population does: {_APART}",
+    "tilts": f"the paths differ in roughness, as a mixed population does: {_APART}",
+    "neighbours": "neighbouring paths move together, so the interval is too narrow: take off a "
+    "motion that they share; or, if paths run down the columns, try transpose=True",
+}
+
+
+def _meaning(test: str, rising: bool, options: Options, dated: bool) -> str:
+    if test == "noise" and rising:
+        return "the shortest steps are too rough, as with measurement noise: try noise=True"
+    if test == "noise":
+        return (
+            "short steps are too smooth beside long ones. If each value is a mean over a window, "
+            f"give {'a longer ' * bool(options.exposure)}exposure; otherwise the paths may be "
+            "confined, or smoothed"
+        )
+    if test == "steps":
+        remedies = ["check the times"] + ["try noise=True"] * (not rising and not options.noise)
+        remedies += ["count trading days with time_column='none'"] * (dated and not rising)
+        size = "large" if rising else "small"
+        return f"changes across the longer gaps in time are too {size}: {', or '.join(remedies)}"
+    if test == "confinement" and rising:
+        trend = "take off a curved trend" if options.drift else "try drift=True"
+        return f"the paths wander too far over long times: {trend}"
+    if test == "confinement":
+        return (
+            "the paths wander too little over long times, as with confinement or mean reversion; "
+            "if each value is a mean over a window, exposure may explain it instead"
+        )
+    if test == "tails" and rising:
+        return (
+            "large steps are too frequent, as with jumps or a changing volatility: take outliers "
+            "out, or fit calmer stretches apart"
+        )
+    if test == "tails":
+        return "the steps are too alike in size to be Gaussian, as on a lattice"
+    return _ONE_WAY[test]
+
+
+def _steps_grow_with_level(values: Array) -> bool:
+    if values.min() <= 0 or values.max() < 1.5 * values.min():
+        return False
+    pairs = np.abs(np.diff(values)), values[1:] + values[:-1]
+    ranks = np.argsort(np.argsort(pairs, axis=1), axis=1)
+    return bool(np.corrcoef(*ranks).min() > max(0.15, 4 / len(values) ** 0.5))
+
+
+def misreadings(outcome: Outcome, supply: Supply, options: Options) -> list[str]:
+    """What the first path that was fitted looks like, if that is not what it was taken for."""
+    first = int(np.isfinite(outcome.slope).argmax())
+    (times, values), at = supply.levels(first), first * options.each
+    if options.increments or len(values) < _LEAST_FOR_HINTS:
+        return []
+    found, steps = [], np.diff(times)
+    if not options.log and _steps_grow_with_level(values):
+        found.append("the steps grow with the values, as those of prices do: try log=True")
+    plain = not outcome.nugget[at] and np.median(steps) < 1.01 * steps.min()
+    if plain and outcome.low[at] < _SMOOTHEST_NOISE and is_noise(values[None]):
+        found.append(f"the values stay about one level, unlike a path: {_INCREMENTS}")
+    return found
+
+
+def misfits(outcome: Outcome, options: Options, dated: bool) -> list[str]:
+    """The causes for which the test of pooled paths fails, with the strongest first."""
+    found = {name: float(finding.p_value[0]) for name, finding in outcome.findings.items()}
+    rising = {name: bool(np.all(finding.sign > 0)) for name, finding in outcome.findings.items()}
+    failed = sorted((name for name, p in found.items() if p < MISFIT), key=found.__getitem__)
+    following = {name for cause in failed for name in _EXPLAINS.get(cause, ())}
+    return [
+        _meaning(name, rising[name], options, dated) for name in failed if name not in following
+    ]
+
+
+def at_edge(hurst: Array) -> Mask:
+    return np.asarray(np.minimum(hurst, 1 - hurst) < _NEAR_EDGE)
+
+
+def edge_note(outcome: Outcome, options: Options) -> str | None:
+    """If an estimate is at the edge of (0, 1)."""
+    if not (edge := at_edge(outcome.hurst)).any():
+        return None
+    high = outcome.hurst[edge].mean() > 0.5
+    who = f"the estimates of {counted(int(edge.sum()), 'path')} are" if options.each else "H is"
+    if np.median((outcome.high - outcome.low)[edge]) > 0.3:
+        why = "the data are too few, or too noisy, to say much"
+    elif high and options.increments:
+        why = "the values are a path already: leave out increments=True"
+    elif high:
+        why = "the paths are smooth: a curved trend, values that were interpolated or summed "
+        why += "twice, or a mean over a window (exposure)" + ", or a drift" * (not options.drift)
+    else:
+        why = "the values are noise about a level, or are confined"
+        why += f": {_INCREMENTS}" * (not options.increments)
+        why += "; if they carry measurement noise, try noise=True" * (not options.noise)
+    return f"{who} at the edge of (0, 1). That usually means that {why}"

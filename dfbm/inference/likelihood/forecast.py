@@ -1,0 +1,140 @@
+"""One path at other times, given its data and the fitted parameters."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dfbm.compute.chunks import choose_chunk
+from dfbm.compute.datasets import labelled
+from dfbm.compute.graph import lazy_arrays
+from dfbm.ensemble.request import MAX_SAMPLES, grid_of, routed
+from dfbm.inference.likelihood.preparation import Preparation
+from dfbm.inference.likelihood.supply import Supply
+from dfbm.kernels.blas import one_blas_thread
+from dfbm.model import AnyArray, Array, Indices
+from dfbm.model.arguments import check_array, whole_number
+from dfbm.model.description import EXACT, Description, Noise
+from dfbm.model.given import ELAPSED, MAX_GIVEN, Fitted, Given, snapped
+from dfbm.processes.averaged import Averaged
+from dfbm.processes.fbm import FBM
+from dfbm.sampling.conditioning import Posterior
+from dfbm.sampling.noises import RANDOM
+
+
+class Parameters(NamedTuple):
+    """In the data's units."""
+
+    hurst: float
+    sigma: float
+    drift: float
+    noise: float
+    exposure: float
+
+
+def wanted_times(times: Any, epoch: Any) -> tuple[Any, Array]:
+    """As labels, and in the unit of the data's times."""
+    labels = times if isinstance(times, pd.Index) else np.atleast_1d(times)
+    if labels.ndim != 1 or not 0 < len(labels) <= MAX_GIVEN:
+        raise ValueError(
+            f"times must be a list of 1 to {MAX_GIVEN:,} numbers or dates, got the shape "
+            f"{labels.shape}"
+        )
+    if labels.dtype.kind not in "mMOU":
+        return np.asarray(labels), check_array("times", labels)
+    if epoch is None:
+        raise ValueError("the data's times are numbers or steps, so these must be numbers too")
+    index = pd.Index(labels)
+    try:
+        if isinstance(epoch, pd.Timedelta):
+            index = pd.to_timedelta(index)
+        else:
+            index = pd.to_datetime(
+                index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index,
+                format="ISO8601",
+            )
+            index = index.tz_convert(epoch.tz) if index.tz else index.tz_localize(epoch.tz)
+    except (ValueError, TypeError):
+        raise ValueError("times must be dates, written as in 2024-01-31, or days") from None
+    days = check_array("times", (index - epoch) / pd.Timedelta(days=1))
+    return index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index, days
+
+
+def observed_path(
+    preparation: Preparation, places: Indices, values: AnyArray
+) -> tuple[Array, Array, list[int]]:
+    """Its times and values, with increments summed; and the places that follow a missing one."""
+    if preparation.ruler.start is None:
+        return preparation.ruler.times[places], preparation.levels(values, places), []
+    ticks, (steps,), _ = preparation.series(values[None], places)
+    breaks = (1 + np.flatnonzero(np.isnan(steps))).tolist()
+    return preparation.ruler.time_of(ticks), np.append(0, np.nancumsum(steps)), breaks
+
+
+def _whole_steps(observed: Array, breaks: list[int], wanted: Array) -> Array:
+    """The ends of the wanted increments, and then their starts."""
+    lengths = np.delete(np.diff(observed), np.array(breaks, int) - 1)
+    if np.ptp(lengths) > 1e-6 * (step := lengths.mean()):
+        raise ValueError("increments over uneven steps cannot be forecast: fit their sums instead")
+    counts = np.round((wanted - observed[0]) / step)
+    if np.abs(wanted - observed[0] - counts * step).max() > 1e-4 * step:
+        raise ValueError(f"these are increments, so times must be whole steps of {step:g}")
+    return snapped(observed[0] + np.append(counts, counts - 1) * step, observed, step / 4)
+
+
+@dataclass(frozen=True, eq=False)
+class Forecast:
+    """On a clock that starts at the earliest time, of the data or of those that are wanted."""
+
+    given: Given
+    times: Array
+    places: Indices  # of the wanted times among them
+    differenced: bool  # what is wanted is the change since the time before
+    parameters: Parameters
+
+    @classmethod
+    def of(cls, supply: Supply, number: int, parameters: Parameters, wanted: Array) -> "Forecast":
+        ruler = supply.preparation.ruler
+        observed, values, breaks = observed_path(supply.preparation, *supply.paths([number])[0])
+        if breaks and parameters.noise:
+            raise ValueError("increments with both gaps and noise cannot be forecast")
+        if differenced := ruler.start is not None:
+            times = _whole_steps(observed, breaks, wanted)
+        else:
+            slack = 1e-9 * ruler.unit + 8 * np.spacing(np.abs(observed).max())
+            times = snapped(wanted, observed, min(slack, np.diff(observed).min() / 4))
+        wanted = times[: len(wanted)]
+        origin = min(observed[0], times.min())
+        times = np.unique(times - origin)
+        times = times if times[-1] else np.append(times, observed[1] - origin)
+        fitted, noise = Fitted(parameters.sigma, parameters.drift, breaks), [parameters.noise]
+        given = Given.of(observed - origin, values, np.array(noise), fitted)
+        return cls(given, times, times.searchsorted(wanted - origin), differenced, parameters)
+
+    def _description(self, samples: int, seed: int) -> Description:
+        hurst, exposure = self.parameters.hurst, self.parameters.exposure
+        grid = grid_of(None, None, self.times, "float64")
+        law = EXACT, Averaged(exposure) if exposure else FBM, "", Noise(RANDOM, seed, 0)
+        plain = Description((hurst,), samples, grid, *law, "float64", brownian=False)
+        return routed(replace(plain, own_coefficients=True, given=self.given), None)
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the standard deviation."""
+        with one_blas_thread():
+            found = Posterior.of(self._description(1, 0), self.parameters.hurst)
+            spread = found.law.spreads()[self.differenced][found.places]
+        mean = np.diff(found.mean[0], prepend=0) if self.differenced else found.mean[0]
+        return mean[self.places], spread[self.places]
+
+    def samples(self, samples: int, seed: int) -> xr.DataArray:
+        """Lazy, and with no labels along t."""
+        description = self._description(whole_number("samples", samples, 1, MAX_SAMPLES), seed)
+        arrays = lazy_arrays(description, choose_chunk(description), None)
+        paths = labelled(description, arrays, range(description.samples))["paths"].isel(H=0)
+        paths = paths.drop_vars("t").assign_coords({ELAPSED: ("t", self.times)})
+        if self.differenced:
+            return paths.drop_vars(ELAPSED).diff("t").isel(t=self.places - 1).drop_attrs(deep=False)
+        whole = np.array_equal(self.places, np.arange(len(self.times)))
+        return paths if whole else paths.isel(t=self.places)

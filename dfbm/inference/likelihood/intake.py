@@ -1,0 +1,135 @@
+"""Open whatever holds the paths, as `fit` takes it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from dfbm.files.door import Opened, open_paths
+from dfbm.files.hints import Reading
+from dfbm.inference.likelihood.preparation import LEAST_STEPS, MAX_LENGTH, Preparation, Ruler
+from dfbm.inference.likelihood.supply import Supply
+from dfbm.inference.randomness import formula, rounding_variance
+from dfbm.inference.stretches import is_shared
+from dfbm.model.arguments import whole_number
+from dfbm.model.given import MAX_GIVEN
+
+MAX_PATHS = 2**26  # each has a drift, at least, in memory
+_LOOKED_AT, _LONGEST_LOOK = 4, 2**16  # paths, and their values, that may show a formula
+
+
+@dataclass(frozen=True)
+class Options:
+    drift: bool
+    noise: bool
+    exposure: float
+    each: bool
+    log: bool
+    increments: bool
+
+
+@dataclass(frozen=True, eq=False)
+class Intake:
+    supplies: list[Supply]  # one for each H, if the data have that dimension
+    labels: xr.DataArray  # with the dimensions and coordinates of a value for each path
+    account: str  # how the data were read
+    epoch: Any  # the date from which the times count days, if they are dates
+
+    @property
+    def ruler(self) -> Ruler:
+        return self.supplies[0].preparation.ruler
+
+    def ahead(self, steps: int) -> Any:
+        """So many times after the last, at the first path's usual step."""
+        count, (own, _) = (
+            whole_number("the steps ahead", steps, 1, MAX_GIVEN),
+            self.supplies[0].levels(0),
+        )
+        step = np.median(np.diff(own if len(own) > 1 else self.ruler.times))
+        times = self.ruler.times[-1] + step * np.arange(1, count + 1)
+        return times if self.epoch is None else self.epoch + pd.to_timedelta(times, "D").round("us")
+
+
+def _as_long_table(data: Any, times: Any) -> pd.DataFrame | None:
+    """If each path comes with its own times."""
+    if not isinstance(times, list | tuple | np.ndarray) or not len(times) or not np.ndim(times[0]):
+        return None
+    if not isinstance(data, list | tuple | np.ndarray) or len(data) != len(times):
+        raise ValueError("times has a list for each path, so the data must be as many paths")
+    tables = []
+    for number, (own, path) in enumerate(zip(times, data, strict=True)):
+        values = np.ma.filled(np.ma.asarray(path, np.float64), np.nan)
+        if len(own) != len(values) or values.ndim > 2 or values.size > 3 * len(values):
+            raise ValueError(f"path {number} has the shape {values.shape}, but {len(own)} times")
+        columns = dict(zip("xyz", values.reshape(len(values), -1).T, strict=False))
+        tables.append(pd.DataFrame({"path": number, "t": pd.Index(own)} | columns))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _labels(opened: Opened) -> xr.DataArray:
+    paths, read = opened.paths, opened.read
+    sizes = {dim: paths.sizes[dim] for dim in ("H", "sample", "component") if dim in paths.dims}
+    if read and read.tracks:
+        sizes = {"sample": len(read.tracks)}
+    if sizes.get("H") == 1:
+        del sizes["H"]
+    coords: dict[Any, Any] = {"sample": pd.RangeIndex(sizes["sample"])}
+    coords |= {dim: paths[dim].variable for dim in sizes if dim in paths.coords}
+    if read and len(sizes) == 1:
+        coords |= {name: ("sample", labels) for name, labels in read.names.items()}
+    return xr.DataArray(np.broadcast_to(0, [*sizes.values()]), coords, [*sizes])
+
+
+def _ruler(opened: Opened, increments: bool) -> tuple[Ruler, bool]:
+    """With whether the paths share one clock."""
+    read, times = opened.read, opened.paths["t"].values
+    tracks = read.tracks if read else None
+    if len(times) < 3 - increments:
+        hint = "; if paths run down the columns, see transpose" * (opened.samples > LEAST_STEPS)
+        raise ValueError(f"the data are too short: each path has only {len(times)} values{hint}")
+    if not tracks and len(times) > MAX_LENGTH + 1:
+        raise ValueError(f"fit is limited to paths of {MAX_LENGTH:,} steps, got {len(times) - 1:,}")
+    steps = np.diff(times[tracks.places] if tracks else times)
+    usual = np.median(steps[steps > 0]) if steps.max() > 0 else 1.0
+    ruler = Ruler.of(times, read.start if read else None, bool(read and read.dated), usual)
+    return ruler, not (tracks and increments) or is_shared(times, len(tracks.places))
+
+
+def _require_randomness(supply: Supply) -> None:
+    """Rounding would hide a line or a sine from the exact check that each path gets."""
+    kinds = []
+    for number in range(supply.count if supply.count <= _LOOKED_AT else 0):
+        ((places, values),) = supply.paths([number])
+        if not LEAST_STEPS < len(values) <= _LONGEST_LOOK or not np.abs(values).max() < 1e100:
+            return
+        rows, times = values[None].astype(np.float64), supply.preparation.ruler.ticks[places]
+        kinds.append(formula(rows, times, rounding_variance(rows)))
+    if kinds and all(kinds):
+        kind = {"constant": "constant", "straight lines": "a straight line"}.get(str(kinds[0]))
+        raise ValueError(
+            f"the data are {kind or 'a smooth or periodic curve'}, but for rounding, so they have "
+            "no randomness to fit"
+        )
+
+
+def take(data: Any, reading: Reading, options: Options) -> Intake:
+    if (table := _as_long_table(data, reading.get("times"))) is not None:
+        data, reading = table, reading | Reading(times=None, path_column="path")
+    opened = open_paths(data, reading, summed=False, free=True)
+    if not isinstance(opened.content, xr.DataArray) and opened.samples > MAX_PATHS:
+        raise ValueError(f"fit is limited to {MAX_PATHS:,} paths, got {opened.samples:,}")
+    if not (labels := _labels(opened)).size or labels.size > MAX_PATHS:
+        raise ValueError(f"fit takes from 1 to {MAX_PATHS:,} paths, got {labels.size:,}")
+    ruler, shared = _ruler(opened, options.increments)
+    exposure = options.exposure / ruler.unit
+    preparation = Preparation(ruler, options.log, options.drift, exposure, options.each, shared)
+    strands, read = [opened], opened.read
+    if "H" in labels.dims:
+        strands = [Opened(paths, read, opened.local) for paths in opened.paths.transpose("H", ...)]
+    count, slow = labels.size // len(strands), options.each and options.noise
+    supplies = [Supply(strand, count, preparation, slow) for strand in strands]
+    for supply in supplies:
+        _require_randomness(supply)
+    return Intake(supplies, labels, read.account if read else "", read.epoch if read else None)

@@ -1,0 +1,195 @@
+"""`Fit`: what `fit` found, and forecasts from it."""
+
+import html
+import json
+import secrets
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dfbm.compute.forgiving import forgiving
+from dfbm.compute.progress import progress_bar
+from dfbm.inference.likelihood.forecast import Forecast, wanted_times
+from dfbm.inference.likelihood.summary import Account
+from dfbm.model.arguments import whole_number
+
+_MAX_PREDICTED = 2**26  # paths × times
+_MAX_SAMPLED = 1024  # paths at once
+_APART = 0x9E3779B97F4A7C15  # between the seeds of two paths
+
+
+def plain(value: Any) -> Any:
+    """For JSON: NaN becomes None, and dates become text."""
+    array: Any = np.asarray(value)
+    if array.dtype.kind == "f":
+        array, missing = array.astype(object), np.isnan(array)
+        array[missing] = None
+    elif array.dtype.kind not in "iu":
+        array = (
+            np.datetime_as_string(array, "auto") if array.dtype.kind == "M" else array.astype(str)
+        )
+    return array.tolist()
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fit:
+    """What `fit` found. Printing it gives a summary in words.
+
+    Each number is a float; or a DataArray, along `sample` with `each=True` and along `H` for data
+    with that dimension. A path that was left out has NaN.
+
+    Attributes
+    ----------
+    hurst, stderr
+    interval : (low, high)
+        The 95% interval of H, from the profile likelihood.
+    sigma
+        The standard deviation of the path's change over one unit of time.
+    drift
+        The mean change over one unit of time. Each path has its own.
+    noise
+        The standard deviation of the measurement noise; 0 unless it was fitted.
+    p_value
+        Small if the model does not describe the data.
+    """
+
+    _account: Account
+
+    def _labelled(self, name: str) -> Any:
+        values, labels = self._account.column(name), self._account.intake.labels
+        if not (self._account.options.each or (name == "drift" and values.shape[1] > 1)):
+            labels = labels.isel({d: 0 for d in labels.dims if d != "H"}, drop=True)
+        found = labels.copy(data=values.reshape(labels.shape)).rename(name)
+        return found if found.ndim else float(found)
+
+    hurst = cached_property(lambda self: self._labelled("hurst"))
+    stderr = cached_property(lambda self: self._labelled("stderr"))
+    interval = cached_property(lambda self: (self._labelled("low"), self._labelled("high")))
+    sigma = cached_property(lambda self: self._labelled("sigma"))
+    drift = cached_property(lambda self: self._labelled("drift"))
+    noise = cached_property(lambda self: self._labelled("noise"))
+    p_value = cached_property(lambda self: self._labelled("p_value"))
+
+    def _chosen(self, path: int | None) -> tuple[list[int], xr.DataArray]:
+        """The numbers of the paths, and the labels of a value for each."""
+        labels, count = self._account.intake.labels, self._account.intake.supplies[0].count
+        if path is None and count > 1:
+            return list(range(count)), labels
+        number = whole_number("path", 0 if path is None else path, 0, count - 1)
+        if np.isnan(self._account.column("drift")[:, number]).any():
+            raise ValueError(f"path {number} was left out of the fit, so it has no forecast")
+        return [number], labels.isel({d: 0 for d in labels.dims if d != "H"}, drop=True)
+
+    def _forecasts(self, numbers: list[int], wanted: Any) -> Iterator[Forecast | None]:
+        for strand, supply in enumerate(self._account.intake.supplies):
+            for number in numbers:
+                parameters = self._account.parameters(strand, number)
+                fitted = not np.isnan(parameters).any()
+                yield Forecast.of(supply, number, parameters, wanted) if fitted else None
+
+    def predict(self, times: Any, *, path: int | None = None) -> xr.Dataset:
+        """The mean and the standard deviation of the path at other times, given its data.
+
+        The fitted parameters are taken as known, so `std` leaves out their own uncertainty.
+
+        Parameters
+        ----------
+        times : array_like
+            In gaps, in the future or in the past. They are dates, or days since the first, if
+            the data have dates.
+        path : int, optional
+            The position of one path. Unset: all of them.
+
+        Returns
+        -------
+        xarray.Dataset
+            `mean` and `std` along `t`, and along `sample` for several paths. They are of what
+            was fitted, without its noise: of the logarithm with `log`, and of the increment
+            that ends at each time with `increments`.
+        """
+        labels, wanted = wanted_times(times, self._account.intake.epoch)
+        numbers, each = self._chosen(path)
+        if each.size * len(wanted) > _MAX_PREDICTED:
+            raise ValueError(
+                f"predict is limited to {_MAX_PREDICTED:,} paths × times, got {each.size:,} × "
+                f"{len(wanted):,}: choose one with path"
+            )
+        found = np.full((2, each.size, len(wanted)), np.nan)
+        with progress_bar("predicting", each.size, unit="paths") as bar:
+            for row, forecast in enumerate(self._forecasts(numbers, wanted)):
+                found[:, row] = forecast.moments() if forecast else np.nan
+                bar.update()
+        dims, (mean, std) = (*each.dims, "t"), found.reshape(2, *each.shape, -1)
+        variables = {"mean": (dims, mean), "std": (dims, std)}
+        return forgiving(xr.Dataset(variables, {**each.coords, "t": labels}))
+
+    def sample(
+        self, times: Any, samples: int, seed: int | None = None, *, path: int | None = None
+    ) -> xr.DataArray:
+        """Draw what `predict` describes: exact samples, conditioned on the data.
+
+        Parameters
+        ----------
+        times, path
+            As for `predict`.
+        samples : int
+        seed : int, optional
+
+        Returns
+        -------
+        xarray.DataArray
+            Lazy, over (sample, t); for several paths, over (path, sample, t).
+        """
+        labels, wanted = wanted_times(times, self._account.intake.epoch)
+        numbers, each = self._chosen(path)
+        if each.size > _MAX_SAMPLED:
+            raise ValueError(f"sample is limited to {_MAX_SAMPLED:,} paths: choose one with path")
+        key = secrets.randbits(63) if seed is None else seed
+        key = whole_number("seed", key, 0, 2**64 - 1, floats=False)
+        keys = cycle((key + _APART * number) % 2**64 for number in numbers)
+        pairs = zip(self._forecasts(numbers, wanted), keys, strict=False)
+        drawn = [None if one is None else one.samples(samples, own) for one, own in pairs]
+        first = next(one for one in drawn if one is not None)
+        if each.ndim:
+            arrays = [first.data * np.nan if one is None else one.data for one in drawn]
+            each = each.drop_vars("path", errors="ignore")
+            each = each.rename(sample="path") if "sample" in each.dims else each
+            stacked = np.stack(arrays).reshape(*each.shape, *first.shape)
+            coords = {**each.coords, "sample": first["sample"].variable}
+            first = xr.DataArray(stacked, coords, (*each.dims, *first.dims), first.name)
+        return forgiving(first.assign_coords(t=labels))
+
+    def to_dict(self) -> dict[str, Any]:
+        """The numbers and the words of the fit, in plain Python values."""
+        account, names = self._account, ("hurst", "stderr", "sigma", "drift", "noise", "p_value")
+        numbers = {name: plain(getattr(self, name)) for name in names}
+        coords = account.intake.labels.coords
+        return numbers | {
+            "interval": [*map(plain, self.interval)],
+            "labels": {str(name): plain(coords[name]) for name in coords if name != "sample"},
+            "paths": account.used,
+            "left_out": dict(account.left_out),
+            "steps": sum(outcome.steps for outcome in account.outcomes),
+            "misfits": [cause for causes in account.misfits for cause in causes],
+            "notes": account.notes,
+            "read": account.intake.account or None,
+        }
+
+    def to_json(self) -> str:
+        """`to_dict` as strict JSON."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def __repr__(self) -> str:
+        return str(self._account)
+
+    def _repr_html_(self) -> str:
+        return f'<pre style="white-space:pre-wrap">{html.escape(repr(self))}</pre>'
+
+
+def account_of(fit: Fit) -> Account:
+    return fit._account  # noqa: SLF001

@@ -1,0 +1,65 @@
+"""Which observations the paths are claimed to be conditioned on."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dfbm.model import Array
+from dfbm.model.given import ELAPSED, Given, checked_given, require_possible, snapped
+from dfbm.verification.conditional_law import random_times, require_within_limits
+from dfbm.verification.judge import Trial
+from dfbm.verification.strands import Strand, Strands
+
+
+def given_in(paths: xr.DataArray, given: Any, times: Array, clocked: bool) -> Given | None:
+    """As the caller says, or else as the data do."""
+    if given is not None:
+        return checked_given(given, times, paths.sizes.get("component", 0))
+    if (found := Given.among(paths.attrs)) and found.fitted and not clocked:
+        raise ValueError(
+            f"these are a fit's samples, whose law needs their coordinate {ELAPSED!r}: pass them "
+            "as an xarray object that has it"
+        )
+    return found
+
+
+def row_of(given: Given, strand: Strand, paths: xr.DataArray) -> int:
+    """Of the values that belong to this component."""
+    if len(given.values) == 1:
+        return 0
+    labels = np.ravel(paths["component"]).tolist() if "component" in paths.coords else []
+    if paths.sizes.get("component") == len(given.values) and not {*labels} <= {*range(len(labels))}:
+        return labels.index(strand.component)
+    label = labels[0] if strand.component is None and labels else strand.component
+    if label not in range(len(given.values)):
+        raise ValueError("cannot tell which given values are these paths': keep `component`")
+    return int(label)
+
+
+def conditioned_trial(trial: Trial, given: Given, strands: Strands) -> Trial:
+    """At the times that the observations leave random."""
+    claim, hursts = trial.claim, {strand.hurst for strand in strands.each}
+    coupled = np.count_nonzero(strands.correlation) > len(strands.correlation)
+    mixed = len({strand.hurst for strand in strands.groups[0]}) > 1
+    clashes = {
+        "sigma": claim.sigma != 1,
+        "relative": claim.origin is not None,
+        "H along 'sample'": strands.along == "sample",
+        "correlation, unless it is exact and H is shared": coupled and (mixed or given.noise.any()),
+    }
+    for other in (name for name, clash in clashes.items() if clash):
+        raise ValueError(f"given does not go with {other}")
+    every = snapped(trial.times, given.times)
+    require_within_limits(given, len(every))
+    if claim.steps and not np.isin(given.times, np.append(0, every)).all():
+        raise ValueError("with H along 't', the given times must be among those of the paths")
+    require_possible(given, claim.process.variance(min(hursts), given.times))
+    if not (random := random_times(claim.law(min(hursts)), given, every)).any():
+        raise ValueError("these paths are given at all their times, so nothing is left to judge")
+    errors = None if trial.time_errors is None else trial.time_errors[random]
+    claim = replace(claim, given=(given, every[random]))
+    return replace(
+        trial, claim=claim, times=every[random], time_errors=errors, varying=True, every=every
+    )
