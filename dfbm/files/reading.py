@@ -42,7 +42,7 @@ def read_paths(
 ) -> tuple[xr.DataArray, Provenance]:
     """Lazy paths over ([H,] [component,] sample, t), chunked along `sample` only."""
     horizon, increments = reading.get("horizon"), reading.get("increments", False)
-    dates = given_dates(times := reading.get("times"))
+    dates = given_dates(times := reading.get("times"), reading.get("date_format"))
     check = increasing if purpose.free else checked
     given = None if times is None or dates is not None else check(times, "times")
     hints = Hints.of(reading, purpose, last_time(given, horizon))

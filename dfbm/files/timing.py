@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
 from dfbm.files.contents import Contents
-from dfbm.files.dates import Times, elapsed
+from dfbm.files.dates import Times, days_of, elapsed, is_date
 from dfbm.files.recognition import even_grid, is_increasing, is_whole, printed_even_grid
 from dfbm.files.recording import Recording
 from dfbm.files.rounding import rounding_of
@@ -33,11 +33,13 @@ def checked(times: ArrayLike, what: str) -> Array:
     return even
 
 
-def given_dates(times: ArrayLike | None) -> Times | None:
+def given_dates(times: ArrayLike | None, spelling: str | None) -> Times | None:
     """In days, if the option `times` holds dates or durations."""
-    if times is None or np.ndim(times) != 1 or np.asarray(times).dtype.kind not in "mMO":
+    if times is None or np.ndim(times) != 1 or np.asarray(times).dtype.kind not in "mMOU":
         return None
     index = pd.Index(times)
+    if index.inferred_type == "string" and is_date(index[0]):
+        return days_of(pd.Categorical(index, index.unique()), spelling)
     dated = index.inferred_type.startswith(("date", "timedelta", "period"))
     return elapsed(index) if dated else None
 

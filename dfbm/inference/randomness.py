@@ -9,6 +9,9 @@ from dfbm.model import Array
 _SLACK = 1.3  # what a formula may leave unexplained, over the size of the rounding errors
 _ORDER = 4  # a recurrence of this order gives any cubic, exponential, or sum of two sines
 _DEGREE = 24
+# Values this much nearer to a line than rounding would leave them only crowd near round numbers,
+# as a path with a steep, round drift does.
+_CROWDED = 0.002
 
 
 def _is_multiple(values: Array, step: float) -> bool:
@@ -33,6 +36,12 @@ def _lattice_step(paths: Array) -> float:
     return float(gaps.min()) if len(gaps) and _is_multiple(changes, gaps.min()) else 0.0
 
 
+def _float_steps(sizes: Array) -> Array:
+    with np.errstate(over="ignore"):
+        narrow = sizes.astype(np.float32)
+    return np.asarray(np.spacing(narrow if (narrow == sizes).all() else sizes), np.float64)
+
+
 def rounding_variance(paths: Array) -> Array:
     """Of each value's rounding: to decimals, to significant digits, to a lattice or to floats."""
     sizes = np.abs(paths)
@@ -43,10 +52,7 @@ def rounding_variance(paths: Array) -> Array:
     decades = 10.0 ** np.floor(np.log10(np.maximum(sizes, 1e-300)))
     significant = decades * _decimal_step(values / decades[sizes > 1e-300])
     fixed = max(_decimal_step(values), _lattice_step(paths))
-    with np.errstate(over="ignore"):
-        narrow = sizes.astype(np.float32)
-    binary = np.spacing(narrow).astype(np.float64) if (narrow == sizes).all() else np.spacing(sizes)
-    return np.asarray(np.maximum(np.maximum(significant, binary), fixed) ** 2 / 12)
+    return np.asarray(np.maximum(np.maximum(significant, _float_steps(sizes)), fixed) ** 2 / 12)
 
 
 def _polynomial_misfit(paths: Array, times: Array, degree: int) -> float:
@@ -78,7 +84,9 @@ def formula(paths: Array, times: Array, rounding: Array, gaps: bool = False) -> 
     exact = (64 * np.spacing(np.abs(paths).max()) + 1e-11 * np.ptp(paths)) ** 2
     allowed = _SLACK**2 * rounding.mean() + exact
     centred = paths - paths.mean(axis=1, keepdims=True)
-    if _polynomial_misfit(centred, times, 1) <= allowed:
+    if (off_line := _polynomial_misfit(centred, times, 1)) < _CROWDED * rounding.mean():
+        allowed = exact + _SLACK**2 * float(np.mean(_float_steps(np.abs(paths)) ** 2))
+    if off_line <= allowed:
         return "straight lines"
     if len(times) < 32:  # so few values fit richer formulas by chance, unless the fit is close
         allowed = min(allowed, exact + 1e-6 * centred.var())

@@ -16,6 +16,7 @@ from dfbm.files.recognition import is_counter
 from dfbm.files.spool import Spool
 from dfbm.files.tables import roles
 from dfbm.files.tables.sheet import Sheet, Table, tidy_labels
+from dfbm.model import AnyArray
 
 _PEEK = 200
 _BATCH_VALUES = 2**21
@@ -66,7 +67,13 @@ def _sheet(top: pd.DataFrame, headers: list[list[str]], batches: _Batches) -> Sh
     return Sheet(top.shape[1], headers, words, peek, partial(_load, batches))
 
 
-def _index_columns(frame: pd.DataFrame) -> list[tuple[str, pd.Index]]:
+def _is_gapped_count(index: AnyArray) -> bool:
+    """As dropna leaves it, so that it says where the gaps are. Other selections skip more rows."""
+    gaps, counts = np.unique(np.diff(index.astype(np.int64)), return_counts=True)
+    return bool(len(gaps) and gaps[0] == 1 and 2 * counts[0] > counts.max())
+
+
+def _index_columns(frame: pd.DataFrame, from_one: bool) -> list[tuple[str, pd.Index]]:
     """The levels of the index that say something."""
     index, found = frame.index, []
     for level, name in enumerate(index.names):
@@ -77,19 +84,19 @@ def _index_columns(frame: pd.DataFrame) -> list[tuple[str, pd.Index]]:
             name = "time" if level == index.nlevels - 1 and values.dtype.kind in "fiu" else ""
             name = name or ("" if values.dtype.kind in "mM" else "id")
         elif name is None and values.dtype.kind in "iu":
-            if is_counter(steps := values.to_numpy()):
+            steps, single = values.to_numpy(), frame.shape[1] == 1
+            if is_counter(steps) and not (from_one and single and steps[0]):
                 continue
-            # What dropna leaves of one series still says where the gaps are.
-            gapped = (np.diff(steps) > 0).all() and np.median(
-                np.diff(steps) if len(steps) > 1 else 0
-            ) == 1
-            name = "step" if gapped and frame.shape[1] == 1 else ""
+            name = "step" if single and _is_gapped_count(steps) else ""
         found.append(("" if name is None else str(name), values))
     return found
 
 
-def frame_sheet(data: pd.DataFrame | pd.Series) -> tuple[Sheet, str]:
-    """With a note on rows of totals, which are left out."""
+def frame_sheet(data: pd.DataFrame | pd.Series, from_one: bool = False) -> tuple[Sheet, str]:
+    """With a note on rows of totals, which are left out.
+
+    With `from_one`, the index 1, 2, 3, … of a single column gives its times.
+    """
     frame = data
     if isinstance(data, pd.Series):
         frame = data.to_frame("values" if data.name is None else data.name)
@@ -101,7 +108,7 @@ def frame_sheet(data: pd.DataFrame | pd.Series) -> tuple[Sheet, str]:
             break
         totals.insert(0, ends.pop())
     frame = frame.iloc[: len(frame) - len(totals)]
-    levels = _index_columns(frame)
+    levels = _index_columns(frame, from_one)
     headers = [
         [name for name, _ in levels] + [str(name) for name in frame.columns.get_level_values(i)]
         for i in range(frame.columns.nlevels)

@@ -21,5 +21,5 @@ def open_sheet(sheet: Sheet, hints: Hints) -> Contents:
 
 
 def open_frame(data: pd.DataFrame | pd.Series, hints: Hints) -> Contents:
-    sheet, note = frame_sheet(data)
+    sheet, note = frame_sheet(data, from_one=hints.free)
     return open_sheet(sheet, hints).noting(note)

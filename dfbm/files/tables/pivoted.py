@@ -103,7 +103,8 @@ def _direction(
         index = np.empty(0)
     heading = header_times(sheet, columns, hints)
     if not clock:  # pandas leaves an index of times unnamed
-        unnamed = len(index) > 1 and is_increasing(index) and not is_counter(index)
+        rising = len(index) > 1 and is_increasing(index - min(index[0], 0) * hints.free)
+        unnamed = rising and not is_counter(index)
         if hints.transpose:
             return [first] * unnamed, len(sheet.peek(columns[0])) > 1
         numbered = heading is not None and not heading.dated and is_whole(heading.values)

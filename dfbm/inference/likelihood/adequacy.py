@@ -15,11 +15,11 @@ from dfbm.inference.likelihood.symptoms import SIZE_VARIANCE, Symptoms, normal_s
 from dfbm.model import Array
 
 SHARES = {  # of the level of the test
-    "noise": 0.26,
+    "noise": 0.3,
     "steps": 0.08,
-    "confinement": 0.16,
+    "confinement": 0.14,
     "spectrum": 0.05,
-    "change": 0.16,
+    "change": 0.14,
     "tails": 0.06,
     "jump": 0.05,
     "sizes": 0.06,
@@ -98,11 +98,9 @@ def _of_spectrum(s: Symptoms, hurst: Array, nugget: Array | None) -> dict[str, F
     rest = scores - sum(unit * (scores * unit).sum(axis=1)[:, None] for unit in units.values())
     freedom = (s.counts > 0).sum(axis=1) + (s.steps[:, 1] > 0)
     freedom -= sum(unit.any(axis=1) for unit in units.values())
-    if nugget is None:  # it looks much like the opposite of noise, and must keep that part
-        units["confinement"] = _apart_from(directions["confinement"], [*units.values()][:2])
-    else:  # a fitted noise leaves something to test only if it is at its bound
+    if nugget is not None:  # a fitted noise leaves something to test only if it is at its bound
         units["noise"] *= (nugget == 0)[:, None]
-    upper = {"noise": 0.8 * (nugget is None), "steps": 0.5, "confinement": 0.15}
+    upper = {"noise": 0.6 * (nugget is None), "steps": 0.5, "confinement": 0.15}
     found = {
         name: _two_sided((scores * units[name]).sum(axis=1), units[name].any(axis=1), share)
         for name, share in upper.items()

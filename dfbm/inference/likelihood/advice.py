@@ -35,8 +35,8 @@ def _meaning(test: str, rising: bool, options: Options, dated: bool) -> str:
     if test == "noise":
         return (
             "short steps are too smooth beside long ones. If each value is a mean over a window, "
-            f"give {'a longer ' * bool(options.exposure)}exposure; otherwise the paths may be "
-            "confined, or smoothed"
+            f"give {'a longer ' * bool(options.exposure)}exposure; otherwise look for "
+            "confinement, or smoothing"
         )
     if test == "steps":
         remedies = ["check the times"] + ["try noise=True"] * (not rising and not options.noise)
@@ -104,7 +104,7 @@ def edge_note(outcome: Outcome, options: Options) -> str | None:
     if not (edge := at_edge(outcome.hurst)).any():
         return None
     high = outcome.hurst[edge].mean() > 0.5
-    who = f"the estimates of {counted(int(edge.sum()), 'path')} are" if options.each else "H is"
+    who = f"the H of {counted(int(edge.sum()), 'path')} is" if options.each else "H is"
     if np.median((outcome.high - outcome.low)[edge]) > 0.3:
         why = "the data are too few, or too noisy, to say much"
     elif high and options.increments:

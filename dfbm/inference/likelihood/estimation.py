@@ -92,12 +92,10 @@ class _Census:
             return
         if self.left_out[STILL] and self.left_out[STILL] + self.left_out[COPY] == paths:
             raise ValueError("the data are constant or a straight line, so there is nothing to fit")
-        most = "each has too few" if paths > 1 else "it has fewer"
+        hint = "; if paths run down the columns, see transpose" * (paths > LEAST_STEPS)
         raise ValueError(
-            f"the data are too short: a fit needs {LEAST_STEPS + 1} values of a path, or several "
-            f"paths of 4, and {most}"
-            + "; if paths run down the columns, see transpose"
-            * (paths > 8)
+            f"the data are too short: a path needs {LEAST_STEPS + 1} values that are not missing "
+            f"to be fitted alone, or 4 among others{hint}"
         )
 
 

@@ -15,6 +15,7 @@ from dfbm.inference.randomness import formula, rounding_variance
 from dfbm.inference.stretches import is_shared
 from dfbm.model.arguments import whole_number
 from dfbm.model.given import MAX_GIVEN
+from dfbm.model.wording import counted
 
 MAX_PATHS = 2**26  # each has a drift, at least, in memory
 _LOOKED_AT, _LONGEST_LOOK = 4, 2**16  # paths, and their values, that may show a formula
@@ -88,7 +89,7 @@ def _ruler(opened: Opened, increments: bool) -> tuple[Ruler, bool]:
     tracks = read.tracks if read else None
     if len(times) < 3 - increments:
         hint = "; if paths run down the columns, see transpose" * (opened.samples > LEAST_STEPS)
-        raise ValueError(f"the data are too short: each path has only {len(times)} values{hint}")
+        raise ValueError(f"the data are too short: a path has {counted(len(times), 'value')}{hint}")
     if not tracks and len(times) > MAX_LENGTH + 1:
         raise ValueError(f"fit is limited to paths of {MAX_LENGTH:,} steps, got {len(times) - 1:,}")
     steps = np.diff(times[tracks.places] if tracks else times)
@@ -102,21 +103,24 @@ def _require_randomness(supply: Supply) -> None:
     kinds = []
     for number in range(supply.count if supply.count <= _LOOKED_AT else 0):
         ((places, values),) = supply.paths([number])
-        if not LEAST_STEPS < len(values) <= _LONGEST_LOOK or not np.abs(values).max() < 1e100:
-            return
         rows, times = values[None].astype(np.float64), supply.preparation.ruler.ticks[places]
+        if (
+            not LEAST_STEPS < len(values) <= _LONGEST_LOOK
+            or not 1e-100 < np.abs(rows).max() < 1e100
+        ):
+            return
         kinds.append(formula(rows, times, rounding_variance(rows)))
     if kinds and all(kinds):
-        kind = {"constant": "constant", "straight lines": "a straight line"}.get(str(kinds[0]))
-        raise ValueError(
-            f"the data are {kind or 'a smooth or periodic curve'}, but for rounding, so they have "
-            "no randomness to fit"
-        )
+        kind = "a straight line" if kinds[0] == "straight lines" else "a smooth or periodic curve"
+        kind = "constant" if kinds[0] == "constant" else kind
+        raise ValueError(f"the data are {kind}, to within rounding, so there is nothing to fit")
 
 
 def take(data: Any, reading: Reading, options: Options) -> Intake:
     if (table := _as_long_table(data, reading.get("times"))) is not None:
         data, reading = table, reading | Reading(times=None, path_column="path")
+    if isinstance(data, np.ndarray) and data.shape[1:] == (1,):
+        data, reading = data[:, 0], reading | Reading(transpose=False)
     opened = open_paths(data, reading, summed=False, free=True)
     if not isinstance(opened.content, xr.DataArray) and opened.samples > MAX_PATHS:
         raise ValueError(f"fit is limited to {MAX_PATHS:,} paths, got {opened.samples:,}")

@@ -99,11 +99,10 @@ def maximise(
         # It is searched evenly up to the variance of the shortest step, and then by its logarithm.
         least, most = averaged_variogram(hurst, noise[0], np.array(noise[1:])).tolist()
         floor, near = least / 5, min(nuggets, key=lambda other: abs(other - x), default=math.inf)
-        inner = _Curve(
-            lambda s: function(hurst, floor * math.expm1(s)), 0, math.log1p(1e3 * most / floor)
-        )
-        start = math.log1p(nuggets.get(near, 0.3) / floor)
-        starts = [start, start + min(1, 30 * tolerance + abs(x - near))]
+        top, step = math.log1p(1e3 * most / floor), min(1, 30 * tolerance + abs(x - near))
+        inner = _Curve(lambda s: function(hurst, floor * math.expm1(s)), 0, top)
+        start = min(math.log1p(nuggets.get(near, 0.3) / floor), top - step)
+        starts = [start, start + step]
         if start < 1 and floor < 0.01:  # a few very short steps may hide a valley further on
             starts.append(math.log1p(0.1 / floor))
         best = inner.descend(starts, tolerance)
@@ -111,7 +110,7 @@ def maximise(
         return inner(best)
 
     outer = _Curve(profile, -REACH, REACH)
-    outer.descend(sorted(_SCAN, key=abs), tolerance / 3)
+    outer.descend(sorted(_SCAN, key=abs), tolerance / (3 if noise else 30))
     low, high = (float(expit(outer.end(way, tolerance / 10))) for way in (-1, 1))
     best = outer.best
     curve = {float(expit(x)): value - outer(best) for x, value in sorted(outer.seen.items())}

@@ -1,0 +1,152 @@
+"""Conditioned runs in every mode, and before the verifier."""
+
+import numpy as np
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose, assert_array_equal
+
+import dfbm
+from dfbm.store.location import locate
+from dfbm.store.repair import repair
+from tests.oracles import fbm_covariance
+from tests.stores import contents
+
+TIMES, VALUES = np.array([0.25, 0.4, 1.5]), np.array([30.5, 30, 31])
+GIVEN = TIMES, VALUES
+RUNS = {
+    "plain": {},
+    "noisy": {"given": (*GIVEN, 0.3), "hurst": [0.2, 0.8]},
+    "antithetic": {"noise": "antithetic", "dtype": "float32"},
+    "tracks": {"given": (TIMES, [VALUES, -VALUES]), "components": 2, "correlation": 0.5},
+    "an H each": {"given": (TIMES, [VALUES, -VALUES]), "hurst": [0.3, 0.6], "along": "component"},
+}
+
+
+def run(name, samples, **options):
+    defaults = {"hurst": 0.3, "steps": 16, "seed": 1, "given": GIVEN}
+    return dfbm.Ensemble(samples=samples, **defaults | RUNS[name] | options)
+
+
+@pytest.mark.parametrize("name", RUNS)
+def test_every_mode_has_the_same_bits_and_passes(name, tmp_path):
+    ensemble, seen = run(name, 601), []
+    lazy = ensemble.to_xarray(chunk=77).compute()
+    assert (ensemble.order, ensemble.route) == (0, "causal")
+    assert_array_equal(ensemble.to_numpy(3, 17), lazy.paths.isel(sample=slice(3, 17)).squeeze())
+    xr.testing.assert_identical(ensemble.to_zarr(tmp_path, chunk=251).compute(), lazy)
+    dfbm.expectation(ensemble, lambda chunk: seen.append(chunk) or chunk.paths.isel(t=-1))
+    xr.testing.assert_identical(seen[0], lazy)
+    last = lazy.paths.isel(component=1, t=slice(2, None), missing_dims="ignore")
+    for source in ensemble, tmp_path, last:
+        assert dfbm.verify(source).passed
+
+
+@pytest.mark.slow
+def test_on_workers_and_through_files(client, tmp_path):
+    ensemble = run("noisy", 600)
+    stored = ensemble.to_zarr(tmp_path / "store", chunk=250)
+    assert_array_equal(stored.paths, ensemble.to_numpy())
+    stored.compute().to_netcdf(tmp_path / "copy.nc")
+    for source in stored, tmp_path / "copy.nc":
+        assert "given 3 noisy observations" in str(report := dfbm.verify(source))
+        assert report.passed
+
+
+def test_a_store_grows_is_repaired_and_knows_its_observations(tmp_path):
+    run("plain", 10).to_zarr(tmp_path, chunk=4)
+    assert_array_equal(run("plain", 15).to_zarr(tmp_path).paths[0], run("plain", 15).to_numpy())
+    assert xr.open_zarr(tmp_path).attrs["dfbm_format"] == 2
+    whole = contents(tmp_path)
+    (tmp_path / "paths/c/0/1/0").unlink()
+    assert repair(locate(tmp_path)) == ["paths/c/0/1/0"]
+    for other in (TIMES, VALUES + 1), None:
+        with pytest.raises(FileExistsError, match="other given observations"):
+            run("plain", 15, given=other).to_zarr(tmp_path)
+    assert contents(tmp_path) == whole
+
+
+def conditional(hurst=0.3, values=VALUES - 30, count=3000):
+    """Paths from NumPy alone, by Matheron's rule."""
+    every = np.union1d(grid := np.arange(1, 17) / 16, TIMES)
+    c, seen = fbm_covariance(hurst, every), np.isin(every, TIMES)
+    paths = np.random.default_rng(1).normal(size=(count, len(every))) @ np.linalg.cholesky(c).T
+    paths += (values - paths[:, seen]) @ np.linalg.solve(c[np.ix_(seen, seen)], c[seen])
+    return paths[:, np.isin(every, grid)]
+
+
+@pytest.mark.parametrize(
+    ("paths", "failing"),
+    [
+        (conditional(), None),
+        (conditional().round(3), None),
+        (conditional(0.34), "scale"),
+        (conditional(values=VALUES - [30, 30, 29.6]), "mean"),
+        (conditional(values=VALUES - [29.999, 30, 30]), "given"),
+    ],
+)
+def test_other_tools_paths(paths, failing):
+    report = dfbm.verify(paths, hurst=0.3, given=(TIMES, VALUES - 30))
+    failed = {check.name for check in report.verdicts[0].checks if not check.passed}
+    assert failing in failed if failing else report.passed
+
+
+def test_the_unconditioned_law_fails_them():
+    assert not dfbm.verify(conditional(), hurst=0.3).passed
+    assert not dfbm.verify(run("plain", 500, given=None), given=GIVEN).passed
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("noise", ["random", "antithetic", "sobol"])
+def test_expectation_of_a_brownian_bridge(noise):
+    ensemble = dfbm.Ensemble(0.5, 4096, steps=4, given=(1, 2), noise=noise, seed=1)
+    found = dfbm.expectation(ensemble, lambda chunk: chunk.paths**2).squeeze()
+    t = ensemble.times
+    assert (abs(found["mean"] - (4 * t * t + t * (1 - t))) <= 4 * found["stderr"] + 1e-12).all()
+    assert (found["stderr"].max() < 0.003) == (noise == "sobol")
+
+
+def test_derived_arrays():
+    paths = run("plain", 50).to_xarray().paths
+    assert_allclose(dfbm.derived.geometric(paths), np.exp(paths - paths.t**0.6 / 2))
+    assert dfbm.verify(dfbm.derived.increments(paths), increments=True).passed
+    with pytest.raises(ValueError, match="bridge does not go with given"):
+        dfbm.derived.bridge(paths)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"given": TIMES}, r"must be \(times, values\)"),
+        ({"given": ([], [])}, "one value for each of its times"),
+        ({"given": (TIMES, VALUES[:2])}, "one value for each of its times"),
+        ({"given": (TIMES, [VALUES] * 2)}, "2 rows of values, but the paths have 1 component"),
+        ({"given": (0.5, np.nan)}, "the values in given must be finite"),
+        ({"given": (-1, 0)}, "at least 0"),
+        ({"given": (*GIVEN, -1)}, "noise in given"),
+        ({"given": ([0.5, 0.5], [1, 2])}, "two exact values at t = 0.5"),
+        ({"given": (0, 100)}, "the value 100 at t = 0, where the process is 0"),
+        ({"given": (np.ones(2**20 + 1),) * 2}, "limited to 1,048,576 values"),
+        ({"steps": 2**20}, "given is limited to 1,048,576 times"),
+        ({"steps": 2**26}, "given is limited to 1,048,576 times"),
+        ({"along": "t"}, "given does not go with along 't'"),
+        ({"given": (*GIVEN, 1), "components": 2, "correlation": 0.5}, "not go with correlation"),
+        ({"route": "dense"}, "leave route unset"),
+    ],
+)
+def test_bad_arguments(options, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        run("plain", 10, **options)
+
+
+@pytest.mark.parametrize(
+    ("options", "asked", "message"),
+    [
+        ({}, {"sigma": "fit"}, "given does not go with sigma"),
+        ({}, {"relative": True}, "given does not go with relative"),
+        ({"given": (np.arange(1, 8194), np.zeros(8193))}, {}, "limited to 8,192 given"),
+        ({"steps": 1, "given": (1, 1)}, {}, "nothing is left to judge"),
+    ],
+)
+def test_what_verify_refuses(options, asked, message):
+    with pytest.raises(ValueError, match=message):
+        dfbm.verify(run("plain", 10, **options), **asked)
