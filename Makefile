@@ -30,6 +30,8 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.system
 	$(BENCH_VENV)/bin/python -m benchmarks.gains
 	$(BENCH_VENV)/bin/python -m benchmarks.coverage
+	$(BENCH_VENV)/bin/python -m benchmarks.fit_accuracy
+	$(BENCH_VENV)/bin/python -m benchmarks.fit_speed
 
 bench-scale: $(VENV)/.has-dfbm
 	$(BIN)/python -m benchmarks.scale
@@ -47,8 +49,8 @@ $(VENV)/.has-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
 	touch $@ $(VENV)/.has-dfbm
 
-# stochastic pins an old NumPy, and runs well on a new one.
+# stochastic pins an old NumPy and whittlehurst an old Numba. Both run well on new ones.
 $(BENCH_VENV)/.has-peers: pyproject.toml | $(BENCH_VENV)/bin/python
 	$(BENCH_VENV)/bin/python -m pip install -q -e . stochastic-rs fbm
-	$(BENCH_VENV)/bin/python -m pip install -q --no-deps stochastic
+	$(BENCH_VENV)/bin/python -m pip install -q --no-deps stochastic whittlehurst
 	touch $@

@@ -31,6 +31,14 @@ _LEAST = 1e-14  # of a variance, that rounding may leave of it given the earlier
 
 
 @inlined
+def _aligned(rows: int, columns: int) -> Array:
+    """Zeros whose vectors do not straddle two lines of the cache."""
+    spare = np.zeros(rows * columns + WIDTH)
+    first = -int64(spare.ctypes.data) // 8 % WIDTH
+    return spare[first : first + rows * columns].reshape(rows, columns)
+
+
+@inlined
 def _generators(terms: Any, size: int, spans: Any, reach: Any, decay: Any, column: Any) -> None:
     """`reach` takes the state to the step that enters the band. `column` is this step's own."""
     (rates, weights), (length, gap, entering) = terms, spans
@@ -137,9 +145,9 @@ def whiten(
     is laid out as `values`, or empty.
     """
     band, size = near.shape[1] - 1, terms.shape[1]
-    factor, scalars = np.empty((_SEGMENT, 3 * size)), np.empty((_SEGMENT, 3))
-    gram, tile = np.empty((size + 1, size)), np.zeros((_SEGMENT, _LANES))
-    states = np.empty((-(-groups[:, 3].max() // _LANES), (size + 2) * _LANES))
+    factor, scalars = _aligned(_SEGMENT, 3 * size), np.empty((_SEGMENT, 3))
+    gram, tile = _aligned(size + 1, size), _aligned(_SEGMENT, _LANES)
+    states = _aligned(-(-groups[:, 3].max() // _LANES), (size + 2) * _LANES)
     exponentials, products = (row_of(terms, 0, 0), row_of(terms, 1, 0)), row_of(gram, size, 0)
     for group in range(len(groups)):
         origin, steps, first, count, offset = groups[group]

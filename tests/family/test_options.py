@@ -33,6 +33,7 @@ HEADINGS = {
     'coupling="path"': ({"coupling": "path"}, "coupling"),
     'coupling="noise"': ({"coupling": "noise", "order": 3}, "coupling"),
     "brownian": ({"brownian": True}, "brownian"),
+    "given": ({"given": (0.5, 0.1)}, "given"),
     "strong": ({"method": "strong"}, "method 'strong'"),
 }
 

@@ -30,21 +30,21 @@ _LEAST_FOR_TAILS = 20
 _CONFINED = 16  # the frequency below which confinement is looked for, over the lowest
 
 
-class Finding(NamedTuple):
+class Suspicion(NamedTuple):
     """For each fit. NaN where its data do not allow the test."""
 
     p_value: Array
     sign: Array | float = 1.0
 
 
-def _two_sided(z: Array, possible: Any, upper: float = 0.5) -> Finding:
+def _two_sided(z: Array, possible: Any, upper: float = 0.5) -> Suspicion:
     """`upper` is the share of the level that goes to large values."""
     p_value = np.minimum(ndtr(z) / (1 - upper), ndtr(-z) / upper if upper else 1)
-    return Finding(np.where(possible, p_value, np.nan), np.sign(z))
+    return Suspicion(np.where(possible, p_value, np.nan), np.sign(z))
 
 
-def _chi_square(total: Array, freedom: Array) -> Finding:
-    return Finding(np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), total), np.nan))
+def _chi_square(total: Array, freedom: Array) -> Suspicion:
+    return Suspicion(np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), total), np.nan))
 
 
 def _standardised(pairs: Array) -> Array:
@@ -88,7 +88,7 @@ def _apart_from(vectors: Array, others: Iterable[Array]) -> Array:
     return np.asarray(np.where(left > 1e-7 * size, vectors, 0) / np.maximum(left, 1e-300))
 
 
-def _of_spectrum(s: Symptoms, hurst: Array, nugget: Array | None) -> dict[str, Finding]:
+def _of_spectrum(s: Symptoms, hurst: Array, nugget: Array | None) -> dict[str, Suspicion]:
     used, units = s.counts.any(axis=0), dict[str, Array]()
     bands = normal_scores(s.energies[:, used], s.counts[:, used])
     scores = np.column_stack([bands, _standardised(s.steps)])
@@ -110,7 +110,7 @@ def _of_spectrum(s: Symptoms, hurst: Array, nugget: Array | None) -> dict[str, F
     return found | {"spectrum": _chi_square((rest**2).sum(axis=1), freedom)}
 
 
-def _tails(s: Symptoms, count: Array, total: Array) -> Finding:
+def _tails(s: Symptoms, count: Array, total: Array) -> Suspicion:
     """The kurtosis, by Anscombe and Glynn (doi:10.1093/biomet/70.1.227), about a known mean."""
     n = np.maximum(count, _LEAST_FOR_TAILS) + 1
     variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
@@ -128,7 +128,7 @@ def _any_of(p_value: Array, tests: Array | float) -> Array:
     return np.asarray(-np.expm1(tests * np.log1p(-np.minimum(p_value, 1 - 1e-16))))
 
 
-def findings(s: Symptoms, hurst: Array, nugget: Array | None) -> dict[str, Finding]:
+def findings(s: Symptoms, hurst: Array, nugget: Array | None) -> dict[str, Suspicion]:
     """Each p-value is adjusted for all the other tests. `nugget` is None unless it was fitted."""
     count, total = s.counts.sum(axis=1), s.energies.sum(axis=1)
     one = betainc((count - 1) / 2, 0.5, np.maximum(1 - s.largest / total, 0))
@@ -138,17 +138,17 @@ def findings(s: Symptoms, hurst: Array, nugget: Array | None) -> dict[str, Findi
             (_standardised(s.changes) ** 2).sum(axis=1), (s.changes[:, 1] > 0).sum(axis=1)
         ),
         "tails": _tails(s, count, total),
-        "jump": Finding(_any_of(one, count)),
+        "jump": Suspicion(_any_of(one, count)),
         "sizes": _chi_square(s.sizes[:, 0], s.sizes[:, 1] - 1),
         "tilts": _chi_square(s.tilts[:, 0], s.tilts[:, 1] * several),
         "neighbours": _two_sided(_standardised(s.neighbours), several & (s.neighbours[:, 1] > 0)),
     }
     shares = sum(SHARES[name] * ~np.isnan(finding.p_value) for name, finding in found.items())
     return {
-        name: Finding(_any_of(p_value, shares / SHARES[name]), sign)
+        name: Suspicion(_any_of(p_value, shares / SHARES[name]), sign)
         for name, (p_value, sign) in found.items()
     }
 
 
-def combined(found: dict[str, Finding]) -> Array:
+def combined(found: dict[str, Suspicion]) -> Array:
     return np.asarray(np.fmin.reduce([finding.p_value for finding in found.values()]))

@@ -14,7 +14,6 @@ _NEAR_EDGE = 0.02
 _INCREMENTS = "if the values are increments, such as returns or yearly levels, try increments=True"
 _LEAST_FOR_HINTS = 32  # values
 _SMOOTHEST_NOISE = 0.35  # the H that increments of fBm stay below, if they are taken for a path
-_EXPLAINS = {"sizes": ("tails", "jump"), "tails": ("jump",)}
 _APART = "try each=True, and fit the groups apart"
 _ONE_WAY = {
     "spectrum": "no single H fits all scales, as with a period, a season or two mixed processes",
@@ -89,10 +88,10 @@ def misfits(outcome: Outcome, options: Options, dated: bool) -> list[str]:
     found = {name: float(finding.p_value[0]) for name, finding in outcome.findings.items()}
     rising = {name: bool(np.all(finding.sign > 0)) for name, finding in outcome.findings.items()}
     failed = sorted((name for name, p in found.items() if p < MISFIT), key=found.__getitem__)
-    following = {name for cause in failed for name in _EXPLAINS.get(cause, ())}
-    return [
-        _meaning(name, rising[name], options, dated) for name in failed if name not in following
-    ]
+    # Paths of different scales have heavy tails together, and one jump makes heavy tails too.
+    tails = [name for name in failed if name in ("tails", "jump")]
+    told = [name for name in failed if name not in tails[0 if "sizes" in failed else 1 :]]
+    return [_meaning(name, rising[name], options, dated) for name in told]
 
 
 def at_edge(hurst: Array) -> Mask:

@@ -8,10 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from dfbm.compute.progress import progress_bar
-from dfbm.inference.likelihood.adequacy import Finding, combined, findings
+from dfbm.inference.likelihood.adequacy import Suspicion, combined, findings
 from dfbm.inference.likelihood.bundles import Bundle
 from dfbm.inference.likelihood.interpolation import Bests, best_of_each
-from dfbm.inference.likelihood.preparation import COPY, LEAST_STEPS, STILL, Part
+from dfbm.inference.likelihood.preparation import COPY, LEAST_STEPS, STILL, Portion
 from dfbm.inference.likelihood.profile import EDGE, Best, Z, deviance, maximise
 from dfbm.inference.likelihood.supply import Supply
 from dfbm.inference.likelihood.symptoms import Symptoms
@@ -37,7 +37,7 @@ class Outcome:
     curve: dict[float, float] = field(
         default_factory=dict
     )  # these two only if the paths are pooled
-    findings: dict[str, Finding] = field(default_factory=dict)
+    findings: dict[str, Suspicion] = field(default_factory=dict)
 
     @property
     def stderr(self) -> Array:
@@ -65,7 +65,7 @@ class _Census:
     symptoms: list[Symptoms] = field(default_factory=list)
 
     @classmethod
-    def of(cls, part: Part) -> Self:
+    def of(cls, part: Portion) -> Self:
         if (bundle := part.bundle) is None:
             return cls(part.left_out)
         freedom, steps = bundle.freedom, int((bundle.freedom + bundle.drift).sum())
@@ -108,7 +108,7 @@ class _Totals:
         return type(self)(self.squares + later.squares, self.determinant + later.determinant)
 
 
-def _totals(hurst: float, nugget: float, part: Part) -> _Totals:
+def _totals(hurst: float, nugget: float, part: Portion) -> _Totals:
     if part.bundle is None:
         return _Totals()
     squares, determinant, _ = part.bundle.whitened(hurst, nugget)
@@ -124,7 +124,7 @@ def _symptoms(bundle: Bundle, hurst: float, nugget: float, variance: float | Non
     return Symptoms.joined(found)
 
 
-def _last_pass(best: Best, variance: float, part: Part) -> _Census:
+def _last_pass(best: Best, variance: float, part: Portion) -> _Census:
     census, slopes = _Census.of(part), np.full(part.count, np.nan)
     if bundle := part.bundle:
         slopes[bundle.places] = bundle.whitened(best.hurst, best.nugget).slope
@@ -187,7 +187,7 @@ def _tested_near(bundle: Bundle, bests: Bests) -> Symptoms:
     return Symptoms.joined(found)
 
 
-def _alone(noise: bool, part: Part) -> _Census:
+def _alone(noise: bool, part: Portion) -> _Census:
     census, rows = _Census.of(part), np.full((len(_ROWS), part.count), np.nan)
     census.rows = [rows]
     if (bundle := part.bundle) is None:

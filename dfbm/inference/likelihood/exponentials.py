@@ -15,8 +15,8 @@ from scipy.linalg import eigh
 
 from dfbm.model import Array
 
-_SPACING = 0.36  # of x. The rule errs by about exp(−π² / spacing)
-_FASTEST = 24.0  # rate × the least distance
+_SPACING = 0.39  # of x. The rule errs by about exp(−π² / spacing)
+_FASTEST = 22.0  # rate × the least distance
 _SLOW = 2.0  # rate × the greatest distance, below which the Gauss rule takes over
 _GAUSS = 6
 

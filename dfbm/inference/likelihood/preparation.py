@@ -54,7 +54,7 @@ class Series(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Part:
+class Portion:
     """Some consecutive paths."""
 
     count: int
@@ -132,13 +132,13 @@ class Preparation:
         cohort = Cohort(ticks - ticks[0], steps, absent, paths)
         return cohort if kept.all() else cohort.some(kept) if kept.any() else None
 
-    def _part(self, count: int, each: list[tuple[Series, Indices]]) -> Part:
+    def _part(self, count: int, each: list[tuple[Series, Indices]]) -> Portion:
         left_out = Counter[str]()
         cohorts = list(filter(None, (self._cohort(*pair, left_out) for pair in each)))
         bundle = Bundle.of(cohorts, self.exposure, self.drift) if cohorts else None
-        return Part(count, bundle, +left_out)
+        return Portion(count, bundle, +left_out)
 
-    def of_rows(self, rows: AnyArray, size: int) -> Iterator[Part]:
+    def of_rows(self, rows: AnyArray, size: int) -> Iterator[Portion]:
         """From (path, time) with NaN for gaps, in parts of about `size` values."""
         step = max(1, size // rows.shape[1] // 2 * 2)
         for some in (rows[start : start + step] for start in range(0, len(rows), step)):
@@ -148,7 +148,7 @@ class Preparation:
                 found = self.series(some, np.arange(some.shape[1]))
                 yield self._part(len(some), [(found, np.arange(len(some)))])
 
-    def of_tracks(self, tracks: Tracks, size: int) -> Iterator[Part]:
+    def of_tracks(self, tracks: Tracks, size: int) -> Iterator[Portion]:
         tracks = tracks.keeping(~np.isnan(tracks.values))
         cuts = tracks.starts.searchsorted(np.arange(0, tracks.starts[-1] + 1, min(size, 2**18)))
         for first, last in pairwise(np.unique([*cuts, len(tracks)]).tolist()):

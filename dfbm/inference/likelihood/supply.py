@@ -15,7 +15,7 @@ from dfbm.compute.progress import progress_bar
 from dfbm.compute.summaries import S, one_pass
 from dfbm.files.door import Opened
 from dfbm.files.tracks import Tracks
-from dfbm.inference.likelihood.preparation import Part, Preparation
+from dfbm.inference.likelihood.preparation import Portion, Preparation
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Indices
 
@@ -30,20 +30,20 @@ def _rows(paths: xr.DataArray) -> AnyArray:
     return values.reshape(-1, values.shape[-1])
 
 
-def _applied(work: Callable[[Part], S], part: Part) -> tuple[int, S]:
+def _applied(work: Callable[[Portion], S], part: Portion) -> tuple[int, S]:
     stop_if_abandoned()
     with one_blas_thread():
         return part.count, work(part)
 
 
-def _on_chunk(work: Callable[[Part], S], cut: Callable[[AnyArray], Any], chunk: xr.Dataset) -> S:
+def _on_chunk(work: Callable[[Portion], S], cut: Callable[[AnyArray], Any], chunk: xr.Dataset) -> S:
     found = (_applied(work, part)[1] for part in cut(_rows(chunk["paths"])))
     return reduce(lambda a, b: a.merge(b), found)
 
 
 @dataclass(eq=False)
 class _Parts:
-    each: list[Part]
+    each: list[Portion]
 
     def merge(self, later: Self) -> Self:
         self.each += later.each
@@ -58,17 +58,17 @@ class Supply:
     count: int
     preparation: Preparation
     slow: bool  # a pass does much work on each path
-    _held: list[Part] = field(default_factory=list)
+    _held: list[Portion] = field(default_factory=list)
 
     @property
     def tracks(self) -> Tracks | None:
         return self.opened.read.tracks if self.opened.read else None
 
     @property
-    def _cut(self) -> Callable[[AnyArray], Iterator[Part]]:
+    def _cut(self) -> Callable[[AnyArray], Iterator[Portion]]:
         return partial(self.preparation.of_rows, size=_SMALL_PART if self.slow else _PART)
 
-    def _parts(self) -> list[Part]:
+    def _parts(self) -> list[Portion]:
         """None of them, if they are to be streamed."""
         small = self.count * len(self.preparation.ruler.times) <= _HELD
         if self.tracks and not self._held:
@@ -79,7 +79,7 @@ class Supply:
             self._held = one_pass(source, gather, "reading", False).each
         return self._held
 
-    def total(self, work: Callable[[Part], S], progress: bool | None = False) -> S:
+    def total(self, work: Callable[[Portion], S], progress: bool | None = False) -> S:
         """The merged summaries of all the parts."""
         if not (parts := self._parts()):
             on_chunk = partial(_on_chunk, work, self._cut)
@@ -116,5 +116,5 @@ class Supply:
         self._held = []
 
 
-def _one_part(part: Part) -> _Parts:
+def _one_part(part: Portion) -> _Parts:
     return _Parts([part])

@@ -95,7 +95,7 @@ def test_dates(zone):
 
 @pytest.mark.parametrize("each", [False, True])
 def test_several_paths(each):
-    values = dense.paths(0.4, 3, np.arange(61)) + [[0], [50], [100]]
+    values = dense.paths(0.4, 3, np.arange(61)) + np.array([[0], [50], [100]])
     values[1, 1:] = np.nan
     fit = dfbm.fit(values, each=each)
     found, drawn = fit.predict([30, 61]), fit.sample([30, 61], 400, seed=1).compute()

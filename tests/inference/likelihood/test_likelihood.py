@@ -27,7 +27,7 @@ def test_the_exponentials_sum_to_the_power(hurst):
     rates, weights = exponentials(hurst, 0.01, 1e7)
     lags = np.geomspace(0.01, 1e7, 2000)
     exact = hurst * (2 * hurst - 1) * lags ** (2 * hurst - 2)
-    assert_allclose(np.exp(-np.outer(lags, rates)) @ weights, exact, rtol=1e-8)
+    assert_allclose(np.exp(-np.outer(lags, rates)) @ weights, exact, rtol=5e-8)
 
 
 @pytest.mark.parametrize("hurst", [0.05, 0.5, 0.8])
