@@ -2,8 +2,8 @@
 
 import sys
 import time
-from collections.abc import Sequence
-from contextlib import ExitStack, suppress
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import psutil
@@ -60,15 +60,19 @@ class _Watch(ExitStack):
             self._told = now
 
 
+@contextmanager
+def watching(label: str) -> Iterator[None]:
+    """Show how far the factors that are built within have come, if that takes long."""
+    with _Watch(label) as watch, watched_by(watch):
+        yield
+
+
 def build_watched(
     description: Description, hurst: float | None, progress: bool | None = None
 ) -> Sampler:
     if hurst is None or progress is False:
         return build_sampler(description, hurst)
-    with (
-        _Watch("setting up" + f" H = {hurst:g}" * (not description.variation)) as watch,
-        watched_by(watch),
-    ):
+    with watching("setting up" + f" H = {hurst:g}" * (not description.variation)):
         return build_sampler(description, hurst)
 
 

@@ -18,6 +18,7 @@ from dfbm.files.reading import Reading
 from dfbm.files.recognition import is_increasing
 from dfbm.model import AnyArray, Array
 from dfbm.model.arguments import check_finite, check_hurst
+from dfbm.model.given import Given
 from dfbm.processes.laws import Law
 
 _Check = Callable[[AnyArray, AnyArray], None]
@@ -92,7 +93,7 @@ class Laws:
         source, labels = self.known.source, self.labels
         if not source or not Recipe.of(source).noise.seeded or not self.known.centred:
             return None
-        if "given" in source:  # their law is not the one that `known` gives
+        if Given.among(source):  # their law is not the one that `known` gives
             return None
         times = self.paths["t"].values.astype(np.float64)
         if "along" in source and labels.dims == ("sample",):

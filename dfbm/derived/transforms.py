@@ -95,7 +95,7 @@ def bridge(
         return np.asarray(with_last / with_last[-1])
 
     known, last = Gaussian.of(array, "bridge", process), float(times[-1])
-    if "given" in known.source:
+    if Given.among(known.source):
         raise ValueError("bridge does not go with given: add the end to the observations in given")
     laws = Laws.of(array, known, hurst)
     unlike = along_of(array) == "component" and np.ptp(laws.labels.values)

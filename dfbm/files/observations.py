@@ -1,6 +1,7 @@
 """Read the observations on which samples are to be conditioned."""
 
 import re
+from collections.abc import Callable
 
 import numpy as np
 
@@ -14,11 +15,10 @@ from dfbm.model.given import MAX_GIVEN
 _NOISE = re.compile(r"noise(?:[_ ]?sd)?|sd|std|sigma|err(?:or)?|uncertainty", re.IGNORECASE)
 
 
-def _table(name: str) -> tuple[Array, list[str]]:
+def _table(name: str) -> tuple[Array, list[list[str]]]:
     with plain(existing_path(name)) as path:
         if (kind := format_of(path)) == "text":
-            values, headers = all_numbers(path)
-            return values, [title.strip() for title in headers[-1]] if headers else []
+            return all_numbers(path)
         if kind != "npy":
             raise ValueError("observations are read from a text file or a .npy file")
         float_type((array := map_npy(path)).dtype)
@@ -31,14 +31,17 @@ def read_observations(name: str) -> tuple[Array, Array, Array | None]:
     """The times, a row of values for each component, and the noise if a column is named so."""
     existing_path(name)
     with blame(name):
-        table, names = _table(name)
+        table, headers = _table(name)
         columns = list(range(table.shape[1]))
-        if len(names) > 2 and is_index_name(names[0]) and is_counter(table[:, 0]):
+
+        def named(test: Callable[[str], object]) -> list[int]:
+            return [c for c in columns if any(test(header[c].strip()) for header in headers)][:1]
+
+        if len(columns) > 2 and named(is_index_name) == [0] and is_counter(table[:, 0]):
             del columns[0]
-        noise = [c for c in columns if names and _NOISE.fullmatch(names[c])][:1]
-        time = next((c for c in columns if names and is_time_name(names[c])), columns[0])
+        noise, time = named(_NOISE.fullmatch), (named(is_time_name) or columns)[0]
         values = [column for column in columns if column not in (time, *noise)]
-        if not values or (not names and len(values) > 1):
+        if not values or (not headers and len(values) > 1):
             raise ValueError(
                 "expected a column of times and one of values; or a header such as t,x,y,noise"
             )

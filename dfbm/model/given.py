@@ -58,8 +58,9 @@ class Given:
 
     @classmethod
     def among(cls, attrs: Mapping[Any, Any]) -> Self | None:
-        """Those that the attributes of dfbm's own paths name."""
-        return cls(str(attrs["given"])) if "given" in attrs and "dfbm_version" in attrs else None
+        """Those that the attributes of dfbm's own paths name. A user's own note is none."""
+        text = attrs.get("given") if "dfbm_version" in attrs else None
+        return cls(text) if isinstance(text, str) and text.startswith('{"times":') else None
 
     @property
     def times(self) -> Array:

@@ -28,9 +28,12 @@ def require_within_limits(given: Given, times: int) -> None:
 
 def on_own_clock(source: Any) -> Any | None:
     """A fit's samples are labelled by the data's times, and their law by `elapsed`."""
-    if isinstance(source, xr.DataArray | xr.Dataset) and ELAPSED in source.coords:
-        return source.assign_coords(t=source[ELAPSED].variable).drop_vars(ELAPSED)
-    return None
+    if not isinstance(source, xr.DataArray | xr.Dataset) or ELAPSED not in source.coords:
+        return None
+    paths = source.get("paths", source) if isinstance(source, xr.Dataset) else source
+    if not ((given := Given.among(paths.attrs)) and given.fitted):
+        return None
+    return source.assign_coords(t=source[ELAPSED].variable).drop_vars(ELAPSED)
 
 
 @dataclass(frozen=True)

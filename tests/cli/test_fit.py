@@ -69,6 +69,7 @@ def test_bad_input(command, prices, line, message):
     [
         ("0.5:1.2,1:-1 --given-noise 0.1", ""),
         ("seen.csv --given-noise 0.1", "0.5 1.2\n1 -1\n"),
+        ("seen.csv", "t,x,noise\ns,mm,mm\n0.5,1.2,0.1\n1,-1,0.1\n"),
         ("seen.csv", ",x,time,noise\n0,1.2,0.5,0.1\n1,-1,1,0.1\n"),
     ],
 )

@@ -287,3 +287,10 @@ def test_times_before_zero_name_their_remedy():
     with pytest.raises(ValueError, match="begin at -5; shift them, or give --times"):
         open_paths(long(times=FRAMES - 5))
     assert_read(long(times=FRAMES - 5), X, FRAMES, times=FRAMES)
+
+
+@pytest.mark.parametrize("count", ["(6 rows)", "(6 rows affected)"])
+def test_a_table_as_sql_prints_it(count, tmp_path):
+    rows = "".join(f" {run} | {t} | {run + t / 4}\n" for run in (1, 2) for t in (0.5, 1, 2))
+    (tmp_path / "query").write_text(f" run | time | x\n-----+------+---\n{rows}{count}\n\n")
+    assert_read(tmp_path / "query", [[1.125, 1.25, 1.5], [2.125, 2.25, 2.5]], [0.5, 1, 2])

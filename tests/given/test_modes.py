@@ -150,3 +150,9 @@ def test_bad_arguments(options, message):
 def test_what_verify_refuses(options, asked, message):
     with pytest.raises(ValueError, match=message):
         dfbm.verify(run("plain", 10, **options), **asked)
+
+
+def test_a_users_own_labels_of_the_same_names_mean_nothing():
+    paths = run("plain", 500, given=None).to_xarray().paths.assign_attrs(given="to the client")
+    assert dfbm.verify(paths.assign_coords(elapsed=paths.t * 60)).passed
+    assert not dfbm.derived.bridge(paths).isel(t=-1).any()

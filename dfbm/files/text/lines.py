@@ -13,7 +13,9 @@ from dfbm.files.text.dialect import Line
 from dfbm.model.wording import readable
 
 BLOCK_BYTES = 4 << 20
-_COMMENT = re.compile(r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#+\s*(?:[,;\t]|$))|%|//|```)")
+_COMMENT = re.compile(
+    r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#+\s*(?:[,;\t]|$))|%|//|```|\(\d+ rows?[a-z ]*\)\s*$)"
+)
 
 
 def is_blank(line: str) -> bool:
@@ -22,7 +24,7 @@ def is_blank(line: str) -> bool:
 
 
 def is_comment(line: str) -> bool:
-    """Whether a line is a comment. A spreadsheet's #N/A or #DIV/0! is a cell instead."""
+    """Whether a line is a comment, or SQL's count of the rows. #N/A and #DIV/0! are cells."""
     return bool(_COMMENT.match(line))
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dfbm.compute.building import watching
 from dfbm.compute.chunks import choose_chunk
 from dfbm.compute.datasets import labelled
 from dfbm.compute.graph import lazy_arrays
@@ -122,7 +123,7 @@ class Forecast:
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the standard deviation."""
-        with one_blas_thread():
+        with one_blas_thread(), watching("conditioning"):
             found = Posterior.of(self._description(1, 0), self.parameters.hurst)
             spread = found.law.spreads()[self.differenced][found.places]
         mean = np.diff(found.mean[0], prepend=0) if self.differenced else found.mean[0]

@@ -18,6 +18,7 @@ from dfbm.model.given import MAX_GIVEN
 from dfbm.model.wording import counted
 
 MAX_PATHS = 2**26  # each has a drift, at least, in memory
+_COPIED = 2**21  # values
 _LOOKED_AT, _LONGEST_LOOK = 4, 2**16  # paths, and their values, that may show a formula
 
 
@@ -119,6 +120,8 @@ def _require_randomness(supply: Supply) -> None:
 def take(data: Any, reading: Reading, options: Options) -> Intake:
     if (table := _as_long_table(data, reading.get("times"))) is not None:
         data, reading = table, reading | Reading(times=None, path_column="path")
+    if type(data) is np.ndarray and data.size <= _COPIED:
+        data = data.copy()  # forecasts read it later, when the caller may have changed it
     if isinstance(data, np.ndarray) and data.shape[1:] == (1,):
         data, reading = data[:, 0], reading | Reading(transpose=False)
     opened = open_paths(data, reading, summed=False, free=True)

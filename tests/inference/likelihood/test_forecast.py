@@ -128,3 +128,10 @@ def test_a_time_that_only_rounding_sets_apart_is_the_observed_one():
 def test_bad_times(times, message):
     with pytest.raises(ValueError, match=message):
         dfbm.fit(dense.paths(0.5, 1, np.arange(50))[0]).predict(times)
+
+
+def test_the_data_may_be_changed_after_the_fit():
+    values = dense.paths(0.5, 1, np.arange(50))[0]
+    fit, last = dfbm.fit(values), values[-1]
+    values += 100
+    assert fit.predict(49)["mean"] == last
