@@ -9,11 +9,13 @@ demo: $(VENV)/.has-dfbm
 	$(BIN)/dfbm sample demo.zarr --hurst 0.2,0.5,0.8 --samples 20000 --seed 1 --workers 2 --verify
 
 # Each test process has a core to itself, so more BLAS threads would only compete.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadfile
+
 test: $(VENV)/.has-dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(PYTEST) --maxprocesses 4
 
 test-slow: $(VENV)/.has-dev
-	$(BIN)/python -m pytest -q -m slow
+	$(PYTEST) --maxprocesses 2 -m slow
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .

@@ -41,7 +41,7 @@ def attributes(store):
 def as_pinned(number, case):
     """The pins were made without AVX-512, whose powers in NumPy differ in the last bit.
 
-    Steps of 1e-9 beside steps of 1 magnify that to 8e-6 at H = 0.97, in dfbm 0.1.0 as well.
+    Steps of 1e-9 beside steps of 1 magnify that at H = 0.97, in dfbm 0.1.0 as well.
     """
     features = np.show_config(mode="dicts")["SIMD Extensions"].get("found", [])
     wide = " ".join(name for name in features if name.startswith(("AVX512", "X86_V4")))
