@@ -27,7 +27,7 @@ _LANES = 16  # series at a time
 _TILE = 8 * _LANES
 _SEGMENT = 64  # steps whose part of the factor stays in the cache
 _GONE = -60.0  # an exponent below which nothing is left
-_LEAST = 1e-14  # of a variance, that rounding may leave of it given the earlier steps
+_LEAST = 1e-12  # of a variance: if the earlier steps leave less, that is rounding
 
 
 @inlined
@@ -142,7 +142,7 @@ def whiten(
     With `regress`, each series has an unknown slope in time, and its residuals are the recursive
     ones, of which the first is 0. The rows of `sums` become, for each series: the squared
     residuals; the log-determinant, with that of the slope's precision; and the slope. `residuals`
-    is laid out as `values`, or empty.
+    is laid out as `values`, or empty. All are NaN if the covariance is singular to rounding.
     """
     band, size = near.shape[1] - 1, terms.shape[1]
     factor, scalars = _aligned(_SEGMENT, 3 * size), np.empty((_SEGMENT, 3))
@@ -168,7 +168,8 @@ def whiten(
                     decay[ahead], column[ahead] = 1, near[i, lag] - nugget * (lag == 1)
                 decay[band], column[band] = 1, spans[0] * regress
                 variance = near[i, 0] + 2 * nugget
-                left = max(variance - gram[slot, slot], _LEAST * variance)
+                left = variance - gram[slot, slot]
+                left = left if left >= _LEAST * variance else math.nan
                 inverse, square = (
                     1 / math.sqrt(left),
                     _reached(address(gram), size, band + 1, reach, products),

@@ -44,8 +44,8 @@ def in_order(labels: Any) -> tuple[Indices, Any]:
 
 def as_written(labels: Any, rows: Indices) -> Any:
     """The names in these rows: numbers, if they all are."""
-    codes, names = in_order(labels)
-    return names[codes[rows]]
+    codes, names = in_order(labels[rows])
+    return names[codes]
 
 
 def arrange(names: Indices, hursts: Array | None, components: Any) -> Arrangement:

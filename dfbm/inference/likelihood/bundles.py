@@ -8,11 +8,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dfbm.inference.likelihood.band import Band
 from dfbm.inference.likelihood.exponentials import exponentials
 from dfbm.model import Array, Indices, Mask
-from dfbm.processes.averaged import averaged_variogram
 
-_BAND = 4  # neighbours whose covariance is taken from the closed form, besides any that overlap
+_WIDTH = 4  # of the band of covariances from the closed form, besides steps that overlap
 MOST_OVERLAP = 64  # steps within one exposure
 
 
@@ -37,18 +37,18 @@ class Whitened(NamedTuple):
     """For each path, at σ = 1."""
 
     squares: Array  # of its residuals
-    determinant: Array  # its logarithm
+    determinant: Array  # its logarithm; NaN if rounding has left the covariance singular
     slope: Array
 
 
-def _band(times: Array, window: float) -> int:
+def _width(times: Array, window: float) -> int:
     within = int((times.searchsorted(times + window * (1 - 1e-9)) - np.arange(len(times))).max())
     if window and within > MOST_OVERLAP:
         raise ValueError(
             f"exposure is limited to {MOST_OVERLAP} steps of the data, but it spans {within:,}; it "
             "is in the unit of the times. For longer windows, thin the data"
         )
-    return _BAND + max(0, within - 1)
+    return _WIDTH + max(0, within - 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -95,29 +95,24 @@ class Bundle:
         return each[0] if len(each) == 1 else np.concatenate(each)
 
     @cached_property
-    def _layout(self) -> tuple[Array, Mask, Array, float]:
-        """The times end to end; the absent steps; lags in the band; the least distance past it."""
-        band = max(_band(c.times, self.window) for c in self.cohorts) if self.window else _BAND
-        times = np.concatenate([*(cohort.times for cohort in self.cohorts), np.zeros(band + 1)])
+    def _layout(self) -> tuple[Array, Mask, Band]:
+        """The times end to end, and which of them begin an absent step."""
+        width = max(_width(c.times, self.window) for c in self.cohorts) if self.window else _WIDTH
+        times = np.concatenate([cohort.times for cohort in self.cohorts])
         absent = np.concatenate([part for c in self.cohorts for part in (c.absent, [False])])
-        lags = np.lib.stride_tricks.sliding_window_view(times, band + 2)
-        lags = lags[:, 1:] - lags[:, :1]
-        far = lags[(np.diff(lags, prepend=0.0) > 0).all(axis=1), band - 1] - self.window
-        return times, absent, np.abs(lags), float(far.min(initial=self.scales[1]))
+        return times, absent, Band.of(times, width, self.window)
 
     def _covariance(self, hurst: float) -> tuple[Array, Array]:
         """The band, and the exponentials, as the kernel takes them."""
         from dfbm.kernels.semiseparable import WIDTH
 
-        _, absent, lags, least = self._layout
-        spans = averaged_variogram(hurst, self.window, lags)
-        near = np.diff(spans, prepend=0.0)
-        near[:-1, 1:] = (near[:-1, 1:] - near[1:, :-1]) / 2
+        (_, absent, band), longest = self._layout, self.scales[1]
+        near = band.covariances(hurst)
         near[absent, 0] = np.inf
-        rates, weights = exponentials(hurst, least, self.scales[1])
+        rates, weights = exponentials(hurst, min(band.least, longest), longest)
         if self.window:
             weights *= (np.expm1(-rates * self.window) / (rates * self.window)) ** 2
-        first = lags.shape[1]
+        first = near.shape[1]
         terms = np.zeros((2, -(-(first + len(rates)) // WIDTH) * WIDTH))
         terms[:, first : first + len(rates)] = rates, weights / rates**2
         return near, terms

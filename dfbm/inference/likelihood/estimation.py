@@ -34,9 +34,8 @@ class Outcome:
     slope: Array  # always for each path
     steps: int  # that were used
     left_out: Counter[str]  # paths, by the cause
-    curve: dict[float, float] = field(
-        default_factory=dict
-    )  # these two only if the paths are pooled
+    # Only if the paths are fitted together:
+    curve: dict[float, float] = field(default_factory=dict)
     findings: dict[str, Suspicion] = field(default_factory=dict)
 
     @property
@@ -58,9 +57,9 @@ class _Census:
     steps: int = 0
     freedom: int = 0
     most: int = 0  # residuals of one path
-    shortest: float = np.inf
-    longest: float = 0.0
-    usual: float = 0.0  # the longest step
+    shortest: float = np.inf  # step
+    longest: float = 0.0  # path
+    widest: float = 0.0  # step
     rows: list[Array] = field(default_factory=list)
     symptoms: list[Symptoms] = field(default_factory=list)
 
@@ -83,12 +82,12 @@ class _Census:
             most=max(self.most, later.most),
             shortest=min(self.shortest, later.shortest),
             longest=max(self.longest, later.longest),
-            usual=max(self.usual, later.usual),
+            widest=max(self.widest, later.widest),
             symptoms=[Symptoms.joined(both).pooled()] if both else [],
         )
 
     def require_enough(self, paths: int) -> None:
-        if self.steps >= LEAST_STEPS and (self.most > 1 or self.usual > 1.5 * self.shortest):
+        if self.steps >= LEAST_STEPS and (self.most > 1 or self.widest > 1.5 * self.shortest):
             return
         if self.left_out[STILL] and self.left_out[STILL] + self.left_out[COPY] == paths:
             raise ValueError("the data are constant or a straight line, so there is nothing to fit")
@@ -158,7 +157,7 @@ def together(supply: Supply, noise: bool, progress: bool | None) -> Outcome:
     )
 
 
-def _with_noise(bundle: Bundle) -> tuple[list[float], Symptoms]:
+def _searched(bundle: Bundle, noise: bool) -> tuple[list[float], Symptoms]:
     """Of one path."""
     freedom = int(bundle.freedom[0])
 
@@ -166,7 +165,8 @@ def _with_noise(bundle: Bundle) -> tuple[list[float], Symptoms]:
         squares, determinant, _ = bundle.whitened(hurst, nugget)
         return float(deviance(squares[0], determinant[0], freedom))
 
-    hurst, low, high, nugget, _ = maximise(function, freedom, (bundle.window, *bundle.scales))
+    scales = (bundle.window, *bundle.scales) if noise else None
+    hurst, low, high, nugget, _ = maximise(function, freedom, scales)
     (squares,), _, (slope,) = bundle.whitened(hurst, nugget)
     return [hurst, low, high, squares, slope, nugget], _symptoms(bundle, hurst, nugget, None)
 
@@ -192,14 +192,13 @@ def _alone(noise: bool, part: Portion) -> _Census:
     census.rows = [rows]
     if (bundle := part.bundle) is None:
         return census
-    if noise:
+    if not noise and (bests := best_of_each(bundle)):
+        nugget, symptoms = np.zeros(len(bundle.places)), _tested_near(bundle, bests)
+    else:
         paths = (c.some(slice(i, i + 1)) for c in bundle.cohorts for i in range(len(c.places)))
-        numbers, each = zip(*(_with_noise(bundle.of_only(path)) for path in paths), strict=True)
+        numbers, each = zip(*(_searched(bundle.of_only(p), noise) for p in paths), strict=True)
         *own, nugget = np.array(numbers).T
         bests, symptoms = Bests(*own), Symptoms.joined(each)
-    else:
-        bests, nugget = best_of_each(bundle), np.zeros(len(bundle.places))
-        symptoms = _tested_near(bundle, bests)
     p_value = combined(findings(symptoms, bests.hurst, nugget if noise else None))
     variance: Any = bests.squares / bundle.freedom
     rows[:, bundle.places] = *bests[:3], variance, nugget, p_value, bests.slope

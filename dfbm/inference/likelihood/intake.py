@@ -45,10 +45,8 @@ class Intake:
 
     def ahead(self, steps: int) -> Any:
         """So many times after the last, at the first path's usual step."""
-        count, (own, _) = (
-            whole_number("the steps ahead", steps, 1, MAX_GIVEN),
-            self.supplies[0].levels(0),
-        )
+        count = whole_number("the steps ahead", steps, 1, MAX_GIVEN)
+        own, _ = self.supplies[0].levels(0)
         step = np.median(np.diff(own if len(own) > 1 else self.ruler.times))
         times = self.ruler.times[-1] + step * np.arange(1, count + 1)
         return times if self.epoch is None else self.epoch + pd.to_timedelta(times, "D").round("us")

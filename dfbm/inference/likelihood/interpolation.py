@@ -16,7 +16,7 @@ from dfbm.inference.likelihood.profile import REACH, Z
 from dfbm.model import Array
 
 _STRETCH = 2.0  # of the logit's ends, so that most nodes lie at usual values of H
-_FIRST, _MOST = 12, 384  # intervals between nodes
+_FIRST, _MOST = 12, 192  # intervals between nodes
 _TAIL = 2e-4  # the last terms of a deviance, over the root of the path's length
 _GRID = np.linspace(-1, 1, 129)
 _HALVINGS = 18
@@ -36,7 +36,7 @@ def _hurst(x: Array) -> Array:
     return np.asarray(expit(REACH * np.sinh(_STRETCH * x) / np.sinh(_STRETCH)))
 
 
-def _series(bundle: Bundle) -> tuple[Array, Array, Array]:
+def _series(bundle: Bundle) -> Array | None:
     """Of the deviance, the squares' logarithm and the slope; each is (term, path)."""
 
     def at(places: Array) -> Array:
@@ -49,8 +49,10 @@ def _series(bundle: Bundle) -> tuple[Array, Array, Array]:
         count = values.shape[1] - 1
         series = dct(values, type=1, axis=1) / count
         series[:, [0, -1]] /= 2
-        if count >= _MOST or (np.abs(series[0, -2:]) < _TAIL * np.sqrt(bundle.freedom)).all():
-            return series[0], series[1], series[2]
+        if (np.abs(series[0, -2:]) < _TAIL * np.sqrt(bundle.freedom)).all():
+            return np.asarray(series)
+        if count >= _MOST or np.isnan(series).any():
+            return None
         between = at((np.arange(count) + 0.5) / count)
         values = np.insert(values, np.arange(1, count + 1), between, axis=1)
 
@@ -69,8 +71,11 @@ def _crossing(series: Array, level: Array | float, below: Array, above: Array) -
     return (below + above) / 2
 
 
-def best_of_each(bundle: Bundle) -> Bests:
-    deviances, squares, slopes = _series(bundle)
+def best_of_each(bundle: Bundle) -> Bests | None:
+    """None if the series do not converge, as when rounding spoils the likelihood near H = 1."""
+    if (series := _series(bundle)) is None:
+        return None
+    deviances, squares, slopes = series
     table, last = chebvander(_GRID, len(deviances) - 1) @ deviances, len(_GRID) - 1
     at, rise = table.argmin(axis=0), np.asarray(chebder(deviances), float)
     best = _crossing(rise, 0.0, _GRID[np.maximum(at - 1, 0)], _GRID[np.minimum(at + 1, last)])

@@ -18,6 +18,11 @@ EDGE = 1e-3  # the search stays this far inside (0, 1)
 REACH = float(logit(1 - EDGE))
 Z = 1.959963984540054  # the 95% interval is where the deviance is within Z² of its least
 _SCAN = -REACH, -3.5, -2.0, -0.9, 0.0, 0.9, 2.0, 3.5, REACH
+_SINGULAR = 1e30  # stands for a deviance that rounding has spoilt
+_TOO_CLOSE = (
+    "some times are so close together that the model cannot tell their values apart: "
+    "thin them, or try noise=True"
+)
 _FAR = 1e3  # added to an argument, so that a relative tolerance acts as an absolute one
 
 
@@ -42,7 +47,8 @@ class _Curve:
     def __call__(self, x: float) -> float:
         x = round(min(max(float(x), self._bounds[0]), self._bounds[1]), 11)
         if x not in self.seen:
-            self.seen[x] = self._function(x)
+            value = self._function(x)
+            self.seen[x] = value if value < _SINGULAR else _SINGULAR
         return self.seen[x]
 
     @property
@@ -78,7 +84,12 @@ class _Curve:
 
         inner = way * max(way * x for x in self.seen if excess(x) < 0)
         outer = way * min((way * x for x in self.seen if way * x > way * inner), default=math.inf)
-        return outer if math.isinf(outer) else float(brentq(excess, inner, outer, xtol=tolerance))
+        if math.isinf(outer):
+            return outer
+        end = float(brentq(excess, inner, outer, xtol=tolerance))
+        if self(outer) == _SINGULAR == self(end + 2 * way * tolerance):
+            raise ValueError(_TOO_CLOSE)
+        return end
 
 
 def maximise(
@@ -111,6 +122,8 @@ def maximise(
 
     outer = _Curve(profile, -REACH, REACH)
     outer.descend(sorted(_SCAN, key=abs), tolerance / (3 if noise else 30))
+    if outer(outer.best) == _SINGULAR:
+        raise ValueError(_TOO_CLOSE)
     low, high = (float(expit(outer.end(way, tolerance / 10))) for way in (-1, 1))
     best = outer.best
     curve = {float(expit(x)): value - outer(best) for x, value in sorted(outer.seen.items())}

@@ -163,3 +163,39 @@ def test_a_hundred_thousand_uneven_times(hurst, capsys):
     assert fit.sigma == pytest.approx(1, abs=0.04)
     assert fit.p_value > 0.01
     assert "fitting: 100%" in capsys.readouterr().err
+
+
+BURSTS = np.append(0, np.cumsum(np.resize([1e-10, 3e-10, 1, 2e-10, 1e-6, 2, 1e-10], 40)))
+
+
+@pytest.mark.parametrize("hurst", [0.05, 0.6, 0.999])
+@pytest.mark.parametrize("exposure", [0, 1e-10])
+def test_steps_of_very_unlike_lengths_do_not_cancel(hurst, exposure):
+    def spans(s, t):
+        lag, w, p = (
+            abs(mpmath.mpf(s) - mpmath.mpf(t)),
+            mpmath.mpf(exposure),
+            2 * mpmath.mpf(hurst) + 2,
+        )
+        if not exposure:
+            return lag ** (p - 2)
+        return ((lag + w) ** p + abs(lag - w) ** p - 2 * lag**p) / (w * w * p * (p - 1))
+
+    with mpmath.workdps(80):
+        table = np.array([[spans(s, t) for s in BURSTS] for t in BURSTS])
+        lower = np.linalg.cholesky((-np.diff(np.diff(table, axis=0), axis=1) / 2).astype(float))
+    cohort = Cohort(BURSTS, lower.T.copy(), np.zeros(40, bool), np.arange(40))
+    ((residuals, _),) = Bundle.of([cohort], float(exposure), False).residuals(hurst, 0.0)
+    assert_allclose(residuals, np.eye(40), atol=1e-6)
+
+
+def test_times_that_an_exposure_blurs_together_are_refused_unless_there_is_noise():
+    times = np.cumsum(np.resize([1e-9, 1e-9, 1e-9, 1], 400))
+    values = np.random.default_rng(1).normal(size=100).cumsum().repeat(4)[:-3]
+    values = np.append([0, 0, 0], values) + np.random.default_rng(2).normal(size=400) / 10
+    for each in False, True:
+        with pytest.raises(ValueError, match="cannot tell their values apart"):
+            dfbm.fit(values, times=times, exposure=0.1, each=each)
+    assert dfbm.fit(values, times=times, exposure=0.1, noise=True).noise == pytest.approx(
+        0.1, rel=0.1
+    )
