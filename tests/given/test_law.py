@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
+from dfbm.inference.likelihood.bundles import Bundle, Cohort
 from dfbm.sampling.draw import build_sampler
 from dfbm.sampling.streams import Stream
 from dfbm.sampling.tile import Tile
@@ -105,3 +106,15 @@ def test_a_long_run_has_the_variance_of_brownian_bridges():
     scores = (ensemble.to_numpy()[:, inside] - np.interp(at, times, np.sin(9 * times))) / spread
     assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.003)
     assert ensemble._samplers[0.5].nbytes <= ensemble.plan().matrix_bytes
+
+
+@pytest.mark.parametrize("hurst", [0.1, 0.98])
+def test_given_a_true_paths_values_the_shortest_steps_are_true_too(hurst):
+    """Steps of 1e-10 lie beside steps of 0.05. The likelihood's filter is tested apart."""
+    times = awkward_times(600)["clustered"]
+    path = dfbm.Ensemble(hurst, 1, times=times, order=0, seed=1).to_numpy()[0]
+    drawn = dfbm.Ensemble(hurst, 20, times=times, given=(times[::3], path[::3]), seed=2).to_numpy()
+    cohort = Cohort(times - times[0], np.diff(drawn), np.zeros(599, bool), np.arange(20))
+    ((residuals, _),) = Bundle.of([cohort], 0.0, False).residuals(hurst, 0.0)
+    assert residuals.std() == pytest.approx(1, abs=0.05)
+    assert abs(residuals).max() < 5

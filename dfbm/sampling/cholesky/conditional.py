@@ -48,11 +48,15 @@ class _Block(NamedTuple):
     offset: Array  # what the data add to its outputs, for each component
 
 
+def _last_at(marked: Mask, values: Array) -> Array:
+    """Before each step and after the last: the value at the latest marked step, or 0."""
+    places = np.append(0, np.where(marked, np.arange(1, len(marked) + 1), 0))
+    return np.pad(values, ((0, 0), (1, 0)))[:, np.maximum.accumulate(places)]
+
+
 def _since_exact(seen: Seen) -> Seen:
     """With each value less the last exact one before it."""
-    places = np.where(seen.noise == 0, np.arange(1, len(seen.noise) + 1), 0)
-    last = np.append(0, np.maximum.accumulate(places)[:-1])
-    return seen._replace(values=seen.values - np.pad(seen.values, ((0, 0), (1, 0)))[:, last])
+    return seen._replace(values=seen.values - _last_at(seen.noise == 0, seen.values)[:, :-1])
 
 
 def _with_register(matrix: Array, deviations: Array, exact: Mask) -> tuple[Array, Array]:
@@ -84,12 +88,12 @@ def _conditioned(
     )
     white = solve_triangular(upper[: len(errors)], sides, trans="T", check_finite=False)
     pulled = white.T @ turn[:steps, : len(errors)].T @ matrix[size:]
-    left, free = turn[:steps, len(errors) :], np.flatnonzero((seen.noise > 0) | seen.unlinked)
-    own = np.zeros((steps, steps))
-    if len(free):
-        rotation, triangle = qr(left[free].T, check_finite=False)
-        own[free] = (left @ (rotation * np.where(triangle.diagonal() < 0, -1, 1))).T
-    matrix = np.vstack([matrix[:size] - pulled[:size], np.triu(own) @ matrix[size:]])
+    left, own = turn[:steps, len(errors) :].T @ matrix[size:], np.zeros(matrix[size:].shape)
+    if len(free := np.flatnonzero((seen.noise > 0) | seen.unlinked)):
+        # The steps choose the turn, and not z: a long step would magnify the rounding of that.
+        rotation, triangle = qr(left[:, free], check_finite=False)
+        own[free] = (rotation * np.where(triangle.diagonal() < 0, -1, 1)).T @ left
+    matrix = np.vstack([matrix[:size] - pulled[:size], own])
     return _Block(matrix, steps, pulled[size:]), qr(white, mode="r")[0][:size]
 
 
@@ -141,7 +145,8 @@ class Conditional:
             outputs.append(found[:, :steps])
             state = found[:, steps:]
         sums = np.cumsum(np.hstack(outputs) * self.deviations, axis=1)
-        return np.where(self.pinned, self.seen.values, sums)
+        errors = _last_at(self.pinned, sums - self.seen.values)[:, 1:]  # they would add up
+        return np.where(self.pinned, self.seen.values, sums - errors)
 
     def spreads(self) -> tuple[Array, Array]:
         """The standard deviations of the values, and of the steps."""
