@@ -26,14 +26,14 @@ def require_within_limits(given: Given, times: int) -> None:
         )
 
 
-def on_own_clock(source: Any) -> Any | None:
-    """A fit's samples are labelled by the data's times, and their law by `elapsed`."""
+def on_own_clock(source: Any) -> tuple[Any, bool]:
+    """A fit's samples get the times of their law in place of the data's; and whether they did."""
     if not isinstance(source, xr.DataArray | xr.Dataset) or ELAPSED not in source.coords:
-        return None
+        return source, False
     paths = source.get("paths", source) if isinstance(source, xr.Dataset) else source
     if not ((given := Given.among(paths.attrs)) and given.fitted):
-        return None
-    return source.assign_coords(t=source[ELAPSED].variable).drop_vars(ELAPSED)
+        return source, False
+    return source.assign_coords(t=source[ELAPSED].variable).drop_vars(ELAPSED), True
 
 
 @dataclass(frozen=True)

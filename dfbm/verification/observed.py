@@ -8,8 +8,13 @@ import xarray as xr
 
 from dfbm.model import Array
 from dfbm.model.given import ELAPSED, Given, checked_given, require_possible, snapped
-from dfbm.verification.conditional_law import random_times, require_within_limits
-from dfbm.verification.judge import Trial
+from dfbm.verification.conditional_law import (
+    Centring,
+    Conditioned,
+    random_times,
+    require_within_limits,
+)
+from dfbm.verification.judge import Judge, Trial
 from dfbm.verification.strands import Strand, Strands
 
 
@@ -25,7 +30,7 @@ def given_in(paths: xr.DataArray, given: Any, times: Array, clocked: bool) -> Gi
     return found
 
 
-def row_of(given: Given, strand: Strand, paths: xr.DataArray) -> int:
+def _row_of(given: Given, strand: Strand, paths: xr.DataArray) -> int:
     """Of the values that belong to this component."""
     if len(given.values) == 1:
         return 0
@@ -36,6 +41,13 @@ def row_of(given: Given, strand: Strand, paths: xr.DataArray) -> int:
     if label not in range(len(given.values)):
         raise ValueError("cannot tell which given values are these paths': keep `component`")
     return int(label)
+
+
+def centring_of(judge: Judge, strand: Strand, paths: xr.DataArray) -> Centring:
+    law = judge.law
+    assert isinstance(law, Conditioned)
+    row, trial = _row_of(law.given, strand, paths), judge.trial
+    return Centring.of(law, row, trial.every, trial.epsilon, judge.resolution)
 
 
 def conditioned_trial(trial: Trial, given: Given, strands: Strands) -> Trial:

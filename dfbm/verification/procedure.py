@@ -20,10 +20,10 @@ from dfbm.model.wording import counted
 from dfbm.processes.naming import process_for
 from dfbm.processes.own import Own
 from dfbm.verification.claim import Claim, check_sigma
-from dfbm.verification.conditional_law import Centring, Conditioned, on_own_clock
+from dfbm.verification.conditional_law import on_own_clock
 from dfbm.verification.evidence import Evidence
 from dfbm.verification.judge import Judge, Trial
-from dfbm.verification.observed import conditioned_trial, given_in, row_of
+from dfbm.verification.observed import centring_of, conditioned_trial, given_in
 from dfbm.verification.own_law import Standardiser
 from dfbm.verification.power import COARSE, remedy
 from dfbm.verification.probes import MAX_ALL_TIMES
@@ -99,10 +99,7 @@ def _examine(
         if strands.along == "sample" and varying is not None
     }
     centrings = {
-        s.place: Centring.of(law, row_of(law.given, s, template), trial.every, trial.epsilon, fine)
-        for s in strands.each
-        for law, fine in [(judges[s.place].law, judges[s.place].resolution)]
-        if isinstance(law, Conditioned)
+        s.place: centring_of(judges[s.place], s, template) for s in strands.each if claim.given
     }
     paired, relative = claim.recipe.noise.paired, trial.relative
     work = Measure(groups, chunks.samples, chunks.chunk, paired, relative, standardisers, centrings)
@@ -208,7 +205,7 @@ def verify(
     components = correlation is not None or along not in (None, "H")
     named = None if process is None else process_for(process, (), np.ones(1))
     any_start = relative or bool(named and named.random_start and not increments)
-    source, clocked = (source, False) if (own := on_own_clock(source)) is None else (own, True)
+    source, clocked = on_own_clock(source)
     opened = open_paths(source, reading, relative=any_start, complete=True, components=components)
     foreign: dict[int | None, str] = {}
     chunks = opened.source(foreign=foreign, process=named)
