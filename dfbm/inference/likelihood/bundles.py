@@ -67,6 +67,12 @@ class Bundle:
     def of_only(self, cohort: Cohort) -> Self:
         return type(self)([cohort], self.window, self.drift)
 
+    def of_rows(self, rows: Indices | Mask) -> Self:
+        """Some paths of its only cohort. What depends on the times alone is shared."""
+        some = self.of_only(self.cohorts[0].some(rows))
+        vars(some).update(_layout=self._layout, scales=self.scales)
+        return some
+
     @cached_property
     def places(self) -> Indices:
         return np.concatenate([cohort.places for cohort in self.cohorts])

@@ -179,8 +179,9 @@ def _tested_near(bundle: Bundle, bests: Bests) -> Symptoms:
         rows = slice(at, at := at + len(cohort.places))
         hursts = (bests.hurst if len(cohort.places) == 1 else rounded)[rows]
         residuals = np.empty((len(hursts), cohort.shape[0] - bundle.drift))
+        own = bundle if len(bundle.cohorts) == 1 else bundle.of_only(cohort)
         for hurst in np.unique(hursts).tolist():
-            some = bundle.of_only(cohort.some(alike := hursts == hurst))
+            some = own.of_rows(alike := hursts == hurst)
             residuals[alike], lengths = next(some.residuals(hurst, 0.0))
         residuals /= np.sqrt(np.einsum("ij,ij->i", residuals, residuals) / len(lengths[0]))[:, None]
         found.append(Symptoms.of(residuals, lengths))

@@ -9,6 +9,7 @@ over the length of a path, so a small Gauss rule stands for all of them.
 """
 
 import math
+from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import eigh
@@ -21,6 +22,7 @@ _SLOW = 2.0  # rate × the greatest distance, below which the Gauss rule takes o
 _GAUSS = 6
 
 
+@lru_cache(maxsize=256)
 def _slow_terms(exponent: float) -> tuple[Array, Array]:
     """The rule for the points exp(−k · spacing), k ≥ 0, each weighed by its power `exponent`."""
     moments = -1 / np.expm1(-_SPACING * (exponent + np.arange(2 * _GAUSS)))

@@ -199,3 +199,16 @@ def test_times_that_an_exposure_blurs_together_are_refused_unless_there_is_noise
     assert dfbm.fit(values, times=times, exposure=0.1, noise=True).noise == pytest.approx(
         0.1, rel=0.1
     )
+
+
+@pytest.mark.parametrize("times", [np.arange(257.0), dense.poisson(256)], ids=["even", "Poisson"])
+@pytest.mark.filterwarnings("ignore:H is at the edge")
+def test_many_long_paths_get_their_own_fits_from_windows(times):
+    hursts = [0.01, 0.1, 0.4, 0.7, 0.9, 0.99]
+    values = np.vstack([dense.paths(h, 6, times, seed) for seed, h in enumerate(hursts)])
+    each = dfbm.fit(values, times=times, each=True)
+    for path in range(0, 36, 3):
+        alone = dfbm.fit(values[path], times=times)
+        found = [one[path] for one in (each.hurst, *each.interval)]
+        assert_allclose(found, [alone.hurst, *alone.interval], atol=3e-4)
+        assert_allclose(each.drift[path], alone.drift, rtol=0.01, atol=1e-4)
