@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from dfbm.ensemble.combinations import require_compatible
+from dfbm.model import Array
 from dfbm.model.arguments import (
     MAX_ORDER,
     check_array,
@@ -144,6 +145,11 @@ def correlation_of(given: Any, components: int, variation: Variation | None) -> 
     return matrix.tobytes()
 
 
+def _times_to_check(grid: Grid) -> Array:
+    """Only the ends of a grid that the route will refuse, and whose times would fill the memory."""
+    return (Grid(1, grid.horizon) if grid.steps > MAX_LISTED_TIMES else grid).times
+
+
 def process_of(
     process: object, hursts: tuple[float, ...], variation: Variation | None, grid: Grid
 ) -> KnownProcess:
@@ -152,9 +158,7 @@ def process_of(
     if variation:  # only what stays the same when a store grows
         values = variation.values[:1] if variation.is_long else variation.values
         hursts = tuple(values.tolist())
-    if grid.steps > MAX_LISTED_TIMES:  # the route refuses it, and its times would fill the memory
-        grid = Grid(1, grid.horizon)
-    return process_for(process, hursts, grid.times)
+    return process_for(process, hursts, _times_to_check(grid))
 
 
 def given_of(
@@ -162,9 +166,7 @@ def given_of(
 ) -> Given | None:
     if given is None:
         return None
-    if grid.steps > MAX_LISTED_TIMES:  # the route refuses it, and its times would fill the memory
-        grid = Grid(1, grid.horizon)
-    found = checked_given(given, grid.times, components)
+    found = checked_given(given, _times_to_check(grid), components)
     for hurst in hursts:
         require_possible(found, process.variance(hurst, found.times))
     return found

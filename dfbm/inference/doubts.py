@@ -5,11 +5,10 @@ import math
 import numpy as np
 
 from dfbm.inference.findings import Findings
-from dfbm.inference.stationary import is_noise, is_path
+from dfbm.inference.stationary import SMOOTHEST_NOISE, is_noise, is_path
 
 _ALPHA = 1e-4
 _MARGIN = 0.05  # an estimate counts as at an end only if it rules out any H farther from it
-_SMOOTHEST_NOISE = 0.35  # the estimate that increments of fBm stay below
 _THINNINGS = (8, 64, 512)
 _SCALES = (
     "no single H fits all scales{}, as happens with measurement noise, smoothing, "
@@ -111,7 +110,7 @@ def doubt(found: Findings, increments: bool) -> str | None:
     signs = _flat, _smooth, _rounded, _bursts, _irregular, _scales, _outside
     reason = next(filter(None, (sign(found) for sign in signs)), None)
     # The test for noise takes the steps as even. On other grids it may only explain a doubt.
-    rough = found.fit.hurst < _SMOOTHEST_NOISE + 3 * found.fit.stderr
+    rough = found.fit.hurst < SMOOTHEST_NOISE + 3 * found.fit.stderr
     if rough and (reason or found.even) and is_noise(found.rows, found.scatter):
         return "the data look like increments rather than paths: try increments=True"
     return reason

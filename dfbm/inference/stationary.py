@@ -14,6 +14,7 @@ from scipy.optimize import minimize_scalar
 from dfbm.model import Array
 
 _STEPS = 2048
+SMOOTHEST_NOISE = 0.35  # the H that increments of fBm stay below, if they are taken for a path
 _ROUGHEST = 0.05  # fBm of a smaller H is white noise for most purposes
 _EVIDENCE = 3.0  # a log-likelihood ratio
 

@@ -65,9 +65,10 @@ def _fixed_times(chunk: xr.Dataset) -> Array:
     for array in chunk.values():
         if {"sample", "t"} <= set(array.dims):
             pinned = [len(times) - 1] if array.attrs.get("derived") == "bridge" else []
-            for place in np.union1d(np.flatnonzero(np.isin(times, known)), pinned).astype(int):
-                values = array.variable.isel(t=place).transpose("sample", ...).values
-                fixed += [times[place]] if (values == values[0]).all() else []
+            places = np.union1d(np.flatnonzero(np.isin(times, known)), pinned).astype(int)
+            values = array.variable.isel(t=places).transpose("t", "sample", ...).values
+            same = (values == values[:, :1]).all(axis=tuple(range(1, values.ndim)))
+            fixed += times[places[same]].tolist()
     return np.array(fixed)
 
 

@@ -144,7 +144,7 @@ class Conditioned:
         return _left(before, explained)
 
 
-def random_times(law: Law, given: Given, times: Array) -> Mask:
+def left_random(law: Law, given: Given, times: Array) -> Mask:
     """Those at which the paths are not known."""
     random = ~np.isin(times, given.times[given.noise == 0])
     return random if given.fitted else random & (law.variance(times) > 0)

@@ -11,7 +11,7 @@ from dfbm.model.given import ELAPSED, Given, checked_given, require_possible, sn
 from dfbm.verification.conditional_law import (
     Centring,
     Conditioned,
-    random_times,
+    left_random,
     require_within_limits,
 )
 from dfbm.verification.judge import Judge, Trial
@@ -53,13 +53,12 @@ def centring_of(judge: Judge, strand: Strand, paths: xr.DataArray) -> Centring:
 def conditioned_trial(trial: Trial, given: Given, strands: Strands) -> Trial:
     """At the times that the observations leave random."""
     claim, hursts = trial.claim, {strand.hurst for strand in strands.each}
-    coupled = np.count_nonzero(strands.correlation) > len(strands.correlation)
-    mixed = len({strand.hurst for strand in strands.groups[0]}) > 1
+    noisy = strands.correlated and given.noise.any()
     clashes = {
         "sigma": claim.sigma != 1,
         "relative": claim.origin is not None,
         "H along 'sample'": strands.along == "sample",
-        "correlation, unless it is exact and H is shared": coupled and (mixed or given.noise.any()),
+        "correlation, unless it is exact and H is shared": strands.joint or noisy,
     }
     for other in (name for name, clash in clashes.items() if clash):
         raise ValueError(f"given does not go with {other}")
@@ -68,7 +67,7 @@ def conditioned_trial(trial: Trial, given: Given, strands: Strands) -> Trial:
     if claim.steps and not np.isin(given.times, np.append(0, every)).all():
         raise ValueError("with H along 't', the given times must be among those of the paths")
     require_possible(given, claim.process.variance(min(hursts), given.times))
-    if not (random := random_times(claim.law(min(hursts)), given, every)).any():
+    if not (random := left_random(claim.law(min(hursts)), given, every)).any():
         raise ValueError("these paths are given at all their times, so nothing is left to judge")
     errors = None if trial.time_errors is None else trial.time_errors[random]
     claim = replace(claim, given=(given, every[random]))

@@ -61,8 +61,7 @@ def _notes(
 def _claim_for(strands: Strands, claim: Claim, times: Array, all_times: bool) -> Claim:
     """Refuse what does not go with the way in which H varies."""
     along, process = f"H along {strands.along!r}", claim.process
-    coupled = int(np.count_nonzero(strands.correlation)) > len(strands.correlation)
-    mixed = coupled and len({strand.hurst for strand in strands.groups[0]}) > 1
+    mixed = strands.joint
     if (mixed or strands.along == "t") and not isinstance(process, Embeddable):
         raise ValueError(
             f"{'correlation with ' * mixed}{along} does not go with process {process.label!r}"

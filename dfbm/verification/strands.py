@@ -107,6 +107,15 @@ class Strands:
     def each(self) -> list[Strand]:
         return [strand for group in self.groups for strand in group]
 
+    @property
+    def correlated(self) -> bool:
+        return int(np.count_nonzero(self.correlation)) > len(self.correlation)
+
+    @property
+    def joint(self) -> bool:
+        """Whether the components are correlated and have an H each."""
+        return self.correlated and len({strand.hurst for strand in self.groups[0]}) > 1
+
     def label(self, strand: Strand) -> str:
         text = f"H = {strand.hurst:.12g}"
         if self.varying is not None:

@@ -5,7 +5,7 @@ import numpy as np
 from dfbm.inference.likelihood.estimation import Outcome
 from dfbm.inference.likelihood.intake import Options
 from dfbm.inference.likelihood.supply import Supply
-from dfbm.inference.stationary import is_noise
+from dfbm.inference.stationary import SMOOTHEST_NOISE, is_noise
 from dfbm.model import Array, Mask
 from dfbm.model.wording import counted
 
@@ -13,7 +13,6 @@ MISFIT = 0.01  # the p-value below which the model is said not to fit
 _NEAR_EDGE = 0.02
 _INCREMENTS = "if the values are increments, such as returns or yearly levels, try increments=True"
 _LEAST_FOR_HINTS = 32  # values
-_SMOOTHEST_NOISE = 0.35  # the H that increments of fBm stay below, if they are taken for a path
 _APART = "try each=True, and fit the groups apart"
 _ONE_WAY = {
     "spectrum": "no single H fits all scales, as with a period, a season or two mixed processes",
@@ -78,7 +77,7 @@ def misreadings(outcome: Outcome, supply: Supply, options: Options) -> list[str]
     if not options.log and _steps_grow_with_level(values):
         found.append("the steps grow with the values, as those of prices do: try log=True")
     plain = not outcome.nugget[at] and np.median(steps) < 1.01 * steps.min()
-    if plain and outcome.low[at] < _SMOOTHEST_NOISE and is_noise(values[None]):
+    if plain and outcome.low[at] < SMOOTHEST_NOISE and is_noise(values[None]):
         found.append(f"the values stay about one level, unlike a path: {_INCREMENTS}")
     return found
 

@@ -43,6 +43,11 @@ class Intake:
     def ruler(self) -> Ruler:
         return self.supplies[0].preparation.ruler
 
+    @property
+    def shared_labels(self) -> xr.DataArray:
+        """Those of one value for all the paths."""
+        return self.labels.isel({dim: 0 for dim in self.labels.dims if dim != "H"}, drop=True)
+
     def ahead(self, steps: int) -> Any:
         """So many times after the last, at the first path's usual step."""
         count = whole_number("the steps ahead", steps, 1, MAX_GIVEN)

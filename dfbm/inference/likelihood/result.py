@@ -63,7 +63,7 @@ class Fit:
     def _labelled(self, name: str) -> Any:
         values, labels = self._account.column(name), self._account.intake.labels
         if not (self._account.options.each or (name == "drift" and values.shape[1] > 1)):
-            labels = labels.isel({d: 0 for d in labels.dims if d != "H"}, drop=True)
+            labels = self._account.intake.shared_labels
         found = labels.copy(data=values.reshape(labels.shape)).rename(name)
         return found if found.ndim else float(found)
 
@@ -83,7 +83,7 @@ class Fit:
         number = whole_number("path", 0 if path is None else path, 0, count - 1)
         if np.isnan(self._account.column("drift")[:, number]).any():
             raise ValueError(f"path {number} was left out of the fit, so it has no forecast")
-        return [number], labels.isel({d: 0 for d in labels.dims if d != "H"}, drop=True)
+        return [number], self._account.intake.shared_labels
 
     def _forecasts(self, numbers: list[int], wanted: Any) -> Iterator[Forecast | None]:
         for strand, supply in enumerate(self._account.intake.supplies):

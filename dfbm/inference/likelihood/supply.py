@@ -65,15 +65,18 @@ class Supply:
         return self.opened.read.tracks if self.opened.read else None
 
     @property
+    def _size(self) -> int:
+        return _SMALL_PART if self.slow else _PART
+
+    @property
     def _cut(self) -> Callable[[AnyArray], Iterator[Portion]]:
-        return partial(self.preparation.of_rows, size=_SMALL_PART if self.slow else _PART)
+        return partial(self.preparation.of_rows, size=self._size)
 
     def _parts(self) -> list[Portion]:
         """None of them, if they are to be streamed."""
         small = self.count * len(self.preparation.ruler.times) <= _HELD
         if self.tracks and not self._held:
-            size = _SMALL_PART if self.slow else _PART
-            self._held = list(self.preparation.of_tracks(self.tracks, size))
+            self._held = list(self.preparation.of_tracks(self.tracks, self._size))
         elif not self._held and small and (self.opened.local or not self.preparation.each):
             source, gather = self.opened.source(), partial(_on_chunk, _one_part, self._cut)
             self._held = one_pass(source, gather, "reading", False).each
