@@ -7,7 +7,8 @@ import numpy as np
 
 from dfbm.model import Hursts
 from dfbm.model.arguments import check_order, hurst_values
-from dfbm.plot.style import curve_style, one_axes
+from dfbm.model.grid import thinned
+from dfbm.plot.style import marked_style, one_axes
 from dfbm.spectral import covariance_error
 
 if TYPE_CHECKING:
@@ -36,6 +37,7 @@ def errors(
     >>> ax.lines[0].get_ydata().round(6)
     array([0.105598, 0.034217])
     """
+    from matplotlib.colors import to_rgba
     from matplotlib.lines import Line2D
 
     if not np.iterable(orders) or not (sizes := sorted(set(map(check_order, orders)))):
@@ -43,11 +45,14 @@ def errors(
     table = {h: np.array([covariance_error(h, n) for n in sizes]) for h in hurst_values(hurst)}
     ax, keys = one_axes(ax), []
     for number, (h, found) in enumerate(table.items()):
-        style = curve_style(number, len(sizes))
-        keys += ax.plot(sizes, found[:, 0], label=f"H = {h:g}", **style)
-        hollow = {"markerfacecolor": "none", "markeredgecolor": style["color"]}
-        ax.plot(sizes, found[:, 1], linestyle="--", **style | hollow)
-    keys.append(Line2D([], [], color="0.3", linewidth=1, label="strong, ε"))
+        style = marked_style(number, len(sizes), list(thinned(len(sizes), 12)))
+        colour = style["color"]
+        # The two errors coincide near H = ½, so a thin dashed curve lies on a wide, pale one.
+        wide = {"color": to_rgba(colour, 0.35), "linewidth": 4.5, "markerfacecolor": colour}
+        keys += ax.plot(sizes, found[:, 0], label=f"H = {h:g}", **style | wide | {"markersize": 5})
+        hollow = {"markerfacecolor": "none", "markeredgecolor": colour, "markersize": 9}
+        ax.plot(sizes, found[:, 1], linestyle="--", zorder=3, **style | hollow)
+    keys.append(Line2D([], [], color="0.75", linewidth=4.5, label="strong, ε"))
     keys.append(Line2D([], [], color="0.3", linewidth=1, linestyle="--", label="weak, ε₁"))
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")

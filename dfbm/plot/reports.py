@@ -113,6 +113,7 @@ def covariance(
 
 def _against_target(each: list[xr.Dataset], name: str, ratio: bool, ax: "Axes") -> None:
     """Draw the variable `name`, its target, and the band in which a right sampler stays."""
+    ends = [1.0] * len(each)  # at t = 1, or divided by their targets, all curves meet
     for number, data in enumerate(each):
         data = data.isel(time=data[f"{name}_target"].values > 0)
         times, measured, target = (data[key].values for key in ("time", name, f"{name}_target"))
@@ -121,7 +122,7 @@ def _against_target(each: list[xr.Dataset], name: str, ratio: bool, ax: "Axes") 
                 measured, target = measured / target, np.ones(len(times))
         x, y = outline(times, measured)
         gaps = "" if np.isfinite(measured).all() else " (gaps: not finite)"
-        ax.plot(x, y, label=_name(data) + gaps, **curve_style(number, len(x)))
+        ax.plot(x, y, label=_name(data) + gaps, **curve_style(number, y, ends))
         if ratio and number < len(each) - 1:  # one band then serves every H
             continue
         # N times measured over target is χ² with N degrees; the union bound covers all times.

@@ -13,7 +13,7 @@ from dfbm.files.reading import Reading
 from dfbm.model import AnyArray, Hursts
 from dfbm.model.arguments import check_flag, whole_number
 from dfbm.model.grid import thinned
-from dfbm.plot.style import COLOURS, curve_style, outline, panels_on, places_of
+from dfbm.plot.style import COLOURS, curve_style, marked_style, outline, panels_on, places_of
 
 _MAX_PATHS = 1000
 _MAX_PANELS = 48
@@ -59,7 +59,7 @@ def _load(opened: Opened, samples: Any, hurst: Hursts | None) -> xr.DataArray:
 
 def _title(data: xr.DataArray) -> str:
     parts = []
-    if "H" in data.coords and along_of(data) != "sample":
+    if "H" in data.coords and (along_of(data) != "sample" or data.sizes["sample"] == 1):
         hursts = np.atleast_1d(data["H"].values)
         ends = f"{hursts.min():.3g} to {hursts.max():.3g}"
         listed = ", ".join(f"{hurst:g}" for hurst in dict.fromkeys(hursts))
@@ -78,9 +78,10 @@ def _names(data: xr.DataArray) -> list[str]:
 
 def _over_time(data: xr.DataArray, ax: Any) -> None:
     curves = data.transpose("sample", "t").values
+    ends = curves[:, -1].tolist()
     for number, (name, curve) in enumerate(zip(_names(data), curves, strict=True)):
         x, y = outline(data["t"].values, curve)
-        ax.plot(x, y, label=name, **curve_style(number, len(x)))
+        ax.plot(x, y, label=name, **curve_style(number, y, ends))
     ax.set_xlabel("time t")
     if "H" in data.coords and along_of(data) == "t":
         right, (x, y) = ax.twinx(), outline(data["t"].values, data["H"].values)
@@ -93,7 +94,8 @@ def _as_tracks(data: xr.DataArray, ax: Any) -> None:
     shown = data.isel(t=thinned(data.sizes["t"], _MAX_TRACK_POINTS))
     curves = shown.transpose("sample", "component", "t").values
     for number, (name, (x, y)) in enumerate(zip(_names(data), curves, strict=True)):
-        ax.plot(x, y, label=name, **curve_style(number, len(x)) | {"markevery": [len(x) - 1]})
+        last = np.flatnonzero(np.isfinite(x + y))[-1:].tolist()
+        ax.plot(x, y, label=name, **marked_style(number, len(x), last))
     xlabel, ylabel = (f"component {name}" for name in data["component"].values)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.set_aspect("equal", adjustable="datalim")
@@ -123,7 +125,8 @@ def paths(
 ) -> AnyArray:
     """Draw a few paths, in one panel for each H and component. Only their chunks are read.
 
-    A sample keeps its colour and marker across the panels, as in the paper's Figures 1 and 2.
+    A sample keeps its colour across the panels, and ends in a marker that the legend names. A
+    single path needs neither marker nor legend.
 
     Parameters
     ----------
@@ -173,6 +176,6 @@ def paths(
             each.set_ylabel(
                 textwrap.fill(str(data.attrs.get("long_name", data.name or "value")), 30)
             )
-    if data.sizes["sample"] <= len(COLOURS):
+    if 1 < data.sizes["sample"] <= len(COLOURS):
         axes[count - 1].legend(fontsize="x-small", ncols=2, loc="best")
     return axes[:count]

@@ -1,5 +1,6 @@
 """What all figures share: axes, colours, and curves of a size that can be drawn."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
@@ -13,18 +14,35 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, but for the yellow. Seven colours and nine markers make 63 pairs.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>PX"
+_FEW_POINTS = 12
 _MAX_POINTS = 8192  # of a curve: several to a pixel
 
 
-def curve_style(number: int, points: int) -> dict[str, Any]:
-    """A colour, and a marker on a few of the points, so that colour is never the only cue."""
-    marked = np.arange(points)
-    if points > 12:  # staggered, since curves may coincide
-        marked = ((np.arange(5) + (0.9 - 0.37 * number) % 1) * points / 5).astype(int)
+def _marked(number: int, values: Array, ends: Sequence[float]) -> list[int]:
+    """Few points are all marked. Otherwise a marker only tells a curve from others."""
+    known = np.flatnonzero(np.isfinite(values))
+    if len(known) <= _FEW_POINTS:
+        return [int(place) for place in known]
+    if len(ends) == 1:
+        return []
+    if len(np.unique(ends, equal_nan=False)) == len(ends):
+        return [int(known[-1])]
+    # Curves that end together, as bridges do, are marked along their length, at staggered places.
+    shares = (np.arange(4) + (0.9 - 0.37 * number) % 1) / 4
+    return [int(known[int(share * len(known))]) for share in shares]
+
+
+def curve_style(number: int, values: Array, ends: Sequence[float]) -> dict[str, Any]:
+    """The style of one curve in a panel whose curves have the last values `ends`."""
+    return marked_style(number, len(values), _marked(number, values, ends))
+
+
+def marked_style(number: int, points: int, marked: list[int]) -> dict[str, Any]:
+    """A colour, and a marker at the places `marked`, so that colour is never the only cue."""
     return {
         "color": COLOURS[number % len(COLOURS)],
-        "marker": _MARKERS[number % len(_MARKERS)],
-        "markevery": marked.tolist(),
+        "marker": _MARKERS[number % len(_MARKERS)] if marked else "None",
+        "markevery": marked,
         "markersize": 6,
         "markeredgecolor": "white",
         "markeredgewidth": 0.6,

@@ -74,6 +74,35 @@ def test_a_sample_keeps_its_colour_and_marker_and_shares_neither(ensemble):
     assert [len(set(cue)) for cue in zip(*first, strict=True)] == [5, 5]
 
 
+def marks(line):
+    return [] if line.get_marker() == "None" else line.get_xdata()[line.get_markevery()].tolist()
+
+
+def test_a_single_path_has_neither_markers_nor_a_legend():
+    for ax in plot.paths(dfbm.Ensemble([0.2, 0.8], 9, steps=64, seed=1), 1):
+        assert (marks(ax.lines[0]), ax.get_legend()) == ([], None)
+    (ax,) = plot.paths(dfbm.Ensemble([0.25, 0.5], 2, steps=64, along="sample", seed=1), [1])
+    assert (ax.get_title(), ax.get_legend()) == ("H = 0.5", None)
+    report = dfbm.verify(dfbm.Ensemble(0.3, 100, steps=64, seed=1))
+    assert marks(plot.variance(report).lines[0]) == []
+
+
+def test_several_paths_are_marked_where_they_are_apart():
+    values = dfbm.Ensemble(0.3, 3, steps=64, seed=1).to_numpy()
+    values[2, 33:] = np.nan
+    (ax,) = plot.paths(values)
+    assert [marks(line) for line in ax.lines] == [[1.0], [1.0], [0.5]]
+    assert len(ax.get_legend().get_texts()) == 3
+    (ax,) = plot.paths(dfbm.derived.bridge(dfbm.Ensemble(0.3, 5, steps=64, seed=1)))
+    places = [time for line in ax.lines for time in marks(line)]
+    assert len(places) == len(set(places) - {1.0}) == 20
+
+
+def test_a_path_of_one_value_can_be_seen():
+    (ax,) = plot.paths(dfbm.Ensemble(0.3, 1, times=[2.0], seed=1))
+    assert marks(ax.lines[0]) == [2.0]
+
+
 def test_paths_reads_only_the_chunks_that_it_needs(ensemble):
     read = []
 
@@ -206,6 +235,22 @@ def test_errors_are_the_papers_tables():
         for table in "12"
     ]
     np.testing.assert_allclose([line.get_xydata() for line in lines], printed, atol=1e-6)
+
+
+def test_errors_that_coincide_both_show():
+    """At H = ½ they differ by less than a pixel. Hiding either curve must change the picture."""
+    ax = plot.errors(0.5, [64, 256])
+    ax.get_legend().remove()
+
+    def picture(*shown):
+        for line in ax.lines:
+            line.set_visible(line in shown)
+        ax.figure.canvas.draw()
+        return np.array(ax.figure.canvas.buffer_rgba(), int)
+
+    both = picture(*ax.lines)
+    for other in ax.lines:
+        assert (abs(both - picture(other)).max(axis=-1) > 60).sum() > 300
 
 
 @pytest.mark.parametrize(
