@@ -83,12 +83,19 @@ def sample(
     times: options.Times = None,
     horizon: Annotated[float | None, option("T", "Unset: 1, or the last time.")] = None,
     method: Annotated[str, option(None, "exact, strong or weak.")] = "exact",
-    order: Annotated[int | None, option("L", "White-noise coefficients. Unset: 64 or 0.")] = None,
+    order: Annotated[
+        int | None, option("L", "White-noise coefficients. Unset: 64 or 0; --dry-run shows which.")
+    ] = None,
     process: law_options.ProcessName = "fbm",
     seed: Annotated[int | None, option(None, "Unset: the store's, or a new one.")] = None,
     dtype: Annotated[str, option(None, "float64 or float32.")] = "float64",
     noise: Annotated[
-        str, option(None, "random, antithetic, sobol, or a (sample, k) .npy file.")
+        str,
+        option(
+            None,
+            "random, antithetic, sobol, or a (sample, k) .npy file of the coefficients. "
+            "The rest of an exact path still comes from the seed.",
+        ),
     ] = "random",
     brownian: Annotated[bool, switch("--brownian", "Add the driving Brownian motion.")] = False,
     coupling: Annotated[

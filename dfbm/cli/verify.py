@@ -42,7 +42,7 @@ def verify(
     against: Annotated[
         str | None, option(None, "method (for dfbm's data) or process (for the rest).")
     ] = None,
-    alpha: Annotated[float, option(None, "The most that false alarms may be.")] = 1e-3,
+    alpha: Annotated[float, option(None, "The chance of a false alarm, at most.")] = 1e-3,
     all_times: Annotated[
         bool, switch("--all-times", "Test the covariance between all times.")
     ] = False,

@@ -38,8 +38,8 @@ AnyHurst = Hursts | Uniform | Callable[[Any], Any]
 Names = list[str] | tuple[str, ...]
 
 
-def _described(path: str) -> Any:
-    return property(attrgetter(f"_description.{path}"), doc="As given, or its default.")
+def _described(path: str, doc: str = "As given, or its default.") -> Any:
+    return property(attrgetter(f"_description.{path}"), doc=doc)
 
 
 class Ensemble:
@@ -50,11 +50,14 @@ class Ensemble:
     Parameters
     ----------
     hurst : float, sequence of float, Uniform or function
-        Each strictly between 0 and 1. See `along`.
+        The Hurst index H, strictly between 0 and 1: the lower, the rougher. Several values give
+        a set of paths for each, unless `along` says otherwise.
     samples : int
+        The number of paths, for each H.
     steps : int, default 1024
         There are steps + 1 times, from 0 to the horizon.
-    horizon : float, default 1, or the last of `times`
+    horizon : float, optional
+        The last time. Unset: 1, or the last of `times`.
     times : array_like, optional
         Any increasing times of at least 0, instead of `steps`.
     method : {"exact", "strong", "weak"}
@@ -71,7 +74,9 @@ class Ensemble:
     dtype : {"float64", "float32"}
         float32 gives the same paths, to 1e-5 of their scale.
     noise : {"random", "antithetic", "sobol"} or (sample, k) array
-        Where the coefficients come from. An array may be NumPy or dask.
+        Where the `order` coefficients of each path come from. An array may be NumPy or dask.
+        `exact` still draws the rest of a path from `seed`, unless `coupling="path"` and the
+        array has a column for each random value of the path.
     brownian : bool
         Add the variable `brownian`, the Brownian motion that drives the paths.
     coupling : {"noise", "path"}, optional
@@ -95,21 +100,22 @@ class Ensemble:
 
     Examples
     --------
-    >>> ensemble = Ensemble([0.3, 0.7], 1000, steps=256, seed=1)
+    >>> import dfbm
+    >>> ensemble = dfbm.Ensemble([0.3, 0.7], 1000, steps=256, seed=1)
     >>> ensemble.to_numpy(0, 5).shape
     (2, 5, 257)
     """
 
     samples: int = _described("samples")
-    steps: int = _described("grid.steps")  # the number of times after 0
-    times: Array = _described("grid.times")
+    steps: int = _described("grid.steps", "The number of times after 0.")
+    times: Array = _described("grid.times", "The times at which each path has a value.")
     horizon: float = _described("grid.horizon")
     method: str = _described("method.name")
     order: int = _described("order")
     along: str = _described("along")
     dtype: str = _described("dtype")
     coupling: str = _described("coupling")
-    route: str = _described("route")
+    route: str = _described("route", 'The algorithm in use: "fft", "dense", "causal" or "series".')
 
     def __init__(
         self,
@@ -180,10 +186,12 @@ class Ensemble:
 
     @property
     def components(self) -> int | None:
+        """The number of coordinates of a path, if it has the dimension `component`."""
         return self._description.components or None
 
     @property
     def correlation(self) -> Array | None:
+        """The components' correlation matrix, if there are components."""
         return self._description.correlation if self.components else None
 
     @property
@@ -195,6 +203,7 @@ class Ensemble:
 
     @property
     def seed(self) -> int:
+        """As given; or the one that was drawn, or taken from the store that was resumed."""
         return self._run.settled().noise.seed
 
     def __getstate__(self) -> dict[str, Any]:
@@ -218,8 +227,11 @@ class Ensemble:
 
         Parameters
         ----------
+        start, stop : int, optional
+            The first sample, and the one after the last. Unset: all samples.
         variable : str, or a list of them
-            Several are drawn together, which is quicker than one by one.
+            "paths", or another variable of the Dataset. Several are drawn together, which is
+            quicker than one by one.
 
         Returns
         -------
@@ -275,6 +287,7 @@ class Ensemble:
         Parameters
         ----------
         store : path or URL
+            A folder, or an s3:// URL.
         chunk : int, optional
             Samples in a chunk. A store that is resumed keeps its own.
         overwrite : bool
@@ -301,7 +314,8 @@ class Ensemble:
 
         Examples
         --------
-        >>> Ensemble(0.3, 10**9).plan().bytes / 1e12
+        >>> import dfbm
+        >>> dfbm.Ensemble(0.3, 10**9).plan().bytes / 1e12
         8.712
         """
         return make_plan(self._run.layout(chunk, variables))
@@ -333,7 +347,8 @@ def sample(
 
     Examples
     --------
-    >>> dataset = sample(0.3, 10**9, seed=1)
+    >>> import dfbm
+    >>> dataset = dfbm.sample(0.3, 10**9, seed=1)
     >>> dataset.paths.isel(H=0, sample=123_456_789).values.shape
     (1025,)
     """

@@ -49,10 +49,13 @@ class Plan:
     Attributes
     ----------
     variables : tuple of str
+        The arrays that the run makes.
     bytes : int
         Of those variables, for all samples.
-    chunk, chunks : int
-        Samples in a chunk, and the number of chunks along `sample`.
+    chunk : int
+        Samples in a chunk.
+    chunks : int
+        The number of chunks along `sample`.
     task_bytes : int
         The peak memory of one task. A worker runs one for each of its threads.
     matrix_bytes : int

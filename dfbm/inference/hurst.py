@@ -27,7 +27,15 @@ _SERIES = "the paths are a truncated series, smooth at the finest lags; method '
 
 
 class HurstEstimate(NamedTuple):
-    """What `estimate_hurst` returns: floats, or DataArrays for several H or components."""
+    """What `estimate_hurst` returns: floats, or DataArrays for several H or components.
+
+    Attributes
+    ----------
+    hurst
+        The estimate of H.
+    stderr
+        Its standard error.
+    """
 
     hurst: Any
     stderr: Any

@@ -160,6 +160,7 @@ def expectation(
     Parameters
     ----------
     ensemble : Ensemble, store, xarray object, array or file
+        The paths, in any form that `verify` takes.
     functional : callable
         Takes one chunk as an in-memory Dataset, and returns a DataArray with a `sample`
         dimension. Its other dimensions are kept. In the Dataset a lone array is `paths`.

@@ -26,14 +26,17 @@ def errors(
     Parameters
     ----------
     hurst : float or sequence of float
+        A pair of curves for each.
     orders : sequence of int
         The values of L.
     ax : Axes, optional
+        Unset: a new figure.
 
     Examples
     --------
+    >>> import dfbm
     >>> from matplotlib.figure import Figure
-    >>> ax = errors(0.1, [4, 64], ax=Figure().subplots())
+    >>> ax = dfbm.plot.errors(0.1, [4, 64], ax=Figure().subplots())
     >>> ax.lines[0].get_ydata().round(6)
     array([0.105598, 0.034217])
     """
@@ -48,8 +51,8 @@ def errors(
         style = marked_style(number, len(sizes), list(thinned(len(sizes), 12)))
         colour = style["color"]
         # The two errors coincide near H = ½, so a thin dashed curve lies on a wide, pale one.
-        wide = {"color": to_rgba(colour, 0.35), "linewidth": 4.5, "markerfacecolor": colour}
-        keys += ax.plot(sizes, found[:, 0], label=f"H = {h:g}", **style | wide | {"markersize": 5})
+        wide = style | {"color": to_rgba(colour, 0.35), "linewidth": 4.5, "markerfacecolor": colour}
+        keys += ax.plot(sizes, found[:, 0], label=f"H = {h:g}", **wide)
         hollow = {"markerfacecolor": "none", "markeredgecolor": colour, "markersize": 9}
         ax.plot(sizes, found[:, 1], linestyle="--", zorder=3, **style | hollow)
     keys.append(Line2D([], [], color="0.75", linewidth=4.5, label="strong, ε"))

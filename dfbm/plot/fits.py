@@ -118,9 +118,11 @@ def fit(fit: Fit, *, forecast: "xr.Dataset | None" = None, ax: Any = None) -> An
     Parameters
     ----------
     fit : Fit
+        From `dfbm.fit`.
     forecast : xarray.Dataset, optional
         From `fit.predict(times)`, to draw beside the data.
     ax : four Matplotlib axes, optional
+        Unset: a new figure.
 
     Returns
     -------

@@ -101,7 +101,7 @@ def covariance(
     >>> import dfbm
     >>> from matplotlib.figure import Figure
     >>> report = dfbm.verify(dfbm.Ensemble(0.3, 500, steps=16, seed=1))
-    >>> covariance(report, ax=Figure().subplots(1, 3)).shape
+    >>> dfbm.plot.covariance(report, ax=Figure().subplots(1, 3)).shape
     (1, 3)
     """
     each = _numbers(report, hurst, options)
@@ -161,13 +161,14 @@ def variance(
     ratio : bool
         Divide by the target, which shows small errors.
     ax : Axes, optional
+        Unset: a new figure.
 
     Examples
     --------
     >>> import dfbm
     >>> from matplotlib.figure import Figure
     >>> report = dfbm.verify(dfbm.Ensemble(0.3, 500, steps=16, seed=1))
-    >>> variance(report, ratio=True, ax=Figure().subplots()).get_ylabel()
+    >>> dfbm.plot.variance(report, ratio=True, ax=Figure().subplots()).get_ylabel()
     'variance / target'
     """
     each, ax = _numbers(report, hurst, options), one_axes(ax)
@@ -199,7 +200,7 @@ def increments(
     >>> import dfbm
     >>> from matplotlib.figure import Figure
     >>> report = dfbm.verify(dfbm.Ensemble(0.3, 500, steps=16, seed=1))
-    >>> increments(report, lag=4, ax=Figure().subplots()).get_ylabel()
+    >>> dfbm.plot.increments(report, lag=4, ax=Figure().subplots()).get_ylabel()
     '4-step increment variance'
     """
     each = _numbers(report, hurst, options)

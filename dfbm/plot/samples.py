@@ -151,7 +151,7 @@ def paths(
     >>> import dfbm
     >>> from matplotlib.figure import Figure
     >>> ensemble = dfbm.Ensemble([0.2, 0.8], 10**9, steps=64, seed=1)
-    >>> axes = paths(ensemble, [0, 123_456_789], ax=Figure().subplots(1, 2))
+    >>> axes = dfbm.plot.paths(ensemble, [0, 123_456_789], ax=Figure().subplots(1, 2))
     >>> [ax.get_title() for ax in axes]
     ['H = 0.2', 'H = 0.8']
     """

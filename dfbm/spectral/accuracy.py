@@ -74,7 +74,8 @@ def covariance_error(
 
     Examples
     --------
-    >>> error = covariance_error(0.1, 64)
+    >>> from dfbm import spectral
+    >>> error = spectral.covariance_error(0.1, 64)
     >>> round(error.total, 6), round(error.truncation, 6)
     (0.034217, 0.003894)
     """

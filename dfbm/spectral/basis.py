@@ -84,7 +84,8 @@ def legendre(order: int, times: ArrayLike, horizon: float = 1.0) -> Array:
 
     Examples
     --------
-    >>> legendre(3, [0.0, 1.0]) ** 2
+    >>> from dfbm import spectral
+    >>> spectral.legendre(3, [0.0, 1.0]) ** 2
     array([[1., 3., 5.],
            [1., 3., 5.]])
     """
@@ -113,7 +114,8 @@ def invert(coefficients: ArrayLike, times: ArrayLike, horizon: float = 1.0) -> A
 
     Examples
     --------
-    >>> invert([1 / 2, 3**0.5 / 6], [0.25, 0.5, 1.0])  # the series of f(t) = t
+    >>> from dfbm import spectral
+    >>> spectral.invert([1 / 2, 3**0.5 / 6], [0.25, 0.5, 1.0])  # the series of f(t) = t
     array([0.25, 0.5 , 1.  ])
     """
     series, horizon = check_array("coefficients", coefficients), check_horizon(horizon)

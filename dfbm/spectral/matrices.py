@@ -42,7 +42,8 @@ def kernel(hurst: float, s: ArrayLike, t: ArrayLike, horizon: float = 1.0) -> Ar
 
     Examples
     --------
-    >>> kernel(0.5, [0.2, 0.8], 0.6).round(12)  # Brownian motion: the unit step
+    >>> from dfbm import spectral
+    >>> spectral.kernel(0.5, [0.2, 0.8], 0.6).round(12)  # Brownian motion: the unit step
     array([1., 0.])
     """
     hurst = check_hurst(hurst)
@@ -139,8 +140,10 @@ def kernel_matrix(hurst: float, order: int, form: str = "product", horizon: floa
 
     Examples
     --------
-    >>> factor = kernel_matrix(0.3, 8, form="cholesky")
-    >>> np.allclose(factor @ factor.T, covariance_matrix(0.3, 8))
+    >>> import numpy as np
+    >>> from dfbm import spectral
+    >>> factor = spectral.kernel_matrix(0.3, 8, form="cholesky")
+    >>> np.allclose(factor @ factor.T, spectral.covariance_matrix(0.3, 8))
     True
     """
     hurst, order = check_hurst(hurst), check_order(order)
@@ -160,7 +163,8 @@ def covariance_matrix(hurst: float, order: int, horizon: float = 1.0) -> Array:
 
     Examples
     --------
-    >>> covariance_matrix(0.5, 2).round(4)
+    >>> from dfbm import spectral
+    >>> spectral.covariance_matrix(0.5, 2).round(4)
     array([[0.3333, 0.1443],
            [0.1443, 0.1   ]])
     """

@@ -80,7 +80,8 @@ def power(alpha: float, order: int, horizon: float = 1.0) -> Array:
 
     Examples
     --------
-    >>> power(1, 3).round(4)
+    >>> from dfbm import spectral
+    >>> spectral.power(1, 3).round(4)
     array([0.5   , 0.2887, 0.    ])
     """
     alpha, order = check_real("alpha", alpha, -0.5), check_order(order)
@@ -99,7 +100,8 @@ def multiplication(alpha: float, order: int, horizon: float = 1.0) -> Array:
 
     Examples
     --------
-    >>> multiplication(1, 2).round(4)
+    >>> from dfbm import spectral
+    >>> spectral.multiplication(1, 2).round(4)
     array([[0.5   , 0.2887],
            [0.2887, 0.5   ]])
     """
@@ -119,7 +121,8 @@ def reflection(order: int, horizon: float = 1.0) -> Array:
 
     Examples
     --------
-    >>> reflection(4).diagonal()
+    >>> from dfbm import spectral
+    >>> spectral.reflection(4).diagonal()
     array([ 1., -1.,  1., -1.])
     """
     check_horizon(horizon)
@@ -144,7 +147,8 @@ def fractional_integration(
 
     Examples
     --------
-    >>> fractional_integration(1, 2).round(4)[:, 0]  # the integral of 1 is t
+    >>> from dfbm import spectral
+    >>> spectral.fractional_integration(1, 2).round(4)[:, 0]  # the integral of 1 is t
     array([0.5   , 0.2887])
     """
     beta, order = check_real("beta", beta, 0), check_order(order)

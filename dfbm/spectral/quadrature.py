@@ -65,7 +65,9 @@ def transform(function: Callable[[Array], ArrayLike], order: int, horizon: float
 
     Examples
     --------
-    >>> invert(transform(np.exp, 16), [0.0, 1.0]).round(8)
+    >>> import numpy as np
+    >>> from dfbm import spectral
+    >>> spectral.invert(spectral.transform(np.exp, 16), [0.0, 1.0]).round(8)
     array([1.        , 2.71828183])
     """
     order, horizon = check_order(order), check_horizon(horizon)

@@ -124,7 +124,7 @@ def decide(
             "choose another location, or overwrite it (--overwrite)"
         )
     kept = _continued(stored, new)
-    # Asking for the last finished length calls off a growth, and keeps its chunks for later.
+    # Asking for the last finished length gives up an unfinished extension. Its chunks are kept.
     if samples > old.samples or samples == stored.finished_samples < old.samples:
         resized = replace(
             kept, description=replace(kept.description, samples=samples), complete=False

@@ -207,6 +207,7 @@ def open_zarr(store: str | os.PathLike[str]) -> xr.Dataset:
     Parameters
     ----------
     store : path or URL
+        A folder, or an s3:// URL.
 
     Raises
     ------

@@ -97,8 +97,10 @@ class Report:
         measured and target variances of values and increments at every time.
     samples : int
         The independent samples that were tested.
-    against, alpha
-        As they were applied.
+    against : {"method", "process"}
+        The law that the paths were tested against.
+    alpha : float
+        The bound on the probability of a false alarm.
     """
 
     verdicts: tuple[Verdict, ...]

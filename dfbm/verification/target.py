@@ -18,7 +18,8 @@ def covariance(hurst: ArrayLike, s: ArrayLike, t: ArrayLike) -> Any:
 
     Examples
     --------
-    >>> covariance(0.5, [1.0, 2.0, 3.0], 2.0).round(12)
+    >>> import dfbm
+    >>> dfbm.covariance(0.5, [1.0, 2.0, 3.0], 2.0).round(12)
     array([1., 2., 2.])
     """
     if any(hasattr(argument, "dims") for argument in (hurst, s, t)):

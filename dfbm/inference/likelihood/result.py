@@ -45,7 +45,10 @@ class Fit:
 
     Attributes
     ----------
-    hurst, stderr
+    hurst
+        The H of the greatest likelihood.
+    stderr
+        Its standard error, from the width of the interval.
     interval : (low, high)
         The 95% interval of H, from the profile likelihood.
     sigma
@@ -138,7 +141,9 @@ class Fit:
         times, path
             As for `predict`.
         samples : int
+            The number of samples, for each path.
         seed : int, optional
+            The same seed gives the same samples.
 
         Returns
         -------
