@@ -3,7 +3,7 @@ VENV ?= .venv
 BENCH_VENV ?= .venv-bench
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint bench bench-scale
+.PHONY: demo test test-slow lint docs figures bench bench-scale
 
 demo: $(VENV)/.has-dfbm
 	$(BIN)/dfbm sample demo.zarr --hurst 0.2,0.5,0.8 --samples 20000 --seed 1 --workers 2 --verify
@@ -14,7 +14,7 @@ PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadf
 test: $(VENV)/.has-dev
 	$(PYTEST) --maxprocesses 4
 
-test-slow: $(VENV)/.has-dev
+test-slow: $(VENV)/.has-dev $(VENV)/.has-docs $(VENV)/.has-browser
 	$(PYTEST) --maxprocesses 2 -m slow
 
 lint: $(VENV)/.has-dev
@@ -22,6 +22,16 @@ lint: $(VENV)/.has-dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# Every page is built anew, so that no warning hides in a cache. A warning is an error.
+docs: $(VENV)/.has-docs
+	$(BIN)/python -m docs._tools.figures
+	rm -rf build/site build/doctrees
+	$(BIN)/python -m sphinx -q -W --keep-going -c docs -d build/doctrees . build/site
+	@echo "The manual is at build/site/index.html"
+
+figures: $(VENV)/.has-dfbm
+	$(BIN)/python -m docs._tools.figures --all
 
 bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.peers
@@ -49,6 +59,10 @@ $(VENV)/.has-dfbm: pyproject.toml | $(BIN)/python
 
 $(VENV)/.has-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[dev]'
+	touch $@ $(VENV)/.has-dfbm
+
+$(VENV)/.has-docs $(VENV)/.has-browser: $(VENV)/.has-%: pyproject.toml | $(BIN)/python
+	$(BIN)/python -m pip install -q -e '.[$*]'
 	touch $@ $(VENV)/.has-dfbm
 
 # stochastic pins an old NumPy and whittlehurst an old Numba. Both run well on new ones.

@@ -90,7 +90,7 @@ def uneven_beside_even() -> str:
 def main() -> None:
     with on_cores(1):
         parts = beside_the_hybrid_scheme(), uneven_beside_even(), machine("numpy", "numba")
-    publish("performance.md", "causal", "\n\n".join(parts))
+    publish("reference/performance.md", "causal", "\n\n".join(parts))
 
 
 if __name__ == "__main__":

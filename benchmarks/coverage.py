@@ -87,16 +87,16 @@ def mean_cell(payoff: Callable[[Any], Any], true: float, noise: str) -> str:
 
 def gaps() -> None:
     rows = [hurst_row(name, *case) for name, case in GAPS.items()]
-    publish("estimating.md", "gaps", table(["missing", *HEADER], rows))
+    publish("reference/estimate-hurst.md", "gaps", table(["missing", *HEADER], rows))
 
 
 def main() -> None:
     rows = [hurst_row(grid, *size) for grid, size in itertools.product(STEPS, SIZES)]
-    publish("estimating.md", "coverage", table(["steps", *HEADER], rows))
+    publish("reference/estimate-hurst.md", "coverage", table(["steps", *HEADER], rows))
     gaps()
     noises = ["random", "antithetic", "sobol"]
     rows = [[name, *(mean_cell(*case, n) for n in noises)] for name, case in PAYOFFS.items()]
-    publish("monte-carlo.md", "coverage", table(["value", *noises], rows))
+    publish("reference/expectation.md", "coverage", table(["value", *noises], rows))
 
 
 if __name__ == "__main__":

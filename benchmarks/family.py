@@ -107,7 +107,7 @@ def main() -> None:
             rows.append([name, f"{1e6 * times['mine'] / PATHS:.1f} µs", baseline, speed])
     header = [f"{PATHS:,} single paths of", "for each", "beside", "speed"]
     text = table(header, rows), machine("numpy", "numba", "stochastic-rs")
-    publish("performance.md", "family", "\n\n".join(text))
+    publish("reference/performance.md", "family", "\n\n".join(text))
 
 
 if __name__ == "__main__":

@@ -121,9 +121,9 @@ def power() -> str:
 
 def main() -> None:
     warnings.simplefilter("ignore", UserWarning)
-    publish("fitting.md", "errors", errors())
-    publish("fitting.md", "power", power())
-    publish("fitting.md", "coverage", coverage())
+    publish("explanation/likelihood.md", "errors", errors())
+    publish("explanation/likelihood.md", "power", power())
+    publish("explanation/likelihood.md", "coverage", coverage())
 
 
 if __name__ == "__main__":

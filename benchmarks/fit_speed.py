@@ -61,7 +61,7 @@ def by_length() -> str:
 def main() -> None:
     with on_cores(1):
         tables = of_each(), by_length(), machine("numpy", "scipy", "numba", "whittlehurst")
-    publish("performance.md", "fitting", "\n\n".join(tables))
+    publish("reference/performance.md", "fitting", "\n\n".join(tables))
 
 
 if __name__ == "__main__":

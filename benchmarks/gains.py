@@ -36,7 +36,7 @@ def main() -> None:
         for hurst in HURSTS
     ]
     header = ["H", "price", *NOISES]
-    publish("monte-carlo.md", "gains", table(header, rows))
+    publish("explanation/sobol.md", "gains", table(header, rows))
 
 
 if __name__ == "__main__":

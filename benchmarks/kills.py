@@ -114,7 +114,7 @@ def main() -> None:
         counts = sum(trial.identical for trial in own), sum(trial.rewritten for trial in own)
         rows.append([victim, str(len(own)), states, *map(str, counts)])
     header = ["killed", "runs", "the store then held", "byte-identical", "chunks written twice"]
-    publish("scale.md", "kills", table(header, rows))
+    publish("reference/scale.md", "kills", table(header, rows))
 
 
 if __name__ == "__main__":

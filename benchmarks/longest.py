@@ -56,7 +56,9 @@ def main() -> None:
     with on_cores(1):
         rows = [row(name) for name in CASES]
     text = table(["2²⁰ steps", "set-up, a step", "peak memory", "drawing, a step"], rows)
-    publish("performance.md", "longest", f"{text}\n\n{machine('numpy', 'scipy', 'numba')}")
+    publish(
+        "reference/performance.md", "longest", f"{text}\n\n{machine('numpy', 'scipy', 'numba')}"
+    )
 
 
 if __name__ == "__main__":

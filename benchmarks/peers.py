@@ -22,7 +22,6 @@ SHARE = {
     "stochastic": 8,
     "NumPy Davies–Harte": 8,
 }  # slow contenders draw this many times fewer paths
-TARGETS = dict(zip(OURS, (3, 1.6, 8), strict=True))
 Times = dict[int, dict[str, float]]
 
 
@@ -43,17 +42,25 @@ def verdict(name: str) -> str:
     return "passes"
 
 
+def microseconds(seconds: float) -> str:
+    return f"{float(f'{1e6 * seconds:.3g}'):,g} µs"
+
+
 def speed_table(times: Times) -> str:
     def cell(name: str, steps: int) -> str:
         ratio = times[steps]["stochastic-rs"] / times[steps][name]
-        return f"{float(f'{1e6 * times[steps][name]:.3g}'):,g} µs ({ratio:.3g}×)"
+        return f"{microseconds(times[steps][name])} ({ratio:.3g}×)"
 
-    rows = [
-        [name, *(cell(name, steps) for steps in STEPS), f"{TARGETS[name]}×" if name in OURS else ""]
-        for name in CONTENDERS
-    ]
-    header = ["sampler", *(f"{steps:,} steps" for steps in STEPS), "target", "against R_H"]
-    return table(header, [[*row, verdict(row[0])] for row in rows])
+    rows = [[name, *(cell(name, steps) for steps in STEPS), verdict(name)] for name in CONTENDERS]
+    header = ["sampler", *(f"{steps:,} steps" for steps in STEPS), "against R_H"]
+    return table(header, rows)
+
+
+def headline(times: dict[str, float]) -> str:
+    """The exact samplers, for the README."""
+    exact = sorted((name for name in times if "strong" not in name), key=times.__getitem__)
+    rows = [[name, microseconds(times[name])] for name in exact]
+    return table(["sampler", "time"], rows)
 
 
 def limit_table() -> str:
@@ -112,8 +119,9 @@ def main() -> None:
         limits, long = limit_table(), long_path()
         speeds = speed_table(times)
     hardware = machine("numpy", "numba", "stochastic-rs", "stochastic", "fbm")
-    publish("performance.md", "peers", f"{speeds}\n\n{long}\n\n{hardware}")
-    publish("performance.md", "limits", limits)
+    publish("reference/performance.md", "peers", f"{speeds}\n\n{long}\n\n{hardware}")
+    publish("reference/performance.md", "limits", limits)
+    publish("../README.md", "speed", headline(times[1024]))
     draw_figure(times)
 
 

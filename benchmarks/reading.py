@@ -48,7 +48,7 @@ def main() -> None:
             rows.append(row)
     names = [f"{what}, {counted(n, 'core')}" for n in (cores, 1) for what in ("parsing", "paths")]
     text = table(["table", "size", *names], rows)
-    publish("performance.md", "reading", f"{text}\n\n{machine('pandas', 'pyarrow')}")
+    publish("reference/performance.md", "reading", f"{text}\n\n{machine('pandas', 'pyarrow')}")
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ def store(folder: Path) -> None:
     size = json.loads(written.output)["plan"]["bytes"]
     verdict = "passes" if json.loads(verified.output)["passed"] else "FAILS"
     rows = [_row("write", size, written, ""), _row("verify", size, verified, verdict)]
-    publish("scale.md", "store", f"{table(HEADER, rows)}\n\n{machine('dask', 'numba')}")
+    publish("reference/scale.md", "store", f"{table(HEADER, rows)}\n\n{machine('dask', 'numba')}")
 
 
 def _worst(verdict: dict[str, Any]) -> list[str]:
@@ -56,7 +56,9 @@ def terabyte(folder: Path) -> None:
     (verdict,) = json.loads(run.output)["report"]["verdicts"]
     cost = _row("stream", 8 * 1025 * samples, run, "passes" if verdict["passed"] else "FAILS")
     worst = table(["worst test", "z", "adjusted p", "estimate of H"], [_worst(verdict)])
-    publish("scale.md", "terabyte", f"{table(HEADER, [cost])}\n\n{worst}\n\n{machine('dask')}")
+    publish(
+        "reference/scale.md", "terabyte", f"{table(HEADER, [cost])}\n\n{worst}\n\n{machine('dask')}"
+    )
 
 
 def chunks(folder: Path) -> None:
@@ -84,7 +86,7 @@ def chunks(folder: Path) -> None:
     plan = partial(watch, "sample", "--hurst", 0.3, "--samples", "1.15e10", "--dry-run")
     answer = f"`--dry-run` for 100 TB answers in {race({'plan': plan}, 3)['plan']:.1f} s."
     header = ["chunks", "write, with start-up", "open", "client and scheduler"]
-    publish("scale.md", "chunks", f"{table(header, rows)}\n\n{answer}")
+    publish("reference/scale.md", "chunks", f"{table(header, rows)}\n\n{answer}")
 
 
 def _task_seconds() -> float:
@@ -119,7 +121,7 @@ def projection(folder: Path) -> None:
         rows.append([method, *cells, f"{1e14 / rate / 60:.0f} min"])
     header = ["method", "one core, measured", "cores one client can feed", "1,000 cores", "100 TB"]
     cost = f"Measured, a task costs the client {1e3 * task:.1f} ms."
-    publish("scale.md", "projection", f"{cost}\n\n{table(header, rows)}")
+    publish("reference/scale.md", "projection", f"{cost}\n\n{table(header, rows)}")
 
 
 if __name__ == "__main__":

@@ -48,7 +48,7 @@ def _stream_seconds(workers: int) -> float:
 
 def two_workers() -> Iterator[Row]:
     ratios = [_stream_seconds(1) / _stream_seconds(2) for _ in range(5)]
-    yield ["two workers ÷ one, streaming 10 GB through the verifier", "1.8", spread(ratios)]
+    yield ["two workers ÷ one, streaming 10 GB through the verifier", spread(ratios)]
 
 
 def lazy_reduction() -> Iterator[Row]:
@@ -63,7 +63,7 @@ def lazy_reduction() -> Iterator[Row]:
         rounds = turns({"bare": partial(bare, run), **means}, ROUNDS)
         for what in means:
             ratio = spread(times["bare"] / times[what] for times in rounds)
-            yield [f"{name}: lazy mean of {what} ÷ bare sampler", "0.85", ratio]
+            yield [f"{name}: lazy mean of {what} ÷ bare sampler", ratio]
 
 
 def plain_writes(folder: Path, content: bytes, chunks: int) -> None:
@@ -97,36 +97,36 @@ def storage(folder: Path) -> Iterator[Row]:
             }
             ratio = spread(max(t["bare"], t["plain"]) / t["store"] for t in turns(actions, ROUNDS))
             measure = f"{name}: `to_zarr` of {what} ÷ the slower of sampling and plain writes"
-            yield [measure, "0.70", ratio]
+            yield [measure, ratio]
     ensemble(16).to_zarr(store := folder / "store", CHUNK, progress=False)
     actions = {
         "zarr": partial(read_with_zarr, store),
         "verify": partial(dfbm.verify, store, progress=False),
     }
     ratio = spread(times["zarr"] / times["verify"] for times in turns(actions, ROUNDS))
-    yield ["verifying a store ÷ reading it with zarr", "0.70", ratio]
+    yield ["verifying a store ÷ reading it with zarr", ratio]
 
 
 def single_precision() -> Iterator[Row]:
     runs = {dtype: ensemble(8, method="strong", dtype=dtype) for dtype in ("float64", "float32")}
     rounds = turns({dtype: run.to_numpy for dtype, run in runs.items()}, ROUNDS)
-    yield ["strong: float32 ÷ float64", "1.5", spread(t["float64"] / t["float32"] for t in rounds)]
+    yield ["strong: float32 ÷ float64", spread(t["float64"] / t["float32"] for t in rounds)]
 
 
 def start_up() -> Iterator[Row]:
     command = partial(subprocess.run, [*DFBM, "--help"], capture_output=True, check=True)
-    yield ["`dfbm --help`", "under 0.5 s", f"{race({'help': command})['help']:.2f} s"]
+    yield ["`dfbm --help`", f"{race({'help': command})['help']:.2f} s"]
 
 
 def tenfold() -> Iterator[Row]:
     actions = {str(n): partial(dfbm.verify, ensemble(n), progress=False) for n in (8, 80)}
     ratio = spread(times["80"] / times["8"] for times in turns(actions, 3))
-    yield ["time for ten times the samples", "10", ratio]
+    yield ["time for ten times the samples", ratio]
     small, large = (
         max(watch("sample", "--hurst", 0.3, "--samples", n, "--seed", 1, "--verify").client)
         for n in ("1e5", "1e6")
     )
-    yield ["peak memory for ten times the samples", "1", f"{large / small:.2f}"]
+    yield ["peak memory for ten times the samples", f"{large / small:.2f}"]
 
 
 def main() -> None:
@@ -140,8 +140,10 @@ def main() -> None:
             tenfold(),
         ):
             rows += part
-    results = table(["measure", "target", "measured"], rows)
-    publish("performance.md", "system", f"{results}\n\n{machine('dask', 'xarray', 'zarr')}")
+    results = table(["measure", "measured"], rows)
+    publish(
+        "reference/performance.md", "system", f"{results}\n\n{machine('dask', 'xarray', 'zarr')}"
+    )
 
 
 if __name__ == "__main__":

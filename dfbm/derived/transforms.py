@@ -203,7 +203,7 @@ def ornstein_uhlenbeck(
     -----
     The equation is solved exactly for B joined by straight lines, which is stable for any
     step. For fBm the root-mean-square error is at most σ Δ^H, with Δ the longest step. On an
-    even grid with θ Δ ≪ 1 it settles at σ √(θ |ζ(−2H)| / 2) Δ^(H+½).
+    even grid with θ Δ ≪ 1 it settles at `σ √(θ |ζ(−2H)| / 2) Δ^(H+½)`.
 
     Examples
     --------

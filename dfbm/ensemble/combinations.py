@@ -1,4 +1,4 @@
-"""Which options go together. docs/family.md has the table, and each refusal names both."""
+"""Which options go together. docs/reference/processes.md has the table. A refusal names both."""
 
 from collections.abc import Iterator
 

@@ -1,4 +1,4 @@
-"""How to read other tools' data. `docs/files.md` explains each option."""
+"""How to read other tools' data. `docs/reference/files.md` explains each option."""
 
 from dataclasses import dataclass
 from typing import TypedDict

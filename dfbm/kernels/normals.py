@@ -1,6 +1,6 @@
 """Counter-based normals: Philox4x32-10, then Box–Muller.
 
-docs/architecture.md gives the mapping. It is part of what a seed means, so it never changes.
+docs/reference/seeds.md gives the mapping. It is part of what a seed means, so it never changes.
 """
 
 import math

@@ -1,4 +1,4 @@
-"""The Zarr v3 documents and objects of a store (docs/store.md).
+"""The Zarr v3 documents and objects of a store (docs/reference/store.md).
 
 The documents are spelled out here, so that their bytes do not depend on a version of zarr.
 """

@@ -9,7 +9,7 @@ from dfbm.processes.fbm import FBM
 
 
 def covariance(hurst: ArrayLike, s: ArrayLike, t: ArrayLike) -> Any:
-    """R_H(s, t) = ½ (s^2H + t^2H − |t − s|^2H), the covariance of fBm.
+    """The covariance of fBm, `R_H(s, t) = ½ (s^2H + t^2H − |t − s|^2H)`.
 
     Parameters
     ----------

@@ -1,4 +1,4 @@
-"""The table of docs/family.md, and the arguments that are refused."""
+"""The table of docs/reference/processes.md, and the arguments that are refused."""
 
 import dataclasses
 import re
@@ -39,7 +39,7 @@ HEADINGS = {
 
 
 def cells():
-    page = (Path(__file__).parents[2] / "docs/family.md").read_text(encoding="utf-8")
+    page = (Path(__file__).parents[2] / "docs/reference/processes.md").read_text(encoding="utf-8")
     lines = page.partition("## Which options combine")[2].partition("\n## ")[0].splitlines()
     head, _, *rows = (line.strip("| ").split(" | ") for line in lines if line.startswith("|"))
     for row in rows:

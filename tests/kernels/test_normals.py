@@ -28,7 +28,7 @@ def plain_philox(counter, key):
 
 
 def plain_normals(seed, stream, sample, count):
-    """The mapping of docs/architecture.md, word for word."""
+    """The mapping of docs/reference/seeds.md, word for word."""
     counter = [np.arange((count + 1) // 2), stream, sample % 2**32, sample // 2**32]
     w = plain_philox(counter, (seed % 2**32, seed // 2**32))
     u = (((w[0] << 32 | w[1]) >> 12) + 0.5) / 2**52

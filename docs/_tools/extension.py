@@ -1,0 +1,53 @@
+"""Sphinx's part: generated text and the sidebar, from Markdown that reads well without Sphinx.
+
+`<!-- docstrings: dfbm.verify dfbm.plot -->` stands for the docstrings of those names or modules,
+and `<!-- commands -->` for the help of every command. The sidebar follows the front page.
+"""
+
+import inspect
+import pkgutil
+import re
+
+from sphinx.application import Sphinx
+
+import dfbm
+from docs._tools.commands import commands
+
+
+def _directives(name: str) -> str:
+    thing = pkgutil.resolve_name(name.replace(".", ":", 1))
+    if inspect.ismodule(thing):
+        return "\n".join(_directives(f"{name}.{member}") for member in thing.__all__)
+    if not inspect.isclass(thing):
+        return f"```{{eval-rst}}\n.. autofunction:: {name}\n```"
+    # The processes of the library have further members, which are not public.
+    library = issubclass(thing, dfbm.Process) and thing is not dfbm.Process
+    listed = re.findall(r"(?m)^(\w+)(?: : .*)?\n    ", inspect.getdoc(thing) or "")
+    members = "" if library else f"   :members:\n   :exclude-members: {', '.join(listed)}\n"
+    # Only dfbm makes its results, so their constructors are not shown.
+    made_here = thing in (dfbm.Plan, dfbm.Report, dfbm.Fit)
+    return f"```{{eval-rst}}\n.. autoclass:: {name}{'()' * made_here}\n{members}```"
+
+
+def _sidebar(front_page: str) -> str:
+    """A hidden table of contents for each section, of the pages that begin its list items."""
+    trees = []
+    for heading, section in re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", front_page):
+        pages = re.findall(r"(?m)^- \[.*?\]\(([^)#]+)\)", section)
+        trees += ["```{toctree}", ":hidden:", f":caption: {heading}", "", *pages, "```", ""]
+    return "\n".join(["", *trees])
+
+
+def _expand(app: Sphinx, name: str, source: list[str]) -> None:
+    text = re.sub(
+        r"(?ms)^<!-- docstrings: (.*?) -->",
+        lambda found: "\n".join(map(_directives, found[1].split())),
+        source[0],
+    )
+    text = re.sub(r"(?m)^<!-- commands -->", lambda _: commands(), text)
+    source[0] = text + (_sidebar(text) if name == app.config.root_doc else "")
+
+
+def setup(app: Sphinx) -> dict[str, bool]:
+    app.connect("source-read", _expand)
+    return {"parallel_read_safe": True}

@@ -1,0 +1,88 @@
+"""The built site, opened from its folder in a real browser that has no network."""
+
+import shutil
+import subprocess
+import sys
+
+import pytest
+
+from docs._tools.snippets import PAGES, ROOT
+
+pytestmark = pytest.mark.slow
+
+FAULTS = """() => ({
+    images: [...document.images].filter(image => !image.naturalWidth).map(image => image.src),
+    formulas: [...document.querySelectorAll(".math")]
+        .filter(math => !math.querySelector("svg")
+            || math.querySelector("[data-mjx-error], [fill=red]"))
+        .map(math => math.textContent),
+    overflow: document.documentElement.scrollWidth > innerWidth,
+})"""
+
+
+@pytest.fixture(scope="module")
+def site(tmp_path_factory):
+    pytest.importorskip("sphinx")
+    folder = tmp_path_factory.mktemp("manual") / "site"
+    command = [sys.executable, "-m", "sphinx", "-qW", "-c", "docs", ".", folder]
+    subprocess.run(command, cwd=ROOT, check=True)
+    return folder
+
+
+@pytest.fixture(scope="module")
+def browser():
+    api = pytest.importorskip("playwright.sync_api")
+    if not (program := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium")
+    with api.sync_playwright() as driver:
+        yield driver.chromium.launch(executable_path=program)
+
+
+@pytest.fixture
+def tab(browser):
+    """A test fails if a page asks for anything that is not in the folder, or a script fails."""
+    page, faults = browser.new_page(offline=True), []
+    page.on("requestfailed", lambda request: faults.append(request.url))
+    page.on("pageerror", faults.append)
+    yield page
+    page.close()
+    assert faults == []
+
+
+def visit(tab, file):
+    tab.goto(file.as_uri())
+    tab.evaluate("async () => { await window.MathJax?.startup?.promise }")
+
+
+def test_every_page_shows_its_figures_and_formulas(site, tab):
+    sources = [*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")]
+    formulas = 0
+    for source in sources:
+        visit(tab, site / source.relative_to(ROOT).with_suffix(".html"))
+        assert tab.evaluate(FAULTS) == {"images": [], "formulas": [], "overflow": False}, source
+        formulas += tab.locator(".math svg").count()
+    assert formulas > 100
+
+
+@pytest.mark.parametrize(
+    ("words", "page"),
+    [
+        ("Bergomi", "how-to/rough-bergomi.html"),
+        ("estimate_hurst", "reference/api.html#dfbm.estimate_hurst"),
+        ("exposure", "how-to/particle-tracks.html"),
+    ],
+)
+def test_search_finds_it(site, tab, words, page):
+    tab.goto((site / "index.html").as_uri(), wait_until="commit")
+    tab.wait_for_url("**/docs/index.html")
+    tab.get_by_placeholder("Search").fill(words)
+    tab.keyboard.press("Enter")
+    found = tab.locator(f"#search-results a[href*='{page}']").first
+    assert found.inner_text(timeout=10_000)
+
+
+def test_the_reference_has_the_docstrings_and_the_help(site, tab):
+    visit(tab, site / "docs/reference/api.html")
+    assert "Replace a dfbm store that is there" in tab.inner_text("article")
+    visit(tab, site / "docs/reference/commands.html")
+    assert "For each local worker, such as 2GB." in tab.inner_text("#dfbm-sample")
