@@ -107,6 +107,8 @@ def edge_note(outcome: Outcome, options: Options) -> str | None:
         why = "the data are too few, or too noisy, to say much"
     elif high and options.increments:
         why = "the values are a path already: leave out increments=True"
+        if not options.drift:
+            why = f"the values have a mean other than 0: leave out drift=False. Or else {why}"
     elif high:
         why = "the paths are smooth: a curved trend, values that were interpolated or summed "
         why += "twice, or a mean over a window (exposure)" + ", or a drift" * (not options.drift)
@@ -114,4 +116,6 @@ def edge_note(outcome: Outcome, options: Options) -> str | None:
         why = "the values are noise about a level, or are confined"
         why += f": {_INCREMENTS}" * (not options.increments)
         why += "; if they carry measurement noise, try noise=True" * (not options.noise)
+        if options.exposure:
+            why = f"the exposure, which is in the unit of the times, is too long. Or else {why}"
     return f"{who} at the edge of (0, 1). That usually means that {why}"
