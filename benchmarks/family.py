@@ -58,7 +58,7 @@ def pairs() -> dict[str, tuple[Draw, str, Draw]]:
     return {
         "`Uniform` H": (ours(dfbm.Uniform(0.05, 0.95)), *each),
         "a listed H for each sample": (ours(hursts, along="sample"), *each),
-        "the same as above": (ours(hursts, along="sample"), "dfbm at one H", ours(0.3, order=0)),
+        "the listed H again": (ours(hursts, along="sample"), "dfbm at one H", ours(0.3, order=0)),
         "H along t": (
             ours(ramp, along="t"),
             numpy,

@@ -8,12 +8,9 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-from matplotlib.figure import Figure
-
 import dfbm
 from benchmarks.commands import Watched, watch
-from benchmarks.publish import DOCS, machine, publish, table
+from benchmarks.publish import machine, publish, table
 from benchmarks.timing import race, seconds
 
 CLUSTER = ("--workers", 2, "--memory-limit", "2GB")
@@ -63,9 +60,8 @@ def terabyte(folder: Path) -> None:
 
 def chunks(folder: Path) -> None:
     small = ("--hurst", 0.3, "--steps", 16, "--order", 0, "--chunk", 10, "--seed", 1, *CLUSTER)
-    figure, rows = Figure(figsize=(6, 2.8), layout="constrained"), []
-    axes = figure.subplots()
-    for count, style in ((25_000, ":"), (50_000, "--"), (100_000, "-")):
+    rows = []
+    for count in (25_000, 50_000, 100_000):
         run = watch("sample", folder / str(count), "--samples", 10 * count, *small)
         opening = seconds(partial(dfbm.open_zarr, folder / str(count)))
         rows.append(
@@ -76,13 +72,6 @@ def chunks(folder: Path) -> None:
                 f"{max(run.client) / 1e6:.0f} MB",
             ]
         )
-        memory = np.array([size for size in run.client if size]) / 1e6
-        axes.plot(
-            np.linspace(0, run.seconds, len(memory)), memory, style, label=f"{count:,} chunks"
-        )
-    axes.set(xlabel="seconds", ylabel="client and scheduler, MB", ylim=(0, None))
-    axes.legend()
-    figure.savefig(DOCS / "figures" / "chunks.png", dpi=110)
     plan = partial(watch, "sample", "--hurst", 0.3, "--samples", "1.15e10", "--dry-run")
     answer = f"`--dry-run` for 100 TB answers in {race({'plan': plan}, 3)['plan']:.1f} s."
     header = ["chunks", "write, with start-up", "open", "client and scheduler"]

@@ -26,7 +26,7 @@ exclude_patterns = sorted(set(exclude_patterns) - {"docs", "notebooks"})
 myst_enable_extensions = ["dollarmath"]
 myst_heading_anchors = 3
 nb_execution_mode = "off"  # notebooks are saved with their outputs, and the slow tests run them
-smartquotes = False  # it would turn the -- of a flag into a dash
+smartquotes_action = "D"  # dashes only, since quotes in docstrings are those of Python's strings
 
 default_role = "literal"
 autodoc_typehints = "none"

@@ -22,7 +22,8 @@ def _directives(name: str) -> str:
         return f"```{{eval-rst}}\n.. autofunction:: {name}\n```"
     # The processes of the library have further members, which are not public.
     library = issubclass(thing, dfbm.Process) and thing is not dfbm.Process
-    listed = re.findall(r"(?m)^(\w+)(?: : .*)?\n    ", inspect.getdoc(thing) or "")
+    attributes = (inspect.getdoc(thing) or "").partition("Attributes\n")[2]
+    listed = re.findall(r"(?m)^\w+", attributes)  # these are not shown a second time
     members = "" if library else f"   :members:\n   :exclude-members: {', '.join(listed)}\n"
     # Only dfbm makes its results, so their constructors are not shown.
     made_here = thing in (dfbm.Plan, dfbm.Report, dfbm.Fit)

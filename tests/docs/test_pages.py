@@ -63,8 +63,7 @@ def test_every_figure_is_shown_and_was_drawn_by_the_code_beside_it():
     assert [figure.name for figure, code in drawn if drawn_by(figure) != code] == []  # make docs
     shown = {target for page in PAGES for target, _ in links(page) if target.suffix == ".png"}
     assert shown == set(DOCS.glob("figures/*"))
-    measured = {"chunks.png", "speed.png"}  # by the benchmarks
-    assert {figure.name for figure in shown - dict(drawn).keys()} == measured
+    assert shown - dict(drawn).keys() == {DOCS / "figures/speed.png"}  # a benchmark draws that
 
 
 def test_the_reference_has_every_public_name_and_command():

@@ -84,5 +84,7 @@ def test_search_finds_it(site, tab, words, page):
 def test_the_reference_has_the_docstrings_and_the_help(site, tab):
     visit(tab, site / "docs/reference/api.html")
     assert "Replace a dfbm store that is there" in tab.inner_text("article")
+    for name in ("Ensemble.route", "Ensemble.to_numpy", "Fit.predict", "Process.covariance"):
+        assert tab.locator(f"[id='dfbm.{name}']").count() == 1
     visit(tab, site / "docs/reference/commands.html")
     assert "For each local worker, such as 2GB." in tab.inner_text("#dfbm-sample")

@@ -60,3 +60,18 @@ def test_the_labels_say_whose_coefficients_they_are():
     assert (data.attrs["coupling"], data.attrs["order"]) == ("path", 64)
     assert "of the path" in data.noise.long_name
     assert "coupling" not in dfbm.sample(0.3, 5, coupling="noise").attrs
+
+
+@pytest.mark.parametrize("road", ROADS)
+@pytest.mark.parametrize("seed", [1, 2])
+def test_a_column_for_each_step_controls_every_normal(road, seed):
+    """Unit rows give the linear map, whose square is R_H only if the seed adds nothing."""
+    steps = dfbm.Ensemble(0.3, 1, **ROADS[road]).steps
+    options = {"noise": np.eye(steps), "seed": seed, **ROADS[road]}
+    ensemble = dfbm.Ensemble(0.3, steps, coupling="path", **options)
+    s, t = ensemble.times[:, None], ensemble.times
+    target = (s**0.6 + t**0.6 - abs(t - s) ** 0.6) / 2
+    columns = ensemble.to_numpy()
+    assert_allclose(columns.T @ columns, target, atol=1e-10)
+    with_remainder = dfbm.Ensemble(0.3, steps, **options).to_numpy()
+    assert abs(with_remainder.T @ with_remainder - target).max() > 0.01
