@@ -115,7 +115,7 @@ class Ensemble:
     along: str = _described("along")
     dtype: str = _described("dtype")
     coupling: str = _described("coupling")
-    route: str = _described("route", 'The algorithm in use: "fft", "dense", "causal" or "series".')
+    route: str = _described("route", 'The algorithm in use, "fft", "dense", "causal" or "series".')
 
     def __init__(
         self,

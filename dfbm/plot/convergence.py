@@ -51,10 +51,11 @@ def errors(
         style = marked_style(number, len(sizes), list(thinned(len(sizes), 12)))
         colour = style["color"]
         # The two errors coincide near H = ½, so a thin dashed curve lies on a wide, pale one.
-        wide = style | {"color": to_rgba(colour, 0.35), "linewidth": 4.5, "markerfacecolor": colour}
-        keys += ax.plot(sizes, found[:, 0], label=f"H = {h:g}", **wide)
-        hollow = {"markerfacecolor": "none", "markeredgecolor": colour, "markersize": 9}
-        ax.plot(sizes, found[:, 1], linestyle="--", zorder=3, **style | hollow)
+        (strong,) = ax.plot(sizes, found[:, 0], label=f"H = {h:g}", **style)
+        strong.set(color=to_rgba(colour, 0.35), linewidth=4.5, markerfacecolor=colour)
+        (weak,) = ax.plot(sizes, found[:, 1], linestyle="--", zorder=3, **style)
+        weak.set(markerfacecolor="none", markeredgecolor=colour, markersize=9)
+        keys.append(strong)
     keys.append(Line2D([], [], color="0.75", linewidth=4.5, label="strong, ε"))
     keys.append(Line2D([], [], color="0.3", linewidth=1, linestyle="--", label="weak, ε₁"))
     ax.set_xscale("log", base=2)

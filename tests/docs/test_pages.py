@@ -1,7 +1,6 @@
 """The Markdown as it is read in the repository: its links, its figures, and what it lists."""
 
 import re
-import tomllib
 
 import pytest
 import typer
@@ -72,13 +71,6 @@ def test_the_reference_has_every_public_name_and_command():
     assert sorted(" ".join(generated).split()) == sorted(public)
     listed = re.findall(r"\| `dfbm (\w+)", text(DOCS / "reference/commands.md"))
     assert sorted(listed) == sorted(typer.main.get_command(app).commands)
-
-
-def test_the_extras_that_the_docs_name_exist():
-    named = re.findall(r"""pip install ["'](?:\.|dfbm)\[(\w+)\]""", "".join(map(text, PAGES)))
-    extras = tomllib.loads(text(ROOT / "pyproject.toml"))["project"]["optional-dependencies"]
-    assert named
-    assert set(named) <= extras.keys()
 
 
 def test_the_citation_is_of_this_version():

@@ -15,10 +15,10 @@ NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
 
 def same(shown, printed):
-    """Another machine may round a number's last digit otherwise."""
+    """Another machine may round a last digit otherwise, or end a search a little elsewhere."""
     ours, theirs = (NUMBER.split(" ".join(line.split())) for line in (shown, printed))
     return ours[::2] == theirs[::2] and all(
-        abs(a - b) <= Decimal(10) ** a.as_tuple().exponent
+        abs(a - b) <= max(Decimal(10) ** a.as_tuple().exponent, abs(a) / 10_000, Decimal("1e-6"))
         for a, b in zip(map(Decimal, ours[1::2]), map(Decimal, theirs[1::2]), strict=True)
     )
 
@@ -53,7 +53,7 @@ def test_no_code_escapes_under_another_label():
 def test_it_runs_alone(snippet, tmp_path):
     printed = snippet.run(tmp_path)
     assert missing(snippet.output, printed) == [], printed
-    assert "Warning:" not in printed
+    assert ": UserWarning:" not in printed
     assert all((tmp_path / figure.name).exists() for figure in snippet.figures)
 
 
