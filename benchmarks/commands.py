@@ -5,7 +5,7 @@ import sys
 import tempfile
 import time
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import psutil
 
@@ -17,7 +17,7 @@ class Watched:
     seconds: float = 0.0
     output: str = ""
     status: int = 0
-    client: list[int] = field(default_factory=list)  # resident bytes, ten times a second
+    client_peak: int = 0  # resident bytes, looked at ten times a second
     worker_peak: int = 0
 
 
@@ -31,7 +31,7 @@ def watch(*arguments: object) -> Watched:
             with suppress(psutil.Error):
                 if looks % 20 == 0:
                     children = process.children()
-                result.client.append(process.memory_info().rss)
+                result.client_peak = max(result.client_peak, process.memory_info().rss)
                 sizes = [child.memory_info().rss for child in children]
                 result.worker_peak = max([result.worker_peak, *sizes])
             looks += 1

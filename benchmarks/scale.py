@@ -18,7 +18,7 @@ HEADER = ["run", "size", "time", "rate", "largest worker", "client and scheduler
 
 
 def _row(name: str, size: float, run: Watched, verdict: str) -> list[str]:
-    memory = [f"{peak / 1e6:.0f} MB" for peak in (run.worker_peak, max(run.client))]
+    memory = [f"{peak / 1e6:.0f} MB" for peak in (run.worker_peak, run.client_peak)]
     rate = f"{size / run.seconds / 1e6:.0f} MB/s"
     return [name, f"{size / 1e9:,.1f} GB", f"{run.seconds:,.0f} s", rate, *memory, verdict]
 
@@ -69,7 +69,7 @@ def chunks(folder: Path) -> None:
                 f"{count:,}",
                 f"{run.seconds:.0f} s",
                 f"{opening:.1f} s",
-                f"{max(run.client) / 1e6:.0f} MB",
+                f"{run.client_peak / 1e6:.0f} MB",
             ]
         )
     plan = partial(watch, "sample", "--hurst", 0.3, "--samples", "1.15e10", "--dry-run")

@@ -123,7 +123,7 @@ def tenfold() -> Iterator[Row]:
     ratio = spread(times["80"] / times["8"] for times in turns(actions, 3))
     yield ["time for ten times the samples", ratio]
     small, large = (
-        max(watch("sample", "--hurst", 0.3, "--samples", n, "--seed", 1, "--verify").client)
+        watch("sample", "--hurst", 0.3, "--samples", n, "--seed", 1, "--verify").client_peak
         for n in ("1e5", "1e6")
     )
     yield ["peak memory for ten times the samples", f"{large / small:.2f}"]
