@@ -11,12 +11,13 @@ import pandas as pd
 import xarray as xr
 
 from dfbm.model import AnyArray
+from dfbm.model.grid import rounding_slack
 
 _Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
 _DIMENSIONS = "t", "H"
-_RELATIVE = 2e-13  # what summing 10,000 steps may lose; a margin of 1e-12 is still meant
-_OF_GAP = 1e-3  # between labels that lie so close that the above could confuse them
+_OF_GAP = 0.25  # between labels that lie so close that rounding could confuse them
+_OF_GAP_AT_ZERO = 1e-3
 
 
 def _snapped(labels: AnyArray, wanted: AnyArray) -> AnyArray:
@@ -25,8 +26,11 @@ def _snapped(labels: AnyArray, wanted: AnyArray) -> AnyArray:
     if not len(known):
         return wanted
     gaps = np.diff(known, prepend=-np.inf, append=np.inf)
-    scales = np.where(known == 0, np.abs(known).max(), np.abs(known))
-    slack = np.minimum(_RELATIVE * scales, _OF_GAP * np.minimum(gaps[:-1], gaps[1:]))
+    steps = np.minimum(gaps[:-1], gaps[1:])
+    slack = rounding_slack(known)
+    # A difference such as 0.1 + 0.2 − 0.3 means 0, and has the rounding of the larger labels.
+    slack[known == 0] = np.minimum(slack.max(), _OF_GAP_AT_ZERO * steps[known == 0])
+    slack = np.minimum(slack, _OF_GAP * steps)
     nearest = np.searchsorted(known[:-1] + gaps[1:-1] / 2, wanted)
     return np.where(np.abs(wanted - known[nearest]) <= slack[nearest], known[nearest], wanted)
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.arguments import check_array
+from dfbm.model.grid import rounding_slack
 from dfbm.model.wording import counted
 
 MAX_GIVEN = 2**20  # values; they travel in attributes and tasks
 ELAPSED = "elapsed"  # a coordinate of a fit's samples: the times that their law has
-_SAME = 2e-13  # of a time, as selection by t forgives it
 
 
 class Fitted(NamedTuple):
@@ -94,9 +94,10 @@ def snapped(times: Array, grid: Array, slack: Array | float | None = None) -> Ar
     """
     after = grid.searchsorted(times).clip(0, len(grid) - 1)
     before = np.maximum(after - 1, 0)
-    nearest = np.where(times - grid[before] < grid[after] - times, grid[before], grid[after])
-    slack = _SAME * np.abs(times) if slack is None else slack
-    return np.where(np.abs(nearest - times) <= slack, nearest, times)
+    nearest = np.where(times - grid[before] < grid[after] - times, before, after)
+    if slack is None:
+        slack = rounding_slack(grid)[nearest]
+    return np.where(np.abs(grid[nearest] - times) <= slack, grid[nearest], times)
 
 
 def _arrays(given: Any) -> tuple[Array, Array, Array]:

@@ -6,6 +6,9 @@ import numpy as np
 
 from dfbm.model import Array, Indices
 
+_SUMMED_ROUNDING = 2e-13  # of a time: what adding up 10,000 steps may lose
+_SUMMED_STEPS = 10_000
+
 
 @dataclass(frozen=True)
 class Grid:
@@ -42,6 +45,22 @@ class Grid:
         later = self.times[-self.steps :]
         regular = np.arange(1, self.steps + 1) / self.steps * later[-1]
         return bool(np.abs(later - regular).max() <= 8 * np.finfo(float).eps * later[-1])
+
+
+def rounding_slack(times: Array) -> Array:
+    """How far from each of these increasing times a value may lie and still mean that time.
+
+    It is what adding up the steps from 0 may lose. But a grid that starts far from 0, as clock
+    times do, has far fewer steps than would reach there, and that would be a real part of a step.
+    So the slack is limited by the gap to the next time as well, or else is two float spacings.
+    """
+    sizes = np.abs(times)
+    gaps = np.diff(times, prepend=-np.inf, append=np.inf)
+    steps = np.minimum(gaps[:-1], gaps[1:])
+    if np.count_nonzero(times) == 1:  # a lone time shows no step, so take the unit for one
+        steps = np.ones(len(times))
+    summed = np.minimum(sizes, steps * max(len(times), _SUMMED_STEPS))
+    return np.asarray(np.maximum(_SUMMED_ROUNDING * summed, 2 * np.spacing(sizes)))
 
 
 def thinned(size: int, count: int) -> Indices:

@@ -66,6 +66,16 @@ def test_close_times_are_not_confused():
             data.sel(t=absent)
 
 
+@pytest.mark.parametrize("step", [1e-3, 1.0, 60.0])
+def test_times_far_from_zero_are_forgiven_only_their_rounding(step):
+    times = 1.7e9 + step * np.arange(50)
+    data = forgiving(xr.DataArray(np.arange(50), {"t": times}))
+    assert data.sel(t=np.nextafter(times, 0)).values.tolist() == list(range(50))
+    assert data.sel(t=slice(times[2] + 1e-6, None))[0] == 3
+    with pytest.raises(KeyError):
+        data.sel(t=times[2] + 1e-6)
+
+
 def test_all_that_is_handed_out_forgives(tmp_path, paths):
     stored = ENSEMBLE.to_zarr(tmp_path / "store")
     series = dfbm.sample(0.3, 2, method="strong", seed=1)

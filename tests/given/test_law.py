@@ -75,6 +75,23 @@ def test_other_processes():
     assert_conditional(ensemble, lambda t: np.minimum(t[:, None], t) - np.outer(t, t))
 
 
+@pytest.mark.parametrize(("step", "offset"), [(1e-3, 3e-4), (1e-3, 1e-6), (1.0, 2e-4)])
+def test_an_observation_far_from_zero_stays_between_the_times(step, offset):
+    times = 1.7e9 + step * np.arange(8)
+    observed = times[2] + offset
+    ensemble = dfbm.Ensemble(0.3, 1, times=times, given=(observed, 0.0))
+    assert ensemble.given[0].tolist() == [observed]
+    deviations = np.linalg.norm(drawn(ensemble)[1], axis=0)
+    # So far from 0, the value itself says nothing about the steps beside it.
+    assert_allclose(deviations, np.abs(times - observed) ** 0.3, rtol=1e-6)
+
+
+def test_an_observation_far_from_zero_is_forgiven_its_rounding():
+    times = 1.7e9 + np.arange(8) / 1000
+    ensemble = dfbm.Ensemble(0.3, 2, times=times, given=(np.nextafter(times[2], 0), 1.0))
+    assert ensemble.to_numpy()[:, 2].tolist() == [1, 1]
+
+
 def test_the_factor_is_choleskys_so_that_it_does_not_depend_on_pivots():
     ensemble = dfbm.Ensemble(0.3, 1, steps=320, given=(OBSERVED["gaps"], np.zeros(250)))
     matrix = drawn(ensemble)[1]
