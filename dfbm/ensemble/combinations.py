@@ -43,10 +43,17 @@ def _unusual_noise(description: Description, *, pairs: bool) -> Iterator[str]:
         yield f"noise {kind.name!r}"
 
 
+def _along(description: Description) -> str:
+    """The option that made H vary, as the user passed it: `Uniform` needs no `along`."""
+    if description.variation and description.variation.law:
+        return "hurst Uniform"
+    return f"along {description.along!r}"
+
+
 def _against_given(description: Description, given: Given) -> Iterator[tuple[str, str]]:
     yield from ((o, "conditioning keeps no white noise") for o in _needing_a_kernel(description))
     if description.along == "sample":
-        yield "along 'sample'", "each H has a conditional law of its own; list a few along 'H'"
+        yield _along(description), "each H has a conditional law of its own; give a list of a few H"
     if description.along == "t" and not np.isin(given.times, [0, *description.grid.times]).all():
         yield "along 't'", "H is known only for the run's steps, so the times must be among its own"
     if description.joint:
@@ -57,7 +64,8 @@ def _against_given(description: Description, given: Given) -> Iterator[tuple[str
 
 def _clashes(description: Description) -> Iterator[tuple[str, str, str]]:
     """Two options, and why they do not go together."""
-    process, along = description.process, f"along {description.along!r}"
+    process = description.process
+    along = _along(description)
     named, kernel = f"process {process.label!r}", list(_needing_a_kernel(description))
     if description.given:
         yield from (("given", *clash) for clash in _against_given(description, description.given))
@@ -65,15 +73,19 @@ def _clashes(description: Description) -> Iterator[tuple[str, str, str]]:
         others = [*_unusual_noise(description, pairs=description.along != "sample")]
         others += kernel[:1] * (description.method.truncated or description.brownian)
         others += [f"order {description.order} or its coupling"] * bool(description.order)
-        why = f"an H for each {description.along} is drawn by method 'exact' at order 0"
-        yield from ((along, other, why) for other in others)
+        for other in others:
+            why = f"an H for each {description.along} is drawn by method 'exact' at order 0"
+            if other == "brownian":
+                why = "the driving Brownian motion is drawn only for one H, or for a list of them"
+            yield along, other, why
     if description.along == "t":
         yield from ((along, other, "it has no kernel on white noise") for other in kernel)
         if not isinstance(process, Embeddable):
             yield along, named, f"only {FBM.name} has an H that changes with time"
     if description.components:
+        option = "correlation" if description.correlated else "components"
         why = "each component needs noise of its own"
-        yield from (("components", other, why) for other in _unusual_noise(description, pairs=True))
+        yield from ((option, other, why) for other in _unusual_noise(description, pairs=True))
     if description.joint and not isinstance(process, Embeddable):
         yield f"correlation {along}", named, f"only {FBM.name} has a joint law at several H"
     if not isinstance(process, Volterra):

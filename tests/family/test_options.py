@@ -13,7 +13,7 @@ from tests.family.members import RHO, subfractional, written
 
 # By its heading: the options, and the words by which a refusal names them.
 HEADINGS = {
-    "along sample": ({"hurst": dfbm.Uniform(0.2, 0.8)}, "along 'sample'"),
+    "along sample": ({"hurst": dfbm.Uniform(0.2, 0.8)}, "hurst Uniform"),
     "along t": ({"hurst": lambda t: 0.3 + t / 3, "along": "t"}, "along 't'"),
     "along component": ({"hurst": [0.3, 0.6], "along": "component"}, "along 'component'"),
     "with correlation": (
@@ -79,6 +79,10 @@ def test_the_table(column, row, cell):
         ({"hurst": lambda t: np.nan, "along": "t"}, "hurst must be finite"),
         ({"hurst": lambda t: 0.3}, "only with along 't'"),
         ({"hurst": dfbm.Uniform(0.1, 0.2), "along": "t"}, "Uniform does not go with along 't'"),
+        ({"hurst": dfbm.Uniform(0.1, 0.2), "brownian": True}, "^hurst Uniform (?!.*along)"),
+        ({"hurst": dfbm.Uniform(0.1, 0.2), "given": (1, 0)}, "^given .* Uniform(?!.*along)"),
+        ({"along": "sample", "brownian": True}, "^along 'sample' does not go with brownian"),
+        ({"correlation": RHO, "noise": "sobol"}, "^correlation does not go with noise 'sobol'"),
         ({"samples": 10**9, "along": "sample"}, "limited to 4,194,304 values.*Uniform"),
         ({"steps": 2**26, "along": "t"}, "limited to 1,048,576 values"),
         ({"steps": 2**21, "process": subfractional()}, "limited to 1,048,576 steps"),
