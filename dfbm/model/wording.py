@@ -1,8 +1,27 @@
-"""Numbers and tables, as people read them."""
+"""Numbers, tables and users' text, as people read them."""
 
 import html
+import unicodedata
 
 Rows = list[tuple[str, str]]
+_JOINERS = "\u200c\u200d"  # invisible, but a part of Persian and Indic spelling
+
+
+def printable(text: str) -> str:
+    r"""Spell out the characters that a terminal would obey, line breaks among them.
+
+    Any text that came from a user or a file goes through this before it is shown.
+
+    >>> print(printable("µm\x1b[2J\n"))
+    µm\x1b[2J\n
+    """
+    return "".join(map(_printable_character, text))
+
+
+def _printable_character(character: str) -> str:
+    if character.isprintable() or character in _JOINERS or unicodedata.category(character) == "Zs":
+        return character
+    return character.encode("unicode_escape").decode()
 
 
 def readable(size: float) -> str:
@@ -23,11 +42,18 @@ def percent(fraction: float) -> str:
 
 
 def text_table(rows: Rows) -> str:
+    """Names and values in two columns, with one line for each row whatever its text holds."""
+    rows = [(printable(name), printable(value)) for name, value in rows]
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:<{width}}  {value}" for name, value in rows)
 
 
+def html_text(text: str) -> str:
+    """HTML that shows one line of text as it is written."""
+    return html.escape(printable(text))
+
+
 def html_table(title: str, rows: Rows) -> str:
     row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
-    body = "".join(row.format(html.escape(name), html.escape(value)) for name, value in rows)
-    return f"<div><p><b>{title}</b></p><table><tbody>{body}</tbody></table></div>"
+    body = "".join(row.format(html_text(name), html_text(value)) for name, value in rows)
+    return f"<div><p><b>{html_text(title)}</b></p><table><tbody>{body}</tbody></table></div>"
