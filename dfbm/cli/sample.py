@@ -97,7 +97,12 @@ def sample(
             "The rest of an exact path still comes from the seed.",
         ),
     ] = "random",
-    brownian: Annotated[bool, switch("--brownian", "Add the driving Brownian motion.")] = False,
+    brownian: Annotated[
+        bool,
+        switch(
+            "--brownian", "Add the driving Brownian motion: exact with each H, not between two."
+        ),
+    ] = False,
     coupling: Annotated[
         str | None, option(None, "noise or path: whose leading coefficients --noise gives.")
     ] = None,

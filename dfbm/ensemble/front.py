@@ -5,6 +5,7 @@ Each way out imports what it needs, so that describing a run loads neither dask 
 
 import os
 import secrets
+import warnings
 from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, overload
@@ -16,6 +17,7 @@ from numpy.typing import ArrayLike, DTypeLike
 from dfbm.compute.building import build_watched, require_memory
 from dfbm.compute.chunks import choose_chunk
 from dfbm.ensemble import request
+from dfbm.ensemble.caveats import caveats
 from dfbm.ensemble.plan import Plan, describe, make_plan
 from dfbm.ensemble.run import Run
 from dfbm.model import AnyArray, Array, Hursts
@@ -78,7 +80,8 @@ class Ensemble:
         `exact` still draws the rest of a path from `seed`, unless `coupling="path"` and the
         array has a column for each random value of the path.
     brownian : bool
-        Add the variable `brownian`, the Brownian motion that drives the paths.
+        Add the variable `brownian`, the Brownian motion that drives the paths. Each H has its
+        exact joint law with it. Two H do not have theirs with each other, so do not combine them.
     coupling : {"noise", "path"}, optional
         Whose leading coefficients `noise` gives: the driving white noise's, or the path's own.
         Unset, the first if there is one. With Sobol points, "path" gains far more on rough paths.
@@ -86,7 +89,8 @@ class Ensemble:
         Draw `exact` paths in linear time. It is much faster with `brownian`. Unset, a route is
         chosen, and a seed keeps its samples from release to release.
     along : {"H", "sample", "t", "component"}
-        The dimension along which `hurst` varies. Along "H", all values share the same noise.
+        The dimension along which `hurst` varies. Along "H", all values share their random numbers,
+        which suits comparing them, but is not the joint law of paths driven by one white noise.
         Otherwise there is one for each sample, step or component, and H is only a coordinate.
         Along "t" it may be a function, which is taken at the middle of each step.
     components : int, optional
@@ -164,6 +168,8 @@ class Ensemble:
         self._one_hurst = not (variation or np.iterable(hurst))
         self._by_name = isinstance(process, str)
         self._samplers: dict[float | None, Sampler] = {}
+        for caveat in caveats(self._description):
+            warnings.warn(caveat, stacklevel=2)
 
     @property
     def _description(self) -> Description:

@@ -6,6 +6,7 @@ from typing import Any
 from dfbm.compute.chunks import task_bytes
 from dfbm.compute.labels import Recipe, dataset_attributes
 from dfbm.ensemble.bias import Bias, predict_bias
+from dfbm.ensemble.caveats import has_inexact_pairs
 from dfbm.model.description import Description
 from dfbm.model.wording import Rows, counted, html_table, readable, text_table
 from dfbm.sampling.footprint import sampler_bytes
@@ -26,15 +27,17 @@ def describe(description: Description, *, seeded: bool = True) -> Rows:
     components = (
         f"{description.components}, {'correlated' if description.correlated else 'independent'}"
     )
+    process = description.process.label
+    if description.brownian:
+        process += ", with its Brownian motion"
+    if has_inexact_pairs(description):
+        process += " (exact for each H, but not between two H)"
     return [
         ("hurst", str(description.variation or hursts)),
         ("samples", f"{description.samples:,}"),
         ("times", f"{grid.size:,} {times}"),
         *[("components", components)] * bool(description.components),
-        (
-            "process",
-            description.process.label + ", with its Brownian motion" * description.brownian,
-        ),
+        ("process", process),
         *[("given", str(description.given))] * bool(description.given),
         ("method", f"{method}, order {description.order}{route}, {description.dtype}"),
         ("noise", description.noise.kind.name + own),

@@ -117,6 +117,19 @@ def test_the_joint_law_with_the_brownian_motion_is_exact(process, hurst, order, 
         assert path[:, i] @ driver[:, j] == pytest.approx(expected, abs=1e-8)
 
 
+@pytest.mark.parametrize(("other", "exact"), [(0.2, False), (0.5, True)])
+def test_two_h_are_exact_with_each_other_or_the_run_says_that_they_are_not(other, exact, recwarn):
+    hursts = 0.02, other
+    options = {"steps": 32, "order": 0, "process": "liouville", "brownian": True}
+    ensemble = dfbm.Ensemble(hursts, 1, **options)
+    a, b = (linear_map(ensemble, hurst)[:, -1] for hurst in hursts)
+    correlation = a @ b / np.linalg.norm(a) / np.linalg.norm(b)
+    of_one_noise = 2 * np.sqrt(np.prod(hursts)) / np.sum(hursts)
+    assert (correlation == pytest.approx(of_one_noise, abs=1e-9)) == exact
+    assert any("with each other" in str(each.message) for each in recwarn) != exact
+    assert ("not between two H" in repr(ensemble)) != exact
+
+
 @pytest.mark.parametrize("hurst", [0.07, 0.49, 0.9])
 def test_the_joint_law_holds_on_a_long_grid(hurst):
     ensemble = dfbm.Ensemble(hurst, 1, steps=312, process="liouville", brownian=True)
