@@ -90,37 +90,15 @@ class Moved(Altered):
     sigma: float = 1.0
     origin: float = 0.0
 
-    def _clock(self, t: Array) -> Array:
+    def clock(self, t: Array) -> Array:
+        """The times at which the other law is evaluated."""
         return np.maximum(t - self.origin, 0)
 
     def covariance(self, s: Array, t: Array) -> Array:
-        return self.sigma**2 * self.law.covariance(self._clock(s), self._clock(t))
+        return self.sigma**2 * self.law.covariance(self.clock(s), self.clock(t))
 
     def variance(self, t: Array) -> Array:
-        return self.sigma**2 * self.law.variance(self._clock(t))
+        return self.sigma**2 * self.law.variance(self.clock(t))
 
     def increment_variance(self, s: Array, t: Array) -> Array:
-        return self.sigma**2 * self.law.increment_variance(self._clock(s), self._clock(t))
-
-
-@dataclass(frozen=True)
-class Relative(Altered):
-    """B(t) − B(origin), where B has another law."""
-
-    origin: float
-
-    @property
-    def precision(self) -> float:
-        return 1e4 * self.law.precision  # the differences are far smaller than the values
-
-    def covariance(self, s: Array, t: Array) -> Array:
-        whole = self.law.covariance(np.append(self.origin, s), np.append(self.origin, t))
-        result = (whole[1:, 1:] - whole[:1, 1:]) - (whole[1:, :1] - whole[0, 0])
-        return np.where(np.outer(s != self.origin, t != self.origin), result, 0.0)
-
-    def variance(self, t: Array) -> Array:
-        spans = self.law.increment_variance(np.full(len(t), self.origin), t)
-        return np.where(t != self.origin, np.maximum(spans, 0), 0.0)
-
-    def increment_variance(self, s: Array, t: Array) -> Array:
-        return self.law.increment_variance(s, t)
+        return self.sigma**2 * self.law.increment_variance(self.clock(s), self.clock(t))

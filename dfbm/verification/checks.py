@@ -17,6 +17,7 @@ from dfbm.files.recording import NEGLIGIBLE
 from dfbm.kernels.bins import EDGES, LAGS
 from dfbm.model import Array
 from dfbm.verification import scores, second_differences
+from dfbm.verification.differences import Moments
 from dfbm.verification.evidence import Evidence
 from dfbm.verification.probes import CHANCE_REPEAT
 from dfbm.verification.resolution import Slack
@@ -51,7 +52,7 @@ def _inverse(deviations: Array) -> Array:
 def _mean(e: Evidence) -> Iterator[_Tests]:
     count, means = e.sums.count, e.sums.by_time[0] / e.sums.count
     excess = np.sign(means) * np.maximum(np.abs(means) - e.resolution.bounds(count), 0)
-    largest = e.span[1] * (1 + e.timing(None, slice(None)))
+    largest = e.span[1] * (1 + e.variance_errors + e.timing(None, slice(None)))
     z = excess * math.sqrt(count) * _inverse(np.sqrt(e.variances)) / largest
     yield _Tests(z, lambda i: f"at t = {e.times[i]:.6g}")
     if features := e.probe.features:
@@ -75,7 +76,7 @@ def _variance(e: Evidence) -> Iterator[_Tests]:
     count, inverse = e.sums.count, _inverse(np.sqrt(e.variances))
     ratio = np.where(e.variances > 0, e.sums.by_time[1] / count * inverse * inverse, 1.0)
     reach = e.resolution.bounds(count) * inverse
-    z = _variances(e, ratio, count, e.timing(None, slice(None)), reach)
+    z = _variances(e, ratio, count, e.variance_errors + e.timing(None, slice(None)), reach)
     yield _Tests(np.where(strays(e) > 0, np.inf, z), lambda i: f"at t = {e.times[i]:.6g}")
 
 
@@ -98,20 +99,23 @@ def _roughness(e: Evidence) -> Iterator[_Tests]:
         yield _Tests(np.atleast_1d(z), lambda _: "between short and long increments")
 
 
-def _pairs(e: Evidence, measured: Array, expected: Array, slack: Slack, precision: float) -> Array:
+def _pairs(e: Evidence, measured: Array, expected: Moments, slack: Slack) -> Array:
     """For each pair of standardised values x, y, the worse of the variances of x + y and x − y.
 
     The sign is that of the error in their covariance.
     """
-    count, inverse = e.sums.count, _inverse(np.sqrt(expected.diagonal()))
-    measured, correlation = (m * inverse * inverse[:, None] for m in (measured, expected))
+    count, inverse = e.sums.count, _inverse(np.sqrt(expected.value.diagonal()))
+    measured = measured * inverse * inverse[:, None]
+    correlation = expected.value * inverse * inverse[:, None]
+    rounding = expected.error * inverse * inverse[:, None]
+    rounding = np.add.outer(rounding.diagonal(), rounding.diagonal()) + 2 * rounding
     both, worst = np.add.outer(measured.diagonal(), measured.diagonal()), np.zeros_like(measured)
     errors = np.add.outer(slack.reach(count), slack.reach(count))
     errors += np.sqrt(1e-15 * both / count)  # what cancels in forming x − y from products
     for sign in (1, -1):
         target = np.maximum(2 + 2 * sign * correlation, 1e-30)
         ratio = np.where(np.outer(inverse, inverse) > 0, (both + 2 * sign * measured) / target, 1.0)
-        factor = slack.factor + (2 * precision + 1e-13) / target
+        factor = slack.factor + (rounding + 1e-13) / target
         z = sign * _variances(e, ratio, count, factor, errors / np.sqrt(target))
         worst = np.where(np.abs(z) > np.abs(worst), z, worst)
     return worst
@@ -120,15 +124,15 @@ def _pairs(e: Evidence, measured: Array, expected: Array, slack: Slack, precisio
 def _covariance(e: Evidence) -> Iterator[_Tests]:
     # A symmetric matrix has two entries for each pair, as the pair has two tests.
     times, columns, count = e.product_times, e.product_columns, e.sums.count
-    errors = e.resolution.bounds(count)[columns] * _inverse(np.sqrt(e.covariance.diagonal()))
+    errors = e.resolution.bounds(count)[columns] * _inverse(np.sqrt(e.variances[columns]))
     timing = e.timing(columns[:, None], columns)
     timing = timing + e.timing(None, columns) + e.timing(None, columns[:, None])
     slack = Slack(np.asarray(timing), errors, np.zeros(()))
-    z = _pairs(e, e.sums.products / count, e.covariance, slack, e.law.precision)
+    z = _pairs(e, e.sums.products / count, e.covariance, slack)
     yield _Tests(z, lambda i, j: f"at s = {times[i]:.6g}, t = {times[j]:.6g}")
     if features := e.probe.features:
         slack = e.slack._replace(factor=np.add.outer(e.slack.factor, e.slack.factor))
-        z = _pairs(e, e.white, np.eye(features), slack, 0)
+        z = _pairs(e, e.white, Moments(np.eye(features), np.zeros((features, features))), slack)
         yield _Tests(z, lambda i, j: "between whitened increments")
 
 

@@ -12,10 +12,11 @@ from dfbm.model.arguments import check_real
 from dfbm.model.given import Given
 from dfbm.model.noise_kind import NoiseKind
 from dfbm.model.process import KnownProcess
-from dfbm.processes.laws import Law, Moved, ProcessLaw, Relative
+from dfbm.processes.laws import Law, Moved, ProcessLaw
 from dfbm.processes.multifractional import Multifractional
 from dfbm.processes.own import Own
 from dfbm.verification.conditional_law import Conditioned
+from dfbm.verification.differences import Relative
 
 
 def require_judgeable(noise: NoiseKind, against: str | None) -> None:

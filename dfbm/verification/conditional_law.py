@@ -1,4 +1,10 @@
-"""The law of paths given some observations, from the closed-form covariance and LAPACK."""
+"""The law of paths given some observations, from the closed-form covariance and LAPACK.
+
+The conditional variance is the prior variance less what the observations explain. Next to an
+observation, or far from t = 0, those two are nearly equal. So each value is first measured from
+the observation that says most about it, and each observation from an earlier one. The conditional
+law of these contrasts is the same, and their prior variances are small.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -7,15 +13,26 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
+from scipy.sparse import csr_array
 
-from dfbm.model import AnyArray, Array, Mask
+from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.model.given import ELAPSED, Given
-from dfbm.processes.laws import Altered, Law, Moved
+from dfbm.processes.laws import Law, Moved
+from dfbm.verification.differences import (
+    DerivedLaw,
+    Differences,
+    Moments,
+    covariances,
+    has_accurate_increments,
+    variances,
+)
 from dfbm.verification.resolution import Resolution
 
 MAX_OBSERVED = 8192
 _MAX_ENTRIES = 2**27  # observations × times
-_ENTRIES = 2**20  # of a covariance at a time
+_ENTRIES = 2**19  # of a covariance at a time
+_ARITHMETIC = 1e-15  # relative error that factoring and solving add to a covariance
+_NONE = -1  # in place of the index of an observation
 
 
 def require_within_limits(given: Given, times: int) -> None:
@@ -36,112 +53,248 @@ def on_own_clock(source: Any) -> tuple[Any, bool]:
     return source.assign_coords(t=source[ELAPSED].variable).drop_vars(ELAPSED), True
 
 
-@dataclass(frozen=True)
-class _FromFirst(Altered):
-    """A path with stationary increments, less its first observation."""
+class _Observations(NamedTuple):
+    """The observations that are random, and then one at `_NONE`: the constant 0, at no time."""
 
-    time: float
-    noise: float
-
-    def _spans(self, s: Array, t: Array | float) -> Array:
-        return self.law.increment_variance(np.minimum(s, t), np.maximum(s, t))
-
-    def covariance(self, s: Array, t: Array) -> Array:
-        both = self.variance(s)[:, None] + self.variance(t)
-        return (both - self._spans(s[:, None], t)) / 2
-
-    def variance(self, t: Array) -> Array:
-        return self._spans(t, self.time) + self.noise**2
-
-    def increment_variance(self, s: Array, t: Array) -> Array:
-        return self.law.increment_variance(s, t)
+    times: Array
+    values: Array  # (component, observation)
+    noise: Array
 
 
-def _left(variances: Array, explained: Array) -> Array:
-    rest = variances - np.einsum("ij,ij->j", explained, explained)
-    return np.asarray(np.maximum(rest, 1e-16 * variances))
+class _Contrasts(NamedTuple):
+    """Differences of the path, plus multiples of the observations' standardised errors."""
+
+    differences: Differences
+    noise: csr_array  # (contrast, observation)
+
+
+class _Factor(NamedTuple):
+    """The Cholesky factor of the covariance of the observed contrasts, and the errors of that."""
+
+    lower: Array
+    # A weighted sum of the contrasts has a variance that is off by at most weights² @ errors.
+    errors: Array
+
+
+class _Regression(NamedTuple):
+    """Some contrasts regressed on the observed ones. The arrays are (observed, contrast)."""
+
+    whitened: Array  # the covariances with the whitened observations
+    weights: Array
+    errors: Array  # of the covariances with the observed contrasts
 
 
 @dataclass(frozen=True, eq=False)
-class Conditioned:
-    """It is a `Law` about its `mean`."""
+class Conditioned(DerivedLaw):
+    """The law of the paths less their conditional `mean`.
 
-    process: Law
+    A variance that is lost in its own rounding error is reported as that error.
+    """
+
+    prior: Law
     given: Given
-    times: Array  # at which it will be asked most
+    times: Array  # at which the paths are random
 
     @cached_property
-    def _prior(self) -> Law:
-        if not (fitted := self.given.fitted):
-            return self.process
-        first = float(self.given.times[0]), float(self.given.noise[0])
-        return _FromFirst(Moved(self.process, fitted.sigma), *first)
+    def _law(self) -> Law:
+        """The prior at the scale of the observations."""
+        fitted = self.given.fitted
+        return Moved(self.prior, fitted.sigma) if fitted else self.prior
 
     @cached_property
-    def _informative(self) -> Mask:
-        random = self._prior.variance(self.given.times) > 0
-        random[0] &= not self.given.fitted
-        return random
-
-    def _crossed(self, t: Array) -> Array:
-        observed = self.given.times[self._informative]
-        found, step = (
-            np.empty((len(observed), len(t)), order="F"),
-            _ENTRIES // len(self.given.times),
+    def _observations(self) -> _Observations:
+        given = self.given
+        random = (self._law.variance(given.times) > 0) | bool(given.fitted)
+        return _Observations(
+            times=np.append(given.times[random], np.nan),
+            values=np.pad(given.values[:, random], ((0, 0), (0, 1))),
+            noise=np.append(given.noise[random], 0.0),
         )
-        for start in range(0, len(t) * bool(len(observed)), step):
-            found[:, start : start + step] = self._prior.covariance(observed, t[start:][:step])
-        return found
+
+    def _anchors(self, t: Array, *, earlier: bool = False) -> Indices:
+        """For each time, the neighbouring observation from which its value differs least.
+
+        It is `_NONE` where the value itself varies less. A fitted path has no level but that of
+        its observations, so it always takes one.
+        """
+        times, _, noise = self._observations
+        best = np.full(len(t), _NONE)
+        least = np.full(len(t), np.inf) if self.given.fitted else self._law.variance(t)
+        every = np.arange(len(times) - 1)
+        least_noisy = np.flatnonzero(noise[every] == noise[every].min(initial=np.inf))
+        groups = [every] if len(least_noisy) == len(every) else [every, least_noisy]
+        for group in groups:
+            following = times[group].searchsorted(t)
+            for places in [following - 1] if earlier else [following - 1, following]:
+                (rows,) = np.nonzero((places >= 0) & (places < len(group)))
+                if not has_accurate_increments(self._law):  # no increment is then worth taking
+                    rows = rows[times[group[places[rows]]] == t[rows]]
+                candidates = group[places[rows]]
+                spans = variances(self._law, Differences(times[candidates], t[rows])).value
+                spread = spans + noise[candidates] ** 2
+                better = spread < least[rows]
+                best[rows[better]] = candidates[better]
+                least[rows[better]] = spread[better]
+        return best
+
+    def _noise_of(self, observations: Indices) -> csr_array:
+        """A row for each of these observations, which holds the deviation of its error."""
+        noise = self._observations.noise
+        places = np.arange(len(observations)), observations % len(noise)
+        return csr_array((noise[observations], places), shape=(len(observations), len(noise)))
+
+    def _contrasts(self, differences: Differences) -> tuple[_Contrasts, Indices]:
+        """The differences with each value measured from an observation, and those anchors."""
+        is_value = np.isnan(differences.start)
+        anchors = np.full(len(is_value), _NONE)
+        anchors[is_value] = self._anchors(differences.end[is_value])
+        start = np.where(is_value, self._observations.times[anchors], differences.start)
+        return _Contrasts(Differences(start, differences.end), -self._noise_of(anchors)), anchors
 
     @cached_property
-    def _lower(self) -> Array:
-        matrix = self._crossed(self.given.times[self._informative])
-        np.fill_diagonal(matrix, matrix.diagonal() + self.given.noise[self._informative] ** 2)
+    def _observed_pairs(self) -> tuple[Indices, Indices]:
+        """The observations that say something, and the earlier one that each is measured from."""
+        times = self._observations.times
+        own = np.arange(1 if self.given.fitted else 0, len(times) - 1)
+        return own, self._anchors(times[own], earlier=True)
+
+    @cached_property
+    def _observed(self) -> _Contrasts:
+        own, anchors = self._observed_pairs
+        times = self._observations.times
+        noise = self._noise_of(own) - self._noise_of(anchors)
+        return _Contrasts(Differences(times[anchors], times[own]), noise)
+
+    def _prior_variance(self, contrasts: _Contrasts) -> Moments:
+        value, error = variances(self._law, contrasts.differences)
+        value = value + contrasts.noise.power(2).sum(axis=1)
+        return Moments(value, error + _ARITHMETIC * np.abs(value))
+
+    def _prior_covariance(self, rows: _Contrasts, columns: _Contrasts) -> Moments:
+        value, error = covariances(self._law, rows.differences, columns.differences)
+        value += (rows.noise @ columns.noise.T).toarray()
+        return Moments(value, error + _ARITHMETIC * np.abs(value))
+
+    def _blocks(self, count: int) -> list[slice]:
+        """Slices of so many contrasts, whose covariances with the observed fit in memory."""
+        step = _ENTRIES // len(self.given.times)
+        return [slice(start, start + step) for start in range(0, count, step)]
+
+    @cached_property
+    def _factor(self) -> _Factor:
+        observed = self._observed
+        count = len(observed.differences.end)
+        diagonal = self._prior_variance(observed)
+        sizes = np.sqrt(np.abs(diagonal.value) + diagonal.error)
+        matrix = np.empty((count, count), order="F")
+        errors = np.empty(count)
+        for block in self._blocks(count):
+            some = _Contrasts(observed.differences.take(block), observed.noise[block])
+            matrix[:, block], error = self._prior_covariance(observed, some)
+            # The errors of a column's correlations are independent, so they add in squares.
+            errors[block] = sizes[block] * np.linalg.norm(error / sizes[:, None], axis=0)
         try:
-            return np.asarray(cholesky(matrix, lower=True, overwrite_a=True))
+            return _Factor(cholesky(matrix, lower=True, overwrite_a=True), errors)
         except LinAlgError:
-            raise ValueError("cannot judge: the given times are too close to tell apart") from None
+            raise ValueError(
+                "cannot judge: the given times are too close for the covariance to tell them apart"
+            ) from None
 
-    def _solved(self, columns: Array) -> Array:
-        return np.asarray(solve_triangular(self._lower, columns, lower=True, overwrite_b=True))
+    def _solved(self, covariance: Array) -> tuple[Array, Array]:
+        """L⁻¹ and (L Lᵀ)⁻¹ times some columns, where L is the factor of the observations."""
+        lower = self._factor.lower
+        whitened = solve_triangular(lower, covariance, lower=True, check_finite=False)
+        weights = solve_triangular(lower, whitened, lower=True, trans="T", check_finite=False)
+        return whitened, weights
+
+    def _regression(self, contrasts: _Contrasts) -> _Regression:
+        covariance, errors = self._prior_covariance(self._observed, contrasts)
+        whitened, weights = self._solved(covariance)
+        return _Regression(whitened=whitened, weights=weights, errors=errors)
+
+    def _factor_error(self, weights: Array) -> Array:
+        """The root of the error that the factor leaves in the variance of weighted sums."""
+        return np.asarray(np.sqrt(self._factor.errors @ np.square(weights)))
+
+    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
+        row_contrasts, _ = self._contrasts(rows)
+        column_contrasts, _ = self._contrasts(columns)
+        left = self._regression(row_contrasts)
+        right = left if columns is rows else self._regression(column_contrasts)
+        value, error = self._prior_covariance(row_contrasts, column_contrasts)
+        value -= left.whitened.T @ right.whitened
+        error += np.abs(left.weights).T @ right.errors + left.errors.T @ np.abs(right.weights)
+        error += np.outer(self._factor_error(left.weights), self._factor_error(right.weights))
+        return Moments(value, error)
+
+    def _variance_left(self, contrasts: _Contrasts, regression: _Regression) -> Moments:
+        value, error = self._prior_variance(contrasts)
+        value -= np.square(regression.whitened).sum(axis=0)
+        error += 2 * (np.abs(regression.weights) * regression.errors).sum(axis=0)
+        error += self._factor_error(regression.weights) ** 2
+        return Moments(np.maximum(value, error), error)
 
     @cached_property
-    def _table(self) -> Array:
-        return self._solved(self._crossed(self.times))
+    def _marginals(self) -> tuple[Moments, Moments]:
+        """The conditional mean (component, time) and the conditional variance, at `times`."""
+        times, values, _ = self._observations
+        own, earlier = self._observed_pairs
+        if self.given.fitted:
+            drift = self.given.fitted.drift
+            changes = values[:, own] - values[:, earlier] - drift * (times[own] - times[earlier])
+        else:
+            drift = 0.0
+            changes = values[:, own] - values[:, earlier]
+        whitened, weights = self._solved(changes.T)
+        shape = len(values), len(self.times)
+        mean = Moments(np.empty(shape), np.empty(shape))
+        variance = Moments(np.empty(len(self.times)), np.empty(len(self.times)))
+        for block in self._blocks(len(self.times)):
+            contrasts, anchors = self._contrasts(Differences.of_values(self.times[block]))
+            regression = self._regression(contrasts)
+            variance.value[block], variance.error[block] = self._variance_left(
+                contrasts, regression
+            )
+            elapsed = np.nan_to_num(self.times[block] - times[anchors])
+            level = values[:, anchors] + drift * elapsed
+            mean.value[:, block] = level + whitened.T @ regression.whitened
+            mean.error[:, block] = np.abs(weights).T @ regression.errors + np.outer(
+                self._factor_error(weights), self._factor_error(regression.weights)
+            )
+        return mean, variance
 
-    def _explained(self, t: Array) -> Array:
-        """The covariance of the values at these times with the whitened observations."""
-        places = self.times.searchsorted(t).clip(0, len(self.times) - 1)
-        if "_table" in vars(self) and np.array_equal(self.times[places], t):
-            return self._table[:, places]
-        return self._solved(self._crossed(t))
+    @property
+    def mean(self) -> Moments:
+        """The conditional mean and its rounding error, shaped (component, time)."""
+        return self._marginals[0]
 
-    @cached_property
-    def mean(self) -> Array:
-        """(component, time)."""
-        given, fitted = self.given, self.given.fitted
-        drift = fitted.drift if fitted else 0.0
-        level = (given.values[:, :1] - drift * given.times[0]) * bool(fitted)
-        rest = (given.values - level - drift * given.times)[:, self._informative]
-        return np.asarray(level + drift * self.times + self._solved(rest.T).T @ self._table)
+    def difference_variance(self, differences: Differences) -> Moments:
+        if np.isnan(differences.start).all() and np.array_equal(differences.end, self.times):
+            return self._marginals[1]
+        count = len(differences.end)
+        result = Moments(np.empty(count), np.empty(count))
+        for block in self._blocks(count):
+            contrasts, _ = self._contrasts(differences.take(block))
+            left = self._variance_left(contrasts, self._regression(contrasts))
+            result.value[block] = left.value
+            result.error[block] = left.error
+        return self._between_known_values(differences, result)
 
-    @cached_property
-    def precision(self) -> float:
-        """What is left of a variance has the rounding of all of it."""
-        before = self._prior.variance(self.times)
-        return 10 * self.process.precision * float((before / _left(before, self._table)).max())
+    def _between_known_values(self, differences: Differences, result: Moments) -> Moments:
+        """Replace the variance of an increment by the sum of its ends', if that errs less.
 
-    def covariance(self, s: Array, t: Array) -> Array:
-        return self._prior.covariance(s, t) - self._explained(s).T @ self._explained(t)
-
-    def variance(self, t: Array) -> Array:
-        before, explained = self._prior.variance(t), self._explained(t)
-        return _left(before, explained)
-
-    def increment_variance(self, s: Array, t: Array) -> Array:
-        before, explained = self._prior.increment_variance(s, t), self._explained(t)
-        explained -= self._explained(s)
-        return _left(before, explained)
+        That is so for a long increment between two values that are all but known.
+        """
+        (rows,) = np.nonzero(np.isin(differences.start, self.times))
+        rows = rows[np.isin(differences.end[rows], self.times)]
+        ends = self.times.searchsorted([differences.start[rows], differences.end[rows]])
+        marginal = self._marginals[1]
+        value = marginal.value[ends].sum(axis=0)
+        error = value + 2 * marginal.error[ends].sum(axis=0)
+        better = error < result.error[rows]
+        result.value[rows[better]] = value[better]
+        result.error[rows[better]] = error[better]
+        return result
 
 
 def left_random(law: Law, given: Given, times: Array) -> Mask:
@@ -164,7 +317,7 @@ class Centring(NamedTuple):
         given, random, mean = law.given, np.isin(times, law.times), np.zeros(len(times))
         seen = np.isin(given.times, times) & (given.noise == 0)
         mean[times.searchsorted(given.times[seen])] = given.values[row, seen]
-        mean[random] = law.mean[row]
+        mean[random] = law.mean.value[row]
         sizes = np.abs(mean) + 6 * np.sqrt(law.variance(law.times).max())
         steps = resolution.rounding.steps(np.where(random, sizes, np.abs(mean)))
         return cls(random, mean, steps + (4 * epsilon + 1e-9) * sizes)

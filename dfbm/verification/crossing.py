@@ -18,6 +18,7 @@ from dfbm.verification import scores
 from dfbm.verification.checks import Check
 from dfbm.verification.claim import Claim
 from dfbm.verification.crossing_sums import Crossing
+from dfbm.verification.differences import Differences, covariances
 from dfbm.verification.evidence import Evidence
 
 
@@ -101,14 +102,17 @@ def correlation_checks(
     pairs, law = list(combinations(range(len(parts)), 2)), cache(claim.law)
 
     @cache
-    def covariance(hurst: float, rows: bytes, columns: bytes) -> Array:
-        return law(hurst).covariance(np.frombuffer(rows), np.frombuffer(columns))
+    def covariance(hurst: float, rows: tuple[bytes, ...], columns: tuple[bytes, ...]) -> Array:
+        """Between two bases, given as bytes so that equal ones share the work."""
+        first = Differences(*map(np.frombuffer, rows))
+        second = Differences(*map(np.frombuffer, columns))
+        return covariances(law(hurst), first, second).value
 
+    bases = [tuple(t.tobytes() for t in part.evidence.probe.basis.differences) for part in parts]
+    weights = [part.sigma * part.evidence.probe.weights[:, : crossing.shared] for part in parts]
     for i, j in pairs:
-        a, b = parts[i], parts[j]
-        s, t = (e.times[e.probe.columns].tobytes() for e in (a.evidence, b.evidence))
-        left, right = (x.sigma * x.evidence.probe.whitening[:, : crossing.shared] for x in (a, b))
-        unit = left.T @ covariance((a.hurst + b.hurst) / 2, s, t) @ right
+        hurst = (parts[i].hurst + parts[j].hurst) / 2
+        unit = weights[i].T @ covariance(hurst, bases[i], bases[j]) @ weights[j]
         finding = _pair(crossing, parts, i, j, unit, float(correlation[i, j]))
         for k in i, j:
             worst[k] = min(worst[k], finding, key=lambda each: (each.p, -abs(each.z)))

@@ -98,14 +98,15 @@ def _excess(white: Array, count: int) -> float:
 
 def _other_process(e: Evidence, claim: Claim, hurst: float, sigma: float) -> str | None:
     """Another process that explains most of what this one leaves."""
-    white, count, whitening = e.white, e.sums.count, e.probe.whitening
+    white = e.white
+    count = e.sums.count
     if claim.steps or e.probe.features < 3 or not 0 < np.trace(white) < np.inf:
         return None
-    times, size = e.times[e.probe.columns], e.probe.features
+    size = e.probe.features
     for process in (other for other in PROCESSES.values() if other != claim.process):
         law = replace(claim, against="process", process=process).law(hurst, sigma)
-        covariance = law.covariance(times, times) + e.resolution.covariance(e.probe.columns)
-        values, vectors = np.linalg.eigh(whitening.T @ covariance @ whitening / e.gain)
+        covariance = e.probe.feature_covariance(law) + e.probe.added
+        values, vectors = np.linalg.eigh(covariance / e.gain)
         if values[0] <= 0:
             continue
         root = vectors / np.sqrt(values)

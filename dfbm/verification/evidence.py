@@ -11,6 +11,7 @@ from dfbm.kernels.bins import LAGS
 from dfbm.model import Array, Indices
 from dfbm.processes.laws import Law, Moved
 from dfbm.verification import scores
+from dfbm.verification.differences import Differences, Moments, covariances, variances
 from dfbm.verification.probes import Probe
 from dfbm.verification.resolution import Resolution, Slack
 from dfbm.verification.sums import Sums
@@ -59,18 +60,39 @@ class Evidence:
         return np.arange(len(self.times)) if self.probe.all_times else self.probe.columns
 
     @cached_property
+    def _variances(self) -> Moments:
+        value, error = variances(self.law, Differences.of_values(self.times))
+        return Moments(np.maximum(value, error), error)
+
+    @property
     def variances(self) -> Array:
-        return self.law.variance(self.times)
+        """The law's variance at each time, or its rounding error if that is larger."""
+        return self._variances.value
 
     @cached_property
-    def covariance(self) -> Array:
-        return self.law.covariance(self.product_times, self.product_times)
+    def variance_errors(self) -> Array:
+        """The rounding errors of `variances`, relative to them."""
+        value, error = self._variances
+        return error / np.where(value > 0, value, np.inf)
 
     @cached_property
+    def covariance(self) -> Moments:
+        """The law's covariance between the `product_times`."""
+        values = Differences.of_values(self.product_times)
+        moments = covariances(self.law, values, values)
+        np.fill_diagonal(moments.value, self.variances[self.product_columns])
+        return moments
+
+    @cached_property
+    def _spans(self) -> list[Moments]:
+        lags = [lag for lag in LAGS if lag < len(self.times)]
+        increments = [Differences(self.times[:-lag], self.times[lag:]) for lag in lags]
+        return [variances(self.law, each) for each in increments]
+
+    @property
     def spans(self) -> list[Array]:
         """The law's variance of the increments, at each of LAGS that fits in the paths."""
-        lags = [lag for lag in LAGS if lag < len(self.times)]
-        return [self.law.increment_variance(self.times[:-lag], self.times[lag:]) for lag in lags]
+        return [moments.value for moments in self._spans]
 
     @property
     def white(self) -> Array:
@@ -81,9 +103,9 @@ class Evidence:
     def increments(self) -> list[tuple[Array, Array, Slack]]:
         """Their measured and their expected variance, at the same lags."""
         found = []
-        for lag, spans, squares in zip(LAGS, self.spans, self.sums.by_time[2:], strict=False):
-            expected, slack = self.resolution.increments(self.variances, spans, lag)
-            factor = slack.factor + 2 * self.law.precision * self.variances[lag:] / expected
+        for lag, spans, squares in zip(LAGS, self._spans, self.sums.by_time[2:], strict=False):
+            expected, slack = self.resolution.increments(self.variances, spans.value, lag)
+            factor = slack.factor + spans.error / expected
             factor += self.timing(slice(None, -lag), slice(lag, None))
             measured = squares[:-lag] / self.sums.count
             found.append((measured, expected, slack._replace(factor=factor)))
@@ -124,13 +146,14 @@ class Evidence:
 
     def with_time_errors(self, errors: Array) -> Self:
         """The same, allowing for times that are off by as much as `errors`."""
-        columns, whitening = self.probe.columns, self.probe.whitening
-        times = self.times[columns]
-        exact, worst = self.law.covariance(times, times), np.zeros(self.probe.features)
+        basis = self.probe.basis
+        exact = self.probe.feature_covariance(self.law)
+        worst = np.zeros(self.probe.features)
+        places = self.times.searchsorted(basis.times)
+        alternating = (-1) ** self.probe.columns.searchsorted(places)
         for sign in 1, -1:  # neighbours that move apart, or together, change the most
-            moved = times + sign * 0.99 * errors[columns] * (-1) ** np.arange(len(times))
-            moved = np.where(exact.diagonal() > 0, moved, times)
-            change = whitening.T @ (self.law.covariance(moved, moved) - exact) @ whitening
+            moved = basis._replace(times=basis.times + sign * 0.99 * errors[places] * alternating)
+            change = replace(self.probe, basis=moved).feature_covariance(self.law) - exact
             worst = np.maximum(worst, np.abs(change / self.gain).max(axis=1, initial=0))
         slack = self.slack._replace(factor=self.slack.factor + worst)
         return replace(self, slack=slack, time_errors=errors)

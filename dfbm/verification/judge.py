@@ -41,6 +41,7 @@ class Trial:
     varying: bool = False  # H differs between the samples or the steps, or values are given
     relative: bool = False  # each path's first value is to be taken off it
     every: Array = field(default_factory=lambda: np.empty(0))  # `times`, with those that are given
+    hurst_per_sample: bool = False
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,8 +62,19 @@ class Judge:
         def at(sigma: float) -> "Judge":
             law = unit if sigma == 1 else Moved(unit, sigma)
             mean = law.mean if isinstance(law, Conditioned) else None
-            resolution = Resolution.of(law, times, trial.epsilon, recording, relative, mean)
-            probe = design(law, times, trial.samples, resolution, trial.all_times, alpha)
+            level = 0.0
+            if relative and recording is None:
+                level = sigma * math.sqrt(claim.process.variance(hurst, times[:1])[0])
+            resolution = Resolution.of(law, times, trial.epsilon, recording, relative, mean, level)
+            probe = design(
+                law,
+                times,
+                trial.samples,
+                resolution,
+                all_times=trial.all_times,
+                alpha=alpha,
+                from_values=trial.hurst_per_sample,
+            )
             return cls(trial, hurst, recording, sigma, law, resolution, probe)
 
         if claim.sigma or not recording or not len(paths := recording.paths):
@@ -80,16 +92,14 @@ class Judge:
         return at(_scale(rough.sigma**2 * max((gain - share) / (1 - share), gain / 2)))
 
     def _change(self) -> Change:
-        times, whitening = self.trial.times[self.probe.columns], self.probe.whitening
-        exact = whitening.T @ self.law.covariance(times, times) @ whitening
+        exact = self.probe.feature_covariance(self.law)
 
         @cache
         def change(hurst: float) -> Array:
             try:
-                other = self.trial.claim.law(hurst, self.sigma).covariance(times, times)
+                other = self.probe.feature_covariance(self.trial.claim.law(hurst, self.sigma))
             except ValueError:  # a user's process need not exist at every H
                 return np.zeros(exact.shape)
-            other = whitening.T @ other @ whitening
             if self.trial.claim.sigma is None:  # the fit would take up any common factor
                 other *= np.trace(exact) / np.trace(other)
             return np.asarray(other - exact)

@@ -2,14 +2,16 @@
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import chdtri, erf
 
-from dfbm.model import Array, Indices
+from dfbm.model import Array, Indices, Mask
 from dfbm.model.grid import thinned
 from dfbm.processes.laws import Law
+from dfbm.verification.differences import Differences, Moments, covariances
 from dfbm.verification.resolution import WIDEST, Resolution, Slack, aliasing
 
 _TAILS = np.array([1e-5, 1e-4, 1e-3, 0.01, 0.05, 0.15, 0.3])
@@ -18,10 +20,58 @@ MAX_ALL_TIMES = 4097
 CHANCE_REPEAT = 1e-3  # the part of alpha that is left for samples that are equal by chance
 
 
+class Basis(NamedTuple):
+    """For each of some times, the increment from the time before, or else the value itself.
+
+    Covariances are accurate in this basis, where those of the values may differ only by rounding.
+    """
+
+    times: Array
+    is_increment: Mask
+
+    @classmethod
+    def of(cls, law: Law, times: Array, *, from_values: bool) -> tuple[Self, Moments]:
+        """The basis, and its covariance under a law.
+
+        With `from_values`, that is no more accurate than the covariance of the values.
+        """
+        size = len(times)
+        increments = cls(times, np.arange(size) > 0)
+        if from_values:
+            values = Differences.of_values(times)
+            value, error = covariances(law, values, values)
+            matrix = increments.matrix
+            sizes = np.abs(matrix)
+            return increments, Moments(matrix @ value @ matrix.T, sizes @ error @ sizes.T)
+        both = Differences(
+            np.append(np.full(size, np.nan), increments.differences.start), np.tile(times, 2)
+        )
+        value, error = covariances(law, both, both)
+        # An increment has up to four times the error of its values, and is worth that.
+        of_values, of_increments = error.diagonal().reshape(2, size)
+        is_increment = increments.is_increment & (of_increments <= 8 * of_values)
+        places = np.arange(size) + size * is_increment
+        chosen = np.ix_(places, places)
+        return cls(times, is_increment), Moments(value[chosen], error[chosen])
+
+    @property
+    def differences(self) -> Differences:
+        start = np.where(self.is_increment, np.roll(self.times, 1), np.nan)
+        return Differences(start, self.times)
+
+    @property
+    def matrix(self) -> Array:
+        """The matrix that turns the values into this basis."""
+        size = len(self.times)
+        return np.asarray(np.eye(size) - np.eye(size, k=-1) * self.is_increment[:, None])
+
+
 @dataclass(frozen=True, eq=False)
 class Probe:
     columns: Indices  # a spread of times, and runs of neighbouring ones
     whitening: Array  # (column, feature): under the law, features are independent N(0, 1)
+    basis: Basis  # at those of the columns that the features use
+    weights: Array  # (basis, feature): the same features as `whitening`
     slack: Slack  # of each feature
     added: Array  # the part of the features' covariance that rounding adds
     cells: Array  # the step between each feature's values given the earlier ones; 0 if unknown
@@ -39,6 +89,12 @@ class Probe:
     def shares(self) -> Array:
         return self.added.diagonal()
 
+    def feature_covariance(self, law: Law) -> Array:
+        """The covariance of the features under any law."""
+        differences = self.basis.differences
+        covariance = covariances(law, differences, differences).value
+        return np.asarray(self.weights.T @ covariance @ self.weights)
+
 
 def _columns(size: int, reach: int) -> Indices:
     middle = size // 2
@@ -46,49 +102,65 @@ def _columns(size: int, reach: int) -> Indices:
     return np.union1d(thinned(size, 33), runs[(runs >= 0) & (runs < size)])
 
 
-def _resolved(covariance: Array, steps: Array) -> tuple[Indices, Array]:
+def _resolved(basis: Basis, covariance: Array, steps: Array) -> tuple[Indices, Array]:
     """The values that those before them leave unknown to well over a step, and by what variance.
 
     Any sum of whole multiples of these varies at least as much, so their errors are independent.
+    `covariance` is that of the basis.
     """
-    if not steps.any():
-        (kept,) = np.nonzero(covariance.diagonal() > 0)
-        return kept, np.full(len(kept), np.inf)
-    factor, chosen, variances = np.zeros_like(covariance), [], []
+    rest = covariance.copy()  # given the values that were chosen
+    chosen = []
+    variances = []
     for j, step in enumerate(steps):
-        rest = covariance[j:, j] - factor[j:, :j] @ factor[j, :j]
-        if rest[0] > max((step / WIDEST) ** 2, 1e-14 * covariance[j, j]):
-            factor[j:, j] = rest / math.sqrt(rest[0])
+        if rest[j, j] > max((step / WIDEST) ** 2, 1e-14 * covariance[j, j]):
             chosen.append(j)
-            variances.append(rest[0])
+            variances.append(rest[j, j])
+            rest[j:, j:] -= np.outer(rest[j:, j], rest[j, j:] / rest[j, j])
+        elif j + 1 < len(steps) and basis.is_increment[j + 1]:  # it starts where this one did
+            rest[j + 1] += rest[j]
+            rest[:, j + 1] += rest[:, j]
     return np.array(chosen, np.intp), np.array(variances)
 
 
-def _blur(contrasts: Array, errors: Array, sizes: Array, variances: Array | float) -> Array:
-    """By how much loose errors, and the law's own, may move the deviation of each row."""
-    weights = np.abs(contrasts)
-    with np.errstate(over="ignore"):
-        blur: Array = weights @ errors / np.sqrt(variances) + (weights @ sizes) ** 2 / variances
-        return blur
+class _Errors(NamedTuple):
+    """What is not known about the variables of a basis."""
+
+    matrix: Array  # from the values to the basis
+    loose: Array  # the size of each value's error
+    covariance: Array  # the rounding errors of the law's covariance in the basis
+
+    def of_values(self, rows: Array) -> Array:
+        """The size of the error in each weighted sum of the basis."""
+        return np.asarray(np.abs(rows @ self.matrix) @ self.loose)
+
+    def of_variances(self, rows: Array) -> Array:
+        """The error in the law's variance of each weighted sum of the basis."""
+        return np.asarray(np.sum(np.abs(rows) @ self.covariance * np.abs(rows), axis=1))
+
+    def blur(self, rows: Array, variances: Array | float = 1.0) -> Array:
+        """By how much both may move the deviation of each sum, relative to it."""
+        with np.errstate(over="ignore"):
+            of_values = self.of_values(rows) / np.sqrt(variances)
+            return np.asarray(of_values + self.of_variances(rows) / variances)
 
 
-def _innovations(covariance: Array, errors: Array, sizes: Array, limit: float) -> Array | None:
+def _innovations(covariance: Array, errors: _Errors, limit: float) -> Array | None:
     """Rows that give what is new in each value, if none of them is blurred."""
     try:
         factor = np.linalg.cholesky(covariance)
     except np.linalg.LinAlgError:
         return None
     rows: Array = solve_triangular(factor, np.eye(len(factor)), lower=True)
-    return rows if (_blur(rows, errors, sizes, 1.0) <= limit).all() else None
+    return rows if (errors.blur(rows) <= limit).all() else None
 
 
-def _pivoted(covariance: Array, errors: Array, sizes: Array, limit: float) -> Array:
-    """Gram–Schmidt on the increments, taking the least blurred first, while any is sharp."""
+def _pivoted(covariance: Array, errors: _Errors, limit: float) -> Array:
+    """Gram–Schmidt on the basis, taking the least blurred first, while any is sharp."""
     size, features = len(covariance), []
-    candidates = np.eye(size) - np.eye(size, k=-1)
+    candidates = np.eye(size)
     while len(candidates):
         variances = np.maximum(np.sum(candidates @ covariance * candidates, axis=1), 1e-300)
-        blur = np.where(variances > 1e-300, _blur(candidates, errors, sizes, variances), np.inf)
+        blur = np.where(variances > 1e-300, errors.blur(candidates, variances), np.inf)
         best = int(blur.argmin())
         if blur[best] > limit:
             break
@@ -101,34 +173,54 @@ def _pivoted(covariance: Array, errors: Array, sizes: Array, limit: float) -> Ar
 
 
 def design(
-    law: Law, times: Array, samples: int, resolution: Resolution, all_times: bool, alpha: float
+    law: Law,
+    times: Array,
+    samples: int,
+    resolution: Resolution,
+    *,
+    all_times: bool,
+    alpha: float,
+    from_values: bool,
 ) -> Probe:
+    """Choose the times to compare, and whiten the values there.
+
+    With `from_values`, the features are only those that the covariance of the values resolves.
+    """
     # A feature that is blurred by more than the sampling noise would only dilute the rest.
     limit = min(0.05, 0.5 / samples**0.5)
     # Few paths make up for their number with a longer run, unless the law is too smooth for it.
     for reach in sorted({min(96, max(8, 2048 // samples)), 8}, reverse=True):
         columns = _columns(len(times), reach)
-        exact = law.covariance(times[columns], times[columns])
-        kept, unknown = _resolved(exact, resolution.steps[columns])
-        used, sizes = columns[kept], np.sqrt(law.precision * exact.diagonal()[kept])
-        added, loose = resolution.covariance(used), resolution.loose[used]
-        covariance = exact[np.ix_(kept, kept)] + added
-        if (rows := _innovations(covariance, loose, sizes, limit)) is not None:
+        random = np.flatnonzero(law.variance(times[columns]) > 0)
+        kept = random
+        basis, exact = Basis.of(law, times[columns[kept]], from_values=from_values)
+        unknown = np.full(len(kept), np.inf)
+        if resolution.steps[columns].any():
+            resolved, unknown = _resolved(basis, exact.value, resolution.steps[columns[kept]])
+            kept = kept[resolved]
+            basis, exact = Basis.of(law, times[columns[kept]], from_values=from_values)
+        used = columns[kept]
+        added = resolution.covariance(used)
+        loose = resolution.loose[used]
+        errors = _Errors(matrix=basis.matrix, loose=loose, covariance=exact.error)
+        covariance = exact.value + basis.matrix @ added @ basis.matrix.T
+        if (weights := _innovations(covariance, errors, limit)) is not None:
             fixed = not resolution.rounding.digits and resolution.coarseness > 0.01
-            cells = rows.diagonal() * resolution.rounding.step * fixed
+            cells = weights.diagonal() * resolution.rounding.step * fixed
             break
     else:
-        rows = _pivoted(covariance, loose, sizes, limit)
-        cells = np.zeros(len(rows))
+        weights = _pivoted(covariance, errors, limit)
+        cells = np.zeros(len(weights))
+    rows = weights @ basis.matrix
     added = rows @ added @ rows.T
     doubts = resolution.doubt * added.diagonal() + (resolution.shift * rows.sum(axis=1)) ** 2
     doubts += aliasing(unknown, resolution.steps[used]).max(initial=0)
     grain = np.sqrt(6 * np.sum(rows @ resolution.covariance(used, worst=True) * rows, axis=1))
-    slack = Slack(doubts / 2 + (np.abs(rows) @ sizes) ** 2, np.abs(rows) @ loose, grain)
+    slack = Slack(doubts / 2 + errors.of_variances(weights), errors.of_values(weights), grain)
     whitening = np.zeros((len(columns), len(rows)))
     whitening[kept] = rows.T
     # A feature takes no value more often than its density's peak times the width of a cell.
-    likeliest = np.maximum(0.6 * grain, _blur(rows, loose, sizes, 1.0)) + 1e-15
+    likeliest = np.maximum(0.6 * grain, errors.blur(weights)) + 1e-15
     chance = float(np.log(np.minimum(likeliest, 1.0)).sum())
     if resolution.steps.any():  # nor does a value, given those before it
         widths = (resolution.steps[used] + 2 * loose) / np.sqrt(8 * unknown)
@@ -136,6 +228,18 @@ def design(
     chance += math.log(2)  # a path or its negative
     needed = math.log(samples**2 / (CHANCE_REPEAT * alpha))
     run = math.ceil(needed / -chance) if chance < -0.25 else samples + 1
-    resolved = len(rows) / max(1, int(np.count_nonzero(exact.diagonal())))
     radii = chdtri(max(1, len(rows)), 1 - RADIUS_LEVELS)
-    return Probe(columns, whitening, slack, added, cells, resolved, radii, chance, run, all_times)
+    return Probe(
+        columns=columns,
+        whitening=whitening,
+        basis=basis,
+        weights=weights.T,
+        slack=slack,
+        added=added,
+        cells=cells,
+        resolved=len(rows) / max(1, len(random)),
+        radii=radii,
+        chance=chance,
+        run=run,
+        all_times=all_times,
+    )

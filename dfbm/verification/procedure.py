@@ -229,16 +229,17 @@ def verify(
     laws = len(each) * (1 + (along == "sample")) + sum(len(group) > 1 for group in strands.groups)
     epsilon, varying = float(np.finfo(paths.dtype).eps), strands.varying
     trial = Trial(
-        claim,
-        grid,
-        errors,
-        epsilon,
-        chunks.samples,
-        all_times,
-        alpha,
-        laws,
-        varying is not None,
-        relative,
+        claim=claim,
+        times=grid,
+        time_errors=errors,
+        epsilon=epsilon,
+        samples=chunks.samples,
+        all_times=all_times,
+        alpha=alpha,
+        laws=laws,
+        varying=varying is not None,
+        relative=relative,
+        hurst_per_sample=along == "sample",
     )
     if observed := given_in(paths, given, grid, clocked):
         trial = conditioned_trial(trial, observed, strands)

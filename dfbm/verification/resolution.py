@@ -16,6 +16,7 @@ from dfbm.files.recording import Recording
 from dfbm.files.rounding import SINGLE, Rounding
 from dfbm.model import Array, Indices
 from dfbm.processes.laws import Law
+from dfbm.verification.differences import Moments
 
 WIDEST = 1.5  # step, in standard deviations, for which the correction is right to 1e-3
 _QUANTILES = ndtri((np.arange(2048) + 0.5) / 2048)
@@ -81,9 +82,13 @@ class Resolution:
         epsilon: float,
         recording: Recording | None,
         relative: bool,
-        mean: Array | None = None,
+        mean: Moments | None = None,
+        level: float = 0.0,
     ) -> Self:
-        """For values of a type with this machine `epsilon`, from which any `mean` is taken off."""
+        """For values of a type with this machine `epsilon`, from which any `mean` is taken off.
+
+        `level` is the deviation of a first value that is taken off, if no `recording` shows it.
+        """
         deviations, zeros = np.sqrt(law.variance(times)), np.broadcast_to(0.0, len(times))
         rounding = recording.rounding if recording else Rounding()
         if (rounding.digits, rounding.base) == (SINGLE, 2):
@@ -92,10 +97,11 @@ class Resolution:
         if recording and relative and len(recording.paths):
             starts = recording.paths[:, 0]
         # There is room for a few operations in the type, and for one at the size of the start.
-        loose = 2 * epsilon * deviations + 2.0**-51 * np.abs(starts).max()
+        loose = 2 * epsilon * (deviations + level) + 2.0**-51 * np.abs(starts).max()
         if mean is not None:  # which is itself the solution of a large system
-            starts = np.abs(mean).max(axis=0)
-            loose += epsilon * starts + 1e-7 * deviations + 1e-11 * np.ptp(mean)
+            starts = np.abs(mean.value).max(axis=0)
+            loose += epsilon * starts + 1e-7 * deviations + 1e-11 * np.ptp(mean.value)
+            loose += mean.error.max(axis=0)
         if not recording or rounding == Rounding():
             return cls(rounding, zeros, zeros, zeros, loose, 0.0, 0.0, 0.0)
         edges = np.append(0.0, times)

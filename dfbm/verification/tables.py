@@ -25,7 +25,7 @@ _VARIABLES = {
 
 def _values(e: Evidence, common: Array) -> tuple[Array, ...]:
     count, resolution = e.sums.count, e.resolution
-    measured, target = e.sums.products / count, e.covariance
+    measured, target = e.sums.products / count, e.covariance.value
     if resolution.coarseness:
         target = target + resolution.covariance(e.product_columns)
     # By Isserlis' theorem a product has variance R(s, s) R(t, t) + R(s, t)².

@@ -202,8 +202,9 @@ def test_binomial_scores_have_the_right_tails():
 
 def test_values_of_h_that_are_probed_at_different_times_share_one_report():
     times = 4e5 + np.arange(300)  # the smooth law then takes a shorter run of neighbours
-    report = dfbm.verify(dfbm.Ensemble([0.1, 0.99], 20, times=times, process="liouville", seed=1))
-    alone = dfbm.verify(dfbm.Ensemble(0.1, 20, times=times, process="liouville", seed=1)).dataset
+    options = {"times": times, "dtype": "float32", "seed": 1}
+    report = dfbm.verify(dfbm.Ensemble([0.1, 0.99], 20, **options))
+    alone = dfbm.verify(dfbm.Ensemble(0.1, 20, **options)).dataset
     assert report.passed
     assert report.dataset.sizes["t"] < alone.sizes["t"]
     shown = report.dataset["covariance"][:1]

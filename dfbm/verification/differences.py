@@ -1,0 +1,227 @@
+"""Covariances of a path's values and increments, each with a bound on its rounding error.
+
+An increment can be far smaller than the values at its ends: on a grid far from 0, or between an
+observation and a time next to it. Subtracting covariances of values then leaves only rounding. So
+each covariance is taken from the first of three formulas that is accurate:
+
+1. the covariances of the four values;
+2. the variances of the four increments between those values;
+3. for two short increments far apart, the same for longer ones about the same midpoints, scaled
+   down. The covariance is smooth there, and so proportional to both lengths.
+
+The last two need a process whose `increment_variance` does not cancel.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from dfbm.model import AnyArray, Array
+from dfbm.model.process import KnownProcess
+from dfbm.processes.laws import Law, Moved, ProcessLaw
+
+_ACCURATE = 1e-8  # error in a correlation, above which the next formula is tried
+_WIDENED = 1e-3  # length of a widened increment, over its distance from the other one
+
+
+class Differences(NamedTuple):
+    """The random variables X(end) − X(start). Where `start` is NaN, X(end) itself."""
+
+    start: Array
+    end: Array
+
+    @classmethod
+    def of_values(cls, times: Array) -> Self:
+        return cls(np.full(len(times), np.nan), times)
+
+    def take(self, index: AnyArray | slice) -> Self:
+        return type(self)(self.start[index], self.end[index])
+
+
+class Moments(NamedTuple):
+    """Variances or covariances, with the most that rounding may have changed each."""
+
+    value: Array
+    error: Array
+
+
+class DerivedLaw(ABC):
+    """A `Law` whose values are differences under a `prior`, and which tracks their errors."""
+
+    prior: Law
+
+    @abstractmethod
+    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
+        """The matrix of covariances between two lists of differences."""
+
+    @abstractmethod
+    def difference_variance(self, differences: Differences) -> Moments:
+        """The variance of each difference."""
+
+    @property
+    def precision(self) -> float:
+        """The precision of the prior. The errors of this law come with its `Moments`."""
+        return self.prior.precision
+
+    def covariance(self, s: Array, t: Array) -> Array:
+        return self.difference_covariance(Differences.of_values(s), Differences.of_values(t)).value
+
+    def variance(self, t: Array) -> Array:
+        return self.difference_variance(Differences.of_values(t)).value
+
+    def increment_variance(self, s: Array, t: Array) -> Array:
+        return self.difference_variance(Differences(s, t)).value
+
+
+@dataclass(frozen=True)
+class Relative(DerivedLaw):
+    """The law of X(t) − X(origin), where X follows the prior."""
+
+    prior: Law
+    origin: float
+
+    def _under_prior(self, differences: Differences) -> Differences:
+        return differences._replace(start=np.nan_to_num(differences.start, nan=self.origin))
+
+    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
+        return covariances(self.prior, self._under_prior(rows), self._under_prior(columns))
+
+    def difference_variance(self, differences: Differences) -> Moments:
+        return variances(self.prior, self._under_prior(differences))
+
+    # These two also broadcast over an array of H, if the prior does.
+
+    def variance(self, t: Array) -> Array:
+        spans = self.prior.increment_variance(np.full(len(t), self.origin), t)
+        return np.where(t != self.origin, np.maximum(spans, 0), 0.0)
+
+    def increment_variance(self, s: Array, t: Array) -> Array:
+        return self.prior.increment_variance(s, t)
+
+
+def has_accurate_increments(law: Law) -> bool:
+    """Whether the variance of an increment has a formula of its own, which does not cancel."""
+    if isinstance(law, Moved):
+        return has_accurate_increments(law.law)
+    if not isinstance(law, ProcessLaw):
+        return False
+    return type(law.process).increment_variance is not KnownProcess.increment_variance
+
+
+def variances(law: Law, differences: Differences) -> Moments:
+    """The variance of each difference under a law."""
+    if isinstance(law, DerivedLaw):
+        return law.difference_variance(differences)
+    if isinstance(law, Moved):
+        return _scaled(variances(law.law, _on_clock(law, differences)), law.sigma**2)
+    start, end = differences
+    is_value = np.isnan(start)
+    is_increment = ~is_value & (start != end)
+    value = np.zeros(len(end))
+    value[is_value] = law.variance(end[is_value])
+    value[is_increment] = _span(law, start[is_increment], end[is_increment])
+    size = np.abs(value)
+    if not has_accurate_increments(law):
+        size[is_increment] = _summed_deviations(law, differences.take(is_increment)) ** 2
+    return Moments(value, law.precision * size)
+
+
+def covariances(law: Law, rows: Differences, columns: Differences) -> Moments:
+    """The matrix of covariances between two lists of differences under a law."""
+    if isinstance(law, DerivedLaw):
+        return law.difference_covariance(rows, columns)
+    if isinstance(law, Moved):
+        unscaled = covariances(law.law, _on_clock(law, rows), _on_clock(law, columns))
+        return _scaled(unscaled, law.sigma**2)
+    if not len(rows.end) or not len(columns.end):
+        return Moments(*np.zeros((2, len(rows.end), len(columns.end))))
+    result = _from_values(law, rows, columns)
+    has_start = np.outer(~np.isnan(rows.start), ~np.isnan(columns.start))
+    if not has_accurate_increments(law) or not has_start.any():
+        return result
+    row_deviations = np.sqrt(np.abs(variances(law, rows).value))
+    column_deviations = np.sqrt(np.abs(variances(law, columns).value))
+    tolerance = _ACCURATE * np.outer(row_deviations, column_deviations)
+    for formula in (_from_increments, _from_widened_increments):
+        i, j = np.nonzero(has_start & (result.error > tolerance))
+        value, error = formula(law, rows.take(i), columns.take(j))
+        better = error < result.error[i, j]
+        result.value[i[better], j[better]] = value[better]
+        result.error[i[better], j[better]] = error[better]
+    return result
+
+
+def _on_clock(law: Moved, differences: Differences) -> Differences:
+    return Differences(law.clock(differences.start), law.clock(differences.end))
+
+
+def _scaled(moments: Moments, factor: float) -> Moments:
+    return Moments(factor * moments.value, factor * moments.error)
+
+
+def _span(law: Law, s: Array, t: Array) -> Array:
+    """Var(X(t) − X(s)), for times in either order."""
+    return law.increment_variance(np.minimum(s, t), np.maximum(s, t))
+
+
+def _distinct_times(differences: Differences) -> tuple[Array, AnyArray, AnyArray]:
+    """The times that occur, and the place among them of each start and each end.
+
+    A start of NaN gets the place after the last.
+    """
+    start, end = differences
+    times = np.union1d(start[~np.isnan(start)], end)
+    return times, times.searchsorted(start), times.searchsorted(end)
+
+
+def _summed_deviations(law: Law, differences: Differences) -> Array:
+    """The sum of the deviations of the values in each difference; 0 if they are one value."""
+    times, start, end = _distinct_times(differences)
+    deviations = np.append(np.sqrt(law.variance(times)), 0.0)
+    return np.where(start == end, 0.0, deviations[start] + deviations[end])
+
+
+def _from_values(law: Law, rows: Differences, columns: Differences) -> Moments:
+    """The matrix of covariances, by subtracting those of the values."""
+    row_times, row_start, row_end = _distinct_times(rows)
+    column_times, column_start, column_end = _distinct_times(columns)
+    matrix = np.pad(law.covariance(row_times, column_times), (0, 1))
+    matrix = matrix[row_end] - matrix[row_start]
+    matrix = matrix[:, column_end] - matrix[:, column_start]
+    sizes = np.outer(_summed_deviations(law, rows), _summed_deviations(law, columns))
+    return Moments(matrix, law.precision * sizes)
+
+
+def _from_increments(law: Law, first: Differences, second: Differences) -> Moments:
+    """The covariance of each pair of increments, from the variances between their ends."""
+    plus = _span(law, first.start, second.end) + _span(law, first.end, second.start)
+    minus = _span(law, first.start, second.start) + _span(law, first.end, second.end)
+    return Moments((plus - minus) / 2, law.precision * (plus + minus) / 2)
+
+
+def _widened(increments: Differences, length: Array) -> tuple[Differences, Array]:
+    """Increments of at least this length about the same midpoints, and old over new length."""
+    start, end = increments
+    margin = np.sign(end - start) * np.maximum(length - np.abs(end - start), 0) / 2
+    wide = Differences(start - margin, end + margin)
+    return wide, (end - start) / (wide.end - wide.start)
+
+
+def _from_widened_increments(law: Law, first: Differences, second: Differences) -> Moments:
+    """The covariance of each pair of increments, scaled down from that of longer ones.
+
+    The error is infinite for increments that touch.
+    """
+    starts = np.minimum(*first), np.minimum(*second)
+    ends = np.maximum(*first), np.maximum(*second)
+    gap = np.maximum(np.maximum(*starts) - np.minimum(*ends), 0)
+    # A covariance need not be smooth at t = 0 either.
+    first, first_ratio = _widened(first, _WIDENED * np.minimum(gap, starts[0]))
+    second, second_ratio = _widened(second, _WIDENED * np.minimum(gap, starts[1]))
+    value, error = _from_increments(law, first, second)
+    midpoint_shift = 4 * np.spacing(np.maximum(*ends)) / np.where(gap > 0, gap, 1.0)
+    error += np.abs(value) * (_WIDENED**2 + midpoint_shift)
+    ratio = first_ratio * second_ratio
+    return Moments(value * ratio, np.where(gap > 0, error * ratio, np.inf))
