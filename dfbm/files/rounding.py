@@ -13,6 +13,10 @@ _VALUES = 4096  # that are looked at
 _WITNESSES = 8  # distinct values that must have lost a place, to show a count of significant digits
 _PARTS = 4096
 _EVIDENCE = 20  # −ln of the chance that values fit a lattice by accident
+_CENTRAL = 24  # distinct values whose periodogram is searched
+_FREQUENCIES = 1024  # of that periodogram; they reach a lattice of 128 points across those values
+_MARGIN = 1.4  # on the errors of values, since the lattice that they are compared with is fitted
+_LEAST_RATIO = 5  # of a step to those errors; a finer lattice would fit any printed values
 
 
 @dataclass(frozen=True)
@@ -47,61 +51,205 @@ class Rounding:
 def rounding_of(values: AnyArray, *, lattices: bool = True) -> Rounding:
     """Find the coarsest rounding that the values fit; without `lattices`, to digits only.
 
+    A lattice is a set of evenly spaced values with any step and origin, such as a market's ticks
+    or a camera's pixels. It is also found if the values were printed to fewer digits afterwards.
+    Paths run along the last axis, and NaN marks a missing value or the end of a path.
+
     >>> print(rounding_of(np.array([0.25, -1.5, 0.31])))
     2 decimals
     """
-    single = values.dtype == np.float32
-    values = values[np.isfinite(values)].astype(np.float64)
-    if np.count_nonzero(values) < values.size / 2:  # thinning might leave nothing but zeros
-        values = np.append(0.0, values[values != 0])
-    values = values[:: 1 + values.size // _VALUES | 1]
-    sizes = np.abs(values[np.abs(values) > 1e-200])
+    finite = values[np.isfinite(values)].astype(np.float64)
+    if np.count_nonzero(finite) < finite.size / 2:  # thinning might leave nothing but zeros
+        finite = np.append(0.0, finite[finite != 0])
+    thinned = finite[:: 1 + finite.size // _VALUES | 1]
+    sizes = np.abs(thinned[np.abs(thinned) > 1e-200])
     if not sizes.size or sizes.max() > 1e200:
         return Rounding()
     with np.errstate(over="ignore"):
-        single = single or bool((sizes.astype(np.float32) == sizes).all())
-    # Sums of rounded steps stray from their lattice by more than one rounding of float64.
-    accuracy, usual = 2.0**-23 if single else 1e-13, float(np.quantile(sizes, 0.9))
-    step = _decimal_step(sizes, accuracy * np.maximum(sizes, usual))
-    if lattices:
-        error = 2 * accuracy * usual
-        exact = _lattice_step(values, error, 1.5 * step, step)
-        step = exact or (step and _lattice_step(values, error + step / 2, 30 * step, step)) or step
-    if digits := _significant(sizes, 10, 6 if single else 12, accuracy, step):
-        return Rounding(step, digits)
-    if single and (bits := _significant(sizes, 2, SINGLE, 0.0, step)):
-        return Rounding(step, bits, 2)
-    return Rounding(step)
+        single = values.dtype == np.float32 or bool((sizes.astype(np.float32) == sizes).all())
+    usual = float(np.quantile(sizes, 0.9))
+    decimal = _decimal_step(sizes, usual, single)
+    if not lattices:
+        return _with_digits(decimal, sizes, single)
+
+    error = 2 * _accuracy(single) * usual
+    step = _common_divisor(thinned, error, 1.5 * decimal, decimal)
+    if not step or _is_drift(values, step):
+        step = decimal
+    recorded = _with_digits(step, sizes, single)
+    coarser = _coarser_step(values, thinned, recorded, single)
+    if not coarser and decimal and step == decimal:
+        coarser = _multiple_of_decimal(thinned, decimal)
+    if not coarser and step:
+        coarser = _common_divisor(thinned, error + step / 2, 30 * step, step)
+    if coarser and not _is_drift(values, coarser):
+        return _with_digits(coarser, sizes, single)
+    return recorded
+
+
+def _accuracy(single: bool) -> float:
+    """The relative error that arithmetic may have left in a value.
+
+    Sums of rounded steps stray from their lattice by more than one rounding of float64.
+    """
+    return 2.0**-23 if single else 1e-13
 
 
 def _leading_place(sizes: Array, base: int) -> Array:
     return np.asarray(np.floor(np.log(sizes) / math.log(base) + 1e-12))
 
 
-def _on(sizes: Array, steps: Array | float, errors: Array) -> bool:
+def _are_multiples(sizes: Array, steps: Array | float, errors: Array) -> bool:
     return bool((np.abs(sizes - np.round(sizes / steps) * steps) <= errors).all())
 
 
-def _decimal_step(sizes: Array, errors: Array) -> float:
+def _within_reason(errors: Array, sizes: Array, steps: Array | float, single: bool) -> Array:
+    """Limit the errors of large values to a few ulps, or else to a small part of a step."""
+    if single:
+        return errors
+    return np.asarray(np.minimum(errors, 4 * np.spacing(sizes) + 1e-3 * steps))
+
+
+def _decimal_step(sizes: Array, usual: float, single: bool) -> float:
+    """The largest power of ten that divides all the values; 0 if there is none."""
+    errors = _accuracy(single) * np.maximum(sizes, usual)
     place = math.floor(math.log10(np.median(sizes)))
     while (step := float(f"1e{place}")) > 4 * errors.min():
-        if _on(sizes, step, errors):
+        if _are_multiples(sizes, step, _within_reason(errors, sizes, step, single)):
             return step
         place -= 1
     return 0.0
 
 
-def _significant(sizes: Array, base: int, most: int, accuracy: float, step: float) -> int:
+def _with_digits(step: float, sizes: Array, single: bool) -> Rounding:
+    """Rounding to `step`, and to significant digits or bits where those are coarser."""
+    if digits := _significant(sizes, 10, step, single):
+        return Rounding(step, digits)
+    if single and (bits := _significant(sizes, 2, step, single)):
+        return Rounding(step, bits, 2)
+    return Rounding(step)
+
+
+def _significant(sizes: Array, base: int, step: float, single: bool) -> int:
     """The count of significant digits, if it rounds the larger values more coarsely than `step`."""
+    if base == 2:
+        most = SINGLE
+        errors = np.zeros(len(sizes))
+    else:
+        most = 6 if single else 12
+        errors = _accuracy(single) * sizes
     leading = float(base) ** _leading_place(sizes, base)
     for digits in range(1, most + 1):
         steps = leading * float(base) ** (1 - digits)
-        if _on(sizes, steps, accuracy * sizes):
+        if _are_multiples(sizes, steps, _within_reason(errors, sizes, steps, single)):
             return digits if len(np.unique(sizes[steps > 1.5 * step])) >= _WITNESSES else 0
     return 0
 
 
-def _lattice_step(values: Array, error: float, least: float, decimal: float) -> float:
+def _changes(values: AnyArray) -> Array:
+    """The increments of the first paths. The first is left out, as a start is often added later."""
+    paths = np.atleast_2d(values)[:, 1 : _VALUES + 2]
+    paths = paths[: 1 + _VALUES // max(1, paths.shape[1])]
+    with np.errstate(invalid="ignore", over="ignore"):
+        changes = np.diff(paths.astype(np.float64))
+    return np.asarray(changes[np.isfinite(changes)])
+
+
+def _is_drift(values: AnyArray, step: float) -> bool:
+    """Whether the values lie `step` apart only because the paths always move by about that much."""
+    changes = _changes(values)
+    return bool(changes.size and np.ptp(changes) < step / 2 < abs(changes[0]) < 1.5 * step)
+
+
+def _coarser_step(values: AnyArray, thinned: Array, recorded: Rounding, single: bool) -> float:
+    """The step of a lattice on which the values lay before they were `recorded`; or 0.
+
+    Paths with their own origins, or with a steep drift, show it only in their increments.
+    """
+    largest = np.abs(thinned).max(keepdims=True)
+    error = float(recorded.steps(largest)[0]) / 2
+    if single:
+        error += float(np.spacing(largest.astype(np.float32))[0]) / 2
+    else:
+        error += 8 * float(np.spacing(largest)[0])
+    return _periodic_step(thinned, error) or _periodic_step(_changes(values), 2 * error)
+
+
+def _chances_to_miss(multiples: Array) -> int:
+    """How often the values move to another point of a lattice. Two points fit any lattice."""
+    arrivals = multiples[1:][np.diff(multiples) != 0]
+    counts = np.sort(np.unique(arrivals, return_counts=True)[1])
+    return int(counts[:-2].sum())
+
+
+def _multiple_of_decimal(values: Array, decimal: float) -> float:
+    """A step such as 0.02, if all the values are a whole number of it apart; or 0."""
+    units = np.round((values - values[0]) / decimal)
+    if np.abs(units).max() > 2**53:
+        return 0.0
+    factor = int(np.gcd.reduce(units.astype(np.int64)))
+    if factor < 2 or _chances_to_miss(units) * math.log(factor) <= _EVIDENCE:
+        return 0.0
+    return float(f"{factor * decimal:.12g}")
+
+
+def _periodic_step(values: Array, error: float) -> float:
+    """The step of a lattice that lies within `error` of all the values; or 0.
+
+    The values must fill a fair part of the lattice near their median. Its step is then a peak in
+    their periodogram.
+    """
+    distinct = np.unique(values)
+    if len(distinct) < 3:
+        return 0.0
+    middle = np.median(values)
+    points = distinct[np.argsort(np.abs(distinct - middle))] - middle
+    for step in _periodogram_peaks(points[:_CENTRAL], _LEAST_RATIO * error):
+        lattice = _fitted_lattice(points, step, error)
+        if lattice is None:
+            continue
+        step, origin = lattice
+        chances = _chances_to_miss(np.round((values - middle - origin) / step))
+        if chances * math.log(step / (4 * error)) > _EVIDENCE + math.log(_FREQUENCIES):
+            return float(f"{step:.12g}")
+    return 0.0
+
+
+def _periodogram_peaks(points: Array, least: float) -> Array:
+    """The first few periods, longest first and above `least`, at which the points are in phase."""
+    span = np.ptp(points)
+    periods = span / (1 + np.arange(_FREQUENCIES) / 8)
+    periods = periods[periods > least]
+    coherence = np.abs(np.exp(2j * np.pi * points / periods[:, None]).mean(axis=1))
+    inner = coherence[1:-1]
+    peaks = (inner > 0.65) & (inner >= coherence[:-2]) & (inner > coherence[2:])
+    return np.asarray(periods[1:-1][peaks][:8])
+
+
+def _fitted_lattice(points: Array, step: float, error: float) -> tuple[float, float] | None:
+    """The step and origin of a lattice of about this `step`; None if a point lies off it.
+
+    The points come in order of their distance from 0. Each round of least squares takes twice as
+    many as the last, so that the step is always exact enough to number them.
+    """
+    count = _CENTRAL
+    origin = step * np.angle(np.exp(2j * np.pi * points[:count] / step).sum()) / (2 * np.pi)
+    while True:
+        near = points[:count]
+        multiples = np.round((near - origin) / step)
+        if not np.ptp(multiples):
+            return None
+        deviations = multiples - multiples.mean()
+        step = float(deviations @ near / (deviations @ deviations))
+        origin = float(np.mean(near - step * multiples))
+        if np.abs(near - origin - step * multiples).max() > _MARGIN * error:
+            return None
+        if count >= len(points):
+            return (step, origin) if step > _LEAST_RATIO * error else None
+        count *= 2
+
+
+def _common_divisor(values: Array, error: float, least: float, decimal: float) -> float:
     """The greatest common divisor of the values' distances, as packed integers have one.
 
     Each value may be off by `error`. It is 0 unless it is above `least`, and is not explained by

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from dfbm.inference.findings import Findings
+from dfbm.inference.randomness import rounding_matters
 from dfbm.inference.stationary import SMOOTHEST_NOISE, is_noise, is_path
 
 _ALPHA = 1e-4
@@ -44,7 +45,11 @@ def _flat(found: Findings) -> str | None:
 def _rounded(found: Findings) -> str | None:
     """Rounding adds white noise. Adding as much again shows how far it moves the estimate."""
     before, after = found.rounded_again()
-    if not before or not after or before.hurst - after.hurst < min(0.7 * found.fit.stderr, 0.03):
+    if (
+        not before
+        or not after
+        or not rounding_matters(before.hurst - after.hurst, found.fit.stderr)
+    ):
         return None
     return (
         "the values are coarse beside the shortest steps, and rounding lowers the estimate: "

@@ -117,7 +117,9 @@ class WholeFindings:
         noise = np.zeros((len(LAGS), len(times)))
         for row, lag in zip(noise, LAGS, strict=True):
             row[:-lag] = count * (variances[lag:] + variances[:-lag])
-        squares = summed_squares(self.rows)
+        # A steep drift would make any rounding look small beside the steps.
+        slopes = (self.rows[:, -1:] - self.rows[:, :1]) / (times[-1] - times[0])
+        squares = summed_squares(self.rows - slopes * (times - times[0]))
         if _is_negligible(noise[0], squares[0], self.fit.stderr):
             return None, None
         return fit_scaling(squares, times, count), fit_scaling(squares + noise, times, count)
@@ -211,8 +213,8 @@ class GapFindings:
         def noisy(first: Indices, spans: Spans) -> Array:
             return np.asarray(head.bends(first, spans) ** 2 + noise(first, spans))
 
-        steps = np.diff(head.values)[np.diff(head.runs) == 0] ** 2
-        if _is_negligible(2 * self.rounding.max(), np.quantile(steps, [0.05]), self.fit.stderr):
+        small = np.quantile(head.bends(*head.spans(1)) ** 2, [0.05])
+        if _is_negligible(2 * self.rounding.max(), small, self.fit.stderr):
             return None, None
         return Contrasts.of(head).fit(), Contrasts.of(head, 0, noisy).fit()
 

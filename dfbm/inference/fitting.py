@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from dfbm.inference.findings import Findings, GapFindings, WholeFindings
-from dfbm.inference.randomness import formula, rounding_variance
+from dfbm.inference.randomness import formula, is_coarse, rounding_variance
 from dfbm.inference.scaling import Scaling, fit_scaling
 from dfbm.inference.stretches import LEAST_TIMES, NOT_FINITE, Stretches
 from dfbm.inference.tally import GapTally, Tallied, Tally, unit_times
@@ -40,10 +40,6 @@ def _require_finite(tally: Tally) -> None:
         raise ValueError(NOT_FINITE)
 
 
-def _is_coarse(rounding: Array, values: Array) -> bool:
-    return bool(rounding.mean() > 1e-8 * values.var())
-
-
 def _paired(fit: Scaling) -> Scaling:
     """For antithetic pairs, around a mean that is not zero."""
     return fit._replace(stderr=fit.stderr * 2**0.5)
@@ -56,7 +52,7 @@ def _whole(tally: Tally, times: Array, series: bool) -> WholeFindings:
         rows, columns = tally.head.shape
         paths = "the paths" if rows == tally.count else f"the first {rows:,} paths"
         start = f"the first {columns:,} values of " * (columns < len(times))
-        raise _no_index(kind, start + paths, coarse=_is_coarse(rounding, head))
+        raise _no_index(kind, start + paths, coarse=is_coarse(rounding, head))
     if len(tally.copies.marks) == 1 < len(tally.head) and (tally.head == tally.head[0]).all():
         raise _identical(tally.count)
     samples = tally.count / tally.copies.multiplicity
@@ -80,10 +76,10 @@ def _formula_of_runs(head: Stretches, rounding: Array) -> str | None:
 def _gapped(tally: GapTally, series: bool) -> GapFindings:
     _require_squarable(tally.head.values)
     head = tally.distinct_head()
-    rounding = rounding_variance(head.values[None])[0]
+    rounding = rounding_variance(head.values[None], head.rounding)[0]
     if not series and (kind := _formula_of_runs(head, rounding)):
         paths = "the paths" if tally.size == len(tally.head) else "the first values"
-        raise _no_index(kind, paths, coarse=_is_coarse(rounding, head.values))
+        raise _no_index(kind, paths, coarse=is_coarse(rounding, head.values))
     if len(tally.copies.marks) == 1 < tally.count:
         each = tally.head.values
         if np.array_equal(each, np.resize(head.values, len(each))):

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from dfbm.files.rounding import Rounding, rounding_of
 from dfbm.files.tracks import Tracks
 from dfbm.inference.bends import Spans
 from dfbm.model import AnyArray, Array, Indices
@@ -77,6 +78,13 @@ class Stretches:
     def ranks(self) -> Indices:
         """The position of each value in its run."""
         return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        """How the values were rounded. The first of each run is left out, as it is often added."""
+        values = self.values.copy()
+        values[self.starts] = np.nan
+        return rounding_of(values)
 
     def informative(self) -> Self:
         """Without the runs that are too short."""

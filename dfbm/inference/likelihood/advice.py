@@ -2,9 +2,11 @@
 
 import numpy as np
 
+from dfbm.files.rounding import rounding_of
 from dfbm.inference.likelihood.estimation import Outcome
 from dfbm.inference.likelihood.intake import Options
 from dfbm.inference.likelihood.supply import Supply
+from dfbm.inference.randomness import rounding_matters
 from dfbm.inference.stationary import SMOOTHEST_NOISE, is_noise
 from dfbm.model import Array, Mask
 from dfbm.model.wording import counted
@@ -13,6 +15,8 @@ MISFIT = 0.01  # the p-value below which the model is said not to fit
 _NEAR_EDGE = 0.02
 _INCREMENTS = "if the values are increments, such as returns or yearly levels, try increments=True"
 _LEAST_FOR_HINTS = 32  # values
+_ROUNDED_PATHS = 32  # the most paths in which rounding is looked for
+_ROUNDED_VALUES = 4096  # and the most values
 _APART = "try each=True, and fit the groups apart"
 _ONE_WAY = {
     "spectrum": "no single H fits all scales, as with a period, a season or two mixed processes",
@@ -80,6 +84,41 @@ def misreadings(outcome: Outcome, supply: Supply, options: Options) -> list[str]
     if plain and outcome.low[at] < SMOOTHEST_NOISE and is_noise(values[None]):
         found.append(f"the values stay about one level, unlike a path: {_INCREMENTS}")
     return found
+
+
+def rounding_notes(outcome: Outcome, supply: Supply, options: Options) -> list[str]:
+    """A note if the values are rounded so coarsely that the estimate of H is biased."""
+    if options.noise or supply.is_drawn:
+        return []
+    fitted = np.flatnonzero(np.isfinite(outcome.slope))[:_ROUNDED_PATHS]
+    ruler = supply.preparation.ruler
+    if not supply.tracks:
+        fitted = fitted[: 1 + _ROUNDED_VALUES // len(ruler.times)]
+    pieces = []
+    lengths = []
+    for places, path in supply.paths(fitted.tolist()):
+        pieces.append(np.insert(path[1:_ROUNDED_VALUES], 0, np.nan))  # a start is often added later
+        lengths.append(np.diff(ruler.ticks[places[:_ROUNDED_VALUES]]))
+    values = np.concatenate(pieces)
+    rounding = rounding_of(values)
+    values = values[np.isfinite(values)].astype(np.float64)
+    if not values.size or np.ptp(np.abs(np.diff(values))) == 0:  # equal steps are not rounding
+        return []
+
+    errors = rounding.steps(values) / (values if options.log else 1)
+    hurst = float(np.nanmedian(outcome.hurst))
+    variances = np.nanmedian(outcome.variance) * np.concatenate(lengths) ** (2 * hurst)
+    # The share of the rounding errors in the variance of a second difference.
+    shares = np.minimum(np.mean(errors**2) / 2 / ((4 - 4**hurst) * variances), 1)
+    # In simulations H moves by about this multiple of the share.
+    factor = 0.4 * max(hurst, 0.25)
+    effect = "rounding lowers H: keep more digits, or try noise=True"
+    if options.increments:  # their own rounding pulls H towards ½
+        factor = max(factor, 1.5 * (0.5 - hurst))
+        effect = "rounding may bias H: keep more digits"
+    if not rounding_matters(factor * shares.mean(), float(np.nanmedian(outcome.stderr))):
+        return []
+    return [f"the values are rounded to {rounding}, which is coarse beside the steps, and {effect}"]
 
 
 def misfits(outcome: Outcome, options: Options, dated: bool) -> list[str]:

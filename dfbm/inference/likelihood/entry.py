@@ -4,7 +4,7 @@ import warnings
 from typing import Any
 
 from dfbm.files.hints import Reading
-from dfbm.inference.likelihood.advice import misreadings
+from dfbm.inference.likelihood.advice import misreadings, rounding_notes
 from dfbm.inference.likelihood.estimation import one_by_one, together
 from dfbm.inference.likelihood.intake import Options, take
 from dfbm.inference.likelihood.result import Fit
@@ -98,6 +98,7 @@ def fit(
             outcomes.append(search(supply, noise, progress))
         supply.release()
         hints += misreadings(outcomes[-1], supply, options)
+        hints += rounding_notes(outcomes[-1], supply, options)
     account = Account(intake, options, outcomes, hints)
     for note in () if each else account.edges:
         warnings.warn(note, stacklevel=2)

@@ -11,7 +11,7 @@ from dfbm.files.door import Opened, open_paths
 from dfbm.files.hints import Reading
 from dfbm.inference.likelihood.preparation import LEAST_STEPS, MAX_LENGTH, Preparation, Ruler
 from dfbm.inference.likelihood.supply import Supply
-from dfbm.inference.randomness import formula, rounding_variance
+from dfbm.inference.randomness import formula, is_coarse, rounding_variance
 from dfbm.inference.stretches import is_shared
 from dfbm.model.arguments import whole_number
 from dfbm.model.given import MAX_GIVEN
@@ -105,6 +105,7 @@ def _ruler(opened: Opened, increments: bool) -> tuple[Ruler, bool]:
 def _require_randomness(supply: Supply) -> None:
     """Rounding would hide a line or a sine from the exact check that each path gets."""
     kinds = []
+    hint = ""
     for number in range(supply.count if supply.count <= _LOOKED_AT else 0):
         ((places, values),) = supply.paths([number])
         rows, times = values[None].astype(np.float64), supply.preparation.ruler.ticks[places]
@@ -113,11 +114,16 @@ def _require_randomness(supply: Supply) -> None:
             or not 1e-100 < np.abs(rows).max() < 1e100
         ):
             return
-        kinds.append(formula(rows, times, rounding_variance(rows)))
+        rounding = rounding_variance(rows)
+        kinds.append(formula(rows, times, rounding))
+        if is_coarse(rounding, rows):
+            hint = ". If the rounding hides their randomness, keep more digits, or fewer times"
     if kinds and all(kinds):
         kind = "a straight line" if kinds[0] == "straight lines" else "a smooth or periodic curve"
         kind = "constant" if kinds[0] == "constant" else kind
-        raise ValueError(f"the data are {kind}, to within rounding, so there is nothing to fit")
+        raise ValueError(
+            f"the data are {kind}, to within rounding, so there is nothing to fit{hint}"
+        )
 
 
 def take(data: Any, reading: Reading, options: Options) -> Intake:

@@ -65,6 +65,11 @@ class Supply:
         return self.opened.read.tracks if self.opened.read else None
 
     @property
+    def is_drawn(self) -> bool:
+        """Whether the paths come straight from an Ensemble or a store."""
+        return not isinstance(self.opened.content, xr.DataArray | xr.Dataset)
+
+    @property
     def _size(self) -> int:
         return _SMALL_PART if self.slow else _PART
 
