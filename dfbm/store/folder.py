@@ -3,6 +3,10 @@
 Every change goes through a temporary name that exists before the guard is asked, and whoever takes
 a store over deletes such names. So a writer that was suspended after its guard passed finds its
 temporary gone, and changes nothing.
+
+Windows and SMB shares refuse to delete, rename or replace a file while a reader or a virus scanner
+has it open, and to open one that is being replaced. Such a refusal is waited out. To a rival, the
+wait is the same as a suspension.
 """
 
 import errno
@@ -10,23 +14,69 @@ import itertools
 import os
 import re
 import shutil
+import sys
+import time
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
-from typing import BinaryIO, ClassVar
+from typing import BinaryIO, ClassVar, TypeVar
 
-from dfbm.store.medium import PARTIAL, ConflictError, Document, Draft, Entry, Guard
+from dfbm.store.medium import PARTIAL, ConflictError, Document, Draft, Entry, Guard, is_system_file
 from dfbm.store.reserve import reserve
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
-_NO_LINKS = (errno.EPERM, errno.EOPNOTSUPP, errno.ENOSYS, errno.EMLINK, errno.EINVAL)
+_BUSY = (errno.EACCES, errno.EBUSY)  # what a file that is open elsewhere gives
+_BUSY_PAUSES = (0.002, 0.005, 0.01, 0.02, 0.05, *[0.1] * 20)  # seconds
+_WINDOWS_PATH_LIMIT = 260  # characters, unless long paths are enabled
+# These are real failures. Any other error means "no hard links here", for which systems have many.
+_LINK_FAILURES = (
+    errno.EEXIST,
+    errno.ENOENT,
+    errno.ESTALE,
+    errno.EIO,
+    errno.ETIMEDOUT,
+    errno.ENOSPC,
+    errno.EDQUOT,
+)
 REMEDIES = {
     **dict.fromkeys((errno.ENOSPC, errno.EDQUOT, errno.EFBIG), "free some space"),
-    **dict.fromkeys((errno.EACCES, errno.EPERM, errno.EROFS), "make it writable"),
+    **dict.fromkeys((errno.EPERM, errno.EROFS), "make it writable"),
+    errno.EACCES: "make it writable, or close the program that has it open,",
+    errno.EBUSY: "close the program that has it open",
     **dict.fromkeys((errno.EMFILE, errno.ENFILE), "allow more open files (ulimit -n)"),
 }
+_Result = TypeVar("_Result")
+
+
+def retry_while_busy(action: Callable[[], _Result]) -> _Result:
+    """Repeat a file operation, for about two seconds, while the file may be open elsewhere."""
+    for pause in _BUSY_PAUSES:
+        try:
+            return action()
+        except OSError as error:
+            if error.errno not in _BUSY:
+                raise
+        time.sleep(pause)
+    return action()
+
+
+def free_space(folder: str) -> int | None:
+    """The free bytes on a folder's volume, or None if the volume does not report its size."""
+    usage = shutil.disk_usage(folder)
+    if not usage.total:  # as with many mounted cloud drives and network shares
+        return None
+    return usage.free
+
+
+def _remedy_for(error: OSError) -> str | None:
+    """What a user can do about a failed file operation, if that is known."""
+    is_long = len(str(error.filename)) >= _WINDOWS_PATH_LIMIT
+    if sys.platform == "win32" and error.errno == errno.ENOENT and is_long:
+        return "enable long paths in Windows, or move the store to a shorter path,"
+    return REMEDIES.get(error.errno or 0)
 
 
 def temporary_name(path: str) -> str:
@@ -38,11 +88,15 @@ def name_if_free(temporary: str, path: str) -> None:
     try:
         os.link(temporary, path)
     except OSError as error:
-        if error.errno not in _NO_LINKS:
+        if error.errno in _LINK_FAILURES:
             raise
-        if os.path.lexists(path):
-            raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), path) from None
-        os.rename(temporary, path)
+        retry_while_busy(lambda: _rename_if_free(temporary, path))
+
+
+def _rename_if_free(temporary: str, path: str) -> None:
+    if os.path.lexists(path):
+        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST), path) from None
+    os.rename(temporary, path)
 
 
 def _create(path: str) -> BinaryIO:
@@ -58,7 +112,8 @@ def _revoke(path: str) -> None:
     while os.path.lexists(path):
         try:
             folder = os.path.isdir(path) and not os.path.islink(path)
-            (shutil.rmtree if folder else os.unlink)(path)
+            delete = shutil.rmtree if folder else os.unlink
+            retry_while_busy(partial(delete, path))
         except OSError as error:
             if error.errno not in (errno.ENOENT, errno.ENOTEMPTY):
                 raise
@@ -100,22 +155,24 @@ class Folder:
         except OSError as error:
             if not error.errno or str(error.strerror).startswith("cannot "):
                 raise
-            remedy = f"{REMEDIES[error.errno]} and " if error.errno in REMEDIES else ""
+            advice = "run the same command again"
+            if remedy := _remedy_for(error):
+                advice = f"{remedy} and {advice}"
             raise OSError(
                 error.errno,
-                f"cannot {action} {self}: {error.strerror}. "
-                f"What is written is kept: {remedy}run the same command again",
+                f"cannot {action} {self}: {error.strerror}. What is written is kept: {advice}",
             ) from None
 
     def read(self, key: str) -> Document | None:
         try:
-            return Document(Path(self.root, key).read_bytes())
+            return Document(retry_while_busy(Path(self.root, key).read_bytes))
         except _ABSENT:
             return None
 
     def read_into(self, key: str, buffers: Sequence[memoryview], offset: int = 0) -> int | None:
+        path = os.path.join(self.root, key)
         try:
-            with open(os.path.join(self.root, key), "rb") as file:
+            with retry_while_busy(lambda: open(path, "rb")) as file:
                 file.seek(offset)
                 for buffer in buffers:
                     file.readinto(buffer)
@@ -136,7 +193,7 @@ class Folder:
             raise ConflictError from None
         finally:
             with suppress(OSError):
-                os.unlink(temporary)
+                retry_while_busy(lambda: os.unlink(temporary))
 
     @contextmanager
     def draft(self, key: str, size: int) -> Iterator[Draft]:
@@ -158,7 +215,7 @@ class Folder:
                 guard()
                 if self.read(key) != old:
                     raise ConflictError
-                os.replace(draft.temporary, draft.path)
+                retry_while_busy(lambda: os.replace(draft.temporary, draft.path))
             except FileNotFoundError:
                 raise ConflictError from None
 
@@ -169,6 +226,8 @@ class Folder:
             return
         with suppress(*_ABSENT), os.scandir(path) as found:
             for entry in found:
+                if is_system_file(entry.name):
+                    continue
                 key = f"{folder}/{entry.name}"
                 if entry.is_dir():
                     yield from self.entries(key, follow=follow)
@@ -183,11 +242,12 @@ class Folder:
 
     def names(self, folder: str = "") -> Iterator[str]:
         try:
-            return iter(os.listdir(os.path.join(self.root, folder)))
+            names = os.listdir(os.path.join(self.root, folder))
         except FileNotFoundError:
             return iter(())
         except NotADirectoryError:
             raise ValueError(f"{self} is a file, or lies below one; a store is a folder") from None
+        return (name for name in names if not is_system_file(name))
 
     def remove(self, entries: Iterable[Entry], guard: Guard) -> None:
         entries = iter(entries)
@@ -207,11 +267,13 @@ class Folder:
     def _discard(self, path: str, trash: str) -> None:
         doomed = os.path.join(trash, "doomed")
         try:
-            os.rename(path, doomed)
+            retry_while_busy(lambda: os.rename(path, doomed))
         except FileNotFoundError:
             if not os.path.isdir(trash):
                 raise ConflictError from None
         except OSError as error:
+            if error.errno in _BUSY and path.endswith(".partial"):
+                return  # its writer is still running, and will delete it
             if error.errno != errno.EXDEV:
                 raise
             doomed = path
@@ -221,5 +283,7 @@ class Folder:
                 os.rmdir(path)
 
     def free_bytes(self) -> int | None:
-        existing = next(p for p in (Path(self.root), *Path(self.root).parents) if p.exists())
-        return shutil.disk_usage(existing).free
+        for folder in (Path(self.root), *Path(self.root).parents):
+            if folder.exists():
+                return free_space(str(folder))
+        raise FileNotFoundError(f"cannot write to {self}: there is no such drive or network share")

@@ -13,6 +13,23 @@ from typing import ClassVar, NamedTuple, Protocol
 
 Guard = Callable[[], object]
 PARTIAL = r"\.[0-9a-f]{32}\.partial"  # ends the name of a temporary file
+# What macOS and Windows add to a folder or a volume unasked.
+SYSTEM_FILES = (
+    ".DS_Store",
+    ".Spotlight-V100",
+    ".TemporaryItems",
+    ".Trashes",
+    ".fseventsd",
+    ".localized",
+    "Icon\r",
+    "__MACOSX",
+    "$RECYCLE.BIN",
+    "Desktop.ini",
+    "System Volume Information",
+    "Thumbs.db",
+    "desktop.ini",
+    "ehthumbs.db",
+)
 
 
 class ConflictError(Exception):
@@ -43,7 +60,10 @@ class Draft(Protocol):
 
 
 class Location(Protocol):
-    """Keys are literal paths below the store, joined by "/". str() is safe to print."""
+    """Keys are literal paths below the store, joined by "/". str() is safe to print.
+
+    Listings leave out the files that `is_system_file` names.
+    """
 
     buffered: ClassVar[bool]  # whether a draft is held in memory
     copies: ClassVar[int]  # of what it reads or writes, that the medium's client holds at once
@@ -70,6 +90,14 @@ class Location(Protocol):
         """Delete objects. Those that have gone or changed since they were listed are no error."""
 
     def free_bytes(self) -> int | None: ...
+
+
+def is_system_file(key: str) -> bool:
+    """Whether macOS or Windows made this file, or a folder above it, for its own use.
+
+    On a volume that cannot hold a file's attributes, macOS keeps those of NAME in ._NAME.
+    """
+    return any(name in SYSTEM_FILES or name.startswith("._") for name in key.split("/"))
 
 
 def scatter(content: bytes, buffers: list[memoryview]) -> None:

@@ -1,6 +1,8 @@
 """The bytes of one stored object: little-endian values, then their CRC-32C."""
 
 import shlex
+import subprocess
+import sys
 
 import google_crc32c
 import numpy as np
@@ -14,8 +16,15 @@ class DamagedChunkError(ValueError):
     """A stored object is missing, or is not what was written."""
 
 
+def _quoted(argument: str) -> str:
+    """Quote an argument for the user's shell. On Windows only double quotes work."""
+    if sys.platform == "win32":
+        return subprocess.list2cmdline([argument])
+    return shlex.quote(argument)
+
+
 def damaged(location: Location, key: str, how: str) -> DamagedChunkError:
-    remedy = f"run `dfbm repair {shlex.quote(str(location))}`"
+    remedy = f"run `dfbm repair {_quoted(str(location))}`"
     return DamagedChunkError(f"chunk {key} of {location} {how}: {remedy}")
 
 

@@ -10,7 +10,18 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from dfbm.store.medium import ConflictError, Document, Draft, Entry, Guard, redact, scatter
+from dfbm.store.medium import (
+    ConflictError,
+    Document,
+    Draft,
+    Entry,
+    Guard,
+    is_system_file,
+    redact,
+    scatter,
+)
+
+_ABSENT = (FileNotFoundError, NotADirectoryError)
 
 
 class _Upload(io.BytesIO):
@@ -46,16 +57,21 @@ class Remote:
             raise OSError(redact(f"cannot use {self}: {type(error).__name__}: {error}")) from None
 
     def size(self, key: str) -> int | None:
-        with self._connected() as (system, root), suppress(FileNotFoundError):
+        with self._connected() as (system, root), suppress(*_ABSENT):
             return int(system.size(f"{root}/{key}"))
         return None
 
     def put(self, key: str, content: bytes) -> None:
         with self._connected() as (system, root):
-            system.pipe_file(f"{root}/{key}", content)
+            path = f"{root}/{key}"
+            try:
+                system.pipe_file(path, content)
+            except FileNotFoundError:  # unlike an object store, SMB or SFTP has real folders
+                system.makedirs(path.rpartition("/")[0], exist_ok=True)
+                system.pipe_file(path, content)
 
     def read(self, key: str) -> Document | None:
-        with self._connected() as (system, root), suppress(FileNotFoundError):
+        with self._connected() as (system, root), suppress(*_ABSENT):
             return Document(bytes(system.cat_file(f"{root}/{key}")))
         return None
 
@@ -84,7 +100,8 @@ class Remote:
             itself = (item for name, item in found if name == path)
             if any(item["type"] == "file" and item["size"] for item in itself):
                 return [] if folder else [(".", found[0][1])]  # an object of this very name
-            return [(name.rpartition("/")[2], item) for name, item in found if name != path]
+            inside = [(name.rpartition("/")[2], item) for name, item in found if name != path]
+            return [(name, item) for name, item in inside if not is_system_file(name)]
         return []
 
     def entries(self, folder: str, *, follow: bool = True) -> Iterator[Entry]:
@@ -100,7 +117,7 @@ class Remote:
     def remove(self, entries: Iterable[Entry], guard: Guard) -> None:
         for entry in entries:
             guard()
-            with self._connected() as (system, root), suppress(FileNotFoundError):
+            with self._connected() as (system, root), suppress(*_ABSENT):
                 system.rm_file(f"{root}/{entry.key}")
 
     def free_bytes(self) -> int | None:

@@ -2,6 +2,7 @@
 
 import ctypes
 import os
+import sys
 from contextlib import suppress
 from functools import cache
 from typing import Any
@@ -36,5 +37,7 @@ def reserve(descriptor: int, size: int) -> None:
     Other file systems are left alone, since some answer by writing zeros. A refusal is ignored:
     if it matters, the write that follows fails too.
     """
-    if size >= _LEAST_BYTES and _is_ext4(os.fstat(descriptor).st_dev) and _fallocate():
+    if sys.platform != "linux" or size < _LEAST_BYTES:
+        return
+    if _is_ext4(os.fstat(descriptor).st_dev) and _fallocate():
         _fallocate()(descriptor, _KEEP_SIZE, 0, size)
