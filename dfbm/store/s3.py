@@ -3,8 +3,14 @@
 s3fs finds the credentials and settings, in each process's own environment, so that they never
 travel in a task. The requests are dfbm's own, since s3fs takes `*`, `?` and `[` for patterns,
 ignores a refused delete, copies what it moves, and holds a whole listing.
+
+Other services than Amazon's lack parts of its interface. Where one refuses a request, a plainer
+one follows. A condition is dropped only if the service says that it has no conditions.
 """
 
+import asyncio
+import base64
+import hashlib
 import io
 import itertools
 import random
@@ -14,16 +20,32 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar
+from urllib.parse import urlsplit
 
-from dfbm.store.medium import ConflictError, Document, Draft, Entry, Guard, redact, scatter
+from dfbm.store.medium import (
+    ConflictError,
+    Document,
+    Draft,
+    Entry,
+    Guard,
+    is_system_file,
+    redact,
+    scatter,
+)
 
 _ATTEMPTS = 5  # botocore repeats each by itself, unless the answer breaks off halfway
 _PAUSE_SECONDS = 0.05
 _LARGEST_OBJECT = 5 * 2**30  # of one request; a kill leaves no half-done upload
 _PAGE = 1000
 _PIECE = 2**20
-_ABSENT = ("NoSuchKey", "NoSuchBucket", "404")
-_UNSUPPORTED = ("NotImplemented", "MalformedXML")
+_ABSENT = ("NoSuchKey", "NoSuchBucket", "NotFound", "404")
+_CHANGED = ("PreconditionFailed", "412")  # botocore gives the status if an answer has no body
+_PAST_THE_END = ("InvalidRange", "416")
+_UNSUPPORTED = ("NotImplemented", "MalformedXML", "501")
+_UNSUPPORTED_BATCH = (*_UNSUPPORTED, "InvalidArgument", "MethodNotAllowed", "405")
+# A delete that fails with one of these is found by the next listing, if the object is still there.
+_HARMLESS = (*_ABSENT, *_CHANGED, "ConditionalRequestConflict", "InternalError", "SlowDown")
+_AMAZON = (".amazonaws.com", ".amazonaws.com.cn", ".amazonaws.eu", ".api.aws")
 _Receive = Callable[[dict[str, Any]], Awaitable[Any]]
 
 
@@ -53,6 +75,9 @@ class _Body(io.RawIOBase):
     def __init__(self, content: memoryview) -> None:
         self._content, self._position = content, 0
 
+    def getbuffer(self) -> memoryview:
+        return self._content
+
     def readable(self) -> bool:
         return True
 
@@ -68,6 +93,39 @@ class _Body(io.RawIOBase):
         buffer[: len(piece)] = piece
         self._position += len(piece)
         return len(piece)
+
+
+def _is_amazon(url: str) -> bool:
+    return (urlsplit(url).hostname or "").endswith(_AMAZON)
+
+
+async def _use_md5_outside_amazon(params: dict[str, Any], **_: Any) -> None:
+    """Protect a request's body by Content-MD5, as botocore did before version 1.36.
+
+    Many services refuse the checksums that it has sent since, or need Content-MD5 on a batch
+    delete. botocore calls this with each request, before it adds a checksum and signs.
+    """
+    headers = params["headers"]
+    if _is_amazon(params["url"]) or "x-amz-sdk-checksum-algorithm" in headers:  # the user's choice
+        return
+    params["context"].pop("checksum", None)
+    headers.pop("x-amz-checksum-mode", None)
+    body = params["body"]
+    content = body.getbuffer() if isinstance(body, _Body) else body
+    if content and isinstance(content, bytes | memoryview):
+        md5 = await asyncio.to_thread(hashlib.md5, content, usedforsecurity=False)
+        headers["Content-MD5"] = base64.b64encode(md5.digest()).decode()
+
+
+def _bare(tag: str) -> str:
+    """An ETag without its quotes. Some Ceph gateways match no other spelling."""
+    return tag.removeprefix("W/").strip('"')
+
+
+def _keys_in(page: dict[str, Any]) -> list[str]:
+    """The objects and the folders on a page of a listing. A folder ends in a slash."""
+    folders = [folder["Prefix"] for folder in page.get("CommonPrefixes", ())]
+    return folders + [item["Key"] for item in page.get("Contents", ())]
 
 
 class _Upload:
@@ -115,7 +173,9 @@ class Bucket:
 
         async def send() -> Any:
             await system.set_session()
-            method = getattr(await system.get_s3(bucket), operation)
+            client = await system.get_s3(bucket)
+            client.meta.events.register("before-call.s3", _use_md5_outside_amazon, "dfbm-md5")
+            method = getattr(client, operation)
             arguments = system._get_s3_method_kwargs(method, Bucket=bucket, **parameters)  # noqa: SLF001
             if "Body" in arguments:
                 arguments["Body"] = _Body(arguments["Body"])
@@ -152,6 +212,13 @@ class Bucket:
     def _head(self, key: str) -> Any:
         return self._look("head_object", Key=self._split(key)[1])
 
+    def _has_tag(self, key: str, tag: str | None) -> bool:
+        """Whether the object has this tag now; or, given None, whether there is no object."""
+        head = self._head(key)
+        if head is None or tag is None:
+            return head is None and tag is None
+        return _bare(head["ETag"]) == _bare(tag)
+
     def read(self, key: str) -> Document | None:
         async def receive(answer: dict[str, Any]) -> Document:
             return Document(await answer["Body"].read(), answer["ETag"])
@@ -162,33 +229,47 @@ class Bucket:
     def read_into(self, key: str, buffers: Sequence[memoryview], offset: int = 0) -> int | None:
         async def receive(answer: dict[str, Any]) -> int:
             rest = list(buffers)
+            unwanted = 0 if "ContentRange" in answer else offset  # a server may ignore the range
             while piece := await answer["Body"].read(_PIECE):
-                scatter(piece, rest)
+                scatter(piece[unwanted:], rest)
+                unwanted = max(0, unwanted - len(piece))
             return int(answer.get("ContentRange", "").rpartition("/")[2] or answer["ContentLength"])
 
         wanted = f"bytes={offset}-{offset + sum(map(len, buffers)) - 1}"
         try:
             size = self._look("get_object", receive, Key=self._split(key)[1], Range=wanted)
         except _RefusedError as error:
-            if error.code != "InvalidRange":  # the object ends before the offset
+            if error.code not in _PAST_THE_END:
                 raise
             size = (self._head(key) or {}).get("ContentLength")
         return None if size is None else int(size)
 
-    def put(self, key: str, content: memoryview, tag: str | None) -> Entry | None:
-        """Write over the object with this tag, or where there is none. None if that is not so."""
-        send = partial(self._request, "put_object", Key=self._split(key)[1], Body=content)
+    def _change(self, operation: str, key: str, tag: str | None, **parameters: Any) -> Any:
+        """Change the object with this tag, or one that does not exist. None if that is not so."""
+        send = partial(self._request, operation, Key=self._split(key)[1], **parameters)
         try:
-            answer = send(IfMatch=tag) if tag else send(IfNoneMatch="*")
+            if tag is None:
+                return send(IfNoneMatch="*")
+            try:
+                return send(IfMatch=tag)
+            except _RefusedError as error:
+                # Look first, since a service that needs the quotes may ignore a bare tag.
+                if error.code in _CHANGED and _bare(tag) != tag and self._has_tag(key, tag):
+                    return send(IfMatch=_bare(tag))
+                raise
         except _RefusedError as error:
-            if error.code in ("PreconditionFailed", "NoSuchKey"):
+            if error.code in (*_CHANGED, "NoSuchKey"):
                 return None
             if error.code not in _UNSUPPORTED:
                 raise
-            if (self._head(key) or {}).get("ETag") != tag:
-                return None
-            answer = send()
-        return Entry(key, len(content), tag=answer["ETag"])
+        return send() if self._has_tag(key, tag) else None
+
+    def put(self, key: str, content: memoryview, tag: str | None) -> Entry | None:
+        """Write over the object with this tag, or where there is none. None if that is not so."""
+        answer = self._change("put_object", key, tag or None, Body=content)
+        if answer is None:
+            return None
+        return Entry(key, len(content), tag=answer.get("ETag"))
 
     @contextmanager
     def draft(self, key: str, size: int) -> Iterator[Draft]:
@@ -201,37 +282,100 @@ class Bucket:
         if not self.put(key, memoryview(content), old and old.tag):
             raise ConflictError
 
-    def _pages(self, folder: str, **parameters: Any) -> Iterator[tuple[int, dict[str, Any]]]:
-        """Each page of a listing, with the length of the store's own prefix."""
-        prefix, start = self._split(f"{folder}/" if folder else "")[1], len(self._split("")[1])
-        while page := self._look("list_objects_v2", Prefix=prefix, MaxKeys=_PAGE, **parameters):
-            yield start, page
+    def _pages(self, folder: str, **parameters: Any) -> Iterator[dict[str, Any]]:
+        """Each page of a listing, by ListObjectsV2, or else by the older ListObjects."""
+        prefix = self._split(f"{folder}/" if folder else "")[1]
+
+        def ask(operation: str, **position: Any) -> Any:
+            return self._look(operation, Prefix=prefix, MaxKeys=_PAGE, **parameters, **position)
+
+        try:
+            page = ask("list_objects_v2")
+        except _RefusedError as error:
+            if error.code not in _UNSUPPORTED:
+                raise
+            page = ask("list_objects")
+        while page:
+            yield page
             if not page.get("IsTruncated"):
                 return
-            parameters["ContinuationToken"] = page["NextContinuationToken"]
+            if token := page.get("NextContinuationToken"):
+                page = ask("list_objects_v2", ContinuationToken=token)
+            else:
+                page = ask("list_objects", Marker=page.get("NextMarker") or max(_keys_in(page)))
 
     def entries(self, folder: str, *, follow: bool = True) -> Iterator[Entry]:
-        for start, page in self._pages(folder):
-            for found in page.get("Contents", ()):
-                modified = found["LastModified"].timestamp()
-                yield Entry(found["Key"][start:], found["Size"], modified, found["ETag"])
+        start = len(self._split("")[1])
+        for page in self._pages(folder):
+            for item in page.get("Contents", ()):
+                key = item["Key"][start:]
+                marks_folder = key.endswith("/")
+                if not marks_folder and not is_system_file(key):
+                    yield Entry(key, item["Size"], item["LastModified"].timestamp(), item["ETag"])
 
     def names(self, folder: str = "") -> Iterator[str]:
         itself = self._split("")[1].rstrip("/")
         found = itself and not folder and self._look("head_object", Key=itself)
         if found and found.get("ContentLength"):
             yield "."  # an object of this very name
-        for start, page in self._pages(folder, Delimiter="/"):
-            keys = [found["Prefix"][:-1] for found in page.get("CommonPrefixes", ())]
-            keys += [found["Key"] for found in page.get("Contents", ())]
-            # What is left out is the empty object by which some tools mark a folder.
-            yield from filter(None, (key[start:].rpartition("/")[2] for key in keys))
+        start = len(self._split(f"{folder}/" if folder else "")[1])
+        for page in self._pages(folder, Delimiter="/"):
+            for key in _keys_in(page):
+                name = key[start:].removesuffix("/")
+                # An empty name is that of the object by which some tools mark a folder.
+                if name and not is_system_file(name):
+                    yield name
 
-    def _delete(self, objects: list[dict[str, str]]) -> list[dict[str, str]]:
-        """The refusals, which S3 lists in an answer that reports success."""
-        answer = self._request("delete_objects", Delete={"Objects": objects, "Quiet": True})
-        harmless = ("PreconditionFailed", "ConditionalRequestConflict", "InternalError", "SlowDown")
-        return [e for e in answer.get("Errors", ()) if e["Code"] not in (*harmless, *_ABSENT)]
+    def _send_batch(self, entries: list[Entry]) -> dict[str, str]:
+        """Delete objects in one request, and return the error code of each key that is refused."""
+        prefix = self._split("")[1]
+        objects = [
+            {"Key": prefix + entry.key} | ({"ETag": entry.tag} if entry.tag else {})
+            for entry in entries
+        ]
+        try:
+            answer = self._request("delete_objects", Delete={"Objects": objects, "Quiet": True})
+        except _RefusedError as error:
+            if error.code not in (*_UNSUPPORTED_BATCH, *_CHANGED):
+                raise
+            return {entry.key: error.code for entry in entries}
+        # S3 lists the refusals in an answer that reports success.
+        return {item["Key"].removeprefix(prefix): item["Code"] for item in answer.get("Errors", ())}
+
+    def _delete_singly(self, entries: list[Entry], guard: Guard) -> dict[str, str]:
+        """Delete objects by a request each. Return the code of the first key that is refused."""
+        for entry in entries:
+            guard()
+            try:
+                # A service without batch deletes may well ignore the condition too.
+                if self._has_tag(entry.key, entry.tag):
+                    self._change("delete_object", entry.key, entry.tag)
+            except _RefusedError as error:
+                if not error.code:  # the service did not answer
+                    raise
+                if error.code not in _HARMLESS:
+                    return {entry.key: error.code}
+        return {}
+
+    def _delete(self, entries: list[Entry], guard: Guard) -> dict[str, str]:
+        """Delete objects in the best way that the service has. Return each refused key's code."""
+        guard()
+        refused = self._send_batch(entries)
+        unchanged = [
+            entry._replace(tag=_bare(entry.tag))
+            for entry in entries
+            if entry.tag and refused.get(entry.key) in _CHANGED
+            if self._has_tag(entry.key, entry.tag)
+        ]
+        if unchanged:
+            guard()
+            refused |= self._send_batch(unchanged)
+        if any(code in _UNSUPPORTED_BATCH for code in refused.values()):
+            guard()
+            refused = self._send_batch([Entry(entry.key) for entry in entries])
+        if any(code in _UNSUPPORTED_BATCH for code in refused.values()):
+            refused = self._delete_singly(entries, guard)
+        return refused
 
     def _tagged(self, entries: Iterable[Entry]) -> Iterator[Entry]:
         """A delete that arrives late must spare what has taken the object's place."""
@@ -242,25 +386,14 @@ class Bucket:
                 yield entry._replace(tag=found.get("ETag"))
 
     def remove(self, entries: Iterable[Entry], guard: Guard) -> None:
-        entries, prefix = self._tagged(entries), self._split("")[1]
+        entries = self._tagged(entries)
         while batch := list(itertools.islice(entries, _PAGE)):
-            plain = [{"Key": prefix + entry.key} for entry in batch]
-            tags = [{"ETag": entry.tag} if entry.tag else {} for entry in batch]
-            guard()
-            try:
-                refused = self._delete([key | tag for key, tag in zip(plain, tags, strict=True)])
-            except _RefusedError as error:
-                if error.code not in _UNSUPPORTED:
-                    raise
-                refused = [{"Code": error.code}]
-            if refused and refused[0]["Code"] in _UNSUPPORTED:
-                refused = self._delete(plain)
-            if refused:
-                key, code = refused[0]["Key"].removeprefix(prefix), refused[0]["Code"]
-                raise PermissionError(
-                    f"cannot delete {key} from {self}: {code}. "
-                    "Allow s3:DeleteObject there, or choose another location"
-                )
+            for key, code in self._delete(batch, guard).items():
+                if code not in _HARMLESS:
+                    raise PermissionError(
+                        f"cannot delete {key} from {self}: {code}. "
+                        "Allow s3:DeleteObject there, or choose another location"
+                    )
 
     def free_bytes(self) -> int | None:
         return None
