@@ -46,7 +46,10 @@ def open_npz(path: Path, hints: Hints) -> Contents:
         with extracted(archive, files[name]) as file:
             array = xr.DataArray(map_npy(file))
             array = members.with_labels(array, name, shapes, read, not hints.transpose)
-            return open_npy(file, hints, array).kept().telling(*members.about(name, shapes, array))
+            contents = open_npy(file, hints, array).kept()
+            about = members.about(name, shapes, array)
+            del array  # Windows cannot delete the file while it is mapped
+        return contents.telling(*about)
 
 
 def _flattened(value: Any, name: str) -> dict[str, Any]:

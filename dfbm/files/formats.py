@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from dfbm.model import AnyArray
+from dfbm.store.location import is_url
+from dfbm.store.medium import is_system_file
 
 STDIN = Path("-")
 _SIGNATURES = {
@@ -53,7 +55,7 @@ def listed(names: Iterable[object], most: int = 12) -> str:
 
 def existing_path(name: str | os.PathLike[str]) -> Path:
     """Return the absolute path of an existing file or folder, for workers to open."""
-    if "://" in str(name):
+    if is_url(str(name)):
         raise ValueError(f"{name}: other tools' files are read from a local path; download it")
     if name == "-" and not STDIN.exists():
         return STDIN
@@ -115,7 +117,9 @@ def _kind_of_zip(path: Path) -> str:
         return "xlsx"
     if "mimetype" in names:
         raise ValueError("is an OpenDocument file, which dfbm does not read; save it as CSV")
-    return "npz" if names and all(name.endswith(".npy") for name in names) else "zip"
+    if names and all(name.endswith(".npy") and not is_system_file(name) for name in names):
+        return "npz"
+    return "zip"
 
 
 def map_npy(path: Path) -> AnyArray:

@@ -1,5 +1,6 @@
 """Paths in a NetCDF or HDF5 file, which may be MATLAB's."""
 
+import errno
 import math
 from collections.abc import Hashable
 from dataclasses import replace
@@ -21,6 +22,19 @@ from dfbm.files.lists import open_list
 from dfbm.files.records import open_records
 from dfbm.model import AnyArray
 
+# The errors of a file system that has no locks, such as some SMB and NFS shares.
+_NO_LOCKS = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOLCK, errno.ENOSYS)
+
+
+def _open_hdf5(path: Path) -> Any:
+    """Open an HDF5 file for reading; without a lock only if its file system has none."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if error.errno not in _NO_LOCKS:
+            raise
+    return h5py.File(path, "r", locking=False)
+
 
 def _survey(path: Path, version: str) -> dict[str, tuple[int, ...]]:
     """The shape of each array of an HDF5 file, which may claim far more than it stores."""
@@ -37,7 +51,7 @@ def _survey(path: Path, version: str) -> dict[str, tuple[int, ...]]:
                 found[name] = node.shape, node.dtype.itemsize, stored
         return len(found) > members.MAX_MEMBERS or None
 
-    with decoding("NetCDF"), h5py.File(path, "r") as file:
+    with decoding("NetCDF"), _open_hdf5(path) as file:
         for name in file:  # with the links, which `visititems` does not follow
             note(name, file.get(name))
         file.visititems(note)
@@ -79,7 +93,7 @@ def _open_compound(path: Path, shapes: members.Shapes, hints: Hints) -> Contents
     names = [array] if array in shapes else [] if array else members.likely_paths(shapes)
     if len(names) != 1 or len(shapes[name := names[0]]) != 1:
         return None
-    with decoding("HDF5"), h5py.File(path, "r") as file:
+    with decoding("HDF5"), _open_hdf5(path) as file:
         dtype = file[name].dtype
     ragged = isinstance(h5py.check_vlen_dtype(dtype), np.dtype) and not fields
     if not dtype.names and not ragged:
@@ -93,7 +107,7 @@ def _open_compound(path: Path, shapes: members.Shapes, hints: Hints) -> Contents
 def _open_matlab(path: Path, shapes: members.Shapes, hints: Hints) -> Contents:
     """MATLAB stores its axes in reverse, and a vector as a matrix."""
     squeezed = {name: tuple(n for n in shape[::-1] if n != 1) for name, shape in shapes.items()}
-    with h5py.File(path, "r") as file:
+    with _open_hdf5(path) as file:
         kinds = {name: file[name].attrs.get("MATLAB_class") for name in shapes}
         squeezed = {
             n: (*s, 0) if kinds[n] == b"cell" else s
@@ -131,12 +145,19 @@ def _open(path: Path, version: str, group: str, *, indexes: bool = False) -> xr.
     if version == "netcdf3":
         options = {"engine": "scipy", "mmap": True}
     options["create_default_indexes"] = indexes
+    options["decode_times"] = False
+    options["decode_timedelta"] = False
     with decoding("NetCDF"):
-        return xr.open_dataset(path, decode_times=False, decode_timedelta=False, **options)
+        try:
+            return xr.open_dataset(path, **options)
+        except OSError as error:
+            if version == "netcdf3" or error.errno not in _NO_LOCKS:
+                raise
+        return xr.open_dataset(path, driver_kwds={"locking": False}, **options)
 
 
 def _whole(path: Path, name: str) -> AnyArray:
-    with decoding("HDF5"), h5py.File(path, "r") as file:
+    with decoding("HDF5"), _open_hdf5(path) as file:
         return np.asarray(file[name][()])
 
 
@@ -148,7 +169,7 @@ def _slice_netcdf(
 
 
 def _slice_matlab(path: Path, name: str, index: tuple[slice, ...]) -> AnyArray:
-    with blame(path), decoding("a MATLAB file"), h5py.File(path, "r") as file:
+    with blame(path), decoding("a MATLAB file"), _open_hdf5(path) as file:
         parts = iter(index[::-1])
         return np.asarray(
             file[name][tuple(0 if n == 1 else next(parts) for n in file[name].shape)].T

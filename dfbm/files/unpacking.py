@@ -1,8 +1,11 @@
 """Turn compressed files, pipes and standard input into a plain file for a reader."""
 
+import atexit
 import bz2
 import gzip
 import lzma
+import os
+import shutil
 import sys
 import tempfile
 import zipfile
@@ -14,8 +17,10 @@ from typing import Any
 from dfbm.files.formats import STDIN, decoding, format_of, listed
 from dfbm.files.limits import MAX_LINE_BYTES, require_unpackable
 from dfbm.files.spool import scratch_space
+from dfbm.store.medium import is_system_file
 
 _PIECE = 4 << 20
+_undeleted: set[str] = set()  # scratch folders that are no longer needed
 
 
 def _zstd(file: Any) -> Any:
@@ -32,12 +37,28 @@ _CODECS: dict[str, Callable[[Any], Any]] = {
 }
 
 
+@atexit.register
+def _delete_scratch_folders() -> None:
+    for folder in _undeleted.copy():
+        shutil.rmtree(folder, ignore_errors=True)
+        if not os.path.exists(folder):
+            _undeleted.discard(folder)
+
+
 @contextmanager
 def scratch_file() -> Iterator[Path]:
-    with ExitStack() as stack:
-        with scratch_space():
-            folder = stack.enter_context(tempfile.TemporaryDirectory(prefix="dfbm-"))
+    """A name for a temporary file, which is deleted when the context ends.
+
+    Windows cannot delete a file that is still open or memory-mapped, as one is while a traceback
+    refers to its array. Such a file is deleted with the next scratch file, or when Python exits.
+    """
+    with scratch_space():
+        folder = tempfile.mkdtemp(prefix="dfbm-")
+    try:
         yield Path(folder) / "data"
+    finally:
+        _undeleted.add(folder)
+        _delete_scratch_folders()
 
 
 def _copy(stream: Any, target: Path, kind: str, consumed: Callable[[], int] | None) -> None:
@@ -75,8 +96,14 @@ def extracted(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Iterator[Pat
         yield target
 
 
+def _is_users_file(member: zipfile.ZipInfo) -> bool:
+    """Whether a member is neither a folder, nor a file that macOS or Windows has added."""
+    name = member.filename.replace("\\", "/")  # some tools on Windows write backslashes
+    return not name.endswith("/") and not is_system_file(name)
+
+
 def _only_member(archive: zipfile.ZipFile) -> zipfile.ZipInfo:
-    members = [m for m in archive.infolist() if not m.is_dir() and "__MACOSX/" not in m.filename]
+    members = [member for member in archive.infolist() if _is_users_file(member)]
     if len(members) != 1:
         names = listed([member.filename for member in members]) or "no files"
         raise ValueError(f"is a zip archive of {names}; unpack the one that holds the paths")

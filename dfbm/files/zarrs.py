@@ -2,6 +2,10 @@
 
 import base64
 import math
+import re
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from itertools import islice
 from pathlib import Path
@@ -19,13 +23,23 @@ from dfbm.files.formats import blame, decoding
 from dfbm.files.hints import Hints
 from dfbm.files.limits import MAX_HELD, require_claim, require_held, require_unpackable
 from dfbm.model import AnyArray, Mask
+from dfbm.store.medium import SYSTEM_FILES
 
 _ABSENT = np.iinfo(np.uint64).max  # in a shard's index, the offset of a chunk never written
 _ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
+@contextmanager
+def _ignoring_system_files() -> Iterator[None]:
+    """Silence Zarr's warning about each file that macOS or Windows has added to a group."""
+    names = "|".join(re.escape(name) for name in SYSTEM_FILES)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", rf"Object at (.*/)?({names}|\._.*) is not recognized")
+        yield
+
+
 def _arrays(group: Any) -> dict[str, Any]:
-    with decoding("Zarr"):
+    with decoding("Zarr"), _ignoring_system_files():
         nodes = list(islice(group.members(max_depth=None), members.MAX_MEMBERS + 1))
     members.require_few(len(nodes))
     return {name: node for name, node in sorted(nodes) if isinstance(node, zarr.Array)}
@@ -71,7 +85,7 @@ def whole_group(path: Path) -> xr.Dataset | None:
             return None
     for name, array in _arrays(node).items():
         _require_size(path / name, array)
-    with decoding("Zarr"):
+    with decoding("Zarr"), _ignoring_system_files():
         dataset: xr.Dataset = xr.open_zarr(path, consolidated=False)
     for label, variable in dataset.variables.items():
         if variable.ndim:

@@ -1,17 +1,21 @@
 """Where the bytes go: a file that appears whole or not at all, or standard output."""
 
+import errno
+import io
 import os
 import shutil
+import stat
 import sys
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from dfbm.files.export.cargo import Writing
 from dfbm.model.wording import readable
-from dfbm.store.folder import REMEDIES, name_if_free, temporary_name
+from dfbm.store.folder import REMEDIES, free_space, name_if_free, retry_while_busy, temporary_name
 
 _OPEN_FILES = "/proc/self/fd"
+_NO_FSYNC = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL)
 
 
 def _nameless(folder: str) -> BinaryIO | None:
@@ -30,6 +34,28 @@ def _give_name(nameless: BinaryIO, path: str) -> None:
         nameless.seek(0)
         with open(path, "xb") as copy:
             shutil.copyfileobj(nameless, copy)
+
+
+def _flush_to_disk(file: BinaryIO) -> None:
+    """Wait until the disk has the file, unless its file system cannot do that."""
+    file.flush()
+    try:
+        os.fsync(file.fileno())
+    except OSError as error:
+        if error.errno not in _NO_FSYNC:
+            raise
+
+
+def _replace(temporary: str, path: str) -> None:
+    """Put a file in the place of another, with that one's permissions where they can be set."""
+    with suppress(OSError):  # a private file stays private
+        shutil.copymode(path, temporary)
+    try:
+        retry_while_busy(lambda: os.replace(temporary, path))
+    except BaseException:
+        with suppress(OSError):  # Windows cannot delete a read-only file
+            os.chmod(temporary, stat.S_IRUSR | stat.S_IWUSR)
+        raise
 
 
 @dataclass(frozen=True)
@@ -61,7 +87,8 @@ class WholeFile:
             )
 
     def require_room(self, size: int) -> None:
-        if size > (free := shutil.disk_usage(self._folder).free):
+        free = free_space(self._folder)
+        if free is not None and size > free:
             raise OSError(
                 f"not enough disk space for {self}: it needs about {readable(size)}, "
                 f"and {readable(free)} is free"
@@ -74,8 +101,7 @@ class WholeFile:
             nameless = _nameless(self._folder)
             with nameless or open(temporary, "x+b") as file:
                 writing(file)
-                file.flush()
-                os.fsync(file.fileno())
+                _flush_to_disk(file)
                 if nameless:
                     _give_name(file, temporary)
             self._publish(temporary)
@@ -90,21 +116,31 @@ class WholeFile:
             ) from None
         finally:
             with suppress(OSError):
-                os.unlink(temporary)
+                retry_while_busy(lambda: os.unlink(temporary))
         return True
 
     def _publish(self, temporary: str) -> None:
         try:
             if self.overwrite:
-                with suppress(OSError):  # a private file stays private
-                    shutil.copymode(self.path, temporary)
-                os.replace(temporary, self.path)
+                _replace(temporary, self.path)
             else:
                 name_if_free(temporary, self.path)
         except (FileExistsError, IsADirectoryError):
             raise FileExistsError(
                 f"{self} appeared during the run, and is left as it is: choose another name"
             ) from None
+
+
+class _Pipe(io.FileIO):
+    """A file that raises BrokenPipeError once its reader has left. Windows gives EINVAL instead."""
+
+    def write(self, content: Any) -> int:
+        try:
+            return super().write(content)
+        except OSError as error:
+            if sys.platform == "win32" and error.errno == errno.EINVAL:
+                raise BrokenPipeError from None
+            raise
 
 
 class StandardOutput:
@@ -122,7 +158,7 @@ class StandardOutput:
         """Return whether all was written. A reader that has had enough is no error."""
         # With a buffer of its own, nothing is left for Python to flush, and fail on, as it exits.
         try:
-            with open(sys.stdout.fileno(), "wb", closefd=False) as file:
+            with io.BufferedWriter(_Pipe(sys.stdout.fileno(), "wb", closefd=False)) as file:
                 writing(file)
         except BrokenPipeError:
             return False

@@ -17,6 +17,7 @@ from dfbm.files.spool import Spool
 from dfbm.files.tables import roles
 from dfbm.files.tables.sheet import Sheet, Table, tidy_labels
 from dfbm.model import AnyArray
+from dfbm.store.medium import SYSTEM_FILES
 
 _PEEK = 200
 _BATCH_VALUES = 2**21
@@ -129,8 +130,9 @@ def parquet_sheet(path: Path) -> Sheet:
     """Of a file, or of a folder of them."""
     import pyarrow.dataset as ds
 
+    ignored = [".", "_", *SYSTEM_FILES]  # the first two are Arrow's default
     with decoding("Parquet"):
-        dataset = ds.dataset(path, format="parquet", partitioning="hive")
+        dataset = ds.dataset(path, format="parquet", partitioning="hive", ignore_prefixes=ignored)
         schema, rows = dataset.schema, dataset.count_rows()
         attrs = dict(json.loads((schema.metadata or {}).get(b"dfbm", "{}")))
         indexes = (schema.pandas_metadata or {}).get("index_columns", [])
