@@ -62,14 +62,27 @@ def _warning(message: Warning | str, *_: object, **__: object) -> str:
     return f"warning: {_harmless(str(message))}\n"
 
 
+def _arguments() -> list[str]:
+    """The command's arguments. A leading ~ is expanded on Windows, whose shells leave it as it is.
+
+    Left to itself, typer would also expand patterns there, quoted or not. `run[1] --overwrite`
+    would then replace the store `run1`.
+    """
+    if os.name == "nt":
+        return [os.path.expanduser(argument) for argument in sys.argv[1:]]
+    return sys.argv[1:]
+
+
 def main() -> None:
     never_fail_to_encode()
     warnings.formatwarning = _warning
     # A shell starts background jobs with Ctrl-C ignored, and a batch system sends SIGTERM.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
+    if hasattr(signal, "SIGBREAK"):  # Ctrl-Break, on Windows
+        signal.signal(signal.SIGBREAK, signal.default_int_handler)
     try:
-        status = app(prog_name="dfbm", standalone_mode=False)
+        status = app(_arguments(), prog_name="dfbm", standalone_mode=False)
     except (KeyboardInterrupt, typer.Abort):
         status = 130
     except export.InterruptedExportError as error:

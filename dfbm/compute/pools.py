@@ -11,6 +11,7 @@ import psutil
 from dfbm.compute.jobs import Job, Need, Pool
 
 _thread = threading.local()
+_WAKE_SECONDS = 0.2  # on Windows, Ctrl-C takes effect only when a wait ends
 
 
 def stop_if_abandoned() -> None:
@@ -50,7 +51,9 @@ class Threads:
         self._running[self._executor.submit(*job)] = number
 
     def finished(self) -> list[tuple[int, Any]]:
-        done, _ = wait(self._running, return_when=FIRST_COMPLETED)
+        done: set[Future[Any]] = set()
+        while self._running and not done:
+            done = wait(self._running, _WAKE_SECONDS, FIRST_COMPLETED).done
         return [(self._running.pop(future), future.result()) for future in done]
 
     def compute(self, graphs: list[Any]) -> list[Any]:
