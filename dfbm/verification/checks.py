@@ -17,8 +17,8 @@ from dfbm.files.recording import NEGLIGIBLE
 from dfbm.kernels.bins import EDGES, LAGS
 from dfbm.model import Array
 from dfbm.verification import scores, second_differences
-from dfbm.verification.differences import Moments
-from dfbm.verification.evidence import Evidence
+from dfbm.verification.differences import WithError
+from dfbm.verification.evidence import Evidence, time_text
 from dfbm.verification.probes import CHANCE_REPEAT
 from dfbm.verification.resolution import Slack
 
@@ -54,7 +54,7 @@ def _mean(e: Evidence) -> Iterator[_Tests]:
     excess = np.sign(means) * np.maximum(np.abs(means) - e.resolution.bounds(count), 0)
     largest = e.span[1] * (1 + e.variance_errors + e.timing(None, slice(None)))
     z = excess * math.sqrt(count) * _inverse(np.sqrt(e.variances)) / largest
-    yield _Tests(z, lambda i: f"at t = {e.times[i]:.6g}")
+    yield _Tests(z, lambda i: f"at t = {time_text(e.times, i)}")
     if features := e.probe.features:
         shift = e.resolution.shift * np.abs(e.probe.whitening.sum(axis=0))
         excess = np.abs(e.sums.features) / count - shift - e.slack.offset - e.slack.grain / count
@@ -77,7 +77,7 @@ def _variance(e: Evidence) -> Iterator[_Tests]:
     ratio = np.where(e.variances > 0, e.sums.by_time[1] / count * inverse * inverse, 1.0)
     reach = e.resolution.bounds(count) * inverse
     z = _variances(e, ratio, count, e.variance_errors + e.timing(None, slice(None)), reach)
-    yield _Tests(np.where(strays(e) > 0, np.inf, z), lambda i: f"at t = {e.times[i]:.6g}")
+    yield _Tests(np.where(strays(e) > 0, np.inf, z), lambda i: f"at t = {time_text(e.times, i)}")
 
 
 def _scale(e: Evidence) -> Iterator[_Tests]:
@@ -99,7 +99,7 @@ def _roughness(e: Evidence) -> Iterator[_Tests]:
         yield _Tests(np.atleast_1d(z), lambda _: "between short and long increments")
 
 
-def _pairs(e: Evidence, measured: Array, expected: Moments, slack: Slack) -> Array:
+def _pairs(e: Evidence, measured: Array, expected: WithError, slack: Slack) -> Array:
     """For each pair of standardised values x, y, the worse of the variances of x + y and x − y.
 
     The sign is that of the error in their covariance.
@@ -123,16 +123,20 @@ def _pairs(e: Evidence, measured: Array, expected: Moments, slack: Slack) -> Arr
 
 def _covariance(e: Evidence) -> Iterator[_Tests]:
     # A symmetric matrix has two entries for each pair, as the pair has two tests.
-    times, columns, count = e.product_times, e.product_columns, e.sums.count
+    columns, count = e.product_columns, e.sums.count
     errors = e.resolution.bounds(count)[columns] * _inverse(np.sqrt(e.variances[columns]))
     timing = e.timing(columns[:, None], columns)
     timing = timing + e.timing(None, columns) + e.timing(None, columns[:, None])
     slack = Slack(np.asarray(timing), errors, np.zeros(()))
     z = _pairs(e, e.sums.products / count, e.covariance, slack)
-    yield _Tests(z, lambda i, j: f"at s = {times[i]:.6g}, t = {times[j]:.6g}")
+
+    def where(i: int, j: int) -> str:
+        return f"at s = {time_text(e.times, columns[i])}, t = {time_text(e.times, columns[j])}"
+
+    yield _Tests(z, where)
     if features := e.probe.features:
         slack = e.slack._replace(factor=np.add.outer(e.slack.factor, e.slack.factor))
-        z = _pairs(e, e.white, Moments(np.eye(features), np.zeros((features, features))), slack)
+        z = _pairs(e, e.white, WithError(np.eye(features), np.zeros((features, features))), slack)
         yield _Tests(z, lambda i, j: "between whitened increments")
 
 
@@ -140,7 +144,7 @@ def _increments(e: Evidence) -> Iterator[_Tests]:
     count = e.sums.count
     for lag, (measured, expected, slack) in zip(LAGS, e.increments, strict=False):
         z = _variances(e, measured / expected, count, slack.factor, slack.reach(count))
-        yield _Tests(z, lambda i, lag=lag: f"at lag {lag} from t = {e.times[i]:.6g}")
+        yield _Tests(z, lambda i, lag=lag: f"at lag {lag} from t = {time_text(e.times, i)}")
 
 
 def _curvature(e: Evidence) -> Iterator[_Tests]:
@@ -217,7 +221,8 @@ def run_checks(e: Evidence, alpha: float, laws: int, *, fitted: bool) -> list[Ch
     """All checks of one H, out of `laws` that share alpha. A fit has spent the share of `scale`."""
     broken = np.flatnonzero(~np.isfinite(e.sums.by_time[1]))
     if len(broken):
-        return [_certain("finite", f"NaN, infinity or overflow at t = {e.times[broken[0]]:.6g}")]
+        time = time_text(e.times, broken[0])
+        return [_certain("finite", f"NaN, infinity or overflow at t = {time}")]
     checks = [_certain("finite", None)]
     for name, (family, share) in _FAMILIES.items():
         with np.errstate(over="ignore", invalid="ignore"):

@@ -55,6 +55,7 @@ class Claim:
     restarted: bool  # the process itself begins there
     steps: tuple[Array, Array] | None = None  # if H changes with time: the edges, and each step's H
     given: tuple[Given, Array] | None = None  # the observations, and the times they leave random
+    listed_times: bool = False  # the caller gave the times, so a horizon cannot move them
 
     @classmethod
     def of(
@@ -87,6 +88,12 @@ class Claim:
     def truncated(self) -> bool:
         """Whether the law is that of a series, and not of the process."""
         return self.against == "method" and self.recipe.method.truncated
+
+    @property
+    def anchors(self) -> Array:
+        """The times from which the variance of the paths grows, in increasing order."""
+        start = [self.origin or 0.0]
+        return np.union1d(start, self.given[0].times) if self.given else np.array(start)
 
     def law(self, hurst: float, sigma: float = 1.0) -> Law:
         law = self.recipe.law(hurst) if self.truncated else ProcessLaw(self.process, hurst)

@@ -21,7 +21,7 @@ from dfbm.processes.laws import Law, Moved
 from dfbm.verification.differences import (
     DerivedLaw,
     Differences,
-    Moments,
+    WithError,
     covariances,
     has_accurate_increments,
     variances,
@@ -165,15 +165,15 @@ class Conditioned(DerivedLaw):
         noise = self._noise_of(own) - self._noise_of(anchors)
         return _Contrasts(Differences(times[anchors], times[own]), noise)
 
-    def _prior_variance(self, contrasts: _Contrasts) -> Moments:
+    def _prior_variance(self, contrasts: _Contrasts) -> WithError:
         value, error = variances(self._law, contrasts.differences)
         value = value + contrasts.noise.power(2).sum(axis=1)
-        return Moments(value, error + _ARITHMETIC * np.abs(value))
+        return WithError(value, error + _ARITHMETIC * np.abs(value))
 
-    def _prior_covariance(self, rows: _Contrasts, columns: _Contrasts) -> Moments:
+    def _prior_covariance(self, rows: _Contrasts, columns: _Contrasts) -> WithError:
         value, error = covariances(self._law, rows.differences, columns.differences)
         value += (rows.noise @ columns.noise.T).toarray()
-        return Moments(value, error + _ARITHMETIC * np.abs(value))
+        return WithError(value, error + _ARITHMETIC * np.abs(value))
 
     def _blocks(self, count: int) -> list[slice]:
         """Slices of so many contrasts, whose covariances with the observed fit in memory."""
@@ -216,7 +216,7 @@ class Conditioned(DerivedLaw):
         """The root of the error that the factor leaves in the variance of weighted sums."""
         return np.asarray(np.sqrt(self._factor.errors @ np.square(weights)))
 
-    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
+    def difference_covariance(self, rows: Differences, columns: Differences) -> WithError:
         row_contrasts, _ = self._contrasts(rows)
         column_contrasts, _ = self._contrasts(columns)
         left = self._regression(row_contrasts)
@@ -225,17 +225,17 @@ class Conditioned(DerivedLaw):
         value -= left.whitened.T @ right.whitened
         error += np.abs(left.weights).T @ right.errors + left.errors.T @ np.abs(right.weights)
         error += np.outer(self._factor_error(left.weights), self._factor_error(right.weights))
-        return Moments(value, error)
+        return WithError(value, error)
 
-    def _variance_left(self, contrasts: _Contrasts, regression: _Regression) -> Moments:
+    def _variance_left(self, contrasts: _Contrasts, regression: _Regression) -> WithError:
         value, error = self._prior_variance(contrasts)
         value -= np.square(regression.whitened).sum(axis=0)
         error += 2 * (np.abs(regression.weights) * regression.errors).sum(axis=0)
         error += self._factor_error(regression.weights) ** 2
-        return Moments(np.maximum(value, error), error)
+        return WithError(np.maximum(value, error), error)
 
     @cached_property
-    def _marginals(self) -> tuple[Moments, Moments]:
+    def _marginals(self) -> tuple[WithError, WithError]:
         """The conditional mean (component, time) and the conditional variance, at `times`."""
         times, values, _ = self._observations
         own, earlier = self._observed_pairs
@@ -247,8 +247,8 @@ class Conditioned(DerivedLaw):
             changes = values[:, own] - values[:, earlier]
         whitened, weights = self._solved(changes.T)
         shape = len(values), len(self.times)
-        mean = Moments(np.empty(shape), np.empty(shape))
-        variance = Moments(np.empty(len(self.times)), np.empty(len(self.times)))
+        mean = WithError(np.empty(shape), np.empty(shape))
+        variance = WithError(np.empty(len(self.times)), np.empty(len(self.times)))
         for block in self._blocks(len(self.times)):
             contrasts, anchors = self._contrasts(Differences.of_values(self.times[block]))
             regression = self._regression(contrasts)
@@ -264,15 +264,15 @@ class Conditioned(DerivedLaw):
         return mean, variance
 
     @property
-    def mean(self) -> Moments:
+    def mean(self) -> WithError:
         """The conditional mean and its rounding error, shaped (component, time)."""
         return self._marginals[0]
 
-    def difference_variance(self, differences: Differences) -> Moments:
+    def difference_variance(self, differences: Differences) -> WithError:
         if np.isnan(differences.start).all() and np.array_equal(differences.end, self.times):
             return self._marginals[1]
         count = len(differences.end)
-        result = Moments(np.empty(count), np.empty(count))
+        result = WithError(np.empty(count), np.empty(count))
         for block in self._blocks(count):
             contrasts, _ = self._contrasts(differences.take(block))
             left = self._variance_left(contrasts, self._regression(contrasts))
@@ -280,7 +280,7 @@ class Conditioned(DerivedLaw):
             result.error[block] = left.error
         return self._between_known_values(differences, result)
 
-    def _between_known_values(self, differences: Differences, result: Moments) -> Moments:
+    def _between_known_values(self, differences: Differences, result: WithError) -> WithError:
         """Replace the variance of an increment by the sum of its ends', if that errs less.
 
         That is so for a long increment between two values that are all but known.

@@ -40,7 +40,7 @@ class Differences(NamedTuple):
         return type(self)(self.start[index], self.end[index])
 
 
-class Moments(NamedTuple):
+class WithError(NamedTuple):
     """Variances or covariances, with the most that rounding may have changed each."""
 
     value: Array
@@ -53,16 +53,16 @@ class DerivedLaw(ABC):
     prior: Law
 
     @abstractmethod
-    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
+    def difference_covariance(self, rows: Differences, columns: Differences) -> WithError:
         """The matrix of covariances between two lists of differences."""
 
     @abstractmethod
-    def difference_variance(self, differences: Differences) -> Moments:
+    def difference_variance(self, differences: Differences) -> WithError:
         """The variance of each difference."""
 
     @property
     def precision(self) -> float:
-        """The precision of the prior. The errors of this law come with its `Moments`."""
+        """The precision of the prior. The errors of this law come with its `WithError`."""
         return self.prior.precision
 
     def covariance(self, s: Array, t: Array) -> Array:
@@ -85,10 +85,10 @@ class Relative(DerivedLaw):
     def _under_prior(self, differences: Differences) -> Differences:
         return differences._replace(start=np.nan_to_num(differences.start, nan=self.origin))
 
-    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
+    def difference_covariance(self, rows: Differences, columns: Differences) -> WithError:
         return covariances(self.prior, self._under_prior(rows), self._under_prior(columns))
 
-    def difference_variance(self, differences: Differences) -> Moments:
+    def difference_variance(self, differences: Differences) -> WithError:
         return variances(self.prior, self._under_prior(differences))
 
     # These two also broadcast over an array of H, if the prior does.
@@ -110,7 +110,7 @@ def has_accurate_increments(law: Law) -> bool:
     return type(law.process).increment_variance is not KnownProcess.increment_variance
 
 
-def variances(law: Law, differences: Differences) -> Moments:
+def variances(law: Law, differences: Differences) -> WithError:
     """The variance of each difference under a law."""
     if isinstance(law, DerivedLaw):
         return law.difference_variance(differences)
@@ -125,10 +125,10 @@ def variances(law: Law, differences: Differences) -> Moments:
     size = np.abs(value)
     if not has_accurate_increments(law):
         size[is_increment] = _summed_deviations(law, differences.take(is_increment)) ** 2
-    return Moments(value, law.precision * size)
+    return WithError(value, law.precision * size)
 
 
-def covariances(law: Law, rows: Differences, columns: Differences) -> Moments:
+def covariances(law: Law, rows: Differences, columns: Differences) -> WithError:
     """The matrix of covariances between two lists of differences under a law."""
     if isinstance(law, DerivedLaw):
         return law.difference_covariance(rows, columns)
@@ -136,7 +136,7 @@ def covariances(law: Law, rows: Differences, columns: Differences) -> Moments:
         unscaled = covariances(law.law, _on_clock(law, rows), _on_clock(law, columns))
         return _scaled(unscaled, law.sigma**2)
     if not len(rows.end) or not len(columns.end):
-        return Moments(*np.zeros((2, len(rows.end), len(columns.end))))
+        return WithError(*np.zeros((2, len(rows.end), len(columns.end))))
     result = _from_values(law, rows, columns)
     has_start = np.outer(~np.isnan(rows.start), ~np.isnan(columns.start))
     if not has_accurate_increments(law) or not has_start.any():
@@ -157,8 +157,8 @@ def _on_clock(law: Moved, differences: Differences) -> Differences:
     return Differences(law.clock(differences.start), law.clock(differences.end))
 
 
-def _scaled(moments: Moments, factor: float) -> Moments:
-    return Moments(factor * moments.value, factor * moments.error)
+def _scaled(moments: WithError, factor: float) -> WithError:
+    return WithError(factor * moments.value, factor * moments.error)
 
 
 def _span(law: Law, s: Array, t: Array) -> Array:
@@ -183,7 +183,7 @@ def _summed_deviations(law: Law, differences: Differences) -> Array:
     return np.where(start == end, 0.0, deviations[start] + deviations[end])
 
 
-def _from_values(law: Law, rows: Differences, columns: Differences) -> Moments:
+def _from_values(law: Law, rows: Differences, columns: Differences) -> WithError:
     """The matrix of covariances, by subtracting those of the values."""
     row_times, row_start, row_end = _distinct_times(rows)
     column_times, column_start, column_end = _distinct_times(columns)
@@ -191,14 +191,14 @@ def _from_values(law: Law, rows: Differences, columns: Differences) -> Moments:
     matrix = matrix[row_end] - matrix[row_start]
     matrix = matrix[:, column_end] - matrix[:, column_start]
     sizes = np.outer(_summed_deviations(law, rows), _summed_deviations(law, columns))
-    return Moments(matrix, law.precision * sizes)
+    return WithError(matrix, law.precision * sizes)
 
 
-def _from_increments(law: Law, first: Differences, second: Differences) -> Moments:
+def _from_increments(law: Law, first: Differences, second: Differences) -> WithError:
     """The covariance of each pair of increments, from the variances between their ends."""
     plus = _span(law, first.start, second.end) + _span(law, first.end, second.start)
     minus = _span(law, first.start, second.start) + _span(law, first.end, second.end)
-    return Moments((plus - minus) / 2, law.precision * (plus + minus) / 2)
+    return WithError((plus - minus) / 2, law.precision * (plus + minus) / 2)
 
 
 def _widened(increments: Differences, length: Array) -> tuple[Differences, Array]:
@@ -209,7 +209,7 @@ def _widened(increments: Differences, length: Array) -> tuple[Differences, Array
     return wide, (end - start) / (wide.end - wide.start)
 
 
-def _from_widened_increments(law: Law, first: Differences, second: Differences) -> Moments:
+def _from_widened_increments(law: Law, first: Differences, second: Differences) -> WithError:
     """The covariance of each pair of increments, scaled down from that of longer ones.
 
     The error is infinite for increments that touch.
@@ -224,4 +224,4 @@ def _from_widened_increments(law: Law, first: Differences, second: Differences) 
     midpoint_shift = 4 * np.spacing(np.maximum(*ends)) / np.where(gap > 0, gap, 1.0)
     error += np.abs(value) * (_WIDENED**2 + midpoint_shift)
     ratio = first_ratio * second_ratio
-    return Moments(value * ratio, np.where(gap > 0, error * ratio, np.inf))
+    return WithError(value * ratio, np.where(gap > 0, error * ratio, np.inf))

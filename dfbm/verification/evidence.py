@@ -11,7 +11,7 @@ from dfbm.kernels.bins import LAGS
 from dfbm.model import Array, Indices
 from dfbm.processes.laws import Law, Moved
 from dfbm.verification import scores
-from dfbm.verification.differences import Differences, Moments, covariances, variances
+from dfbm.verification.differences import Differences, WithError, covariances, variances
 from dfbm.verification.probes import Probe
 from dfbm.verification.resolution import Resolution, Slack
 from dfbm.verification.sums import Sums
@@ -50,6 +50,7 @@ class Evidence:
     gain: float = 1.0  # the features' variance, if the scale was fitted
     span: tuple[float, float] = (1.0, 1.0)  # in which the true scale lies, relative to the law's
     time_errors: Array | None = None  # if the tests are to allow for them
+    value_timing: Array | float = 0.0  # how far those errors move the deviation of each value
 
     @property
     def product_times(self) -> Array:
@@ -60,9 +61,9 @@ class Evidence:
         return np.arange(len(self.times)) if self.probe.all_times else self.probe.columns
 
     @cached_property
-    def _variances(self) -> Moments:
+    def _variances(self) -> WithError:
         value, error = variances(self.law, Differences.of_values(self.times))
-        return Moments(np.maximum(value, error), error)
+        return WithError(np.maximum(value, error), error)
 
     @property
     def variances(self) -> Array:
@@ -76,7 +77,7 @@ class Evidence:
         return error / np.where(value > 0, value, np.inf)
 
     @cached_property
-    def covariance(self) -> Moments:
+    def covariance(self) -> WithError:
         """The law's covariance between the `product_times`."""
         values = Differences.of_values(self.product_times)
         moments = covariances(self.law, values, values)
@@ -84,7 +85,7 @@ class Evidence:
         return moments
 
     @cached_property
-    def _spans(self) -> list[Moments]:
+    def _spans(self) -> list[WithError]:
         lags = [lag for lag in LAGS if lag < len(self.times)]
         increments = [Differences(self.times[:-lag], self.times[lag:]) for lag in lags]
         return [variances(self.law, each) for each in increments]
@@ -144,8 +145,11 @@ class Evidence:
         span = max(float(ends[0]), 1e-30), min(float(ends[1]), 1e30)
         return replace(fit, law=Moved(self.law, scale), span=span), scale
 
-    def with_time_errors(self, errors: Array) -> Self:
-        """The same, allowing for times that are off by as much as `errors`."""
+    def with_time_errors(self, errors: Array, anchors: Array) -> Self:
+        """The same, allowing for times that are off by as much as `errors`.
+
+        The variance of a value grows with its distance from the nearest of `anchors`.
+        """
         basis = self.probe.basis
         exact = self.probe.feature_covariance(self.law)
         worst = np.zeros(self.probe.features)
@@ -156,13 +160,28 @@ class Evidence:
             change = replace(self.probe, basis=moved).feature_covariance(self.law) - exact
             worst = np.maximum(worst, np.abs(change / self.gain).max(axis=1, initial=0))
         slack = self.slack._replace(factor=self.slack.factor + worst)
-        return replace(self, slack=slack, time_errors=errors)
+        after = anchors.searchsorted(self.times)
+        neighbours = anchors[np.clip([after - 1, after], 0, len(anchors) - 1)]
+        distances = np.abs(self.times - neighbours).min(axis=0)
+        # An anchor other than 0 is a time that may have been rounded too.
+        shifts = errors * (2 if anchors.any() else 1)
+        timing = shifts / np.where(distances > 0, distances, np.inf)
+        return replace(self, slack=slack, time_errors=errors, value_timing=timing)
 
     def timing(self, first: np.ndarray | slice | None, second: np.ndarray | slice) -> Array | float:
         """How far the times' errors move the deviation of increments, or of values."""
         if self.time_errors is None:
             return 0.0
-        lengths, errors = self.times[second], self.time_errors[second]
-        if first is not None:
-            lengths, errors = np.abs(lengths - self.times[first]), errors + self.time_errors[first]
+        if first is None:
+            return np.asarray(self.value_timing)[second]
+        lengths = np.abs(self.times[second] - self.times[first])
+        errors = self.time_errors[second] + self.time_errors[first]
         return np.asarray(errors / np.where(lengths > 0, lengths, np.inf))
+
+
+def time_text(times: Array, index: int) -> str:
+    """One of some increasing times, with the digits that tell it from its neighbours."""
+    time = float(times[index])
+    gap = np.diff(times[max(index - 1, 0) : index + 2]).min(initial=np.inf)
+    texts = (f"{time:.{digits}g}" for digits in range(6, 18))
+    return next(text for text in texts if abs(float(text) - time) <= gap / 100)

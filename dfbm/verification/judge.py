@@ -141,7 +141,8 @@ class Judge:
         failed = {check.name for check in checks if not check.passed}
         if errors is None or not failed:
             return checks, None
-        kinder = run_checks(e.with_time_errors(errors), trial.alpha, trial.laws, fitted=fitted)
+        forgiving = e.with_time_errors(errors, trial.claim.anchors)
+        kinder = run_checks(forgiving, trial.alpha, trial.laws, fitted=fitted)
         if not all(check.passed for check in kinder):
             return checks, None
         widths = np.diff(e.times) / errors[1:]

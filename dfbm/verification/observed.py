@@ -50,6 +50,18 @@ def centring_of(judge: Judge, strand: Strand, paths: xr.DataArray) -> Centring:
     return Centring.of(law, row, trial.every, trial.epsilon, judge.resolution)
 
 
+def _aligned(times: Array, observed: Array) -> Array:
+    """The paths' times, with an observation's own in place of one that differs only by rounding.
+
+    Each observation takes at most one time, as it does when paths are drawn.
+    """
+    nearest = snapped(observed, times)
+    moved = (nearest != observed) & ~np.isin(nearest, observed)
+    aligned = times.copy()
+    aligned[times.searchsorted(nearest[moved])] = observed[moved]
+    return aligned
+
+
 def conditioned_trial(trial: Trial, given: Given, strands: Strands) -> Trial:
     """At the times that the observations leave random."""
     claim, hursts = trial.claim, {strand.hurst for strand in strands.each}
@@ -62,7 +74,7 @@ def conditioned_trial(trial: Trial, given: Given, strands: Strands) -> Trial:
     }
     for other in (name for name, clash in clashes.items() if clash):
         raise ValueError(f"given does not go with {other}")
-    every = snapped(trial.times, given.times)
+    every = _aligned(trial.times, given.times)
     require_within_limits(given, len(every))
     if claim.steps and not np.isin(given.times, np.append(0, every)).all():
         raise ValueError("with H along 't', the given times must be among those of the paths")

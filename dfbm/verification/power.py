@@ -132,6 +132,15 @@ def remedy(resolution: Resolution) -> str:
     return f"{decimals} decimal{'s' * (decimals > 1)}"
 
 
+def _lost_in_rounding(e: Evidence) -> str:
+    """Whether the digits of the values or those of the covariance hide what is random."""
+    random = e.variances > 0
+    of_values = e.resolution.loose[random] / np.sqrt(e.variances[random])
+    if np.median(e.variance_errors[random]) > np.median(of_values):
+        return "at these times the paths vary by less than the rounding of the process's covariance"
+    return "the paths vary too little beside their size for the digits that they have"
+
+
 def obstacle(e: Evidence, alpha: float, fitted: bool) -> str | None:
     """Why checks that all passed are no pass, if so."""
     probe, coarseness = e.probe, e.resolution.coarseness
@@ -146,6 +155,8 @@ def obstacle(e: Evidence, alpha: float, fitted: bool) -> str | None:
             "a path's typical step, so other paths would look the same; "
             f"{remedy(e.resolution)} would do"
         )
+    if empty and probe.resolved < 1:
+        return _lost_in_rounding(e)
     if empty:
         return "these times leave nothing to test" + " once the scale is fitted" * fitted
     return None

@@ -11,7 +11,7 @@ from scipy.special import chdtri, erf
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.grid import thinned
 from dfbm.processes.laws import Law
-from dfbm.verification.differences import Differences, Moments, covariances
+from dfbm.verification.differences import Differences, WithError, covariances
 from dfbm.verification.resolution import WIDEST, Resolution, Slack, aliasing
 
 _TAILS = np.array([1e-5, 1e-4, 1e-3, 0.01, 0.05, 0.15, 0.3])
@@ -30,7 +30,7 @@ class Basis(NamedTuple):
     is_increment: Mask
 
     @classmethod
-    def of(cls, law: Law, times: Array, *, from_values: bool) -> tuple[Self, Moments]:
+    def of(cls, law: Law, times: Array, *, from_values: bool) -> tuple[Self, WithError]:
         """The basis, and its covariance under a law.
 
         With `from_values`, that is no more accurate than the covariance of the values.
@@ -42,7 +42,7 @@ class Basis(NamedTuple):
             value, error = covariances(law, values, values)
             matrix = increments.matrix
             sizes = np.abs(matrix)
-            return increments, Moments(matrix @ value @ matrix.T, sizes @ error @ sizes.T)
+            return increments, WithError(matrix @ value @ matrix.T, sizes @ error @ sizes.T)
         both = Differences(
             np.append(np.full(size, np.nan), increments.differences.start), np.tile(times, 2)
         )
@@ -52,7 +52,7 @@ class Basis(NamedTuple):
         is_increment = increments.is_increment & (of_increments <= 8 * of_values)
         places = np.arange(size) + size * is_increment
         chosen = np.ix_(places, places)
-        return cls(times, is_increment), Moments(value[chosen], error[chosen])
+        return cls(times, is_increment), WithError(value[chosen], error[chosen])
 
     @property
     def differences(self) -> Differences:

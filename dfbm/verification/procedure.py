@@ -9,7 +9,8 @@ import numpy as np
 import xarray as xr
 
 from dfbm.compute.summaries import Source, one_pass
-from dfbm.files.door import open_paths
+from dfbm.ensemble.front import Ensemble, run_of
+from dfbm.files.door import Opened, open_paths
 from dfbm.files.reading import Reading
 from dfbm.files.recording import Provenance, Recording
 from dfbm.kernels.blas import one_blas_thread
@@ -19,6 +20,7 @@ from dfbm.model.process import Embeddable, Process
 from dfbm.model.wording import counted
 from dfbm.processes.naming import process_for
 from dfbm.processes.own import Own
+from dfbm.store.read import Stored
 from dfbm.verification.claim import Claim, check_sigma
 from dfbm.verification.conditional_law import on_own_clock
 from dfbm.verification.evidence import Evidence
@@ -35,6 +37,13 @@ from dfbm.verification.verdicts import disowned, heeded, verdicts_of
 
 _UNTIMED = "no times were given, so they were taken as even up to 1 (--horizon, --times)"
 _DATED = "dates have no unit, so they were scaled to end at 1 (--horizon, --sigma fit)"
+_PREDICTABLE = (
+    "most steps follow from the others to within rounding, so an error in single steps may not show"
+)
+_EACH_ALONE = (
+    "each H was tested alone, without the Brownian motion; the law of two H with each other was "
+    "not tested, and need not be exact"
+)
 
 
 def _notes(
@@ -52,10 +61,22 @@ def _notes(
             if resolution.coarseness > COARSE:
                 note += f", which blurs single steps; {remedy(resolution)} would show them"
             notes.append(note)
+        elif verdict.passed and judge.probe.resolved < 0.5 and not judge.trial.claim.truncated:
+            notes.append(_PREDICTABLE)
         alike = judge.probe.run > 1 and judge.probe.chance > -math.log(judge.trial.samples)
         if verdict.passed and alike:
             notes.append("many of these paths are equal by chance, so a few copies would not show")
     return tuple(dict.fromkeys(notes))
+
+
+def _has_brownian(opened: Opened) -> bool:
+    """Whether the paths were drawn with the Brownian motion that drives them."""
+    content = opened.content
+    if isinstance(content, Ensemble):
+        return run_of(content).description.brownian
+    if isinstance(content, Stored):
+        return content.layout.description.brownian
+    return bool(np.array_equal(content.attrs.get("with_brownian", 0), 1))
 
 
 def _claim_for(strands: Strands, claim: Claim, times: Array, all_times: bool) -> Claim:
@@ -111,8 +132,7 @@ def _examine(
             theirs = [judges[strand.place] for strand in group], [next(sums) for _ in group]
             found += verdicts_of(strands, group, *theirs)
     if claim.given:
-        known = np.setdiff1d(trial.every, trial.times)
-        found = [(heeded(verdict, e.sums, known), e) for verdict, e in found]
+        found = [(heeded(verdict, e.sums, trial.every, trial.times), e) for verdict, e in found]
     return judges, found
 
 
@@ -180,7 +200,8 @@ def verify(
     -------
     Report
         Its `outcome` is "passed", "failed" or, for data that are rounded too coarsely,
-        "cannot judge".
+        "cannot judge". Each H is tested alone, and only the paths are: not the variable
+        `brownian`, nor the law of two H with each other.
 
     Examples
     --------
@@ -221,6 +242,7 @@ def verify(
     same_start = all(recording.same_start for recording in recordings)
     origin = float(grid[0]) if relative else None
     claim = Claim.of(paths.attrs, against, named, scale, origin, same_start, at_hand)
+    claim = replace(claim, listed_times=times is not None)
     if increments and claim.process.random_start:  # their sums lack its start
         claim = replace(claim, origin=0.0)
     strands = Strands.of(opened, paths, grid, (along, hurst, correlation))
@@ -256,11 +278,22 @@ def verify(
     )
     if isinstance(claim.recipe.process, Own) and claim.process != claim.recipe.process:
         notes += (f"they were drawn from another covariance, named {claim.recipe.process.label}",)
+    if _has_brownian(opened) and len({strand.hurst for strand in each}) > 1:
+        notes += (_EACH_ALONE,)
     if known := len(grid) - len(trial.times):
         notes += (f"the paths are known at {counted(known, 'more time')}, and compared there",)
     plain = varying is None and each[0].component is None
     shown = f",\nas at H = {each[0].hurst:.3g}" * (along == "sample")
     labels = None if plain else [verdict.label + shown for verdict in verdicts]
     dataset = report_dataset([s.hurst for s in each], [e for _, e in found], labels)
-    words = str(claim), notes, scale is None, read.account
-    return Report(verdicts, count, claim.against, alpha, dataset, *words)
+    return Report(
+        verdicts=verdicts,
+        samples=count,
+        against=claim.against,
+        alpha=alpha,
+        dataset=dataset,
+        _law=str(claim),
+        _notes=notes,
+        _fitted=scale is None,
+        _read=read.account,
+    )

@@ -1,6 +1,5 @@
 """The outcome of a verification, for people, programs and notebooks."""
 
-import html
 import json
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -9,7 +8,7 @@ import xarray as xr
 
 from dfbm.ensemble.bias import Bias
 from dfbm.inference.hurst import HurstEstimate
-from dfbm.model.wording import counted
+from dfbm.model.wording import counted, html_text, printable
 from dfbm.verification.checks import Check
 from dfbm.verification.power import Power
 
@@ -70,12 +69,18 @@ def _details(verdict: Verdict) -> list[str]:
     return lines
 
 
-def _summary(verdict: Verdict, fitted: bool) -> str:
+def _summary(verdict: Verdict, report: "Report") -> str:
+    fitted = report._fitted  # noqa: SLF001
     parts = [_estimate(verdict), f"fitted sigma {verdict.sigma:.4g}" * fitted]
     if verdict.passed:
         worst = max(abs(check.z or 0) for check in verdict.checks)
         parts.insert(0, f"largest |z| {worst:.1f}")
-    return ", ".join(filter(None, parts)) + (f"; {verdict.power}" if verdict.power else "")
+    text = ", ".join(filter(None, parts))
+    if verdict.power:
+        text += f"; {verdict.power}"
+    if verdict.passed:
+        text += f"; compared {report.compared_times:,} of {counted(report.times, 'time')} in pairs"
+    return text
 
 
 @dataclass(frozen=True, repr=False)
@@ -97,6 +102,9 @@ class Report:
         measured and target variances of values and increments at every time.
     samples : int
         The independent samples that were tested.
+    times, compared_times : int
+        The times at which the mean and the variance were tested, and how many of them were
+        compared with one another. A wrong covariance between two of the others may pass.
     against : {"method", "process"}
         The law that the paths were tested against.
     alpha : float
@@ -122,6 +130,14 @@ class Report:
     def passed(self) -> bool:
         return all(verdict.passed for verdict in self.verdicts)
 
+    @property
+    def times(self) -> int:
+        return self.dataset.sizes["time"]
+
+    @property
+    def compared_times(self) -> int:
+        return self.dataset.sizes["t"]
+
     def __bool__(self) -> bool:
         return self.passed
 
@@ -137,7 +153,7 @@ class Report:
             }
             for verdict in self.verdicts
         ]
-        names = ("passed", "outcome", "samples", "against", "alpha")
+        names = ("passed", "outcome", "samples", "times", "compared_times", "against", "alpha")
         head = {name: getattr(self, name) for name in names}
         words = {"read": self._read or None, "notes": list(self._notes)}
         return {**head, "law": self._law, **words, "verdicts": verdicts}
@@ -149,17 +165,17 @@ class Report:
     def _heading(self) -> str:
         return (
             f"{self.outcome.upper()}: {counted(self.samples, 'sample')} at "
-            f"{counted(self.dataset.sizes['time'], 'time')}, against {self._law} "
+            f"{counted(self.times, 'time')}, against {self._law} "
             f"(alpha {self.alpha:g})"
         )
 
     def __repr__(self) -> str:
         lines, width = [self._heading()], max(len(v.label) for v in self.verdicts)
         for verdict in self.verdicts:
-            word, found = _WORDS[verdict.outcome], _summary(verdict, self._fitted)
+            word, found = _WORDS[verdict.outcome], _summary(verdict, self)
             lines.append(f"  {verdict.label:<{width}}  {word}  {found}".rstrip())
             lines += [f"      {line}" for line in _details(verdict)]
-        return "\n".join([*lines, *self._remarks()])
+        return "\n".join(map(printable, [*lines, *self._remarks()]))
 
     def _remarks(self) -> list[str]:
         return [f"Read: {self._read}"] * bool(self._read) + [f"Note: {n}" for n in self._notes]
@@ -167,13 +183,13 @@ class Report:
     def _repr_html_(self) -> str:
         cell, body = '<td style="text-align:left">{}</td>'.format, ""
         for verdict in self.verdicts:
-            lines = filter(None, [_summary(verdict, self._fitted), *_details(verdict)])
-            found = "<br>".join(map(html.escape, lines))
-            cells = html.escape(verdict.label.removeprefix("H = ")), _MARKUP[verdict.outcome], found
+            lines = filter(None, [_summary(verdict, self), *_details(verdict)])
+            found = "<br>".join(map(html_text, lines))
+            cells = html_text(verdict.label.removeprefix("H = ")), _MARKUP[verdict.outcome], found
             body += f"<tr>{''.join(map(cell, cells))}</tr>"
-        notes = "".join(f"<p>{html.escape(remark)}</p>" for remark in self._remarks())
+        notes = "".join(f"<p>{html_text(remark)}</p>" for remark in self._remarks())
         return (
-            f"<div><p><b>{html.escape(self._heading())}</b></p><table><thead><tr><th>H</th>"
+            f"<div><p><b>{html_text(self._heading())}</b></p><table><thead><tr><th>H</th>"
             f"<th>verdict</th><th></th></tr></thead><tbody>{body}</tbody></table>{notes}</div>"
         )
 
@@ -182,6 +198,6 @@ def caption(report: Report, place: int) -> str:
     """One verdict in a sentence or two."""
     verdict = report.verdicts[place]
     text = f"{verdict.label}: {_WORDS[verdict.outcome]}"
-    text += f", {found}" if (found := _summary(verdict, report._fitted)) else ""  # noqa: SLF001
+    text += f", {found}" if (found := _summary(verdict, report)) else ""
     text += f": {verdict.obstacle}" if verdict.obstacle else ""
-    return text + (f". Likely cause: {verdict.cause}" if verdict.cause else "")
+    return printable(text + (f". Likely cause: {verdict.cause}" if verdict.cause else ""))

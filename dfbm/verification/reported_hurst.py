@@ -10,6 +10,8 @@ from dfbm.kernels.bins import LAGS
 from dfbm.verification.evidence import Evidence
 from dfbm.verification.resolution import WIDEST
 
+_LOOSE_MARGIN = 8  # `Resolution.loose` over the deviation of one rounding
+
 
 def _rounding_share(e: Evidence) -> float:
     """The part of the second differences, on which the estimate rests, that is rounding."""
@@ -21,6 +23,19 @@ def _rounding_share(e: Evidence) -> float:
     return float(3 * e.sums.count * e.resolution.added(1).mean() / (4 * single - double))
 
 
+def _arithmetic_share(e: Evidence) -> float:
+    """The same for the rounding of floating-point values, if no recording has shown it.
+
+    It matters where the values are far larger than the steps, as on times far from 0.
+    """
+    if len(e.times) < 3 or e.resolution.coarseness:
+        return 0.0
+    single = e.sums.by_time[2, :-1].mean()
+    double = e.sums.by_time[3, :-2].mean()
+    variance = np.square(e.resolution.loose / _LOOSE_MARGIN).mean()
+    return float(6 * e.sums.count * variance / abs(4 * single - double))
+
+
 def reported_hurst(e: Evidence, hurst: float | None, passed: bool) -> HurstEstimate | None:
     """Estimate H from the increments less their rounding; None if rounding is most of them.
 
@@ -29,6 +44,8 @@ def reported_hurst(e: Evidence, hurst: float | None, passed: bool) -> HurstEstim
     squares, count = e.sums.by_time[2:].copy(), e.sums.count
     with np.errstate(all="ignore"):
         if not 0 <= (share := _rounding_share(e)) < 0.5:
+            return None
+        if not (arithmetic := _arithmetic_share(e)) < 0.1:
             return None
         for row, lag, spans in zip(squares, LAGS, e.spans, strict=False):
             if share:
@@ -40,4 +57,4 @@ def reported_hurst(e: Evidence, hurst: float | None, passed: bool) -> HurstEstim
         return None
     # Short of a pass, values may lie on their lattice for another reason than rounding.
     doubt = share * (e.resolution.doubt / 4 if passed else 1 / 2)
-    return HurstEstimate(found.hurst, math.hypot(found.stderr / (1 - share), doubt))
+    return HurstEstimate(found.hurst, math.hypot(found.stderr / (1 - share), doubt, arithmetic))

@@ -16,7 +16,7 @@ from dfbm.files.recording import Recording
 from dfbm.files.rounding import SINGLE, Rounding
 from dfbm.model import Array, Indices
 from dfbm.processes.laws import Law
-from dfbm.verification.differences import Moments
+from dfbm.verification.differences import WithError
 
 WIDEST = 1.5  # step, in standard deviations, for which the correction is right to 1e-3
 _QUANTILES = ndtri((np.arange(2048) + 0.5) / 2048)
@@ -82,7 +82,7 @@ class Resolution:
         epsilon: float,
         recording: Recording | None,
         relative: bool,
-        mean: Moments | None = None,
+        mean: WithError | None = None,
         level: float = 0.0,
     ) -> Self:
         """For values of a type with this machine `epsilon`, from which any `mean` is taken off.

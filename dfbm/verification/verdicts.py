@@ -8,7 +8,7 @@ from dfbm.model import Array
 from dfbm.verification.checks import Check
 from dfbm.verification.crossing import correlation_checks
 from dfbm.verification.crossing_sums import Crossing
-from dfbm.verification.evidence import Evidence
+from dfbm.verification.evidence import Evidence, time_text
 from dfbm.verification.judge import Judge
 from dfbm.verification.report import Verdict
 from dfbm.verification.strands import Strand, Strands
@@ -30,10 +30,11 @@ def disowned(verdict: Verdict, place: int, foreign: dict[int | None, str]) -> Ve
     return _with_check(verdict, Check("origin", False, 0.0, None, fault)) if fault else verdict
 
 
-def heeded(verdict: Verdict, sums: Sums, times: Array) -> Verdict:
-    """`times` are those at which conditioned paths are known."""
-    wrong = np.flatnonzero(sums.unheeded)
-    where = f"at t = {times[wrong[0]]:.6g}" if len(wrong) else ""
+def heeded(verdict: Verdict, sums: Sums, times: Array, random: Array) -> Verdict:
+    """Add the check that conditioned paths are right at those `times` that are not `random`."""
+    known = np.flatnonzero(~np.isin(times, random))
+    wrong = known[np.flatnonzero(sums.unheeded)]
+    where = f"at t = {time_text(times, wrong[0])}" if len(wrong) else ""
     check = Check("given", not where, float(not where), None, where)
     return _with_check(verdict, check, "the paths do not pass through the given values")
 
