@@ -9,8 +9,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.compute.summaries import Source, one_pass
-from dfbm.ensemble.front import Ensemble, run_of
-from dfbm.files.door import Opened, open_paths
+from dfbm.files.door import open_paths
 from dfbm.files.reading import Reading
 from dfbm.files.recording import Provenance, Recording
 from dfbm.kernels.blas import one_blas_thread
@@ -20,7 +19,6 @@ from dfbm.model.process import Embeddable, Process
 from dfbm.model.wording import counted
 from dfbm.processes.naming import process_for
 from dfbm.processes.own import Own
-from dfbm.store.read import Stored
 from dfbm.verification.claim import Claim, check_sigma
 from dfbm.verification.conditional_law import on_own_clock
 from dfbm.verification.evidence import Evidence
@@ -67,16 +65,6 @@ def _notes(
         if verdict.passed and alike:
             notes.append("many of these paths are equal by chance, so a few copies would not show")
     return tuple(dict.fromkeys(notes))
-
-
-def _has_brownian(opened: Opened) -> bool:
-    """Whether the paths were drawn with the Brownian motion that drives them."""
-    content = opened.content
-    if isinstance(content, Ensemble):
-        return run_of(content).description.brownian
-    if isinstance(content, Stored):
-        return content.layout.description.brownian
-    return bool(np.array_equal(content.attrs.get("with_brownian", 0), 1))
 
 
 def _claim_for(strands: Strands, claim: Claim, times: Array, all_times: bool) -> Claim:
@@ -229,7 +217,9 @@ def verify(
     opened = open_paths(source, reading, relative=any_start, complete=True, components=components)
     foreign: dict[int | None, str] = {}
     chunks = opened.source(foreign=foreign, process=named)
-    paths, at_hand = chunks.template()["paths"], opened.process
+    template = chunks.template()
+    paths = template["paths"]
+    at_hand = opened.process
     along = claimed_along(paths, hurst, along)
     if along == "sample" and hurst is not None:
         chunks = (opened := relabelled(opened, hurst)).source()
@@ -278,7 +268,8 @@ def verify(
     )
     if isinstance(claim.recipe.process, Own) and claim.process != claim.recipe.process:
         notes += (f"they were drawn from another covariance, named {claim.recipe.process.label}",)
-    if _has_brownian(opened) and len({strand.hurst for strand in each}) > 1:
+    with_brownian = np.array_equal(template.attrs.get("with_brownian", 0), 1)
+    if with_brownian and len({strand.hurst for strand in each}) > 1:
         notes += (_EACH_ALONE,)
     if known := len(grid) - len(trial.times):
         notes += (f"the paths are known at {counted(known, 'more time')}, and compared there",)
