@@ -63,6 +63,7 @@ def repair(
     as_json: options.Json = False,
 ) -> None:
     """Read every chunk of a store, and draw the missing or damaged ones again."""
+    from dfbm.model.wording import printable
     from dfbm.store.location import locate
     from dfbm.store.repair import repair as repair_store
     from dfbm.store.repair import with_process
@@ -77,6 +78,6 @@ def repair(
         print(json.dumps({"store": str(location), "repaired": keys}, indent=2))
     elif keys:
         more = f", and {len(keys) - 10:,} more" if len(keys) > 10 else ""
-        print(f"{store}: repaired {', '.join(keys[:10])}{more}")
+        print(f"{printable(store)}: repaired {', '.join(keys[:10])}{more}")
     else:
-        print(f"{store}: nothing to repair")
+        print(f"{printable(store)}: nothing to repair")

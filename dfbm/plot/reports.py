@@ -1,6 +1,5 @@
 """Figures of what `verify` found."""
 
-import textwrap
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
@@ -10,7 +9,7 @@ from scipy.special import chdtri
 
 from dfbm.model import AnyArray, Array, Hursts
 from dfbm.model.grid import thinned
-from dfbm.plot.style import curve_style, one_axes, outline, panels_on, places_of
+from dfbm.plot.style import curve_style, literal, one_axes, outline, panels_on, places_of
 from dfbm.verification.procedure import verify
 from dfbm.verification.report import Report, caption
 
@@ -40,7 +39,9 @@ def _numbers(report: Any, hurst: Hursts | None, options: dict[str, Any]) -> list
 
 
 def _name(data: xr.Dataset) -> str:
-    return str(data["label"].item()) if "label" in data.coords else f"H = {float(data['H']):g}"
+    if "label" in data.coords:
+        return literal(str(data["label"].item()))
+    return f"H = {float(data['H']):g}"
 
 
 def _edges(times: Array) -> Array:
@@ -228,14 +229,14 @@ def overview(report: Report) -> "Figure":
 
     verdicts = report.verdicts
     shown = sorted(range(len(verdicts)), key=lambda place: verdicts[place].passed)[:_MAX_ROWS]
-    heading = str(report).splitlines()[0]
+    heading = literal(str(report).splitlines()[0])
     if len(shown) < len(verdicts):
         heading += f"\n{len(shown)} of {len(verdicts)} values of H are shown, failures first"
     figure = Figure(figsize=(12, 3.5 * len(shown) + 4), layout="constrained")
     figure.suptitle(heading, fontweight="bold")
     rows: Any = figure.subfigures(len(shown) + 1, 1)
     for place, row in zip(shown, rows, strict=False):
-        row.suptitle(textwrap.fill(caption(report, place), 120))
+        row.suptitle(literal(caption(report, place), 120))
         covariance(_part(report, [place]), ax=row.subplots(1, 3))
     panels = (variance, increments)[: min(2, report.dataset.sizes["time"])]
     for draw, ax in zip(panels, rows[-1].subplots(1, len(panels), squeeze=False)[0], strict=True):

@@ -1,6 +1,5 @@
 """A figure of a few paths."""
 
-import textwrap
 from collections.abc import Sequence
 from typing import Any, Unpack
 
@@ -13,7 +12,15 @@ from dfbm.files.reading import Reading
 from dfbm.model import AnyArray, Hursts
 from dfbm.model.arguments import check_flag, whole_number
 from dfbm.model.grid import thinned
-from dfbm.plot.style import COLOURS, curve_style, marked_style, outline, panels_on, places_of
+from dfbm.plot.style import (
+    COLOURS,
+    curve_style,
+    literal,
+    marked_style,
+    outline,
+    panels_on,
+    places_of,
+)
 
 _MAX_PATHS = 1000
 _MAX_PANELS = 48
@@ -66,11 +73,11 @@ def _title(data: xr.DataArray) -> str:
         parts.append(f"H from {ends}" if along_of(data) == "t" else f"H = {listed}")
     if "component" in data.coords and not data["component"].ndim:
         parts.append(f"component {data['component'].item()}")
-    return ", ".join(parts)
+    return literal(", ".join(parts))
 
 
 def _names(data: xr.DataArray) -> list[str]:
-    names = [f"sample {label}" for label in data["sample"].values]
+    names = [literal(f"sample {label}") for label in data["sample"].values]
     if "H" not in data.coords or along_of(data) != "sample":
         return names
     return [f"{name}, H = {h:.2f}" for name, h in zip(names, data["H"].values, strict=True)]
@@ -96,7 +103,7 @@ def _as_tracks(data: xr.DataArray, ax: Any) -> None:
     for number, (name, (x, y)) in enumerate(zip(_names(data), curves, strict=True)):
         last = np.flatnonzero(np.isfinite(x + y))[-1:].tolist()
         ax.plot(x, y, label=name, **marked_style(number, len(x), last))
-    xlabel, ylabel = (f"component {name}" for name in data["component"].values)
+    xlabel, ylabel = (literal(f"component {name}") for name in data["component"].values)
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.set_aspect("equal", adjustable="datalim")
 
@@ -173,9 +180,7 @@ def paths(
         each.set_title(_title(panel))
         first = not each.get_subplotspec() or each.get_subplotspec().is_first_col() or not place
         if first and not tracks:
-            each.set_ylabel(
-                textwrap.fill(str(data.attrs.get("long_name", data.name or "value")), 30)
-            )
+            each.set_ylabel(literal(str(data.attrs.get("long_name", data.name or "value")), 30))
     if 1 < data.sizes["sample"] <= len(COLOURS):
         axes[count - 1].legend(fontsize="x-small", ncols=2, loc="best")
     return axes[:count]

@@ -1,5 +1,6 @@
 """What all figures share: axes, colours, and curves of a size that can be drawn."""
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, cast
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from dfbm.model import AnyArray, Array, Hursts
 from dfbm.model.arguments import hurst_values
+from dfbm.model.wording import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -16,6 +18,19 @@ COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#0
 _MARKERS = "os^Dv<>PX"
 _FEW_POINTS = 12
 _MAX_POINTS = 8192  # of a curve: several to a pixel
+
+
+def literal(text: str, width: int | None = None) -> str:
+    """A label that Matplotlib draws as it is written, in lines of at most `width` characters.
+
+    Matplotlib takes text between dollar signs for a formula, and leaves a label that begins with
+    an underscore out of a legend.
+    """
+    text = printable(text)
+    if width is not None:
+        text = textwrap.fill(text, width)
+    text = text.replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
 
 
 def _marked(number: int, values: Array, ends: Sequence[float]) -> list[int]:
