@@ -1,13 +1,13 @@
 """`dfbm fit`."""
 
 import json
-import os
 import re
 import warnings
 from typing import TYPE_CHECKING, Annotated, Any
 
 from dfbm.cli import options
 from dfbm.cli.clusters import client_for
+from dfbm.cli.forecast_times import wanted_in
 from dfbm.cli.options import option, switch
 from dfbm.cli.plot import check_figure_file, save_fit_figure
 
@@ -20,40 +20,55 @@ _ROWS = 200  # of a table on the terminal
 _KEYWORD = re.compile(r"\b(each|noise|log|increments|transpose|drift)=True|time_column='none'")
 
 
-def _in_flags(text: str) -> str:
-    """Advice names Python's keywords."""
-    return _KEYWORD.sub(lambda found: f"--{found[1] or 'time-column none'}", text)
-
-
-def _wanted(text: str) -> Any:
-    """Numbers, or the text of dates; or an int, for so many steps ahead."""
-    if re.fullmatch(r"\+\d+", text):
-        return int(text)
-    if os.path.exists(text) or re.search(r"\.[A-Za-z]{2}", text):
-        try:
-            return options.times_in(text)
-        except ValueError:
-            with open(text, encoding="utf-8-sig", errors="replace") as file:
-                if dates := re.findall(r"(?m)^\"?(\d{4}-\d\d[-\d:.TZ+ ]*)\"?$", file.read(2**26)):
-                    return dates
-            raise
-    parts = [part.strip() for part in text.split(",")]
-    return parts if re.match(r"\d{4}-\d", parts[0]) else options.numbers("--predict", text)
+def _in_flags(advice: str) -> str:
+    """Put flags in place of Python's keywords. The text must quote nothing from the data."""
+    return _KEYWORD.sub(lambda found: f"--{found[1] or 'time-column none'}", advice)
 
 
 def _table(dataset: "xr.Dataset") -> str:
+    from dfbm.model.wording import printable
+
     frame = dataset.to_dataframe().reset_index()
-    frame = frame[[name for name in frame if name not in dataset.data_vars] + [*dataset.data_vars]]
     more = f"\n… and {len(frame) - _ROWS:,} more rows, which --json gives" * (len(frame) > _ROWS)
-    formats = dict.fromkeys(dataset.data_vars, "{:.6g}".format)
-    return str(frame.head(_ROWS).to_string(index=False, formatters=formats)) + more
+    labels = [name for name in frame if name not in dataset.data_vars]
+    frame = frame[[*labels, *dataset.data_vars]].head(_ROWS)
+    formats: dict[Any, Any] = dict.fromkeys(dataset.data_vars, "{:.6g}".format)
+    for name in labels:
+        if frame[name].dtype.kind == "f":  # a clock time needs all its digits
+            formats[printable(name)] = _all_digits
+        elif frame[name].dtype.kind == "O":
+            frame[name] = [printable(str(label)) for label in frame[name]]
+    return str(frame.rename(columns=printable).to_string(index=False, formatters=formats)) + more
+
+
+def _all_digits(number: float) -> str:
+    """Without the last digit or two, which arithmetic leaves in 0.1 + 0.2, unless it is large."""
+    if number.is_integer():
+        return f"{number:.0f}"
+    return f"{number:.16g}" if abs(number) >= 1e9 else f"{number:.14g}"
 
 
 def _of_each(found: "Fit", names: list[str]) -> "xr.Dataset":
     import xarray as xr
 
-    ends = dict(zip(("low", "high"), found.interval, strict=True))
-    return xr.Dataset({"hurst": found.hurst} | ends | {n: getattr(found, n) for n in names})
+    from dfbm.inference.likelihood.result import labels_apart
+
+    low, high = found.interval
+    columns = {"hurst": found.hurst, "low": low, "high": high}
+    columns |= {name: getattr(found, name) for name in names}
+    return xr.Dataset({name: labels_apart(values, columns) for name, values in columns.items()})
+
+
+def _forecast(found: "Fit", numbers: Any, dates: list[str]) -> "xr.Dataset":
+    """The forecast at the times that `wanted_in` gave."""
+    from dfbm.inference.likelihood.result import account_of
+
+    intake = account_of(found).intake
+    if isinstance(numbers, int):
+        return found.predict(intake.ahead(numbers))
+    if numbers is None or (dates and (intake.epoch is not None or intake.dates_replaced)):
+        return found.predict(dates)
+    return found.predict(numbers)
 
 
 def fit(
@@ -94,7 +109,8 @@ def fit(
 
     if plot is not None:
         check_figure_file(plot)
-    wanted, grid = predict and _wanted(",".join(predict)), options.times_in(times)
+    wanted = wanted_in(",".join(predict)) if predict else None
+    grid = options.times_in(times)
     with client_for(workers, scheduler, memory_limit), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "H is at the edge")  # the summary says it
         found = dfbm.fit(
@@ -114,15 +130,17 @@ def fit(
             date_format=date_format,
         )
     if not as_json:
-        print(_in_flags(repr(found)), flush=True)
-    wanted = account_of(found).intake.ahead(wanted) if isinstance(wanted, int) else wanted
-    forecast = None if wanted is None else found.predict(wanted)
+        account = account_of(found)
+        print(_in_flags(account.findings()) + account.reading(), flush=True)
+    forecast = None if wanted is None else _forecast(found, *wanted)
     if plot is not None:
         save_fit_figure(found, plot, forecast)
     if as_json:
         parts = {} if forecast is None else {n: plain(forecast[n]) for n in ("t", "mean", "std")}
         result = found.to_dict() | ({"predict": parts} if parts else {})
-        print(_in_flags(json.dumps(result, indent=2, allow_nan=False)))
+        for key in "misfits", "notes":
+            result[key] = [_in_flags(advice) for advice in result[key]]
+        print(json.dumps(result, indent=2, allow_nan=False))
         return
     if each:
         print(_table(_of_each(found, ["sigma", *["drift"] * drift, *["noise"] * noise, "p_value"])))

@@ -1,7 +1,10 @@
 """Dates, times of day and durations, as days."""
 
 import re
-from typing import Any, NamedTuple
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from enum import Enum
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -34,10 +37,33 @@ _UNITS = {
 }
 
 
+@dataclass(frozen=True, eq=False)
+class Epoch:
+    """The date from which some times count days, and how their source wrote its dates."""
+
+    start: Any  # a pandas Timestamp. It has a time zone only if the dates have one
+    spellings: tuple[str, ...] = ()  # the formats that fit them, if they were text or numbers
+    offsets: Any = None  # if their offset from UTC changes: a Series of each, by its first time
+
+    def __add__(self, duration: Any) -> Self:
+        return replace(self, start=self.start + duration)
+
+    __radd__ = __add__
+
+    def __str__(self) -> str:
+        return str(self.start).removesuffix(" 00:00:00")
+
+
+class NoEpoch(Enum):
+    """Stands in for an epoch where the data had dates, but other times have replaced them."""
+
+    DATES_REPLACED = "dates replaced"
+
+
 class Times(NamedTuple):
     values: Array
     dated: bool  # they count from no origin of the paths'
-    epoch: Any = None  # if they are days: the pandas Timestamp or Timedelta at which they are 0
+    epoch: Any = None  # if they are days: the Epoch, or the pandas Timedelta, at which they are 0
 
     def of_rows(self, codes: Any) -> "Times":
         """A code of −1 is a missing time."""
@@ -59,35 +85,58 @@ def elapsed(stamps: Any) -> Times:
     index = pd.Index(stamps)
     index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
     if index.dtype.kind not in "mM":
-        index = pd.to_datetime(index, utc=True)
-    days = np.asarray((index - index.min()) / pd.Timedelta(days=1), np.float64)
-    return Times(days, dated=True, epoch=index.min())
+        instants = pd.to_datetime(index, utc=True)
+        latest = index[instants.argmax()] if instants.notna().any() else None
+        index = instants.tz_convert(getattr(latest, "tzinfo", None))
+    first = index.min()
+    days = np.asarray((index - first) / pd.Timedelta(days=1), np.float64)
+    return Times(days, dated=True, epoch=Epoch(first) if index.dtype.kind == "M" else first)
+
+
+def stamps_at(days: Array, epoch: Any) -> Any:
+    """The dates or durations that are these `days` after an epoch: the inverse of `elapsed`."""
+    import pandas as pd
+
+    # Days in float64 hold a date only to so many nanoseconds.
+    error = 8 * np.spacing(np.abs(days).max()) * _UNITS["nanos"]
+    resolution = 10 ** int(np.ceil(np.log10(max(error, 1))))
+    counts = np.round(days * (_UNITS["nanos"] / resolution)).astype(np.int64)
+    if resolution >= 1000:
+        durations = (counts * (resolution // 1000)).astype("m8[us]")
+    else:
+        durations = (counts * resolution).astype("m8[ns]")
+    return (epoch.start if isinstance(epoch, Epoch) else epoch) + pd.TimedeltaIndex(durations)
 
 
 def since(times: Array, units: str) -> Times:
     """From a CF time, with units such as "hours since 2000-01-01"."""
     import pandas as pd
 
-    epoch = pd.to_datetime(units.partition(" since ")[2], errors="coerce", utc=True)
+    start = pd.to_datetime(units.partition(" since ")[2], errors="coerce")
     days = times / _UNITS.get(units[:5].lower(), 1)
-    return Times(days, dated=True, epoch=None if pd.isna(epoch) else epoch)
+    return Times(days, dated=True, epoch=None if pd.isna(start) else Epoch(start))
 
 
 def _parsed(texts: Any, spelling: str) -> Any:
+    """The dates in the time zone of the latest, if that has one. NaT where a text does not fit."""
     import pandas as pd
 
-    return pd.to_datetime(texts, format=spelling, errors="coerce", utc=True)
+    if re.fullmatch(r"%[ymd](?:%[YymdHMS])+", spelling):  # as numbers, they lost a leading zero
+        width = len(spelling) + 2 * spelling.count("Y")
+        texts = texts.str.replace(rf"^(\d{{{width - 1}}})$", r"0\1", regex=True)
+    instants = pd.to_datetime(texts, format=spelling, errors="coerce", utc=True)
+    if instants.isna().all():
+        return instants
+    latest = instants.argmax()
+    return instants.tz_convert(pd.to_datetime(texts[latest : latest + 1], format=spelling).tz)
 
 
 def _readings(texts: Any, spelling: str | None) -> dict[str, Any]:
     """The dates in each spelling that the first or the last of them fits."""
-    import pandas as pd
-
     if spelling is not None:
         return {spelling: _parsed(texts, spelling)}
     if is_duration(texts[0]):
-        seconds = texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
-        return {"durations": pd.to_timedelta(seconds, errors="coerce")}
+        return {"durations": read_durations(texts)}
     if re.fullmatch(r"\d{4}-?Q\d", texts[0]):
         month = lambda match: f"-{3 * int(match[1]) - 2:02}"  # noqa: E731
         texts = texts.str.replace(r"-?Q(\d)$", month, regex=True)
@@ -99,6 +148,20 @@ def _readings(texts: Any, spelling: str | None) -> dict[str, Any]:
     clocks = (*_CLOCKS[1:], *_ZONED) if ":" in texts[0] else _CLOCKS[:1]
     spellings = (day + clock for day in (*_DAYS, "%Y-%m-%d") for clock in clocks)
     return {s: _parsed(texts, s) for s in spellings if _parsed(texts[:1], s).notna().all()}
+
+
+def _changing_offsets(texts: Any, dates: Any) -> Any:
+    """A Series of the offsets from UTC in some texts, by their first local times; None for one."""
+    import pandas as pd
+
+    if getattr(dates, "tz", None) is None:
+        return None
+    parts = texts.str.extract(r":\d\d(?:[.,]\d+)? ?([+-])(\d\d):?(\d\d)?$")
+    minutes = 60 * parts[1].astype(float).fillna(0) + parts[2].astype(float).fillna(0)
+    offsets = pd.to_timedelta(np.where(parts[0] == "-", -minutes, minutes), "min")
+    by_time = pd.Series(offsets, dates.tz_convert(None) + offsets).sort_index()
+    changes = by_time[by_time != by_time.shift()]
+    return changes if len(changes) > 1 else None
 
 
 def days_of(labels: Any, spelling: str | None) -> Times:
@@ -117,13 +180,62 @@ def days_of(labels: Any, spelling: str | None) -> Times:
         )
     rows = {s: days.of_rows(codes) for s, days in fitting.items()}
     first = next(iter(rows.values()))
-    if all(np.array_equal(first.values, days.values, equal_nan=True) for days in rows.values()):
-        return first
-    # Of day/month and month/day, the right one keeps the rows in order, if only one does.
-    ordered = [d for d in rows.values() if len(set(np.sign(np.diff(d.values))) - {0}) == 1]
-    if len(ordered) != 1:
-        raise ValueError(
-            f"{values[0]!r} may have the day or the month first; give --date-format "
-            + " or ".join(f"'{spelling}'" for spelling in rows)
-        )
-    return ordered[0]
+    spellings = tuple(rows)
+    if not all(np.array_equal(first.values, days.values, equal_nan=True) for days in rows.values()):
+        # Of day/month and month/day, the right one keeps the rows in order, if only one does.
+        spellings = tuple(s for s in rows if len(set(np.sign(np.diff(rows[s].values))) - {0}) == 1)
+        if len(spellings) != 1:
+            raise _ambiguous(values[0], rows)
+    chosen = rows[spellings[0]]
+    if not isinstance(chosen.epoch, Epoch):
+        return chosen
+    offsets = _changing_offsets(values, readings[spellings[0]])
+    formats = tuple(s for s in spellings if "%" in s)
+    return chosen._replace(epoch=Epoch(chosen.epoch.start, formats, offsets))
+
+
+def _ambiguous(text: str, spellings: Iterable[str]) -> ValueError:
+    return ValueError(
+        f"{text!r} may have the day or the month first; give --date-format "
+        + " or ".join(f"'{spelling}'" for spelling in spellings)
+    )
+
+
+def read_durations(texts: Any) -> Any:
+    """A TimedeltaIndex from texts such as 1:30 (hours and minutes) or 90s; NaT for other texts."""
+    import pandas as pd
+
+    return pd.to_timedelta(
+        texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True), errors="coerce"
+    )
+
+
+def read_like(texts: Any, epoch: Epoch) -> Any:
+    """Read dates of one spelling: that of the epoch's source, or one that cannot be mistaken.
+
+    A date may leave out the time of day, or add one. NaT stands for a text that does not fit.
+    """
+    days = [re.sub(r"[ T,]*%[HI].*", "", spelling) for spelling in epoch.spellings]
+    for spellings in epoch.spellings, [day + clock for day in days for clock in _CLOCKS + _ZONED]:
+        fitting = {s: _parsed(texts, s) for s in spellings if _fits(texts[0], s)}
+        if fitting:
+            first = next(iter(fitting.values()))
+            if not all(first.equals(dates) for dates in fitting.values()):
+                raise _ambiguous(texts[0], fitting)
+            return first
+    if re.fullmatch(r"\d{6}", texts[0]):
+        return _parsed(texts, "%Y%m")
+    if re.match(r"\d{4}[/.]|\d{4}-?[QWM]|.*[A-Za-z]{3}.*\d{4}", texts[0]):
+        for dates in _readings(texts, None).values():
+            return dates
+    return _parsed(texts, "ISO8601")
+
+
+def _fits(text: str, spelling: str) -> bool:
+    """Whether a text has this spelling. Digits alone must fill it: 202412 is not 2 January."""
+    import pandas as pd
+
+    dates = _parsed(pd.Index([text]), spelling)
+    if pd.isna(dates[0]):
+        return False
+    return not text.isdigit() or dates[0].strftime(spelling).lstrip("0") == text.lstrip("0")

@@ -6,7 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dfbm.files.contents import Contents
-from dfbm.files.recognition import printed_even_grid
+from dfbm.files.dates import NoEpoch
+from dfbm.files.recognition import printed_even_grid, step_slack
 from dfbm.files.recording import Recording
 from dfbm.model import Array
 
@@ -24,10 +25,10 @@ def increasing(times: ArrayLike, what: str) -> Array:
     at = int(np.argmax(gaps <= 0))
     if gaps[at] < 0:
         raise ValueError(
-            f"{what} must increase, but {array[at]:g} is followed by {array[at + 1]:g}"
+            f"{what} must increase, but {array[at]:.15g} is followed by {array[at + 1]:.15g}"
         )
     raise ValueError(
-        f"there are two values at one time: {what} have {array[at]:.12g} twice, as numbers "
+        f"there are two values at one time: {what} have {array[at]:.15g} twice, as numbers "
         f"{at + 1} and {at + 2}. Remove one, or take their mean"
     )
 
@@ -53,8 +54,10 @@ def _labelled_steps(found: Contents, times: Array) -> tuple[Contents, Array]:
 def _first_start(times: Array, labels: bool) -> float:
     """Where the first increment begins; NaN if nothing says so."""
     steps = np.diff(times)
-    if labels or not steps.size or np.ptp(steps) <= 1e-6 * steps[0]:
-        return float(times[0] - (1 if labels or not steps.size else steps[0]))
+    if labels or not steps.size:
+        return float(times[0] - 1)
+    if np.ptp(steps) <= 1e-6 * steps[0] + step_slack(times):
+        return float(times[0] - steps.mean())
     return 0.0 if 0 < times[0] <= 10 * steps.max() else np.nan
 
 
@@ -63,6 +66,7 @@ def free_grid(
 ) -> tuple[Contents, Array, float | None]:
     """One time for each value; and for increments, the time at which the first begins."""
     (samples, count), increments, start = found.values.shape[-2:], recordings[0].summed, None
+    had_dates = found.dated and given is None
     if given is not None:
         times, found = given, replace(found, dated=False, epoch=None, when="times as given")
     elif found.times is None:
@@ -92,7 +96,8 @@ def free_grid(
         times, start = (times - first) * factor, start and (start - first) * factor
         found = replace(found, dated=False, epoch=None, when=f"{found.when}, over {horizon:g}")
     if found.epoch is not None:
-        found = replace(
-            found, when=f"{found.when}, in days since {found.epoch}".split(" 00:00:00")[0]
-        )
+        since = str(found.epoch).removesuffix(" 00:00:00")
+        found = replace(found, when=f"{found.when}, in days since {since}")
+    elif had_dates and not found.dated:
+        found = replace(found, epoch=NoEpoch.DATES_REPLACED)
     return found, times, start

@@ -22,7 +22,9 @@ def complete_part(
     staggered = bool(np.ptp(places[firsts]))
     if moved := staggered and not increments and (relative or not tracks.values[firsts].any()):
         since = times[places] - times[places[tracks.starts[owners]]]
-        times, places = distinct_times(since, 16 * float(np.spacing(times[-1])))
+        shortest = np.diff(since)[np.diff(owners) == 0].min(initial=np.inf)
+        slack = min(16 * np.spacing(times[-1]), shortest / 4)
+        times, places = distinct_times(since, float(slack))
     # Times are ranked by how many paths have them. A path's depth is the first rank that it lacks.
     ranks = np.arange(len(times))  # a sum of increments can skip none
     if not increments:

@@ -30,6 +30,15 @@ def is_whole(values: Array) -> bool:
     return bool((values == np.round(values)).all())
 
 
+def step_slack(times: Array) -> float:
+    """How much the rounding of some increasing times may make equal steps differ.
+
+    Far from 0 a few float spacings can be a whole step, as with microseconds since 1970. So it is
+    at most a small part of the shortest step.
+    """
+    return float(min(8 * np.spacing(np.abs(times).max()), 0.3 * np.diff(times).min()))
+
+
 def is_counter(values: Array) -> bool:
     """Whether values run 0, 1, 2, ... or 1, 2, 3, ..."""
     return values[0] in (0, 1) and np.array_equal(values, values[0] + np.arange(len(values)))
@@ -54,7 +63,7 @@ def even_grid(times: Array, steps: ArrayLike) -> Array | None:
     count = len(times)
     if count < 3 or not _never_fall(times):
         return None
-    slack = np.full(count, 4 * np.spacing(times[-1]))
+    slack = np.full(count, min(4 * np.spacing(times[-1]), 0.15 * np.ptp(times) / (count - 1)))
     widths = (times[-1] - times[0]) / (count - 1) / np.maximum(steps, slack)
     # Times that all occur equally often are those of several paths, not rounded ones.
     repeats = count >= 16 and np.ptp(np.unique(times, return_counts=True)[1]) > 0

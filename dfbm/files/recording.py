@@ -80,7 +80,7 @@ class Provenance(NamedTuple):
     account: str = ""  # how the data were read
     local: bool = False  # only this process can read the values
     dated: bool = False  # the times are a calendar's; they are scaled, unless they are free
-    epoch: Any = None  # of free times that are days: the date at which they are 0
+    epoch: Any = None  # of free times that are days: as in `Times`; or a `NoEpoch`
     start: float | None = None  # of free times: where the first increment begins, or NaN
     names: Mapping[str, AnyArray] = MappingProxyType({})  # of each path, as a table has them
 

@@ -13,6 +13,7 @@ from dfbm.files.recognition import even_grid, is_increasing, is_whole, printed_e
 from dfbm.files.recording import Recording
 from dfbm.files.rounding import rounding_of
 from dfbm.model import AnyArray, Array
+from dfbm.model.grid import rounding_slack
 
 _MANY = 16  # times that are not likely to be a list written by hand
 _RESIDUE = 1e-12  # a first time that is this part of the second stands for 0
@@ -73,9 +74,11 @@ def last_time(times: Array | None, horizon: float | None) -> float | None:
         raise ValueError(f"horizon must be a finite number > 0, got {horizon}")
     if times is None:
         return horizon
-    if horizon is not None and not np.isclose(horizon, times[-1], rtol=1e-9, atol=0):
+    # A horizon may be typed to nine digits, but far from 0 the ninth is worth many steps.
+    slack = min(1e-9 * abs(times[-1]), np.diff(times[-2:]).min(initial=np.inf) / 4)
+    if horizon is not None and abs(horizon - times[-1]) > max(slack, rounding_slack(times)[-1]):
         raise ValueError(
-            f"the times end at {times[-1]:g}, not at the horizon {horizon:g}; give one"
+            f"the times end at {times[-1]:.15g}, not at the horizon {horizon:.15g}; give one"
         )
     return float(times[-1])
 

@@ -63,6 +63,11 @@ def distinct_times(times: Array, tolerance: float = 0.0) -> tuple[Array, Indices
     import pandas as pd
 
     codes, values = pd.factorize(times, sort=True)
-    slack = max(tolerance, 4 * float(np.spacing(np.abs(values).max())))
-    new = np.append(True, np.diff(values) > slack)
+    slack = 4 * float(np.spacing(np.abs(values).max()))
+    # Far from 0, times a few float spacings apart may truly differ, as microseconds since 1970 do.
+    is_whole = slack >= 1 and np.array_equal(values, values.round())
+    new = np.append(True, np.diff(values) > max(tolerance, slack))
+    merged_spans = values[np.append(new[1:], True)] - values[new]
+    if is_whole or merged_spans.max() > 2 * max(tolerance, slack):
+        new[:] = True
     return values[new], codes if new.all() else (np.cumsum(new) - 1)[codes]

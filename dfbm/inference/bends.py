@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 from scipy.special import exprel
 
+from dfbm.files.recognition import step_slack
 from dfbm.model import AnyArray, Array, Indices
 
 BLOCK = 32  # bends of each lag whose correlations are summed at a time
@@ -21,7 +22,7 @@ _BLOCKS = 48  # a longer grid is sampled
 def is_even(times: Array) -> bool:
     """Whether the steps are equal, to within the rounding of the times."""
     steps = np.diff(times)
-    return len(steps) < 2 or bool(np.ptp(steps) <= 1e-9 * steps[0] + 8 * np.spacing(times[-1]))
+    return len(steps) < 2 or bool(np.ptp(steps) <= 1e-9 * steps[0] + step_slack(times))
 
 
 @dataclass(frozen=True, eq=False)

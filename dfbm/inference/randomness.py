@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
+from dfbm.files.recognition import step_slack
 from dfbm.files.recording import Recording
 from dfbm.files.rounding import Rounding
 from dfbm.inference.bends import is_even
@@ -53,7 +54,7 @@ def _recurrence_misfit(paths: Array) -> float:
 def _even_windows(paths: Array, times: Array) -> Array:
     """The runs of just enough values for a recurrence that are all the least step apart."""
     steps, view = np.diff(times), np.lib.stride_tricks.sliding_window_view
-    least = np.abs(steps - steps.min()) <= 1e-9 * steps.min() + 8 * np.spacing(times[-1])
+    least = np.abs(steps - steps.min()) <= 1e-9 * steps.min() + step_slack(times)
     windows = view(paths, _ORDER + 1, axis=1)[:, view(least, _ORDER).all(axis=1)]
     return np.asarray(windows.reshape(-1, _ORDER + 1))
 

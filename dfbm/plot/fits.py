@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, Any, cast
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from dfbm.files.dates import Epoch
 from dfbm.inference.likelihood.displacement import displacements
 from dfbm.inference.likelihood.forecast import observed_path
 from dfbm.inference.likelihood.profile import Z
 from dfbm.inference.likelihood.result import Fit, account_of
 from dfbm.inference.likelihood.summary import Account
 from dfbm.model import AnyArray, Array
-from dfbm.plot.style import COLOURS, outline, panels_on
+from dfbm.plot.style import COLOURS, literal, outline, panels_on
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -25,18 +26,34 @@ _DOTS = 20_000
 
 
 def _on_axis(account: Account, times: Array) -> Any:
+    """Numbers; or dates, in UTC if they have a time zone."""
     epoch = account.intake.epoch
-    if not hasattr(epoch, "tz"):
+    if not isinstance(epoch, Epoch):
         return times
-    return np.datetime64(epoch.tz_localize(None), "us") + (times * 864e8).astype("m8[us]")
+    return epoch.start.to_datetime64().astype("M8[us]") + (times * 864e8).astype("m8[us]")
+
+
+def _forecast_on_axis(account: Account, forecast: "xr.Dataset") -> Any:
+    labels = forecast["t"].to_index()
+    if labels.dtype.kind == "m":
+        return np.asarray((labels - account.intake.epoch) / np.timedelta64(1, "D"))
+    if labels.dtype.kind == "M":
+        return (labels if labels.tz is None else labels.tz_convert(None)).to_numpy()
+    return _on_axis(account, labels.to_numpy())
 
 
 def _label_times(ax: "Axes", account: Account) -> None:
-    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-    if dated := hasattr(account.intake.epoch, "tz"):
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))  # type: ignore[no-untyped-call]
-    ax.set_xlabel("date" if dated else "time")
+    epoch = account.intake.epoch
+    if not isinstance(epoch, Epoch):
+        ax.set_xlabel("time")
+        return
+    zone = epoch.start.tz
+    locator = AutoDateLocator(zone or "UTC")  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone or "UTC"))  # type: ignore[no-untyped-call]
+    ax.set_xlabel("date" if zone is None else literal(f"date ({zone})"))
 
 
 def _data(ax: "Axes", account: Account, numbers: list[int], forecast: "xr.Dataset | None") -> None:
@@ -49,9 +66,7 @@ def _data(ax: "Axes", account: Account, numbers: list[int], forecast: "xr.Datase
         times, values = outline(times, values - shift)
         ax.plot(_on_axis(account, times), values, color=colour, linewidth=0.7)
         if forecast is not None:
-            at = forecast["t"].values
-            at = at / np.timedelta64(1, "D") if at.dtype.kind == "m" else at
-            at = at if at.dtype.kind == "M" else _on_axis(account, at)
+            at = _forecast_on_axis(account, forecast)
             mean, std = (forecast[n].values.reshape(-1, len(at))[number] for n in ("mean", "std"))
             label = "forecast, with 95% bars" if number == numbers[0] else None
             own = colour if supply.count > 1 else COLOURS[1]

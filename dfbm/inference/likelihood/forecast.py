@@ -1,10 +1,9 @@
 """One path at other times, given its data and the fitted parameters."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from dfbm.compute.building import watching
@@ -12,13 +11,15 @@ from dfbm.compute.chunks import choose_chunk
 from dfbm.compute.datasets import labelled
 from dfbm.compute.graph import lazy_arrays
 from dfbm.ensemble.request import MAX_SAMPLES, grid_of, routed
+from dfbm.files.recognition import step_slack
 from dfbm.inference.likelihood.preparation import Preparation
 from dfbm.inference.likelihood.supply import Supply
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Indices
-from dfbm.model.arguments import check_array, whole_number
+from dfbm.model.arguments import whole_number
 from dfbm.model.description import EXACT, Description, Noise
-from dfbm.model.given import ELAPSED, MAX_GIVEN, Fitted, Given, snapped
+from dfbm.model.given import ELAPSED, Fitted, Given, snapped
+from dfbm.model.grid import rounding_slack
 from dfbm.processes.averaged import Averaged
 from dfbm.processes.fbm import FBM
 from dfbm.sampling.conditioning import Posterior
@@ -35,34 +36,6 @@ class Parameters(NamedTuple):
     exposure: float
 
 
-def wanted_times(times: Any, epoch: Any) -> tuple[Any, Array]:
-    """As labels, and in the unit of the data's times."""
-    labels = times if isinstance(times, pd.Index) else np.atleast_1d(times)
-    if labels.ndim != 1 or not 0 < len(labels) <= MAX_GIVEN:
-        raise ValueError(
-            f"times must be a list of 1 to {MAX_GIVEN:,} numbers or dates, got the shape "
-            f"{labels.shape}"
-        )
-    if labels.dtype.kind not in "mMOU":
-        return np.asarray(labels), check_array("times", labels)
-    if epoch is None:
-        raise ValueError("the data's times are numbers or steps, so these must be numbers too")
-    index = pd.Index(labels)
-    try:
-        if isinstance(epoch, pd.Timedelta):
-            index = pd.to_timedelta(index)
-        else:
-            index = pd.to_datetime(
-                index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index,
-                format="ISO8601",
-            )
-            index = index.tz_convert(epoch.tz) if index.tz else index.tz_localize(epoch.tz)
-    except (ValueError, TypeError):
-        raise ValueError("times must be dates, written as in 2024-01-31, or days") from None
-    days = check_array("times", (index - epoch) / pd.Timedelta(days=1))
-    return index.tz_localize(None) if isinstance(index, pd.DatetimeIndex) else index, days
-
-
 def observed_path(
     preparation: Preparation, places: Indices, values: AnyArray
 ) -> tuple[Array, Array, list[int]]:
@@ -77,10 +50,12 @@ def observed_path(
 def _whole_steps(observed: Array, breaks: list[int], wanted: Array) -> Array:
     """The ends of the wanted increments, and then their starts."""
     lengths = np.delete(np.diff(observed), np.array(breaks, int) - 1)
-    if np.ptp(lengths) > 1e-6 * (step := lengths.mean()):
+    step = lengths.mean()
+    slack = step_slack(observed)
+    if np.ptp(lengths) > 1e-6 * step + slack:
         raise ValueError("increments over uneven steps cannot be forecast: fit their sums instead")
     counts = np.round((wanted - observed[0]) / step)
-    if np.abs(wanted - observed[0] - counts * step).max() > 1e-4 * step:
+    if np.abs(wanted - observed[0] - counts * step).max() > 1e-4 * step + slack:
         raise ValueError(f"these are increments, so times must be whole steps of {step:g}")
     return snapped(observed[0] + np.append(counts, counts - 1) * step, observed, step / 4)
 
@@ -104,7 +79,7 @@ class Forecast:
         if differenced := ruler.start is not None:
             times = _whole_steps(observed, breaks, wanted)
         else:
-            slack = 1e-9 * ruler.unit + 8 * np.spacing(np.abs(observed).max())
+            slack = 1e-9 * ruler.unit + rounding_slack(observed).max()
             times = snapped(wanted, observed, min(slack, np.diff(observed).min() / 4))
         wanted = times[: len(wanted)]
         origin = min(observed[0], times.min())

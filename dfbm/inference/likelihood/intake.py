@@ -1,14 +1,16 @@
 """Open whatever holds the paths, as `fit` takes it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dfbm.files.dates import Epoch, NoEpoch
 from dfbm.files.door import Opened, open_paths
 from dfbm.files.hints import Reading
+from dfbm.inference.likelihood.future_times import times_ahead
 from dfbm.inference.likelihood.preparation import LEAST_STEPS, MAX_LENGTH, Preparation, Ruler
 from dfbm.inference.likelihood.supply import Supply
 from dfbm.inference.randomness import formula, is_coarse, rounding_variance
@@ -37,7 +39,8 @@ class Intake:
     supplies: list[Supply]  # one for each H, if the data have that dimension
     labels: xr.DataArray  # with the dimensions and coordinates of a value for each path
     account: str  # how the data were read
-    epoch: Any  # the date from which the times count days, if they are dates
+    epoch: Any  # if the times are days: the Epoch, or the Timedelta, at which they are 0
+    dates_replaced: bool  # the data's dates, or their column of times, were set aside
 
     @property
     def ruler(self) -> Ruler:
@@ -49,12 +52,10 @@ class Intake:
         return self.labels.isel({dim: 0 for dim in self.labels.dims if dim != "H"}, drop=True)
 
     def ahead(self, steps: int) -> Any:
-        """So many times after the last, at the first path's usual step."""
+        """So many times after the last, in the pattern of the data's own."""
         count = whole_number("the steps ahead", steps, 1, MAX_GIVEN)
         own, _ = self.supplies[0].levels(0)
-        step = np.median(np.diff(own if len(own) > 1 else self.ruler.times))
-        times = self.ruler.times[-1] + step * np.arange(1, count + 1)
-        return times if self.epoch is None else self.epoch + pd.to_timedelta(times, "D").round("us")
+        return times_ahead(self.ruler, own, self.epoch, count)
 
 
 def _as_long_table(data: Any, times: Any) -> pd.DataFrame | None:
@@ -126,6 +127,20 @@ def _require_randomness(supply: Supply) -> None:
         )
 
 
+def _in_zone_of(data: Any, epoch: Epoch) -> Epoch:
+    """xarray hands dates to a reader in UTC, without their time zone. Put that back."""
+    if not isinstance(data, xr.DataArray | xr.Dataset):
+        return epoch
+    arrays = (
+        [data, *data.coords.values()] if isinstance(data, xr.DataArray) else data.coords.values()
+    )
+    zones = {getattr(array.dtype, "tz", None) for array in arrays} - {None}
+    if len(zones) != 1:
+        return epoch
+    start = epoch.start if epoch.start.tz else epoch.start.tz_localize("UTC")
+    return replace(epoch, start=start.tz_convert(zones.pop()))
+
+
 def take(data: Any, reading: Reading, options: Options) -> Intake:
     if (table := _as_long_table(data, reading.get("times"))) is not None:
         data, reading = table, reading | Reading(times=None, path_column="path")
@@ -148,4 +163,12 @@ def take(data: Any, reading: Reading, options: Options) -> Intake:
     supplies = [Supply(strand, count, preparation, slow) for strand in strands]
     for supply in supplies:
         _require_randomness(supply)
-    return Intake(supplies, labels, read.account if read else "", read.epoch if read else None)
+    epoch = read.epoch if read else None
+    counts_rows = str(reading.get("time_column") or "").lower() == "none"
+    dates_replaced = counts_rows or isinstance(epoch, NoEpoch)
+    if isinstance(epoch, NoEpoch):
+        epoch = None
+    elif isinstance(epoch, Epoch):
+        times = reading.get("times")
+        epoch = _in_zone_of(data if times is None else times, epoch)
+    return Intake(supplies, labels, read.account if read else "", epoch, dates_replaced)

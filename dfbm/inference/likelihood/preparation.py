@@ -31,14 +31,17 @@ class Ruler(NamedTuple):
     @classmethod
     def of(cls, times: Array, start: float | None, labels: bool, usual: float) -> Self:
         since, steps = times - times[0], np.diff(times)
-        counts = np.round(steps / steps.min()).cumsum()
+        # The shortest step has lost the most by rounding, which would miscount a long gap.
+        counts = np.round(steps / steps[steps < 1.3 * steps.min()].mean()).cumsum()
         unit, slack = since[-1] / counts[-1], 8 * np.spacing(np.abs(times).max())
-        if np.abs(since[1:] - unit * counts).max() <= min(slack, 1e-3 * unit) and usual < 64 * unit:
+        # Where the float spacing is a visible part of a step, only that much is forgiven.
+        slack = max(min(slack, 1e-3 * unit), min(slack / 4, 0.1 * unit))
+        if np.abs(since[1:] - unit * counts).max() <= slack and usual < 64 * unit:
             ticks = np.append(0, counts)
         else:
             ticks = since / (unit := 2.0 ** np.round(np.log2(usual)))
         first = None if start is None else (start - times[0]) / unit
-        whole = first is not None and abs(first + 1) < 1e-6
+        whole = first is not None and abs(first + 1) < 1e-6 + slack / unit
         return cls(times, float(unit), ticks, -1.0 if whole else first, labels)
 
     def time_of(self, ticks: Array) -> Array:
@@ -78,9 +81,9 @@ class Preparation:
         if fault.any():
             at = np.unravel_index(fault.argmax(), fault.shape)
             need = "log needs values above 0" if np.isfinite(found[at]) else "values must be finite"
+            time = self.ruler.times[places[at[-1]]]
             raise ValueError(
-                f"{need}, but one is {found[at]:g}, at time {self.ruler.times[places[at[-1]]]:g}; "
-                "NaN marks a missing value"
+                f"{need}, but one is {found[at]:g}, at time {time:.13g}; NaN marks a missing value"
             )
         return np.log(found) if self.log else found
 

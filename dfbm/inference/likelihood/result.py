@@ -3,20 +3,23 @@
 import html
 import json
 import secrets
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import cycle
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dfbm.compute.forgiving import forgiving
 from dfbm.compute.progress import progress_bar
-from dfbm.inference.likelihood.forecast import Forecast, wanted_times
+from dfbm.inference.likelihood.forecast import Forecast
 from dfbm.inference.likelihood.summary import Account
+from dfbm.inference.likelihood.wanted_times import wanted_times
 from dfbm.model.arguments import whole_number
+from dfbm.model.given import ELAPSED
 
 _MAX_PREDICTED = 2**26  # paths × times
 _MAX_SAMPLED = 1024  # paths at once
@@ -24,16 +27,33 @@ _APART = 0x9E3779B97F4A7C15  # between the seeds of two paths
 
 
 def plain(value: Any) -> Any:
-    """For JSON: NaN becomes None, and dates become text."""
+    """For JSON: NaN becomes None, and dates become text, with their offset if they have a zone."""
+    if getattr(getattr(value, "dtype", None), "tz", None) is not None:
+        return [date.isoformat() for date in value.to_index()]
     array: Any = np.asarray(value)
     if array.dtype.kind == "f":
-        array, missing = array.astype(object), np.isnan(array)
-        array[missing] = None
+        numbers = array
+        array = numbers.astype(object)
+        array[np.isnan(numbers)] = None
+        array[np.isinf(numbers)] = numbers[np.isinf(numbers)].astype(str)  # a path named "inf"
+    elif array.dtype.kind == "m":
+        array = np.array([str(pd.Timedelta(each)) for each in array.ravel()]).reshape(array.shape)
     elif array.dtype.kind not in "iu":
         array = (
             np.datetime_as_string(array, "auto") if array.dtype.kind == "M" else array.astype(str)
         )
     return array.tolist()
+
+
+def labels_apart(labels: xr.DataArray, names: Collection[str]) -> xr.DataArray:
+    """Rename the paths' labels that have one of these `names`: "mean" becomes "mean_label"."""
+    for name in names:
+        if name in labels.coords and name not in labels.dims:
+            free = f"{name}_label"
+            while free in labels.coords:
+                free += "_"
+            labels = labels.rename({name: free})
+    return labels
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -103,8 +123,9 @@ class Fit:
         Parameters
         ----------
         times : array_like
-            In gaps, in the future or in the past. They are dates, or days since the first, if
-            the data have dates.
+            In gaps, in the future or in the past. If the data have dates, these are dates too,
+            in the data's notation or as in "2024-03-25"; or days since the first. Dates with no
+            time zone are taken in the data's, which the result keeps.
         path : int, optional
             The position of one path. Unset: all of them.
 
@@ -115,7 +136,7 @@ class Fit:
             was fitted, without its noise: of the logarithm with `log`, and of the increment
             that ends at each time with `increments`.
         """
-        labels, wanted = wanted_times(times, self._account.intake.epoch)
+        labels, wanted = wanted_times(times, self._account.intake)
         numbers, each = self._chosen(path)
         if each.size * len(wanted) > _MAX_PREDICTED:
             raise ValueError(
@@ -127,6 +148,7 @@ class Fit:
             for row, forecast in enumerate(self._forecasts(numbers, wanted)):
                 found[:, row] = forecast.moments() if forecast else np.nan
                 bar.update()
+        each = labels_apart(each, ("t", "mean", "std"))
         dims, (mean, std) = (*each.dims, "t"), found.reshape(2, *each.shape, -1)
         variables = {"mean": (dims, mean), "std": (dims, std)}
         return forgiving(xr.Dataset(variables, {**each.coords, "t": labels}))
@@ -150,7 +172,7 @@ class Fit:
         xarray.DataArray
             Lazy, over (sample, t); for several paths, over (path, sample, t).
         """
-        labels, wanted = wanted_times(times, self._account.intake.epoch)
+        labels, wanted = wanted_times(times, self._account.intake)
         numbers, each = self._chosen(path)
         if each.size > _MAX_SAMPLED:
             raise ValueError(f"sample is limited to {_MAX_SAMPLED:,} paths: choose one with path")
@@ -162,7 +184,7 @@ class Fit:
         first = next(one for one in drawn if one is not None)
         if each.ndim:
             arrays = [first.data * np.nan if one is None else one.data for one in drawn]
-            each = each.drop_vars("path", errors="ignore")
+            each = labels_apart(each.drop_vars("path", errors="ignore"), ("t", "H", ELAPSED))
             each = each.rename(sample="path") if "sample" in each.dims else each
             stacked = np.stack(arrays).reshape(*each.shape, *first.shape)
             coords = {**each.coords, "sample": first["sample"].variable}
@@ -173,10 +195,12 @@ class Fit:
         """The numbers and the words of the fit, in plain Python values."""
         account, names = self._account, ("hurst", "stderr", "sigma", "drift", "noise", "p_value")
         numbers = {name: plain(getattr(self, name)) for name in names}
-        coords = account.intake.labels.coords
+        coords = dict(account.intake.labels.coords)
+        if np.array_equal(coords["sample"], np.arange(coords["sample"].size)):
+            del coords["sample"]
         return numbers | {
             "interval": [*map(plain, self.interval)],
-            "labels": {str(name): plain(coords[name]) for name in coords if name != "sample"},
+            "labels": {str(name): plain(coords[name]) for name in coords},
             "paths": account.used,
             "left_out": dict(account.left_out),
             "steps": sum(outcome.steps for outcome in account.outcomes),

@@ -15,7 +15,7 @@ from dfbm.inference.likelihood.estimation import Outcome
 from dfbm.inference.likelihood.forecast import Parameters
 from dfbm.inference.likelihood.intake import Intake, Options
 from dfbm.model import Array
-from dfbm.model.wording import Rows, counted, percent, text_table
+from dfbm.model.wording import Rows, counted, percent, printable, text_table
 
 
 def _digits(stderr: float) -> int:
@@ -134,11 +134,19 @@ class Account:
         what += counted(self.used, "path") + " of increments" * options.increments
         return f"fBm fitted to {what}, {counted(steps, 'step')}" + " in all" * (self.used > 1)
 
-    def __str__(self) -> str:
+    def findings(self) -> str:
+        """The summary, but for its last line. It quotes nothing from the data's files."""
         lines, labels = [self.heading()], self.intake.labels
         for place in range(len(self.outcomes)):
             if "H" in labels.dims:
                 lines.append(f"At H = {labels['H'].values[place]:g} along that dimension:")
             lines += [textwrap.indent(text_table(self.rows(place)), "  "), *self.verdict(place)]
         lines += [f"Note: {note}" for note in self.notes]
-        return "\n".join(lines + [f"Read: {self.intake.account}"] * bool(self.intake.account))
+        return "\n".join(lines)
+
+    def reading(self) -> str:
+        """The last line of the summary, with its line break: how the data were read, if known."""
+        return f"\nRead: {printable(self.intake.account)}" if self.intake.account else ""
+
+    def __str__(self) -> str:
+        return self.findings() + self.reading()
