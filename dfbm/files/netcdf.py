@@ -26,12 +26,20 @@ from dfbm.model import AnyArray
 _NO_LOCKS = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOLCK, errno.ENOSYS)
 
 
+def _cannot_lock(error: OSError) -> bool:
+    """Whether HDF5 refused a file only because no lock can be taken on it.
+
+    Either the file system has no locks, or this process has the file open without one already.
+    """
+    return error.errno in _NO_LOCKS or "locking flag values don't match" in str(error)
+
+
 def _open_hdf5(path: Path) -> Any:
-    """Open an HDF5 file for reading; without a lock only if its file system has none."""
+    """Open an HDF5 file for reading, with a lock if one can be taken."""
     try:
         return h5py.File(path, "r")
     except OSError as error:
-        if error.errno not in _NO_LOCKS:
+        if not _cannot_lock(error):
             raise
     return h5py.File(path, "r", locking=False)
 
@@ -151,7 +159,7 @@ def _open(path: Path, version: str, group: str, *, indexes: bool = False) -> xr.
         try:
             return xr.open_dataset(path, **options)
         except OSError as error:
-            if version == "netcdf3" or error.errno not in _NO_LOCKS:
+            if version == "netcdf3" or not _cannot_lock(error):
                 raise
         return xr.open_dataset(path, driver_kwds={"locking": False}, **options)
 

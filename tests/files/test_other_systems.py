@@ -174,6 +174,13 @@ def test_hdf5_is_read_where_there_are_no_locks(tmp_path, monkeypatch, number):
     np.testing.assert_array_equal(open_paths(tmp_path / "a.nc"), PATHS)
 
 
+def test_hdf5_that_is_open_without_a_lock_is_read(tmp_path):
+    """Where there are no locks, a reader meets its own first opening of the file like this."""
+    SAVERS["4.nc"](tmp_path / "a.nc")
+    with h5py.File(tmp_path / "a.nc", "r", locking=False):
+        np.testing.assert_array_equal(open_paths(tmp_path / "a.nc"), PATHS)
+
+
 def test_hdf5_that_a_writer_has_locked_is_not_read(tmp_path, monkeypatch):
     SAVERS["4.nc"](tmp_path / "a.nc")
     refuse_locks(monkeypatch, errno.EAGAIN)
