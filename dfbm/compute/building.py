@@ -13,7 +13,7 @@ from dfbm.compute.progress import PATIENCE, progress_bar
 from dfbm.model.description import Description
 from dfbm.sampling.draw import build_sampler
 from dfbm.sampling.footprint import MIB, sampler_bytes, setup_bytes
-from dfbm.sampling.milestones import watched_by
+from dfbm.sampling.milestones import warned_by, watched_by
 from dfbm.sampling.route import Sampler
 
 _SMALL = 64 * MIB  # of matrices, which are not worth asking about
@@ -70,9 +70,14 @@ def watching(label: str) -> Iterator[None]:
 def build_watched(
     description: Description, hurst: float | None, progress: bool | None = None
 ) -> Sampler:
-    if hurst is None or progress is False:
-        return build_sampler(description, hurst)
-    with watching("setting up" + f" H = {hurst:g}" * (not description.variation)):
+    with ExitStack() as stack:
+        if _worker():
+            import distributed
+
+            stack.enter_context(warned_by(distributed.warn))  # it repeats them on the clients
+        if hurst is not None and progress is not False:
+            label = "setting up" if description.variation else f"setting up H = {hurst:g}"
+            stack.enter_context(watching(label))
         return build_sampler(description, hurst)
 
 

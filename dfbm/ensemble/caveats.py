@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 
 from dfbm.model.description import Description
+from dfbm.processes.own import MOST_CHECKED, Own
+from dfbm.sampling.clock import unconditioned
 
 
 def has_inexact_pairs(description: Description) -> bool:
@@ -24,3 +26,13 @@ def caveats(description: Description) -> Iterator[str]:
             "motion, but those of two H do not have it with each other. Use each H on its own: a "
             "model that combines them, such as one with two rough factors, would be biased"
         )
+    process = description.process
+    if isinstance(process, Own) and not process.smooth:
+        steps = unconditioned(description).grid.steps
+        if not process.checks_all_pairs(steps):
+            yield (
+                f"the paths of {process.label!r} are checked against its covariance at every pair "
+                f"of times only up to {MOST_CHECKED:,} steps, and this run has {steps:,}. A "
+                "feature at a few single times or lags could be left out of them. If the "
+                "covariance is smooth away from s = t, set smooth = True in its class"
+            )

@@ -13,11 +13,12 @@ from dfbm.model.arguments import (
     check_choice,
     check_real,
     hurst_values,
+    require_in_float32,
     whole_number,
 )
 from dfbm.model.description import COUPLINGS, Description, Method
 from dfbm.model.given import Given, checked_given, require_possible
-from dfbm.model.grid import Grid
+from dfbm.model.grid import Grid, thinned
 from dfbm.model.noise_kind import NoiseKind
 from dfbm.model.process import KnownProcess
 from dfbm.model.variation import ALONG, Uniform, Variation
@@ -39,6 +40,9 @@ _LONGEST_DEFAULT_ORDER = 16_384
 # So that variances, and products of them, neither overflow nor vanish.
 _HORIZONS = {"float64": (1e-50, 1e50), "float32": (1e-20, 1e20)}
 _SHORTEST_STEP = 1e-50  # of the horizon
+_SCALED_HURSTS = (
+    8  # at which the size of float32 paths is checked, the least and the most among them
+)
 
 
 def dtype_name(dtype: Any) -> str:
@@ -217,12 +221,30 @@ def _route_of(description: Description, asked: object) -> Route:
     return wanted
 
 
+def require_float32_range(description: Description) -> None:
+    """Refuse paths that float32 cannot hold. The horizon already bounds self-similar ones."""
+    if description.dtype != "float32":
+        return
+    if description.given:
+        require_in_float32("a value in given", float(np.abs(description.given.values).max()))
+    process = description.process
+    if process.self_similar:
+        return
+    hursts = np.unique(description.indices)
+    times = _times_to_check(description.grid)
+    for hurst in hursts[thinned(len(hursts), _SCALED_HURSTS)].tolist():
+        deviation = float(np.sqrt(process.variance(hurst, times).max()))
+        subject = f"the deviation of process {process.label!r} at hurst {hurst:g}"
+        require_in_float32(subject, deviation, random=True)
+
+
 def routed(description: Description, asked: object) -> Description:
     """The same with its route, if its options go together and keep within the limits."""
     require_compatible(description)
     steps, order, route = description.grid.steps, description.order, _route_of(description, asked)
     if excess := route.excess(description):
         raise ValueError(excess)
+    require_float32_range(description)
     if steps * order > MAX_MODE_ENTRIES:
         raise ValueError(
             f"steps × order is limited to {MAX_MODE_ENTRIES:,}, got {steps:,} × {order:,}"

@@ -12,6 +12,7 @@ from dfbm.model import Array
 
 # A matrix of this order takes 128 MiB, and a product of two takes seconds.
 MAX_ORDER = 4096
+_MOST_DEVIATIONS = 9  # by which a Gaussian value ever strays from its mean
 
 
 def _as_float(name: str, value: object, allowed: str) -> float:
@@ -120,3 +121,14 @@ def check_times(values: ArrayLike, horizon: float) -> Array:
             f"times must lie between 0 and the horizon, {horizon}, got {times[outside][0]}"
         )
     return np.minimum(times / horizon, 1.0)
+
+
+def require_in_float32(subject: str, size: float, *, random: bool = False) -> None:
+    """Refuse a size that float32 would turn into infinity; or, as a deviation, into zeros."""
+    limits = np.finfo(np.float32)
+    most = float(limits.max) / (_MOST_DEVIATIONS if random else 1)
+    if size > most or (random and 0 < size < float(limits.smallest_normal)):
+        raise ValueError(
+            f"{subject} is {size:.3g}, which dtype 'float32' cannot hold: use 'float64', or a "
+            "unit in which the paths are nearer to 1"
+        )

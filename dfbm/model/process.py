@@ -15,6 +15,10 @@ class Process(ABC):
     It then samples, stores, runs on workers and verifies. Its attribute `name`, or else the
     name of its class, labels the data.
 
+    The sampler is compared with the covariance at every pair of times, up to 16,384 steps, and a
+    longer run warns. If the covariance is smooth away from s = t, with no feature at single times
+    or lags, set `smooth = True` in the class: then only some pairs are compared, with no warning.
+
     Examples
     --------
     >>> import dfbm

@@ -44,7 +44,7 @@ def process_for(given: object, hursts: Sequence[float], times: Array) -> KnownPr
         return named(given)
     if isinstance(given, KnownProcess) and type(given) in (Own, *WITH_PARAMETERS.values()):
         return given
-    own = Own.of(given, hursts, float(times[-1]))
+    own = Own.of(given, hursts, times)
     for hurst in hursts:
         own.check(hurst, times)
     return own

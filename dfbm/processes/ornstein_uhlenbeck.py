@@ -57,6 +57,7 @@ class OrnsteinUhlenbeck(WithRate):
     theta: float
 
     name, long_name = "ornstein_uhlenbeck", "stationary fractional Ornstein–Uhlenbeck process"
+    analytic = True
 
     def _level(self, hurst: float) -> float:
         return float(math.gamma(2 * hurst + 1) * self.theta ** (-2 * hurst) / 2)

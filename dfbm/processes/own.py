@@ -1,7 +1,6 @@
 """A user's own process. Only its covariance is used, and each value of that is checked."""
 
 import copy
-import hashlib
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,12 +12,12 @@ from scipy.linalg.lapack import dpotrf
 from dfbm.model import Array
 from dfbm.model.grid import thinned
 from dfbm.model.process import KnownProcess, Process
+from dfbm.processes.digest import Digest
 from dfbm.processes.parcel import packed, unpacked
 
-_POINTS = np.append(np.geomspace(1e-4, 0.1, 7), np.arange(1, 26) * (5**0.5 - 1) / 2 % 1)
-_NAMED_HURSTS = 8  # in a digest
 _SYMMETRY = 1e-9  # of the largest covariance
 _DEFINITENESS = 1e-9
+MOST_CHECKED = 16_384  # steps, up to which a factor is checked at every pair of times
 
 
 @dataclass(frozen=True)
@@ -26,50 +25,43 @@ class Own(KnownProcess):
     """It stands for the user's object, or for the lack of it in a store that was just opened."""
 
     called: str
-    digest: str  # a hash of the covariance, then the last time and the H at which it was taken
+    digest: str  # the text of a `Digest`
     varies_at_zero: bool = field(default=False, compare=False)
     given: Any = field(default=None, compare=False, repr=False)
 
     precision = 1e-12  # its factor may add nearly as much, if it is singular to rounding
 
     @classmethod
-    def of(cls, given: Process, hursts: Sequence[float], last: float) -> Self:
+    def of(cls, given: Process, hursts: Sequence[float], times: Array) -> Self:
         called = getattr(given, "name", None)
         called = called if isinstance(called, str) and called else type(given).__name__
         if isinstance(given, KnownProcess):  # a subclass of one of dfbm's, which has its name
             called = type(given).__name__
         own = cls(called, "", given=copy.copy(given))
-        where = [last, *(hursts[i] for i in thinned(len(hursts), _NAMED_HURSTS))]
         starts = []  # a variance that is not even finite at 0 is no 0 either
         with suppress(ValueError):  # `check` reports it
             starts = [own._values(h, np.zeros(1), np.zeros(1))[0] for h in hursts or [0.5]]
-        return replace(own, digest=own._digest(where), varies_at_zero=any(starts))
+        digest = Digest.of(own._values, hursts, times)
+        return replace(own, digest=str(digest), varies_at_zero=any(starts))
 
-    def _digest(self, where: list[float]) -> str:
-        """Of a few sums with nine digits, so that another machine's rounding gives the same."""
-        times, sums = where[0] * np.append(_POINTS, 1), []
-        weights = 1 + np.outer(np.arange(1, 5), np.arange(len(times) ** 2) ** 1.5) * 2**0.5 % 1
-        for hurst in where[1:]:
-            values = np.nan_to_num(self._values(hurst, times[:, None], times), posinf=0, neginf=0)
-            sums += [*weights @ np.abs(values).ravel(), weights[0] @ np.maximum(values, 0).ravel()]
-        found = hashlib.sha256(" ".join(f"{value:.8e}" for value in sums).encode()).hexdigest()
-        return " ".join([found[:16], *map(repr, where)])
+    def as_in_older_data(self) -> Self:
+        """The same process with the digest that lacks the run's times."""
+        return replace(self, digest=str(Digest.parsed(self.digest).without_times()))
 
-    def taking(self, other: KnownProcess | None) -> Self:
-        """The same with the other's object, if that has this covariance."""
-        return (
-            replace(self, given=other.given)
-            if isinstance(other, Own) and self.is_of(other)
-            else self
-        )
+    def taking(self, other: KnownProcess | None, times: Array | None = None) -> Self:
+        """A copy with the other's object, if that has this covariance; or else this one."""
+        if isinstance(other, Own) and self.is_of(other, times):
+            return replace(self, given=other.given)
+        return self
 
-    def is_of(self, other: KnownProcess) -> bool:
+    def is_of(self, other: KnownProcess, times: Array | None = None) -> bool:
+        """Whether the other's object has this covariance. The run's times make the test finer."""
         if not isinstance(other, Own) or other.given is None:
             return False
-        return replace(self, given=other.given).is_unchanged()
+        return other.has_digest(self.digest, times)
 
-    def is_unchanged(self) -> bool:
-        return self._digest([float(part) for part in self.digest.split()[1:]]) == self.digest
+    def has_digest(self, digest: str, times: Array | None) -> bool:
+        return Digest.parsed(digest).matches(self._values, times)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _arrived, (self.called, self.digest, self.random_start, packed(self.given))
@@ -88,6 +80,15 @@ class Own(KnownProcess):
     @property
     def at_hand(self) -> bool:
         return self.given is not None
+
+    @property
+    def smooth(self) -> bool:
+        """Whether the user vouches that no lone time or lag has a feature of its own."""
+        flag = getattr(self.given, "smooth", False)
+        return isinstance(flag, bool | np.bool_) and bool(flag)
+
+    def checks_all_pairs(self, steps: int) -> bool:
+        return not self.smooth and steps <= MOST_CHECKED
 
     def attributes(self) -> dict[str, Any]:
         return super().attributes() | {"covariance_digest": self.digest}

@@ -2,14 +2,17 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy.special import kv, rgamma
 
 from dfbm.model import Array
+from dfbm.processes.short_intervals import variogram_change
 from dfbm.processes.variogram import SERIES_BELOW, SERIES_TERMS, WithRate, leading_series
 
 _FORGOTTEN = 50.0  # time scales, after which the variance has settled to rounding
+_EARLY = 1e-3  # a ratio of two times below which the plain formula for their covariance cancels
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,7 @@ class Tempered(WithRate):
     rate: float
 
     name, long_name = "tempered", "tempered fractional Brownian motion"
+    analytic = True
 
     def variogram(self, hurst: float, lags: Array) -> Array:
         lags, k = np.asarray(lags), np.arange(SERIES_TERMS)
@@ -52,4 +56,12 @@ class Tempered(WithRate):
 
     def covariance(self, hurst: float, s: Array, t: Array) -> Array:
         both = self.variance(hurst, s) + self.variance(hurst, t)
-        return (both - self.increment_variance(hurst, s, t)) / 2
+        result = np.asarray((both - self.increment_variance(hurst, s, t)) / 2)
+        earlier = np.asarray(np.minimum(s, t), np.float64)
+        later = np.asarray(np.maximum(s, t), np.float64)
+        early = (earlier > 0) & (earlier < _EARLY * later)
+        if early.any():
+            variogram = partial(self.variogram, hurst)
+            changes, _ = variogram_change(variogram, (later - earlier)[early], earlier[early])
+            result[early] = (variogram(earlier[early]) + changes) / 2
+        return result

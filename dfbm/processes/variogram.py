@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import fields
+from typing import ClassVar
 
 import numpy as np
 
@@ -24,6 +25,7 @@ class WithRate(KnownProcess):
     """It has stationary increments, and one parameter: the inverse of its time scale."""
 
     stationary_increments = True
+    analytic: ClassVar[bool] = False  # its variogram is, above lag 0; see `short_intervals`
 
     def __post_init__(self) -> None:
         (name,) = (field.name for field in fields(self))

@@ -1,9 +1,22 @@
 """The times on which a Cholesky factor is built."""
 
 import math
+from dataclasses import replace
+
+import numpy as np
 
 from dfbm.model import Array
 from dfbm.model.description import Description
+from dfbm.model.grid import Grid
+
+
+def unconditioned(description: Description) -> Description:
+    """The same process, at the observed times as well as the run's."""
+    if description.given is None:
+        return description
+    times = np.union1d(description.grid.times, description.given.times)
+    grid = Grid.of(times, max(description.grid.horizon, float(times[-1])))
+    return replace(description, grid=grid, given=None)
 
 
 def time_unit(description: Description) -> float:

@@ -1,6 +1,6 @@
 """The law of a run's paths, given its observations."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,22 +8,13 @@ import numpy as np
 from dfbm.model import Array, Indices
 from dfbm.model.description import Description
 from dfbm.model.given import Fitted
-from dfbm.model.grid import Grid
+from dfbm.sampling.clock import unconditioned
 from dfbm.sampling.milestones import as_half
 
 if TYPE_CHECKING:
     from dfbm.sampling.cholesky.conditional import Conditional
 
 _PLAIN = Fitted(1.0, 0.0, [])
-
-
-def unconditioned(description: Description) -> Description:
-    """The same process, at the observed times as well as the run's."""
-    if description.given is None:
-        return description
-    times = np.union1d(description.grid.times, description.given.times)
-    grid = Grid.of(times, max(description.grid.horizon, float(times[-1])))
-    return replace(description, grid=grid, given=None)
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +31,7 @@ class Posterior:
         given, prior, wanted = description.given, unconditioned(description), description.grid.times
         assert given is not None
         with as_half(0):
-            factor, fitted = general_factor(prior, hurst), given.fitted or _PLAIN
+            factor, fitted = general_factor(description, hurst), given.fitted or _PLAIN
         times = prior.grid.times[-len(factor.deviations) - bool(given.fitted) :]
         at, inside = times.searchsorted(given.times), given.times >= times[0]
         values, noise = np.zeros((len(given.values), len(times))), np.full(len(times), np.inf)

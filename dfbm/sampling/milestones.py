@@ -1,11 +1,13 @@
-"""How a long set-up tells whoever watches it how far it has come."""
+"""How a long set-up tells whoever watches it how far it has come, and what it warns of."""
 
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 Watcher = Callable[[int, int], None]  # takes the steps that are done, and their total
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+_warn: ContextVar[Callable[[str], None]] = ContextVar("warn", default=warnings.warn)
 
 
 @contextmanager
@@ -28,3 +30,18 @@ def as_half(which: int) -> Iterator[None]:
     outer = _watcher.get() or (lambda done, total: None)
     with watched_by(lambda done, total: outer((which * total + done) // 2, total)):
         yield
+
+
+@contextmanager
+def warned_by(function: Callable[[str], None]) -> Iterator[None]:
+    """The warnings of the set-ups within go to this function, in place of `warnings.warn`."""
+    token = _warn.set(function)
+    try:
+        yield
+    finally:
+        _warn.reset(token)
+
+
+def warn(message: str) -> None:
+    """Give a warning that reaches the user, also from a set-up on a worker."""
+    _warn.get()(message)

@@ -95,3 +95,31 @@ def joint_matrix(hursts, correlation, times):
     power = np.add.outer(hursts, hursts)[:, None, :, None]
     shape = (s**power + t**power - np.abs(s - t) ** power) / 2
     return np.asarray(correlation)[:, None, :, None] * shape
+
+
+def _closed_ou(h, theta, lag):
+    level = mp.gamma(2 * h + 1) * mp.mpf(theta) ** (-2 * h) / 2
+    series = mp.hyp1f2(1, h + 0.5, h + 1, (theta * lag) ** 2 / 4)
+    return level * mp.cosh(theta * lag) - lag ** (2 * h) * series / 2
+
+
+def _closed_tempered_variance(h, rate, lag):
+    plateau = mp.gamma(1 + h) / mp.gamma(1 - h) * (mp.mpf(2) / rate) ** (2 * h)
+    left = 2 * (rate * lag / 2) ** h * mp.besselk(h, rate * lag) / mp.gamma(h) if lag else 1
+    return plateau * (1 - left)
+
+
+def closed_matrix(name, hurst, rate, times):
+    """Of "ou" or "tempered", from closed forms in so many digits that no lag is too short."""
+    with mp.workdps(100):
+        h, times = mp.mpf(hurst), [mp.mpf(t) for t in times]
+        of_lag = cache(
+            lambda lag: (_closed_ou if name == "ou" else _closed_tempered_variance)(h, rate, lag)
+        )
+
+        def entry(s, t):
+            if name == "ou":
+                return of_lag(abs(t - s))
+            return (of_lag(s) + of_lag(t) - of_lag(abs(t - s))) / 2
+
+        return np.array([[entry(s, t) for t in times] for s in times], float)

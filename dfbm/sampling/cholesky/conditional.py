@@ -25,10 +25,9 @@ from scipy.linalg import qr, solve_triangular
 from dfbm.kernels.recursion import MOST_STATE, MOST_STEPS, Stretch
 from dfbm.model import Array, Indices, Mask
 from dfbm.sampling.cholesky.factor import Factor
+from dfbm.sampling.cholesky.size import STRETCH
 from dfbm.sampling.cholesky.wide import Wide
 from dfbm.sampling.milestones import reached
-
-_STRETCH = 64  # blocks
 
 
 class Seen(NamedTuple):
@@ -177,5 +176,5 @@ class Conditional:
                 kept.append((matrix if whole else matrix[np.ix_(rows, columns)], last - first))
         if any(steps > MOST_STEPS or len(m) - steps > MOST_STATE for m, steps in kept):
             return Factor([Wide(kept, 1)], self.deviations[start:stop], 1, np.nan)
-        stretches = [Stretch(kept[i : i + _STRETCH], 1) for i in range(0, len(kept), _STRETCH)]
+        stretches = [Stretch(kept[i : i + STRETCH], 1) for i in range(0, len(kept), STRETCH)]
         return Factor(stretches, self.deviations[start:stop], 1, np.nan)

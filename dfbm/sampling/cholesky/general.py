@@ -1,113 +1,165 @@
-"""The factor of a law that has no kernel on white noise: causal where it can be, else dense.
+"""The factor of a law that has no kernel on white noise: causal where it can be, else full.
 
-The Cholesky factor is unique, so the two give the same samples.
+The Cholesky factor is unique, so the two give the same samples. The ways to build it are tried
+from the quickest to the most careful. If none reaches the stated accuracy, the run warns.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
+from contextlib import suppress
 
 import numpy as np
-from scipy.linalg.lapack import dpotrf
 
-from dfbm.model import Array
 from dfbm.model.description import Description
 from dfbm.model.process import Volterra
+from dfbm.model.wording import readable
 from dfbm.processes.own import Own
-from dfbm.sampling.cholesky.assurance import assured_factor
+from dfbm.processes.variogram import WithRate
+from dfbm.sampling.cholesky.assurance import Checked, checked_factor
 from dfbm.sampling.cholesky.factor import Factor
+from dfbm.sampling.cholesky.full import ROWS, full_bytes, full_factor
 from dfbm.sampling.cholesky.increments import (
     Changing,
     Differenced,
     Increments,
     Interleaved,
+    OfCovariance,
     OfKernel,
+    OfVariogram,
 )
 from dfbm.sampling.cholesky.size import MOST_DENSE, few_entries
 from dfbm.sampling.cholesky.sweep import InaccurateError
-from dfbm.sampling.cholesky.wide import Wide
-from dfbm.sampling.clock import random_times
+from dfbm.sampling.cholesky.values import OfValues, measured_rounding
+from dfbm.sampling.clock import random_times, unconditioned
+from dfbm.sampling.milestones import warn
 
 # A covariance's rounding, and the nugget: of elementary functions, and then of special ones.
 _ROUNDINGS = (4e-16, 0.0), (4e-16, 2e-14), (3e-14, 5e-13)
-_SHIFTS = 0, 1, 10, 100, 1e3, 1e5  # of a variance, in units of its rounding
+_NOTABLE_ROUNDING = 1e-13  # more than those, and so worth naming
 _CAUSAL_SHIFTS = 0.0, 1e-13, 1e-11
-_ROWS = 256  # of a dense matrix that are worked out at a time
+_SMALL = 3_000  # increments, up to which the full factor fits in what a plan sets aside
 
 
-def _candidates(description: Description, hurst: float) -> Iterator[Increments]:
+def _candidates(description: Description, hurst: float) -> list[Increments]:
     process, times = description.process, random_times(description)
     if description.along == "t":
-        yield Changing(description.indices, times)
-    elif description.joint:
-        yield Interleaved(description.indices, description.correlation, times)
-    elif isinstance(process, Volterra):
-        yield OfKernel(process, hurst, times)
-    else:
-        yield from (Differenced(process, hurst, times, *each) for each in _ROUNDINGS)
+        return [Changing(description.indices, times)]
+    if description.joint:
+        return [Interleaved(description.indices, description.correlation, times)]
+    if isinstance(process, Volterra):
+        return [OfKernel(process, hurst, times)]
+    return [Differenced(process, hurst, times, *each) for each in _ROUNDINGS]
 
 
-def _correlation(increments: Increments) -> tuple[Array, Array]:
-    """Its lower triangle, and the deviations."""
-    steps, count = increments.steps, len(increments.steps)
-    matrix, rounding = np.zeros((count, count)), np.empty(count)
-    for start in range(0, count, _ROWS):
-        rows = slice(start, stop := min(start + _ROWS, count))
-        matrix[rows, :stop], errors = increments.block(steps[rows], steps[:stop])
-        rounding[rows] = errors.diagonal(start)
-    variances = np.maximum(np.maximum(np.abs(matrix.diagonal()), rounding), 1e-300)
-    matrix /= (deviations := np.sqrt(variances))
-    matrix /= deviations[:, None]
-    return matrix, deviations
+class _Search:
+    """It tries the factors of one law, and keeps the first cause of failure for the messages."""
 
+    def __init__(self, description: Description, hurst: float) -> None:
+        self._process = description.process
+        self._hurst = hurst
+        self._candidates = _candidates(description, hurst)
+        self.law = self._candidates[0]
+        self._count = description.grid.steps * self.law.width
+        self._is_long = self._count > few_entries(description)
+        self._cause = InaccurateError()
+        self._rounding: float | None = None  # of a user's covariance, once that is measured
 
-def _dense(increments: Increments, description: Description, hurst: float) -> Factor:
-    """A correlation that is singular to rounding takes the least shift needed."""
-    process, times = description.process, increments.times
-    if isinstance(process, Own):
-        for start in range(0, len(times), _ROWS):
-            process.require_symmetric(hurst, times[start : start + _ROWS], times[: start + _ROWS])
-    (correlation, deviations), noise = _correlation(increments), increments.value_rounding()
-    # White noise on the values, which does not add up along the path as noise on the steps would.
-    own = (noise + np.append(0, noise[:-1])) / deviations**2 + 1e-14
-    shared = noise[:-1] / deviations[:-1] / deviations[1:]
-    for shift in _SHIFTS:
-        shifted = correlation.copy()
-        np.fill_diagonal(shifted, correlation.diagonal() + shift * own)
-        np.fill_diagonal(shifted[1:], correlation.diagonal(-1) - shift * shared)
-        upper, failed = dpotrf(shifted.T, overwrite_a=True)
-        if not failed:
-            del correlation
-            determinant = 2 * np.log(upper.diagonal() * deviations).sum()
-            return Factor(
-                [Wide([(upper, len(upper))], increments.width)], deviations, 1, determinant
+    def run(self) -> Checked:
+        process, times = self._process, self.law.times
+        if found := self._causal(self._candidates):
+            return found
+        if isinstance(process, Own):
+            return self._of_own(process)
+        if isinstance(process, WithRate) and process.analytic:
+            if self._count <= _SMALL:
+                with suppress(InaccurateError):
+                    if (found := full_factor(self.law)).discrepancy.excess <= 1:
+                        return found
+            careful = OfVariogram(process, self._hurst, times)
+            return self._causal([careful]) or self._full(careful)
+        return self._full(self.law)
+
+    def _causal(self, laws: Sequence[Increments]) -> Checked | None:
+        for law in laws if self._is_long else ():
+            try:
+                return checked_factor(law, shifts=_CAUSAL_SHIFTS)
+            except InaccurateError as error:
+                if not self._cause.args:
+                    self._cause = error.with_traceback(None)  # its frames hold the failed factor
+        return None
+
+    def _of_own(self, process: Own) -> Checked:
+        hurst, times = self._hurst, self.law.times
+        if self._count > _SMALL:
+            self._measure_rounding()
+            laws = [OfValues(process, hurst, times, self._rounding)] if self._rounding else []
+            if found := self._causal(laws):
+                return found
+        if self._count <= MOST_DENSE:
+            for start in range(0, len(times), ROWS):
+                process.require_symmetric(hurst, times[start : start + ROWS], times[: start + ROWS])
+        else:  # name the fault, if the causal factor failed because this is no covariance
+            process.require_symmetric(hurst, times[next(self.law.probe_batches())[0]], times)
+            if (step := self._cause.step) is not None:
+                process.check(hurst, times[max(0, step - 100) : step + 20])
+        return self._full(self.law)
+
+    def _measure_rounding(self) -> None:
+        with suppress(ValueError):  # the covariance need not be defined between the run's times
+            self._rounding = measured_rounding(self._process, self._hurst, self.law.times)
+
+    def rounding_note(self) -> str:
+        """A sentence on the rounding of a user's covariance, if that was found to be large."""
+        if (self._rounding or 0) < _NOTABLE_ROUNDING:
+            return ""
+        return (
+            f". Its formula has a rounding of about {self._rounding:.0e} of the largest variance, "
+            "which may be the cause: write it in a form that does not cancel"
+        )
+
+    def _full(self, law: Increments) -> Checked:
+        process, count = self._process, self._count
+        failure = f"the causal route cannot draw {process.label} exactly on these times"
+        if count > MOST_DENSE:
+            raise InaccurateError(
+                f"{failure}: {self._cause}. The dense route, which could, is limited to "
+                f"{MOST_DENSE:,} steps, got {count:,}{self.rounding_note()}"
             )
-    time = times[(failed - 1) // increments.width]
-    if isinstance(process, Own):
-        raise process.indefinite(hurst, time)
-    raise ValueError(f"times near {time:g} are too close together to tell apart at hurst {hurst}")
-
-
-def _name_the_fault(process: Own, hurst: float, law: Increments, step: int | None) -> None:
-    """Raise if the causal factor failed because this is no covariance."""
-    process.require_symmetric(hurst, law.times[law.probes()[0]], law.times)
-    if step is not None:
-        process.check(hurst, law.times[max(0, step - 100) : step + 20])
+        if count > _SMALL and self._is_long:
+            warn(
+                f"{failure}: {self._cause}. The dense route draws it instead, and takes about "
+                f"{readable(full_bytes(count))} to set up, which the plan does not "
+                f"count{self.rounding_note()}"
+            )
+        try:
+            return full_factor(law)
+        except InaccurateError as error:
+            time = law.times[(error.step or 0) // law.width]
+        if isinstance(process, Own):
+            self._measure_rounding()
+            raise ValueError(f"{process.indefinite(self._hurst, time)}{self.rounding_note()}")
+        raise ValueError(
+            f"times near {time:g} are too close together to tell apart at hurst {self._hurst}"
+        )
 
 
 def general_factor(description: Description, hurst: float) -> Factor:
-    process, candidates = description.process, list(_candidates(description, hurst))
-    if isinstance(process, Own) and not process.is_unchanged():
+    """The factor at the run's times, and at those of its observations if it has any."""
+    process = description.process
+    if isinstance(process, Own) and not process.has_digest(process.digest, description.grid.times):
         raise process.fault(hurst, "has changed since the Ensemble was made: make that again")
-    count, cause = description.grid.steps * candidates[0].width, None
-    for increments in candidates if count > few_entries(description) else ():
-        try:
-            return assured_factor(increments, shifts=_CAUSAL_SHIFTS)
-        except InaccurateError as error:
-            cause = cause or error.with_traceback(None)  # its frames hold the failed factor
-    if count <= MOST_DENSE:
-        return _dense(candidates[0], description, hurst)
-    if isinstance(process, Own) and cause:
-        _name_the_fault(process, hurst, candidates[0], cause.step)
-    raise InaccurateError(
-        f"the causal route cannot draw {process.label} exactly on these times: {cause}. The "
-        f"dense route, which could, is limited to {MOST_DENSE:,} steps, got {count:,}"
-    )
+    search = _Search(unconditioned(description), hurst)
+    factor, (excess, error) = search.run()
+    accuracy = search.law.accuracy
+    # The steps of a rough path cancel, and the limits of the other laws allow for that.
+    if not error <= accuracy and (isinstance(search.law, OfCovariance) or not excess <= 1):
+        # An H for each sample would repeat the warning, unless its text is the same for all.
+        where = "" if description.variation else f" at hurst {hurst:g}"
+        bound = 10.0 ** math.ceil(math.log10(np.clip(error, 1e-16, 1e300)))
+        warn(
+            f"the covariance of {process.label}{where} is drawn on these times with an error of up "
+            f"to {bound:.0e} of the two values' deviations, not the usual {accuracy:.0e}. Digits "
+            "are lost where steps are very short, or where the variance falls by many powers of "
+            f"ten{search.rounding_note()}"
+        )
+    return factor

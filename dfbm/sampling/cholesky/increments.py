@@ -1,6 +1,8 @@
 """What a factor is made from: the covariance of a law's increments, entry by entry."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
@@ -10,10 +12,13 @@ from dfbm.model.process import KnownProcess, Volterra
 from dfbm.processes.coherence import coherence
 from dfbm.processes.fbm import FBM
 from dfbm.processes.multifractional import Multifractional
+from dfbm.processes.own import Own
+from dfbm.processes.short_intervals import increment_block, variogram_change
+from dfbm.processes.variogram import WithRate
 from dfbm.sampling.cholesky.skeleton import GOLDEN, WITNESSES, future_intervals
 
 _NOTHING = -1.0  # where the first step of a process starts, if that is random at t = 0
-_CHECKED = 2**22  # entries of a covariance against which its factor is checked
+_CHECKED = 2**22  # entries of a covariance against which its factor is checked at a time
 
 
 def spread_steps(times: Array) -> Indices:
@@ -42,6 +47,7 @@ class Increments(ABC):
     tolerance = 5e-13  # of a skeleton, relative to a row's norm
     accuracy = 1e-10  # of a factor's covariance, relative to the two deviations
     cancelling = 1e-15  # and to the steps' summed variances, far more than a path's at a small H
+    all_pairs = False  # whether its factor is compared with the covariance at every pair of times
 
     @abstractmethod
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
@@ -55,6 +61,10 @@ class Increments(ABC):
     def probes(self) -> tuple[Indices, Indices]:
         """The values whose covariance a factor must show, as rows and columns."""
         return (steps := spread_steps(self.times)), steps
+
+    def probe_batches(self) -> Iterator[tuple[Indices, Indices]]:
+        """All the probes of a causal factor, which sees only some entries, a few at a time."""
+        yield self.probes()
 
     @abstractmethod
     def levels(self, rows: Indices, columns: Indices) -> Array:
@@ -88,7 +98,34 @@ class OfKernel(OfProcess):
         return self.process.increment_block(self.hurst, rows, columns)
 
 
-class Differenced(OfProcess):
+class OfCovariance(OfProcess):
+    """Of a process that is known by its covariance alone, which loses digits on short steps."""
+
+    cancelling = 1e-13
+
+    def __init__(self, process: KnownProcess, hurst: float, times: Array) -> None:
+        super().__init__(process, hurst, times)
+        self.accuracy = 1e-10 * max(1.0, len(times) / 1024) ** 1.5
+        steps = int(np.count_nonzero(times))
+        self.all_pairs = isinstance(process, Own) and process.checks_all_pairs(steps)
+
+    def probes(self) -> tuple[Indices, Indices]:
+        return np.union1d([0], spread_steps(self.times)), np.arange(len(self.times))
+
+    def probe_batches(self) -> Iterator[tuple[Indices, Indices]]:
+        """Many whole rows, since a user's covariance may have a feature at any time or lag."""
+        rows, columns = self.probes()
+        height = _CHECKED // len(columns)
+        if not self.process.stationary_increments:
+            rows = np.union1d(rows, thinned(len(columns), height))
+        yield rows, columns
+        if self.all_pairs:
+            rest = np.setdiff1d(columns, rows)
+            for start in range(0, len(rest), height):
+                yield rest[start : start + height], columns
+
+
+class Differenced(OfCovariance):
     """Differences of any covariance. They cancel, and the factor takes no rounding for rank."""
 
     differenced = True
@@ -99,16 +136,19 @@ class Differenced(OfProcess):
         """`nugget` is white noise on the values, over their variance. It outweighs rounding."""
         super().__init__(process, hurst, times)
         self.steps[0, 0], self._rounding, self._nugget = _NOTHING, rounding, nugget
-        self.accuracy = 1e-10 * max(1.0, len(times) / 1024) ** 1.5
-        self.cancelling = 1e-13
+        self._by_variogram = isinstance(process, WithRate) and not process.random_start
 
     def _of_edges(self, s: Array, t: Array) -> tuple[Array, Array]:
         """The covariance of the values at these times, and the size of its terms."""
         real = np.outer(s >= 0, t >= 0)
         s, t = np.where(s < 0, self.times[0], s)[:, None], np.where(t < 0, self.times[0], t)
-        variances = (self.process.variance(self.hurst, each) for each in (s, t))
-        values = self.process.covariance(self.hurst, s, t) * (real + self._nugget * (s == t) * real)
-        return values, np.maximum(*variances) * real
+        of_s, of_t = (self.process.variance(self.hurst, each) for each in (s, t))
+        if self._by_variogram:  # the terms of `_of_lags`, so that their rounding cancels in a sum
+            spans = self.process.increment_variance(self.hurst, np.minimum(s, t), np.maximum(s, t))
+            values = (of_s + of_t - spans) / 2
+        else:
+            values = self.process.covariance(self.hurst, s, t)
+        return values * (real + self._nugget * (s == t) * real), np.maximum(of_s, of_t) * real
 
     def _of_lags(self, s: Array, t: Array) -> tuple[Array, Array]:
         """What differences to the same, if increments are stationary. It is small at short lags."""
@@ -137,11 +177,34 @@ class Differenced(OfProcess):
         inherited = self._rounding * (not self.process.stationary_increments)
         return inherited * self.process.variance(self.hurst, self.times)
 
-    def probes(self) -> tuple[Indices, Indices]:
-        """Whole rows, since a user's covariance may have a feature at any time or lag."""
-        count = len(self.times)
-        rows = thinned(count, 2 if self.process.stationary_increments else _CHECKED // count)
-        return np.union1d(rows, spread_steps(self.times)), np.arange(count)
+
+class OfVariogram(OfCovariance):
+    """Of an analytic variogram. It is slower than `Differenced`, but no step is too short."""
+
+    def __init__(self, process: WithRate, hurst: float, times: Array) -> None:
+        super().__init__(process, hurst, times)
+        self._variogram = partial(process.variogram, hurst)
+        if process.random_start:
+            self.steps[0, 0] = _NOTHING
+
+    def _with_first_value(self, intervals: Array) -> tuple[Array, Array]:
+        """The covariances of a stationary process's first value with these increments."""
+        starts, ends = intervals.T
+        later = starts != _NOTHING
+        values = self.process.variance(self.hurst, ends)
+        rounding = np.zeros(len(intervals))
+        lags = starts[later] - self.times[0]
+        changes, rounding[later] = variogram_change(self._variogram, lags, (ends - starts)[later])
+        values[later] = -changes / 2
+        return values, rounding
+
+    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        values, rounding = increment_block(self._variogram, rows, columns)
+        for at in np.flatnonzero(rows[:, 0] == _NOTHING):
+            values[at], rounding[at] = self._with_first_value(columns)
+        for at in np.flatnonzero(columns[:, 0] == _NOTHING):
+            values[:, at], rounding[:, at] = self._with_first_value(rows)
+        return values, rounding
 
 
 def _of_fbm(rows: Array, columns: Array) -> Array:

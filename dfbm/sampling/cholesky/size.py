@@ -6,6 +6,7 @@ from dfbm.model import Array
 from dfbm.model.description import Description
 
 BLOCK = 48  # steps; then a step's own triangle and the state cost about the same
+STRETCH = 64  # blocks that are packed together
 MOST_DENSE = 16_384  # steps: a factor of 2 GiB
 
 

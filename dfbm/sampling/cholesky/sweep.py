@@ -28,12 +28,11 @@ from dfbm.kernels.recursion import MOST_STATE, Stretch
 from dfbm.model import Array, Indices, Mask
 from dfbm.sampling.cholesky.factor import Factor
 from dfbm.sampling.cholesky.increments import Increments, OfKernel
-from dfbm.sampling.cholesky.size import block_rows
+from dfbm.sampling.cholesky.size import STRETCH, block_rows
 from dfbm.sampling.cholesky.skeleton import WITNESSES, interpolation
 from dfbm.sampling.cholesky.wide import Wide
 from dfbm.sampling.milestones import reached
 
-_STRETCH = 64  # blocks
 _MISS = 10  # times the tolerance, which a witness may find
 _DENSITIES = 1, 4, 16  # of the future rows, tried in turn
 
@@ -145,7 +144,7 @@ def build_factor(law: Increments, scale: float, inputs: int, shift: float) -> Fa
     sweep = _Sweep(law, inputs, shift)
     blocks = sweep.blocks()
     stretches: list[Stretch | Wide] = [Wide(blocks, law.width)] if law.width > 1 else []
-    while some := [block for _, block in zip(range(_STRETCH), blocks, strict=False)]:
+    while some := [block for _, block in zip(range(STRETCH), blocks, strict=False)]:
         stretches.append(Stretch(some, inputs))
     log_determinant = sweep.log_determinant + 2 * len(law.steps) * math.log(scale)
     return Factor(stretches, sweep.deviations * scale, inputs, float(log_determinant))

@@ -13,11 +13,12 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from dfbm.model import AnyArray, Array, Indices
+from dfbm.model.arguments import require_in_float32
 from dfbm.model.description import Description
 from dfbm.model.process import Volterra
 from dfbm.sampling.cholesky.size import factor_entries, general_entries, interleaved
-from dfbm.sampling.clock import random_times, time_unit, unit_times
-from dfbm.sampling.conditioning import Posterior, unconditioned
+from dfbm.sampling.clock import random_times, time_unit, unconditioned, unit_times
+from dfbm.sampling.conditioning import Posterior
 from dfbm.sampling.coupling import for_all_of_v, functionals, on_increments, orthonormal
 from dfbm.sampling.driver import Driver, deviations, driver_loading
 from dfbm.sampling.loading import Loading, mode_steps
@@ -130,6 +131,9 @@ class _Conditioned(Sampler):
     def __init__(self, description: Description, hurst: float) -> None:
         super().__init__(description, hurst)
         posterior = Posterior.of(description, hurst)
+        if description.dtype == "float32":  # a steep pair of values may carry it far past them
+            size = float(np.abs(posterior.mean).max())
+            require_in_float32("the mean of the paths with these given values", size)
         self.mean, random, self._inner = posterior.mean, posterior.random, None
         self._columns = np.full(description.grid.size, -1)  # the last is 0
         self.nbytes = posterior.mean.nbytes + self._columns.nbytes
