@@ -67,7 +67,8 @@ class Gaussian:
         drawn = Recipe.of(known.source).process
         if process is not None:
             own = process_for(process, (), np.ones(1))
-            if not (drawn.is_of(own) if isinstance(drawn, Own) else drawn == own):
+            labels = np.asarray(paths["t"].values, np.float64) if "t" in paths.coords else None
+            if not (drawn.is_of(own, labels) if isinstance(drawn, Own) else drawn == own):
                 raise ValueError(f"these paths are of {drawn.label!r}, and process has another law")
         if along_of(paths) != "t" or "H" not in paths.coords:
             return replace(known, process=own)

@@ -75,11 +75,19 @@ def audit_whole(chunk: Chunk, parts: list[Part]) -> list[int]:
     return _audit(chunk, parts, range(len(chunk.layout.samples_of(chunk.index))), whole=True)
 
 
+def _of_ends(chunk: Chunk, parts: list[Part]) -> list[list[int]]:
+    rows = range(len(chunk.layout.samples_of(chunk.index)))
+    return [_audit(chunk, parts, row, whole=False) for row in {rows[:1], rows[-1:]}]
+
+
 def audit_ends(chunk: Chunk, parts: list[Part]) -> list[int]:
     """Read only the first sample and the last. A growth makes the last out of what was padding."""
-    rows = range(len(chunk.layout.samples_of(chunk.index)))
-    ends = [_audit(chunk, parts, row, whole=False) for row in {rows[:1], rows[-1:]}]
-    return list(np.max(ends, axis=0))
+    return list(np.max(_of_ends(chunk, parts), axis=0))
+
+
+def audit_either_end(chunk: Chunk, parts: list[Part]) -> list[int]:
+    """Read the first sample and the last, and call an object sound if one of them is."""
+    return list(np.min(_of_ends(chunk, parts), axis=0))
 
 
 def belongs(location: Location, layout: Layout, index: int, part: Part) -> bool:

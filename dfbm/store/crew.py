@@ -125,10 +125,9 @@ class Crew:
 
     @cached_property
     def _shared(self) -> tuple[Any, list[Any]]:
-        samplers = self.built or []
-        if self.can_draw and not samplers:
-            samplers = share_samplers(self.pool, self.layout, self.progress)
-        return self.pool.share(partial(hold, self.layout)), samplers
+        if self.can_draw and not self.built:
+            self.built = share_samplers(self.pool, self.layout, self.progress)
+        return self.pool.share(partial(hold, self.layout)), self.built or []
 
     def _jobs(self, chore: Chore, wanted: Mask, todo: Indices) -> Iterator[Job]:
         layout, supplied = self.layout, self.supplied

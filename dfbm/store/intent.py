@@ -29,6 +29,7 @@ class Intent:
     layout: Layout  # what the store will be
     stored: Layout | None  # what it is now
     fresh: bool  # whether nothing stored is kept
+    overwrite: bool = False  # whether chunks that hold something else may be replaced
 
 
 def choose_variables(description: Description, variables: object) -> tuple[str, ...]:
@@ -85,7 +86,9 @@ def _recognised(location: Location, wanted: Layout) -> Layout | None:
             chunk = document["chunk_grid"]["configuration"]["chunk_shape"][axis]
             found = Layout(description, wanted.variables, chunk, finished_samples=samples)
             found = replace(found, version=document["attributes"]["dfbm_version"])
-            return found if found.fingerprint == fingerprint else None
+            for named in found, found.as_in_older_stores():
+                if named.fingerprint == fingerprint:
+                    return named
     return None
 
 
@@ -110,6 +113,10 @@ def decide(
         return Intent(new, stored, True)
 
     samples, old = description.samples, stored.description
+    older = new.as_in_older_stores().description
+    if older.process == old.process and not overwrite:  # a store keeps the digest that it has
+        description = older
+        new = replace(new, description=older)
     if any_seed:
         description = replace(description, noise=replace(description.noise, seed=old.noise.seed))
     differences = _differences(stored, replace(new, description=description))
@@ -135,7 +142,7 @@ def decide(
             f"{location} is an unfinished store of {old.samples:,} samples, and is never cut to "
             f"{samples:,}: ask for {old.samples} samples to finish it, or overwrite it"
         )
-    return Intent(kept, stored, False)
+    return Intent(kept, stored, False, overwrite)
 
 
 def reconsider(location: Location, intent: Intent, found: Layout | None) -> Intent:

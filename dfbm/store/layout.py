@@ -189,7 +189,16 @@ class Layout:
         """The same with the object of a user's own process, if this is the one that it names."""
         if not isinstance(own := self.description.process, Own):
             return self
-        return replace(self, description=replace(self.description, process=own.taking(process)))
+        return self._with_process(own.taking(process, self.description.grid.times))
+
+    def as_in_older_stores(self) -> "Layout":
+        """A copy that names a user's own process by the digest that lacks the run's times."""
+        if not isinstance(own := self.description.process, Own):
+            return self
+        return self._with_process(own.as_in_older_data())
+
+    def _with_process(self, process: KnownProcess) -> "Layout":
+        return replace(self, description=replace(self.description, process=process))
 
     def attributes(self) -> dict[str, Any]:
         """Of the root."""

@@ -13,6 +13,7 @@ import numpy as np
 from dfbm.compute.pools import current_pool
 from dfbm.model import Mask
 from dfbm.model.wording import readable
+from dfbm.processes.own import Own
 from dfbm.store.audit import FOREIGN, Finding, audit_ends
 from dfbm.store.crew import Crew, proven_samplers, store_need
 from dfbm.store.discard import discard
@@ -23,6 +24,7 @@ from dfbm.store.layout import DOCUMENT, Layout, decode
 from dfbm.store.medium import ConflictError, Entry, Location
 from dfbm.store.objects import damaged
 from dfbm.store.ownership import require_own
+from dfbm.store.precheck import audit_complete, require_same_process
 from dfbm.store.root import Root, commit, notes_among, read_record, read_root
 from dfbm.store.survey import keys_of, survey
 
@@ -124,18 +126,32 @@ def _warn_of_shorter_arrays(location: Location, layout: Layout) -> None:
         )
 
 
+def _kept(root: Root, intent: Intent) -> Layout | None:
+    """What is stored and will stay, with the object of the run's process."""
+    if root.layout is None or intent.fresh:
+        return None
+    return root.layout.taking(intent.layout.description.process)
+
+
 def write_store(location: Location, intent: Intent, supplied: Any, progress: bool | None) -> Layout:
     """Carry out an intent. Everything that can refuse it does so before the first write."""
     root = read_root(location)
     intent = reconsider(location, intent, root.layout)
     require_own(location, replace(root, layout=intent.stored))
-    if _is_finished(location, intent.layout):
+    description = intent.layout.description
+    to_compare = None  # a store whose paths must show that it has the user's process
+    if isinstance(description.process, Own) and not intent.overwrite:
+        to_compare = _kept(root, intent)
+    finished = _is_finished(location, intent.layout)
+    if finished and to_compare is None:
         return intent.layout
-    require_room(location, intent)
-    _require_free_names(location, intent)
+    if not finished:
+        require_room(location, intent)
+        _require_free_names(location, intent)
+    built: list[Any] | None = None  # the samplers
 
     def attempt() -> Layout:
-        nonlocal intent
+        nonlocal intent, built
         root = read_root(location)  # the first worker may have taken hours
         intent = reconsider(location, intent, root.layout)
         if _is_finished(location, intent.layout):
@@ -143,15 +159,23 @@ def write_store(location: Location, intent: Intent, supplied: Any, progress: boo
         if intent.stored and intent.fresh:
             root = discard(location, root, intent.stored)
         layout = replace(intent.layout, complete=False)
+        sound = np.zeros((layout.chunks, len(layout.parts)), bool)
+        if (kept := _kept(root, intent)) and kept.complete:
+            crew = Crew(pool, location, kept, supplied, progress, built)
+            full = kept.description.samples // kept.chunk  # a growth changes a last, partial chunk
+            sound[:full] = audit_complete(crew)[:full]
+            built = crew.built
         root = commit(location, replace(root, notes=notes_among(root.notes, layout)), layout)
         intent = Intent(layout, layout, False)
-        crew = Crew(pool, location, layout, supplied, progress, built)
-        return finish(crew, root, np.zeros((layout.chunks, len(layout.parts)), bool))
+        return finish(Crew(pool, location, layout, supplied, progress, built), root, sound)
 
     with closing(current_pool()) as pool:
         pool.check(store_need(location, intent.layout))
-        doubtful = intent.layout.description.general
-        built = proven_samplers(pool, intent.layout, progress) if doubtful else None
+        if description.general or description.given:  # only their set-up can still refuse the run
+            built = proven_samplers(pool, intent.layout, progress)
+        if to_compare:
+            require_same_process(Crew(pool, location, to_compare, supplied, progress, built))
         layout = persistently(location, attempt)
-    _warn_of_shorter_arrays(location, layout)
+    if not finished:
+        _warn_of_shorter_arrays(location, layout)
     return layout

@@ -80,7 +80,10 @@ def test_a_store_of_a_users_process_opens_without_it_and_needs_it_for_the_rest(t
     assert dfbm.verify(tmp_path, process=subfractional(2)).outcome == "failed"
     assert dfbm.derived.bridge(tmp_path, process=subfractional()).std() > 0.1
     attributes = json.loads((tmp_path / "zarr.json").read_text())["attributes"]
-    assert (attributes["process"], len(attributes["covariance_digest"])) == ("Subfractional", 28)
+    assert (attributes["process"], attributes["covariance_digest"].split()[1:]) == (
+        "Subfractional",
+        ["1.0", "0.3", "0.6"],
+    )
 
 
 def test_a_chunk_of_other_samples_is_noticed_whatever_the_scale(tmp_path):

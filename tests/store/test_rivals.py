@@ -11,6 +11,7 @@ import pytest
 import dfbm
 from dfbm.store.location import locate
 from dfbm.store.medium import ConflictError
+from dfbm.store.repair import repair
 from tests.store.runs import Run, at_every_step, ensemble, mend, undisturbed, write
 
 
@@ -98,9 +99,12 @@ def test_what_a_killed_writer_of_another_seed_left_is_not_grown_into(place, key)
     assert place.objects("a") == undisturbed(2, 80)
 
 
-def test_a_foreign_chunk_is_replaced_though_nothing_is_missing(place):
+def test_a_foreign_chunk_is_not_grown_into_though_nothing_is_missing(place):
     write(place.url("a"), 2, 70)
     place.put("a/paths/c/0/3/0", undisturbed(1, 80)["paths/c/0/3/0"])
+    with pytest.raises(ValueError, match=r"paths/c/0/3/0 .* holds other samples"):
+        write(place.url("a"), 2, 80)
+    assert repair(locate(place.url("a"))) == ["paths/c/0/3/0"]
     write(place.url("a"), 2, 80)
     assert place.objects("a") == undisturbed(2, 80)
 
