@@ -21,15 +21,23 @@ _LEAST_SHARE = 0.6  # of the dates, that must follow a pattern; holidays move or
 _DAY = np.timedelta64(1, "D")
 _HOUR = np.timedelta64(1, "h")
 _LATEST = np.datetime64("9999-12-31")
-_UNIX_UNITS = {"s": 1, "ms": 10**3, "us": 10**6, "ns": 10**9}  # in a second
+# Dates as numbers: their unit, the date at which they are 0, and the range of plausible ones.
+_NUMBERED_DATES: tuple[tuple[Any, str, float, float], ...] = (
+    ("D", "1899-12-30", 2e4, 8e4),
+    ("s", "1970-01-01", 1e8, 5e9),
+    ("ms", "1970-01-01", 1e11, 5e12),
+    ("us", "1970-01-01", 1e14, 5e15),
+    ("ns", "1970-01-01", 1e17, 5e18),
+)
 
 
 def times_ahead(ruler: Ruler, own: Array, epoch: Any, count: int) -> Any:
     """`count` times after the last of all the paths. `own` are the times of the first path."""
     own = own if len(own) > 1 else ruler.times
     if epoch is None:
-        if ruler.labels and (unix := _unix_times_ahead(ruler.times[-_RECENT:], count)) is not None:
-            return unix
+        numbers = _numbered_dates_ahead(ruler.times[-_RECENT:], count) if ruler.labels else None
+        if numbers is not None:
+            return numbers
         step = float(np.median(np.diff(own)))
         # Far from 0 a single step has few digits. The ruler's unit comes from all the times.
         if is_whole(ruler.ticks) and abs(step / ruler.unit - round(step / ruler.unit)) < 0.2:
@@ -52,14 +60,16 @@ def _usual(steps: AnyArray) -> Any:
     return np.sort(steps)[(len(steps) - 1) // 2]
 
 
-def _unix_times_ahead(times: Array, count: int) -> Array | None:
-    """The next times by the calendar, if these are days or months as Unix times; else None."""
-    for unit, per_second in _UNIX_UNITS.items():
-        if is_whole(times) and 1e8 < times[-1] / per_second < 1e10:
-            stamps = pd.DatetimeIndex(times.astype(np.int64).astype(f"M8[{unit}]"))
-            dates = _by_calendar(stamps, count)
-            if dates is not None:
-                return np.asarray((dates - pd.Timestamp(0)).total_seconds() * per_second)
+def _numbered_dates_ahead(times: Array, count: int) -> Array | None:
+    """The next times by the calendar, if these are dates as Unix or a spreadsheet numbers them."""
+    if not is_whole(times):
+        return None
+    for unit, origin, least, most in _NUMBERED_DATES:
+        if least < times[-1] < most:
+            zero = np.datetime64(origin)
+            stamps = pd.DatetimeIndex(zero + times.astype(np.int64).astype(f"m8[{unit}]"))
+            if (dates := _by_calendar(stamps, count)) is not None:
+                return np.asarray((dates.to_numpy() - zero) / np.timedelta64(1, unit))
     return None
 
 

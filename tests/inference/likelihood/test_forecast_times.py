@@ -138,8 +138,15 @@ def test_steps_ahead_follow_the_calendar(frequency):
 def test_steps_ahead_pass_over_holidays_in_the_data():
     days = pd.bdate_range("2023-12-18", "2024-01-19").drop(["2023-12-25", "2024-01-01"])
     assert plain(ahead(fit_at(days), 2)["t"]) == ["2024-01-22", "2024-01-23"]
-    unix = (days - pd.Timestamp(0)).total_seconds()
-    assert plain(ahead(fit_at(unix, "timestamp"), 1)["t"]) == [unix[-1] + 3 * 86400]
+
+
+@pytest.mark.parametrize(
+    ("origin", "unit"), [("1899-12-30", "D"), ("1970-01-01", "s"), ("1970-01-01", "ns")]
+)
+def test_steps_ahead_of_dates_that_are_numbers(origin, unit):
+    months = pd.date_range("2022-01-31", periods=27, freq="ME")
+    numbers = (months - pd.Timestamp(origin)) / pd.Timedelta(1, unit)
+    assert plain(ahead(fit_at(numbers[:24]), 3)["t"]) == list(numbers[24:])
 
 
 @pytest.mark.parametrize("increments", [False, True])
