@@ -39,13 +39,15 @@ def _start(context: typer.Context, version: Annotated[bool, _VERSION] = False) -
         raise typer.Exit
 
 
-def _harmless(text: str) -> str:
-    """Spell out control characters, since a message may quote a file, and a terminal obeys them."""
-    return "".join(c if c.isprintable() or c == "\n" else ascii(c)[1:-1] for c in text)
+def _one_line(message: str) -> str:
+    """A message may quote a file, whose control characters a terminal would obey."""
+    from dfbm.model.wording import printable
+
+    return printable(" ".join(message.split()))
 
 
 def _stop(message: str, status: int) -> NoReturn:
-    print("dfbm:", _harmless(" ".join(message.split())), file=sys.stderr)
+    print("dfbm:", _one_line(message), file=sys.stderr)
     sys.exit(status)
 
 
@@ -59,7 +61,7 @@ def _message(error: Exception) -> str:
 
 
 def _warning(message: Warning | str, *_: object, **__: object) -> str:
-    return f"warning: {_harmless(str(message))}\n"
+    return f"warning: {_one_line(str(message))}\n"
 
 
 def _arguments() -> list[str]:

@@ -55,7 +55,7 @@ def unwritten(name: str) -> str:
 
 def write_file(job: "Export", name: str, seed: int, as_json: bool) -> dict[str, Any]:
     """Run the export and say so. Return what a JSON result tells of it."""
-    from dfbm.model.wording import counted, readable
+    from dfbm.model.wording import counted, printable, readable
 
     piped, cargo = job.target.is_piped, job.cargo
     # A bar would garble rows on the same terminal, and is of no use if they are soon out.
@@ -63,7 +63,7 @@ def write_file(job: "Export", name: str, seed: int, as_json: bool) -> dict[str, 
     size = None if piped else os.path.getsize(str(job.target.outlet))
     if whole and not as_json:
         what = f"{counted(cargo.samples, 'sample')} of {', '.join(cargo.names)}"
-        where = "standard output" if piped else name
+        where = "standard output" if piped else printable(name)
         parts = [what, *([] if size is None else [readable(size)]), f"seed {seed}"]
         print(f"{where}: {', '.join(parts)}", file=stream_for_words(name), flush=True)
     return {"file": str(job.target.outlet), "variables": list(cargo.names), "bytes": size}

@@ -3,6 +3,7 @@
 import io
 import os
 import secrets
+from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -39,14 +40,17 @@ def check_figure_file(file: str) -> None:
 
 def _save(figure: "Figure", file: str) -> None:
     """Replace the file in one step, so that a failure leaves what was there."""
+    from dfbm.store.folder import retry_while_busy
+
     picture, target = io.BytesIO(), _target(file)
     figure.savefig(picture, format=Path(file).suffix[1:].lower(), dpi=120)
     partial = target.with_name(f".dfbm-{secrets.token_hex(8)}.partial")
     try:
         partial.write_bytes(picture.getvalue())
         if target.exists():
-            partial.chmod(target.stat().st_mode)
-        partial.replace(target)
+            with suppress(OSError):  # exFAT and network shares have no such permissions
+                partial.chmod(target.stat().st_mode)
+        retry_while_busy(lambda: partial.replace(target))
     except OSError as error:
         raise OSError(error.errno, error.strerror, file) from error
     finally:

@@ -131,7 +131,7 @@ def sample(
     from dfbm.ensemble.front import run_of
     from dfbm.ensemble.plan import describe, make_plan, plan_rows
     from dfbm.files.export.targets import target_unless_store
-    from dfbm.model.wording import readable, text_table
+    from dfbm.model.wording import printable, readable, text_table
     from dfbm.store.location import locate
 
     ensemble = dfbm.Ensemble(
@@ -199,7 +199,7 @@ def sample(
             result |= write_file(job, file, ensemble.seed, as_json)
             stack.enter_context(if_interrupted("The output is complete, but not verified"))
         elif not as_json:
-            where = "streaming" if store is None else f"{store}:"
+            where = "streaming" if store is None else f"{printable(store)}:"
             size = f"{description.samples:,} samples, {readable(plan.bytes)}, seed {ensemble.seed}"
             more = f" (more than the {ensemble.samples:,} asked for; all are kept)"
             print(where, size + more * (description.samples > ensemble.samples), flush=True)

@@ -5,7 +5,6 @@ Each way out imports what it needs, so that describing a run loads neither dask 
 
 import os
 import secrets
-import warnings
 from collections.abc import Callable, Sequence
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, overload
@@ -29,6 +28,7 @@ from dfbm.model.variation import Uniform
 from dfbm.model.wording import html_table, readable
 from dfbm.sampling.draw import Draw
 from dfbm.sampling.footprint import scratch_bytes
+from dfbm.sampling.milestones import warn
 from dfbm.sampling.noises.supplied import checked_noise
 from dfbm.sampling.route import Sampler
 from dfbm.store.location import locate
@@ -169,7 +169,7 @@ class Ensemble:
         self._by_name = isinstance(process, str)
         self._samplers: dict[float | None, Sampler] = {}
         for caveat in caveats(self._description):
-            warnings.warn(caveat, stacklevel=2)
+            warn(caveat)
 
     @property
     def _description(self) -> Description:

@@ -8,7 +8,7 @@ from dfbm.compute.labels import Recipe, dataset_attributes
 from dfbm.ensemble.bias import Bias, predict_bias
 from dfbm.ensemble.caveats import has_inexact_pairs
 from dfbm.model.description import Description
-from dfbm.model.wording import Rows, counted, html_table, readable, text_table
+from dfbm.model.wording import Rows, counted, html_table, readable, text_table, time_text
 from dfbm.sampling.footprint import sampler_bytes
 from dfbm.sampling.routes import ROUTES
 from dfbm.store.layout import Layout
@@ -17,7 +17,8 @@ from dfbm.store.layout import Layout
 def describe(description: Description, *, seeded: bool = True) -> Rows:
     grid, times = description.grid, f"from 0 to {description.grid.horizon:g}"
     if grid.listed:
-        times = f"from {grid.times[0]:g} to {grid.times[-1]:g}, horizon {grid.horizon:g}"
+        first, last, horizon = map(time_text, (grid.times[0], grid.last, grid.horizon))
+        times = f"from {first} to {last}, horizon {horizon}"
     method = description.method.name
     route = f", {description.route} route" * (not description.method.truncated)
     own = ", as the path's own coefficients" * (

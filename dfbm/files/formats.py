@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from dfbm.model import AnyArray
+from dfbm.model.wording import printable
 from dfbm.store.location import is_url
 from dfbm.store.medium import is_system_file
 
@@ -39,11 +40,6 @@ _UNSUPPORTED = {
     b"\x80\x05\x95": "a pickle",
 }
 _BINARY = (".npy", ".nc", ".npz", ".parquet")
-
-
-def printable(text: str) -> str:
-    """Spell out the characters of a file's text that a terminal would obey."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
 def listed(names: Iterable[object], most: int = 12) -> str:

@@ -31,7 +31,7 @@ from dfbm.files.timing import checked, given_dates, grid_for, last_time, with_or
 from dfbm.files.unpacking import plain
 from dfbm.files.zarrs import open_zarr_node, whole_group
 from dfbm.model import AnyArray, Array
-from dfbm.model.wording import counted
+from dfbm.model.wording import counted, time_text
 
 __all__ = ["Reading", "read_paths", "read_whole"]
 _AS_THEY_ARE = Purpose()
@@ -83,7 +83,7 @@ def _account(found: Contents, times: Array) -> str:
     )
     sizes = counted(samples, "path") + f" for each of {each}" * bool(each)
     at = "some of " * (found.tracks is not None) + counted(len(times), "time")
-    first = f"{sizes} at {at} from {times[0]:.6g} to {times[-1]:.6g}"
+    first = f"{sizes} at {at} from {time_text(times[0])} to {time_text(times[-1])}"
     when = found.when or "even steps, as no times were found" * (found.times is None)
     return "; ".join(filter(None, [first, found.what, when, *found.notes]))
 

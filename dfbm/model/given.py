@@ -11,7 +11,7 @@ import numpy as np
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.arguments import check_array
 from dfbm.model.grid import rounding_slack
-from dfbm.model.wording import counted
+from dfbm.model.wording import counted, time_text
 
 MAX_GIVEN = 2**20  # values; they travel in attributes and tasks
 ELAPSED = "elapsed"  # a coordinate of a fit's samples: the times that their law has
@@ -82,8 +82,8 @@ class Given:
 
     def __str__(self) -> str:
         kind = "noisy" if self.noise.any() else "exact"
-        first, last = self.times[[0, -1]]
-        span = f"at t = {first:g}" if first == last else f"from t = {first:g} to {last:g}"
+        first, last = map(time_text, self.times[[0, -1]])
+        span = f"at t = {first}" if first == last else f"from t = {first} to {last}"
         return f"{counted(len(self.times), kind + ' observation')} {span}"
 
 
@@ -140,7 +140,8 @@ def _merged(times: Array, values: Array, noise: Array) -> tuple[Array, Array, Ar
     best = firsts[np.cumsum(new) - 1]
     if (clash := (noise == 0) & (values != values[:, best]).any(axis=0)).any():
         raise ValueError(
-            f"given has two exact values at t = {times[clash][0]:g}: keep one, or give their noise"
+            f"given has two exact values at t = {time_text(times[clash][0])}: keep one, or give "
+            "their noise"
         )
     weights = np.where(new, 1.0, noise[best] / np.where(noise > 0, noise, 1)) ** 2
     totals = np.add.reduceat(weights, firsts)
@@ -166,6 +167,7 @@ def require_possible(given: Given, variances: Array) -> None:
     if wrong.any() and not given.fitted:
         value = max(given.values[:, wrong.argmax()], key=abs)
         raise ValueError(
-            f"given has the value {value:g} at t = {given.times[wrong][0]:g}, where the process is "
-            "0: subtract it from the values, or use fit(...).sample for data that start anywhere"
+            f"given has the value {value:g} at t = {time_text(given.times[wrong][0])}, where the "
+            "process is 0: subtract it from the values, or use fit(...).sample for data that start "
+            "anywhere"
         )

@@ -37,6 +37,15 @@ def counted(count: int, noun: str) -> str:
     return f"{count:,} {noun}{'s' * (count != 1)}"
 
 
+def time_text(time: float) -> str:
+    """A time, with all its digits if it is so far from 0 that six could not tell two apart.
+
+    >>> time_text(1 / 3), time_text(1.7e9 + 0.002)
+    ('0.333333', '1700000000.002')
+    """
+    return f"{time:g}" if abs(time) < 1e5 else f"{time:.15g}"
+
+
 def percent(fraction: float) -> str:
     return f"{float(f'{100 * fraction:.2g}'):g}%"
 

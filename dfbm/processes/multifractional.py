@@ -89,8 +89,9 @@ class Multifractional:
         return 1e-14 * float(max(10, (summed / self._variances[1:]).max()))
 
     def _places(self, times: Array) -> Indices:
-        """Of the nearest edges."""
-        return np.searchsorted((self.edges[1:] + self.edges[:-1]) / 2, times)
+        """The index of the edge nearest to each time. Adjacent floats have no midpoint."""
+        after = self.edges.searchsorted(times).clip(1, len(self.edges) - 1)
+        return np.asarray(after - (times - self.edges[after - 1] < self.edges[after] - times))
 
     def _spans_from(self, place: int) -> Array:
         """The variance of the increment between one edge and each."""

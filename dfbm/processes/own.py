@@ -12,12 +12,17 @@ from scipy.linalg.lapack import dpotrf
 from dfbm.model import Array
 from dfbm.model.grid import thinned
 from dfbm.model.process import KnownProcess, Process
+from dfbm.model.wording import time_text
 from dfbm.processes.digest import Digest
 from dfbm.processes.parcel import packed, unpacked
 
 _SYMMETRY = 1e-9  # of the largest covariance
 _DEFINITENESS = 1e-9
 MOST_CHECKED = 16_384  # steps, up to which a factor is checked at every pair of times
+
+
+def _pair(s: float, t: float) -> str:
+    return f"s = {time_text(s)}, t = {time_text(t)}"
 
 
 @dataclass(frozen=True)
@@ -99,8 +104,8 @@ class Own(KnownProcess):
     def indefinite(self, hurst: float, time: float) -> ValueError:
         return self.fault(
             hurst,
-            f"is not positive semi-definite: given the earlier times, the value at t = {time:g} "
-            "would have a negative variance",
+            f"is not positive semi-definite: given the earlier times, the value at t = "
+            f"{time_text(time)} would have a negative variance",
         )
 
     def _values(self, hurst: float, s: Array, t: Array) -> Array:
@@ -124,8 +129,7 @@ class Own(KnownProcess):
         if not np.isfinite(values).all():
             at = np.unravel_index(np.isfinite(values).argmin(), values.shape)
             s, t = np.broadcast_arrays(s, t)
-            cause = f"is not finite: it is {values[at]} at s = {s[at]:g}, t = {t[at]:g}"
-            raise self.fault(hurst, cause)
+            raise self.fault(hurst, f"is not finite: it is {values[at]} at {_pair(s[at], t[at])}")
         return values
 
     def variance(self, hurst: float, t: Array) -> Array:
@@ -137,7 +141,7 @@ class Own(KnownProcess):
             i, j = np.unravel_index(errors.argmax(), errors.shape)
             raise self.fault(
                 hurst,
-                f"is not symmetric: it is {forth[i, j]:.10g} at s = {s[i]:g}, t = {t[j]:g}, and "
+                f"is not symmetric: it is {forth[i, j]:.10g} at {_pair(s[i], t[j])}, and "
                 f"{back[i, j]:.10g} the other way round",
             )
 

@@ -1,5 +1,6 @@
 """How a long set-up tells whoever watches it how far it has come, and what it warns of."""
 
+import inspect
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -7,7 +8,19 @@ from contextvars import ContextVar
 
 Watcher = Callable[[int, int], None]  # takes the steps that are done, and their total
 _watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
-_warn: ContextVar[Callable[[str], None]] = ContextVar("warn", default=warnings.warn)
+
+
+def _warn_the_caller(message: str) -> None:
+    """Warn at the first line outside dfbm. Python shows a warning once for each line."""
+    level = 1
+    frame = inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("dfbm."):
+        level += 1
+        frame = frame.f_back
+    warnings.warn(message, stacklevel=level)
+
+
+_warn: ContextVar[Callable[[str], None]] = ContextVar("warn", default=_warn_the_caller)
 
 
 @contextmanager

@@ -59,6 +59,23 @@ def test_a_column_named_like_a_result(command, column):
     assert result["predict"]["mean"] == pytest.approx(VALUES[:, -1:])
 
 
+def test_a_path_column_named_column_stays_beside_the_names_of_the_values(command):
+    rows = [
+        f"{name},{time},{x},{-x}"
+        for name, path in zip(["ann", "bob"], VALUES, strict=True)
+        for time, x in enumerate(path)
+    ]
+    Path("two.csv").write_text("\n".join(["column,t,x,y", *rows]))
+    line = "fit two.csv --path-column column --value-column x,y --each --json"
+    labels = json.loads(command(line)[1])["labels"]
+    assert labels == {"column_label": ["ann", "bob"] * 2, "column": ["x", "x", "y", "y"]}
+
+
+def test_the_name_of_an_output_is_spelled_out(command):
+    for name in "a\x1b[2J.zarr", "a\x1b[2J.csv":
+        assert r"a\x1b[2J" in command(f"sample {name} --hurst 0.3 --samples 2 --steps 4")[1]
+
+
 def test_escape_codes_are_spelled_out(command):
     long_table("track\x1b[5m", ["\x1b[2Jann", "b\x07\x9bob"])
     status, out, error = command("fit long.csv --path-column 1 --each --predict +1")

@@ -1,6 +1,7 @@
 """The command as on macOS and Windows, imitated on Linux."""
 
 import _thread
+import errno
 import os
 import signal
 import subprocess
@@ -104,3 +105,14 @@ def test_the_commands_need_no_posix_function_and_no_default_encoding(tmp_path):
         timeout=600,
     )
     assert result.returncode == 0, result.stderr
+
+
+def test_a_figure_is_replaced_where_files_have_no_permissions(command, monkeypatch, tmp_path):
+    def refuse(*arguments, **options):
+        raise OSError(errno.ENOTSUP, "Operation not supported")
+
+    command(f"sample a {SMALL}")
+    (tmp_path / "a.png").write_bytes(b"old")
+    monkeypatch.setattr(os, "chmod", refuse)
+    assert command("plot a a.png")[0] == 0
+    assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")

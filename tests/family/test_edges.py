@@ -11,6 +11,7 @@ from scipy.special import gammaln
 import dfbm
 from dfbm.compute import progress
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
+from dfbm.processes.multifractional import Multifractional
 from dfbm.sampling.cholesky import general
 from dfbm.sampling.draw import build_sampler
 from tests.family import spectra
@@ -136,12 +137,33 @@ def test_no_step_is_too_short_for_a_process_with_a_time_scale(name, grid, hurst)
     assert relative_error(formula, expected) < 1e-12
 
 
+def test_h_along_t_tells_adjacent_floats_apart():
+    times = twice_over(10)
+    law = Multifractional(times, np.full(len(times) - 1, 0.05))
+    assert_allclose(law.increment_variance(times[:-1], times[1:]), np.diff(times) ** 0.1, 1e-10)
+    assert dfbm.verify(dfbm.Ensemble(0.05, 2000, times=times, along="t", seed=1)).passed
+
+
 @pytest.mark.parametrize("steps", [40, 400])
 def test_a_variance_that_falls_below_the_rounding_of_its_past_warns(steps):
     damped = written(lambda h, s, t: np.exp(-s - t) * np.minimum(s, t))
     dfbm.Ensemble(0.5, 1, steps=steps, horizon=4, process=damped).to_numpy()
     with pytest.warns(UserWarning, match="with an error of up to .* variance falls"):
         dfbm.Ensemble(0.5, 1, steps=steps, horizon=30, process=damped).to_numpy()
+
+
+def test_a_covariance_whose_rounding_hides_the_steps_warns():
+    times = 1.7e9 + np.arange(64) / 1000
+    steps = np.diff(dfbm.Ensemble(0.3, 99, times=times, process=subfractional(), seed=1).to_numpy())
+    assert steps.var() == pytest.approx(1e-3**0.6, rel=0.1)
+    with pytest.warns(UserWarning, match="hurst 0.9 .* the rounding of its covariance hides them"):
+        dfbm.Ensemble([0.3, 0.9], 1, times=times, process=subfractional())
+
+
+def test_a_right_formula_that_cancels_is_told_so():
+    ensemble = dfbm.Ensemble(0.95, 1, times=np.geomspace(1e-30, 1, 200), process=subfractional())
+    with pytest.raises(ValueError, match=r"not positive semi-definite.*does not cancel"):
+        ensemble.to_numpy()
 
 
 def test_a_bridge_that_ends_at_zero_but_for_rounding_does_not_warn():

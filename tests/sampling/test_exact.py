@@ -117,6 +117,37 @@ def test_the_joint_law_with_the_brownian_motion_is_exact(process, hurst, order, 
         assert path[:, i] @ driver[:, j] == pytest.approx(expected, abs=1e-8)
 
 
+TWICE_OVER = np.union1d(np.linspace(0, 1, 11), np.arange(21) / 20)  # some a float spacing apart
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("process", ["fbm", "liouville"])
+@pytest.mark.parametrize("order", [0, 64])
+def test_the_joint_law_holds_where_steps_are_as_short_as_rounding(process, order):
+    ensemble = dfbm.Ensemble(0.98, 1, times=TWICE_OVER, order=order, process=process, brownian=True)
+    path, driver = linear_map(ensemble, 0.98), linear_map(ensemble, None)
+    some = [1, 7, 8, len(TWICE_OVER) - 1]
+    law = fbm_covariance if process == "fbm" else liouville_covariance
+    found = (path.T @ path)[np.ix_(some, some)]
+    np.testing.assert_allclose(found, law(0.98, TWICE_OVER[some]), rtol=0, atol=1e-10)
+    expected = integral(weight(process, 0.98, 1.0), 0.98, 1.0, TWICE_OVER[8])
+    assert path[:, -1] @ driver[:, 8] == pytest.approx(expected, abs=1e-8)
+
+
+def test_steps_too_short_for_the_dense_driver_warn_and_the_advice_draws_them():
+    times = 1.7e9 + np.arange(16) / 1000
+    with pytest.warns(UserWarning, match="steps too short for the dense route.*route='causal'"):
+        dfbm.Ensemble(0.9, 1, times=times, brownian=True).to_numpy()
+    path = linear_map(dfbm.Ensemble(0.9, 1, times=times, brownian=True, route="causal"), 0.9)
+    np.testing.assert_allclose((np.diff(path) ** 2).sum(axis=0), np.diff(times) ** 1.8, rtol=1e-4)
+
+
+def test_a_dense_factor_that_misses_the_accuracy_says_so():
+    ensemble = dfbm.Ensemble(0.99999, 1, times=np.geomspace(1e-20, 1, 12), process="liouville")
+    with pytest.warns(UserWarning, match="with a relative error of"):
+        ensemble.to_numpy()
+
+
 @pytest.mark.parametrize(("other", "exact"), [(0.2, False), (0.5, True)])
 def test_two_h_are_exact_with_each_other_or_the_run_says_that_they_are_not(other, exact, recwarn):
     hursts = 0.02, other

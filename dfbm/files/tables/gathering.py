@@ -7,14 +7,13 @@ import numpy as np
 import pandas as pd
 
 from dfbm.files.contents import Contents
-from dfbm.files.formats import printable
 from dfbm.files.hints import Hints
 from dfbm.files.recognition import is_ramp
 from dfbm.files.tables.keys import Arrangement, arrange, as_written, hursts_in, in_order
 from dfbm.files.tables.sheet import Sheet, Table
 from dfbm.files.tracks import Tracks, distinct_times
 from dfbm.model import AnyArray, Array, Indices
-from dfbm.model.wording import counted
+from dfbm.model.wording import counted, printable
 
 
 def _combined(codes: list[Indices]) -> Indices:
@@ -71,8 +70,11 @@ def gathered(
     if not plan.lead:
         names = {sheet.name(c) or "path": as_written(table.labels[c], firsts) for c in path}
         names = {name: np.tile(labels, len(each)) for name, labels in names.items()}
-        titles = np.array([*map(sheet.name, columns)], object).repeat(len(firsts))
-        found = replace(found, names=names | ({"column": titles} if len(each) > 1 else {}))
+        if len(each) > 1:
+            if "column" in names:  # the user's own, which the names of the value columns would hide
+                names["column_label"] = names.pop("column")
+            names["column"] = np.array([*map(sheet.name, columns)], object).repeat(len(firsts))
+        found = replace(found, names=names)
     note = f"left out {counted(lost, 'row')} with no path or no time" * bool(lost)
     return replace(found, times=grid).noting(note)
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from dfbm.model.description import Description
 from dfbm.model.process import Volterra
-from dfbm.model.wording import readable
+from dfbm.model.wording import readable, time_text
 from dfbm.processes.own import Own
 from dfbm.processes.variogram import WithRate
 from dfbm.sampling.cholesky.assurance import Checked, checked_factor
@@ -36,6 +36,7 @@ from dfbm.sampling.milestones import warn
 # A covariance's rounding, and the nugget: of elementary functions, and then of special ones.
 _ROUNDINGS = (4e-16, 0.0), (4e-16, 2e-14), (3e-14, 5e-13)
 _NOTABLE_ROUNDING = 1e-13  # more than those, and so worth naming
+_CANCELLING = 1e-16  # a ratio of two variances at which the smaller is lost in their sum
 _CAUSAL_SHIFTS = 0.0, 1e-13, 1e-11
 _SMALL = 3_000  # increments, up to which the full factor fits in what a plan sets aside
 
@@ -137,9 +138,20 @@ class _Search:
             time = law.times[(error.step or 0) // law.width]
         if isinstance(process, Own):
             self._measure_rounding()
-            raise ValueError(f"{process.indefinite(self._hurst, time)}{self.rounding_note()}")
+            note = self.rounding_note()
+            variances = process.variance(self._hurst, law.times)
+            if (
+                not note
+                and variances[variances > 0].min(initial=np.inf) < _CANCELLING * variances.max()
+            ):
+                note = (
+                    ". Its variances span so many powers of ten that its rounding may be the "
+                    "cause: write it in a form that does not cancel"
+                )
+            raise ValueError(f"{process.indefinite(self._hurst, time)}{note}")
         raise ValueError(
-            f"times near {time:g} are too close together to tell apart at hurst {self._hurst}"
+            f"times near {time_text(time)} are too close together to tell apart at hurst "
+            f"{self._hurst}"
         )
 
 

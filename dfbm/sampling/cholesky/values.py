@@ -21,6 +21,7 @@ _LEAST_ROUNDING = 2e-16
 _MOST_ROUNDING = 1e-6  # more is a feature of the covariance
 _MARGIN = 16  # times the rounding, which a skeleton leaves out of a whole row
 _ADDING_UP = 300  # times the rounding, by which the finished factor may be off
+_WORST_ACCURACY = 1e-5  # that is drawn, with a warning, and not refused
 _SAME_SAMPLES = 1e-7  # of a path's scale, by which two factors of one law may differ
 
 
@@ -54,13 +55,17 @@ class OfValues(OfCovariance):
 
     def __init__(self, process: KnownProcess, hurst: float, times: Array, rounding: float) -> None:
         super().__init__(process, hurst, times)
-        self._left_out = _MARGIN * rounding * process.variance(hurst, times).max()
+        variances = process.variance(hurst, times)
+        self._left_out = _MARGIN * rounding * variances.max()
         # Where the dense factor can be built, a seed has that factor's samples. Rounding moves
         # them by its share of the variance that is new at each step.
         self.least_innovation = rounding / _SAME_SAMPLES
         if np.count_nonzero(times) > MOST_DENSE:
             self.least_innovation = 0.0
-            self.accuracy = max(self.accuracy, _ADDING_UP * rounding)
+            # The rounding is that of the largest variance, so it weighs most beside the smallest.
+            spread = math.sqrt(variances.max() / variances[variances > 0].min())
+            allowed = min(_ADDING_UP * rounding * spread, _WORST_ACCURACY)
+            self.accuracy = max(self.accuracy, allowed)
 
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         values = self.process.covariance(self.hurst, rows[:, 1:], columns[:, 1])

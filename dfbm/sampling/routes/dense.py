@@ -8,6 +8,7 @@ The Cholesky factor is unique. So without `brownian` the causal route has the sa
 its sampler stands in wherever that is quicker and the two agree to rounding.
 """
 
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -19,9 +20,10 @@ from dfbm.model.description import Description
 from dfbm.model.process import Volterra
 from dfbm.processes.liouville import LIOUVILLE
 from dfbm.sampling.cholesky.size import MOST_DENSE, interleaved
-from dfbm.sampling.clock import time_unit, unit_times
+from dfbm.sampling.clock import random_times, time_unit, unit_times
 from dfbm.sampling.coupling import for_all_of_v, functionals, orthonormal
-from dfbm.sampling.loading import modes_cancel
+from dfbm.sampling.loading import mode_steps, modes_cancel
+from dfbm.sampling.milestones import warn
 from dfbm.sampling.roots import inverse_root, root, symmetric_root
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
 from dfbm.sampling.routes.causal import CAUSAL
@@ -33,6 +35,9 @@ _MAX_BROWNIAN_STEPS = 8_192  # it takes an eigendecomposition
 _FEW_STEPS = 256  # the causal route costs about the same here
 _EDGE = 1e-3  # nearer than this to H = 0 or 1, rounding shows in the factor
 _HIGHEST_WITH_MODES = 0.99  # the root magnifies rounding: here to 7e-8, at the most steps
+_ACCURACY = 1e-10  # of a covariance, relative to the two deviations
+_STEP_ACCURACY = 1e-6  # of the variance that is new in a step
+_SPOILT = 1e-5  # an error of a variance, relative to the largest one
 
 _Factors = tuple[Array, dict[Stream, Array]]  # what multiplies V, and each stream of normals
 
@@ -57,7 +62,11 @@ class _Whitening:
 
     def solve(self, levels: Array) -> Array:
         """T⁻¹ levels."""
-        scaled = np.diff(levels, axis=0, prepend=0.0) / self._deviations
+        return self.solve_steps(np.diff(levels, axis=0, prepend=0.0))
+
+    def solve_steps(self, changes: Array) -> Array:
+        """T⁻¹ times the running sums of these changes, which are never formed."""
+        scaled = changes / self._deviations
         return np.asarray(solve_triangular(self._factor, scaled, lower=True, check_finite=False))
 
     def consume(self, scale: float) -> Array:
@@ -121,22 +130,94 @@ def _own_coefficients(description: Description, process: Volterra, hurst: float)
     return modes.T, {Stream.REMAINDER: factor}
 
 
-def _given_brownian(description: Description, process: Volterra, hurst: float) -> _Factors:
-    """Y = M V + C w + E z, where W has the white form U = N V + (I − N Nᵀ)^½ w."""
-    times = unit_times(description)
-    whitening, loading = _whiten(description, process, hurst)
+def _variances(matrices: Iterable[Array]) -> Array:
+    """Of the sum of these matrices, each applied to white noise of its own."""
+    return np.asarray(sum(np.einsum("ij,ij->i", matrix, matrix) for matrix in matrices))
+
+
+def _with_driver(
+    description: Description, process: Volterra, hurst: float, *, by_steps: bool
+) -> tuple[_Factors, float]:
+    """Y = M V + C w + E z, where W has the white form U = N V + (I − N Nᵀ)^½ w.
+
+    With `by_steps`, Y's covariances with V and U come from forms that do not cancel. The second
+    result is the largest error in Y's variances, which should be 1.
+    """
+    times, unit = unit_times(description), time_unit(description)
     white, driver = _whiten(description, LIOUVILLE, 0.5)
-    cross = np.empty((len(times), len(times)))
-    for i, t in enumerate(times):
-        cross[i, : i + 1] = process.driver_covariance(hurst, t, times[: i + 1])
-        cross[i, i + 1 :] = cross[i, i]
+    if by_steps:
+        whitening = _Whitening(process, hurst, times)
+        changes = np.empty((len(times), 0))
+        if description.order:
+            changes = mode_steps(description, process, hurst).T / unit**hurst
+        loading = _Loading.of(whitening.solve_steps(changes))
+        steps = np.column_stack([np.append(0.0, times[:-1]), times])
+        cross = process.driver_block(hurst, steps, steps)
+        cross = whitening.solve_steps(white.solve_steps(cross.T).T)
+    else:
+        whitening, loading = _whiten(description, process, hurst)
+        cross = np.empty((len(times), len(times)))
+        for i, t in enumerate(times):
+            cross[i, : i + 1] = process.driver_covariance(hurst, t, times[: i + 1])
+            cross[i, i + 1 :] = cross[i, i]
+        cross = whitening.solve(white.solve(cross.T).T)
     # Cov(Y, U) = M Nᵀ + C (I − N Nᵀ)^½ gives C, and Cov(Y) = I then gives E.
-    cross = whitening.solve(white.solve(cross.T).T) - loading.matrix @ driver.matrix.T
+    cross -= loading.matrix @ driver.matrix.T
     coupling = driver.apply(cross, inverse_root(driver.unexplained))
     rest = np.eye(len(times)) - loading.matrix @ loading.matrix.T - coupling @ coupling.T
-    factor = whitening.consume(time_unit(description) ** hurst)
+    factor = whitening.consume(unit**hurst)
     remainders = {Stream.BROWNIAN: coupling, Stream.REMAINDER: symmetric_root(rest)}
-    return factor @ loading.matrix, {s: factor @ part for s, part in remainders.items()}
+    white_error = float(np.abs(_variances([loading.matrix, *remainders.values()]) - 1).max())
+    coloured = {stream: factor @ part for stream, part in remainders.items()}
+    return (factor @ loading.matrix, coloured), white_error
+
+
+def _variance_errors(
+    description: Description, hurst: float, factors: _Factors
+) -> tuple[float, float]:
+    """The largest error of a variance: relative to that variance, and to the largest of all.
+
+    What a root or a shift adds to the covariance shows most in the variances.
+    """
+    modes, remainders = factors
+    true = description.process.variance(hurst, random_times(description))
+    errors = np.abs(_variances([modes, *remainders.values()]) - true)
+    return float((errors / true).max()), float(errors.max() / true.max())
+
+
+def _warn_if_inaccurate(description: Description, hurst: float, factors: _Factors) -> None:
+    error, _ = _variance_errors(description, hurst, factors)
+    if not error <= _ACCURACY:
+        warn(
+            f"the covariance of {description.process.label} at hurst {hurst:.12g} is drawn on "
+            f"these times with a relative error of {error:.1e}, not the usual {_ACCURACY:.0e}: "
+            "digits are lost so near to H = 1"
+        )
+
+
+def _given_brownian(description: Description, process: Volterra, hurst: float) -> _Factors:
+    """The paths jointly with their driver.
+
+    A seed's samples come from differences of the values' covariances, which cancel on very short
+    steps. If that spoils whole paths, the steps' own covariances stand in. If it spoils only the
+    smallest values and steps, the seed keeps its samples, and the run warns.
+    """
+    factors, of_steps = _with_driver(description, process, hurst, by_steps=False)
+    of_values, of_paths = _variance_errors(description, hurst, factors)
+    if not of_paths <= _SPOILT:
+        del factors
+        factors, of_steps = _with_driver(description, process, hurst, by_steps=True)
+        of_values, _ = _variance_errors(description, hurst, factors)
+    if CAUSAL.excess(description):
+        _warn_if_inaccurate(description, hurst, factors)
+    elif not (of_values <= _ACCURACY and of_steps <= _STEP_ACCURACY):
+        warn(
+            f"with brownian, these times have steps too short for the dense route at hurst "
+            f"{hurst:.12g}: the variances of the values have a relative error of up to "
+            f"{of_values:.0e}, and those of the shortest steps of {of_steps:.0e}. Pass "
+            "route='causal' (--route causal), which is exact"
+        )
+    return factors
 
 
 class _Dense(ExactSampler):
@@ -156,6 +237,8 @@ class _Dense(ExactSampler):
             modes, remainders = _own_coefficients(description, process, hurst)
         else:
             modes, remainders = _alone(description, process, hurst, Stream.REMAINDER)
+        if hurst is not None and not description.brownian:
+            _warn_if_inaccurate(description, hurst, (modes, remainders))
         self.count, self._modes = len(modes), Matrix(modes.T) if modes.size else None
         self._remainders = {stream: Matrix(factor.T) for stream, factor in remainders.items()}
         self.nbytes = modes.nbytes + sum(factor.nbytes for factor in remainders.values())
