@@ -66,7 +66,7 @@ def test_a_path_column_named_column_stays_beside_the_names_of_the_values(command
         for time, x in enumerate(path)
     ]
     Path("two.csv").write_text("\n".join(["column,t,x,y", *rows]))
-    line = "fit two.csv --path-column column --value-column x,y --each --json"
+    line = "fit two.csv --path-column column --variable x,y --each --json"
     labels = json.loads(command(line)[1])["labels"]
     assert labels == {"column_label": ["ann", "bob"] * 2, "column": ["x", "x", "y", "y"]}
 
