@@ -41,10 +41,12 @@ def _at_fixed_points(covariance: Covariance, hursts: Sequence[float], last: floa
 def _at_times(covariance: Covariance, hursts: Sequence[float], times: Array) -> str:
     """A hash of every time's variance, and of its covariance with the next and with a few more."""
     rows = times[thinned(len(times), _ROWS), None]
-    pairs = [(times, times), (times[:-1], times[1:]), (rows, times)]
+    pairs = [(times, times)]
+    if len(times) > 1:
+        pairs += [(times[:-1], times[1:]), (rows, times)]
     sums = []
     for hurst in hursts:
-        for s, t in pairs[: 3 if len(times) > 1 else 1]:
+        for s, t in pairs:
             values = _finite(covariance(hurst, s, t))
             # Unequal weights show a feature that has only moved, and the smaller ones its sign.
             places = np.arange(len(values))
@@ -53,7 +55,7 @@ def _at_times(covariance: Covariance, hursts: Sequence[float], times: Array) -> 
     return _hashed(sums)
 
 
-def _of_times(times: Array) -> str:
+def _grid_hash(times: Array) -> str:
     return hashlib.sha256((times + 0.0).astype("<f8").tobytes()).hexdigest()[:8]
 
 
@@ -64,7 +66,7 @@ class Digest:
     at_fixed_points: str
     last: float
     hursts: tuple[float, ...]
-    of_times: str = ""  # the run's times themselves
+    grid: str = ""  # the run's times themselves
     at_times: str = ""  # the covariance on them
 
     @classmethod
@@ -75,7 +77,7 @@ class Digest:
             at_fixed_points=_at_fixed_points(covariance, named, last),
             last=last,
             hursts=named,
-            of_times=_of_times(times),
+            grid=_grid_hash(times),
             at_times=_at_times(covariance, named, times),
         )
 
@@ -86,17 +88,17 @@ class Digest:
         return cls(at_fixed_points, float(last), tuple(map(float, hursts)), *on_run)
 
     def __str__(self) -> str:
-        hashes = filter(None, [self.at_fixed_points, self.of_times, self.at_times])
+        hashes = filter(None, [self.at_fixed_points, self.grid, self.at_times])
         return " ".join(["-".join(hashes), *map(repr, [self.last, *self.hursts])])
 
     def without_times(self) -> Self:
         """As older data have it."""
-        return replace(self, of_times="", at_times="")
+        return replace(self, grid="", at_times="")
 
     def matches(self, covariance: Covariance, times: Array | None) -> bool:
-        """Whether this covariance has these hashes. Only the run's own times can show the last."""
+        """Whether a covariance has these hashes. `at_times` is tested only on the run's times."""
         if _at_fixed_points(covariance, self.hursts, self.last) != self.at_fixed_points:
             return False
-        if times is None or _of_times(times) != self.of_times:
+        if times is None or _grid_hash(times) != self.grid:
             return True
         return _at_times(covariance, self.hursts, times) == self.at_times

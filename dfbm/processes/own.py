@@ -49,7 +49,7 @@ class Own(KnownProcess):
         digest = Digest.of(own._values, hursts, times)
         return replace(own, digest=str(digest), varies_at_zero=any(starts))
 
-    def as_in_older_data(self) -> Self:
+    def with_older_digest(self) -> Self:
         """The same process with the digest that lacks the run's times."""
         return replace(self, digest=str(Digest.parsed(self.digest).without_times()))
 

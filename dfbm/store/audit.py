@@ -6,6 +6,7 @@ import numpy as np
 
 from dfbm.model import AnyArray
 from dfbm.model.description import Description
+from dfbm.model.grid import thinned
 from dfbm.model.variables import VARIABLES
 from dfbm.sampling.draw import build_sampler
 from dfbm.store.crew import Chunk
@@ -16,6 +17,7 @@ from dfbm.store.root import require_same_store
 
 FOREIGN = "holds other samples than its description names"
 _TOLERANCES = {"float64": 1e-5, "float32": 1e-4}  # another processor rounds differently
+_VOTERS = 15  # samples
 
 
 class Finding(IntEnum):
@@ -75,19 +77,21 @@ def audit_whole(chunk: Chunk, parts: list[Part]) -> list[int]:
     return _audit(chunk, parts, range(len(chunk.layout.samples_of(chunk.index))), whole=True)
 
 
-def _of_ends(chunk: Chunk, parts: list[Part]) -> list[list[int]]:
-    rows = range(len(chunk.layout.samples_of(chunk.index)))
-    return [_audit(chunk, parts, row, whole=False) for row in {rows[:1], rows[-1:]}]
+def _of_samples(chunk: Chunk, parts: list[Part], count: int) -> list[list[int]]:
+    """The findings on so many single samples, evenly spread from the first to the last."""
+    rows = thinned(len(chunk.layout.samples_of(chunk.index)), count).tolist()
+    return [_audit(chunk, parts, range(row, row + 1), whole=False) for row in rows]
 
 
 def audit_ends(chunk: Chunk, parts: list[Part]) -> list[int]:
     """Read only the first sample and the last. A growth makes the last out of what was padding."""
-    return list(np.max(_of_ends(chunk, parts), axis=0))
+    return list(np.max(_of_samples(chunk, parts, 2), axis=0))
 
 
-def audit_either_end(chunk: Chunk, parts: list[Part]) -> list[int]:
-    """Read the first sample and the last, and call an object sound if one of them is."""
-    return list(np.min(_of_ends(chunk, parts), axis=0))
+def audit_most(chunk: Chunk, parts: list[Part]) -> list[int]:
+    """Read some samples, and call an object foreign only if more than half of them are."""
+    shares = np.mean(np.array(_of_samples(chunk, parts, _VOTERS)) == Finding.FOREIGN, axis=0)
+    return [Finding.FOREIGN if share > 0.5 else Finding.SOUND for share in shares]
 
 
 def belongs(location: Location, layout: Layout, index: int, part: Part) -> bool:

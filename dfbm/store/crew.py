@@ -1,7 +1,7 @@
 """Run a task over chosen objects of a store, on workers that hold the samplers."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -124,10 +124,18 @@ class Crew:
         return known and description.process.at_hand
 
     @cached_property
-    def _shared(self) -> tuple[Any, list[Any]]:
+    def _samplers(self) -> list[Any]:
         if self.can_draw and not self.built:
-            self.built = share_samplers(self.pool, self.layout, self.progress)
-        return self.pool.share(partial(hold, self.layout)), self.built or []
+            return share_samplers(self.pool, self.layout, self.progress)
+        return self.built or []
+
+    @cached_property
+    def _shared(self) -> tuple[Any, list[Any]]:
+        return self.pool.share(partial(hold, self.layout)), self._samplers
+
+    def of_layout(self, layout: Layout) -> "Crew":
+        """A crew with the same samplers, for the same ensemble at another length."""
+        return replace(self, layout=layout, built=self._samplers)
 
     def _jobs(self, chore: Chore, wanted: Mask, todo: Indices) -> Iterator[Job]:
         layout, supplied = self.layout, self.supplied

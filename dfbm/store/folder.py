@@ -24,7 +24,16 @@ from functools import partial
 from pathlib import Path
 from typing import BinaryIO, ClassVar, TypeVar
 
-from dfbm.store.medium import PARTIAL, ConflictError, Document, Draft, Entry, Guard, is_system_file
+from dfbm.store.medium import (
+    PARTIAL,
+    SYSTEM_FILES,
+    ConflictError,
+    Document,
+    Draft,
+    Entry,
+    Guard,
+    is_system_file,
+)
 from dfbm.store.reserve import reserve
 
 _ABSENT = (FileNotFoundError, NotADirectoryError)
@@ -248,6 +257,11 @@ class Folder:
         except NotADirectoryError:
             raise ValueError(f"{self} is a file, or lies below one; a store is a folder") from None
         return (name for name in names if not is_system_file(name))
+
+    def desktop_files(self, folder: str) -> Iterator[str]:
+        for parent, _, names in os.walk(os.path.join(self.root, folder)):
+            for name in sorted(set(names).intersection(SYSTEM_FILES)):
+                yield Path(parent, name).relative_to(self.root).as_posix()
 
     def remove(self, entries: Iterable[Entry], guard: Guard) -> None:
         entries = iter(entries)

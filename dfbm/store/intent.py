@@ -86,7 +86,7 @@ def _recognised(location: Location, wanted: Layout) -> Layout | None:
             chunk = document["chunk_grid"]["configuration"]["chunk_shape"][axis]
             found = Layout(description, wanted.variables, chunk, finished_samples=samples)
             found = replace(found, version=document["attributes"]["dfbm_version"])
-            for named in found, found.as_in_older_stores():
+            for named in found, found.with_older_digest():
                 if named.fingerprint == fingerprint:
                     return named
     return None
@@ -113,7 +113,7 @@ def decide(
         return Intent(new, stored, True)
 
     samples, old = description.samples, stored.description
-    older = new.as_in_older_stores().description
+    older = new.with_older_digest().description
     if older.process == old.process and not overwrite:  # a store keeps the digest that it has
         description = older
         new = replace(new, description=older)

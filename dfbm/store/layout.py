@@ -191,11 +191,11 @@ class Layout:
             return self
         return self._with_process(own.taking(process, self.description.grid.times))
 
-    def as_in_older_stores(self) -> "Layout":
+    def with_older_digest(self) -> "Layout":
         """A copy that names a user's own process by the digest that lacks the run's times."""
         if not isinstance(own := self.description.process, Own):
             return self
-        return self._with_process(own.as_in_older_data())
+        return self._with_process(own.with_older_digest())
 
     def _with_process(self, process: KnownProcess) -> "Layout":
         return replace(self, description=replace(self.description, process=process))

@@ -89,6 +89,9 @@ class Location(Protocol):
     def remove(self, entries: Iterable[Entry], guard: Guard) -> None:
         """Delete objects. Those that have gone or changed since they were listed are no error."""
 
+    def desktop_files(self, folder: str) -> Iterator[str]:
+        """The keys of the desktop's own files below a folder, where they can keep it alive."""
+
     def free_bytes(self) -> int | None: ...
 
 

@@ -120,5 +120,8 @@ class Remote:
             with self._connected() as (system, root), suppress(*_ABSENT):
                 system.rm_file(f"{root}/{entry.key}")
 
+    def desktop_files(self, folder: str) -> Iterator[str]:
+        return iter(())  # fsspec's listings are not searched for them
+
     def free_bytes(self) -> int | None:
         return None

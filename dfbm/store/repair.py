@@ -11,7 +11,7 @@ from dfbm.store.documents import mend_documents, stale_documents
 from dfbm.store.layout import Layout
 from dfbm.store.medium import Entry, Location
 from dfbm.store.ownership import require_own, stored_noise
-from dfbm.store.precheck import require_same_process
+from dfbm.store.precheck import refuse_another_process
 from dfbm.store.root import ReplacedStoreError, commit, existing_root, replaced
 from dfbm.store.survey import keys_of, survey
 from dfbm.store.write import finish, persistently
@@ -47,11 +47,13 @@ def repair(location: Location, progress: bool | None = None, process: object = N
         layout = layout.taking(first.description.process)
         guard, unfinished = root.guard(location), replace(layout, complete=False)
         crew = Crew(pool, location, unfinished, stored_noise(location, layout), progress)
-        require_same_process(crew)
-        repaired.update(dict.fromkeys(stale_documents(location, layout)))
-        mend_documents(location, layout, guard)
+        stale = stale_documents(location, layout)
         found = survey(location, layout)
-        sound = crew.run(audit_whole, ~found.missing, "checking") == Finding.SOUND
+        findings = crew.run(audit_whole, ~found.missing, "checking")
+        refuse_another_process(crew, findings)
+        repaired.update(dict.fromkeys(stale))
+        mend_documents(location, layout, guard)
+        sound = findings == Finding.SOUND
         repaired.update(dict.fromkeys(keys_of(layout, ~sound)))
         if sound.all() and layout.complete:
             if repaired or root.respelled:  # restores the record, or what xarray took from the root

@@ -395,5 +395,8 @@ class Bucket:
                         "Allow s3:DeleteObject there, or choose another location"
                     )
 
+    def desktop_files(self, folder: str) -> Iterator[str]:
+        return iter(())  # a bucket has no folders that they could keep alive
+
     def free_bytes(self) -> int | None:
         return None

@@ -52,6 +52,13 @@ def own_entries(location: Location, name: str) -> Iterator[Entry]:
     return (entry for entry in entries if _OWN.fullmatch(entry.key) and entry.key != RECORD)
 
 
+def others_keys(location: Location, name: str) -> Iterator[str]:
+    """The files in the folder of one array that a user or a desktop has put there."""
+    entries = location.entries(name, follow=False)
+    yield from (entry.key for entry in entries if not _OWN.fullmatch(entry.key))
+    yield from location.desktop_files(name)
+
+
 def survey(location: Location, layout: Layout) -> Survey:
     missing = np.ones((layout.chunks, len(layout.parts)), bool)
     columns = {part.folder: index for index, part in enumerate(layout.parts)}

@@ -1,6 +1,7 @@
 """Create, fill, finish. A kill between any two steps leaves a store that the same call resumes."""
 
 import random
+import re
 import time
 import warnings
 from collections.abc import Callable
@@ -26,7 +27,7 @@ from dfbm.store.objects import damaged
 from dfbm.store.ownership import require_own
 from dfbm.store.precheck import audit_complete, require_same_process
 from dfbm.store.root import Root, commit, notes_among, read_record, read_root
-from dfbm.store.survey import keys_of, survey
+from dfbm.store.survey import keys_of, others_keys, survey
 
 _MAX_OBJECTS = 10**9  # the client keeps a few bytes for each
 _ROUNDS = 6  # of writing what is still missing
@@ -58,6 +59,22 @@ def _require_free_names(location: Location, intent: Intent) -> None:
             if location.read(f"{name}/{DOCUMENT}") or any(location.entries(name)):
                 raise FileExistsError(
                     f"{location} holds {name!r}, which dfbm did not write: move it"
+                )
+
+
+def _require_free_folders(location: Location, intent: Intent) -> None:
+    """Refuse an overwrite if another's file would keep a folder alive that a chunk must replace."""
+    if not (intent.stored and intent.fresh):
+        return
+    old = {part.variable: part.key(0).count("/") for part in intent.stored.parts}
+    new = {part.variable: part.key(0).count("/") for part in intent.layout.parts}
+    for name in (name for name in new if new[name] < old.get(name, 0)):
+        below_a_chunk = re.compile(rf"{name}/c(/[0-9]+){{{new[name] - 1}}}/.*")
+        for key in others_keys(location, name):
+            if below_a_chunk.fullmatch(key):
+                raise FileExistsError(
+                    f"{location} holds {key!r}, which dfbm did not write, in a folder that a new "
+                    "chunk must replace: move or delete it"
                 )
 
 
@@ -133,25 +150,34 @@ def _kept(root: Root, intent: Intent) -> Layout | None:
     return root.layout.taking(intent.layout.description.process)
 
 
+def _audited(kept: Layout | None, crew: Crew) -> Mask:
+    """The objects of the crew's layout that a complete store is found to hold already."""
+    sound = np.zeros((crew.layout.chunks, len(crew.layout.parts)), bool)
+    if kept and kept.complete:
+        full = kept.description.samples // kept.chunk  # a growth changes a last, partial chunk
+        sound[:full] = audit_complete(crew.of_layout(kept))[:full]
+    return sound
+
+
 def write_store(location: Location, intent: Intent, supplied: Any, progress: bool | None) -> Layout:
     """Carry out an intent. Everything that can refuse it does so before the first write."""
     root = read_root(location)
     intent = reconsider(location, intent, root.layout)
     require_own(location, replace(root, layout=intent.stored))
     description = intent.layout.description
-    to_compare = None  # a store whose paths must show that it has the user's process
-    if isinstance(description.process, Own) and not intent.overwrite:
-        to_compare = _kept(root, intent)
-    finished = _is_finished(location, intent.layout)
-    if finished and to_compare is None:
+    kept = _kept(root, intent)
+    if _is_finished(location, intent.layout):
+        if kept and isinstance(description.process, Own):
+            with closing(current_pool()) as pool:
+                pool.check(store_need(location, kept))
+                require_same_process(Crew(pool, location, kept, supplied, progress))
         return intent.layout
-    if not finished:
-        require_room(location, intent)
-        _require_free_names(location, intent)
-    built: list[Any] | None = None  # the samplers
+    require_room(location, intent)
+    _require_free_names(location, intent)
+    _require_free_folders(location, intent)
 
     def attempt() -> Layout:
-        nonlocal intent, built
+        nonlocal intent
         root = read_root(location)  # the first worker may have taken hours
         intent = reconsider(location, intent, root.layout)
         if _is_finished(location, intent.layout):
@@ -159,23 +185,19 @@ def write_store(location: Location, intent: Intent, supplied: Any, progress: boo
         if intent.stored and intent.fresh:
             root = discard(location, root, intent.stored)
         layout = replace(intent.layout, complete=False)
-        sound = np.zeros((layout.chunks, len(layout.parts)), bool)
-        if (kept := _kept(root, intent)) and kept.complete:
-            crew = Crew(pool, location, kept, supplied, progress, built)
-            full = kept.description.samples // kept.chunk  # a growth changes a last, partial chunk
-            sound[:full] = audit_complete(crew)[:full]
-            built = crew.built
+        crew = Crew(pool, location, layout, supplied, progress, built)
+        sound = _audited(_kept(root, intent), crew)
         root = commit(location, replace(root, notes=notes_among(root.notes, layout)), layout)
         intent = Intent(layout, layout, False)
-        return finish(Crew(pool, location, layout, supplied, progress, built), root, sound)
+        return finish(crew, root, sound)
 
     with closing(current_pool()) as pool:
         pool.check(store_need(location, intent.layout))
+        built = None
         if description.general or description.given:  # only their set-up can still refuse the run
             built = proven_samplers(pool, intent.layout, progress)
-        if to_compare:
-            require_same_process(Crew(pool, location, to_compare, supplied, progress, built))
+        if kept and isinstance(description.process, Own) and not intent.overwrite:
+            require_same_process(Crew(pool, location, kept, supplied, progress, built))
         layout = persistently(location, attempt)
-    if not finished:
-        _warn_of_shorter_arrays(location, layout)
+    _warn_of_shorter_arrays(location, layout)
     return layout

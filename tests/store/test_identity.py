@@ -33,9 +33,11 @@ class Echo(dfbm.Process):
     """White noise, of which two days are correlated: no entry of a digest shows which."""
 
     when: int
+    correlation: float = 0.5
 
     def covariance(self, hurst, s, t):
-        return (s == t) + 0.5 * ((np.minimum(s, t) == 50) & (np.maximum(s, t) == self.when))
+        paired = (np.minimum(s, t) == 50) & (np.maximum(s, t) == self.when)
+        return (s == t) + self.correlation * paired
 
 
 def year(process, samples=6, hurst=0.5):
@@ -76,6 +78,19 @@ def test_another_process_is_refused_and_changes_nothing(case, state, tmp_path, m
     for ensemble, overwrite in (year(kind(100), 13), False), (year(kind(110)), True):
         stored = ensemble.to_zarr(tmp_path, overwrite=overwrite)
         np.testing.assert_array_equal(stored.paths[0], ensemble.to_numpy())
+
+
+@pytest.mark.parametrize("chunk", [10, 160])
+def test_a_few_paths_that_agree_by_chance_do_not_let_a_near_process_in(chunk, tmp_path):
+    year(Echo(100), 160).to_zarr(tmp_path, chunk=chunk)
+    before, near = contents(tmp_path), Echo(100, 0.5002)
+    changes = np.abs(year(near, 160).to_numpy() - year(Echo(100), 160).to_numpy()).max(axis=1)
+    assert changes.min() < 1e-5 < np.median(changes) / 10
+    with pytest.raises(ValueError, match="another covariance"):
+        year(near, 160).to_zarr(tmp_path)
+    with pytest.raises(ValueError, match="another covariance"):
+        repair(locate(tmp_path), process=near)
+    assert contents(tmp_path) == before
 
 
 def test_a_process_that_differs_at_one_h_only_is_refused(tmp_path):

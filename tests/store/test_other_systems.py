@@ -147,6 +147,19 @@ def test_a_desktops_files_are_neither_in_the_way_nor_deleted(folder):
     assert folder.objects("a") == undisturbed(1, brownian=True) | dict.fromkeys(keys, b"desktop")
 
 
+@pytest.mark.parametrize("name", [".DS_Store", "notes.txt"])
+def test_a_file_in_a_folder_that_a_chunk_must_replace_stops_an_overwrite(folder, name):
+    write(folder.url("a"), 2)
+    folder.put(f"a/paths/c/0/0/{name}", b"mine")
+    before = folder.objects("a")
+    flatter = dfbm.Ensemble(dfbm.Uniform(0.2, 0.8), 3, steps=4, seed=1)
+    with pytest.raises(FileExistsError, match=f"holds 'paths/c/0/0/{name}'"):
+        flatter.to_zarr(folder.url("a"), overwrite=True)
+    assert folder.objects("a") == before
+    folder.delete(f"a/paths/c/0/0/{name}")
+    assert flatter.to_zarr(folder.url("a"), overwrite=True).paths.shape == (3, 5)
+
+
 def test_a_users_hidden_file_still_protects_its_folder(folder):
     folder.put("a/.env", b"mine")
     with pytest.raises(FileExistsError, match="not a dfbm store"):
