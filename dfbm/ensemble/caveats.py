@@ -4,14 +4,15 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dfbm.model import Array
 from dfbm.model.description import Description
-from dfbm.model.grid import thinned
+from dfbm.model.wording import time_text
 from dfbm.processes.own import MOST_CHECKED, Own
 from dfbm.sampling.clock import unconditioned
 
-_FAR = 1e4  # steps between 0 and a time
-_LOST = 1e-13  # a step's variance over a value's, at which rounding leaves it two digits
+_FAR = 2e6  # a time over the length of its step, past which rounding may hide that step
+# The variance of a step over that of its value, below which rounding shows in the step.
+_LOST_IN_COVARIANCE = 1e-11
+_LOST_IN_FLOAT32 = 1e-13
 
 
 def has_inexact_pairs(description: Description) -> bool:
@@ -25,30 +26,39 @@ def has_inexact_pairs(description: Description) -> bool:
     return sum(hurst != 0.5 for hurst in description.hurst) > 1
 
 
-def _loses_its_steps(process: Own, hurst: float, times: Array) -> bool:
-    """Whether, on times far from 0, most steps are as small as the rounding of the covariance."""
-    if len(times) < 2 or times[len(times) // 2] < _FAR * np.median(np.diff(times)):
-        return False
-    starts = thinned(len(times) - 1, 64)
-    of_steps = process.increment_variance(hurst, times[starts], times[starts + 1])
-    return bool(np.median(of_steps - _LOST * process.variance(hurst, times[starts])) < 0)
+def _first_lost_step(description: Description, least_share: float) -> float | None:
+    """The time at which steps begin to have less than this share of their values' variance.
+
+    A lone such step, as between a time and its rounded copy, does not count.
+    """
+    if description.grid.listed is None:
+        return None
+    process = description.process
+    hurst = float(description.indices.max())
+    times = description.grid.times
+    far = np.flatnonzero(times[:-1] > _FAR * np.diff(times))
+    if not len(far):
+        return None
+    of_steps = process.increment_variance(hurst, times[far], times[far + 1])
+    lost = far[of_steps < least_share * process.variance(hurst, times[far])]
+    in_a_row = lost[:-1][np.diff(lost) == 1]
+    return float(times[in_a_row[0]]) if len(in_a_row) else None
 
 
 def _of_own_process(description: Description, process: Own) -> Iterator[str]:
-    grid = unconditioned(description).grid
-    if not process.smooth and not process.checks_all_pairs(grid.steps):
+    steps = unconditioned(description).grid.steps
+    if not process.smooth and not process.checks_all_pairs(steps):
         yield (
             f"the paths of {process.label!r} are checked against its covariance at every pair of "
-            f"times only up to {MOST_CHECKED:,} steps, and this run has {grid.steps:,}. A feature "
-            "at a few single times or lags could be left out of them. If the covariance is smooth "
-            "away from s = t, set smooth = True in its class"
+            f"times only up to {MOST_CHECKED:,} steps, and this run has {steps:,}. A feature at a "
+            "few single times or lags could be left out of them. If the covariance is smooth away "
+            "from s = t, set smooth = True in its class"
         )
-    hurst = float(description.indices.max())
-    if _loses_its_steps(process, hurst, grid.times):
+    if (time := _first_lost_step(description, _LOST_IN_COVARIANCE)) is not None:
         yield (
-            f"on these times the steps of {process.label!r} at hurst {hurst:g} are so small beside "
-            "its values that the rounding of its covariance hides them: differences of the paths "
-            "will be wrong. Count the times from the start of the run, or take longer steps"
+            f"from t = {time_text(time)}, steps of {process.label!r} are so small beside its "
+            "values that the rounding of its covariance hides them: differences of the paths will "
+            "be wrong there. Count the times from the start of the run, or take longer steps"
         )
 
 
@@ -62,3 +72,9 @@ def caveats(description: Description) -> Iterator[str]:
         )
     if isinstance(description.process, Own):
         yield from _of_own_process(description, description.process)
+    rounded = description.dtype == "float32" and not description.given
+    if rounded and (time := _first_lost_step(description, _LOST_IN_FLOAT32)) is not None:
+        yield (
+            f"from t = {time_text(time)}, steps are so small beside the values that float32 rounds "
+            "them away: use dtype 'float64', or count the times from the start of the run"
+        )

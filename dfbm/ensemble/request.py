@@ -40,9 +40,7 @@ _LONGEST_DEFAULT_ORDER = 16_384
 # So that variances, and products of them, neither overflow nor vanish.
 _HORIZONS = {"float64": (1e-50, 1e50), "float32": (1e-20, 1e20)}
 _SHORTEST_STEP = 1e-50  # of the horizon
-_SCALED_HURSTS = (
-    8  # at which the size of float32 paths is checked, the least and the most among them
-)
+_SIZED_HURSTS = 8  # at which the size of float32 paths is checked
 
 
 def dtype_name(dtype: Any) -> str:
@@ -232,7 +230,7 @@ def require_float32_range(description: Description) -> None:
         return
     hursts = np.unique(description.indices)
     times = _times_to_check(description.grid)
-    for hurst in hursts[thinned(len(hursts), _SCALED_HURSTS)].tolist():
+    for hurst in hursts[thinned(len(hursts), _SIZED_HURSTS)].tolist():
         deviation = float(np.sqrt(process.variance(hurst, times).max()))
         subject = f"the deviation of process {process.label!r} at hurst {hurst:g}"
         require_in_float32(subject, deviation, random=True)

@@ -7,7 +7,7 @@ import numpy as np
 from dfbm.model import Array, Indices
 
 _SUMMED_ROUNDING = 2e-13  # of a time: what adding up 10,000 steps may lose
-_SUMMED_STEPS = 10_000
+_STEPS_FROM_ZERO = 5e6  # a time that lies further out is forgiven only a millionth of a step
 
 
 @dataclass(frozen=True)
@@ -50,16 +50,16 @@ class Grid:
 def rounding_slack(times: Array) -> Array:
     """How far from each of these increasing times a value may lie and still mean that time.
 
-    It is what adding up the steps from 0 may lose. But a grid that starts far from 0, as clock
-    times do, has far fewer steps than would reach there, and that would be a real part of a step.
-    So the slack is limited by the gap to the next time as well, or else is two float spacings.
+    It is what adding up the steps may lose. But far from 0, as on clock times, that would be a real
+    part of a step. So the slack is at most a millionth of the gap to the nearest time, unless two
+    float spacings are more.
     """
     sizes = np.abs(times)
     gaps = np.diff(times, prepend=-np.inf, append=np.inf)
     steps = np.minimum(gaps[:-1], gaps[1:])
     if np.count_nonzero(times) == 1:  # a lone time shows no step, so take the unit for one
         steps = np.ones(len(times))
-    summed = np.minimum(sizes, steps * max(len(times), _SUMMED_STEPS))
+    summed = np.minimum(sizes, steps * max(len(times), _STEPS_FROM_ZERO))
     return np.asarray(np.maximum(_SUMMED_ROUNDING * summed, 2 * np.spacing(sizes)))
 
 

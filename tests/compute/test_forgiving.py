@@ -71,9 +71,18 @@ def test_times_far_from_zero_are_forgiven_only_their_rounding(step):
     times = 1.7e9 + step * np.arange(50)
     data = forgiving(xr.DataArray(np.arange(50), {"t": times}))
     assert data.sel(t=np.nextafter(times, 0)).values.tolist() == list(range(50))
-    assert data.sel(t=slice(times[2] + 1e-6, None))[0] == 3
+    assert data.sel(t=slice(times[2] + 1e-4, None))[0] == 3
     with pytest.raises(KeyError):
-        data.sel(t=times[2] + 1e-6)
+        data.sel(t=times[2] + 1e-4)
+
+
+@pytest.mark.parametrize(("start", "step"), [(86_400, 0.01), (2000, 1 / 365)])
+def test_times_summed_up_from_a_late_start_are_forgiven(start, step):
+    times = np.cumsum([start] + [step] * 730)
+    typed = start + step * np.arange(731)
+    assert (times != typed).any()
+    assert forgiving(xr.DataArray(times, {"t": times})).sel(t=typed).values.tolist() == [*times]
+    assert dfbm.Ensemble(0.1, 1, times=times, given=(typed[365], 0)).given[0] == times[365]
 
 
 def test_all_that_is_handed_out_forgives(tmp_path, paths):

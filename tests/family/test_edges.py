@@ -68,7 +68,7 @@ def arfima(h, s, t):
 def test_a_feature_at_two_single_times_is_drawn(steps, first, second):
     process = with_shared_shock(first, second)
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*The dense route draws it instead")
+        warnings.filterwarnings("ignore", ".*The dense route draws it exactly instead")
         sampler = sampler_of(dfbm.Ensemble(0.5, 1, steps=steps, horizon=steps, process=process))
     assert_allclose(covariance_at(sampler, [first, second]), [[26, 25], [25, 26]], rtol=1e-9)
 
@@ -156,8 +156,18 @@ def test_a_covariance_whose_rounding_hides_the_steps_warns():
     times = 1.7e9 + np.arange(64) / 1000
     steps = np.diff(dfbm.Ensemble(0.3, 99, times=times, process=subfractional(), seed=1).to_numpy())
     assert steps.var() == pytest.approx(1e-3**0.6, rel=0.1)
-    with pytest.warns(UserWarning, match="hurst 0.9 .* the rounding of its covariance hides them"):
-        dfbm.Ensemble([0.3, 0.9], 1, times=times, process=subfractional())
+    for some in times, np.append(np.arange(1, 300) * 5e6, times):
+        with pytest.warns(UserWarning, match="t = 1700000000, .* its covariance hides them"):
+            dfbm.Ensemble([0.3, 0.9], 1, times=some, process=subfractional())
+    dfbm.Ensemble(0.9, 1, times=twice_over(10), process=subfractional())
+
+
+def test_steps_that_float32_rounds_away_warn():
+    options = {"times": 1.7e9 + np.arange(64) / 1000, "dtype": "float32", "seed": 1}
+    steps = np.diff(dfbm.Ensemble(0.3, 99, **options).to_numpy())
+    assert steps.var() == pytest.approx(1e-3**0.6, rel=0.1)
+    with pytest.warns(UserWarning, match="float32 rounds them away"):
+        assert (np.diff(dfbm.Ensemble(0.7, 99, **options).to_numpy()) == 0).mean() > 0.5
 
 
 def test_a_right_formula_that_cancels_is_told_so():

@@ -15,7 +15,7 @@ from dfbm.model.process import Volterra
 from dfbm.model.wording import readable, time_text
 from dfbm.processes.own import Own
 from dfbm.processes.variogram import WithRate
-from dfbm.sampling.cholesky.assurance import Checked, checked_factor
+from dfbm.sampling.cholesky.assurance import Checked, Discrepancy, checked_factor
 from dfbm.sampling.cholesky.factor import Factor
 from dfbm.sampling.cholesky.full import ROWS, full_bytes, full_factor
 from dfbm.sampling.cholesky.increments import (
@@ -67,21 +67,24 @@ class _Search:
 
     def run(self) -> Checked:
         process, times = self._process, self.law.times
-        if found := self._causal(self._candidates):
-            return found
+        if checked := self._causal(self._candidates):
+            return checked
         if isinstance(process, Own):
             return self._of_own(process)
         if isinstance(process, WithRate) and process.analytic:
             if self._count <= _SMALL:
                 with suppress(InaccurateError):
-                    if (found := full_factor(self.law)).discrepancy.excess <= 1:
-                        return found
+                    if (checked := full_factor(self.law)).discrepancy.excess <= 1:
+                        return checked
             careful = OfVariogram(process, self._hurst, times)
             return self._causal([careful]) or self._full(careful)
         return self._full(self.law)
 
     def _causal(self, laws: Sequence[Increments]) -> Checked | None:
-        for law in laws if self._is_long else ():
+        """The first causal factor that passes its check. On few steps the full one is quicker."""
+        if not self._is_long:
+            return None
+        for law in laws:
             try:
                 return checked_factor(law, shifts=_CAUSAL_SHIFTS)
             except InaccurateError as error:
@@ -94,8 +97,8 @@ class _Search:
         if self._count > _SMALL:
             self._measure_rounding()
             laws = [OfValues(process, hurst, times, self._rounding)] if self._rounding else []
-            if found := self._causal(laws):
-                return found
+            if checked := self._causal(laws):
+                return checked
         if self._count <= MOST_DENSE:
             for start in range(0, len(times), ROWS):
                 process.require_symmetric(hurst, times[start : start + ROWS], times[: start + ROWS])
@@ -109,50 +112,65 @@ class _Search:
         with suppress(ValueError):  # the covariance need not be defined between the run's times
             self._rounding = measured_rounding(self._process, self._hurst, self.law.times)
 
-    def rounding_note(self) -> str:
-        """A sentence on the rounding of a user's covariance, if that was found to be large."""
+    def with_rounding(self, message: str) -> str:
+        """The message, and a sentence on the rounding of a user's covariance if that is large."""
         if (self._rounding or 0) < _NOTABLE_ROUNDING:
-            return ""
+            return message
         return (
-            f". Its formula has a rounding of about {self._rounding:.0e} of the largest variance, "
-            "which may be the cause: write it in a form that does not cancel"
+            f"{message}. Its formula has a rounding of about {self._rounding:.0e} of the largest "
+            "variance, which may be the cause: write it in a form that does not cancel"
         )
 
     def _full(self, law: Increments) -> Checked:
-        process, count = self._process, self._count
-        failure = f"the causal route cannot draw {process.label} exactly on these times"
-        if count > MOST_DENSE:
-            raise InaccurateError(
-                f"{failure}: {self._cause}. The dense route, which could, is limited to "
-                f"{MOST_DENSE:,} steps, got {count:,}{self.rounding_note()}"
-            )
-        if count > _SMALL and self._is_long:
-            warn(
-                f"{failure}: {self._cause}. The dense route draws it instead, and takes about "
-                f"{readable(full_bytes(count))} to set up, which the plan does not "
-                f"count{self.rounding_note()}"
-            )
+        self._announce_full()
         try:
             return full_factor(law)
         except InaccurateError as error:
             time = law.times[(error.step or 0) // law.width]
-        if isinstance(process, Own):
-            self._measure_rounding()
-            note = self.rounding_note()
-            variances = process.variance(self._hurst, law.times)
-            if (
-                not note
-                and variances[variances > 0].min(initial=np.inf) < _CANCELLING * variances.max()
-            ):
-                note = (
-                    ". Its variances span so many powers of ten that its rounding may be the "
-                    "cause: write it in a form that does not cancel"
-                )
-            raise ValueError(f"{process.indefinite(self._hurst, time)}{note}")
-        raise ValueError(
-            f"times near {time_text(time)} are too close together to tell apart at hurst "
-            f"{self._hurst}"
-        )
+        raise ValueError(self._why_indefinite(time))
+
+    def _announce_full(self) -> None:
+        """Refuse a full factor past its limit, and warn of one that takes much memory."""
+        label = self._process.label
+        count = self._count
+        if count > MOST_DENSE:
+            refusal = (
+                f"the causal route cannot draw {label} exactly on these times: {self._cause}. The "
+                f"dense route, which could, is limited to {MOST_DENSE:,} steps, got {count:,}"
+            )
+            raise InaccurateError(self.with_rounding(refusal))
+        if count > _SMALL and self._is_long:
+            warning = (
+                f"the linear-time algorithm does not reproduce the covariance of {label} on these "
+                "times. The dense route draws it exactly instead, but takes about "
+                f"{readable(full_bytes(count))} to set up, which the plan does not count"
+            )
+            warn(self.with_rounding(warning))
+
+    def _why_indefinite(self, time: float) -> str:
+        """Why not even the full factor exists, which failed at this time."""
+        process = self._process
+        if not isinstance(process, Own):
+            return (
+                f"times near {time_text(time)} are too close together to tell apart at hurst "
+                f"{self._hurst}"
+            )
+        message = str(process.indefinite(self._hurst, time))
+        variances = process.variance(self._hurst, self.law.times)
+        if variances[variances > 0].min(initial=np.inf) < _CANCELLING * variances.max():
+            return (
+                f"{message}. Its variances span so many powers of ten that its rounding may be the "
+                "cause: write it in a form that does not cancel"
+            )
+        self._measure_rounding()
+        return self.with_rounding(message)
+
+
+def _misses_its_accuracy(law: Increments, discrepancy: Discrepancy) -> bool:
+    if discrepancy.relative <= law.accuracy:
+        return False
+    # The steps of a rough path cancel. The stated limits of a law with a kernel allow for that.
+    return isinstance(law, OfCovariance) or not discrepancy.excess <= 1
 
 
 def general_factor(description: Description, hurst: float) -> Factor:
@@ -161,17 +179,16 @@ def general_factor(description: Description, hurst: float) -> Factor:
     if isinstance(process, Own) and not process.has_digest(process.digest, description.grid.times):
         raise process.fault(hurst, "has changed since the Ensemble was made: make that again")
     search = _Search(unconditioned(description), hurst)
-    factor, (excess, error) = search.run()
-    accuracy = search.law.accuracy
-    # The steps of a rough path cancel, and the limits of the other laws allow for that.
-    if not error <= accuracy and (isinstance(search.law, OfCovariance) or not excess <= 1):
+    factor, discrepancy = search.run()
+    if _misses_its_accuracy(search.law, discrepancy):
         # An H for each sample would repeat the warning, unless its text is the same for all.
         where = "" if description.variation else f" at hurst {hurst:g}"
-        bound = 10.0 ** math.ceil(math.log10(np.clip(error, 1e-16, 1e300)))
-        warn(
+        bound = 10.0 ** math.ceil(math.log10(np.clip(discrepancy.relative, 1e-16, 1e300)))
+        warning = (
             f"the covariance of {process.label}{where} is drawn on these times with an error of up "
-            f"to {bound:.0e} of the two values' deviations, not the usual {accuracy:.0e}. Digits "
-            "are lost where steps are very short, or where the variance falls by many powers of "
-            f"ten{search.rounding_note()}"
+            f"to {bound:.0e} of the two values' deviations, not the usual "
+            f"{search.law.accuracy:.0e}. Digits are lost where steps are very short, or where the "
+            "variance falls by many powers of ten"
         )
+        warn(search.with_rounding(warning))
     return factor

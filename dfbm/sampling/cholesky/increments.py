@@ -99,7 +99,7 @@ class OfKernel(OfProcess):
 
 
 class OfCovariance(OfProcess):
-    """Of a process that is known by its covariance alone, which loses digits on short steps."""
+    """Increments of a process known only by its covariance, which loses digits on short steps."""
 
     cancelling = 1e-13
 
@@ -179,7 +179,7 @@ class Differenced(OfCovariance):
 
 
 class OfVariogram(OfCovariance):
-    """Of an analytic variogram. It is slower than `Differenced`, but no step is too short."""
+    """Increments from an analytic variogram: slower than `Differenced`, but right on any step."""
 
     def __init__(self, process: WithRate, hurst: float, times: Array) -> None:
         super().__init__(process, hurst, times)

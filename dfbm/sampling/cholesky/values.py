@@ -49,7 +49,10 @@ def measured_rounding(process: KnownProcess, hurst: float, times: Array) -> floa
 
 
 class OfValues(OfCovariance):
-    """It gives the covariance of the values at the steps' ends, in place of the steps' own."""
+    """The values at the steps' ends, which stand in for the steps while a factor is built.
+
+    `factor_of_increments` then turns that factor into one of the steps.
+    """
 
     differenced = True
 

@@ -143,7 +143,8 @@ def _with_driver(
     With `by_steps`, Y's covariances with V and U come from forms that do not cancel. The second
     result is the largest error in Y's variances, which should be 1.
     """
-    times, unit = unit_times(description), time_unit(description)
+    times = unit_times(description)
+    unit = time_unit(description)
     white, driver = _whiten(description, LIOUVILLE, 0.5)
     if by_steps:
         whitening = _Whitening(process, hurst, times)
@@ -190,8 +191,7 @@ def _warn_if_inaccurate(description: Description, hurst: float, factors: _Factor
     if not error <= _ACCURACY:
         warn(
             f"the covariance of {description.process.label} at hurst {hurst:.12g} is drawn on "
-            f"these times with a relative error of {error:.1e}, not the usual {_ACCURACY:.0e}: "
-            "digits are lost so near to H = 1"
+            f"these times with a relative error of {error:.1e}, not the usual {_ACCURACY:.0e}"
         )
 
 
@@ -202,19 +202,19 @@ def _given_brownian(description: Description, process: Volterra, hurst: float) -
     steps. If that spoils whole paths, the steps' own covariances stand in. If it spoils only the
     smallest values and steps, the seed keeps its samples, and the run warns.
     """
-    factors, of_steps = _with_driver(description, process, hurst, by_steps=False)
-    of_values, of_paths = _variance_errors(description, hurst, factors)
-    if not of_paths <= _SPOILT:
+    factors, step_error = _with_driver(description, process, hurst, by_steps=False)
+    value_error, path_error = _variance_errors(description, hurst, factors)
+    if not path_error <= _SPOILT:
         del factors
-        factors, of_steps = _with_driver(description, process, hurst, by_steps=True)
-        of_values, _ = _variance_errors(description, hurst, factors)
-    if CAUSAL.excess(description):
+        factors, step_error = _with_driver(description, process, hurst, by_steps=True)
+        value_error, _ = _variance_errors(description, hurst, factors)
+    if CAUSAL.excess(description):  # past its limits, so it is no remedy
         _warn_if_inaccurate(description, hurst, factors)
-    elif not (of_values <= _ACCURACY and of_steps <= _STEP_ACCURACY):
+    elif not (value_error <= _ACCURACY and step_error <= _STEP_ACCURACY):
         warn(
             f"with brownian, these times have steps too short for the dense route at hurst "
             f"{hurst:.12g}: the variances of the values have a relative error of up to "
-            f"{of_values:.0e}, and those of the shortest steps of {of_steps:.0e}. Pass "
+            f"{value_error:.0e}, and those of the shortest steps of {step_error:.0e}. Pass "
             "route='causal' (--route causal), which is exact"
         )
     return factors
