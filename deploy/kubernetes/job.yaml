@@ -52,7 +52,7 @@ spec:
           emptyDir: {}
       containers:
         - name: runner
-          image: &image registry.example.com/dfbm:0.2.0
+          image: &image registry.example.com/dfbm:0.3.0
           command: [dfbm, sample]
           args: # never --overwrite: each restart would begin again
             - /data/paths.zarr
