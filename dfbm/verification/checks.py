@@ -18,7 +18,7 @@ from dfbm.kernels.bins import EDGES, LAGS
 from dfbm.model import Array
 from dfbm.verification import scores, second_differences
 from dfbm.verification.differences import WithError
-from dfbm.verification.evidence import Evidence, time_text
+from dfbm.verification.evidence import Evidence, distinct_time_text
 from dfbm.verification.probes import CHANCE_REPEAT
 from dfbm.verification.resolution import Slack
 
@@ -39,9 +39,9 @@ class _Tests(NamedTuple):
     where: Callable[..., str]  # from an index into z
 
 
-def _variances(e: Evidence, ratio: Any, dof: float, factor: Any, reach: Any) -> Array:
+def _variances(evidence: Evidence, ratio: Any, dof: float, factor: Any, reach: Any) -> Array:
     """Scores of mean squares over their targets, at the kindest scale that the evidence allows."""
-    low, high = e.span
+    low, high = evidence.span
     return scores.variance(ratio, dof, low * (1 - factor), high * (1 + factor), reach)
 
 
@@ -49,62 +49,77 @@ def _inverse(deviations: Array) -> Array:
     return 1 / np.where(deviations > 0, deviations, np.inf)
 
 
-def _mean(e: Evidence) -> Iterator[_Tests]:
-    count, means = e.sums.count, e.sums.by_time[0] / e.sums.count
-    excess = np.sign(means) * np.maximum(np.abs(means) - e.resolution.bounds(count), 0)
-    largest = e.span[1] * (1 + e.variance_errors + e.timing(None, slice(None)))
-    z = excess * math.sqrt(count) * _inverse(np.sqrt(e.variances)) / largest
-    yield _Tests(z, lambda i: f"at t = {time_text(e.times, i)}")
-    if features := e.probe.features:
-        shift = e.resolution.shift * np.abs(e.probe.whitening.sum(axis=0))
-        excess = np.abs(e.sums.features) / count - shift - e.slack.offset - e.slack.grain / count
-        excess = np.maximum(excess, 0) / (e.span[1] * (1 + e.slack.factor))
-        z = np.maximum(scores.chi_square(count * np.mean(excess**2) / e.gain, features), 0)
+def _mean(evidence: Evidence) -> Iterator[_Tests]:
+    count = evidence.sums.count
+    means = evidence.means
+    excess = np.sign(means) * np.maximum(np.abs(means) - evidence.resolution.bounds(count), 0)
+    largest = evidence.span[1] * (1 + evidence.variance_errors + evidence.timing(None, slice(None)))
+    z = excess * math.sqrt(count) * _inverse(np.sqrt(evidence.variances)) / largest
+    yield _Tests(z, lambda i: f"at t = {distinct_time_text(evidence.times, i)}")
+    if features := evidence.probe.features:
+        shift = evidence.resolution.shift * np.abs(evidence.probe.whitening.sum(axis=0))
+        excess = (
+            np.abs(evidence.sums.features) / count
+            - shift
+            - evidence.slack.offset
+            - evidence.slack.grain / count
+        )
+        excess = np.maximum(excess, 0) / (evidence.span[1] * (1 + evidence.slack.factor))
+        z = np.maximum(scores.chi_square(count * np.mean(excess**2) / evidence.gain, features), 0)
         yield _Tests(np.atleast_1d(z), lambda _: "over the whole path")
 
 
-def strays(e: Evidence) -> Array:
+def strays(evidence: Evidence) -> Array:
     """Where the law has no variance, the root mean square that is not explained; elsewhere 0."""
-    errors, random = e.resolution.bounds(e.sums.count), e.variances > 0
+    errors, random = evidence.resolution.bounds(evidence.sums.count), evidence.variances > 0
     if random.any():  # summing a path in floating point leaves a little
-        errors += 4 * e.resolution.loose.max() + 4 * NEGLIGIBLE * np.sqrt(e.variances[random][0])
-    found = np.sqrt(e.sums.by_time[1] / e.sums.count)
+        errors += 4 * evidence.resolution.loose.max() + 4 * NEGLIGIBLE * np.sqrt(
+            evidence.variances[random][0]
+        )
+    found = np.sqrt(evidence.mean_squares)
     return np.where(~random & (found > errors), found, 0.0)
 
 
-def _variance(e: Evidence) -> Iterator[_Tests]:
-    count, inverse = e.sums.count, _inverse(np.sqrt(e.variances))
-    ratio = np.where(e.variances > 0, e.sums.by_time[1] / count * inverse * inverse, 1.0)
-    reach = e.resolution.bounds(count) * inverse
-    z = _variances(e, ratio, count, e.variance_errors + e.timing(None, slice(None)), reach)
-    yield _Tests(np.where(strays(e) > 0, np.inf, z), lambda i: f"at t = {time_text(e.times, i)}")
+def _variance(evidence: Evidence) -> Iterator[_Tests]:
+    count, inverse = evidence.sums.count, _inverse(np.sqrt(evidence.variances))
+    ratio = np.where(evidence.variances > 0, evidence.mean_squares * inverse * inverse, 1.0)
+    reach = evidence.resolution.bounds(count) * inverse
+    z = _variances(
+        evidence, ratio, count, evidence.variance_errors + evidence.timing(None, slice(None)), reach
+    )
+    yield _Tests(
+        np.where(strays(evidence) > 0, np.inf, z),
+        lambda i: f"at t = {distinct_time_text(evidence.times, i)}",
+    )
 
 
-def _scale(e: Evidence) -> Iterator[_Tests]:
-    if dof := e.sums.count * e.probe.features:
-        slack = e.pooled()
-        z = _variances(e, e.white.diagonal().mean(), dof, slack.factor, slack.reach(dof))
+def _scale(evidence: Evidence) -> Iterator[_Tests]:
+    if dof := evidence.sums.count * evidence.probe.features:
+        slack = evidence.pooled()
+        z = _variances(
+            evidence, evidence.white.diagonal().mean(), dof, slack.factor, slack.reach(dof)
+        )
         yield _Tests(np.atleast_1d(z), lambda _: "over the whole path")
 
 
-def _roughness(e: Evidence) -> Iterator[_Tests]:
-    if e.contrast:
+def _roughness(evidence: Evidence) -> Iterator[_Tests]:
+    if evidence.contrast:
         squares, dofs, limits = [], [], []
-        for directions in e.contrast:
-            slack, dof = e.pooled(directions), e.sums.count * directions.shape[1]
-            squares.append(np.sum(e.white @ directions * directions) / directions.shape[1])
+        for directions in evidence.contrast:
+            slack, dof = evidence.pooled(directions), evidence.sums.count * directions.shape[1]
+            squares.append(np.sum(evidence.white @ directions * directions) / directions.shape[1])
             dofs.append(dof)
             limits.append((float(slack.factor), float(slack.reach(dof))))
         z = scores.variance_ratio(squares, dofs, limits)
         yield _Tests(np.atleast_1d(z), lambda _: "between short and long increments")
 
 
-def _pairs(e: Evidence, measured: Array, expected: WithError, slack: Slack) -> Array:
+def _pairs(evidence: Evidence, measured: Array, expected: WithError, slack: Slack) -> Array:
     """For each pair of standardised values x, y, the worse of the variances of x + y and x − y.
 
     The sign is that of the error in their covariance.
     """
-    count, inverse = e.sums.count, _inverse(np.sqrt(expected.value.diagonal()))
+    count, inverse = evidence.sums.count, _inverse(np.sqrt(expected.value.diagonal()))
     measured = measured * inverse * inverse[:, None]
     correlation = expected.value * inverse * inverse[:, None]
     rounding = expected.error * inverse * inverse[:, None]
@@ -116,79 +131,101 @@ def _pairs(e: Evidence, measured: Array, expected: WithError, slack: Slack) -> A
         target = np.maximum(2 + 2 * sign * correlation, 1e-30)
         ratio = np.where(np.outer(inverse, inverse) > 0, (both + 2 * sign * measured) / target, 1.0)
         factor = slack.factor + (rounding + 1e-13) / target
-        z = sign * _variances(e, ratio, count, factor, errors / np.sqrt(target))
+        z = sign * _variances(evidence, ratio, count, factor, errors / np.sqrt(target))
         worst = np.where(np.abs(z) > np.abs(worst), z, worst)
     return worst
 
 
-def _covariance(e: Evidence) -> Iterator[_Tests]:
+def _covariance(evidence: Evidence) -> Iterator[_Tests]:
     # A symmetric matrix has two entries for each pair, as the pair has two tests.
-    columns, count = e.product_columns, e.sums.count
-    errors = e.resolution.bounds(count)[columns] * _inverse(np.sqrt(e.variances[columns]))
-    timing = e.timing(columns[:, None], columns)
-    timing = timing + e.timing(None, columns) + e.timing(None, columns[:, None])
+    columns, count = evidence.product_columns, evidence.sums.count
+    errors = evidence.resolution.bounds(count)[columns] * _inverse(
+        np.sqrt(evidence.variances[columns])
+    )
+    timing = evidence.timing(columns[:, None], columns)
+    timing = timing + evidence.timing(None, columns) + evidence.timing(None, columns[:, None])
     slack = Slack(np.asarray(timing), errors, np.zeros(()))
-    z = _pairs(e, e.sums.products / count, e.covariance, slack)
+    z = _pairs(evidence, evidence.sums.products / count, evidence.covariance, slack)
 
     def where(i: int, j: int) -> str:
-        return f"at s = {time_text(e.times, columns[i])}, t = {time_text(e.times, columns[j])}"
+        first = distinct_time_text(evidence.times, columns[i])
+        second = distinct_time_text(evidence.times, columns[j])
+        return f"at s = {first}, t = {second}"
 
     yield _Tests(z, where)
-    if features := e.probe.features:
-        slack = e.slack._replace(factor=np.add.outer(e.slack.factor, e.slack.factor))
-        z = _pairs(e, e.white, WithError(np.eye(features), np.zeros((features, features))), slack)
+    if features := evidence.probe.features:
+        slack = evidence.slack._replace(
+            factor=np.add.outer(evidence.slack.factor, evidence.slack.factor)
+        )
+        z = _pairs(
+            evidence,
+            evidence.white,
+            WithError(np.eye(features), np.zeros((features, features))),
+            slack,
+        )
         yield _Tests(z, lambda i, j: "between whitened increments")
 
 
-def _increments(e: Evidence) -> Iterator[_Tests]:
-    count = e.sums.count
-    for lag, (measured, expected, slack) in zip(LAGS, e.increments, strict=False):
-        z = _variances(e, measured / expected, count, slack.factor, slack.reach(count))
-        yield _Tests(z, lambda i, lag=lag: f"at lag {lag} from t = {time_text(e.times, i)}")
+def _increments(evidence: Evidence) -> Iterator[_Tests]:
+    count = evidence.sums.count
+    for lag, (measured, expected, slack) in zip(LAGS, evidence.increments, strict=False):
+        # Between two values that must be 0 there is no increment, and `variance` tests those.
+        random = (evidence.variances[:-lag] > 0) | (evidence.variances[lag:] > 0)
+        ratio = np.where(random, measured / expected, 1.0)
+        z = _variances(evidence, ratio, count, slack.factor, slack.reach(count))
+        yield _Tests(
+            z, lambda i, lag=lag: f"at lag {lag} from t = {distinct_time_text(evidence.times, i)}"
+        )
 
 
-def _curvature(e: Evidence) -> Iterator[_Tests]:
-    found = second_differences.pooled(e)
+def _curvature(evidence: Evidence) -> Iterator[_Tests]:
+    found = second_differences.pooled(evidence)
     for lag, ratio, dof, doubt, _ in found:
-        z = _variances(e, [ratio], dof, 1 - math.sqrt(1 - doubt), 0.0)
+        z = _variances(evidence, [ratio], dof, 1 - math.sqrt(1 - doubt), 0.0)
         yield _Tests(z, lambda _, lag=lag: f"in second differences at lag {lag}, over all times")
-    if len(found) == 2 and e.span != (1, 1):  # a fitted scale is known less well than these
-        unscaled = max(abs(end**-2 - 1) for end in e.span)  # rounding does not grow with it
+    if len(found) == 2 and evidence.span != (1, 1):  # a fitted scale is known less well than these
+        unscaled = max(abs(end**-2 - 1) for end in evidence.span)  # rounding does not grow with it
         doubts = [each.doubt + unscaled * abs(each.share) for each in found]
         score = scores.disagreement([f.ratio for f in found], [f.dof for f in found], doubts)
         yield _Tests(np.array([score, 0]), lambda _: "between second differences at lags 1 and 4")
 
 
-def _gaussianity(e: Evidence) -> Iterator[_Tests]:
-    if not (features := e.probe.features):
+def _gaussianity(evidence: Evidence) -> Iterator[_Tests]:
+    if not (features := evidence.probe.features):
         return
-    count, (low, high) = e.sums.count, np.multiply(e.span, math.sqrt(e.gain))
-    shift = e.resolution.shift * np.abs(e.probe.whitening.sum(axis=0))
-    shift += 2 * e.slack.offset + np.where(e.probe.cells > 0, 0.0, e.slack.grain / math.sqrt(2))
-    scales = np.array([low * np.maximum(1 - e.slack.factor, 1e-9), high * (1 + e.slack.factor)])
+    count, (low, high) = evidence.sums.count, np.multiply(evidence.span, math.sqrt(evidence.gain))
+    shift = evidence.resolution.shift * np.abs(evidence.probe.whitening.sum(axis=0))
+    shift += 2 * evidence.slack.offset + np.where(
+        evidence.probe.cells > 0, 0.0, evidence.slack.grain / math.sqrt(2)
+    )
+    scales = np.array(
+        [low * np.maximum(1 - evidence.slack.factor, 1e-9), high * (1 + evidence.slack.factor)]
+    )
     # Values that were spread evenly over their cells are nearly normal, and a little wider.
-    scales = np.sqrt(np.maximum(scales**2 + np.outer([-1 / 6, 1 / 4], e.probe.cells**2), 1e-18))
+    scales = np.sqrt(
+        np.maximum(scales**2 + np.outer([-1 / 6, 1 / 4], evidence.probe.cells**2), 1e-18)
+    )
     least = ndtr((EDGES[:, None, None] - shift) / scales).min(axis=1).mean(axis=1)
     most = ndtr((EDGES[:, None, None] + shift) / scales).max(axis=1).mean(axis=1)
-    z = scores.binomial(np.cumsum(e.sums.value_counts)[:-1], count * features, least, most)
+    z = scores.binomial(np.cumsum(evidence.sums.value_counts)[:-1], count * features, least, most)
     yield _Tests(z, lambda i: f"in the share of whitened values below {EDGES[i]:g}")
-    slack, radii = e.pooled(), np.sqrt(e.probe.radii)
+    slack, radii = evidence.pooled(), np.sqrt(evidence.probe.radii)
     # With significant digits, rounding adds more to a large path than to a small one.
-    uneven = max(float(np.mean(e.slack.grain**2 / 6 - e.probe.shares)), 0) / 2
+    uneven = max(float(np.mean(evidence.slack.grain**2 / 6 - evidence.probe.shares)), 0) / 2
     reach = (2 * slack.offset + uneven) * math.sqrt(features)
     # Rounded paths have only some sizes, which lie the closer the more features there are.
     reach += slack.grain / math.sqrt(2) * min(math.sqrt(features), 0.5 + 16 / features)
     inner = np.maximum(radii - reach, 0) / (high * (1 + slack.factor))
     outer = (radii + reach) / (low * max(1 - float(slack.factor), 1e-9))
-    below = np.cumsum(e.sums.radius_counts)[:-1]
+    below = np.cumsum(evidence.sums.radius_counts)[:-1]
     z = scores.binomial(below, count, chdtr(features, inner**2), chdtr(features, outer**2))
     yield _Tests(z, lambda _: "in the spread of the paths' sizes")
 
 
-def _independence(e: Evidence) -> Iterator[_Tests]:
-    if dof := e.sums.pairs * e.probe.features:
-        slack, ratio = e.pooled(), e.sums.pair_squares / dof / e.gain
-        z = _variances(e, ratio, dof, 2 * slack.factor, 2 * slack.reach(dof))
+def _independence(evidence: Evidence) -> Iterator[_Tests]:
+    if dof := evidence.sums.pairs * evidence.probe.features:
+        slack, ratio = evidence.pooled(), evidence.sums.pair_squares / dof / evidence.gain
+        z = _variances(evidence, ratio, dof, 2 * slack.factor, 2 * slack.reach(dof))
         yield _Tests(np.atleast_1d(z), lambda _: "between neighbouring samples")
 
 
@@ -210,23 +247,25 @@ def _certain(name: str, fault: str | None) -> Check:
     return Check(name, fault is None, float(fault is None), None, fault or "")
 
 
-def _repeat(e: Evidence, alpha: float) -> str | None:
+def _repeat(evidence: Evidence, alpha: float) -> str | None:
     level = CHANCE_REPEAT * alpha / 2  # the other half is for runs of samples
-    pair = e.sums.repeats.first_pair()
-    pair = pair or e.sums.singles.beyond_chance(e.sums.count, e.probe.chance, level)
+    pair = evidence.sums.repeats.first_pair()
+    pair = pair or evidence.sums.singles.beyond_chance(
+        evidence.sums.count, evidence.probe.chance, level
+    )
     return str(pair) if pair else None
 
 
-def run_checks(e: Evidence, alpha: float, laws: int, *, fitted: bool) -> list[Check]:
+def run_checks(evidence: Evidence, alpha: float, laws: int, *, fitted: bool) -> list[Check]:
     """All checks of one H, out of `laws` that share alpha. A fit has spent the share of `scale`."""
-    broken = np.flatnonzero(~np.isfinite(e.sums.by_time[1]))
+    broken = np.flatnonzero(~np.isfinite(evidence.sums.by_time[1]))
     if len(broken):
-        time = time_text(e.times, broken[0])
+        time = distinct_time_text(evidence.times, broken[0])
         return [_certain("finite", f"NaN, infinity or overflow at t = {time}")]
     checks = [_certain("finite", None)]
     for name, (family, share) in _FAMILIES.items():
         with np.errstate(over="ignore", invalid="ignore"):
-            groups = [] if fitted and name == "scale" else list(family(e))
+            groups = [] if fitted and name == "scale" else list(family(evidence))
         results = []
         for z, where in groups:
             worst = np.unravel_index(np.abs(z).argmax(), z.shape)
@@ -236,7 +275,9 @@ def run_checks(e: Evidence, alpha: float, laws: int, *, fitted: bool) -> list[Ch
         if results:
             p, _, score, place = min(results)
             checks.append(Check(name, p > alpha, p, score if abs(score) < 1e99 else None, place))
-    checks.append(_certain("repeats", _repeat(e, alpha / laws)))
-    if e.sums.unmirrored:
-        checks.append(_certain("mirror", f"{e.sums.unmirrored} antithetic pairs do not cancel"))
+    checks.append(_certain("repeats", _repeat(evidence, alpha / laws)))
+    if evidence.sums.unmirrored:
+        checks.append(
+            _certain("mirror", f"{evidence.sums.unmirrored} antithetic pairs do not cancel")
+        )
     return checks

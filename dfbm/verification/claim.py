@@ -56,6 +56,7 @@ class Claim:
     steps: tuple[Array, Array] | None = None  # if H changes with time: the edges, and each step's H
     given: tuple[Given, Array] | None = None  # the observations, and the times they leave random
     listed_times: bool = False  # the caller gave the times, so a horizon cannot move them
+    stated_times: bool = False  # the caller or the data say how the times are spaced
 
     @classmethod
     def of(

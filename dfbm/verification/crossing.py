@@ -51,10 +51,12 @@ def _tail(squares: float, count: int, covariance: Array, doubt: float, share: fl
     return float(-((max(lack, 0) / (2 * spread)) ** 2))
 
 
-def _room(e: Evidence) -> tuple[float, float]:
+def _room(evidence: Evidence) -> tuple[float, float]:
     """How far a feature's deviation may be off; and the most of its variance that is rounding."""
-    loose = float((e.slack.factor + e.slack.reach(e.sums.count)).max(initial=0)) + 1e-7
-    return loose + max(e.span[1] - 1, 1 - e.span[0]), float(e.probe.shares.max(initial=0))
+    slack = evidence.slack
+    low, high = evidence.span
+    loose = float((slack.factor + slack.reach(evidence.sums.count)).max(initial=0)) + 1e-7
+    return loose + max(high - 1, 1 - low), float(evidence.probe.shares.max(initial=0))
 
 
 def _pair(

@@ -8,13 +8,15 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dfbm.kernels.bins import LAGS
-from dfbm.model import Array, Indices
+from dfbm.model import Array, Indices, Mask
 from dfbm.processes.laws import Law, Moved
 from dfbm.verification import scores
 from dfbm.verification.differences import Differences, WithError, covariances, variances
 from dfbm.verification.probes import Probe
 from dfbm.verification.resolution import Resolution, Slack
 from dfbm.verification.sums import Sums
+
+_HIDDEN = 0.5  # a step is hidden if rounding leaves its size unknown by this share
 
 
 class Contrast(NamedTuple):
@@ -59,6 +61,21 @@ class Evidence:
     @property
     def product_columns(self) -> Indices:
         return np.arange(len(self.times)) if self.probe.all_times else self.probe.columns
+
+    @property
+    def means(self) -> Array:
+        """The mean of the paths at each time."""
+        return np.asarray(self.sums.by_time[0] / self.sums.count)
+
+    @property
+    def mean_squares(self) -> Array:
+        """The mean square of the paths at each time."""
+        return np.asarray(self.sums.by_time[1] / self.sums.count)
+
+    @property
+    def mean_square_steps(self) -> Array:
+        """The mean square of the increment from each time to the next."""
+        return np.asarray(self.sums.by_time[2, :-1] / self.sums.count)
 
     @cached_property
     def _variances(self) -> WithError:
@@ -111,6 +128,25 @@ class Evidence:
             measured = squares[:-lag] / self.sums.count
             found.append((measured, expected, slack._replace(factor=factor)))
         return found
+
+    def hidden_steps(self, columns: Indices) -> tuple[Mask, Mask]:
+        """Which steps between these times are lost in floating point.
+
+        The first mask is for the rounding of the law's covariance, the second for the values'.
+        """
+        start = columns[:-1]
+        end = columns[1:]
+        span, error = variances(self.law, Differences(self.times[start], self.times[end]))
+        # A law may stand still, and its covariance is then the same number at both times.
+        moves = (span != 0) | (self.variances[start] != self.variances[end])
+        loose = self.resolution.loose[start] + self.resolution.loose[end]
+        in_covariance = error > _HIDDEN * span
+        in_values = loose > _HIDDEN * np.sqrt(np.maximum(span, error))
+        return moves & in_covariance, moves & in_values
+
+    def count_distinct(self, columns: Indices) -> int:
+        """Count these times, leaving out each that rounding merges with the one before it."""
+        return len(columns) - int(np.logical_or(*self.hidden_steps(columns)).sum())
 
     def pooled(self, directions: Array | None = None) -> Slack:
         """The slack of the root mean square of all features, or of directions among them."""
@@ -179,7 +215,7 @@ class Evidence:
         return np.asarray(errors / np.where(lengths > 0, lengths, np.inf))
 
 
-def time_text(times: Array, index: int) -> str:
+def distinct_time_text(times: Array, index: int) -> str:
     """One of some increasing times, with the digits that tell it from its neighbours."""
     time = float(times[index])
     gap = np.diff(times[max(index - 1, 0) : index + 2]).min(initial=np.inf)

@@ -14,7 +14,7 @@ from dfbm.processes.own import Own
 from dfbm.verification.checks import SHARES, Check, run_checks
 from dfbm.verification.claim import Claim
 from dfbm.verification.conditional_law import Conditioned
-from dfbm.verification.diagnosis import diagnose
+from dfbm.verification.diagnosis import Failure, diagnose
 from dfbm.verification.evidence import Evidence, contrast
 from dfbm.verification.power import Change, neighbour, obstacle, power_of
 from dfbm.verification.probes import Probe, design
@@ -112,44 +112,56 @@ class Judge:
         sets = contrast(change(neighbour(hurst))) if probe.features else None
         process, whole = trial.claim.process, not trial.claim.truncated
         rough = whole and process.locally_fbm and not trial.varying
-        e = Evidence(self.law, rough, trial.times, self.resolution, probe, sums, sets, probe.slack)
+        evidence = Evidence(
+            self.law, rough, trial.times, self.resolution, probe, sums, sets, probe.slack
+        )
         if fitted:
-            e, scale = e.fitted(alpha * SHARES["scale"])
+            evidence, scale = evidence.fitted(alpha * SHARES["scale"])
             sigma *= scale
-        checks, reason = self._checks(e)
+        checks, reason = self._checks(evidence)
         failed = not all(check.passed for check in checks)
-        reason = None if failed else obstacle(e, alpha, fitted) or reason
+        reason = None if failed else obstacle(evidence, alpha, fitted) or reason
         unlike = whole and not (process.self_similar and process.stationary_increments)
         estimate = None
         if not trial.varying and not isinstance(process, Own):
-            estimate = reported_hurst(e, hurst if unlike else None, not (failed or reason))
+            estimate = reported_hurst(evidence, hurst if unlike else None, not (failed or reason))
         bias = self._bias(sums.count)
         cause = power = None
         if failed:
-            cause = diagnose(e, checks, trial.claim, hurst, sigma, estimate, self.recording, alpha)
+            failure = Failure(
+                evidence=evidence,
+                failed={check.name: check for check in checks if not check.passed},
+                claim=trial.claim,
+                hurst=hurst,
+                sigma=sigma,
+                estimate=estimate,
+                recording=self.recording,
+                alpha=alpha,
+            )
+            cause = diagnose(failure)
             if bias and bias.dominates and whole:
                 cause = f"the bias of {trial.claim.recipe.method.name}; method 'exact' has none"
         elif not reason:
-            power = power_of(e, hurst, change, alpha, fitted)
-        return Verdict(hurst, tuple(checks), estimate, bias, cause, sigma, power, reason), e
+            power = power_of(evidence, hurst, change, alpha, fitted)
+        return Verdict(hurst, tuple(checks), estimate, bias, cause, sigma, power, reason), evidence
 
-    def _checks(self, e: Evidence) -> tuple[list[Check], str | None]:
+    def _checks(self, evidence: Evidence) -> tuple[list[Check], str | None]:
         """The checks at the times as they stand; or, if those fail, as they may have been."""
         trial, errors = self.trial, self.trial.time_errors
         fitted = trial.claim.sigma is None
-        checks = run_checks(e, trial.alpha, trial.laws, fitted=fitted)
+        checks = run_checks(evidence, trial.alpha, trial.laws, fitted=fitted)
         failed = {check.name for check in checks if not check.passed}
         if errors is None or not failed:
             return checks, None
-        forgiving = e.with_time_errors(errors, trial.claim.anchors)
+        forgiving = evidence.with_time_errors(errors, trial.claim.anchors)
         kinder = run_checks(forgiving, trial.alpha, trial.laws, fitted=fitted)
         if not all(check.passed for check in kinder):
             return checks, None
-        widths = np.diff(e.times) / errors[1:]
+        widths = np.diff(evidence.times) / errors[1:]
         # A pass states the power of these two, so they must hold at the times as they stand.
         if np.median(widths) >= _FINE_TIMES and not failed & {"scale", "roughness"}:
             return kinder, None
-        finer = max(10, 20 * math.sqrt(e.sums.count) / np.quantile(widths, 0.1))
+        finer = max(10, 20 * math.sqrt(evidence.sums.count) / np.quantile(widths, 0.1))
         more = math.ceil(math.log10(finer))
         return kinder, (
             f"the paths fail at these times, but the times seem rounded, by up to "

@@ -16,6 +16,7 @@ from dfbm.verification.resolution import Resolution
 NEAR = 0.01  # a change of H whose effect is taken to be linear
 _MISSED = 0.1  # the probability of missing an error of the stated size
 COARSE = 0.9  # a walk that always moves by one rounding step has 1
+_MOST_STEPS = 2 / 3  # a long grid hides up to half: those in the runs of neighbouring times
 
 # The features' covariance at another H, less the identity.
 Change = Callable[[float], Array]
@@ -38,9 +39,9 @@ def neighbour(hurst: float) -> float:
     return hurst + (NEAR if hurst < 0.5 else -NEAR)
 
 
-def _scale_limits(e: Evidence, alpha: float) -> tuple[float, float]:
+def _scale_limits(evidence: Evidence, alpha: float) -> tuple[float, float]:
     """ln of the features' variance at which `scale` fails: below 0, and above."""
-    dof, slack = e.sums.count * e.probe.features, e.pooled()
+    dof, slack = evidence.sums.count * evidence.probe.features, evidence.pooled()
     factor, reach = float(slack.factor), float(slack.reach(dof))
     low, high = map(math.sqrt, scores.chi_square_limits(dof, alpha * SHARES["scale"] / 2))
     small, large = scores.chi_square_limits(dof, _MISSED)
@@ -48,12 +49,12 @@ def _scale_limits(e: Evidence, alpha: float) -> tuple[float, float]:
     return math.log(least), math.log((high * (1 + factor) + reach) ** 2 / small)
 
 
-def _roughness_limits(e: Evidence, alpha: float) -> tuple[float, float]:
+def _roughness_limits(evidence: Evidence, alpha: float) -> tuple[float, float]:
     """The same for the ratio that `roughness` tests."""
-    assert e.contrast
-    dofs, room = [e.sums.count * part.shape[1] for part in e.contrast], 0.0
-    for dof, directions in zip(dofs, e.contrast, strict=True):
-        slack = e.pooled(directions)
+    assert evidence.contrast
+    dofs, room = [evidence.sums.count * part.shape[1] for part in evidence.contrast], 0.0
+    for dof, directions in zip(dofs, evidence.contrast, strict=True):
+        slack = evidence.pooled(directions)
         room -= 2 * math.log(max(1 - float(slack.factor + slack.reach(dof)), 1e-100))
     low, high = scores.ratio_limits(dofs, alpha * SHARES["roughness"] / 2)
     small, large = scores.ratio_limits(dofs, _MISSED)
@@ -61,10 +62,10 @@ def _roughness_limits(e: Evidence, alpha: float) -> tuple[float, float]:
 
 
 def _hurst_limit(
-    e: Evidence, hurst: float, change: Change, alpha: float, fit: bool
+    evidence: Evidence, hurst: float, change: Change, alpha: float, fit: bool
 ) -> float | None:
-    limits = [] if fit else [_scale_limits(e, alpha)]
-    limits += [_roughness_limits(e, alpha)] if e.contrast else []
+    limits = [] if fit else [_scale_limits(evidence, alpha)]
+    limits += [_roughness_limits(evidence, alpha)] if evidence.contrast else []
 
     def effects(other: float) -> list[float]:
         matrix = change(other)
@@ -74,8 +75,10 @@ def _hurst_limit(
             return math.log(max(1 + float(mean), 1e-100))
 
         found = [] if fit else [log_variance(np.eye(len(matrix)))]
-        if e.contrast:
-            found.append(log_variance(e.contrast.rising) - log_variance(e.contrast.falling))
+        if evidence.contrast:
+            found.append(
+                log_variance(evidence.contrast.rising) - log_variance(evidence.contrast.falling)
+            )
         return found
 
     def margin(found: list[float]) -> float:
@@ -106,16 +109,18 @@ def _rounded_up(value: float | None) -> float | None:
     return float(f"{math.ceil(value / unit) * unit:.2g}")
 
 
-def power_of(e: Evidence, hurst: float, change: Change, alpha: float, fitted: bool) -> Power:
+def power_of(evidence: Evidence, hurst: float, change: Change, alpha: float, fitted: bool) -> Power:
     """Of `scale` and `roughness`, at the `alpha` of this H. The other checks only add to it."""
-    if not e.probe.features:
+    if not evidence.probe.features:
         return Power(None, None)
     scale = None
     if not fitted:
-        share = float(e.probe.shares.mean())
-        low, high = ((math.exp(x) - share) / (1 - share) for x in _scale_limits(e, alpha))
+        share = float(evidence.probe.shares.mean())
+        low, high = ((math.exp(x) - share) / (1 - share) for x in _scale_limits(evidence, alpha))
         scale = max(1 - math.sqrt(max(low, 0)), math.sqrt(high) - 1)
-    return Power(_rounded_up(_hurst_limit(e, hurst, change, alpha, fitted)), _rounded_up(scale))
+    return Power(
+        _rounded_up(_hurst_limit(evidence, hurst, change, alpha, fitted)), _rounded_up(scale)
+    )
 
 
 def remedy(resolution: Resolution) -> str:
@@ -132,31 +137,43 @@ def remedy(resolution: Resolution) -> str:
     return f"{decimals} decimal{'s' * (decimals > 1)}"
 
 
-def _lost_in_rounding(e: Evidence) -> str:
+def _lost_in_rounding(evidence: Evidence) -> str:
     """Whether the digits of the values or those of the covariance hide what is random."""
-    random = e.variances > 0
-    of_values = e.resolution.loose[random] / np.sqrt(e.variances[random])
-    if np.median(e.variance_errors[random]) > np.median(of_values):
+    random = evidence.variances > 0
+    of_values = evidence.resolution.loose[random] / np.sqrt(evidence.variances[random])
+    if np.median(evidence.variance_errors[random]) > np.median(of_values):
         return "at these times the paths vary by less than the rounding of the process's covariance"
     return "the paths vary too little beside their size for the digits that they have"
 
 
-def obstacle(e: Evidence, alpha: float, fitted: bool) -> str | None:
+def _steps_lost_in_rounding(evidence: Evidence) -> str | None:
+    """Why floating point hides most steps between the compared times, if it does."""
+    in_covariance, in_values = evidence.hidden_steps(evidence.probe.columns)
+    if np.sum(in_covariance | in_values) <= _MOST_STEPS * len(in_values):
+        return None
+    if in_values.sum() >= in_covariance.sum():
+        fault = "the paths' steps are too small beside their values for the digits that they have"
+    else:
+        fault = "at these times the paths' steps are lost in the rounding of the covariance"
+    return f"{fault}, so paths with other steps would look the same"
+
+
+def obstacle(evidence: Evidence, alpha: float, fitted: bool) -> str | None:
     """Why checks that all passed are no pass, if so."""
-    probe, coarseness = e.probe, e.resolution.coarseness
+    probe, coarseness = evidence.probe, evidence.resolution.coarseness
     empty = probe.features < 1 + fitted
     hidden = coarseness > COARSE or (coarseness > 0.05 and probe.resolved < 0.1)
     if hidden and not (fitted or empty) and probe.resolved >= 1 / 3:
         # A walk on the rounding's own lattice lacks the rounding errors. Would that have shown?
-        hidden = math.log1p(-probe.shares.mean()) > _scale_limits(e, alpha)[0]
+        hidden = math.log1p(-probe.shares.mean()) > _scale_limits(evidence, alpha)[0]
     if hidden or (empty and probe.resolved < 1 and coarseness > 0.05):
         return (
-            f"the values are rounded to {e.resolution.rounding}, which is {coarseness:.2g} times "
-            "a path's typical step, so other paths would look the same; "
-            f"{remedy(e.resolution)} would do"
+            f"the values are rounded to {evidence.resolution.rounding}, which is "
+            f"{coarseness:.2g} times a path's typical step, so other paths would look the same; "
+            f"{remedy(evidence.resolution)} would do"
         )
     if empty and probe.resolved < 1:
-        return _lost_in_rounding(e)
+        return _lost_in_rounding(evidence)
     if empty:
         return "these times leave nothing to test" + " once the scale is fitted" * fitted
-    return None
+    return _steps_lost_in_rounding(evidence)

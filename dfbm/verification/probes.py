@@ -172,6 +172,100 @@ def _pivoted(covariance: Array, errors: _Errors, limit: float) -> Array:
     return np.array(features).reshape(len(features), size)
 
 
+class _Selection(NamedTuple):
+    """The values that are whitened, and their law as they were recorded."""
+
+    columns: Indices  # all the times that are compared
+    random: int  # how many of those have a variance
+    kept: Indices  # the places among `columns` of the random values that rounding does not hide
+    unknown: Array  # the variance of each kept value, given those before it
+    basis: Basis  # at the kept times
+    covariance: Array  # of the basis, with what rounding adds
+    errors: _Errors
+
+    @property
+    def used(self) -> Indices:
+        """The places of the kept values among all times."""
+        return self.columns[self.kept]
+
+
+def _select(
+    law: Law, times: Array, columns: Indices, resolution: Resolution, *, from_values: bool
+) -> _Selection:
+    """Keep those of the columns that are random, and that rounding does not hide."""
+    random = np.flatnonzero(law.variance(times[columns]) > 0)
+    kept = random
+    basis, exact = Basis.of(law, times[columns[kept]], from_values=from_values)
+    unknown = np.full(len(kept), np.inf)
+    if resolution.steps[columns].any():
+        resolved, unknown = _resolved(basis, exact.value, resolution.steps[columns[kept]])
+        kept = kept[resolved]
+        basis, exact = Basis.of(law, times[columns[kept]], from_values=from_values)
+    used = columns[kept]
+    return _Selection(
+        columns=columns,
+        random=len(random),
+        kept=kept,
+        unknown=unknown,
+        basis=basis,
+        covariance=exact.value + basis.matrix @ resolution.covariance(used) @ basis.matrix.T,
+        errors=_Errors(matrix=basis.matrix, loose=resolution.loose[used], covariance=exact.error),
+    )
+
+
+def _whiten(
+    law: Law, times: Array, samples: int, resolution: Resolution, *, from_values: bool
+) -> tuple[_Selection, Array, Array]:
+    """Return the selected values, the weights (feature, basis), and each feature's cell."""
+    # A feature that is blurred by more than the sampling noise would only dilute the rest.
+    limit = min(0.05, 0.5 / samples**0.5)
+    # Few paths make up for their number with a longer run, unless the law is too smooth for it.
+    for reach in sorted({min(96, max(8, 2048 // samples)), 8}, reverse=True):
+        columns = _columns(len(times), reach)
+        selection = _select(law, times, columns, resolution, from_values=from_values)
+        weights = _innovations(selection.covariance, selection.errors, limit)
+        if weights is not None:
+            on_lattice = not resolution.rounding.digits and resolution.coarseness > 0.01
+            cell = resolution.rounding.step if on_lattice else 0.0
+            return selection, weights, cell * weights.diagonal()
+    weights = _pivoted(selection.covariance, selection.errors, limit)
+    return selection, weights, np.zeros(len(weights))
+
+
+def _slack(selection: _Selection, weights: Array, added: Array, resolution: Resolution) -> Slack:
+    """How far each feature may be off, where `added` is their covariance from rounding."""
+    rows = weights @ selection.basis.matrix
+    doubts = resolution.doubt * added.diagonal() + (resolution.shift * rows.sum(axis=1)) ** 2
+    doubts += aliasing(selection.unknown, resolution.steps[selection.used]).max(initial=0)
+    coarsest = resolution.covariance(selection.used, worst=True)
+    return Slack(
+        factor=doubts / 2 + selection.errors.of_variances(weights),
+        offset=selection.errors.of_values(weights),
+        grain=np.sqrt(6 * np.sum(rows @ coarsest * rows, axis=1)),
+    )
+
+
+def _log_chance(
+    selection: _Selection, weights: Array, slack: Slack, resolution: Resolution
+) -> float:
+    """ln of the most probability that a recorded path and its negative can have."""
+    # A feature takes no value more often than its density's peak times the width of a cell.
+    likeliest = np.maximum(0.6 * slack.grain, selection.errors.blur(weights)) + 1e-15
+    chance = float(np.log(np.minimum(likeliest, 1.0)).sum())
+    if resolution.steps.any():  # nor does a value, given those before it
+        cells = resolution.steps[selection.used] + 2 * selection.errors.loose
+        widths = cells / np.sqrt(8 * selection.unknown)
+        chance = min(chance, float(np.log(erf(widths) + 1e-15).sum()))
+    return chance + math.log(2)
+
+
+def _unrepeatable_run(log_chance: float, samples: int, alpha: float) -> int:
+    """The number of consecutive samples that cannot repeat by chance."""
+    if log_chance < -0.25:
+        return math.ceil(math.log(samples**2 / (CHANCE_REPEAT * alpha)) / -log_chance)
+    return samples + 1
+
+
 def design(
     law: Law,
     times: Array,
@@ -186,60 +280,25 @@ def design(
 
     With `from_values`, the features are only those that the covariance of the values resolves.
     """
-    # A feature that is blurred by more than the sampling noise would only dilute the rest.
-    limit = min(0.05, 0.5 / samples**0.5)
-    # Few paths make up for their number with a longer run, unless the law is too smooth for it.
-    for reach in sorted({min(96, max(8, 2048 // samples)), 8}, reverse=True):
-        columns = _columns(len(times), reach)
-        random = np.flatnonzero(law.variance(times[columns]) > 0)
-        kept = random
-        basis, exact = Basis.of(law, times[columns[kept]], from_values=from_values)
-        unknown = np.full(len(kept), np.inf)
-        if resolution.steps[columns].any():
-            resolved, unknown = _resolved(basis, exact.value, resolution.steps[columns[kept]])
-            kept = kept[resolved]
-            basis, exact = Basis.of(law, times[columns[kept]], from_values=from_values)
-        used = columns[kept]
-        added = resolution.covariance(used)
-        loose = resolution.loose[used]
-        errors = _Errors(matrix=basis.matrix, loose=loose, covariance=exact.error)
-        covariance = exact.value + basis.matrix @ added @ basis.matrix.T
-        if (weights := _innovations(covariance, errors, limit)) is not None:
-            fixed = not resolution.rounding.digits and resolution.coarseness > 0.01
-            cells = weights.diagonal() * resolution.rounding.step * fixed
-            break
-    else:
-        weights = _pivoted(covariance, errors, limit)
-        cells = np.zeros(len(weights))
-    rows = weights @ basis.matrix
-    added = rows @ added @ rows.T
-    doubts = resolution.doubt * added.diagonal() + (resolution.shift * rows.sum(axis=1)) ** 2
-    doubts += aliasing(unknown, resolution.steps[used]).max(initial=0)
-    grain = np.sqrt(6 * np.sum(rows @ resolution.covariance(used, worst=True) * rows, axis=1))
-    slack = Slack(doubts / 2 + errors.of_variances(weights), errors.of_values(weights), grain)
-    whitening = np.zeros((len(columns), len(rows)))
-    whitening[kept] = rows.T
-    # A feature takes no value more often than its density's peak times the width of a cell.
-    likeliest = np.maximum(0.6 * grain, errors.blur(weights)) + 1e-15
-    chance = float(np.log(np.minimum(likeliest, 1.0)).sum())
-    if resolution.steps.any():  # nor does a value, given those before it
-        widths = (resolution.steps[used] + 2 * loose) / np.sqrt(8 * unknown)
-        chance = min(chance, float(np.log(erf(widths) + 1e-15).sum()))
-    chance += math.log(2)  # a path or its negative
-    needed = math.log(samples**2 / (CHANCE_REPEAT * alpha))
-    run = math.ceil(needed / -chance) if chance < -0.25 else samples + 1
-    radii = chdtri(max(1, len(rows)), 1 - RADIUS_LEVELS)
+    selection, weights, cells = _whiten(law, times, samples, resolution, from_values=from_values)
+    features = len(weights)
+    rows = weights @ selection.basis.matrix  # the same features, as sums of the values
+    whitening = np.zeros((len(selection.columns), features))
+    whitening[selection.kept] = rows.T
+    added = rows @ resolution.covariance(selection.used) @ rows.T
+    slack = _slack(selection, weights, added, resolution)
+    chance = _log_chance(selection, weights, slack, resolution)
     return Probe(
-        columns=columns,
+        columns=selection.columns,
         whitening=whitening,
-        basis=basis,
+        basis=selection.basis,
         weights=weights.T,
         slack=slack,
         added=added,
         cells=cells,
-        resolved=len(rows) / max(1, len(random)),
-        radii=radii,
+        resolved=features / max(1, selection.random),
+        radii=chdtri(max(1, features), 1 - RADIUS_LEVELS),
         chance=chance,
-        run=run,
+        run=_unrepeatable_run(chance, samples, alpha),
         all_times=all_times,
     )

@@ -38,6 +38,10 @@ _DATED = "dates have no unit, so they were scaled to end at 1 (--horizon, --sigm
 _PREDICTABLE = (
     "most steps follow from the others to within rounding, so an error in single steps may not show"
 )
+_FIXED = (
+    "the count above leaves out {times} at which the value is given or must be 0; the paths were "
+    "checked against those values too"
+)
 _EACH_ALONE = (
     "each H was tested alone, without the Brownian motion; the law of two H with each other was "
     "not tested, and need not be exact"
@@ -120,7 +124,10 @@ def _examine(
             theirs = [judges[strand.place] for strand in group], [next(sums) for _ in group]
             found += verdicts_of(strands, group, *theirs)
     if claim.given:
-        found = [(heeded(verdict, e.sums, trial.every, trial.times), e) for verdict, e in found]
+        found = [
+            (heeded(verdict, evidence.sums, trial.every, trial.times), evidence)
+            for verdict, evidence in found
+        ]
     return judges, found
 
 
@@ -187,7 +194,7 @@ def verify(
     Returns
     -------
     Report
-        Its `outcome` is "passed", "failed" or, for data that are rounded too coarsely,
+        Its `outcome` is "passed", "failed" or, where rounding hides too much,
         "cannot judge". Each H is tested alone, and only the paths are: not the variable
         `brownian`, nor the law of two H with each other.
 
@@ -232,7 +239,8 @@ def verify(
     same_start = all(recording.same_start for recording in recordings)
     origin = float(grid[0]) if relative else None
     claim = Claim.of(paths.attrs, against, named, scale, origin, same_start, at_hand)
-    claim = replace(claim, listed_times=times is not None)
+    stated = times is not None or read.dated or (horizon is None and not read.assumed)
+    claim = replace(claim, listed_times=times is not None, stated_times=stated)
     if increments and claim.process.random_start:  # their sums lack its start
         claim = replace(claim, origin=0.0)
     strands = Strands.of(opened, paths, grid, (along, hurst, correlation))
@@ -272,11 +280,15 @@ def verify(
     if with_brownian and len({strand.hurst for strand in each}) > 1:
         notes += (_EACH_ALONE,)
     if known := len(grid) - len(trial.times):
-        notes += (f"the paths are known at {counted(known, 'more time')}, and compared there",)
+        notes += (_FIXED.format(times=counted(known, "time")),)
     plain = varying is None and each[0].component is None
     shown = f",\nas at H = {each[0].hurst:.3g}" * (along == "sample")
     labels = None if plain else [verdict.label + shown for verdict in verdicts]
-    dataset = report_dataset([s.hurst for s in each], [e for _, e in found], labels)
+    dataset = report_dataset([s.hurst for s in each], [evidence for _, evidence in found], labels)
+    compared = [
+        evidence.count_distinct(evidence.times.searchsorted(dataset["t"].values))
+        for _, evidence in found
+    ]
     return Report(
         verdicts=verdicts,
         samples=count,
@@ -287,4 +299,5 @@ def verify(
         _notes=notes,
         _fitted=scale is None,
         _read=read.account,
+        _compared=tuple(compared),
     )

@@ -69,7 +69,8 @@ def _details(verdict: Verdict) -> list[str]:
     return lines
 
 
-def _summary(verdict: Verdict, report: "Report") -> str:
+def _summary(report: "Report", place: int) -> str:
+    verdict = report.verdicts[place]
     fitted = report._fitted  # noqa: SLF001
     parts = [_estimate(verdict), f"fitted sigma {verdict.sigma:.4g}" * fitted]
     if verdict.passed:
@@ -79,7 +80,8 @@ def _summary(verdict: Verdict, report: "Report") -> str:
     if verdict.power:
         text += f"; {verdict.power}"
     if verdict.passed:
-        text += f"; compared {report.compared_times:,} of {counted(report.times, 'time')} in pairs"
+        compared = report._compared[place]  # noqa: SLF001
+        text += f"; compared {compared:,} of {counted(report.times, 'time')} in pairs"
     return text
 
 
@@ -105,6 +107,7 @@ class Report:
     times, compared_times : int
         The times at which the mean and the variance were tested, and how many of them were
         compared with one another. A wrong covariance between two of the others may pass.
+        Times that rounding cannot tell apart count as one, and the lowest count of any H is given.
     against : {"method", "process"}
         The law that the paths were tested against.
     alpha : float
@@ -119,6 +122,7 @@ class Report:
     _law: str
     _notes: tuple[str, ...]
     _fitted: bool
+    _compared: tuple[int, ...]  # for each verdict, the times that were compared in pairs
     _read: str = field(default="", compare=False)
 
     @property
@@ -136,7 +140,7 @@ class Report:
 
     @property
     def compared_times(self) -> int:
-        return self.dataset.sizes["t"]
+        return min(self._compared)
 
     def __bool__(self) -> bool:
         return self.passed
@@ -171,8 +175,8 @@ class Report:
 
     def __repr__(self) -> str:
         lines, width = [self._heading()], max(len(v.label) for v in self.verdicts)
-        for verdict in self.verdicts:
-            word, found = _WORDS[verdict.outcome], _summary(verdict, self)
+        for place, verdict in enumerate(self.verdicts):
+            word, found = _WORDS[verdict.outcome], _summary(self, place)
             lines.append(f"  {verdict.label:<{width}}  {word}  {found}".rstrip())
             lines += [f"      {line}" for line in _details(verdict)]
         return "\n".join(map(printable, [*lines, *self._remarks()]))
@@ -182,8 +186,8 @@ class Report:
 
     def _repr_html_(self) -> str:
         cell, body = '<td style="text-align:left">{}</td>'.format, ""
-        for verdict in self.verdicts:
-            lines = filter(None, [_summary(verdict, self), *_details(verdict)])
+        for place, verdict in enumerate(self.verdicts):
+            lines = filter(None, [_summary(self, place), *_details(verdict)])
             found = "<br>".join(map(html_text, lines))
             cells = html_text(verdict.label.removeprefix("H = ")), _MARKUP[verdict.outcome], found
             body += f"<tr>{''.join(map(cell, cells))}</tr>"
@@ -198,6 +202,6 @@ def caption(report: Report, place: int) -> str:
     """One verdict in a sentence or two."""
     verdict = report.verdicts[place]
     text = f"{verdict.label}: {_WORDS[verdict.outcome]}"
-    text += f", {found}" if (found := _summary(verdict, report)) else ""
+    text += f", {found}" if (found := _summary(report, place)) else ""
     text += f": {verdict.obstacle}" if verdict.obstacle else ""
     return printable(text + (f". Likely cause: {verdict.cause}" if verdict.cause else ""))

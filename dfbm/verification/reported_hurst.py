@@ -13,48 +13,49 @@ from dfbm.verification.resolution import WIDEST
 _LOOSE_MARGIN = 8  # `Resolution.loose` over the deviation of one rounding
 
 
-def _rounding_share(e: Evidence) -> float:
+def _rounding_share(evidence: Evidence) -> float:
     """The part of the second differences, on which the estimate rests, that is rounding."""
-    if len(e.times) < 3 or not e.resolution.coarseness:
+    if len(evidence.times) < 3 or not evidence.resolution.coarseness:
         return 0.0
-    single, double = e.sums.by_time[2, :-1].mean(), e.sums.by_time[3, :-2].mean()
-    if single * WIDEST**2 < e.sums.count * e.resolution.rounding.step**2:
+    single, double = evidence.sums.by_time[2, :-1].mean(), evidence.sums.by_time[3, :-2].mean()
+    if single * WIDEST**2 < evidence.sums.count * evidence.resolution.rounding.step**2:
         return 1.0
-    return float(3 * e.sums.count * e.resolution.added(1).mean() / (4 * single - double))
+    return float(
+        3 * evidence.sums.count * evidence.resolution.added(1).mean() / (4 * single - double)
+    )
 
 
-def _arithmetic_share(e: Evidence) -> float:
+def _arithmetic_share(evidence: Evidence) -> float:
     """The same for the rounding of floating-point values, if no recording has shown it.
 
     It matters where the values are far larger than the steps, as on times far from 0.
     """
-    if len(e.times) < 3 or e.resolution.coarseness:
+    if len(evidence.times) < 3 or evidence.resolution.coarseness:
         return 0.0
-    single = e.sums.by_time[2, :-1].mean()
-    double = e.sums.by_time[3, :-2].mean()
-    variance = np.square(e.resolution.loose / _LOOSE_MARGIN).mean()
-    return float(6 * e.sums.count * variance / abs(4 * single - double))
+    single, double = (measured.mean() for measured, _, _ in evidence.increments[:2])
+    variance = np.square(evidence.resolution.loose / _LOOSE_MARGIN).mean()
+    return float(6 * variance / abs(4 * single - double))
 
 
-def reported_hurst(e: Evidence, hurst: float | None, passed: bool) -> HurstEstimate | None:
+def reported_hurst(evidence: Evidence, hurst: float | None, passed: bool) -> HurstEstimate | None:
     """Estimate H from the increments less their rounding; None if rounding is most of them.
 
     Given the law's `hurst`, what the law's increments differ from fBm's by is taken out too.
     """
-    squares, count = e.sums.by_time[2:].copy(), e.sums.count
+    squares, count = evidence.sums.by_time[2:].copy(), evidence.sums.count
     with np.errstate(all="ignore"):
-        if not 0 <= (share := _rounding_share(e)) < 0.5:
+        if not 0 <= (share := _rounding_share(evidence)) < 0.5:
             return None
-        if not (arithmetic := _arithmetic_share(e)) < 0.1:
+        if not (arithmetic := _arithmetic_share(evidence)) < 0.1:
             return None
-        for row, lag, spans in zip(squares, LAGS, e.spans, strict=False):
+        for row, lag, spans in zip(squares, LAGS, evidence.spans, strict=False):
             if share:
-                row[:-lag] -= count * e.resolution.added(lag)
+                row[:-lag] -= count * evidence.resolution.added(lag)
             if hurst is not None:
-                lengths = e.times[lag:] - e.times[:-lag]
+                lengths = evidence.times[lag:] - evidence.times[:-lag]
                 row[:-lag] *= np.where(spans > 0, lengths ** (2 * hurst) / spans, 1.0)
-    if (found := fit_scaling(squares, e.times, count)) is None:
+    if (found := fit_scaling(squares, evidence.times, count)) is None:
         return None
     # Short of a pass, values may lie on their lattice for another reason than rounding.
-    doubt = share * (e.resolution.doubt / 4 if passed else 1 / 2)
+    doubt = share * (evidence.resolution.doubt / 4 if passed else 1 / 2)
     return HurstEstimate(found.hurst, math.hypot(found.stderr / (1 - share), doubt, arithmetic))

@@ -27,14 +27,14 @@ class Pooled(NamedTuple):
     share: float  # the part of the expected variance that rounding adds
 
 
-def pooled(e: Evidence) -> list[Pooled]:
+def pooled(evidence: Evidence) -> list[Pooled]:
     """At each lag that has enough of them. A truncated series has none: its slopes do persist."""
-    lags = [lag for lag in OVERLAPS if e.rough and 2 * lag < len(e.times)]
-    return [found for lag in lags if (found := _pooled(e, lag))]
+    lags = [lag for lag in OVERLAPS if evidence.rough and 2 * lag < len(evidence.times)]
+    return [found for lag in lags if (found := _pooled(evidence, lag))]
 
 
-def _pooled(e: Evidence, lag: int) -> Pooled | None:
-    lengths, index = e.times[lag:] - e.times[:-lag], LAGS.index(lag)
+def _pooled(evidence: Evidence, lag: int) -> Pooled | None:
+    lengths, index = evidence.times[lag:] - evidence.times[:-lag], LAGS.index(lag)
     quotient = lengths[lag:] / lengths[:-lag]
     early, late = 1 + quotient, 1 + 1 / quotient
 
@@ -42,7 +42,9 @@ def _pooled(e: Evidence, lag: int) -> Pooled | None:
         """pq (v/q − u/p)² from u², v² and (u + v)², for increments u and v of lengths p and q."""
         return early * halves[:-lag] + late * halves[lag:] + sign * whole
 
-    (measured, expected, doubt), (measured2, expected2, doubt2) = e.increments[index : index + 2]
+    (measured, expected, doubt), (measured2, expected2, doubt2) = evidence.increments[
+        index : index + 2
+    ]
     target = combined(expected, expected2)
     errors = (
         x * ((1 + d.factor + d.offset) ** 2 - 1)
@@ -50,8 +52,12 @@ def _pooled(e: Evidence, lag: int) -> Pooled | None:
     )
     error = combined(next(errors), next(errors), 1)
     sharp = error < _BLURRED * target
-    if (dof := e.sums.count * int(sharp.sum()) / OVERLAPS[lag]) < _LEAST_DOF:
+    if (dof := evidence.sums.count * int(sharp.sum()) / OVERLAPS[lag]) < _LEAST_DOF:
         return None
-    parts = combined(measured, measured2), error, combined(e.spans[index], e.spans[index + 1])
+    parts = (
+        combined(measured, measured2),
+        error,
+        combined(evidence.spans[index], evidence.spans[index + 1]),
+    )
     ratio, blur, unrounded = (float(np.mean(part[sharp] / target[sharp])) for part in parts)
     return Pooled(lag, ratio, dof, blur, 1 - unrounded)

@@ -23,31 +23,35 @@ _VARIABLES = {
 }
 
 
-def _values(e: Evidence, common: Array) -> tuple[Array, ...]:
-    count, resolution = e.sums.count, e.resolution
-    measured, target = e.sums.products / count, e.covariance.value
+def _values(evidence: Evidence, common: Array) -> tuple[Array, ...]:
+    count, resolution = evidence.sums.count, evidence.resolution
+    measured, target = evidence.sums.products / count, evidence.covariance.value
     if resolution.coarseness:
-        target = target + resolution.covariance(e.product_columns)
+        target = target + resolution.covariance(evidence.product_columns)
     # By Isserlis' theorem a product has variance R(s, s) R(t, t) + R(s, t)².
     deviations = np.sqrt(target.diagonal())
     errors = np.hypot(np.outer(deviations, deviations), target) / np.sqrt(count)
     with np.errstate(invalid="ignore", over="ignore"):
         z = (measured - target) / np.where(errors > 0, errors, np.inf)
-    increments = np.full((2, len(LAGS), len(e.times)), np.nan)
-    for index, (lag, spans) in enumerate(zip(LAGS, e.spans, strict=False)):
-        increments[:, index, :-lag] = e.increments[index][0], resolution.typical(spans, lag)
-    mean, variance = e.sums.by_time[:2] / count
-    expected = e.variances + resolution.own + resolution.carried
-    shown = np.ix_(*[np.searchsorted(e.product_times, common)] * 2)
+    increments = np.full((2, len(LAGS), len(evidence.times)), np.nan)
+    for index, (lag, spans) in enumerate(zip(LAGS, evidence.spans, strict=False)):
+        increments[:, index, :-lag] = evidence.increments[index][0], resolution.typical(spans, lag)
+    mean = evidence.means
+    variance = evidence.mean_squares
+    expected = evidence.variances + resolution.own + resolution.carried
+    shown = np.ix_(*[np.searchsorted(evidence.product_times, common)] * 2)
     return measured[shown], target[shown], z[shown], mean, variance, expected, *increments
 
 
 def report_dataset(
-    hursts: Sequence[float], evidence: Sequence[Evidence], labels: list[str] | None = None
+    hursts: Sequence[float], evidences: Sequence[Evidence], labels: list[str] | None = None
 ) -> xr.Dataset:
     # A smooth law is probed at fewer times than a rough one.
-    first, common = evidence[0], reduce(np.intersect1d, (e.product_times for e in evidence))
-    columns = zip(*(_values(e, common) for e in evidence), strict=True)
+    first, common = (
+        evidences[0],
+        reduce(np.intersect1d, (evidence.product_times for evidence in evidences)),
+    )
+    columns = zip(*(_values(evidence, common) for evidence in evidences), strict=True)
     coords = {
         "H": (list(hursts), LONG_NAMES["H"]),
         "s": (common, "time s"),

@@ -120,15 +120,68 @@ def test_rounded_times_are_forgiven_alike_wherever_they_start(start):
     assert dfbm.verify(1.1 * paths, **claim).outcome == "failed"
 
 
+@pytest.mark.filterwarnings("ignore:.*float32 rounds them away")
 def test_steps_that_float32_hides_are_named_and_give_no_estimate():
     coarse, fine = (
         dfbm.verify(dfbm.Ensemble(0.9, 500, times=CLOCK, dtype=dtype, seed=1))
         for dtype in ("float32", "float64")
     )
     assert coarse.verdicts[0].estimate is None
-    assert "to within rounding" in str(coarse)
+    assert coarse.outcome == "cannot judge"
+    assert "for the digits that they have" in coarse.verdicts[0].obstacle
     assert fine.verdicts[0].estimate.hurst == pytest.approx(0.9, abs=0.05)
-    assert "to within rounding" not in str(fine)
+    assert fine.passed
+    assert "rounding" not in str(fine)
+
+
+class WrittenFbm(dfbm.Process):
+    """fBm as a user writes it, without a formula for the variance of an increment."""
+
+    def covariance(self, hurst, s, t):
+        return dfbm.covariance(hurst, s, t)
+
+
+@pytest.mark.parametrize("all_times", [False, True])
+@pytest.mark.parametrize("factor", [0, 1, 2])
+def test_steps_that_a_covariances_rounding_hides_cannot_be_judged(factor, all_times):
+    paths = exact_paths("clock times alone", 0.9)
+    paths = paths[:, :1] + factor * (paths - paths[:, :1])
+    report = verified(paths, "clock times alone", 0.9, process=WrittenFbm(), all_times=all_times)
+    assert report.outcome == "cannot judge"
+    assert "rounding of the covariance" in report.verdicts[0].obstacle
+    assert report.verdicts[0].power is None
+    assert report.compared_times == 1
+
+
+def test_times_that_rounding_merges_are_counted_once_for_each_h():
+    times = np.append(UNIT, 1 + 1e-10 * np.arange(1, 4))
+    paths = dfbm.Ensemble([0.1, 0.9], 200, times=times, seed=1).to_numpy()
+    report = dfbm.verify(paths, hurst=[0.1, 0.9], times=times, process=WrittenFbm())
+    rough, smooth = str(report).splitlines()[1:3]
+    assert rough.endswith("compared 15 of 15 times in pairs")
+    assert smooth.endswith("compared 12 of 15 times in pairs")
+    assert report.compared_times == 12
+
+
+def test_a_law_that_stands_still_hides_no_steps():
+    class Stairs(dfbm.Process):
+        def covariance(self, hurst, s, t):
+            return np.floor(2 * np.minimum(s, t))
+
+    jumps = np.random.default_rng(1).standard_normal((500, 2))
+    paths = jumps @ (np.array([[0.5], [1]]) <= UNIT)
+    claim = {"hurst": 0.5, "times": UNIT, "process": Stairs()}
+    report = dfbm.verify(paths, **claim)
+    assert report.passed
+    assert report.compared_times == 12
+    paths[:, 2] = 0.1 * jumps[:, 0]
+    assert "variance" in failed(dfbm.verify(paths, **claim))
+
+
+def test_a_note_counts_the_times_whose_values_are_fixed():
+    report = verified(exact_paths("clock times", 0.9), "clock times", 0.9)
+    assert "at 11 times" in str(report)
+    assert "leaves out 1 time at which the value is given" in str(report)
 
 
 def test_values_too_large_for_their_type_cannot_be_judged():

@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 import pytest
+import xarray as xr
 
 import dfbm
 from dfbm.processes import OrnsteinUhlenbeck
@@ -96,3 +97,58 @@ def test_conditioned_paths_of_another_h_are_not_blamed_on_their_mean():
 
     assert "mean" not in cause(paths(0.88, 1), hurst=0.9, given=(0.333, 1))
     assert "mean" in cause(paths(0.9, 1.02), hurst=0.9, given=(0.333, 1))
+
+
+@pytest.mark.parametrize(("hurst", "factor"), [(0.1, 0.01), (0.02, 0.01), (0.02, 2)])
+def test_an_absurd_horizon_is_not_offered(hurst, factor):
+    found = cause(factor * exact(hurst, 500, 16), hurst=hurst)
+    assert found.endswith("try --sigma fit")
+    assert "horizon" not in found
+
+
+def test_an_unlikely_horizon_comes_after_the_scale():
+    paths = exact(0.3, 2000, 32)
+    assert re.fullmatch(
+        r"the scale .* --sigma fit; a horizon of \S+e-07 .*", cause(0.01 * paths, hurst=0.3)
+    )
+    assert "try --horizon 250," in cause(252**0.3 * paths, hurst=0.3)
+
+
+@pytest.mark.parametrize("options", [{}, {"times": np.linspace(0, 1, 33)}])
+def test_a_mean_is_named_before_uneven_steps(options):
+    paths = dfbm.Ensemble(0.7, 2000, steps=32, given=(0.5, 1), seed=1).to_numpy()
+    assert cause(paths, hurst=0.7, **options).startswith("the mean is not zero")
+
+
+def test_times_that_were_stated_are_not_asked_for():
+    paths = cholesky_paths(0.3, 500, UNEVEN["weekdays"], 1)
+    times = np.arange(1, 31) / 30
+    labelled = xr.DataArray(paths, {"t": times}, ("sample", "t"))
+    for found in cause(paths, hurst=0.3, times=times), cause(labelled, hurst=0.3):
+        assert "if the times are right" in found
+        assert "--times" not in found
+
+
+@pytest.mark.parametrize("factor", [0.5, 2])
+def test_steps_of_another_scale_than_a_late_first_value_are_named(factor):
+    times = 1.7e9 + np.arange(64.0)
+    paths = dfbm.Ensemble(0.9, 1000, times=times, seed=1).to_numpy()
+    found = cause(paths[:, :1] + factor * (paths - paths[:, :1]), hurst=0.9, times=times)
+    size = re.fullmatch(r"the steps are (\S+) times .* first value has the right size", found)[1]
+    assert float(size) == pytest.approx(factor, rel=0.05)
+
+
+def test_another_process_is_advised_only_if_it_would_pass():
+    paths = with_covariance(liouville_covariance(0.1, np.arange(1, 33) / 32))
+    assert cause(paths, hurst=0.1, sigma="fit").endswith("try --process liouville")
+    paths[:, 20:] += 0.5 * (paths[:, 20:21] - paths[:, 19:20])
+    assert not dfbm.verify(paths, hurst=0.1, sigma="fit", process="liouville").passed
+    assert "--process" not in cause(paths, hurst=0.1, sigma="fit")
+
+
+def test_conditioned_paths_of_another_scale_are_named():
+    bridge = {"hurst": 0.3, "given": (1, 0)}
+    paths = dfbm.Ensemble(samples=500, steps=16, seed=1, **bridge).to_numpy()
+    found = cause(2 * paths, **bridge)
+    size = re.fullmatch(r"the scale is wrong: the paths lie (\S+) times as far .*", found)[1]
+    assert float(size) == pytest.approx(2, rel=0.03)
