@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from dfbm.cli import options
 from dfbm.cli.clusters import client_for
-from dfbm.cli.forecast_times import wanted_in
+from dfbm.cli.forecast_option import Wanted, wanted_in
 from dfbm.cli.options import option, switch
 from dfbm.cli.plot import check_figure_file, save_fit_figure
 
@@ -42,7 +42,10 @@ def _table(dataset: "xr.Dataset") -> str:
 
 
 def _all_digits(number: float) -> str:
-    """Without the last digit or two, which arithmetic leaves in 0.1 + 0.2, unless it is large."""
+    """A label that can be typed in again, which the six digits of a time in a message cannot.
+
+    It leaves out the last digit or two, which arithmetic spoils in 0.1 + 0.2, unless it is large.
+    """
     if number.is_integer():
         return f"{number:.0f}"
     return f"{number:.16g}" if abs(number) >= 1e9 else f"{number:.14g}"
@@ -59,16 +62,17 @@ def _of_each(found: "Fit", names: list[str]) -> "xr.Dataset":
     return xr.Dataset({name: labels_apart(values, columns) for name, values in columns.items()})
 
 
-def _forecast(found: "Fit", numbers: Any, dates: list[str]) -> "xr.Dataset":
-    """The forecast at the times that `wanted_in` gave."""
+def _forecast(found: "Fit", wanted: Wanted) -> "xr.Dataset":
+    """The forecast. Of a file with both, it takes the dates if the data have dates."""
     from dfbm.inference.likelihood.result import account_of
 
     intake = account_of(found).intake
-    if isinstance(numbers, int):
-        return found.predict(intake.ahead(numbers))
-    if numbers is None or (dates and (intake.epoch is not None or intake.dates_replaced)):
-        return found.predict(dates)
-    return found.predict(numbers)
+    if wanted.steps_ahead is not None:
+        return found.predict(intake.ahead(wanted.steps_ahead))
+    has_dates = intake.epoch is not None or (intake.dates_replaced and not intake.foreign_units)
+    if wanted.numbers is None or (wanted.dates and has_dates):
+        return found.predict(wanted.dates)
+    return found.predict(wanted.numbers)
 
 
 def fit(
@@ -131,8 +135,9 @@ def fit(
         )
     if not as_json:
         account = account_of(found)
-        print(_in_flags(account.findings()) + account.reading(), flush=True)
-    forecast = None if wanted is None else _forecast(found, *wanted)
+        lines = [_in_flags(account.findings()), account.reading()]
+        print("\n".join(filter(None, lines)), flush=True)
+    forecast = None if wanted is None else _forecast(found, wanted)
     if plot is not None:
         save_fit_figure(found, plot, forecast)
     if as_json:

@@ -12,7 +12,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.files.contents import Contents, chunks_for, lazily, unique_name
-from dfbm.files.dates import days_of, elapsed, is_date, since
+from dfbm.files.dates import days_of, elapsed, is_date, is_zoned, since
 from dfbm.files.formats import blame, float_type, listed, map_npy
 from dfbm.files.hints import Hints
 from dfbm.files.recognition import (
@@ -174,10 +174,13 @@ def _with_times(found: Contents, array: xr.DataArray, dim: Hashable) -> Contents
     if not named and dim not in along:
         return found
     coordinate = array.coords[named[0] if named else dim]
-    times: AnyArray = coordinate.values
     timed = replace(found, when=f"times from {listed([coordinate.name])}")
+    if is_zoned(coordinate):
+        return timed.at(elapsed(coordinate.to_index()))
+    times: AnyArray = coordinate.values
     if " since " in (units := str(coordinate.attrs.get("units", ""))):
-        return timed.at(since(times.astype(np.float64), units))
+        calendar = str(coordinate.attrs.get("calendar", "standard")).strip()
+        return timed.at(since(times.astype(np.float64), units, calendar))
     if times.dtype.kind in "mM":
         return timed.at(elapsed(times))
     if (

@@ -10,7 +10,7 @@ from typing import Any
 import dask.array as da
 import numpy as np
 
-from dfbm.files.dates import Times
+from dfbm.files.dates import ReadOrigin, Times
 from dfbm.files.formats import float_type
 from dfbm.files.limits import require_shape
 from dfbm.files.recording import head_rows
@@ -36,7 +36,7 @@ class Contents:
     attrs: dict[Any, Any] = field(default_factory=dict)
     printed: bool = False  # it is text
     dated: bool = False  # the times are days of a calendar, which has no origin
-    epoch: Any = None  # the date at which they are 0, if that is known
+    epoch: ReadOrigin = None  # the date at which they are 0, if that is known
     names: dict[str, AnyArray] = field(default_factory=dict)  # of each path, as a table has them
     local: bool = False  # only this process can read the values
     tracks: Tracks | None = None  # if some paths lack some times, where `values` has NaN

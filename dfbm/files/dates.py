@@ -4,11 +4,14 @@ import re
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from enum import Enum
-from typing import Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
 from dfbm.model import Array
+
+if TYPE_CHECKING:
+    from pandas import Timedelta
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
@@ -35,6 +38,7 @@ _UNITS = {
     "minut": 1440,
     "hours": 24,
 }
+_GREGORIAN_BEGINS = (1582, 10, 15)  # CF's standard calendar is the Julian one before this day
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +58,30 @@ class Epoch:
         return str(self.start).removesuffix(" 00:00:00")
 
 
+@dataclass(frozen=True)
+class ForeignEpoch:
+    """The origin of CF times whose dates pandas cannot count, as in a year of 360 days."""
+
+    units: str  # of the times as they were read, such as "days since 1900-01-01 (noleap calendar)"
+
+
 class NoEpoch(Enum):
     """Stands in for an epoch where the data had dates, but other times have replaced them."""
 
     DATES_REPLACED = "dates replaced"
 
 
+# What the time 0 stands for. The times are days since an Epoch if the data have dates, and days
+# since a Timedelta if they have durations. With None they are plain numbers.
+Origin: TypeAlias = "Epoch | Timedelta | None"
+# A reader may also say why times that were dates are now plain numbers.
+ReadOrigin: TypeAlias = "Origin | ForeignEpoch | NoEpoch"
+
+
 class Times(NamedTuple):
     values: Array
     dated: bool  # they count from no origin of the paths'
-    epoch: Any = None  # if they are days: the Epoch, or the pandas Timedelta, at which they are 0
+    epoch: ReadOrigin = None
 
     def of_rows(self, codes: Any) -> "Times":
         """A code of −1 is a missing time."""
@@ -76,6 +94,11 @@ def is_date(cell: str) -> bool:
 
 def is_duration(cell: str) -> bool:
     return bool(_DURATION.fullmatch(cell[:80]))
+
+
+def is_zoned(dates: Any) -> bool:
+    """Whether a pandas or xarray object has a time zone, which its `.values` would lose."""
+    return getattr(getattr(dates, "dtype", None), "tz", None) is not None
 
 
 def elapsed(stamps: Any) -> Times:
@@ -93,7 +116,7 @@ def elapsed(stamps: Any) -> Times:
     return Times(days, dated=True, epoch=Epoch(first) if index.dtype.kind == "M" else first)
 
 
-def stamps_at(days: Array, epoch: Any) -> Any:
+def stamps_at(days: Array, epoch: "Epoch | Timedelta") -> Any:
     """The dates or durations that are these `days` after an epoch: the inverse of `elapsed`."""
     import pandas as pd
 
@@ -108,13 +131,35 @@ def stamps_at(days: Array, epoch: Any) -> Any:
     return (epoch.start if isinstance(epoch, Epoch) else epoch) + pd.TimedeltaIndex(durations)
 
 
-def since(times: Array, units: str) -> Times:
-    """From a CF time, with units such as "hours since 2000-01-01"."""
+def since(times: Array, units: str, calendar: str) -> Times:
+    """Read CF times, with units such as "hours since 2000-01-01".
+
+    They become days, unless their unit is unknown or has no fixed length, as months have not.
+    """
     import pandas as pd
 
-    start = pd.to_datetime(units.partition(" since ")[2], errors="coerce")
-    days = times / _UNITS.get(units[:5].lower(), 1)
-    return Times(days, dated=True, epoch=None if pd.isna(start) else Epoch(start))
+    unit, _, origin = units.partition(" since ")
+    per_day = _UNITS.get(unit[:5].lower())
+    values = times / (per_day or 1)
+    start = pd.to_datetime(origin, errors="coerce")
+    if pd.isna(start):
+        return Times(values, dated=True)
+    if per_day is None and unit.strip().lower() not in ("days", "day", "d"):
+        return Times(values, dated=True, epoch=ForeignEpoch(units))
+    if not _is_gregorian(calendar, origin, start):
+        epoch = ForeignEpoch(f"days since {origin} ({calendar} calendar)")
+        return Times(values, dated=True, epoch=epoch)
+    return Times(values, dated=True, epoch=Epoch(start))
+
+
+def _is_gregorian(calendar: str, origin: str, start: Any) -> bool:
+    """Whether pandas counts the days of a CF calendar rightly from `origin`, read as `start`."""
+    year = re.match(r"\s*(\d+)-\d", origin)
+    if year and int(year[1]) != start.year:  # pandas takes 1-1-1 for the year 2001
+        return False
+    if calendar.lower() in ("standard", "gregorian"):
+        return (start.year, start.month, start.day) >= _GREGORIAN_BEGINS
+    return calendar.lower() == "proleptic_gregorian"
 
 
 def _parsed(texts: Any, spelling: str) -> Any:
@@ -226,8 +271,9 @@ def read_like(texts: Any, epoch: Epoch) -> Any:
     if re.fullmatch(r"\d{6}", texts[0]):
         return _parsed(texts, "%Y%m")
     if re.match(r"\d{4}[/.]|\d{4}-?[QWM]|.*[A-Za-z]{3}.*\d{4}", texts[0]):
-        for dates in _readings(texts, None).values():
-            return dates
+        readings = list(_readings(texts, None).values())
+        if readings:
+            return readings[0]
     return _parsed(texts, "ISO8601")
 
 

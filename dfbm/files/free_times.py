@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from dfbm.files.contents import Contents
-from dfbm.files.dates import NoEpoch
+from dfbm.files.dates import ForeignEpoch, NoEpoch
 from dfbm.files.recognition import printed_even_grid, step_slack
 from dfbm.files.recording import Recording
 from dfbm.model import Array
@@ -95,7 +95,9 @@ def free_grid(
         factor = horizon / (times[-1] - first)
         times, start = (times - first) * factor, start and (start - first) * factor
         found = replace(found, dated=False, epoch=None, when=f"{found.when}, over {horizon:g}")
-    if found.epoch is not None:
+    if isinstance(found.epoch, ForeignEpoch):
+        found = replace(found, when=f"{found.when}, in {found.epoch.units}")
+    elif found.epoch is not None:
         since = str(found.epoch).removesuffix(" 00:00:00")
         found = replace(found, when=f"{found.when}, in days since {since}")
     elif had_dates and not found.dated:

@@ -4,10 +4,11 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from types import MappingProxyType
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from dfbm.files.dates import ReadOrigin
 from dfbm.files.rounding import Rounding, rounding_of
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray, Array
@@ -80,7 +81,7 @@ class Provenance(NamedTuple):
     account: str = ""  # how the data were read
     local: bool = False  # only this process can read the values
     dated: bool = False  # the times are a calendar's; they are scaled, unless they are free
-    epoch: Any = None  # of free times that are days: as in `Times`; or a `NoEpoch`
+    epoch: ReadOrigin = None  # of free times
     start: float | None = None  # of free times: where the first increment begins, or NaN
     names: Mapping[str, AnyArray] = MappingProxyType({})  # of each path, as a table has them
 

@@ -10,8 +10,11 @@ from dfbm.model.wording import counted
 
 SINGLE = 24  # the significant bits of float32
 _VALUES = 4096  # that are looked at
-_WITNESSES = 8  # distinct values that must have lost a place, to show a count of significant digits
-_PARTS = 4096
+_LEAST_SHORTENED = 8  # distinct values that must lack a decimal place, to show significant digits
+_PARTS = 4096  # the most steps of a lattice that may lie between the two closest values
+_LEAST_GAIN = 1.25  # an approximate step must be this much coarser than the digits to replace them
+_TIE_TOLERANCE = 1e-9  # of the largest value; sums and differences leave ties a little apart
+_LEAST_TIES = 8  # equal values, or equal increments, that are taken as a sign of rounding
 _EVIDENCE = 20  # −ln of the chance that values fit a lattice by accident
 _CENTRAL = 24  # distinct values whose periodogram is searched
 _FREQUENCIES = 1024  # of that periodogram; they reach a lattice of 128 points across those values
@@ -53,6 +56,7 @@ def rounding_of(values: AnyArray, *, lattices: bool = True) -> Rounding:
 
     A lattice is a set of evenly spaced values with any step and origin, such as a market's ticks
     or a camera's pixels. It is also found if the values were printed to fewer digits afterwards.
+    If they were distorted, as by a logarithm, their ties still give its approximate step.
     Paths run along the last axis, and NaN marks a missing value or the end of a path.
 
     >>> print(rounding_of(np.array([0.25, -1.5, 0.31])))
@@ -61,7 +65,9 @@ def rounding_of(values: AnyArray, *, lattices: bool = True) -> Rounding:
     finite = values[np.isfinite(values)].astype(np.float64)
     if np.count_nonzero(finite) < finite.size / 2:  # thinning might leave nothing but zeros
         finite = np.append(0.0, finite[finite != 0])
-    thinned = finite[:: 1 + finite.size // _VALUES | 1]
+    # An odd stride meets all the times of paths whose length is a power of two.
+    stride = (1 + finite.size // _VALUES) | 1
+    thinned = finite[::stride]
     sizes = np.abs(thinned[np.abs(thinned) > 1e-200])
     if not sizes.size or sizes.max() > 1e200:
         return Rounding()
@@ -73,17 +79,32 @@ def rounding_of(values: AnyArray, *, lattices: bool = True) -> Rounding:
         return _with_digits(decimal, sizes, single)
 
     error = 2 * _accuracy(single) * usual
+    # An exact lattice that is coarser than the decimals: ticks of 1/64, or packed integers.
     step = _common_divisor(thinned, error, 1.5 * decimal, decimal)
     if not step or _is_drift(values, step):
         step = decimal
     recorded = _with_digits(step, sizes, single)
+    # A well-filled lattice that was blurred afterwards: ticks of 1/64, printed to 4 decimals.
     coarser = _coarser_step(values, thinned, recorded, single)
     if not coarser and decimal and step == decimal:
+        # A few units of the last decimal, as 0.02 is: too fine to stand out from that blur.
         coarser = _multiple_of_decimal(thinned, decimal)
     if not coarser and step:
+        # A blurred lattice that is thinly filled: packed integers, scaled and then printed.
         coarser = _common_divisor(thinned, error + step / 2, 30 * step, step)
     if coarser and not _is_drift(values, coarser):
-        return _with_digits(coarser, sizes, single)
+        recorded = _with_digits(coarser, sizes, single)
+
+    # A distorted lattice: the logarithms of prices, or their differences.
+    head = values[np.isfinite(values)][:_VALUES].astype(np.float64)
+    tied = max(_step_around_ties(head), _step_around_ties(_changes(values)))
+    usual_step = float(np.median(recorded.steps(sizes)))
+    if tied > _LEAST_GAIN * usual_step:
+        return _with_digits(tied, sizes, single)
+    # A lattice that is hardly coarser than the digits: ticks of 1/64, printed to 2 decimals.
+    spacing = _spacing_of_frequent(head, usual_step)
+    if spacing > _LEAST_GAIN * usual_step:
+        return _with_digits(spacing, sizes, single)
     return recorded
 
 
@@ -142,7 +163,8 @@ def _significant(sizes: Array, base: int, step: float, single: bool) -> int:
     for digits in range(1, most + 1):
         steps = leading * float(base) ** (1 - digits)
         if _are_multiples(sizes, steps, _within_reason(errors, sizes, steps, single)):
-            return digits if len(np.unique(sizes[steps > 1.5 * step])) >= _WITNESSES else 0
+            shortened = np.unique(sizes[steps > 1.5 * step])
+            return digits if len(shortened) >= _LEAST_SHORTENED else 0
     return 0
 
 
@@ -173,6 +195,49 @@ def _coarser_step(values: AnyArray, thinned: Array, recorded: Rounding, single: 
     else:
         error += 8 * float(np.spacing(largest)[0])
     return _periodic_step(thinned, error) or _periodic_step(_changes(values), 2 * error)
+
+
+def _step_around_ties(values: Array) -> float:
+    """The distance from a value that often recurs to its neighbours on both sides; or 0.
+
+    Rounding makes ties, and leaves a gap around them. Ties alone prove nothing, since filling gaps
+    with the last value makes them too. But of unrounded values within twice the least distance,
+    each had an even chance to fall into the gap.
+    """
+    unit = _TIE_TOLERANCE * np.abs(values).max(initial=0)
+    if not 0 < unit < np.inf:
+        return 0.0
+    units = np.round(values / unit)
+    distinct, counts = np.unique(units, return_counts=True)
+    if len(distinct) < 3 or counts.max() < _LEAST_TIES:
+        return 0.0
+    arrivals = units[1:][np.diff(units) != 0]  # a run of equal values is one chance
+    offsets = arrivals - distinct[counts.argmax()]
+    offsets = offsets[offsets != 0]
+    nearest = offsets[np.abs(offsets) < 1.9 * np.abs(offsets).min()]
+    on_each_side = min(np.sum(nearest < 0), np.sum(nearest > 0))
+    if 2 * on_each_side * math.log(2) <= _EVIDENCE:
+        return 0.0
+    step = np.median(np.abs(nearest))
+    if step < 1000:  # the tolerance itself may have made these ties
+        return 0.0
+    return float(f"{step * unit:.3g}")
+
+
+def _spacing_of_frequent(values: Array, step: float) -> float:
+    """The mean distance of frequent neighbouring values, if they skip multiples of `step`; or 0.
+
+    A value between two that each occur n times is absent by accident with a chance of about e^−n.
+    """
+    arrivals = values[1:][values[1:] != values[:-1]]
+    distinct, counts = np.unique(arrivals, return_counts=True)
+    gaps = np.diff(distinct)
+    rarer = np.minimum(counts[1:], counts[:-1])
+    frequent = (rarer >= _LEAST_TIES) & (gaps < _LEAST_RATIO * step)
+    skipping = frequent & (gaps > 1.5 * step)
+    if rarer[skipping].sum() <= 2 * _EVIDENCE:
+        return 0.0
+    return float(f"{gaps[frequent].mean():.3g}")
 
 
 def _chances_to_miss(multiples: Array) -> int:

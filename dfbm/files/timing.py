@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
 from dfbm.files.contents import Contents
-from dfbm.files.dates import Times, days_of, elapsed, is_date
+from dfbm.files.dates import Times, days_of, elapsed, is_date, is_zoned
 from dfbm.files.recognition import even_grid, is_increasing, is_whole, printed_even_grid
 from dfbm.files.recording import Recording
 from dfbm.files.rounding import rounding_of
@@ -36,6 +37,8 @@ def checked(times: ArrayLike, what: str) -> Array:
 
 def given_dates(times: ArrayLike | None, spelling: str | None) -> Times | None:
     """In days, if the option `times` holds dates or durations."""
+    if is_zoned(times):
+        return elapsed(times.to_index() if isinstance(times, xr.DataArray) else times)
     if times is None or np.ndim(times) != 1 or np.asarray(times).dtype.kind not in "mMOU":
         return None
     index = pd.Index(times)

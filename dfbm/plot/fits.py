@@ -13,7 +13,7 @@ from dfbm.inference.likelihood.profile import Z
 from dfbm.inference.likelihood.result import Fit, account_of
 from dfbm.inference.likelihood.summary import Account
 from dfbm.model import AnyArray, Array
-from dfbm.plot.style import COLOURS, literal, outline, panels_on
+from dfbm.plot.style import COLOURS, label_dates, outline, panels_on
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -43,17 +43,11 @@ def _forecast_on_axis(account: Account, forecast: "xr.Dataset") -> Any:
 
 
 def _label_times(ax: "Axes", account: Account) -> None:
-    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
-
     epoch = account.intake.epoch
-    if not isinstance(epoch, Epoch):
+    if isinstance(epoch, Epoch):
+        label_dates(ax, epoch.start.tz)
+    else:
         ax.set_xlabel("time")
-        return
-    zone = epoch.start.tz
-    locator = AutoDateLocator(zone or "UTC")  # type: ignore[no-untyped-call]
-    ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone or "UTC"))  # type: ignore[no-untyped-call]
-    ax.set_xlabel("date" if zone is None else literal(f"date ({zone})"))
 
 
 def _data(ax: "Axes", account: Account, numbers: list[int], forecast: "xr.Dataset | None") -> None:

@@ -15,6 +15,7 @@ from dfbm.model.grid import thinned
 from dfbm.plot.style import (
     COLOURS,
     curve_style,
+    label_dates,
     literal,
     marked_style,
     outline,
@@ -86,12 +87,17 @@ def _names(data: xr.DataArray) -> list[str]:
 def _over_time(data: xr.DataArray, ax: Any) -> None:
     curves = data.transpose("sample", "t").values
     ends = curves[:, -1].tolist()
+    zone = getattr(data["t"].dtype, "tz", None)
+    times = data["t"].values if zone is None else data["t"].to_index().tz_convert(None).to_numpy()
     for number, (name, curve) in enumerate(zip(_names(data), curves, strict=True)):
-        x, y = outline(data["t"].values, curve)
+        x, y = outline(times, curve)
         ax.plot(x, y, label=name, **curve_style(number, y, ends))
-    ax.set_xlabel("time t")
+    if zone is None:
+        ax.set_xlabel("time t")
+    else:
+        label_dates(ax, zone)
     if "H" in data.coords and along_of(data) == "t":
-        right, (x, y) = ax.twinx(), outline(data["t"].values, data["H"].values)
+        right, (x, y) = ax.twinx(), outline(times, data["H"].values)
         right.plot(x, y, "--", color="0.4", linewidth=1, drawstyle="steps-pre")
         right.set(ylim=(0, 1), ylabel="H (dashed)")
 
@@ -162,7 +168,8 @@ def paths(
     >>> [ax.get_title() for ax in axes]
     ['H = 0.2', 'H = 0.8']
     """
-    data = _load(open_paths(source, reading, is_drawable), samples, hurst).sortby("t")
+    data = _load(open_paths(source, reading, is_drawable), samples, hurst)
+    data = data.isel(t=data["t"].to_index().argsort(kind="stable"))
     tracks = data.sizes.get("component") == 2 if tracks is None else check_flag("tracks", tracks)
     count = len(panels := _panels(data, tracks))
     columns = 2 if count == 4 else min(count, 3)

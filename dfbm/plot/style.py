@@ -33,6 +33,19 @@ def literal(text: str, width: int | None = None) -> str:
     return f" {text}" if text.startswith("_") else text
 
 
+def label_dates(ax: "Axes", zone: Any) -> None:
+    """Show the x axis on the clock of a time zone, and name it. Its dates must be in UTC.
+
+    With the zone None, the dates are shown as they are.
+    """
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+
+    locator = AutoDateLocator(zone or "UTC")  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_locator(locator)
+    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone or "UTC"))  # type: ignore[no-untyped-call]
+    ax.set_xlabel("date" if zone is None else literal(f"date ({zone})"))
+
+
 def _marked(number: int, values: Array, ends: Sequence[float]) -> list[int]:
     """Few points are all marked. Otherwise a marker only tells a curve from others."""
     known = np.flatnonzero(np.isfinite(values))

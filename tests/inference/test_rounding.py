@@ -71,6 +71,34 @@ def test_fine_rounding_and_a_steep_drift_are_not_reported(values):
     assert dfbm.fit(values[:300]).to_dict()["notes"] == []
 
 
+PRICES = 100 + np.round(BROWNIAN * 0.64) / 64
+RETURNS = np.diff(np.log(PRICES))
+# Each has the step of the ticks, or of their logarithms near 100, and whether it holds increments.
+DISTORTED = {
+    "5 digits": (np.char.mod("%.5g", PRICES).astype(float), 1 / 64, False),
+    "2 decimals": (PRICES.round(2), 1 / 64, False),
+    "logarithms": (np.log(PRICES), 1 / 6400, False),
+    "log returns": (RETURNS, 1 / 6400, True),
+    "log returns less their mean": (RETURNS - RETURNS.mean(), 1 / 6400, True),
+    "differences of printed ticks": (np.diff(PRICES.round(4)), 1 / 64, True),
+}
+
+
+@pytest.mark.parametrize(("values", "step", "increments"), DISTORTED.values(), ids=DISTORTED)
+def test_distorted_ticks_are_found_from_their_ties(values, step, increments):
+    assert rounding_of(values).step == pytest.approx(step, rel=0.3)
+    assert "are rounded to" in str(dfbm.fit(values[:1000], increments=increments))
+    with pytest.warns(UserWarning, match="rounding lowers"):
+        dfbm.estimate_hurst(values, increments=increments)
+
+
+def test_ties_without_a_gap_are_not_rounding():
+    steep = BROWNIAN + 100 * TIMES
+    for filled in BROWNIAN[:100].repeat(40), BROWNIAN.clip(np.median(BROWNIAN)), steep.repeat(2):
+        for values in filled, np.diff(filled):
+            assert rounding_of(values).step < 1e-6
+
+
 def test_unrounded_values_show_no_lattice():
     rng = np.random.default_rng(2)
     for size in [5, 8, 20, 100, 1000] * 20:

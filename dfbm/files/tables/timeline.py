@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from dfbm.files.dates import Times, days_of, elapsed, is_date, is_duration
+from dfbm.files.dates import Origin, ReadOrigin, Times, days_of, elapsed, is_date, is_duration
 from dfbm.files.hints import Hints
 from dfbm.files.recognition import is_time_name, is_whole
 from dfbm.files.tables import roles
@@ -76,6 +76,13 @@ def told(sheet: Sheet, clock: list[int], days: Array | None) -> str:
     return f"times from {sheet.columns(clock)}{hint}" if clock else ""
 
 
+def _sum_of(first: ReadOrigin, second: ReadOrigin) -> Origin:
+    """The origin of the sum of two columns, such as a date and a time of day."""
+    if isinstance(first, pd.Timedelta):
+        return first + second
+    return second + first if isinstance(second, pd.Timedelta) else None
+
+
 def read_clock(
     sheet: Sheet, clock: list[int], table: Table, numbers: Sequence[int], hints: Hints
 ) -> Times:
@@ -83,10 +90,8 @@ def read_clock(
     if all(column in sheet.words for column in clock):
         found = days_of(table.labels[clock[0]], hints.date_format)
         for other in (days_of(table.labels[column], None) for column in clock[1:]):
-            both = pd.Timedelta in (type(found.epoch), type(other.epoch))
-            found = Times(
-                found.values + other.values, True, found.epoch + other.epoch if both else None
-            )
+            epoch = _sum_of(found.epoch, other.epoch)
+            found = Times(found.values + other.values, dated=True, epoch=epoch)
         return found
     names = [sheet.name(column).lower() for column in clock]
     if sheet.words & {*clock} or (

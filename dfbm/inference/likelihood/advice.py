@@ -17,6 +17,11 @@ _INCREMENTS = "if the values are increments, such as returns or yearly levels, t
 _LEAST_FOR_HINTS = 32  # values
 _ROUNDED_PATHS = 32  # the most paths in which rounding is looked for
 _ROUNDED_VALUES = 4096  # and the most values
+# Rounding errors that are a share s of the variance move the estimate of H. The sizes of that
+# bias are from simulations: about 0.4 H s for a path, and 1.5 (½ − H) s for rough increments.
+_BIAS_PER_SHARE = 0.4
+_LEAST_BIASED_HURST = 0.25  # a smaller estimate may itself be the work of rounding
+_PULL_PER_SHARE = 1.5
 _APART = "try each=True, and fit the groups apart"
 _ONE_WAY = {
     "spectrum": "no single H fits all scales, as with a period, a season or two mixed processes",
@@ -108,13 +113,14 @@ def rounding_notes(outcome: Outcome, supply: Supply, options: Options) -> list[s
     errors = rounding.steps(values) / (values if options.log else 1)
     hurst = float(np.nanmedian(outcome.hurst))
     variances = np.nanmedian(outcome.variance) * np.concatenate(lengths) ** (2 * hurst)
-    # The share of the rounding errors in the variance of a second difference.
+    # The share of the rounding errors in the variance of a second difference. Rounding to a step q
+    # adds q²/12 to each value, and so (1 + 4 + 1) q²/12 = q²/2 to that difference. fBm gives it
+    # (4 − 4^H) times the variance of a step.
     shares = np.minimum(np.mean(errors**2) / 2 / ((4 - 4**hurst) * variances), 1)
-    # In simulations H moves by about this multiple of the share.
-    factor = 0.4 * max(hurst, 0.25)
+    factor = _BIAS_PER_SHARE * max(hurst, _LEAST_BIASED_HURST)
     effect = "rounding lowers H: keep more digits, or try noise=True"
     if options.increments:  # their own rounding pulls H towards ½
-        factor = max(factor, 1.5 * (0.5 - hurst))
+        factor = max(factor, _PULL_PER_SHARE * (0.5 - hurst))
         effect = "rounding may bias H: keep more digits"
     if not rounding_matters(factor * shares.mean(), float(np.nanmedian(outcome.stderr))):
         return []

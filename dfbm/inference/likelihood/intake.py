@@ -1,17 +1,17 @@
 """Open whatever holds the paths, as `fit` takes it."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.files.dates import Epoch, NoEpoch
+from dfbm.files.dates import ForeignEpoch, NoEpoch, Origin
 from dfbm.files.door import Opened, open_paths
 from dfbm.files.hints import Reading
-from dfbm.inference.likelihood.future_times import times_ahead
 from dfbm.inference.likelihood.preparation import LEAST_STEPS, MAX_LENGTH, Preparation, Ruler
+from dfbm.inference.likelihood.steps_ahead import numbers_ahead, times_ahead
 from dfbm.inference.likelihood.supply import Supply
 from dfbm.inference.randomness import formula, is_coarse, rounding_variance
 from dfbm.inference.stretches import is_shared
@@ -39,8 +39,9 @@ class Intake:
     supplies: list[Supply]  # one for each H, if the data have that dimension
     labels: xr.DataArray  # with the dimensions and coordinates of a value for each path
     account: str  # how the data were read
-    epoch: Any  # if the times are days: the Epoch, or the Timedelta, at which they are 0
+    epoch: Origin
     dates_replaced: bool  # the data's dates, or their column of times, were set aside
+    foreign_units: str  # of CF times whose dates cannot be counted; otherwise empty
 
     @property
     def ruler(self) -> Ruler:
@@ -55,6 +56,8 @@ class Intake:
         """So many times after the last, in the pattern of the data's own."""
         count = whole_number("the steps ahead", steps, 1, MAX_GIVEN)
         own, _ = self.supplies[0].levels(0)
+        if self.foreign_units:
+            return numbers_ahead(self.ruler, own, count)
         return times_ahead(self.ruler, own, self.epoch, count)
 
 
@@ -127,20 +130,6 @@ def _require_randomness(supply: Supply) -> None:
         )
 
 
-def _in_zone_of(data: Any, epoch: Epoch) -> Epoch:
-    """xarray hands dates to a reader in UTC, without their time zone. Put that back."""
-    if not isinstance(data, xr.DataArray | xr.Dataset):
-        return epoch
-    arrays = (
-        [data, *data.coords.values()] if isinstance(data, xr.DataArray) else data.coords.values()
-    )
-    zones = {getattr(array.dtype, "tz", None) for array in arrays} - {None}
-    if len(zones) != 1:
-        return epoch
-    start = epoch.start if epoch.start.tz else epoch.start.tz_localize("UTC")
-    return replace(epoch, start=start.tz_convert(zones.pop()))
-
-
 def take(data: Any, reading: Reading, options: Options) -> Intake:
     if (table := _as_long_table(data, reading.get("times"))) is not None:
         data, reading = table, reading | Reading(times=None, path_column="path")
@@ -165,10 +154,15 @@ def take(data: Any, reading: Reading, options: Options) -> Intake:
         _require_randomness(supply)
     epoch = read.epoch if read else None
     counts_rows = str(reading.get("time_column") or "").lower() == "none"
-    dates_replaced = counts_rows or isinstance(epoch, NoEpoch)
-    if isinstance(epoch, NoEpoch):
+    dates_replaced = counts_rows or isinstance(epoch, NoEpoch | ForeignEpoch)
+    foreign_units = epoch.units if isinstance(epoch, ForeignEpoch) else ""
+    if isinstance(epoch, NoEpoch | ForeignEpoch):
         epoch = None
-    elif isinstance(epoch, Epoch):
-        times = reading.get("times")
-        epoch = _in_zone_of(data if times is None else times, epoch)
-    return Intake(supplies, labels, read.account if read else "", epoch, dates_replaced)
+    return Intake(
+        supplies=supplies,
+        labels=labels,
+        account=read.account if read else "",
+        epoch=epoch,
+        dates_replaced=dates_replaced,
+        foreign_units=foreign_units,
+    )

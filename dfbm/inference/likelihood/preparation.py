@@ -26,10 +26,10 @@ class Ruler(NamedTuple):
     unit: float
     ticks: Array  # whole numbers if the times are even but for gaps
     start: float | None  # for increments: the tick at which the first begins, or NaN
-    labels: bool  # for increments: each spans one tick, so skipped ticks are missing ones
+    dated: bool  # the times are a calendar's. An increment then spans one tick, even after a gap
 
     @classmethod
-    def of(cls, times: Array, start: float | None, labels: bool, usual: float) -> Self:
+    def of(cls, times: Array, start: float | None, dated: bool, usual: float) -> Self:
         since, steps = times - times[0], np.diff(times)
         # The shortest step has lost the most by rounding, which would miscount a long gap.
         counts = np.round(steps / steps[steps < 1.3 * steps.min()].mean()).cumsum()
@@ -42,7 +42,7 @@ class Ruler(NamedTuple):
             ticks = since / (unit := 2.0 ** np.round(np.log2(usual)))
         first = None if start is None else (start - times[0]) / unit
         whole = first is not None and abs(first + 1) < 1e-6 + slack / unit
-        return cls(times, float(unit), ticks, -1.0 if whole else first, labels)
+        return cls(times, float(unit), ticks, -1.0 if whole else first, dated)
 
     def time_of(self, ticks: Array) -> Array:
         return np.asarray(self.times[0] + ticks * self.unit)
@@ -97,7 +97,7 @@ class Preparation:
             return Series(ticks[places], np.diff(levels), rounding)
         ends = ticks[places]
         starts = np.append(start, ticks)[places] if self.shared else np.append(np.nan, ends[:-1])
-        starts = ends - 1 if self.ruler.labels else starts
+        starts = ends - 1 if self.ruler.dated else starts
         known = ~np.isnan(starts[: len(ends)])
         edges = np.union1d(starts[: len(ends)][known], ends[known])
         steps = np.full((len(levels), max(len(edges) - 1, 0)), np.nan)

@@ -15,9 +15,10 @@ import xarray as xr
 
 from dfbm.compute.forgiving import forgiving
 from dfbm.compute.progress import progress_bar
+from dfbm.files.dates import is_zoned
 from dfbm.inference.likelihood.forecast import Forecast
 from dfbm.inference.likelihood.summary import Account
-from dfbm.inference.likelihood.wanted_times import wanted_times
+from dfbm.inference.likelihood.time_parsing import wanted_times
 from dfbm.model.arguments import whole_number
 from dfbm.model.given import ELAPSED
 
@@ -28,7 +29,7 @@ _APART = 0x9E3779B97F4A7C15  # between the seeds of two paths
 
 def plain(value: Any) -> Any:
     """For JSON: NaN becomes None, and dates become text, with their offset if they have a zone."""
-    if getattr(getattr(value, "dtype", None), "tz", None) is not None:
+    if is_zoned(value):
         return [date.isoformat() for date in value.to_index()]
     array: Any = np.asarray(value)
     if array.dtype.kind == "f":
@@ -125,7 +126,8 @@ class Fit:
         times : array_like
             In gaps, in the future or in the past. If the data have dates, these are dates too,
             in the data's notation or as in "2024-03-25"; or days since the first. Dates with no
-            time zone are taken in the data's, which the result keeps.
+            time zone are taken in the data's, which the result keeps. Pass a zoned index or
+            coordinate itself, since its `.values` are in UTC.
         path : int, optional
             The position of one path. Unset: all of them.
 

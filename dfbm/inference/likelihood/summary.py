@@ -145,8 +145,8 @@ class Account:
         return "\n".join(lines)
 
     def reading(self) -> str:
-        """The last line of the summary, with its line break: how the data were read, if known."""
-        return f"\nRead: {printable(self.intake.account)}" if self.intake.account else ""
+        """The last line of the summary: how the data were read. It is empty if that is unknown."""
+        return f"Read: {printable(self.intake.account)}" if self.intake.account else ""
 
     def __str__(self) -> str:
-        return self.findings() + self.reading()
+        return "\n".join(filter(None, [self.findings(), self.reading()]))

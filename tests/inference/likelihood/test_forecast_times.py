@@ -106,6 +106,75 @@ def test_a_forecast_keeps_the_zone(data):
     assert fit.sample(wanted, 2, seed=1).indexes["t"].equals(forecast.indexes["t"])
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_forecasts_own_dates_are_the_same_instants():
+    fit = fit_at(ZONED)
+    t = fit.predict(ZONED[-2:])["t"]
+    local = ZONED[-1].tz_localize(None)
+    for last in t[-1], t.max(), [t[-1]], t[-1:], local, str(local), local.to_pydatetime():
+        assert fit.predict(last).indexes["t"][0] == ZONED[-1]
+
+
+def test_numpy_dates_may_have_lost_their_zone():
+    fit = fit_at(ZONED)
+    utc = ZONED[-2:].tz_convert(None)
+    for times in utc.to_numpy(), utc.to_numpy()[0], [*utc.to_numpy()], utc.to_pydatetime():
+        with pytest.warns(UserWarning, match="pass the index or the coordinate itself") as caught:
+            fit.predict(times)
+        assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("zone", [None, "UTC"])
+def test_numpy_dates_are_clear_in_utc(zone):
+    assert fit_at(DAYS.tz_localize(zone)).predict(DAYS.to_numpy()[5])["mean"] == VALUES[5]
+
+
+@pytest.mark.filterwarnings("error")
+def test_zoned_samples_are_drawn_and_fitted_on_their_clock():
+    hours = pd.date_range("2024-03-08", periods=48, freq="h", tz="Asia/Tokyo")
+    samples = fit_at(hours[:24]).sample(hours[24:], 3, seed=1).compute()
+    (ax,) = dfbm.plot.paths(samples, ax=Figure().subplots())
+    first = ax.xaxis.convert_units(ax.lines[0].get_xdata())[0]
+    assert ax.xaxis.get_major_formatter().format_data_short(first) == "2024-03-09 00:00:00"
+    assert ax.get_xlabel() == "date (Asia/Tokyo)"
+    for again in dfbm.fit(samples), dfbm.fit(samples.values, times=samples["t"]):
+        assert again.predict("2024-03-09 00:00", path=0)["mean"].item() == samples.values[0, 0]
+
+
+@pytest.mark.parametrize(
+    ("units", "calendar", "per_day"),
+    [
+        ("days since 1900-01-01", "noleap", 1),
+        ("hours since 1900-01-01", "360_day", 24),
+        ("days since 1-1-1", "proleptic_gregorian", 1),
+        ("days since 1500-01-01", "standard", 1),
+        ("months since 1900-01-01", "standard", 1),
+    ],
+)
+def test_cf_times_that_are_not_gregorian_days_stay_numbers(units, calendar, per_day):
+    times = per_day * np.arange(36476, 36500)
+    time = ("time", times, {"units": units, "calendar": calendar})
+    fit = dfbm.fit(xr.DataArray(VALUES, {"time": time}))
+    assert fit.sigma == pytest.approx(dfbm.fit(VALUES).sigma)
+    assert plain(ahead(fit, 2)["t"]) == [36500, 36501]
+    for date in "2000-01-01", 20000101:
+        with pytest.raises(ValueError, match=r"not converted to dates.* from 36476 to 36499"):
+            fit.predict(date)
+
+
+def test_gregorian_cf_times_are_dates():
+    time = ("time", np.arange(36500, 36524), {"units": "days since 1900-01-01"})
+    assert plain(ahead(dfbm.fit(xr.DataArray(VALUES, {"time": time})), 1)["t"]) == ["2000-01-01"]
+
+
+def test_packed_hours_need_their_format():
+    hours = np.arange(2024010400, 2024010424)
+    with pytest.warns(UserWarning, match="give --date-format %Y%m%d%H$"):
+        ahead(fit_at(hours), 2)
+    assert plain(ahead(fit_at(hours, date_format="%Y%m%d%H"), 1)["t"]) == ["2024-01-05"]
+
+
 def test_a_time_that_the_clocks_skip():
     with pytest.raises(ValueError, match="skip or repeat 2024-03-10 02:30"):
         fit_at(ZONED).predict("2024-03-10 02:30")
@@ -141,12 +210,13 @@ def test_steps_ahead_pass_over_holidays_in_the_data():
 
 
 @pytest.mark.parametrize(
-    ("origin", "unit"), [("1899-12-30", "D"), ("1970-01-01", "s"), ("1970-01-01", "ns")]
+    ("origin", "unit", "name"),
+    [("1899-12-30", "D", "date"), ("1970-01-01", "s", "time"), ("1970-01-01", "ns", "t")],
 )
-def test_steps_ahead_of_dates_that_are_numbers(origin, unit):
+def test_steps_ahead_of_dates_that_are_numbers(origin, unit, name):
     months = pd.date_range("2022-01-31", periods=27, freq="ME")
     numbers = (months - pd.Timestamp(origin)) / pd.Timedelta(1, unit)
-    assert plain(ahead(fit_at(numbers[:24]), 3)["t"]) == list(numbers[24:])
+    assert plain(ahead(fit_at(numbers[:24], name), 3)["t"]) == list(numbers[24:])
 
 
 @pytest.mark.parametrize("increments", [False, True])

@@ -1,7 +1,9 @@
-"""The values of `dfbm fit --predict`."""
+"""Parse the option `--predict` of `dfbm fit`."""
 
 import os
 import re
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 from dfbm.cli import options
@@ -9,6 +11,15 @@ from dfbm.cli import options
 _LONGEST_FILE = 2**26  # characters that are read
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
 _MONTH_AND_DAY = re.compile(r"(?:[a-z]+, )?[a-z]{3,}\.? \d\d?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class Wanted:
+    """What `--predict` asks for. A file may give both numbers and dates."""
+
+    steps_ahead: int | None = None
+    numbers: Any = None  # a list or an array
+    dates: Sequence[str] = ()  # as they were written
 
 
 def _cells(line: str) -> list[str]:
@@ -48,27 +59,24 @@ def _names_a_file(text: str) -> bool:
     return os.path.exists(text) or bool(re.search(r"\.[A-Za-z]{2}", text) and not is_date(text))
 
 
-def wanted_in(text: str) -> tuple[Any, list[str]]:
-    """The times as numbers, or as an int for so many steps ahead; and as the text of dates.
-
-    The first is None for dates, and the second is empty for numbers. A file may hold both.
-    """
+def wanted_in(text: str) -> Wanted:
+    """Read `+N`, the name of a file of times, or times with commas between them."""
     if re.fullmatch(r"\+\d+", text):
-        return int(text), []
+        return Wanted(steps_ahead=int(text))
     if _names_a_file(text):
         dates = _dates_in(text)
         try:
-            return options.times_in(text), dates
+            return Wanted(numbers=options.times_in(text), dates=dates)
         except ValueError:
             if not dates:
                 raise
-            return None, dates
+            return Wanted(dates=dates)
     cells = _cells(text)
     if not all(re.search(r"\d", cell) and not re.fullmatch(r"\+\d+", cell) for cell in cells):
         raise ValueError(
             f"--predict must be numbers or dates, with commas, or a file, or one +N; got {text!r}"
         )
     try:
-        return [float(cell) for cell in cells], []
+        return Wanted(numbers=[float(cell) for cell in cells])
     except ValueError:
-        return None, cells
+        return Wanted(dates=cells)

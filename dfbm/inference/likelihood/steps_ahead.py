@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dfbm.files.dates import Epoch, stamps_at
+from dfbm.files.dates import Epoch, Origin, stamps_at
 from dfbm.files.recognition import is_whole
 from dfbm.inference.likelihood.preparation import Ruler
 from dfbm.model import AnyArray, Array
@@ -22,8 +22,9 @@ _DAY = np.timedelta64(1, "D")
 _HOUR = np.timedelta64(1, "h")
 _LATEST = np.datetime64("9999-12-31")
 # Dates as numbers: their unit, the date at which they are 0, and the range of plausible ones.
-_NUMBERED_DATES: tuple[tuple[Any, str, float, float], ...] = (
-    ("D", "1899-12-30", 2e4, 8e4),
+_Numbering = tuple[Any, str, float, float]
+_SPREADSHEET_DAYS: _Numbering = ("D", "1899-12-30", 2e4, 8e4)
+_UNIX_TIMES: tuple[_Numbering, ...] = (
     ("s", "1970-01-01", 1e8, 5e9),
     ("ms", "1970-01-01", 1e11, 5e12),
     ("us", "1970-01-01", 1e14, 5e15),
@@ -31,19 +32,22 @@ _NUMBERED_DATES: tuple[tuple[Any, str, float, float], ...] = (
 )
 
 
-def times_ahead(ruler: Ruler, own: Array, epoch: Any, count: int) -> Any:
-    """`count` times after the last of all the paths. `own` are the times of the first path."""
-    own = own if len(own) > 1 else ruler.times
-    if epoch is None:
-        numbers = _numbered_dates_ahead(ruler.times[-_RECENT:], count) if ruler.labels else None
-        if numbers is not None:
-            return numbers
-        step = float(np.median(np.diff(own)))
-        # Far from 0 a single step has few digits. The ruler's unit comes from all the times.
-        if is_whole(ruler.ticks) and abs(step / ruler.unit - round(step / ruler.unit)) < 0.2:
-            step = round(step / ruler.unit) * ruler.unit
-        return ruler.times[-1] + step * np.arange(1, count + 1)
+def numbers_ahead(ruler: Ruler, own: Array, count: int) -> Array:
+    """`count` times after the last of all the paths, the median step of the times `own` apart."""
+    step = float(np.median(np.diff(own if len(own) > 1 else ruler.times)))
+    # Far from 0 a single step has few digits. The ruler's unit comes from all the times.
+    if is_whole(ruler.ticks) and abs(step / ruler.unit - round(step / ruler.unit)) < 0.2:
+        step = round(step / ruler.unit) * ruler.unit
+    return np.asarray(ruler.times[-1] + step * np.arange(1, count + 1))
 
+
+def times_ahead(ruler: Ruler, own: Array, epoch: Origin, count: int) -> Any:
+    """`count` times after the last of all the paths. `own` are the times of the first path."""
+    if epoch is None:
+        numbers = _numbered_dates_ahead(ruler, count)
+        return numbers_ahead(ruler, own, count) if numbers is None else numbers
+
+    own = own if len(own) > 1 else ruler.times
     stamps = stamps_at(ruler.times[-_RECENT:], epoch)
     if isinstance(epoch, Epoch) and (dates := _by_calendar(stamps, count)) is not None:
         return dates
@@ -60,11 +64,17 @@ def _usual(steps: AnyArray) -> Any:
     return np.sort(steps)[(len(steps) - 1) // 2]
 
 
-def _numbered_dates_ahead(times: Array, count: int) -> Array | None:
-    """The next times by the calendar, if these are dates as Unix or a spreadsheet numbers them."""
+def _numbered_dates_ahead(ruler: Ruler, count: int) -> Array | None:
+    """The next times by the calendar, if these are dates as Unix or a spreadsheet numbers them.
+
+    Unix times show themselves by being whole days apart. Any whole numbers could be a
+    spreadsheet's days, so those must be known as dates by their name.
+    """
+    times = ruler.times[-_RECENT:]
     if not is_whole(times):
         return None
-    for unit, origin, least, most in _NUMBERED_DATES:
+    numberings = (_SPREADSHEET_DAYS, *_UNIX_TIMES) if ruler.dated else _UNIX_TIMES
+    for unit, origin, least, most in numberings:
         if least < times[-1] < most:
             zero = np.datetime64(origin)
             stamps = pd.DatetimeIndex(zero + times.astype(np.int64).astype(f"m8[{unit}]"))
