@@ -61,10 +61,9 @@ def _inverse_root(evidence: Evidence, law: Law, time_factor: float) -> tuple[Arr
     Return None if the law cannot be evaluated at so many times the stated times.
     """
     basis = evidence.probe.basis._replace(times=time_factor * evidence.probe.basis.times)
+    probe = replace(evidence.probe, basis=basis)
     try:
-        covariance = (
-            replace(evidence.probe, basis=basis).feature_covariance(law) + evidence.probe.added
-        )
+        covariance = probe.feature_covariance(law) + probe.added
         values, vectors = np.linalg.eigh(covariance / evidence.gain)
     except ValueError:  # a user's process need not exist at every H and time
         return None

@@ -58,12 +58,8 @@ def _mean(evidence: Evidence) -> Iterator[_Tests]:
     yield _Tests(z, lambda i: f"at t = {distinct_time_text(evidence.times, i)}")
     if features := evidence.probe.features:
         shift = evidence.resolution.shift * np.abs(evidence.probe.whitening.sum(axis=0))
-        excess = (
-            np.abs(evidence.sums.features) / count
-            - shift
-            - evidence.slack.offset
-            - evidence.slack.grain / count
-        )
+        slack = evidence.slack
+        excess = np.abs(evidence.sums.features) / count - shift - slack.offset - slack.grain / count
         excess = np.maximum(excess, 0) / (evidence.span[1] * (1 + evidence.slack.factor))
         z = np.maximum(scores.chi_square(count * np.mean(excess**2) / evidence.gain, features), 0)
         yield _Tests(np.atleast_1d(z), lambda _: "over the whole path")
@@ -73,9 +69,8 @@ def strays(evidence: Evidence) -> Array:
     """Where the law has no variance, the root mean square that is not explained; elsewhere 0."""
     errors, random = evidence.resolution.bounds(evidence.sums.count), evidence.variances > 0
     if random.any():  # summing a path in floating point leaves a little
-        errors += 4 * evidence.resolution.loose.max() + 4 * NEGLIGIBLE * np.sqrt(
-            evidence.variances[random][0]
-        )
+        first = np.sqrt(evidence.variances[random][0])
+        errors += 4 * evidence.resolution.loose.max() + 4 * NEGLIGIBLE * first
     found = np.sqrt(evidence.mean_squares)
     return np.where(~random & (found > errors), found, 0.0)
 
@@ -84,21 +79,16 @@ def _variance(evidence: Evidence) -> Iterator[_Tests]:
     count, inverse = evidence.sums.count, _inverse(np.sqrt(evidence.variances))
     ratio = np.where(evidence.variances > 0, evidence.mean_squares * inverse * inverse, 1.0)
     reach = evidence.resolution.bounds(count) * inverse
-    z = _variances(
-        evidence, ratio, count, evidence.variance_errors + evidence.timing(None, slice(None)), reach
-    )
-    yield _Tests(
-        np.where(strays(evidence) > 0, np.inf, z),
-        lambda i: f"at t = {distinct_time_text(evidence.times, i)}",
-    )
+    factor = evidence.variance_errors + evidence.timing(None, slice(None))
+    z = np.where(strays(evidence) > 0, np.inf, _variances(evidence, ratio, count, factor, reach))
+    yield _Tests(z, lambda i: f"at t = {distinct_time_text(evidence.times, i)}")
 
 
 def _scale(evidence: Evidence) -> Iterator[_Tests]:
     if dof := evidence.sums.count * evidence.probe.features:
         slack = evidence.pooled()
-        z = _variances(
-            evidence, evidence.white.diagonal().mean(), dof, slack.factor, slack.reach(dof)
-        )
+        ratio = evidence.white.diagonal().mean()
+        z = _variances(evidence, ratio, dof, slack.factor, slack.reach(dof))
         yield _Tests(np.atleast_1d(z), lambda _: "over the whole path")
 
 
@@ -139,9 +129,8 @@ def _pairs(evidence: Evidence, measured: Array, expected: WithError, slack: Slac
 def _covariance(evidence: Evidence) -> Iterator[_Tests]:
     # A symmetric matrix has two entries for each pair, as the pair has two tests.
     columns, count = evidence.product_columns, evidence.sums.count
-    errors = evidence.resolution.bounds(count)[columns] * _inverse(
-        np.sqrt(evidence.variances[columns])
-    )
+    deviations = np.sqrt(evidence.variances[columns])
+    errors = evidence.resolution.bounds(count)[columns] * _inverse(deviations)
     timing = evidence.timing(columns[:, None], columns)
     timing = timing + evidence.timing(None, columns) + evidence.timing(None, columns[:, None])
     slack = Slack(np.asarray(timing), errors, np.zeros(()))
@@ -154,15 +143,10 @@ def _covariance(evidence: Evidence) -> Iterator[_Tests]:
 
     yield _Tests(z, where)
     if features := evidence.probe.features:
-        slack = evidence.slack._replace(
-            factor=np.add.outer(evidence.slack.factor, evidence.slack.factor)
-        )
-        z = _pairs(
-            evidence,
-            evidence.white,
-            WithError(np.eye(features), np.zeros((features, features))),
-            slack,
-        )
+        factor = evidence.slack.factor
+        slack = evidence.slack._replace(factor=np.add.outer(factor, factor))
+        identity = WithError(np.eye(features), np.zeros((features, features)))
+        z = _pairs(evidence, evidence.white, identity, slack)
         yield _Tests(z, lambda i, j: "between whitened increments")
 
 
@@ -195,16 +179,12 @@ def _gaussianity(evidence: Evidence) -> Iterator[_Tests]:
         return
     count, (low, high) = evidence.sums.count, np.multiply(evidence.span, math.sqrt(evidence.gain))
     shift = evidence.resolution.shift * np.abs(evidence.probe.whitening.sum(axis=0))
-    shift += 2 * evidence.slack.offset + np.where(
-        evidence.probe.cells > 0, 0.0, evidence.slack.grain / math.sqrt(2)
-    )
-    scales = np.array(
-        [low * np.maximum(1 - evidence.slack.factor, 1e-9), high * (1 + evidence.slack.factor)]
-    )
+    factor, offset, grain = evidence.slack
+    cells = evidence.probe.cells
+    shift += 2 * offset + np.where(cells > 0, 0.0, grain / math.sqrt(2))
+    scales = np.array([low * np.maximum(1 - factor, 1e-9), high * (1 + factor)])
     # Values that were spread evenly over their cells are nearly normal, and a little wider.
-    scales = np.sqrt(
-        np.maximum(scales**2 + np.outer([-1 / 6, 1 / 4], evidence.probe.cells**2), 1e-18)
-    )
+    scales = np.sqrt(np.maximum(scales**2 + np.outer([-1 / 6, 1 / 4], cells**2), 1e-18))
     least = ndtr((EDGES[:, None, None] - shift) / scales).min(axis=1).mean(axis=1)
     most = ndtr((EDGES[:, None, None] + shift) / scales).max(axis=1).mean(axis=1)
     z = scores.binomial(np.cumsum(evidence.sums.value_counts)[:-1], count * features, least, most)
@@ -249,10 +229,9 @@ def _certain(name: str, fault: str | None) -> Check:
 
 def _repeat(evidence: Evidence, alpha: float) -> str | None:
     level = CHANCE_REPEAT * alpha / 2  # the other half is for runs of samples
-    pair = evidence.sums.repeats.first_pair()
-    pair = pair or evidence.sums.singles.beyond_chance(
-        evidence.sums.count, evidence.probe.chance, level
-    )
+    sums = evidence.sums
+    pair = sums.repeats.first_pair()
+    pair = pair or sums.singles.beyond_chance(sums.count, evidence.probe.chance, level)
     return str(pair) if pair else None
 
 

@@ -118,9 +118,8 @@ def power_of(evidence: Evidence, hurst: float, change: Change, alpha: float, fit
         share = float(evidence.probe.shares.mean())
         low, high = ((math.exp(x) - share) / (1 - share) for x in _scale_limits(evidence, alpha))
         scale = max(1 - math.sqrt(max(low, 0)), math.sqrt(high) - 1)
-    return Power(
-        _rounded_up(_hurst_limit(evidence, hurst, change, alpha, fitted)), _rounded_up(scale)
-    )
+    least_hurst = _hurst_limit(evidence, hurst, change, alpha, fitted)
+    return Power(hurst=_rounded_up(least_hurst), scale=_rounded_up(scale))
 
 
 def remedy(resolution: Resolution) -> str:

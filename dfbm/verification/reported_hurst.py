@@ -20,9 +20,8 @@ def _rounding_share(evidence: Evidence) -> float:
     single, double = evidence.sums.by_time[2, :-1].mean(), evidence.sums.by_time[3, :-2].mean()
     if single * WIDEST**2 < evidence.sums.count * evidence.resolution.rounding.step**2:
         return 1.0
-    return float(
-        3 * evidence.sums.count * evidence.resolution.added(1).mean() / (4 * single - double)
-    )
+    added = evidence.resolution.added(1).mean()
+    return float(3 * evidence.sums.count * added / (4 * single - double))
 
 
 def _arithmetic_share(evidence: Evidence) -> float:

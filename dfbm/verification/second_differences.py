@@ -42,9 +42,8 @@ def _pooled(evidence: Evidence, lag: int) -> Pooled | None:
         """pq (v/q − u/p)² from u², v² and (u + v)², for increments u and v of lengths p and q."""
         return early * halves[:-lag] + late * halves[lag:] + sign * whole
 
-    (measured, expected, doubt), (measured2, expected2, doubt2) = evidence.increments[
-        index : index + 2
-    ]
+    measured, expected, doubt = evidence.increments[index]
+    measured2, expected2, doubt2 = evidence.increments[index + 1]
     target = combined(expected, expected2)
     errors = (
         x * ((1 + d.factor + d.offset) ** 2 - 1)

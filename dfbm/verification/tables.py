@@ -47,10 +47,8 @@ def report_dataset(
     hursts: Sequence[float], evidences: Sequence[Evidence], labels: list[str] | None = None
 ) -> xr.Dataset:
     # A smooth law is probed at fewer times than a rough one.
-    first, common = (
-        evidences[0],
-        reduce(np.intersect1d, (evidence.product_times for evidence in evidences)),
-    )
+    common = reduce(np.intersect1d, (evidence.product_times for evidence in evidences))
+    first = evidences[0]
     columns = zip(*(_values(evidence, common) for evidence in evidences), strict=True)
     coords = {
         "H": (list(hursts), LONG_NAMES["H"]),
