@@ -181,6 +181,7 @@ def test_a_bridge_that_ends_at_zero_but_for_rounding_does_not_warn():
     assert np.abs(dfbm.Ensemble(0.5, 9, steps=40, process=bridge).to_numpy()[:, -1]).max() < 1e-6
 
 
+@slow
 def test_a_warning_of_a_workers_set_up_reaches_the_client(client, recwarn):
     damped = written(lambda h, s, t: np.exp(-s - t) * np.minimum(s, t))
     ensemble = dfbm.Ensemble(0.5, 9, steps=40, horizon=30, process=damped)

@@ -3,6 +3,7 @@
 A step is the moment before a change to a folder, or before or after a change to a bucket.
 """
 
+import gc
 import itertools
 import multiprocessing
 import os
@@ -73,6 +74,7 @@ def _watch(url, signals):
 
 
 def _main(pipe, environment, signals, action, url, arguments, options):
+    gc.disable()  # it lives briefly, and a collection would copy the pages that it shares
     os.environ.update(environment)
     _watch(url, signals)
     try:

@@ -5,7 +5,7 @@ import logging
 import sys
 import threading
 
-from moto.server import DomainDispatcherApplication, create_backend_app
+from moto.server import create_backend_app
 from werkzeug.serving import make_server
 
 SECRET = "made-up-secret-key"
@@ -38,7 +38,8 @@ def refusal(status, code):
 class Server:
     def __init__(self, host="127.0.0.1", port=0, certificate=None):
         logging.getLogger("werkzeug").setLevel(logging.CRITICAL)
-        self._moto, self._lock = DomainDispatcherApplication(create_backend_app), threading.Lock()
+        self._moto = create_backend_app("s3")  # moto's dispatcher would search at every request
+        self._lock = threading.Lock()
         self.fault = None  # given a request, it returns the application that answers, or None
         tls = certificate and (certificate, certificate)
         self._server = make_server(host, port, self._answer, threaded=True, ssl_context=tls)
