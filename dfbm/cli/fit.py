@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from dfbm.cli import options
 from dfbm.cli.clusters import client_for
-from dfbm.cli.forecast_option import Wanted, wanted_in
+from dfbm.cli.forecast_option import ForecastRequest, wanted_in
 from dfbm.cli.options import option, switch
 from dfbm.cli.plot import check_figure_file, save_fit_figure
 
@@ -62,7 +62,7 @@ def _of_each(found: "Fit", names: list[str]) -> "xr.Dataset":
     return xr.Dataset({name: labels_apart(values, columns) for name, values in columns.items()})
 
 
-def _forecast(found: "Fit", wanted: Wanted) -> "xr.Dataset":
+def _forecast(found: "Fit", wanted: ForecastRequest) -> "xr.Dataset":
     """The forecast. Of a file with both, it takes the dates if the data have dates."""
     from dfbm.inference.likelihood.result import account_of
 

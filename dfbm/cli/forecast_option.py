@@ -14,7 +14,7 @@ _MONTH_AND_DAY = re.compile(r"(?:[a-z]+, )?[a-z]{3,}\.? \d\d?", re.IGNORECASE)
 
 
 @dataclass(frozen=True)
-class Wanted:
+class ForecastRequest:
     """What `--predict` asks for. A file may give both numbers and dates."""
 
     steps_ahead: int | None = None
@@ -59,24 +59,24 @@ def _names_a_file(text: str) -> bool:
     return os.path.exists(text) or bool(re.search(r"\.[A-Za-z]{2}", text) and not is_date(text))
 
 
-def wanted_in(text: str) -> Wanted:
+def wanted_in(text: str) -> ForecastRequest:
     """Read `+N`, the name of a file of times, or times with commas between them."""
     if re.fullmatch(r"\+\d+", text):
-        return Wanted(steps_ahead=int(text))
+        return ForecastRequest(steps_ahead=int(text))
     if _names_a_file(text):
         dates = _dates_in(text)
         try:
-            return Wanted(numbers=options.times_in(text), dates=dates)
+            return ForecastRequest(numbers=options.times_in(text), dates=dates)
         except ValueError:
             if not dates:
                 raise
-            return Wanted(dates=dates)
+            return ForecastRequest(dates=dates)
     cells = _cells(text)
     if not all(re.search(r"\d", cell) and not re.fullmatch(r"\+\d+", cell) for cell in cells):
         raise ValueError(
             f"--predict must be numbers or dates, with commas, or a file, or one +N; got {text!r}"
         )
     try:
-        return Wanted(numbers=[float(cell) for cell in cells])
+        return ForecastRequest(numbers=[float(cell) for cell in cells])
     except ValueError:
-        return Wanted(dates=cells)
+        return ForecastRequest(dates=cells)

@@ -29,7 +29,7 @@ NEARLY_ALL = 0.1
 ALL = 0.01
 
 
-class Comparison(NamedTuple):
+class LawComparison(NamedTuple):
     """How well another law suits the whitened values, at the scale that suits them best."""
 
     scale: float  # relative to that law's own
@@ -72,7 +72,7 @@ def _inverse_root(evidence: Evidence, law: Law, time_factor: float) -> tuple[Arr
     return vectors / np.sqrt(values) @ vectors.T, float(np.log(values).sum())
 
 
-def compare(evidence: Evidence, law: Law, time_factor: float = 1.0) -> Comparison | None:
+def compare(evidence: Evidence, law: Law, time_factor: float = 1.0) -> LawComparison | None:
     """Compare a law, at so many times the stated times. Return None if it cannot be evaluated."""
     white = evidence.white
     count = evidence.sums.count
@@ -85,7 +85,7 @@ def compare(evidence: Evidence, law: Law, time_factor: float = 1.0) -> Compariso
     again = root.T @ white @ root
     gain = float(np.trace(again)) / size
     improvement = count * (size * math.log(np.trace(white) / size / gain) - log_determinant)
-    return Comparison(
+    return LawComparison(
         scale=math.sqrt(gain),
         scale_noise=_NOISE / math.sqrt(2 * count * size),
         improvement=float(improvement),
@@ -119,7 +119,7 @@ def would_pass(
 
 def best_hurst(
     evidence: Evidence, claim: Claim, estimate: float, sigma: float
-) -> tuple[float, Comparison | None]:
+) -> tuple[float, LawComparison | None]:
     """The H near an estimate at which the claimed process suits the paths best, and how well."""
 
     def deviance(hurst: float) -> float:
@@ -143,7 +143,7 @@ def best_horizon(
         origin = None if claim.origin is None else factor * claim.origin
         return replace(claim, origin=origin).law(hurst, sigma * scale)
 
-    def at(log_factor: float) -> Comparison | None:
+    def at(log_factor: float) -> LawComparison | None:
         factor = math.exp(log_factor)
         return compare(evidence, stretched(factor), factor)
 

@@ -16,7 +16,7 @@ from dfbm.processes.laws import Law, Moved, ProcessLaw
 from dfbm.processes.multifractional import Multifractional
 from dfbm.processes.own import Own
 from dfbm.verification.conditional_law import Conditioned
-from dfbm.verification.differences import Relative
+from dfbm.verification.differences import RelativeLaw
 
 
 def require_judgeable(noise: NoiseKind, against: str | None) -> None:
@@ -108,7 +108,7 @@ class Claim:
             alike = self.restarted or (self.process.stationary_increments and not self.truncated)
             alike = alike and not self.steps
             at_zero = not self.process.variance(hurst, np.zeros(1))[0]
-            law = Moved(law, 1, self.origin) if alike and at_zero else Relative(law, self.origin)
+            law = Moved(law, 1, self.origin) if alike and at_zero else RelativeLaw(law, self.origin)
         return law if sigma == 1 else Moved(law, sigma)
 
     def __str__(self) -> str:

@@ -24,7 +24,7 @@ from dfbm.verification import scores
 from dfbm.verification.alternatives import (
     ALL,
     MOST,
-    Comparison,
+    LawComparison,
     best_horizon,
     best_hurst,
     compare,
@@ -102,7 +102,7 @@ class Failure:
         return _find_other_hurst(self)
 
     @cached_property
-    def other_process(self) -> tuple[KnownProcess, Comparison] | None:
+    def other_process(self) -> tuple[KnownProcess, LawComparison] | None:
         return _find_other_process(self)
 
     @cached_property
@@ -255,7 +255,7 @@ def _find_other_hurst(failure: Failure) -> _OtherHurst | None:
     )
 
 
-def _find_other_process(failure: Failure) -> tuple[KnownProcess, Comparison] | None:
+def _find_other_process(failure: Failure) -> tuple[KnownProcess, LawComparison] | None:
     """Look for another process that explains most of what the claimed one leaves."""
     claim = failure.claim
     if claim.steps or claim.truncated:

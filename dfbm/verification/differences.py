@@ -76,7 +76,7 @@ class DerivedLaw(ABC):
 
 
 @dataclass(frozen=True)
-class Relative(DerivedLaw):
+class RelativeLaw(DerivedLaw):
     """The law of X(t) − X(origin), where X follows the prior."""
 
     prior: Law

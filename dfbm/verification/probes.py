@@ -122,7 +122,7 @@ def _resolved(basis: Basis, covariance: Array, steps: Array) -> tuple[Indices, A
     return np.array(chosen, np.intp), np.array(variances)
 
 
-class _Errors(NamedTuple):
+class _BasisErrors(NamedTuple):
     """What is not known about the variables of a basis."""
 
     matrix: Array  # from the values to the basis
@@ -144,7 +144,7 @@ class _Errors(NamedTuple):
             return np.asarray(of_values + self.of_variances(rows) / variances)
 
 
-def _innovations(covariance: Array, errors: _Errors, limit: float) -> Array | None:
+def _innovations(covariance: Array, errors: _BasisErrors, limit: float) -> Array | None:
     """Rows that give what is new in each value, if none of them is blurred."""
     try:
         factor = np.linalg.cholesky(covariance)
@@ -154,7 +154,7 @@ def _innovations(covariance: Array, errors: _Errors, limit: float) -> Array | No
     return rows if (errors.blur(rows) <= limit).all() else None
 
 
-def _pivoted(covariance: Array, errors: _Errors, limit: float) -> Array:
+def _pivoted(covariance: Array, errors: _BasisErrors, limit: float) -> Array:
     """Gram–Schmidt on the basis, taking the least blurred first, while any is sharp."""
     size, features = len(covariance), []
     candidates = np.eye(size)
@@ -181,7 +181,7 @@ class _Selection(NamedTuple):
     unknown: Array  # the variance of each kept value, given those before it
     basis: Basis  # at the kept times
     covariance: Array  # of the basis, with what rounding adds
-    errors: _Errors
+    errors: _BasisErrors
 
     @property
     def used(self) -> Indices:
@@ -209,7 +209,9 @@ def _select(
         unknown=unknown,
         basis=basis,
         covariance=exact.value + basis.matrix @ resolution.covariance(used) @ basis.matrix.T,
-        errors=_Errors(matrix=basis.matrix, loose=resolution.loose[used], covariance=exact.error),
+        errors=_BasisErrors(
+            matrix=basis.matrix, loose=resolution.loose[used], covariance=exact.error
+        ),
     )
 
 

@@ -11,8 +11,8 @@ from dfbm.model import Array, Indices
 from dfbm.model.process import Volterra
 from dfbm.sampling.cholesky.factor import Factor
 from dfbm.sampling.cholesky.increments import Increments, OfKernel
+from dfbm.sampling.cholesky.rounded_covariance import PathValues, factor_of_increments
 from dfbm.sampling.cholesky.sweep import InaccurateError, build_factor
-from dfbm.sampling.cholesky.values import OfValues, factor_of_increments
 from dfbm.sampling.milestones import as_half, reached
 
 _SHIFTS = 0.0, 1e-14, 1e-13, 1e-12, 1e-11
@@ -32,7 +32,7 @@ class Discrepancy(NamedTuple):
         return Discrepancy(*np.maximum(self, other).tolist())
 
 
-class Checked(NamedTuple):
+class CheckedFactor(NamedTuple):
     factor: Factor
     discrepancy: Discrepancy
 
@@ -108,7 +108,7 @@ def _require_law(factor: Factor, law: Increments, scale: float) -> Discrepancy:
 
 def checked_factor(
     law: Increments, scale: float = 1.0, inputs: int = 1, shifts: Sequence[float] = _SHIFTS
-) -> Checked:
+) -> CheckedFactor:
     """The causal factor of `scale` times the law, or InaccurateError.
 
     A correlation that is singular to rounding takes the least of the shifts that it needs.
@@ -121,10 +121,10 @@ def checked_factor(
         except LinAlgError as error:
             singular.step = next((int(a) for a in error.args if isinstance(a, np.integer)), None)
             continue
-        if isinstance(law, OfValues):
+        if isinstance(law, PathValues):
             factor = factor_of_increments(factor, law.least_innovation)
         with as_half(1):
-            return Checked(factor, _require_law(factor, law, scale))
+            return CheckedFactor(factor, _require_law(factor, law, scale))
     raise singular
 
 

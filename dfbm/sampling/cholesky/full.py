@@ -4,7 +4,7 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf
 
 from dfbm.model import Array
-from dfbm.sampling.cholesky.assurance import Checked, discrepancy
+from dfbm.sampling.cholesky.assurance import CheckedFactor, discrepancy
 from dfbm.sampling.cholesky.factor import Factor
 from dfbm.sampling.cholesky.increments import Increments
 from dfbm.sampling.cholesky.sweep import InaccurateError
@@ -55,7 +55,7 @@ def _factorised(increments: Increments) -> Factor:
     raise InaccurateError("the covariance is not positive definite").at(failed - 1)
 
 
-def full_factor(increments: Increments) -> Checked:
+def full_factor(increments: Increments) -> CheckedFactor:
     """The factor, and how far it is from the law. InaccurateError has the step at which none is."""
     factor = _factorised(increments)
-    return Checked(factor, discrepancy(factor, increments, *increments.probes()))
+    return CheckedFactor(factor, discrepancy(factor, increments, *increments.probes()))

@@ -15,21 +15,21 @@ from dfbm.model.process import Volterra
 from dfbm.model.wording import readable, time_text
 from dfbm.processes.own import Own
 from dfbm.processes.variogram import WithRate
-from dfbm.sampling.cholesky.assurance import Checked, Discrepancy, checked_factor
+from dfbm.sampling.cholesky.assurance import CheckedFactor, Discrepancy, checked_factor
 from dfbm.sampling.cholesky.factor import Factor
 from dfbm.sampling.cholesky.full import ROWS, full_bytes, full_factor
 from dfbm.sampling.cholesky.increments import (
     Changing,
+    CovarianceIncrements,
     Differenced,
     Increments,
     Interleaved,
-    OfCovariance,
     OfKernel,
-    OfVariogram,
+    VariogramIncrements,
 )
+from dfbm.sampling.cholesky.rounded_covariance import PathValues, measured_rounding
 from dfbm.sampling.cholesky.size import MOST_DENSE, few_entries
 from dfbm.sampling.cholesky.sweep import InaccurateError
-from dfbm.sampling.cholesky.values import OfValues, measured_rounding
 from dfbm.sampling.clock import random_times, unconditioned
 from dfbm.sampling.milestones import warn
 
@@ -52,7 +52,7 @@ def _candidates(description: Description, hurst: float) -> list[Increments]:
     return [Differenced(process, hurst, times, *each) for each in _ROUNDINGS]
 
 
-class _Search:
+class _FactorSearch:
     """It tries the factors of one law, and keeps the first cause of failure for the messages."""
 
     def __init__(self, description: Description, hurst: float) -> None:
@@ -65,7 +65,7 @@ class _Search:
         self._cause = InaccurateError()
         self._rounding: float | None = None  # of a user's covariance, once that is measured
 
-    def run(self) -> Checked:
+    def run(self) -> CheckedFactor:
         process, times = self._process, self.law.times
         if checked := self._causal(self._candidates):
             return checked
@@ -76,11 +76,11 @@ class _Search:
                 with suppress(InaccurateError):
                     if (checked := full_factor(self.law)).discrepancy.excess <= 1:
                         return checked
-            careful = OfVariogram(process, self._hurst, times)
+            careful = VariogramIncrements(process, self._hurst, times)
             return self._causal([careful]) or self._full(careful)
         return self._full(self.law)
 
-    def _causal(self, laws: Sequence[Increments]) -> Checked | None:
+    def _causal(self, laws: Sequence[Increments]) -> CheckedFactor | None:
         """The first causal factor that passes its check. On few steps the full one is quicker."""
         if not self._is_long:
             return None
@@ -92,11 +92,11 @@ class _Search:
                     self._cause = error.with_traceback(None)  # its frames hold the failed factor
         return None
 
-    def _of_own(self, process: Own) -> Checked:
+    def _of_own(self, process: Own) -> CheckedFactor:
         hurst, times = self._hurst, self.law.times
         if self._count > _SMALL:
             self._measure_rounding()
-            laws = [OfValues(process, hurst, times, self._rounding)] if self._rounding else []
+            laws = [PathValues(process, hurst, times, self._rounding)] if self._rounding else []
             if checked := self._causal(laws):
                 return checked
         if self._count <= MOST_DENSE:
@@ -121,7 +121,7 @@ class _Search:
             "variance, which may be the cause: write it in a form that does not cancel"
         )
 
-    def _full(self, law: Increments) -> Checked:
+    def _full(self, law: Increments) -> CheckedFactor:
         self._announce_full()
         try:
             return full_factor(law)
@@ -170,7 +170,7 @@ def _misses_its_accuracy(law: Increments, discrepancy: Discrepancy) -> bool:
     if discrepancy.relative <= law.accuracy:
         return False
     # The steps of a rough path cancel. The stated limits of a law with a kernel allow for that.
-    return isinstance(law, OfCovariance) or not discrepancy.excess <= 1
+    return isinstance(law, CovarianceIncrements) or not discrepancy.excess <= 1
 
 
 def general_factor(description: Description, hurst: float) -> Factor:
@@ -178,7 +178,7 @@ def general_factor(description: Description, hurst: float) -> Factor:
     process = description.process
     if isinstance(process, Own) and not process.has_digest(process.digest, description.grid.times):
         raise process.fault(hurst, "has changed since the Ensemble was made: make that again")
-    search = _Search(unconditioned(description), hurst)
+    search = _FactorSearch(unconditioned(description), hurst)
     factor, discrepancy = search.run()
     if _misses_its_accuracy(search.law, discrepancy):
         # An H for each sample would repeat the warning, unless its text is the same for all.

@@ -98,7 +98,7 @@ class OfKernel(OfProcess):
         return self.process.increment_block(self.hurst, rows, columns)
 
 
-class OfCovariance(OfProcess):
+class CovarianceIncrements(OfProcess):
     """Increments of a process known only by its covariance, which loses digits on short steps."""
 
     cancelling = 1e-13
@@ -125,7 +125,7 @@ class OfCovariance(OfProcess):
                 yield rest[start : start + height], columns
 
 
-class Differenced(OfCovariance):
+class Differenced(CovarianceIncrements):
     """Differences of any covariance. They cancel, and the factor takes no rounding for rank."""
 
     differenced = True
@@ -178,7 +178,7 @@ class Differenced(OfCovariance):
         return inherited * self.process.variance(self.hurst, self.times)
 
 
-class OfVariogram(OfCovariance):
+class VariogramIncrements(CovarianceIncrements):
     """Increments from an analytic variogram: slower than `Differenced`, but right on any step."""
 
     def __init__(self, process: WithRate, hurst: float, times: Array) -> None:

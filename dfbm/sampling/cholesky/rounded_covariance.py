@@ -12,7 +12,7 @@ from dfbm.kernels.recursion import MOST_STATE, Stretch
 from dfbm.model import Array
 from dfbm.model.process import KnownProcess
 from dfbm.sampling.cholesky.factor import Factor
-from dfbm.sampling.cholesky.increments import OfCovariance
+from dfbm.sampling.cholesky.increments import CovarianceIncrements
 from dfbm.sampling.cholesky.size import MOST_DENSE, STRETCH
 from dfbm.sampling.cholesky.sweep import InaccurateError
 
@@ -48,7 +48,7 @@ def measured_rounding(process: KnownProcess, hurst: float, times: Array) -> floa
     return fine if fine <= _MOST_ROUNDING and 1 / 3 < coarse / fine < 3 else None
 
 
-class OfValues(OfCovariance):
+class PathValues(CovarianceIncrements):
     """The values at the steps' ends, which stand in for the steps while a factor is built.
 
     `factor_of_increments` then turns that factor into one of the steps.
