@@ -3,7 +3,7 @@ VENV ?= .venv
 BENCH_VENV ?= .venv-bench
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow lint docs figures bench bench-scale
+.PHONY: demo test test-slow calibrate lint docs figures bench bench-scale
 
 demo: $(VENV)/.has-dfbm
 	$(BIN)/dfbm sample demo.zarr --hurst 0.2,0.5,0.8 --samples 20000 --seed 1 --workers 2 --verify
@@ -15,7 +15,10 @@ test: $(VENV)/.has-dev
 	$(PYTEST) --maxprocesses 4
 
 test-slow: $(VENV)/.has-dev $(VENV)/.has-docs $(VENV)/.has-browser
-	$(PYTEST) --maxprocesses 2 -m slow
+	$(PYTEST) --maxprocesses 2 -m 'slow and not calibration'
+
+calibrate: $(VENV)/.has-dev
+	$(PYTEST) --maxprocesses 4 -m calibration
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
