@@ -1,6 +1,6 @@
 """Write down what a version of dfbm gives through its public interface, and through nothing else.
 
-`python survey.py samples` and `python survey.py interface` print JSON. Run on the release, they
+`python -m tests.released.survey samples`, or `interface`, prints JSON. Run on the release, they
 made `combinations-1.json` and `interface-1.json`.
 """
 
@@ -18,6 +18,7 @@ import dask
 import numpy as np
 
 import dfbm
+from tests.released import private
 
 GRIDS = {
     "short": {"steps": 12, "horizon": 3.0},
@@ -161,12 +162,10 @@ def _keys(value, path=""):
 
 
 def _command(line):
-    from dfbm.cli import main
-
     sys.argv, printed = ["dfbm", *line.split()], io.StringIO()
     try:
         with contextlib.redirect_stdout(printed):
-            main()
+            private.main()
     except SystemExit as stop:
         status, text = stop.code, printed.getvalue()
     if "--json" in line:

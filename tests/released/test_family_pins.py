@@ -8,9 +8,7 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.store.location import locate
-from dfbm.store.repair import repair
-from tests.released import family_pins
+from tests.released import family_pins, private
 
 HERE = Path(__file__).parent
 PINS = json.loads((HERE / "family-2.json").read_text())
@@ -30,5 +28,5 @@ def test_a_store_opens_whole_and_is_recognised(name, case, tmp_path):
     found, expected = dfbm.open_zarr(store), ensemble.to_xarray()
     np.testing.assert_allclose(found.paths, expected.paths, atol=1e-6)
     np.testing.assert_array_equal(found.H, expected.H)
-    assert repair(locate(store), process=ensemble.process) == []
+    assert private.repair(store, process=ensemble.process) == []
     assert ensemble.to_zarr(store).identical(found)

@@ -14,10 +14,7 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.sampling.routes.causal import CausalRoute
-from dfbm.store.location import locate
-from dfbm.store.repair import repair
-from tests.released import long_pins
+from tests.released import long_pins, private
 from tests.stores import contents
 
 HERE = Path(__file__).parent
@@ -74,16 +71,16 @@ def test_a_store_opens_whole_is_repaired_and_grows(name, tmp_path):
         first = expected[variable].isel(sample=found["sample"])
         np.testing.assert_allclose(found[variable], first, rtol=1e-6, atol=1e-6)
     (store / "paths/c/0/1/0").unlink()
-    assert repair(locate(store)) == ["paths/c/0/1/0"]
+    assert private.repair(store) == ["paths/c/0/1/0"]
     grown = dfbm.Ensemble(samples=10, **STORES[name]).to_zarr(store)
     np.testing.assert_allclose(grown.paths, expected.paths, rtol=1e-6, atol=1e-6)
     assert attributes(store)["dfbm_format"] == int(name.split("-")[1])
 
 
 def test_a_released_dense_store_is_mended_by_the_dense_factor_itself(tmp_path, monkeypatch):
-    monkeypatch.setattr(CausalRoute, "build", None)
+    private.break_causal_route(monkeypatch)
     (store := copied("format-1-long", tmp_path)).joinpath("paths/c/0/0/0").unlink()
-    assert repair(locate(store)) == ["paths/c/0/0/0"]
+    assert private.repair(store) == ["paths/c/0/0/0"]
     assert dfbm.Ensemble(samples=9, **STORES["format-1-long"]).to_zarr(store).sizes["sample"] == 9
     with pytest.raises(TypeError):
         dfbm.Ensemble(samples=9, **STORES["format-1-long"]).to_zarr(tmp_path / "new")

@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import dfbm
-from tests.store.runs import ensemble, mend, write
+from tests.released import private
 from tests.stores import contents
 
 pytestmark = [pytest.mark.slow, pytest.mark.filterwarnings("ignore:Consolidated metadata")]
@@ -39,6 +39,14 @@ def sample(released, store, seed, samples, *options):
     return released("sample", store, *line.split(), *options)
 
 
+def ensemble(seed, samples):
+    return dfbm.Ensemble(0.3, samples, steps=4, order=2, seed=seed)
+
+
+def write(store, seed, samples=40, overwrite=False):
+    return ensemble(seed, samples).to_zarr(store, 20, overwrite, progress=False)
+
+
 def holds(store, seed, samples):
     return dfbm.open_zarr(store).equals(ensemble(seed, samples).to_xarray())
 
@@ -58,9 +66,9 @@ def test_the_two_take_turns_on_one_store(released, tmp_path):
 def test_its_stores_resume_repair_and_outlast_an_added_array(released, tmp_path):
     sample(released, store := tmp_path / "store", 1, 50)
     whole = contents(store)
-    assert mend(store) == []
+    assert private.repair(store) == []
     assert contents(store) == whole
-    for action in (mend, lambda copy: write(copy, 1, 50)):
+    for action in (private.repair, lambda copy: write(copy, 1, 50)):
         shutil.copytree(store, copy := tmp_path / action.__name__)
         (copy / "paths/c/0/1/0").unlink()
         action(copy)

@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.store.location import locate
-from dfbm.store.repair import repair
+from tests.released import private
 
 HERE = Path(__file__).parent
 PINS = json.loads((HERE / "samples-1.json").read_text())
@@ -23,7 +22,7 @@ STORED = {"hurst": [0.25, 0.75], "times": [0, 0.1, 0.5, 2], "order": 3, "brownia
 def test_a_seed_gives_the_released_samples(pin):
     ensemble = dfbm.Ensemble(**{"hurst": 0.3, "samples": 10**10, "seed": 2026} | pin["options"])
     path = ensemble.to_numpy(2**32 + 1, 2**32 + 2)[0]
-    assert ensemble._description.route == pin["route"]
+    assert ensemble.route == pin["route"]
     np.testing.assert_allclose(path[[1, len(path) // 3, -1]], pin["values"], rtol=0, atol=1e-6)
 
 
@@ -37,6 +36,6 @@ def test_a_store_of_format_1_opens_whole():
 
 def test_a_store_of_format_1_is_sound_and_can_grow(tmp_path):
     store = shutil.copytree(HERE / "format-1.zarr", tmp_path / "store")
-    assert repair(locate(store)) == []
+    assert private.repair(store) == []
     grown = dfbm.Ensemble(samples=10, **STORED)
     np.testing.assert_allclose(grown.to_zarr(store).paths, grown.to_numpy(), rtol=0, atol=1e-6)
