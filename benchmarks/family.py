@@ -14,8 +14,8 @@ from stochastic_rs import PyCfbms, PyFbm, PyFou
 import dfbm
 from benchmarks.publish import machine, publish, table
 from benchmarks.timing import on_cores, race
+from dfbm.laws.multifractional import Multifractional
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
-from dfbm.processes.multifractional import Multifractional
 
 STEPS, PATHS = 1024, 2**14
 TIMES = np.linspace(0, 1, STEPS + 1)

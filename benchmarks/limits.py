@@ -7,8 +7,8 @@ from scipy.fft import irfft
 
 from benchmarks.timing import race
 from dfbm.kernels import fourier
-from dfbm.kernels.normals import fill_normals
 from dfbm.kernels.product import Matrix, aligned
+from dfbm.kernels.random import fill_normals
 
 
 def _repeated(count: int, action: object, *arguments: object) -> object:

@@ -12,7 +12,7 @@ from benchmarks.publish import machine, publish, table
 from benchmarks.timing import on_cores, race
 from dfbm.files.reading import read_paths
 from dfbm.files.text.parsing import text_sheet
-from dfbm.model.wording import counted
+from dfbm.model.formatting import counted
 
 
 def tables() -> dict[str, tuple[pd.DataFrame, dict[str, str]]]:

@@ -9,42 +9,38 @@ from typing import TYPE_CHECKING, Any
 from dfbm.version import __version__
 
 if TYPE_CHECKING:
-    from dfbm import derived as derived
-    from dfbm import plot as plot
-    from dfbm import processes as processes
-    from dfbm import spectral as spectral
     from dfbm.derived.evaluation import evaluate as evaluate
-    from dfbm.ensemble.front import Ensemble as Ensemble
-    from dfbm.ensemble.front import sample as sample
+    from dfbm.ensemble.ensemble import Ensemble as Ensemble
+    from dfbm.ensemble.ensemble import sample as sample
     from dfbm.ensemble.plan import Plan as Plan
     from dfbm.inference.hurst import HurstEstimate as HurstEstimate
     from dfbm.inference.hurst import estimate_hurst as estimate_hurst
-    from dfbm.inference.likelihood.entry import fit as fit
-    from dfbm.inference.likelihood.result import Fit as Fit
-    from dfbm.model.process import Process as Process
-    from dfbm.model.variation import Uniform as Uniform
-    from dfbm.montecarlo.estimate import expectation as expectation
+    from dfbm.inference.likelihood.fit import Fit as Fit
+    from dfbm.inference.likelihood.fit import fit as fit
+    from dfbm.laws.process import Process as Process
+    from dfbm.laws.varying_hurst import Uniform as Uniform
+    from dfbm.montecarlo.expectation import expectation as expectation
     from dfbm.store.read import open_zarr as open_zarr
-    from dfbm.verification.procedure import verify as verify
+    from dfbm.verification.covariance import covariance as covariance
     from dfbm.verification.report import Report as Report
-    from dfbm.verification.target import covariance as covariance
+    from dfbm.verification.verify import verify as verify
 
 _HOMES = {
-    "Ensemble": "ensemble.front",
-    "Fit": "inference.likelihood.result",
+    "Ensemble": "ensemble.ensemble",
+    "Fit": "inference.likelihood.fit",
     "HurstEstimate": "inference.hurst",
     "Plan": "ensemble.plan",
-    "Process": "model.process",
+    "Process": "laws.process",
     "Report": "verification.report",
-    "Uniform": "model.variation",
-    "covariance": "verification.target",
+    "Uniform": "laws.varying_hurst",
+    "covariance": "verification.covariance",
     "estimate_hurst": "inference.hurst",
     "evaluate": "derived.evaluation",
-    "expectation": "montecarlo.estimate",
-    "fit": "inference.likelihood.entry",
+    "expectation": "montecarlo.expectation",
+    "fit": "inference.likelihood.fit",
     "open_zarr": "store.read",
-    "sample": "ensemble.front",
-    "verify": "verification.procedure",
+    "sample": "ensemble.ensemble",
+    "verify": "verification.verify",
 }
 __all__ = ["__version__", "derived", "plot", "processes", "spectral", *_HOMES]
 

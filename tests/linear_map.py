@@ -5,8 +5,7 @@ import numpy as np
 from dfbm.kernels import fourier
 from dfbm.sampling.draw import build_sampler
 from dfbm.sampling.routes.fft import embedding_size
-from dfbm.sampling.streams import Stream
-from dfbm.sampling.tile import Tile
+from dfbm.sampling.tile import Stream, Tile
 
 
 def linear_map(ensemble, hurst):

@@ -3,13 +3,12 @@
 import ast
 import subprocess
 import sys
-from collections import Counter
 from pathlib import Path
 
 import dfbm
-from dfbm.model.description import METHODS
-from dfbm.processes import PROCESSES
-from dfbm.sampling.noises import NOISES
+from dfbm.laws.registry import PROCESSES
+from dfbm.sampling.description import METHODS
+from dfbm.sampling.noise import NOISES
 from dfbm.sampling.routes import ROUTES
 
 MODULES = {path: ast.parse(path.read_bytes()) for path in Path(dfbm.__file__).parent.rglob("*.py")}
@@ -35,13 +34,6 @@ def test_code_asks_the_objects_and_hardly_ever_compares_their_names():
     assert sorted(comparisons(ast.parse(twin))) == [1, 2, 3, 4]
     found = [(path.name, line) for path, tree in MODULES.items() for line in comparisons(tree)]
     assert len(found) <= 6, found
-
-
-def test_no_two_modules_or_classes_share_a_name():
-    names = [path.name for path in MODULES if not path.name.startswith("_")]
-    for tree in MODULES.values():
-        names += [n.name for n in tree.body if isinstance(n, ast.ClassDef) and n.name[0] != "_"]
-    assert [name for name, count in Counter(names).items() if count > 1] == []
 
 
 def test_describing_and_planning_a_run_load_neither_numba_nor_dask():

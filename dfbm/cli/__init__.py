@@ -1,16 +1,43 @@
 """The `dfbm` command. Each command imports what it needs when it runs, so `--help` is quick."""
 
+import codecs
+import io
 import os
 import signal
 import sys
+import unicodedata
 import warnings
 from typing import Annotated, NoReturn
 
 import typer
 
 from dfbm.cli import errors, export, fit, plot, sample, stores, verify
-from dfbm.cli.terminal import never_fail_to_encode
 from dfbm.version import __version__
+
+# Print in whatever encoding the terminal has.
+
+
+_PLAIN = {"×": "x", "±": "+/-", "−": "-", "–": "-", "—": "-", "≤": "<=", "≥": ">=", "½": "1/2"}
+
+
+def _spelled(character: str) -> str:
+    plain = _PLAIN.get(character) or unicodedata.normalize("NFKC", character)
+    return plain.encode("ascii", "backslashreplace").decode()
+
+
+def _respell(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(map(_spelled, error.object[error.start : error.end])), error.end
+
+
+def never_fail_to_encode() -> None:
+    """Make both streams spell out the characters that their encoding lacks."""
+    codecs.register_error("dfbm", _respell)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="dfbm")
+
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 _VERSION = typer.Option("--version", help="Print the version.")
@@ -41,7 +68,7 @@ def _start(context: typer.Context, version: Annotated[bool, _VERSION] = False) -
 
 def _one_line(message: str) -> str:
     """A message may quote a file, whose control characters a terminal would obey."""
-    from dfbm.model.wording import printable
+    from dfbm.model.formatting import printable
 
     return printable(" ".join(message.split()))
 

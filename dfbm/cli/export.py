@@ -14,7 +14,7 @@ from dfbm.cli.clusters import check_cluster_options, client_for
 from dfbm.cli.options import option, switch
 
 if TYPE_CHECKING:
-    from dfbm.files.export.exporting import Export
+    from dfbm.files.export.export import Export
 
 FILES = ".csv, .tsv, .csv.gz, .npy, .nc or .parquet file; or - for CSV on standard output."
 Variables = Annotated[
@@ -55,7 +55,7 @@ def unwritten(name: str) -> str:
 
 def write_file(job: "Export", name: str, seed: int, as_json: bool) -> dict[str, Any]:
     """Run the export and say so. Return what a JSON result tells of it."""
-    from dfbm.model.wording import counted, printable, readable
+    from dfbm.model.formatting import counted, printable, readable
 
     piped, cargo = job.target.is_piped, job.cargo
     # A bar would garble rows on the same terminal, and is of no use if they are soon out.
@@ -81,8 +81,7 @@ def export(
 ) -> None:
     """Write a store as one CSV, .npy, NetCDF or Parquet file."""
     with if_interrupted(unwritten(file)):
-        from dfbm.files.export.exporting import Export
-        from dfbm.files.export.targets import file_target
+        from dfbm.files.export.export import Export, file_target
         from dfbm.store.read import Stored
 
         check_cluster_options(workers, scheduler, memory_limit)

@@ -1,20 +1,100 @@
 """`dfbm fit`."""
 
 import json
+import os
 import re
 import warnings
+from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from dfbm.cli import options
 from dfbm.cli.clusters import client_for
-from dfbm.cli.forecast_option import ForecastRequest, wanted_in
 from dfbm.cli.options import option, switch
 from dfbm.cli.plot import check_figure_file, save_fit_figure
 
 if TYPE_CHECKING:
     import xarray as xr
 
-    from dfbm.inference.likelihood.result import Fit
+    from dfbm.inference.likelihood.fit import Fit
+
+
+# Parse the option `--predict` of `dfbm fit`.
+
+
+_LONGEST_FILE = 2**26  # characters that are read
+_WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
+_MONTH_AND_DAY = re.compile(r"(?:[a-z]+, )?[a-z]{3,}\.? \d\d?", re.IGNORECASE)
+
+
+@dataclass(frozen=True)
+class ForecastRequest:
+    """What `--predict` asks for. A file may give both numbers and dates."""
+
+    steps_ahead: int | None = None
+    numbers: Any = None  # a list or an array
+    dates: Sequence[str] = ()  # as they were written
+
+
+def _cells(line: str) -> list[str]:
+    """Split at commas, semicolons and tabs, but not within a date such as "Mon, Mar 25, 2024"."""
+    cells: list[str] = []
+    for part in re.split(r"[,;\t]", line):
+        cell = part.strip().strip('"')
+        before = cells[-1] if cells else ""
+        is_year = _MONTH_AND_DAY.fullmatch(before) and re.match(r"\d{4}\b", cell)
+        is_clock = re.search(r"\d{4}$", before) and re.match(r"\d\d?:\d\d", cell)
+        if _WEEKDAY.fullmatch(before) or is_year or is_clock:
+            cells[-1] += f", {cell}"
+        else:
+            cells.append(cell)
+    return cells
+
+
+def _dates_in(file: str) -> list[str]:
+    """The first column of dates or durations in a text file; empty if there is none."""
+    from dfbm.files.dates import is_date, is_duration
+
+    if not os.path.isfile(file) or file.endswith(".npy"):
+        return []
+    with open(file, encoding="utf-8-sig", errors="replace") as stream:
+        lines = stream.read(_LONGEST_FILE).splitlines()
+    rows = (_cells(line) for line in lines if re.match(r"[^#]*\d", line))
+    for row in rows:
+        for column, cell in enumerate(row):
+            if is_date(cell) or is_duration(cell):
+                return [cell, *(later[min(column, len(later) - 1)] for later in rows)]
+    return []
+
+
+def _names_a_file(text: str) -> bool:
+    from dfbm.files.dates import is_date
+
+    return os.path.exists(text) or bool(re.search(r"\.[A-Za-z]{2}", text) and not is_date(text))
+
+
+def wanted_in(text: str) -> ForecastRequest:
+    """Read `+N`, the name of a file of times, or times with commas between them."""
+    if re.fullmatch(r"\+\d+", text):
+        return ForecastRequest(steps_ahead=int(text))
+    if _names_a_file(text):
+        dates = _dates_in(text)
+        try:
+            return ForecastRequest(numbers=options.times_in(text), dates=dates)
+        except ValueError:
+            if not dates:
+                raise
+            return ForecastRequest(dates=dates)
+    cells = _cells(text)
+    if not all(re.search(r"\d", cell) and not re.fullmatch(r"\+\d+", cell) for cell in cells):
+        raise ValueError(
+            f"--predict must be numbers or dates, with commas, or a file, or one +N; got {text!r}"
+        )
+    try:
+        return ForecastRequest(numbers=[float(cell) for cell in cells])
+    except ValueError:
+        return ForecastRequest(dates=cells)
+
 
 _ROWS = 200  # of a table on the terminal
 _KEYWORD = re.compile(r"\b(each|noise|log|increments|transpose|drift)=True|time_column='none'")
@@ -26,7 +106,7 @@ def _in_flags(advice: str) -> str:
 
 
 def _table(dataset: "xr.Dataset") -> str:
-    from dfbm.model.wording import printable
+    from dfbm.model.formatting import printable
 
     frame = dataset.to_dataframe().reset_index()
     more = f"\n… and {len(frame) - _ROWS:,} more rows, which --json gives" * (len(frame) > _ROWS)
@@ -54,7 +134,7 @@ def _all_digits(number: float) -> str:
 def _of_each(found: "Fit", names: list[str]) -> "xr.Dataset":
     import xarray as xr
 
-    from dfbm.inference.likelihood.result import labels_apart
+    from dfbm.inference.likelihood.fit import labels_apart
 
     low, high = found.interval
     columns = {"hurst": found.hurst, "low": low, "high": high}
@@ -64,7 +144,7 @@ def _of_each(found: "Fit", names: list[str]) -> "xr.Dataset":
 
 def _forecast(found: "Fit", wanted: ForecastRequest) -> "xr.Dataset":
     """The forecast. Of a file with both, it takes the dates if the data have dates."""
-    from dfbm.inference.likelihood.result import account_of
+    from dfbm.inference.likelihood.fit import account_of
 
     intake = account_of(found).intake
     if wanted.steps_ahead is not None:
@@ -109,7 +189,7 @@ def fit(
     The exit status is 0 whether or not the model fits.
     """
     import dfbm
-    from dfbm.inference.likelihood.result import account_of, plain
+    from dfbm.inference.likelihood.fit import account_of, plain
 
     if plot is not None:
         check_figure_file(plot)

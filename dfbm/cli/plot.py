@@ -15,7 +15,7 @@ from dfbm.cli.options import option
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from dfbm.inference.likelihood.result import Fit
+    from dfbm.inference.likelihood.fit import Fit
     from dfbm.verification.report import Report
 
 _SUFFIXES = (".png", ".svg", ".pdf")
@@ -95,7 +95,7 @@ def plot(
 
     import matplotlib.pyplot as plt
 
-    from dfbm.files.door import open_paths
+    from dfbm.files.path_data import open_paths
     from dfbm.files.reading import Reading
     from dfbm.plot.samples import is_drawable, paths
 

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from dfbm.cli import law_options, options
+from dfbm.cli import options
 from dfbm.cli.clusters import check_cluster_options, client_for
 from dfbm.cli.export import (
     FILES,
@@ -23,10 +23,9 @@ from dfbm.cli.options import option, switch
 from dfbm.cli.verify import exit_unless_passed
 
 if TYPE_CHECKING:
+    from dfbm.ensemble.ensemble import Run
     from dfbm.ensemble.plan import Plan
-    from dfbm.ensemble.run import Run
-    from dfbm.files.export.exporting import Export
-    from dfbm.files.export.targets import Destination
+    from dfbm.files.export.export import Destination, Export
     from dfbm.store.layout import Layout
 
 
@@ -56,7 +55,7 @@ def _export_of(
 ) -> "tuple[Export, Layout]":
     """With the layout from which its plan follows."""
     from dfbm.compute.sources import Drawn
-    from dfbm.files.export.exporting import Export
+    from dfbm.files.export.export import Export
     from dfbm.store.layout import Layout
 
     description = run.settled()
@@ -86,7 +85,7 @@ def sample(
     order: Annotated[
         int | None, option("L", "White-noise coefficients. Unset: 64 or 0; --dry-run shows which.")
     ] = None,
-    process: law_options.ProcessName = "fbm",
+    process: options.ProcessName = "fbm",
     seed: Annotated[int | None, option(None, "Unset: the store's, or a new one.")] = None,
     dtype: Annotated[str, option(None, "float64 or float32.")] = "float64",
     noise: Annotated[
@@ -109,11 +108,11 @@ def sample(
     route: Annotated[
         str | None, option(None, "causal: linear time, and much faster with --brownian.")
     ] = None,
-    along: law_options.Along = "H",
+    along: options.Along = "H",
     components: Annotated[int | None, option("D", "Coordinates for each path.")] = None,
-    correlation: law_options.Correlation = None,
-    given: law_options.Given = None,
-    given_noise: law_options.GivenNoise = None,
+    correlation: options.Correlation = None,
+    given: options.Given = None,
+    given_noise: options.GivenNoise = None,
     variables: Variables = None,
     chunk: Annotated[str | None, option("N", "Samples in a chunk of a store.")] = None,
     workers: options.Workers = None,
@@ -128,21 +127,21 @@ def sample(
 ) -> None:
     """Draw an ensemble into a Zarr store, or resume or extend one; or draw it into a file."""
     import dfbm
-    from dfbm.ensemble.front import run_of
+    from dfbm.ensemble.ensemble import run_of
     from dfbm.ensemble.plan import describe, make_plan, plan_rows
-    from dfbm.files.export.targets import target_unless_store
-    from dfbm.model.wording import printable, readable, text_table
+    from dfbm.files.export.export import target_unless_store
+    from dfbm.model.formatting import printable, readable, text_table
     from dfbm.store.location import locate
 
     ensemble = dfbm.Ensemble(
-        law_options.hurst_in(hurst, along),
+        options.hurst_in(hurst, along),
         options.count("--samples", samples),
         steps=None if steps is None else options.count("--steps", steps),
         times=options.times_in(times),
         horizon=horizon,
         method=method,
         order=order,
-        process=law_options.process_in(process),
+        process=options.process_in(process),
         seed=seed,
         dtype=dtype,
         noise=_noise(noise),
@@ -151,8 +150,8 @@ def sample(
         route=route,
         along=along or "H",
         components=components,
-        correlation=law_options.correlation_from(correlation),
-        given=law_options.given_from(given, given_noise),
+        correlation=options.correlation_from(correlation),
+        given=options.given_from(given, given_noise),
     )
     check_cluster_options(workers, scheduler, memory_limit)
     if store is None and not (verify or dry_run):
@@ -183,7 +182,7 @@ def sample(
     from dfbm.store.write import require_room, write_store
 
     if verify:
-        from dfbm.verification.claim import require_judgeable
+        from dfbm.verification.hypothesis import require_judgeable
 
         require_judgeable(description.noise.kind, None)
     if store is not None:

@@ -3,19 +3,18 @@
 import json
 from typing import Annotated
 
-from dfbm.cli import law_options, options
+from dfbm.cli import options
 from dfbm.cli.clusters import client_for
 
 
 def info(store: options.Store, as_json: options.Json = False) -> None:
     """Show a store's description, progress and size."""
     from dfbm.ensemble.plan import describe
-    from dfbm.model.wording import readable, text_table
-    from dfbm.store.documents import stale_documents
+    from dfbm.model.formatting import readable, text_table
+    from dfbm.store.audit import require_readable
+    from dfbm.store.listing import survey
     from dfbm.store.location import locate
-    from dfbm.store.ownership import require_readable
-    from dfbm.store.root import existing_root
-    from dfbm.store.survey import survey
+    from dfbm.store.metadata import existing_root, stale_documents
 
     location = locate(store)
     root, layout = existing_root(location)
@@ -63,14 +62,14 @@ def repair(
     as_json: options.Json = False,
 ) -> None:
     """Read every chunk of a store, and draw the missing or damaged ones again."""
-    from dfbm.model.wording import printable
+    from dfbm.model.formatting import printable
     from dfbm.store.location import locate
+    from dfbm.store.metadata import existing_root
     from dfbm.store.repair import repair as repair_store
     from dfbm.store.repair import with_process
-    from dfbm.store.root import existing_root
 
     location = locate(store)
-    given = law_options.process_in(process)
+    given = options.process_in(process)
     with_process(location, existing_root(location)[1], given)  # refuses before a cluster starts
     with client_for(workers, scheduler, memory_limit):
         keys = repair_store(location, progress=True, process=given)

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from dfbm.cli import law_options, options
+from dfbm.cli import options
 from dfbm.cli.clusters import client_for
 from dfbm.cli.options import option, switch
 from dfbm.cli.plot import check_figure_file, save_report_figure
@@ -30,11 +30,11 @@ def verify(
     hurst: Annotated[
         list[str] | None, option("H[,H…]", "The H that other tools' data claim.")
     ] = None,
-    process: law_options.ProcessName = None,
-    along: law_options.Along = None,
-    correlation: law_options.Correlation = None,
-    given: law_options.Given = None,
-    given_noise: law_options.GivenNoise = None,
+    process: options.ProcessName = None,
+    along: options.Along = None,
+    correlation: options.Correlation = None,
+    given: options.Given = None,
+    given_noise: options.GivenNoise = None,
     sigma: Annotated[str, option("S|fit", "The paths are S times the process; fit finds S.")] = "1",
     relative: Annotated[
         bool, switch("--relative", "Measure each path from its first point.")
@@ -68,9 +68,9 @@ def verify(
 
     if plot is not None:
         check_figure_file(plot)
-    claimed = None if hurst is None else law_options.hurst_in(hurst, along)
-    named, between = law_options.process_in(process), law_options.correlation_from(correlation)
-    grid, observed = options.times_in(times), law_options.given_from(given, given_noise)
+    claimed = None if hurst is None else options.hurst_in(hurst, along)
+    named, between = options.process_in(process), options.correlation_from(correlation)
+    grid, observed = options.times_in(times), options.given_from(given, given_noise)
     with client_for(workers, scheduler, memory_limit):
         report = dfbm.verify(
             source,

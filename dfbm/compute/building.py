@@ -8,12 +8,12 @@ from typing import Any
 
 import psutil
 
-from dfbm.compute.jobs import Need
 from dfbm.compute.progress import PATIENCE, progress_bar
-from dfbm.model.description import Description
+from dfbm.compute.tasks import Need
+from dfbm.model.progress import warned_by, watched_by
+from dfbm.sampling.description import Description
 from dfbm.sampling.draw import build_sampler
 from dfbm.sampling.footprint import MIB, sampler_bytes, setup_bytes
-from dfbm.sampling.milestones import warned_by, watched_by
 from dfbm.sampling.route import Sampler
 
 _SMALL = 64 * MIB  # of matrices, which are not worth asking about

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from dataclasses import replace
 from numbers import Integral
 
-from dfbm.compute.jobs import Need
-from dfbm.model.description import Description
-from dfbm.model.variables import VARIABLES
+from dfbm.compute.tasks import Need
+from dfbm.sampling.description import Description
 from dfbm.sampling.footprint import MIB, sampler_bytes, scratch_bytes, setup_bytes, tile_rows
+from dfbm.sampling.outputs import VARIABLES
 
 CHUNK_BYTES = 64 * MIB
 _OBJECT_BYTES = 10 * MIB  # so that a terabyte has fewer than 100,000 objects

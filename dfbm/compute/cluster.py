@@ -1,13 +1,15 @@
 """The pool of a `distributed` client, whose workers may come, go and die."""
 
 import asyncio
+import inspect
 import itertools
+import sys
 import time
 import uuid
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, CancelledError, Future, wait
 from contextlib import contextmanager, suppress
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -15,13 +17,126 @@ from dask.base import is_dask_collection
 from distributed import Client, KilledWorker, LocalCluster
 from distributed.client import ClosedClientError
 from distributed.comm.core import CommClosedError
+from tqdm import tqdm
 
-from dfbm.compute.announce import TOPIC
-from dfbm.compute.jobs import Job, Need
-from dfbm.compute.versions import Inquiry, Plugin, require_dfbm, require_python, require_same_python
-from dfbm.compute.vigil import Vigil, Worker
+from dfbm.compute import worker_plugin
+from dfbm.compute.tasks import Job, Need
+from dfbm.compute.worker_plugin import TOPIC
+from dfbm.model.formatting import counted
 from dfbm.sampling.footprint import MIB
 from dfbm.version import __version__
+
+# Refuse a cluster that runs another Python or another dfbm than the client.
+
+
+def require_dfbm(who: str, version: str | None, wanted: str = __version__) -> None:
+    if version != wanted:
+        has = f"has dfbm {version}" if version else "cannot import dfbm"
+        raise RuntimeError(f"{who} {has}, but the client has {wanted}: install the same everywhere")
+
+
+def require_python(who: str, version: str) -> None:
+    theirs, mine = ".".join(version.split(".")[:2]), "{}.{}".format(*sys.version_info)
+    if theirs != mine:
+        raise RuntimeError(
+            f"{who} runs Python {theirs}, but the client runs {mine}: use the same everywhere"
+        )
+
+
+def require_same_python(client: Any) -> None:
+    """Ask in plain data. A function that is sent to another minor version can crash it."""
+    versions = client.get_versions()
+    require_python("the scheduler", versions["scheduler"]["host"]["python"])
+    for address, worker in versions["workers"].items():
+        if isinstance(worker, dict) and "host" in worker:  # one that is leaving does not answer
+            require_python(f"worker {address}", worker["host"]["python"])
+
+
+def _evaluated(expression: str) -> tuple[Any, ...]:
+    """How pickle is to make a value of the module `worker_plugin`, from nothing but its text."""
+    source = inspect.getsource(worker_plugin)
+    return eval, (f"(lambda n: exec({source!r}, n) or eval({expression!r}, n))({{}})", {})
+
+
+class Plugin(worker_plugin.Announce):
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _evaluated("Announce()")
+
+
+class Inquiry:
+    """Arrives as the function `installed`."""
+
+    def __call__(self) -> str | None:
+        return worker_plugin.installed()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _evaluated("installed")
+
+
+# Notice a run that gets nowhere: say so, and stop it if waiting cannot help.
+
+
+_MEMORY = "see their logs, and give them more memory or use a smaller chunk"
+_LOSSES = 3  # before a word; and twice as many, plus two for each worker, before the run stops
+_PAUSE_SECONDS = 10, 60  # before a word, and before the run stops
+_QUIET_SECONDS = 120
+
+
+class Worker(NamedTuple):
+    address: str
+    memory_limit: int
+    threads: int
+    paused: bool  # dask pauses a worker that is near its memory limit
+    executing: int
+
+
+def _say(message: str) -> None:
+    tqdm.write(message, sys.stderr)
+
+
+class Vigil:
+    def __init__(self, now: float) -> None:
+        self._alive: set[str] | None = None
+        self._most = 0
+        self.progressed(now)
+
+    def progressed(self, now: float) -> None:
+        """A task has finished."""
+        self._seen, self._lost = set(self._alive or ()), 0
+        self._since = self._moved = now
+        self._quiet, self._told = _QUIET_SECONDS, False
+
+    def look(self, now: float, workers: Sequence[Worker], joined: Iterable[str]) -> None:
+        """`joined` has the workers that announced themselves since the last look."""
+        alive = {worker.address for worker in workers}
+        if not alive and self._alive != alive:
+            _say("waiting for a worker")
+        self._alive, self._most = alive, max(self._most, len(alive))
+        self._seen |= {*alive, *joined}
+        self._count_losses(len(self._seen - alive))
+        if not any(w.paused for w in workers) or any(w.executing for w in workers):
+            self._moved = now
+        self._time_pause(now - self._moved)
+        if alive and now - self._since > self._quiet:
+            _say(f"no task has finished for {self._quiet} s, on {counted(len(alive), 'worker')}")
+            self._quiet *= 2
+
+    def _count_losses(self, lost: int) -> None:
+        fact = f"{lost} workers were lost, and no task finished meanwhile"
+        if lost >= 2 * (_LOSSES + self._most):
+            raise RuntimeError(f"workers keep dying ({fact}): {_MEMORY}")
+        if self._lost < _LOSSES <= lost:
+            _say(fact)
+        self._lost = lost
+
+    def _time_pause(self, seconds: float) -> None:
+        fact = "workers have paused near their memory limit, and no task is running"
+        if seconds > _PAUSE_SECONDS[1]:
+            raise RuntimeError(f"{fact}: {_MEMORY}")
+        if seconds > _PAUSE_SECONDS[0] and not self._told:
+            _say(fact)
+            self._told = True
+
 
 _DEATHS = 10  # of workers under one task, beyond those that the scheduler itself forgives
 _LOOK_SECONDS = 2

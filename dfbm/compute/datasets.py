@@ -7,7 +7,6 @@ from typing import Any
 import pandas as pd
 import xarray as xr
 
-from dfbm.compute.forgiving import forgiving_labels
 from dfbm.compute.labels import (
     PROCESS,
     coordinates,
@@ -15,10 +14,11 @@ from dfbm.compute.labels import (
     dimension_of,
     variable_attributes,
 )
+from dfbm.compute.tolerant_index import forgiving_labels
+from dfbm.laws.user_process import Own
 from dfbm.model import Block
-from dfbm.model.description import Description
-from dfbm.model.variables import VARIABLES
-from dfbm.processes.own import Own
+from dfbm.sampling.description import Description
+from dfbm.sampling.outputs import VARIABLES
 from dfbm.version import __version__
 
 

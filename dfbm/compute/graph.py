@@ -1,5 +1,8 @@
 """Lazy dask arrays of an ensemble. Nothing here is as long as `samples`, and nothing is drawn."""
 
+import math
+import threading
+import weakref
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -10,16 +13,53 @@ import numpy as np
 from dask.base import tokenize
 from dask.blockwise import BlockIndex, blockwise
 from dask.highlevelgraph import HighLevelGraph
+from numpy.typing import DTypeLike, NDArray
 
 from dfbm.compute.building import build_lazily
-from dfbm.compute.recycling import recycled
-from dfbm.model import AnyArray
-from dfbm.model.description import Description
+from dfbm.compute.chunks import CHUNK_BYTES
+from dfbm.kernels.blas import one_blas_thread
+from dfbm.laws.fbm import FBM
+from dfbm.model import AnyArray, Array
 from dfbm.model.grid import Grid
-from dfbm.model.variables import VARIABLES, Variable
-from dfbm.processes.fbm import FBM
+from dfbm.sampling.description import Description
 from dfbm.sampling.draw import Draw
-from dfbm.sampling.noises.supplied import checked_noise
+from dfbm.sampling.footprint import MIB
+from dfbm.sampling.noise import checked_noise
+from dfbm.sampling.outputs import VARIABLES, Variable
+from dfbm.spectral import legendre
+
+# Draw a lazy chunk into the memory of an earlier one that nothing refers to any more.
+#
+# The system zeroes fresh memory, which costs a third as much as drawing `strong` paths into it.
+
+
+_LEAST_BYTES = 8 * MIB  # malloc reuses smaller blocks by itself
+_spare: dict[int, NDArray[np.uint8]] = {}  # at most one for each thread
+_owners: weakref.WeakSet[object] = weakref.WeakSet()
+
+
+def _keep(owner: weakref.ref[object], thread: int, memory: NDArray[np.uint8]) -> None:
+    if (alive := owner()) is not None:  # held, so that it cannot end before the next line
+        _spare[thread] = memory
+    del alive
+
+
+def recycled(owner: object, shape: tuple[int, ...], dtype: DTypeLike) -> AnyArray:
+    """Like `np.empty`. Spare memory is given back to the system when `owner` ends."""
+    size, thread = math.prod(shape) * np.dtype(dtype).itemsize, threading.get_ident()
+    if size < _LEAST_BYTES:
+        return np.empty(shape, dtype)
+    if owner not in _owners:
+        _owners.add(owner)
+        weakref.finalize(owner, _spare.clear)
+    memory = _spare.pop(thread, None)
+    if memory is None or len(memory) != size:
+        memory = np.empty(size, np.uint8)
+    # NumPy traces a view back no further than a memoryview, so every view keeps `lease` alive.
+    lease = np.frombuffer(memory.data, dtype)
+    weakref.finalize(lease, _keep, weakref.ref(owner), thread, memory)
+    return lease.reshape(shape)
+
 
 MAX_LAZY_CHUNKS = 10**7
 
@@ -103,3 +143,29 @@ def lazy_arrays(description: Description, chunk: int, supplied: Any = None) -> d
         return chunked(partial(block, name, chunk), description, name, chunk, token, inputs)
 
     return {name: lazy(name, VARIABLES[name]) for name in description.variables}
+
+
+# Paths from Legendre coefficients, at any times.
+
+
+def sum_series(coefficients: AnyArray, times: Array, horizon: float) -> AnyArray:
+    """Σ_k coefficients[..., k] q_k(times), with the times along the last axis."""
+    basis = legendre(coefficients.shape[-1], times, horizon=horizon).astype(coefficients.dtype)
+    with one_blas_thread():
+        return np.asarray(coefficients @ basis.T)
+
+
+def lazy_sum(coefficients: Any, times: Array, horizon: float) -> Any:
+    # Blocks of the result are cut along t, so that a long grid does not multiply their size.
+    rows = int(np.prod(coefficients.chunksize[:-1]))
+    columns = max(1, 2 * CHUNK_BYTES // (8 * max(1, rows)))
+    axes = tuple(f"axis {i}" for i in range(coefficients.ndim - 1))
+    return da.blockwise(
+        sum_series,
+        (*axes, "t"),
+        *(coefficients.rechunk({-1: -1}), (*axes, "k")),
+        *(da.from_array(times, columns), ("t",)),
+        horizon=horizon,
+        concatenate=True,
+        meta=np.empty((0,) * coefficients.ndim, coefficients.dtype),
+    )

@@ -7,17 +7,16 @@ from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 
+from dfbm.laws.fbm import FBM
+from dfbm.laws.law import Law, ProcessLaw, Truncated
+from dfbm.laws.process import KnownProcess, Volterra
+from dfbm.laws.registry import recorded
+from dfbm.laws.user_process import Own
+from dfbm.laws.varying_hurst import ALONG, times_digest
 from dfbm.model import AnyArray
-from dfbm.model.description import EXACT, METHODS, Description, Method
-from dfbm.model.noise_kind import NoiseKind
-from dfbm.model.process import KnownProcess, Volterra
-from dfbm.model.variables import VARIABLES
-from dfbm.model.variation import ALONG, times_digest
-from dfbm.processes.fbm import FBM
-from dfbm.processes.laws import Law, ProcessLaw, Truncated
-from dfbm.processes.naming import recorded
-from dfbm.processes.own import Own
-from dfbm.sampling.noises import NOISES, RANDOM
+from dfbm.sampling.description import EXACT, METHODS, Description, Method
+from dfbm.sampling.noise import NOISES, RANDOM, NoiseKind
+from dfbm.sampling.outputs import VARIABLES
 from dfbm.version import __version__
 
 if TYPE_CHECKING:

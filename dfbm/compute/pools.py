@@ -8,7 +8,7 @@ from typing import Any
 
 import psutil
 
-from dfbm.compute.jobs import Job, Need, Pool
+from dfbm.compute.tasks import Job, Need, Pool
 
 _thread = threading.local()
 _WAKE_SECONDS = 0.2  # on Windows, Ctrl-C takes effect only when a wait ends

@@ -21,13 +21,13 @@ from dfbm.compute.chunks import (
     tasks,
 )
 from dfbm.compute.datasets import labelled
-from dfbm.compute.forgiving import forgiving
-from dfbm.compute.jobs import Job, Need, Pool, hold, in_order
 from dfbm.compute.pools import Threads, current_pool
 from dfbm.compute.summaries import Results, S, Work, summarise
-from dfbm.model.description import Description
+from dfbm.compute.tasks import Job, Need, Pool, hold, in_order
+from dfbm.compute.tolerant_index import forgiving
+from dfbm.sampling.description import Description
 from dfbm.sampling.draw import Draw
-from dfbm.sampling.noises.supplied import joined_noise
+from dfbm.sampling.noise import joined_noise
 from dfbm.version import __version__
 
 

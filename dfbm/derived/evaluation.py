@@ -6,10 +6,10 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from dfbm.compute.forgiving import forgiving
+from dfbm.compute.graph import lazy_sum, sum_series
 from dfbm.compute.labels import LONG_NAMES, Recipe, is_own, variable_attributes
-from dfbm.compute.legendre_sums import lazy_sum, sum_series
-from dfbm.files.door import open_paths
+from dfbm.compute.tolerant_index import forgiving
+from dfbm.files.path_data import open_paths
 from dfbm.model.arguments import check_array, check_times
 
 

@@ -9,13 +9,13 @@ from scipy.linalg.lapack import dtbtrs
 from scipy.special import exprel
 
 from dfbm.compute.labels import PROCESS, along_of, correlation_in
-from dfbm.derived.lineage import Gaussian, require_origin, summed_attributes
+from dfbm.derived.attributes import Gaussian, require_origin, summed_attributes
 from dfbm.derived.mapping import Laws, derive, prepare
 from dfbm.files.reading import Reading
+from dfbm.laws.conditioned import Given
+from dfbm.laws.law import Law
 from dfbm.model import Array
 from dfbm.model.arguments import check_finite
-from dfbm.model.given import Given
-from dfbm.processes.laws import Law
 
 
 def increments(paths: Any, **reading: Unpack[Reading]) -> xr.DataArray:

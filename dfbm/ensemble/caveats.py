@@ -4,10 +4,10 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dfbm.model.description import Description
-from dfbm.model.wording import time_text
-from dfbm.processes.own import MOST_CHECKED, Own
+from dfbm.laws.user_process import MOST_CHECKED, Own
+from dfbm.model.formatting import time_text
 from dfbm.sampling.clock import unconditioned
+from dfbm.sampling.description import Description
 
 _FAR = 2e6  # a time over the length of its step, past which rounding may hide that step
 # The variance of a step over that of its value, below which rounding shows in the step.

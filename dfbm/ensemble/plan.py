@@ -1,17 +1,69 @@
 """What a run will take, known before anything is drawn."""
 
+import math
 from dataclasses import asdict, dataclass
 from typing import Any
 
+import numpy as np
+
 from dfbm.compute.chunks import task_bytes
 from dfbm.compute.labels import Recipe, dataset_attributes
-from dfbm.ensemble.bias import Bias, predict_bias
 from dfbm.ensemble.caveats import has_inexact_pairs
-from dfbm.model.description import Description
-from dfbm.model.wording import Rows, counted, html_table, readable, text_table, time_text
+from dfbm.laws.law import Law, ProcessLaw
+from dfbm.model import Array
+from dfbm.model.formatting import (
+    Rows,
+    counted,
+    html_table,
+    percent,
+    readable,
+    text_table,
+    time_text,
+)
+from dfbm.model.grid import thinned
+from dfbm.sampling.description import Description
 from dfbm.sampling.footprint import sampler_bytes
 from dfbm.sampling.routes import ROUTES
 from dfbm.store.layout import Layout
+
+# How far a truncated method lies from the process, beside what Monte Carlo can resolve.
+
+
+@dataclass(frozen=True)
+class Bias:
+    """All three are relative errors of a variance, and so compare."""
+
+    covariance: float  # the largest error, over the variance at the last time
+    increments: float  # of the one-step increments' variance, the median over the grid
+    noise: float  # the standard error of a variance estimated from the samples
+
+    @property
+    def dominates(self) -> bool:
+        return max(self.covariance, self.increments) > self.noise
+
+    def __str__(self) -> str:
+        return (
+            f"bias {percent(self.covariance)} in covariance and {percent(self.increments)} in "
+            f"increment variance; Monte Carlo noise {percent(self.noise)}"
+        )
+
+
+def predict_bias(
+    recipe: Recipe, hurst: float, times: Array, samples: int, known: Law | None = None
+) -> Bias:
+    """`known` is the recipe's law, which can take seconds to make again."""
+    noise = math.sqrt(2 / max(samples, 1))
+    if not recipe.method.truncated:
+        return Bias(0.0, 0.0, noise)
+    method, process = known or recipe.law(hurst), ProcessLaw(recipe.process, hurst)
+    some = times[thinned(len(times), 129)]
+    error = np.abs(method.covariance(some, some) - process.covariance(some, some)).max()
+    edges = times if len(times) > 1 else np.append(0.0, times)
+    first = thinned(len(edges) - 1, 129)
+    pairs = edges[first], edges[first + 1]
+    ratios = method.increment_variance(*pairs) / process.increment_variance(*pairs)
+    scale = process.variance(times[-1:])[0]
+    return Bias(float(error / scale), float(np.median(np.abs(ratios - 1))), noise)
 
 
 def describe(description: Description, *, seeded: bool = True) -> Rows:

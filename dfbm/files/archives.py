@@ -11,13 +11,12 @@ import numpy as np
 import xarray as xr
 from numpy.lib import format as npy
 
-from dfbm.files import members
+from dfbm.files import named_arrays
 from dfbm.files.arrays import open_array, open_npy
 from dfbm.files.contents import Contents
-from dfbm.files.formats import decoding, float_type, map_npy
-from dfbm.files.hints import Hints
-from dfbm.files.limits import require_held, require_unpackable
+from dfbm.files.formats import decoding, float_type, map_npy, require_held, require_unpackable
 from dfbm.files.lists import open_list
+from dfbm.files.options import Hints
 from dfbm.files.unpacking import extracted
 from dfbm.model import AnyArray
 
@@ -33,21 +32,21 @@ def _shape(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> tuple[int, ...]
 def open_npz(path: Path, hints: Hints) -> Contents:
     with zipfile.ZipFile(path) as archive:
         files = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
-        members.require_few(len(files))
+        named_arrays.require_few(len(files))
         shapes = {name: _shape(archive, member) for name, member in files.items()}
 
         def read(name: str) -> AnyArray:
             with extracted(archive, files[name]) as file:
                 return np.array(map_npy(file))
 
-        if names := members.numbered_paths(shapes, hints.variable):
+        if names := named_arrays.numbered_paths(shapes, hints.variable):
             return replace(open_list(list(map(read, names)), hints), what="each array is a path")
-        name = members.pick(shapes, hints.variable)
+        name = named_arrays.pick(shapes, hints.variable)
         with extracted(archive, files[name]) as file:
             array = xr.DataArray(map_npy(file))
-            array = members.with_labels(array, name, shapes, read, not hints.transpose)
+            array = named_arrays.with_labels(array, name, shapes, read, not hints.transpose)
             contents = open_npy(file, hints, array).kept()
-            about = members.about(name, shapes, array)
+            about = named_arrays.about(name, shapes, array)
             del array  # Windows cannot delete the file while it is mapped
         return contents.telling(*about)
 
@@ -80,14 +79,14 @@ def open_mat(path: Path, hints: Hints) -> Contents:
         loaded = loadmat(file, simplify_cells=True, variable_names=[name for name, *_ in listing])
     arrays = _flattened({k: v for k, v in loaded.items() if not k.startswith("__")}, "")
     shapes = {n: (*a.shape, 0) if a.dtype == object else a.shape for n, a in arrays.items()}
-    name = members.pick(shapes, hints.variable and hints.variable.replace(".", "/"))
+    name = named_arrays.pick(shapes, hints.variable and hints.variable.replace(".", "/"))
     if arrays[name].dtype == object:
         found, array = open_list(list(arrays[name].ravel()), hints), xr.DataArray()
     else:
         float_type(arrays[name].dtype)
         read = partial(dict.__getitem__, arrays)
-        array = members.with_labels(
+        array = named_arrays.with_labels(
             xr.DataArray(arrays[name]), name, shapes, read, not hints.transpose
         )
         found = replace(open_array(array, hints), local=True)
-    return found.telling(*members.about(name, shapes, array))
+    return found.telling(*named_arrays.about(name, shapes, array))

@@ -14,7 +14,8 @@ import xarray as xr
 from dfbm.files.contents import Contents, chunks_for, lazily, unique_name
 from dfbm.files.dates import days_of, elapsed, is_date, is_zoned, since
 from dfbm.files.formats import blame, float_type, listed, map_npy
-from dfbm.files.hints import Hints
+from dfbm.files.head_sample import head_rows
+from dfbm.files.options import Hints
 from dfbm.files.recognition import (
     even_grid,
     is_counter,
@@ -22,7 +23,6 @@ from dfbm.files.recognition import (
     is_time_name,
     is_time_row,
 )
-from dfbm.files.recording import head_rows
 from dfbm.files.tables.sheet import tidy_labels
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray

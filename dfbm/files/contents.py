@@ -11,9 +11,8 @@ import dask.array as da
 import numpy as np
 
 from dfbm.files.dates import ReadOrigin, Times
-from dfbm.files.formats import float_type
-from dfbm.files.limits import require_shape
-from dfbm.files.recording import head_rows
+from dfbm.files.formats import float_type, require_shape
+from dfbm.files.head_sample import head_rows
 from dfbm.files.spool import Spool
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray

@@ -1,8 +1,9 @@
 """Tell a file's format from its first bytes, and report a fault under the file's name."""
 
+import math
 import os
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from dfbm.model import AnyArray
-from dfbm.model.wording import printable
+from dfbm.model.formatting import printable, readable
+from dfbm.store.backend import is_system_file
 from dfbm.store.location import is_url
-from dfbm.store.medium import is_system_file
 
 STDIN = Path("-")
 _SIGNATURES = {
@@ -130,3 +131,45 @@ def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
     if dtype.kind not in "fiu":
         raise ValueError(f"expected real numbers, but the values have type {dtype}")
     return np.dtype("float32" if dtype.kind == "f" and dtype.itemsize == 4 else "float64")
+
+
+# What the readers refuse, before they spend memory or time on it.
+
+
+MAX_COLUMNS = 5_000_000
+MAX_LINE_BYTES = 128 << 20
+MAX_TIMES = 2**26 + 1
+MAX_VALUES = 2**42
+MAX_HELD = 2**28  # values that must be in memory at once
+MAX_UNPACKED = 2**40  # bytes
+_TRUSTED = 256 << 20  # bytes that any file may unpack to
+_MAX_RATIO = 200  # random values pack by less than 20
+
+
+def require_shape(shape: Sequence[int]) -> None:
+    """Of ([H,] sample, t)."""
+    *lead, _, times = shape
+    if times > MAX_TIMES:
+        raise ValueError(f"a path is limited to {MAX_TIMES:,} times, got {times:,}")
+    require_held(math.prod(lead) * times, "one sample")
+
+
+def require_held(values: int, what: str) -> None:
+    if values > MAX_HELD:
+        raise ValueError(
+            f"{what} is held in memory, and so limited to {MAX_HELD:,} values; got {values:,}"
+        )
+
+
+def require_claim(name: str, shape: Sequence[int]) -> None:
+    if math.prod(shape) > MAX_VALUES:
+        raise ValueError(f"{name} has the shape {tuple(shape)}, past the limit of 2^42 values")
+
+
+def require_unpackable(what: str, size: int, stored: int) -> None:
+    """Refuse `size` bytes that are claimed by, or unpacked from, far fewer on disk."""
+    if size > MAX_UNPACKED > stored or size > max(_TRUSTED, _MAX_RATIO * stored):
+        raise ValueError(
+            f"{what} would unpack from {readable(stored)} to {readable(size)} or more; the limit "
+            f"is {_MAX_RATIO}-fold, and {readable(MAX_UNPACKED)}. It is unwritten, or not random"
+        )

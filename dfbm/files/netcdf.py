@@ -12,14 +12,19 @@ import h5py
 import numpy as np
 import xarray as xr
 
-from dfbm.files import members
+from dfbm.files import named_arrays
 from dfbm.files.arrays import open_array, select
 from dfbm.files.contents import READ_BYTES, Contents, unique_name
-from dfbm.files.formats import blame, decoding
-from dfbm.files.hints import Hints
-from dfbm.files.limits import MAX_TIMES, require_claim, require_held, require_unpackable
-from dfbm.files.lists import open_list
-from dfbm.files.records import open_records
+from dfbm.files.formats import (
+    MAX_TIMES,
+    blame,
+    decoding,
+    require_claim,
+    require_held,
+    require_unpackable,
+)
+from dfbm.files.lists import open_list, open_records
+from dfbm.files.options import Hints
 from dfbm.model import AnyArray
 
 # The errors of a file system that has no locks, such as some SMB and NFS shares.
@@ -57,13 +62,13 @@ def _survey(path: Path, version: str) -> dict[str, tuple[int, ...]]:
             if not bare:
                 stored = node.nbytes if elsewhere else node.id.get_storage_size()
                 found[name] = node.shape, node.dtype.itemsize, stored
-        return len(found) > members.MAX_MEMBERS or None
+        return len(found) > named_arrays.MAX_MEMBERS or None
 
     with decoding("NetCDF"), _open_hdf5(path) as file:
         for name in file:  # with the links, which `visititems` does not follow
             note(name, file.get(name))
         file.visititems(note)
-    members.require_few(len(found))
+    named_arrays.require_few(len(found))
     size = path.stat().st_size
     for name, (shape, itemsize, stored) in found.items():
         require_claim(name, shape)
@@ -79,26 +84,26 @@ def open_netcdf(path: Path, version: str, hints: Hints) -> Contents:
     hints.require_no_columns(variable=True)
     if version == "mat7.3":
         return _open_matlab(path, shapes, hints)
-    if names := members.numbered_paths(shapes, hints.variable):
+    if names := named_arrays.numbered_paths(shapes, hints.variable):
         return replace(open_list(list(map(read, names)), hints), what="each array is a path")
     group, variable = "", hints.variable
-    if shapes and not members.in_root(shapes, variable):
-        group, _, variable = members.pick(shapes, variable).rpartition("/")
+    if shapes and not named_arrays.in_root(shapes, variable):
+        group, _, variable = named_arrays.pick(shapes, variable).rpartition("/")
     with _open(path, version, group) as dataset:
         array = select(dataset, variable)
         name = f"{group}/{array.name}".lstrip("/")
         slicer = partial(_slice_netcdf, path, version, group, array.name)
         shapes = shapes or {str(key): each.shape for key, each in dataset.items()}
         if version != "netcdf3":
-            array = members.with_labels(array, name, shapes, read, not hints.transpose)
-        return open_array(array, hints, slicer).telling(*members.about(name, shapes, array))
+            array = named_arrays.with_labels(array, name, shapes, read, not hints.transpose)
+        return open_array(array, hints, slicer).telling(*named_arrays.about(name, shapes, array))
 
 
-def _open_compound(path: Path, shapes: members.Shapes, hints: Hints) -> Contents | None:
+def _open_compound(path: Path, shapes: named_arrays.Shapes, hints: Hints) -> Contents | None:
     """An array of records, whose fields `variable` names as ARRAY/FIELD; or one of whole paths."""
     wanted = (hints.variable or "").strip("/")
     array, _, fields = (wanted, "", "") if wanted in shapes else wanted.rpartition("/")
-    names = [array] if array in shapes else [] if array else members.likely_paths(shapes)
+    names = [array] if array in shapes else [] if array else named_arrays.likely_paths(shapes)
     if len(names) != 1 or len(shapes[name := names[0]]) != 1:
         return None
     with decoding("HDF5"), _open_hdf5(path) as file:
@@ -109,10 +114,10 @@ def _open_compound(path: Path, shapes: members.Shapes, hints: Hints) -> Contents
     require_held(shapes[name][0] * dtype.itemsize // 8, name)
     values, hints = _whole(path, name), replace(hints, variable=fields or None)
     found = open_records(values, hints) or open_list(list(values), hints)
-    return found.telling(*members.about(name, shapes, xr.DataArray()))
+    return found.telling(*named_arrays.about(name, shapes, xr.DataArray()))
 
 
-def _open_matlab(path: Path, shapes: members.Shapes, hints: Hints) -> Contents:
+def _open_matlab(path: Path, shapes: named_arrays.Shapes, hints: Hints) -> Contents:
     """MATLAB stores its axes in reverse, and a vector as a matrix."""
     squeezed = {name: tuple(n for n in shape[::-1] if n != 1) for name, shape in shapes.items()}
     with _open_hdf5(path) as file:
@@ -122,18 +127,20 @@ def _open_matlab(path: Path, shapes: members.Shapes, hints: Hints) -> Contents:
             for n, s in squeezed.items()
             if kinds[n] != b"char"
         }
-        name = members.pick(squeezed, hints.variable and hints.variable.replace(".", "/"))
+        name = named_arrays.pick(squeezed, hints.variable and hints.variable.replace(".", "/"))
         if kinds[name] == b"cell":
             with decoding("a MATLAB file"):
                 cells = [np.squeeze(file[cell][()].T) for cell in file[name][()].T.ravel()]
-            return open_list(cells, hints).telling(*members.about(name, squeezed, xr.DataArray()))
+            return open_list(cells, hints).telling(
+                *named_arrays.about(name, squeezed, xr.DataArray())
+            )
         array = xr.DataArray(np.broadcast_to(np.zeros((), file[name].dtype), squeezed[name]))
     read = partial(_whole, path)
-    array = members.with_labels(
+    array = named_arrays.with_labels(
         array, name, squeezed, lambda n: read(n).ravel(), not hints.transpose
     )
     found = open_array(array, hints, partial(_slice_matlab, path, name))
-    return found.telling(*members.about(name, squeezed, array))
+    return found.telling(*named_arrays.about(name, squeezed, array))
 
 
 def whole_netcdf(path: Path, version: str) -> xr.Dataset | None:

@@ -11,27 +11,84 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.compute.forgiving import forgiving
+from dfbm.compute.tolerant_index import forgiving
 from dfbm.files.archives import open_mat, open_npz
 from dfbm.files.arrays import open_array, open_masked, open_npy, select
 from dfbm.files.contents import Contents
 from dfbm.files.formats import STDIN, blame, existing_path, float_type, format_of, listed, map_npy
-from dfbm.files.free_times import free_grid, increasing
-from dfbm.files.hints import Hints, Purpose, Reading
-from dfbm.files.lists import as_table, open_list
+from dfbm.files.head_sample import Provenance, recordings_of
+from dfbm.files.lists import as_table, open_list, open_records
 from dfbm.files.netcdf import open_netcdf, whole_netcdf
-from dfbm.files.overlap import complete_part
-from dfbm.files.recording import Provenance, recordings_of
-from dfbm.files.records import open_records
+from dfbm.files.options import Hints, Purpose, Reading
 from dfbm.files.tables.frames import parquet_sheet
-from dfbm.files.tables.opening import open_frame, open_sheet
+from dfbm.files.tables.layout import open_frame, open_sheet
 from dfbm.files.text.excel import excel_sheet
 from dfbm.files.text.parsing import text_sheet
-from dfbm.files.timing import checked, given_dates, grid_for, last_time, with_origin
+from dfbm.files.time_axis import (
+    checked,
+    free_grid,
+    given_dates,
+    grid_for,
+    increasing,
+    last_time,
+    with_origin,
+)
+from dfbm.files.tracks import Tracks, distinct_times
 from dfbm.files.unpacking import plain
-from dfbm.files.zarrs import open_zarr_node, whole_group
+from dfbm.files.zarr_groups import open_zarr_node, whole_group
 from dfbm.model import AnyArray, Array
-from dfbm.model.wording import counted, time_text
+from dfbm.model.formatting import counted, percent, time_text
+
+# For callers that need every path at every time: the largest part of some tracks that is so.
+
+
+_LEAST_SHARE = 0.1  # of the values
+
+
+def complete_part(
+    found: Contents, times: Array, relative: bool, increments: bool
+) -> tuple[Contents, Array]:
+    """With `relative`, or if all paths begin with 0, each is timed from its own first value."""
+    tracks = found.tracks
+    assert tracks is not None
+    owners, places, firsts = tracks.owners(), tracks.places, np.unique(tracks.starts)[:-1]
+    staggered = bool(np.ptp(places[firsts]))
+    if moved := staggered and not increments and (relative or not tracks.values[firsts].any()):
+        since = times[places] - times[places[tracks.starts[owners]]]
+        shortest = np.diff(since)[np.diff(owners) == 0].min(initial=np.inf)
+        slack = min(16 * np.spacing(times[-1]), shortest / 4)
+        times, places = distinct_times(since, float(slack))
+    # Times are ranked by how many paths have them. A path's depth is the first rank that it lacks.
+    ranks = np.arange(len(times))  # a sum of increments can skip none
+    if not increments:
+        ranks = np.argsort(np.argsort(-np.bincount(places, minlength=len(times)), kind="stable"))
+    ordered = ranks[places][np.lexsort((ranks[places], owners))]
+    whole = ordered == np.arange(len(owners)) - tracks.starts[owners]
+    depths = np.bincount(owners[whole], minlength=len(tracks))
+    deepest = np.sort(depths)[::-1]
+    size = int(deepest[np.argmax(deepest * (deepest > 1) * np.arange(1, len(depths) + 1))])
+    chosen = (depths >= size)[owners] & (ranks[places] < size)
+    if size < 2 or chosen.mean() < _LEAST_SHARE:
+        hint = "; to time each from its own start, give --relative" * (staggered and not moved)
+        raise ValueError(
+            f"the paths have different lengths or times, and too few in common to be tested{hint}"
+            "; estimate_hurst takes them as they are"
+        )
+    count = int(np.count_nonzero(depths >= size))
+    part = Tracks.of_lengths([size] * count, tracks.values[chosen])
+    block = Contents.of_tracks(part, size, found.values.dtype)
+    note = (
+        f"of {counted(len(tracks), 'path')} with gaps or different lengths, the largest complete "
+        f"part was kept, and {percent(1 - chosen.mean())} of the values left out"
+    )
+    coords = {
+        name: (dims, labels[depths >= size] if dims == "sample" else labels)
+        for name, (dims, labels) in found.coords.items()
+    }
+    found = replace(found, values=block.values, head=block.head, tracks=None, coords=coords)
+    notes = "each path is timed from its own start" * moved, note * (not chosen.all())
+    return found.noting(*notes), times[ranks < size]
+
 
 __all__ = ["Reading", "read_paths", "read_whole"]
 _AS_THEY_ARE = Purpose()

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfbm.model import AnyArray, Array
-from dfbm.model.wording import counted
+from dfbm.model.formatting import counted
 
 SINGLE = 24  # the significant bits of float32
 _VALUES = 4096  # that are looked at

@@ -14,10 +14,16 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
-from dfbm.files.formats import STDIN, decoding, format_of, listed
-from dfbm.files.limits import MAX_LINE_BYTES, require_unpackable
+from dfbm.files.formats import (
+    MAX_LINE_BYTES,
+    STDIN,
+    decoding,
+    format_of,
+    listed,
+    require_unpackable,
+)
 from dfbm.files.spool import scratch_space
-from dfbm.store.medium import is_system_file
+from dfbm.store.backend import is_system_file
 
 _PIECE = 4 << 20
 _undeleted: set[str] = set()  # scratch folders that are no longer needed

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numba import float32, float64, int64, uint64
 
-from dfbm.kernels.bins import EDGES, LAGS
+from dfbm.kernels import EDGES, LAGS
 from dfbm.kernels.jit import compiled, inlined, reads, writes
 
 _BINS = len(EDGES)

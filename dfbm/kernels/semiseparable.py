@@ -16,9 +16,19 @@ from typing import Any
 import numpy as np
 from numba import boolean, float64, int64
 
-from dfbm.kernels.elementary import exp, expm1
 from dfbm.kernels.jit import compiled, inlined, reads, writes
-from dfbm.kernels.simd import address, advance, fma, load, maximum, row_of, spread, store
+from dfbm.kernels.simd import (
+    address,
+    advance,
+    exp,
+    expm1,
+    fma,
+    load,
+    maximum,
+    row_of,
+    spread,
+    store,
+)
 from dfbm.model import Array
 
 WIDTH = 8  # the state's size is a multiple of this

@@ -14,8 +14,7 @@ import xarray as xr
 from dfbm.compute.labels import PARENT_NOISE
 from dfbm.compute.moments import Estimator, Independent, Moments, Paired, Scrambled
 from dfbm.model import Array, Indices, Mask
-from dfbm.model.noise_kind import NoiseKind
-from dfbm.sampling.noises import NOISES, SUPPLIED
+from dfbm.sampling.noise import NOISES, SUPPLIED, NoiseKind
 
 _POSITION = "dfbm position"  # numbers the samples if their labels are not whole numbers
 _LEAST_PAIRS, _MOST_PAIRS = 16, 2**14

@@ -7,10 +7,9 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from dfbm.files.dates import Epoch
-from dfbm.inference.likelihood.displacement import displacements
-from dfbm.inference.likelihood.forecast import observed_path
-from dfbm.inference.likelihood.profile import Z
-from dfbm.inference.likelihood.result import Fit, account_of
+from dfbm.inference.likelihood.fit import Fit, account_of
+from dfbm.inference.likelihood.forecast import displacements, observed_path
+from dfbm.inference.likelihood.search import Z
 from dfbm.inference.likelihood.summary import Account
 from dfbm.model import AnyArray, Array
 from dfbm.plot.style import COLOURS, label_dates, outline, panels_on

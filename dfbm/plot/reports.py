@@ -10,8 +10,8 @@ from scipy.special import chdtri
 from dfbm.model import AnyArray, Array, Hursts
 from dfbm.model.grid import thinned
 from dfbm.plot.style import curve_style, literal, one_axes, outline, panels_on, places_of
-from dfbm.verification.procedure import verify
 from dfbm.verification.report import Report, caption
+from dfbm.verification.verify import verify
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.compute.labels import along_of
-from dfbm.files.door import Opened, open_paths, with_hurst
+from dfbm.files.path_data import Opened, open_paths, with_hurst
 from dfbm.files.reading import Reading
 from dfbm.model import AnyArray, Hursts
 from dfbm.model.arguments import check_flag, whole_number

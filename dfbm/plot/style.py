@@ -8,7 +8,7 @@ import numpy as np
 
 from dfbm.model import AnyArray, Array, Hursts
 from dfbm.model.arguments import hurst_values
-from dfbm.model.wording import printable
+from dfbm.model.formatting import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from dfbm.model import Array
-from dfbm.model.description import Description
 from dfbm.model.grid import Grid
+from dfbm.sampling.description import Description
 
 
 def unconditioned(description: Description) -> Description:

@@ -6,7 +6,7 @@ from functools import lru_cache
 import numpy as np
 
 from dfbm.model import AnyArray, Array
-from dfbm.model.description import Description
+from dfbm.sampling.description import Description
 from dfbm.sampling.route import Route, Sampler
 from dfbm.sampling.tile import Tile
 

@@ -5,14 +5,14 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dfbm.laws.conditioned import Fitted
 from dfbm.model import Array, Indices
-from dfbm.model.description import Description
-from dfbm.model.given import Fitted
+from dfbm.model.progress import as_half
 from dfbm.sampling.clock import unconditioned
-from dfbm.sampling.milestones import as_half
+from dfbm.sampling.description import Description
 
 if TYPE_CHECKING:
-    from dfbm.sampling.cholesky.conditional import Conditional
+    from dfbm.linalg.conditional import Conditional
 
 _PLAIN = Fitted(1.0, 0.0, [])
 
@@ -25,8 +25,8 @@ class Posterior:
 
     @classmethod
     def of(cls, description: Description, hurst: float) -> "Posterior":
-        from dfbm.sampling.cholesky.conditional import Conditional, Seen
-        from dfbm.sampling.cholesky.general import general_factor
+        from dfbm.linalg.conditional import Conditional, Seen
+        from dfbm.linalg.search import general_factor
 
         given, prior, wanted = description.given, unconditioned(description), description.grid.times
         assert given is not None

@@ -8,16 +8,31 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtr
 
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.model import AnyArray, Block
-from dfbm.model.description import Description
+from dfbm.laws.varying_hurst import Variation
+from dfbm.model import AnyArray, Array, Block
 from dfbm.sampling.components import EachComponent, mixing, singly
+from dfbm.sampling.description import Description
 from dfbm.sampling.footprint import tile_rows
-from dfbm.sampling.own_hurst import hursts_of
 from dfbm.sampling.route import Sampler
 from dfbm.sampling.routes import ROUTES
-from dfbm.sampling.tile import Tile
+from dfbm.sampling.tile import Stream, Tile
+
+# The H of each sample, where it has its own.
+
+
+def hursts_of(variation: Variation, seed: int, first: int, count: int) -> Array:
+    """Of `count` samples from `first` on. It is NaN past a list's end, in a chunk's padding."""
+    if law := variation.law:
+        from dfbm.kernels.random import fill_normals
+
+        fill_normals(seed, int(Stream.HURST), first, normals := np.empty((count, 1)))
+        return np.asarray(law.low + (law.high - law.low) * ndtr(normals[:, 0]))
+    found = variation.values[first : first + count]
+    return np.append(found, np.full(count - len(found), np.nan))
+
 
 _Empty = Callable[[tuple[int, ...], np.dtype[Any]], AnyArray]
 
@@ -76,7 +91,7 @@ class Draw:
             tile.move(tile.first, tile.rows, component)
             self._fill_component(tile, block, (rows, component))
         if description.correlated:
-            from dfbm.kernels.combine import combine
+            from dfbm.kernels.product import combine
 
             lower = mixing(description.correlated, description.components)
             for values in (values for values in block.values() if values.ndim > 1):

@@ -2,9 +2,9 @@
 
 from collections.abc import Sequence
 
-from dfbm.model.description import Description
-from dfbm.sampling.cholesky.size import interleaved
+from dfbm.linalg.size import interleaved
 from dfbm.sampling.components import singly
+from dfbm.sampling.description import Description
 from dfbm.sampling.route import Footprint
 from dfbm.sampling.routes import ROUTES
 

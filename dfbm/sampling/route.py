@@ -7,7 +7,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dfbm.model import AnyArray, Array
-from dfbm.model.description import Description
+from dfbm.sampling.description import Description
 from dfbm.sampling.tile import Tile
 
 

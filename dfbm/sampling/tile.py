@@ -1,13 +1,28 @@
 """A few consecutive samples, and the random numbers that all H share for them."""
 
 from collections.abc import Hashable
+from enum import IntEnum
 from typing import Any
 
 import numpy as np
 from numpy.typing import DTypeLike
 
 from dfbm.model import AnyArray, Array
-from dfbm.sampling.streams import Stream
+
+# The independent streams of normals that each sample has.
+
+
+class Stream(IntEnum):
+    NOISE = 0  # the white-noise coefficients V
+    REMAINDER = 1  # what V leaves undetermined of an exact path
+    CONDITIONING = 2  # the FFT route's z
+    BROWNIAN = 3  # what V leaves undetermined of the driving Brownian motion
+    SCRAMBLING = 4  # keys of Sobol scramblings
+    HURST = 5  # the sample's own H
+
+    def of(self, component: int) -> int:
+        """Its number for one component of a path."""
+        return self + 8 * component
 
 
 class Tile:
@@ -47,7 +62,7 @@ class Tile:
         # Rows that lie a power of two apart would crowd into a few sets of the cache.
         values: Array = self.per_sample(stream, count + 8 * (count % 128 == 0))[:, :count]
         if self.is_new(stream):
-            from dfbm.kernels.normals import fill_normals
+            from dfbm.kernels.random import fill_normals
 
             fill_normals(self.seed, stream.of(self.component), self.first, values)
         return values

@@ -7,10 +7,9 @@ A vector of coefficients is shaped (order,), and a matrix (order, order).
 """
 
 from dfbm.spectral.accuracy import covariance_error
-from dfbm.spectral.basis import invert, legendre
+from dfbm.spectral.basis import invert, legendre, transform
 from dfbm.spectral.matrices import covariance_matrix, kernel, kernel_matrix
 from dfbm.spectral.operators import fractional_integration, multiplication, power, reflection
-from dfbm.spectral.quadrature import transform
 
 __all__ = [
     "covariance_error",

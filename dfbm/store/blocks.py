@@ -8,10 +8,10 @@ from dask.base import tokenize
 
 from dfbm.compute.graph import chunked
 from dfbm.model import AnyArray
+from dfbm.store.backend import Location
 from dfbm.store.layout import Layout, Part
-from dfbm.store.medium import Location
+from dfbm.store.metadata import require_same_store
 from dfbm.store.objects import read_object
-from dfbm.store.root import require_same_store
 
 
 def _read_block(

@@ -20,15 +20,15 @@ from dfbm.compute.labels import (
     dimension_of,
     variable_attributes,
 )
-from dfbm.model.description import COUPLINGS, METHODS, Description, Noise
-from dfbm.model.given import Given
+from dfbm.laws.conditioned import Given
+from dfbm.laws.process import KnownProcess
+from dfbm.laws.registry import recorded
+from dfbm.laws.user_process import Own
+from dfbm.laws.varying_hurst import Uniform, Variation
 from dfbm.model.grid import Grid
-from dfbm.model.process import KnownProcess
-from dfbm.model.variables import VARIABLES
-from dfbm.model.variation import Uniform, Variation
-from dfbm.processes.naming import recorded
-from dfbm.processes.own import Own
-from dfbm.sampling.noises import NOISES
+from dfbm.sampling.description import COUPLINGS, METHODS, Description, Noise
+from dfbm.sampling.noise import NOISES
+from dfbm.sampling.outputs import VARIABLES
 from dfbm.sampling.routes import ROUTES
 from dfbm.version import __version__
 

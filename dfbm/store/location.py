@@ -3,8 +3,8 @@
 import os
 import re
 
+from dfbm.store.backend import Location, redact
 from dfbm.store.folder import Folder
-from dfbm.store.medium import Location, redact
 from dfbm.store.remote import Remote
 from dfbm.store.s3 import Bucket
 

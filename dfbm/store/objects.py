@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfbm.model import AnyArray
-from dfbm.store.medium import Draft, Location
+from dfbm.store.backend import Draft, Location
 
 
 class DamagedChunkError(ValueError):

@@ -15,24 +15,28 @@ from dask.base import tokenize
 
 from dfbm.compute.chunks import chunk_bytes, most_underway, slice_rows, tasks
 from dfbm.compute.datasets import labelled
-from dfbm.compute.jobs import hold, in_order
+from dfbm.compute.graph import lazy_sum, sum_series
 from dfbm.compute.labels import PROCESS
-from dfbm.compute.legendre_sums import lazy_sum, sum_series
 from dfbm.compute.pools import current_pool
 from dfbm.compute.sources import empty_dataset
 from dfbm.compute.summaries import Results, S, Work, summarise
+from dfbm.compute.tasks import hold, in_order
 from dfbm.model import Block
-from dfbm.store.audit import FOREIGN, agree
+from dfbm.store.audit import FOREIGN, agree, require_readable, stored_noise
+from dfbm.store.backend import Location
 from dfbm.store.blocks import lazy_variable
-from dfbm.store.crew import Chunk, share_samplers, store_need
-from dfbm.store.documents import stale_documents
 from dfbm.store.layout import Layout, Part
+from dfbm.store.listing import keys_of, survey
 from dfbm.store.location import locate
-from dfbm.store.medium import Location
+from dfbm.store.metadata import (
+    ReplacedStoreError,
+    existing_root,
+    read_root,
+    require_same_store,
+    stale_documents,
+)
 from dfbm.store.objects import DamagedChunkError, Reader, damaged
-from dfbm.store.ownership import require_readable, stored_noise
-from dfbm.store.root import ReplacedStoreError, existing_root, read_root, require_same_store
-from dfbm.store.survey import keys_of, survey
+from dfbm.store.runner import Chunk, share_samplers, store_need
 
 Foreign = dict[int | None, str]  # by the place of its H, an intact object of another ensemble
 

@@ -10,7 +10,7 @@ from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from dfbm.store.medium import (
+from dfbm.store.backend import (
     ConflictError,
     Document,
     Draft,

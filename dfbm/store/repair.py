@@ -4,16 +4,20 @@ from contextlib import closing
 from dataclasses import replace
 
 from dfbm.compute.pools import current_pool
-from dfbm.processes.naming import process_for
-from dfbm.store.audit import Finding, audit_whole
-from dfbm.store.crew import Crew, store_need
-from dfbm.store.documents import mend_documents, stale_documents
+from dfbm.laws.registry import process_for
+from dfbm.store.audit import Finding, audit_whole, refuse_another_process, require_own, stored_noise
+from dfbm.store.backend import Entry, Location
 from dfbm.store.layout import Layout
-from dfbm.store.medium import Entry, Location
-from dfbm.store.ownership import require_own, stored_noise
-from dfbm.store.precheck import refuse_another_process
-from dfbm.store.root import ReplacedStoreError, commit, existing_root, replaced
-from dfbm.store.survey import keys_of, survey
+from dfbm.store.listing import keys_of, survey
+from dfbm.store.metadata import (
+    ReplacedStoreError,
+    commit,
+    existing_root,
+    mend_documents,
+    replaced,
+    stale_documents,
+)
+from dfbm.store.runner import Crew, store_need
 from dfbm.store.write import finish, persistently
 
 

@@ -22,7 +22,7 @@ from functools import partial
 from typing import Any, ClassVar
 from urllib.parse import urlsplit
 
-from dfbm.store.medium import (
+from dfbm.store.backend import (
     ConflictError,
     Document,
     Draft,

@@ -2,32 +2,174 @@
 
 import random
 import re
+import threading
 import time
 import warnings
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from typing import Any, TypeVar
 
 import numpy as np
+import psutil
 
 from dfbm.compute.pools import current_pool
+from dfbm.laws.user_process import Own
 from dfbm.model import Mask
-from dfbm.model.wording import readable
-from dfbm.processes.own import Own
-from dfbm.store.audit import FOREIGN, Finding, audit_ends
-from dfbm.store.crew import Crew, proven_samplers, store_need
-from dfbm.store.discard import discard
-from dfbm.store.documents import mend_documents, stale_documents
-from dfbm.store.fill import write_parts
-from dfbm.store.intent import Intent, reconsider
-from dfbm.store.layout import DOCUMENT, Layout, decode
-from dfbm.store.medium import ConflictError, Entry, Location
-from dfbm.store.objects import damaged
-from dfbm.store.ownership import require_own
-from dfbm.store.precheck import audit_complete, require_same_process
-from dfbm.store.root import Root, commit, notes_among, read_record, read_root
-from dfbm.store.survey import keys_of, others_keys, survey
+from dfbm.model.formatting import readable
+from dfbm.store.audit import (
+    FOREIGN,
+    Finding,
+    audit_complete,
+    audit_ends,
+    belongs,
+    require_own,
+    require_same_process,
+)
+from dfbm.store.backend import ConflictError, Entry, Guard, Location
+from dfbm.store.layout import DOCUMENT, Layout, Part, decode
+from dfbm.store.listing import keys_of, others_keys, own_entries, survey
+from dfbm.store.metadata import (
+    ReplacedStoreError,
+    Root,
+    commit,
+    mend_documents,
+    notes_among,
+    read_record,
+    read_root,
+    require_same_store,
+    stale_documents,
+)
+from dfbm.store.objects import Appender, damaged
+from dfbm.store.runner import Chunk, Crew, proven_samplers, store_need
+from dfbm.store.write_plan import Intent, reconsider
+
+# Share a process's limit of open files between the threads that write.
+
+
+_changed = threading.Condition()
+_total = _taken = 0
+
+
+def _affordable() -> int:
+    """Half of what is left under the limit; the rest is for sockets, imports and the caller."""
+    try:
+        import resource
+    except ImportError:  # Windows
+        return 256
+    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
+    if not 0 <= limit < 8192:
+        return 4096
+    return max(2, (limit - int(psutil.Process().num_fds())) // 2)
+
+
+@contextmanager
+def open_files(wanted: int) -> Iterator[int]:
+    """How many files this thread may keep open: at least one, and perhaps after a wait."""
+    global _total, _taken
+    with _changed:
+        _changed.wait_for(lambda: not _taken or _total - _taken >= 2)
+        if not _taken:
+            _total = _affordable()
+        granted = max(1, min(wanted, (_total - _taken) // 4))
+        _taken += granted + 1  # and one for what it reads meanwhile
+    try:
+        yield granted
+    finally:
+        with _changed:
+            _taken -= granted + 1
+            _changed.notify_all()
+
+
+# Draw the objects of one chunk into a store. Drawing and writing are one step.
+
+
+def _withdraw(chunk: Chunk, created: dict[Part, Entry]) -> None:
+    """Take back what landed in a store that had become another's, unless it is right there too."""
+    location = chunk.location
+    for _ in range(3):
+        with suppress(ConflictError, ReplacedStoreError):
+            root = read_root(location)
+            now = root.layout if root.layout and not root.layout.discarded else None
+            right = [part for part in created if now and belongs(location, now, chunk.index, part)]
+            wrong = [entry for part, entry in created.items() if part not in right]
+            location.remove(wrong, root.guard(location))
+            return
+
+
+def _write(chunk: Chunk, parts: list[Part]) -> list[int]:
+    location, layout = chunk.location, chunk.layout
+    with ExitStack() as stack:
+        drafts = (location.draft(p.key(chunk.index), layout.part_bytes(p.variable)) for p in parts)
+        files = [Appender(stack.enter_context(draft)) for draft in drafts]
+        # The last chunk is padded with the samples that follow, so growth never rewrites it.
+        for _, pieces in chunk.draw(parts, 0, layout.chunk):
+            for file, piece in zip(files, pieces, strict=True):
+                file.append(piece)
+        for file in files:
+            file.end()
+        require_same_store(location, layout.fingerprint)
+        entries = [file.draft.publish() for file in files]
+    try:
+        require_same_store(location, layout.fingerprint)
+    except ReplacedStoreError:
+        _withdraw(chunk, {p: entry for p, entry in zip(parts, entries, strict=True) if entry})
+        raise
+    return [entry is not None for entry in entries]
+
+
+def write_parts(chunk: Chunk, parts: list[Part]) -> list[int]:
+    """Whether each was created. Another writer may have come first, or taken the draft away."""
+    require_same_store(chunk.location, chunk.layout.fingerprint)
+    created: list[int] = []
+    while rest := parts[len(created) :]:
+        with open_files(chunk.fitting(rest, buffered=chunk.location.buffered)) as count:
+            try:
+                created += _write(chunk, rest[:count])
+            except ConflictError:
+                created += [False] * count
+    return created
+
+
+# Delete the arrays of a store, and no other file, to make way for another ensemble.
+
+
+_PASSES = 4  # a writer of the old ensemble may add a last object meanwhile
+
+
+def _empty(location: Location, name: str, guard: Guard) -> None:
+    passes = 0
+    while left := next(own_entries(location, name), None):
+        if passes == _PASSES:
+            raise PermissionError(
+                f"cannot delete {left.key} from {location}: it is still there after {passes} tries"
+            )
+        location.remove(own_entries(location, name), guard)
+        passes += 1
+
+
+def discard(location: Location, root: Root, old: Layout) -> Root:
+    """The root says so first, which stops the old ensemble's writers and outlasts a kill."""
+    root = commit(location, root, replace(old, complete=False, discarded=True))
+    guard = root.guard(location)
+    try:
+        for name in old.arrays():
+            _empty(location, name, guard)
+        guard()
+    except ConflictError:
+        # On S3 a late delete spares only other content, and the next store has the same axes.
+        now = read_root(location)
+        if now.layout and not now.layout.discarded:
+            mend_documents(location, now.layout, now.guard(location))
+        raise
+    except OSError:
+        # Where deleting is refused outright, the old store stays as it was.
+        if not old.discarded and not (old.complete and survey(location, old).missing.any()):
+            mend_documents(location, old, guard)
+            commit(location, root, old)
+        raise
+    return root
+
 
 _MAX_OBJECTS = 10**9  # the client keeps a few bytes for each
 _ROUNDS = 6  # of writing what is still missing

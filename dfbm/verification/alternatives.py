@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
+from dfbm.laws.law import Law
 from dfbm.model import Array
-from dfbm.processes.laws import Law
 from dfbm.verification.checks import SHARES, run_checks
-from dfbm.verification.claim import Claim
-from dfbm.verification.evidence import Evidence
+from dfbm.verification.hypothesis import Claim
+from dfbm.verification.statistics import Evidence
 
 _CLEAR = 20  # twice the log of a likelihood ratio that chance does not give
 _WITHIN_NOISE = 9  # the same for three standard errors of one parameter

@@ -15,9 +15,9 @@ import xarray as xr
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.sparse import csr_array
 
+from dfbm.laws.conditioned import ELAPSED, Given
+from dfbm.laws.law import Law, Moved
 from dfbm.model import AnyArray, Array, Indices, Mask
-from dfbm.model.given import ELAPSED, Given
-from dfbm.processes.laws import Law, Moved
 from dfbm.verification.differences import (
     DerivedLaw,
     Differences,

@@ -13,13 +13,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import polygamma, stdtrit
 
-from dfbm.files.recording import Recording
+from dfbm.files.head_sample import Recording
 from dfbm.inference.hurst import HurstEstimate
-from dfbm.kernels.bins import LAGS
+from dfbm.kernels import LAGS
+from dfbm.laws.process import KnownProcess
+from dfbm.laws.registry import PROCESSES
 from dfbm.model import Array
-from dfbm.model.process import KnownProcess
-from dfbm.model.wording import percent
-from dfbm.processes import PROCESSES
+from dfbm.model.formatting import percent
 from dfbm.verification import scores
 from dfbm.verification.alternatives import (
     ALL,
@@ -32,8 +32,8 @@ from dfbm.verification.alternatives import (
     would_pass,
 )
 from dfbm.verification.checks import SHARES, Check, run_checks, strays
-from dfbm.verification.claim import Claim
-from dfbm.verification.evidence import Evidence
+from dfbm.verification.hypothesis import Claim
+from dfbm.verification.statistics import Evidence
 
 _BEYOND_NOISE = 5  # standard errors from which a difference is worth naming
 _CHANCE = 1e-4  # the same as a probability, over all times

@@ -18,9 +18,9 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dfbm.laws.law import Law, Moved, ProcessLaw
+from dfbm.laws.process import KnownProcess
 from dfbm.model import AnyArray, Array
-from dfbm.model.process import KnownProcess
-from dfbm.processes.laws import Law, Moved, ProcessLaw
 
 _ACCURATE = 1e-8  # error in a correlation, above which the next formula is tried
 _WIDENED = 1e-3  # length of a widened increment, over its distance from the other one

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from dfbm.model import Array
-from dfbm.model.wording import percent
+from dfbm.model.formatting import percent
 from dfbm.verification import scores
 from dfbm.verification.checks import SHARES
-from dfbm.verification.evidence import Evidence
 from dfbm.verification.resolution import Resolution
+from dfbm.verification.statistics import Evidence
 
 NEAR = 0.01  # a change of H whose effect is taken to be linear
 _MISSED = 0.1  # the probability of missing an error of the stated size

@@ -8,9 +8,9 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import chdtri, erf
 
+from dfbm.laws.law import Law
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.grid import thinned
-from dfbm.processes.laws import Law
 from dfbm.verification.differences import Differences, WithError, covariances
 from dfbm.verification.resolution import WIDEST, Resolution, Slack, aliasing
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import xarray as xr
 
-from dfbm.ensemble.bias import Bias
+from dfbm.ensemble.plan import Bias
 from dfbm.inference.hurst import HurstEstimate
-from dfbm.model.wording import counted, html_text, printable
+from dfbm.model.formatting import counted, html_text, printable
 from dfbm.verification.checks import Check
 from dfbm.verification.power import Power
 

@@ -12,10 +12,10 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import ndtri
 
-from dfbm.files.recording import Recording
+from dfbm.files.head_sample import Recording
 from dfbm.files.rounding import SINGLE, Rounding
+from dfbm.laws.law import Law
 from dfbm.model import Array, Indices
-from dfbm.processes.laws import Law
 from dfbm.verification.differences import WithError
 
 WIDEST = 1.5  # step, in standard deviations, for which the correction is right to 1e-3

@@ -8,15 +8,39 @@ import numpy as np
 import xarray as xr
 from numpy.typing import NDArray
 
+from dfbm.compute.copies import Repeats, Singles, remembered
 from dfbm.compute.summaries import PerHurst, by_hurst, contiguous
-from dfbm.kernels.bins import EDGES, LAGS
+from dfbm.kernels import EDGES, LAGS
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.verification.conditional_law import Centring
-from dfbm.verification.crossing_sums import Crossing
-from dfbm.verification.own_law import Labelling, Standardiser
+from dfbm.verification.per_sample_hurst import Labelling, Standardiser
 from dfbm.verification.probes import RADIUS_LEVELS, Probe
-from dfbm.verification.repeats import Repeats, Singles, remembered
+
+# What the verifier sums between the components of a path.
+
+
+_ENTRIES = 256  # features of all components together that are tested one against another
+
+
+@dataclass(frozen=True, eq=False)
+class Crossing:
+    """What is summed for the components of one H."""
+
+    shared: int  # the number of features that they all have
+    chosen: Indices
+
+    @classmethod
+    def of(cls, probes: Sequence[Probe]) -> Self:
+        shared = min(probe.features for probe in probes)
+        count = min(shared, max(2, _ENTRIES // len(probes)))
+        return cls(shared, (shared - count) // 2 + np.arange(count))  # neighbouring steps
+
+    def products(self, whites: Sequence[Array]) -> tuple[Array, Array]:
+        pooled = np.array([white[:, : self.shared].ravel() for white in whites])
+        single = np.hstack([white[:, self.chosen] for white in whites])
+        return pooled @ pooled.T, single.T @ single
+
 
 _PICKED = 2**16  # values at a time, which bounds the temporaries
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dfbm.files.door import open_paths
+from dfbm.files.path_data import open_paths
 from tests.files.known import fbm
 
 DAYS = np.array([0, 1, 2, 4, 7])

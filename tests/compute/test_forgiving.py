@@ -9,7 +9,7 @@ import xarray as xr
 from dask.base import tokenize
 
 import dfbm
-from dfbm.compute.forgiving import forgiving
+from dfbm.compute.tolerant_index import forgiving
 from dfbm.store.read import Stored
 
 TIMES = np.linspace(0, 1, 101)

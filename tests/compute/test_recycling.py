@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.compute.recycling import recycled
+from dfbm.compute.graph import recycled
 
 SHAPE = (1100, 1025)  # 9 MB
 

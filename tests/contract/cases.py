@@ -5,9 +5,9 @@ A new process needs its law in `laws.py`, and a new route a line of ROADS.
 
 import numpy as np
 
-from dfbm.model.process import Embeddable, Volterra
-from dfbm.processes import PROCESSES
-from dfbm.sampling.noises import NOISES
+from dfbm.laws.process import Embeddable, Volterra
+from dfbm.laws.registry import PROCESSES
+from dfbm.sampling.noise import NOISES
 from dfbm.sampling.routes import ROUTES
 from tests.contract.toys import TOYS
 

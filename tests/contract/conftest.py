@@ -1,6 +1,6 @@
 import pytest
 
-from dfbm.processes import PROCESSES
+from dfbm.laws.registry import PROCESSES
 from tests.contract.toys import TOYS
 
 

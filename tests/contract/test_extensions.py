@@ -4,14 +4,13 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.model.process import KnownProcess
-from dfbm.processes import PROCESSES
-from dfbm.sampling.cholesky.increments import Differenced
-from dfbm.sampling.noises import NOISES
-from dfbm.sampling.noises.sobol import Sobol
+from dfbm.laws.increments import Differenced
+from dfbm.laws.process import KnownProcess
+from dfbm.laws.registry import PROCESSES
+from dfbm.sampling.noise import NOISES, Sobol
 from dfbm.sampling.route import ExactSampler, Footprint, Route
 from dfbm.sampling.routes import ROUTES
-from dfbm.sampling.streams import Stream
+from dfbm.sampling.tile import Stream
 from dfbm.store.location import locate
 from dfbm.store.repair import repair
 from tests.oracles import fbm_covariance
@@ -116,7 +115,7 @@ def test_a_toy_route_is_chosen_recorded_and_verified(monkeypatch, tmp_path):
         def footprint(self, description):
             return Footprint(description.grid.steps)
 
-    monkeypatch.setattr("dfbm.ensemble.request.ROUTES", {"walk": WalkRoute(), **ROUTES})
+    monkeypatch.setattr("dfbm.ensemble.options.ROUTES", {"walk": WalkRoute(), **ROUTES})
     monkeypatch.setitem(ROUTES, "walk", WalkRoute())
     ensemble = dfbm.Ensemble(0.5, 60, times=np.linspace(0, 1, 20_000) ** 2, dtype="float32", seed=1)
     assert ensemble.to_zarr(tmp_path).attrs["route"] == "walk"

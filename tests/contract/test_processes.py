@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dfbm.model.process import Embeddable, Volterra
+from dfbm.laws.process import Embeddable, Volterra
 from tests.contract import laws
 from tests.contract.cases import EVERY_PROCESS
 

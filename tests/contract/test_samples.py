@@ -7,9 +7,9 @@ import pytest
 import xarray as xr
 
 import dfbm
-from dfbm.model.variables import VARIABLES
 from dfbm.sampling.draw import build_sampler
-from dfbm.sampling.noises import NOISES
+from dfbm.sampling.noise import NOISES
+from dfbm.sampling.outputs import VARIABLES
 from tests.contract import laws
 from tests.contract.cases import CASES, EVERY_PROCESS, SEEDED
 

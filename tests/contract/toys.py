@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dfbm.model.process import KnownProcess
+from dfbm.laws.process import KnownProcess
 
 
 class Subfractional(KnownProcess):

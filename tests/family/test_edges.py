@@ -10,9 +10,9 @@ from scipy.special import gammaln
 
 import dfbm
 from dfbm.compute import progress
+from dfbm.laws.multifractional import Multifractional
+from dfbm.linalg import search
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
-from dfbm.processes.multifractional import Multifractional
-from dfbm.sampling.cholesky import general
 from dfbm.sampling.draw import build_sampler
 from tests.family import spectra
 from tests.family.members import subfractional, written
@@ -233,9 +233,9 @@ def test_such_a_factor_gives_the_samples_of_the_full_one_with_observations_too(m
         return dfbm.Ensemble(0.8, 3, given=given, **options).to_numpy()
 
     with monkeypatch.context() as patch:
-        patch.setattr(general, "few_entries", lambda description: 1000)
+        patch.setattr(search, "few_entries", lambda description: 1000)
         full = draw()
-    monkeypatch.setattr(general, "_SMALL", 300)  # past which the full factor would warn
+    monkeypatch.setattr(search, "_SMALL", 300)  # past which the full factor would warn
     assert 0 < np.abs(draw() - full).max() < 1e-7
 
 
@@ -243,7 +243,7 @@ def test_the_full_factor_says_what_it_takes_and_names_a_rounding(monkeypatch):
     def walk(h, s, t):
         return np.minimum(s, t) * (1 + 1e-9 * np.sin(1e4 * (s * t) ** 2))
 
-    monkeypatch.setattr(general, "_SMALL", 300)
+    monkeypatch.setattr(search, "_SMALL", 300)
     ensemble = dfbm.Ensemble(0.5, 1, steps=1000, horizon=1000, process=written(walk))
     with pytest.warns(UserWarning, match=r"takes about 24 MB.* rounding of about \de-10 "):
         ensemble.to_numpy()

@@ -6,11 +6,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import kstest
 
 import dfbm
+from dfbm.laws.multifractional import Multifractional
+from dfbm.linalg.factor import Wide
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
-from dfbm.processes.multifractional import Multifractional
-from dfbm.sampling.cholesky.wide import Wide
 from dfbm.sampling.draw import Draw, build_sampler
-from dfbm.sampling.streams import Stream
+from dfbm.sampling.tile import Stream
 from tests.family import spectra
 from tests.family.members import RHO, UNEVEN, subfractional, written
 from tests.oracles import fbm_covariance
@@ -33,7 +33,7 @@ def covariance(monkeypatch):
             start = component * each + (order if kind == Stream.REMAINDER else 0)
             out[:] = np.eye(*out.shape, first - start)
 
-        monkeypatch.setattr("dfbm.kernels.normals.fill_normals", unit_vectors)
+        monkeypatch.setattr("dfbm.kernels.random.fill_normals", unit_vectors)
         draw = Draw(description, [build_sampler(description, description.hurst[0])], ["paths"])
         rows = draw.block(0, parts * each, None)["paths"].reshape(parts * each, -1)
         return rows.T @ rows
@@ -194,7 +194,7 @@ def test_each_sample_is_that_of_the_plain_ensemble_at_its_h(options):
 @pytest.mark.parametrize("steps", [1, 2, 17, 48])
 def test_short_paths_of_an_h_each_are_exact(steps):
     """The paths are linear in their normals, so as many samples as normals show the map."""
-    from dfbm.kernels.normals import fill_normals
+    from dfbm.kernels.random import fill_normals
     from dfbm.sampling.routes.fft import embedding_size
 
     width = 2 * embedding_size(steps)

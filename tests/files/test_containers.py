@@ -23,7 +23,7 @@ from scipy.io import savemat
 
 import dfbm
 from dfbm.files import contents, spool
-from dfbm.files.text import lines
+from dfbm.files.text import dialect
 from tests.files.known import assert_read, fbm
 from tests.files.opening import open_paths
 
@@ -182,7 +182,7 @@ def test_standard_input():
 @pytest.mark.parametrize("transpose", [False, True])
 def test_a_table_larger_than_memory_goes_to_a_scratch_file(saved, monkeypatch, transpose):
     monkeypatch.setattr(spool, "MEMORY_BYTES", 2000)
-    monkeypatch.setattr(lines, "BLOCK_BYTES", 3000)
+    monkeypatch.setattr(dialect, "BLOCK_BYTES", 3000)
     monkeypatch.setattr(contents, "READ_BYTES", 5000)
     values = fbm(90, np.arange(50))
     paths = open_paths(saved(pd.DataFrame(values.T if transpose else values)), transpose=transpose)

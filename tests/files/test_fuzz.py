@@ -5,7 +5,7 @@ import pytest
 from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from dfbm.files.text import lines
+from dfbm.files.text import dialect
 from tests.files.opening import open_paths
 
 SEEDED = settings(
@@ -52,7 +52,7 @@ def tables(draw):
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     def read(content, block):
-        monkeypatch.setattr(lines, "BLOCK_BYTES", block)
+        monkeypatch.setattr(dialect, "BLOCK_BYTES", block)
         (tmp_path / "a.csv").write_bytes(content)
         return open_paths(tmp_path / "a.csv")
 

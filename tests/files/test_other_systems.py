@@ -17,13 +17,11 @@ import pytest
 import scipy.io
 import xarray as xr
 
-from dfbm.files.export import outlets
-from dfbm.files.export.outlets import StandardOutput, WholeFile
+from dfbm.files.export import output
+from dfbm.files.export.output import StandardOutput, WholeFile
 from dfbm.files.formats import existing_path
-from dfbm.files.observations import read_observations
+from dfbm.files.option_files import read_numbers, read_observations, read_times
 from dfbm.files.reading import read_whole
-from dfbm.files.small_tables import read_numbers
-from dfbm.files.times import read_times
 from dfbm.files.unpacking import scratch_file
 from dfbm.store import folder as folders
 from tests.files.opening import open_paths
@@ -268,7 +266,7 @@ def test_a_reader_that_leaves_the_pipe_is_no_error_on_windows(monkeypatch):
     """A short write to an event counter fails with EINVAL, as one to such a pipe does."""
     with open(os.eventfd(0), "w") as pipe:
         system = SimpleNamespace(platform="win32", stdout=pipe)
-        monkeypatch.setattr(outlets, "sys", system)
+        monkeypatch.setattr(output, "sys", system)
         assert StandardOutput().fill(lambda file: file.write(b"row")) is False
         with pytest.raises(OSError, match="Invalid argument"):
             StandardOutput().fill(failing(errno.EINVAL))  # a fault of the source

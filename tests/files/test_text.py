@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dfbm.files import contents
-from dfbm.files.text import lines
+from dfbm.files.text import dialect
 from tests.files.opening import open_paths
 
 PATHS = np.random.default_rng(1).normal(size=(7, 6)).round(4)
@@ -254,7 +254,7 @@ def test_the_rounding_is_that_of_the_format(read, fmt, words):
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_large_files_are_read_in_parts(read, monkeypatch, transpose, encoding):
     monkeypatch.setattr(contents, "READ_BYTES", 70 * 30 * 8)
-    monkeypatch.setattr(lines, "BLOCK_BYTES", 5000)
+    monkeypatch.setattr(dialect, "BLOCK_BYTES", 5000)
     values = np.random.default_rng(4).normal(size=(300, 30))
     text = pd.DataFrame(values.T if transpose else values).to_csv(lineterminator="\r\n\r\n")
     paths = pickle.loads(pickle.dumps(read(text.encode(encoding), transpose=transpose)))

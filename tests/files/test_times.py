@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from dfbm.files.times import read_times
+from dfbm.files.option_files import read_times
 
 TIMES = [0.0, 0.25, 1.0, 1234.5]
 

@@ -5,10 +5,9 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
-from dfbm.inference.likelihood.bundles import Bundle, Cohort
+from dfbm.inference.likelihood.whitening import Bundle, Cohort
 from dfbm.sampling.draw import build_sampler
-from dfbm.sampling.streams import Stream
-from dfbm.sampling.tile import Tile
+from dfbm.sampling.tile import Stream, Tile
 from tests.family.members import written
 from tests.oracles import awkward_times, cholesky_paths, fbm_covariance, liouville_covariance
 

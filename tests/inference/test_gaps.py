@@ -7,12 +7,11 @@ import pytest
 import xarray as xr
 
 import dfbm
-from dfbm.files.door import Opened
-from dfbm.files.recording import Provenance
+from dfbm.files.head_sample import Provenance
+from dfbm.files.path_data import Opened
 from dfbm.files.tracks import Tracks
-from dfbm.inference.contrasts import Contrasts
-from dfbm.inference.stretches import Stretches
-from dfbm.inference.tally import Tallied
+from dfbm.inference.gaps import Contrasts, Stretches
+from dfbm.inference.sums import Tallied
 from tests.oracles import cholesky_paths, fbm_covariance
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -5,8 +5,7 @@ import pytest
 import xarray as xr
 
 import dfbm
-from dfbm.inference.bends import sums_covariance
-from dfbm.inference.scaling import fit_scaling
+from dfbm.inference.scaling import fit_scaling, sums_covariance
 from tests.oracles import cholesky_paths, fbm_covariance
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -6,8 +6,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dfbm.kernels import fourier
-from dfbm.kernels.normals import fill_normals
 from dfbm.kernels.product import Matrix
+from dfbm.kernels.random import fill_normals
 from dfbm.sampling.routes.fft import embedding_size
 
 

@@ -4,7 +4,7 @@ import pytest
 from scipy import stats
 
 import dfbm
-from dfbm.kernels.normals import fill_normals, philox
+from dfbm.kernels.random import fill_normals, philox
 
 # From the Random123 distribution (Salmon et al., doi:10.1145/2063384.2063405).
 KNOWN = [

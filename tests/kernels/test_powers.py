@@ -4,7 +4,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from dfbm.processes import PROCESSES
+from dfbm.laws.registry import PROCESSES
 from tests.oracles import PAIRS, WITH_DRIVER
 
 EDGES = {

@@ -2,7 +2,7 @@
 
 import pytest
 
-from dfbm.model.wording import html_table, printable, text_table
+from dfbm.model.formatting import html_table, printable, text_table
 
 
 @pytest.mark.parametrize(

@@ -4,8 +4,8 @@ import mpmath
 import numpy as np
 import pytest
 
-from dfbm.processes.fbm import FBM
-from dfbm.processes.liouville import LIOUVILLE
+from dfbm.laws.fbm import FBM
+from dfbm.laws.liouville import LIOUVILLE
 from tests.oracles import liouville_pair
 
 

@@ -3,8 +3,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from dfbm.processes.fbm import FBM
-from dfbm.processes.liouville import LIOUVILLE
+from dfbm.laws.fbm import FBM
+from dfbm.laws.liouville import LIOUVILLE
 from dfbm.spectral import fractional_integration
 from tests.spectral import reference
 

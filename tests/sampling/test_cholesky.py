@@ -9,11 +9,11 @@ from numpy.testing import assert_allclose
 from scipy.special import gamma
 
 import dfbm
-from dfbm.processes import PROCESSES
-from dfbm.processes.fbm import FBM, Fbm
-from dfbm.sampling.cholesky import skeleton
-from dfbm.sampling.cholesky.assurance import causal_factor
-from dfbm.sampling.cholesky.size import factor_entries
+from dfbm.laws import intervals
+from dfbm.laws.fbm import FBM, Fbm
+from dfbm.laws.registry import PROCESSES
+from dfbm.linalg.size import factor_entries
+from dfbm.linalg.validation import causal_factor
 from tests.oracles import PAIRS, WITH_DRIVER, awkward_times, fbm_covariance, liouville_covariance
 
 RNG = np.random.default_rng(1)
@@ -133,7 +133,7 @@ def test_it_refuses_rather_than_draw_a_wrong_law(spoil, method, change, cause):
 
 
 def test_too_few_future_rows_are_noticed_and_made_more(monkeypatch):
-    monkeypatch.setattr(skeleton, "_SPACING", 10.0)
+    monkeypatch.setattr(intervals, "_SPACING", 10.0)
     check_long("fbm", 0.3, awkward_times(4000)["even"], False)
 
 

@@ -6,8 +6,13 @@ import pytest
 from scipy.linalg import hadamard
 
 from dfbm import spectral
-from dfbm.spectral.accuracy import BASES, convergence_exponents, path_error, smallest_orders
-from dfbm.spectral.truncation import truncation_error
+from dfbm.spectral.accuracy import (
+    BASES,
+    convergence_exponents,
+    path_error,
+    smallest_orders,
+    truncation_error,
+)
 from tests.spectral import reference
 
 

@@ -9,8 +9,7 @@ import pytest
 import zarr
 
 import dfbm
-from dfbm.processes.digest import Digest
-from dfbm.processes.own import Own
+from dfbm.laws.user_process import Digest, Own
 from dfbm.store.location import locate
 from dfbm.store.repair import repair
 from tests.family.members import member

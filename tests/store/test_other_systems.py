@@ -13,11 +13,11 @@ from types import SimpleNamespace
 import pytest
 
 import dfbm
+from dfbm.store import folder
 from dfbm.store import folder as folders
 from dfbm.store import location as locations
-from dfbm.store import reserve
+from dfbm.store.backend import ConflictError
 from dfbm.store.location import locate
-from dfbm.store.medium import ConflictError
 from dfbm.store.objects import damaged
 from tests.store.runs import ensemble, mend, undisturbed, write
 from tests.windows import protect_files_in_use, sharing_violation
@@ -219,8 +219,8 @@ def test_only_linux_is_asked_to_reserve_blocks(tmp_path, monkeypatch):
     """On Windows, ctypes cannot open the running program as a library."""
     monkeypatch.setattr(sys, "platform", "win32")
     monkeypatch.setattr(ctypes, "CDLL", None)
-    monkeypatch.setattr(reserve, "_is_ext4", lambda device: True)
-    reserve._fallocate.cache_clear()
+    monkeypatch.setattr(folder, "_is_ext4", lambda device: True)
+    folder._fallocate.cache_clear()
     with open(tmp_path / "object", "wb") as file:
-        reserve.reserve(file.fileno(), 2**22)
+        folder.reserve(file.fileno(), 2**22)
         assert os.fstat(file.fileno()).st_blocks == 0

@@ -3,7 +3,7 @@ import subprocess
 
 import pytest
 
-from dfbm.store.reserve import reserve
+from dfbm.store.folder import reserve
 
 
 def test_reserving_takes_blocks_on_ext4_and_never_lengthens_the_file(tmp_path):

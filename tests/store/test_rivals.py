@@ -9,8 +9,8 @@ import numpy as np
 import pytest
 
 import dfbm
+from dfbm.store.backend import ConflictError
 from dfbm.store.location import locate
-from dfbm.store.medium import ConflictError
 from dfbm.store.repair import repair
 from tests.store.runs import Run, at_every_step, ensemble, mend, undisturbed, write
 

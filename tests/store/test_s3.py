@@ -11,9 +11,9 @@ import pytest
 import dfbm
 from dfbm.store import s3
 from dfbm.store.layout import Layout
+from dfbm.store.listing import survey
 from dfbm.store.location import locate, redact
 from dfbm.store.repair import repair
-from dfbm.store.survey import survey
 from tests.store.runs import ensemble, undisturbed, write
 from tests.store.server import SECRET, refusal
 from tests.stores import run

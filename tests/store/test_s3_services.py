@@ -8,8 +8,8 @@ import re
 import pytest
 
 from dfbm.store import s3
+from dfbm.store.backend import ConflictError, Entry
 from dfbm.store.location import locate
-from dfbm.store.medium import ConflictError, Entry
 from tests.store.runs import ensemble, mend, undisturbed, write
 from tests.store.server import refusal
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.verification.second_differences import OVERLAPS
+from dfbm.verification.checks import OVERLAPS
 from tests.oracles import fbm_covariance
 
 COUNT, STEPS = 4000, 256

@@ -10,14 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dfbm.files.formats import decoding, listed
-from dfbm.files.limits import require_held, require_unpackable
+from dfbm.files.formats import decoding, listed, require_held, require_unpackable
 from dfbm.files.recognition import is_counter
 from dfbm.files.spool import Spool
 from dfbm.files.tables import roles
 from dfbm.files.tables.sheet import Sheet, Table, tidy_labels
 from dfbm.model import AnyArray
-from dfbm.store.medium import SYSTEM_FILES
+from dfbm.store.backend import SYSTEM_FILES
 
 _PEEK = 200
 _BATCH_VALUES = 2**21

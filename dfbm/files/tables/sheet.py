@@ -9,7 +9,7 @@ import numpy as np
 
 from dfbm.files.formats import listed
 from dfbm.files.spool import Spool
-from dfbm.model import AnyArray, Array
+from dfbm.model import AnyArray, Array, Indices
 
 _EDGE = 128
 
@@ -119,3 +119,29 @@ def tidy_labels(codes: AnyArray, names: Any, gaps: Sequence[str] = ("",)) -> Any
         names = (stripped := names.str.strip()).where(~stripped.isin([*gaps, "NaN", "nan", "NaT"]))
     places, distinct = pd.factorize(names)
     return pd.Categorical.from_codes(np.append(places, -1).astype(np.int32)[codes], distinct)
+
+
+# The columns of a table that may hold paths, once they have been read.
+
+
+PEERS = 256  # paths that a doubtful first one is compared with
+PEEK_CELLS = 1 << 20
+
+
+@dataclass(frozen=True, eq=False)
+class Loaded:
+    sheet: Sheet
+    table: Table
+    numbers: Indices  # the sheet's column for each of the table's
+    top: Array  # the first rows of those
+
+    @classmethod
+    def of(cls, sheet: Sheet, numbers: Sequence[int], labels: Sequence[int]) -> "Loaded":
+        spool = (table := sheet.load(numbers, labels)).numbers
+        more = np.arange(sheet.width, sheet.width + spool.width - len(numbers))
+        rows = min(len(spool), PEERS, 4 + PEEK_CELLS // spool.width)
+        top = spool.read(0, rows, np.arange(spool.width)).astype(np.float64)
+        return cls(sheet, table, np.append(numbers, more), top)
+
+    def places(self, columns: Sequence[int] | Indices) -> Indices:
+        return np.searchsorted(self.numbers, columns)

@@ -11,9 +11,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from dfbm.files.limits import MAX_COLUMNS, require_held
-from dfbm.files.text.dialect import Dialect, trimmed
-from dfbm.files.text.lines import Text, is_blank, is_comment
+from dfbm.files.formats import MAX_COLUMNS, require_held
+from dfbm.files.text.dialect import Dialect, Text, is_blank, is_comment, trimmed
 from dfbm.model import AnyArray, Array
 
 _FEW_COLUMNS = 128  # Arrow is quicker if it is given more than these as one column

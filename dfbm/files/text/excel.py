@@ -9,8 +9,7 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-from dfbm.files.formats import decoding, listed
-from dfbm.files.limits import require_held, require_unpackable
+from dfbm.files.formats import decoding, listed, require_held, require_unpackable
 from dfbm.files.tables.sheet import Sheet
 from dfbm.files.text.dialect import Dialect
 from dfbm.files.text.parsing import text_sheet

@@ -10,8 +10,18 @@ from dfbm.files.dates import is_date
 from dfbm.files.recognition import is_increasing, is_time_name
 from dfbm.files.tables import roles
 from dfbm.files.text.cells import too_wide
-from dfbm.files.text.dialect import GAPS, Dialect, Line, is_numeral, is_word, sniff, trimmed
-from dfbm.files.text.lines import Text, is_blank, is_comment
+from dfbm.files.text.dialect import (
+    GAPS,
+    Dialect,
+    Line,
+    Text,
+    is_blank,
+    is_comment,
+    is_numeral,
+    is_word,
+    sniff,
+    trimmed,
+)
 
 _HEAD_LINES = 200
 _HEAD_CHARACTERS = 1 << 18

@@ -13,17 +13,15 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from dfbm.files.formats import listed
-from dfbm.files.limits import require_held
+from dfbm.files.formats import listed, require_held
 from dfbm.files.spool import Spool
 from dfbm.files.tables.roles import TOTAL
 from dfbm.files.tables.sheet import Sheet, Table, tidy_labels
 from dfbm.files.text.cells import BadLineError, Parsed, Parser
-from dfbm.files.text.dialect import GAPS, Dialect, encoding_of
+from dfbm.files.text.dialect import GAPS, Dialect, Text, encoding_of, is_blank, is_comment
 from dfbm.files.text.head import Head, head_of
-from dfbm.files.text.lines import Text, is_blank, is_comment
 from dfbm.model import Array
-from dfbm.model.wording import counted
+from dfbm.model.formatting import counted
 
 _THREADS = 4
 

@@ -3,13 +3,12 @@
 import numpy as np
 
 from dfbm.files.rounding import rounding_of
+from dfbm.inference.diagnostics import SMOOTHEST_NOISE, is_noise, rounding_matters
+from dfbm.inference.likelihood.data import Supply
 from dfbm.inference.likelihood.estimation import Outcome
-from dfbm.inference.likelihood.intake import Options
-from dfbm.inference.likelihood.supply import Supply
-from dfbm.inference.randomness import rounding_matters
-from dfbm.inference.stationary import SMOOTHEST_NOISE, is_noise
+from dfbm.inference.likelihood.inputs import Options
 from dfbm.model import Array, Mask
-from dfbm.model.wording import counted
+from dfbm.model.formatting import counted
 
 MISFIT = 0.01  # the p-value below which the model is said not to fit
 _NEAR_EDGE = 0.02

@@ -8,13 +8,10 @@ from typing import Any, Self
 import numpy as np
 
 from dfbm.compute.progress import progress_bar
-from dfbm.inference.likelihood.adequacy import Suspicion, combined, findings
-from dfbm.inference.likelihood.bundles import Bundle
-from dfbm.inference.likelihood.interpolation import Bests, best_of_each
-from dfbm.inference.likelihood.preparation import COPY, LEAST_STEPS, STILL, Portion
-from dfbm.inference.likelihood.profile import EDGE, Best, Z, deviance, maximise
-from dfbm.inference.likelihood.supply import Supply
-from dfbm.inference.likelihood.symptoms import Symptoms
+from dfbm.inference.likelihood.data import COPY, LEAST_STEPS, STILL, Portion, Supply
+from dfbm.inference.likelihood.goodness_of_fit import Suspicion, Symptoms, combined, findings
+from dfbm.inference.likelihood.search import EDGE, Best, Bests, Z, best_of_each, deviance, maximise
+from dfbm.inference.likelihood.whitening import Bundle
 from dfbm.model import Array
 
 _PASSES = 24, 190  # that a search usually takes, without noise and with it

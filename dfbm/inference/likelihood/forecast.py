@@ -1,5 +1,6 @@
 """One path at other times, given its data and the fitted parameters."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -10,20 +11,19 @@ from dfbm.compute.building import watching
 from dfbm.compute.chunks import choose_chunk
 from dfbm.compute.datasets import labelled
 from dfbm.compute.graph import lazy_arrays
-from dfbm.ensemble.request import MAX_SAMPLES, grid_of, routed
+from dfbm.ensemble.options import MAX_SAMPLES, grid_of, routed
 from dfbm.files.recognition import step_slack
-from dfbm.inference.likelihood.preparation import Preparation
-from dfbm.inference.likelihood.supply import Supply
+from dfbm.inference.likelihood.data import Preparation, Supply
 from dfbm.kernels.blas import one_blas_thread
+from dfbm.laws.averaged import Averaged, averaged_variogram
+from dfbm.laws.conditioned import ELAPSED, Fitted, Given, snapped
+from dfbm.laws.fbm import FBM
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.arguments import whole_number
-from dfbm.model.description import EXACT, Description, Noise
-from dfbm.model.given import ELAPSED, Fitted, Given, snapped
 from dfbm.model.grid import rounding_slack
-from dfbm.processes.averaged import Averaged
-from dfbm.processes.fbm import FBM
 from dfbm.sampling.conditioning import Posterior
-from dfbm.sampling.noises import RANDOM
+from dfbm.sampling.description import EXACT, Description, Noise
+from dfbm.sampling.noise import RANDOM
 
 
 class Parameters(NamedTuple):
@@ -114,3 +114,43 @@ class Forecast:
             return paths.drop_vars(ELAPSED).diff("t").isel(t=self.places - 1).drop_attrs(deep=False)
         whole = np.array_equal(self.places, np.arange(len(self.times)))
         return paths if whole else paths.isel(t=self.places)
+
+
+# The mean squared displacement of some paths, beside what the fitted model expects of them.
+#
+# With a drift, each path's chord is taken off first. That shrinks long displacements, and the
+# model's figure allows for it.
+
+
+_BINS = 24
+_PAIRS = 4096  # at each lag of a path
+
+
+def _pairs(times: Array, values: Array, model: Parameters, drift: bool) -> Iterable[Array]:
+    """Rows of lags, squared displacements and their expectations."""
+
+    def variance(lags: Array) -> Array:
+        own = averaged_variogram(model.hurst, model.exposure, lags)
+        return np.asarray(model.sigma**2 * own + 2 * model.noise**2 * (lags > 0))
+
+    times, count = times - times[0], len(times)
+    whole, rise = times[-1:], values[-1] - values[0]
+    with_chord = (variance(times) - variance(whole - times)) / 2
+    for lag in np.unique(np.geomspace(1, max(1, count // 4), _BINS).astype(int)):
+        first = np.arange(0, count - lag, 1 + count // _PAIRS)
+        first = first[times[first + lag] - times[first] <= max(whole / 4, np.diff(times).min())]
+        lags = times[first + lag] - times[first]
+        share = lags / whole * drift
+        crossed = with_chord[first + lag] - with_chord[first]
+        expected = variance(lags) - 2 * share * crossed + share**2 * variance(whole)
+        yield np.array([lags, (values[first + lag] - values[first] - share * rise) ** 2, expected])
+
+
+def displacements(paths: Iterable[tuple[Array, Array, Parameters]], drift: bool) -> Array:
+    """The same rows, as means over bins of the lag."""
+    rows = np.hstack([row for path in paths for row in _pairs(*path, drift)])
+    logs = np.log(rows[0] / rows[0].min())
+    bins = (logs / (logs.max() + 1e-9) * _BINS).astype(int)
+    counts = np.bincount(bins)
+    kept = counts >= min(8, counts.max())
+    return np.array([np.bincount(bins, row)[kept] / counts[kept] for row in rows])

@@ -12,7 +12,7 @@ import pandas as pd
 
 from dfbm.files.dates import Epoch, Origin, stamps_at
 from dfbm.files.recognition import is_whole
-from dfbm.inference.likelihood.preparation import Ruler
+from dfbm.inference.likelihood.data import Ruler
 from dfbm.model import AnyArray, Array
 
 _RECENT = 1000  # dates from which the pattern is found

@@ -10,12 +10,12 @@ import numpy as np
 from scipy.special import bdtrc
 
 from dfbm.inference.likelihood.advice import MISFIT, edge_note, misfits
-from dfbm.inference.likelihood.bundles import Bundle, Cohort
 from dfbm.inference.likelihood.estimation import Outcome
 from dfbm.inference.likelihood.forecast import Parameters
-from dfbm.inference.likelihood.intake import Intake, Options
+from dfbm.inference.likelihood.inputs import Intake, Options
+from dfbm.inference.likelihood.whitening import Bundle, Cohort
 from dfbm.model import Array
-from dfbm.model.wording import Rows, counted, percent, printable, text_table
+from dfbm.model.formatting import Rows, counted, percent, printable, text_table
 
 
 def _digits(stderr: float) -> int:

@@ -10,11 +10,11 @@ import xarray as xr
 
 from dfbm.files.dates import Epoch, is_zoned, read_durations, read_like
 from dfbm.files.recognition import is_whole
-from dfbm.inference.likelihood.intake import Intake
+from dfbm.inference.likelihood.inputs import Intake
+from dfbm.laws.conditioned import MAX_GIVEN
 from dfbm.model import AnyArray, Array, Mask
 from dfbm.model.arguments import check_array
-from dfbm.model.given import MAX_GIVEN
-from dfbm.model.wording import printable, time_text
+from dfbm.model.formatting import printable, time_text
 
 _LEAST_DAY = 10**7  # a number this large is a date, as 20240325 is; as days it is 27,000 years
 _CALLER = 3  # the stack level of the code that called `predict` or `sample`

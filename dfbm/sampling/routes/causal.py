@@ -12,22 +12,29 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from dfbm.laws.process import Volterra
+from dfbm.linalg.size import factor_entries, general_entries, interleaved
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.arguments import require_in_float32
-from dfbm.model.description import Description
-from dfbm.model.process import Volterra
-from dfbm.sampling.cholesky.size import factor_entries, general_entries, interleaved
 from dfbm.sampling.clock import random_times, time_unit, unconditioned, unit_times
 from dfbm.sampling.conditioning import Posterior
-from dfbm.sampling.coupling import for_all_of_v, functionals, on_increments, orthonormal
-from dfbm.sampling.driver import Driver, deviations, driver_loading
-from dfbm.sampling.loading import Loading, mode_steps
+from dfbm.sampling.coupling import (
+    Driver,
+    Loading,
+    deviations,
+    driver_loading,
+    for_all_of_v,
+    functionals,
+    mode_steps,
+    on_increments,
+    orthonormal,
+)
+from dfbm.sampling.description import Description
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
-from dfbm.sampling.streams import Stream
-from dfbm.sampling.tile import Tile
+from dfbm.sampling.tile import Stream, Tile
 
 if TYPE_CHECKING:
-    from dfbm.sampling.cholesky.factor import Factor
+    from dfbm.linalg.factor import Factor
 
 _MAX_STEPS = 2**20
 
@@ -46,8 +53,8 @@ class _Brownian(ExactSampler):
 
 
 def _factor(description: Description, hurst: float) -> "Factor":
-    from dfbm.sampling.cholesky.assurance import causal_factor
-    from dfbm.sampling.cholesky.general import general_factor
+    from dfbm.linalg.search import general_factor
+    from dfbm.linalg.validation import causal_factor
 
     if description.general:
         return general_factor(description, hurst)

@@ -15,20 +15,18 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError, cholesky, solve_triangular, svd
 
+from dfbm.laws.liouville import LIOUVILLE
+from dfbm.laws.process import Volterra
+from dfbm.linalg.roots import inverse_root, root, symmetric_root
+from dfbm.linalg.size import MOST_DENSE, interleaved
 from dfbm.model import Array
-from dfbm.model.description import Description
-from dfbm.model.process import Volterra
-from dfbm.processes.liouville import LIOUVILLE
-from dfbm.sampling.cholesky.size import MOST_DENSE, interleaved
+from dfbm.model.progress import warn
 from dfbm.sampling.clock import random_times, time_unit, unit_times
-from dfbm.sampling.coupling import for_all_of_v, functionals, orthonormal
-from dfbm.sampling.loading import mode_steps, modes_cancel
-from dfbm.sampling.milestones import warn
-from dfbm.sampling.roots import inverse_root, root, symmetric_root
+from dfbm.sampling.coupling import for_all_of_v, functionals, mode_steps, modes_cancel, orthonormal
+from dfbm.sampling.description import Description
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
 from dfbm.sampling.routes.causal import CAUSAL
-from dfbm.sampling.streams import Stream
-from dfbm.sampling.tile import Tile
+from dfbm.sampling.tile import Stream, Tile
 
 _BLOCK = 512
 _MAX_BROWNIAN_STEPS = 8_192  # it takes an eigendecomposition
@@ -294,7 +292,7 @@ class DenseRoute(Route):
         if description.general:
             return CAUSAL.build(description, hurst)
         if _is_causal(description, hurst):
-            from dfbm.sampling.cholesky.sweep import InaccurateError
+            from dfbm.linalg.skeleton import InaccurateError
 
             with suppress(InaccurateError):
                 return CAUSAL.build(description, hurst)

@@ -12,15 +12,14 @@ import numpy as np
 from scipy.fft import dct, irfft, rfft
 from scipy.linalg import solve_triangular
 
+from dfbm.laws.process import Embeddable
+from dfbm.linalg.roots import symmetric_root
+from dfbm.linalg.toeplitz import Toeplitz
 from dfbm.model import Array
-from dfbm.model.description import Description
-from dfbm.model.process import Embeddable
 from dfbm.sampling.coupling import for_all_of_v, functionals, on_increments, orthonormal
-from dfbm.sampling.roots import symmetric_root
+from dfbm.sampling.description import Description
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
-from dfbm.sampling.streams import Stream
-from dfbm.sampling.tile import Tile
-from dfbm.sampling.toeplitz import Toeplitz
+from dfbm.sampling.tile import Stream, Tile
 
 _LONGEST_DENSE = 128  # steps beyond the order; the two routes cost about the same here
 _FLOOR = 1e-14  # of an eigenvalue. It matters only within rounding of H = 0 or 1
@@ -151,16 +150,16 @@ class _OwnSpectrum(ExactSampler):
     """Each sample has its own H. The kernel works out its spectrum, and then its path."""
 
     def __init__(self, description: Description, hurst: float | None) -> None:
-        from dfbm.kernels import fourier, spectra
+        from dfbm.kernels import fourier
 
         super().__init__(description, hurst)
         self.count, size = description.grid.steps, embedding_size(description.grid.steps)
         self._weights = np.pad(_amplitudes(np.ones(size + 1), 1.0), (0, fourier.PAD - 1))
-        self._lags = spectra.lag_tables(size)
+        self._lags = fourier.lag_tables(size)
         self.nbytes = self._weights.nbytes + self._lags.nbytes
 
     def fill_random(self, tile: Tile, out: Array) -> None:
-        from dfbm.kernels import fourier, spectra
+        from dfbm.kernels import fourier
 
         hursts, grid = tile.hursts, self.description.grid
         out[(count := np.isfinite(hursts).sum()) :] = 0
@@ -168,7 +167,7 @@ class _OwnSpectrum(ExactSampler):
         tables = fourier.tables(len(self._weights) - fourier.PAD)
         law = 2 * hursts, step, self._weights, _FLOOR, self._lags
         work = tile.buffer("transform", (3, 2 * len(self._weights)))
-        spectra.fill_own_paths(tile.seed, stream, tile.first, *law, *tables, work, out[:count])
+        fourier.fill_own_paths(tile.seed, stream, tile.first, *law, *tables, work, out[:count])
 
 
 class FftRoute(Route):

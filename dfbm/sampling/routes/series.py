@@ -2,10 +2,10 @@
 
 from collections.abc import Callable
 
+from dfbm.laws.liouville import LIOUVILLE
+from dfbm.laws.process import Volterra
 from dfbm.model import AnyArray
-from dfbm.model.description import Description
-from dfbm.model.process import Volterra
-from dfbm.processes.liouville import LIOUVILLE
+from dfbm.sampling.description import Description
 from dfbm.sampling.route import Footprint, Route, Sampler, padded
 from dfbm.sampling.tile import Tile
 from dfbm.spectral import legendre
@@ -15,8 +15,8 @@ class _Series(Sampler):
     """Paths by matrix products, in the ensemble's own precision."""
 
     def __init__(self, description: Description, hurst: float | None) -> None:
-        from dfbm.kernels.mirror import MirroredBasis, by_parity
         from dfbm.kernels.product import Matrix
+        from dfbm.kernels.symmetry import MirroredBasis, by_parity
 
         super().__init__(description, hurst)
         process, hurst = (LIOUVILLE, 0.5) if hurst is None else (description.process, hurst)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import dfbm
-from dfbm.inference.likelihood.result import account_of, plain
+from dfbm.inference.likelihood.fit import account_of, plain
 
 VALUES = np.random.default_rng(3).normal(size=24).cumsum()
 DAYS = pd.date_range(end="2024-03-22", periods=24)

@@ -8,9 +8,9 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import chi2
 
 import dfbm
-from dfbm.inference.likelihood.bundles import Bundle, Cohort
-from dfbm.inference.likelihood.exponentials import exponentials
-from dfbm.processes.averaged import averaged_variogram
+from dfbm.inference.likelihood.whitening import Bundle, Cohort
+from dfbm.laws.averaged import averaged_variogram
+from dfbm.linalg.exponentials import exponentials
 from tests.inference.likelihood import dense
 
 LEVEL = chi2.ppf(0.95, 1)

@@ -1,0 +1,400 @@
+"""`Ensemble`: the public face of a run.
+
+Each way out imports what it needs, so that describing a run loads neither dask nor Numba.
+"""
+
+import os
+import secrets
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import TYPE_CHECKING, Any, overload
+
+import numpy as np
+import psutil
+from numpy.typing import ArrayLike, DTypeLike
+
+from dfbm.compute.building import build_watched, require_memory
+from dfbm.compute.chunks import choose_chunk
+from dfbm.compute.pools import require_compatible_cluster
+from dfbm.ensemble import options
+from dfbm.ensemble.caveats import caveats
+from dfbm.ensemble.plan import Plan, describe, make_plan
+from dfbm.laws.process import Process, Volterra
+from dfbm.laws.varying_hurst import Uniform
+from dfbm.model import AnyArray, Array, Hursts
+from dfbm.model.arguments import check_choice, check_flag, whole_number
+from dfbm.model.formatting import html_table, readable
+from dfbm.model.progress import warn
+from dfbm.sampling.description import METHODS, Description, Noise
+from dfbm.sampling.draw import Draw
+from dfbm.sampling.footprint import scratch_bytes
+from dfbm.sampling.noise import checked_noise, noise_digest
+from dfbm.sampling.outputs import VARIABLES
+from dfbm.sampling.route import Sampler
+from dfbm.store.backend import Location
+from dfbm.store.layout import Layout
+from dfbm.store.location import locate
+from dfbm.store.write_plan import Intent, choose_variables, decide
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+# What lies behind an `Ensemble`, for the layers above.
+
+
+@dataclass(eq=False)
+class Run:
+    description: Description
+    supplied: Any  # the user's own noise, or None
+    seed_is_open: bool  # nobody has seen it yet, so a store's may replace it
+
+    def settled(self) -> Description:
+        self.seed_is_open = False
+        return self.description
+
+    def layout(self, chunk: Any, variables: Any) -> Layout:
+        """Of a new store."""
+        kept = choose_variables(self.description, variables)
+        return Layout(self.description, kept, choose_chunk(self.description, chunk, kept))
+
+    def intent(self, location: Location, chunk: Any, overwrite: bool, variables: Any) -> Intent:
+        """What writing there would do. It settles the seed, on the store's if that is resumed."""
+        overwrite, new = check_flag("overwrite", overwrite), self.layout(chunk, variables)
+        description, noise = self.description, self.description.noise
+        if self.supplied is not None:
+            if hasattr(self.supplied, "dask"):
+                require_compatible_cluster()
+            known = replace(noise, digest=noise_digest(self.supplied, description.dtype))
+            new = replace(new, description=replace(description, noise=known))
+        choices = {"any_seed": self.seed_is_open, "any_chunk": chunk is None}
+        intent = decide(location, new, overwrite=overwrite, **choices)
+        noise = replace(noise, seed=intent.layout.description.noise.seed)
+        self.description = replace(self.settled(), noise=noise)
+        return intent
+
+
+AnyHurst = Hursts | Uniform | Callable[[Any], Any]
+Names = list[str] | tuple[str, ...]
+
+
+def _described(path: str, doc: str = "As given, or its default.") -> Any:
+    return property(attrgetter(f"_description.{path}"), doc=doc)
+
+
+class Ensemble:
+    """A set of sample paths, described but not yet drawn.
+
+    Sample i depends only on the description, the seed and i, however it is computed.
+
+    Parameters
+    ----------
+    hurst : float, sequence of float, Uniform or function
+        The Hurst index H, strictly between 0 and 1: the lower, the rougher. Several values give
+        a set of paths for each, unless `along` says otherwise.
+    samples : int
+        The number of paths, for each H.
+    steps : int, default 1024
+        There are steps + 1 times, from 0 to the horizon.
+    horizon : float, optional
+        The last time. Unset: 1, or the last of `times`.
+    times : array_like, optional
+        Any increasing times of at least 0, instead of `steps`.
+    method : {"exact", "strong", "weak"}
+        `exact` has the law of the process at the given times. The paper's `strong` and `weak`
+        are polynomials in t, and biased.
+    order : int, optional
+        L, the number of white-noise coefficients. Unset, it is 64; but 0 for `exact` past
+        16,384 steps, with `along` or `given`, and for processes other than "fbm" and "liouville",
+        unless the noise or the coupling needs coefficients.
+    process : {"fbm", "liouville"} or Process
+        One of `dfbm.processes`, also written as "tempered:rate=2"; or your own.
+    seed : int, optional
+        From 0 to 2**64 − 1. Unset, it is drawn once, or taken from the store that is resumed.
+    dtype : {"float64", "float32"}
+        float32 gives the same paths, to 1e-5 of their scale.
+    noise : {"random", "antithetic", "sobol"} or (sample, k) array
+        Where the `order` coefficients of each path come from. An array may be NumPy or dask.
+        `exact` still draws the rest of a path from `seed`, unless `coupling="path"` and the
+        array has a column for each random value of the path.
+    brownian : bool
+        Add the variable `brownian`, the Brownian motion that drives the paths. Each H has its
+        exact joint law with it. Two H do not have theirs with each other, so do not combine them.
+    coupling : {"noise", "path"}, optional
+        Whose leading coefficients `noise` gives: the driving white noise's, or the path's own.
+        Unset, the first if there is one. With Sobol points, "path" gains far more on rough paths.
+    route : {"causal"}, optional
+        Draw `exact` paths in linear time. It is much faster with `brownian`. Unset, a route is
+        chosen, and a seed keeps its samples from release to release.
+    along : {"H", "sample", "t", "component"}
+        The dimension along which `hurst` varies. Along "H", all values share their random numbers,
+        which suits comparing them, but is not the joint law of paths driven by one white noise.
+        Otherwise there is one for each sample, step or component, and H is only a coordinate.
+        Along "t" it may be a function, which is taken at the middle of each step.
+    components : int, optional
+        Give each path this many coordinates, in the dimension `component`.
+    correlation : (components, components) array, or one number for every pair, optional
+        Between the components' values at t = 1. Unset, they are independent.
+    given : (times, values) or (times, values, noise_sd), optional
+        Condition every sample on these observations of the process. They need not be at the run's
+        times. `noise_sd` is the deviation of their errors: one number, or one for each. With
+        components, `values` may have a row for each.
+
+    Examples
+    --------
+    >>> import dfbm
+    >>> ensemble = dfbm.Ensemble([0.3, 0.7], 1000, steps=256, seed=1)
+    >>> ensemble.to_numpy(0, 5).shape
+    (2, 5, 257)
+    """
+
+    samples: int = _described("samples")
+    steps: int = _described("grid.steps", "The number of times after 0.")
+    times: Array = _described("grid.times", "The times at which each path has a value.")
+    horizon: float = _described("grid.horizon")
+    method: str = _described("method.name")
+    order: int = _described("order")
+    along: str = _described("along")
+    dtype: str = _described("dtype")
+    coupling: str = _described("coupling")
+    route: str = _described("route", 'The algorithm in use, "fft", "dense", "causal" or "series".')
+
+    def __init__(
+        self,
+        hurst: AnyHurst,
+        samples: int,
+        *,
+        steps: int | None = None,
+        horizon: float | None = None,
+        times: ArrayLike | None = None,
+        method: str = "exact",
+        order: int | None = None,
+        process: str | Process = "fbm",
+        seed: int | None = None,
+        dtype: DTypeLike = "float64",
+        noise: Any = "random",
+        brownian: bool = False,
+        coupling: str | None = None,
+        route: str | None = None,
+        along: str = "H",
+        components: int | None = None,
+        correlation: ArrayLike | None = None,
+        given: Sequence[ArrayLike] | None = None,
+    ) -> None:
+        samples = whole_number("samples", samples, 1, options.MAX_SAMPLES)
+        how = METHODS[check_choice("method", method, METHODS)]
+        brownian, dtype = check_flag("brownian", brownian), options.dtype_name(dtype)
+        grid = options.grid_of(steps, horizon, times, dtype)
+        width = options.components_of(components, correlation, hurst, along)
+        hursts, variation = options.variation_of(hurst, along, samples, grid, width)
+        what = options.process_of(process, hursts, variation, grid)
+        kind, supplied = options.noise_from(noise, samples)
+        has_kernel = isinstance(what, Volterra) and not variation and given is None
+        own = options.has_own_coefficients(coupling, has_kernel)
+        usual = options.usually_has_order(coupling, has_kernel, grid.steps)
+        order = options.order_of(order, how, usual, kind, supplied)
+        key = secrets.randbits(63) if seed is None else seed
+        drive = Noise(kind, whole_number("seed", key, 0, 2**64 - 1, floats=False), order)
+        description = Description(
+            *(hursts, samples, grid, how, what, "", drive, dtype, brownian, own),
+            variation=variation,
+            components=width,
+            correlated=options.correlation_of(correlation, width, variation),
+            given=options.given_of(given, grid, width, what, hursts),
+        )
+        self._run = Run(options.routed(description, route), supplied, seed_is_open=seed is None)
+        self._one_hurst = not (variation or np.iterable(hurst))
+        self._by_name = isinstance(process, str)
+        self._samplers: dict[float | None, Sampler] = {}
+        for caveat in caveats(self._description):
+            warn(caveat)
+
+    @property
+    def _description(self) -> Description:
+        return self._run.description
+
+    @property
+    def hurst(self) -> Any:
+        """As given; but an array along `sample` or `t`, even if it was a function."""
+        description = self._description
+        if (variation := description.variation) is None:
+            return description.hurst[0] if self._one_hurst else description.hurst
+        values = variation.values
+        return variation.law or (values if variation.is_long else tuple(values.tolist()))
+
+    @property
+    def process(self) -> str | Process:
+        """A name or an object, as it was given."""
+        process = self._description.process
+        return process.label if self._by_name else getattr(process, "given", process)
+
+    @property
+    def components(self) -> int | None:
+        """The number of coordinates of a path, if it has the dimension `component`."""
+        return self._description.components or None
+
+    @property
+    def correlation(self) -> Array | None:
+        """The components' correlation matrix, if there are components."""
+        return self._description.correlation if self.components else None
+
+    @property
+    def given(self) -> tuple[Array, Array, Array] | None:
+        """The times in order, the values, and the deviation of each one's error."""
+        if (given := self._description.given) is None:
+            return None
+        return given.times, given.values[0] if len(given.values) == 1 else given.values, given.noise
+
+    @property
+    def seed(self) -> int:
+        """As given; or the one that was drawn, or taken from the store that was resumed."""
+        return self._run.settled().noise.seed
+
+    def __getstate__(self) -> dict[str, Any]:
+        self._run.settled()  # a copy must draw the same samples
+        return {**vars(self), "_samplers": {}}
+
+    @overload
+    def to_numpy(
+        self, start: int = 0, stop: int | None = None, *, variable: str = "paths"
+    ) -> AnyArray: ...
+
+    @overload
+    def to_numpy(
+        self, start: int = 0, stop: int | None = None, *, variable: Names
+    ) -> tuple[AnyArray, ...]: ...
+
+    def to_numpy(
+        self, start: int = 0, stop: int | None = None, *, variable: str | Names = "paths"
+    ) -> AnyArray | tuple[AnyArray, ...]:
+        """Draw samples `start` to `stop` in this thread.
+
+        Parameters
+        ----------
+        start, stop : int, optional
+            The first sample, and the one after the last. Unset: all samples.
+        variable : str, or a list of them
+            "paths", or another variable of the Dataset. Several are drawn together, which is
+            quicker than one by one.
+
+        Returns
+        -------
+        ndarray, or a tuple of them
+            Shaped as in the Dataset, so (H, sample, t) for `paths`; but with no H axis if `hurst`
+            is a float.
+        """
+        start = whole_number("start", start, 0, self.samples)
+        stop = self.samples if stop is None else stop
+        stop = whole_number("stop", stop, start, self.samples)
+        several = variable if isinstance(variable, list | tuple) else None
+        asked: Sequence[object] = several or [variable]
+        names = tuple(check_choice("variable", each, self._description.variables) for each in asked)
+        description = self._run.settled()
+        size = (stop - start) * description.bytes_per_sample(names)
+        if size > 2**28 and size > psutil.virtual_memory().total:
+            raise ValueError(
+                f"samples {start:,} to {stop:,} take {readable(size)}, more than this machine's "
+                "memory: pass start and stop, or use to_xarray or to_zarr"
+            )
+        of_hurst = {name for name in names if VARIABLES[name].per_hurst}
+        hursts = [hurst for hurst in description.samplers(names) if of_hurst or hurst is None]
+        if missing := [hurst for hurst in hursts if hurst not in self._samplers]:
+            require_memory(description, missing, size + scratch_bytes(description, stop - start))
+            self._samplers |= {hurst: build_watched(description, hurst) for hurst in missing}
+        supplied = self._run.supplied
+        rows = None if supplied is None else checked_noise(supplied[start:stop], self.dtype)
+        draw = Draw(description, [self._samplers[hurst] for hurst in hursts], names)
+        block = draw.block(start, stop, rows)
+        found = tuple(block[n][0] if self._one_hurst and n in of_hurst else block[n] for n in names)
+        return found if several else found[0]
+
+    def to_xarray(self, chunk: int | None = None) -> "xr.Dataset":
+        """Return the lazy Dataset, with `chunk` samples in a chunk. Nothing is drawn."""
+        from dfbm.compute.datasets import labelled
+        from dfbm.compute.graph import lazy_arrays
+
+        description = self._run.settled()
+        arrays = lazy_arrays(description, choose_chunk(description, chunk), self._run.supplied)
+        return labelled(description, arrays, range(self.samples))
+
+    def to_zarr(
+        self,
+        store: str | os.PathLike[str],
+        chunk: int | None = None,
+        overwrite: bool = False,
+        *,
+        variables: Sequence[str] | None = None,
+        progress: bool | None = None,
+    ) -> "xr.Dataset":
+        """Write a store, or resume or extend one, on the current dask client or on threads.
+
+        Parameters
+        ----------
+        store : path or URL
+            A folder, or an s3:// URL.
+        chunk : int, optional
+            Samples in a chunk. A store that is resumed keeps its own.
+        overwrite : bool
+            Replace a dfbm store that is there. Nothing else is ever deleted.
+        variables : sequence of str, optional
+            Those to keep. Without `paths`, it is computed from `coefficients` on reading.
+        progress : bool, optional
+            Whether to show a progress bar. Unset, it appears if the run takes a few seconds.
+
+        Returns
+        -------
+        xarray.Dataset
+            The store, opened lazily.
+        """
+        from dfbm.store.read import lazy_dataset
+        from dfbm.store.write import write_store
+
+        location = locate(store)
+        intent = self._run.intent(location, chunk, overwrite, variables)
+        return lazy_dataset(location, write_store(location, intent, self._run.supplied, progress))
+
+    def plan(self, chunk: int | None = None, *, variables: Sequence[str] | None = None) -> Plan:
+        """Return the size, chunks, memory and bias of the run, with arguments as for `to_zarr`.
+
+        Examples
+        --------
+        >>> import dfbm
+        >>> dfbm.Ensemble(0.3, 10**9).plan().bytes / 1e12
+        8.712
+        """
+        return make_plan(self._run.layout(chunk, variables))
+
+    def __repr__(self) -> str:
+        rows = describe(self._description, seeded=not self._run.seed_is_open)
+        return f"<dfbm.Ensemble: {'; '.join(f'{name} {value}' for name, value in rows)}>"
+
+    def _repr_html_(self) -> str:
+        description = self._description
+        size = readable(self.samples * description.bytes_per_sample(description.variables))
+        rows = describe(description, seeded=not self._run.seed_is_open)
+        rows.append(("size", f"{size} of {', '.join(description.variables)}"))
+        return html_table("dfbm.Ensemble", rows)
+
+
+def run_of(ensemble: Ensemble) -> Run:
+    return ensemble._run  # noqa: SLF001
+
+
+def sample(
+    hurst: AnyHurst,
+    samples: int,
+    *,
+    chunk: int | None = None,
+    **options: Any,
+) -> "xr.Dataset":
+    """Return `Ensemble(hurst, samples, **options).to_xarray(chunk)`.
+
+    Examples
+    --------
+    >>> import dfbm
+    >>> dataset = dfbm.sample(0.3, 10**9, seed=1)
+    >>> dataset.paths.isel(H=0, sample=123_456_789).values.shape
+    (1025,)
+    """
+    return Ensemble(hurst, samples, **options).to_xarray(chunk)

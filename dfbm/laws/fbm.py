@@ -1,0 +1,117 @@
+"""Fractional Brownian motion, in forms that do not cancel."""
+
+import math
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import betainc
+
+from dfbm.laws.process import Embeddable
+from dfbm.model import Array
+from dfbm.spectral import kernel, kernel_matrix
+from dfbm.spectral.basis import basis_blocks, basis_changes
+from dfbm.spectral.matrices import liouville_mixing, normalisation
+
+
+def power_step(x: Array, step: Array | float, exponent: float) -> Array:
+    """(x + step)^exponent − x^exponent for x > 0, accurate when the step is tiny."""
+    return np.asarray(x**exponent * np.expm1(exponent * np.log1p(step / x)))
+
+
+def power_block(power: float, rows: Array, columns: Array) -> Array:
+    """The covariances of some increments of fBm with H = power / 2."""
+    from dfbm.kernels.powers import second_differences
+
+    values = np.empty((len(rows), len(columns)))
+    second_differences(power, rows, columns, values)
+    return values
+
+
+class Fbm(Embeddable):
+    name, long_name, title = "fbm", "fractional Brownian motion", "fBm's R_H"
+    precision, locally_fbm, many_hursts = 1e-15, True, True
+
+    def covariance(self, hurst: float | Array, s: Array, t: Array) -> Array:
+        early, late, power = np.minimum(s, t), np.maximum(s, t), 2 * np.asarray(hurst)
+        ratio = np.minimum(early / np.where(late > 0, late, 1), 0.5)
+        # For s ≪ t the two large terms nearly cancel, and expm1 gives their difference.
+        far = -(late**power) * np.expm1(power * np.log1p(-ratio))
+        near = late**power - (late - early) ** power
+        result: Array = (early**power + np.where(ratio < 0.5, far, near)) / 2
+        return result
+
+    def variance(self, hurst: float, t: Array) -> Array:
+        return t ** (2 * hurst)
+
+    def increment_variance(self, hurst: float, s: Array, t: Array) -> Array:
+        return (t - s) ** (2 * hurst)
+
+    def increment_covariance(self, hurst: float, times: Array) -> Array:
+        lengths, power = np.diff(times, prepend=0.0), 2 * hurst
+        result = np.diag(lengths**power)
+        for i in range(1, len(times)):
+            # Differencing over the shorter interval first leaves an error small beside both.
+            short, long = np.minimum(lengths[:i], lengths[i]), np.maximum(lengths[:i], lengths[i])
+            gaps = times[i - 1] - times[:i]
+            near = np.append(power_step(gaps[:-1], short[:-1], power), short[-1] ** power)
+            result[i, :i] = (power_step(gaps + long, short, power) - near) / 2
+            # Far apart, even that cancels; there the midpoint rule's first two terms are exact.
+            (far,) = np.nonzero(gaps > 1000 * long)
+            p, q = short[far], long[far]
+            distance = gaps[far] + (p + q) / 2
+            curvature = (hurst - 1) * (2 * hurst - 3) * (p * p + q * q) / (12 * distance**2)
+            leading = hurst * (2 * hurst - 1) * p * q * distance ** (2 * hurst - 2)
+            result[i, far] = leading * (1 + curvature)
+        return result
+
+    def autocovariance(self, hurst: float, count: int) -> Array:
+        # The second difference of k^2H cancels; its binomial series Σ C(2H, 2j) k^(2H−2j) has
+        # terms of one sign, which fall by k² each.
+        binomials = np.cumprod((2 * hurst - np.arange(56)) / np.arange(1, 57))[1::2]
+        result = np.empty(count)
+        result[:2] = 1, math.expm1((2 * hurst - 1) * math.log(2))
+        edges = [2, *range(128, count, 2**14), count]  # in pieces that stay in the cache
+        for start, stop in pairwise(edges):
+            lags = np.arange(start, stop, dtype=np.float64)
+            terms = math.ceil(28 / math.log2(start))
+            series = np.polyval(binomials[terms - 1 :: -1], 1 / (lags * lags))
+            result[start:stop] = series * lags ** (2 * hurst - 2)
+        return result
+
+    def modes(self, hurst: float, order: int, times: Array) -> Array:
+        modes = np.empty((len(times), order))
+        if order:
+            mixing = liouville_mixing(hurst, order)
+            for rows, block in basis_blocks(order, times, hurst + 0.5):
+                np.matmul(block, mixing, out=modes[rows])
+        return modes
+
+    def mode_changes(self, hurst: float, order: int, times: Array, lengths: Array) -> Array:
+        return basis_changes(order, times, lengths, hurst + 0.5) @ liouville_mixing(hurst, order)
+
+    def driver_covariance(self, hurst: float, t: float, s: Array) -> Array:
+        # The kernel k_H(t, ·), integrated by parts from 0 to s.
+        d, a = hurst - 0.5, normalisation(hurst)
+        result: Array = a * math.gamma(1 - d) * t ** (d + 1) * betainc(1 - d, 1 + d, s / t)
+        before = s[s < t]
+        boundary = a * t**d * before ** (1 - d) * (t - before) ** d / math.gamma(d + 1)
+        result[s < t] += before * kernel(hurst, before, t) - boundary
+        return result / (d + 1)
+
+    def increment_block(self, hurst: float, rows: Array, columns: Array) -> tuple[Array, Array]:
+        values = power_block(2 * hurst, rows, columns)
+        return values, np.zeros(values.shape)
+
+    def driver_block(self, hurst: float, rows: Array, columns: Array) -> Array:
+        # With d = H − ½, the kernel's slope in t is a_H d (t/s)^d (t − s)^(d − 1) / Γ(d + 1).
+        from dfbm.kernels.powers import gauss_rules, ratio_integrals
+
+        d, values = hurst - 0.5, np.empty((len(rows), len(columns)))
+        ratio_integrals(d, gauss_rules(d), rows, columns, values)
+        return values * (normalisation(hurst) / math.gamma(d + 1))
+
+    def series(self, hurst: float, order: int, pathwise: bool) -> Array:
+        return kernel_matrix(hurst, order, form="product" if pathwise else "cholesky")
+
+
+FBM = Fbm()

@@ -1,0 +1,180 @@
+"""Liouville fBm: J^(H+½) applied to white noise."""
+
+import math
+
+import numpy as np
+from scipy.special import hyp2f1
+
+from dfbm.laws.fbm import FBM, power_block, power_step
+from dfbm.laws.process import Volterra
+from dfbm.model import Array
+from dfbm.spectral.basis import basis_blocks, basis_changes, norms
+from dfbm.spectral.operators import fractional_integration, signs
+
+_STEP = 0.5  # of the trapezoid rule in ln u, whose error is exp(−2π²/step)
+_BLOCK = 512
+_SHORT = 8  # times its length from 0, a step is short enough for `_short_step`
+_ROUNDING = 2e-15  # of the past's part, which cancels
+_HIGHEST = 0.9999  # H at which subtracting the past loses four digits
+
+
+def _divisor(hurst: float) -> float:
+    """fBm's covariance over this is that of this process plus that of `_past`."""
+    return math.gamma(2 * hurst + 1) * math.sin(math.pi * min(hurst, 1 - hurst))
+
+
+def _short_step(hurst: float, s: Array, t: Array) -> Array:
+    """Var(B(t) − B(s)), as fBm's less a series in (t − s)/s for the noise before time 0."""
+    d, k = hurst - 0.5, np.arange(20)
+    binomials = np.cumprod((d - k) / (k + 1))
+    terms = np.convolve(binomials, binomials)[: len(k)] / (k + 2 - 2 * hurst)
+    x = (t - s) / np.where(s > 0, s, 1)
+    past = x ** (2 - 2 * hurst) * np.polyval(terms[::-1], x) / math.gamma(d + 1) ** 2
+    return np.asarray((t - s) ** (2 * hurst) * (1 / _divisor(hurst) - past))
+
+
+def _past(hurst: float, times: Array) -> Array:
+    """Z with Z Zᵀ = ∫ Δ(u) Δ(u)ᵀ du / Γ(H+½)² over u > 0, where Δ(u) differences (t + u)^(H−½)."""
+    d = hurst - 0.5
+    starts, lengths = np.append(0.0, times[:-1])[:, None], np.diff(times, prepend=0.0)[:, None]
+    u = np.exp(np.arange(2 * (math.log(times[0]) // 2) - 76, 40, _STEP))
+    nodes = power_step(starts + u, lengths, d) * np.sqrt(_STEP * u)
+    # Beyond the nodes each tail is a geometric series in one direction: u^(2H−2) above, and
+    # u^2H in the first increment below. Both are slow at one end of the range of H.
+    above = nodes[:, -1:] / math.sqrt(math.expm1((2 - 2 * hurst) * _STEP))
+    below = np.zeros_like(above)
+    below[0] = nodes[0, 0] / math.sqrt(math.expm1(2 * hurst * _STEP))
+    return np.asarray(np.hstack([nodes, above, below]) / math.gamma(hurst + 0.5))
+
+
+def _past_block(hurst: float, rows: Array, columns: Array) -> Array:
+    """Z Zᵀ of `_past`, over two lists of intervals."""
+    from dfbm.kernels.powers import first_differences
+
+    both = np.concatenate([rows, columns])
+    first = both[:, 0] == 0
+    top = math.ceil(math.log(both.max())) + 37
+    bottom = math.log(both[both > 0].min()) - (74 if first.any() else 37)
+    u = np.exp(top - _STEP * np.arange(16 * math.ceil((top - bottom) / _STEP / 16)))
+    nodes, weights = np.empty((len(both), len(u))), _STEP * u / math.gamma(hurst + 0.5) ** 2
+    first_differences(hurst - 0.5, both, u, nodes)
+    nodes[:, -1] *= first
+    weights[[0, -1]] /= -np.expm1(np.array([2 * hurst - 2, -2 * hurst]) * _STEP)  # and the tails
+    return np.asarray(nodes[: len(rows)] @ (nodes[len(rows) :] * weights).T)
+
+
+def _cholesky(hurst: float, order: int) -> Array:
+    """The lower Cholesky factor of the covariance of the Legendre coefficients on [0, 1].
+
+    Nothing is factorised, so it cannot fail and does not depend on the BLAS.
+    """
+    # With β = H + ½, reversing time gives S_ij = (−1)^(i+j) (J^β q_i, J^β q_j). J^β q_j is t^β
+    # times a polynomial of degree j, so its coordinates in the orthonormal functions
+    # t^β P_m^(0,2β) stop at m = j: up to signs they are row j of the factor. They follow from the
+    # recurrence in `basis_blocks`, with x replaced by its tridiagonal matrix in those functions.
+    beta = hurst + 0.5
+    m = np.arange(order + 1, dtype=np.float64)
+    s = 2 * (m + beta)
+    diagonal = 4 * beta**2 / (s * (s + 2))
+    beside = 2 * m[1:] * (m[1:] + 2 * beta) / (s[1:] * np.sqrt(s[1:] ** 2 - 1))
+
+    factor = np.empty((order, order))
+    current = np.zeros(order + 1)
+    current[0] = 1 / (math.gamma(beta + 1) * math.sqrt(2 * beta + 1))
+    previous = -current
+    norm, sign = norms(order), signs(order)
+    for j in range(order):
+        factor[j] = norm[j] * sign[j] * sign * current[:-1]
+        times_x = diagonal * current
+        times_x[1:] += beside * current[:-1]
+        times_x[:-1] += beside * current[1:]
+        following = ((2 * j + 1) * times_x - (j - beta) * previous) / (j + 1 + beta)
+        previous, current = current, following
+    return factor
+
+
+class Liouville(Volterra):
+    name, long_name, title = "liouville", "Liouville fractional Brownian motion", "Liouville fBm"
+    locally_fbm = often_approximated = True
+    highest_for_blocks = _HIGHEST
+    caveat = "the first steps of Liouville paths are not those of fBm; leave out the early times"
+
+    def covariance(self, hurst: float, s: Array, t: Array) -> Array:
+        d, early, late = hurst - 0.5, np.minimum(s, t), np.maximum(s, t)
+        late = np.where(late > 0, late, 1)
+        near = (_SHORT * (late - early) < early) & (d < 0)  # there 2F1 is slow, and loses digits
+        ratio = np.where(near, 0, early / late)
+        series = hyp2f1(-d, 1, d + 2, ratio) / (d + 1) / math.gamma(d + 1) ** 2
+        first, second = self.variance(hurst, early), self.variance(hurst, late)
+        close = (first + second - _short_step(hurst, early, np.where(near, late, early))) / 2
+        return np.where(s == t, first, np.where(near, close, early ** (d + 1) * late**d * series))
+
+    def increment_variance(self, hurst: float, s: Array, t: Array) -> Array:
+        s, t = np.broadcast_arrays(s, t)
+        short = (s < t) & (_SHORT * (t - s) < s)
+        result = np.array(_short_step(hurst, s, np.where(short, t, s)))
+        result[~short] = super().increment_variance(hurst, s[~short], t[~short])
+        return result
+
+    def variance(self, hurst: float, t: Array) -> Array:
+        return t ** (2 * hurst) / (2 * hurst * math.gamma(hurst + 0.5) ** 2)
+
+    def other_kernels(self, hurst: float) -> dict[str, float]:
+        plain = math.gamma(hurst + 0.5)
+        return {"√(2H) (t − s)^(H − ½)": math.sqrt(2 * hurst) * plain, "(t − s)^(H − ½)": plain}
+
+    def increment_covariance(self, hurst: float, times: Array) -> Array:
+        """A multiple of fBm is this process plus a smooth part from the noise before time 0.
+
+        Subtracting that independent part (Mandelbrot and Van Ness) keeps short increments
+        accurate, which differencing `covariance` does not; but the multiple grows as 1/(1 − H).
+        """
+        if hurst > _HIGHEST:
+            return self._extrapolated(hurst, times)
+        result = FBM.increment_covariance(hurst, times)
+        result /= _divisor(hurst)
+        past = _past(hurst, times)
+        for start in range(0, len(times), _BLOCK):
+            stop = start + _BLOCK
+            result[start:stop, :stop] -= np.tril(past[start:stop] @ past[:stop].T, start)
+        return result
+
+    def _extrapolated(self, hurst: float, times: Array) -> Array:
+        """The covariance is analytic in H, so a parabola through three H gives it to 1e-11."""
+        x = (hurst - _HIGHEST) / (1 - _HIGHEST)
+        result = np.zeros((len(times), len(times)))
+        for back, weight in enumerate([(x + 1) * (x + 2) / 2, -x * (x + 2), x * (x + 1) / 2]):
+            term = self.increment_covariance(_HIGHEST - back * (1 - _HIGHEST), times)
+            term *= weight
+            result += term
+            del term
+        return result
+
+    def modes(self, hurst: float, order: int, times: Array) -> Array:
+        modes = np.empty((len(times), order))
+        for rows, block in basis_blocks(order, times, hurst + 0.5):
+            modes[rows] = block
+        return modes
+
+    def mode_changes(self, hurst: float, order: int, times: Array, lengths: Array) -> Array:
+        return basis_changes(order, times, lengths, hurst + 0.5)
+
+    def driver_covariance(self, hurst: float, t: float, s: Array) -> Array:
+        power = hurst + 0.5
+        return np.asarray((t**power - (t - s) ** power) / math.gamma(power + 1))
+
+    def increment_block(self, hurst: float, rows: Array, columns: Array) -> tuple[Array, Array]:
+        past = _past_block(hurst, rows, columns)
+        whole = power_block(2 * hurst, rows, columns) / _divisor(hurst)
+        return whole - past, _ROUNDING * np.abs(past)
+
+    def driver_block(self, hurst: float, rows: Array, columns: Array) -> Array:
+        power = hurst + 0.5
+        sides = 1 + np.sign(rows[:, :1] - columns[:, 0])  # all of an earlier step, half of its own
+        return np.asarray(power_block(power, rows, columns) * sides / math.gamma(power + 1))
+
+    def series(self, hurst: float, order: int, pathwise: bool) -> Array:
+        return fractional_integration(hurst + 0.5, order) if pathwise else _cholesky(hurst, order)
+
+
+LIOUVILLE = Liouville()
