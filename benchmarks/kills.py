@@ -25,7 +25,7 @@ STAGES = ("creating", "writing", "writing", "finishing")
 VICTIMS = ("client", "worker", "everything")
 
 
-class Trial(NamedTuple):
+class Settings(NamedTuple):
     victim: str
     found: str  # the state of the store just after the kill
     identical: bool
@@ -84,7 +84,7 @@ def _state(store: Path) -> str:
     return "no chunk" if not chunks else "some chunks" if chunks < 200 else "all chunks, unmarked"
 
 
-def trials(folder: Path, count: int, seed: int) -> Iterator[Trial]:
+def trials(folder: Path, count: int, seed: int) -> Iterator[Settings]:
     rng, store = random.Random(seed), folder / "store"
     if _finish(_start(folder / "whole")):
         raise RuntimeError("the uninterrupted run failed")
@@ -98,7 +98,7 @@ def trials(folder: Path, count: int, seed: int) -> Iterator[Trial]:
         # A run that loses a worker must finish by itself.
         status = status if victim == "worker" else _finish(_start(store))
         rewritten = len(before.items() - identities(store).items())
-        yield Trial(victim, found, status == 0 and contents(store) == expected, rewritten)
+        yield Settings(victim, found, status == 0 and contents(store) == expected, rewritten)
         shutil.rmtree(store)
 
 

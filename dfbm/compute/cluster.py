@@ -94,7 +94,7 @@ def _say(message: str) -> None:
     tqdm.write(message, sys.stderr)
 
 
-class Vigil:
+class Watchdog:
     def __init__(self, now: float) -> None:
         self._alive: set[str] | None = None
         self._most = 0
@@ -191,7 +191,7 @@ class Cluster:
         self._held: WeakValueDictionary[tuple[str, int], Any] = WeakValueDictionary()
         self._threads, self._looked = -1, -np.inf
         self._heard = np.inf  # the scheduler's time at the last announcement that was read
-        self._need, self._vigil = Need(0), Vigil(time.monotonic())
+        self._need, self._vigil = Need(0), Watchdog(time.monotonic())
         with self._connected():
             require_same_python(client)
 

@@ -14,8 +14,8 @@ from dfbm.compute.labels import (
     dimension_of,
     variable_attributes,
 )
-from dfbm.compute.tolerant_index import forgiving_labels
-from dfbm.laws.user_process import Own
+from dfbm.compute.tolerant_index import tolerant_labels
+from dfbm.laws.user_process import UserProcess
 from dfbm.model import Block
 from dfbm.sampling.description import Description
 from dfbm.sampling.outputs import VARIABLES
@@ -38,12 +38,16 @@ def labelled(
         dim = dimension_of(name, description)
         coords[name] = (
             (dim,),
-            forgiving_labels(name, values) if dim == name else values,
+            tolerant_labels(name, values) if dim == name else values,
             about(name),
         )
     coords |= {name: variables.pop(name) for name in arrays if VARIABLES[name].is_label}
     dataset = xr.Dataset(variables, coords, attrs)
-    if isinstance(description.process, Own) and description.process.at_hand and "paths" in arrays:
+    if (
+        isinstance(description.process, UserProcess)
+        and description.process.has_covariance
+        and "paths" in arrays
+    ):
         dataset.variables["paths"].encoding[PROCESS] = description.process
     if description.noise.kind.dependent:
         # The numbers say which samples belong together. Relabelling drops this, and so shows.

@@ -11,7 +11,7 @@ from dfbm.laws.fbm import FBM
 from dfbm.laws.law import Law, ProcessLaw, Truncated
 from dfbm.laws.process import KnownProcess, Volterra
 from dfbm.laws.registry import recorded
-from dfbm.laws.user_process import Own
+from dfbm.laws.user_process import UserProcess
 from dfbm.laws.varying_hurst import ALONG, times_digest
 from dfbm.model import AnyArray
 from dfbm.sampling.description import EXACT, METHODS, Description, Method
@@ -123,7 +123,7 @@ class Recipe:
     def taking(self, given: KnownProcess | None) -> Self:
         """The same with the object of a user's own process, if this is the one that it names."""
         own = self.process
-        return replace(self, process=own.taking(given)) if isinstance(own, Own) else self
+        return replace(self, process=own.taking(given)) if isinstance(own, UserProcess) else self
 
     def law(self, hurst: float) -> Law:
         """What the method promises."""

@@ -24,7 +24,7 @@ from dfbm.compute.datasets import labelled
 from dfbm.compute.pools import Threads, current_pool
 from dfbm.compute.summaries import Results, S, Work, summarise
 from dfbm.compute.tasks import Job, Need, Pool, hold, in_order
-from dfbm.compute.tolerant_index import forgiving
+from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.sampling.description import Description
 from dfbm.sampling.draw import Draw
 from dfbm.sampling.noise import joined_noise
@@ -120,7 +120,7 @@ class Labelled:
         self.samples = dataset.sizes["sample"]
         if "sample" not in dataset.coords:
             dataset = dataset.assign_coords(sample=pd.RangeIndex(self.samples))
-        self._dataset = forgiving(dataset)
+        self._dataset = with_tolerant_indexes(dataset)
         along = [v for v in dataset.data_vars.values() if "sample" in v.dims]
         fitting = max(1, CHUNK_BYTES * self.samples // max(1, sum(v.nbytes for v in along)))
         lazy = [v.chunksizes["sample"] for v in along if v.chunks]

@@ -35,7 +35,7 @@ def _snapped(labels: AnyArray, wanted: AnyArray) -> AnyArray:
     return np.where(np.abs(wanted - known[nearest]) <= slack[nearest], known[nearest], wanted)
 
 
-class ForgivingIndex(pd.Index):  # type: ignore[misc]
+class TolerantIndex(pd.Index):  # type: ignore[misc]
     """Look-ups forgive rounding. Equality, unions and intersections remain exact."""
 
     def _plain(self) -> Any:
@@ -73,37 +73,37 @@ class ForgivingIndex(pd.Index):  # type: ignore[misc]
         return super().get_indexer(_snapped(self.to_numpy(), wanted))
 
     def union(self, other: Any, sort: Any = None) -> Any:
-        return forgiving_index(self._plain().union(other, sort=sort))
+        return tolerant_index(self._plain().union(other, sort=sort))
 
     def intersection(self, other: Any, sort: Any = False) -> Any:
-        return forgiving_index(self._plain().intersection(other, sort=sort))
+        return tolerant_index(self._plain().intersection(other, sort=sort))
 
     def append(self, other: Any) -> Any:
-        return forgiving_index(self._plain().append(other))
+        return tolerant_index(self._plain().append(other))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return forgiving_index, (self._plain(),)
+        return tolerant_index, (self._plain(),)
 
 
-def forgiving_index(labels: Any) -> Any:
+def tolerant_index(labels: Any) -> Any:
     """A pandas index of these labels, which forgives rounding if they are float64."""
     index = pd.Index(labels, copy=False)
     if type(index) is pd.Index and index.dtype == np.float64:
-        index.__class__ = ForgivingIndex  # the constructor picks a class by the dtype alone
+        index.__class__ = TolerantIndex  # the constructor picks a class by the dtype alone
     return index
 
 
-def forgiving_labels(name: str, values: AnyArray) -> Any:
+def tolerant_labels(name: str, values: AnyArray) -> Any:
     """What to give xarray as the values of a dimension's own coordinate."""
-    return forgiving_index(values) if name in _DIMENSIONS else values
+    return tolerant_index(values) if name in _DIMENSIONS else values
 
 
-def forgiving(data: _Data) -> _Data:
+def with_tolerant_indexes(data: _Data) -> _Data:
     """The same data, with a t and an H that forgive rounding where they are dimensions."""
     exchanged = {}
     for name in _DIMENSIONS:
         if name in data.dims and type(data.xindexes.get(name)) is xr.indexes.PandasIndex:
             old, index = data[name].variable, data.get_index(name)
             if type(index) is pd.Index and old.dtype == np.float64:
-                exchanged[name] = xr.Variable(name, forgiving_index(index), old.attrs, old.encoding)
+                exchanged[name] = xr.Variable(name, tolerant_index(index), old.attrs, old.encoding)
     return data.assign_coords(exchanged) if exchanged else data

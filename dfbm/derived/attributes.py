@@ -22,7 +22,7 @@ from dfbm.laws.law import Altered, Law
 from dfbm.laws.multifractional import Multifractional
 from dfbm.laws.process import KnownProcess
 from dfbm.laws.registry import process_for
-from dfbm.laws.user_process import Own
+from dfbm.laws.user_process import UserProcess
 from dfbm.laws.varying_hurst import listed_hursts
 from dfbm.model import Array
 from dfbm.version import __version__
@@ -68,7 +68,7 @@ class Gaussian:
         if process is not None:
             own = process_for(process, (), np.ones(1))
             labels = np.asarray(paths["t"].values, np.float64) if "t" in paths.coords else None
-            if not (drawn.is_of(own, labels) if isinstance(drawn, Own) else drawn == own):
+            if not (drawn.is_of(own, labels) if isinstance(drawn, UserProcess) else drawn == own):
                 raise ValueError(f"these paths are of {drawn.label!r}, and process has another law")
         if along_of(paths) != "t" or "H" not in paths.coords:
             return replace(known, process=own)
@@ -95,7 +95,7 @@ class Gaussian:
     @cached_property
     def recipe(self) -> Recipe:
         recipe = Recipe.of(self.source).taking(self.process)
-        recipe.process.require_at_hand()
+        recipe.process.require_covariance()
         return recipe
 
     def law(self, hurst: float) -> Law:

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from dfbm.compute.graph import lazy_sum, sum_series
 from dfbm.compute.labels import LONG_NAMES, Recipe, is_own, variable_attributes
-from dfbm.compute.tolerant_index import forgiving
+from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.files.path_data import open_paths
 from dfbm.model.arguments import check_array, check_times
 
@@ -58,4 +58,4 @@ def evaluate(dataset: Any, times: ArrayLike) -> xr.DataArray:
     attrs = variable_attributes("paths", coefficients.attrs, Recipe.of(coefficients.attrs).process)
     dims = (*coefficients.dims[:-1], "t")
     paths = xr.DataArray(total(coefficients.data, flat, horizon), coords, dims, "paths", attrs)
-    return forgiving(paths if wanted.ndim else paths.isel(t=0))
+    return with_tolerant_indexes(paths if wanted.ndim else paths.isel(t=0))

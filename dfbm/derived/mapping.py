@@ -11,7 +11,7 @@ import xarray as xr
 from scipy.special import chdtr, chdtrc, fdtr
 
 from dfbm.compute.labels import Recipe
-from dfbm.compute.tolerant_index import forgiving
+from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.derived.attributes import Gaussian, derived_attributes
 from dfbm.files.path_data import open_paths, with_hurst
 from dfbm.files.reading import Reading
@@ -264,7 +264,7 @@ def derive(
     coords = paths.coords.to_dataset().isel(t=slice(skip, None)).coords
     derived = xr.Variable(variable.dims, result).transpose(*paths.dims)
     attrs = {"long_name": long_name, **derived_attributes(paths, name)}
-    return forgiving(xr.DataArray(derived, coords=coords, name=name, attrs=attrs))
+    return with_tolerant_indexes(xr.DataArray(derived, coords=coords, name=name, attrs=attrs))
 
 
 def _aligned(table: xr.Variable, variable: xr.Variable) -> AnyArray:

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from dfbm.laws.user_process import MOST_CHECKED, Own
+from dfbm.laws.user_process import MOST_CHECKED, UserProcess
 from dfbm.model.formatting import time_text
 from dfbm.sampling.clock import unconditioned
 from dfbm.sampling.description import Description
@@ -45,7 +45,7 @@ def _first_lost_step(description: Description, least_share: float) -> float | No
     return float(times[in_a_row[0]]) if len(in_a_row) else None
 
 
-def _of_own_process(description: Description, process: Own) -> Iterator[str]:
+def _of_own_process(description: Description, process: UserProcess) -> Iterator[str]:
     steps = unconditioned(description).grid.steps
     if not process.smooth and not process.checks_all_pairs(steps):
         yield (
@@ -70,7 +70,7 @@ def caveats(description: Description) -> Iterator[str]:
             "motion, but those of two H do not have it with each other. Use each H on its own: a "
             "model that combines them, such as one with two rough factors, would be biased"
         )
-    if isinstance(description.process, Own):
+    if isinstance(description.process, UserProcess):
         yield from _of_own_process(description, description.process)
     rounded = description.dtype == "float32" and not description.given
     if rounded and (time := _first_lost_step(description, _LOST_IN_FLOAT32)) is not None:

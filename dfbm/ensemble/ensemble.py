@@ -35,7 +35,7 @@ from dfbm.sampling.route import Sampler
 from dfbm.store.backend import Location
 from dfbm.store.layout import Layout
 from dfbm.store.location import locate
-from dfbm.store.write_plan import Intent, choose_variables, decide
+from dfbm.store.write_plan import WritePlan, choose_variables, decide
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -59,7 +59,7 @@ class Run:
         kept = choose_variables(self.description, variables)
         return Layout(self.description, kept, choose_chunk(self.description, chunk, kept))
 
-    def intent(self, location: Location, chunk: Any, overwrite: bool, variables: Any) -> Intent:
+    def intent(self, location: Location, chunk: Any, overwrite: bool, variables: Any) -> WritePlan:
         """What writing there would do. It settles the seed, on the store's if that is resumed."""
         overwrite, new = check_flag("overwrite", overwrite), self.layout(chunk, variables)
         description, noise = self.description, self.description.noise

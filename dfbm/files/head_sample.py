@@ -22,7 +22,7 @@ def head_rows(size: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Recording:
+class HeadSample:
     """The first paths of one H, as they are stored."""
 
     head: AnyArray  # (sample, t)
@@ -74,7 +74,7 @@ class Provenance(NamedTuple):
     """What a reader hands on beside the values."""
 
     times: Array
-    recordings: list[Recording]  # one for each H; none for dfbm's own draws
+    recordings: list[HeadSample]  # one for each H; none for dfbm's own draws
     time_errors: Array | None = None  # the most that each time may have been moved by rounding
     assumed: bool = False  # neither the data nor the options said anything about time
     tracks: Tracks | None = None  # the same paths, if they do not all have every time
@@ -86,6 +86,6 @@ class Provenance(NamedTuple):
     names: Mapping[str, AnyArray] = MappingProxyType({})  # of each path, as a table has them
 
 
-def recordings_of(head: AnyArray, summed: bool = False) -> list[Recording]:
+def head_samples_of(head: AnyArray, summed: bool = False) -> list[HeadSample]:
     """From the first paths, with axes ([H,] sample, t)."""
-    return [Recording(rows, summed) for rows in head.reshape(-1, *head.shape[-2:])]
+    return [HeadSample(rows, summed) for rows in head.reshape(-1, *head.shape[-2:])]

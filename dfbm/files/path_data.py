@@ -1,4 +1,4 @@
-"""The one door: whatever holds paths goes in, and comes out as `Opened`."""
+"""The one door: whatever holds paths goes in, and comes out as `PathData`."""
 
 import os
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import Drawn, Labelled
 from dfbm.compute.summaries import SERIES, Source
 from dfbm.ensemble.ensemble import Ensemble, run_of
-from dfbm.files.head_sample import Provenance, head_rows, recordings_of
+from dfbm.files.head_sample import Provenance, head_rows, head_samples_of
 from dfbm.files.options import Purpose, Reading
 from dfbm.files.reading import read_paths, read_whole
 from dfbm.files.recognition import is_increasing
@@ -36,7 +36,7 @@ def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
 
 
 @dataclass(frozen=True, eq=False)
-class Opened:
+class PathData:
     """Paths, of which no more than the first few have been read."""
 
     content: Ensemble | Stored | xr.Dataset | xr.DataArray
@@ -133,7 +133,7 @@ class Opened:
             require_compatible_cluster()
             rows = min(rows, data.chunksizes["sample"][0] or 1)
         head = data.isel(sample=slice(rows)).transpose(*SERIES, missing_dims="ignore")
-        recordings = recordings_of(head.values)
+        recordings = head_samples_of(head.values)
         if is_own(data.attrs):
             return Provenance(times, recordings)
         times, errors = unrounded(times, recordings[0], printed=False)
@@ -172,14 +172,14 @@ def open_paths(
     *,
     whole: bool = False,
     **purpose: bool,
-) -> Opened:
+) -> PathData:
     """Open an Ensemble, a store, a file, an array or an xarray object.
 
     xarray data stay as they are, with their labels and chunks, if they are what `suits` the caller
     and `reading` asks for nothing. With `whole`, so does a file of a Dataset that dfbm made.
     `purpose` has the fields of `Purpose`.
     """
-    if isinstance(data, Opened):
+    if isinstance(data, PathData):
         return data
     if unknown := sorted(reading.keys() - Reading.__optional_keys__):
         raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
@@ -188,18 +188,18 @@ def open_paths(
     if own := data if isinstance(data, Ensemble) else named and _store(data):
         if asked:
             raise ValueError(f"{asked[0]} is for other tools' data; dfbm's own describe themselves")
-        return Opened(own)
+        return PathData(own)
     if named and whole and not asked and (saved := read_whole(data)) is not None:
-        return Opened(saved)
+        return PathData(saved)
     local = not named and not is_dask_collection(data)
     if suits is _is_regular and _is_one_sample_of_components(data):
         data = data.expand_dims("sample")
     if isinstance(data, xr.Dataset | xr.DataArray) and not asked and suits(_as_dataset(data)):
-        return Opened(data, local=local)
+        return PathData(data, local=local)
     if not local:
         require_compatible_cluster()  # a reader may compute a first block
     paths, provenance = read_paths(data, Purpose(**purpose), **reading)
-    return Opened(paths, provenance, local or provenance.local)
+    return PathData(paths, provenance, local or provenance.local)
 
 
 def with_hurst(paths: xr.DataArray, hurst: Any) -> xr.DataArray:

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.compute.tolerant_index import forgiving
+from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.files.archives import open_mat, open_npz
 from dfbm.files.arrays import open_array, open_masked, open_npy, select
 from dfbm.files.contents import Contents
 from dfbm.files.formats import STDIN, blame, existing_path, float_type, format_of, listed, map_npy
-from dfbm.files.head_sample import Provenance, recordings_of
+from dfbm.files.head_sample import Provenance, head_samples_of
 from dfbm.files.lists import as_table, open_list, open_records
 from dfbm.files.netcdf import open_netcdf, whole_netcdf
 from dfbm.files.options import Hints, Purpose, Reading
@@ -109,7 +109,7 @@ def read_paths(
         found = _open_object(data, hints) if path is None else _open_path(path, hints)
         if dates is not None:
             found = replace(found.at(dates), when="times from the given dates")
-        recordings = recordings_of(found.head, increments)
+        recordings = head_samples_of(found.head, increments)
         assumed = hints.end is None and (found.times is None or found.dated)
         errors = start = None
         if purpose.free:
@@ -122,12 +122,14 @@ def read_paths(
             grid, errors = grid_for(found, recordings, given, horizon, purpose.relative)
         if purpose.complete and found.tracks is not None:
             found, grid = complete_part(found, grid, purpose.relative, increments)
-            recordings, errors = recordings_of(found.head, increments), None
+            recordings, errors = head_samples_of(found.head, increments), None
     values = found.values
     if increments and purpose.summed:
         values = values.map_blocks(_accumulate, meta=np.empty((0,) * values.ndim, values.dtype))
     dims = *found.lead, "sample", "t"
-    paths = forgiving(xr.DataArray(values, {"t": grid} | found.coords, dims, "paths", found.attrs))
+    paths = with_tolerant_indexes(
+        xr.DataArray(values, {"t": grid} | found.coords, dims, "paths", found.attrs)
+    )
     account = _account(found, grid) if name is not None or found.what or found.notes else ""
     more = found.tracks, account, found.local, found.dated, found.epoch, start, found.names
     return paths, Provenance(grid, recordings, errors, assumed, *more)

@@ -10,7 +10,7 @@ from scipy.special import stdtr
 
 from dfbm.files.contents import Contents
 from dfbm.files.dates import ForeignEpoch, NoEpoch, Times, days_of, elapsed, is_date, is_zoned
-from dfbm.files.head_sample import Recording
+from dfbm.files.head_sample import HeadSample
 from dfbm.files.recognition import even_grid, is_increasing, is_whole, printed_even_grid, step_slack
 from dfbm.files.rounding import rounding_of
 from dfbm.model import AnyArray, Array
@@ -49,7 +49,7 @@ def given_dates(times: ArrayLike | None, spelling: str | None) -> Times | None:
 
 
 def with_origin(
-    found: Contents, recordings: list[Recording], horizon: float | None, relative: bool
+    found: Contents, recordings: list[HeadSample], horizon: float | None, relative: bool
 ) -> Contents:
     """Time from the paths' start, where the data count from elsewhere: by a calendar, or from 1."""
     if (times := found.times) is None or times.dtype.kind not in "fiu":
@@ -88,7 +88,7 @@ def last_time(times: Array | None, horizon: float | None) -> float | None:
 
 def grid_for(
     contents: Contents,
-    recordings: list[Recording],
+    recordings: list[HeadSample],
     times: Array | None,
     horizon: float | None,
     relative: bool,
@@ -131,7 +131,7 @@ def _own_times(contents: Contents) -> Array | None:
     return checked(contents.times, "the data's own times")
 
 
-def unrounded(times: Array, recording: Recording, printed: bool) -> tuple[Array, Array | None]:
+def unrounded(times: Array, recording: HeadSample, printed: bool) -> tuple[Array, Array | None]:
     """Restore even times that were rounded. Of uneven ones, say how far off each may be."""
     if len(times) > 1 and times[0] < _RESIDUE * times[1] and recording.starts_at_zero:
         times = np.append(0.0, times[1:])
@@ -149,7 +149,7 @@ def unrounded(times: Array, recording: Recording, printed: bool) -> tuple[Array,
     return times, errors if doubtful else None
 
 
-def _steps_follow(times: Array, recording: Recording) -> bool:
+def _steps_follow(times: Array, recording: HeadSample) -> bool:
     """Whether the paths step further where these times do, and so were drawn at just these."""
     with np.errstate(all="ignore"):
         squares = np.square(np.diff(recording.paths)).sum(axis=0)
@@ -210,7 +210,7 @@ def _first_start(times: Array, labels: bool) -> float:
 
 
 def free_grid(
-    found: Contents, recordings: list[Recording], given: Array | None, horizon: float | None
+    found: Contents, recordings: list[HeadSample], given: Array | None, horizon: float | None
 ) -> tuple[Contents, Array, float | None]:
     """One time for each value; and for increments, the time at which the first begins."""
     (samples, count), increments, start = found.values.shape[-2:], recordings[0].summed, None

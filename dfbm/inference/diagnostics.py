@@ -8,7 +8,7 @@ from numpy.polynomial.chebyshev import chebvander
 from scipy.fft import dst, rfft
 from scipy.optimize import minimize_scalar
 
-from dfbm.files.head_sample import Recording
+from dfbm.files.head_sample import HeadSample
 from dfbm.files.recognition import step_slack
 from dfbm.files.rounding import Rounding
 from dfbm.inference.scaling import is_even
@@ -28,7 +28,7 @@ def rounding_variance(paths: Array, rounding: Rounding | None = None) -> Array:
     if 0 < changes.min() == changes.max():  # a walk of equal steps is not rounded
         return np.zeros(paths.shape)
     if rounding is None:
-        rounding = Recording(paths).rounding
+        rounding = HeadSample(paths).rounding
     steps = np.maximum(rounding.steps(paths), np.spacing(np.abs(paths)))
     return np.asarray(steps**2 / 12)
 

@@ -44,7 +44,7 @@ def _panels(state: int, steps: int, following: int, inputs: int) -> Iterator[tup
         yield state + inputs * steps, start, min(start + _WIDTH, steps + following)
 
 
-class Stretch:
+class PackedBlocks:
     """Some consecutive blocks, packed. A step has one input or two, and one output."""
 
     def __init__(self, blocks: Sequence[tuple[Array, int]], inputs: int) -> None:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from dfbm.laws.variogram import WithRate
+from dfbm.laws.variogram import VariogramProcess
 from dfbm.model import Array
 
 _APART = 4  # a ratio of lag and window past which the closed form cancels, and a series serves
@@ -34,7 +34,7 @@ def averaged_variogram(hurst: float, window: float, lags: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class Averaged(WithRate):
+class Averaged(VariogramProcess):
     """Those means, less the one at t = 0. It is the process behind `fit` with an exposure."""
 
     exposure: float

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from dfbm.laws.fbm import FBM
-from dfbm.laws.intervals import GOLDEN, WITNESSES, future_intervals
+from dfbm.laws.intervals import GOLDEN, VALIDATION_ROWS, future_intervals
 from dfbm.laws.multifractional import Multifractional
 from dfbm.laws.multivariate import coherence
 from dfbm.laws.process import KnownProcess, Volterra
-from dfbm.laws.user_process import Own
-from dfbm.laws.variogram import WithRate, increment_block, variogram_change
+from dfbm.laws.user_process import UserProcess
+from dfbm.laws.variogram import VariogramProcess, increment_block, variogram_change
 from dfbm.model import Array, Indices
 from dfbm.model.grid import thinned
 
@@ -77,7 +77,7 @@ class Increments(ABC):
         return np.zeros(len(self.steps))
 
 
-class OfProcess(Increments):
+class ProcessIncrements(Increments):
     def __init__(self, process: KnownProcess, hurst: float, times: Array) -> None:
         self.process, self.hurst, self.times, self.steps = process, hurst, times, _intervals(times)
 
@@ -88,7 +88,7 @@ class OfProcess(Increments):
         return self.process.variance(self.hurst, self.times[steps])
 
 
-class OfKernel(OfProcess):
+class KernelIncrements(ProcessIncrements):
     """Of a process that has forms for them which do not cancel."""
 
     process: Volterra
@@ -97,7 +97,7 @@ class OfKernel(OfProcess):
         return self.process.increment_block(self.hurst, rows, columns)
 
 
-class CovarianceIncrements(OfProcess):
+class CovarianceIncrements(ProcessIncrements):
     """Increments of a process known only by its covariance, which loses digits on short steps."""
 
     cancelling = 1e-13
@@ -106,7 +106,7 @@ class CovarianceIncrements(OfProcess):
         super().__init__(process, hurst, times)
         self.accuracy = 1e-10 * max(1.0, len(times) / 1024) ** 1.5
         steps = int(np.count_nonzero(times))
-        self.all_pairs = isinstance(process, Own) and process.checks_all_pairs(steps)
+        self.all_pairs = isinstance(process, UserProcess) and process.checks_all_pairs(steps)
 
     def probes(self) -> tuple[Indices, Indices]:
         return np.union1d([0], spread_steps(self.times)), np.arange(len(self.times))
@@ -124,7 +124,7 @@ class CovarianceIncrements(OfProcess):
                 yield rest[start : start + height], columns
 
 
-class Differenced(CovarianceIncrements):
+class DifferencedIncrements(CovarianceIncrements):
     """Differences of any covariance. They cancel, and the factor takes no rounding for rank."""
 
     differenced = True
@@ -135,7 +135,7 @@ class Differenced(CovarianceIncrements):
         """`nugget` is white noise on the values, over their variance. It outweighs rounding."""
         super().__init__(process, hurst, times)
         self.steps[0, 0], self._rounding, self._nugget = _NOTHING, rounding, nugget
-        self._by_variogram = isinstance(process, WithRate) and not process.random_start
+        self._by_variogram = isinstance(process, VariogramProcess) and not process.random_start
 
     def _of_edges(self, s: Array, t: Array) -> tuple[Array, Array]:
         """The covariance of the values at these times, and the size of its terms."""
@@ -178,9 +178,9 @@ class Differenced(CovarianceIncrements):
 
 
 class VariogramIncrements(CovarianceIncrements):
-    """Increments from an analytic variogram: slower than `Differenced`, but right on any step."""
+    """Increments from an analytic variogram: slower than `DifferencedIncrements`, but right on any step."""
 
-    def __init__(self, process: WithRate, hurst: float, times: Array) -> None:
+    def __init__(self, process: VariogramProcess, hurst: float, times: Array) -> None:
         super().__init__(process, hurst, times)
         self._variogram = partial(process.variogram, hurst)
         if process.random_start:
@@ -214,7 +214,7 @@ def _of_fbm(rows: Array, columns: Array) -> Array:
     return values
 
 
-class Changing(Increments):
+class MultifractionalIncrements(Increments):
     """Each step has its own H."""
 
     def __init__(self, hursts: Array, times: Array) -> None:
@@ -257,7 +257,7 @@ class Changing(Increments):
         return self._law.covariance(self.times[rows], self.times[columns])
 
 
-class Interleaved(Increments):
+class InterleavedIncrements(Increments):
     """Correlated components with an H each: all of the first step, then all of the second."""
 
     def __init__(self, hursts: Array, correlation: Array, times: Array) -> None:
@@ -278,7 +278,7 @@ class Interleaved(Increments):
 
     def future(self, first: int, density: int) -> Array:
         rows, witnesses = future_intervals(self._plain, first // self.width, density)
-        turns = (first // self.width // 7 + np.arange(WITNESSES)) % self.width
+        turns = (first // self.width // 7 + np.arange(VALIDATION_ROWS)) % self.width
         return np.concatenate([self._of_all(rows), self.steps[witnesses * self.width + turns]])
 
     def probes(self) -> tuple[Indices, Indices]:

@@ -11,7 +11,7 @@ _SPACING = math.log(2) / 4  # in the logarithm of time; the rank grows by half a
 _CROWDING = 2.0  # of the picks near the last time, or they would not bound the error there
 _NEXT, _FEW = 4, 48  # steps that are taken as they are: the next, or all that remain
 GOLDEN = (math.sqrt(5) - 1) / 2
-WITNESSES = 6
+VALIDATION_ROWS = 6
 
 
 def future_intervals(steps: Array, first: int, density: int) -> tuple[Array, Indices]:
@@ -21,7 +21,7 @@ def future_intervals(steps: Array, first: int, density: int) -> tuple[Array, Ind
     does there. The witnesses are steps that have no part in choosing a skeleton, and so test it.
     """
     now, end, rest = steps[first, 0], steps[-1, 1], len(steps) - first
-    turns = (first * WITNESSES + np.arange(WITNESSES)) * GOLDEN % 1
+    turns = (first * VALIDATION_ROWS + np.arange(VALIDATION_ROWS)) * GOLDEN % 1
     if rest <= _FEW * density:
         return steps[first:], first + (rest * turns).astype(np.intp)
     start = steps[first + _NEXT, 0]

@@ -84,7 +84,7 @@ class Altered:
 
 
 @dataclass(frozen=True)
-class Moved(Altered):
+class Affine(Altered):
     """`sigma` times another law, with its clock started at `origin`."""
 
     sigma: float = 1.0

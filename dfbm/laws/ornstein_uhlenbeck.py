@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import factorial, rgamma
 
-from dfbm.laws.variogram import SERIES_BELOW, SERIES_TERMS, WithRate, leading_series
+from dfbm.laws.variogram import SERIES_BELOW, SERIES_TERMS, VariogramProcess, leading_series
 from dfbm.model import Array
 
 _ASYMPTOTIC = 40.0  # from here, the least term of the expansion is below rounding
@@ -34,7 +34,7 @@ def _correlation(hurst: float, a: Array) -> Array:
 
 
 @dataclass(frozen=True)
-class OrnsteinUhlenbeck(WithRate):
+class OrnsteinUhlenbeck(VariogramProcess):
     """The stationary solution of dX = −θ X dt + dB, where B is fBm.
 
     It is exact at any step, and has the variance Γ(2H + 1) θ^(−2H) / 2 from t = 0 on.

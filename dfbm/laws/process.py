@@ -68,12 +68,12 @@ class KnownProcess(Process):
         return bool(self.variance(0.5, np.zeros(1))[0] > 0)
 
     @property
-    def at_hand(self) -> bool:
+    def has_covariance(self) -> bool:
         """Whether its covariance can be evaluated."""
         return True
 
-    def require_at_hand(self) -> None:
-        if not self.at_hand:
+    def require_covariance(self) -> None:
+        if not self.has_covariance:
             raise ValueError(
                 f"these paths are of your own process {self.label!r}, and data never hold code: "
                 "pass it again as process (--process FILE.py:NAME)"

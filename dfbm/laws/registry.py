@@ -11,7 +11,7 @@ from dfbm.laws.liouville import LIOUVILLE
 from dfbm.laws.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from dfbm.laws.process import KnownProcess, Process
 from dfbm.laws.tempered import Tempered
-from dfbm.laws.user_process import Own
+from dfbm.laws.user_process import UserProcess
 from dfbm.model import Array
 
 # The processes that have a parameter. Pass one as `process`; fBm and Liouville go by name.
@@ -54,9 +54,9 @@ def process_for(given: object, hursts: Sequence[float], times: Array) -> KnownPr
         raise TypeError(f"process must be an instance: pass {given.__name__}(…), not the class")
     if not isinstance(given, Process):
         return named(given)
-    if isinstance(given, KnownProcess) and type(given) in (Own, *WITH_PARAMETERS.values()):
+    if isinstance(given, KnownProcess) and type(given) in (UserProcess, *WITH_PARAMETERS.values()):
         return given
-    own = Own.of(given, hursts, times)
+    own = UserProcess.of(given, hursts, times)
     for hurst in hursts:
         own.check(hurst, times)
     return own
@@ -65,7 +65,9 @@ def process_for(given: object, hursts: Sequence[float], times: Array) -> KnownPr
 def recorded(attrs: Mapping[Any, Any]) -> KnownProcess:
     """The process that `KnownProcess.attributes` gave these."""
     if "covariance_digest" in attrs:
-        return Own(str(attrs["process"]), str(attrs["covariance_digest"]), "random_start" in attrs)
+        return UserProcess(
+            str(attrs["process"]), str(attrs["covariance_digest"]), "random_start" in attrs
+        )
     try:
         return named(attrs["process"])
     except ValueError:

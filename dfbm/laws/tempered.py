@@ -10,7 +10,7 @@ from scipy.special import kv, rgamma
 from dfbm.laws.variogram import (
     SERIES_BELOW,
     SERIES_TERMS,
-    WithRate,
+    VariogramProcess,
     leading_series,
     variogram_change,
 )
@@ -21,7 +21,7 @@ _EARLY = 1e-3  # a ratio of two times below which the plain formula for their co
 
 
 @dataclass(frozen=True)
-class Tempered(WithRate):
+class Tempered(VariogramProcess):
     """fBm whose kernel is damped by exp(−rate · lag).
 
     It starts at 0. It is fBm over times well below 1/rate, and its variance levels off beyond.

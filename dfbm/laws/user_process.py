@@ -154,7 +154,7 @@ def _pair(s: float, t: float) -> str:
 
 
 @dataclass(frozen=True)
-class Own(KnownProcess):
+class UserProcess(KnownProcess):
     """It stands for the user's object, or for the lack of it in a store that was just opened."""
 
     called: str
@@ -183,13 +183,13 @@ class Own(KnownProcess):
 
     def taking(self, other: KnownProcess | None, times: Array | None = None) -> Self:
         """A copy with the other's object, if that has this covariance; or else this one."""
-        if isinstance(other, Own) and self.is_of(other, times):
+        if isinstance(other, UserProcess) and self.is_of(other, times):
             return replace(self, given=other.given)
         return self
 
     def is_of(self, other: KnownProcess, times: Array | None = None) -> bool:
         """Whether the other's object has this covariance. The run's times make the test finer."""
-        if not isinstance(other, Own) or other.given is None:
+        if not isinstance(other, UserProcess) or other.given is None:
             return False
         return other.has_digest(self.digest, times)
 
@@ -211,7 +211,7 @@ class Own(KnownProcess):
         return self.varies_at_zero
 
     @property
-    def at_hand(self) -> bool:
+    def has_covariance(self) -> bool:
         return self.given is not None
 
     @property
@@ -237,7 +237,7 @@ class Own(KnownProcess):
         )
 
     def _values(self, hurst: float, s: Array, t: Array) -> Array:
-        self.require_at_hand()
+        self.require_covariance()
         s, t = (np.array(each, np.float64) for each in np.broadcast_arrays(s, t))
         try:
             with np.errstate(all="ignore"):
@@ -287,5 +287,7 @@ class Own(KnownProcess):
             raise self.indefinite(hurst, some[failed - 1])
 
 
-def _arrived(called: str, digest: str, random_start: bool, given: tuple[bytes, bytes]) -> Own:
-    return Own(called, digest, random_start, unpacked(*given))
+def _arrived(
+    called: str, digest: str, random_start: bool, given: tuple[bytes, bytes]
+) -> UserProcess:
+    return UserProcess(called, digest, random_start, unpacked(*given))

@@ -23,7 +23,7 @@ def leading_series(lags: Array, scaled: Array, hurst: float, rough: Array, smoot
     return np.asarray(lags ** (2 * hurst) * (np.polyval(rough[::-1], square) - rest))
 
 
-class WithRate(KnownProcess):
+class VariogramProcess(KnownProcess):
     """It has stationary increments, and one parameter: the inverse of its time scale."""
 
     stationary_increments = True

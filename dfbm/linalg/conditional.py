@@ -22,22 +22,22 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from dfbm.kernels.recursion import MOST_STATE, MOST_STEPS, Stretch
+from dfbm.kernels.recursion import MOST_STATE, MOST_STEPS, PackedBlocks
 from dfbm.linalg.factor import Factor, Wide
-from dfbm.linalg.size import STRETCH
+from dfbm.linalg.size import PACKED_BLOCKS
 from dfbm.model import Array, Indices, Mask
-from dfbm.model.progress import reached
+from dfbm.model.progress import report_progress
 
 
-class Seen(NamedTuple):
+class Observations(NamedTuple):
     """For the end of each step."""
 
     values: Array  # (component, step)
     noise: Array  # the deviation of the error; 0 if exact, and infinite if nothing was observed
     unlinked: Mask  # the value starts a new run of exact ones, and says nothing itself
 
-    def at(self, part: slice) -> "Seen":
-        return Seen(self.values[:, part], self.noise[part], self.unlinked[part])
+    def at(self, part: slice) -> "Observations":
+        return Observations(self.values[:, part], self.noise[part], self.unlinked[part])
 
 
 class _Block(NamedTuple):
@@ -52,7 +52,7 @@ def _last_at(marked: Mask, values: Array) -> Array:
     return np.pad(values, ((0, 0), (1, 0)))[:, np.maximum.accumulate(places)]
 
 
-def _since_exact(seen: Seen) -> Seen:
+def _since_exact(seen: Observations) -> Observations:
     """With each value less the last exact one before it."""
     return seen._replace(values=seen.values - _last_at(seen.noise == 0, seen.values)[:, :-1])
 
@@ -69,7 +69,7 @@ def _with_register(matrix: Array, deviations: Array, exact: Mask) -> tuple[Array
 
 
 def _conditioned(
-    matrix: Array, deviations: Array, seen: Seen, later: Array
+    matrix: Array, deviations: Array, seen: Observations, later: Array
 ) -> tuple[_Block, Array]:
     """A message is [R r], with a column of r for each component."""
     steps, count = len(deviations), len(seen.values)
@@ -95,7 +95,7 @@ def _conditioned(
     return _Block(matrix, steps, pulled[size:]), qr(white, mode="r")[0][:size]
 
 
-def _unknown_start(seen: Seen, later: Array) -> _Block:
+def _unknown_start(seen: Observations, later: Array) -> _Block:
     """The value at t = 0, of which nothing is known but what the data say."""
     count = len(seen.values)
     if seen.noise[0] == 0:
@@ -112,10 +112,10 @@ class Conditional:
 
     blocks: Sequence[_Block]
     deviations: Array
-    seen: Seen
+    seen: Observations
 
     @classmethod
-    def of(cls, factor: Factor, seen: Seen, scale: float = 1.0) -> "Conditional":
+    def of(cls, factor: Factor, seen: Observations, scale: float = 1.0) -> "Conditional":
         """Of `scale` times the factor's path. One more step in `seen` is an unknown start."""
         start = len(seen.noise) - len(factor.deviations)
         deviations, changes = scale * factor.deviations, _since_exact(seen)
@@ -123,7 +123,7 @@ class Conditional:
         for part, _, _, matrix in factor.blocks(backwards=True):
             block, later = _conditioned(matrix, deviations[part], own.at(part), later)
             blocks.append(block)
-            reached(len(deviations) - part.start, len(deviations))
+            report_progress(len(deviations) - part.start, len(deviations))
         if start:
             blocks.append(_unknown_start(changes.at(slice(1)), later))
         else:  # the register starts at 0
@@ -175,5 +175,7 @@ class Conditional:
                 kept.append((matrix if whole else matrix[np.ix_(rows, columns)], last - first))
         if any(steps > MOST_STEPS or len(m) - steps > MOST_STATE for m, steps in kept):
             return Factor([Wide(kept, 1)], self.deviations[start:stop], 1, np.nan)
-        stretches = [Stretch(kept[i : i + STRETCH], 1) for i in range(0, len(kept), STRETCH)]
+        stretches = [
+            PackedBlocks(kept[i : i + PACKED_BLOCKS], 1) for i in range(0, len(kept), PACKED_BLOCKS)
+        ]
         return Factor(stretches, self.deviations[start:stop], 1, np.nan)

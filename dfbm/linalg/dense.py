@@ -8,7 +8,7 @@ from dfbm.linalg.factor import Factor, Wide
 from dfbm.linalg.skeleton import InaccurateError
 from dfbm.linalg.validation import CheckedFactor, discrepancy
 from dfbm.model import Array
-from dfbm.model.progress import reached
+from dfbm.model.progress import report_progress
 
 ROWS = 256  # of the matrix that are worked out at a time
 _SHIFTS = 0, 1, 10, 100, 1e3, 1e5  # of a variance, in units of its rounding
@@ -27,7 +27,7 @@ def _correlation(increments: Increments) -> tuple[Array, Array]:
         rows = slice(start, stop := min(start + ROWS, count))
         matrix[rows, :stop], errors = increments.block(steps[rows], steps[:stop])
         rounding[rows] = errors.diagonal(start)
-        reached(stop * stop // count, count)
+        report_progress(stop * stop // count, count)
     variances = np.maximum(np.maximum(np.abs(matrix.diagonal()), rounding), 1e-300)
     matrix /= (deviations := np.sqrt(variances))
     matrix /= deviations[:, None]

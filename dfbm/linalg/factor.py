@@ -12,14 +12,14 @@ import numpy as np
 from scipy.linalg import solve_triangular
 
 from dfbm.kernels.product import Matrix
-from dfbm.kernels.recursion import Stretch, new_carry
+from dfbm.kernels.recursion import PackedBlocks, new_carry
 from dfbm.model import Array
 
 # Blocks of any size, as plain products: a dense factor, or one with a very large state.
 
 
 class Wide:
-    """It stands in for a `Stretch` that is a whole factor with one input.
+    """It stands in for a `PackedBlocks` that is a whole factor with one input.
 
     Its steps are `width` interleaved components, which are summed apart.
     """
@@ -49,7 +49,7 @@ class Wide:
 
 @dataclass(frozen=True, eq=False)
 class Factor:
-    stretches: Sequence[Stretch | Wide]
+    stretches: Sequence[PackedBlocks | Wide]
     deviations: Array  # of the increments
     inputs: int  # normals for each step: 2 with a driver, whose own comes first
     log_determinant: float  # of the increments' covariance, given the driver if there is one

@@ -11,17 +11,17 @@ from contextlib import suppress
 import numpy as np
 
 from dfbm.laws.increments import (
-    Changing,
     CovarianceIncrements,
-    Differenced,
+    DifferencedIncrements,
     Increments,
-    Interleaved,
-    OfKernel,
+    InterleavedIncrements,
+    KernelIncrements,
+    MultifractionalIncrements,
     VariogramIncrements,
 )
 from dfbm.laws.process import Volterra
-from dfbm.laws.user_process import Own
-from dfbm.laws.variogram import WithRate
+from dfbm.laws.user_process import UserProcess
+from dfbm.laws.variogram import VariogramProcess
 from dfbm.linalg.dense import ROWS, full_bytes, full_factor
 from dfbm.linalg.factor import Factor
 from dfbm.linalg.size import MOST_DENSE, few_entries
@@ -49,12 +49,12 @@ _SMALL = 3_000  # increments, up to which the full factor fits in what a plan se
 def _candidates(description: Description, hurst: float) -> list[Increments]:
     process, times = description.process, random_times(description)
     if description.along == "t":
-        return [Changing(description.indices, times)]
+        return [MultifractionalIncrements(description.indices, times)]
     if description.joint:
-        return [Interleaved(description.indices, description.correlation, times)]
+        return [InterleavedIncrements(description.indices, description.correlation, times)]
     if isinstance(process, Volterra):
-        return [OfKernel(process, hurst, times)]
-    return [Differenced(process, hurst, times, *each) for each in _ROUNDINGS]
+        return [KernelIncrements(process, hurst, times)]
+    return [DifferencedIncrements(process, hurst, times, *each) for each in _ROUNDINGS]
 
 
 class _FactorSearch:
@@ -74,9 +74,9 @@ class _FactorSearch:
         process, times = self._process, self.law.times
         if checked := self._causal(self._candidates):
             return checked
-        if isinstance(process, Own):
+        if isinstance(process, UserProcess):
             return self._of_own(process)
-        if isinstance(process, WithRate) and process.analytic:
+        if isinstance(process, VariogramProcess) and process.analytic:
             if self._count <= _SMALL:
                 with suppress(InaccurateError):
                     if (checked := full_factor(self.law)).discrepancy.excess <= 1:
@@ -97,7 +97,7 @@ class _FactorSearch:
                     self._cause = error.with_traceback(None)  # its frames hold the failed factor
         return None
 
-    def _of_own(self, process: Own) -> CheckedFactor:
+    def _of_own(self, process: UserProcess) -> CheckedFactor:
         hurst, times = self._hurst, self.law.times
         if self._count > _SMALL:
             self._measure_rounding()
@@ -155,7 +155,7 @@ class _FactorSearch:
     def _why_indefinite(self, time: float) -> str:
         """Why not even the full factor exists, which failed at this time."""
         process = self._process
-        if not isinstance(process, Own):
+        if not isinstance(process, UserProcess):
             return (
                 f"times near {time_text(time)} are too close together to tell apart at hurst "
                 f"{self._hurst}"
@@ -181,7 +181,9 @@ def _misses_its_accuracy(law: Increments, discrepancy: Discrepancy) -> bool:
 def general_factor(description: Description, hurst: float) -> Factor:
     """The factor at the run's times, and at those of its observations if it has any."""
     process = description.process
-    if isinstance(process, Own) and not process.has_digest(process.digest, description.grid.times):
+    if isinstance(process, UserProcess) and not process.has_digest(
+        process.digest, description.grid.times
+    ):
         raise process.fault(hurst, "has changed since the Ensemble was made: make that again")
     search = _FactorSearch(unconditioned(description), hurst)
     factor, discrepancy = search.run()

@@ -6,7 +6,7 @@ from dfbm.model import Array
 from dfbm.sampling.description import Description
 
 BLOCK = 48  # steps; then a step's own triangle and the state cost about the same
-STRETCH = 64  # blocks that are packed together
+PACKED_BLOCKS = 64  # blocks that are packed together
 MOST_DENSE = 16_384  # steps: a factor of 2 GiB
 
 

@@ -24,13 +24,13 @@ import numpy as np
 from scipy.linalg import LinAlgError, qr, solve_triangular
 from scipy.linalg.lapack import dpotrf
 
-from dfbm.kernels.recursion import MOST_STATE, Stretch
-from dfbm.laws.increments import Increments, OfKernel
-from dfbm.laws.intervals import WITNESSES, interpolation
+from dfbm.kernels.recursion import MOST_STATE, PackedBlocks
+from dfbm.laws.increments import Increments, KernelIncrements
+from dfbm.laws.intervals import VALIDATION_ROWS, interpolation
 from dfbm.linalg.factor import Factor, Wide
-from dfbm.linalg.size import STRETCH, block_rows
+from dfbm.linalg.size import PACKED_BLOCKS, block_rows
 from dfbm.model import Array, Indices, Mask
-from dfbm.model.progress import reached
+from dfbm.model.progress import report_progress
 
 _MISS = 10  # times the tolerance, which a witness may find
 _DENSITIES = 1, 4, 16  # of the future rows, tried in turn
@@ -65,7 +65,7 @@ class _Sweep:
         law, columns = self._law, self._steps[steps]
         if not of_driver.any():
             return law.block(rows, columns)
-        assert isinstance(law, OfKernel)
+        assert isinstance(law, KernelIncrements)
         values, rounding = np.empty((len(rows), len(steps))), np.zeros((len(rows), len(steps)))
         values[:, of_driver] = law.process.driver_block(law.hurst, rows, columns[of_driver])
         own = ~of_driver
@@ -101,8 +101,8 @@ class _Sweep:
             far, floor = values[count:] * sizes, rounding[count:] @ sizes
             norms = np.sqrt(np.einsum("ij,ij->i", far, far))
             far /= np.maximum(np.maximum(norms, floor / self._law.tolerance), 1e-300)[:, None]
-            kept, weights = interpolation(far[:-WITNESSES], self._law.tolerance)
-            witnesses = far[-WITNESSES:]
+            kept, weights = interpolation(far[:-VALIDATION_ROWS], self._law.tolerance)
+            witnesses = far[-VALIDATION_ROWS:]
             if (
                 not np.abs(witnesses - witnesses[:, kept] @ weights).max()
                 <= _MISS * self._law.tolerance
@@ -132,7 +132,7 @@ class _Sweep:
                 raise InaccurateError(f"the past has no low rank at step {own[-1] + 1:,}")
             matrix, past = found
             yield matrix, len(own)
-            reached(own[-1] + 1, len(self._steps))
+            report_progress(own[-1] + 1, len(self._steps))
 
 
 def build_factor(law: Increments, scale: float, inputs: int, shift: float) -> Factor:
@@ -142,8 +142,8 @@ def build_factor(law: Increments, scale: float, inputs: int, shift: float) -> Fa
     """
     sweep = _Sweep(law, inputs, shift)
     blocks = sweep.blocks()
-    stretches: list[Stretch | Wide] = [Wide(blocks, law.width)] if law.width > 1 else []
-    while some := [block for _, block in zip(range(STRETCH), blocks, strict=False)]:
-        stretches.append(Stretch(some, inputs))
+    stretches: list[PackedBlocks | Wide] = [Wide(blocks, law.width)] if law.width > 1 else []
+    while some := [block for _, block in zip(range(PACKED_BLOCKS), blocks, strict=False)]:
+        stretches.append(PackedBlocks(some, inputs))
     log_determinant = sweep.log_determinant + 2 * len(law.steps) * math.log(scale)
     return Factor(stretches, sweep.deviations * scale, inputs, float(log_determinant))

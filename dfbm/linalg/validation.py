@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import LinAlgError
 
-from dfbm.kernels.recursion import MOST_STATE, Stretch
-from dfbm.laws.increments import CovarianceIncrements, Increments, OfKernel
+from dfbm.kernels.recursion import MOST_STATE, PackedBlocks
+from dfbm.laws.increments import CovarianceIncrements, Increments, KernelIncrements
 from dfbm.laws.process import KnownProcess, Volterra
 from dfbm.linalg.factor import Factor
-from dfbm.linalg.size import MOST_DENSE, STRETCH
+from dfbm.linalg.size import MOST_DENSE, PACKED_BLOCKS
 from dfbm.linalg.skeleton import InaccurateError, build_factor
 from dfbm.model import Array, Indices
-from dfbm.model.progress import as_half, reached
+from dfbm.model.progress import as_half, report_progress
 
 # The causal factor of a covariance whose own formula rounds, as one written with log Γ does.
 #
@@ -104,7 +104,10 @@ def factor_of_increments(of_values: Factor, least_innovation: float) -> Factor:
         if part.stop == len(of_values.deviations):
             converted = converted[:, :steps]
         blocks.append((converted, steps))
-    stretches = [Stretch(blocks[at : at + STRETCH], 1) for at in range(0, len(blocks), STRETCH)]
+    stretches = [
+        PackedBlocks(blocks[at : at + PACKED_BLOCKS], 1)
+        for at in range(0, len(blocks), PACKED_BLOCKS)
+    ]
     return Factor(stretches, of_values.deviations, 1, of_values.log_determinant)
 
 
@@ -130,7 +133,7 @@ class CheckedFactor(NamedTuple):
     discrepancy: Discrepancy
 
 
-def _driver_excess(law: OfKernel, rows: Indices, weights: Array) -> float:
+def _driver_excess(law: KernelIncrements, rows: Indices, weights: Array) -> float:
     """The error of the covariance with the driver, whose normals have these weights in each row."""
     at = law.times[rows]
     roots = np.sqrt(np.diff(law.times, prepend=0.0))
@@ -178,7 +181,7 @@ def discrepancy(
         relative = (errors / random).max(axis=1, keepdims=True) / random[own]
         worst = worst.joined(Discrepancy((errors / allowed).max(), relative.max()))
     if factor.inputs == 2:
-        assert isinstance(law, OfKernel)
+        assert isinstance(law, KernelIncrements)
         worst = worst.joined(Discrepancy(_driver_excess(law, rows, weights[0]), 0.0))
     return worst
 
@@ -195,7 +198,7 @@ def _require_law(factor: Factor, law: Increments, scale: float) -> Discrepancy:
             )
         done += len(rows)
         if law.all_pairs:
-            reached(done, len(law.steps))
+            report_progress(done, len(law.steps))
     return worst
 
 
@@ -227,7 +230,9 @@ def causal_factor(
     """Of `scale` times the process, at times in (0, 1]. With `driven`, jointly with its driver."""
     shifts = _SHIFTS[3 if driven and abs(hurst - 0.5) < _HALF else 0 :]
     try:
-        return checked_factor(OfKernel(process, hurst, times), scale, 1 + driven, shifts).factor
+        return checked_factor(
+            KernelIncrements(process, hurst, times), scale, 1 + driven, shifts
+        ).factor
     except InaccurateError as error:
         raise InaccurateError(
             f"the causal route cannot draw {process.name} exactly at hurst {hurst} on these "

@@ -32,7 +32,7 @@ def watched_by(watcher: Watcher) -> Iterator[None]:
         _watcher.reset(token)
 
 
-def reached(done: int, total: int) -> None:
+def report_progress(done: int, total: int) -> None:
     if watcher := _watcher.get():
         watcher(int(done), total)
 

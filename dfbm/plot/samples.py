@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.compute.labels import along_of
-from dfbm.files.path_data import Opened, open_paths, with_hurst
+from dfbm.files.path_data import PathData, open_paths, with_hurst
 from dfbm.files.reading import Reading
 from dfbm.model import AnyArray, Hursts
 from dfbm.model.arguments import check_flag, whole_number
@@ -48,7 +48,7 @@ def is_drawable(dataset: xr.Dataset) -> bool:
     return True
 
 
-def _load(opened: Opened, samples: Any, hurst: Hursts | None) -> xr.DataArray:
+def _load(opened: PathData, samples: Any, hurst: Hursts | None) -> xr.DataArray:
     """Only the wanted paths, in memory."""
     data = opened.picked(_positions(samples, opened.samples))
     if "H" not in data.coords:

@@ -25,7 +25,7 @@ class Posterior:
 
     @classmethod
     def of(cls, description: Description, hurst: float) -> "Posterior":
-        from dfbm.linalg.conditional import Conditional, Seen
+        from dfbm.linalg.conditional import Conditional, Observations
         from dfbm.linalg.search import general_factor
 
         given, prior, wanted = description.given, unconditioned(description), description.grid.times
@@ -42,7 +42,7 @@ class Posterior:
             noise[fixed], values[:, fixed] = 0, 0
         unlinked = np.isin(np.arange(len(times)), at[fitted.breaks])
         with as_half(1):
-            law = Conditional.of(factor, Seen(values, noise, unlinked), fitted.sigma)
+            law = Conditional.of(factor, Observations(values, noise, unlinked), fitted.sigma)
         places = times.searchsorted(wanted, "right") - 1
         mean = np.pad(law.mean(), ((0, 0), (0, 1)))[:, places] + fitted.drift * wanted
         exact = (given.noise == 0) & law.pinned[at] & np.isin(given.times, wanted)

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dfbm.compute.pools import current_pool
-from dfbm.laws.user_process import Own
+from dfbm.laws.user_process import UserProcess
 from dfbm.model import AnyArray, Mask
 from dfbm.model.grid import thinned
 from dfbm.sampling.description import Description
@@ -21,7 +21,7 @@ from dfbm.store.layout import DOCUMENT, RECORD, Layout, Part, is_own_spelling
 from dfbm.store.listing import Survey, keys_of, survey
 from dfbm.store.metadata import RewrittenStoreError, Root, require_same_store, stale_documents
 from dfbm.store.objects import DamagedChunkError, Reader, damaged, read_object
-from dfbm.store.runner import Chunk, Crew, store_need
+from dfbm.store.runner import Chunk, ChunkRunner, store_need
 
 FOREIGN = "holds other samples than its description names"
 _TOLERANCES = {"float64": 1e-5, "float32": 1e-4}  # another processor rounds differently
@@ -105,7 +105,7 @@ def audit_most(chunk: Chunk, parts: list[Part]) -> list[int]:
 def belongs(location: Location, layout: Layout, index: int, part: Part) -> bool:
     """Whether one object is known to be right for this layout, with no sampler at hand."""
     description = layout.description
-    known = description.noise.kind.seeded and description.process.at_hand
+    known = description.noise.kind.seeded and description.process.has_covariance
     if part not in layout.parts or index >= layout.chunks or not known:
         return False
     wanted = (description.hurst[part.h or 0], None)
@@ -120,7 +120,7 @@ def belongs(location: Location, layout: Layout, index: int, part: Part) -> bool:
 _COMPARED = 16  # chunks of each H, which decide whether a store has another process
 
 
-def refuse_another_process(crew: Crew, findings: NDArray[np.uint8]) -> None:
+def refuse_another_process(crew: ChunkRunner, findings: NDArray[np.uint8]) -> None:
     """Refuse a user's process if most of the intact chunks of some H disagree with it.
 
     A digest sees only some entries of a covariance, but a path depends on all of them. `findings`
@@ -128,7 +128,7 @@ def refuse_another_process(crew: Crew, findings: NDArray[np.uint8]) -> None:
     """
     layout = crew.layout
     process = layout.description.process
-    if not isinstance(process, Own):
+    if not isinstance(process, UserProcess):
         return
     foreign = (findings == Finding.FOREIGN) & [part.variable == "paths" for part in layout.parts]
     counts = foreign.sum(axis=0)
@@ -145,7 +145,7 @@ def refuse_another_process(crew: Crew, findings: NDArray[np.uint8]) -> None:
         )
 
 
-def require_same_process(crew: Crew) -> None:
+def require_same_process(crew: ChunkRunner) -> None:
     """Compare some chunks with a user's process: by their ends, and whole if one disagrees."""
     layout = crew.layout
     present = ~survey(crew.location, layout).missing
@@ -158,7 +158,7 @@ def require_same_process(crew: Crew) -> None:
     refuse_another_process(crew, crew.run(audit_whole, compared & doubted, "checking"))
 
 
-def audit_complete(crew: Crew) -> Mask:
+def audit_complete(crew: ChunkRunner) -> Mask:
     """Refuse to extend a complete store that holds other samples, while it still opens.
 
     Those may be a user's change, so only `repair` replaces them. The result flags the objects that
@@ -225,7 +225,7 @@ def _changed_key(
         wanted.flat[places[np.linspace(0, len(places) - 1, _COMPARED_OBJECTS).astype(int)]] = True
     with closing(current_pool()) as pool:
         pool.check(store_need(location, layout))
-        crew = Crew(pool, location, layout, stored_noise(location, layout), None)
+        crew = ChunkRunner(pool, location, layout, stored_noise(location, layout), None)
         if all_of_it and not crew.can_draw:
             return next(keys_of(layout, wanted))
         findings = crew.run(audit_whole if whole else audit_ends, wanted, "checking")

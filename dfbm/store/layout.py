@@ -23,7 +23,7 @@ from dfbm.compute.labels import (
 from dfbm.laws.conditioned import Given
 from dfbm.laws.process import KnownProcess
 from dfbm.laws.registry import recorded
-from dfbm.laws.user_process import Own
+from dfbm.laws.user_process import UserProcess
 from dfbm.laws.varying_hurst import Uniform, Variation
 from dfbm.model.grid import Grid
 from dfbm.sampling.description import COUPLINGS, METHODS, Description, Noise
@@ -187,13 +187,13 @@ class Layout:
 
     def taking(self, process: KnownProcess | None) -> "Layout":
         """The same with the object of a user's own process, if this is the one that it names."""
-        if not isinstance(own := self.description.process, Own):
+        if not isinstance(own := self.description.process, UserProcess):
             return self
         return self._with_process(own.taking(process, self.description.grid.times))
 
     def with_older_digest(self) -> "Layout":
         """A copy that names a user's own process by the digest that lacks the run's times."""
-        if not isinstance(own := self.description.process, Own):
+        if not isinstance(own := self.description.process, UserProcess):
             return self
         return self._with_process(own.with_older_digest())
 

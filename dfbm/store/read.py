@@ -191,7 +191,7 @@ class Stored:
             known = (
                 layout.description.noise.kind.seeded or stored_noise(location, layout) is not None
             )
-            known = known and layout.description.process.at_hand
+            known = known and layout.description.process.has_covariance
             shared = pool.share(partial(hold, work)), location, pool.share(partial(hold, layout))
             samplers = share_samplers(pool, layout, progress) if known else []
             size = chunk_bytes(layout.description, layout.chunk)

@@ -17,7 +17,7 @@ from dfbm.store.metadata import (
     replaced,
     stale_documents,
 )
-from dfbm.store.runner import Crew, store_need
+from dfbm.store.runner import ChunkRunner, store_need
 from dfbm.store.write import finish, persistently
 
 
@@ -27,13 +27,13 @@ def with_process(location: Location, layout: Layout, process: object) -> Layout:
     if process is not None:
         given = process_for(process, (), description.grid.times)
         layout = layout.taking(given)
-        taken = layout.description.process.at_hand and not description.process.at_hand
+        taken = layout.description.process.has_covariance and not description.process.has_covariance
         if not taken and given != description.process:
             raise ValueError(
                 f"{location} was drawn from the process {description.process.label!r}, and the "
                 "one given has another covariance"
             )
-    layout.description.process.require_at_hand()
+    layout.description.process.require_covariance()
     return layout
 
 
@@ -50,7 +50,7 @@ def repair(location: Location, progress: bool | None = None, process: object = N
             raise ReplacedStoreError(replaced(location, layout))
         layout = layout.taking(first.description.process)
         guard, unfinished = root.guard(location), replace(layout, complete=False)
-        crew = Crew(pool, location, unfinished, stored_noise(location, layout), progress)
+        crew = ChunkRunner(pool, location, unfinished, stored_noise(location, layout), progress)
         stale = stale_documents(location, layout)
         found = survey(location, layout)
         findings = crew.run(audit_whole, ~found.missing, "checking")

@@ -109,7 +109,7 @@ def _task(
 
 
 @dataclass(eq=False)
-class Crew:
+class ChunkRunner:
     pool: Pool
     location: Location
     layout: Layout
@@ -121,7 +121,7 @@ class Crew:
     def can_draw(self) -> bool:
         description = self.layout.description
         known = self.supplied is not None or description.noise.kind.seeded
-        return known and description.process.at_hand
+        return known and description.process.has_covariance
 
     @cached_property
     def _samplers(self) -> list[Any]:
@@ -133,7 +133,7 @@ class Crew:
     def _shared(self) -> tuple[Any, list[Any]]:
         return self.pool.share(partial(hold, self.layout)), self._samplers
 
-    def of_layout(self, layout: Layout) -> "Crew":
+    def of_layout(self, layout: Layout) -> "ChunkRunner":
         """A crew with the same samplers, for the same ensemble at another length."""
         return replace(self, layout=layout, built=self._samplers)
 

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 
 from dfbm.compute.pools import current_pool
-from dfbm.laws.user_process import Own
+from dfbm.laws.user_process import UserProcess
 from dfbm.model import Mask
 from dfbm.model.formatting import readable
 from dfbm.store.audit import (
@@ -41,8 +41,8 @@ from dfbm.store.metadata import (
     stale_documents,
 )
 from dfbm.store.objects import Appender, damaged
-from dfbm.store.runner import Chunk, Crew, proven_samplers, store_need
-from dfbm.store.write_plan import Intent, reconsider
+from dfbm.store.runner import Chunk, ChunkRunner, proven_samplers, store_need
+from dfbm.store.write_plan import WritePlan, reconsider
 
 # Share a process's limit of open files between the threads that write.
 
@@ -177,7 +177,7 @@ _ATTEMPTS = 12  # of starting again after another writer came first
 T = TypeVar("T")
 
 
-def require_room(location: Location, intent: Intent) -> None:
+def require_room(location: Location, intent: WritePlan) -> None:
     layout, free = intent.layout, location.free_bytes()
     if (objects := layout.chunks * len(layout.parts)) > _MAX_OBJECTS:
         raise ValueError(
@@ -195,7 +195,7 @@ def require_room(location: Location, intent: Intent) -> None:
         )
 
 
-def _require_free_names(location: Location, intent: Intent) -> None:
+def _require_free_names(location: Location, intent: WritePlan) -> None:
     if intent.stored:
         for name in sorted(set(intent.layout.arrays()) - set(intent.stored.arrays())):
             if location.read(f"{name}/{DOCUMENT}") or any(location.entries(name)):
@@ -204,7 +204,7 @@ def _require_free_names(location: Location, intent: Intent) -> None:
                 )
 
 
-def _require_free_folders(location: Location, intent: Intent) -> None:
+def _require_free_folders(location: Location, intent: WritePlan) -> None:
     """Refuse an overwrite if another's file would keep a folder alive that a chunk must replace."""
     if not (intent.stored and intent.fresh):
         return
@@ -228,7 +228,7 @@ def persistently(location: Location, attempt: Callable[[], T]) -> T:
     raise OSError(f"other runs keep changing {location}: let them end, and run this one again")
 
 
-def finish(crew: Crew, root: Root, sound: Mask) -> Layout:
+def finish(crew: ChunkRunner, root: Root, sound: Mask) -> Layout:
     """Write what is missing, and mark the store complete.
 
     The mark rests on a listing, in which this run has written or checked every object. `sound`
@@ -285,14 +285,14 @@ def _warn_of_shorter_arrays(location: Location, layout: Layout) -> None:
         )
 
 
-def _kept(root: Root, intent: Intent) -> Layout | None:
+def _kept(root: Root, intent: WritePlan) -> Layout | None:
     """What is stored and will stay, with the object of the run's process."""
     if root.layout is None or intent.fresh:
         return None
     return root.layout.taking(intent.layout.description.process)
 
 
-def _audited(kept: Layout | None, crew: Crew) -> Mask:
+def _audited(kept: Layout | None, crew: ChunkRunner) -> Mask:
     """The objects of the crew's layout that a complete store is found to hold already."""
     sound = np.zeros((crew.layout.chunks, len(crew.layout.parts)), bool)
     if kept and kept.complete:
@@ -301,7 +301,9 @@ def _audited(kept: Layout | None, crew: Crew) -> Mask:
     return sound
 
 
-def write_store(location: Location, intent: Intent, supplied: Any, progress: bool | None) -> Layout:
+def write_store(
+    location: Location, intent: WritePlan, supplied: Any, progress: bool | None
+) -> Layout:
     """Carry out an intent. Everything that can refuse it does so before the first write."""
     root = read_root(location)
     intent = reconsider(location, intent, root.layout)
@@ -309,10 +311,10 @@ def write_store(location: Location, intent: Intent, supplied: Any, progress: boo
     description = intent.layout.description
     kept = _kept(root, intent)
     if _is_finished(location, intent.layout):
-        if kept and isinstance(description.process, Own):
+        if kept and isinstance(description.process, UserProcess):
             with closing(current_pool()) as pool:
                 pool.check(store_need(location, kept))
-                require_same_process(Crew(pool, location, kept, supplied, progress))
+                require_same_process(ChunkRunner(pool, location, kept, supplied, progress))
         return intent.layout
     require_room(location, intent)
     _require_free_names(location, intent)
@@ -327,10 +329,10 @@ def write_store(location: Location, intent: Intent, supplied: Any, progress: boo
         if intent.stored and intent.fresh:
             root = discard(location, root, intent.stored)
         layout = replace(intent.layout, complete=False)
-        crew = Crew(pool, location, layout, supplied, progress, built)
+        crew = ChunkRunner(pool, location, layout, supplied, progress, built)
         sound = _audited(_kept(root, intent), crew)
         root = commit(location, replace(root, notes=notes_among(root.notes, layout)), layout)
-        intent = Intent(layout, layout, False)
+        intent = WritePlan(layout, layout, False)
         return finish(crew, root, sound)
 
     with closing(current_pool()) as pool:
@@ -338,8 +340,8 @@ def write_store(location: Location, intent: Intent, supplied: Any, progress: boo
         built = None
         if description.general or description.given:  # only their set-up can still refuse the run
             built = proven_samplers(pool, intent.layout, progress)
-        if kept and isinstance(description.process, Own) and not intent.overwrite:
-            require_same_process(Crew(pool, location, kept, supplied, progress, built))
+        if kept and isinstance(description.process, UserProcess) and not intent.overwrite:
+            require_same_process(ChunkRunner(pool, location, kept, supplied, progress, built))
         layout = persistently(location, attempt)
     _warn_of_shorter_arrays(location, layout)
     return layout

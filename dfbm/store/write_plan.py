@@ -25,7 +25,7 @@ _VAGUE = {name: f"other {name}" for name in (*OPTIONAL, "correlation")} | {
 
 
 @dataclass(frozen=True)
-class Intent:
+class WritePlan:
     layout: Layout  # what the store will be
     stored: Layout | None  # what it is now
     fresh: bool  # whether nothing stored is kept
@@ -94,7 +94,7 @@ def _recognised(location: Location, wanted: Layout) -> Layout | None:
 
 def decide(
     location: Location, new: Layout, *, any_seed: bool, any_chunk: bool, overwrite: bool
-) -> Intent:
+) -> WritePlan:
     """With `any_seed` or `any_chunk` the user chose none, so a stored one is welcome."""
     description = new.description
     # Listed before the root is read: a run that starts meanwhile writes its root first.
@@ -108,9 +108,9 @@ def decide(
                 f"{location} holds something that is not a dfbm store, and dfbm will not touch "
                 "it, even to overwrite: choose another location"
             )
-        return Intent(new, None, True)
+        return WritePlan(new, None, True)
     if stored.discarded:
-        return Intent(new, stored, True)
+        return WritePlan(new, stored, True)
 
     samples, old = description.samples, stored.description
     older = new.with_older_digest().description
@@ -124,7 +124,7 @@ def decide(
         # The same overwriting command, repeated after a kill, must go on rather than start again.
         same = not differences and samples == old.samples and not stored.finished_samples
         if not same or (not any_chunk and new.chunk != stored.chunk):
-            return Intent(new, stored, True)
+            return WritePlan(new, stored, True)
     if differences:
         raise FileExistsError(
             f"{location} holds a different ensemble ({'; '.join(differences)}): "
@@ -136,16 +136,16 @@ def decide(
         resized = replace(
             kept, description=replace(kept.description, samples=samples), complete=False
         )
-        return Intent(resized, stored, False)
+        return WritePlan(resized, stored, False)
     if samples < old.samples and not stored.complete:
         raise ValueError(
             f"{location} is an unfinished store of {old.samples:,} samples, and is never cut to "
             f"{samples:,}: ask for {old.samples} samples to finish it, or overwrite it"
         )
-    return Intent(kept, stored, False, overwrite)
+    return WritePlan(kept, stored, False, overwrite)
 
 
-def reconsider(location: Location, intent: Intent, found: Layout | None) -> Intent:
+def reconsider(location: Location, intent: WritePlan, found: Layout | None) -> WritePlan:
     """What is left of an intent, now that another run may have changed the store.
 
     A run joins another of the same ensemble, and overwrites only the ensemble that it first saw.
@@ -157,15 +157,15 @@ def reconsider(location: Location, intent: Intent, found: Layout | None) -> Inte
         raise FileNotFoundError(f"the store at {location} was deleted while this run needed it")
     if found.discarded or _differences(found, wanted):
         if intent.fresh and seen and found.fingerprint == seen.fingerprint:
-            return Intent(wanted, found, True)
+            return WritePlan(wanted, found, True)
         raise FileExistsError(replaced(location, found))
     samples, theirs = wanted.description.samples, found.description.samples
     kept = _continued(found, wanted)
     if samples > theirs:
         grown = replace(kept.description, samples=samples)
-        return Intent(replace(found, description=grown, complete=False), found, False)
+        return WritePlan(replace(found, description=grown, complete=False), found, False)
     if samples < theirs and not found.complete:
         raise FileExistsError(
             f"another run changed {location} meanwhile: it is extending it to {theirs:,} samples"
         )
-    return Intent(kept, found, False)
+    return WritePlan(kept, found, False)

@@ -11,8 +11,8 @@ from scipy.optimize import minimize_scalar
 from dfbm.laws.law import Law
 from dfbm.model import Array
 from dfbm.verification.checks import SHARES, run_checks
-from dfbm.verification.hypothesis import Claim
-from dfbm.verification.statistics import Evidence
+from dfbm.verification.hypothesis import NullHypothesis
+from dfbm.verification.statistics import Statistics
 
 _CLEAR = 20  # twice the log of a likelihood ratio that chance does not give
 _WITHIN_NOISE = 9  # the same for three standard errors of one parameter
@@ -55,7 +55,7 @@ def _excess(white: Array, count: int) -> float:
     return float(count * distance / 2 - dof - _NOISE * size)
 
 
-def _inverse_root(evidence: Evidence, law: Law, time_factor: float) -> tuple[Array, float] | None:
+def _inverse_root(evidence: Statistics, law: Law, time_factor: float) -> tuple[Array, float] | None:
     """The matrix that whitens the features anew under a law, and ln det of their covariance.
 
     Return None if the law cannot be evaluated at so many times the stated times.
@@ -72,7 +72,7 @@ def _inverse_root(evidence: Evidence, law: Law, time_factor: float) -> tuple[Arr
     return vectors / np.sqrt(values) @ vectors.T, float(np.log(values).sum())
 
 
-def compare(evidence: Evidence, law: Law, time_factor: float = 1.0) -> LawComparison | None:
+def compare(evidence: Statistics, law: Law, time_factor: float = 1.0) -> LawComparison | None:
     """Compare a law, at so many times the stated times. Return None if it cannot be evaluated."""
     white = evidence.white
     count = evidence.sums.count
@@ -94,7 +94,7 @@ def compare(evidence: Evidence, law: Law, time_factor: float = 1.0) -> LawCompar
 
 
 def would_pass(
-    evidence: Evidence, law: Law, alpha: float, *, fitted: bool, time_factor: float = 1.0
+    evidence: Statistics, law: Law, alpha: float, *, fitted: bool, time_factor: float = 1.0
 ) -> bool:
     """Whether the paths would pass under another law, as far as their sums can tell.
 
@@ -118,7 +118,7 @@ def would_pass(
 
 
 def best_hurst(
-    evidence: Evidence, claim: Claim, estimate: float, sigma: float
+    evidence: Statistics, claim: NullHypothesis, estimate: float, sigma: float
 ) -> tuple[float, LawComparison | None]:
     """The H near an estimate at which the claimed process suits the paths best, and how well."""
 
@@ -132,7 +132,7 @@ def best_hurst(
 
 
 def best_horizon(
-    evidence: Evidence, claim: Claim, hurst: float, sigma: float, alpha: float
+    evidence: Statistics, claim: NullHypothesis, hurst: float, sigma: float, alpha: float
 ) -> float | None:
     """A round last time to which the times could be stretched for the paths to pass, if any.
 

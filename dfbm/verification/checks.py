@@ -20,7 +20,7 @@ from dfbm.verification import scores
 from dfbm.verification.differences import WithError
 from dfbm.verification.probes import CHANCE_REPEAT
 from dfbm.verification.resolution import Slack
-from dfbm.verification.statistics import Evidence, distinct_time_text
+from dfbm.verification.statistics import Statistics, distinct_time_text
 
 # Pool the second differences of all times, which sees what the probe's few times cannot.
 #
@@ -43,13 +43,13 @@ class Pooled(NamedTuple):
     share: float  # the part of the expected variance that rounding adds
 
 
-def pooled(evidence: Evidence) -> list[Pooled]:
+def pooled(evidence: Statistics) -> list[Pooled]:
     """At each lag that has enough of them. A truncated series has none: its slopes do persist."""
     lags = [lag for lag in OVERLAPS if evidence.rough and 2 * lag < len(evidence.times)]
     return [found for lag in lags if (found := _pooled(evidence, lag))]
 
 
-def _pooled(evidence: Evidence, lag: int) -> Pooled | None:
+def _pooled(evidence: Statistics, lag: int) -> Pooled | None:
     lengths, index = evidence.times[lag:] - evidence.times[:-lag], LAGS.index(lag)
     quotient = lengths[lag:] / lengths[:-lag]
     early, late = 1 + quotient, 1 + 1 / quotient
@@ -94,7 +94,7 @@ class _Tests(NamedTuple):
     where: Callable[..., str]  # from an index into z
 
 
-def _variances(evidence: Evidence, ratio: Any, dof: float, factor: Any, reach: Any) -> Array:
+def _variances(evidence: Statistics, ratio: Any, dof: float, factor: Any, reach: Any) -> Array:
     """Scores of mean squares over their targets, at the kindest scale that the evidence allows."""
     low, high = evidence.span
     return scores.variance(ratio, dof, low * (1 - factor), high * (1 + factor), reach)
@@ -104,7 +104,7 @@ def _inverse(deviations: Array) -> Array:
     return 1 / np.where(deviations > 0, deviations, np.inf)
 
 
-def _mean(evidence: Evidence) -> Iterator[_Tests]:
+def _mean(evidence: Statistics) -> Iterator[_Tests]:
     count = evidence.sums.count
     means = evidence.means
     excess = np.sign(means) * np.maximum(np.abs(means) - evidence.resolution.bounds(count), 0)
@@ -120,7 +120,7 @@ def _mean(evidence: Evidence) -> Iterator[_Tests]:
         yield _Tests(np.atleast_1d(z), lambda _: "over the whole path")
 
 
-def strays(evidence: Evidence) -> Array:
+def strays(evidence: Statistics) -> Array:
     """Where the law has no variance, the root mean square that is not explained; elsewhere 0."""
     errors, random = evidence.resolution.bounds(evidence.sums.count), evidence.variances > 0
     if random.any():  # summing a path in floating point leaves a little
@@ -130,7 +130,7 @@ def strays(evidence: Evidence) -> Array:
     return np.where(~random & (found > errors), found, 0.0)
 
 
-def _variance(evidence: Evidence) -> Iterator[_Tests]:
+def _variance(evidence: Statistics) -> Iterator[_Tests]:
     count, inverse = evidence.sums.count, _inverse(np.sqrt(evidence.variances))
     ratio = np.where(evidence.variances > 0, evidence.mean_squares * inverse * inverse, 1.0)
     reach = evidence.resolution.bounds(count) * inverse
@@ -139,7 +139,7 @@ def _variance(evidence: Evidence) -> Iterator[_Tests]:
     yield _Tests(z, lambda i: f"at t = {distinct_time_text(evidence.times, i)}")
 
 
-def _scale(evidence: Evidence) -> Iterator[_Tests]:
+def _scale(evidence: Statistics) -> Iterator[_Tests]:
     if dof := evidence.sums.count * evidence.probe.features:
         slack = evidence.pooled()
         ratio = evidence.white.diagonal().mean()
@@ -147,7 +147,7 @@ def _scale(evidence: Evidence) -> Iterator[_Tests]:
         yield _Tests(np.atleast_1d(z), lambda _: "over the whole path")
 
 
-def _roughness(evidence: Evidence) -> Iterator[_Tests]:
+def _roughness(evidence: Statistics) -> Iterator[_Tests]:
     if evidence.contrast:
         squares, dofs, limits = [], [], []
         for directions in evidence.contrast:
@@ -159,7 +159,7 @@ def _roughness(evidence: Evidence) -> Iterator[_Tests]:
         yield _Tests(np.atleast_1d(z), lambda _: "between short and long increments")
 
 
-def _pairs(evidence: Evidence, measured: Array, expected: WithError, slack: Slack) -> Array:
+def _pairs(evidence: Statistics, measured: Array, expected: WithError, slack: Slack) -> Array:
     """For each pair of standardised values x, y, the worse of the variances of x + y and x − y.
 
     The sign is that of the error in their covariance.
@@ -181,7 +181,7 @@ def _pairs(evidence: Evidence, measured: Array, expected: WithError, slack: Slac
     return worst
 
 
-def _covariance(evidence: Evidence) -> Iterator[_Tests]:
+def _covariance(evidence: Statistics) -> Iterator[_Tests]:
     # A symmetric matrix has two entries for each pair, as the pair has two tests.
     columns, count = evidence.product_columns, evidence.sums.count
     deviations = np.sqrt(evidence.variances[columns])
@@ -205,7 +205,7 @@ def _covariance(evidence: Evidence) -> Iterator[_Tests]:
         yield _Tests(z, lambda i, j: "between whitened increments")
 
 
-def _increments(evidence: Evidence) -> Iterator[_Tests]:
+def _increments(evidence: Statistics) -> Iterator[_Tests]:
     count = evidence.sums.count
     for lag, (measured, expected, slack) in zip(LAGS, evidence.increments, strict=False):
         # Between two values that must be 0 there is no increment, and `variance` tests those.
@@ -217,7 +217,7 @@ def _increments(evidence: Evidence) -> Iterator[_Tests]:
         )
 
 
-def _curvature(evidence: Evidence) -> Iterator[_Tests]:
+def _curvature(evidence: Statistics) -> Iterator[_Tests]:
     found = pooled(evidence)
     for lag, ratio, dof, doubt, _ in found:
         z = _variances(evidence, [ratio], dof, 1 - math.sqrt(1 - doubt), 0.0)
@@ -229,7 +229,7 @@ def _curvature(evidence: Evidence) -> Iterator[_Tests]:
         yield _Tests(np.array([score, 0]), lambda _: "between second differences at lags 1 and 4")
 
 
-def _gaussianity(evidence: Evidence) -> Iterator[_Tests]:
+def _gaussianity(evidence: Statistics) -> Iterator[_Tests]:
     if not (features := evidence.probe.features):
         return
     count, (low, high) = evidence.sums.count, np.multiply(evidence.span, math.sqrt(evidence.gain))
@@ -257,7 +257,7 @@ def _gaussianity(evidence: Evidence) -> Iterator[_Tests]:
     yield _Tests(z, lambda _: "in the spread of the paths' sizes")
 
 
-def _independence(evidence: Evidence) -> Iterator[_Tests]:
+def _independence(evidence: Statistics) -> Iterator[_Tests]:
     if dof := evidence.sums.pairs * evidence.probe.features:
         slack, ratio = evidence.pooled(), evidence.sums.pair_squares / dof / evidence.gain
         z = _variances(evidence, ratio, dof, 2 * slack.factor, 2 * slack.reach(dof))
@@ -282,7 +282,7 @@ def _certain(name: str, fault: str | None) -> Check:
     return Check(name, fault is None, float(fault is None), None, fault or "")
 
 
-def _repeat(evidence: Evidence, alpha: float) -> str | None:
+def _repeat(evidence: Statistics, alpha: float) -> str | None:
     level = CHANCE_REPEAT * alpha / 2  # the other half is for runs of samples
     sums = evidence.sums
     pair = sums.repeats.first_pair()
@@ -290,7 +290,7 @@ def _repeat(evidence: Evidence, alpha: float) -> str | None:
     return str(pair) if pair else None
 
 
-def run_checks(evidence: Evidence, alpha: float, laws: int, *, fitted: bool) -> list[Check]:
+def run_checks(evidence: Statistics, alpha: float, laws: int, *, fitted: bool) -> list[Check]:
     """All checks of one H, out of `laws` that share alpha. A fit has spent the share of `scale`."""
     broken = np.flatnonzero(~np.isfinite(evidence.sums.by_time[1]))
     if len(broken):

@@ -16,7 +16,7 @@ from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.sparse import csr_array
 
 from dfbm.laws.conditioned import ELAPSED, Given
-from dfbm.laws.law import Law, Moved
+from dfbm.laws.law import Affine, Law
 from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.verification.differences import (
     DerivedLaw,
@@ -99,7 +99,7 @@ class Conditioned(DerivedLaw):
     def _law(self) -> Law:
         """The prior at the scale of the observations."""
         fitted = self.given.fitted
-        return Moved(self.prior, fitted.sigma) if fitted else self.prior
+        return Affine(self.prior, fitted.sigma) if fitted else self.prior
 
     @cached_property
     def _observations(self) -> _Observations:

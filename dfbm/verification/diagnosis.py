@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import polygamma, stdtrit
 
-from dfbm.files.head_sample import Recording
+from dfbm.files.head_sample import HeadSample
 from dfbm.inference.hurst import HurstEstimate
 from dfbm.kernels import LAGS
 from dfbm.laws.process import KnownProcess
@@ -32,8 +32,8 @@ from dfbm.verification.alternatives import (
     would_pass,
 )
 from dfbm.verification.checks import SHARES, Check, run_checks, strays
-from dfbm.verification.hypothesis import Claim
-from dfbm.verification.statistics import Evidence
+from dfbm.verification.hypothesis import NullHypothesis
+from dfbm.verification.statistics import Statistics
 
 _BEYOND_NOISE = 5  # standard errors from which a difference is worth naming
 _CHANCE = 1e-4  # the same as a probability, over all times
@@ -79,13 +79,13 @@ class _LagErrors(NamedTuple):
 class Failure:
     """Paths that failed a check at one H, and the findings that several rules share."""
 
-    evidence: Evidence
+    evidence: Statistics
     failed: dict[str, Check]  # by name
-    claim: Claim
+    claim: NullHypothesis
     hurst: float
     sigma: float
     estimate: HurstEstimate | None
-    recording: Recording | None
+    recording: HeadSample | None
     alpha: float
 
     @property
@@ -117,7 +117,7 @@ class Failure:
 # Measurements
 
 
-def _growth(evidence: Evidence, variances: Array, times: Array) -> _Growth | None:
+def _growth(evidence: Statistics, variances: Array, times: Array) -> _Growth | None:
     """Fit a power of time to the deviations, unless the times span too little for that."""
     later = (times > 0) & (variances > 0)
     if later.sum() < 3 or times[later][-1] < 2 * times[later][0]:  # as on times far from 0
@@ -126,23 +126,23 @@ def _growth(evidence: Evidence, variances: Array, times: Array) -> _Growth | Non
     return _Growth(power=slope / 2, noise=1 / math.sqrt(evidence.sums.count * later.sum()))
 
 
-def _step_ratio(evidence: Evidence, index: int = 0) -> float:
+def _step_ratio(evidence: Statistics, index: int = 0) -> float:
     """The variance of the increments at one of `LAGS` over the expected, on average."""
     measured, expected, _ = evidence.increments[index]
     return float(np.mean(measured / expected))
 
 
-def _variance_noise(evidence: Evidence) -> float:
+def _variance_noise(evidence: Statistics) -> float:
     """How far chance may move the variance at one time, relative to it."""
     return _BEYOND_NOISE * math.sqrt(2 / evidence.sums.count)
 
 
-def _starts_late(evidence: Evidence) -> bool:
+def _starts_late(evidence: Statistics) -> bool:
     """Whether the law makes the first value far larger than any increment that is measured."""
     return bool(evidence.variances[0] > _FAR * evidence.spans[-1].max())
 
 
-def _is_first_value_right(evidence: Evidence) -> bool:
+def _is_first_value_right(evidence: Statistics) -> bool:
     """Whether a random first value has the claimed variance, to within chance."""
     ratio = evidence.mean_squares[0] / evidence.variances[0]
     return _is_within(ratio, 1 + _variance_noise(evidence))
@@ -152,7 +152,7 @@ def _is_within(ratio: float, factor: float) -> bool:
     return bool(1 / factor <= ratio <= factor)
 
 
-def _has_even_times(evidence: Evidence) -> bool:
+def _has_even_times(evidence: Statistics) -> bool:
     steps = np.diff(evidence.times)
     return len(steps) > 1 and bool(np.ptp(steps) < _EVEN * steps.min())
 
@@ -163,7 +163,7 @@ def _may_be_uneven(failure: Failure) -> bool:
     return not claim.own and not claim.stated_times and _has_even_times(failure.evidence)
 
 
-def _has_heavy_tails(recording: Recording | None) -> bool:
+def _has_heavy_tails(recording: HeadSample | None) -> bool:
     """Whether the steps of the first paths, each over its own deviation, are far from normal."""
     if recording is None or not len(paths := recording.paths):
         return False

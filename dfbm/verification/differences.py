@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dfbm.laws.law import Law, Moved, ProcessLaw
+from dfbm.laws.law import Affine, Law, ProcessLaw
 from dfbm.laws.process import KnownProcess
 from dfbm.model import AnyArray, Array
 
@@ -103,7 +103,7 @@ class RelativeLaw(DerivedLaw):
 
 def has_accurate_increments(law: Law) -> bool:
     """Whether the variance of an increment has a formula of its own, which does not cancel."""
-    if isinstance(law, Moved):
+    if isinstance(law, Affine):
         return has_accurate_increments(law.law)
     if not isinstance(law, ProcessLaw):
         return False
@@ -114,7 +114,7 @@ def variances(law: Law, differences: Differences) -> WithError:
     """The variance of each difference under a law."""
     if isinstance(law, DerivedLaw):
         return law.difference_variance(differences)
-    if isinstance(law, Moved):
+    if isinstance(law, Affine):
         return _scaled(variances(law.law, _on_clock(law, differences)), law.sigma**2)
     start, end = differences
     is_value = np.isnan(start)
@@ -132,7 +132,7 @@ def covariances(law: Law, rows: Differences, columns: Differences) -> WithError:
     """The matrix of covariances between two lists of differences under a law."""
     if isinstance(law, DerivedLaw):
         return law.difference_covariance(rows, columns)
-    if isinstance(law, Moved):
+    if isinstance(law, Affine):
         unscaled = covariances(law.law, _on_clock(law, rows), _on_clock(law, columns))
         return _scaled(unscaled, law.sigma**2)
     if not len(rows.end) or not len(columns.end):
@@ -153,7 +153,7 @@ def covariances(law: Law, rows: Differences, columns: Differences) -> WithError:
     return result
 
 
-def _on_clock(law: Moved, differences: Differences) -> Differences:
+def _on_clock(law: Affine, differences: Differences) -> Differences:
     return Differences(law.clock(differences.start), law.clock(differences.end))
 
 

@@ -9,13 +9,13 @@ import xarray as xr
 
 from dfbm.compute.labels import Recipe, along_of, correlation_in, is_own, steps_hursts
 from dfbm.files.formats import listed
-from dfbm.files.path_data import Opened
+from dfbm.files.path_data import PathData
 from dfbm.laws.conditioned import Given
-from dfbm.laws.law import Law, Moved, ProcessLaw
+from dfbm.laws.law import Affine, Law, ProcessLaw
 from dfbm.laws.multifractional import Multifractional
 from dfbm.laws.multivariate import checked_correlation
 from dfbm.laws.process import KnownProcess
-from dfbm.laws.user_process import Own
+from dfbm.laws.user_process import UserProcess
 from dfbm.laws.varying_hurst import ALONG, MAX_COMPONENTS, listed_hursts
 from dfbm.model import Array
 from dfbm.model.arguments import check_choice, check_hurst, check_real
@@ -49,7 +49,7 @@ def check_sigma(sigma: object) -> float | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Claim:
+class NullHypothesis:
     """A law for every H."""
 
     recipe: Recipe
@@ -73,13 +73,13 @@ class Claim:
         sigma: float | None,
         origin: float | None,
         same_start: bool,
-        at_hand: KnownProcess | None = None,
+        attached: KnownProcess | None = None,
     ) -> Self:
-        own, recipe = is_own(attrs), Recipe.of(attrs).taking(at_hand).taking(process)
+        own, recipe = is_own(attrs), Recipe.of(attrs).taking(attached).taking(process)
         drawn = claimed = recipe.process
-        if process is not None and not (isinstance(drawn, Own) and drawn.is_of(process)):
+        if process is not None and not (isinstance(drawn, UserProcess) and drawn.is_of(process)):
             claimed = process
-        claimed.require_at_hand()
+        claimed.require_covariance()
         if against == "method" and not own:
             raise ValueError("against='method' needs dfbm's own data; these name no method")
         if against == "method" and claimed != drawn:
@@ -114,8 +114,10 @@ class Claim:
             alike = self.restarted or (self.process.stationary_increments and not self.truncated)
             alike = alike and not self.steps
             at_zero = not self.process.variance(hurst, np.zeros(1))[0]
-            law = Moved(law, 1, self.origin) if alike and at_zero else RelativeLaw(law, self.origin)
-        return law if sigma == 1 else Moved(law, sigma)
+            law = (
+                Affine(law, 1, self.origin) if alike and at_zero else RelativeLaw(law, self.origin)
+            )
+        return law if sigma == 1 else Affine(law, sigma)
 
     def __str__(self) -> str:
         name = self.process.title or self.process.label
@@ -168,11 +170,11 @@ def claimed_along(paths: xr.DataArray, hurst: Any, along: object) -> str:
     return along
 
 
-def relabelled(opened: Opened, hurst: Any) -> Opened:
+def relabelled(opened: PathData, hurst: Any) -> PathData:
     """With these H along `sample`, so that they are cut into chunks with the paths."""
     labels = listed_hursts(hurst, "sample", opened.samples, np.empty(0))
     paths = opened.paths.drop_vars("H", errors="ignore").squeeze([*{"H"} & {*opened.paths.dims}])
-    return Opened(paths.assign_coords(H=("sample", labels)), opened.read, opened.local)
+    return PathData(paths.assign_coords(H=("sample", labels)), opened.read, opened.local)
 
 
 @dataclass(frozen=True, eq=False)
@@ -184,7 +186,7 @@ class Strands:
 
     @classmethod
     def of(
-        cls, opened: Opened, paths: xr.DataArray, times: Array, claimed: tuple[str, Any, Any]
+        cls, opened: PathData, paths: xr.DataArray, times: Array, claimed: tuple[str, Any, Any]
     ) -> Self:
         (along, hurst, correlation), varying = claimed, None
         names = paths["component"].values.tolist() if "component" in paths.dims else [None]

@@ -16,7 +16,7 @@ from scipy.special import ndtr
 from dfbm.kernels import LAGS
 from dfbm.model import AnyArray, Array
 from dfbm.verification import scores
-from dfbm.verification.hypothesis import Claim
+from dfbm.verification.hypothesis import NullHypothesis
 from dfbm.verification.probes import Probe
 from dfbm.verification.resolution import Resolution
 
@@ -52,7 +52,7 @@ class Labelling:
 
 @dataclass(frozen=True, eq=False)
 class Standardiser:
-    claim: Claim
+    claim: NullHypothesis
     bounds: Array  # of H. The probe was made for the upper one
     times: Array
     resolution: Resolution

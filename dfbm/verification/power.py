@@ -11,7 +11,7 @@ from dfbm.model.formatting import percent
 from dfbm.verification import scores
 from dfbm.verification.checks import SHARES
 from dfbm.verification.resolution import Resolution
-from dfbm.verification.statistics import Evidence
+from dfbm.verification.statistics import Statistics
 
 NEAR = 0.01  # a change of H whose effect is taken to be linear
 _MISSED = 0.1  # the probability of missing an error of the stated size
@@ -39,7 +39,7 @@ def neighbour(hurst: float) -> float:
     return hurst + (NEAR if hurst < 0.5 else -NEAR)
 
 
-def _scale_limits(evidence: Evidence, alpha: float) -> tuple[float, float]:
+def _scale_limits(evidence: Statistics, alpha: float) -> tuple[float, float]:
     """ln of the features' variance at which `scale` fails: below 0, and above."""
     dof, slack = evidence.sums.count * evidence.probe.features, evidence.pooled()
     factor, reach = float(slack.factor), float(slack.reach(dof))
@@ -49,7 +49,7 @@ def _scale_limits(evidence: Evidence, alpha: float) -> tuple[float, float]:
     return math.log(least), math.log((high * (1 + factor) + reach) ** 2 / small)
 
 
-def _roughness_limits(evidence: Evidence, alpha: float) -> tuple[float, float]:
+def _roughness_limits(evidence: Statistics, alpha: float) -> tuple[float, float]:
     """The same for the ratio that `roughness` tests."""
     assert evidence.contrast
     dofs, room = [evidence.sums.count * part.shape[1] for part in evidence.contrast], 0.0
@@ -62,7 +62,7 @@ def _roughness_limits(evidence: Evidence, alpha: float) -> tuple[float, float]:
 
 
 def _hurst_limit(
-    evidence: Evidence, hurst: float, change: Change, alpha: float, fit: bool
+    evidence: Statistics, hurst: float, change: Change, alpha: float, fit: bool
 ) -> float | None:
     limits = [] if fit else [_scale_limits(evidence, alpha)]
     limits += [_roughness_limits(evidence, alpha)] if evidence.contrast else []
@@ -109,7 +109,9 @@ def _rounded_up(value: float | None) -> float | None:
     return float(f"{math.ceil(value / unit) * unit:.2g}")
 
 
-def power_of(evidence: Evidence, hurst: float, change: Change, alpha: float, fitted: bool) -> Power:
+def power_of(
+    evidence: Statistics, hurst: float, change: Change, alpha: float, fitted: bool
+) -> Power:
     """Of `scale` and `roughness`, at the `alpha` of this H. The other checks only add to it."""
     if not evidence.probe.features:
         return Power(None, None)
@@ -136,7 +138,7 @@ def remedy(resolution: Resolution) -> str:
     return f"{decimals} decimal{'s' * (decimals > 1)}"
 
 
-def _lost_in_rounding(evidence: Evidence) -> str:
+def _lost_in_rounding(evidence: Statistics) -> str:
     """Whether the digits of the values or those of the covariance hide what is random."""
     random = evidence.variances > 0
     of_values = evidence.resolution.loose[random] / np.sqrt(evidence.variances[random])
@@ -145,7 +147,7 @@ def _lost_in_rounding(evidence: Evidence) -> str:
     return "the paths vary too little beside their size for the digits that they have"
 
 
-def _steps_lost_in_rounding(evidence: Evidence) -> str | None:
+def _steps_lost_in_rounding(evidence: Statistics) -> str | None:
     """Why floating point hides most steps between the compared times, if it does."""
     in_covariance, in_values = evidence.hidden_steps(evidence.probe.columns)
     if np.sum(in_covariance | in_values) <= _MOST_STEPS * len(in_values):
@@ -157,7 +159,7 @@ def _steps_lost_in_rounding(evidence: Evidence) -> str | None:
     return f"{fault}, so paths with other steps would look the same"
 
 
-def obstacle(evidence: Evidence, alpha: float, fitted: bool) -> str | None:
+def obstacle(evidence: Statistics, alpha: float, fitted: bool) -> str | None:
     """Why checks that all passed are no pass, if so."""
     probe, coarseness = evidence.probe, evidence.resolution.coarseness
     empty = probe.features < 1 + fitted

@@ -12,7 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import ndtri
 
-from dfbm.files.head_sample import Recording
+from dfbm.files.head_sample import HeadSample
 from dfbm.files.rounding import SINGLE, Rounding
 from dfbm.laws.law import Law
 from dfbm.model import Array, Indices
@@ -80,7 +80,7 @@ class Resolution:
         law: Law,
         times: Array,
         epsilon: float,
-        recording: Recording | None,
+        recording: HeadSample | None,
         relative: bool,
         mean: WithError | None = None,
         level: float = 0.0,

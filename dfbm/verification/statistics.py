@@ -13,7 +13,7 @@ from dfbm.compute.labels import LONG_NAMES
 from dfbm.inference.hurst import HurstEstimate
 from dfbm.inference.scaling import fit_scaling
 from dfbm.kernels import LAGS
-from dfbm.laws.law import Law, Moved
+from dfbm.laws.law import Affine, Law
 from dfbm.model import Array, Indices, Mask
 from dfbm.verification import scores
 from dfbm.verification.differences import Differences, WithError, covariances, variances
@@ -45,7 +45,7 @@ def contrast(change: Array) -> Contrast | None:
 
 
 @dataclass(frozen=True, eq=False)
-class Evidence:
+class Statistics:
     law: Law
     rough: bool  # at short lags the law is like fBm's, as a smooth series is not
     times: Array
@@ -184,7 +184,7 @@ class Evidence:
             ends = np.array([1 / math.sqrt(high) / reach, reach / math.sqrt(low)]) ** power
         scale = math.sqrt((gain - share) / (1 - share))
         span = max(float(ends[0]), 1e-30), min(float(ends[1]), 1e30)
-        return replace(fit, law=Moved(self.law, scale), span=span), scale
+        return replace(fit, law=Affine(self.law, scale), span=span), scale
 
     def with_time_errors(self, errors: Array, anchors: Array) -> Self:
         """The same, allowing for times that are off by as much as `errors`.
@@ -234,7 +234,7 @@ def distinct_time_text(times: Array, index: int) -> str:
 _LOOSE_MARGIN = 8  # `Resolution.loose` over the deviation of one rounding
 
 
-def _rounding_share(evidence: Evidence) -> float:
+def _rounding_share(evidence: Statistics) -> float:
     """The part of the second differences, on which the estimate rests, that is rounding."""
     if len(evidence.times) < 3 or not evidence.resolution.coarseness:
         return 0.0
@@ -245,7 +245,7 @@ def _rounding_share(evidence: Evidence) -> float:
     return float(3 * evidence.sums.count * added / (4 * single - double))
 
 
-def _arithmetic_share(evidence: Evidence) -> float:
+def _arithmetic_share(evidence: Statistics) -> float:
     """The same for the rounding of floating-point values, if no recording has shown it.
 
     It matters where the values are far larger than the steps, as on times far from 0.
@@ -257,7 +257,7 @@ def _arithmetic_share(evidence: Evidence) -> float:
     return float(6 * variance / abs(4 * single - double))
 
 
-def reported_hurst(evidence: Evidence, hurst: float | None, passed: bool) -> HurstEstimate | None:
+def reported_hurst(evidence: Statistics, hurst: float | None, passed: bool) -> HurstEstimate | None:
     """Estimate H from the increments less their rounding; None if rounding is most of them.
 
     Given the law's `hurst`, what the law's increments differ from fBm's by is taken out too.
@@ -296,7 +296,7 @@ _VARIABLES = {
 }
 
 
-def _values(evidence: Evidence, common: Array) -> tuple[Array, ...]:
+def _values(evidence: Statistics, common: Array) -> tuple[Array, ...]:
     count, resolution = evidence.sums.count, evidence.resolution
     measured, target = evidence.sums.products / count, evidence.covariance.value
     if resolution.coarseness:
@@ -317,7 +317,7 @@ def _values(evidence: Evidence, common: Array) -> tuple[Array, ...]:
 
 
 def report_dataset(
-    hursts: Sequence[float], evidences: Sequence[Evidence], labels: list[str] | None = None
+    hursts: Sequence[float], evidences: Sequence[Statistics], labels: list[str] | None = None
 ) -> xr.Dataset:
     # A smooth law is probed at fewer times than a rough one.
     common = reduce(np.intersect1d, (evidence.product_times for evidence in evidences))

@@ -11,31 +11,31 @@ import numpy as np
 from scipy.special import ndtr
 
 from dfbm.ensemble.plan import Bias, predict_bias
-from dfbm.files.head_sample import Recording
-from dfbm.laws.law import Law, Moved
-from dfbm.laws.user_process import Own
+from dfbm.files.head_sample import HeadSample
+from dfbm.laws.law import Affine, Law
+from dfbm.laws.user_process import UserProcess
 from dfbm.model import Array
 from dfbm.verification import scores
 from dfbm.verification.checks import SHARES, Check, run_checks
 from dfbm.verification.conditional_law import Conditioned
 from dfbm.verification.diagnosis import Failure, diagnose
 from dfbm.verification.differences import Differences, covariances
-from dfbm.verification.hypothesis import Claim, Strand, Strands
+from dfbm.verification.hypothesis import NullHypothesis, Strand, Strands
 from dfbm.verification.power import Change, neighbour, obstacle, power_of
 from dfbm.verification.probes import Probe, design
 from dfbm.verification.report import Verdict
 from dfbm.verification.resolution import Resolution
-from dfbm.verification.statistics import Evidence, contrast, distinct_time_text, reported_hurst
+from dfbm.verification.statistics import Statistics, contrast, distinct_time_text, reported_hurst
 from dfbm.verification.sums import Crossing, Sums
 
 _FINE_TIMES = 40  # steps between times, in errors of a time, from which a pass is possible
 
 
 @dataclass(frozen=True, eq=False)
-class Trial:
+class Settings:
     """What all H have in common."""
 
-    claim: Claim
+    claim: NullHypothesis
     times: Array
     time_errors: Array | None
     epsilon: float  # of the values' type
@@ -51,21 +51,21 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Judge:
-    trial: Trial
+    trial: Settings
     hurst: float
-    recording: Recording | None
+    recording: HeadSample | None
     sigma: float  # as claimed; or, if it is to be fitted, as the first paths suggest
     law: Law
     resolution: Resolution
     probe: Probe
 
     @classmethod
-    def prepare(cls, trial: Trial, hurst: float, recording: Recording | None) -> "Judge":
+    def prepare(cls, trial: Settings, hurst: float, recording: HeadSample | None) -> "Judge":
         claim, times, unit = trial.claim, trial.times, trial.claim.law(hurst)
         relative, alpha = claim.origin is not None, trial.alpha / trial.laws / 2
 
         def at(sigma: float) -> "Judge":
-            law = unit if sigma == 1 else Moved(unit, sigma)
+            law = unit if sigma == 1 else Affine(unit, sigma)
             mean = law.mean if isinstance(law, Conditioned) else None
             level = 0.0
             if relative and recording is None:
@@ -111,13 +111,13 @@ class Judge:
 
         return change
 
-    def verdict(self, sums: Sums) -> tuple[Verdict, Evidence]:
+    def verdict(self, sums: Sums) -> tuple[Verdict, Statistics]:
         trial, probe, hurst, sigma = self.trial, self.probe, self.hurst, self.sigma
         fitted, alpha, change = trial.claim.sigma is None, trial.alpha / trial.laws, self._change()
         sets = contrast(change(neighbour(hurst))) if probe.features else None
         process, whole = trial.claim.process, not trial.claim.truncated
         rough = whole and process.locally_fbm and not trial.varying
-        evidence = Evidence(
+        evidence = Statistics(
             self.law, rough, trial.times, self.resolution, probe, sums, sets, probe.slack
         )
         if fitted:
@@ -128,7 +128,7 @@ class Judge:
         reason = None if failed else obstacle(evidence, alpha, fitted) or reason
         unlike = whole and not (process.self_similar and process.stationary_increments)
         estimate = None
-        if not trial.varying and not isinstance(process, Own):
+        if not trial.varying and not isinstance(process, UserProcess):
             estimate = reported_hurst(evidence, hurst if unlike else None, not (failed or reason))
         bias = self._bias(sums.count)
         cause = power = None
@@ -150,7 +150,7 @@ class Judge:
             power = power_of(evidence, hurst, change, alpha, fitted)
         return Verdict(hurst, tuple(checks), estimate, bias, cause, sigma, power, reason), evidence
 
-    def _checks(self, evidence: Evidence) -> tuple[list[Check], str | None]:
+    def _checks(self, evidence: Statistics) -> tuple[list[Check], str | None]:
         """The checks at the times as they stand; or, if those fail, as they may have been."""
         trial, errors = self.trial, self.trial.time_errors
         fitted = trial.claim.sigma is None
@@ -158,8 +158,8 @@ class Judge:
         failed = {check.name for check in checks if not check.passed}
         if errors is None or not failed:
             return checks, None
-        forgiving = evidence.with_time_errors(errors, trial.claim.anchors)
-        kinder = run_checks(forgiving, trial.alpha, trial.laws, fitted=fitted)
+        with_tolerant_indexes = evidence.with_time_errors(errors, trial.claim.anchors)
+        kinder = run_checks(with_tolerant_indexes, trial.alpha, trial.laws, fitted=fitted)
         if not all(check.passed for check in kinder):
             return checks, None
         widths = np.diff(evidence.times) / errors[1:]
@@ -197,7 +197,7 @@ class _Component(NamedTuple):
     name: object
     hurst: float
     sigma: float  # at which its features were made
-    evidence: Evidence
+    evidence: Statistics
 
 
 class _Finding(NamedTuple):
@@ -222,7 +222,7 @@ def _tail(squares: float, count: int, covariance: Array, doubt: float, share: fl
     return float(-((max(lack, 0) / (2 * spread)) ** 2))
 
 
-def _room(evidence: Evidence) -> tuple[float, float]:
+def _room(evidence: Statistics) -> tuple[float, float]:
     """How far a feature's deviation may be off; and the most of its variance that is rounding."""
     slack = evidence.slack
     low, high = evidence.span
@@ -264,8 +264,8 @@ def _pair(
 
 def correlation_checks(
     crossing: Crossing,
-    components: Sequence[tuple[object, float, float, Evidence]],
-    claim: Claim,
+    components: Sequence[tuple[object, float, float, Statistics]],
+    claim: NullHypothesis,
     correlation: Array,
     level: tuple[float, int],
 ) -> list[Check]:
@@ -324,7 +324,7 @@ def heeded(verdict: Verdict, sums: Sums, times: Array, random: Array) -> Verdict
     return _with_check(verdict, check, "the paths do not pass through the given values")
 
 
-def _at_own_hurst(verdict: Verdict, judge: Judge, evidence: Evidence, lowest: float) -> Verdict:
+def _at_own_hurst(verdict: Verdict, judge: Judge, evidence: Statistics, lowest: float) -> Verdict:
     trial, failed = judge.trial, {check.name for check in verdict.checks if not check.passed}
     if "finite" in failed:
         return verdict
@@ -343,7 +343,7 @@ def _at_own_hurst(verdict: Verdict, judge: Judge, evidence: Evidence, lowest: fl
 
 def verdicts_of(
     strands: Strands, group: list[Strand], judges: list[Judge], totals: list[Sums]
-) -> list[tuple[Verdict, Evidence]]:
+) -> list[tuple[Verdict, Statistics]]:
     """For the components of one H."""
     trial, found = judges[0].trial, list(map(Judge.verdict, judges, totals))
     verdicts = [verdict for verdict, _ in found]

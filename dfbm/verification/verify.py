@@ -9,14 +9,14 @@ import numpy as np
 import xarray as xr
 
 from dfbm.compute.summaries import Source, one_pass
-from dfbm.files.head_sample import Provenance, Recording
+from dfbm.files.head_sample import HeadSample, Provenance
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.conditioned import ELAPSED, Given, checked_given, require_possible, snapped
 from dfbm.laws.process import Embeddable, Process
 from dfbm.laws.registry import process_for
-from dfbm.laws.user_process import Own
+from dfbm.laws.user_process import UserProcess
 from dfbm.model import Array
 from dfbm.model.arguments import check_choice, check_flag, check_real
 from dfbm.model.formatting import counted
@@ -28,7 +28,7 @@ from dfbm.verification.conditional_law import (
     require_within_limits,
 )
 from dfbm.verification.hypothesis import (
-    Claim,
+    NullHypothesis,
     Strand,
     Strands,
     check_sigma,
@@ -39,9 +39,9 @@ from dfbm.verification.per_sample_hurst import Standardiser
 from dfbm.verification.power import COARSE, remedy
 from dfbm.verification.probes import MAX_ALL_TIMES
 from dfbm.verification.report import Report, Verdict
-from dfbm.verification.statistics import Evidence, report_dataset
+from dfbm.verification.statistics import Statistics, report_dataset
 from dfbm.verification.sums import Measure
-from dfbm.verification.verdicts import Judge, Trial, disowned, heeded, verdicts_of
+from dfbm.verification.verdicts import Judge, Settings, disowned, heeded, verdicts_of
 
 # Which observations the paths are claimed to be conditioned on.
 
@@ -90,7 +90,7 @@ def _aligned(times: Array, observed: Array) -> Array:
     return aligned
 
 
-def conditioned_trial(trial: Trial, given: Given, strands: Strands) -> Trial:
+def conditioned_trial(trial: Settings, given: Given, strands: Strands) -> Settings:
     """At the times that the observations leave random."""
     claim, hursts = trial.claim, {strand.hurst for strand in strands.each}
     noisy = strands.correlated and given.noise.any()
@@ -154,7 +154,9 @@ def _notes(
     return tuple(dict.fromkeys(notes))
 
 
-def _claim_for(strands: Strands, claim: Claim, times: Array, all_times: bool) -> Claim:
+def _claim_for(
+    strands: Strands, claim: NullHypothesis, times: Array, all_times: bool
+) -> NullHypothesis:
     """Refuse what does not go with the way in which H varies."""
     along, process = f"H along {strands.along!r}", claim.process
     mixed = strands.joint
@@ -164,7 +166,7 @@ def _claim_for(strands: Strands, claim: Claim, times: Array, all_times: bool) ->
         )
     if strands.along == "sample" and (all_times or claim.sigma is None):
         raise ValueError(f"{along} does not go with {'all_times' if all_times else 'sigma fit'}")
-    if isinstance(process, Own):
+    if isinstance(process, UserProcess):
         for hurst in dict.fromkeys(strand.hurst for strand in strands.each):
             process.check(hurst, times)
     if strands.along == "t" and strands.varying is not None:
@@ -173,13 +175,13 @@ def _claim_for(strands: Strands, claim: Claim, times: Array, all_times: bool) ->
 
 
 def _examine(
-    trial: Trial,
+    trial: Settings,
     strands: Strands,
     chunks: Source,
-    recordings: list[Recording],
+    recordings: list[HeadSample],
     template: xr.DataArray,
     progress: bool | None,
-) -> tuple[dict[int, Judge], list[tuple[Verdict, Evidence]]]:
+) -> tuple[dict[int, Judge], list[tuple[Verdict, Statistics]]]:
     """The pass: each strand's judge, by its place, and then what they find."""
     claim, varying = trial.claim, strands.varying
     with one_blas_thread():  # the matrices are small
@@ -309,7 +311,7 @@ def verify(
     chunks = opened.source(foreign=foreign, process=named)
     template = chunks.template()
     paths = template["paths"]
-    at_hand = opened.process
+    attached = opened.process
     along = claimed_along(paths, hurst, along)
     if along == "sample" and hurst is not None:
         chunks = (opened := relabelled(opened, hurst)).source()
@@ -321,7 +323,7 @@ def verify(
         raise ValueError("relative needs paths of at least 2 values, but these have 1")
     same_start = all(recording.same_start for recording in recordings)
     origin = float(grid[0]) if relative else None
-    claim = Claim.of(paths.attrs, against, named, scale, origin, same_start, at_hand)
+    claim = NullHypothesis.of(paths.attrs, against, named, scale, origin, same_start, attached)
     stated = times is not None or read.dated or (horizon is None and not read.assumed)
     claim = replace(claim, listed_times=times is not None, stated_times=stated)
     if increments and claim.process.random_start:  # their sums lack its start
@@ -331,7 +333,7 @@ def verify(
     # The test of each sample's own H, and that of the correlations, have shares of their own.
     laws = len(each) * (1 + (along == "sample")) + sum(len(group) > 1 for group in strands.groups)
     epsilon, varying = float(np.finfo(paths.dtype).eps), strands.varying
-    trial = Trial(
+    trial = Settings(
         claim=claim,
         times=grid,
         time_errors=errors,
@@ -357,7 +359,7 @@ def verify(
         [judges[strand.place] for strand in each],
         verdicts,
     )
-    if isinstance(claim.recipe.process, Own) and claim.process != claim.recipe.process:
+    if isinstance(claim.recipe.process, UserProcess) and claim.process != claim.recipe.process:
         notes += (f"they were drawn from another covariance, named {claim.recipe.process.label}",)
     with_brownian = np.array_equal(template.attrs.get("with_brownian", 0), 1)
     if with_brownian and len({strand.hurst for strand in each}) > 1:

@@ -9,7 +9,7 @@ import xarray as xr
 from dask.base import tokenize
 
 import dfbm
-from dfbm.compute.tolerant_index import forgiving
+from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.store.read import Stored
 
 TIMES = np.linspace(0, 1, 101)
@@ -59,7 +59,7 @@ def test_a_margin_still_leaves_a_time_out(paths):
 
 def test_close_times_are_not_confused():
     times = [1e-30, 1.0, 1 + 1e-13]
-    data = forgiving(xr.DataArray([1, 2, 3], {"t": times}))
+    data = with_tolerant_indexes(xr.DataArray([1, 2, 3], {"t": times}))
     assert data.sel(t=times).values.tolist() == [1, 2, 3]
     for absent in (0.0, 1 + 5e-14):
         with pytest.raises(KeyError):
@@ -69,7 +69,7 @@ def test_close_times_are_not_confused():
 @pytest.mark.parametrize("step", [1e-3, 1.0, 60.0])
 def test_times_far_from_zero_are_forgiven_only_their_rounding(step):
     times = 1.7e9 + step * np.arange(50)
-    data = forgiving(xr.DataArray(np.arange(50), {"t": times}))
+    data = with_tolerant_indexes(xr.DataArray(np.arange(50), {"t": times}))
     assert data.sel(t=np.nextafter(times, 0)).values.tolist() == list(range(50))
     assert data.sel(t=slice(times[2] + 1e-4, None))[0] == 3
     with pytest.raises(KeyError):
@@ -81,7 +81,9 @@ def test_times_summed_up_from_a_late_start_are_forgiven(start, step):
     times = np.cumsum([start] + [step] * 730)
     typed = start + step * np.arange(731)
     assert (times != typed).any()
-    assert forgiving(xr.DataArray(times, {"t": times})).sel(t=typed).values.tolist() == [*times]
+    assert with_tolerant_indexes(xr.DataArray(times, {"t": times})).sel(
+        t=typed
+    ).values.tolist() == [*times]
     assert dfbm.Ensemble(0.1, 1, times=times, given=(typed[365], 0)).given[0] == times[365]
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.laws.increments import Differenced
+from dfbm.laws.increments import DifferencedIncrements
 from dfbm.laws.process import KnownProcess
 from dfbm.laws.registry import PROCESSES
 from dfbm.sampling.noise import NOISES, Sobol
@@ -58,8 +58,10 @@ def test_the_rest_of_dfbm_knows_its_law(mixed):
 
 
 def test_the_verifier_does_not_share_the_samplers_faults(mixed, monkeypatch):
-    right = Differenced.__init__
-    monkeypatch.setattr(Differenced, "__init__", lambda s, p, h, *a: right(s, p, h + 0.03, *a))
+    right = DifferencedIncrements.__init__
+    monkeypatch.setattr(
+        DifferencedIncrements, "__init__", lambda s, p, h, *a: right(s, p, h + 0.03, *a)
+    )
     assert dfbm.verify(mixed).outcome == "failed"
 
 

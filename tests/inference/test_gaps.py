@@ -8,7 +8,7 @@ import xarray as xr
 
 import dfbm
 from dfbm.files.head_sample import Provenance
-from dfbm.files.path_data import Opened
+from dfbm.files.path_data import PathData
 from dfbm.files.tracks import Tracks
 from dfbm.inference.gaps import Contrasts, Stretches
 from dfbm.inference.sums import Tallied
@@ -43,7 +43,7 @@ def as_tracks(values, times, account=""):
     tracks = Tracks(np.append(0, kept.sum(axis=1).cumsum()), places, values[kept])
     dense = np.broadcast_to(np.inf, (len(values), len(grid)))
     array = xr.DataArray(dense, {"t": grid}, ("sample", "t"), "paths")
-    return Opened(array, Provenance(grid, [], tracks=tracks, account=account))
+    return PathData(array, Provenance(grid, [], tracks=tracks, account=account))
 
 
 def at_poisson_times(hurst, samples, steps):

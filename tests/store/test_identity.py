@@ -9,7 +9,7 @@ import pytest
 import zarr
 
 import dfbm
-from dfbm.laws.user_process import Digest, Own
+from dfbm.laws.user_process import Digest, UserProcess
 from dfbm.store.location import locate
 from dfbm.store.repair import repair
 from tests.family.members import member
@@ -52,7 +52,7 @@ def write_with_the_older_digest(ensemble, store, monkeypatch):
 
 def test_each_day_of_a_jump_has_a_digest_of_its_own():
     days = np.arange(366.0)
-    assert len({Own.of(Jump(when), [0.5], days).digest for when in range(1, 366)}) == 365
+    assert len({UserProcess.of(Jump(when), [0.5], days).digest for when in range(1, 366)}) == 365
 
 
 @pytest.mark.parametrize("case", ["today's digest", "the older digest", "unseen by any digest"])

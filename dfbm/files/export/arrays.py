@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from numpy.lib.format import write_array_header_1_0
 
-from dfbm.files.export.schema import Cargo
+from dfbm.files.export.schema import Schema
 from dfbm.model import AnyArray
 
 # Fill arrays that lie in a file in C order, a run of samples at a time.
@@ -27,7 +27,7 @@ def slabs_of(names: tuple[str, ...], chunk: xr.Dataset) -> list[Slab]:
 
 
 def fill_slabs(
-    file: BinaryIO, cargo: Cargo, offsets: dict[str, int], slabs: Iterator[Slab]
+    file: BinaryIO, cargo: Schema, offsets: dict[str, int], slabs: Iterator[Slab]
 ) -> None:
     """`offsets` says at which byte each variable starts."""
     for name, first, values in slabs:
@@ -39,13 +39,13 @@ def fill_slabs(
 class NpyEncoding:
     holds_several = False
 
-    def size(self, cargo: Cargo) -> int:
+    def size(self, cargo: Schema) -> int:
         return cargo.bytes_of(cargo.names[0])
 
     def pieces(self, names: tuple[str, ...], chunk: xr.Dataset) -> list[Slab]:
         return slabs_of(names, chunk)
 
-    def write(self, file: BinaryIO, cargo: Cargo, pieces: Iterator[Slab]) -> None:
+    def write(self, file: BinaryIO, cargo: Schema, pieces: Iterator[Slab]) -> None:
         (name,), array = cargo.names, cargo.array
         shape = cargo.shape(name)[array.sizes.get("H") == 1 :]
         header = {"descr": array.dtype.str, "fortran_order": False, "shape": shape}
@@ -103,7 +103,7 @@ def _along_samples(dataset: xr.Dataset) -> tuple[str, ...]:
     return tuple(str(name) for name, each in dataset.variables.items() if "sample" in each.dims)
 
 
-def _lay_out(file: SparseFile, cargo: Cargo) -> dict[str, int]:
+def _lay_out(file: SparseFile, cargo: Schema) -> dict[str, int]:
     """Write all but the samples, and return the byte at which each variable's will start."""
     import h5netcdf  # type: ignore[import-untyped, unused-ignore]
     import h5py
@@ -133,13 +133,13 @@ def _lay_out(file: SparseFile, cargo: Cargo) -> dict[str, int]:
 class NetcdfEncoding:
     holds_several = True
 
-    def size(self, cargo: Cargo) -> int:
+    def size(self, cargo: Schema) -> int:
         return sum(map(cargo.bytes_of, _along_samples(cargo.frame)))
 
     def pieces(self, names: tuple[str, ...], chunk: xr.Dataset) -> list[Slab]:
         return slabs_of(_along_samples(chunk[list(names)]), chunk)
 
-    def write(self, file: BinaryIO, cargo: Cargo, pieces: Iterator[Slab]) -> None:
+    def write(self, file: BinaryIO, cargo: Schema, pieces: Iterator[Slab]) -> None:
         outline = SparseFile()
         with ThreadPoolExecutor(1) as aside:  # where Ctrl-C cannot make one of its writes fail
             offsets = aside.submit(_lay_out, outline, cargo).result()

@@ -14,7 +14,7 @@ from dfbm.compute.progress import progress_bar
 from dfbm.compute.sources import Drawn
 from dfbm.files.export.arrays import NetcdfEncoding, NpyEncoding
 from dfbm.files.export.output import StandardOutput, WholeFile
-from dfbm.files.export.schema import Cargo, Encoding
+from dfbm.files.export.schema import Encoding, Schema
 from dfbm.files.export.tables import Delimited, ParquetEncoding
 from dfbm.sampling.outputs import VARIABLES
 from dfbm.store.folder import Folder
@@ -126,7 +126,7 @@ def _chosen(offered: list[str], asked: list[str] | None, several: bool) -> list[
 class Export:
     source: Drawn | Stored
     target: Destination
-    cargo: Cargo
+    cargo: Schema
 
     @classmethod
     def of(cls, source: Drawn | Stored, target: Destination, variables: list[str] | None) -> Self:
@@ -137,7 +137,7 @@ class Export:
             source = replace(source, names=tuple(needed))
         frame = whole.drop_vars(set(whole.data_vars) - set(names))
         frame = frame.drop_dims(set(frame.dims) - set(whole[names].dims))
-        return cls(replace(source, bulky=True), target, Cargo(frame, source.samples))
+        return cls(replace(source, bulky=True), target, Schema(frame, source.samples))
 
     @property
     def size(self) -> int:

@@ -9,7 +9,7 @@ import xarray as xr
 
 
 @dataclass(frozen=True, eq=False)
-class Cargo:
+class Schema:
     frame: xr.Dataset  # the variables to write, with no samples in them
     samples: int
 
@@ -40,12 +40,12 @@ class Encoding(Protocol):
     def holds_several(self) -> bool:
         """Whether a file has room for more than one variable."""
 
-    def size(self, cargo: Cargo) -> int:
+    def size(self, cargo: Schema) -> int:
         """About how many bytes the file will take."""
 
     def pieces(self, names: tuple[str, ...], chunk: xr.Dataset) -> list[Any]: ...
 
-    def write(self, file: BinaryIO, cargo: Cargo, pieces: Iterator[Any]) -> None: ...
+    def write(self, file: BinaryIO, cargo: Schema, pieces: Iterator[Any]) -> None: ...
 
 
 Writing = Callable[[BinaryIO], None]

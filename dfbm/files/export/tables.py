@@ -10,7 +10,7 @@ from typing import Any, BinaryIO, ClassVar, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dfbm.files.export.schema import Cargo
+from dfbm.files.export.schema import Schema
 from dfbm.model import AnyArray
 from dfbm.sampling.outputs import VARIABLES
 
@@ -82,7 +82,7 @@ class Delimited:
         """A run of gzip members is one gzip file. More effort gains little on random digits."""
         return gzip.compress(text, compresslevel=1, mtime=0) if self.compressed else text
 
-    def size(self, cargo: Cargo) -> int:
+    def size(self, cargo: Schema) -> int:
         each = _COMPRESSED_BYTES_EACH if self.compressed else _BYTES_EACH
         return each * cargo.count(cargo.names[0])
 
@@ -93,7 +93,7 @@ class Delimited:
         parts = (rows.part(start, start + step) for start in range(0, count, step))
         return [self._packed(_lines(part, self.separator)) for part in parts]
 
-    def write(self, file: BinaryIO, cargo: Cargo, pieces: Iterator[bytes]) -> None:
+    def write(self, file: BinaryIO, cargo: Schema, pieces: Iterator[bytes]) -> None:
         header = self.separator.join([*rows_of(cargo.array).labels, *headings(cargo.array)])
         file.write(self._packed(f"{header}\n".encode()))
         file.writelines(pieces)
@@ -151,7 +151,7 @@ def _long_groups(array: xr.DataArray, pieces: Iterator[PathRows]) -> Iterator[An
 class ParquetEncoding:
     holds_several = False
 
-    def size(self, cargo: Cargo) -> int:
+    def size(self, cargo: Schema) -> int:
         name = cargo.names[0]
         labels = 8 * cargo.samples if _is_wide(cargo.array) else 2 * cargo.count(name)
         return cargo.bytes_of(name) + labels
@@ -160,7 +160,7 @@ class ParquetEncoding:
         labels, values = rows_of(array := chunk[names[0]])
         return [PathRows(labels, np.asfortranarray(values) if _is_wide(array) else values)]
 
-    def write(self, file: BinaryIO, cargo: Cargo, pieces: Iterator[PathRows]) -> None:
+    def write(self, file: BinaryIO, cargo: Schema, pieces: Iterator[PathRows]) -> None:
         from pyarrow.parquet import ParquetWriter
 
         array, none = cargo.array, rows_of(cargo.array)

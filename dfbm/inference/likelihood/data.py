@@ -15,7 +15,7 @@ from dfbm.compute.pools import Threads, stop_if_abandoned
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.summaries import S, one_pass
 from dfbm.compute.tasks import in_order
-from dfbm.files.path_data import Opened
+from dfbm.files.path_data import PathData
 from dfbm.files.tracks import Tracks
 from dfbm.inference.likelihood.whitening import Bundle, Cohort
 from dfbm.kernels.blas import one_blas_thread
@@ -218,7 +218,7 @@ class _Parts:
 class Supply:
     """It holds the paths if they are few, and otherwise reads them once for each pass."""
 
-    opened: Opened
+    opened: PathData
     count: int
     preparation: Preparation
     slow: bool  # a pass does much work on each path

@@ -15,7 +15,7 @@ import pandas as pd
 import xarray as xr
 
 from dfbm.compute.progress import progress_bar
-from dfbm.compute.tolerant_index import forgiving
+from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.files.dates import is_zoned
 from dfbm.files.options import Reading
 from dfbm.inference.likelihood.advice import misreadings, rounding_notes
@@ -162,7 +162,7 @@ class Fit:
         each = labels_apart(each, ("t", "mean", "std"))
         dims, (mean, std) = (*each.dims, "t"), found.reshape(2, *each.shape, -1)
         variables = {"mean": (dims, mean), "std": (dims, std)}
-        return forgiving(xr.Dataset(variables, {**each.coords, "t": labels}))
+        return with_tolerant_indexes(xr.Dataset(variables, {**each.coords, "t": labels}))
 
     def sample(
         self, times: Any, samples: int, seed: int | None = None, *, path: int | None = None
@@ -200,7 +200,7 @@ class Fit:
             stacked = np.stack(arrays).reshape(*each.shape, *first.shape)
             coords = {**each.coords, "sample": first["sample"].variable}
             first = xr.DataArray(stacked, coords, (*each.dims, *first.dims), first.name)
-        return forgiving(first.assign_coords(t=labels))
+        return with_tolerant_indexes(first.assign_coords(t=labels))
 
     def to_dict(self) -> dict[str, Any]:
         """The numbers and the words of the fit, in plain Python values."""

@@ -9,7 +9,7 @@ import xarray as xr
 
 from dfbm.files.dates import ForeignEpoch, NoEpoch, Origin
 from dfbm.files.options import Reading
-from dfbm.files.path_data import Opened, open_paths
+from dfbm.files.path_data import PathData, open_paths
 from dfbm.inference.diagnostics import formula, is_coarse, rounding_variance
 from dfbm.inference.gaps import is_shared
 from dfbm.inference.likelihood.data import LEAST_STEPS, MAX_LENGTH, Preparation, Ruler, Supply
@@ -76,7 +76,7 @@ def _as_long_table(data: Any, times: Any) -> pd.DataFrame | None:
     return pd.concat(tables, ignore_index=True)
 
 
-def _labels(opened: Opened) -> xr.DataArray:
+def _labels(opened: PathData) -> xr.DataArray:
     paths, read = opened.paths, opened.read
     sizes = {dim: paths.sizes[dim] for dim in ("H", "sample", "component") if dim in paths.dims}
     if read and read.tracks:
@@ -90,7 +90,7 @@ def _labels(opened: Opened) -> xr.DataArray:
     return xr.DataArray(np.broadcast_to(0, [*sizes.values()]), coords, [*sizes])
 
 
-def _ruler(opened: Opened, increments: bool) -> tuple[Ruler, bool]:
+def _ruler(opened: PathData, increments: bool) -> tuple[Ruler, bool]:
     """With whether the paths share one clock."""
     read, times = opened.read, opened.paths["t"].values
     tracks = read.tracks if read else None
@@ -146,7 +146,9 @@ def take(data: Any, reading: Reading, options: Options) -> Intake:
     preparation = Preparation(ruler, options.log, options.drift, exposure, options.each, shared)
     strands, read = [opened], opened.read
     if "H" in labels.dims:
-        strands = [Opened(paths, read, opened.local) for paths in opened.paths.transpose("H", ...)]
+        strands = [
+            PathData(paths, read, opened.local) for paths in opened.paths.transpose("H", ...)
+        ]
     count, slow = labels.size // len(strands), options.each and options.noise
     supplies = [Supply(strand, count, preparation, slow) for strand in strands]
     for supply in supplies:
