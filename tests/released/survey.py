@@ -6,10 +6,8 @@ made `combinations-1.json` and `interface-1.json`.
 
 import contextlib
 import inspect
-import io
 import itertools
 import json
-import os
 import re
 import sys
 import tempfile
@@ -18,7 +16,7 @@ import dask
 import numpy as np
 
 import dfbm
-from tests.released import private
+from tests.released import command
 
 GRIDS = {
     "short": {"steps": 12, "horizon": 3.0},
@@ -151,25 +149,10 @@ _LINES = [
 ]
 
 
-def _keys(value, path=""):
-    """Each key with the kind of its value; those of all the items of a list together."""
-    if isinstance(value, dict):
-        return {found for key, item in value.items() for found in _keys(item, f"{path}.{key}")}
-    if isinstance(value, list):
-        return {f"{path}[]"}.union(*(_keys(item, f"{path}[]") for item in value))
-    kind = "number" if type(value) in (int, float) else type(value).__name__
-    return {f"{path}: {kind}"}
-
-
 def _command(line):
-    sys.argv, printed = ["dfbm", *line.split()], io.StringIO()
-    try:
-        with contextlib.redirect_stdout(printed):
-            private.main()
-    except SystemExit as stop:
-        status, text = stop.code, printed.getvalue()
+    status, text = command.run(line)
     if "--json" in line:
-        return [f"status {status}", *sorted(_keys(json.loads(text)))]
+        return [f"status {status}", *sorted(command.keys(json.loads(text)))]
     flags = re.findall(r"(?m)^  (--.*?)(?:  |$)", text) if "--help" in line else []
     header = text.splitlines()[0].split(",") if "--csv" in line else []
     return [f"status {status}", *re.findall(r"--[\w-]+", " ".join(flags)), *header]
@@ -177,8 +160,7 @@ def _command(line):
 
 def commands():
     """The exit status of each line, and its flags, columns or JSON keys."""
-    with tempfile.TemporaryDirectory() as folder:
-        os.chdir(folder)
+    with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         normals = np.random.default_rng(1).standard_normal((400, 16))
         np.save("noise.npy", normals)
         np.save("brownian.npy", normals.cumsum(axis=1) / 4)

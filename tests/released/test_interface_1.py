@@ -4,10 +4,9 @@ Names, keys and optional parameters may be added. None may go, move or change it
 """
 
 import json
-import subprocess
-import sys
 from pathlib import Path
 
+import dask
 import numpy as np
 import pytest
 
@@ -20,10 +19,8 @@ INTERFACE = json.loads((HERE / "interface-1.json").read_text())
 
 @pytest.fixture(scope="module")
 def today():
-    command = [sys.executable, "-m", "tests.released.survey", "interface"]
-    result = subprocess.run(command, cwd=HERE.parents[1], capture_output=True, text=True)
-    assert result.returncode == 0, result.stderr
-    return json.loads(result.stdout)
+    with dask.config.set(scheduler="synchronous"):
+        return {part: getattr(survey, part)() for part in INTERFACE}
 
 
 def test_every_combination_is_pinned_and_every_route_is_among_them():

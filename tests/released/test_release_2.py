@@ -1,0 +1,61 @@
+"""Pins of all that a program written against dfbm 0.2.0 can see. Change the code, never the pins.
+
+Names, keys, attributes and optional parameters may be added. None may go or change its value.
+"""
+
+import json
+from pathlib import Path
+
+import pytest
+
+from tests.released.release_2 import survey
+
+FOLDER = Path(__file__).parent / "release_2"
+PINS = {part: json.loads((FOLDER / f"{part}.json").read_text()) for part in survey.PARTS}
+TOLERANCE = 2e-6  # relative, or absolute below 1
+
+
+def differences(pin, today, tolerance, where=""):
+    """A line for each pinned value that is gone or has changed."""
+    if isinstance(pin, dict) and isinstance(today, dict):
+        for key, item in pin.items():
+            if key in today:
+                yield from differences(item, today[key], tolerance, f"{where}/{key}")
+            else:
+                yield f"{where}/{key} is gone"
+    elif isinstance(pin, list) and isinstance(today, list) and len(pin) == len(today):
+        for place, pair in enumerate(zip(pin, today, strict=True)):
+            yield from differences(*pair, tolerance, f"{where}/{place}")
+    else:
+        expected = pytest.approx(pin, tolerance, tolerance) if isinstance(pin, float) else pin
+        if today != expected:
+            yield f"{where} was {pin!r}, and is {today!r}"
+
+
+@pytest.mark.parametrize(("part", "case"), [(part, case) for part in PINS for case in PINS[part]])
+def test_a_program_sees_what_the_release_showed(part, case):
+    module = survey.part(part)
+    today = survey.observe(module.CASES[case])
+    tolerance = getattr(module, "TOLERANCE", TOLERANCE)
+    changes = list(differences(PINS[part][case], today, tolerance))
+    assert not changes, "\n".join(changes)
+
+
+@pytest.mark.parametrize("part", PINS)
+def test_every_case_is_pinned(part):
+    assert list(PINS[part]) == list(survey.part(part).CASES)
+
+
+@pytest.mark.parametrize(
+    ("today", "count"),
+    [
+        ({"a": [1.0, "x"], "b": {"c": True}, "added": 0}, 0),
+        ({"a": [1.0001, "x"], "b": {"c": True}}, 1),
+        ({"a": ["nan", "y"], "b": {"c": False}}, 3),
+        ({"a": [1.0], "b": {}}, 2),
+        ("ValueError", 1),
+    ],
+)
+def test_only_an_addition_goes_unnoticed(today, count):
+    pin = {"a": [1.0, "x"], "b": {"c": True}}
+    assert len(list(differences(pin, today, TOLERANCE))) == count
