@@ -1,114 +1,166 @@
-"""Notice samples that occur twice, in memory that does not grow with their number.
+"""Find samples that occur more than once, with either sign.
 
-A sample is remembered or not by its content, so both copies of it are, or neither.
+Each sample is reduced to a hash that its copies and its mirror image share. The caller chooses
+which values to hash, and so what counts as a copy.
+
+To bound the memory, only the samples with the least hashes are counted. They are a fair selection,
+and since it goes by content, it holds either all the copies of a sample or none of them.
 """
 
-import math
 from dataclasses import dataclass, field
 from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import bdtrc
 
-from dfbm.model import Indices, Mask
+from dfbm.model import Array, Indices, Mask
 
-_KEPT = 2**15  # of all samples, about this many are remembered
-_CHUNKS = 2**18  # and the first sample of up to this many chunks
+_SELECTED_SAMPLES = 2**15  # `select_by_hash` takes about this many of all the samples
+_SELECTED_CHUNKS = 2**18  # and the first sample of up to this many chunks
+# Entries wait, unsorted, until there are more than so many, or more than so many tables of them.
+_MOST_WAITING_ENTRIES = 3 * _SELECTED_SAMPLES
+_MOST_WAITING_TABLES = 256
 
-Entries = NDArray[np.uint64]  # rows of (hash, hash, sign, position), and for `Singles` a count
+# The columns of a table of entries. `hash_rows` gives the first three.
+_HASH, _SECOND_HASH, _SIGN, _NUMBER, _COUNT = range(5)
+
+Hashes = NDArray[np.uint64]
 
 
 class Pair(NamedTuple):
+    """The numbers of two samples that are equal, or if `mirrored`, each other's negative."""
+
     earlier: int
     later: int
     mirrored: bool
 
-    def __str__(self) -> str:
-        other = "itself" if self.earlier == self.later else f"sample {self.earlier}"
-        return f"sample {self.later} repeats {other}" + " with the opposite sign" * self.mirrored
+
+def hash_rows(rows: Array, run: int = 1) -> Hashes:
+    """Hash each `run` of consecutive rows, exactly but for its overall sign.
+
+    Return a row of (hash, second hash, sign) for each run.
+    """
+    from dfbm.kernels.accumulate import hash_runs
+
+    hashes = np.empty((max(0, len(rows) - run + 1), 3), np.uint64)
+    hash_runs(np.ascontiguousarray(rows, np.float64).view(np.uint64), run, hashes)
+    return hashes
 
 
-def remembered(hashes: Entries, places: Indices, samples: int, chunk: int) -> Entries:
-    """`chunk` is the length of a chunk if these samples begin one, and else 0."""
-    fractions = hashes[:, 0] * 2.0**-64
-    kept = fractions * samples <= _KEPT
-    kept[:1] |= fractions[:1] * samples <= _CHUNKS * chunk
-    return np.column_stack([hashes[kept], places[: len(kept)][kept].astype(np.uint64)])
+def first_occurrences(rows: Array) -> Mask:
+    """Mark the rows that are neither a copy nor a mirror image of an earlier row."""
+    if len(np.unique(np.abs(rows[:, -1]))) == len(rows):  # the usual case, which needs no hashes
+        return np.ones(len(rows), bool)
+    order, is_repeat = _sort_by_hash(hash_rows(rows))
+    is_first = np.zeros(len(rows), bool)
+    is_first[order[~is_repeat]] = True
+    return is_first
 
 
-def _sorted(parts: list[Entries]) -> tuple[Entries, Mask, Pair | None]:
-    """All entries by their hash; which are equal to the one before; and the earliest such pair."""
-    entries = np.concatenate(parts)
-    entries = entries[np.argsort(entries[:, 0], kind="stable")]
-    again = np.zeros(len(entries), bool)
-    again[1:] = (entries[1:, :2] == entries[:-1, :2]).all(axis=1)
-    if not len(equal := np.flatnonzero(again)):
-        return entries, again, None
-    at = equal[entries[equal, 3].argmin()]
-    earlier, later = entries[at - 1], entries[at]
-    return entries, again, Pair(int(earlier[3]), int(later[3]), bool(earlier[2] != later[2]))
+def select_by_hash(hashes: Hashes, samples: int, chunk: int = 0) -> Mask:
+    """Mark the hashes that are worth counting, in a batch out of so many `samples` in all.
+
+    If the batch begins a chunk, `chunk` is the length of that. Its first sample is then favoured,
+    so that a chunk which was stored twice is noticed.
+    """
+    fractions = hashes[:, _HASH] * 2.0**-64
+    selected: Mask = fractions * samples <= _SELECTED_SAMPLES
+    selected[:1] |= fractions[:1] * samples <= _SELECTED_CHUNKS * chunk
+    return selected
 
 
 @dataclass(eq=False)
-class Repeats:
-    """Runs of samples that are too long to be equal by chance. Mostly one sample is."""
+class Copies:
+    """A mergeable count of how often each distinct sample occurs.
 
-    entries: list[Entries] = field(default_factory=list)
-    found: Pair | None = None
+    With a `capacity`, it keeps only so many distinct samples: those with the least hashes. Without
+    one it keeps all that it is given, which the caller bounds with `select_by_hash`.
+    """
+
+    capacity: int | None = None
+    _tables: list[Hashes] = field(default_factory=list)
+    _first_pair: Pair | None = None
+
+    def add(self, hashes: Hashes, numbers: Indices | None = None) -> Self:
+        """Count further samples. Their `numbers` serve to name them in `first_pair`."""
+        if numbers is None:
+            numbers = np.arange(len(hashes))
+        if self.capacity is not None and len(hashes) > self.capacity:
+            least = _among_least(hashes[:, _HASH], self.capacity)
+            hashes = hashes[least]
+            numbers = numbers[least]
+        counts = np.ones(len(hashes), np.uint64)
+        self._append([np.column_stack([hashes, numbers.astype(np.uint64), counts])])
+        return self
 
     def merge(self, later: Self) -> Self:
-        self.found = self.found or later.found
-        self.entries += later.entries
-        if len(self.entries) > 256 or len(self.entries[-1]) > 4 * _KEPT:
-            self.first_pair()
+        """Count the samples of `later` too, as if they had been added."""
+        self._first_pair = self._first_pair or later._first_pair
+        self._append(later._tables)
         return self
+
+    def counts(self) -> Indices:
+        """Return how often each of the distinct samples that are kept has occurred."""
+        if not self._tables:
+            return np.zeros(0, np.int64)
+        self._compact()
+        return self._tables[0][:, _COUNT].astype(np.int64)
 
     def first_pair(self) -> Pair | None:
-        if self.entries and not self.found:
-            entries, _, self.found = _sorted(self.entries)
-            self.entries = [entries]
-        if self.found:
-            self.entries = []
-        return self.found
+        """Return the first two samples that were seen to be copies, if there are any."""
+        if self._tables and not self._first_pair:
+            self._compact()
+        return self._first_pair
+
+    def multiplicity(self) -> float:
+        """Return the factor by which the copies raise the variance of a sum of even functions."""
+        counts = self.counts().astype(np.float64)
+        return float(counts @ counts / counts.sum())
+
+    def _append(self, tables: list[Hashes]) -> None:
+        self._tables += [table for table in tables if len(table)]
+        if not self._tables:
+            return
+        waiting = self._tables[1:]
+        is_full = (
+            len(waiting) >= _MOST_WAITING_TABLES or sum(map(len, waiting)) > _MOST_WAITING_ENTRIES
+        )
+        if is_full or self.capacity is not None:
+            self._compact()
+
+    def _compact(self) -> None:
+        """Replace the tables by one, which has a single entry for each distinct sample."""
+        entries = np.concatenate(self._tables)
+        order, is_repeat = _sort_by_hash(entries)
+        entries = entries[order]
+        if is_repeat.any():
+            self._first_pair = self._first_pair or _earliest_pair(entries, is_repeat)
+            counts = np.add.reduceat(entries[:, _COUNT], np.flatnonzero(~is_repeat))
+            entries = entries[~is_repeat]
+            entries[:, _COUNT] = counts
+        self._tables = [entries[: self.capacity]]
 
 
-@dataclass(eq=False)
-class Singles:
-    """How often each sample occurs, where two may well be equal by chance."""
+def _sort_by_hash(entries: Hashes) -> tuple[Indices, Mask]:
+    """Return the stable order by hash, and which entries then repeat the one before them."""
+    order = np.argsort(entries[:, _HASH], kind="stable")
+    hashes = entries[order, :_SIGN]
+    is_repeat = np.zeros(len(entries), bool)
+    is_repeat[1:] = (hashes[1:] == hashes[:-1]).all(axis=1)
+    return order, is_repeat
 
-    entries: list[Entries] = field(default_factory=list)
-    found: Pair | None = None
 
-    @classmethod
-    def of(cls, hashes: Entries, places: Indices, samples: int) -> Self:
-        entries = remembered(hashes, places, samples, 0)
-        return cls([np.column_stack([entries, np.ones(len(entries), np.uint64)])])
+def _earliest_pair(entries: Hashes, is_repeat: Mask) -> Pair:
+    """Return the repeat with the lowest number, among entries that are sorted by their hash."""
+    repeats = np.flatnonzero(is_repeat)
+    index = repeats[entries[repeats, _NUMBER].argmin()]
+    earlier = entries[index - 1]
+    later = entries[index]
+    return Pair(int(earlier[_NUMBER]), int(later[_NUMBER]), bool(earlier[_SIGN] != later[_SIGN]))
 
-    def merge(self, later: Self) -> Self:
-        self.found = self.found or later.found
-        self.entries += later.entries
-        if len(self.entries) > 256 or sum(map(len, self.entries)) > 4 * _KEPT:
-            self._counts()
-        return self
 
-    def _counts(self) -> Entries:
-        entries, again, pair = _sorted(self.entries)
-        distinct = entries[~again]
-        distinct[:, 4] = np.add.reduceat(entries[:, 4], np.flatnonzero(~again))
-        self.entries, self.found = [distinct], self.found or pair
-        return distinct[:, 4]
-
-    def beyond_chance(self, samples: int, chance: float, level: float) -> Pair | None:
-        """Two equal samples, if too many are for paths of probability exp(`chance`) at most."""
-        if not self.entries:
-            return None
-        counts = self._counts()
-        distinct, even = len(counts), int(np.count_nonzero(counts % 2 == 0))
-        if not (surplus := int(counts.sum()) - distinct):
-            return None
-        # Whatever came before it, a sample equals one of those with at most this probability.
-        tail = bdtrc(surplus - 1, samples, min(1.0, distinct * math.exp(chance)))
-        # However likely a path is, chance gives it an odd count at least as often as an even one.
-        parity = 2 * bdtrc(even - 1, distinct, 0.5)
-        return self.found if min(tail, parity) < level / 2 else None
+def _among_least(values: Hashes, count: int) -> Mask:
+    """Mark the values that equal one of the `count` least distinct ones."""
+    ordered = np.sort(values)
+    distinct = ordered[np.append(True, ordered[1:] != ordered[:-1])]
+    return np.asarray(values <= distinct[:count][-1])

@@ -1,9 +1,20 @@
-"""Tell data that a formula gives, up to their rounding, from data that are random."""
+"""Signs that data are not the paths that they were taken for, and the advice for each.
 
+`verify`, `estimate_hurst` and `fit` all take their advice about misread data from here. The tests
+here need nothing but the values. `verify` also knows the law that the values should have, so it
+finds some of the same signs in its own sums, from paths that are too short for these tests.
+
+Noise and rough paths look alike over a few steps, but not over many. They are told apart by their
+likelihoods. The sine transform of the increments makes them nearly independent under both laws, so
+a likelihood needs only the variance of each coefficient.
+"""
+
+import re
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.chebyshev import chebvander
 from scipy.fft import dst, rfft
 from scipy.optimize import minimize_scalar
@@ -14,13 +25,115 @@ from dfbm.files.rounding import Rounding
 from dfbm.inference.scaling import is_even
 from dfbm.model import Array
 
-_SLACK = 1.3  # what a formula may leave unexplained, over the size of the rounding errors
-_ORDER = 4  # a recurrence of this order gives any cubic, exponential, or sum of two sines
-_DEGREE = 24
+# The advice names Python's keywords. `with_flags` turns them into the options of the command.
+LOOK_LIKE_INCREMENTS = (
+    "the data look like increments rather than paths, as returns or yearly levels do: "
+    "try increments=True"
+)
+IF_INCREMENTS = "if the data are increments, such as returns or yearly levels, try increments=True"
+PATHS_ALREADY = "the data are paths already, not increments: leave out increments=True"
+IF_TRANSPOSED = "if paths run down the columns, try transpose=True"
+CORRELATED_NEIGHBOURS = f"neighbouring paths are correlated; {IF_TRANSPOSED}"
+SMOOTH_PATHS = (
+    "the paths are smooth at the finest lags, as after interpolation, averaging or a truncated "
+    "series"
+)
+ROUNDING_LOWERS_HURST = "rounding lowers H: keep more digits"
+IF_HIDDEN_BY_ROUNDING = "if the rounding hides their randomness, keep more digits, or fewer times"
+
+_KEYWORD = re.compile(r"\b(\w+)=True")
+
+_NOISE_STEPS = 2048  # the most steps of a path that the likelihoods take
+_SMOOTHEST_NOISE = 0.35  # increments of fBm that are taken for a path give a lower H than this
+_ROUGHEST_PATH = 0.05  # fBm of a smaller H is white noise for most purposes
+_CLEAR_LOG_RATIO = 3.0  # of two likelihoods
+
+_FORMULA_SLACK = 1.3  # what a formula may leave unexplained, over the size of the rounding errors
+_RECURRENCE_ORDER = 4  # enough for any cubic, exponential, or sum of two sines
+_MOST_DEGREE = 24  # of a polynomial that is fitted to a single path
+_FEW_TIMES = 32  # fewer values fit a rich formula by chance, unless the fit is close
+
+# The variance of a process's change over each of some lags, at an H.
+_Variogram = Callable[[Array, float], Array]
+
+
+def with_flags(advice: str) -> str:
+    """Rewrite keywords in advice as the command's flags: `transpose=True` becomes `--transpose`."""
+    return _KEYWORD.sub(r"--\1", advice)
+
+
+def transpose_hint(paths: int, least_values: int) -> str:
+    """Return an ending for the error that paths are too short, if their transpose would not be."""
+    return "; if paths run down the columns, see transpose" if paths >= least_values else ""
+
+
+# Increments that were taken for paths, and the reverse
+
+
+def look_like_increments(rows: Array, least_hurst: float, scatter: float = 0.0) -> bool:
+    """Tell whether rows at even times are clearly more like fBm's increments than like fBm.
+
+    `least_hurst` is the lower end of an interval for the H of the rows. At random times, the
+    geometric mean of the length of k steps is about k − `scatter`.
+    """
+    if not least_hurst < _SMOOTHEST_NOISE:
+        return False
+    path_variogram = partial(_path_variogram, scatter=scatter)
+    limit = _least_cost(rows, _noise_variogram, 0.01, 0.99)
+    if _least_cost(rows, path_variogram, _ROUGHEST_PATH, 0.99) < limit + _CLEAR_LOG_RATIO:
+        return False
+    return limit < _least_cost(rows, path_variogram, 1e-4, _ROUGHEST_PATH) + _CLEAR_LOG_RATIO
+
+
+def look_like_paths(rows: Array) -> bool:
+    """Tell whether rows at even times are clearly more like fBm than like its increments."""
+    path_cost = _least_cost(rows, _path_variogram, _ROUGHEST_PATH, 0.99)
+    return path_cost + _CLEAR_LOG_RATIO < _least_cost(rows, _noise_variogram, 0.01, 0.9999)
+
+
+def _path_variogram(lags: Array, hurst: float, scatter: float = 0.0) -> Array:
+    """Return the variance of fBm's change over each lag; its mean, if the steps have a scatter."""
+    lengths = np.maximum(lags - scatter * (1 - 2 * hurst), 0)
+    return np.where(lags > 0, lengths ** (2 * hurst), 0.0)
+
+
+def _noise_variogram(lags: Array, hurst: float) -> Array:
+    """Return the variance of the change of fractional Gaussian noise over each lag."""
+    power = 2 * hurst
+    return np.asarray(2 - (lags + 1) ** power + 2 * lags**power - np.abs(lags - 1) ** power)
+
+
+def _coefficient_variances(variogram: Array) -> Array:
+    """Return Σ sin(θi) sin(θj) Cov(step i, step j) for each θ = πk/size, up to a factor."""
+    size = len(variogram)
+    terms = np.append(variogram[1], np.diff(variogram, 2))
+    cosines = rfft(terms * (size - np.arange(size - 1)), 2 * size).real[1:-1]
+    sines = -rfft(terms, 2 * size).imag[1:-1]
+    variances: Array = cosines + sines / np.tan(np.pi * np.arange(1, size) / size)
+    return np.maximum(variances, 1e-300)
+
+
+def _least_cost(rows: Array, variogram: _Variogram, low: float, high: float) -> float:
+    """Return the negative log-likelihood at the best scale, and at the best H in a range."""
+    steps = np.diff(rows[:, : _NOISE_STEPS + 1])
+    powers = np.mean(dst(steps, 1) ** 2, axis=0)
+    if not powers.any():
+        return 0.0
+    lags = np.arange(steps.shape[1] + 1.0)
+
+    def cost(hurst: float) -> float:
+        variances = _coefficient_variances(variogram(lags, hurst))
+        return float(np.log(np.mean(powers / variances)) + np.log(variances).mean())
+
+    best = minimize_scalar(cost, bounds=(low, high), options={"xatol": 1e-3})
+    return steps.size / 2 * float(best.fun)
+
+
+# Rounding
 
 
 def rounding_variance(paths: Array, rounding: Rounding | None = None) -> Array:
-    """The variance of each value's rounding error, for paths with axes (sample, t).
+    """Return the variance of each value's rounding error, for paths with axes (sample, t).
 
     Unless their `rounding` is given, it is found from the values.
     """
@@ -33,122 +146,73 @@ def rounding_variance(paths: Array, rounding: Rounding | None = None) -> Array:
     return np.asarray(steps**2 / 12)
 
 
-def is_coarse(rounding: Array, values: Array) -> bool:
-    """Whether rounding errors of these variances could hide the randomness of the values."""
-    return bool(rounding.mean() > 1e-8 * values.var() > 0)
-
-
 def rounding_matters(bias: float, stderr: float) -> bool:
-    """Whether to tell the user of rounding that lowers an estimate of H by `bias`."""
+    """Tell whether rounding that lowers an estimate of H by `bias` is worth a warning."""
     return bias >= min(0.7 * stderr, 0.03)
 
 
-def _polynomial_misfit(paths: Array, times: Array, degree: int) -> float:
-    basis = np.linalg.qr(chebvander(2 * (times - times[0]) / np.ptp(times) - 1, degree))[0]
-    rest = paths - paths @ basis @ basis.T
-    return float(np.sum(rest**2) / len(paths) / (len(times) - degree - 1))
+def rounding_hint(values: Array, variances: Array) -> str:
+    """Return an ending for the error that values are not random, if rounding may be the cause.
+
+    `variances` are those of the rounding errors.
+    """
+    is_coarse = variances.mean() > 1e-8 * values.var() > 0
+    return f". {IF_HIDDEN_BY_ROUNDING.capitalize()}" if is_coarse else ""
 
 
-def _recurrence_misfit(paths: Array) -> float:
-    """The least mean square of a combination of neighbouring values, with weights of norm 1."""
-    windows = np.lib.stride_tricks.sliding_window_view(paths, _ORDER + 1, axis=1)
-    windows = windows.reshape(-1, _ORDER + 1)
-    return float(np.linalg.svd(windows, compute_uv=False)[-1] ** 2 / len(windows))
+# Data with no randomness
 
 
-def _even_windows(paths: Array, times: Array) -> Array:
-    """The runs of just enough values for a recurrence that are all the least step apart."""
-    steps, view = np.diff(times), np.lib.stride_tricks.sliding_window_view
-    least = np.abs(steps - steps.min()) <= 1e-9 * steps.min() + step_slack(times)
-    windows = view(paths, _ORDER + 1, axis=1)[:, view(least, _ORDER).all(axis=1)]
-    return np.asarray(windows.reshape(-1, _ORDER + 1))
+def find_formula(paths: Array, times: Array, variances: Array, *, gaps: bool = False) -> str | None:
+    """Name the kind of formula that leaves nothing of the paths but rounding errors, if any does.
 
-
-def formula(paths: Array, times: Array, rounding: Array, gaps: bool = False) -> str | None:
-    """In words, the kind of formula that leaves nothing of the paths but their rounding."""
+    `variances` are those of the rounding errors. With `gaps`, the times may be what is left of an
+    even grid.
+    """
     if not np.ptp(paths, axis=1).any():
         return "constant"
     # Computing a formula in floats leaves several roundings, some of them of larger numbers.
-    exact = (64 * np.spacing(np.abs(paths).max()) + 1e-11 * np.ptp(paths)) ** 2
-    allowed = _SLACK**2 * rounding.mean() + exact
+    arithmetic = (64 * np.spacing(np.abs(paths).max()) + 1e-11 * np.ptp(paths)) ** 2
+    allowed = _FORMULA_SLACK**2 * variances.mean() + arithmetic
     centred = paths - paths.mean(axis=1, keepdims=True)
     if _polynomial_misfit(centred, times, 1) <= allowed:
         return "straight lines"
-    if len(times) < 32:  # so few values fit richer formulas by chance, unless the fit is close
-        allowed = min(allowed, exact + 1e-6 * centred.var())
-    degree = max(2, min(len(times) // 4, _DEGREE)) if len(paths) == 1 else 2
+
+    if len(times) < _FEW_TIMES:
+        allowed = min(allowed, arithmetic + 1e-6 * centred.var())
+    degree = max(2, min(len(times) // 4, _MOST_DEGREE)) if len(paths) == 1 else 2
     if _polynomial_misfit(centred, times, degree) <= allowed:
         return "smooth curves"
+
     if gaps:
-        paths = _even_windows(paths, times)
-    testable = len(paths) > 3 * _ORDER if gaps else len(times) > 3 * _ORDER and is_even(times)
-    if testable and _recurrence_misfit(paths) <= allowed:
+        paths = _windows_without_gaps(paths, times)
+        is_testable = len(paths) > 3 * _RECURRENCE_ORDER
+    else:
+        is_testable = len(times) > 3 * _RECURRENCE_ORDER and is_even(times)
+    if is_testable and _recurrence_misfit(paths) <= allowed:
         return "smooth or periodic curves"
     return None
 
 
-# Tell noise from rough paths, which look alike over a few steps but not over many.
-#
-# The sine transform of the increments makes them nearly independent under both laws, so the
-# likelihood needs only the variance of each coefficient.
+def _polynomial_misfit(paths: Array, times: Array, degree: int) -> float:
+    """Return the residual variance of the paths about their least-squares polynomials."""
+    scaled_times = 2 * (times - times[0]) / np.ptp(times) - 1
+    basis = np.linalg.qr(chebvander(scaled_times, degree))[0]
+    residuals = paths - paths @ basis @ basis.T
+    return float(np.sum(residuals**2) / len(paths) / (len(times) - degree - 1))
 
 
-_STEPS = 2048
-SMOOTHEST_NOISE = 0.35  # the H that increments of fBm stay below, if they are taken for a path
-_ROUGHEST = 0.05  # fBm of a smaller H is white noise for most purposes
-_EVIDENCE = 3.0  # a log-likelihood ratio
-
-_Variogram = Callable[[Array, float], Array]
-
-
-def _of_paths(lags: Array, hurst: float, scatter: float = 0.0) -> Array:
-    """The variance of fBm's change over each lag; its mean, if the steps have a `scatter`."""
-    return np.maximum(lags - scatter * (1 - 2 * hurst), 0) ** (2 * hurst) * (lags > 0)
+def _recurrence_misfit(paths: Array) -> float:
+    """Return the least mean square of a combination of adjacent values, with weights of norm 1."""
+    windows = sliding_window_view(paths, _RECURRENCE_ORDER + 1, axis=1)
+    windows = windows.reshape(-1, _RECURRENCE_ORDER + 1)
+    return float(np.linalg.svd(windows, compute_uv=False)[-1] ** 2 / len(windows))
 
 
-def _of_noise(lags: Array, hurst: float) -> Array:
-    """The same for fractional Gaussian noise."""
-    power = 2 * hurst
-    return np.asarray(2 - (lags + 1) ** power + 2 * lags**power - np.abs(lags - 1) ** power)
-
-
-def _coefficient_variances(variogram: Array) -> Array:
-    """Σ sin(θi) sin(θj) Cov(step i, step j) for θ = πk/size, up to a factor."""
-    size = len(variogram)
-    terms = np.append(variogram[1], np.diff(variogram, 2))
-    cosines = rfft(terms * (size - np.arange(size - 1)), 2 * size).real[1:-1]
-    sines = -rfft(terms, 2 * size).imag[1:-1]
-    variances: Array = cosines + sines / np.tan(np.pi * np.arange(1, size) / size)
-    return np.maximum(variances, 1e-300)
-
-
-def _least_cost(values: Array, law: _Variogram, low: float, high: float) -> float:
-    """The negative log-likelihood at the best scale, and the best H in a range."""
-    steps = np.diff(values[:, : _STEPS + 1])
-    powers, lags = np.mean(dst(steps, 1) ** 2, axis=0), np.arange(steps.shape[1] + 1.0)
-    if not powers.any():
-        return 0.0
-
-    def cost(hurst: float) -> float:
-        variances = _coefficient_variances(law(lags, hurst))
-        return float(np.log(np.mean(powers / variances)) + np.log(variances).mean())
-
-    found = minimize_scalar(cost, bounds=(low, high), options={"xatol": 1e-3})
-    return steps.size / 2 * float(found.fun)
-
-
-def is_noise(values: Array, scatter: float = 0.0) -> bool:
-    """Whether values at even times are clearly more like fBm's increments than like fBm.
-
-    At random times, the geometric mean of the length of k steps is about k − `scatter`.
-    """
-    noise, law = _least_cost(values, _of_noise, 0.01, 0.99), partial(_of_paths, scatter=scatter)
-    if _least_cost(values, law, _ROUGHEST, 0.99) < noise + _EVIDENCE:
-        return False
-    return noise < _least_cost(values, law, 1e-4, _ROUGHEST) + _EVIDENCE
-
-
-def is_path(values: Array) -> bool:
-    """Whether they are clearly more like fBm than like its increments."""
-    paths = _least_cost(values, _of_paths, _ROUGHEST, 0.99)
-    return paths + _EVIDENCE < _least_cost(values, _of_noise, 0.01, 0.9999)
+def _windows_without_gaps(paths: Array, times: Array) -> Array:
+    """Return as rows the windows of a recurrence whose values are all the shortest step apart."""
+    steps = np.diff(times)
+    is_shortest = np.abs(steps - steps.min()) <= 1e-9 * steps.min() + step_slack(times)
+    has_no_gap = sliding_window_view(is_shortest, _RECURRENCE_ORDER).all(axis=1)
+    windows = sliding_window_view(paths, _RECURRENCE_ORDER + 1, axis=1)[:, has_no_gap]
+    return np.asarray(windows.reshape(-1, _RECURRENCE_ORDER + 1))

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
-from dfbm.inference.diagnostics import formula, is_coarse, rounding_variance
+from dfbm.inference.diagnostics import find_formula, rounding_hint, rounding_variance
 from dfbm.inference.gaps import LEAST_TIMES, NOT_FINITE, Contrasts, Stretches
 from dfbm.inference.scaling import Scaling, Spans, fit_scaling, is_even, sizes_by_time
 from dfbm.inference.sums import GapTally, Tallied, Tally, summed_squares, unit_times
@@ -229,10 +229,10 @@ class GapFindings:
 _TRIED = 64  # runs that must all follow a formula
 
 
-def _no_index(kind: str, paths: str = "the paths", *, coarse: bool = False) -> ValueError:
+def _no_index(kind: str, paths: str = "the paths", hint: str = "") -> ValueError:
     return ValueError(
         f"{paths} are {kind}, to within their rounding; data with no randomness have no Hurst index"
-        + ". If the rounding hides it, keep more digits, or fewer times" * bool(coarse)
+        + hint
     )
 
 
@@ -263,14 +263,14 @@ def _paired(fit: Scaling) -> Scaling:
 def _whole(tally: Tally, times: Array, series: bool) -> WholeFindings:
     head = tally.distinct_head()
     rounding = rounding_variance(head)
-    if not series and (kind := formula(head, times[: head.shape[1]], rounding)):
+    if not series and (kind := find_formula(head, times[: head.shape[1]], rounding)):
         rows, columns = tally.head.shape
         paths = "the paths" if rows == tally.count else f"the first {rows:,} paths"
         start = f"the first {columns:,} values of " * (columns < len(times))
-        raise _no_index(kind, start + paths, coarse=is_coarse(rounding, head))
-    if len(tally.copies.marks) == 1 < len(tally.head) and (tally.head == tally.head[0]).all():
+        raise _no_index(kind, start + paths, rounding_hint(head, rounding))
+    if len(tally.copies.counts()) == 1 < len(tally.head) and (tally.head == tally.head[0]).all():
         raise _identical(tally.count)
-    samples = tally.count / tally.copies.multiplicity
+    samples = tally.count / tally.copies.multiplicity()
     if not (fit := fit_scaling(tally.squares, times, samples)):
         raise _no_index("constant or straight")
     found = WholeFindings(fit, tally.squares, times, samples, head, rounding)
@@ -282,7 +282,9 @@ def _formula_of_runs(head: Stretches, rounding: Array) -> str | None:
     order, kinds = np.argsort(-head.lengths), []
     for run in order[:: -(-len(order) // _TRIED)]:
         part = slice(head.starts[run], head.starts[run] + head.lengths[run])
-        kinds.append(formula(head.values[None, part], head.times[part], rounding[part], gaps=True))
+        kinds.append(
+            find_formula(head.values[None, part], head.times[part], rounding[part], gaps=True)
+        )
         if not kinds[-1]:
             return None
     return kinds[0]
@@ -294,12 +296,12 @@ def _gapped(tally: GapTally, series: bool) -> GapFindings:
     rounding = rounding_variance(head.values[None], head.rounding)[0]
     if not series and (kind := _formula_of_runs(head, rounding)):
         paths = "the paths" if tally.size == len(tally.head) else "the first values"
-        raise _no_index(kind, paths, coarse=is_coarse(rounding, head.values))
-    if len(tally.copies.marks) == 1 < tally.count:
+        raise _no_index(kind, paths, rounding_hint(head.values, rounding))
+    if len(tally.copies.counts()) == 1 < tally.count:
         each = tally.head.values
         if np.array_equal(each, np.resize(head.values, len(each))):
             raise _identical(tally.count)
-    multiplicity = tally.copies.multiplicity
+    multiplicity = tally.copies.multiplicity()
     if not (fit := tally.contrasts.fit(multiplicity)):
         raise _no_index("constant or straight")
     found = GapFindings(fit, tally.contrasts, multiplicity, head, rounding)

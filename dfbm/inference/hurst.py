@@ -14,7 +14,7 @@ from dfbm.compute.summaries import SERIES, one_pass
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.files.tracks import Tracks
-from dfbm.inference.diagnostics import SMOOTHEST_NOISE, is_noise, is_path, rounding_matters
+from dfbm.inference import diagnostics
 from dfbm.inference.estimation import Findings, fitted
 from dfbm.inference.gaps import LEAST_TIMES, Stretches
 from dfbm.inference.sums import GapTally, Tallied, tallies, unit_times
@@ -37,16 +37,13 @@ _SCALES = (
 
 def _dependent(found: Findings) -> str | None:
     if found.correlation > 0:
-        return (
-            "neighbouring paths are correlated; "
-            "if the table has its paths down the columns, try transpose=True"
-        )
+        return diagnostics.CORRELATED_NEIGHBOURS
     return None
 
 
 def _summed_twice(found: Findings) -> str | None:
-    if found.even and is_path(np.diff(found.rows)):
-        return "the data look like paths already: leave out increments=True"
+    if found.even and diagnostics.look_like_paths(np.diff(found.rows)):
+        return diagnostics.PATHS_ALREADY
     return None
 
 
@@ -54,8 +51,8 @@ def _flat(found: Findings) -> str | None:
     hurst, stderr, _ = found.fit
     if hurst < 3 * stderr and hurst < _MARGIN - 3 * stderr:
         return (
-            "the estimate is about 0 or less, as for noise: try increments=True if the data are "
-            "increments, or transpose=True if the paths run down the columns"
+            "the estimate is about 0 or less, as for noise: "
+            f"{diagnostics.IF_INCREMENTS}; {diagnostics.IF_TRANSPOSED}"
         )
     return None
 
@@ -66,22 +63,19 @@ def _rounded(found: Findings) -> str | None:
     if (
         not before
         or not after
-        or not rounding_matters(before.hurst - after.hurst, found.fit.stderr)
+        or not diagnostics.rounding_matters(before.hurst - after.hurst, found.fit.stderr)
     ):
         return None
     return (
-        "the values are coarse beside the shortest steps, and rounding lowers the estimate: "
-        "keep more digits, or fewer times"
+        "the values are coarse beside the shortest steps, and "
+        f"{diagnostics.ROUNDING_LOWERS_HURST}, or fewer times"
     )
 
 
 def _smooth(found: Findings) -> str | None:
     hurst, stderr, _ = found.fit
     if hurst > 1 - 3 * stderr and hurst > 1 - _MARGIN + 3 * stderr:
-        return (
-            "the estimate is about 1 or more, so the paths are smooth at the finest lags, as after "
-            "interpolation, averaging or a truncated series"
-        )
+        return f"the estimate is about 1 or more, so {diagnostics.SMOOTH_PATHS}"
     return None
 
 
@@ -133,9 +127,11 @@ def doubt(found: Findings, increments: bool) -> str | None:
     signs = _flat, _smooth, _rounded, _bursts, _irregular, _scales, _outside
     reason = next(filter(None, (sign(found) for sign in signs)), None)
     # The test for noise takes the steps as even. On other grids it may only explain a doubt.
-    rough = found.fit.hurst < SMOOTHEST_NOISE + 3 * found.fit.stderr
-    if rough and (reason or found.even) and is_noise(found.rows, found.scatter):
-        return "the data look like increments rather than paths: try increments=True"
+    least_hurst = found.fit.hurst - 3 * found.fit.stderr
+    if (reason or found.even) and diagnostics.look_like_increments(
+        found.rows, least_hurst, found.scatter
+    ):
+        return diagnostics.LOOK_LIKE_INCREMENTS
     return reason
 
 
@@ -246,7 +242,7 @@ def estimate_hurst(
     template = source.template()["paths"] if source else opened.paths
     grid = template["t"].values
     if len(grid) < LEAST_TIMES:
-        hint = "; if they run down the columns, see transpose" * (opened.samples >= LEAST_TIMES)
+        hint = diagnostics.transpose_hint(opened.samples, LEAST_TIMES)
         raise ValueError(
             f"paths need at least {LEAST_TIMES} times to estimate H, got {len(grid)}{hint}"
         )

@@ -7,8 +7,8 @@ from typing import Self
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
+from dfbm.compute.copies import Copies, first_occurrences, hash_rows
 from dfbm.compute.summaries import PerHurst, S, by_hurst, contiguous
 from dfbm.inference.gaps import Contrasts, Stretches
 from dfbm.inference.scaling import Spans
@@ -37,14 +37,13 @@ def _marked_times(size: int) -> Indices:
     return np.unique(np.linspace(0, size - 1, _MARKED_TIMES).astype(np.int64))
 
 
-def _marks(picked: Array) -> NDArray[np.uint64]:
-    """A hash of each row, which its copies and its mirror image share."""
-    bits = np.abs(np.diff(picked)).view(np.uint64) >> np.uint64(20)  # blind to rounding
-    odd = np.random.default_rng(0).integers(2**63, size=bits.shape[1], dtype=np.uint64) * 2 + 1
-    return np.asarray((bits ^ bits >> np.uint64(22)) @ odd)
+def _marks(picked: Array) -> Array:
+    """The sizes of each row's steps, without the last bits, which rounding may have changed."""
+    bits = np.abs(np.diff(picked)).view(np.uint64) & ~np.uint64(2**20 - 1)
+    return np.asarray(bits.view(np.float64))
 
 
-def _run_marks(part: Stretches) -> NDArray[np.uint64]:
+def _run_marks(part: Stretches) -> Array:
     """The same hash of each run. A short run repeats its last value, which adds nothing."""
     last = part.lengths[:, None] - 1
     places = np.arange(_MARKED_TIMES) * np.maximum(last / (_MARKED_TIMES - 1), 1)
@@ -52,28 +51,8 @@ def _run_marks(part: Stretches) -> NDArray[np.uint64]:
     return _marks(part.values[part.starts[:, None] + np.minimum(places.astype(np.int64), last)])
 
 
-@dataclass(frozen=True, eq=False)
-class Copies:
-    """How often paths repeat."""
-
-    marks: NDArray[np.uint64]  # the least hashes of paths: a fair sample, with all their copies
-    counts: Indices  # of each mark
-
-    @classmethod
-    def of(cls, marks: NDArray[np.uint64]) -> Self:
-        marks, counts = np.unique(marks, return_counts=True)
-        return cls(marks[:_MARKS].copy(), counts[:_MARKS].copy())
-
-    def merge(self, later: Self) -> Self:
-        marks, places = np.unique(np.append(self.marks, later.marks), return_inverse=True)
-        counts = np.bincount(places, np.append(self.counts, later.counts)).astype(np.int64)
-        return type(self)(marks[:_MARKS], counts[:_MARKS])
-
-    @property
-    def multiplicity(self) -> float:
-        """The factor by which copies and mirror images raise the variance of a sum over paths."""
-        counts = self.counts.astype(np.float64)
-        return float(counts @ counts / counts.sum())
+def _copies(marks: Array) -> Copies:
+    return Copies(_MARKS).add(hash_rows(marks))
 
 
 @dataclass(eq=False)
@@ -90,7 +69,7 @@ class Tally:
         squares, picked = _add(paths, _marked_times(paths.shape[1]))
         head = paths[:, :_HEAD_TIMES]
         head = np.array(head[: _HEAD_VALUES // head.shape[1]], np.float64)
-        return cls(len(paths), squares, head, Copies.of(_marks(picked)))
+        return cls(len(paths), squares, head, _copies(_marks(picked)))
 
     def merge(self, later: Self) -> Self:
         self.count += later.count
@@ -102,7 +81,7 @@ class Tally:
 
     def distinct_head(self) -> Array:
         marks = _marks(np.ascontiguousarray(self.head[:, _marked_times(self.head.shape[1])]))
-        return self.head[np.sort(np.unique(marks, return_index=True)[1])]
+        return self.head[first_occurrences(marks)]
 
 
 @dataclass(eq=False)
@@ -121,7 +100,7 @@ class GapTally:
         total = None
         for index, part in enumerate(stretches.batches()):
             head = part.where(np.flatnonzero(part.ranks < _HEAD_TIMES)[:_HEAD_VALUES]).informative()
-            contrasts, copies = Contrasts.of(part, seed << 32 | index), Copies.of(_run_marks(part))
+            contrasts, copies = Contrasts.of(part, seed << 32 | index), _copies(_run_marks(part))
             total = _merged(total, cls(len(part.starts), len(part), contrasts, head, copies))
         return total
 
@@ -155,8 +134,7 @@ class GapTally:
         return self
 
     def distinct_head(self) -> Stretches:
-        first = np.zeros(len(self.head.starts), bool)
-        first[np.unique(_run_marks(self.head), return_index=True)[1]] = True
+        first = first_occurrences(_run_marks(self.head))
         return self.head.where(np.repeat(first, self.head.lengths))
 
 

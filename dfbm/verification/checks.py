@@ -11,11 +11,11 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import chdtr, ndtr
+from scipy.special import bdtrc, chdtr, ndtr
 
 from dfbm.files.head_sample import NEGLIGIBLE
 from dfbm.kernels import EDGES, LAGS
-from dfbm.model import Array
+from dfbm.model import Array, Indices
 from dfbm.verification import scores
 from dfbm.verification.differences import WithError
 from dfbm.verification.probes import CHANCE_REPEAT
@@ -282,12 +282,36 @@ def _certain(name: str, fault: str | None) -> Check:
     return Check(name, fault is None, float(fault is None), None, fault or "")
 
 
+def _too_many_copies(counts: Indices, samples: int, log_chance: float, level: float) -> bool:
+    """Tell whether distinct paths with these counts recur more often than chance explains.
+
+    No path has a probability above exp(`log_chance`).
+    """
+    distinct = len(counts)
+    surplus = int(counts.sum()) - distinct
+    if not surplus:
+        return False
+    # Whatever came before it, a sample equals one of those with at most this probability.
+    tail = bdtrc(surplus - 1, samples, min(1.0, distinct * math.exp(log_chance)))
+    # However likely a path is, chance gives it an odd count at least as often as an even one.
+    even = int(np.count_nonzero(counts % 2 == 0))
+    parity = 2 * bdtrc(even - 1, distinct, 0.5)
+    return bool(min(tail, parity) < level / 2)
+
+
 def _repeat(evidence: Statistics, alpha: float) -> str | None:
+    """Name two samples that are copies, unless chance explains all the copies that were seen."""
     level = CHANCE_REPEAT * alpha / 2  # the other half is for runs of samples
     sums = evidence.sums
-    pair = sums.repeats.first_pair()
-    pair = pair or sums.singles.beyond_chance(sums.count, evidence.probe.chance, level)
-    return str(pair) if pair else None
+    pair = sums.run_copies.first_pair()
+    counts = sums.sample_copies.counts()
+    if not pair and _too_many_copies(counts, sums.count, evidence.probe.chance, level):
+        pair = sums.sample_copies.first_pair()
+    if not pair:
+        return None
+    original = "itself" if pair.earlier == pair.later else f"sample {pair.earlier}"
+    sign = " with the opposite sign" if pair.mirrored else ""
+    return f"sample {pair.later} repeats {original}{sign}"
 
 
 def run_checks(evidence: Statistics, alpha: float, laws: int, *, fitted: bool) -> list[Check]:

@@ -14,6 +14,7 @@ import numpy as np
 from scipy.special import polygamma, stdtrit
 
 from dfbm.files.head_sample import HeadSample
+from dfbm.inference import diagnostics
 from dfbm.inference.hurst import HurstEstimate
 from dfbm.kernels import LAGS
 from dfbm.laws.process import KnownProcess
@@ -341,7 +342,7 @@ def _other_horizon(failure: Failure, horizon: float) -> tuple[str, str]:
 def _constant(failure: Failure) -> str | None:
     """Paths that never move."""
     if failure.evidence.spans and not failure.evidence.mean_square_steps.any():
-        return "the paths are constant; if rounding made them so, keep more digits"
+        return f"the paths are constant; {diagnostics.IF_HIDDEN_BY_ROUNDING}"
     return None
 
 
@@ -371,7 +372,7 @@ def _summed_twice(failure: Failure) -> str | None:
     head = failure.recording.head
     far = np.square(head).mean() > _FAR * np.square(np.diff(head)).mean()
     if smooth or far or grows:
-        return "these are paths already, not increments: omit --increments"
+        return diagnostics.with_flags(diagnostics.PATHS_ALREADY)
     return None
 
 
@@ -394,11 +395,11 @@ def _misread(failure: Failure) -> str | None:
     sums = evidence.sums
     size = np.trace(sums.feature_products) / sums.count
     if sums.pairs and size > 0 and sums.pair_squares / sums.pairs / size > _ALIKE:
-        return "the table looks transposed, with paths down the columns: try --transpose"
+        return diagnostics.with_flags(diagnostics.CORRELATED_NEIGHBOURS)
     starts_at_zero = evidence.times[0] == 0 and evidence.mean_squares[0] == 0
     if starts_at_zero and abs(growth.power) > min(3 * growth.noise, hurst / 4):
         return None  # they may be paths of a smaller H
-    return "the data look like increments rather than paths: try --increments"
+    return diagnostics.with_flags(diagnostics.LOOK_LIKE_INCREMENTS)
 
 
 def _repeated(failure: Failure) -> str | None:
@@ -530,7 +531,7 @@ def _other_hurst(failure: Failure) -> str | None:
     if not (other := failure.other_hurst):
         return None
     if other.hurst >= 1:
-        return "the paths are smooth at the finest lags, as a truncated series is"
+        return diagnostics.SMOOTH_PATHS
     cause = f"the increments scale as for another H, about {other.hurst:.3f}"
     if not other.suits and failure.evidence.probe.features >= 3:  # fewer cannot be compared
         cause += ", but that H does not explain the whole paths"

@@ -6,9 +6,8 @@ from typing import Any, Self
 
 import numpy as np
 import xarray as xr
-from numpy.typing import NDArray
 
-from dfbm.compute.copies import Repeats, Singles, remembered
+from dfbm.compute.copies import Copies, hash_rows, select_by_hash
 from dfbm.compute.summaries import PerHurst, by_hurst, contiguous
 from dfbm.kernels import EDGES, LAGS
 from dfbm.kernels.blas import one_blas_thread
@@ -59,8 +58,8 @@ class Sums:
     pairs: int = 0
     pair_squares: float = 0.0  # ½ |w + w'|² over neighbouring samples
     unmirrored: int = 0  # antithetic samples that are not their partner's negative
-    repeats: Repeats = field(default_factory=Repeats)
-    singles: Singles = field(default_factory=Singles)
+    run_copies: Copies = field(default_factory=Copies)  # of runs too long to be equal by chance
+    sample_copies: Copies = field(default_factory=Copies)  # of single samples, if those may be
     labelling: Labelling = field(default_factory=Labelling)  # if each sample has its own H
     pooled: Any = 0.0  # `Crossing.products` of all components, which the first of them holds
     crossed: Any = 0.0
@@ -115,14 +114,6 @@ class Sums:
         self.pair_squares += radii[:even].sum() / 2 + products
         self.pairs += even // 2
         self.count += len(white)
-
-
-def _hashes(picked: Array, run: int) -> NDArray[np.uint64]:
-    from dfbm.kernels.accumulate import hash_runs
-
-    hashes = np.empty((max(0, len(picked) - run + 1), 3), np.uint64)
-    hash_runs(picked.view(np.uint64), run, hashes)
-    return hashes
 
 
 @dataclass(frozen=True, eq=False)
@@ -195,8 +186,11 @@ class Measure:
             picked = np.ascontiguousarray(rows[:, probe.columns], np.float64)
         else:
             picked, white = sums.add(rows, probe, seed)
-        kept = remembered(_hashes(picked, probe.run), names, self.samples, chunk)
-        sums.repeats.merge(Repeats([kept]))
+        hashes = hash_rows(picked, probe.run)
+        selected = select_by_hash(hashes, self.samples, chunk)
+        sums.run_copies.add(hashes[selected], names[: len(hashes)][selected])
         if probe.run > 1:
-            sums.singles.merge(Singles.of(_hashes(picked, 1), names, self.samples))
+            hashes = hash_rows(picked)
+            selected = select_by_hash(hashes, self.samples)
+            sums.sample_copies.add(hashes[selected], names[selected])
         return white

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dfbm.files.rounding import rounding_of
-from dfbm.inference.diagnostics import SMOOTHEST_NOISE, is_noise, rounding_matters
+from dfbm.inference import diagnostics
 from dfbm.inference.likelihood.data import Supply
 from dfbm.inference.likelihood.estimation import Outcome
 from dfbm.inference.likelihood.inputs import Options
@@ -12,7 +12,6 @@ from dfbm.model.formatting import counted
 
 MISFIT = 0.01  # the p-value below which the model is said not to fit
 _NEAR_EDGE = 0.02
-_INCREMENTS = "if the values are increments, such as returns or yearly levels, try increments=True"
 _LEAST_FOR_HINTS = 32  # values
 _ROUNDED_PATHS = 32  # the most paths in which rounding is looked for
 _ROUNDED_VALUES = 4096  # and the most values
@@ -31,7 +30,7 @@ _ONE_WAY = {
     "sizes": f"the paths differ in scale, as a mixed population does: {_APART}",
     "tilts": f"the paths differ in roughness, as a mixed population does: {_APART}",
     "neighbours": "neighbouring paths move together, so the interval is too narrow: take off a "
-    "motion that they share; or, if paths run down the columns, try transpose=True",
+    f"motion that they share; or, {diagnostics.IF_TRANSPOSED}",
 }
 
 
@@ -85,8 +84,8 @@ def misreadings(outcome: Outcome, supply: Supply, options: Options) -> list[str]
     if not options.log and _steps_grow_with_level(values):
         found.append("the steps grow with the values, as those of prices do: try log=True")
     plain = not outcome.nugget[at] and np.median(steps) < 1.01 * steps.min()
-    if plain and outcome.low[at] < SMOOTHEST_NOISE and is_noise(values[None]):
-        found.append(f"the values stay about one level, unlike a path: {_INCREMENTS}")
+    if plain and diagnostics.look_like_increments(values[None], outcome.low[at]):
+        found.append(diagnostics.LOOK_LIKE_INCREMENTS)
     return found
 
 
@@ -117,11 +116,13 @@ def rounding_notes(outcome: Outcome, supply: Supply, options: Options) -> list[s
     # (4 − 4^H) times the variance of a step.
     shares = np.minimum(np.mean(errors**2) / 2 / ((4 - 4**hurst) * variances), 1)
     factor = _BIAS_PER_SHARE * max(hurst, _LEAST_BIASED_HURST)
-    effect = "rounding lowers H: keep more digits, or try noise=True"
+    effect = f"{diagnostics.ROUNDING_LOWERS_HURST}, or try noise=True"
     if options.increments:  # their own rounding pulls H towards ½
         factor = max(factor, _PULL_PER_SHARE * (0.5 - hurst))
         effect = "rounding may bias H: keep more digits"
-    if not rounding_matters(factor * shares.mean(), float(np.nanmedian(outcome.stderr))):
+    if not diagnostics.rounding_matters(
+        factor * shares.mean(), float(np.nanmedian(outcome.stderr))
+    ):
         return []
     return [f"the values are rounded to {rounding}, which is coarse beside the steps, and {effect}"]
 
@@ -150,15 +151,15 @@ def edge_note(outcome: Outcome, options: Options) -> str | None:
     if np.median((outcome.high - outcome.low)[edge]) > 0.3:
         why = "the data are too few, or too noisy, to say much"
     elif high and options.increments:
-        why = "the values are a path already: leave out increments=True"
+        why = diagnostics.PATHS_ALREADY
         if not options.drift:
             why = f"the values have a mean other than 0: leave out drift=False. Or else {why}"
     elif high:
-        why = "the paths are smooth: a curved trend, values that were interpolated or summed "
-        why += "twice, or a mean over a window (exposure)" + ", or a drift" * (not options.drift)
+        why = f"{diagnostics.SMOOTH_PATHS}. Or else they were summed twice, or have a curved trend"
+        why += ", or are means over a window (exposure)" + ", or have a drift" * (not options.drift)
     else:
         why = "the values are noise about a level, or are confined"
-        why += f": {_INCREMENTS}" * (not options.increments)
+        why += f": {diagnostics.IF_INCREMENTS}" * (not options.increments)
         why += "; if they carry measurement noise, try noise=True" * (not options.noise)
         if options.exposure:
             why = f"the exposure, which is in the unit of the times, is too long. Or else {why}"

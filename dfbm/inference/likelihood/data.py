@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 import xarray as xr
 
+from dfbm.compute.copies import first_occurrences
 from dfbm.compute.pools import Threads, stop_if_abandoned
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.summaries import S, one_pass
@@ -137,8 +138,7 @@ class Preparation:
             raise ValueError("fit is limited to steps between 1e-100 and 1e100; rescale the values")
         left_out[STILL] += len(kept) - int(kept.sum())
         if not self.each and count >= LEAST_STEPS and len(paths) > 1:
-            marks = np.abs(np.einsum("ij,j->i", steps, np.sin(np.arange(len(absent)) + 1.0)))
-            first = np.isin(np.arange(len(paths)), np.unique(marks, return_index=True)[1])
+            first = first_occurrences(steps)
             left_out[COPY] += int((kept & ~first).sum())
             kept &= first
         cohort = Cohort(ticks - ticks[0], steps, absent, paths)

@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from dfbm.compute.progress import progress_bar
+from dfbm.inference.diagnostics import transpose_hint
 from dfbm.inference.likelihood.data import COPY, LEAST_STEPS, STILL, Portion, Supply
 from dfbm.inference.likelihood.goodness_of_fit import Suspicion, Symptoms, combined, findings
 from dfbm.inference.likelihood.search import EDGE, Best, Bests, Z, best_of_each, deviance, maximise
@@ -88,7 +89,7 @@ class _Census:
             return
         if self.left_out[STILL] and self.left_out[STILL] + self.left_out[COPY] == paths:
             raise ValueError("the data are constant or a straight line, so there is nothing to fit")
-        hint = "; if paths run down the columns, see transpose" * (paths > LEAST_STEPS)
+        hint = transpose_hint(paths, LEAST_STEPS + 1)
         raise ValueError(
             f"the data are too short: a path needs {LEAST_STEPS + 1} values that are not missing "
             f"to be fitted alone, or 4 among others{hint}"

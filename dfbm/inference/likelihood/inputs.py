@@ -10,7 +10,12 @@ import xarray as xr
 from dfbm.files.dates import ForeignEpoch, NoEpoch, Origin
 from dfbm.files.options import Reading
 from dfbm.files.path_data import PathData, open_paths
-from dfbm.inference.diagnostics import formula, is_coarse, rounding_variance
+from dfbm.inference.diagnostics import (
+    find_formula,
+    rounding_hint,
+    rounding_variance,
+    transpose_hint,
+)
 from dfbm.inference.gaps import is_shared
 from dfbm.inference.likelihood.data import LEAST_STEPS, MAX_LENGTH, Preparation, Ruler, Supply
 from dfbm.inference.likelihood.steps_ahead import numbers_ahead, times_ahead
@@ -95,7 +100,7 @@ def _ruler(opened: PathData, increments: bool) -> tuple[Ruler, bool]:
     read, times = opened.read, opened.paths["t"].values
     tracks = read.tracks if read else None
     if len(times) < 3 - increments:
-        hint = "; if paths run down the columns, see transpose" * (opened.samples > LEAST_STEPS)
+        hint = transpose_hint(opened.samples, LEAST_STEPS + 1)
         raise ValueError(f"the data are too short: a path has {counted(len(times), 'value')}{hint}")
     if not tracks and len(times) > MAX_LENGTH + 1:
         raise ValueError(f"fit is limited to paths of {MAX_LENGTH:,} steps, got {len(times) - 1:,}")
@@ -118,9 +123,8 @@ def _require_randomness(supply: Supply) -> None:
         ):
             return
         rounding = rounding_variance(rows)
-        kinds.append(formula(rows, times, rounding))
-        if is_coarse(rounding, rows):
-            hint = ". If the rounding hides their randomness, keep more digits, or fewer times"
+        kinds.append(find_formula(rows, times, rounding))
+        hint = rounding_hint(rows, rounding) or hint
     if kinds and all(kinds):
         kind = "a straight line" if kinds[0] == "straight lines" else "a smooth or periodic curve"
         kind = "constant" if kinds[0] == "constant" else kind

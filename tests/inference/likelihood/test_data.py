@@ -168,7 +168,7 @@ def test_what_cannot_be_fitted(data, options, message):
     [
         (np.random.default_rng(1).normal(size=2000), {}, "noise about a level.*increments=True"),
         (dense.paths(0.6, 1, T)[0].cumsum(), {}, "smooth"),
-        (dense.paths(0.6, 1, T)[0], {"increments": True}, "a path already"),
+        (dense.paths(0.6, 1, T)[0], {"increments": True}, "paths already"),
         (100 + np.diff(X), {"increments": True, "drift": False}, "leave out drift=False"),
         (X, {"times": T / 20, "exposure": 1}, "exposure, which is in the unit of the times"),
     ],
