@@ -1,6 +1,7 @@
 """Fractional Brownian motion at any scale.
 
-The names listed here are the public interface, and each is imported when it is first used.
+The names listed here are the public interface. Each is imported when it is first used, so that
+`import dfbm` loads neither dask nor Numba.
 """
 
 from importlib import import_module
@@ -8,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from dfbm.version import __version__
 
-if TYPE_CHECKING:
+if TYPE_CHECKING:  # for type checkers and editors, which do not run `__getattr__`
     from dfbm.derived.evaluation import evaluate as evaluate
     from dfbm.ensemble.ensemble import Ensemble as Ensemble
     from dfbm.ensemble.ensemble import sample as sample
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
     from dfbm.verification.report import Report as Report
     from dfbm.verification.verify import verify as verify
 
+# The module that defines each public class and function.
 _HOMES = {
     "Ensemble": "ensemble.ensemble",
     "Fit": "inference.likelihood.fit",
@@ -46,6 +48,7 @@ __all__ = ["__version__", "derived", "plot", "processes", "spectral", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:
+    """Import a public name or subpackage."""
     if name in _HOMES:
         return getattr(import_module(f"dfbm.{_HOMES[name]}"), name)
     if name in __all__:

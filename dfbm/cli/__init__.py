@@ -1,4 +1,8 @@
-"""The `dfbm` command. Each command imports what it needs when it runs, so `--help` is quick."""
+"""The `dfbm` command: its subcommands, and how errors, warnings and signals reach the user.
+
+Each subcommand imports what it needs when it runs, so that `--help` is quick. The docstrings of
+the subcommands are their help texts.
+"""
 
 import codecs
 import io
@@ -14,33 +18,10 @@ import typer
 from dfbm.cli import errors, export, fit, plot, sample, stores, verify
 from dfbm.version import __version__
 
-# Print in whatever encoding the terminal has.
-
-
-_PLAIN = {"×": "x", "±": "+/-", "−": "-", "–": "-", "—": "-", "≤": "<=", "≥": ">=", "½": "1/2"}
-
-
-def _spelled(character: str) -> str:
-    plain = _PLAIN.get(character) or unicodedata.normalize("NFKC", character)
-    return plain.encode("ascii", "backslashreplace").decode()
-
-
-def _respell(error: UnicodeError) -> tuple[str, int]:
-    if not isinstance(error, UnicodeEncodeError):
-        raise error
-    return "".join(map(_spelled, error.object[error.start : error.end])), error.end
-
-
-def never_fail_to_encode() -> None:
-    """Make both streams spell out the characters that their encoding lacks."""
-    codecs.register_error("dfbm", _respell)
-    for stream in (sys.stdout, sys.stderr):
-        if isinstance(stream, io.TextIOWrapper):
-            stream.reconfigure(errors="dfbm")
-
-
-app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
-_VERSION = typer.Option("--version", help="Print the version.")
+_EXIT_BAD_INPUT = 2
+_EXIT_INTERRUPTED = 130  # 128 + SIGINT, which typer also returns after Ctrl-C
+_ASCII = {"×": "x", "±": "+/-", "−": "-", "–": "-", "—": "-", "≤": "<=", "≥": ">=", "½": "1/2"}
+_VERSION_OPTION = typer.Option("--version", help="Print the version.")
 _COMMANDS = (
     sample.sample,
     export.export,
@@ -51,12 +32,14 @@ _COMMANDS = (
     plot.plot,
     errors.errors,
 )
+
+app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in _COMMANDS:
     app.command()(_command)
 
 
 @app.callback(invoke_without_command=True)
-def _start(context: typer.Context, version: Annotated[bool, _VERSION] = False) -> None:
+def _root(context: typer.Context, version: Annotated[bool, _VERSION_OPTION] = False) -> None:
     """Sample fractional Brownian motion, store it, verify it, and fit it to data.
 
     Exit status: 0 fine; 1 verification failed; 2 bad input or an unusable store; 3 cannot judge.
@@ -66,33 +49,29 @@ def _start(context: typer.Context, version: Annotated[bool, _VERSION] = False) -
         raise typer.Exit
 
 
-def _one_line(message: str) -> str:
-    """A message may quote a file, whose control characters a terminal would obey."""
-    from dfbm.model.formatting import printable
-
-    return printable(" ".join(message.split()))
-
-
-def _stop(message: str, status: int) -> NoReturn:
-    print("dfbm:", _one_line(message), file=sys.stderr)
-    sys.exit(status)
-
-
-def _message(error: Exception) -> str:
-    if hasattr(error, "format_message"):  # a fault in the command line itself
-        return str(error.format_message())
-    if isinstance(error, OSError) and error.strerror:
-        return error.strerror + (f": {error.filename}" if error.filename else "")
-    expected = isinstance(error, ValueError | TypeError | OSError | RuntimeError) and str(error)
-    return str(error) if expected else f"{type(error).__name__}: {error}"
-
-
-def _warning(message: Warning | str, *_: object, **__: object) -> str:
-    return f"warning: {_one_line(str(message))}\n"
+def main() -> None:
+    """Run the command in `sys.argv` and exit. An error or a warning is printed as one line."""
+    _fall_back_to_ascii()
+    warnings.formatwarning = _format_warning
+    _interrupt_on_signals()
+    try:
+        status = app(_arguments(), prog_name="dfbm", standalone_mode=False)
+    except (KeyboardInterrupt, typer.Abort):
+        status = _EXIT_INTERRUPTED
+    except export.InterruptedExportError as error:
+        _exit_with(f"interrupted. {error}", _EXIT_INTERRUPTED)
+    except Exception as error:
+        if os.environ.get("DFBM_TRACEBACK"):
+            raise
+        _exit_with(_error_message(error), _EXIT_BAD_INPUT)
+    if status == _EXIT_INTERRUPTED:
+        message = "interrupted. What is written is kept: run the same command again to resume"
+        _exit_with(message, _EXIT_INTERRUPTED)
+    sys.exit(status or 0)
 
 
 def _arguments() -> list[str]:
-    """The command's arguments. A leading ~ is expanded on Windows, whose shells leave it as it is.
+    """Return the command's arguments, with a leading ~ expanded on Windows, whose shells do not.
 
     Left to itself, typer would also expand patterns there, quoted or not. `run[1] --overwrite`
     would then replace the store `run1`.
@@ -102,24 +81,61 @@ def _arguments() -> list[str]:
     return sys.argv[1:]
 
 
-def main() -> None:
-    never_fail_to_encode()
-    warnings.formatwarning = _warning
+def _interrupt_on_signals() -> None:
+    """Make every signal that asks the program to stop raise KeyboardInterrupt."""
     # A shell starts background jobs with Ctrl-C ignored, and a batch system sends SIGTERM.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, signal.default_int_handler)
     if hasattr(signal, "SIGBREAK"):  # Ctrl-Break, on Windows
         signal.signal(signal.SIGBREAK, signal.default_int_handler)
-    try:
-        status = app(_arguments(), prog_name="dfbm", standalone_mode=False)
-    except (KeyboardInterrupt, typer.Abort):
-        status = 130
-    except export.InterruptedExportError as error:
-        _stop(f"interrupted. {error}", 130)
-    except Exception as error:
-        if os.environ.get("DFBM_TRACEBACK"):
-            raise
-        _stop(_message(error), 2)
-    if status == 130:
-        _stop("interrupted. What is written is kept: run the same command again to resume", 130)
-    sys.exit(status or 0)
+
+
+def _error_message(error: Exception) -> str:
+    """Return what the user is told of an exception. An unexpected one is named by its type."""
+    if hasattr(error, "format_message"):  # a fault in the command line itself
+        return str(error.format_message())
+    if isinstance(error, OSError) and error.strerror:
+        return f"{error.strerror}: {error.filename}" if error.filename else error.strerror
+    if isinstance(error, ValueError | TypeError | OSError | RuntimeError) and str(error):
+        return str(error)
+    return f"{type(error).__name__}: {error}"
+
+
+def _exit_with(message: str, status: int) -> NoReturn:
+    print("dfbm:", _one_line(message), file=sys.stderr)
+    sys.exit(status)
+
+
+def _format_warning(message: Warning | str, *_: object, **__: object) -> str:
+    return f"warning: {_one_line(str(message))}\n"
+
+
+def _one_line(message: str) -> str:
+    """Return the message on one line, with its control characters escaped.
+
+    A message may quote a file, whose control characters a terminal would obey.
+    """
+    from dfbm.model.formatting import printable
+
+    return printable(" ".join(message.split()))
+
+
+def _fall_back_to_ascii() -> None:
+    """Make standard output and error spell in ASCII the characters that their encoding lacks."""
+    codecs.register_error("dfbm", _replace_unencodable)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="dfbm")
+
+
+def _replace_unencodable(error: UnicodeError) -> tuple[str, int]:
+    """Handle a codec's error: return the replacement text, and the position at which to go on."""
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    unencodable = error.object[error.start : error.end]
+    return "".join(map(_to_ascii, unencodable)), error.end
+
+
+def _to_ascii(character: str) -> str:
+    spelling = _ASCII.get(character) or unicodedata.normalize("NFKC", character)
+    return spelling.encode("ascii", "backslashreplace").decode()

@@ -19,54 +19,7 @@ if TYPE_CHECKING:
     from dfbm.verification.report import Report
 
 _SUFFIXES = (".png", ".svg", ".pdf")
-
-
-def _target(file: str) -> Path:
-    return Path(os.path.realpath(os.path.expanduser(file)))
-
-
-def check_figure_file(file: str) -> None:
-    """Refuse, before any work, a file that could not be written after it."""
-    if "://" in file or Path(file).suffix.lower() not in _SUFFIXES:
-        raise ValueError(f"the figure must be a local .png, .svg or .pdf file, got {file!r}")
-    target = _target(file)
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"cannot write {file}: there is no folder {target.parent}")
-    if file.endswith(os.sep) or (target.exists() and not target.is_file()):
-        raise ValueError(f"cannot write {file}: it names a folder or a device, not a file")
-    if not all(os.access(path, os.W_OK) for path in (target.parent, target) if path.exists()):
-        raise PermissionError(f"cannot write {file}: it or its folder is read-only")
-
-
-def _save(figure: "Figure", file: str) -> None:
-    """Replace the file in one step, so that a failure leaves what was there."""
-    from dfbm.store.folder import retry_while_busy
-
-    picture, target = io.BytesIO(), _target(file)
-    figure.savefig(picture, format=Path(file).suffix[1:].lower(), dpi=120)
-    partial = target.with_name(f".dfbm-{secrets.token_hex(8)}.partial")
-    try:
-        partial.write_bytes(picture.getvalue())
-        if target.exists():
-            with suppress(OSError):  # exFAT and network shares have no such permissions
-                partial.chmod(target.stat().st_mode)
-        retry_while_busy(lambda: partial.replace(target))
-    except OSError as error:
-        raise OSError(error.errno, error.strerror, file) from error
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def save_fit_figure(fit: "Fit", file: str, forecast: Any) -> None:
-    from dfbm.plot.fits import overview
-
-    _save(overview(fit, forecast), file)
-
-
-def save_report_figure(report: "Report", file: str) -> None:
-    from dfbm.plot.reports import overview
-
-    _save(overview(report), file)
+_DPI = 120
 
 
 def plot(
@@ -91,7 +44,7 @@ def plot(
 ) -> None:
     """Draw a few paths, in one panel for each H and component."""
     check_figure_file(file)
-    wanted = None if hurst is None else options.numbers("--hurst", ",".join(hurst))
+    hursts = None if hurst is None else options.parse_numbers("--hurst", ",".join(hurst))
 
     import matplotlib.pyplot as plt
 
@@ -99,15 +52,75 @@ def plot(
     from dfbm.files.reading import Reading
     from dfbm.plot.samples import is_drawable, paths
 
-    reading = Reading(increments=increments, transpose=transpose, variable=options.joined(variable))
-    reading |= Reading(path_column=options.joined(path_column), time_column=time_column)
-    reading |= Reading(times=options.times_in(times), horizon=horizon, date_format=date_format)
-    opened = open_paths(source, reading, is_drawable)
-    if start >= (count := opened.samples):
-        raise ValueError(f"--start must be below the source's {count:,} samples, got {start:,}")
+    reading = Reading(
+        times=options.times_in(times),
+        horizon=horizon,
+        increments=increments,
+        transpose=transpose,
+        variable=options.joined(variable),
+        path_column=options.joined(path_column),
+        time_column=time_column,
+        date_format=date_format,
+    )
+    data = open_paths(source, reading, is_drawable)
+    available = data.samples
+    if start >= available:
+        raise ValueError(f"--start must be below the source's {available:,} samples, got {start:,}")
+    positions = range(start, min(start + samples, available))
     plt.switch_backend("agg")  # whatever the user's settings say, there may be no display
-    figure = paths(opened, range(count)[start:][:samples], hurst=wanted, tracks=tracks)[0].figure
+    figure = paths(data, positions, hurst=hursts, tracks=tracks)[0].figure
     try:
         _save(figure, file)
     finally:
         plt.close(figure)
+
+
+def check_figure_file(file: str) -> None:
+    """Refuse, before any work, a file that could not be written after it."""
+    if "://" in file or Path(file).suffix.lower() not in _SUFFIXES:
+        raise ValueError(f"the figure must be a local .png, .svg or .pdf file, got {file!r}")
+    target = _real_path(file)
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"cannot write {file}: there is no folder {target.parent}")
+    if file.endswith(os.sep) or (target.exists() and not target.is_file()):
+        raise ValueError(f"cannot write {file}: it names a folder or a device, not a file")
+    if not all(os.access(path, os.W_OK) for path in (target.parent, target) if path.exists()):
+        raise PermissionError(f"cannot write {file}: it or its folder is read-only")
+
+
+def save_fit_figure(fit: "Fit", file: str, forecast: Any) -> None:
+    """Write the figure of `dfbm fit --plot`, with the forecast unless that is None."""
+    from dfbm.plot.fits import overview
+
+    _save(overview(fit, forecast), file)
+
+
+def save_report_figure(report: "Report", file: str) -> None:
+    """Write the figure of `dfbm verify --plot`."""
+    from dfbm.plot.reports import overview
+
+    _save(overview(report), file)
+
+
+def _save(figure: "Figure", file: str) -> None:
+    """Write the figure to the file in one step, so that a failure leaves what was there."""
+    from dfbm.store.folder import retry_while_busy
+
+    target = _real_path(file)
+    image = io.BytesIO()
+    figure.savefig(image, format=Path(file).suffix[1:].lower(), dpi=_DPI)
+    partial = target.with_name(f".dfbm-{secrets.token_hex(8)}.partial")
+    try:
+        partial.write_bytes(image.getvalue())
+        if target.exists():
+            with suppress(OSError):  # exFAT and network shares have no such permissions
+                partial.chmod(target.stat().st_mode)
+        retry_while_busy(lambda: partial.replace(target))
+    except OSError as error:
+        raise OSError(error.errno, error.strerror, file) from error
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def _real_path(file: str) -> Path:
+    return Path(os.path.realpath(os.path.expanduser(file)))

@@ -1,72 +1,52 @@
-"""`dfbm sample`."""
+"""`dfbm sample`: draw an ensemble into a store, into a file, or only through the verifier."""
 
 import json
 import sys
 import warnings
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Annotated, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
 
 from dfbm.cli import options
 from dfbm.cli.clusters import check_cluster_options, client_for
 from dfbm.cli.export import (
-    FILES,
+    FILE_HELP,
     Variables,
-    if_interrupted,
-    names_in,
-    stream_for_words,
-    unwritten,
+    interruption_note,
+    message_stream,
+    parse_variables,
+    unwritten_note,
     write_file,
 )
 from dfbm.cli.options import option, switch
 from dfbm.cli.verify import exit_unless_passed
 
 if TYPE_CHECKING:
-    from dfbm.ensemble.ensemble import Run
+    from dfbm.ensemble.ensemble import Ensemble, Run
     from dfbm.ensemble.plan import Plan
     from dfbm.files.export.export import Destination, Export
+    from dfbm.store.backend import Location
     from dfbm.store.layout import Layout
+    from dfbm.store.write_plan import WritePlan
 
 
-def _noise(text: str) -> Any:
-    if not text.endswith(".npy"):
-        return text
-    from numpy.lib.format import open_memmap
+class _Store(NamedTuple):
+    """A store's location, and what is to be written there."""
 
-    try:
-        return open_memmap(text, mode="r")
-    except ValueError as error:
-        raise ValueError(f"--noise {text} is not a .npy file of numbers: {error}") from None
+    location: "Location"
+    write_plan: "WritePlan"
 
 
-def _warn_of_bias(plan: "Plan", method: str) -> None:
-    for hurst, bias in plan.bias.items():
-        if bias.dominates:
-            print(
-                f"warning: at H = {hurst:g} the bias of {method} will be larger than the noise: "
-                f"{bias}. --method exact has none",
-                file=sys.stderr,
-            )
+@dataclass(frozen=True)
+class _Output:
+    """Where the paths go. With neither a store nor an export, they are only streamed."""
 
-
-def _export_of(
-    run: "Run", target: "Destination", kept: list[str] | None
-) -> "tuple[Export, Layout]":
-    """With the layout from which its plan follows."""
-    from dfbm.compute.sources import Drawn
-    from dfbm.files.export.export import Export
-    from dfbm.store.layout import Layout
-
-    description = run.settled()
-    job = Export.of(Drawn(description, run.supplied, description.variables), target, kept)
-    if description.brownian and kept is None and not target.encoding.holds_several:
-        warnings.warn(
-            "this format holds only the paths: write the Brownian motion to a second file, with "
-            "the same seed and --variable brownian, or write both to one .nc file",
-            stacklevel=1,
-        )
-    return job, Layout(description, job.cargo.names, min(job.source.chunk, description.samples))
+    layout: "Layout"  # the variables and chunks of the run, from which its plan follows
+    name: str = ""  # of the store or the file, as the user wrote it
+    store: _Store | None = None
+    export: "Export | None" = None
 
 
 def sample(
@@ -76,7 +56,7 @@ def sample(
     samples: Annotated[str, option("N", "Paths for each H, such as 1e6.")],
     store: Annotated[
         str | None,
-        typer.Argument(metavar="[STORE|FILE]", help=f"A folder or an s3:// URL; or a {FILES}"),
+        typer.Argument(metavar="[STORE|FILE]", help=f"A folder or an s3:// URL; or a {FILE_HELP}"),
     ] = None,
     steps: Annotated[str | None, option("N", "Equal steps. Unset: 1024.")] = None,
     times: options.Times = None,
@@ -127,89 +107,194 @@ def sample(
 ) -> None:
     """Draw an ensemble into a Zarr store, or resume or extend one; or draw it into a file."""
     import dfbm
-    from dfbm.ensemble.ensemble import run_of
-    from dfbm.ensemble.plan import describe, make_plan, plan_rows
-    from dfbm.files.export.export import target_unless_store
-    from dfbm.model.formatting import printable, readable, text_table
-    from dfbm.store.location import locate
+    from dfbm.ensemble.plan import make_plan
 
     ensemble = dfbm.Ensemble(
-        options.hurst_in(hurst, along),
-        options.count("--samples", samples),
-        steps=None if steps is None else options.count("--steps", steps),
+        options.parse_hurst(hurst),
+        options.parse_count("--samples", samples),
+        steps=None if steps is None else options.parse_count("--steps", steps),
         times=options.times_in(times),
         horizon=horizon,
         method=method,
         order=order,
-        process=options.process_in(process),
+        process=options.parse_process(process),
         seed=seed,
         dtype=dtype,
-        noise=_noise(noise),
+        noise=_parse_noise(noise),
         brownian=brownian,
         coupling=coupling,
         route=route,
         along=along or "H",
         components=components,
-        correlation=options.correlation_from(correlation),
-        given=options.given_from(given, given_noise),
+        correlation=options.parse_correlation(correlation),
+        given=options.parse_given(given, given_noise),
     )
     check_cluster_options(workers, scheduler, memory_limit)
     if store is None and not (verify or dry_run):
         raise ValueError("give a STORE or a FILE to write, or --verify to stream, or --dry-run")
-    run, length = run_of(ensemble), None if chunk is None else options.count("--chunk", chunk)
-    kept = names_in(variables)
-    file, job, words = store or "", None, stream_for_words(store)
-    if store is None:
-        layout = run.layout(length, kept)
-    elif target := target_unless_store(store, overwrite):
-        store, (job, layout) = None, _export_of(run, target, kept)
-    else:
-        location = locate(store)
-        layout = (intent := run.intent(location, length, overwrite, kept)).layout
-    description, plan = layout.description, make_plan(layout)
-    result = {"store": store and str(location), **description.attributes(), "plan": plan.to_dict()}
+    output = _choose_output(
+        ensemble,
+        store,
+        chunk=None if chunk is None else options.parse_count("--chunk", chunk),
+        variables=parse_variables(variables),
+        overwrite=overwrite,
+    )
+    plan = make_plan(output.layout)
     _warn_of_bias(plan, method)
     if dry_run:
-        seeded = seed is not None or (store is not None and not intent.fresh)
-        result["seed"] = result["seed"] if seeded else None
-        rows = describe(description, seeded=seeded) + plan_rows(plan)
-        if job:
-            result |= {"file": str(job.target.outlet), "bytes": job.size}
-            rows.append(("file", f"{file}, about {readable(job.size)}"))
-        print(json.dumps(result, indent=2) if as_json else text_table(rows), file=words)
+        _print_plan(output, plan, has_seed=seed is not None, as_json=as_json)
         return
 
-    from dfbm.store.write import require_room, write_store
+    _check_before_drawing(output, verify)
+    result = _json_result(output, plan)
+    report = None
+    with ExitStack() as stack:
+        if output.export:
+            stack.enter_context(interruption_note(unwritten_note(output.name)))
+        stack.enter_context(client_for(workers, scheduler, memory_limit))
+        result |= _write(ensemble, output, plan, as_json)
+        if output.export:
+            stack.enter_context(interruption_note("The output is complete, but not verified"))
+        if verify:
+            source = output.name if output.store else ensemble
+            report = dfbm.verify(source, process=ensemble.process, progress=True)
+
+    if as_json:
+        if report is not None:
+            result |= {"passed": report.passed, "report": report.to_dict()}
+        print(json.dumps(result, indent=2), file=message_stream(store))
+    elif report is not None:
+        print(report, file=message_stream(store))
+    if report is not None:
+        exit_unless_passed(report)
+
+
+def _parse_noise(text: str) -> Any:
+    """Map the array that --noise names, if it is a .npy file; return other text as it is."""
+    if not text.endswith(".npy"):
+        return text
+    from numpy.lib.format import open_memmap
+
+    try:
+        return open_memmap(text, mode="r")
+    except ValueError as error:
+        raise ValueError(f"--noise {text} is not a .npy file of numbers: {error}") from None
+
+
+def _choose_output(
+    ensemble: "Ensemble",
+    name: str | None,
+    *,
+    chunk: int | None,
+    variables: list[str] | None,
+    overwrite: bool,
+) -> _Output:
+    """Decide whether `name` means a file or a store, and what goes into it. Nothing is written."""
+    from dfbm.ensemble.ensemble import run_of
+    from dfbm.files.export.export import target_unless_store
+    from dfbm.store.location import locate
+
+    run = run_of(ensemble)
+    if name is None:
+        return _Output(run.layout(chunk, variables))
+    if target := target_unless_store(name, overwrite):
+        return _file_output(run, name, target, variables)
+    location = locate(name)
+    write_plan = run.intent(location, chunk, overwrite, variables)
+    return _Output(write_plan.layout, name, store=_Store(location, write_plan))
+
+
+def _file_output(
+    run: "Run", name: str, target: "Destination", variables: list[str] | None
+) -> _Output:
+    """Prepare the export of a run to a file, and warn if that leaves out the Brownian motion."""
+    from dfbm.compute.sources import Drawn
+    from dfbm.files.export.export import Export
+    from dfbm.store.layout import Layout
+
+    description = run.settled()
+    job = Export.of(Drawn(description, run.supplied, description.variables), target, variables)
+    if description.brownian and variables is None and not target.encoding.holds_several:
+        warnings.warn(
+            "this format holds only the paths: write the Brownian motion to a second file, with "
+            "the same seed and --variable brownian, or write both to one .nc file",
+            stacklevel=1,
+        )
+    layout = Layout(description, job.cargo.names, min(job.source.chunk, description.samples))
+    return _Output(layout, name, export=job)
+
+
+def _warn_of_bias(plan: "Plan", method: str) -> None:
+    """Warn of each H at which the bias of a truncated series exceeds the Monte Carlo error."""
+    for hurst, bias in plan.bias.items():
+        if bias.dominates:
+            print(
+                f"warning: at H = {hurst:g} the bias of {method} will be larger than the noise: "
+                f"{bias}. --method exact has none",
+                file=sys.stderr,
+            )
+
+
+def _json_result(output: _Output, plan: "Plan") -> dict[str, Any]:
+    """Return the entries that --json prints for every run: its store, description and plan."""
+    return {
+        "store": str(output.store.location) if output.store else None,
+        **output.layout.description.attributes(),
+        "plan": plan.to_dict(),
+    }
+
+
+def _print_plan(output: _Output, plan: "Plan", *, has_seed: bool, as_json: bool) -> None:
+    """Print the result of --dry-run. It shows a seed only if the real run would have the same."""
+    from dfbm.ensemble.plan import describe, plan_rows
+    from dfbm.model.formatting import readable, text_table
+
+    resumes = output.store is not None and not output.store.write_plan.fresh
+    seeded = has_seed or resumes
+    result = _json_result(output, plan)
+    if not seeded:
+        result["seed"] = None
+    rows = describe(output.layout.description, seeded=seeded) + plan_rows(plan)
+    if job := output.export:
+        result |= {"file": str(job.target.outlet), "bytes": job.size}
+        rows.append(("file", f"{output.name}, about {readable(job.size)}"))
+    text = json.dumps(result, indent=2) if as_json else text_table(rows)
+    print(text, file=message_stream(output.name))
+
+
+def _check_before_drawing(output: _Output, verify: bool) -> None:
+    """Refuse a run that cannot be verified or has no room, before a cluster takes time to start."""
+    from dfbm.store.write import require_room
 
     if verify:
         from dfbm.verification.hypothesis import require_judgeable
 
-        require_judgeable(description.noise.kind, None)
-    if store is not None:
-        require_room(location, intent)  # before the cluster takes its time to start
-    with ExitStack() as stack:
-        if job:
-            job.require_room()
-            stack.enter_context(if_interrupted(unwritten(file)))
-        stack.enter_context(client_for(workers, scheduler, memory_limit))
-        if store is not None:
-            write_store(location, intent, run.supplied, progress=True)
-        if job:
-            result |= write_file(job, file, ensemble.seed, as_json)
-            stack.enter_context(if_interrupted("The output is complete, but not verified"))
-        elif not as_json:
-            where = "streaming" if store is None else f"{printable(store)}:"
-            size = f"{description.samples:,} samples, {readable(plan.bytes)}, seed {ensemble.seed}"
-            more = f" (more than the {ensemble.samples:,} asked for; all are kept)"
-            print(where, size + more * (description.samples > ensemble.samples), flush=True)
-        report = (
-            dfbm.verify(store or ensemble, process=ensemble.process, progress=True)
-            if verify
-            else None
-        )
-    if report is not None:
-        result |= {"passed": report.passed, "report": report.to_dict()}
-    if as_json or report is not None:
-        print(json.dumps(result, indent=2) if as_json else report, file=words)
-    if report is not None:
-        exit_unless_passed(report)
+        require_judgeable(output.layout.description.noise.kind, None)
+    if output.store:
+        require_room(output.store.location, output.store.write_plan)
+    if output.export:
+        output.export.require_room()
+
+
+def _write(ensemble: "Ensemble", output: _Output, plan: "Plan", as_json: bool) -> dict[str, Any]:
+    """Write the store or the file, if there is one, and return further entries for --json.
+
+    Unless `as_json` is set, a line tells the user of the run's size and seed.
+    """
+    from dfbm.ensemble.ensemble import run_of
+    from dfbm.model.formatting import printable, readable
+    from dfbm.store.write import write_store
+
+    if output.export:
+        return write_file(output.export, output.name, ensemble.seed, as_json)
+    if output.store:
+        location, write_plan = output.store
+        write_store(location, write_plan, run_of(ensemble).supplied, progress=True)
+    if not as_json:
+        where = f"{printable(output.name)}:" if output.store else "streaming"
+        samples = output.layout.description.samples
+        line = f"{where} {samples:,} samples, {readable(plan.bytes)}, seed {ensemble.seed}"
+        if samples > ensemble.samples:
+            line += f" (more than the {ensemble.samples:,} asked for; all are kept)"
+        print(line, flush=True)
+    return {}

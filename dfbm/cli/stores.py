@@ -1,16 +1,26 @@
-"""`dfbm info` and `dfbm repair`."""
+"""`dfbm info` and `dfbm repair`: the commands that look after an existing store."""
 
 import json
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 from dfbm.cli import options
 from dfbm.cli.clusters import client_for
 
+if TYPE_CHECKING:
+    from dfbm.store.backend import Location
+    from dfbm.store.layout import Layout
+    from dfbm.store.listing import Survey
+
+_ADVICE = {
+    "complete": "",
+    "damaged": "; run `dfbm repair`",
+    "unfinished": "; run the same command again",
+}
+_MAX_LISTED_KEYS = 10  # of the objects that were repaired
+
 
 def info(store: options.Store, as_json: options.Json = False) -> None:
     """Show a store's description, progress and size."""
-    from dfbm.ensemble.plan import describe
-    from dfbm.model.formatting import readable, text_table
     from dfbm.store.audit import require_readable
     from dfbm.store.listing import survey
     from dfbm.store.location import locate
@@ -18,37 +28,57 @@ def info(store: options.Store, as_json: options.Json = False) -> None:
 
     location = locate(store)
     root, layout = existing_root(location)
-    found, stale = survey(location, layout), stale_documents(location, layout)
-    require_readable(location, root, found)
-    whole = layout.complete and not found.missing_chunks and not stale
-    state = "complete" if whole else "damaged" if layout.complete else "unfinished"
-    written = layout.chunks - found.missing_chunks
+    listing = survey(location, layout)
+    stale = stale_documents(location, layout)
+    require_readable(location, root, listing)
+    if not layout.complete:
+        state = "unfinished"
+    elif listing.missing_chunks or stale:
+        state = "damaged"
+    else:
+        state = "complete"
     if as_json:
-        progress = {
-            "state": state,
-            "complete": whole,
-            "chunks": layout.chunks,
-            "chunks_written": written,
-            "samples_missing": found.missing_samples,
-            "bytes": found.stored_bytes,
-            "bytes_missing": found.missing_bytes,
-        }
-        described = {"store": str(location), **layout.attributes()}
-        del described["fingerprint"], described["finished_samples"]
-        described.pop("hurst_base64", None)
-        print(json.dumps(described | progress, indent=2))
-        return
-    advice = {"damaged": "; run `dfbm repair`", "unfinished": "; run the same command again"}
-    missing = f", {readable(found.missing_bytes)} to write" if found.missing_bytes else ""
+        print(json.dumps(_info_dict(location, layout, listing, state), indent=2))
+    else:
+        print(_info_table(location, layout, listing, state))
+
+
+def _info_dict(
+    location: "Location", layout: "Layout", listing: "Survey", state: str
+) -> dict[str, Any]:
+    """Return the JSON result of `info`: the store's public attributes, and its progress."""
+    attributes = {"store": str(location), **layout.attributes()}
+    for internal in ("fingerprint", "finished_samples", "hurst_base64"):
+        attributes.pop(internal, None)
+    return attributes | {
+        "state": state,
+        "complete": state == "complete",
+        "chunks": layout.chunks,
+        "chunks_written": layout.chunks - listing.missing_chunks,
+        "samples_missing": listing.missing_samples,
+        "bytes": listing.stored_bytes,
+        "bytes_missing": listing.missing_bytes,
+    }
+
+
+def _info_table(location: "Location", layout: "Layout", listing: "Survey", state: str) -> str:
+    """Return the text that `info` prints."""
+    from dfbm.ensemble.plan import describe
+    from dfbm.model.formatting import readable, text_table
+
+    written = layout.chunks - listing.missing_chunks
+    size = readable(listing.stored_bytes)
+    if listing.missing_bytes:
+        size += f", {readable(listing.missing_bytes)} to write"
     rows = [
         ("store", f"{location} (format {layout.format}, by dfbm {layout.version})"),
         *describe(layout.description),
         ("variables", ", ".join(layout.variables)),
         ("chunks", f"{written:,} of {layout.chunks:,} written, {layout.chunk:,} samples each"),
-        ("size", readable(found.stored_bytes) + missing),
-        ("state", state + advice.get(state, "")),
+        ("size", size),
+        ("state", state + _ADVICE[state]),
     ]
-    print(text_table(rows))
+    return text_table(rows)
 
 
 def repair(
@@ -69,14 +99,22 @@ def repair(
     from dfbm.store.repair import with_process
 
     location = locate(store)
-    given = options.process_in(process)
-    with_process(location, existing_root(location)[1], given)  # refuses before a cluster starts
+    user_process = options.parse_process(process)
+    _, layout = existing_root(location)
+    with_process(location, layout, user_process)  # refuses a wrong one before a cluster starts
     with client_for(workers, scheduler, memory_limit):
-        keys = repair_store(location, progress=True, process=given)
+        keys = repair_store(location, progress=True, process=user_process)
     if as_json:
         print(json.dumps({"store": str(location), "repaired": keys}, indent=2))
-    elif keys:
-        more = f", and {len(keys) - 10:,} more" if len(keys) > 10 else ""
-        print(f"{printable(store)}: repaired {', '.join(keys[:10])}{more}")
     else:
-        print(f"{printable(store)}: nothing to repair")
+        print(f"{printable(store)}: {_repair_summary(keys)}")
+
+
+def _repair_summary(keys: list[str]) -> str:
+    """Name the first few of the objects that were written again, and count the rest."""
+    if not keys:
+        return "nothing to repair"
+    summary = f"repaired {', '.join(keys[:_MAX_LISTED_KEYS])}"
+    if len(keys) > _MAX_LISTED_KEYS:
+        summary += f", and {len(keys) - _MAX_LISTED_KEYS:,} more"
+    return summary

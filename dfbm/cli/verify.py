@@ -1,4 +1,4 @@
-"""`dfbm verify`."""
+"""`dfbm verify`: test paths against their law, and exit with the outcome."""
 
 from typing import TYPE_CHECKING, Annotated
 
@@ -12,17 +12,8 @@ from dfbm.cli.plot import check_figure_file, save_report_figure
 if TYPE_CHECKING:
     from dfbm.verification.report import Report
 
-
-def _sigma(text: str) -> float | str:
-    try:
-        return text if text == "fit" else float(text)
-    except ValueError:
-        raise ValueError(f"--sigma must be a number or 'fit', got {text!r}") from None
-
-
-def exit_unless_passed(report: "Report") -> None:
-    if not report.passed:
-        raise typer.Exit(1 if report.outcome == "failed" else 3)
+_EXIT_FAILED = 1
+_EXIT_CANNOT_JUDGE = 3
 
 
 def verify(
@@ -68,18 +59,21 @@ def verify(
 
     if plot is not None:
         check_figure_file(plot)
-    claimed = None if hurst is None else options.hurst_in(hurst, along)
-    named, between = options.process_in(process), options.correlation_from(correlation)
-    grid, observed = options.times_in(times), options.given_from(given, given_noise)
+    # The files that options name are read first, so that a fault in one starts no cluster.
+    claimed_hurst = options.parse_hurst(hurst)
+    claimed_process = options.parse_process(process)
+    claimed_correlation = options.parse_correlation(correlation)
+    grid = options.times_in(times)
+    observations = options.parse_given(given, given_noise)
     with client_for(workers, scheduler, memory_limit):
         report = dfbm.verify(
             source,
-            hurst=claimed,
-            process=named,
+            hurst=claimed_hurst,
+            process=claimed_process,
             along=along,
-            correlation=between,
-            given=observed,
-            sigma=_sigma(sigma),
+            correlation=claimed_correlation,
+            given=observations,
+            sigma=_parse_sigma(sigma),
             relative=relative,
             against=against,
             alpha=alpha,
@@ -97,3 +91,16 @@ def verify(
     if plot is not None:
         save_report_figure(report, plot)
     exit_unless_passed(report)
+
+
+def exit_unless_passed(report: "Report") -> None:
+    """End the command with the status of a report that failed, or that could not judge."""
+    if not report.passed:
+        raise typer.Exit(_EXIT_FAILED if report.outcome == "failed" else _EXIT_CANNOT_JUDGE)
+
+
+def _parse_sigma(text: str) -> float | str:
+    try:
+        return text if text == "fit" else float(text)
+    except ValueError:
+        raise ValueError(f"--sigma must be a number or 'fit', got {text!r}") from None

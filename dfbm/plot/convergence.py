@@ -1,18 +1,21 @@
-"""A figure of the paper's errors."""
+"""The figure of the paper's covariance errors, as they fall with the order."""
 
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from dfbm.model import Hursts
+from dfbm.model import Array, Hursts
 from dfbm.model.arguments import check_order, hurst_values
 from dfbm.model.grid import thinned
-from dfbm.plot.style import marked_style, one_axes
+from dfbm.plot.style import marked_style, single_axes
 from dfbm.spectral import covariance_error
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.lines import Line2D
+
+_MAX_MARKERS = 12  # on a curve
 
 
 def errors(
@@ -40,26 +43,41 @@ def errors(
     >>> ax.lines[0].get_ydata().round(6)
     array([0.105598, 0.034217])
     """
-    from matplotlib.colors import to_rgba
     from matplotlib.lines import Line2D
 
-    if not np.iterable(orders) or not (sizes := sorted(set(map(check_order, orders)))):
+    sizes = sorted(set(map(check_order, orders))) if np.iterable(orders) else []
+    if not sizes:
         raise ValueError(f"orders must be a sequence of at least one order, got {orders!r}")
-    table = {h: np.array([covariance_error(h, n) for n in sizes]) for h in hurst_values(hurst)}
-    ax, keys = one_axes(ax), []
-    for number, (h, found) in enumerate(table.items()):
-        style = marked_style(number, len(sizes), list(thinned(len(sizes), 12)))
-        colour = style["color"]
-        # The two errors coincide near H = ½, so a thin dashed curve lies on a wide, pale one.
-        (strong,) = ax.plot(sizes, found[:, 0], label=f"H = {h:g}", **style)
-        strong.set(color=to_rgba(colour, 0.35), linewidth=4.5, markerfacecolor=colour)
-        (weak,) = ax.plot(sizes, found[:, 1], linestyle="--", zorder=3, **style)
-        weak.set(markerfacecolor="none", markeredgecolor=colour, markersize=9)
-        keys.append(strong)
-    keys.append(Line2D([], [], color="0.75", linewidth=4.5, label="strong, ε"))
-    keys.append(Line2D([], [], color="0.3", linewidth=1, linestyle="--", label="weak, ε₁"))
+    errors_by_hurst = {
+        value: np.array([covariance_error(value, size) for size in sizes])
+        for value in hurst_values(hurst)
+    }
+    ax = single_axes(ax)
+    handles = [
+        _draw_pair(ax, number, value, sizes, table)
+        for number, (value, table) in enumerate(errors_by_hurst.items())
+    ]
+    handles.append(Line2D([], [], color="0.75", linewidth=4.5, label="strong, ε"))
+    handles.append(Line2D([], [], color="0.3", linewidth=1, linestyle="--", label="weak, ε₁"))
     ax.set_xscale("log", base=2)
     ax.xaxis.set_major_formatter("{x:g}")
     ax.set(yscale="log", xlabel="order L", ylabel="L² error of the covariance")
-    ax.legend(handles=keys, fontsize="small", ncols=1 + len(table) // 4, loc="lower left")
+    columns = 1 + len(errors_by_hurst) // 4
+    ax.legend(handles=handles, fontsize="small", ncols=columns, loc="lower left")
     return ax
+
+
+def _draw_pair(ax: "Axes", number: int, hurst: float, orders: list[int], table: Array) -> "Line2D":
+    """Draw ε and ε₁ of one H, the first two columns of `table`. Return the curve for the legend.
+
+    The two errors coincide near H = ½, so a thin dashed curve lies on a wide, pale one.
+    """
+    from matplotlib.colors import to_rgba
+
+    style = marked_style(number, len(orders), list(thinned(len(orders), _MAX_MARKERS)))
+    colour = style["color"]
+    (strong,) = ax.plot(orders, table[:, 0], label=f"H = {hurst:g}", **style)
+    strong.set(color=to_rgba(colour, 0.35), linewidth=4.5, markerfacecolor=colour)
+    (weak,) = ax.plot(orders, table[:, 1], linestyle="--", zorder=3, **style)
+    weak.set(markerfacecolor="none", markeredgecolor=colour, markersize=9)
+    return strong

@@ -1,4 +1,4 @@
-"""What all figures share: axes, colours, and curves of a size that can be drawn."""
+"""What all figures share: their axes and labels, and the style and size of their curves."""
 
 import textwrap
 from collections.abc import Sequence
@@ -16,12 +16,57 @@ if TYPE_CHECKING:
 # Okabe and Ito's colours, but for the yellow. Seven colours and nine markers make 63 pairs.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 _MARKERS = "os^Dv<>PX"
-_FEW_POINTS = 12
-_MAX_POINTS = 8192  # of a curve: several to a pixel
+_FEW_POINTS = 12  # a curve of no more has a marker at each point
+_MANY_POINTS = 200  # a curve of as many has a thinner line
+_MAX_POINTS = 8192  # that are drawn of a curve: several to a pixel
+_STAGGERED_MARKERS = 4  # along a curve that ends where another does
+SINGLE_PANEL_SIZE = (6.4, 4.0)  # inches
+
+
+def panels_on(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> AnyArray:
+    """Return a flat array of `rows` × `columns` axes: the user's, or else those of a new figure.
+
+    `size` is the width and height of each new panel, in inches.
+    """
+    if ax is not None:
+        return check_axes(ax, rows * columns)
+    import matplotlib.pyplot as plt
+
+    width, height = size
+    figure = plt.figure(figsize=(width * columns, height * rows), layout="constrained")
+    return np.ravel(figure.subplots(rows, columns, squeeze=False))
+
+
+def single_axes(ax: "Axes | None") -> "Axes":
+    """Return the user's axes, or else those of a new figure with one panel."""
+    return cast("Axes", panels_on(ax, 1, 1, SINGLE_PANEL_SIZE)[0])
+
+
+def check_axes(ax: Any, count: int) -> AnyArray:
+    """Return the user's axes as a flat array, if there is one for each of `count` panels."""
+    from matplotlib.axes import Axes
+
+    axes = np.array(ax, object).ravel()
+    if not all(isinstance(item, Axes) for item in axes):
+        raise TypeError(f"ax must be Matplotlib axes, got {type(ax).__name__}")
+    if len(axes) != count:
+        raise ValueError(f"ax must be {count} axes, one for each panel, got {len(axes)}")
+    return axes
+
+
+def hurst_positions(labels: Any, hurst: Hursts | None) -> list[int]:
+    """Return the positions of the values `hurst` among the labels of H; all if it is None."""
+    available = np.atleast_1d(labels).tolist()
+    chosen = available if hurst is None else hurst_values(hurst)
+    if missing := [value for value in chosen if value not in available]:
+        raise ValueError(f"hurst must be among those of the data, {available}, got {missing[0]}")
+    if hurst is None:  # other tools' data may claim one H twice
+        return list(range(len(available)))
+    return [available.index(value) for value in chosen]
 
 
 def literal(text: str, width: int | None = None) -> str:
-    """A label that Matplotlib draws as it is written, in lines of at most `width` characters.
+    """Escape a label so that Matplotlib draws it as written, and wrap it to `width` characters.
 
     Matplotlib takes text between dollar signs for a formula, and leaves a label that begins with
     an underscore out of a legend.
@@ -34,87 +79,74 @@ def literal(text: str, width: int | None = None) -> str:
 
 
 def label_dates(ax: "Axes", zone: Any) -> None:
-    """Show the x axis on the clock of a time zone, and name it. Its dates must be in UTC.
+    """Show the x axis on the clock of a time zone, and name the zone. The dates must be in UTC.
 
-    With the zone None, the dates are shown as they are.
+    If `zone` is None, the dates are shown as they are.
     """
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
-    locator = AutoDateLocator(zone or "UTC")  # type: ignore[no-untyped-call]
+    clock = zone or "UTC"
+    locator = AutoDateLocator(clock)  # type: ignore[no-untyped-call]
+    formatter = ConciseDateFormatter(locator, clock)  # type: ignore[no-untyped-call]
     ax.xaxis.set_major_locator(locator)
-    ax.xaxis.set_major_formatter(ConciseDateFormatter(locator, zone or "UTC"))  # type: ignore[no-untyped-call]
+    ax.xaxis.set_major_formatter(formatter)
     ax.set_xlabel("date" if zone is None else literal(f"date ({zone})"))
 
 
-def _marked(number: int, values: Array, ends: Sequence[float]) -> list[int]:
-    """Few points are all marked. Otherwise a marker only tells a curve from others."""
-    known = np.flatnonzero(np.isfinite(values))
-    if len(known) <= _FEW_POINTS:
-        return [int(place) for place in known]
-    if len(ends) == 1:
-        return []
-    if len(np.unique(ends, equal_nan=False)) == len(ends):
-        return [int(known[-1])]
-    # Curves that end together, as bridges do, are marked along their length, at staggered places.
-    shares = (np.arange(4) + (0.9 - 0.37 * number) % 1) / 4
-    return [int(known[int(share * len(known))]) for share in shares]
+def curve_style(number: int, values: Array, last_values: Sequence[float]) -> dict[str, Any]:
+    """Return the keywords of `Axes.plot` for curve `number` of a panel, with its markers placed.
+
+    `last_values` holds the last value of every curve in the panel.
+    """
+    return marked_style(number, len(values), _marker_positions(number, values, last_values))
 
 
-def curve_style(number: int, values: Array, ends: Sequence[float]) -> dict[str, Any]:
-    """The style of one curve in a panel whose curves have the last values `ends`."""
-    return marked_style(number, len(values), _marked(number, values, ends))
+def marked_style(number: int, points: int, marker_positions: list[int]) -> dict[str, Any]:
+    """Return the keywords of `Axes.plot` for curve `number`, which has this many points.
 
-
-def marked_style(number: int, points: int, marked: list[int]) -> dict[str, Any]:
-    """A colour, and a marker at the places `marked`, so that colour is never the only cue."""
+    Each curve has a marker of its own, so that colour is never the only cue.
+    """
     return {
         "color": COLOURS[number % len(COLOURS)],
-        "marker": _MARKERS[number % len(_MARKERS)] if marked else "None",
-        "markevery": marked,
+        "marker": _MARKERS[number % len(_MARKERS)] if marker_positions else "None",
+        "markevery": marker_positions,
         "markersize": 6,
         "markeredgecolor": "white",
         "markeredgewidth": 0.6,
-        "linewidth": 1.2 if points < 200 else 0.7,
+        "linewidth": 1.2 if points < _MANY_POINTS else 0.7,
     }
 
 
+def _marker_positions(number: int, values: Array, last_values: Sequence[float]) -> list[int]:
+    """Choose the points to mark: all of a short curve, or enough to tell a long one from others."""
+    finite = np.flatnonzero(np.isfinite(values))
+    if len(finite) <= _FEW_POINTS:
+        return [int(position) for position in finite]
+    if len(last_values) == 1:
+        return []
+    if len(np.unique(last_values, equal_nan=False)) == len(last_values):
+        return [int(finite[-1])]
+    # Curves that end together, as bridges do, are marked along their length, at staggered places.
+    offset = (0.9 - 0.37 * number) % 1
+    fractions = (np.arange(_STAGGERED_MARKERS) + offset) / _STAGGERED_MARKERS
+    return [int(finite[int(fraction * len(finite))]) for fraction in fractions]
+
+
 def outline(times: Array, values: Array) -> tuple[Array, Array]:
-    """The curve; or, if it is long, its least and greatest values in each short span of time."""
+    """Return the times and values to draw of a curve, with NaN for values that are not finite.
+
+    A long curve is reduced to its least and greatest value in each short bin of time, which looks
+    the same.
+    """
     values = np.where(np.isfinite(values), values, np.nan)
     if len(times) <= _MAX_POINTS:
         return times, values
-    spans = np.linspace(times[0], times[-1], _MAX_POINTS // 2, endpoint=False)
-    first = np.unique(times.searchsorted(spans))
-    ends = times[first], times[np.append(first[1:], len(times)) - 1]
-    extremes = np.fmin.reduceat(values, first), np.fmax.reduceat(values, first)
-    return np.column_stack(ends).ravel(), np.column_stack(extremes).ravel()
-
-
-def panels_on(given: Any, rows: int, columns: int, size: tuple[float, float]) -> AnyArray:
-    """A flat array of axes: those given, or new ones of this size each."""
-    from matplotlib.axes import Axes
-
-    if given is None:
-        import matplotlib.pyplot as plt
-
-        figure = plt.figure(figsize=(size[0] * columns, size[1] * rows), layout="constrained")
-        return np.ravel(figure.subplots(rows, columns, squeeze=False))
-    axes = np.array(given, object).ravel()
-    if not all(isinstance(ax, Axes) for ax in axes):
-        raise TypeError(f"ax must be Matplotlib axes, got {type(given).__name__}")
-    if len(axes) != rows * columns:
-        raise ValueError(f"ax must be {rows * columns} axes, one for each panel, got {len(axes)}")
-    return axes
-
-
-def one_axes(given: "Axes | None") -> "Axes":
-    return cast("Axes", panels_on(given, 1, 1, (6.4, 4.0))[0])
-
-
-def places_of(labels: Any, hurst: Hursts | None) -> list[int]:
-    """Where the wanted values of H lie among the labels."""
-    known = np.atleast_1d(labels).tolist()
-    wanted = known if hurst is None else hurst_values(hurst)
-    if missing := [h for h in wanted if h not in known]:
-        raise ValueError(f"hurst must be among those of the data, {known}, got {missing[0]}")
-    return list(range(len(known))) if hurst is None else [known.index(h) for h in wanted]
+    bin_starts = np.linspace(times[0], times[-1], _MAX_POINTS // 2, endpoint=False)
+    first = np.unique(times.searchsorted(bin_starts))
+    last = np.append(first[1:], len(times)) - 1
+    least = np.fmin.reduceat(values, first)
+    greatest = np.fmax.reduceat(values, first)
+    return (
+        np.column_stack([times[first], times[last]]).ravel(),
+        np.column_stack([least, greatest]).ravel(),
+    )
