@@ -18,7 +18,9 @@ from benchmarks.timing import on_cores, race
 from dfbm.ensemble.ensemble import run_of
 from dfbm.sampling.draw import build_sampler
 
-HURST, STEPS, PATHS = 0.1, 1024, 2**15
+HURST = 0.1
+STEPS = 1024
+PATHS = 2**15
 
 
 def rough(paths: int = PATHS, **options: Any) -> dfbm.Ensemble:
@@ -36,11 +38,11 @@ def two_calls(**options: Any) -> object:
 
 
 def least_seconds(costs: dict[str, float], ensemble: dfbm.Ensemble, calls: int) -> float:
-    """A path's normals, a multiply-add for each entry of its matrices, and its fresh memory."""
+    """Return the least time of a path: its normals, its matrix products and its fresh memory."""
     description = run_of(ensemble).description
     seconds = len(description.samplers(description.variables)) * ensemble.steps * costs["value"]
     for hurst in description.samplers(description.variables)[:calls]:
-        inputs = 1 + (description.brownian and hurst is not None)
+        inputs = 2 if description.brownian and hurst is not None else 1
         seconds += (inputs * ensemble.steps + ensemble.order) * costs["normal"]
         seconds += build_sampler(description, hurst).nbytes / 8 * costs["multiply-add"]
     return seconds
@@ -48,15 +50,15 @@ def least_seconds(costs: dict[str, float], ensemble: dfbm.Ensemble, calls: int) 
 
 def beside_the_hybrid_scheme() -> str:
     batches = {str(n): partial(hybrid, HURST, STEPS, PATHS // 8, n) for n in (8, 16, 32, 64, 128)}
-    batch = int(min((tried := race(batches, 3)), key=tried.__getitem__))
+    batch_seconds = race(batches, 3)
+    batch = int(min(batch_seconds, key=batch_seconds.__getitem__))
     base = f"the hybrid scheme, in batches of {batch}"
     wholes: dict[str, Callable[[], object]] = {base: partial(hybrid, HURST, STEPS, PATHS, batch)}
     ours = {}
     for calls, (how, draw) in enumerate({"one call": one_call, "two calls": two_calls}.items(), 1):
         for order in 0, 64:
-            wholes[name := f"causal, order {order}, {how}"] = partial(
-                draw, order=order, route="causal"
-            )
+            name = f"causal, order {order}, {how}"
+            wholes[name] = partial(draw, order=order, route="causal")
             ours[name] = rough(order=order, route="causal"), calls
     wholes["dense, order 0, one call"] = partial(one_call, order=0)
     costs = part_costs(STEPS, wholes, rounds=9)
@@ -75,7 +77,8 @@ def beside_the_hybrid_scheme() -> str:
 
 
 def uneven_beside_even() -> str:
-    steps, paths = 4096, 2**14
+    steps = 4096
+    paths = 2**14
     times = np.random.default_rng(1).exponential(size=steps).cumsum()
     grids = {"uneven": {"times": times}, "even": {"steps": steps}}
     runs = {name: dfbm.Ensemble(0.3, paths, order=0, seed=1, **on) for name, on in grids.items()}

@@ -14,6 +14,8 @@ DFBM = [sys.executable, "-m", "dfbm"]
 
 @dataclass
 class Watched:
+    """The time, output, exit status and peak memory of one command."""
+
     seconds: float = 0.0
     output: str = ""
     status: int = 0
@@ -22,11 +24,13 @@ class Watched:
 
 
 def watch(*arguments: object) -> Watched:
-    """With --workers, the client's process holds the scheduler too."""
-    result, start = Watched(), time.perf_counter()
+    """Run `dfbm` and measure it. With --workers, the client's process holds the scheduler too."""
+    result = Watched()
+    start = time.perf_counter()
     with tempfile.TemporaryFile("w+") as output:
         process = psutil.Popen([*DFBM, *map(str, arguments)], stdout=output)
-        children, looks = [], 0
+        children = []
+        looks = 0
         while True:
             with suppress(psutil.Error):
                 if looks % 20 == 0:

@@ -51,7 +51,9 @@ def _davies_harte(steps: int, paths: int) -> Any:
     spectrum = np.fft.rfft(np.concatenate([lags, lags[-2:0:-1]])).real
     scale = np.sqrt(spectrum * steps) * steps**-HURST
     scale[[0, -1]] *= np.sqrt(2)
-    rng, out, batch = np.random.default_rng(1), np.zeros((paths, steps + 1)), max(1, 2**15 // steps)
+    rng = np.random.default_rng(1)
+    out = np.zeros((paths, steps + 1))
+    batch = max(1, 2**15 // steps)
     for start in range(0, paths, batch):
         rows = out[start : start + batch, 1:]
         normals = rng.standard_normal((len(rows), 2 * steps + 2)).view(np.complex128)

@@ -13,7 +13,9 @@ from scipy.special import ndtr
 import dfbm
 from benchmarks.publish import publish, table
 
-HURSTS, REPEATS, SEEDS = [0.1, 0.3, 0.5, 0.9], 75, 300
+HURSTS = [0.1, 0.3, 0.5, 0.9]
+REPEATS = 75
+SEEDS = 300
 STEPS: dict[str, Callable[[int], Any]] = {
     "even": np.ones,
     "1, 1, 200, repeated": lambda n: np.resize([1.0, 1, 200], n),
@@ -43,14 +45,15 @@ PAYOFFS: dict[str, tuple[Callable[[Any], Any], float]] = {
 
 
 def watched(call: Callable[[], Any]) -> tuple[Any, bool]:
-    """The result, and whether it came with a warning."""
+    """Return the result of a call, and whether it warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         return call(), bool(caught)
 
 
 def hurst_row(name: str, samples: int, steps: int, missing: Any = None) -> list[str]:
-    times, runs = np.append(0, STEPS["even" if missing else name](steps).cumsum()), []
+    times = np.append(0, STEPS["even" if missing else name](steps).cumsum())
+    runs = []
     for seed, hurst in enumerate(HURSTS):
         paths = dfbm.Ensemble(hurst, REPEATS * samples, times=times, seed=seed).to_numpy()
         if missing:
@@ -79,8 +82,8 @@ def mean_cell(payoff: Callable[[Any], Any], true: float, noise: str) -> str:
     runs = []
     for seed in range(SEEDS):
         ensemble = dfbm.Ensemble(0.3, 4096, steps=2, order=8, noise=noise, seed=seed)
-        found, warned = watched(partial(dfbm.expectation, ensemble, functional))
-        runs.append([abs(found["mean"].item() - true) > 2 * found.stderr.item(), warned])
+        estimate, warned = watched(partial(dfbm.expectation, ensemble, functional))
+        runs.append([abs(estimate["mean"].item() - true) > 2 * estimate.stderr.item(), warned])
     missed, warned = np.array(runs).T
     return f"{np.mean(missed & ~warned):.0%} / {warned.mean():.0%}"
 

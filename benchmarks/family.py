@@ -17,7 +17,8 @@ from benchmarks.timing import on_cores, race
 from dfbm.laws.multifractional import Multifractional
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
 
-STEPS, PATHS = 1024, 2**14
+STEPS = 1024
+PATHS = 2**14
 TIMES = np.linspace(0, 1, STEPS + 1)
 Draw = Callable[[], object]
 
@@ -48,16 +49,20 @@ def by_cholesky(covariance: Any, paths: int = PATHS) -> Draw:
 
 
 def pairs() -> dict[str, tuple[Draw, str, Draw]]:
-    t, half, numpy = TIMES[1:], PATHS // 2, "Cholesky in NumPy"
-    hursts, ramp = np.random.default_rng(1).uniform(0.05, 0.95, PATHS), 0.2 + 0.6 * t
+    """Return for each member how dfbm draws it, the name of its baseline, and how that does."""
+    t = TIMES[1:]
+    half = PATHS // 2
+    numpy = "Cholesky in NumPy"
+    hursts = np.random.default_rng(1).uniform(0.05, 0.95, PATHS)
+    ramp = 0.2 + 0.6 * t
     blocks = [[(1 if a == b else 0.5, (a + b) / 2) for b in (0.3, 0.7)] for a in (0.3, 0.7)]
     joint = np.block(
         [[rho * dfbm.covariance(h, t[:, None], t) for rho, h in row] for row in blocks]
     )
-    each = "stochastic-rs, called for each H", partial(once_for_each, hursts)
+    per_hurst = "stochastic-rs, called for each H", partial(once_for_each, hursts)
     return {
-        "`Uniform` H": (ours(dfbm.Uniform(0.05, 0.95)), *each),
-        "a listed H for each sample": (ours(hursts, along="sample"), *each),
+        "`Uniform` H": (ours(dfbm.Uniform(0.05, 0.95)), *per_hurst),
+        "a listed H for each sample": (ours(hursts, along="sample"), *per_hurst),
         "the listed H again": (ours(hursts, along="sample"), "dfbm at one H", ours(0.3, order=0)),
         "H along t": (
             ours(ramp, along="t"),

@@ -19,8 +19,11 @@ import dfbm
 from benchmarks.publish import publish, table
 from tests.inference.likelihood.dense import bound, paths, poisson
 
-HURSTS, PATHS, FITS = [0.1, 0.3, 0.5, 0.7, 0.9], 4000, 1000
-EVEN, UNEVEN = np.arange(1025.0), poisson(1024, least=0.5)
+HURSTS = [0.1, 0.3, 0.5, 0.7, 0.9]
+PATHS = 4000
+FITS = 1000
+EVEN = np.arange(1025.0)
+UNEVEN = poisson(1024, least=0.5)
 # Paths in a fit, their times, the true noise, and the options.
 CASES: dict[str, tuple[int, Any, float, dict[str, Any]]] = {
     "128 even steps": (1, EVEN[:129], 0, {}),
@@ -29,7 +32,9 @@ CASES: dict[str, tuple[int, Any, float, dict[str, Any]]] = {
     "1,024 even steps, exposure 1": (1, EVEN, 0, {"exposure": 1.0}),
     "1,024 even steps, noise 0.5": (1, EVEN, 0.5, {"noise": True}),
     "1,024 uneven steps, noise 0.5, exposure 0.5": (
-        *(1, UNEVEN, 0.5),
+        1,
+        UNEVEN,
+        0.5,
         {"noise": True, "exposure": 0.5},
     ),
     "100 tracks of 20 steps": (100, EVEN[:21], 0, {}),
@@ -40,35 +45,37 @@ CASES: dict[str, tuple[int, Any, float, dict[str, Any]]] = {
 def errors() -> str:
     rows = []
     for steps in 128, 1024:
-        found: dict[str, list[str]] = {}
+        by_estimate: dict[str, list[str]] = {}
         for seed, hurst in enumerate(HURSTS):
-            values, least = paths(hurst, PATHS, EVEN[: steps + 1], seed), bound(hurst, steps)
+            values = paths(hurst, PATHS, EVEN[: steps + 1], seed)
+            least = bound(hurst, steps)
             estimates = {
                 "`fit`, `drift=False`": dfbm.fit(values, each=True, drift=False).hurst,
                 "`fit`": dfbm.fit(values, each=True).hurst,
                 "whittlehurst": [*map(whittlehurst.whittle, np.diff(values))],
                 "`estimate_hurst`": [dfbm.estimate_hurst(path).hurst for path in values[:1000]],
             }
-            for name, each in estimates.items():
-                ratio = np.mean((np.asarray(each) - hurst) ** 2) ** 0.5 / least
-                found.setdefault(name, []).append(f"{ratio:.2f}")
-        rows += [[f"{steps:,}", name, *ratios] for name, ratios in found.items()]
+            for name, hursts in estimates.items():
+                ratio = np.mean((np.asarray(hursts) - hurst) ** 2) ** 0.5 / least
+                by_estimate.setdefault(name, []).append(f"{ratio:.2f}")
+        rows += [[f"{steps:,}", name, *ratios] for name, ratios in by_estimate.items()]
     return table(["steps", "estimate", *(f"H = {hurst}" for hurst in HURSTS)], rows)
 
 
 def fits(values: Any, count: int, **options: Any) -> Any:
-    """Rows of the intervals' two ends and the p-values, for each `count` paths."""
+    """Fit each group of `count` paths. Return three rows: the intervals' ends, and the p-values."""
     if count == 1:
-        each = dfbm.fit(values, each=True, **options)
-        return np.array([*each.interval, each.p_value])
-    found = (dfbm.fit(some, **options) for some in values.reshape(-1, count, values.shape[1]))
-    return np.transpose([(*one.interval, one.p_value) for one in found])
+        fit = dfbm.fit(values, each=True, **options)
+        return np.array([*fit.interval, fit.p_value])
+    results = (dfbm.fit(group, **options) for group in values.reshape(-1, count, values.shape[1]))
+    return np.transpose([(*fit.interval, fit.p_value) for fit in results])
 
 
 def coverage() -> str:
     rows = []
     for name, (count, times, noise, options) in CASES.items():
-        covered, p_values = [], []
+        covered = []
+        p_values = []
         for seed, hurst in enumerate(HURSTS):
             values = paths(hurst, FITS * count, times, seed, options.get("exposure", 0), noise)
             low, high, p_value = fits(values + 0.1 * times, count, times=times, **options)
@@ -81,7 +88,8 @@ def coverage() -> str:
 
 
 def power() -> str:
-    rng, repeats = np.random.default_rng(1), 400
+    rng = np.random.default_rng(1)
+    repeats = 400
 
     def white(count: int = 1, size: int = 1025) -> Any:
         return rng.normal(size=(repeats * count, size))

@@ -19,7 +19,7 @@ def whittle(paths: Any) -> list[float]:
     return [whittlehurst.whittle(steps) for steps in np.diff(paths)]
 
 
-def of_each() -> str:
+def beside_whittlehurst() -> str:
     rows = []
     for name, hurst in {
         "H = 0.3": 0.3,
@@ -29,7 +29,7 @@ def of_each() -> str:
         paths = dfbm.Ensemble(hurst, 1000, seed=1).to_numpy()
         ours = partial(dfbm.fit, paths, each=True, progress=False)
         seconds = race({"fit": ours, "whittlehurst": partial(whittle, paths)}, 7)
-        times = [f"{1e3 * each:,.0f} ms" for each in seconds.values()]
+        times = [f"{1e3 * elapsed:,.0f} ms" for elapsed in seconds.values()]
         rows.append([name, *times, f"{seconds['whittlehurst'] / seconds['fit']:.1f}×"])
     return table(["1,000 paths of 1,024 steps", "`each=True`", "whittlehurst", "speed"], rows)
 
@@ -38,7 +38,8 @@ def long_tasks(count: int) -> dict[str, Any]:
     rng = np.random.default_rng(1)
     times = rng.exponential(size=count).cumsum()
     path = dfbm.Ensemble(0.3, 1, times=times, seed=1).to_numpy()[0]
-    noisy, fit = path + rng.normal(size=count) / 2, partial(dfbm.fit, times=times, progress=False)
+    noisy = path + rng.normal(size=count) / 2
+    fit = partial(dfbm.fit, times=times, progress=False)
     run = partial(dfbm.Ensemble, 0.3, 48, steps=count, horizon=times[-1], given=(times, path))
     built = run(seed=1)
     return {
@@ -51,7 +52,9 @@ def long_tasks(count: int) -> dict[str, Any]:
 
 
 def by_length() -> str:
-    short, long, rows = long_tasks(10**4), long_tasks(10**5), []
+    short = long_tasks(10**4)
+    long = long_tasks(10**5)
+    rows = []
     for name in short:
         a, b = race({"short": short[name], "long": long[name]}, 3).values()
         rows.append([name, f"{a:.3g} s", f"{b:.3g} s", f"{b / a:.1f}×"])
@@ -60,7 +63,11 @@ def by_length() -> str:
 
 def main() -> None:
     with on_cores(1):
-        tables = of_each(), by_length(), machine("numpy", "scipy", "numba", "whittlehurst")
+        tables = (
+            beside_whittlehurst(),
+            by_length(),
+            machine("numpy", "scipy", "numba", "whittlehurst"),
+        )
     publish("reference/performance.md", "fitting", "\n\n".join(tables))
 
 

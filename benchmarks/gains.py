@@ -25,8 +25,9 @@ def runs(**options: str) -> xr.Dataset:
 
 
 def main() -> None:
-    plain, results = runs(), [runs(**options) for options in NOISES.values()]
-    gains = [(plain.stderr**2).mean("seed") / (found.stderr**2).mean("seed") for found in results]
+    plain = runs()
+    results = [runs(**options) for options in NOISES.values()]
+    gains = [(plain.stderr**2).mean("seed") / (run.stderr**2).mean("seed") for run in results]
     rows = [
         [
             str(hurst),

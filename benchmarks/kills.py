@@ -25,15 +25,17 @@ STAGES = ("creating", "writing", "writing", "finishing")
 VICTIMS = ("client", "worker", "everything")
 
 
-class Settings(NamedTuple):
+class Trial(NamedTuple):
+    """The outcome of one run that was killed and then resumed."""
+
     victim: str
-    found: str  # the state of the store just after the kill
+    state: str  # of the store just after the kill
     identical: bool
     rewritten: int  # chunks that were whole before the resume, and were written again
 
 
 def contents(folder: Path) -> dict[str, bytes]:
-    """Every file's digest, by its path within the folder."""
+    """Return every file's digest, by its path within the folder."""
     files = (path for path in Path(folder).rglob("*") if path.is_file())
     return {
         p.relative_to(folder).as_posix(): hashlib.sha256(p.read_bytes()).digest() for p in files
@@ -41,7 +43,7 @@ def contents(folder: Path) -> dict[str, bytes]:
 
 
 def identities(folder: Path) -> dict[Path, tuple[int, int]]:
-    """What changes when a chunk is written again, even with the same bytes."""
+    """Return each chunk's inode and time, which change even if the same bytes are written again."""
     chunks = (path for path in Path(folder).glob("*/c/**/0") if path.is_file())
     return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in chunks}
 
@@ -64,16 +66,18 @@ def _finish(process: subprocess.Popen[bytes]) -> int:
 def _kill(process: subprocess.Popen[bytes], store: Path, victim: str, rng: random.Random) -> None:
     stage = rng.choice(STAGES)
     chunk = {"creating": None, "writing": rng.randrange(190), "finishing": 199}[stage]
-    sign = store if chunk is None else store / f"noise/c/{chunk}/0"
-    while not sign.exists() and process.poll() is None:
+    trigger = store if chunk is None else store / f"noise/c/{chunk}/0"
+    while not trigger.exists() and process.poll() is None:
         time.sleep(0.0002)
     time.sleep(rng.uniform(0, 0.002 if stage == "creating" else 0.02))
     with suppress(ProcessLookupError, psutil.Error):
         if victim == "worker":
             children = psutil.Process(process.pid).children()
             rng.choice([c for c in children if "spawn_main" in " ".join(c.cmdline())]).kill()
+        elif victim == "client":
+            os.kill(process.pid, signal.SIGKILL)
         else:
-            (os.kill if victim == "client" else os.killpg)(process.pid, signal.SIGKILL)
+            os.killpg(process.pid, signal.SIGKILL)
 
 
 def _state(store: Path) -> str:
@@ -81,24 +85,29 @@ def _state(store: Path) -> str:
     if root.exists() and '"state": "complete"' in root.read_text():
         return "complete"
     chunks = len(list(store.glob("noise/c/*/0")))
-    return "no chunk" if not chunks else "some chunks" if chunks < 200 else "all chunks, unmarked"
+    if not chunks:
+        return "no chunk"
+    return "some chunks" if chunks < 200 else "all chunks, unmarked"
 
 
-def trials(folder: Path, count: int, seed: int) -> Iterator[Settings]:
-    rng, store = random.Random(seed), folder / "store"
+def trials(folder: Path, count: int, seed: int) -> Iterator[Trial]:
+    rng = random.Random(seed)
+    store = folder / "store"
     if _finish(_start(folder / "whole")):
         raise RuntimeError("the uninterrupted run failed")
     expected = contents(folder / "whole")
     for index in range(count):
-        victim, process = VICTIMS[index % len(VICTIMS)], _start(store)
+        victim = VICTIMS[index % len(VICTIMS)]
+        process = _start(store)
         _kill(process, store, victim, rng)
-        found = _state(store)
+        state = _state(store)
         status = _finish(process)
         before = identities(store)
         # A run that loses a worker must finish by itself.
         status = status if victim == "worker" else _finish(_start(store))
         rewritten = len(before.items() - identities(store).items())
-        yield Settings(victim, found, status == 0 and contents(store) == expected, rewritten)
+        identical = status == 0 and contents(store) == expected
+        yield Trial(victim=victim, state=state, identical=identical, rewritten=rewritten)
         shutil.rmtree(store)
 
 
@@ -107,12 +116,12 @@ def main() -> None:
         results = list(trials(Path(folder), 50, seed=1))
     rows = []
     for victim in VICTIMS:
-        own = [trial for trial in results if trial.victim == victim]
+        runs = [trial for trial in results if trial.victim == victim]
         states = ", ".join(
-            f"{name} ({n})" for name, n in Counter(t.found for t in own).most_common()
+            f"{name} ({n})" for name, n in Counter(run.state for run in runs).most_common()
         )
-        counts = sum(trial.identical for trial in own), sum(trial.rewritten for trial in own)
-        rows.append([victim, str(len(own)), states, *map(str, counts)])
+        counts = sum(run.identical for run in runs), sum(run.rewritten for run in runs)
+        rows.append([victim, str(len(runs)), states, *map(str, counts)])
     header = ["killed", "runs", "the store then held", "byte-identical", "chunks written twice"]
     publish("reference/scale.md", "kills", table(header, rows))
 

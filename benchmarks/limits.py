@@ -24,16 +24,19 @@ def _touch(size: int) -> object:
 def part_costs(
     steps: int, wholes: Mapping[str, Callable[[], object]], rounds: int = 3
 ) -> dict[str, float]:
-    """Seconds for a normal, a transform, a multiply-add and a fresh output value.
+    """Return the seconds for a normal, a transform, a multiply-add and a fresh output value.
 
     Each runs on data in the cache, by the quicker of dfbm's kernel and SciPy's or BLAS's.
-    The `wholes` take turns with the parts, and their seconds are in the result too.
+    `wholes` are complete runs. They are timed in turn with the parts, and are in the result too.
     """
     rows = max(1, 2**14 // steps)
-    normals, out = aligned((1, 2 * (steps + fourier.PAD))), np.empty((rows, steps))
+    normals = aligned((1, 2 * (steps + fourier.PAD)))
+    out = np.empty((rows, steps))
     work = aligned((2 * steps + fourier.PAD,))
     transform = (0, 0, 0, normals, False, np.ones(steps + 1), *fourier.tables(steps), work, out)
-    left, right, product = np.ones((96, 64)), np.ones((64, 256)), aligned((96, 256))
+    left = np.ones((96, 64))
+    right = np.ones((64, 256))
+    product = aligned((96, 256))
     times = race(
         {
             "normal": _repeated(500, fill_normals, 1, 0, 0, np.empty((8, 2048))),
@@ -56,7 +59,7 @@ def part_costs(
 
 
 def least_seconds(costs: dict[str, float], steps: int, method: str, order: int) -> float:
-    """The arithmetic of one path, without the memory for it."""
+    """Return the least time for the arithmetic of one path, without the memory for it."""
     if method == "strong":  # K V, and then the series on half of the grid
         return order * costs["normal"] + order * (order + steps / 2) * costs["multiply-add"]
     products = order * (2 * steps + order) * costs["multiply-add"]

@@ -18,7 +18,8 @@ import dfbm
 from benchmarks.publish import machine, publish, table
 from benchmarks.timing import on_cores, race
 
-STEPS, PATHS = 2**20, 48
+STEPS = 2**20
+PATHS = 48
 CASES = {
     "fBm, Poisson times": {},
     "Liouville": {"process": "liouville"},
@@ -28,15 +29,18 @@ CASES = {
 
 
 def ensemble(steps: int, options: dict[str, Any]) -> dfbm.Ensemble:
-    grid = options and {"steps": steps}
-    grid = grid or {"times": np.random.default_rng(1).exponential(size=steps).cumsum()}
+    if options:
+        grid = {"steps": steps}
+    else:  # plain fBm, at Poisson times
+        grid = {"times": np.random.default_rng(1).exponential(size=steps).cumsum()}
     return dfbm.Ensemble(0.1, PATHS, order=0, route="causal", seed=1, **grid, **options)
 
 
 def measure(steps: int, options: dict[str, Any]) -> np.ndarray:
-    """The seconds of the set-up, the bytes that it adds at its peak, and the seconds of a path."""
+    """Return the set-up's seconds, the bytes that it adds at its peak, and a path's seconds."""
     ensemble(200, options).to_numpy()
-    run, before = ensemble(steps, options), psutil.Process().memory_info().rss
+    run = ensemble(steps, options)
+    before = psutil.Process().memory_info().rss
     start = time.perf_counter()
     run.to_numpy(0, 0)
     setup = time.perf_counter() - start

@@ -17,11 +17,8 @@ from benchmarks.timing import on_cores, race
 
 STEPS = (256, 1024, 16_384)
 VALUES = 2**26  # in one call: 537 MB
-SHARE = {
-    "fbm": 1024,
-    "stochastic": 8,
-    "NumPy Davies–Harte": 8,
-}  # slow contenders draw this many times fewer paths
+# Slow contenders draw this many times fewer paths.
+SHARE = {"fbm": 1024, "stochastic": 8, "NumPy Davies–Harte": 8}
 Times = dict[int, dict[str, float]]
 
 
@@ -32,13 +29,13 @@ def per_path(steps: int) -> dict[str, float]:
 
 
 def verdict(name: str) -> str:
-    """Against R_H, on 10,000 paths at each of the two shorter grids."""
+    """Verify a sampler against R_H, on 10,000 paths at each of the two shorter grids."""
     for steps in STEPS[:2]:
         paths = np.asarray(CONTENDERS[name](steps, 10_000))
-        (found,) = dfbm.verify(paths, hurst=HURST, progress=False).verdicts
-        if not found.passed:
-            failed = ", ".join(check.name for check in found.checks if not check.passed)
-            return f"fails: {found.cause or failed}"
+        (result,) = dfbm.verify(paths, hurst=HURST, progress=False).verdicts
+        if not result.passed:
+            failed = ", ".join(check.name for check in result.checks if not check.passed)
+            return f"fails: {result.cause or failed}"
     return "passes"
 
 
@@ -57,21 +54,23 @@ def speed_table(times: Times) -> str:
 
 
 def headline(times: dict[str, float]) -> str:
-    """The exact samplers, for the README."""
+    """Return the README's table, of the exact samplers only."""
     exact = sorted((name for name in times if "strong" not in name), key=times.__getitem__)
     rows = [[name, microseconds(times[name])] for name in exact]
     return table(["sampler", "time"], rows)
 
 
 def limit_table() -> str:
-    costs, rows = {}, []
+    costs = {}
+    rows = []
     for steps in STEPS:
         wholes = {name: partial(CONTENDERS[name], steps, VALUES // steps) for name in OURS}
         costs[steps] = part_costs(steps, wholes)
     for name, options in OURS.items():
         cells = []
         for steps in STEPS:
-            run, whole = ensemble(steps, 1, **options), costs[steps][name] / (VALUES // steps)
+            run = ensemble(steps, 1, **options)
+            whole = costs[steps][name] / (VALUES // steps)
             least = least_seconds(costs[steps], steps, run.method, run.order)
             with_memory = least + (steps + 1) * costs[steps]["value"]
             cells.append(f"{least / whole:.0%} ({with_memory / whole:.0%})")
@@ -116,7 +115,8 @@ def draw_figure(times: Times) -> None:
 def main() -> None:
     with on_cores(1):
         times = {steps: per_path(steps) for steps in STEPS}
-        limits, long = limit_table(), long_path()
+        limits = limit_table()
+        long = long_path()
         speeds = speed_table(times)
     hardware = machine("numpy", "numba", "stochastic-rs", "stochastic", "fbm")
     publish("reference/performance.md", "peers", f"{speeds}\n\n{long}\n\n{hardware}")

@@ -31,7 +31,8 @@ def machine(*packages: str) -> str:
 
 def publish(page: str, name: str, text: str) -> None:
     print(text, end="\n\n", flush=True)
-    path, block = DOCS / page, f"<!-- {name} -->\n{text}\n<!-- /{name} -->"
+    path = DOCS / page
+    block = f"<!-- {name} -->\n{text}\n<!-- /{name} -->"
     content, count = re.subn(
         f"(?s)<!-- {name} -->.*<!-- /{name} -->", lambda _: block, path.read_text()
     )

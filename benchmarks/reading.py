@@ -17,9 +17,11 @@ from dfbm.model.formatting import counted
 
 def tables() -> dict[str, tuple[pd.DataFrame, dict[str, str]]]:
     paths = np.random.default_rng(1).normal(size=(8000, 1025)).cumsum(axis=1)
-    rows, times = pd.DataFrame(paths), pd.Index(np.arange(102_500) / 64, name="t")
+    rows = pd.DataFrame(paths)
+    times = pd.Index(np.arange(102_500) / 64, name="t")
     ids, frames = np.divmod(np.arange(2_050_000), 1025)
-    x, y = paths[:2000].ravel(), paths[2000:4000].ravel()
+    x = paths[:2000].ravel()
+    y = paths[2000:4000].ravel()
     return {
         "a row for each path, every digit": (rows, {}),
         "the same, 4 decimals": (rows.round(4), {}),
@@ -30,7 +32,8 @@ def tables() -> dict[str, tuple[pd.DataFrame, dict[str, str]]]:
 
 
 def main() -> None:
-    rows, cores = [], psutil.cpu_count()
+    rows = []
+    cores = psutil.cpu_count()
     with tempfile.TemporaryDirectory() as folder:
         file = Path(folder) / "paths.csv"
         for name, (frame, dialect) in tables().items():
@@ -44,7 +47,7 @@ def main() -> None:
             for count in cores, 1:
                 with on_cores(count):
                     seconds = race(actions, 7)
-                row += [f"{seconds['pandas'] / seconds[each]:.2f}×" for each in ("parsing", "dfbm")]
+                row += [f"{seconds['pandas'] / seconds[part]:.2f}×" for part in ("parsing", "dfbm")]
             rows.append(row)
     names = [f"{what}, {counted(n, 'core')}" for n in (cores, 1) for what in ("parsing", "paths")]
     text = table(["table", "size", *names], rows)

@@ -79,7 +79,7 @@ def main(commit: str) -> None:
         print(f"speed now ÷ speed at {commit}, on one core: median (quartiles)")
         for name, line in CASES.items():
             times = turns({key: partial(_call, s, line) for key, s in servers.items()}, ROUNDS)
-            print(f"{name}: {spread(each['then'] / each['now'] for each in times)}", flush=True)
+            print(f"{name}: {spread(row['then'] / row['now'] for row in times)}", flush=True)
 
 
 if __name__ == "__main__":

@@ -79,7 +79,7 @@ def chunks(folder: Path) -> None:
 
 
 def _task_seconds() -> float:
-    """Processor time of client and scheduler together for one task."""
+    """Return the processor time that one task costs the client and the scheduler together."""
     from contextlib import closing
 
     from dfbm.cli.clusters import client_for
@@ -97,14 +97,15 @@ def projection(folder: Path) -> None:
 
     from dfbm.compute.chunks import chunk_bytes, longest_task, stream_chunk
 
-    task, rows = _task_seconds(), []
+    task = _task_seconds()
+    rows = []
     for method in ("exact", "strong"):
         run = dfbm.Ensemble(0.3, 200_000, method=method, seed=1)
         with dask.config.set(num_workers=1):
             stream = race({"stream": partial(dfbm.verify, run, progress=False)}, 3)["stream"]
         core = run.plan().bytes / stream
-        each = chunk_bytes(run._description, stream_chunk(run._description))
-        fed = longest_task(10**14 // each, each) * each / task
+        size = chunk_bytes(run._description, stream_chunk(run._description))
+        fed = longest_task(10**14 // size, size) * size / task
         rate = min(1000 * core, fed)
         cells = [f"{core / 1e6:.0f} MB/s", f"{fed / core:,.0f}", f"{rate / 1e9:.0f} GB/s"]
         rows.append([method, *cells, f"{1e14 / rate / 60:.0f} min"])

@@ -1,4 +1,4 @@
-"""What the layers above the sampler cost, each against its own yardstick."""
+"""What the layers above the sampler cost, each against its own baseline."""
 
 import os
 import statistics
@@ -29,7 +29,7 @@ def ensemble(chunks: int, **options: Any) -> dfbm.Ensemble:
 
 
 def spread(ratios: Iterable[float]) -> str:
-    """The median of the rounds, and their quartiles."""
+    """Format the median of the rounds, with their quartiles."""
     low, middle, high = statistics.quantiles(ratios, method="inclusive")
     return f"{middle:.2f} ({low:.2f}–{high:.2f})"
 
@@ -40,7 +40,7 @@ def bare(run: dfbm.Ensemble) -> None:
 
 
 def _stream_seconds(workers: int) -> float:
-    """10 GB on the cluster that `--workers` starts. An idle one costs too, so only one is up."""
+    """Time the verification of 10 GB on a cluster that is up alone, since an idle one costs too."""
     with client_for(workers, None, None):
         dfbm.verify(ensemble(4), progress=False)  # the workers load their libraries
         return seconds(partial(dfbm.verify, ensemble(160), progress=False))
@@ -80,7 +80,7 @@ def read_with_zarr(store: Path) -> None:
 
 def storage(folder: Path) -> Iterator[Row]:
     def timed(write: Any) -> Any:
-        """Returns the folder, which is deleted once the timer has stopped and let go of it."""
+        """Write into a new folder and return it, so that it is deleted after the timer stops."""
         temporary = tempfile.TemporaryDirectory(dir=folder)
         write(Path(temporary.name))
         return temporary

@@ -12,7 +12,7 @@ _WARM_BYTES = 12 * 10**8
 
 
 def seconds(action: Callable[[], object]) -> float:
-    """The time of one call. Allocating the result counts; freeing it does not."""
+    """Time one call. Allocating the result counts; freeing it does not."""
     # A virtual machine hands idle memory back to its host, and whoever next touches that memory
     # pays several times the usual page fault. So every call starts from memory just used.
     np.ones(_WARM_BYTES, np.uint8)
@@ -24,13 +24,13 @@ def seconds(action: Callable[[], object]) -> float:
 
 
 def turns(actions: Mapping[str, Callable[[], object]], rounds: int) -> list[dict[str, float]]:
-    """The seconds of each round, after a warm-up. They take turns, so a slow spell hits all."""
+    """Time the actions in rounds, after a warm-up. They take turns, so a slow spell hits all."""
     times = [{name: seconds(action) for name, action in actions.items()} for _ in range(rounds + 1)]
     return times[1:]
 
 
 def race(actions: Mapping[str, Callable[[], object]], rounds: int = 5) -> dict[str, float]:
-    """The median seconds of each."""
+    """Return the median seconds of each action, as `turns` times them."""
     times = turns(actions, rounds)
     return {name: statistics.median(row[name] for row in times) for name in actions}
 

@@ -1,1 +1,1 @@
-"""What builds the manual. None of it is installed with dfbm."""
+"""The tools that build the manual. None of them is installed with dfbm."""

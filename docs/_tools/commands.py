@@ -9,11 +9,12 @@ from dfbm.cli import app
 
 
 def _plain(text: str) -> str:
-    """Flags become code, and nothing else is taken for markup."""
+    """Escape a help text for Markdown, and set its flags as code."""
     return re.sub(r"--[\w-]+", r"`\g<0>`", re.sub(r"[|*_$<\[]", r"\\\g<0>", text))
 
 
 def _row(parameter: Any) -> str:
+    """Return the table row of one argument or option."""
     if parameter.param_type_name == "argument":
         name = parameter.metavar.strip("[]")
     else:
@@ -31,6 +32,7 @@ def _row(parameter: Any) -> str:
 
 
 def commands() -> str:
+    """Return a section for each command, with its usage and a table of its parameters."""
     lines = []
     group: Any = typer.main.get_command(app)
     for name, command in group.commands.items():

@@ -1,4 +1,4 @@
-"""Sphinx's part: generated text and the sidebar, from Markdown that reads well without Sphinx.
+"""A Sphinx extension that adds generated text and a sidebar to Markdown that reads well alone.
 
 `<!-- docstrings: dfbm.verify dfbm.plot -->` stands for the docstrings of those names or modules,
 and `<!-- commands -->` for the help of every command. The sidebar follows the front page.
@@ -15,6 +15,7 @@ from docs._tools.commands import commands
 
 
 def _directives(name: str) -> str:
+    """Return the autodoc directives for a public function, class or module."""
     thing = pkgutil.resolve_name(name.replace(".", ":", 1))
     if inspect.ismodule(thing):
         return "\n".join(_directives(f"{name}.{member}") for member in thing.__all__)
@@ -26,12 +27,12 @@ def _directives(name: str) -> str:
     listed = re.findall(r"(?m)^\w+", attributes)  # these are not shown a second time
     members = "" if library else f"   :members:\n   :exclude-members: {', '.join(listed)}\n"
     # Only dfbm makes its results, so their constructors are not shown.
-    made_here = thing in (dfbm.Plan, dfbm.Report, dfbm.Fit)
-    return f"```{{eval-rst}}\n.. autoclass:: {name}{'()' * made_here}\n{members}```"
+    signature = "()" if thing in (dfbm.Plan, dfbm.Report, dfbm.Fit) else ""
+    return f"```{{eval-rst}}\n.. autoclass:: {name}{signature}\n{members}```"
 
 
 def _sidebar(front_page: str) -> str:
-    """A hidden table of contents for each section, of the pages that begin its list items."""
+    """Return a hidden table of contents for each section, of the pages that its list links to."""
     trees = []
     for heading, section in re.findall(r"(?ms)^## (.*?)\n(.*?)(?=^## |\Z)", front_page):
         pages = re.findall(r"(?m)^- \[.*?\]\(([^)#]+)\)", section)
@@ -42,7 +43,7 @@ def _sidebar(front_page: str) -> str:
 def _expand(app: Sphinx, name: str, source: list[str]) -> None:
     text = re.sub(
         r"(?ms)^<!-- docstrings: (.*?) -->",
-        lambda found: "\n".join(map(_directives, found[1].split())),
+        lambda match: "\n".join(map(_directives, match[1].split())),
         source[0],
     )
     text = re.sub(r"(?m)^<!-- commands -->", lambda _: commands(), text)

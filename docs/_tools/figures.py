@@ -14,6 +14,7 @@ from docs._tools.snippets import Snippet, snippets
 
 
 def drawn_by(figure: Path) -> str | None:
+    """Return the code that a figure records as its source, if it exists and has any."""
     if not figure.exists():
         return None
     with Image.open(figure) as image:
@@ -21,6 +22,7 @@ def drawn_by(figure: Path) -> str | None:
 
 
 def draw(snippet: Snippet) -> None:
+    """Run a snippet, and save its figures in the manual with its code as their source."""
     notes = PngImagePlugin.PngInfo()
     notes.add_itxt("Source", snippet.code, zip=True)
     with tempfile.TemporaryDirectory() as folder:
@@ -30,8 +32,13 @@ def draw(snippet: Snippet) -> None:
                 image.convert("RGB").save(figure, pnginfo=notes, optimize=True)
 
 
+def main() -> None:
+    for snippet in snippets():
+        stale = any(drawn_by(figure) != snippet.code for figure in snippet.figures)
+        if stale or (snippet.figures and "--all" in sys.argv):
+            print(f"drawing the figure of {snippet.place}", flush=True)
+            draw(snippet)
+
+
 if __name__ == "__main__":
-    for each in snippets():
-        if any("--all" in sys.argv or drawn_by(figure) != each.code for figure in each.figures):
-            print(f"drawing the figure of {each.place}", flush=True)
-            draw(each)
+    main()

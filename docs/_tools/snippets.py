@@ -14,14 +14,16 @@ _BLOCK = re.compile(r"(?ms)^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n
 
 @dataclass(frozen=True)
 class Snippet:
+    """One runnable block of Python or shell in a page."""
+
     place: str  # its page and line
     language: str
     code: str
     output: str  # the `text` block right below it, which may show only some of the lines
-    figures: tuple[Path, ...]  # those on its page that bear the name of a file that it writes
+    figures: tuple[Path, ...]  # the images on its page that it writes
 
     def run(self, folder: Path) -> str:
-        """Run it as a reader would, in a new process, and return all that it printed."""
+        """Run the code as a reader would, in a new process, and return all that it printed."""
         command = [sys.executable, "-c"] if self.language == "python" else ["bash", "-ec"]
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
         result = subprocess.run(
@@ -39,14 +41,18 @@ class Snippet:
 
 
 def snippets() -> list[Snippet]:
-    found = []
+    """Return the runnable blocks of all pages, in order."""
+    blocks = []
     for page in PAGES:
         text = page.read_text(encoding="utf-8")
         images = [(page.parent / link).resolve() for link in re.findall(r"!\[.*?\]\((.*?)\)", text)]
         for block in _BLOCK.finditer(text):
             line = text.count("\n", 0, block.start()) + 1
-            written = re.findall(r"[\w-]+\.png", block[2])
+            language, code, output = block.groups(default="")
+            written = re.findall(r"[\w-]+\.png", code)
             figures = tuple(image for image in images if image.name in written)
             place = f"{page.relative_to(ROOT).as_posix()}:{line}"
-            found.append(Snippet(place, block[1], block[2], block[3] or "", figures))
-    return found
+            blocks.append(
+                Snippet(place=place, language=language, code=code, output=output, figures=figures)
+            )
+    return blocks

@@ -55,7 +55,7 @@ def test_ctrl_c_stops_and_says_how_to_go_on(workers, tmp_path):
 def test_kills_at_random_moments(tmp_path):
     results = list(trials(tmp_path, 6, seed=2))
     assert [(trial.identical, trial.rewritten) for trial in results] == [(True, 0)] * 6
-    assert any(trial.found != "complete" for trial in results)
+    assert any(trial.state != "complete" for trial in results)
 
 
 def test_a_write_that_the_system_refuses_is_one_line_and_resumable(tmp_path):
