@@ -1,4 +1,4 @@
-"""`dfbm fit`."""
+"""The command `dfbm fit`, with the parser of its option `--predict`, and its tables."""
 
 import json
 import os
@@ -18,141 +18,11 @@ if TYPE_CHECKING:
 
     from dfbm.inference.likelihood.fit import Fit
 
-
-# Parse the option `--predict` of `dfbm fit`.
-
-
-_LONGEST_FILE = 2**26  # characters that are read
+_MAX_TABLE_ROWS = 200  # on the terminal
+_MAX_FILE_CHARACTERS = 2**26  # that are searched for dates
+_STEPS_AHEAD = re.compile(r"\+\d+")
 _WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
 _MONTH_AND_DAY = re.compile(r"(?:[a-z]+, )?[a-z]{3,}\.? \d\d?", re.IGNORECASE)
-
-
-@dataclass(frozen=True)
-class ForecastRequest:
-    """What `--predict` asks for. A file may give both numbers and dates."""
-
-    steps_ahead: int | None = None
-    numbers: Any = None  # a list or an array
-    dates: Sequence[str] = ()  # as they were written
-
-
-def _cells(line: str) -> list[str]:
-    """Split at commas, semicolons and tabs, but not within a date such as "Mon, Mar 25, 2024"."""
-    cells: list[str] = []
-    for part in re.split(r"[,;\t]", line):
-        cell = part.strip().strip('"')
-        before = cells[-1] if cells else ""
-        is_year = _MONTH_AND_DAY.fullmatch(before) and re.match(r"\d{4}\b", cell)
-        is_clock = re.search(r"\d{4}$", before) and re.match(r"\d\d?:\d\d", cell)
-        if _WEEKDAY.fullmatch(before) or is_year or is_clock:
-            cells[-1] += f", {cell}"
-        else:
-            cells.append(cell)
-    return cells
-
-
-def _dates_in(file: str) -> list[str]:
-    """The first column of dates or durations in a text file; empty if there is none."""
-    from dfbm.files.dates import is_date, is_duration
-
-    if not os.path.isfile(file) or file.endswith(".npy"):
-        return []
-    with open(file, encoding="utf-8-sig", errors="replace") as stream:
-        lines = stream.read(_LONGEST_FILE).splitlines()
-    rows = (_cells(line) for line in lines if re.match(r"[^#]*\d", line))
-    for row in rows:
-        for column, cell in enumerate(row):
-            if is_date(cell) or is_duration(cell):
-                return [cell, *(later[min(column, len(later) - 1)] for later in rows)]
-    return []
-
-
-def _names_a_file(text: str) -> bool:
-    from dfbm.files.dates import is_date
-
-    return os.path.exists(text) or bool(re.search(r"\.[A-Za-z]{2}", text) and not is_date(text))
-
-
-def wanted_in(text: str) -> ForecastRequest:
-    """Read `+N`, the name of a file of times, or times with commas between them."""
-    if re.fullmatch(r"\+\d+", text):
-        return ForecastRequest(steps_ahead=int(text))
-    if _names_a_file(text):
-        dates = _dates_in(text)
-        try:
-            return ForecastRequest(numbers=options.times_in(text), dates=dates)
-        except ValueError:
-            if not dates:
-                raise
-            return ForecastRequest(dates=dates)
-    cells = _cells(text)
-    if not all(re.search(r"\d", cell) and not re.fullmatch(r"\+\d+", cell) for cell in cells):
-        raise ValueError(
-            f"--predict must be numbers or dates, with commas, or a file, or one +N; got {text!r}"
-        )
-    try:
-        return ForecastRequest(numbers=[float(cell) for cell in cells])
-    except ValueError:
-        return ForecastRequest(dates=cells)
-
-
-_ROWS = 200  # of a table on the terminal
-_KEYWORD = re.compile(r"\b(each|noise|log|increments|transpose|drift)=True|time_column='none'")
-
-
-def _in_flags(advice: str) -> str:
-    """Put flags in place of Python's keywords. The text must quote nothing from the data."""
-    return _KEYWORD.sub(lambda found: f"--{found[1] or 'time-column none'}", advice)
-
-
-def _table(dataset: "xr.Dataset") -> str:
-    from dfbm.model.formatting import printable
-
-    frame = dataset.to_dataframe().reset_index()
-    more = f"\n… and {len(frame) - _ROWS:,} more rows, which --json gives" * (len(frame) > _ROWS)
-    labels = [name for name in frame if name not in dataset.data_vars]
-    frame = frame[[*labels, *dataset.data_vars]].head(_ROWS)
-    formats: dict[Any, Any] = dict.fromkeys(dataset.data_vars, "{:.6g}".format)
-    for name in labels:
-        if frame[name].dtype.kind == "f":  # a clock time needs all its digits
-            formats[printable(name)] = _all_digits
-        elif frame[name].dtype.kind == "O":
-            frame[name] = [printable(str(label)) for label in frame[name]]
-    return str(frame.rename(columns=printable).to_string(index=False, formatters=formats)) + more
-
-
-def _all_digits(number: float) -> str:
-    """A label that can be typed in again, which the six digits of a time in a message cannot.
-
-    It leaves out the last digit or two, which arithmetic spoils in 0.1 + 0.2, unless it is large.
-    """
-    if number.is_integer():
-        return f"{number:.0f}"
-    return f"{number:.16g}" if abs(number) >= 1e9 else f"{number:.14g}"
-
-
-def _of_each(found: "Fit", names: list[str]) -> "xr.Dataset":
-    import xarray as xr
-
-    from dfbm.inference.likelihood.fit import labels_apart
-
-    low, high = found.interval
-    columns = {"hurst": found.hurst, "low": low, "high": high}
-    columns |= {name: getattr(found, name) for name in names}
-    return xr.Dataset({name: labels_apart(values, columns) for name, values in columns.items()})
-
-
-def _forecast(found: "Fit", wanted: ForecastRequest) -> "xr.Dataset":
-    """The forecast. Of a file with both, it takes the dates if the data have dates."""
-    from dfbm.inference.likelihood.fit import account_of
-
-    intake = account_of(found).intake
-    if wanted.steps_ahead is not None:
-        return found.predict(intake.ahead(wanted.steps_ahead))
-    has_dates = intake.epoch is not None or (intake.dates_replaced and not intake.foreign_units)
-    if wanted.numbers is None or (wanted.dates and has_dates):
-        return found.predict(wanted.dates)
-    return found.predict(wanted.numbers)
 
 
 def fit(
@@ -189,15 +59,15 @@ def fit(
     The exit status is 0 whether or not the model fits.
     """
     import dfbm
-    from dfbm.inference.likelihood.fit import account_of, plain
+    from dfbm.inference.likelihood.fit import summary_of
 
     if plot is not None:
         check_figure_file(plot)
-    wanted = wanted_in(",".join(predict)) if predict else None
+    request = _parse_predict(",".join(predict)) if predict else None
     grid = options.times_in(times)
     with client_for(workers, scheduler, memory_limit), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "H is at the edge")  # the summary says it
-        found = dfbm.fit(
+        result = dfbm.fit(
             source,
             drift=drift,
             noise=noise,
@@ -213,21 +83,171 @@ def fit(
             time_column=time_column,
             date_format=date_format,
         )
-    if not as_json:
-        account = account_of(found)
-        lines = [_in_flags(account.findings()), account.reading()]
+    if not as_json:  # first, since the forecast may take long or fail
+        summary = summary_of(result)
+        lines = [_keywords_to_flags(summary.body()), summary.reading_line()]
         print("\n".join(filter(None, lines)), flush=True)
-    forecast = None if wanted is None else _forecast(found, wanted)
+    forecast = None if request is None else _forecast(result, request)
     if plot is not None:
-        save_fit_figure(found, plot, forecast)
+        save_fit_figure(result, plot, forecast)
+
     if as_json:
-        parts = {} if forecast is None else {n: plain(forecast[n]) for n in ("t", "mean", "std")}
-        result = found.to_dict() | ({"predict": parts} if parts else {})
-        for key in "misfits", "notes":
-            result[key] = [_in_flags(advice) for advice in result[key]]
-        print(json.dumps(result, indent=2, allow_nan=False))
+        print(_as_json(result, forecast))
         return
     if each:
-        print(_table(_of_each(found, ["sigma", *["drift"] * drift, *["noise"] * noise, "p_value"])))
+        print(_format_table(_results_per_path(result, drift=drift, noise=noise)))
     if forecast is not None:
-        print(f"Forecast{' of the logarithm' * log}:\n{_table(forecast)}")
+        print("Forecast of the logarithm:" if log else "Forecast:")
+        print(_format_table(forecast))
+
+
+@dataclass(frozen=True)
+class _ForecastRequest:
+    """The times that `--predict` asks for. A file may give both numbers and dates."""
+
+    steps_ahead: int | None = None
+    numbers: Any = None  # a list or an array
+    dates: Sequence[str] = ()  # as they were written
+
+
+def _parse_predict(text: str) -> _ForecastRequest:
+    """Read `+N`, the name of a file of times, or times with commas between them."""
+    if _STEPS_AHEAD.fullmatch(text):
+        return _ForecastRequest(steps_ahead=int(text))
+    if _is_file_name(text):
+        dates = _dates_in_file(text)
+        try:
+            return _ForecastRequest(numbers=options.times_in(text), dates=dates)
+        except ValueError:
+            if not dates:
+                raise
+            return _ForecastRequest(dates=dates)
+    cells = _split_cells(text)
+    if not all(re.search(r"\d", cell) and not _STEPS_AHEAD.fullmatch(cell) for cell in cells):
+        raise ValueError(
+            f"--predict must be numbers or dates, with commas, or a file, or one +N; got {text!r}"
+        )
+    try:
+        return _ForecastRequest(numbers=[float(cell) for cell in cells])
+    except ValueError:
+        return _ForecastRequest(dates=cells)
+
+
+def _is_file_name(text: str) -> bool:
+    """Return True if the file exists, or if the text has an extension and is not a date."""
+    from dfbm.files.dates import is_date
+
+    return os.path.exists(text) or bool(re.search(r"\.[A-Za-z]{2}", text) and not is_date(text))
+
+
+def _dates_in_file(file: str) -> list[str]:
+    """Return the first column of dates or durations in a text file; empty if there is none."""
+    from dfbm.files.dates import is_date, is_duration
+
+    if not os.path.isfile(file) or file.endswith(".npy"):
+        return []
+    with open(file, encoding="utf-8-sig", errors="replace") as stream:
+        lines = stream.read(_MAX_FILE_CHARACTERS).splitlines()
+    rows = (_split_cells(line) for line in lines if re.match(r"[^#]*\d", line))
+    for row in rows:
+        for column, cell in enumerate(row):
+            if is_date(cell) or is_duration(cell):
+                # `rows` goes on from the next one. A short row gives its last cell.
+                return [cell] + [later[min(column, len(later) - 1)] for later in rows]
+    return []
+
+
+def _split_cells(line: str) -> list[str]:
+    """Split at commas, semicolons and tabs, but not within a date such as "Mon, Mar 25, 2024"."""
+    cells: list[str] = []
+    for part in re.split(r"[,;\t]", line):
+        cell = part.strip().strip('"')
+        before = cells[-1] if cells else ""
+        is_year = _MONTH_AND_DAY.fullmatch(before) and re.match(r"\d{4}\b", cell)
+        is_clock = re.search(r"\d{4}$", before) and re.match(r"\d\d?:\d\d", cell)
+        if _WEEKDAY.fullmatch(before) or is_year or is_clock:
+            cells[-1] += f", {cell}"
+        else:
+            cells.append(cell)
+    return cells
+
+
+def _forecast(result: "Fit", request: _ForecastRequest) -> "xr.Dataset":
+    """Make the forecast. If a file gave numbers and dates, take the kind that the data have."""
+    from dfbm.inference.likelihood.fit import summary_of
+    from dfbm.inference.likelihood.forecast_times import times_ahead
+
+    data = summary_of(result).data
+    if request.steps_ahead is not None:
+        return result.predict(times_ahead(data, request.steps_ahead))
+    has_dates = data.epoch is not None or (data.dates_replaced and not data.foreign_units)
+    if request.numbers is None or (request.dates and has_dates):
+        return result.predict(request.dates)
+    return result.predict(request.numbers)
+
+
+def _keywords_to_flags(advice: str) -> str:
+    """Put flags in place of Python's keywords. The text must quote nothing from the data."""
+    from dfbm.inference.diagnostics import with_flags
+
+    return with_flags(advice).replace("time_column='none'", "--time-column none")
+
+
+def _as_json(result: "Fit", forecast: "xr.Dataset | None") -> str:
+    """Return what `--json` prints: `Fit.to_dict`, with its advice in flags, and the forecast."""
+    from dfbm.inference.likelihood.fit import to_json_value
+
+    output = result.to_dict()
+    for key in "misfits", "notes":
+        output[key] = [_keywords_to_flags(advice) for advice in output[key]]
+    if forecast is not None:
+        output["predict"] = {name: to_json_value(forecast[name]) for name in ("t", "mean", "std")}
+    return json.dumps(output, indent=2, allow_nan=False)
+
+
+def _results_per_path(result: "Fit", *, drift: bool, noise: bool) -> "xr.Dataset":
+    """Return the columns that `--each` prints. The drift and the noise are there if fitted."""
+    import xarray as xr
+
+    from dfbm.inference.likelihood.fit import rename_clashing_labels
+
+    low, high = result.interval
+    columns = {"hurst": result.hurst, "low": low, "high": high, "sigma": result.sigma}
+    if drift:
+        columns["drift"] = result.drift
+    if noise:
+        columns["noise"] = result.noise
+    columns["p_value"] = result.p_value
+    return xr.Dataset(
+        {name: rename_clashing_labels(values, columns) for name, values in columns.items()}
+    )
+
+
+def _format_table(dataset: "xr.Dataset") -> str:
+    """Return the first rows of a Dataset as text for the terminal, with the labels on the left."""
+    from dfbm.model.formatting import printable
+
+    frame = dataset.to_dataframe().reset_index()
+    hidden_rows = len(frame) - _MAX_TABLE_ROWS
+    labels = [name for name in frame if name not in dataset.data_vars]
+    frame = frame[[*labels, *dataset.data_vars]].head(_MAX_TABLE_ROWS)
+    formats: dict[Any, Any] = dict.fromkeys(dataset.data_vars, "{:.6g}".format)
+    for name in labels:
+        if frame[name].dtype.kind == "f":
+            formats[printable(name)] = _format_label
+        elif frame[name].dtype.kind == "O":
+            frame[name] = [printable(str(label)) for label in frame[name]]
+    text = str(frame.rename(columns=printable).to_string(index=False, formatters=formats))
+    if hidden_rows > 0:
+        text += f"\n… and {hidden_rows:,} more rows, which --json gives"
+    return text
+
+
+def _format_label(number: float) -> str:
+    """Write a number with enough digits that it can be typed in again, as a clock time needs.
+
+    The last digit or two, which arithmetic spoils in 0.1 + 0.2, are left out unless it is large.
+    """
+    if number.is_integer():
+        return f"{number:.0f}"
+    return f"{number:.16g}" if abs(number) >= 1e9 else f"{number:.14g}"

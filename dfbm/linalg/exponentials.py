@@ -1,100 +1,252 @@
-"""The covariance of distant increments of fBm, as a short sum of exponentials.
+"""The covariance of the steps of fBm as a band plus a short sum of exponentials, and its factor.
 
-Its density at a distance τ is H (2H − 1) τ^(−a) with a = 2 − 2H, and
+Steps that are near each other take the closed form, which fills the band. Beyond the band, the
+density of the covariance at a distance τ is H (2H − 1) τ^(−a) with a = 2 − 2H, and
 
     τ^(−a) = ∫ exp(a x − τ eˣ) dx / Γ(a)
 
 The trapezoidal rule converges geometrically there. Its endless slow terms are nearly polynomial
 over the length of a path, so a small Gauss rule stands for all of them.
+
+The Cholesky factor of such a matrix is a recursion, which `kernels/semiseparable.py` runs in linear
+time and never stores. It needs no search, so it suits a fit, which wants a factor for each of
+dozens of H. Each value may be the path's mean over a window, and may have an independent error.
 """
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Self
+from functools import cached_property, lru_cache
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import eigh
 
 from dfbm.laws.averaged import averaged_variogram
 from dfbm.laws.fbm import power_step
+from dfbm.linalg.regression import Regression, StepGroup, Whitener
 from dfbm.model import Array, Indices, Mask
 
-_SPACING = 0.39  # of x. The rule errs by about exp(−π² / spacing)
-_FASTEST = 22.0  # rate × the least distance
-_SLOW = 2.0  # rate × the greatest distance, below which the Gauss rule takes over
-_GAUSS = 6
+_SPACING = 0.39  # of x. The trapezoidal rule errs by about exp(−π² / spacing)
+_FASTEST = 22.0  # the greatest rate, times the shortest distance
+_SLOW = 2.0  # a rate times the longest distance, below which the Gauss rule takes over
+_GAUSS_POINTS = 6
+
+_BAND_WIDTH = 4  # later steps in the band, besides those whose windows overlap
+_MAX_OVERLAP = 64  # steps within one window
+# The closed form cancels at distances beyond this many times the short step and the window. The
+# rule that replaces it errs by the inverse of this number to the fourth.
+_FAR = 200
 
 
 @lru_cache(maxsize=256)
-def _slow_terms(exponent: float) -> tuple[Array, Array]:
-    """The rule for the points exp(−k · spacing), k ≥ 0, each weighed by its power `exponent`."""
-    moments = -1 / np.expm1(-_SPACING * (exponent + np.arange(2 * _GAUSS)))
-    orders = np.add.outer(np.arange(_GAUSS), np.arange(_GAUSS))
+def _gauss_rule(exponent: float) -> tuple[Array, Array]:
+    """Return the points and weights of a rule that stands for all the slow terms.
+
+    Those terms lie at the points exp(−k · spacing) for k ≥ 0, each weighed by its power `exponent`.
+    """
+    moments = -1 / np.expm1(-_SPACING * (exponent + np.arange(2 * _GAUSS_POINTS)))
+    orders = np.add.outer(np.arange(_GAUSS_POINTS), np.arange(_GAUSS_POINTS))
     points, polynomials = eigh(moments[orders + 1], moments[orders], check_finite=False)
-    return points, (moments[:_GAUSS] @ polynomials) ** 2
+    return points, (moments[:_GAUSS_POINTS] @ polynomials) ** 2
 
 
-def exponentials(hurst: float, least: float, most: float) -> tuple[Array, Array]:
-    """Rates and weights that give the density from the `least` distance to the `most`."""
-    exponent, slow = 2 - 2 * hurst, _SLOW / most
-    count = math.ceil(math.log(_FASTEST / least / slow) / _SPACING)
-    points, weights = _slow_terms(exponent)
-    fast = np.exp(_SPACING * np.arange(1, count))
-    scale = hurst * (2 * hurst - 1) / math.gamma(exponent) * _SPACING * slow**exponent
-    return slow * np.append(points, fast), scale * np.append(weights, fast**exponent)
+def exponentials(hurst: float, shortest: float, longest: float) -> tuple[Array, Array]:
+    """Return rates and weights such that Σ weight · exp(−rate · τ) is H (2H − 1) τ^(2H − 2).
+
+    The sum holds for distances τ from `shortest` to `longest`.
+    """
+    exponent = 2 - 2 * hurst
+    slow_rate = _SLOW / longest
+    count = math.ceil(math.log(_FASTEST / shortest / slow_rate) / _SPACING)
+    slow_points, slow_weights = _gauss_rule(exponent)
+    fast_points = np.exp(_SPACING * np.arange(1, count))
+    scale = hurst * (2 * hurst - 1) / math.gamma(exponent) * _SPACING * slow_rate**exponent
+    rates = slow_rate * np.append(slow_points, fast_points)
+    return rates, scale * np.append(slow_weights, fast_points**exponent)
 
 
-# The covariance of each step with the next few, from the variogram g.
-#
-# Two steps a gap apart have the covariance (R(gap + long) − R(gap)) / 2, where R(x) is
-# g(x + short) − g(x). That cancels if x is far larger than the short step. There R is a mean of g's
-# slope over the short step and the windows, and a rule of two points gives it.
-
-
-_FAR = 200  # times the short step and the window. The rule errs by its inverse to the fourth
+def _band_width(times: Array, window: float) -> int:
+    """Return the number of later steps that take the closed form, for a path with these times."""
+    if not window:
+        return _BAND_WIDTH
+    overlap = int((times.searchsorted(times + window * (1 - 1e-9)) - np.arange(len(times))).max())
+    if overlap > _MAX_OVERLAP:
+        raise ValueError(
+            f"exposure is limited to {_MAX_OVERLAP} steps of the data, but it spans {overlap:,}; "
+            "it is in the unit of the times. For longer windows, thin the data"
+        )
+    return _BAND_WIDTH + max(0, overlap - 1)
 
 
 @dataclass(frozen=True, eq=False)
-class Band:
-    lags: Array  # (time, k): to the time k + 1 later
+class _Band:
+    """The covariance of each step with the next few, from the variogram g.
+
+    A short and a long step that are a gap apart have the covariance (R(gap + long) − R(gap)) / 2,
+    where R(x) is g(x + short) − g(x). That cancels if x is far larger than the short step. There R
+    is a mean of g's slope over the short step and the windows, and a rule of two points gives it.
+    """
+
+    lags: Array  # (time, k): the distance to the time k + 1 later
     window: float
-    least: float  # distance between steps beyond the band; infinite if there are none
-    delicate: tuple[Indices, Indices]  # the entries that would cancel
-    sizes: Array  # their gap, short step and long step
+    shortest_outside: float  # distance of two steps beyond the band; infinite if there are none
+    cancelling: tuple[Indices, Indices]  # the entries in which the closed form would cancel
+    cancelling_sizes: Array  # rows of their gaps, their short steps and their long steps
 
     @classmethod
-    def of(cls, times: Array, width: int, window: float) -> Self:
-        """From the times of several paths, end to end, each from 0."""
+    def from_times(cls, times: Array, width: int, window: float) -> Self:
+        """Lay out the band for the times of several paths, which lie end to end, each from 0."""
         ahead = np.lib.stride_tricks.sliding_window_view(np.pad(times, (0, width + 1)), width + 2)
-        lags, steps = ahead[:, 1:] - ahead[:, :1], np.diff(ahead)
-        within: Mask = np.logical_and.accumulate(steps > 0, axis=1)  # one path
-        least = lags[within[:, -1], width - 1].min(initial=np.inf) - window
-        short = np.minimum(steps[:, :1], steps[:, 1:])
-        rows, later = np.nonzero(within[:, 1:] & (lags[:, 1:] > _FAR * (short + window) + short))
-        gaps, long = (
-            ahead[rows, later + 1] - ahead[rows, 1],
-            np.maximum(steps[rows, 0], steps[rows, later + 1]),
-        )
-        sizes = np.array([gaps, short[rows, later], long])
-        return cls(np.abs(lags), window, float(least), (rows, later + 1), sizes)
+        lags = ahead[:, 1:] - ahead[:, :1]
+        lengths = np.diff(ahead)
+        same_path: Mask = np.logical_and.accumulate(lengths > 0, axis=1)
+        shortest_outside = lags[same_path[:, -1], width - 1].min(initial=np.inf) - window
 
-    def _without_cancelling(self, hurst: float) -> Array:
-        (gap, short, long), power = self.sizes, 2 * hurst - 1
-        points = gap + short / 2 + np.outer([-1, 1], np.sqrt(short**2 / 12 + self.window**2 / 6))
-        found, apart = np.empty(len(gap)), gap > _FAR * (short + self.window)
-        slopes = power_step(points[:, apart], long[apart], power).mean(axis=0)
-        found[apart] = hurst * short[apart] * slopes
-        gap, short, long = self.sizes[:, ~apart]
-        edges = averaged_variogram(hurst, self.window, np.array([gap, gap + short]))
-        slopes = ((points[:, ~apart] + long) ** power).mean(axis=0)
-        found[~apart] = hurst * short * slopes - (edges[1] - edges[0]) / 2
-        return found
+        short = np.minimum(lengths[:, :1], lengths[:, 1:])
+        is_far = lags[:, 1:] > _FAR * (short + window) + short
+        rows, later = np.nonzero(same_path[:, 1:] & is_far)
+        gaps = ahead[rows, later + 1] - ahead[rows, 1]
+        long = np.maximum(lengths[rows, 0], lengths[rows, later + 1])
+        return cls(
+            lags=np.abs(lags),
+            window=window,
+            shortest_outside=float(shortest_outside),
+            cancelling=(rows, later + 1),
+            cancelling_sizes=np.array([gaps, short[rows, later], long]),
+        )
 
     def covariances(self, hurst: float) -> Array:
-        """(step, lag). Entries that reach into another path mean nothing."""
-        found = np.diff(averaged_variogram(hurst, self.window, self.lags), prepend=0.0)
-        found[:-1, 1:] = (found[:-1, 1:] - found[1:, :-1]) / 2
-        if self.sizes.size:
-            found[self.delicate] = self._without_cancelling(hurst)
-        return found
+        """Return the band, with the axes (step, lag). Entries between two paths mean nothing."""
+        band = np.diff(averaged_variogram(hurst, self.window, self.lags), prepend=0.0)
+        band[:-1, 1:] = (band[:-1, 1:] - band[1:, :-1]) / 2
+        if self.cancelling_sizes.size:
+            band[self.cancelling] = self._by_slopes(hurst)
+        return band
+
+    def _by_slopes(self, hurst: float) -> Array:
+        """Return the entries that would cancel, by the rule of two points."""
+        gap, short, long = self.cancelling_sizes
+        power = 2 * hurst - 1
+        points = gap + short / 2 + np.outer([-1, 1], np.sqrt(short**2 / 12 + self.window**2 / 6))
+        entries = np.empty(len(gap))
+
+        # Across a wide gap, both R(gap + long) and R(gap) take the rule.
+        wide = gap > _FAR * (short + self.window)
+        slopes = power_step(points[:, wide], long[wide], power).mean(axis=0)
+        entries[wide] = hurst * short[wide] * slopes
+
+        # Across a narrow one, R(gap) takes the closed form.
+        gap, short, long = self.cancelling_sizes[:, ~wide]
+        variogram = averaged_variogram(hurst, self.window, np.array([gap, gap + short]))
+        slopes = ((points[:, ~wide] + long) ** power).mean(axis=0)
+        entries[~wide] = hurst * short * slopes - (variogram[1] - variogram[0]) / 2
+        return entries
+
+
+class _Coefficients(NamedTuple):
+    """The covariance at one H, as the kernel takes it."""
+
+    band: Array  # (step, lag); a missing step has an infinite variance
+    terms: Array  # rows of the rates and the weights, after a column for each of the band's
+
+
+class _Covariance:
+    """The covariance of the steps of some groups, at any H. It depends only on their times."""
+
+    def __init__(self, groups: Sequence[StepGroup], window: float) -> None:
+        self.times = np.concatenate([group.times for group in groups])
+        # A group has one more time than steps, and its last time begins no step.
+        self._missing = np.concatenate([part for g in groups for part in (g.missing, [False])])
+        self._longest = float(self.times.max())
+        self._window = window
+        width = max(_band_width(group.times, window) for group in groups)
+        self._band = _Band.from_times(self.times, width, window)
+        self._latest: dict[float, _Coefficients] = {}
+
+    def coefficients(self, hurst: float) -> _Coefficients:
+        """Return the coefficients at H. The latest are kept, as a search tries many nuggets."""
+        if hurst not in self._latest:
+            self._latest.clear()
+            self._latest[hurst] = self._compute(hurst)
+        return self._latest[hurst]
+
+    def _compute(self, hurst: float) -> _Coefficients:
+        from dfbm.kernels.semiseparable import WIDTH
+
+        band = self._band.covariances(hurst)
+        band[self._missing, 0] = np.inf
+
+        shortest = min(self._band.shortest_outside, self._longest)
+        rates, weights = exponentials(hurst, shortest, self._longest)
+        if self._window:
+            weights *= (np.expm1(-rates * self._window) / (rates * self._window)) ** 2
+        first = band.shape[1]
+        stop = first + len(rates)
+        terms = np.zeros((2, math.ceil(stop / WIDTH) * WIDTH))
+        terms[0, first:stop] = rates
+        terms[1, first:stop] = weights / rates**2
+        return _Coefficients(band, terms)
+
+
+class _PackedSteps(NamedTuple):
+    """The steps of some groups, as the kernel takes them."""
+
+    values: Array  # of all the paths, end to end
+    table: Indices  # a row for each group: first time, steps, first path, paths, first value
+    path_count: int
+
+    @classmethod
+    def from_groups(cls, groups: Sequence[StepGroup]) -> Self:
+        def starts(sizes: Indices) -> Indices:
+            return np.cumsum(sizes) - sizes
+
+        paths, steps = np.array([group.steps.shape for group in groups]).T
+        columns = [starts(steps + 1), steps, starts(paths), paths, starts(paths * steps)]
+        parts = [group.steps.ravel() for group in groups]
+        values = parts[0] if len(parts) == 1 else np.concatenate(parts)
+        return cls(values, np.column_stack(columns), int(paths.sum()))
+
+
+@dataclass(frozen=True, eq=False)
+class ExponentialWhitener(Whitener):
+    """Whitens steps of fBm. One call of the kernel factors, whitens and regresses all groups."""
+
+    window: float = 0.0  # over which each value is a mean
+
+    @cached_property
+    def _covariance(self) -> _Covariance:
+        return _Covariance(self.groups, self.window)
+
+    @cached_property
+    def _packed(self) -> _PackedSteps:
+        return _PackedSteps.from_groups(self.groups)
+
+    def regress(self, hurst: float, nugget: float, *, drift: bool) -> Regression:
+        return self._run(hurst, nugget, drift, np.empty(0))
+
+    def residuals(self, hurst: float, nugget: float, *, drift: bool) -> list[Array]:
+        residuals = np.empty(len(self._packed.values))
+        self._run(hurst, nugget, drift, residuals)
+        parts = np.split(residuals, self._packed.table[1:, -1])
+        return [
+            part.reshape(group.steps.shape)[:, group.observed]
+            for group, part in zip(self.groups, parts, strict=True)
+        ]
+
+    def select(self, rows: Indices | Mask) -> Self:
+        selection = super().select(rows)
+        vars(selection)["_covariance"] = self._covariance  # the times are the same
+        return selection
+
+    def _run(self, hurst: float, nugget: float, drift: bool, residuals: Array) -> Regression:
+        """Run the kernel. It fills `residuals` like the packed values, unless that is empty."""
+        from dfbm.kernels.semiseparable import whiten
+
+        times = self._covariance.times
+        band, terms = self._covariance.coefficients(hurst)
+        values, table, path_count = self._packed
+        sums = np.empty((3, path_count))
+        whiten(times, band, table, values, terms, self.window, nugget, drift, sums, residuals)
+        squares, log_determinant, slope = sums
+        return Regression(squares, log_determinant, slope)

@@ -1,16 +1,16 @@
 """The figure of a fit: the data, the likelihood, the displacements and the residuals."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any, cast
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from dfbm.files.dates import Epoch
-from dfbm.inference.likelihood.fit import Fit, account_of
+from dfbm.inference.likelihood.fit import Fit, summary_of
 from dfbm.inference.likelihood.forecast import displacements, observed_path
-from dfbm.inference.likelihood.search import Z
-from dfbm.inference.likelihood.summary import Account
+from dfbm.inference.likelihood.search import Z_95
+from dfbm.inference.likelihood.summary import FitSummary
 from dfbm.model import AnyArray, Array
 from dfbm.plot.style import COLOURS, label_dates, outline, panels_on
 
@@ -19,102 +19,13 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_DRAWN, _MOST, _VALUES = 6, 256, 2**19  # paths that are drawn; paths and values that are averaged
-_TOP = 12.0  # of the deviance's axis
-_DOTS = 20_000
-
-
-def _on_axis(account: Account, times: Array) -> Any:
-    """Numbers; or dates, in UTC if they have a time zone."""
-    epoch = account.intake.epoch
-    if not isinstance(epoch, Epoch):
-        return times
-    return epoch.start.to_datetime64().astype("M8[us]") + (times * 864e8).astype("m8[us]")
-
-
-def _forecast_on_axis(account: Account, forecast: "xr.Dataset") -> Any:
-    labels = forecast["t"].to_index()
-    if labels.dtype.kind == "m":
-        return np.asarray((labels - account.intake.epoch) / np.timedelta64(1, "D"))
-    if labels.dtype.kind == "M":
-        return (labels if labels.tz is None else labels.tz_convert(None)).to_numpy()
-    return _on_axis(account, labels.to_numpy())
-
-
-def _label_times(ax: "Axes", account: Account) -> None:
-    epoch = account.intake.epoch
-    if isinstance(epoch, Epoch):
-        label_dates(ax, epoch.start.tz)
-    else:
-        ax.set_xlabel("time")
-
-
-def _data(ax: "Axes", account: Account, numbers: list[int], forecast: "xr.Dataset | None") -> None:
-    from matplotlib.colors import to_rgba
-
-    supply, options = account.intake.supplies[0], account.options
-    for number, colour in zip(numbers[:_DRAWN], COLOURS, strict=False):
-        times, values = supply.levels(number)
-        shift = values[0] * (supply.count > 1 and not options.increments)
-        times, values = outline(times, values - shift)
-        ax.plot(_on_axis(account, times), values, color=colour, linewidth=0.7)
-        if forecast is not None:
-            at = _forecast_on_axis(account, forecast)
-            mean, std = (forecast[n].values.reshape(-1, len(at))[number] for n in ("mean", "std"))
-            label = "forecast, with 95% bars" if number == numbers[0] else None
-            own = colour if supply.count > 1 else COLOURS[1]
-            bars = {"ecolor": to_rgba(own, 0.3), "elinewidth": 1, "label": label}
-            ax.errorbar(at, mean - shift, Z * std, fmt=".", color=own, ms=3, **cast("Any", bars))
-            ax.legend(fontsize="small")
-    what = "logarithm" if options.log else "increment" if options.increments else "value"
-    some = f": {min(_DRAWN, len(numbers))} of {supply.count:,} paths" * (supply.count > 1)
-    ax.set(title="The data" + some, ylabel=what + ", less the first" * bool(shift))
-    _label_times(ax, account)
-
-
-def _likelihood(ax: "Axes", account: Account) -> None:
-    outcome = account.outcomes[0]
-    if account.options.each:
-        ax.hist(outcome.hurst[np.isfinite(outcome.hurst)], bins=30, color=COLOURS[0])
-        ax.set(title="The H of each path", xlabel="H", ylabel="paths")
-        return
-    (hurst,), (low,), (high,) = outcome.hurst, outcome.low, outcome.high
-    tried, excess = np.array([*outcome.curve.items()]).T
-    kept = (excess > 0.01) | (tried == hurst)  # closer points add only rounding
-    root = PchipInterpolator(tried[kept], (np.sign(tried - hurst) * np.sqrt(excess))[kept])
-    span = max(tried[0], 3 * low - 2 * hurst), min(tried[-1], 3 * high - 2 * hurst)
-    ax.plot(grid := np.linspace(*span, 200), -(root(grid) ** 2) / 2, color=COLOURS[0])
-    ax.axvspan(low, high, color=COLOURS[0], alpha=0.15, linewidth=0, label="95% interval")
-    ax.axhline(-(Z**2) / 2, color="grey", linestyle=":", linewidth=1)
-    ax.set(title="The likelihood in H", xlabel="H", ylabel="log-likelihood, less its greatest")
-    ax.set_ylim(-_TOP / 2, 0.5)
-    ax.legend(fontsize="small", loc="lower center")
-
-
-def _displacement(ax: "Axes", account: Account, numbers: list[int]) -> None:
-    supply, paths = account.intake.supplies[0], []
-    for number, (places, values) in zip(numbers, supply.paths(numbers), strict=True):
-        times, levels, breaks = observed_path(supply.preparation, places, values)
-        run = max(np.split(np.arange(len(times)), breaks), key=len)
-        paths.append((times[run], levels[run], account.parameters(0, number)))
-    lags, measured, expected = displacements(paths, account.options.drift)
-    ax.loglog(lags, measured, "o", color=COLOURS[0], markersize=4, label="data")
-    ax.loglog(lags, expected, color=COLOURS[1], label="fitted model")
-    title = "Mean squared displacement" + ", less the drift" * account.options.drift
-    ax.set(title=title, xlabel="lag" + " in days" * (account.intake.epoch is not None))
-    ax.legend(fontsize="small")
-
-
-def _residuals(ax: "Axes", account: Account, numbers: list[int]) -> None:
-    for number, colour in zip(numbers[:_DRAWN], COLOURS, strict=False):
-        times, residuals = account.residuals(number)
-        every = (np.arange(len(times)) % (1 + len(times) // _DOTS) == 0) | (np.abs(residuals) > 3)
-        size = 4 if len(account.intake.ruler.times) < 200 else 2
-        ax.plot(_on_axis(account, times[every]), residuals[every], ".", color=colour, ms=size)
-    for level in -Z, Z:
-        ax.axhline(level, color="grey", linestyle=":", linewidth=1)
-    ax.set(title="Residuals: white noise, if the model fits", ylabel="standard deviations")
-    _label_times(ax, account)
+_MAX_DRAWN_PATHS = 6
+_MAX_AVERAGED_PATHS = 256  # in the mean squared displacement
+_MAX_AVERAGED_VALUES = 2**19
+_MAX_DOTS = 20_000  # residuals of one path, besides the outliers
+_OUTLIER = 3  # standard deviations
+_LOWEST_LOG_LIKELIHOOD = -6.0  # that the axis shows
+_MICROSECONDS_PER_DAY = 864e8
 
 
 def fit(fit: Fit, *, forecast: "xr.Dataset | None" = None, ax: Any = None) -> AnyArray:
@@ -138,31 +49,179 @@ def fit(fit: Fit, *, forecast: "xr.Dataset | None" = None, ax: Any = None) -> An
     """
     if not isinstance(fit, Fit):
         raise TypeError(f"expected the result of dfbm.fit, got {type(fit).__name__}")
-    account, axes = account_of(fit), panels_on(ax, 2, 2, (5.5, 3.6))
-    supply = account.intake.supplies[0]
-    if (
-        forecast is not None
-        and forecast["mean"].size != forecast.sizes["t"] * account.intake.labels.size
-    ):
+    summary = summary_of(fit)
+    axes = panels_on(ax, 2, 2, (5.5, 3.6))
+    path_count = summary.data.labels.size
+    if forecast is not None and forecast["mean"].size != forecast.sizes["t"] * path_count:
         raise ValueError("forecast must be of all the paths: call predict without path")
-    most = (
-        _MOST if supply.tracks else max(1, min(_MOST, _VALUES // len(account.intake.ruler.times)))
-    )
-    numbers = np.flatnonzero(np.isfinite(account.outcomes[0].slope))[:most].tolist()
-    _data(axes[0], account, numbers, forecast)
-    _likelihood(axes[1], account)
-    _displacement(axes[2], account, numbers)
-    _residuals(axes[3], account, numbers)
+
+    numbers = _averaged_paths(summary)
+    _draw_data(axes[0], summary, numbers[:_MAX_DRAWN_PATHS], forecast)
+    if summary.options.each:
+        _draw_hurst_histogram(axes[1], summary)
+    else:
+        _draw_likelihood(axes[1], summary)
+    _draw_displacement(axes[2], summary, numbers)
+    _draw_residuals(axes[3], summary, numbers[:_MAX_DRAWN_PATHS])
     return axes
 
 
-def overview(found: Fit, forecast: "xr.Dataset | None") -> "Figure":
-    """The same on a figure of its own, under the first lines of the summary."""
+def overview(result: Fit, forecast: "xr.Dataset | None") -> "Figure":
+    """Return a new figure with the four panels of a fit, under the first lines of its summary."""
     from matplotlib.figure import Figure
 
-    figure, account = Figure(figsize=(11, 7.8), layout="constrained"), account_of(found)
-    heading = f"{account.heading()}: H {account.rows(0)[0][1]}"
-    verdict = account.verdict(0)[0].removesuffix(":")
+    summary = summary_of(result)
+    heading = f"{summary.heading()}: H {summary.hurst_text(0)}"
+    verdict = summary.verdict(0)[0].removesuffix(":")
+    figure = Figure(figsize=(11, 7.8), layout="constrained")
     figure.suptitle("\n".join(textwrap.fill(line, 110) for line in (heading, verdict)))
-    fit(found, forecast=forecast, ax=figure.subplots(2, 2))
+    fit(result, forecast=forecast, ax=figure.subplots(2, 2))
     return figure
+
+
+def _averaged_paths(summary: FitSummary) -> list[int]:
+    """Return the numbers of the first paths that were fitted, as many as the figure can use."""
+    limit = _MAX_AVERAGED_PATHS
+    if not summary.data.sources[0].tracks:
+        limit = max(1, min(limit, _MAX_AVERAGED_VALUES // len(summary.data.time_axis.times)))
+    fitted = np.flatnonzero(np.isfinite(summary.estimates[0].slope))
+    return [int(number) for number in fitted[:limit]]
+
+
+def _draw_data(
+    ax: "Axes", summary: FitSummary, numbers: list[int], forecast: "xr.Dataset | None"
+) -> None:
+    """Draw some paths with their forecasts. Several paths are moved to start at 0."""
+    source = summary.data.sources[0]
+    options = summary.options
+    several = source.count > 1
+    shift = 0.0
+    for number, colour in zip(numbers, COLOURS, strict=False):
+        times, values = source.levels(number)
+        if several and not options.increments:
+            shift = values[0]
+        times, values = outline(times, values - shift)
+        ax.plot(_axis_times(summary, times), values, color=colour, linewidth=0.7)
+        if forecast is not None:
+            bars = _draw_forecast(
+                ax, summary, forecast, number, shift, colour if several else COLOURS[1]
+            )
+            if number == numbers[0]:
+                bars.set_label("forecast, with 95% bars")
+                ax.legend(fontsize="small")
+
+    if options.log:
+        ylabel = "logarithm"
+    elif options.increments:
+        ylabel = "increment"
+    else:
+        ylabel = "value"
+    if shift:
+        ylabel += ", less the first"
+    title = f"The data: {len(numbers)} of {source.count:,} paths" if several else "The data"
+    ax.set(title=title, ylabel=ylabel)
+    _label_times(ax, summary)
+
+
+def _draw_forecast(
+    ax: "Axes", summary: FitSummary, forecast: "xr.Dataset", number: int, shift: float, colour: Any
+) -> Any:
+    """Draw one path's forecast, less `shift`, and return its error bars."""
+    from matplotlib.colors import to_rgba
+
+    times = _axis_times_of_forecast(summary, forecast)
+    mean = forecast["mean"].values.reshape(-1, len(times))[number]
+    std = forecast["std"].values.reshape(-1, len(times))[number]
+    style: dict[str, Any] = {"color": colour, "ecolor": to_rgba(colour, 0.3), "elinewidth": 1}
+    return ax.errorbar(times, mean - shift, Z_95 * std, fmt=".", markersize=3, **style)
+
+
+def _draw_hurst_histogram(ax: "Axes", summary: FitSummary) -> None:
+    hursts = summary.estimates[0].hurst
+    ax.hist(hursts[np.isfinite(hursts)], bins=30, color=COLOURS[0])
+    ax.set(title="The H of each path", xlabel="H", ylabel="paths")
+
+
+def _draw_likelihood(ax: "Axes", summary: FitSummary) -> None:
+    """Draw the profile likelihood, interpolated between the values of H that the search tried."""
+    estimate = summary.estimates[0]
+    hurst = estimate.hurst[0]
+    low = estimate.low[0]
+    high = estimate.high[0]
+    tried, deviances = np.array(list(estimate.profile.items())).T
+    kept = (deviances > 0.01) | (tried == hurst)  # closer points add only rounding
+    # The signed root of the deviance is nearly a straight line, so it interpolates well.
+    signed_roots = np.sign(tried - hurst) * np.sqrt(deviances)
+    signed_root = PchipInterpolator(tried[kept], signed_roots[kept])
+    left = max(tried[0], 3 * low - 2 * hurst)
+    right = min(tried[-1], 3 * high - 2 * hurst)
+    grid = np.linspace(left, right, 200)
+
+    ax.plot(grid, -(signed_root(grid) ** 2) / 2, color=COLOURS[0])
+    ax.axvspan(low, high, color=COLOURS[0], alpha=0.15, linewidth=0, label="95% interval")
+    ax.axhline(-(Z_95**2) / 2, color="grey", linestyle=":", linewidth=1)
+    ax.set(title="The likelihood in H", xlabel="H", ylabel="log-likelihood, less its greatest")
+    ax.set_ylim(_LOWEST_LOG_LIKELIHOOD, 0.5)
+    ax.legend(fontsize="small", loc="lower center")
+
+
+def _draw_displacement(ax: "Axes", summary: FitSummary, numbers: list[int]) -> None:
+    """Draw the mean squared displacement of some paths, and what the fitted model expects of it."""
+    source = summary.data.sources[0]
+    paths = []
+    for number, (places, values) in zip(numbers, source.paths(numbers), strict=True):
+        times, levels, breaks = observed_path(source.preprocessor, places, values)
+        # Nothing is known of the displacement across a missing increment.
+        longest_run = max(np.split(np.arange(len(times)), breaks), key=len)
+        paths.append((times[longest_run], levels[longest_run], summary.parameters(0, number)))
+    lags, measured, expected = displacements(paths, summary.options.drift)
+
+    ax.loglog(lags, measured, "o", color=COLOURS[0], markersize=4, label="data")
+    ax.loglog(lags, expected, color=COLOURS[1], label="fitted model")
+    title = "Mean squared displacement"
+    if summary.options.drift:
+        title += ", less the drift"
+    ax.set(title=title, xlabel="lag" if summary.data.epoch is None else "lag in days")
+    ax.legend(fontsize="small")
+
+
+def _draw_residuals(ax: "Axes", summary: FitSummary, numbers: list[int]) -> None:
+    """Draw the residuals of some paths. A long path is thinned, but keeps its outliers."""
+    size = 4 if len(summary.data.time_axis.times) < 200 else 2
+    for number, colour in zip(numbers, COLOURS, strict=False):
+        times, residuals = summary.residuals(number)
+        shown = np.abs(residuals) > _OUTLIER
+        shown[:: 1 + len(times) // _MAX_DOTS] = True
+        shown_times = _axis_times(summary, times[shown])
+        ax.plot(shown_times, residuals[shown], ".", color=colour, markersize=size)
+    for level in -Z_95, Z_95:
+        ax.axhline(level, color="grey", linestyle=":", linewidth=1)
+    ax.set(title="Residuals: white noise, if the model fits", ylabel="standard deviations")
+    _label_times(ax, summary)
+
+
+def _axis_times(summary: FitSummary, times: Array) -> Any:
+    """Return the data's times as Matplotlib takes them: numbers, or dates (in UTC, if zoned)."""
+    epoch = summary.data.epoch
+    if not isinstance(epoch, Epoch):
+        return times
+    elapsed = (times * _MICROSECONDS_PER_DAY).astype("m8[us]")
+    return epoch.start.to_datetime64().astype("M8[us]") + elapsed
+
+
+def _axis_times_of_forecast(summary: FitSummary, forecast: "xr.Dataset") -> Any:
+    """Return a forecast's durations, dates or numbers in the form that `_axis_times` gives."""
+    labels = forecast["t"].to_index()
+    if labels.dtype.kind == "m":
+        return np.asarray((labels - summary.data.epoch) / np.timedelta64(1, "D"))
+    if labels.dtype.kind == "M":
+        return (labels if labels.tz is None else labels.tz_convert(None)).to_numpy()
+    return _axis_times(summary, labels.to_numpy())
+
+
+def _label_times(ax: "Axes", summary: FitSummary) -> None:
+    epoch = summary.data.epoch
+    if isinstance(epoch, Epoch):
+        label_dates(ax, epoch.start.tz)
+    else:
+        ax.set_xlabel("time")

@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
-from dfbm.inference.likelihood.whitening import Bundle, Cohort
+from dfbm.linalg.exponentials import ExponentialWhitener
+from dfbm.linalg.regression import StepGroup
 from dfbm.sampling.draw import build_sampler
 from dfbm.sampling.tile import Stream, Tile
 from tests.family.members import written
@@ -130,7 +131,7 @@ def test_given_a_true_paths_values_the_shortest_steps_are_true_too(hurst):
     times = awkward_times(600)["clustered"]
     path = dfbm.Ensemble(hurst, 1, times=times, order=0, seed=1).to_numpy()[0]
     drawn = dfbm.Ensemble(hurst, 20, times=times, given=(times[::3], path[::3]), seed=2).to_numpy()
-    cohort = Cohort(times - times[0], np.diff(drawn), np.zeros(599, bool), np.arange(20))
-    ((residuals, _),) = Bundle.of([cohort], 0.0, False).residuals(hurst, 0.0)
+    group = StepGroup(times - times[0], np.diff(drawn), np.zeros(599, bool), np.arange(20))
+    (residuals,) = ExponentialWhitener([group]).residuals(hurst, 0.0, drift=False)
     assert residuals.std() == pytest.approx(1, abs=0.05)
     assert abs(residuals).max() < 5

@@ -4,9 +4,8 @@ import numpy as np
 
 from dfbm.files.rounding import rounding_of
 from dfbm.inference import diagnostics
-from dfbm.inference.likelihood.data import Supply
-from dfbm.inference.likelihood.estimation import Outcome
-from dfbm.inference.likelihood.inputs import Options
+from dfbm.inference.likelihood.data import FitOptions, PathSource
+from dfbm.inference.likelihood.estimation import Estimate
 from dfbm.model import Array, Mask
 from dfbm.model.formatting import counted
 
@@ -34,7 +33,7 @@ _ONE_WAY = {
 }
 
 
-def _meaning(test: str, rising: bool, options: Options, dated: bool) -> str:
+def _meaning(test: str, rising: bool, options: FitOptions, dated: bool) -> str:
     if test == "noise" and rising:
         return "the shortest steps are too rough, as with measurement noise: try noise=True"
     if test == "noise":
@@ -74,34 +73,34 @@ def _steps_grow_with_level(values: Array) -> bool:
     return bool(np.corrcoef(*ranks).min() > max(0.15, 4 / len(values) ** 0.5))
 
 
-def misreadings(outcome: Outcome, supply: Supply, options: Options) -> list[str]:
+def misreadings(estimate: Estimate, source: PathSource, options: FitOptions) -> list[str]:
     """What the first path that was fitted looks like, if that is not what it was taken for."""
-    first = int(np.isfinite(outcome.slope).argmax())
-    (times, values), at = supply.levels(first), first * options.each
+    first = int(np.isfinite(estimate.slope).argmax())
+    (times, values), at = source.levels(first), first * options.each
     if options.increments or len(values) < _LEAST_FOR_HINTS:
         return []
     found, steps = [], np.diff(times)
     if not options.log and _steps_grow_with_level(values):
         found.append("the steps grow with the values, as those of prices do: try log=True")
-    plain = not outcome.nugget[at] and np.median(steps) < 1.01 * steps.min()
-    if plain and diagnostics.look_like_increments(values[None], outcome.low[at]):
+    plain = not estimate.nugget[at] and np.median(steps) < 1.01 * steps.min()
+    if plain and diagnostics.look_like_increments(values[None], estimate.low[at]):
         found.append(diagnostics.LOOK_LIKE_INCREMENTS)
     return found
 
 
-def rounding_notes(outcome: Outcome, supply: Supply, options: Options) -> list[str]:
+def rounding_notes(estimate: Estimate, source: PathSource, options: FitOptions) -> list[str]:
     """A note if the values are rounded so coarsely that the estimate of H is biased."""
-    if options.noise or supply.is_drawn:
+    if options.noise or source.is_drawn:
         return []
-    fitted = np.flatnonzero(np.isfinite(outcome.slope))[:_ROUNDED_PATHS]
-    ruler = supply.preparation.ruler
-    if not supply.tracks:
-        fitted = fitted[: 1 + _ROUNDED_VALUES // len(ruler.times)]
+    fitted = np.flatnonzero(np.isfinite(estimate.slope))[:_ROUNDED_PATHS]
+    time_axis = source.time_axis
+    if not source.tracks:
+        fitted = fitted[: 1 + _ROUNDED_VALUES // len(time_axis.times)]
     pieces = []
     lengths = []
-    for places, path in supply.paths(fitted.tolist()):
+    for places, path in source.paths(fitted.tolist()):
         pieces.append(np.insert(path[1:_ROUNDED_VALUES], 0, np.nan))  # a start is often added later
-        lengths.append(np.diff(ruler.ticks[places[:_ROUNDED_VALUES]]))
+        lengths.append(np.diff(time_axis.ticks[places[:_ROUNDED_VALUES]]))
     values = np.concatenate(pieces)
     rounding = rounding_of(values)
     values = values[np.isfinite(values)].astype(np.float64)
@@ -109,8 +108,8 @@ def rounding_notes(outcome: Outcome, supply: Supply, options: Options) -> list[s
         return []
 
     errors = rounding.steps(values) / (values if options.log else 1)
-    hurst = float(np.nanmedian(outcome.hurst))
-    variances = np.nanmedian(outcome.variance) * np.concatenate(lengths) ** (2 * hurst)
+    hurst = float(np.nanmedian(estimate.hurst))
+    variances = np.nanmedian(estimate.variance) * np.concatenate(lengths) ** (2 * hurst)
     # The share of the rounding errors in the variance of a second difference. Rounding to a step q
     # adds q²/12 to each value, and so (1 + 4 + 1) q²/12 = q²/2 to that difference. fBm gives it
     # (4 − 4^H) times the variance of a step.
@@ -121,16 +120,16 @@ def rounding_notes(outcome: Outcome, supply: Supply, options: Options) -> list[s
         factor = max(factor, _PULL_PER_SHARE * (0.5 - hurst))
         effect = "rounding may bias H: keep more digits"
     if not diagnostics.rounding_matters(
-        factor * shares.mean(), float(np.nanmedian(outcome.stderr))
+        factor * shares.mean(), float(np.nanmedian(estimate.stderr))
     ):
         return []
     return [f"the values are rounded to {rounding}, which is coarse beside the steps, and {effect}"]
 
 
-def misfits(outcome: Outcome, options: Options, dated: bool) -> list[str]:
+def misfits(estimate: Estimate, options: FitOptions, dated: bool) -> list[str]:
     """The causes for which the test of pooled paths fails, with the strongest first."""
-    found = {name: float(finding.p_value[0]) for name, finding in outcome.findings.items()}
-    rising = {name: bool(np.all(finding.sign > 0)) for name, finding in outcome.findings.items()}
+    found = {name: float(finding.p_value[0]) for name, finding in estimate.tests.items()}
+    rising = {name: bool(np.all(finding.sign > 0)) for name, finding in estimate.tests.items()}
     failed = sorted((name for name, p in found.items() if p < MISFIT), key=found.__getitem__)
     # Paths of different scales have heavy tails together, and one jump makes heavy tails too.
     tails = [name for name in failed if name in ("tails", "jump")]
@@ -142,13 +141,13 @@ def at_edge(hurst: Array) -> Mask:
     return np.asarray(np.minimum(hurst, 1 - hurst) < _NEAR_EDGE)
 
 
-def edge_note(outcome: Outcome, options: Options) -> str | None:
+def edge_note(estimate: Estimate, options: FitOptions) -> str | None:
     """If an estimate is at the edge of (0, 1)."""
-    if not (edge := at_edge(outcome.hurst)).any():
+    if not (edge := at_edge(estimate.hurst)).any():
         return None
-    high = outcome.hurst[edge].mean() > 0.5
+    high = estimate.hurst[edge].mean() > 0.5
     who = f"the H of {counted(int(edge.sum()), 'path')} is" if options.each else "H is"
-    if np.median((outcome.high - outcome.low)[edge]) > 0.3:
+    if np.median((estimate.high - estimate.low)[edge]) > 0.3:
         why = "the data are too few, or too noisy, to say much"
     elif high and options.increments:
         why = diagnostics.PATHS_ALREADY

@@ -1,292 +1,355 @@
-"""From values and times as they were read, to the steps that the likelihood takes."""
+"""Open the data of a fit, check that they can be fitted, and pass over their paths.
 
-from collections import Counter
-from collections.abc import Callable, Iterator
+A search goes through the paths dozens of times. They are held in memory if they are few, and are
+otherwise read again for each pass.
+"""
+
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field
 from functools import partial, reduce
-from itertools import pairwise
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from dfbm.compute.copies import first_occurrences
 from dfbm.compute.pools import Threads, stop_if_abandoned
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.summaries import S, one_pass
 from dfbm.compute.tasks import in_order
-from dfbm.files.path_data import PathData
+from dfbm.files.dates import ForeignEpoch, NoEpoch, Origin
+from dfbm.files.options import Reading
+from dfbm.files.path_data import PathData, open_paths
 from dfbm.files.tracks import Tracks
-from dfbm.inference.likelihood.whitening import Bundle, Cohort
+from dfbm.inference.diagnostics import (
+    find_formula,
+    rounding_hint,
+    rounding_variance,
+    transpose_hint,
+)
+from dfbm.inference.gaps import is_shared
+from dfbm.inference.likelihood.steps import (
+    MAX_VALUE,
+    MIN_STEPS,
+    PreparedPaths,
+    Preprocessor,
+    TimeAxis,
+    check_step_count,
+)
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.model import AnyArray, Array, Indices, Mask
+from dfbm.linalg.exponentials import ExponentialWhitener
+from dfbm.model import AnyArray, Array, Indices
+from dfbm.model.formatting import counted
 
-MAX_LENGTH = 2**22  # steps of a path
-MAX_RANGE = 1e15  # a path's length over its shortest step
-LEAST_STEPS = 7  # for a fit
-SHORT, STILL, COPY = "too short", "constant or straight", "a copy or a mirror image of another"
-_LARGEST = 1e100  # of a step, or of its inverse
+_MAX_PATHS = 2**26  # each has a drift, at least, in memory
+_MAX_COPIED_VALUES = 2**21  # of a user's array
+_MAX_HELD_VALUES = 2**25  # that are kept in memory between passes
+_PART_VALUES = 2**21  # in the paths that one task takes
+_SLOW_PART_VALUES = 2**13  # the same, if each path needs a search of its own
+# Only so many paths, of so many values, are compared with formulas such as a line or a sine.
+_MAX_FORMULA_PATHS = 4
+_MAX_FORMULA_VALUES = 2**16
 
 
-class Ruler(NamedTuple):
-    """The times of the data, and the same in a unit near their usual step."""
+@dataclass(frozen=True)
+class FitOptions:
+    """The arguments of `fit` that choose the model, after they have been checked."""
 
-    times: Array
-    unit: float
-    ticks: Array  # whole numbers if the times are even but for gaps
-    start: float | None  # for increments: the tick at which the first begins, or NaN
-    dated: bool  # the times are a calendar's. An increment then spans one tick, even after a gap
+    drift: bool
+    noise: bool
+    exposure: float
+    each: bool
+    log: bool
+    increments: bool
+
+
+@dataclass(eq=False)
+class PathSource:
+    """The paths of one search, numbered from 0. Each component of a sample counts as a path."""
+
+    path_data: PathData
+    count: int  # of the paths
+    preprocessor: Preprocessor
+    part_size: int  # the values that one task takes, roughly
+    _held: list[PreparedPaths] = field(default_factory=list)
+
+    @property
+    def time_axis(self) -> TimeAxis:
+        return self.preprocessor.time_axis
+
+    @property
+    def tracks(self) -> Tracks | None:
+        """The paths end to end, if they were read with times of their own."""
+        return _tracks_of(self.path_data)
+
+    @property
+    def is_drawn(self) -> bool:
+        """True if the paths come straight from an Ensemble or a store."""
+        return not isinstance(self.path_data.content, xr.DataArray | xr.Dataset)
+
+    def map_reduce(self, work: Callable[[PreparedPaths], S], progress: bool | None = False) -> S:
+        """Make one pass: apply `work` to each part of the paths, and merge the results in order."""
+        if not self._held:
+            self._held = self._load()
+        if not self._held:
+            return self._stream(work, "fitting", progress)
+        if len(self._held) == 1 and progress is False:
+            return work(self._held[0])
+
+        results = list[S]()
+        tasks = ((_apply, work, part) for part in self._held)
+        bar = progress_bar("fitting", self.count, show=progress, unit="paths")
+        with closing(Threads()) as pool, bar:
+            for count, result in in_order(pool, tasks):
+                results.append(result)
+                bar.update(count)
+        return reduce(lambda a, b: a.merge(b), results)
+
+    def release(self) -> None:
+        """Free the paths that were held for the passes."""
+        self._held = []
+
+    def paths(self, numbers: list[int]) -> list[tuple[Indices, AnyArray]]:
+        """Return some paths without their gaps: the places among the times, and the values."""
+        if tracks := self.tracks:
+            spans = [slice(tracks.starts[number], tracks.starts[number + 1]) for number in numbers]
+            paths = [(tracks.places[span], tracks.values[span]) for span in spans]
+        else:
+            components = self.count // self.path_data.samples
+            samples, inverse = np.unique(np.floor_divide(numbers, components), return_inverse=True)
+            rows = _as_rows(self.path_data.picked(samples.tolist()))
+            rows = rows[inverse * components + np.mod(numbers, components)]
+            paths = [(np.arange(len(row)), row) for row in rows]
+        return [(places[~np.isnan(values)], values[~np.isnan(values)]) for places, values in paths]
+
+    def levels(self, number: int) -> tuple[Array, Array]:
+        """Return one path's times, and its values as they are fitted."""
+        ((places, values),) = self.paths([number])
+        return self.time_axis.times[places], self.preprocessor.levels(values, places)
+
+    def _load(self) -> list[PreparedPaths]:
+        """Prepare all the paths, to be held; or return no parts, if they are to be streamed."""
+        if self.tracks:
+            return list(self.preprocessor.prepare_tracks(self.tracks, self.part_size))
+        is_small = self.count * len(self.time_axis.times) <= _MAX_HELD_VALUES
+        # `each` makes a single pass, which is best made by the workers that hold the chunks.
+        if is_small and (self.path_data.local or not self.preprocessor.each):
+            return self._stream(_PartList.from_part, "reading", progress=False).parts
+        return []
+
+    def _stream(self, work: Callable[[PreparedPaths], S], label: str, progress: bool | None) -> S:
+        """Make one pass that reads the paths chunk by chunk, on threads or on a cluster."""
+        on_chunk = partial(_apply_to_chunk, work, self.preprocessor, self.part_size)
+        return one_pass(self.path_data.source(), on_chunk, label, progress)
+
+
+@dataclass(eq=False)
+class _PartList:
+    """The result of a pass that only collects the parts."""
+
+    parts: list[PreparedPaths]
 
     @classmethod
-    def of(cls, times: Array, start: float | None, dated: bool, usual: float) -> Self:
-        since, steps = times - times[0], np.diff(times)
-        # The shortest step has lost the most by rounding, which would miscount a long gap.
-        counts = np.round(steps / steps[steps < 1.3 * steps.min()].mean()).cumsum()
-        unit, slack = since[-1] / counts[-1], 8 * np.spacing(np.abs(times).max())
-        # Where the float spacing is a visible part of a step, only that much is forgiven.
-        slack = max(min(slack, 1e-3 * unit), min(slack / 4, 0.1 * unit))
-        if np.abs(since[1:] - unit * counts).max() <= slack and usual < 64 * unit:
-            ticks = np.append(0, counts)
-        else:
-            ticks = since / (unit := 2.0 ** np.round(np.log2(usual)))
-        first = None if start is None else (start - times[0]) / unit
-        whole = first is not None and abs(first + 1) < 1e-6 + slack / unit
-        return cls(times, float(unit), ticks, -1.0 if whole else first, dated)
+    def from_part(cls, part: PreparedPaths) -> Self:
+        return cls([part])
 
-    def time_of(self, ticks: Array) -> Array:
-        return np.asarray(self.times[0] + ticks * self.unit)
+    def merge(self, later: Self) -> Self:
+        self.parts += later.parts
+        return self
 
 
-class Series(NamedTuple):
-    """Some paths with the same times."""
-
-    ticks: Array
-    steps: Array  # (path, step); NaN for a missing increment
-    rounding: Array  # for each path, the most that arithmetic may have left in a step
-
-
-@dataclass(frozen=True, eq=False)
-class Portion:
-    """Some consecutive paths."""
-
-    count: int
-    bundle: Bundle | None  # of those that inform
-    left_out: Counter[str]
-
-
-@dataclass(frozen=True, eq=False)
-class Preparation:
-    ruler: Ruler
-    log: bool
-    drift: bool
-    exposure: float  # in ticks
-    each: bool
-    shared: bool = True  # the paths have one clock, so a time that one of them skips is a gap
-
-    def levels(self, values: AnyArray, places: Indices) -> Array:
-        """The values as they are fitted."""
-        found = values.astype(np.float64, copy=False)
-        fault = np.isinf(found) | (found <= 0) if self.log else np.isinf(found)
-        if fault.any():
-            at = np.unravel_index(fault.argmax(), fault.shape)
-            need = "log needs values above 0" if np.isfinite(found[at]) else "values must be finite"
-            time = self.ruler.times[places[at[-1]]]
-            raise ValueError(
-                f"{need}, but one is {found[at]:g}, at time {time:.13g}; NaN marks a missing value"
-            )
-        return np.log(found) if self.log else found
-
-    def series(self, values: AnyArray, places: Indices) -> Series:
-        """From (path, time) with no NaN, at these places among all the times."""
-        levels, ticks, start = self.levels(values, places), self.ruler.ticks, self.ruler.start
-        epsilon = np.finfo(values.dtype).eps * (1 if values.dtype == np.float32 else 16)
-        sizes = np.maximum(levels.max(axis=1, initial=0), -levels.min(axis=1, initial=0))
-        rounding = 2 * epsilon * (sizes + self.log)
-        if start is None:
-            return Series(ticks[places], np.diff(levels), rounding)
-        ends = ticks[places]
-        starts = np.append(start, ticks)[places] if self.shared else np.append(np.nan, ends[:-1])
-        starts = ends - 1 if self.ruler.dated else starts
-        known = ~np.isnan(starts[: len(ends)])
-        edges = np.union1d(starts[: len(ends)][known], ends[known])
-        steps = np.full((len(levels), max(len(edges) - 1, 0)), np.nan)
-        steps[:, edges.searchsorted(ends[known]) - 1] = levels[:, known]
-        return Series(edges, steps, rounding)
-
-    def _cohort(self, found: Series, paths: Indices, left_out: Counter[str]) -> Cohort | None:
-        ticks, steps, rounding = found
-        absent = np.isnan(steps[0])
-        if (count := len(absent) - absent.sum()) < (LEAST_STEPS if self.each else 1 + self.drift):
-            left_out[SHORT] += len(paths)
-            return None
-        lengths = np.diff(ticks)
-        if len(absent) > MAX_LENGTH:
-            raise ValueError(
-                f"fit is limited to paths of {MAX_LENGTH:,} steps, got {len(absent):,}"
-            )
-        if ticks[-1] - ticks[0] > MAX_RANGE * lengths.min():
-            raise ValueError(f"fit is limited to paths of {MAX_RANGE:g} times their shortest step")
-        if absent.any():
-            steps, lengths = np.where(absent, 0.0, steps), lengths * ~absent
-        line = np.outer(steps.sum(axis=1) / lengths.sum(), lengths)
-        line *= self.drift or count > 2  # without a drift, two equal steps are no fault
-        line -= steps
-        sizes = np.maximum(line.max(axis=1), -line.min(axis=1))
-        kept: Mask = sizes > rounding
-        if not 1 / _LARGEST < sizes[kept].min(initial=1) <= sizes.max(initial=1) < _LARGEST:
-            raise ValueError("fit is limited to steps between 1e-100 and 1e100; rescale the values")
-        left_out[STILL] += len(kept) - int(kept.sum())
-        if not self.each and count >= LEAST_STEPS and len(paths) > 1:
-            first = first_occurrences(steps)
-            left_out[COPY] += int((kept & ~first).sum())
-            kept &= first
-        cohort = Cohort(ticks - ticks[0], steps, absent, paths)
-        return cohort if kept.all() else cohort.some(kept) if kept.any() else None
-
-    def _part(self, count: int, each: list[tuple[Series, Indices]]) -> Portion:
-        left_out = Counter[str]()
-        cohorts = list(filter(None, (self._cohort(*pair, left_out) for pair in each)))
-        bundle = Bundle.of(cohorts, self.exposure, self.drift) if cohorts else None
-        return Portion(count, bundle, +left_out)
-
-    def of_rows(self, rows: AnyArray, size: int) -> Iterator[Portion]:
-        """From (path, time) with NaN for gaps, in parts of about `size` values."""
-        step = max(1, size // rows.shape[1] // 2 * 2)
-        for some in (rows[start : start + step] for start in range(0, len(rows), step)):
-            if (gaps := np.isnan(some)).any():
-                yield from self.of_tracks(Tracks.where(~gaps, some), size)
-            else:
-                found = self.series(some, np.arange(some.shape[1]))
-                yield self._part(len(some), [(found, np.arange(len(some)))])
-
-    def of_tracks(self, tracks: Tracks, size: int) -> Iterator[Portion]:
-        tracks = tracks.keeping(~np.isnan(tracks.values))
-        cuts = tracks.starts.searchsorted(np.arange(0, tracks.starts[-1] + 1, min(size, 2**18)))
-        for first, last in pairwise(np.unique([*cuts, len(tracks)]).tolist()):
-            alike: dict[bytes, list[tuple[Series, int]]] = {}
-            for path, (start, stop) in enumerate(
-                pairwise(tracks.starts[first : last + 1].tolist())
-            ):
-                found = self.series(tracks.values[None, start:stop], tracks.places[start:stop])
-                key = np.diff(found.ticks).tobytes() + np.isnan(found.steps).tobytes()
-                alike.setdefault(key, []).append((found, path))
-            yield self._part(last - first, [*map(_stacked, alike.values())])
-
-
-def _stacked(alike: list[tuple[Series, int]]) -> tuple[Series, Indices]:
-    each, paths = zip(*alike, strict=True)
-    ticks, steps, rounding = zip(*each, strict=True)
-    return Series(ticks[0], np.vstack(steps), np.concatenate(rounding)), np.array(paths)
-
-
-# The paths of one fit, which a search goes through again and again.
-
-
-_HELD = 2**25  # values that are kept in memory between passes
-_PART = 2**21  # values
-_SMALL_PART = 2**13  # where each path needs a search of its own
-
-
-def _rows(paths: xr.DataArray) -> AnyArray:
-    """(path, t), with a sample's components side by side."""
-    values = paths.variable.transpose(..., "sample", "component", "t", missing_dims="ignore").values
-    return values.reshape(-1, values.shape[-1])
-
-
-def _applied(work: Callable[[Portion], S], part: Portion) -> tuple[int, S]:
+def _apply(work: Callable[[PreparedPaths], S], part: PreparedPaths) -> tuple[int, S]:
+    """Run `work` as a task, and return the number of the paths with its result."""
     stop_if_abandoned()
     with one_blas_thread():
         return part.count, work(part)
 
 
-def _on_chunk(work: Callable[[Portion], S], cut: Callable[[AnyArray], Any], chunk: xr.Dataset) -> S:
-    found = (_applied(work, part)[1] for part in cut(_rows(chunk["paths"])))
-    return reduce(lambda a, b: a.merge(b), found)
+def _apply_to_chunk(
+    work: Callable[[PreparedPaths], S], preprocessor: Preprocessor, size: int, chunk: xr.Dataset
+) -> S:
+    """Prepare a chunk in parts of about `size` values, and merge the results of `work` on them."""
+    parts = preprocessor.prepare_rows(_as_rows(chunk["paths"]), size)
+    return reduce(lambda a, b: a.merge(b), (_apply(work, part)[1] for part in parts))
 
 
-@dataclass(eq=False)
-class _Parts:
-    each: list[Portion]
-
-    def merge(self, later: Self) -> Self:
-        self.each += later.each
-        return self
+def _as_rows(paths: xr.DataArray) -> AnyArray:
+    """Return the values with the axes (path, t). A sample's components are consecutive rows."""
+    values = paths.variable.transpose(..., "sample", "component", "t", missing_dims="ignore").values
+    return values.reshape(-1, values.shape[-1])
 
 
-@dataclass(eq=False)
-class Supply:
-    """It holds the paths if they are few, and otherwise reads them once for each pass."""
+def _tracks_of(path_data: PathData) -> Tracks | None:
+    return path_data.read.tracks if path_data.read else None
 
-    opened: PathData
-    count: int
-    preparation: Preparation
-    slow: bool  # a pass does much work on each path
-    _held: list[Portion] = field(default_factory=list)
 
-    @property
-    def tracks(self) -> Tracks | None:
-        return self.opened.read.tracks if self.opened.read else None
+@dataclass(frozen=True, eq=False)
+class FitData:
+    """The opened data of a fit, with what is needed to label its results and to read its times."""
 
-    @property
-    def is_drawn(self) -> bool:
-        """Whether the paths come straight from an Ensemble or a store."""
-        return not isinstance(self.opened.content, xr.DataArray | xr.Dataset)
+    sources: list[PathSource]  # one for each H, if the data have that dimension
+    labels: xr.DataArray  # has the dimensions and the coordinates of a value for each path
+    how_read: str  # in words; empty if there is nothing to say
+    epoch: Origin  # the date or the duration from which the times count days, if they do
+    dates_replaced: bool  # the data's dates, or their column of times, were set aside
+    foreign_units: str  # of CF times whose dates cannot be counted; otherwise empty
 
     @property
-    def _size(self) -> int:
-        return _SMALL_PART if self.slow else _PART
+    def time_axis(self) -> TimeAxis:
+        return self.sources[0].time_axis
 
     @property
-    def _cut(self) -> Callable[[AnyArray], Iterator[Portion]]:
-        return partial(self.preparation.of_rows, size=self._size)
-
-    def _parts(self) -> list[Portion]:
-        """None of them, if they are to be streamed."""
-        small = self.count * len(self.preparation.ruler.times) <= _HELD
-        if self.tracks and not self._held:
-            self._held = list(self.preparation.of_tracks(self.tracks, self._size))
-        elif not self._held and small and (self.opened.local or not self.preparation.each):
-            source, gather = self.opened.source(), partial(_on_chunk, _one_part, self._cut)
-            self._held = one_pass(source, gather, "reading", False).each
-        return self._held
-
-    def total(self, work: Callable[[Portion], S], progress: bool | None = False) -> S:
-        """The merged summaries of all the parts."""
-        if not (parts := self._parts()):
-            on_chunk = partial(_on_chunk, work, self._cut)
-            return one_pass(self.opened.source(), on_chunk, "fitting", progress)
-        if len(parts) == 1 and progress is False:
-            return work(parts[0])
-        found = list[S]()
-        bar = progress_bar("fitting", self.count, show=progress, unit="paths")
-        with closing(Threads()) as pool, bar:
-            for count, each in in_order(pool, ((_applied, work, part) for part in parts)):
-                found.append(each)
-                bar.update(count)
-        return reduce(lambda a, b: a.merge(b), found)
-
-    def paths(self, numbers: list[int]) -> list[tuple[Indices, AnyArray]]:
-        """The values that some have, with their places among the times."""
-        if tracks := self.tracks:
-            spans = (slice(*tracks.starts[number : number + 2]) for number in numbers)
-            each = [(tracks.places[span], tracks.values[span]) for span in spans]
-        else:
-            width = self.count // self.opened.samples
-            samples, inverse = np.unique(np.floor_divide(numbers, width), return_inverse=True)
-            rows = _rows(self.opened.picked(samples.tolist()))
-            rows = rows[inverse * width + np.mod(numbers, width)]
-            each = [(np.arange(len(row)), row) for row in rows]
-        return [(places[~np.isnan(values)], values[~np.isnan(values)]) for places, values in each]
-
-    def levels(self, number: int) -> tuple[Array, Array]:
-        """One path's times, and its values as they are fitted."""
-        ((places, values),) = self.paths([number])
-        return self.preparation.ruler.times[places], self.preparation.levels(values, places)
-
-    def release(self) -> None:
-        self._held = []
+    def pooled_labels(self) -> xr.DataArray:
+        """The labels of a value that all paths share: a scalar, or an array along H."""
+        return self.labels.isel({dim: 0 for dim in self.labels.dims if dim != "H"}, drop=True)
 
 
-def _one_part(part: Portion) -> _Parts:
-    return _Parts([part])
+def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
+    """Open whatever holds the paths, and refuse data that cannot be fitted."""
+    path_data = _open_paths(data, reading)
+    labels = _path_labels(path_data)
+    sources = _sources(path_data, labels, options)
+    for source in sources:
+        _check_randomness(source)
+
+    epoch = path_data.read.epoch if path_data.read else None
+    dates_replaced = str(reading.get("time_column") or "").lower() == "none"
+    foreign_units = epoch.units if isinstance(epoch, ForeignEpoch) else ""
+    if isinstance(epoch, NoEpoch | ForeignEpoch):
+        dates_replaced = True
+        epoch = None
+    return FitData(
+        sources=sources,
+        labels=labels,
+        how_read=path_data.read.account if path_data.read else "",
+        epoch=epoch,
+        dates_replaced=dates_replaced,
+        foreign_units=foreign_units,
+    )
+
+
+def _open_paths(data: Any, reading: Reading) -> PathData:
+    """Open the data, after putting the forms that only `fit` takes into those of the readers."""
+    times = reading.get("times")
+    if isinstance(times, list | tuple | np.ndarray) and len(times) and np.ndim(times[0]):
+        data = _as_long_table(data, times)
+        reading = reading | Reading(times=None, path_column="path")
+    if type(data) is np.ndarray and data.size <= _MAX_COPIED_VALUES:
+        data = data.copy()  # forecasts read it later, when the caller may have changed it
+    if isinstance(data, np.ndarray) and data.shape[1:] == (1,):  # a single column is one path
+        data = data[:, 0]
+        reading = reading | Reading(transpose=False)
+    path_data = open_paths(data, reading, summed=False, free=True)
+    if not isinstance(path_data.content, xr.DataArray) and path_data.samples > _MAX_PATHS:
+        raise ValueError(f"fit is limited to {_MAX_PATHS:,} paths, got {path_data.samples:,}")
+    return path_data
+
+
+def _as_long_table(paths: Any, times: Any) -> pd.DataFrame:
+    """Put paths that each come with their own times into a table with a row for each time."""
+    if not isinstance(paths, list | tuple | np.ndarray) or len(paths) != len(times):
+        raise ValueError("times has a list for each path, so the data must be as many paths")
+    tables = []
+    for number, (path_times, path) in enumerate(zip(times, paths, strict=True)):
+        values = np.ma.filled(np.ma.asarray(path, np.float64), np.nan)
+        if len(path_times) != len(values) or values.ndim > 2 or values.size > 3 * len(values):
+            raise ValueError(
+                f"path {number} has the shape {values.shape}, but {len(path_times)} times"
+            )
+        coordinates = dict(zip("xyz", values.reshape(len(values), -1).T, strict=False))
+        tables.append(pd.DataFrame({"path": number, "t": pd.Index(path_times)} | coordinates))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _path_labels(path_data: PathData) -> xr.DataArray:
+    """Return an array of zeros with the dimensions and the coordinates of a value for each path."""
+    paths = path_data.paths
+    if tracks := _tracks_of(path_data):
+        sizes = {"sample": len(tracks)}
+    else:
+        sizes = {dim: paths.sizes[dim] for dim in ("H", "sample", "component") if dim in paths.dims}
+    if sizes.get("H") == 1:
+        del sizes["H"]
+
+    coords: dict[Any, Any] = {"sample": pd.RangeIndex(sizes["sample"])}
+    coords |= {dim: paths[dim].variable for dim in sizes if dim in paths.coords}
+    if path_data.read and len(sizes) == 1:
+        coords |= {name: ("sample", names) for name, names in path_data.read.names.items()}
+    labels = xr.DataArray(np.broadcast_to(0, list(sizes.values())), coords, list(sizes))
+    if not 0 < labels.size <= _MAX_PATHS:
+        raise ValueError(f"fit takes from 1 to {_MAX_PATHS:,} paths, got {labels.size:,}")
+    return labels
+
+
+def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> list[PathSource]:
+    """Return a source for each H of the data, or a single one if they lack that dimension."""
+    time_axis = _time_axis(path_data, options.increments)
+    shared_clock = True
+    if options.increments and (tracks := _tracks_of(path_data)):
+        shared_clock = is_shared(time_axis.times, len(tracks.places))
+    preprocessor = Preprocessor(
+        time_axis=time_axis,
+        make_whitener=partial(ExponentialWhitener, window=options.exposure / time_axis.unit),
+        log=options.log,
+        drift=options.drift,
+        each=options.each,
+        shared_clock=shared_clock,
+    )
+
+    per_hurst = [path_data]
+    if "H" in labels.dims:
+        arrays = path_data.paths.transpose("H", ...)
+        per_hurst = [PathData(paths, path_data.read, path_data.local) for paths in arrays]
+    count = labels.size // len(per_hurst)
+    part_size = _SLOW_PART_VALUES if options.each and options.noise else _PART_VALUES
+    return [PathSource(paths, count, preprocessor, part_size) for paths in per_hurst]
+
+
+def _time_axis(path_data: PathData, increments: bool) -> TimeAxis:
+    """Return the data's time axis, and refuse one with too few or too many times."""
+    times = path_data.paths["t"].values
+    tracks = _tracks_of(path_data)
+    if len(times) < (2 if increments else 3):
+        raise too_short(f"a path has {counted(len(times), 'value')}", path_data.samples)
+    if not tracks:
+        check_step_count(len(times) - 1)
+
+    steps = np.diff(times[tracks.places] if tracks else times)  # negative where a track ends
+    median_step = np.median(steps[steps > 0]) if steps.max() > 0 else 1.0
+    if read := path_data.read:
+        return TimeAxis.from_times(times, median_step, start=read.start, dated=read.dated)
+    return TimeAxis.from_times(times, median_step, start=None, dated=False)
+
+
+def too_short(reason: str, path_count: int) -> ValueError:
+    """Return the error for data that are too short. Many short paths may be a transposed table."""
+    hint = transpose_hint(path_count, MIN_STEPS + 1)
+    return ValueError(f"the data are too short: {reason}{hint}")
+
+
+def _check_randomness(source: PathSource) -> None:
+    """Refuse a few paths that are all a rounded formula, such as a line or a sine.
+
+    The preprocessor leaves out every path that is exactly straight, but rounding hides that.
+    """
+    if source.count > _MAX_FORMULA_PATHS:
+        return
+    kinds = []
+    hint = ""
+    for number in range(source.count):
+        ((places, values),) = source.paths([number])
+        if not MIN_STEPS < len(values) <= _MAX_FORMULA_VALUES:
+            return
+        rows = values[None].astype(np.float64)
+        if not 1 / MAX_VALUE < np.abs(rows).max() < MAX_VALUE:
+            return
+        rounding = rounding_variance(rows)
+        kinds.append(find_formula(rows, source.time_axis.ticks[places], rounding))
+        hint = rounding_hint(rows, rounding) or hint
+    if all(kinds):
+        words = {"constant": "constant", "straight lines": "a straight line"}
+        kind = words.get(str(kinds[0]), "a smooth or periodic curve")
+        raise ValueError(
+            f"the data are {kind}, to within rounding, so there is nothing to fit{hint}"
+        )

@@ -1,4 +1,4 @@
-"""`fit`: check the arguments, open the data, and search."""
+"""The public function `fit`, and its result `Fit`."""
 
 import html
 import json
@@ -7,7 +7,6 @@ import warnings
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -19,56 +18,24 @@ from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.files.dates import is_zoned
 from dfbm.files.options import Reading
 from dfbm.inference.likelihood.advice import misreadings, rounding_notes
-from dfbm.inference.likelihood.estimation import one_by_one, together
+from dfbm.inference.likelihood.data import FitOptions, open_data
+from dfbm.inference.likelihood.estimation import fit_each, fit_pooled
 from dfbm.inference.likelihood.forecast import Forecast
-from dfbm.inference.likelihood.inputs import Options, take
-from dfbm.inference.likelihood.summary import Account
-from dfbm.inference.likelihood.time_parsing import wanted_times
+from dfbm.inference.likelihood.forecast_times import read_times
+from dfbm.inference.likelihood.summary import FitSummary
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.conditioned import ELAPSED
+from dfbm.model import Array
 from dfbm.model.arguments import check_finite, check_flag, whole_number
 
-# `Fit`: what `fit` found, and forecasts from it.
-
-
-_MAX_PREDICTED = 2**26  # paths × times
-_MAX_SAMPLED = 1024  # paths at once
-_APART = 0x9E3779B97F4A7C15  # between the seeds of two paths
-
-
-def plain(value: Any) -> Any:
-    """For JSON: NaN becomes None, and dates become text, with their offset if they have a zone."""
-    if is_zoned(value):
-        return [date.isoformat() for date in value.to_index()]
-    array: Any = np.asarray(value)
-    if array.dtype.kind == "f":
-        numbers = array
-        array = numbers.astype(object)
-        array[np.isnan(numbers)] = None
-        array[np.isinf(numbers)] = numbers[np.isinf(numbers)].astype(str)  # a path named "inf"
-    elif array.dtype.kind == "m":
-        array = np.array([str(pd.Timedelta(each)) for each in array.ravel()]).reshape(array.shape)
-    elif array.dtype.kind not in "iu":
-        array = (
-            np.datetime_as_string(array, "auto") if array.dtype.kind == "M" else array.astype(str)
-        )
-    return array.tolist()
-
-
-def labels_apart(labels: xr.DataArray, names: Collection[str]) -> xr.DataArray:
-    """Rename the paths' labels that have one of these `names`: "mean" becomes "mean_label"."""
-    for name in names:
-        if name in labels.coords and name not in labels.dims:
-            free = f"{name}_label"
-            while free in labels.coords:
-                free += "_"
-            labels = labels.rename({name: free})
-    return labels
+_MAX_PREDICTED_VALUES = 2**26  # paths × times
+_MAX_SAMPLED_PATHS = 1024
+_SEED_STRIDE = 0x9E3779B97F4A7C15  # between the seeds of two consecutive paths
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fit:
-    """What `fit` found. Printing it gives a summary in words.
+    """The result of `fit`. Printing it gives a summary in words.
 
     Each number is a float; or a DataArray, along `sample` with `each=True` and along `H` for data
     with that dimension. A path that was left out has NaN.
@@ -78,7 +45,7 @@ class Fit:
     hurst
         The H of the greatest likelihood.
     stderr
-        Its standard error, from the width of the interval.
+        The standard error of H, from the width of the interval.
     interval : (low, high)
         The 95% interval of H, from the profile likelihood.
     sigma
@@ -91,42 +58,38 @@ class Fit:
         Small if the model does not describe the data.
     """
 
-    _account: Account
+    _summary: FitSummary
 
-    def _labelled(self, name: str) -> Any:
-        values, labels = self._account.column(name), self._account.intake.labels
-        if not (self._account.options.each or (name == "drift" and values.shape[1] > 1)):
-            labels = self._account.intake.shared_labels
-        found = labels.copy(data=values.reshape(labels.shape)).rename(name)
-        return found if found.ndim else float(found)
+    @cached_property
+    def hurst(self) -> Any:
+        return self._labelled("hurst")
 
-    hurst = cached_property(lambda self: self._labelled("hurst"))
-    stderr = cached_property(lambda self: self._labelled("stderr"))
-    interval = cached_property(lambda self: (self._labelled("low"), self._labelled("high")))
-    sigma = cached_property(lambda self: self._labelled("sigma"))
-    drift = cached_property(lambda self: self._labelled("drift"))
-    noise = cached_property(lambda self: self._labelled("noise"))
-    p_value = cached_property(lambda self: self._labelled("p_value"))
+    @cached_property
+    def stderr(self) -> Any:
+        return self._labelled("stderr")
 
-    def _chosen(self, path: int | None) -> tuple[list[int], xr.DataArray]:
-        """The numbers of the paths, and the labels of a value for each."""
-        labels, count = self._account.intake.labels, self._account.intake.supplies[0].count
-        if path is None and count > 1:
-            return list(range(count)), labels
-        number = whole_number("path", 0 if path is None else path, 0, count - 1)
-        if np.isnan(self._account.column("drift")[:, number]).any():
-            raise ValueError(f"path {number} was left out of the fit, so it has no forecast")
-        return [number], self._account.intake.shared_labels
+    @cached_property
+    def interval(self) -> tuple[Any, Any]:
+        return self._labelled("low"), self._labelled("high")
 
-    def _forecasts(self, numbers: list[int], wanted: Any) -> Iterator[Forecast | None]:
-        for strand, supply in enumerate(self._account.intake.supplies):
-            for number in numbers:
-                parameters = self._account.parameters(strand, number)
-                fitted = not np.isnan(parameters).any()
-                yield Forecast.of(supply, number, parameters, wanted) if fitted else None
+    @cached_property
+    def sigma(self) -> Any:
+        return self._labelled("sigma")
+
+    @cached_property
+    def drift(self) -> Any:
+        return self._labelled("drift")
+
+    @cached_property
+    def noise(self) -> Any:
+        return self._labelled("noise")
+
+    @cached_property
+    def p_value(self) -> Any:
+        return self._labelled("p_value")
 
     def predict(self, times: Any, *, path: int | None = None) -> xr.Dataset:
-        """The mean and the standard deviation of the path at other times, given its data.
+        """Return the mean and the standard deviation of the path at other times, given its data.
 
         The fitted parameters are taken as known, so `std` leaves out their own uncertainty.
 
@@ -147,22 +110,25 @@ class Fit:
             was fitted, without its noise: of the logarithm with `log`, and of the increment
             that ends at each time with `increments`.
         """
-        labels, wanted = wanted_times(times, self._account.intake)
-        numbers, each = self._chosen(path)
-        if each.size * len(wanted) > _MAX_PREDICTED:
+        time_labels, numeric_times = read_times(times, self._summary.data)
+        numbers, labels = self._select_paths(path)
+        if labels.size * len(numeric_times) > _MAX_PREDICTED_VALUES:
             raise ValueError(
-                f"predict is limited to {_MAX_PREDICTED:,} paths × times, got {each.size:,} × "
-                f"{len(wanted):,}: choose one with path"
+                f"predict is limited to {_MAX_PREDICTED_VALUES:,} paths × times, got "
+                f"{labels.size:,} × {len(numeric_times):,}: choose one with path"
             )
-        found = np.full((2, each.size, len(wanted)), np.nan)
-        with progress_bar("predicting", each.size, unit="paths") as bar:
-            for row, forecast in enumerate(self._forecasts(numbers, wanted)):
-                found[:, row] = forecast.moments() if forecast else np.nan
+        mean, std = np.full((2, labels.size, len(numeric_times)), np.nan)
+        with progress_bar("predicting", labels.size, unit="paths") as bar:
+            for row, (_, forecast) in enumerate(self._forecasts(numbers, numeric_times)):
+                if forecast is not None:
+                    mean[row], std[row] = forecast.moments()
                 bar.update()
-        each = labels_apart(each, ("t", "mean", "std"))
-        dims, (mean, std) = (*each.dims, "t"), found.reshape(2, *each.shape, -1)
-        variables = {"mean": (dims, mean), "std": (dims, std)}
-        return with_tolerant_indexes(xr.Dataset(variables, {**each.coords, "t": labels}))
+
+        labels = rename_clashing_labels(labels, ("t", "mean", "std"))
+        dims = (*labels.dims, "t")
+        shape = (*labels.shape, len(numeric_times))
+        variables = {"mean": (dims, mean.reshape(shape)), "std": (dims, std.reshape(shape))}
+        return with_tolerant_indexes(xr.Dataset(variables, {**labels.coords, "t": time_labels}))
 
     def sample(
         self, times: Any, samples: int, seed: int | None = None, *, path: int | None = None
@@ -183,56 +149,79 @@ class Fit:
         xarray.DataArray
             Lazy, over (sample, t); for several paths, over (path, sample, t).
         """
-        labels, wanted = wanted_times(times, self._account.intake)
-        numbers, each = self._chosen(path)
-        if each.size > _MAX_SAMPLED:
-            raise ValueError(f"sample is limited to {_MAX_SAMPLED:,} paths: choose one with path")
-        key = secrets.randbits(63) if seed is None else seed
-        key = whole_number("seed", key, 0, 2**64 - 1, floats=False)
-        keys = cycle((key + _APART * number) % 2**64 for number in numbers)
-        pairs = zip(self._forecasts(numbers, wanted), keys, strict=False)
-        drawn = [None if one is None else one.samples(samples, own) for one, own in pairs]
-        first = next(one for one in drawn if one is not None)
-        if each.ndim:
-            arrays = [first.data * np.nan if one is None else one.data for one in drawn]
-            each = labels_apart(each.drop_vars("path", errors="ignore"), ("t", "H", ELAPSED))
-            each = each.rename(sample="path") if "sample" in each.dims else each
-            stacked = np.stack(arrays).reshape(*each.shape, *first.shape)
-            coords = {**each.coords, "sample": first["sample"].variable}
-            first = xr.DataArray(stacked, coords, (*each.dims, *first.dims), first.name)
-        return with_tolerant_indexes(first.assign_coords(t=labels))
+        time_labels, numeric_times = read_times(times, self._summary.data)
+        numbers, labels = self._select_paths(path)
+        if labels.size > _MAX_SAMPLED_PATHS:
+            raise ValueError(
+                f"sample is limited to {_MAX_SAMPLED_PATHS:,} paths: choose one with path"
+            )
+        if seed is None:
+            seed = secrets.randbits(63)
+        seed = whole_number("seed", seed, 0, 2**64 - 1, floats=False)
+        per_path = []
+        for number, forecast in self._forecasts(numbers, numeric_times):
+            path_seed = (seed + _SEED_STRIDE * number) % 2**64
+            per_path.append(None if forecast is None else forecast.samples(samples, path_seed))
+        return with_tolerant_indexes(_stack_samples(per_path, labels).assign_coords(t=time_labels))
 
     def to_dict(self) -> dict[str, Any]:
-        """The numbers and the words of the fit, in plain Python values."""
-        account, names = self._account, ("hurst", "stderr", "sigma", "drift", "noise", "p_value")
-        numbers = {name: plain(getattr(self, name)) for name in names}
-        coords = dict(account.intake.labels.coords)
+        """Return the numbers and the words of the fit, in plain Python values."""
+        summary = self._summary
+        names = "hurst", "stderr", "sigma", "drift", "noise", "p_value"
+        numbers = {name: to_json_value(getattr(self, name)) for name in names}
+        coords = dict(summary.data.labels.coords)
         if np.array_equal(coords["sample"], np.arange(coords["sample"].size)):
             del coords["sample"]
         return numbers | {
-            "interval": [*map(plain, self.interval)],
-            "labels": {str(name): plain(coords[name]) for name in coords},
-            "paths": account.used,
-            "left_out": dict(account.left_out),
-            "steps": sum(outcome.steps for outcome in account.outcomes),
-            "misfits": [cause for causes in account.misfits for cause in causes],
-            "notes": account.notes,
-            "read": account.intake.account or None,
+            "interval": [to_json_value(end) for end in self.interval],
+            "labels": {str(name): to_json_value(coord) for name, coord in coords.items()},
+            "paths": summary.path_count,
+            "left_out": dict(summary.left_out),
+            "steps": summary.step_count,
+            "misfits": [cause for causes in summary.misfits for cause in causes],
+            "notes": summary.notes,
+            "read": summary.data.how_read or None,
         }
 
     def to_json(self) -> str:
-        """`to_dict` as strict JSON."""
+        """Return `to_dict` as strict JSON."""
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def __repr__(self) -> str:
-        return str(self._account)
+        return str(self._summary)
 
     def _repr_html_(self) -> str:
         return f'<pre style="white-space:pre-wrap">{html.escape(repr(self))}</pre>'
 
+    def _labelled(self, name: str) -> Any:
+        """Return one result as a DataArray, or as a float if it is a single number."""
+        summary = self._summary
+        values = summary.values(name)
+        is_per_path = summary.options.each or (name == "drift" and values.shape[1] > 1)
+        labels = summary.data.labels if is_per_path else summary.data.pooled_labels
+        array = labels.copy(data=values.reshape(labels.shape)).rename(name)
+        return array if array.ndim else float(array)
 
-def account_of(fit: Fit) -> Account:
-    return fit._account  # noqa: SLF001
+    def _select_paths(self, path: int | None) -> tuple[list[int], xr.DataArray]:
+        """Return the numbers of the paths that `path` asks for, and the labels of their results."""
+        data = self._summary.data
+        count = data.sources[0].count
+        if path is None and count > 1:
+            return list(range(count)), data.labels
+        number = whole_number("path", 0 if path is None else path, 0, count - 1)
+        if np.isnan(self._summary.values("drift")[:, number]).any():
+            raise ValueError(f"path {number} was left out of the fit, so it has no forecast")
+        return [number], data.pooled_labels
+
+    def _forecasts(self, numbers: list[int], times: Array) -> Iterator[tuple[int, Forecast | None]]:
+        """Yield each path's number and its forecast, source by source. One left out has None."""
+        for index, source in enumerate(self._summary.data.sources):
+            for number in numbers:
+                parameters = self._summary.parameters(index, number)
+                if np.isnan(parameters).any():
+                    yield number, None
+                else:
+                    yield number, Forecast.of(source, number, parameters, times)
 
 
 def fit(
@@ -300,28 +289,102 @@ def fit(
     --------
     >>> import dfbm
     >>> path = dfbm.Ensemble(0.3, 1, steps=4096, seed=1).to_numpy()[0]
-    >>> found = dfbm.fit(path)
-    >>> found.interval[0] < 0.3 < found.interval[1], found.p_value > 0.01
+    >>> result = dfbm.fit(path)
+    >>> result.interval[0] < 0.3 < result.interval[1], result.p_value > 0.01
     (True, True)
     """
-    flags = {"drift": drift, "noise": noise, "each": each, "log": log, "increments": increments}
-    flags = {name: check_flag(name, value) for name, value in flags.items()}
-    options = Options(exposure=check_finite("exposure", exposure, 0), **flags)
+    options = FitOptions(
+        drift=check_flag("drift", drift),
+        noise=check_flag("noise", noise),
+        each=check_flag("each", each),
+        log=check_flag("log", log),
+        increments=check_flag("increments", increments),
+        exposure=check_finite("exposure", exposure, 0),
+    )
     if log and increments:
         raise ValueError("log does not go with increments: take the logarithm of the values first")
     reading = Reading(
-        times=times, horizon=horizon, increments=increments, transpose=transpose, variable=variable
+        times=times,
+        horizon=horizon,
+        increments=increments,
+        transpose=transpose,
+        variable=variable,
+        path_column=path_column,
+        time_column=time_column,
+        date_format=date_format,
     )
-    reading |= Reading(path_column=path_column, time_column=time_column, date_format=date_format)
-    intake, search = take(data, reading, options), one_by_one if each else together
-    outcomes, hints = [], []
-    for supply in intake.supplies:
+    fit_data = open_data(data, reading, options)
+
+    fit_source = fit_each if each else fit_pooled
+    estimates = []
+    hints = []
+    for source in fit_data.sources:
         with one_blas_thread():
-            outcomes.append(search(supply, noise, progress))
-        supply.release()
-        hints += misreadings(outcomes[-1], supply, options)
-        hints += rounding_notes(outcomes[-1], supply, options)
-    account = Account(intake, options, outcomes, hints)
-    for note in () if each else account.edges:
-        warnings.warn(note, stacklevel=2)
-    return Fit(account)
+            estimate = fit_source(source, options, progress)
+        source.release()
+        estimates.append(estimate)
+        hints += misreadings(estimate, source, options)
+        hints += rounding_notes(estimate, source, options)
+
+    summary = FitSummary(data=fit_data, options=options, estimates=estimates, hints=hints)
+    if not each:
+        for note in summary.edge_notes:
+            warnings.warn(note, stacklevel=2)
+    return Fit(summary)
+
+
+def summary_of(fit: Fit) -> FitSummary:
+    """Return the internals of a fit, for the command and the figure."""
+    return fit._summary  # noqa: SLF001
+
+
+def _stack_samples(per_path: list[xr.DataArray | None], labels: xr.DataArray) -> xr.DataArray:
+    """Join the samples of several paths along the paths' dimensions. One left out gets NaN."""
+    first = next(samples for samples in per_path if samples is not None)
+    if not labels.ndim:
+        return first
+    arrays = [first.data * np.nan if samples is None else samples.data for samples in per_path]
+    labels = rename_clashing_labels(labels.drop_vars("path", errors="ignore"), ("t", "H", ELAPSED))
+    if "sample" in labels.dims:
+        labels = labels.rename(sample="path")
+    return xr.DataArray(
+        np.stack(arrays).reshape(*labels.shape, *first.shape),
+        coords={**labels.coords, "sample": first["sample"].variable},
+        dims=(*labels.dims, *first.dims),
+        name=first.name,
+    )
+
+
+def rename_clashing_labels(labels: xr.DataArray, names: Collection[str]) -> xr.DataArray:
+    """Rename the paths' labels that have one of these `names`: "mean" becomes "mean_label"."""
+    for name in names:
+        if name in labels.coords and name not in labels.dims:
+            new_name = f"{name}_label"
+            while new_name in labels.coords:
+                new_name += "_"
+            labels = labels.rename({name: new_name})
+    return labels
+
+
+def to_json_value(value: Any) -> Any:
+    """Convert a number or an array to what strict JSON can hold.
+
+    NaN becomes None. Dates and durations become text, and dates with a time zone keep their offset.
+    """
+    if is_zoned(value):
+        return [date.isoformat() for date in value.to_index()]
+    array = np.asarray(value)
+    kind = array.dtype.kind
+    if kind in "iu":
+        return array.tolist()
+    if kind == "f":
+        objects = array.astype(object)
+        objects[np.isnan(array)] = None
+        objects[np.isinf(array)] = array[np.isinf(array)].astype(str)  # a path may be named "inf"
+        return objects.tolist()
+    if kind == "m":
+        texts = [str(pd.Timedelta(duration)) for duration in array.ravel()]
+        return np.array(texts).reshape(array.shape).tolist()
+    if kind == "M":
+        return np.datetime_as_string(array, "auto").tolist()
+    return array.astype(str).tolist()

@@ -13,7 +13,8 @@ from dfbm.compute.datasets import labelled
 from dfbm.compute.graph import lazy_arrays
 from dfbm.ensemble.options import MAX_SAMPLES, grid_of, routed
 from dfbm.files.recognition import step_slack
-from dfbm.inference.likelihood.data import Preparation, Supply
+from dfbm.inference.likelihood.data import PathSource
+from dfbm.inference.likelihood.steps import Preprocessor
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.averaged import Averaged, averaged_variogram
 from dfbm.laws.conditioned import ELAPSED, Fitted, Given, snapped
@@ -37,14 +38,14 @@ class Parameters(NamedTuple):
 
 
 def observed_path(
-    preparation: Preparation, places: Indices, values: AnyArray
+    preprocessor: Preprocessor, places: Indices, values: AnyArray
 ) -> tuple[Array, Array, list[int]]:
     """Its times and values, with increments summed; and the places that follow a missing one."""
-    if preparation.ruler.start is None:
-        return preparation.ruler.times[places], preparation.levels(values, places), []
-    ticks, (steps,), _ = preparation.series(values[None], places)
+    if preprocessor.time_axis.start is None:
+        return preprocessor.time_axis.times[places], preprocessor.levels(values, places), []
+    ticks, (steps,), _ = preprocessor.steps(values[None], places)
     breaks = (1 + np.flatnonzero(np.isnan(steps))).tolist()
-    return preparation.ruler.time_of(ticks), np.append(0, np.nancumsum(steps)), breaks
+    return preprocessor.time_axis.time_of(ticks), np.append(0, np.nancumsum(steps)), breaks
 
 
 def _whole_steps(observed: Array, breaks: list[int], wanted: Array) -> Array:
@@ -71,15 +72,17 @@ class Forecast:
     parameters: Parameters
 
     @classmethod
-    def of(cls, supply: Supply, number: int, parameters: Parameters, wanted: Array) -> "Forecast":
-        ruler = supply.preparation.ruler
-        observed, values, breaks = observed_path(supply.preparation, *supply.paths([number])[0])
+    def of(
+        cls, source: PathSource, number: int, parameters: Parameters, wanted: Array
+    ) -> "Forecast":
+        time_axis = source.time_axis
+        observed, values, breaks = observed_path(source.preprocessor, *source.paths([number])[0])
         if breaks and parameters.noise:
             raise ValueError("increments with both gaps and noise cannot be forecast")
-        if differenced := ruler.start is not None:
+        if differenced := time_axis.start is not None:
             times = _whole_steps(observed, breaks, wanted)
         else:
-            slack = 1e-9 * ruler.unit + rounding_slack(observed).max()
+            slack = 1e-9 * time_axis.unit + rounding_slack(observed).max()
             times = snapped(wanted, observed, min(slack, np.diff(observed).min() / 4))
         wanted = times[: len(wanted)]
         origin = min(observed[0], times.min())

@@ -1,11 +1,14 @@
-"""Test the model: several nearly independent tests of the residuals, combined by Šidák's rule.
+"""Test whether the fitted model describes the data. If it does, the residuals are white noise.
+
+The residuals are first reduced to a few statistics, which add up over paths. Several nearly
+independent tests then use those, and their p-values are combined by Šidák's rule.
 
 Fitting H, σ and the noise makes the residuals look whiter in some directions. Those are taken out
 of the spectrum's tests, from an approximate spectrum. What that misses only lowers false alarms.
 """
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, fields
 from typing import Any, NamedTuple, Self
 
@@ -15,233 +18,310 @@ from scipy.special import betainc, chdtr, chdtrc, gamma, ndtr, ndtri
 
 from dfbm.model import Array
 
-# Sums of residuals that show how a model fails. Under the model, residuals are white noise.
+# The tests, each with its share of the chance of a false alarm.
+_SHARES = {
+    "noise": 0.3,  # too much or too little at high frequencies
+    "steps": 0.08,  # a size that depends on the length of the step
+    "confinement": 0.14,  # too little or too much at the lowest frequencies
+    "spectrum": 0.05,  # a spectrum that is uneven in any other way
+    "change": 0.14,  # a size or a correlation that changes along the paths
+    "tails": 0.06,  # a kurtosis that is not normal
+    "jump": 0.05,  # one very large value
+    "sizes": 0.06,  # a size that differs between paths
+    "tilts": 0.10,  # a balance of low and high frequencies that differs between paths
+    "neighbours": 0.02,  # a correlation between neighbouring paths
+}
 
-
-# Bands of frequency, over that of alternating signs: quarters of the top half, and then octaves.
-BANDS = np.concatenate([[0], 2.0 ** np.arange(-22, -1), [0.375, 0.5, 0.625, 0.75, 0.875, 1]])
-WAVES = 3  # cosines along a path
-_MEAN_SIZE = math.sqrt(2 / math.pi)  # of |N(0, 1)|
-SIZE_VARIANCE = 1 - 2 / math.pi
-_LEAST_FOR_TILT = 4
-
-
-def normal_scores(squares: Array, counts: Array) -> Array:
-    """Of χ² values; 0 where the count is 0."""
-    n = np.maximum(counts, 1)
-    scores = (np.cbrt(squares / n) - 1 + 2 / (9 * n)) * np.sqrt(4.5 * n)  # Wilson and Hilferty
-    x, few = squares[(small := (counts > 0) & (counts < 30))], counts[small]
-    lower, upper = (np.maximum(tail(few, x), 1e-300) for tail in (chdtr, chdtrc))
-    scores[small] = np.where(lower < upper, ndtri(lower), -ndtri(upper))
-    return np.where(counts > 0, scores, 0.0)
-
-
-def _middles(count: int) -> Array:
-    return (np.arange(count) + 0.5) / max(count, 1)
-
-
-def _against_waves(values: Array, variance: float) -> Array:
-    """(path, pair, wave), for independent values of this variance."""
-    count, numbers = values.shape[1], np.arange(1, WAVES + 1)
-    waves = np.cos(np.pi * np.outer(_middles(count), numbers)) * (2 * numbers < count)
-    return np.stack(np.broadcast_arrays(values @ waves, variance * (waves**2).sum(axis=0)), axis=1)
+# The edges of the bands of frequency, over that of alternating signs: octaves, and then eighths.
+_BAND_EDGES = np.concatenate([[0], 2.0 ** np.arange(-22, -1), [0.375, 0.5, 0.625, 0.75, 0.875, 1]])
+_COSINES = 3  # along a path, against which a change is looked for
+_CONFINEMENT_CORNER = 16  # the frequency below which confinement is looked for, over the lowest
+_MIN_RESIDUALS_FOR_TILT = 4
+_MIN_RESIDUALS_FOR_TAILS = 20
+_MIN_COUNT_FOR_CUBE_ROOT = 30  # degrees of freedom, from which a χ² is nearly a cubed normal
+_SIZE_MEAN = math.sqrt(2 / math.pi)  # of |N(0, 1)|
+_SIZE_VARIANCE = 1 - 2 / math.pi
+_HURST_STEP = 1e-5  # for a derivative in H
+_TINY = 1e-300  # keeps a divisor or a probability above 0
 
 
 @dataclass(frozen=True, eq=False)
-class Symptoms:
-    """The first axis is the path. A pair is a sum and its variance under the model."""
+class ResidualStatistics:
+    """What the tests need of the residuals. The first axis of each array is the path.
 
-    energies: Array  # in each band of the cosine transform
-    counts: Array
-    frequencies: Array  # their logarithms, summed
-    steps: Array  # the pair of the residuals' size against the logarithm of their steps
-    changes: Array  # the pairs of their size, and of neighbours' products, against each wave
-    fourths: Array
-    largest: Array  # square; the only one that is not a sum
-    sizes: Array  # a χ² from each path's variance, and its degrees of freedom
-    tilts: Array  # the same from its balance of low and high frequencies
-    neighbours: Array  # the pair of the products with the path before
+    A *pair* is a sum of mean 0 and its variance under the model, along the second axis. A
+    residual's *size* is its absolute value.
+    """
+
+    energies: Array  # (path, band): the squares of the cosine transform, summed
+    counts: Array  # (path, band): the number of frequencies
+    log_frequencies: Array  # (path, band): their logarithms, summed
+    size_by_length: Array  # the pair of the sizes against the logarithms of the steps' lengths
+    changes: Array  # the pairs of the sizes, and of consecutive products, against each cosine
+    fourth_powers: Array
+    largest_square: Array  # the only statistic that is not a sum
+    path_scales: Array  # a χ² from each path's variance, and its degrees of freedom
+    path_tilts: Array  # the same from its balance of low and high frequencies
+    neighbours: Array  # the pair of the products with the residuals of the path before
 
     @classmethod
-    def of(cls, residuals: Array, lengths: Array) -> Self:
-        """From (path, step) over σ, and the lengths of those steps; one row may stand for all."""
-        paths, count = residuals.shape
-        ones, places = np.ones(paths), _middles(count)
+    def from_residuals(cls, residuals: Array, lengths: Array) -> Self:
+        """Reduce residuals of variance 1, which have the axes (path, step).
+
+        `lengths` has the lengths of those steps, with a row for each path or one row for all.
+        """
+        path_count, count = residuals.shape
+        ones = np.ones(path_count)
+
+        frequencies = _midpoints(count)
         spectrum = dct(residuals, norm="ortho")
         spectrum *= spectrum
-        members = (BANDS[:-1] <= places[:, None]) & (places[:, None] < BANDS[1:])
-        energies = spectrum @ members
-        total = np.maximum(energies.sum(axis=1), 1e-300)
-        # Like a correlation of neighbours, it has the variance 1 / (count + 2), and a Beta's tails.
-        tilts = (spectrum @ np.cos(np.pi * places) / total) ** 2 * (count + 2)
-        weight = (count + 4) / (count + 1) * (count >= _LEAST_FOR_TILT)
+        column = frequencies[:, None]
+        in_band = (_BAND_EDGES[:-1] <= column) & (column < _BAND_EDGES[1:])
+        energies = spectrum @ in_band
+        total = np.maximum(energies.sum(axis=1), _TINY)
+
+        # Like a correlation of consecutive residuals, a tilt has the variance 1 / (count + 2) and
+        # a Beta's tails. The weight gives its square the variance of a χ².
+        tilts = (spectrum @ np.cos(np.pi * frequencies) / total) ** 2 * (count + 2)
+        tilt_weight = (count + 4) / (count + 1) if count >= _MIN_RESIDUALS_FOR_TILT else 0.0
+
+        # The spectrum's memory holds the products, then the sizes, and then the squares.
         products = np.multiply(residuals[:, 1:], residuals[:, :-1], out=spectrum[:, 1:])
-        of_products = _against_waves(products, 1.0)
-        sizes, logs = np.abs(residuals, out=spectrum), np.log(lengths)
-        logs = (logs - logs.mean(axis=1)[:, None]) * (np.ptp(logs, axis=1) > 1e-6)[:, None]
-        steps = np.einsum("ij,ij->i", sizes, np.broadcast_to(logs, sizes.shape))
-        changes = np.concatenate([_against_waves(sizes, SIZE_VARIANCE), of_products], axis=-1)
-        squares, crossed = np.square(sizes, out=sizes), np.zeros((paths, 2))
-        crossed[1:, 0], crossed[1:, 1] = np.einsum("ij,ij->i", residuals[1:], residuals[:-1]), count
+        product_changes = _against_cosines(products, 1.0)
+        sizes = np.abs(residuals, out=spectrum)
+        size_changes = _against_cosines(sizes, _SIZE_VARIANCE)
+        size_by_length = _against_lengths(sizes, lengths)
+        squares = np.square(sizes, out=sizes)
+
+        neighbours = np.zeros((path_count, 2))
+        neighbours[1:, 0] = np.einsum("ij,ij->i", residuals[1:], residuals[:-1])
+        neighbours[1:, 1] = count
         return cls(
-            energies,
-            np.outer(ones, members.sum(axis=0)),
-            np.outer(ones, np.log(places) @ members),
-            np.column_stack([steps, ones * SIZE_VARIANCE * (logs**2).sum(axis=1)]),
-            changes,
-            np.einsum("ij,ij->i", squares, squares),
-            squares.max(axis=1),
-            np.column_stack([normal_scores(total, ones * count) ** 2, ones]),
-            np.column_stack([tilts, ones]) * weight,
-            crossed,
+            energies=energies,
+            counts=np.outer(ones, in_band.sum(axis=0)),
+            log_frequencies=np.outer(ones, np.log(frequencies) @ in_band),
+            size_by_length=size_by_length,
+            changes=np.concatenate([size_changes, product_changes], axis=-1),
+            fourth_powers=np.einsum("ij,ij->i", squares, squares),
+            largest_square=squares.max(axis=1),
+            path_scales=np.column_stack([_normal_scores(total, ones * count) ** 2, ones]),
+            path_tilts=np.column_stack([tilts, ones]) * tilt_weight,
+            neighbours=neighbours,
         )
 
     @classmethod
-    def joined(cls, each: Iterable[Self]) -> Self:
-        columns = zip(*(vars(one).values() for one in each), strict=True)
-        return cls(*map(np.concatenate, columns))
+    def concatenate(cls, parts: Sequence[Self]) -> Self:
+        """Return the statistics of the paths of all the parts, one after another."""
+        names = [field.name for field in fields(cls)]
+        return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in names})
 
     def pooled(self) -> Self:
-        """Of all the paths together, as if they were one."""
-        sums = {f.name: getattr(self, f.name).sum(axis=0, keepdims=True) for f in fields(self)}
-        return type(self)(**sums | {"largest": self.largest.max(keepdims=True)})
+        """Return the statistics of all the paths together, in a single row."""
+        pooled = {name: values.sum(axis=0, keepdims=True) for name, values in vars(self).items()}
+        pooled["largest_square"] = self.largest_square.max(keepdims=True)
+        return type(self)(**pooled)
 
 
-SHARES = {  # of the level of the test
-    "noise": 0.3,
-    "steps": 0.08,
-    "confinement": 0.14,
-    "spectrum": 0.05,
-    "change": 0.14,
-    "tails": 0.06,
-    "jump": 0.05,
-    "sizes": 0.06,
-    "tilts": 0.10,
-    "neighbours": 0.02,
-}
-_LEAST_FOR_TAILS = 20
-_CONFINED = 16  # the frequency below which confinement is looked for, over the lowest
+def _midpoints(count: int) -> Array:
+    """Return the middles of `count` equal parts of [0, 1]."""
+    return (np.arange(count) + 0.5) / max(count, 1)
 
 
-class Suspicion(NamedTuple):
-    """For each fit. NaN where its data do not allow the test."""
-
-    p_value: Array
-    sign: Array | float = 1.0
-
-
-def _two_sided(z: Array, possible: Any, upper: float = 0.5) -> Suspicion:
-    """`upper` is the share of the level that goes to large values."""
-    p_value = np.minimum(ndtr(z) / (1 - upper), ndtr(-z) / upper if upper else 1)
-    return Suspicion(np.where(possible, p_value, np.nan), np.sign(z))
+def _against_cosines(values: Array, variance: float) -> Array:
+    """Project independent values of this variance on slow cosines, giving (path, pair, cosine)."""
+    count = values.shape[1]
+    orders = np.arange(1, _COSINES + 1)
+    cosines = np.cos(np.pi * np.outer(_midpoints(count), orders))
+    cosines[:, 2 * orders >= count] = 0  # a short path cannot show these
+    variances = variance * (cosines**2).sum(axis=0)
+    return np.stack(np.broadcast_arrays(values @ cosines, variances), axis=1)
 
 
-def _chi_square(total: Array, freedom: Array) -> Suspicion:
-    return Suspicion(np.where(freedom > 0, chdtrc(np.maximum(freedom, 1), total), np.nan))
+def _against_lengths(sizes: Array, lengths: Array) -> Array:
+    """Project the sizes on the centred logarithms of the steps' lengths, giving (path, pair)."""
+    logs = np.log(lengths)
+    is_even = np.ptp(logs, axis=1) <= 1e-6
+    logs = logs - logs.mean(axis=1)[:, None]
+    logs[is_even] = 0
+    sums = np.einsum("ij,ij->i", sizes, np.broadcast_to(logs, sizes.shape))
+    variances = _SIZE_VARIANCE * (logs**2).sum(axis=1)
+    return np.column_stack(np.broadcast_arrays(sums, variances))
 
 
-def _standardised(pairs: Array) -> Array:
-    return np.asarray(pairs[:, 0] / np.sqrt(np.maximum(pairs[:, 1], 1e-300)))
+def _normal_scores(squares: Array, counts: Array) -> Array:
+    """Turn χ² values into standard normals of the same rank. A count of 0 gives 0."""
+    n = np.maximum(counts, 1)
+    scores = (np.cbrt(squares / n) - 1 + 2 / (9 * n)) * np.sqrt(4.5 * n)  # Wilson and Hilferty
+    few = (counts > 0) & (counts < _MIN_COUNT_FOR_CUBE_ROOT)
+    lower_tail = np.maximum(chdtr(counts[few], squares[few]), _TINY)
+    upper_tail = np.maximum(chdtrc(counts[few], squares[few]), _TINY)
+    scores[few] = np.where(lower_tail < upper_tail, ndtri(lower_tail), -ndtri(upper_tail))
+    return np.where(counts > 0, scores, 0.0)
 
 
-def _spectrum(hurst: Array, frequency: Array) -> Array:
-    """Of fBm at whole times, roughly: three aliases, and an integral for the rest."""
-    power, turn = 2 * hurst + 1, 2 * math.pi
+class TestResult(NamedTuple):
+    """The result of one test, with an entry for each fit."""
+
+    p_value: Array  # NaN where the data do not allow the test
+    sign: Array | float = 1.0  # −1 where the statistic is too small, rather than too large
+
+
+def run_tests(
+    statistics: ResidualStatistics, hurst: Array, nugget: Array | None
+) -> dict[str, TestResult]:
+    """Run every test on each row of the statistics, and return the results by name.
+
+    Each p-value is adjusted for all the other tests. `nugget` is None unless it was fitted.
+    """
+    count = statistics.counts.sum(axis=1)
+    total = statistics.energies.sum(axis=1)
+    # Under the model, one square's share of the total has a Beta distribution.
+    rest = np.maximum(1 - statistics.largest_square / total, 0)
+    jump_p_value = _sidak(betainc((count - 1) / 2, 0.5, rest), count)
+
+    change_squares = (_z_scores(statistics.changes) ** 2).sum(axis=1)
+    change_count = (statistics.changes[:, 1] > 0).sum(axis=1)
+    scale_squares, path_count = statistics.path_scales.T
+    tilt_squares, tilt_count = statistics.path_tilts.T
+    has_neighbours = (path_count > 1) & (statistics.neighbours[:, 1] > 0)
+    tests = _spectral_tests(statistics, hurst, nugget) | {
+        "change": _chi_square_test(change_squares, change_count),
+        "tails": _kurtosis_test(statistics.fourth_powers, total, count),
+        "jump": TestResult(jump_p_value),
+        "sizes": _chi_square_test(scale_squares, path_count - 1),
+        "tilts": _chi_square_test(tilt_squares, np.where(path_count > 1, tilt_count, 0)),
+        "neighbours": _z_test(_z_scores(statistics.neighbours), has_neighbours),
+    }
+
+    # The tests that could be run divide the whole chance of a false alarm among them.
+    shares = sum(np.where(np.isnan(test.p_value), 0, _SHARES[name]) for name, test in tests.items())
+    return {
+        name: TestResult(_sidak(test.p_value, shares / _SHARES[name]), test.sign)
+        for name, test in tests.items()
+    }
+
+
+def combined_p_value(tests: dict[str, TestResult]) -> Array:
+    """Return the p-value of the model for each fit: the least of the adjusted ones."""
+    return np.asarray(np.fmin.reduce([test.p_value for test in tests.values()]))
+
+
+def _sidak(p_value: Array, tests: Array | float) -> Array:
+    """Return the chance that any of so many independent tests has a p-value this small."""
+    return np.asarray(-np.expm1(tests * np.log1p(-np.minimum(p_value, 1 - 1e-16))))
+
+
+def _z_scores(pairs: Array) -> Array:
+    """Divide the sum of each pair by its standard deviation."""
+    return np.asarray(pairs[:, 0] / np.sqrt(np.maximum(pairs[:, 1], _TINY)))
+
+
+def _z_test(z: Array, possible: Any, upper_share: float = 0.5) -> TestResult:
+    """Test standard normal scores. `upper_share` of the false alarms are for large values."""
+    upper = ndtr(-z) / upper_share if upper_share else 1
+    p_value = np.minimum(ndtr(z) / (1 - upper_share), upper)
+    return TestResult(np.where(possible, p_value, np.nan), np.sign(z))
+
+
+def _chi_square_test(squares: Array, degrees_of_freedom: Array) -> TestResult:
+    p_value = chdtrc(np.maximum(degrees_of_freedom, 1), squares)
+    return TestResult(np.where(degrees_of_freedom > 0, p_value, np.nan))
+
+
+def _kurtosis_test(fourth_powers: Array, squares: Array, count: Array) -> TestResult:
+    """Test the kurtosis, by Anscombe and Glynn (doi:10.1093/biomet/70.1.227)."""
+    n = np.maximum(count, _MIN_RESIDUALS_FOR_TAILS) + 1  # one more, since the mean is known
+    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
+    x = (count * fourth_powers / squares**2 - 3 * (n - 1) / (n + 1)) / np.sqrt(variance)
+    skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
+    skew *= np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
+    a = 6 + 8 / skew * (2 / skew + np.sqrt(1 + 4 / skew**2))
+    ratio = (1 - 2 / a) / np.maximum(1 + x * np.sqrt(2 / (a - 4)), 1e-30)
+    z = (1 - 2 / (9 * a) - np.cbrt(ratio)) * np.sqrt(4.5 * a)
+    return _z_test(z, count >= _MIN_RESIDUALS_FOR_TAILS)
+
+
+def _spectral_tests(
+    statistics: ResidualStatistics, hurst: Array, nugget: Array | None
+) -> dict[str, TestResult]:
+    """Run the tests "noise", "steps", "confinement" and "spectrum".
+
+    They share a vector of normal scores: one for each band, and one for the sizes against the
+    steps' lengths. Each cause moves that vector in a known direction. The directions are made
+    orthogonal, with those of the fitted σ and H first. Three tests then take one direction each,
+    and "spectrum" takes what is left.
+    """
+    used = statistics.counts.any(axis=0)
+    band_scores = _normal_scores(statistics.energies[:, used], statistics.counts[:, used])
+    scores = np.column_stack([band_scores, _z_scores(statistics.size_by_length)])
+
+    basis: dict[str, Array] = {}
+    fitted_nugget = np.zeros_like(hurst) if nugget is None else nugget
+    for cause, direction in _score_directions(statistics, hurst, fitted_nugget).items():
+        basis[cause] = _orthonormalise(direction, basis.values())
+    rest = scores - sum(unit * (scores * unit).sum(axis=1)[:, None] for unit in basis.values())
+    rest_count = (statistics.counts > 0).sum(axis=1) + (statistics.size_by_length[:, 1] > 0)
+    rest_count -= sum(unit.any(axis=1) for unit in basis.values())
+
+    def test_along(unit: Array, upper_share: float) -> TestResult:
+        return _z_test((scores * unit).sum(axis=1), unit.any(axis=1), upper_share)
+
+    if nugget is None:
+        noise = test_along(basis["noise"], upper_share=0.6)
+    else:
+        # A fitted noise leaves something to test only at its bound of 0. The score is then
+        # negative anyway, which doubles the chance of any negative value.
+        noise = test_along(np.where(nugget[:, None] == 0, basis["noise"], 0), upper_share=0)
+        noise = noise._replace(p_value=np.minimum(2 * noise.p_value, 1))
+    return {
+        "noise": noise,
+        "steps": test_along(basis["steps"], upper_share=0.5),
+        "confinement": test_along(basis["confinement"], upper_share=0.15),
+        "spectrum": _chi_square_test((rest**2).sum(axis=1), rest_count),
+    }
+
+
+def _score_directions(
+    statistics: ResidualStatistics, hurst: Array, nugget: Array
+) -> dict[str, Array]:
+    """Return the direction in which each cause moves the scores of `_spectral_tests`."""
+    used = statistics.counts.any(axis=0)
+    counts = statistics.counts[:, used]
+    frequency = math.pi * np.exp(statistics.log_frequencies[:, used] / np.maximum(counts, 1))
+    lowest = np.where(counts > 0, frequency, np.inf).min(axis=1, keepdims=True)
+    spectrum = _fbm_spectrum(hurst[:, None], frequency) + nugget[:, None]
+    shifted = _fbm_spectrum(hurst[:, None] + _HURST_STEP, frequency) + nugget[:, None]
+
+    # Each cause's effect on the logarithm of the spectrum, and on the sizes against the lengths.
+    effects = {
+        "scale": (1.0, 0.0),
+        "hurst": (np.log(shifted / spectrum) / _HURST_STEP, _SIZE_MEAN / _SIZE_VARIANCE),
+        "noise": (1 / spectrum, 0.0),
+        "steps": (0.0, 1.0),
+        "confinement": (1 / (1 + (frequency / (_CONFINEMENT_CORNER * lowest)) ** 2), 0.0),
+    }
+    band_weights = np.sqrt(counts / 2)
+    length_weight = np.sqrt(statistics.size_by_length[:, 1:])
+    return {
+        cause: np.hstack([band_weights * on_bands, length_weight * on_lengths])
+        for cause, (on_bands, on_lengths) in effects.items()
+    }
+
+
+def _fbm_spectrum(hurst: Array, frequency: Array) -> Array:
+    """Approximate fBm's spectrum at whole times: three aliases, and an integral for the rest."""
+    power = 2 * hurst + 1
+    turn = 2 * math.pi
     near = frequency**-power + (turn - frequency) ** -power + (turn + frequency) ** -power
     far = (1.5 * turn - frequency) ** (1 - power) + (1.5 * turn + frequency) ** (1 - power)
     return np.asarray((near + far / (turn * (power - 1))) * gamma(power) * np.sin(np.pi * hurst))
 
 
-def _directions(s: Symptoms, hurst: Array, nugget: Array) -> dict[str, Array]:
-    """How each cause moves the scores of the bands, and lastly that of the steps' lengths."""
-    used = s.counts.any(axis=0)
-    counts, uneven = s.counts[:, used], np.sqrt(s.steps[:, 1:])
-    frequency = math.pi * np.exp(s.frequencies[:, used] / np.maximum(counts, 1))
-    lowest = np.where(counts > 0, frequency, np.inf).min(axis=1, keepdims=True)
-    own, moved = (_spectrum(hurst[:, None] + h, frequency) + nugget[:, None] for h in (0, 1e-5))
-    effects = {
-        "scale": (1.0, 0.0),
-        "hurst": (np.log(moved / own) / 1e-5, math.sqrt(2 / math.pi) / SIZE_VARIANCE),
-        "noise": (1 / own, 0.0),
-        "steps": (0.0, 1.0),
-        "confinement": (1 / (1 + (frequency / (_CONFINED * lowest)) ** 2), 0.0),
-    }
-    return {
-        name: np.hstack([np.sqrt(counts / 2) * bands, uneven * steps])
-        for name, (bands, steps) in effects.items()
-    }
-
-
-def _apart_from(vectors: Array, others: Iterable[Array]) -> Array:
-    """Unit rows that are orthogonal to the others' unit rows; 0 where nothing is left."""
-    size = np.linalg.norm(vectors, axis=1, keepdims=True)
-    for other in others:
-        vectors = vectors - other * (vectors * other).sum(axis=1, keepdims=True)
-    left = np.linalg.norm(vectors, axis=1, keepdims=True)
-    return np.asarray(np.where(left > 1e-7 * size, vectors, 0) / np.maximum(left, 1e-300))
-
-
-def _of_spectrum(s: Symptoms, hurst: Array, nugget: Array | None) -> dict[str, Suspicion]:
-    used, units = s.counts.any(axis=0), dict[str, Array]()
-    bands = normal_scores(s.energies[:, used], s.counts[:, used])
-    scores = np.column_stack([bands, _standardised(s.steps)])
-    directions = _directions(s, hurst, 0 * hurst if nugget is None else nugget)
-    for name, vectors in directions.items():
-        units[name] = _apart_from(vectors, units.values())
-    rest = scores - sum(unit * (scores * unit).sum(axis=1)[:, None] for unit in units.values())
-    freedom = (s.counts > 0).sum(axis=1) + (s.steps[:, 1] > 0)
-    freedom -= sum(unit.any(axis=1) for unit in units.values())
-    if nugget is not None:  # a fitted noise leaves something to test only if it is at its bound
-        units["noise"] *= (nugget == 0)[:, None]
-    upper = {"noise": 0.6 * (nugget is None), "steps": 0.5, "confinement": 0.15}
-    found = {
-        name: _two_sided((scores * units[name]).sum(axis=1), units[name].any(axis=1), share)
-        for name, share in upper.items()
-    }
-    if nugget is not None:  # the score is then below 0 anyway
-        found["noise"] = found["noise"]._replace(p_value=np.minimum(2 * found["noise"].p_value, 1))
-    return found | {"spectrum": _chi_square((rest**2).sum(axis=1), freedom)}
-
-
-def _tails(s: Symptoms, count: Array, total: Array) -> Suspicion:
-    """The kurtosis, by Anscombe and Glynn (doi:10.1093/biomet/70.1.227), about a known mean."""
-    n = np.maximum(count, _LEAST_FOR_TAILS) + 1
-    variance = 24 * n * (n - 2) * (n - 3) / ((n + 1) ** 2 * (n + 3) * (n + 5))
-    x = (count * s.fourths / total**2 - 3 * (n - 1) / (n + 1)) / np.sqrt(variance)
-    skew = 6 * (n * n - 5 * n + 2) / ((n + 7) * (n + 9))
-    skew *= np.sqrt(6 * (n + 3) * (n + 5) / (n * (n - 2) * (n - 3)))
-    a = 6 + 8 / skew * (2 / skew + np.sqrt(1 + 4 / skew**2))
-    ratio = (1 - 2 / a) / np.maximum(1 + x * np.sqrt(2 / (a - 4)), 1e-30)
-    return _two_sided(
-        (1 - 2 / (9 * a) - np.cbrt(ratio)) * np.sqrt(4.5 * a), count >= _LEAST_FOR_TAILS
-    )
-
-
-def _any_of(p_value: Array, tests: Array | float) -> Array:
-    return np.asarray(-np.expm1(tests * np.log1p(-np.minimum(p_value, 1 - 1e-16))))
-
-
-def findings(s: Symptoms, hurst: Array, nugget: Array | None) -> dict[str, Suspicion]:
-    """Each p-value is adjusted for all the other tests. `nugget` is None unless it was fitted."""
-    count, total = s.counts.sum(axis=1), s.energies.sum(axis=1)
-    one = betainc((count - 1) / 2, 0.5, np.maximum(1 - s.largest / total, 0))
-    several = s.sizes[:, 1] > 1
-    found = _of_spectrum(s, hurst, nugget) | {
-        "change": _chi_square(
-            (_standardised(s.changes) ** 2).sum(axis=1), (s.changes[:, 1] > 0).sum(axis=1)
-        ),
-        "tails": _tails(s, count, total),
-        "jump": Suspicion(_any_of(one, count)),
-        "sizes": _chi_square(s.sizes[:, 0], s.sizes[:, 1] - 1),
-        "tilts": _chi_square(s.tilts[:, 0], s.tilts[:, 1] * several),
-        "neighbours": _two_sided(_standardised(s.neighbours), several & (s.neighbours[:, 1] > 0)),
-    }
-    shares = sum(SHARES[name] * ~np.isnan(finding.p_value) for name, finding in found.items())
-    return {
-        name: Suspicion(_any_of(p_value, shares / SHARES[name]), sign)
-        for name, (p_value, sign) in found.items()
-    }
-
-
-def combined(found: dict[str, Suspicion]) -> Array:
-    return np.asarray(np.fmin.reduce([finding.p_value for finding in found.values()]))
+def _orthonormalise(vectors: Array, basis: Iterable[Array]) -> Array:
+    """Take a step of Gram–Schmidt on each row. A row that lies within the basis becomes 0."""
+    norm = np.linalg.norm(vectors, axis=1, keepdims=True)
+    for unit in basis:
+        vectors = vectors - unit * (vectors * unit).sum(axis=1, keepdims=True)
+    remaining = np.linalg.norm(vectors, axis=1, keepdims=True)
+    return np.asarray(np.where(remaining > 1e-7 * norm, vectors, 0) / np.maximum(remaining, _TINY))

@@ -1,7 +1,14 @@
-"""Find the H, and the noise, at which the likelihood is greatest; and the interval around it.
+"""Find the H and the noise at which the likelihood is greatest, and the 95% interval of H.
 
-The deviance is −2 ln of the likelihood, at the best σ and less a constant. With a drift it is
-that of the steps' contrasts which no drift changes (REML). H is searched as its logit.
+The *deviance* is −2 ln of the likelihood, at the best σ and less a constant. With a drift it is
+that of the steps' contrasts which no drift changes (REML). The *nugget* is the variance of the
+noise over σ². H is searched as its logit.
+
+`maximise` makes one search, by Brent's method. `maximise_each` finds the maxima of many paths
+without noise, from their likelihoods at values of H that all share, so that paths with the same
+times share every factor. Each path's sums are smooth in H, so Chebyshev series give them between
+these nodes, which are doubled until the series have converged. Long paths have narrow intervals.
+They are first tried in a window around a rough guess, which needs a third of the nodes.
 """
 
 import math
@@ -14,147 +21,60 @@ from scipy.fft import dct
 from scipy.optimize import brentq, minimize_scalar
 from scipy.special import expit, logit
 
-from dfbm.inference.likelihood.whitening import Bundle
+from dfbm.inference.likelihood.steps import Batch
 from dfbm.laws.averaged import averaged_variogram
 from dfbm.model import Array
 
 EDGE = 1e-3  # the search stays this far inside (0, 1)
-REACH = float(logit(1 - EDGE))
-Z = 1.959963984540054  # the 95% interval is where the deviance is within Z² of its least
-_SCAN = -REACH, -3.5, -2.0, -0.9, 0.0, 0.9, 2.0, 3.5, REACH
+Z_95 = 1.959963984540054  # the 95% interval is where the deviance is within Z² of its minimum
+_MAX_LOGIT = float(logit(1 - EDGE))
+
+# A single search.
+_FIRST_LOGITS = 0.0, -0.9, 0.9, -2.0, 2.0, -3.5, 3.5, -_MAX_LOGIT, _MAX_LOGIT
+_FIRST_NUGGET = 0.3
 _SINGULAR = 1e30  # stands for a deviance that rounding has spoilt
+_OFFSET = 1e3  # added to an argument, so that a relative tolerance acts as an absolute one
 _TOO_CLOSE = (
     "some times are so close together that the model cannot tell their values apart: "
     "thin them, or try noise=True"
 )
-_FAR = 1e3  # added to an argument, so that a relative tolerance acts as an absolute one
+
+# Chebyshev series.
+_STRETCH = 2.0  # of the logit's ends, so that most nodes lie at usual values of H
+_MAX_DEGREE = 192
+_WINDOW_SPACING = 0.75  # in the logit
+_WINDOW_HALF_WIDTH = 1.25
+_MIN_PATHS_FOR_WINDOWS = 32
+_MIN_STEPS_FOR_WINDOWS = 200
+# The last terms of a converged deviance, over the root of the path's length.
+_TOLERANCE = 2e-4
+_WINDOW_TOLERANCE = 1e-3  # in a window the terms fall faster
+_GRID = np.linspace(-1, 1, 129)  # on which a minimum or a crossing is bracketed
+_BISECTIONS = 15
+
+DevianceFunction = Callable[[float, float], float]  # takes H and the nugget
 
 
-def deviance(squares: Any, determinant: Any, freedom: Any) -> Any:
-    return freedom * np.log(squares / freedom) + determinant
+class TimeScales(NamedTuple):
+    """The lengths of time, in ticks, that set the range in which the nugget is searched."""
+
+    exposure: float
+    shortest_step: float
+    longest_path: float
 
 
-class Best(NamedTuple):
+class Maximum(NamedTuple):
+    """The result of one search. The interval of H ends at 0 or 1 if the data allow that edge."""
+
     hurst: float
     low: float
     high: float
     nugget: float
-    curve: dict[float, float]  # the deviance above its least, at each H that was tried
+    profile: dict[float, float]  # the deviance above its minimum, at each H that was tried
 
 
-class _Curve:
-    """A function on an interval, which remembers its values."""
-
-    def __init__(self, function: Callable[[float], float], low: float, high: float) -> None:
-        self._function, self._bounds, self.seen = function, (low, high), dict[float, float]()
-
-    def __call__(self, x: float) -> float:
-        x = round(min(max(float(x), self._bounds[0]), self._bounds[1]), 11)
-        if x not in self.seen:
-            value = self._function(x)
-            self.seen[x] = value if value < _SINGULAR else _SINGULAR
-        return self.seen[x]
-
-    @property
-    def best(self) -> float:
-        return min(self.seen, key=self.seen.__getitem__)
-
-    def descend(self, starts: Iterable[float], tolerance: float) -> float:
-        """Walk downhill until the least value lies between two others, and then close in on it."""
-        for start in starts:
-            self(start)
-        while True:
-            points, best = sorted(self.seen), self.best
-            at = points.index(best)
-            if 0 < at < len(points) - 1:
-                break
-            gap = points[1] - best if at == 0 else points[-2] - best
-            self(best - 2 * gap)
-            if len(self.seen) == len(points):  # at a bound: it may be lower just inside
-                self(best + math.copysign(min(10 * tolerance, abs(gap) / 2), gap))
-                if self.best == best:
-                    return best
-        bracket = [x + _FAR for x in points[at - 1 : at + 2]]
-        if self.seen[best] < min(self.seen[points[at - 1]], self.seen[points[at + 1]]):
-            minimize_scalar(lambda x: self(x - _FAR), bracket, tol=tolerance / _FAR)
-        return self.best
-
-    def end(self, way: int, tolerance: float) -> float:
-        """The furthest point on this side that is within the interval; infinite if none is not."""
-        least = self.seen[self.best]
-
-        def excess(x: float) -> float:
-            return math.sqrt(max(self(x) - least, 0)) - Z
-
-        inner = way * max(way * x for x in self.seen if excess(x) < 0)
-        outer = way * min((way * x for x in self.seen if way * x > way * inner), default=math.inf)
-        if math.isinf(outer):
-            return outer
-        end = float(brentq(excess, inner, outer, xtol=tolerance))
-        if self(outer) == _SINGULAR == self(end + 2 * way * tolerance):
-            raise ValueError(_TOO_CLOSE)
-        return end
-
-
-def maximise(
-    function: Callable[[float, float], float],
-    freedom: int,
-    noise: tuple[float, float, float] | None,
-) -> Best:
-    """`function` is the deviance at an H and a nugget, which is the noise's variance over σ².
-
-    To fit that too, `noise` gives the exposure, the shortest step and the longest path.
-    """
-    nuggets, tolerance = dict[float, float](), min(3e-3, 0.03 / math.sqrt(freedom))
-
-    def profile(x: float) -> float:
-        hurst = float(expit(x))
-        if noise is None:
-            return function(hurst, 0.0)
-        # It is searched evenly up to the variance of the shortest step, and then by its logarithm.
-        least, most = averaged_variogram(hurst, noise[0], np.array(noise[1:])).tolist()
-        floor, near = least / 5, min(nuggets, key=lambda other: abs(other - x), default=math.inf)
-        top, step = math.log1p(1e3 * most / floor), min(1, 30 * tolerance + abs(x - near))
-        inner = _Curve(lambda s: function(hurst, floor * math.expm1(s)), 0, top)
-        start = min(math.log1p(nuggets.get(near, 0.3) / floor), top - step)
-        starts = [start, start + step]
-        if start < 1 and floor < 0.01:  # a few very short steps may hide a valley further on
-            starts.append(math.log1p(0.1 / floor))
-        best = inner.descend(starts, tolerance)
-        nuggets[x] = floor * math.expm1(best)
-        return inner(best)
-
-    outer = _Curve(profile, -REACH, REACH)
-    outer.descend(sorted(_SCAN, key=abs), tolerance / (3 if noise else 30))
-    if outer(outer.best) == _SINGULAR:
-        raise ValueError(_TOO_CLOSE)
-    low, high = (float(expit(outer.end(way, tolerance / 10))) for way in (-1, 1))
-    best = outer.best
-    curve = {float(expit(x)): value - outer(best) for x, value in sorted(outer.seen.items())}
-    return Best(float(expit(best)), low, high, nuggets.get(best, 0.0), curve)
-
-
-# The best H of each of many paths, from their likelihoods at values of H that all share.
-#
-# Paths with the same times then share every factor. Each path's sums are smooth in H, so Chebyshev
-# series give them between the nodes, which are doubled until the series have converged.
-#
-# Long paths have narrow intervals. They are first tried in a window around a rough guess, which
-# needs a third of the nodes.
-
-
-_STRETCH = 2.0  # of the logit's ends, so that most nodes lie at usual values of H
-_MOST = 192  # intervals between nodes
-_APART, _HALF_WIDTH = 0.75, 1.25  # of the windows, in the logit
-_MANY, _LONG = 32, 200  # paths and steps from which windows pay
-# The last terms of a deviance, over the root of the path's length. In a window they fall faster.
-_TAILS = 2e-4, 1e-3
-_GRID = np.linspace(-1, 1, 129)
-_HALVINGS = 15
-
-
-class Bests(NamedTuple):
-    """For each path."""
+class Maxima(NamedTuple):
+    """Each path's best H and its interval, with the squared residuals and the drift at that H."""
 
     hurst: Array
     low: Array
@@ -163,96 +83,277 @@ class Bests(NamedTuple):
     slope: Array
 
 
-class _Span(NamedTuple):
-    """Some values of H, laid on [−1, 1]: a window around a logit, or else all."""
+def deviance(squares: Any, log_determinant: Any, degrees_of_freedom: Any) -> Any:
+    """Return −2 ln of the likelihood at the best σ, less a constant, from its terms at σ = 1."""
+    return degrees_of_freedom * np.log(squares / degrees_of_freedom) + log_determinant
+
+
+def standard_error(hurst: Array, low: Array, high: Array) -> Array:
+    """Return the standard error of H from its interval; from the longer side if 0 or 1 cuts it."""
+    is_cut = (low == 0) | (high == 1)
+    return np.where(is_cut, np.maximum(high - hurst, hurst - low), (high - low) / 2) / Z_95
+
+
+def maximise(
+    deviance_at: DevianceFunction, degrees_of_freedom: int, noise_scales: TimeScales | None
+) -> Maximum:
+    """Find the maximum of a likelihood. The nugget is fitted if `noise_scales` is given, else 0."""
+    tolerance = min(3e-3, 0.03 / math.sqrt(degrees_of_freedom))  # a small part of a standard error
+    nuggets: dict[float, float] = {}  # the best, at each logit that was tried
+
+    def profile_deviance(x: float) -> float:
+        if noise_scales is None:
+            return deviance_at(float(expit(x)), 0.0)
+        nuggets[x], minimum = _best_nugget(deviance_at, x, noise_scales, nuggets, tolerance)
+        return minimum
+
+    objective = _Objective(profile_deviance, -_MAX_LOGIT, _MAX_LOGIT)
+    objective.minimise(_FIRST_LOGITS, tolerance / (30 if noise_scales is None else 3))
+    if objective(objective.best) == _SINGULAR:
+        raise ValueError(_TOO_CLOSE)
+    low = objective.interval_end(-1, tolerance / 10)
+    high = objective.interval_end(1, tolerance / 10)
+    best = objective.best
+    tried = sorted(objective.values.items())
+    return Maximum(
+        hurst=float(expit(best)),
+        low=float(expit(low)),
+        high=float(expit(high)),
+        nugget=nuggets.get(best, 0.0),
+        profile={float(expit(x)): value - objective(best) for x, value in tried},
+    )
+
+
+def _best_nugget(
+    deviance_at: DevianceFunction,
+    x: float,
+    scales: TimeScales,
+    known: dict[float, float],
+    tolerance: float,
+) -> tuple[float, float]:
+    """Return the best nugget where the logit of H is x, and the deviance there.
+
+    The search starts from the best nugget of the nearest logit that is `known`. Its variable is
+    s = ln(1 + nugget / unit): even up to about the variance of the shortest step, and logarithmic
+    beyond.
+    """
+    hurst = float(expit(x))
+    lags = np.array([scales.shortest_step, scales.longest_path])
+    step_variance, path_variance = averaged_variogram(hurst, scales.exposure, lags).tolist()
+    unit = step_variance / 5
+    upper = math.log1p(1e3 * path_variance / unit)
+    objective = _Objective(lambda s: deviance_at(hurst, unit * math.expm1(s)), 0, upper)
+
+    nearest = min(known, key=lambda other: abs(other - x), default=math.inf)
+    step = min(1, 30 * tolerance + abs(x - nearest))
+    start = min(math.log1p(known.get(nearest, _FIRST_NUGGET) / unit), upper - step)
+    starts = [start, start + step]
+    if start < 1 and unit < 0.01:  # a few very short steps may hide another minimum further on
+        starts.append(math.log1p(0.1 / unit))
+    best = objective.minimise(starts, tolerance)
+    return unit * math.expm1(best), objective(best)
+
+
+class _Objective:
+    """A deviance as a function of one variable between two bounds. It remembers its values."""
+
+    def __init__(self, function: Callable[[float], float], low: float, high: float) -> None:
+        self._function = function
+        self._low = low
+        self._high = high
+        self.values: dict[float, float] = {}
+
+    def __call__(self, x: float) -> float:
+        x = round(min(max(float(x), self._low), self._high), 11)  # undoes the rounding by _OFFSET
+        if x not in self.values:
+            value = self._function(x)
+            self.values[x] = value if value < _SINGULAR else _SINGULAR  # NaN too
+        return self.values[x]
+
+    @property
+    def best(self) -> float:
+        """The point with the least value so far."""
+        return min(self.values, key=self.values.__getitem__)
+
+    def minimise(self, starts: Iterable[float], tolerance: float) -> float:
+        """Return a minimum: walk downhill until two points bracket one, and then close in on it."""
+        for start in starts:
+            self(start)
+        while True:
+            points = sorted(self.values)
+            best = self.best
+            index = points.index(best)
+            if 0 < index < len(points) - 1:
+                break
+            inwards = points[1] - best if index == 0 else points[-2] - best
+            self(best - 2 * inwards)
+            if len(self.values) == len(points):  # at a bound: it may be lower just inside
+                self(best + math.copysign(min(10 * tolerance, abs(inwards) / 2), inwards))
+                if self.best == best:
+                    return best
+        left = points[index - 1]
+        right = points[index + 1]
+        if self.values[best] < min(self.values[left], self.values[right]):
+            bracket = [x + _OFFSET for x in (left, best, right)]
+            minimize_scalar(lambda x: self(x - _OFFSET), bracket, tol=tolerance / _OFFSET)
+        return self.best
+
+    def interval_end(self, side: int, tolerance: float) -> float:
+        """Return the lower (`side` −1) or the upper (+1) end of the 95% interval.
+
+        The end is infinite if no point that was tried on that side lies outside the interval.
+        """
+        minimum = self.values[self.best]
+
+        def excess(x: float) -> float:
+            return math.sqrt(max(self(x) - minimum, 0)) - Z_95  # nearly linear on each side
+
+        inside = side * max(side * x for x in self.values if excess(x) < 0)
+        beyond = [side * x for x in self.values if side * x > side * inside]
+        if not beyond:
+            return side * math.inf
+        outside = side * min(beyond)
+        end = float(brentq(excess, inside, outside, xtol=tolerance))
+        if self(outside) == _SINGULAR and self(end + 2 * side * tolerance) == _SINGULAR:
+            raise ValueError(_TOO_CLOSE)  # rounding ends the interval, and not the data
+        return end
+
+
+def maximise_each(batch: Batch) -> Maxima | None:
+    """Find the maximum of each path's likelihood without noise, by Chebyshev series in H.
+
+    Return None if the series do not converge, as when rounding spoils the likelihood near H = 1.
+    """
+    steps = batch.groups[0].steps
+    path_count, step_count = steps.shape
+    is_large = path_count >= _MIN_PATHS_FOR_WINDOWS and step_count >= _MIN_STEPS_FOR_WINDOWS
+    if len(batch.groups) > 1 or not is_large:
+        return _maximise_in(batch, _HurstRange())
+
+    table = np.empty((len(Maxima._fields), path_count))
+    hursts = table[0]  # a view: each path's guess, until a window improves on it
+    hursts[:] = _rough_hurst(steps)
+    pending = np.ones(path_count, bool)
+    for _ in range(2):
+        centres = np.round(logit(hursts) / _WINDOW_SPACING) * _WINDOW_SPACING
+        for centre in np.unique(centres[pending]).tolist():
+            rows = np.flatnonzero(pending & (centres == centre))
+            if maxima := _maximise_in(batch.select(rows), _HurstRange(centre)):
+                table[:, rows] = maxima
+                pending[rows] = (maxima.low == 0) | (maxima.high == 1)
+    if pending.any():
+        maxima = _maximise_in(batch.select(pending), _HurstRange())
+        if maxima is None:
+            return None
+        table[:, pending] = maxima
+    return Maxima._make(table)
+
+
+def _rough_hurst(steps: Array) -> Array:
+    """Guess each path's H from its second differences over one step and over two.
+
+    The steps are taken to be even. The ratio of the two mean squares is then 4^H.
+    """
+    differences = np.diff(steps)
+    count = differences.shape[1]
+    lag_0, lag_1, lag_2 = (
+        np.einsum("ij,ij->i", differences[:, lag:], differences[:, : count - lag])
+        for lag in range(3)
+    )
+    ratio = (6 * lag_0 + 8 * lag_1 + 2 * lag_2) / np.maximum(lag_0, 1e-300)
+    return np.asarray(np.log2(ratio.clip(1.07, 3.7)) / 2)  # H from 0.05 to 0.94
+
+
+class _HurstRange(NamedTuple):
+    """A range of H, mapped onto [−1, 1]: a window around a logit, or else all that is searched."""
 
     centre: float | None = None
 
     def hurst(self, x: Array) -> Array:
+        """Return the H at points of [−1, 1]."""
         if self.centre is None:
-            return np.asarray(expit(REACH * np.sinh(_STRETCH * x) / np.sinh(_STRETCH)))
-        return np.asarray(expit(self.centre + _HALF_WIDTH * x))
+            return np.asarray(expit(_MAX_LOGIT * np.sinh(_STRETCH * x) / np.sinh(_STRETCH)))
+        return np.asarray(expit(self.centre + _WINDOW_HALF_WIDTH * x))
 
 
-def _series(bundle: Bundle, span: _Span) -> Array | None:
-    """Of the deviance, the squares' logarithm and the slope; each is (term, path)."""
+def _maximise_in(batch: Batch, hurst_range: _HurstRange) -> Maxima | None:
+    """Find each path's maximum within a range of H, or return None if the series do not converge.
 
-    def at(places: Array) -> Array:
-        hursts = span.hurst(np.cos(np.pi * places)).tolist()
-        squares, determinant, slope = np.stack([bundle.whitened(h, 0.0) for h in hursts], axis=1)
-        return np.array([bundle.freedom * np.log(squares) + determinant, np.log(squares), slope])
+    An interval that the range cuts ends at 0 or 1.
+    """
+    series = _chebyshev_series(batch, hurst_range)
+    if series is None:
+        return None
+    deviances, log_squares, slopes = series
+    on_grid = chebvander(_GRID, len(deviances) - 1) @ deviances
+    last = len(_GRID) - 1
 
-    values = at(np.linspace(0, 1, 13 if span.centre is None else 9))
+    lowest = on_grid.argmin(axis=0)
+    derivatives = np.asarray(chebder(deviances), float)
+    left = _GRID[np.maximum(lowest - 1, 0)]
+    right = _GRID[np.minimum(lowest + 1, last)]
+    best = _crossing(derivatives, 0.0, left, right)
+    level = _evaluate(deviances, best) + Z_95**2
+
+    def interval_end(side: int, edge: float) -> Array:
+        """Return the ends on one side, where `side` times a point grows outwards."""
+        outermost = np.where(on_grid < level, side * _GRID[:, None], -1).max(axis=0)
+        inside = np.maximum(outermost, side * best)
+        outside = _GRID[np.minimum(_GRID.searchsorted(inside, "right"), last)]
+        end = hurst_range.hurst(_crossing(deviances, level, side * inside, side * outside))
+        return np.where(outermost == 1, edge, end)
+
+    return Maxima(
+        hurst=hurst_range.hurst(best),
+        low=interval_end(-1, 0.0),
+        high=interval_end(1, 1.0),
+        squares=np.exp(_evaluate(log_squares, best)),
+        slope=_evaluate(slopes, best),
+    )
+
+
+def _chebyshev_series(batch: Batch, hurst_range: _HurstRange) -> Array | None:
+    """Return the series of the deviance, of the squares' logarithm and of the slope.
+
+    Each has the axes (term, path). Return None if they do not converge.
+    """
+
+    def at_nodes(angles: Array) -> Array:
+        """Evaluate the three functions at the nodes cos(π · angle)."""
+        hursts = hurst_range.hurst(np.cos(np.pi * angles)).tolist()
+        regressions = [batch.regress(hurst, 0.0) for hurst in hursts]
+        squares, log_determinant, slope = np.stack(regressions, axis=1)
+        log_squares = np.log(squares)
+        deviances = batch.degrees_of_freedom * log_squares + log_determinant  # less a constant
+        return np.array([deviances, log_squares, slope])
+
+    is_window = hurst_range.centre is not None
+    degree = 8 if is_window else 12
+    tolerance = _WINDOW_TOLERANCE if is_window else _TOLERANCE
+    values = at_nodes(np.linspace(0, 1, degree + 1))
     while True:
-        count = values.shape[1] - 1
-        series = dct(values, type=1, axis=1) / count
+        series = dct(values, type=1, axis=1) / degree
         series[:, [0, -1]] /= 2
-        tail = np.abs(series[0, -1]) + np.abs(series[0, -2]) / 4
-        if (tail < _TAILS[span.centre is not None] * np.sqrt(bundle.freedom)).all():
+        last_terms = np.abs(series[0, -1]) + np.abs(series[0, -2]) / 4
+        if (last_terms < tolerance * np.sqrt(batch.degrees_of_freedom)).all():
             return np.asarray(series)
-        if count >= _MOST or np.isnan(series).any():
+        if degree >= _MAX_DEGREE or np.isnan(series).any():
             return None
-        between = at((np.arange(count) + 0.5) / count)
-        values = np.insert(values, np.arange(1, count + 1), between, axis=1)
+        between = at_nodes((np.arange(degree) + 0.5) / degree)
+        values = np.insert(values, np.arange(1, degree + 1), between, axis=1)
+        degree *= 2
 
 
-def _at(series: Array, x: Array) -> Array:
-    """Each path's series at its own point."""
+def _evaluate(series: Array, x: Array) -> Array:
+    """Evaluate each path's series at that path's point."""
     return np.asarray(chebval(x, series, tensor=False), float)
 
 
 def _crossing(series: Array, level: Array | float, below: Array, above: Array) -> Array:
-    """Where each path's series passes the level, between a point below it and one above."""
-    for _ in range(_HALVINGS):
+    """Find where each path's series passes a level, between a point below it and one above."""
+    for _ in range(_BISECTIONS):
         middle = (below + above) / 2
-        low = _at(series, middle) < level
-        below, above = np.where(low, middle, below), np.where(low, above, middle)
+        is_below = _evaluate(series, middle) < level
+        below = np.where(is_below, middle, below)
+        above = np.where(is_below, above, middle)
     return (below + above) / 2
-
-
-def _best_within(bundle: Bundle, span: _Span) -> Bests | None:
-    """An interval that the span cuts ends at 0 or 1."""
-    if (series := _series(bundle, span)) is None:
-        return None
-    deviances, squares, slopes = series
-    table, last = chebvander(_GRID, len(deviances) - 1) @ deviances, len(_GRID) - 1
-    at, rise = table.argmin(axis=0), np.asarray(chebder(deviances), float)
-    best = _crossing(rise, 0.0, _GRID[np.maximum(at - 1, 0)], _GRID[np.minimum(at + 1, last)])
-    level, ends = _at(deviances, best) + Z**2, []
-    for way in -1, 1:
-        inside = np.where(table < level, way * _GRID[:, None], -1).max(axis=0)
-        inner = np.maximum(inside, way * best)
-        outer = _GRID[np.minimum(_GRID.searchsorted(inner, "right"), last)]
-        end = span.hurst(_crossing(deviances, level, way * inner, way * outer))
-        ends.append(np.where(inside == 1, way > 0, end))
-    return Bests(span.hurst(best), ends[0], ends[1], np.exp(_at(squares, best)), _at(slopes, best))
-
-
-def _guess(steps: Array) -> Array:
-    """H from the second differences over one step and over two, as if the steps were even."""
-    bends = np.diff(steps)
-    same, next_, second = (
-        np.einsum("ij,ij->i", bends[:, lag:], bends[:, : bends.shape[1] - lag]) for lag in range(3)
-    )
-    ratio = (6 * same + 8 * next_ + 2 * second) / np.maximum(same, 1e-300)
-    return np.asarray(np.log2(ratio.clip(1.07, 3.7)) / 2)
-
-
-def best_of_each(bundle: Bundle) -> Bests | None:
-    """None if the series do not converge, as when rounding spoils the likelihood near H = 1."""
-    steps = bundle.cohorts[0].steps
-    if len(bundle.cohorts) > 1 or len(steps) < _MANY or steps.shape[1] < _LONG:
-        return _best_within(bundle, _Span())
-    found, waiting = np.empty((len(Bests._fields), len(steps))), np.ones(len(steps), bool)
-    found[0] = _guess(steps)
-    for _ in range(2):
-        centres = np.round(logit(found[0]) / _APART) * _APART
-        for centre in np.unique(centres[waiting]).tolist():
-            rows = np.flatnonzero(waiting & (centres == centre))
-            if bests := _best_within(bundle.of_rows(rows), _Span(centre)):
-                found[:, rows], waiting[rows] = bests, (bests.low == 0) | (bests.high == 1)
-    if waiting.any():
-        if (bests := _best_within(bundle.of_rows(waiting), _Span())) is None:
-            return None
-        found[:, waiting] = bests
-    return Bests(*found)

@@ -115,7 +115,7 @@ def test_a_store_is_streamed(each, workers, tmp_path, monkeypatch, request):
     ensemble = dfbm.Ensemble(0.3, 50, steps=64, seed=1)
     ensemble.to_zarr(tmp_path, chunk=17)
     expected = dfbm.fit(ensemble.to_numpy(), horizon=1, each=each)
-    monkeypatch.setattr(data, "_HELD", 0)
+    monkeypatch.setattr(data, "_MAX_HELD_VALUES", 0)
     if workers:
         request.getfixturevalue("client")
     found = dfbm.fit(tmp_path, each=each)

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import dfbm
-from dfbm.inference.likelihood.fit import account_of, plain
+from dfbm.inference.likelihood.fit import summary_of, to_json_value
+from dfbm.inference.likelihood.forecast_times import times_ahead
 
 VALUES = np.random.default_rng(3).normal(size=24).cumsum()
 DAYS = pd.date_range(end="2024-03-22", periods=24)
@@ -20,7 +21,7 @@ def fit_at(times, name="date", **options):
 
 
 def ahead(fit, steps):
-    return fit.predict(account_of(fit).intake.ahead(steps))
+    return fit.predict(times_ahead(summary_of(fit).data, steps))
 
 
 @pytest.mark.parametrize(
@@ -81,7 +82,7 @@ def test_doubtful_times_are_not_guessed_in_silence():
 
 def test_durations_in_json():
     fit = fit_at(pd.to_timedelta(np.arange(24), "min"))
-    assert plain(ahead(fit, 1)["t"]) == ["0 days 00:24:00"]
+    assert to_json_value(ahead(fit, 1)["t"]) == ["0 days 00:24:00"]
 
 
 ZONED = (DAYS + pd.Timedelta(hours=16)).tz_localize(NEW_YORK)  # summer time began on 10 March
@@ -101,7 +102,10 @@ def test_a_forecast_keeps_the_zone(data):
     wanted = ["2024-03-04 16:00", "2024-03-22T20:00Z", "2024-03-25 16:00"]
     forecast = fit.predict(wanted)
     assert_allclose(forecast["mean"][:2], VALUES[[5, -1]], rtol=0)
-    assert plain(forecast["t"])[1:] == ["2024-03-22T16:00:00-04:00", "2024-03-25T16:00:00-04:00"]
+    assert to_json_value(forecast["t"])[1:] == [
+        "2024-03-22T16:00:00-04:00",
+        "2024-03-25T16:00:00-04:00",
+    ]
     assert fit.predict(forecast["t"]).equals(forecast)
     assert fit.sample(wanted, 2, seed=1).indexes["t"].equals(forecast.indexes["t"])
 
@@ -157,7 +161,7 @@ def test_cf_times_that_are_not_gregorian_days_stay_numbers(units, calendar, per_
     time = ("time", times, {"units": units, "calendar": calendar})
     fit = dfbm.fit(xr.DataArray(VALUES, {"time": time}))
     assert fit.sigma == pytest.approx(dfbm.fit(VALUES).sigma)
-    assert plain(ahead(fit, 2)["t"]) == [36500, 36501]
+    assert to_json_value(ahead(fit, 2)["t"]) == [36500, 36501]
     for date in "2000-01-01", 20000101:
         with pytest.raises(ValueError, match=r"not converted to dates.* from 36476 to 36499"):
             fit.predict(date)
@@ -165,14 +169,16 @@ def test_cf_times_that_are_not_gregorian_days_stay_numbers(units, calendar, per_
 
 def test_gregorian_cf_times_are_dates():
     time = ("time", np.arange(36500, 36524), {"units": "days since 1900-01-01"})
-    assert plain(ahead(dfbm.fit(xr.DataArray(VALUES, {"time": time})), 1)["t"]) == ["2000-01-01"]
+    assert to_json_value(ahead(dfbm.fit(xr.DataArray(VALUES, {"time": time})), 1)["t"]) == [
+        "2000-01-01"
+    ]
 
 
 def test_packed_hours_need_their_format():
     hours = np.arange(2024010400, 2024010424)
     with pytest.warns(UserWarning, match="give --date-format %Y%m%d%H$"):
         ahead(fit_at(hours), 2)
-    assert plain(ahead(fit_at(hours, date_format="%Y%m%d%H"), 1)["t"]) == ["2024-01-05"]
+    assert to_json_value(ahead(fit_at(hours, date_format="%Y%m%d%H"), 1)["t"]) == ["2024-01-05"]
 
 
 def test_a_time_that_the_clocks_skip():
@@ -201,12 +207,12 @@ def test_the_figure_shows_the_local_clock():
 def test_steps_ahead_follow_the_calendar(frequency):
     """pandas makes 40 dates, across a change of the clocks, and the last 20 are to be found."""
     dates = pd.date_range("2024-02-26 09:30", periods=40, freq=frequency, tz=NEW_YORK)
-    assert list(account_of(fit_at(dates[:20])).intake.ahead(20)) == list(dates[20:])
+    assert list(times_ahead(summary_of(fit_at(dates[:20])).data, 20)) == list(dates[20:])
 
 
 def test_steps_ahead_pass_over_holidays_in_the_data():
     days = pd.bdate_range("2023-12-18", "2024-01-19").drop(["2023-12-25", "2024-01-01"])
-    assert plain(ahead(fit_at(days), 2)["t"]) == ["2024-01-22", "2024-01-23"]
+    assert to_json_value(ahead(fit_at(days), 2)["t"]) == ["2024-01-22", "2024-01-23"]
 
 
 @pytest.mark.parametrize(
@@ -216,7 +222,7 @@ def test_steps_ahead_pass_over_holidays_in_the_data():
 def test_steps_ahead_of_dates_that_are_numbers(origin, unit, name):
     months = pd.date_range("2022-01-31", periods=27, freq="ME")
     numbers = (months - pd.Timestamp(origin)) / pd.Timedelta(1, unit)
-    assert plain(ahead(fit_at(numbers[:24], name), 3)["t"]) == list(numbers[24:])
+    assert to_json_value(ahead(fit_at(numbers[:24], name), 3)["t"]) == list(numbers[24:])
 
 
 @pytest.mark.parametrize("increments", [False, True])

@@ -1,6 +1,5 @@
-"""The likelihood and its maximum, against dense LAPACK."""
+"""The maximum of the likelihood, and the interval around it, against dense LAPACK."""
 
-import mpmath
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -8,71 +7,9 @@ from scipy.optimize import minimize, minimize_scalar
 from scipy.stats import chi2
 
 import dfbm
-from dfbm.inference.likelihood.whitening import Bundle, Cohort
-from dfbm.laws.averaged import averaged_variogram
-from dfbm.linalg.exponentials import exponentials
 from tests.inference.likelihood import dense
 
 LEVEL = chi2.ppf(0.95, 1)
-GRIDS = {
-    "even": np.arange(151.0),
-    "Poisson": dense.poisson(150),
-    "log": np.append(0, np.geomspace(1e-6, 100, 150)),
-    "shorter than the band": np.arange(4.0),
-}
-
-
-@pytest.mark.parametrize("hurst", [0.001, 0.3, 0.7, 0.999])
-def test_the_exponentials_sum_to_the_power(hurst):
-    rates, weights = exponentials(hurst, 0.01, 1e7)
-    lags = np.geomspace(0.01, 1e7, 2000)
-    exact = hurst * (2 * hurst - 1) * lags ** (2 * hurst - 2)
-    assert_allclose(np.exp(-np.outer(lags, rates)) @ weights, exact, rtol=5e-8)
-
-
-@pytest.mark.parametrize("hurst", [0.05, 0.5, 0.8])
-@pytest.mark.parametrize("lag", [1e-6, 0.4, 0.6, 2, 7.9, 8.1, 1e6])
-def test_the_averaged_variogram_is_a_mean_over_two_windows(hurst, lag):
-    def change(u):  # two windows of length 2 are u apart with a triangular density
-        return (abs(lag + u) ** (2 * hurst) - abs(u) ** (2 * hurst)) * (2 - abs(u)) / 4
-
-    with mpmath.workdps(30):
-        exact = mpmath.quad(change, sorted({-2, -min(lag, 2), 0, 2}))
-    assert averaged_variogram(hurst, 2.0, np.array([lag])) == pytest.approx(float(exact), rel=1e-11)
-
-
-@pytest.mark.parametrize("hurst", [0.01, 0.3, 0.5, 0.9])
-@pytest.mark.parametrize(
-    ("grid", "exposure", "nugget", "drift"),
-    [(grid, 0, 0, drift) for grid in GRIDS for drift in (False, True)]
-    + [("log", 0, 0.3, True), ("even", 1, 0, True), ("even", 2.5, 0.1, False)]
-    + [("Poisson", 0.7, 0.1, True)],
-)
-def test_the_sums_are_lapacks(grid, exposure, nugget, drift, hurst):
-    times = GRIDS[grid]
-    steps = np.diff(dense.paths(hurst, 19, times, exposure=exposure, noise=nugget**0.5))
-    absent = np.isin(np.arange(len(times) - 1), [20, 21, 70])
-    cohorts = [
-        Cohort(times, steps, absent, np.arange(19)),
-        Cohort(times[:3], steps[:1, :2], absent[:2], np.array([19])),
-    ]
-    bundle = Bundle.of(cohorts, float(exposure), drift)
-    found = dict(zip(bundle.places, np.transpose(bundle.whitened(hurst, nugget)), strict=True))
-    for path in 0, 18:
-        own = np.where(absent, np.nan, steps[path])
-        expected = dense.sums(hurst, times, own, exposure, nugget, drift)
-        assert_allclose(found[path], expected, rtol=2e-7, atol=1e-8)
-    expected = dense.sums(hurst, times[:3], steps[0, :2], exposure, nugget, drift)
-    assert_allclose(found[19], expected, rtol=2e-7, atol=1e-8)
-
-
-def test_residuals_are_white():
-    times, count = GRIDS["Poisson"], 150
-    factor = np.linalg.cholesky(dense.of_steps(0.8, times, 0.5, 0.2))
-    steps = factor.T + np.outer(np.arange(count), np.diff(times))  # each has another drift
-    bundle = Bundle.of([Cohort(times, steps, np.zeros(count, bool), np.arange(count))], 0.5, True)
-    ((residuals, _),) = bundle.residuals(0.8, 0.2)
-    assert_allclose(residuals.T @ residuals, np.eye(count - 1), atol=1e-7)
 
 
 @pytest.mark.parametrize("drift", [False, True])
@@ -163,30 +100,6 @@ def test_a_hundred_thousand_uneven_times(hurst, capsys):
     assert fit.sigma == pytest.approx(1, abs=0.04)
     assert fit.p_value > 0.01
     assert "fitting: 100%" in capsys.readouterr().err
-
-
-BURSTS = np.append(0, np.cumsum(np.resize([1e-10, 3e-10, 1, 2e-10, 1e-6, 2, 1e-10], 40)))
-
-
-@pytest.mark.parametrize("hurst", [0.05, 0.6, 0.999])
-@pytest.mark.parametrize("exposure", [0, 1e-10])
-def test_steps_of_very_unlike_lengths_do_not_cancel(hurst, exposure):
-    def spans(s, t):
-        lag, w, p = (
-            abs(mpmath.mpf(s) - mpmath.mpf(t)),
-            mpmath.mpf(exposure),
-            2 * mpmath.mpf(hurst) + 2,
-        )
-        if not exposure:
-            return lag ** (p - 2)
-        return ((lag + w) ** p + abs(lag - w) ** p - 2 * lag**p) / (w * w * p * (p - 1))
-
-    with mpmath.workdps(80):
-        table = np.array([[spans(s, t) for s in BURSTS] for t in BURSTS])
-        lower = np.linalg.cholesky((-np.diff(np.diff(table, axis=0), axis=1) / 2).astype(float))
-    cohort = Cohort(BURSTS, lower.T.copy(), np.zeros(40, bool), np.arange(40))
-    ((residuals, _),) = Bundle.of([cohort], float(exposure), False).residuals(hurst, 0.0)
-    assert_allclose(residuals, np.eye(40), atol=1e-6)
 
 
 def test_times_that_an_exposure_blurs_together_are_refused_unless_there_is_noise():
