@@ -1,6 +1,6 @@
 """Numba: SIMD, Philox, the FFT, products and sums.
 
-Importing a kernel loads Numba and compiles it, so other folders do that where the work runs.
+Importing a kernel loads Numba, so other folders do that where the work runs.
 """
 
 import numpy as np

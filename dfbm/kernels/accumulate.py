@@ -3,10 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numba import float32, float64, int64, uint64
+from numba import float64, int64, uint64
 
 from dfbm.kernels import EDGES, LAGS
-from dfbm.kernels.jit import compiled, inlined, reads, writes
+from dfbm.kernels.jit import REAL, compiled, inlined, reads, writes
 
 _BINS = len(EDGES)
 _LOWEST, _WIDTH = float(EDGES[0]), float(EDGES[1] - EDGES[0])
@@ -35,10 +35,12 @@ def _cut(rows: Any, start: int, stop: int) -> Any:
     return rows[0][start:stop], rows[1][start:stop], rows[2][start:stop], rows[3][start:stop]
 
 
-_OTHERS = reads(int64, 1), float64[:, ::1], writes(float64, 2)
-
-
-@compiled(*[(reads(t, 2).copy(layout="C"), *_OTHERS) for t in (float64, float32)])
+@compiled(
+    paths=reads(REAL, 2, "C"),
+    columns=reads(int64, 1),
+    sums=writes(float64, 2, "C"),
+    picked=writes(float64, 2),
+)
 def add_paths(paths: Any, columns: Any, sums: Any, picked: Any) -> None:
     """Add to the rows of `sums`: values, squares, squared increments at each lag. Pick columns."""
     count, size = paths.shape
@@ -61,7 +63,7 @@ def add_paths(paths: Any, columns: Any, sums: Any, picked: Any) -> None:
         i += 1 + 3 * step
 
 
-@compiled((reads(float64, 2).copy(layout="C"), int64[::1]))
+@compiled(values=reads(float64, 2, "C"), counts=writes(int64, 1, "C"))
 def count_values(values: Any, counts: Any) -> None:
     """Count the values below the first of EDGES, between each two, and above the last."""
     bins = np.empty(values.shape[1], np.int32)
@@ -73,7 +75,7 @@ def count_values(values: Any, counts: Any) -> None:
             counts[np.uint32(bins[j])] += 1
 
 
-@compiled((reads(uint64, 2).copy(layout="C"), int64, uint64[:, ::1]))
+@compiled(bits=reads(uint64, 2, "C"), run=int64, hashes=writes(uint64, 2, "C"))
 def hash_runs(bits: Any, run: int, hashes: Any) -> None:
     """Two hashes of each run of consecutive rows, which its negative shares; and its sign."""
     magnitude = uint64(2**63 - 1)

@@ -242,11 +242,19 @@ def synthesise(
 
 
 @compiled(
-    (
-        *(uint64, int64, int64, writes(float64, 2), boolean, reads(float64, 1)),
-        *(reads(int64, 1), reads(float64, 1), reads(int64, 1)),
-        *(reads(float64, 1), reads(float64, 1), writes(float64, 1), writes(float64, 2)),
-    )
+    seed=uint64,
+    stream=int64,
+    first=int64,
+    normals=writes(float64, 2),
+    draw=boolean,
+    amplitudes=reads(float64, 1),
+    radices=reads(int64, 1),
+    stages=reads(float64, 1),
+    rows=reads(int64, 1),
+    turns=reads(float64, 1),
+    lanes=reads(float64, 1),
+    work=writes(float64, 1),
+    out=writes(float64, 2),
 )
 def fill_paths(
     seed: int,
@@ -313,11 +321,21 @@ def _autocovariance(power: float, size: int, lags: Array, binomials: Array, to: 
 
 
 @compiled(
-    (
-        *(uint64, int64, int64, reads(float64, 1), float64, reads(float64, 1), float64),
-        *(reads(float64, 2), reads(int64, 1), reads(float64, 1), reads(int64, 1)),
-        *(reads(float64, 1), reads(float64, 1), writes(float64, 2), writes(float64, 2)),
-    )
+    seed=uint64,
+    stream=int64,
+    first=int64,
+    powers=reads(float64, 1),
+    step=float64,
+    weights=reads(float64, 1),
+    floor=float64,
+    lags=reads(float64, 2),
+    radices=reads(int64, 1),
+    stages=reads(float64, 1),
+    rows=reads(int64, 1),
+    turns=reads(float64, 1),
+    lanes=reads(float64, 1),
+    work=writes(float64, 2),
+    out=writes(float64, 2),
 )
 def fill_own_paths(
     seed: int,

@@ -34,7 +34,7 @@ _APART = 4  # a gap of this many short intervals makes the series fall by 81 a t
 _TERMS = 8
 
 
-@compiled((float64, reads(float64, 2), reads(float64, 1), writes(float64, 2)))
+@compiled(power=float64, rows=reads(float64, 2), shifts=reads(float64, 1), out=writes(float64, 2))
 def first_differences(power: float, rows: Array, shifts: Array, out: Array) -> None:
     """Set out[i, j] to the change of (t + shifts[j])^power over interval rows[i].
 
@@ -88,7 +88,7 @@ def _apart(gap: Any, short: Any, long: Any, power: Any, binomials: Any) -> Any:
     return exp(log(x) * power) * half * series
 
 
-@compiled((float64, reads(float64, 2), reads(float64, 2), writes(float64, 2)))
+@compiled(power=float64, rows=reads(float64, 2), columns=reads(float64, 2), out=writes(float64, 2))
 def second_differences(power: float, rows: Array, columns: Array, out: Array) -> None:
     """Set out[i, j] to the change of −|t − s|^power / 2 over intervals rows[i] and columns[j]."""
     binomials = np.empty(_TERMS)
@@ -126,7 +126,7 @@ def _odd_binomials(power: Any) -> Any:
     return power, b1, b2, b3, b4, b5, b6, b6 * (power - 13.0) * (power - 14.0) * (1 / 210)
 
 
-@compiled((reads(float64, 2), reads(float64, 2), writes(float64, 2)))
+@compiled(rows=reads(float64, 2), columns=reads(float64, 2), out=writes(float64, 2))
 def mixed_differences(rows: Array, columns: Array, out: Array) -> None:
     """The same for intervals with a third entry. The power of a pair is the sum of theirs."""
     scratch = np.ones((4, len(columns) + _LANES))
@@ -213,7 +213,13 @@ def _triangle(d: float, rules: Any, height: float, total: Any) -> tuple[Any, flo
     return total, corner * length**d
 
 
-@compiled((float64, *[reads(float64, 2)] * 3, writes(float64, 2)))
+@compiled(
+    d=float64,
+    rules=reads(float64, 2),
+    rows=reads(float64, 2),
+    columns=reads(float64, 2),
+    out=writes(float64, 2),
+)
 def ratio_integrals(d: float, rules: Array, rows: Array, columns: Array, out: Array) -> None:
     """Set out[i, j] to the integral over t in interval rows[i] and s in interval columns[j].
 

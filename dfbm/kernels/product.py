@@ -8,10 +8,10 @@ entry is summed in one fixed order, so that a path has the same bits in any chun
 from typing import Any
 
 import numpy as np
-from numba import boolean, float32, float64, int64
+from numba import boolean, float64, int64
 from numpy.typing import DTypeLike
 
-from dfbm.kernels.jit import compiled, inlined, reads, writes
+from dfbm.kernels.jit import REAL, compiled, inlined, reads, writes
 from dfbm.kernels.simd import WIDE, address, advance, fma, load, spread, store
 from dfbm.model import AnyArray
 
@@ -93,10 +93,11 @@ def put(to: Any, stride: int, totals: Any, add: bool) -> None:
 
 
 @compiled(
-    *[
-        (reads(t, 2), reads(t, 3), reads(int64, 1), writes(t, 2), boolean)
-        for t in (float64, float32)
-    ]
+    left=reads(REAL, 2),
+    panels=reads(REAL, 3),
+    depths=reads(int64, 1),
+    out=writes(REAL, 2),
+    add=boolean,
 )
 def _multiply(left: Any, panels: Any, depths: Any, out: Any, add: bool) -> None:
     count, depth, width = panels.shape
@@ -135,7 +136,7 @@ def _multiply(left: Any, panels: Any, depths: Any, out: Any, add: bool) -> None:
 _SPAN = 256  # values of each component at a time
 
 
-@compiled(*[(reads(float64, 2), writes(t, 3).copy(layout="C")) for t in (float64, float32)])
+@compiled(lower=reads(float64, 2), values=writes(REAL, 3, "C"))
 def combine(lower: Any, values: Any) -> None:
     """Multiply (sample, component, t) in place by a lower triangle whose first row is 1."""
     total = np.empty(_SPAN)

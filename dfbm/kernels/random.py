@@ -116,7 +116,7 @@ def fill_pairs(key: Any, stream: Any, sample: Any, start: int, count: int, x: An
             store(y, i, radius * sine)
 
 
-@compiled((uint64, int64, int64, writes(float64, 2)))
+@compiled(seed=uint64, stream=int64, first=int64, out=writes(float64, 2))
 def fill_normals(seed: int, stream: int, first: int, out: Array) -> None:
     """Fill row i of `out` with the leading normals of a stream of sample `first + i`."""
     scratch = np.empty(2 * _BATCH + 2 * _LANES)
@@ -181,7 +181,14 @@ def _scramble(point: Any, key: Any) -> float:
     return float((int64(digits) + 0.5) * 2.0**-52)
 
 
-@compiled((uint64, int64, int64, int64, reads(uint64, 2), writes(float64, 2)))
+@compiled(
+    seed=uint64,
+    stream=int64,
+    count=int64,
+    first=int64,
+    directions=reads(uint64, 2),
+    out=writes(float64, 2),
+)
 def _fill(seed: Any, stream: int, count: int, first: int, directions: Any, out: Array) -> None:
     points = np.empty(out.shape[1], np.uint64)
     for row in range(out.shape[0]):

@@ -143,14 +143,14 @@ def _three(first: Any, stride: int, rows: int) -> Any:
 
 
 @compiled(
-    (
-        reads(float64, 2),
-        reads(int64, 2),
-        int64,
-        *[reads(float64, 2)] * 2,
-        reads(float64, 1),
-        *[writes(float64, 2)] * 2,
-    )
+    entries=reads(float64, 2),
+    shapes=reads(int64, 2),
+    inputs=int64,
+    a=reads(float64, 2),
+    b=reads(float64, 2),
+    scales=reads(float64, 1),
+    carried=writes(float64, 2),
+    out=writes(float64, 2),
 )
 def _run(
     entries: Any, shapes: Any, inputs: int, a: Any, b: Any, scales: Any, carried: Any, out: Any
@@ -197,7 +197,7 @@ def _run(
     scratch[0] = 0  # keeps the buffer alive while the pointers are in use
 
 
-@compiled((reads(float64, 2), reads(float64, 1), writes(float64, 2)))
+@compiled(values=reads(float64, 2), scales=reads(float64, 1), out=writes(float64, 2))
 def running_sums(values: Array, scales: Array, out: Array) -> None:
     """Set `out` to the running sums of `scales` times `values`, along each row."""
     for row in range(0, len(out), 3):

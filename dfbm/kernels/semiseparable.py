@@ -118,17 +118,16 @@ def _apply(factor: Any, scalars: Any, band: int, span: Any, state: Any, values: 
 
 
 @compiled(
-    (
-        reads(float64, 1),
-        reads(float64, 2),
-        reads(int64, 2),
-        reads(float64, 1),
-        reads(float64, 2),
-        *[float64] * 2,
-        boolean,
-        writes(float64, 2),
-        writes(float64, 1),
-    )
+    times=reads(float64, 1),
+    near=reads(float64, 2),
+    groups=reads(int64, 2),
+    values=reads(float64, 1),
+    terms=reads(float64, 2),
+    window=float64,
+    nugget=float64,
+    regress=boolean,
+    sums=writes(float64, 2),
+    residuals=writes(float64, 1),
 )
 def whiten(
     times: Array,

@@ -7,10 +7,10 @@ series is E + O at t, and E − O at T − t.
 from typing import Any
 
 import numpy as np
-from numba import float32, float64, int64
+from numba import float64, int64
 from numpy.typing import DTypeLike
 
-from dfbm.kernels.jit import compiled, inlined, reads, writes
+from dfbm.kernels.jit import REAL, compiled, inlined, reads, writes
 from dfbm.kernels.product import BLOCK, PANEL, ROWS, Matrix, put, sums
 from dfbm.kernels.simd import address, advance, load, reverse, row_of, store
 from dfbm.model import AnyArray, Array, Indices
@@ -42,7 +42,7 @@ def _unfold(evens: Any, offset: int, odd: Any, early: Any, late: Any, at: int) -
     store(late, at, reverse(even - odd))
 
 
-@compiled(*[(reads(t, 2), reads(t, 3), int64, writes(t, 2)) for t in (float64, float32)])
+@compiled(left=reads(REAL, 2), panels=reads(REAL, 3), half=int64, out=writes(REAL, 2))
 def _multiply(left: Any, panels: Any, half: int, out: Any) -> None:
     count, depth, width = panels.shape
     rows, columns = out.shape
@@ -85,7 +85,7 @@ _LANES = 2  # a row's length must be a multiple of twice this
 _BYTES = 8 * _LANES
 
 
-@compiled((reads(float64, 2), *[writes(float64, 2)] * 2))
+@compiled(values=reads(float64, 2), even=writes(float64, 2), odd=writes(float64, 2))
 def fold(values: Array, even: Array, odd: Array) -> None:
     """Set `even` and `odd` to each row's first half plus and minus its mirrored second half."""
     half = even.shape[1]
@@ -97,7 +97,7 @@ def fold(values: Array, even: Array, odd: Array) -> None:
             store(o, i, a - b)
 
 
-@compiled((*[reads(float64, 2)] * 2, writes(float64, 2)))
+@compiled(even=reads(float64, 2), odd=reads(float64, 2), values=writes(float64, 2))
 def add_unfolded(even: Array, odd: Array, values: Array) -> None:
     """The transpose of `fold`, added to `values`."""
     half = even.shape[1]

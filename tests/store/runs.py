@@ -25,7 +25,7 @@ from tests.store.places import LocalPlace
 
 CHUNK = 20
 _processes = multiprocessing.get_context("forkserver")
-_KERNELS = ["dfbm.kernels.random", "dfbm.kernels.product"]
+_KERNELS = ["tests.kernels.preload"]
 _processes.set_forkserver_preload([__name__, *_KERNELS, "dfbm.store.read", "s3fs"])
 
 
