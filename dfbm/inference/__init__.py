@@ -1,1 +1,1 @@
-"""`estimate_hurst`: its pass, its fit, and its doubts about the data."""
+"""Infer H from paths: `estimate_hurst` here, and `fit` in `likelihood`."""

@@ -1,4 +1,8 @@
-"""A fit, and what the data show beside it: once for complete paths, once for those with gaps."""
+"""Turn the sums of a pass into a fit of H, or into the reason why the data have no Hurst index.
+
+The fit comes with the residual statistics from which `estimate_hurst` draws its warnings. They are
+computed in one way for complete paths, and in another for paths with gaps.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -9,110 +13,149 @@ import numpy as np
 import pandas as pd
 
 from dfbm.inference.diagnostics import find_formula, rounding_hint, rounding_variance
-from dfbm.inference.gaps import LEAST_TIMES, NOT_FINITE, Contrasts, Stretches
-from dfbm.inference.scaling import Scaling, Spans, fit_scaling, is_even, sizes_by_time
-from dfbm.inference.sums import GapTally, Tallied, Tally, summed_squares, unit_times
+from dfbm.inference.gaps import LEAST_TIMES, NOT_FINITE, Contrasts, Segments
+from dfbm.inference.scaling import ScalingFit, Stencils, fit_scaling, is_even, shares_by_time
+from dfbm.inference.sums import CompleteSums, GappedSums, PathSums, summed_squares, unit_times
 from dfbm.kernels import LAGS
 from dfbm.model import Array, Indices
 
-_LEAST_THINNED, _LEAST_VALUES = 9, 64  # of a thinned path, and of all of them
-_CLUSTERED = 0.25  # a little more than Poisson times have
+_LEAST_THINNED_TIMES = 9  # of a thinned path
+_LEAST_THINNED_VALUES = 64  # of all the thinned paths together
+_CLUSTERED = 0.25  # a fall in `_doublings` that is a little more than Poisson times have
+_SEGMENTS_TRIED = 64  # that must all follow a formula, for the data to be refused
 
 
-class Findings(Protocol):
-    """What the doubts are drawn from."""
+class FittedPaths(Protocol):
+    """A fit of H to some paths, with statistics that show whether they are like fBm."""
 
     @property
-    def fit(self) -> Scaling: ...
+    def fit(self) -> ScalingFit: ...
 
     @property
     def correlation(self) -> float:
-        """Between the bends of each path and the next; 0 unless it is clearly more than chance."""
+        """The correlation of neighbouring paths' second differences; 0 unless beyond chance."""
 
     @property
     def rows(self) -> Array:
-        """The first values, as (sample, t)."""
+        """The first values of a few distinct paths, with the axes (sample, t)."""
 
     @property
-    def even(self) -> bool:
+    def has_even_rows(self) -> bool:
         """Whether `rows` may be taken to be at even times."""
 
     @property
     def scatter(self) -> float:
-        """That of their steps, as `is_noise` takes it."""
+        """The scatter of the steps of `rows`, as `look_like_increments` takes it."""
 
     def kurtoses(self) -> list[tuple[float, float]]:
-        """Of the bends over that of fBm's, each with how many bends it rests on."""
+        """Return kurtoses of the second differences over fBm's, each with its number of terms."""
 
-    def sizes(self) -> tuple[Array, float]:
-        """Each time's share of the standardised squared bends, and of how many paths it is."""
+    def shares(self) -> tuple[Array, float]:
+        """Return each time's share of the standardised squares, and how many paths it sums."""
 
-    def rounded_again(self) -> tuple[Scaling | None, Scaling | None]:
-        """Fits without and with as much noise as rounding has added; None if that is negligible."""
+    def rounding_bias(self) -> float | None:
+        """Return how far rounding has lowered the estimate, or None if that is negligible.
 
-    def thinned(self, step: int) -> Scaling | None:
-        """The fit to one value in so many, if that leaves enough."""
+        Rounding adds white noise. Adding as much again shows how far it moves the estimate.
+        """
 
-
-def _beyond_chance(correlation: float, terms: int) -> float:
-    return correlation if abs(correlation) > max(0.1, 7 / math.sqrt(terms)) else 0.0
-
-
-def _standardised(bends: Array, spans: Spans, hurst: float) -> Array:
-    """Each of the same variance under fBm."""
-    logs = spans.log_variance(hurst)
-    return np.asarray(bends * np.exp((logs.min() - logs) / 2))
+    def thinned_fit(self, step: int) -> ScalingFit | None:
+        """Fit one value in every `step`, or return None if that leaves too few."""
 
 
-def _kurtosis(squares: Array, terms: float) -> tuple[float, float]:
-    """From sums of this many squares each."""
-    spread = np.mean((squares / squares.mean()) ** 2) / (1 + 2 / terms) if squares.any() else 0.0
-    return float(spread), squares.size * terms
+def fit_paths(sums: PathSums, times: Array, *, truncated: bool, increments: bool) -> FittedPaths:
+    """Fit the paths of one H, or raise ValueError if they have no Hurst index.
+
+    A `truncated` series is known to be random, however smooth it is.
+    """
+    gapped = sums.gapped
+    if complete := sums.complete:
+        _require_squarable(complete.head)
+        if not np.isfinite(complete.squares).all():
+            raise ValueError(NOT_FINITE)
+        if not gapped:
+            return _fit_complete(complete, times, truncated=truncated)
+        gapped = GappedSums.from_complete(complete, unit_times(times)).merge(gapped)
+    if not gapped:
+        need = f"{LEAST_TIMES} increments in a row" if increments else f"{LEAST_TIMES} values"
+        raise ValueError(f"too much is missing to estimate H: no path has {need}")
+    return _fit_gapped(gapped, truncated=truncated)
 
 
-def _is_negligible(noise: Array, squares: Array, stderr: float) -> bool:
-    return bool((noise <= 1e-3 * stderr * np.minimum(squares, np.median(squares))).all())
+# Complete paths
+
+
+def _fit_complete(sums: CompleteSums, times: Array, *, truncated: bool) -> FittedPaths:
+    head = sums.distinct_head()
+    rounding = rounding_variance(head)
+    formula = None if truncated else find_formula(head, times[: head.shape[1]], rounding)
+    if formula:
+        rows, columns = sums.head.shape
+        subject = "the paths" if rows == sums.count else f"the first {rows:,} paths"
+        if columns < len(times):
+            subject = f"the first {columns:,} values of {subject}"
+        raise _not_random(formula, subject, rounding_hint(head, rounding))
+    if len(sums.copies.counts()) == 1 < len(sums.head) and (sums.head == sums.head[0]).all():
+        raise _all_identical(sums.count)
+
+    samples = sums.count / sums.copies.multiplicity()
+    fit = fit_scaling(sums.squares, times, samples)
+    if not fit:
+        raise _not_random("constant or straight")
+    fitted = _CompletePaths(
+        fit=fit, squares=sums.squares, times=times, samples=samples, rows=head, rounding=rounding
+    )
+    if fitted.correlation < 0:
+        return replace(fitted, fit=_count_pairs_once(fit), samples=samples / 2)
+    return fitted
 
 
 @dataclass(frozen=True, eq=False)
-class WholeFindings:
-    fit: Scaling
+class _CompletePaths:
+    """`FittedPaths` that have a value at every time."""
+
+    fit: ScalingFit
     squares: Array
     times: Array
     samples: float  # how many independent paths the sums are worth
-    rows: Array  # a few distinct paths, perhaps cut short
-    rounding: Array  # the variance of the rounding of their values
+    rows: Array
+    rounding: Array  # the variance of the rounding errors of `rows`
     scatter = 0.0
 
     @property
-    def even(self) -> bool:
+    def has_even_rows(self) -> bool:
         return is_even(self.times)
 
     @property
-    def _head_times(self) -> Array:
+    def _row_times(self) -> Array:
         return self.times[: self.rows.shape[1]]
 
     @cached_property
-    def _bends(self) -> Array:
-        spans = Spans.of(self._head_times, 1, is_even(self._head_times))
-        return _standardised(spans.bends(self.rows), spans, self.fit.hurst)
+    def _residuals(self) -> Array:
+        """The shortest second differences of `rows`, standardised."""
+        stencils = Stencils.on_grid(self._row_times, 1, even=is_even(self._row_times))
+        return _standardise(stencils.second_differences(self.rows), stencils, self.fit.hurst)
 
     @cached_property
     def correlation(self) -> float:
-        norms = np.linalg.norm(self._bends, axis=1)
-        rows = self._bends[norms > 0] / norms[norms > 0, None]
-        if len(rows) < 2:
+        norms = np.linalg.norm(self._residuals, axis=1)
+        directions = self._residuals[norms > 0] / norms[norms > 0, None]
+        if len(directions) < 2:
             return 0.0
-        return _beyond_chance(float(np.mean(np.sum(rows[:-1] * rows[1:], axis=1))), rows[1:].size)
+        cosines = np.sum(directions[:-1] * directions[1:], axis=1)
+        return _zero_if_chance(float(np.mean(cosines)), directions[1:].size)
 
     def kurtoses(self) -> list[tuple[float, float]]:
-        return [_kurtosis(*self.sizes()), _kurtosis(self._bends**2, 1)]
+        shares, samples = self.shares()
+        return [_kurtosis(shares, samples), _kurtosis(self._residuals**2, 1)]
 
-    def sizes(self) -> tuple[Array, float]:
-        return sizes_by_time(self.squares, self.times, self.fit.hurst), self.samples
+    def shares(self) -> tuple[Array, float]:
+        return shares_by_time(self.squares, self.times, self.fit.hurst), self.samples
 
-    def rounded_again(self) -> tuple[Scaling | None, Scaling | None]:
-        count, times, variances = len(self.rows), self._head_times, self.rounding.mean(axis=0)
+    def rounding_bias(self) -> float | None:
+        count = len(self.rows)
+        times = self._row_times
+        variances = self.rounding.mean(axis=0)
         noise = np.zeros((len(LAGS), len(times)))
         for row, lag in zip(noise, LAGS, strict=True):
             row[:-lag] = count * (variances[lag:] + variances[:-lag])
@@ -120,52 +163,108 @@ class WholeFindings:
         slopes = (self.rows[:, -1:] - self.rows[:, :1]) / (times[-1] - times[0])
         squares = summed_squares(self.rows - slopes * (times - times[0]))
         if _is_negligible(noise[0], squares[0], self.fit.stderr):
-            return None, None
-        return fit_scaling(squares, times, count), fit_scaling(squares + noise, times, count)
+            return None
+        return _fall(fit_scaling(squares, times, count), fit_scaling(squares + noise, times, count))
 
-    def thinned(self, step: int) -> Scaling | None:
-        times, rows = self._head_times[::step], self.rows[:, ::step]
-        if len(times) < _LEAST_THINNED or rows.size < _LEAST_VALUES:
+    def thinned_fit(self, step: int) -> ScalingFit | None:
+        times = self._row_times[::step]
+        rows = self.rows[:, ::step]
+        if len(times) < _LEAST_THINNED_TIMES or rows.size < _LEAST_THINNED_VALUES:
             return None
         return fit_scaling(summed_squares(rows), times, len(rows))
 
 
-@dataclass(frozen=True, eq=False)
-class GapFindings:
-    fit: Scaling
-    contrasts: Contrasts
-    multiplicity: float
-    head: Stretches  # a few distinct paths, perhaps cut short
-    rounding: Array  # the variance of the rounding of their values
+# Paths with gaps
 
-    def _bends(self, part: Stretches) -> tuple[Indices, Array]:
-        """The shortest, standardised, and the value at which each starts."""
-        first, spans = part.spans(1)
-        bends = part.bends(first, spans)
-        return first, _standardised(bends, spans, self.fit.hurst) if spans.count else bends
+
+def _fit_gapped(sums: GappedSums, *, truncated: bool) -> FittedPaths:
+    _require_squarable(sums.head.values)
+    head = sums.distinct_head()
+    rounding = rounding_variance(head.values[None], head.rounding)[0]
+    formula = None if truncated else _find_formula_of_segments(head, rounding)
+    if formula:
+        subject = "the paths" if sums.size == len(sums.head) else "the first values"
+        raise _not_random(formula, subject, rounding_hint(head.values, rounding))
+    if len(sums.copies.counts()) == 1 < sums.count:
+        tiled = np.resize(head.values, len(sums.head))
+        if np.array_equal(sums.head.values, tiled):
+            raise _all_identical(sums.count)
+
+    multiplicity = sums.copies.multiplicity()
+    fit = sums.contrasts.fit(multiplicity)
+    if not fit:
+        raise _not_random("constant or straight")
+    fitted = _GappedPaths(
+        fit=fit, contrasts=sums.contrasts, multiplicity=multiplicity, head=head, rounding=rounding
+    )
+    if fitted.correlation < 0:
+        return replace(fitted, fit=_count_pairs_once(fit), multiplicity=2 * multiplicity)
+    return fitted
+
+
+def _find_formula_of_segments(head: Segments, rounding: Array) -> str | None:
+    """Name the formula of the longest segment, if others of all lengths follow one too."""
+    longest_first = np.argsort(-head.lengths)
+    formulas = []
+    for segment in longest_first[:: math.ceil(len(longest_first) / _SEGMENTS_TRIED)]:
+        span = slice(head.starts[segment], head.starts[segment] + head.lengths[segment])
+        formula = find_formula(head.values[None, span], head.times[span], rounding[span], gaps=True)
+        if not formula:
+            return None
+        formulas.append(formula)
+    return formulas[0]
+
+
+@dataclass(frozen=True, eq=False)
+class _GappedPaths:
+    """`FittedPaths` that each have their own times."""
+
+    fit: ScalingFit
+    contrasts: Contrasts
+    multiplicity: float  # the factor by which copies raise the variance of the sums
+    head: Segments  # a few distinct paths, perhaps cut short
+    rounding: Array  # the variance of the rounding errors of their values
+
+    def _residuals(self, segments: Segments) -> tuple[Indices, Array]:
+        """Return where the shortest second differences start, and their standardised values."""
+        first, stencils = segments.stencils(1)
+        differences = segments.second_differences(first, stencils)
+        if not stencils.count:
+            return first, differences
+        return first, _standardise(differences, stencils, self.fit.hurst)
 
     @cached_property
     def correlation(self) -> float:
-        """Taken over the times that two neighbours both have."""
+        """The correlation of neighbouring paths, over the times that both have."""
         head = self.head
-        path, (place, times) = pd.factorize(head.paths)[0], pd.factorize(head.times, sort=True)
+        path, _ = pd.factorize(head.path)
+        place, times = pd.factorize(head.times, sort=True)
         keys = path * len(times) + place
-        _, upper, lower = np.intersect1d(keys + len(times), keys, True, return_indices=True)
-        runs = head.runs[upper] + head.runs[lower]  # it changes where either does
-        (first, a), (_, b) = (
-            self._bends(Stretches(head.times[side], head.values[side], runs, runs))
-            for side in (upper, lower)
+        _, earlier, later = np.intersect1d(
+            keys + len(times), keys, assume_unique=True, return_indices=True
         )
-        pair = path[upper][first]
-        counts, products = np.bincount(pair), np.bincount(pair, a * b)
-        norms = np.sqrt(np.bincount(pair, a * a)) * np.sqrt(np.bincount(pair, b * b))
-        if not (terms := int(counts[kept := norms > 0].sum())):
+        segment = head.segment[earlier] + head.segment[later]  # it changes where either does
+
+        def residuals(kept: Indices) -> tuple[Indices, Array]:
+            common = Segments(head.times[kept], head.values[kept], segment=segment, path=segment)
+            return self._residuals(common)
+
+        first, ours = residuals(earlier)
+        _, theirs = residuals(later)
+        pair = path[earlier][first]
+        counts = np.bincount(pair)
+        products = np.bincount(pair, ours * theirs)
+        norms = np.sqrt(np.bincount(pair, ours**2)) * np.sqrt(np.bincount(pair, theirs**2))
+        moving = norms > 0
+        terms = int(counts[moving].sum())
+        if not terms:
             return 0.0
-        return _beyond_chance(float(counts[kept] @ (products[kept] / norms[kept]) / terms), terms)
+        cosines = products[moving] / norms[moving]
+        return _zero_if_chance(float(counts[moving] @ cosines / terms), terms)
 
     @cached_property
     def rows(self) -> Array:
-        """The runs with their gaps closed, cut to the length that keeps the most of them."""
+        """The segments with their gaps closed, cut to the length that keeps the most of them."""
         lengths = np.sort(self.head.lengths)[::-1]
         length = lengths[np.argmax(lengths * np.log(lengths) * np.arange(1, len(lengths) + 1))]
         starts = self.head.starts[self.head.lengths >= length]
@@ -173,15 +272,19 @@ class GapFindings:
 
     @cached_property
     def _doublings(self) -> Array:
-        """How much the mean log of a length grows from 1 step to 2, from 2 to 4, and so on."""
-        times, runs = self.head.times, self.head.runs
-        lags = [2**k for k in range(12) if 2**k < self.rows.shape[1]]
-        logs = [np.log((times[k:] - times[:-k])[runs[k:] == runs[:-k]]).mean() for k in lags]
-        return np.diff(logs)
+        """The growth in the mean log of a length from 1 step to 2, from 2 to 4, and so on."""
+        times = self.head.times
+        segment = self.head.segment
+        lags = [2**power for power in range(12) if 2**power < self.rows.shape[1]]
+        mean_logs = []
+        for lag in lags:
+            lengths = (times[lag:] - times[:-lag])[segment[lag:] == segment[:-lag]]
+            mean_logs.append(np.log(lengths).mean())
+        return np.diff(mean_logs)
 
     @property
-    def even(self) -> bool:
-        """Closing gaps nearly keeps the power law of fBm, unless the times come in clusters."""
+    def has_even_rows(self) -> bool:
+        # Closing gaps nearly keeps the power law of fBm, unless the times come in clusters.
         return bool(np.diff(self._doublings).min() > -_CLUSTERED)
 
     @property
@@ -189,58 +292,77 @@ class GapFindings:
         return float(np.clip(1 - 1 / np.expm1(self._doublings[0]), 0, 0.5))
 
     def kurtoses(self) -> list[tuple[float, float]]:
-        spread, terms = self.contrasts.kurtosis(self.fit.hurst)
-        return [(spread, terms / self.multiplicity), _kurtosis(self._bends(self.head)[1] ** 2, 1)]
+        kurtosis, terms = self.contrasts.kurtosis(self.fit.hurst)
+        _, residuals = self._residuals(self.head)
+        return [(kurtosis, terms / self.multiplicity), _kurtosis(residuals**2, 1)]
 
-    def sizes(self) -> tuple[Array, float]:
-        """At the times that most paths have."""
-        first, bends = self._bends(self.head)
-        place = pd.factorize(self.head.times[first + 1], sort=True)[0]
+    def shares(self) -> tuple[Array, float]:
+        first, residuals = self._residuals(self.head)
+        place, _ = pd.factorize(self.head.times[first + 1], sort=True)
         counts = np.bincount(place)
-        kept = counts >= counts.max() / 2
-        sizes = (np.bincount(place, bends**2) / counts)[kept]
-        return sizes / (sizes.sum() or 1.0), float(1 / np.mean(1 / counts[kept]))
+        is_common = counts >= counts.max() / 2  # times that few paths have are left out
+        means = (np.bincount(place, residuals**2) / counts)[is_common]
+        return means / (means.sum() or 1.0), float(1 / np.mean(1 / counts[is_common]))
 
-    def rounded_again(self) -> tuple[Scaling | None, Scaling | None]:
+    def rounding_bias(self) -> float | None:
         head = self.head
 
-        def noise(first: Indices, spans: Spans) -> Array:
-            a, b, c = (self.rounding[first + k * spans.lag] for k in range(3))
-            ratio = spans.p / spans.q
-            return np.asarray((a + b) / ratio + 2 * b + (b + c) * ratio)
+        def noisy_squares(first: Indices, stencils: Stencils) -> Array:
+            start, middle, end = (self.rounding[first + k * stencils.lag] for k in range(3))
+            ratio = stencils.p / stencils.q
+            noise = (start + middle) / ratio + 2 * middle + (middle + end) * ratio
+            return np.asarray(head.squares(first, stencils) + noise)
 
-        def noisy(first: Indices, spans: Spans) -> Array:
-            return np.asarray(head.bends(first, spans) ** 2 + noise(first, spans))
+        first, stencils = head.stencils(1)
+        small_square = np.quantile(head.squares(first, stencils), [0.05])
+        if _is_negligible(2 * self.rounding.max(), small_square, self.fit.stderr):
+            return None
+        noisy = Contrasts.from_segments(head, squares_at=noisy_squares)
+        return _fall(Contrasts.from_segments(head).fit(), noisy.fit())
 
-        small = np.quantile(head.bends(*head.spans(1)) ** 2, [0.05])
-        if _is_negligible(2 * self.rounding.max(), small, self.fit.stderr):
-            return None, None
-        return Contrasts.of(head).fit(), Contrasts.of(head, 0, noisy).fit()
-
-    def thinned(self, step: int) -> Scaling | None:
-        part = self.head.where(self.head.ranks % step == 0)
-        part = part.where(np.repeat(part.lengths >= _LEAST_THINNED, part.lengths))
-        return Contrasts.of(part).fit() if len(part) >= _LEAST_VALUES else None
-
-
-# From what a pass has kept to a fit, or to the reason why the data have no Hurst index.
-
-
-_TRIED = 64  # runs that must all follow a formula
+    def thinned_fit(self, step: int) -> ScalingFit | None:
+        thinned = self.head.select(self.head.positions % step == 0)
+        thinned = thinned.without_short(_LEAST_THINNED_TIMES)
+        if len(thinned) < _LEAST_THINNED_VALUES:
+            return None
+        return Contrasts.from_segments(thinned).fit()
 
 
-def _no_index(kind: str, paths: str = "the paths", hint: str = "") -> ValueError:
-    return ValueError(
-        f"{paths} are {kind}, to within their rounding; data with no randomness have no Hurst index"
-        + hint
-    )
+# What both kinds share
 
 
-def _identical(count: int) -> ValueError:
-    return ValueError(
-        f"all {count:,} paths are identical, so nothing in them is seen to be random; "
-        "if they are copies of one random path, pass that path alone"
-    )
+def _standardise(differences: Array, stencils: Stencils, hurst: float) -> Array:
+    """Scale second differences so that they all have the same variance under fBm."""
+    logs = stencils.log_variance(hurst)
+    return np.asarray(differences * np.exp((logs.min() - logs) / 2))
+
+
+def _zero_if_chance(correlation: float, terms: int) -> float:
+    """Return a correlation of so many terms, or 0 if it is slight or may be chance."""
+    return correlation if abs(correlation) > max(0.1, 7 / math.sqrt(terms)) else 0.0
+
+
+def _kurtosis(sums: Array, terms: float) -> tuple[float, float]:
+    """Return the kurtosis over a normal's from sums of `terms` squares, and the squares' number."""
+    count = sums.size * terms
+    if not sums.any():
+        return 0.0, count
+    return float(np.mean((sums / sums.mean()) ** 2) / (1 + 2 / terms)), count
+
+
+def _is_negligible(noise: Array, squares: Array, stderr: float) -> bool:
+    """Tell whether adding `noise` to the squares would move H by far less than `stderr`."""
+    return bool((noise <= 1e-3 * stderr * np.minimum(squares, np.median(squares))).all())
+
+
+def _fall(before: ScalingFit | None, after: ScalingFit | None) -> float | None:
+    """Return how much lower the second estimate is than the first, if there are both."""
+    return before.hurst - after.hurst if before and after else None
+
+
+def _count_pairs_once(fit: ScalingFit) -> ScalingFit:
+    """Widen the error for antithetic pairs around a mean other than 0, which are not copies."""
+    return fit._replace(stderr=fit.stderr * 2**0.5)
 
 
 def _require_squarable(values: Array) -> None:
@@ -249,76 +371,15 @@ def _require_squarable(values: Array) -> None:
         raise ValueError(f"values of the size {size:.1g} cannot be squared; rescale the paths")
 
 
-def _require_finite(tally: Tally) -> None:
-    _require_squarable(tally.head)
-    if not np.isfinite(tally.squares).all():
-        raise ValueError(NOT_FINITE)
+def _not_random(formula: str, subject: str = "the paths", hint: str = "") -> ValueError:
+    return ValueError(
+        f"{subject} are {formula}, to within their rounding; "
+        f"data with no randomness have no Hurst index{hint}"
+    )
 
 
-def _paired(fit: Scaling) -> Scaling:
-    """For antithetic pairs, around a mean that is not zero."""
-    return fit._replace(stderr=fit.stderr * 2**0.5)
-
-
-def _whole(tally: Tally, times: Array, series: bool) -> WholeFindings:
-    head = tally.distinct_head()
-    rounding = rounding_variance(head)
-    if not series and (kind := find_formula(head, times[: head.shape[1]], rounding)):
-        rows, columns = tally.head.shape
-        paths = "the paths" if rows == tally.count else f"the first {rows:,} paths"
-        start = f"the first {columns:,} values of " * (columns < len(times))
-        raise _no_index(kind, start + paths, rounding_hint(head, rounding))
-    if len(tally.copies.counts()) == 1 < len(tally.head) and (tally.head == tally.head[0]).all():
-        raise _identical(tally.count)
-    samples = tally.count / tally.copies.multiplicity()
-    if not (fit := fit_scaling(tally.squares, times, samples)):
-        raise _no_index("constant or straight")
-    found = WholeFindings(fit, tally.squares, times, samples, head, rounding)
-    return replace(found, fit=_paired(fit), samples=samples / 2) if found.correlation < 0 else found
-
-
-def _formula_of_runs(head: Stretches, rounding: Array) -> str | None:
-    """That of the longest run, if others from all over the head follow one too."""
-    order, kinds = np.argsort(-head.lengths), []
-    for run in order[:: -(-len(order) // _TRIED)]:
-        part = slice(head.starts[run], head.starts[run] + head.lengths[run])
-        kinds.append(
-            find_formula(head.values[None, part], head.times[part], rounding[part], gaps=True)
-        )
-        if not kinds[-1]:
-            return None
-    return kinds[0]
-
-
-def _gapped(tally: GapTally, series: bool) -> GapFindings:
-    _require_squarable(tally.head.values)
-    head = tally.distinct_head()
-    rounding = rounding_variance(head.values[None], head.rounding)[0]
-    if not series and (kind := _formula_of_runs(head, rounding)):
-        paths = "the paths" if tally.size == len(tally.head) else "the first values"
-        raise _no_index(kind, paths, rounding_hint(head.values, rounding))
-    if len(tally.copies.counts()) == 1 < tally.count:
-        each = tally.head.values
-        if np.array_equal(each, np.resize(head.values, len(each))):
-            raise _identical(tally.count)
-    multiplicity = tally.copies.multiplicity()
-    if not (fit := tally.contrasts.fit(multiplicity)):
-        raise _no_index("constant or straight")
-    found = GapFindings(fit, tally.contrasts, multiplicity, head, rounding)
-    if found.correlation < 0:
-        return replace(found, fit=_paired(fit), multiplicity=2 * multiplicity)
-    return found
-
-
-def fitted(tallied: Tallied, times: Array, series: bool, increments: bool) -> Findings:
-    """Fit the paths of one H, or refuse them. A truncated `series` is random, however smooth."""
-    whole, gapped = tallied.whole, tallied.gapped
-    if whole:
-        _require_finite(whole)
-        if not gapped:
-            return _whole(whole, times, series)
-        gapped = GapTally.of_whole(whole, unit_times(times)).merge(gapped)
-    if not gapped:
-        need = f"{LEAST_TIMES} increments in a row" if increments else f"{LEAST_TIMES} values"
-        raise ValueError(f"too much is missing to estimate H: no path has {need}")
-    return _gapped(gapped, series)
+def _all_identical(count: int) -> ValueError:
+    return ValueError(
+        f"all {count:,} paths are identical, so nothing in them is seen to be random; "
+        "if they are copies of one random path, pass that path alone"
+    )

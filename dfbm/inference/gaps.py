@@ -1,8 +1,17 @@
-"""Paths with their gaps taken out: the values that are there, each with its time."""
+"""Fit H to paths that each have their own times, from sums whose size does not grow with them.
+
+The gaps are taken out, which leaves segments of values, each value with its time.
+
+A contrast is a weighted sum of squared second differences, each divided by its variance. The
+weights sum to 0 within every segment, so under the true H a contrast has the mean 0 whatever the
+scale of each path. Otherwise fast particles that leave short tracks would pass for a smaller H.
+The first contrast sets long second differences against short ones, and is solved for H. The others
+set the lags apart, and test the fit.
+"""
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields
 from functools import cached_property
 from itertools import pairwise
 from typing import Self
@@ -16,130 +25,48 @@ from dfbm.files.rounding import Rounding, rounding_of
 from dfbm.files.tracks import Tracks
 from dfbm.inference.scaling import (
     BLOCK,
-    HIGHEST,
+    HIGHEST_HURST,
     LEAST_TERMS,
-    LOWEST,
+    LOWEST_HURST,
     REACH,
-    Scaling,
-    Spans,
-    misfit_chance,
-    widened,
+    ScalingFit,
+    Stencils,
+    clip_hurst,
+    hurst_derivative,
+    residual_p_value,
+    widen_stderr,
     window_sums,
 )
 from dfbm.kernels import LAGS
 from dfbm.model import AnyArray, Array, Indices
 
-LEAST_TIMES = 5  # for bends of two lengths
+LEAST_TIMES = 5  # for second differences of two lengths
 NOT_FINITE = "paths must be finite, but they hold infinity"
-_BATCH = 2**17
 
+_BATCH = 2**17  # values
+_LAGS = LAGS[:-1]
+_CONTRASTS = len(_LAGS)
+_CELLS_PER_E_FOLD = 32  # in length; pooling within a cell moves H by about 1e-4 at most
+_WINDOWS = 64  # that are sampled for the covariance of the contrasts
 
-@dataclass(frozen=True, eq=False)
-class Stretches:
-    """Values end to end, in runs that no bend may leave. A path is one run, unless it is broken."""
+# The rows of a table of second differences, which `_Cells` sums.
+_COUNT = 0
+_LOG_LENGTHS = slice(1, 3)  # of the shorter increment, and of the longer
+_WEIGHT = 3  # that of the lag
+_CONTRAST_WEIGHTS = slice(_WEIGHT + 1, _WEIGHT + 1 + _CONTRASTS)
+_SQUARE = _CONTRAST_WEIGHTS.stop  # times the weight of the lag
+_CONTRAST_SQUARES = slice(_SQUARE + 1, _SQUARE + 1 + _CONTRASTS)  # times those of the contrasts
+_ROWS = _CONTRAST_SQUARES.stop
 
-    times: Array
-    values: Array
-    runs: Indices  # the run of each value; they do not decrease
-    paths: Indices  # and its path
-
-    @classmethod
-    def of_rows(cls, rows: AnyArray, times: Array, increments: bool = False) -> Self:
-        """From (sample, t), with NaN for what is missing."""
-        kept = ~np.isnan(rows)
-        if increments:  # the end of a missing increment is the start of the next
-            kept[:, :-1] |= kept[:, 1:]
-        paths, places = np.nonzero(kept)
-        return cls._present(times[places], rows[kept], paths, increments)
-
-    @classmethod
-    def of_tracks(cls, tracks: Tracks, times: Array, increments: bool) -> Self:
-        places, values = tracks.places, tracks.values
-        paths = np.repeat(np.arange(len(tracks.starts) - 1), np.diff(tracks.starts))
-        if increments and is_shared(times, len(places)):
-            after = 1 + np.flatnonzero((np.diff(places) > 1) & (np.diff(paths) == 0))
-            places = np.insert(places, after, places[after] - 1)
-            values, paths = np.insert(values, after, np.nan), np.insert(paths, after, paths[after])
-        return cls._present(times[places], values, paths, increments)
-
-    @classmethod
-    def _present(cls, times: Array, values: AnyArray, paths: Indices, increments: bool) -> Self:
-        if np.isinf(values).any():
-            raise ValueError(NOT_FINITE)
-        missing, wide = np.isnan(values), values.astype(np.float64, copy=False)
-        if not increments:
-            return cls(times, wide, paths, paths).where(~missing).informative()
-        runs = np.cumsum(missing | (np.diff(paths, prepend=-1) > 0), dtype=np.int64)
-        sums = pd.Series(np.where(missing, 0.0, wide)).groupby(runs).cumsum().to_numpy(values.dtype)
-        return cls(times, sums.astype(np.float64), runs, paths).informative()
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def where(self, kept: AnyArray | slice) -> Self:
-        if not isinstance(kept, slice) and kept.dtype == bool and kept.all():
-            return self
-        return type(self)(self.times[kept], self.values[kept], self.runs[kept], self.paths[kept])
-
-    @cached_property
-    def starts(self) -> Indices:
-        return np.flatnonzero(np.diff(self.runs, prepend=-1))
-
-    @cached_property
-    def lengths(self) -> Indices:
-        return np.diff(self.starts, append=len(self))
-
-    @property
-    def ranks(self) -> Indices:
-        """The position of each value in its run."""
-        return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
-
-    @cached_property
-    def rounding(self) -> Rounding:
-        """How the values were rounded. The first of each run is left out, as it is often added."""
-        values = self.values.copy()
-        values[self.starts] = np.nan
-        return rounding_of(values)
-
-    def informative(self) -> Self:
-        """Without the runs that are too short."""
-        return self.where(np.repeat(self.lengths >= LEAST_TIMES, self.lengths))
-
-    def followed_by(self, later: Self) -> Self:
-        if not len(self):
-            return later
-        return replace(
-            self,
-            times=np.append(self.times, later.times),
-            values=np.append(self.values, later.values),
-            runs=np.append(self.runs, later.runs + self.runs[-1] + 1),
-            paths=np.append(self.paths, later.paths + self.paths[-1] + 1),
-        )
-
-    def batches(self) -> Iterator[Self]:
-        """Parts of a bounded size. Only a very long run is cut, which loses a few of its bends."""
-        cuts = np.arange(0, len(self), _BATCH)
-        starts = self.starts[self.starts.searchsorted(cuts, "right") - 1]
-        cuts = np.where(cuts - starts < _BATCH // 2, starts, cuts)
-        for start, stop in pairwise([*cuts, len(self)]):
-            if len(part := self.where(slice(start, stop)).informative()):
-                yield part
-
-    def spans(self, lag: int) -> tuple[Indices, Spans]:
-        """The first value of each bend over `lag` values on either side, and its lengths."""
-        first = np.flatnonzero(self.runs[: -2 * lag] == self.runs[2 * lag :])
-        middle = self.times[first + lag]
-        p, q = middle - self.times[first], self.times[first + 2 * lag] - middle
-        return first, Spans(lag, len(first), p, q)
-
-    def bends(self, first: Indices, spans: Spans) -> Array:
-        a, b, c = (self.values[first + k * spans.lag] for k in range(3))
-        ratio = np.sqrt(spans.p / spans.q)
-        return np.asarray((c - b) * ratio - (b - a) / ratio)
+# Gives the squares of the second differences that start at some values, with these stencils.
+_Squares = Callable[[Indices, Stencils], Array]
 
 
 def is_shared(times: Array, values: int) -> bool:
-    """Whether the paths have one clock, so that a time which one of them skips is a gap in it."""
+    """Tell whether paths have one clock, so that a time which one of them skips is a gap in it.
+
+    `times` are the distinct times of all the paths, which together have so many `values`.
+    """
     if len(times) < max(2, 0.9 * values):
         return True
     steps = np.diff(times)
@@ -147,192 +74,358 @@ def is_shared(times: Array, values: int) -> bool:
     return bool(np.abs(multiples - multiples.round()).max() < 0.01)
 
 
-# Fit H to paths that each have their own times, from sums whose size does not grow with them.
-#
-# A contrast is a weighted sum of squared bends, each divided by its variance. The weights sum to 0
-# within every path, so under the true H it has the mean 0 whatever the scale of each. Otherwise
-# fast particles that leave short tracks would pass for a smaller H. The first contrast sets long
-# bends against short ones, and is solved for H. The others set the lags apart, and test the fit.
+@dataclass(frozen=True, eq=False)
+class Segments:
+    """The values of paths end to end, in segments that no second difference may leave.
 
+    A path is one segment, unless a missing increment breaks it.
+    """
 
-_LAGS = LAGS[:-1]
-_FINENESS = 32  # cells to a factor e in length; pooling within them moves H by about 1e-4 at most
-_WINDOWS = 64
-# The rows of a table of cells. From _WEIGHTS on: the plain weight, then that of each contrast.
-_COUNT, _SHORT, _LONG, _WEIGHTS = range(4)
-_SQUARES = _WEIGHTS + 1 + len(_LAGS)
+    times: Array
+    values: Array
+    segment: Indices  # of each value; the numbers do not decrease
+    path: Indices  # of each value
 
-Squared = Callable[[Indices, Spans], Array]  # the squares of the bends that start at these values
+    @classmethod
+    def from_rows(cls, rows: AnyArray, times: Array, *, increments: bool = False) -> Self:
+        """Take the gaps out of an array (sample, t), which has NaN for what is missing."""
+        kept = ~np.isnan(rows)
+        if increments:  # the end of a missing increment is the start of the next
+            kept[:, :-1] |= kept[:, 1:]
+        path, places = np.nonzero(kept)
+        return cls._from_values(times[places], rows[kept], path, increments=increments)
+
+    @classmethod
+    def from_tracks(cls, tracks: Tracks, times: Array, *, increments: bool) -> Self:
+        """Take the values of paths that each have some of the `times`."""
+        places = tracks.places
+        values = tracks.values
+        path = np.repeat(np.arange(len(tracks.starts) - 1), np.diff(tracks.starts))
+        if increments and is_shared(times, len(places)):  # a skipped time is a missing increment
+            after_gap = 1 + np.flatnonzero((np.diff(places) > 1) & (np.diff(path) == 0))
+            places = np.insert(places, after_gap, places[after_gap] - 1)
+            values = np.insert(values, after_gap, np.nan)
+            path = np.insert(path, after_gap, path[after_gap])
+        return cls._from_values(times[places], values, path, increments=increments)
+
+    @classmethod
+    def _from_values(
+        cls, times: Array, values: AnyArray, path: Indices, *, increments: bool
+    ) -> Self:
+        """Drop the missing values; or sum the increments, starting anew at each missing one."""
+        if np.isinf(values).any():
+            raise ValueError(NOT_FINITE)
+        missing = np.isnan(values)
+        doubles = values.astype(np.float64, copy=False)
+        if not increments:
+            return cls(times, doubles, segment=path, path=path).select(~missing).without_short()
+        segment = np.cumsum(missing | (np.diff(path, prepend=-1) > 0), dtype=np.int64)
+        sums = pd.Series(np.where(missing, 0.0, doubles)).groupby(segment).cumsum()
+        levels = sums.to_numpy(values.dtype).astype(np.float64)
+        return cls(times, levels, segment=segment, path=path).without_short()
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    @cached_property
+    def starts(self) -> Indices:
+        """The index of the first value of each segment."""
+        return np.flatnonzero(np.diff(self.segment, prepend=-1))
+
+    @cached_property
+    def lengths(self) -> Indices:
+        """The number of values in each segment."""
+        return np.diff(self.starts, append=len(self))
+
+    @property
+    def positions(self) -> Indices:
+        """The position of each value in its segment."""
+        return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
+
+    @cached_property
+    def rounding(self) -> Rounding:
+        """The rounding of the values. Each segment's first is left out, as it is often added."""
+        values = self.values.copy()
+        values[self.starts] = np.nan
+        return rounding_of(values)
+
+    def select(self, kept: AnyArray | slice) -> Self:
+        """Keep the values that a mask, a slice or an array of indices names."""
+        if not isinstance(kept, slice) and kept.dtype == bool and kept.all():
+            return self
+        return type(self)(
+            times=self.times[kept],
+            values=self.values[kept],
+            segment=self.segment[kept],
+            path=self.path[kept],
+        )
+
+    def without_short(self, least: int = LEAST_TIMES) -> Self:
+        """Drop the segments that have fewer than `least` values."""
+        return self.select(np.repeat(self.lengths >= least, self.lengths))
+
+    def followed_by(self, later: Self) -> Self:
+        """Append the segments of other paths."""
+        if not len(self):
+            return later
+        return type(self)(
+            times=np.append(self.times, later.times),
+            values=np.append(self.values, later.values),
+            segment=np.append(self.segment, later.segment + self.segment[-1] + 1),
+            path=np.append(self.path, later.path + self.path[-1] + 1),
+        )
+
+    def batches(self) -> Iterator[Self]:
+        """Yield parts of a bounded size.
+
+        Only a very long segment is cut, which loses a few of its second differences.
+        """
+        cuts = np.arange(0, len(self), _BATCH)
+        starts = self.starts[self.starts.searchsorted(cuts, "right") - 1]
+        cuts = np.where(cuts - starts < _BATCH // 2, starts, cuts)
+        for start, stop in pairwise([*cuts, len(self)]):
+            batch = self.select(slice(start, stop)).without_short()
+            if len(batch):
+                yield batch
+
+    def stencils(self, lag: int) -> tuple[Indices, Stencils]:
+        """Return the first value of each second difference at a lag, and their stencils."""
+        first = np.flatnonzero(self.segment[: -2 * lag] == self.segment[2 * lag :])
+        middle = self.times[first + lag]
+        p = middle - self.times[first]
+        q = self.times[first + 2 * lag] - middle
+        return first, Stencils(lag, len(first), p=p, q=q)
+
+    def second_differences(self, first: Indices, stencils: Stencils) -> Array:
+        """Return the second differences that start at the `first` values."""
+        start, middle, end = (self.values[first + k * stencils.lag] for k in range(3))
+        ratio = np.sqrt(stencils.p / stencils.q)
+        return np.asarray((end - middle) * ratio - (middle - start) / ratio)
+
+    def squares(self, first: Indices, stencils: Stencils) -> Array:
+        """Return the squares of the second differences that start at the `first` values."""
+        return self.second_differences(first, stencils) ** 2
 
 
 @dataclass(frozen=True, eq=False)
 class _Cells:
-    """Sums over the bends of nearly the same two lengths."""
+    """Sums over the second differences whose two lengths are nearly the same."""
 
     keys: Indices
-    table: Array
+    table: Array  # (row, cell)
     norms: Array  # the root of the sum of fourth powers, which itself could overflow
 
     @classmethod
-    def pooled(cls, keys: Indices, table: Array, norms: Array) -> Self:
+    def pool(cls, keys: Indices, table: Array, norms: Array) -> Self:
+        """Add up the columns that have the same key."""
         cell, distinct = pd.factorize(keys)
-        top = norms.max() or 1.0
+        largest = norms.max() or 1.0
         sums = np.array([np.bincount(cell, row) for row in table], np.float64)
-        return cls(distinct, sums, top * np.sqrt(np.bincount(cell, (norms / top) ** 2)))
+        return cls(distinct, sums, largest * np.sqrt(np.bincount(cell, (norms / largest) ** 2)))
 
     def merge(self, later: Self) -> Self:
-        keys, norms = np.append(self.keys, later.keys), np.append(self.norms, later.norms)
-        return self.pooled(keys, np.hstack([self.table, later.table]), norms)
+        return self.pool(
+            np.append(self.keys, later.keys),
+            np.hstack([self.table, later.table]),
+            np.append(self.norms, later.norms),
+        )
 
 
 @dataclass(frozen=True, eq=False)
 class _Windows:
-    """A sample of blocks of bends, with their surroundings. Heavier ones are likelier to be in it.
+    """A sample of blocks of second differences, each with the steps around it.
 
-    This is priority sampling: of weight over a uniform number, the greatest are kept.
+    This is priority sampling: each block's size is divided by a uniform number, and the greatest
+    are kept. One more is kept than is used, since its priority is the threshold.
     """
 
     priorities: Array
-    sizes: Array  # the squared weights in each block
-    copies: Array  # how many paths have it
-    steps: Array  # (window, step)
-    runs: Indices  # of each step; −1 between two runs
-    weights: Array  # (window, lag, contrast, the middle value of a bend)
+    sizes: Array  # the sum of the squared weights in each block
+    paths: Array  # the number of paths that have each block
+    steps: Array  # (window, step): their lengths
+    segments: Indices  # (window, step); −1 for a step between two segments
+    weights: Array  # (window, lag, contrast, the middle value of a second difference)
 
     @classmethod
-    def of(cls, part: Stretches, weights: Array, copies: int, rng: np.random.Generator) -> Self:
-        sizes = np.add.reduceat((weights**2).sum(axis=(0, 1)), np.arange(0, len(part), BLOCK))
-        priorities = copies * sizes / (1 - rng.random(len(sizes)))
+    def sample(cls, batch: Segments, weights: Array, paths: int, seed: int) -> Self:
+        """Sample the blocks of a batch, whose `weights` have the axes (lag, contrast, value)."""
+        sizes = np.add.reduceat((weights**2).sum(axis=(0, 1)), np.arange(0, len(batch), BLOCK))
+        priorities = paths * sizes / (1 - np.random.default_rng(seed).random(len(sizes)))
         blocks = np.argsort(-priorities)[: _WINDOWS + 1]
         blocks = blocks[sizes[blocks] > 0]
-        # Beyond either end the same value repeats, on which no bend is centred.
-        places = (BLOCK * blocks[:, None] + np.arange(-REACH, BLOCK + REACH + 1)).clip(
-            0, len(part) - 1
+        # Beyond either end the same value repeats, on which no second difference is centred.
+        places = BLOCK * blocks[:, None] + np.arange(-REACH, BLOCK + REACH + 1)
+        places = places.clip(0, len(batch) - 1)
+        steps = np.diff(batch.times[places])
+        segments = batch.segment[places]
+        is_inside = (np.diff(segments) == 0) & (steps > 0)
+        return cls(
+            priorities=priorities[blocks],
+            sizes=sizes[blocks],
+            paths=np.full(len(blocks), float(paths)),
+            steps=steps,
+            segments=np.where(is_inside, segments[:, 1:], -1),
+            weights=np.moveaxis(weights[:, :, places], 2, 0),
         )
-        steps, runs = np.diff(part.times[places]), part.runs[places]
-        runs = np.where((np.diff(runs) == 0) & (steps > 0), runs[:, 1:], -1)
-        local = np.moveaxis(weights[:, :, places], 2, 0)
-        counts = np.full(len(blocks), float(copies))
-        return cls(priorities[blocks], sizes[blocks], counts, steps, runs, local)
 
     def merge(self, later: Self) -> Self:
-        pairs = zip(vars(self).values(), vars(later).values(), strict=True)
-        joined: list[AnyArray] = [np.concatenate(pair) for pair in pairs]
-        kept = np.argsort(-joined[0])[: _WINDOWS + 1]
-        return type(self)(*(array[kept] for array in joined))
+        names = [field.name for field in fields(self)]
+        both = {name: np.concatenate([getattr(self, name), getattr(later, name)]) for name in names}
+        kept = np.argsort(-both["priorities"])[: _WINDOWS + 1]
+        return type(self)(**{name: array[kept] for name, array in both.items()})
 
-    def covariance(self, hurst: float, powers: Array) -> Array:
-        """Of the contrasts. `powers` are the sums of all their squared weights, sampled or not."""
-        threshold = self.priorities[_WINDOWS:].sum()
-        stands = np.maximum(self.copies, threshold / self.sizes)[:_WINDOWS]
-        total, block = np.zeros((len(_LAGS),) * 2), range(REACH, REACH + BLOCK)
-        for times, steps, runs, weights in zip(
-            stands, self.steps, self.runs, self.weights, strict=False
-        ):
-            steps = np.where(runs < 0, np.median(steps[runs >= 0]), steps)
-            local = np.append(0.0, np.maximum(steps, 1e-13 * steps.sum()).cumsum())
-            loads = {lag: rows[:, lag:-lag] for lag, rows in zip(_LAGS, weights, strict=True)}
-            sums = window_sums(local, loads, hurst, block, runs)
-            total += times * sums.reshape((len(_LAGS),) * 4).sum(axis=(0, 2))
-        seen = stands @ (self.weights[:_WINDOWS, ..., block] ** 2).sum(axis=(1, 3))
-        factors = np.sqrt(np.divide(powers, seen, out=np.zeros(len(seen)), where=seen > 0))
-        sizes, axes = np.linalg.eigh(total + total.T)  # a sample may leave one just below 0
-        return np.asarray(axes * sizes.clip(0) @ axes.T * np.outer(factors, factors))
+    def covariance(self, hurst: float, squared_weights: Array) -> Array:
+        """Estimate the covariance of the contrasts.
+
+        `squared_weights` are the sums for each contrast over all blocks, sampled or not.
+        """
+        threshold = self.priorities[_WINDOWS:].sum()  # 0 if every block is in the sample
+        represented = np.maximum(self.paths, threshold / self.sizes)[:_WINDOWS]
+        block = range(REACH, REACH + BLOCK)
+        total = np.zeros((_CONTRASTS, _CONTRASTS))
+        for window, factor in enumerate(represented):
+            total += factor * self._sums(window, hurst, block)
+        sampled = represented @ (self.weights[:_WINDOWS, ..., block] ** 2).sum(axis=(1, 3))
+        ratios = np.divide(squared_weights, sampled, out=np.zeros(_CONTRASTS), where=sampled > 0)
+        factors = np.sqrt(ratios)
+        eigenvalues, axes = np.linalg.eigh(total + total.T)  # a sample may leave one just below 0
+        return np.asarray(axes * eigenvalues.clip(0) @ axes.T * np.outer(factors, factors))
+
+    def _sums(self, window: int, hurst: float, block: range) -> Array:
+        """Return `window_sums` for one window, added over the lags: (contrast, contrast)."""
+        segments = self.segments[window]
+        steps = self.steps[window]
+        steps = np.where(segments < 0, np.median(steps[segments >= 0]), steps)
+        times = np.append(0.0, np.maximum(steps, 1e-13 * steps.sum()).cumsum())
+        by_lag = zip(_LAGS, self.weights[window], strict=True)
+        weights = {lag: rows[:, lag:-lag] for lag, rows in by_lag}
+        sums = window_sums(times, weights, hurst, block, segments)
+        return np.asarray(sums.reshape(len(_LAGS), _CONTRASTS, len(_LAGS), -1).sum(axis=(0, 2)))
+
+
+def _fill_weights(table: Array, lengths: Array, lag_index: Indices, segment: Indices) -> None:
+    """Fill in a table's weights. Its second differences have these lengths, lags and segments."""
+    lag_weights = 1 / np.array(_LAGS)[lag_index]
+    table[_WEIGHT] = lag_weights
+    totals = np.bincount(segment, lag_weights).clip(1e-300)
+    # Half the derivative in H of the log variance, at H = ½, where that variance is p + q.
+    log_short, log_long = table[_LOG_LENGTHS]
+    growth = log_short + log_long - np.log(lengths)
+    for contrast, row in enumerate(table[_CONTRAST_WEIGHTS]):
+        regressor = growth if contrast == 0 else lag_index == contrast
+        means = np.bincount(segment, lag_weights * regressor) / totals
+        row[:] = lag_weights * (regressor - means[segment])
 
 
 @dataclass(frozen=True, eq=False)
 class Contrasts:
-    """All that the fit needs of some paths."""
+    """Mergeable sums from which the contrasts and their covariance follow at any H."""
 
     cells: _Cells
     windows: _Windows
-    powers: Array  # the sums of the second and of the fourth powers of each contrast's weights
+    weight_powers: Array  # (2, contrast): the sums of the weights' second and fourth powers
 
     @classmethod
-    def of(
-        cls, part: Stretches, seed: int = 0, squared: Squared | None = None, copies: int = 1
+    def from_segments(
+        cls, batch: Segments, seed: int = 0, squares_at: _Squares | None = None, paths: int = 1
     ) -> Self:
-        """Of runs that are long enough. `squared` may sum over several `copies` of their times."""
-        found = [part.spans(lag) for lag in _LAGS]
-        squares = np.hstack([squared(*f) if squared else part.bends(*f) ** 2 for f in found])
-        level = np.repeat(np.arange(len(_LAGS)), [spans.count for _, spans in found])
-        middles = np.hstack([first + spans.lag for first, spans in found])
-        p, q = np.hstack([[spans.p, spans.q] for _, spans in found])
-        table = np.empty((2 * _SQUARES - _WEIGHTS, len(p)))
-        table[_COUNT], table[_SHORT], table[_LONG] = 1, np.minimum(p, q), np.maximum(p, q)
-        short, long = np.log(table[_SHORT:_WEIGHTS], out=table[_SHORT:_WEIGHTS])
-        keys = (np.rint(_FINENESS * short) * 2**20 + np.rint(_FINENESS * long)).astype(np.int64)
+        """Sum over segments that are all long enough.
 
-        share, run = 1 / np.array(_LAGS)[level], part.runs[middles] - part.runs[0]
-        totals = np.bincount(run, share).clip(1e-300)
-        # Half the derivative of a bend's log variance in H, at ½, where that variance is p + q.
-        growth = short + long - np.log(p + q)
-        table[_WEIGHTS], weights = share, table[_WEIGHTS + 1 : _SQUARES]
-        for index, row in enumerate(weights):
-            trait = level == index if index else growth
-            row[:] = share * (trait - (np.bincount(run, share * trait) / totals)[run])
+        `squares_at` replaces the squared second differences of their values. It may give sums over
+        several `paths` with the same times.
+        """
+        squares_at = squares_at or batch.squares
+        by_lag = [batch.stencils(lag) for lag in _LAGS]
+        squares = np.hstack([squares_at(first, stencils) for first, stencils in by_lag])
+        lag_index = np.repeat(np.arange(len(_LAGS)), [stencils.count for _, stencils in by_lag])
+        middles = np.hstack([first + stencils.lag for first, stencils in by_lag])
+        p, q = np.hstack([[stencils.p, stencils.q] for _, stencils in by_lag])
 
-        placed = np.zeros((len(_LAGS), len(weights), len(part)))
-        placed[level, :, middles] = weights.T
-        windows = _Windows.of(part, placed, copies, np.random.default_rng(seed))
+        table = np.empty((_ROWS, len(p)))
+        table[_COUNT] = 1
+        log_short, log_long = table[_LOG_LENGTHS]
+        np.log(np.minimum(p, q), out=log_short)
+        np.log(np.maximum(p, q), out=log_long)
+        keys = np.rint(_CELLS_PER_E_FOLD * log_short) * 2**20
+        keys += np.rint(_CELLS_PER_E_FOLD * log_long)
+        _fill_weights(table, p + q, lag_index, batch.segment[middles] - batch.segment[0])
+
+        weights = table[_CONTRAST_WEIGHTS]
+        weights_by_value = np.zeros((len(_LAGS), _CONTRASTS, len(batch)))
+        weights_by_value[lag_index, :, middles] = weights.T
+        windows = _Windows.sample(batch, weights_by_value, paths, seed)
         second = weights**2
-        powers = copies * np.array([second.sum(axis=1), (second**2).sum(axis=1)])
+        weight_powers = paths * np.array([second.sum(axis=1), (second**2).sum(axis=1)])
+
         squares /= p + q
-        np.multiply(table[_WEIGHTS:_SQUARES], squares, out=table[_SQUARES:])
-        table[:_SQUARES] *= copies
-        return cls(_Cells.pooled(keys, table, squares * (3 / (copies + 2)) ** 0.5), windows, powers)
+        np.multiply(table[_WEIGHT:_SQUARE], squares, out=table[_SQUARE:])
+        table[:_SQUARE] *= paths  # the squares are sums over the paths already
+        # A sum of n squared normals has the mean square n (n + 2); their fourth powers add to 3n.
+        norms = squares * (3 / (paths + 2)) ** 0.5
+        return cls(_Cells.pool(keys.astype(np.int64), table, norms), windows, weight_powers)
 
     def merge(self, later: Self) -> Self:
-        cells, windows = self.cells.merge(later.cells), self.windows.merge(later.windows)
-        return type(self)(cells, windows, self.powers + later.powers)
+        return type(self)(
+            self.cells.merge(later.cells),
+            self.windows.merge(later.windows),
+            self.weight_powers + later.weight_powers,
+        )
 
-    def _log_variance(self, hurst: float) -> Array:
-        """Of each cell's squares, which have been divided by p + q."""
-        table = self.cells.table
-        p, q = np.exp(table[_SHORT:_WEIGHTS] / table[_COUNT])
-        return np.asarray(Spans(1, len(p), p, q).log_variance(hurst) - np.log(p + q))
+    def fit(self, multiplicity: float = 1.0) -> ScalingFit | None:
+        """Estimate H, or return None if the paths are straight.
 
-    def _factors(self, hurst: float) -> Array:
-        """What gives each cell's squares the same mean, and their weighted average the value 1."""
-        table, logs = self.cells.table, self._log_variance(hurst)
-        factors = np.exp(logs.min() - logs)
-        return np.asarray(factors * (table[_WEIGHTS].sum() / (table[_SQUARES] @ factors)))
-
-    def _values(self, hurst: float) -> Array:
-        return np.asarray(self.cells.table[_SQUARES + 1 :] @ self._factors(hurst))
-
-    def kurtosis(self, hurst: float) -> tuple[float, float]:
-        """That of the standardised bends over a normal's, and how many bends it is worth."""
-        table = self.cells.table
-        fourth = np.sum((self.cells.norms * self._factors(hurst)) ** 2) / table[_COUNT].sum()
-        return float(fourth / 3), float(table[_COUNT].sum() / len(_LAGS))
-
-    def fit(self, multiplicity: float = 1.0) -> Scaling | None:
-        """None if the paths are straight. Copies raise the variance by their `multiplicity`."""
+        Copies of paths raise the variance by their `multiplicity`.
+        """
         table = self.cells.table
         if not np.isfinite(table).all():
             raise ValueError("some values are too large to be squared; rescale the paths")
-        if not table[_SQUARES].any():
+        if not table[_SQUARE].any():
             return None
-
-        def trend(hurst: float) -> float:
-            return float(self._values(hurst)[0])
-
-        if trend(LOWEST) <= 0:
-            hurst = LOWEST
-        else:
-            hurst = HIGHEST if trend(HIGHEST) >= 0 else brentq(trend, LOWEST, HIGHEST, xtol=1e-7)
-        growth = (self._log_variance(hurst + 1e-4) - self._log_variance(hurst - 1e-4)) / 2e-4
-        slopes = table[_WEIGHTS + 1 : _SQUARES] @ growth
-        second, fourth = self.powers
-        covariance = multiplicity * self.windows.covariance(min(max(hurst, 0.01), 0.99), second)
+        hurst = self._solve()
+        slopes = table[_CONTRAST_WEIGHTS] @ hurst_derivative(self._log_variance, hurst)
+        second, fourth = self.weight_powers
+        covariance = multiplicity * self.windows.covariance(clip_hurst(hurst), second)
 
         def cost(other: float) -> float:
-            """What stands for the negative log-likelihood: the contrast is its slope."""
-            return -float(fixed_quad(np.vectorize(trend, [float]), hurst, other, n=4)[0])
+            """Stand in for a negative log-likelihood, whose slope would be the contrast."""
+            integrand = np.vectorize(self._first_contrast, [float])
+            return -float(fixed_quad(integrand, hurst, other, n=4)[0])
 
         slope = abs(slopes[0])
-        stderr = widened(cost, hurst, math.sqrt(covariance[0, 0]) / slope, slope)
-        normal = (second**2 >= LEAST_TERMS * multiplicity * fourth) & (covariance.diagonal() > 0)
-        chance = misfit_chance(self._values(hurst), slopes[:, None], covariance, normal)
-        return Scaling(hurst, stderr, chance)
+        stderr = widen_stderr(cost, hurst, math.sqrt(covariance[0, 0]) / slope, slope)
+        is_normal = (second**2 >= LEAST_TERMS * multiplicity * fourth) & (covariance.diagonal() > 0)
+        p_value = residual_p_value(self._contrasts(hurst), slopes[:, None], covariance, is_normal)
+        return ScalingFit(hurst, stderr, p_value)
+
+    def kurtosis(self, hurst: float) -> tuple[float, float]:
+        """Return the second differences' kurtosis over a normal's, and how many terms it has."""
+        count = self.cells.table[_COUNT].sum()
+        fourth_moment = np.sum((self.cells.norms * self._factors(hurst)) ** 2) / count
+        return float(fourth_moment / 3), float(count / len(_LAGS))
+
+    def _solve(self) -> float:
+        """Return the H at which the first contrast is 0, or the end of the range nearest to it."""
+        if self._first_contrast(LOWEST_HURST) <= 0:
+            return LOWEST_HURST
+        if self._first_contrast(HIGHEST_HURST) >= 0:
+            return HIGHEST_HURST
+        return float(brentq(self._first_contrast, LOWEST_HURST, HIGHEST_HURST, xtol=1e-7))
+
+    def _first_contrast(self, hurst: float) -> float:
+        return float(self._contrasts(hurst)[0])
+
+    def _contrasts(self, hurst: float) -> Array:
+        return np.asarray(self.cells.table[_CONTRAST_SQUARES] @ self._factors(hurst))
+
+    def _factors(self, hurst: float) -> Array:
+        """Return the factors that give each cell's squares the same mean, and an average of 1."""
+        table = self.cells.table
+        logs = self._log_variance(hurst)
+        factors = np.exp(logs.min() - logs)
+        return np.asarray(factors * (table[_WEIGHT].sum() / (table[_SQUARE] @ factors)))
+
+    def _log_variance(self, hurst: float) -> Array:
+        """Return the log of the mean of each cell's squares, which have been divided by p + q."""
+        table = self.cells.table
+        p, q = np.exp(table[_LOG_LENGTHS] / table[_COUNT])
+        return np.asarray(Stencils(1, len(p), p=p, q=q).log_variance(hurst) - np.log(p + q))

@@ -1,4 +1,4 @@
-"""Estimate H from how the size of a path's bends grows with their length."""
+"""`estimate_hurst`, and its warnings that data are not independent paths of fBm."""
 
 import math
 import warnings
@@ -13,129 +13,17 @@ from dfbm.compute.labels import along_of
 from dfbm.compute.summaries import SERIES, one_pass
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
-from dfbm.files.tracks import Tracks
 from dfbm.inference import diagnostics
-from dfbm.inference.estimation import Findings, fitted
-from dfbm.inference.gaps import LEAST_TIMES, Stretches
-from dfbm.inference.sums import GapTally, Tallied, tallies, unit_times
+from dfbm.inference.estimation import FittedPaths, fit_paths
+from dfbm.inference.gaps import LEAST_TIMES
+from dfbm.inference.sums import sum_chunk, sum_tracks
 from dfbm.laws.fbm import FBM
 from dfbm.laws.registry import PROCESSES
-from dfbm.model import Array
 from dfbm.sampling.description import EXACT, METHODS
 
-# Signs that data are not independent paths of fBm, each with its likely cause.
-
-
-_ALPHA = 1e-4
+_ALPHA = 1e-4  # the level of the test that one H fits all the lengths
 _MARGIN = 0.05  # an estimate counts as at an end only if it rules out any H farther from it
-_THINNINGS = (8, 64, 512)
-_SCALES = (
-    "no single H fits all scales{}, as happens with measurement noise, smoothing, "
-    "mean reversion, a curved trend or wrong times"
-)
-
-
-def _dependent(found: Findings) -> str | None:
-    if found.correlation > 0:
-        return diagnostics.CORRELATED_NEIGHBOURS
-    return None
-
-
-def _summed_twice(found: Findings) -> str | None:
-    if found.even and diagnostics.look_like_paths(np.diff(found.rows)):
-        return diagnostics.PATHS_ALREADY
-    return None
-
-
-def _flat(found: Findings) -> str | None:
-    hurst, stderr, _ = found.fit
-    if hurst < 3 * stderr and hurst < _MARGIN - 3 * stderr:
-        return (
-            "the estimate is about 0 or less, as for noise: "
-            f"{diagnostics.IF_INCREMENTS}; {diagnostics.IF_TRANSPOSED}"
-        )
-    return None
-
-
-def _rounded(found: Findings) -> str | None:
-    """Rounding adds white noise. Adding as much again shows how far it moves the estimate."""
-    before, after = found.rounded_again()
-    if (
-        not before
-        or not after
-        or not diagnostics.rounding_matters(before.hurst - after.hurst, found.fit.stderr)
-    ):
-        return None
-    return (
-        "the values are coarse beside the shortest steps, and "
-        f"{diagnostics.ROUNDING_LOWERS_HURST}, or fewer times"
-    )
-
-
-def _smooth(found: Findings) -> str | None:
-    hurst, stderr, _ = found.fit
-    if hurst > 1 - 3 * stderr and hurst > 1 - _MARGIN + 3 * stderr:
-        return f"the estimate is about 1 or more, so {diagnostics.SMOOTH_PATHS}"
-    return None
-
-
-def _bursts(found: Findings) -> str | None:
-    if any(ratio > 1.3 + 10 / math.sqrt(terms) for ratio, terms in found.kurtoses()):
-        return (
-            "some steps are far larger than the rest, as with jumps, outliers, a changing "
-            "volatility or wrong times"
-        )
-    return None
-
-
-def _irregular(found: Findings) -> str | None:
-    """A scale that changes slowly leaves the estimate alone. One that jumps about does not."""
-    sizes, samples = found.sizes()
-    if len(sizes) < 3:
-        return None
-    spread = max(np.mean((sizes[lag:] - sizes[:-lag]) ** 2) for lag in (1, 2)) * len(sizes) ** 2 / 2
-    chance = 2 / samples * (1 + 8 * math.sqrt((3 + 12 / samples) / len(sizes)))
-    if spread > chance + 0.01:
-        return (
-            "the size of the steps changes from one time to the next, "
-            "as when the times are wrong or an uneven grid is read without times="
-        )
-    return None
-
-
-def _outside(found: Findings) -> str | None:
-    if 0 < found.fit.hurst < 1:
-        return None
-    if found.fit.hurst <= 0:
-        return "it is not above 0: the data are too few, or are noise (try increments=True)"
-    return "it is not below 1: the data are too few, or are smooth at the finest lags"
-
-
-def _scales(found: Findings) -> str | None:
-    fine = found.fit
-    for step in _THINNINGS:
-        coarse = found.thinned(step)
-        if coarse and abs(coarse.hurst - fine.hurst) > 4 * math.hypot(coarse.stderr, fine.stderr):
-            return _SCALES.format(f" (every {step}th time gives {coarse.hurst:.2f})")
-    return _SCALES.format("") if fine.p_value < _ALPHA else None
-
-
-def doubt(found: Findings, increments: bool) -> str | None:
-    """The first reason not to trust the fit, if there is one."""
-    if misread := _dependent(found) or (_summed_twice(found) if increments else None):
-        return misread
-    signs = _flat, _smooth, _rounded, _bursts, _irregular, _scales, _outside
-    reason = next(filter(None, (sign(found) for sign in signs)), None)
-    # The test for noise takes the steps as even. On other grids it may only explain a doubt.
-    least_hurst = found.fit.hurst - 3 * found.fit.stderr
-    if (reason or found.even) and diagnostics.look_like_increments(
-        found.rows, least_hurst, found.scatter
-    ):
-        return diagnostics.LOOK_LIKE_INCREMENTS
-    return reason
-
-
-_SERIES = "the paths are a truncated series, smooth at the finest lags; method 'exact' is not"
+_THINNINGS = (8, 64, 512)  # the steps at which the fit is repeated, to see coarser scales
 
 
 class HurstEstimate(NamedTuple):
@@ -151,30 +39,6 @@ class HurstEstimate(NamedTuple):
 
     hurst: Any
     stderr: Any
-
-
-def _is_series(attrs: Mapping[Any, Any]) -> bool:
-    return METHODS.get(str(attrs.get("method")), EXACT).truncated
-
-
-def _tallied(tracks: Tracks, times: Array, increments: bool) -> Tallied:
-    with np.errstate(all="ignore"):  # values that are too large are refused later
-        return Tallied(
-            None, GapTally.of(Stretches.of_tracks(tracks, unit_times(times), increments))
-        )
-
-
-def _reason(
-    found: Findings, attrs: Mapping[Any, Any], label: object, increments: bool
-) -> str | None:
-    """Why not to trust the fit. dfbm's own paths may say that they are not fBm, and with what H."""
-    reason, (hurst, stderr, _) = doubt(found, increments), found.fit
-    if "derived" in attrs and not increments:
-        return reason
-    missed = isinstance(label, float) and abs(hurst - label) > 3 * stderr
-    if _is_series(attrs) and (reason or missed):
-        return _SERIES
-    return (missed and PROCESSES.get(str(attrs.get("process")), FBM).caveat) or reason
 
 
 def estimate_hurst(
@@ -237,52 +101,194 @@ def estimate_hurst(
         date_format=date_format,
     )
     opened = open_paths(paths, reading, summed=False)
-    tracks, account = (opened.read.tracks, opened.read.account) if opened.read else (None, "")
+    tracks = opened.read.tracks if opened.read else None
     source = None if tracks else opened.source()
     template = source.template()["paths"] if source else opened.paths
+    _require_one_hurst(template, opened.samples)
     grid = template["t"].values
-    if len(grid) < LEAST_TIMES:
-        hint = diagnostics.transpose_hint(opened.samples, LEAST_TIMES)
-        raise ValueError(
-            f"paths need at least {LEAST_TIMES} times to estimate H, got {len(grid)}{hint}"
-        )
-    along = along_of(template) if "along" in template.attrs else "H"
-    if along == "t" or (along == "sample" and opened.samples > 1):
-        raise ValueError(
-            f"the H of these paths varies along {along}, so they have no one H to estimate: select "
-            + ("one sample" if along == "sample" else "times with one H, and call drop_attrs()")
-        )
-    series = _is_series(template.attrs)
     if source:
-        each = one_pass(
-            source, partial(tallies, increments=increments), "estimating", progress
-        ).each
+        work = partial(sum_chunk, increments=increments)
+        all_sums = one_pass(source, work, "estimating", progress).each
     else:
         assert tracks
-        each = [_tallied(tracks, grid, increments)]
-    found = [fitted(tally, grid, series, increments) for tally in each]
-    dims = [dim for dim in SERIES[:2] if dim in template.dims]
-    sizes = {dim: template.sizes[dim] for dim in dims}
-    coords = {n: c.variable for n, c in template.coords.items() if c.dims and {*c.dims} <= {*dims}}
-    labels = []
-    if "H" in template.coords and {*template["H"].dims} <= {*dims}:
-        labels = (
-            (xr.Variable(dims, np.zeros([*sizes.values()])) + template["H"].variable)
-            .values.ravel()
-            .tolist()
-        )
-    for index, findings in enumerate(found):
-        label = labels[index] if len(labels) == len(found) else None
-        if reason := _reason(findings, template.attrs, label, increments):
-            hurst, stderr, _ = findings.fit
-            place = f" at position {index} along {' and '.join(dims)}" if len(found) > 1 else ""
-            warnings.warn(
-                f"the estimate {hurst:.3f} ± {stderr:.2g}{place} is not to be trusted: {reason}"
-                + f" (read: {account})" * bool(account),
-                stacklevel=2,
-            )
-    hursts, stderrs = [f.fit.hurst for f in found], [f.fit.stderr for f in found]
-    if len(found) == 1:
+        all_sums = [sum_tracks(tracks, grid, increments=increments)]
+    truncated = _is_truncated(template.attrs)
+    results = [
+        fit_paths(sums, grid, truncated=truncated, increments=increments) for sums in all_sums
+    ]
+
+    frame = _result_frame(template)
+    labels = _labelled_hursts(template, frame)
+    account = opened.read.account if opened.read else ""
+    for index, fitted in enumerate(results):
+        label = labels[index] if len(labels) == len(results) else None
+        if reason := _reason_to_warn(fitted, template.attrs, label, increments=increments):
+            subject = f"the estimate {fitted.fit.hurst:.3f} ± {fitted.fit.stderr:.2g}"
+            if len(results) > 1:
+                subject += f" at position {index} along {' and '.join(map(str, frame.dims))}"
+            if account:
+                reason += f" (read: {account})"
+            warnings.warn(f"{subject} is not to be trusted: {reason}", stacklevel=2)
+
+    hursts = [fitted.fit.hurst for fitted in results]
+    stderrs = [fitted.fit.stderr for fitted in results]
+    if len(results) == 1:
         return HurstEstimate(hursts[0], stderrs[0])
-    shaped = (np.reshape(values, [*sizes.values()]) for values in (hursts, stderrs))
-    return HurstEstimate(*(xr.DataArray(values, coords, dims) for values in shaped))
+    return HurstEstimate(
+        hurst=frame.copy(data=np.reshape(hursts, frame.shape)),
+        stderr=frame.copy(data=np.reshape(stderrs, frame.shape)),
+    )
+
+
+def _require_one_hurst(template: xr.DataArray, samples: int) -> None:
+    """Refuse paths that are too short to show an H, or that are labelled with a varying one."""
+    size = len(template["t"])
+    if size < LEAST_TIMES:
+        hint = diagnostics.transpose_hint(samples, LEAST_TIMES)
+        raise ValueError(f"paths need at least {LEAST_TIMES} times to estimate H, got {size}{hint}")
+    along = along_of(template) if "along" in template.attrs else "H"
+    if along == "t" or (along == "sample" and samples > 1):
+        choice = "one sample" if along == "sample" else "times with one H, and call drop_attrs()"
+        raise ValueError(
+            f"the H of these paths varies along {along}, so they have no one H to estimate: "
+            f"select {choice}"
+        )
+
+
+def _is_truncated(attrs: Mapping[Any, Any]) -> bool:
+    """Tell whether the attributes are those of paths that dfbm drew as a truncated series."""
+    return METHODS.get(str(attrs.get("method")), EXACT).truncated
+
+
+def _result_frame(template: xr.DataArray) -> xr.DataArray:
+    """Return zeros with the dimensions and coordinates of the estimates: H and component."""
+    dims = [dim for dim in SERIES[:2] if dim in template.dims]
+    coords = {
+        name: coord.variable
+        for name, coord in template.coords.items()
+        if coord.dims and set(coord.dims) <= set(dims)
+    }
+    return xr.DataArray(np.zeros([template.sizes[dim] for dim in dims]), coords, dims)
+
+
+def _labelled_hursts(template: xr.DataArray, frame: xr.DataArray) -> list[float]:
+    """Return the H that the data state for each estimate, or an empty list if they state none."""
+    if "H" not in template.coords or not set(template["H"].dims) <= set(frame.dims):
+        return []
+    return list((frame.variable + template["H"].variable).values.ravel().tolist())
+
+
+def _reason_to_warn(
+    fitted: FittedPaths, attrs: Mapping[Any, Any], label: float | None, *, increments: bool
+) -> str | None:
+    """Say why not to trust a fit, if there is a reason.
+
+    The attributes of dfbm's own paths may say that they are not fBm, and `label` is their H.
+    """
+    reason = _diagnose(fitted, increments=increments)
+    if "derived" in attrs and not increments:
+        return reason
+    hurst, stderr, _ = fitted.fit
+    misses_label = isinstance(label, float) and abs(hurst - label) > 3 * stderr
+    if _is_truncated(attrs) and (reason or misses_label):
+        return "the paths are a truncated series, smooth at the finest lags; method 'exact' is not"
+    if misses_label:
+        return PROCESSES.get(str(attrs.get("process")), FBM).caveat or reason
+    return reason
+
+
+def _diagnose(fitted: FittedPaths, *, increments: bool) -> str | None:
+    """Describe the first sign in the values that they are not fBm, with its likely cause."""
+    if fitted.correlation > 0:
+        return diagnostics.CORRELATED_NEIGHBOURS
+    if increments and fitted.has_even_rows and diagnostics.look_like_paths(np.diff(fitted.rows)):
+        return diagnostics.PATHS_ALREADY
+    signs = (
+        _estimate_at_an_end,
+        _coarse_rounding,
+        _heavy_tails,
+        _irregular_steps,
+        _several_scales,
+        _estimate_out_of_range,
+    )
+    reason = next(filter(None, (sign(fitted) for sign in signs)), None)
+    # The test for increments takes the steps as even. On other grids it may only explain a sign.
+    if reason or fitted.has_even_rows:
+        least_hurst = fitted.fit.hurst - 3 * fitted.fit.stderr
+        if diagnostics.look_like_increments(fitted.rows, least_hurst, fitted.scatter):
+            return diagnostics.LOOK_LIKE_INCREMENTS
+    return reason
+
+
+def _estimate_at_an_end(fitted: FittedPaths) -> str | None:
+    """Describe an estimate whose interval reaches 0 or 1, and little else of (0, 1)."""
+    hurst, stderr, _ = fitted.fit
+    if hurst < 3 * stderr and hurst < _MARGIN - 3 * stderr:
+        advice = f"{diagnostics.IF_INCREMENTS}; {diagnostics.IF_TRANSPOSED}"
+        return f"the estimate is about 0 or less, as for noise: {advice}"
+    if hurst > 1 - 3 * stderr and hurst > 1 - _MARGIN + 3 * stderr:
+        return f"the estimate is about 1 or more, so {diagnostics.SMOOTH_PATHS}"
+    return None
+
+
+def _coarse_rounding(fitted: FittedPaths) -> str | None:
+    """Describe rounding that lowers the estimate by a notable part of its error."""
+    bias = fitted.rounding_bias()
+    if bias is None or not diagnostics.rounding_matters(bias, fitted.fit.stderr):
+        return None
+    return (
+        "the values are coarse beside the shortest steps, and "
+        f"{diagnostics.ROUNDING_LOWERS_HURST}, or fewer times"
+    )
+
+
+def _heavy_tails(fitted: FittedPaths) -> str | None:
+    """Describe second differences whose kurtosis is clearly above a normal's."""
+    if any(ratio > 1.3 + 10 / math.sqrt(terms) for ratio, terms in fitted.kurtoses()):
+        return (
+            "some steps are far larger than the rest, as with jumps, outliers, a changing "
+            "volatility or wrong times"
+        )
+    return None
+
+
+def _irregular_steps(fitted: FittedPaths) -> str | None:
+    """Describe a scale that jumps about in time. One that changes slowly does no harm."""
+    shares, samples = fitted.shares()
+    times = len(shares)
+    if times < 3:
+        return None
+    # The variance of a share relative to its mean, from near neighbours so that a trend cancels.
+    variance = max(np.mean((shares[lag:] - shares[:-lag]) ** 2) for lag in (1, 2)) * times**2 / 2
+    # By chance that is a χ²'s, 2 / samples. Eight standard errors of the estimate are allowed.
+    chance = 2 / samples * (1 + 8 * math.sqrt((3 + 12 / samples) / times))
+    if variance > chance + 0.01:
+        return (
+            "the size of the steps changes from one time to the next, "
+            "as when the times are wrong or an uneven grid is read without times="
+        )
+    return None
+
+
+def _several_scales(fitted: FittedPaths) -> str | None:
+    """Describe an H that differs between the fitted lags, or between those and longer ones."""
+    causes = (
+        "as happens with measurement noise, smoothing, mean reversion, a curved trend or wrong "
+        "times"
+    )
+    fine = fitted.fit
+    for step in _THINNINGS:
+        coarse = fitted.thinned_fit(step)
+        if coarse and abs(coarse.hurst - fine.hurst) > 4 * math.hypot(coarse.stderr, fine.stderr):
+            thinned = f"every {step}th time gives {coarse.hurst:.2f}"
+            return f"no single H fits all scales ({thinned}), {causes}"
+    return f"no single H fits all scales, {causes}" if fine.p_value < _ALPHA else None
+
+
+def _estimate_out_of_range(fitted: FittedPaths) -> str | None:
+    """Describe an estimate that is not inside (0, 1), however imprecise it is."""
+    if 0 < fitted.fit.hurst < 1:
+        return None
+    if fitted.fit.hurst <= 0:
+        return "it is not above 0: the data are too few, or are noise (try increments=True)"
+    return "it is not below 1: the data are too few, or are smooth at the finest lags"

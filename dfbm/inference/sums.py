@@ -1,4 +1,8 @@
-"""What one pass keeps of the paths of each H, in memory that does not depend on their number."""
+"""What one pass of `estimate_hurst` keeps, in memory that does not depend on the number of paths.
+
+That is the sums for the fit, a count of the paths that are copies, and the head: the first values,
+in which the diagnostics look for signs that the data are not fBm.
+"""
 
 import zlib
 from dataclasses import dataclass
@@ -10,66 +14,35 @@ import xarray as xr
 
 from dfbm.compute.copies import Copies, first_occurrences, hash_rows
 from dfbm.compute.summaries import PerHurst, S, by_hurst, contiguous
-from dfbm.inference.gaps import Contrasts, Stretches
-from dfbm.inference.scaling import Spans
+from dfbm.files.tracks import Tracks
+from dfbm.inference.gaps import Contrasts, Segments
+from dfbm.inference.scaling import Stencils
 from dfbm.kernels import LAGS
 from dfbm.model import AnyArray, Array, Indices
 
-_HEAD_VALUES, _HEAD_TIMES = 2**16, 2**14
-_MARKS = 1024
-_MARKED_TIMES = 16
-
-
-def _add(paths: AnyArray, columns: Indices) -> tuple[Array, Array]:
-    from dfbm.kernels.accumulate import add_paths
-
-    sums, picked = np.zeros((2 + len(LAGS), paths.shape[1])), np.empty((len(paths), len(columns)))
-    add_paths(contiguous(paths), columns, sums, picked)
-    return sums[2:], picked
-
-
-def summed_squares(paths: AnyArray) -> Array:
-    """The squared increments at each of LAGS from each time, summed over the paths."""
-    return _add(paths, np.empty(0, np.int64))[0]
-
-
-def _marked_times(size: int) -> Indices:
-    return np.unique(np.linspace(0, size - 1, _MARKED_TIMES).astype(np.int64))
-
-
-def _marks(picked: Array) -> Array:
-    """The sizes of each row's steps, without the last bits, which rounding may have changed."""
-    bits = np.abs(np.diff(picked)).view(np.uint64) & ~np.uint64(2**20 - 1)
-    return np.asarray(bits.view(np.float64))
-
-
-def _run_marks(part: Stretches) -> Array:
-    """The same hash of each run. A short run repeats its last value, which adds nothing."""
-    last = part.lengths[:, None] - 1
-    places = np.arange(_MARKED_TIMES) * np.maximum(last / (_MARKED_TIMES - 1), 1)
-    places[:, -1:] = last
-    return _marks(part.values[part.starts[:, None] + np.minimum(places.astype(np.int64), last)])
-
-
-def _copies(marks: Array) -> Copies:
-    return Copies(_MARKS).add(hash_rows(marks))
+_HEAD_VALUES = 2**16
+_HEAD_TIMES = 2**14  # the most of those that come from one path
+_COUNTED_PATHS = 1024  # distinct ones, whose copies are counted
+_COMPARED_TIMES = 16  # at which paths are compared, to find copies
+_ROUNDING_BITS = np.uint64(2**20 - 1)  # of a step, in which copies may differ
 
 
 @dataclass(eq=False)
-class Tally:
-    """Of paths that have every time."""
+class CompleteSums:
+    """The sums of paths that have a value at every time."""
 
     count: int
-    squares: Array
+    squares: Array  # (lag, t), as from `summed_squares`
     head: Array  # the first paths, or the start of each if they are long
     copies: Copies
 
     @classmethod
-    def of(cls, paths: AnyArray) -> Self:
-        squares, picked = _add(paths, _marked_times(paths.shape[1]))
+    def from_paths(cls, paths: AnyArray) -> Self:
+        """Sum over an array (sample, t)."""
+        squares, compared = _sum_and_pick(paths, _compared_positions(paths.shape[1]))
         head = paths[:, :_HEAD_TIMES]
         head = np.array(head[: _HEAD_VALUES // head.shape[1]], np.float64)
-        return cls(len(paths), squares, head, _copies(_marks(picked)))
+        return cls(count=len(paths), squares=squares, head=head, copies=_count_copies(compared))
 
     def merge(self, later: Self) -> Self:
         self.count += later.count
@@ -80,95 +53,175 @@ class Tally:
         return self
 
     def distinct_head(self) -> Array:
-        marks = _marks(np.ascontiguousarray(self.head[:, _marked_times(self.head.shape[1])]))
-        return self.head[first_occurrences(marks)]
+        """Return the head without the paths that are copies of earlier ones."""
+        compared = self.head[:, _compared_positions(self.head.shape[1])]
+        return self.head[first_occurrences(_step_sizes(compared))]
 
 
 @dataclass(eq=False)
-class GapTally:
-    """Of paths that each have their own times."""
+class GappedSums:
+    """The sums of paths that each have their own times."""
 
-    count: int  # of runs
-    size: int  # of all their values
+    count: int  # of segments
+    size: int  # the number of all their values
     contrasts: Contrasts
-    head: Stretches
+    head: Segments
     copies: Copies
 
     @classmethod
-    def of(cls, stretches: Stretches, seed: int = 0) -> Self | None:
-        """None if no run is long enough."""
+    def from_segments(cls, segments: Segments, seed: int = 0) -> Self | None:
+        """Sum over the segments, or return None if none is long enough."""
         total = None
-        for index, part in enumerate(stretches.batches()):
-            head = part.where(np.flatnonzero(part.ranks < _HEAD_TIMES)[:_HEAD_VALUES]).informative()
-            contrasts, copies = Contrasts.of(part, seed << 32 | index), _copies(_run_marks(part))
-            total = _merged(total, cls(len(part.starts), len(part), contrasts, head, copies))
+        for index, batch in enumerate(segments.batches()):
+            first_values = np.flatnonzero(batch.positions < _HEAD_TIMES)[:_HEAD_VALUES]
+            sums = cls(
+                count=len(batch.starts),
+                size=len(batch),
+                contrasts=Contrasts.from_segments(batch, seed << 32 | index),
+                head=batch.select(first_values).without_short(),
+                copies=_count_copies(_compared_values(batch)),
+            )
+            total = _merge_optional(total, sums)
         return total
 
     @classmethod
-    def of_whole(cls, tally: Tally, times: Array) -> Self:
-        """The same of complete paths, from their sums."""
+    def from_complete(cls, sums: CompleteSums, times: Array) -> Self:
+        """Convert the sums of complete paths, so that they merge with those of paths with gaps."""
 
-        def contrasts(part: Stretches) -> Contrasts:
-            start = int(times.searchsorted(part.times[0]))
+        def contrasts(batch: Segments) -> Contrasts:
+            start = int(times.searchsorted(batch.times[0]))
 
-            def squared(first: Indices, spans: Spans) -> Array:
-                row = LAGS.index(spans.lag)
-                sums = tally.squares[row : row + 2, start:]
-                squares = spans.squares(sums[0], sums[1]) if spans.count else None
-                return np.zeros(spans.count) if squares is None else squares
+            def squares_at(first: Indices, stencils: Stencils) -> Array:
+                row = LAGS.index(stencils.lag)
+                short, long = sums.squares[row : row + 2, start:]
+                squares = stencils.squares(short, long) if stencils.count else None
+                return np.zeros(stencils.count) if squares is None else squares
 
-            return Contrasts.of(part, start, squared, tally.count)
+            return Contrasts.from_segments(batch, start, squares_at, sums.count)
 
-        parts = Stretches.of_rows(np.zeros((1, len(times))), times).batches()
-        total = reduce(Contrasts.merge, map(contrasts, parts))
-        head = Stretches.of_rows(tally.head, times)
-        return cls(tally.count, tally.count * len(times), total, head, tally.copies)
+        grid = Segments.from_rows(np.zeros((1, len(times))), times)
+        return cls(
+            count=sums.count,
+            size=sums.count * len(times),
+            contrasts=reduce(Contrasts.merge, map(contrasts, grid.batches())),
+            head=Segments.from_rows(sums.head, times),
+            copies=sums.copies,
+        )
 
     def merge(self, later: Self) -> Self:
         self.count += later.count
         self.size += later.size
         self.contrasts = self.contrasts.merge(later.contrasts)
-        if (room := _HEAD_VALUES - len(self.head)) > 0:
-            self.head = self.head.followed_by(later.head.where(slice(room)).informative())
+        room = _HEAD_VALUES - len(self.head)
+        if room > 0:
+            self.head = self.head.followed_by(later.head.select(slice(room)).without_short())
         self.copies = self.copies.merge(later.copies)
         return self
 
-    def distinct_head(self) -> Stretches:
-        first = first_occurrences(_run_marks(self.head))
-        return self.head.where(np.repeat(first, self.head.lengths))
+    def distinct_head(self) -> Segments:
+        """Return the head without the segments that are copies of earlier ones."""
+        is_first = first_occurrences(_step_sizes(_compared_values(self.head)))
+        return self.head.select(np.repeat(is_first, self.head.lengths))
 
 
 @dataclass(eq=False)
-class Tallied:
-    """Of the paths of one H. Chunks without a gap are kept apart, since they are far quicker."""
+class PathSums:
+    """The sums of the paths of one H. Chunks without a gap are kept apart, being far quicker."""
 
-    whole: Tally | None
-    gapped: GapTally | None
+    complete: CompleteSums | None
+    gapped: GappedSums | None
 
     @classmethod
-    def of(cls, rows: AnyArray, times: Array, increments: bool, seed: int) -> Self:
+    def from_rows(cls, rows: AnyArray, times: Array, *, increments: bool, seed: int) -> Self:
+        """Sum over an array (sample, t), which has NaN for what is missing."""
         paths = rows
         if increments:
             paths = np.cumsum(rows, axis=1, dtype=np.float64).astype(rows.dtype, copy=False)
-        tally = Tally.of(paths)
-        if np.isfinite(tally.squares[0]).all() or not np.isnan(rows).any():
-            return cls(tally, None)
-        return cls(None, GapTally.of(Stretches.of_rows(rows, times, increments), seed))
+        complete = CompleteSums.from_paths(paths)
+        if np.isfinite(complete.squares[0]).all() or not np.isnan(rows).any():
+            return cls(complete, None)
+        segments = Segments.from_rows(rows, times, increments=increments)
+        return cls(None, GappedSums.from_segments(segments, seed))
 
     def merge(self, later: Self) -> Self:
-        return type(self)(_merged(self.whole, later.whole), _merged(self.gapped, later.gapped))
+        return type(self)(
+            _merge_optional(self.complete, later.complete),
+            _merge_optional(self.gapped, later.gapped),
+        )
 
 
-def _merged(first: S | None, later: S | None) -> S | None:
-    return first.merge(later) if first and later else first or later
+def sum_chunk(chunk: xr.Dataset, *, increments: bool) -> PerHurst[PathSums]:
+    """Return the sums of a chunk, for each H and component."""
+    times = unit_times(chunk["t"].values)
+    seed = zlib.crc32(str(chunk["sample"].values[0]).encode())
+    with np.errstate(all="ignore"):  # values that are too large are refused later
+        sums = [
+            PathSums.from_rows(rows, times, increments=increments, seed=seed)
+            for rows in by_hurst(chunk)
+        ]
+    return PerHurst(sums)
+
+
+def sum_tracks(tracks: Tracks, times: Array, *, increments: bool) -> PathSums:
+    """Return the sums of paths that each have some of the `times`."""
+    with np.errstate(all="ignore"):  # values that are too large are refused later
+        segments = Segments.from_tracks(tracks, unit_times(times), increments=increments)
+        return PathSums(None, GappedSums.from_segments(segments))
+
+
+def summed_squares(paths: AnyArray) -> Array:
+    """Return the squared increments at each of LAGS from each time, summed over the paths."""
+    squares, _ = _sum_and_pick(paths, np.empty(0, np.int64))
+    return squares
 
 
 def unit_times(times: Array) -> Array:
-    """Times of about the size 1, by a factor that rounds none of them."""
-    return np.asarray(np.ldexp(times, -np.frexp(times[-1] - times[0])[1]), np.float64)
+    """Scale the times to a span of about 1, by a power of two, which rounds none of them."""
+    _, exponent = np.frexp(times[-1] - times[0])
+    return np.asarray(np.ldexp(times, -exponent), np.float64)
 
 
-def tallies(chunk: xr.Dataset, increments: bool) -> PerHurst[Tallied]:
-    times, seed = unit_times(chunk["t"].values), zlib.crc32(str(chunk["sample"].values[0]).encode())
-    with np.errstate(all="ignore"):  # values that are too large are refused later
-        return PerHurst([Tallied.of(rows, times, increments, seed) for rows in by_hurst(chunk)])
+def _sum_and_pick(paths: AnyArray, columns: Indices) -> tuple[Array, Array]:
+    """Return `summed_squares` and some columns of the paths, reading each row only once."""
+    from dfbm.kernels.accumulate import add_paths
+
+    sums = np.zeros((2 + len(LAGS), paths.shape[1]))  # the first two are of values and of squares
+    picked = np.empty((len(paths), len(columns)))
+    add_paths(contiguous(paths), columns, sums, picked)
+    return sums[2:], picked
+
+
+def _merge_optional(first: S | None, later: S | None) -> S | None:
+    if first and later:
+        return first.merge(later)
+    return first or later
+
+
+# Paths count as copies if the sizes of their steps between a few times agree.
+
+
+def _compared_positions(lengths: Indices | int) -> Indices:
+    """Return the evenly spread positions at which to compare a path, or each of several.
+
+    A short path repeats its last position.
+    """
+    last = np.asarray(lengths)[..., None] - 1
+    positions = np.arange(_COMPARED_TIMES) * np.maximum(last / (_COMPARED_TIMES - 1), 1)
+    positions[..., -1:] = last
+    return np.asarray(np.minimum(positions.astype(np.int64), last))
+
+
+def _compared_values(segments: Segments) -> Array:
+    """Return a row for each segment, of its values at the positions that are compared."""
+    return segments.values[segments.starts[:, None] + _compared_positions(segments.lengths)]
+
+
+def _step_sizes(rows: Array) -> Array:
+    """Return the sizes of each row's steps, without the bits that an offset may have rounded."""
+    bits = np.abs(np.diff(rows)).view(np.uint64)
+    bits &= ~_ROUNDING_BITS
+    return np.asarray(bits.view(np.float64))
+
+
+def _count_copies(rows: Array) -> Copies:
+    return Copies(_COUNTED_PATHS).add(hash_rows(_step_sizes(rows)))

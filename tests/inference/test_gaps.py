@@ -10,8 +10,8 @@ import dfbm
 from dfbm.files.head_sample import Provenance
 from dfbm.files.path_data import PathData
 from dfbm.files.tracks import Tracks
-from dfbm.inference.gaps import Contrasts, Stretches
-from dfbm.inference.sums import Tallied
+from dfbm.inference.gaps import Contrasts, Segments
+from dfbm.inference.sums import PathSums
 from tests.oracles import cholesky_paths, fbm_covariance
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -55,7 +55,8 @@ def at_poisson_times(hurst, samples, steps):
 def design(name, hurst, repeats):
     """Values and times, with the axes (repeat, sample, t)."""
     samples, steps = {"padded": (8, 60), "short": (60, 10), "Poisson": (10, 20)}.get(name, (1, 400))
-    x, times = paths(hurst, repeats * samples, steps), frames(steps)
+    x = paths(hurst, repeats * samples, steps)
+    times = frames(steps)
     if name == "Poisson":
         x, times = at_poisson_times(hurst, repeats * samples, steps)
     elif name in ("padded", "short"):
@@ -88,7 +89,9 @@ def test_intervals_cover(name):
         for x, times in zip(*design(name, hurst, 50), strict=True):
             kept = ~np.isnan(x)
             rows = np.nonzero(kept)[0]
-            fit = Contrasts.of(Stretches(times[kept], x[kept], rows, rows).informative()).fit()
+            fit = Contrasts.from_segments(
+                Segments(times[kept], x[kept], rows, rows).without_short()
+            ).fit()
             scores.append((fit.hurst - hurst) / fit.stderr)
     assert np.mean(np.abs(scores) < 1.96) >= 0.89
     assert 0.7 < np.std(scores) < 1.25
@@ -97,26 +100,28 @@ def test_intervals_cover(name):
 @pytest.mark.parametrize("hurst", [0.1, 0.9])
 def test_the_expected_squares_give_h_whatever_the_scale_of_each_path(hurst):
     rng = RANDOM(0)
-    runs = np.repeat(np.arange(500), rng.integers(5, 30, 500))
-    times = (rng.exponential(size=len(runs)) * (1 + runs % 7)).cumsum()
-    scales = 1 / np.bincount(runs)[runs]
+    segments = np.repeat(np.arange(500), rng.integers(5, 30, 500))
+    times = (rng.exponential(size=len(segments)) * (1 + segments % 7)).cumsum()
+    scales = 1 / np.bincount(segments)[segments]
 
-    def squared(first, spans):
-        p, q, power = spans.p, spans.q, 2 * hurst
+    def squared(first, stencils):
+        p = stencils.p
+        q = stencils.q
+        power = 2 * hurst
         return scales[first] * ((p + q) * (p ** (power - 1) + q ** (power - 1)) - (p + q) ** power)
 
-    fit = Contrasts.of(Stretches(times, 0 * times, runs, runs), 0, squared).fit()
+    fit = Contrasts.from_segments(Segments(times, 0 * times, segments, segments), 0, squared).fit()
     assert fit.hurst == pytest.approx(hurst, abs=2e-4)
 
 
 def test_the_standard_error_is_that_of_isserlis():
-    """Paths of 5 even times set the mean of their three short bends against their long one."""
-    bends = np.array([[1, -2, 1, 0, 0], [0, 1, -2, 1, 0], [0, 0, 1, -2, 1], [1, 0, -2, 0, 1]])
+    """Paths of 5 even times set their three short second differences against their long one."""
+    filters = np.array([[1, -2, 1, 0, 0], [0, 1, -2, 1, 0], [0, 0, 1, -2, 1], [1, 0, -2, 0, 1]])
     x = np.pad(paths(0.3, 4000, 5), ((0, 0), (0, 1)), constant_values=np.nan)
     estimate, stderr = dfbm.estimate_hurst(x)
-    squares = np.mean((x[:, :5] @ bends.T) ** 2, axis=0)
+    squares = np.mean((x[:, :5] @ filters.T) ** 2, axis=0)
     assert estimate == pytest.approx(np.log(squares[3] / squares[:3].mean()) / np.log(4), abs=1e-6)
-    covariance = bends @ fbm_covariance(estimate, frames(5)) @ bends.T
+    covariance = filters @ fbm_covariance(estimate, frames(5)) @ filters.T
     weights = np.array([-1, -1, -1, 3]) / 3 / covariance.diagonal()
     expected = np.sqrt(2 * weights @ covariance**2 @ weights / 4000) / np.log(4)
     assert stderr == pytest.approx(expected, rel=0.04)
@@ -126,13 +131,14 @@ X = paths(0.7, 30, 200)
 
 
 def test_form_scale_origin_drift_copies_and_useless_paths_do_not_matter():
-    x, t = thinned(X[:8]), frames(200)
+    x = thinned(X[:8])
+    t = frames(200)
     expected = dfbm.estimate_hurst(x)
-    own = RANDOM(0).normal(size=(2, 8, 1))
+    offsets, drifts = RANDOM(0).normal(size=(2, 8, 1))
     useless = np.where(np.arange(200) < [[0], [1], [4]], 1e3 * X[:3], np.nan)
     for same in (
         1e-100 * x,
-        x + 100 * own[0] + own[1] * t,
+        x + 100 * offsets + drifts * t,
         x.astype("float32"),
         np.vstack([useless, x]),
         np.vstack([x, -x, x]),
@@ -146,9 +152,17 @@ def test_form_scale_origin_drift_copies_and_useless_paths_do_not_matter():
 def test_the_first_gap_may_come_in_a_late_chunk():
     x = np.vstack([X[:20], thinned(X[20:]), np.full((10, 200), np.nan)])
     array = xr.DataArray(x, {"t": frames(200)}, ("sample", "t"))
-    (hurst, stderr), late = dfbm.estimate_hurst(array), dfbm.estimate_hurst(array.chunk(sample=10))
+    hurst, stderr = dfbm.estimate_hurst(array)
+    late = dfbm.estimate_hurst(array.chunk(sample=10))
     assert late.hurst == pytest.approx(hurst, abs=1e-6)
     assert late.stderr == pytest.approx(stderr, rel=0.05)
+
+
+def test_a_complete_path_and_its_copy_in_a_chunk_with_gaps_count_once():
+    x = np.vstack([paths(0.7, 200, 10), np.full((1, 10), np.nan)])
+    twice = xr.DataArray(np.vstack([x[:-1], x]), {"t": frames(10)}, ("sample", "t"))
+    stderr = dfbm.estimate_hurst(twice.chunk(sample=(200, 201))).stderr
+    assert stderr == pytest.approx(dfbm.estimate_hurst(x).stderr, rel=0.05)
 
 
 def test_each_h_has_its_own_gaps():
@@ -164,15 +178,16 @@ def test_a_path_longer_than_a_batch():
 
 @pytest.mark.slow
 def test_what_is_kept_does_not_grow_with_the_paths():
-    total, sizes = Tallied(None, None), []
+    total = PathSums(None, None)
+    sizes = []
     for seed in range(4):
         x = thinned(RANDOM(seed).normal(size=(5000, 20)).cumsum(axis=1))
-        total = total.merge(Tallied.of(x, frames(20), False, seed))
+        total = total.merge(PathSums.from_rows(x, frames(20), increments=False, seed=seed))
         sizes.append(len(pickle.dumps(total)))
     assert sizes[-1] < 1.01 * sizes[1]
 
 
-def test_no_bend_spans_a_missing_increment():
+def test_no_second_difference_spans_a_missing_increment():
     steps = np.diff(X[:5, :60])
     steps[:, 30] = np.nan
     halves = np.vstack(
@@ -186,8 +201,8 @@ def test_no_bend_spans_a_missing_increment():
 
 def test_increments_at_their_own_times_have_no_gaps():
     x, times = at_poisson_times(0.3, 10, 30)
-    found = dfbm.estimate_hurst(as_tracks(np.diff(x, prepend=0), times), increments=True)
-    assert found == pytest.approx(dfbm.estimate_hurst(as_tracks(x, times)))
+    estimate = dfbm.estimate_hurst(as_tracks(np.diff(x, prepend=0), times), increments=True)
+    assert estimate == pytest.approx(dfbm.estimate_hurst(as_tracks(x, times)))
 
 
 T = np.linspace(0, 1, 400)

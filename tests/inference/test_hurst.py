@@ -1,4 +1,4 @@
-"""Any warning that a test does not expect fails it."""
+"""`estimate_hurst` on complete paths. Any warning that a test does not expect fails it."""
 
 import numpy as np
 import pytest
@@ -51,8 +51,11 @@ def test_the_expected_squares_give_h_exactly(name, hurst):
 
 @pytest.mark.parametrize(("name", "steps"), [*((name, 200) for name in STEPS), ("poisson", 1600)])
 @pytest.mark.parametrize("hurst", [0.1, 0.9])
-def test_the_covariance_of_sums_of_bends_is_isserlis(name, steps, hurst):
-    t, eye, filters, weights = grid(name, steps), np.eye(steps), [], {}
+def test_the_covariance_of_sums_of_squares_is_isserlis(name, steps, hurst):
+    t = grid(name, steps)
+    eye = np.eye(steps)
+    filters = []
+    weights = {}
     for lag in (1, 4):
         slopes = (eye[lag:] - eye[:-lag]) / (t[lag:] - t[:-lag])[:, None]
         filters.append(slopes[lag:] - slopes[:-lag])
@@ -66,12 +69,13 @@ def test_the_covariance_of_sums_of_bends_is_isserlis(name, steps, hurst):
 
 
 def scores(name, hurst, samples, repeats):
-    t, found = grid(name, 64), []
+    t = grid(name, 64)
+    errors = []
     for group in cholesky_paths(hurst, repeats * samples, t, seed=1).reshape(repeats, samples, -1):
         squares = at_lags(lambda k, x=group: np.square(x[:, k:] - x[:, :-k]).sum(axis=0), len(t))
         estimate, stderr, _ = fit_scaling(squares, t, samples)
-        found.append((estimate - hurst) / stderr)
-    return np.array(found)
+        errors.append((estimate - hurst) / stderr)
+    return np.array(errors)
 
 
 @pytest.mark.parametrize(
