@@ -1,8 +1,13 @@
-"""Means and their standard errors, merged chunk by chunk, for each kind of noise."""
+"""Means and their standard errors, merged chunk by chunk, for each kind of noise.
+
+Samples fall into independent groups: single samples, antithetic pairs, or Sobol scramblings. Each
+kind has an estimator with the moments of all samples (`overall`), the number of `groups`, and the
+`stderr` that follows from the spread between the groups.
+"""
 
 from dataclasses import dataclass
 from functools import reduce
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -18,7 +23,8 @@ class Moments:
     squares: Any = 0.0
 
     @classmethod
-    def of(cls, values: Array) -> Self:
+    def from_values(cls, values: Array) -> Self:
+        """Take the moments along the first axis."""
         if not len(values):
             return cls()
         shifted = values - values[0]  # exact for a constant, and small beside a large mean
@@ -26,9 +32,12 @@ class Moments:
         return cls(len(values), values[0] + mean, np.square(shifted - mean).sum(axis=0))
 
     def merge(self, later: Self) -> Self:
-        if not self.count or not later.count:
-            return self if self.count else later
-        count, change = self.count + later.count, later.mean - self.mean
+        if not self.count:
+            return later
+        if not later.count:
+            return self
+        count = self.count + later.count
+        change = later.mean - self.mean
         between = change**2 * (self.count * later.count / count)
         mean = self.mean + change * (later.count / count)
         return type(self)(count, mean, self.squares + later.squares + between)
@@ -36,7 +45,7 @@ class Moments:
 
 @dataclass(frozen=True, eq=False)
 class Independent:
-    """Here and below, `groups` counts the independent parts that `stderr` comes from."""
+    """The estimator for independent samples, each of which is a group."""
 
     overall: Moments
 
@@ -49,53 +58,59 @@ class Independent:
 
     @property
     def stderr(self) -> Any:
-        count, mean, squares = self.overall.count, self.overall.mean, self.overall.squares
-        return np.sqrt(squares / (count - 1) / count) if count > 1 else mean * np.nan
+        count = self.overall.count
+        if count < 2:
+            return self.overall.mean * np.nan
+        return np.sqrt(self.overall.squares / (count - 1) / count)
 
 
-def _stderr(overall: Moments, groups: int, spread: Any) -> Any:
-    """From the summed squares of each group's total, taken about the overall mean."""
-    correction = groups / (groups - 1) if groups > 1 else np.nan
-    return np.sqrt(correction * spread) / overall.count
+class _OpenPair(NamedTuple):
+    """The samples seen so far of one pair, which another chunk may continue."""
+
+    number: int
+    moments: Moments
 
 
-_BySize = dict[int, Moments]  # the means of the groups of each size
-
-
-def _joined(*parts: _BySize) -> _BySize:
-    sizes = sorted({size for part in parts for size in part})
-    return {n: reduce(Moments.merge, (part[n] for part in parts if n in part)) for n in sizes}
-
-
-def _closed(groups: list[tuple[int, Moments]]) -> list[_BySize]:
-    return [{group.count: Moments(1, group.mean)} for _, group in groups]
+_MeansBySize = dict[int, Moments]  # for each size of group, the moments of those groups' means
 
 
 @dataclass(frozen=True, eq=False)
 class Paired:
-    """Samples 2j and 2j + 1 count as one, and so do their copies. The labels must be in order."""
+    """The estimator in which samples 2j and 2j + 1 are one group, with any repeats of them."""
 
     overall: Moments
-    inner: _BySize
-    ends: list[tuple[int, Moments]]  # the first and last j, which other chunks may continue
+    inner: _MeansBySize
+    ends: list[_OpenPair]  # the first pair and the last; or only one, if they are the same
 
     @classmethod
-    def of(cls, values: Array, labels: Indices) -> Self:
-        pairs = labels // 2
+    def from_values(cls, values: Array, numbers: Indices) -> Self:
+        """Sum the values of samples whose numbers are in order, rising or falling."""
+        pairs = numbers // 2
         starts = np.flatnonzero(np.diff(pairs, prepend=pairs[0] - 1))
-        sizes, inner = np.diff(starts, append=len(pairs)), {}
-        for size in np.unique(sizes[1:-1]).tolist():
-            firsts = starts[1:-1][sizes[1:-1] == size]
-            inner[size] = Moments.of(values[firsts + np.arange(size)[:, None]].mean(axis=0))
-        ends = [(int(j), Moments.of(values[pairs == j])) for j in dict.fromkeys(pairs[[0, -1]])]
-        return cls(Moments.of(values), inner, ends)
+        inner_starts = starts[1:-1]
+        inner_sizes = np.diff(starts)[1:]
+        inner = {}
+        for size in np.unique(inner_sizes).tolist():
+            members = inner_starts[inner_sizes == size] + np.arange(size)[:, None]
+            inner[size] = Moments.from_values(values[members].mean(axis=0))
+        ends = [
+            _OpenPair(int(pair), Moments.from_values(values[pairs == pair]))
+            for pair in dict.fromkeys(pairs[[0, -1]])
+        ]
+        return cls(Moments.from_values(values), inner, ends)
 
     def merge(self, later: Self) -> Self:
-        (j, mine), (k, theirs) = self.ends[-1], later.ends[0]
-        seam = [(j, mine.merge(theirs))] if j == k else [(j, mine), (k, theirs)]
-        ends = [*self.ends[:-1], *seam, *later.ends[1:]]
-        inner = _joined(self.inner, later.inner, *_closed(ends[1:-1]))
-        return type(self)(self.overall.merge(later.overall), inner, ends[:1] + ends[1:][-1:])
+        last = self.ends[-1]
+        following = later.ends[0]
+        if last.number == following.number:
+            joined = _OpenPair(last.number, last.moments.merge(following.moments))
+            ends = [*self.ends[:-1], joined, *later.ends[1:]]
+        else:
+            ends = self.ends + later.ends
+        inner = _merge_by_size([self.inner, later.inner], ends[1:-1])
+        if len(ends) > 2:
+            ends = [ends[0], ends[-1]]
+        return type(self)(self.overall.merge(later.overall), inner, ends)
 
     @property
     def groups(self) -> int:
@@ -105,24 +120,26 @@ class Paired:
     def stderr(self) -> Any:
         spread = sum(
             size**2 * (means.squares + means.count * (means.mean - self.overall.mean) ** 2)
-            for size, means in _joined(self.inner, *_closed(self.ends)).items()
+            for size, means in _merge_by_size([self.inner], self.ends).items()
         )
-        return _stderr(self.overall, self.groups, spread)
+        return _clustered_stderr(spread, self.groups, self.overall.count)
 
 
 @dataclass(frozen=True, eq=False)
 class Scrambled:
-    """Sample i is of scrambling i mod `count`, and each scrambling counts as one."""
+    """The estimator in which each scrambling is a group. Of n, sample i is in number i mod n."""
 
     scramblings: list[Moments]
 
     @classmethod
-    def of(cls, values: Array, labels: Indices, count: int) -> Self:
-        return cls([Moments.of(values[labels % count == g]) for g in range(count)])
+    def from_values(cls, values: Array, numbers: Indices, count: int) -> Self:
+        """Sum the values of samples with these numbers, in `count` scramblings."""
+        scrambling = numbers % count
+        return cls([Moments.from_values(values[scrambling == index]) for index in range(count)])
 
     def merge(self, later: Self) -> Self:
         pairs = zip(self.scramblings, later.scramblings, strict=True)
-        return type(self)([mine.merge(theirs) for mine, theirs in pairs])
+        return type(self)([ours.merge(theirs) for ours, theirs in pairs])
 
     @property
     def overall(self) -> Moments:
@@ -130,13 +147,32 @@ class Scrambled:
 
     @property
     def groups(self) -> int:
-        return sum(part.count > 0 for part in self.scramblings)
+        return sum(1 for scrambling in self.scramblings if scrambling.count)
 
     @property
     def stderr(self) -> Any:
         overall = self.overall
-        spread = sum((part.count * (part.mean - overall.mean)) ** 2 for part in self.scramblings)
-        return _stderr(overall, self.groups, spread)
+        spread = sum((group.count * (group.mean - overall.mean)) ** 2 for group in self.scramblings)
+        return _clustered_stderr(spread, self.groups, overall.count)
 
 
 Estimator = Independent | Paired | Scrambled
+
+
+def _clustered_stderr(spread: Any, groups: int, samples: int) -> Any:
+    """Return the cluster-robust standard error of a mean.
+
+    `spread` sums the square of each group's total deviation from that mean.
+    """
+    correction = groups / (groups - 1) if groups > 1 else np.nan
+    return np.sqrt(correction * spread) / samples
+
+
+def _merge_by_size(parts: list[_MeansBySize], finished: list[_OpenPair]) -> _MeansBySize:
+    """Merge the means of groups, with those of some pairs that no later chunk will continue."""
+    parts = parts + [{pair.moments.count: Moments(1, pair.moments.mean)} for pair in finished]
+    merged: _MeansBySize = {}
+    for part in parts:
+        for size, means in part.items():
+            merged[size] = merged.get(size, Moments()).merge(means)
+    return dict(sorted(merged.items()))

@@ -1,11 +1,14 @@
 """Which samples depend on one another, and the standard error that follows.
 
 Sample numbers say which samples are an antithetic pair, or share a Sobol scrambling. But a Dataset
-may have been shuffled, sliced or relabelled. Numbers are believed if they still carry dfbm's
+may have been shuffled, sliced or relabelled. Numbers are trusted if they still carry dfbm's
 attribute `noise`, which relabelling drops; otherwise the data must bear them out.
+
+Dependence is judged from numbers and from order, not from equal values as in `compute.copies`. The
+data may be any function of the paths, under which partners differ and strangers may agree.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Self, cast
 
 import numpy as np
@@ -17,58 +20,201 @@ from dfbm.model import Array, Indices, Mask
 from dfbm.sampling.noise import NOISES, SUPPLIED, NoiseKind
 
 _POSITION = "dfbm position"  # numbers the samples if their labels are not whole numbers
-_LEAST_PAIRS, _MOST_PAIRS = 16, 2**14
-_LEAST_GROUPS = 8
-_ADVICE = "; keep the `sample` coordinate that dfbm.sample and dfbm.open_zarr give"
+_LEAST_PAIRS = 16  # that must agree, for samples to count as paired
+_MOST_PAIRS = 2**14  # that are looked at in a chunk
+_LEAST_GROUPS = 8  # for a standard error
+# The 32 scramblings of independent samples give this share of the plain error once in 10,000.
+_STEADY_SHARE = 0.55
+_ADVICE = "keep the `sample` coordinate that dfbm.sample and dfbm.open_zarr give"
 
 
-def noise_of(dataset: xr.Dataset) -> NoiseKind:
-    """The kind of noise that any part of the Dataset names; a dependent one comes first.
+class StandardError(NamedTuple):
+    """The standard error of each mean, and a warning if it may be wrong."""
 
-    If none is named it counts as the user's own, of which dfbm knows nothing.
-    """
-    names = {
-        str(attrs.get(key))
-        for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values()))
-        for key in ("noise", PARENT_NOISE)
-    }
-    kinds = [kind for name, kind in NOISES.items() if name in names and kind.seeded]
-    if len(dependent := [kind for kind in kinds if kind.dependent]) > 1:
-        mixed = " and ".join(kind.title for kind in dependent)
-        raise ValueError(f"the variables mix {mixed} samples; take one kind at a time")
-    return (*dependent, *kinds, SUPPLIED)[0]
+    value: Any
+    warning: str | None = None
 
 
-def _has_copies(dataset: xr.Dataset) -> bool:
-    """Whether independent samples repeat their numbers, as overlapping selections do."""
-    if (noise := noise_of(dataset)).dependent or not noise.seeded or "sample" not in dataset.coords:
-        return False
-    index = dataset["sample"].to_index()
-    return index.dtype.kind in "iu" and not index.is_unique and index.nunique() >= _LEAST_PAIRS
+@dataclass(frozen=True, eq=False)
+class NumberingChecks:
+    """Mergeable statistics of the data, which show whether their sample numbers are right."""
+
+    # `_order_counts` of the pairs that start at an even number, and of those at an odd one.
+    order_counts: Array = field(default_factory=lambda: np.zeros((0, 0, 2)))
+    has_stray_pairs: bool = False  # partners were seen that the numbers do not pair
+    # The mean of each variable, grouped by scrambling, and in other groups as a control.
+    group_means: tuple[Scrambled, ...] = ()
+
+    def merge(self, later: Self) -> Self:
+        pairs = zip(self.group_means, later.group_means, strict=True)
+        return type(self)(
+            order_counts=self.order_counts + later.order_counts,
+            has_stray_pairs=self.has_stray_pairs or later.has_stray_pairs,
+            group_means=tuple(ours.merge(theirs) for ours, theirs in pairs),
+        )
 
 
-def numbered(dataset: xr.Dataset) -> xr.Dataset:
-    """The Dataset with a number for each sample, and with partners and copies side by side."""
+@dataclass(frozen=True, eq=False)
+class GroupedSums:
+    """An estimator for each way in which the samples may be grouped, and the means to choose."""
+
+    estimators: list[Estimator]
+    numbering: NumberingChecks
+
+    def merge(self, later: Self) -> Self:
+        pairs = zip(self.estimators, later.estimators, strict=True)
+        merged = [cast(Any, ours).merge(theirs) for ours, theirs in pairs]  # both are of one type
+        return type(self)(merged, self.numbering.merge(later.numbering))
+
+
+@dataclass(frozen=True)
+class Dependence:
+    """What is known before the pass about how the samples depend on one another."""
+
+    noise: NoiseKind
+    is_drawn: bool  # the samples come straight from an Ensemble or a store
+    is_trusted: bool  # their numbers are dfbm's
+    repeats_numbers: bool = False
+
+    @classmethod
+    def from_data(cls, template: xr.Dataset, dataset: xr.Dataset | None) -> Self:
+        """Read the template of a source, and its Dataset unless the samples are dfbm's own."""
+        noise = _noise_kind(template)
+        if dataset is None:
+            return cls(noise, is_drawn=True, is_trusted=True)
+        return cls(
+            noise,
+            is_drawn=False,
+            is_trusted="noise" in template["sample"].attrs,
+            repeats_numbers=_repeats_numbers(dataset),
+        )
+
+    @property
+    def group_size(self) -> int:
+        """The number of samples in which one chance event may show."""
+        return 2 if self.noise.paired else 1
+
+    @property
+    def _may_be_paired(self) -> bool:
+        return self.noise.paired or not self.noise.seeded
+
+    def check_numbering(self, chunk: xr.Dataset, numbers: Indices) -> NumberingChecks:
+        """Measure how far a chunk's data bear out its sample numbers, if those are in doubt."""
+        if self.noise.sequences and not self.is_trusted:
+            return _check_scramblings(_tables(chunk), numbers, self.noise.sequences)
+        if self._may_be_paired and not self.is_drawn:
+            return _check_pairs(_tables(chunk), numbers)
+        return NumberingChecks()
+
+    def estimators(self, values: Array, numbers: Indices) -> list[Estimator]:
+        """Sum a chunk's values in each way that its samples may be grouped."""
+        if self.noise.sequences:
+            return [Scrambled.from_values(values, numbers, self.noise.sequences)]
+        if self._may_be_paired:
+            shifts = (0,) if self.is_drawn else (0, 1)
+            return [Paired.from_values(values, numbers + shift) for shift in shifts]
+        if self.repeats_numbers:  # by pairs, in case antithetic samples were joined to these
+            return [Paired.from_values(values, numbers)]
+        return [Independent(Moments.from_values(values))]
+
+    def standard_error(self, sums: GroupedSums) -> StandardError:
+        """Return the standard error of the grouping that the numbers and the data support."""
+        for pairing, counts in zip(sums.estimators, sums.numbering.order_counts, strict=False):
+            if _are_antithetic(counts):
+                return StandardError(pairing.stderr)
+        estimator = sums.estimators[0]
+        if self.noise.sequences:
+            return self._error_of_scramblings(estimator, sums.numbering)
+        if sums.numbering.has_stray_pairs or (self.noise.paired and not self.is_trusted):
+            return StandardError(
+                2**0.5 * _plain_stderr(estimator),
+                "cannot tell which samples are antithetic pairs, so stderr is an upper bound; "
+                + _ADVICE,
+            )
+        if not self.noise.seeded:  # pairs that matter show in the values, at one alignment only
+            correlated = [pairing for pairing in sums.estimators if _are_correlated(pairing)]
+            if len(correlated) == 1:
+                return StandardError(correlated[0].stderr)
+            return StandardError(_plain_stderr(estimator))
+        return StandardError(estimator.stderr)
+
+    def _error_of_scramblings(
+        self, estimator: Estimator, numbering: NumberingChecks
+    ) -> StandardError:
+        title = self.noise.title
+        if not self.is_trusted and not _are_scramblings(*numbering.group_means):
+            return StandardError(
+                np.fmax(estimator.stderr, _plain_stderr(estimator)),
+                f"cannot tell which {title} samples share a scrambling, so stderr may be far off; "
+                + _ADVICE,
+            )
+        # Few groups are no surprise in a small sample, but are in a large one.
+        if estimator.groups >= _LEAST_GROUPS or estimator.overall.count <= 2 * estimator.groups:
+            return StandardError(estimator.stderr)
+        return StandardError(
+            estimator.stderr,
+            f"the samples hold too few independent groups for a standard error: "
+            f"{estimator.groups}. {title} sample i is of group i mod {self.noise.sequences}, "
+            "so select consecutive samples",
+        )
+
+
+# Sample numbers
+
+
+def with_numbers(dataset: xr.Dataset) -> xr.Dataset:
+    """Give each sample a whole number, and put partners and repeated samples side by side."""
     if "sample" not in dataset.coords:
         return dataset
-    index, noise = dataset["sample"].to_index(), noise_of(dataset)
+    index = dataset["sample"].to_index()
+    noise = _noise_kind(dataset)
     if index.dtype.kind not in "iu":
         return dataset.assign_coords({_POSITION: ("sample", np.arange(len(index)))})
-    ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
-    if not ordered and (noise.paired or _has_copies(dataset)):
+    is_ordered = index.is_monotonic_increasing or index.is_monotonic_decreasing
+    if not is_ordered and (noise.paired or _repeats_numbers(dataset)):
         return dataset.isel(sample=np.argsort(index.values, kind="stable"))
     return dataset
 
 
 def split_numbers(chunk: xr.Dataset) -> tuple[xr.Dataset, Indices]:
-    """The chunk as its owner knows it, and the numbers of its samples."""
+    """Return a chunk without what `with_numbers` added, and the numbers of its samples."""
     if _POSITION in chunk.coords:
         return chunk.drop_vars(_POSITION), chunk[_POSITION].values
     return chunk, chunk["sample"].values.astype(np.int64)
 
 
-def _rows(chunk: xr.Dataset) -> list[Array]:
-    """Of each variable with real numbers for each sample, one table (sample, its last axis)."""
+def _noise_kind(dataset: xr.Dataset) -> NoiseKind:
+    """Return the kind of noise that any part of the Dataset names, preferring a dependent one.
+
+    If none is named it counts as the user's own, of which dfbm knows nothing.
+    """
+    names = set()
+    for holder in (dataset, *dataset.variables.values()):
+        names |= {str(holder.attrs.get(key)) for key in ("noise", PARENT_NOISE)}
+    kinds = [kind for name, kind in NOISES.items() if name in names and kind.seeded]
+    dependent = [kind for kind in kinds if kind.dependent]
+    if len(dependent) > 1:
+        mixed = " and ".join(kind.title for kind in dependent)
+        raise ValueError(f"the variables mix {mixed} samples; take one kind at a time")
+    if dependent:
+        return dependent[0]
+    return kinds[0] if kinds else SUPPLIED
+
+
+def _repeats_numbers(dataset: xr.Dataset) -> bool:
+    """Tell whether independent samples repeat their numbers, as overlapping selections do."""
+    noise = _noise_kind(dataset)
+    if noise.dependent or not noise.seeded or "sample" not in dataset.coords:
+        return False
+    index = dataset["sample"].to_index()
+    return index.dtype.kind in "iu" and not index.is_unique and index.nunique() >= _LEAST_PAIRS
+
+
+# What the data show of their groups
+
+
+def _tables(chunk: xr.Dataset) -> list[Array]:
+    """Return a table (sample, last axis) of each variable that has floats for each sample."""
     tables = []
     for array in chunk.values():
         if "sample" in array.dims and array.dtype.kind == "f" and array.size:
@@ -79,150 +225,71 @@ def _rows(chunk: xr.Dataset) -> list[Array]:
     return tables
 
 
-def _mirror_counts(tables: list[Array], paired: Mask) -> Array:
-    """For each variable, how often the next sample falls, and rises, as a `paired` one rises.
+def _check_pairs(tables: list[Array], numbers: Indices) -> NumberingChecks:
+    """Look for antithetic partners among neighbours, both where the numbers pair them and not."""
+    differ = np.diff(numbers) != 0
+    counts = [
+        _order_counts(tables, differ & (np.diff((numbers + shift) // 2) == 0)) for shift in (0, 1)
+    ]
+    unpaired = np.diff(numbers // 2) != 0
+    at_even_place = np.arange(len(differ)) % 2 == 0
+    has_stray_pairs = any(
+        _are_antithetic(_order_counts(tables, unpaired & places))
+        for places in (at_even_place, ~at_even_place)
+    )
+    return NumberingChecks(order_counts=np.array(counts), has_stray_pairs=has_stray_pairs)
 
-    An antithetic partner always falls, also after any monotone function such as exp.
+
+def _order_counts(tables: list[Array], starts_pair: Mask) -> Array:
+    """Count the falls and the rises of each pair's second sample, as the first one rises.
+
+    The result has the axes (variable, 2). An antithetic partner always falls, also after any
+    monotone function such as exp.
     """
-    first, counts = np.flatnonzero(paired)[:_MOST_PAIRS], np.zeros((len(tables), 2))
-    for count, values in zip(counts, tables, strict=True):
-        column = values[:, (values.shape[1] - 1) // 2 or -1]  # paths may be fixed at both ends
-        ours, theirs = column[first], column[first + 1]
-        theirs = theirs[np.lexsort((-theirs, ours))]
-        count[:] = np.sum(theirs[1:] < theirs[:-1]), np.sum(theirs[1:] > theirs[:-1])
+    first = np.flatnonzero(starts_pair)[:_MOST_PAIRS]
+    counts = np.zeros((len(tables), 2))
+    for row, table in zip(counts, tables, strict=True):
+        column = table[:, (table.shape[1] - 1) // 2 or -1]  # paths may be fixed at both ends
+        partners = column[first + 1]
+        partners = partners[np.lexsort((-partners, column[first]))]
+        row[0] = np.sum(partners[1:] < partners[:-1])
+        row[1] = np.sum(partners[1:] > partners[:-1])
     return counts
 
 
-def _are_mirrors(counts: Array) -> bool:
-    return any(falls >= max(_LEAST_PAIRS, 100 * rises) for falls, rises in counts)
-
-
-class Errors(NamedTuple):
-    stderr: Any
-    doubt: str | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Clues:
-    """What the data say about their sample numbers."""
-
-    mirrors: Array  # (pairs from an even or an odd number, variable, falls and rises)
-    strays: bool = False  # whether partners were seen that the numbers do not pair
-    averages: tuple[Scrambled, ...] = ()  # of each variable, by scrambling and in other groups
-
-    def merge(self, later: Self) -> Self:
-        averages = tuple(a.merge(b) for a, b in zip(self.averages, later.averages, strict=True))
-        return type(self)(self.mirrors + later.mirrors, self.strays or later.strays, averages)
-
-
-@dataclass(frozen=True, eq=False)
-class Groupings:
-    """An estimator for each way in which the samples may be grouped."""
-
-    estimators: list[Estimator]
-    clues: Clues
-
-    def merge(self, later: Self) -> Self:
-        pairs = zip(self.estimators, later.estimators, strict=True)
-        merged = [cast(Any, a).merge(b) for a, b in pairs]  # each pair is of one type
-        return type(self)(merged, self.clues.merge(later.clues))
-
-
-def _plain(estimator: Estimator) -> Any:
-    return Independent(estimator.overall).stderr
-
-
-def _are_scramblings(groups: Scrambled, others: Scrambled) -> bool:
-    """Whether groups agree more closely than those of independent samples do once in 10,000.
-
-    Those of sorted samples do too, but then so do any other groups.
-    """
-    steady, also = (each.stderr < 0.55 * _plain(each) for each in (groups, others))
-    return groups.groups == len(groups.scramblings) and bool((steady & ~also).any())
+def _are_antithetic(order_counts: Array) -> bool:
+    """Tell whether, in any variable, one of a pair nearly always falls as the other rises."""
+    return any(falls >= max(_LEAST_PAIRS, 100 * rises) for falls, rises in order_counts)
 
 
 def _are_correlated(pairs: Estimator) -> bool:
-    """Whether the values of partners are correlated, by more than five standard errors."""
-    plain = _plain(pairs) ** 2
-    return bool(np.any(np.abs(pairs.stderr**2 - plain) > 5 * plain / pairs.groups**0.5))
+    """Tell whether the values of partners are correlated, by more than five standard errors."""
+    plain_variance = _plain_stderr(pairs) ** 2
+    change = np.abs(pairs.stderr**2 - plain_variance)
+    return bool(np.any(change > 5 * plain_variance / pairs.groups**0.5))
 
 
-def _counted(estimator: Estimator, noise: NoiseKind) -> Errors:
-    """Fewer groups than this are no surprise in a small sample, but are in a large one."""
-    if estimator.groups >= _LEAST_GROUPS or estimator.overall.count <= 2 * estimator.groups:
-        return Errors(estimator.stderr)
-    return Errors(
-        estimator.stderr,
-        f"the samples hold too few independent groups for a standard error: {estimator.groups}. "
-        f"{noise.title} sample i is of group i mod {noise.sequences}, so select consecutive "
-        "samples",
-    )
+def _check_scramblings(tables: list[Array], numbers: Indices, scramblings: int) -> NumberingChecks:
+    """Average each variable by scrambling, and as a control in one group fewer."""
+    means = [table.mean(axis=1, dtype=np.float64) for table in tables]
+    values = np.nan_to_num(np.reshape(means, (-1, len(numbers))).T, posinf=0, neginf=0)
+    by_scrambling = Scrambled.from_values(values, numbers, scramblings)
+    control = Scrambled.from_values(values, numbers, scramblings - 1)
+    return NumberingChecks(group_means=(by_scrambling, control))
 
 
-@dataclass(frozen=True)
-class Dependence:
-    noise: NoiseKind
-    drawn: bool  # straight from an Ensemble or a store
-    believed: bool  # whether the sample numbers are dfbm's
-    copies: bool = False
+def _are_scramblings(groups: Scrambled, control: Scrambled) -> bool:
+    """Tell whether the groups agree far more closely than groups of independent samples would.
 
-    @classmethod
-    def of(cls, template: xr.Dataset, dataset: xr.Dataset | None) -> Self:
-        """From the template of a source, and its Dataset unless it is dfbm's own."""
-        if dataset is None:
-            return cls(noise_of(template), drawn=True, believed=True)
-        believed = "noise" in template["sample"].attrs
-        return cls(noise_of(template), False, believed, _has_copies(dataset))
+    Those of sorted samples do too, but then so do the groups of the `control`.
+    """
+    if groups.groups < len(groups.scramblings):
+        return False
+    is_steady = groups.stderr < _STEADY_SHARE * _plain_stderr(groups)
+    is_control_steady = control.stderr < _STEADY_SHARE * _plain_stderr(control)
+    return bool((is_steady & ~is_control_steady).any())
 
-    @property
-    def _may_be_paired(self) -> bool:
-        return self.noise.paired or not self.noise.seeded
 
-    @property
-    def size(self) -> int:
-        """How many samples one chance event may show in."""
-        return 2 if self.noise.paired else 1
-
-    def clues(self, chunk: xr.Dataset, numbers: Indices) -> Clues:
-        nothing = np.zeros((0, 0, 2))
-        if self.noise.sequences and not self.believed:
-            means = [table.mean(axis=1, dtype=np.float64) for table in _rows(chunk)]
-            table = np.nan_to_num(np.reshape(means, (-1, len(numbers))).T, posinf=0, neginf=0)
-            counts = self.noise.sequences, self.noise.sequences - 1
-            return Clues(nothing, averages=tuple(Scrambled.of(table, numbers, n) for n in counts))
-        if self.drawn or not self._may_be_paired:
-            return Clues(nothing)
-        tables, differ = _rows(chunk), np.diff(numbers) != 0
-        pairings = [differ & (np.diff((numbers + shift) // 2) == 0) for shift in (0, 1)]
-        apart, even = np.diff(numbers // 2) != 0, np.arange(len(differ)) % 2 == 0
-        strays = any(_are_mirrors(_mirror_counts(tables, apart & side)) for side in (even, ~even))
-        return Clues(np.array([_mirror_counts(tables, paired) for paired in pairings]), strays)
-
-    def read(self, clues: Clues, values: Array, numbers: Indices) -> Groupings:
-        if self.noise.sequences:
-            return Groupings([Scrambled.of(values, numbers, self.noise.sequences)], clues)
-        if self._may_be_paired:
-            shifts = (0,) if self.drawn else (0, 1)
-            return Groupings([Paired.of(values, numbers + shift) for shift in shifts], clues)
-        if self.copies:  # by pairs, in case antithetic samples were joined to these
-            return Groupings([Paired.of(values, numbers)], clues)
-        return Groupings([Independent(Moments.of(values))], clues)
-
-    def errors(self, groupings: Groupings) -> Errors:
-        estimator, clues = groupings.estimators[0], groupings.clues
-        for shifted, counts in zip(groupings.estimators, clues.mirrors, strict=False):
-            if _are_mirrors(counts):
-                return Errors(shifted.stderr)
-        if self.noise.sequences:
-            if self.believed or _are_scramblings(*clues.averages):
-                return _counted(estimator, self.noise)
-            doubt = f"cannot tell which {self.noise.title} samples share a scrambling"
-            doubt += ", so stderr may be far off"
-            return Errors(np.fmax(estimator.stderr, _plain(estimator)), doubt + _ADVICE)
-        if clues.strays or (self.noise.paired and not self.believed):
-            doubt = "cannot tell which samples are antithetic pairs, so stderr is an upper bound"
-            return Errors(2**0.5 * _plain(estimator), doubt + _ADVICE)
-        if not self.noise.seeded:  # pairs that matter show in the values, at one alignment only
-            correlated = [each for each in groupings.estimators if _are_correlated(each)]
-            return Errors(correlated[0].stderr if len(correlated) == 1 else _plain(estimator))
-        return Errors(estimator.stderr)
+def _plain_stderr(estimator: Estimator) -> Any:
+    """Return the standard error that the samples would have if they were independent."""
+    return Independent(estimator.overall).stderr

@@ -1,8 +1,13 @@
-"""Monte Carlo estimates of a functional, streamed and never stored."""
+"""Monte Carlo estimates of a functional, streamed and never stored.
+
+A standard error comes from the spread of the values. That is no measure of the error if they rest
+on a few samples, as those of a rare event or a heavy tail do. So the extremes of the values are
+counted too. They decide when to warn, and when it is too early to stop at a tolerance.
+"""
 
 import warnings
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self, Unpack
 
 import numpy as np
@@ -16,214 +21,20 @@ from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.conditioned import Given
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.arguments import check_real
-from dfbm.montecarlo.dependence import Dependence, Errors, Groupings, numbered, split_numbers
+from dfbm.montecarlo.dependence import (
+    Dependence,
+    GroupedSums,
+    StandardError,
+    split_numbers,
+    with_numbers,
+)
 
-# Values that rest on a few samples. Their spread is no measure of their error.
-
-
-LEAST_EVENTS = 10
+_LEAST_EVENTS = 10  # a value that has varied in fewer samples is rare
 _LEAST_FOR_TAILS = 500  # fewer samples look lopsided even if their tail is light
-
-
-@dataclass(frozen=True, eq=False)
-class Commonest:
-    """How often each value of the functional was at its least, at its greatest, and 0."""
-
-    count: int
-    levels: Array  # (3, ...): minus the least, the greatest, and 0
-    hits: Indices
-
-    @classmethod
-    def of(cls, values: Array) -> Self:
-        low, high = values.min(axis=0), values.max(axis=0)
-        hits = [np.count_nonzero(values == level, axis=0) for level in (low, high, 0)]
-        return cls(len(values), np.array([-low, high, np.zeros_like(low)]), np.array(hits))
-
-    def merge(self, later: Self) -> Self:
-        levels = np.maximum(self.levels, later.levels)
-        hits = self.hits * (self.levels == levels) + later.hits * (later.levels == levels)
-        return type(self)(self.count + later.count, levels, hits)
-
-    @property
-    def events(self) -> Any:
-        """How many samples differed from the commonest of those."""
-        return self.count - self.hits.max(axis=0)
-
-    @property
-    def jump(self) -> Any:
-        """The distance between the two values of one that takes no others; else 0."""
-        return np.where(self.hits[0] + self.hits[1] == self.count, self.levels[:2].sum(axis=0), 0)
-
-    def is_rare(self, together: int) -> Any:
-        """Where too few differed, if one event may show in so many samples `together`."""
-        return (self.events < LEAST_EVENTS * together) & (10 * self.events <= self.count)
-
-    def is_lopsided(self, mean: Any, together: int) -> Any:
-        """Where a few samples as extreme as the farthest would outweigh all the others.
-
-        For a value that is 0 or 1 this is `is_rare`. It also holds for a heavy tail, whose mean
-        rests on events that have hardly been seen.
-        """
-        low, high = -self.levels[0], self.levels[1]
-        weight = self.count * np.minimum(mean - low, high - mean)
-        few = weight < LEAST_EVENTS * together * (high - low) * (1 - 1e-6)
-        return few & (self.count >= _LEAST_FOR_TAILS * together)
-
-
-def _fixed_times(chunk: xr.Dataset) -> Array:
-    """The times at which all samples of a variable are the same: 0, given ones, a bridge's end."""
-    times, fixed, given = chunk["t"].values, [], Given.among(chunk.attrs)
-    known = np.append(0, given.times[given.noise == 0] if given else [])
-    for array in chunk.values():
-        if {"sample", "t"} <= set(array.dims):
-            pinned = [len(times) - 1] if array.attrs.get("derived") == "bridge" else []
-            places = np.union1d(np.flatnonzero(np.isin(times, known)), pinned).astype(int)
-            values = array.variable.isel(t=places).transpose("t", "sample", ...).values
-            same = (values == values[:, :1]).all(axis=tuple(range(1, values.ndim)))
-            fixed += times[places[same]].tolist()
-    return np.array(fixed)
-
-
-def fixed_by_law(chunk: xr.Dataset, frame: xr.DataArray) -> Mask:
-    """Where a functional's result is at such a time, along `t` or along a renamed copy of it."""
-    result = np.zeros(frame.shape, bool)
-    if "t" not in chunk.indexes:
-        return result
-    times = (frame if "t" in frame.indexes else chunk)["t"].values
-    for axis, dim in enumerate(frame.dims):
-        labels = frame[dim].values if dim in frame.indexes or dim != "t" else times
-        if frame.shape[axis] == len(times) and np.array_equal(labels, times):
-            np.moveaxis(result, axis, 0)[np.isin(times, _fixed_times(chunk))] = True
-    return result
-
-
-# A standard error from fewer samples is too rough to stop on; and a value that has hardly varied
-# may be a rare event that has not happened yet.
-_LEAST_SAMPLES = 1024
+_LEAST_SAMPLES = 1024  # a standard error from fewer is too rough to stop on
+# A value that has hardly varied may be a rare event that has not happened yet.
 _LEAST_CONSTANT_SAMPLES = 2**16
-
-
-@dataclass(frozen=True, eq=False)
-class _Partial:
-    groupings: Groupings
-    commonest: Commonest
-    frame: xr.DataArray  # the dimensions and coordinates of one sample's value
-    fixed: Mask  # where it is no surprise that it does not vary
-    is_event: bool  # whether it is true or false
-
-    def merge(self, later: Self) -> Self:
-        mine, theirs = self.frame, later.frame
-        same = mine.dims == theirs.dims and mine.shape == theirs.shape
-        if not same or not mine.coords.equals(theirs.coords):
-            raise ValueError(
-                "the functional must return the same dimensions and coordinates for every chunk, "
-                f"got {dict(mine.sizes)} and then other ones, {dict(theirs.sizes)}"
-            )
-        groupings = self.groupings.merge(later.groupings)
-        commonest = self.commonest.merge(later.commonest)
-        return type(self)(groupings, commonest, mine, self.fixed & later.fixed, self.is_event)
-
-    @property
-    def overall(self) -> Moments:
-        return self.groupings.estimators[0].overall
-
-    @property
-    def constant(self) -> Any:
-        """Where the value never varied, and never could."""
-        return self.fixed & (self.commonest.events == 0)
-
-    def rare(self, dependence: Dependence) -> Any:
-        lopsided = self.commonest.is_lopsided(self.overall.mean, dependence.size)
-        return (self.commonest.is_rare(dependence.size) | lopsided) & ~self.constant
-
-    def errors(self, dependence: Dependence) -> Errors:
-        """If an event's groups all agree, two standard errors reach as far as the rule of three."""
-        stderr, doubt = dependence.errors(self.groupings)
-        jump = ~self.constant if self.is_event else self.commonest.jump
-        least = 1.5 * jump / self.commonest.count
-        return Errors(np.where(stderr < 1e-3 * least, least, stderr), doubt)
-
-
-@dataclass(frozen=True)
-class _Apply:
-    functional: Callable[[xr.Dataset], xr.DataArray]
-    dependence: Dependence
-    alias: Hashable  # the name that a lone array had, if it had one
-
-    def __call__(self, chunk: xr.Dataset) -> _Partial:
-        chunk, numbers = split_numbers(chunk)
-        labels, clues = chunk["sample"].values, self.dependence.clues(chunk, numbers)
-        if self.alias is not None and self.alias not in chunk:
-            chunk = chunk.assign({self.alias: chunk["paths"]})
-        with one_blas_thread():
-            result = _checked(self.functional(chunk), len(labels))
-            values = np.asarray(result.transpose("sample", ...).values, np.float64)
-        finite = np.isfinite(values).reshape(len(labels), -1).all(axis=1)
-        if not finite.all():
-            raise ValueError(
-                f"the functional returned NaN or infinity for sample {labels[finite.argmin()]}"
-            )
-        dims = [dim for dim in result.dims if dim != "sample"]
-        coords = {name: c.variable for name, c in result.coords.items() if "sample" not in c.dims}
-        frame = xr.DataArray(np.zeros(values.shape[1:], bool), coords, dims)
-        groupings = self.dependence.read(clues, values, numbers)
-        fixed = fixed_by_law(chunk, frame)
-        return _Partial(groupings, Commonest.of(values), frame, fixed, result.dtype == bool)
-
-
-def _checked(result: object, samples: int) -> xr.DataArray:
-    if not isinstance(result, xr.DataArray):
-        raise TypeError(f"the functional must return a DataArray, got {type(result).__name__}")
-    if result.sizes.get("sample") != samples:
-        raise ValueError(
-            f"the functional must keep the chunk's sample dimension of {samples}, "
-            f"but it returned the dimensions {dict(result.sizes)}"
-        )
-    if result.dtype.kind not in "biuf":
-        raise TypeError(f"the functional must return real numbers, got {result.dtype}")
-    return result
-
-
-def _has_samples(dataset: xr.Dataset) -> bool:
-    # dfbm's own names, or a lone sample's label, show data that a reader would only misread.
-    if "sample" not in dataset.dims and {"sample", "k"} & dataset.coords.keys():
-        raise TypeError(f"the data need a dimension 'sample', but have {dict(dataset.sizes)}")
-    return "sample" in dataset.dims
-
-
-def _is_within(total: _Partial, dependence: Dependence, tolerance: float) -> bool:
-    stderr, rare = total.errors(dependence).stderr, total.rare(dependence)
-    least: float = _LEAST_SAMPLES
-    if np.any(rare | ((stderr == 0) & ~total.constant)):
-        least = _LEAST_CONSTANT_SAMPLES
-    if np.any(rare & (total.commonest.events > 0)):  # it does happen, so more are likely to come
-        least *= 16
-    if total.is_event and np.any(rare):  # until its probability is known to be that small
-        least = max(least, LEAST_EVENTS * dependence.size / tolerance)
-    return total.commonest.count >= least and bool(np.all(stderr <= tolerance))
-
-
-def _rarity(total: _Partial, rare: Any) -> str:
-    """Name the value that varied least."""
-    events, count = np.where(rare, total.commonest.events, np.inf), total.commonest.count
-    frame, index = total.frame, np.unravel_index(events.argmin(), events.shape)
-    places = [f"{dim} = {frame[dim].values[i]}" for dim, i in zip(frame.dims, index, strict=True)]
-    where = f" at {', '.join(places)}" if places else ""
-    others = f" (and {rare.sum() - 1:,} more like it)" if rare.sum() > 1 else ""
-    if events[index] >= 2 * LEAST_EVENTS:
-        return (
-            f"the value{where}{others} rests on a few extreme samples of {count:,}, so its error "
-            "may be far above its standard error; a heavy tail needs more samples"
-        )
-    if events[index]:
-        return (
-            f"the value{where}{others} varied in only {events[index]:.0f} of {count:,} samples, "
-            "too few to trust its standard error; a rare event needs more samples"
-        )
-    return (
-        f"the value{where}{others} never varied in {count:,} samples. Unless it is constant, it "
-        f"hides a rare event, with a probability of up to {min(1, 3 / count):.1g}"
-    )
+_LEAST_RARE_SAMPLES = 2**20  # if the event has happened, more are likely to come
 
 
 def expectation(
@@ -273,28 +84,284 @@ def expectation(
     if tolerance is not None:
         tolerance = check_real("tolerance", tolerance, 0)
     opened = open_paths(ensemble, reading, _has_samples, whole=True)
-    source = opened.source(numbered)
-    loose = isinstance(opened.content, xr.Dataset | xr.DataArray)  # samples may have been moved
-    dependence = Dependence.of(source.template(), opened.dataset if loose else None)
-
-    def enough(total: _Partial) -> bool:
-        return tolerance is not None and _is_within(total, dependence, tolerance)
-
+    source = opened.source(with_numbers)
+    # The user may have moved or relabelled the samples of an xarray object.
+    is_xarray = isinstance(opened.content, xr.Dataset | xr.DataArray)
+    dependence = Dependence.from_data(source.template(), opened.dataset if is_xarray else None)
     alias = opened.content.name if isinstance(opened.content, xr.DataArray) else None
-    total = one_pass(source, _Apply(functional, dependence, alias), "sampling", progress, enough)
-    overall, frame = total.overall, total.frame
-    (stderr, doubt), rare = total.errors(dependence), total.rare(dependence)
-    doubts = [doubt, _rarity(total, rare) if np.any(rare) else None]
+
+    def is_enough(sums: _Sums) -> bool:
+        return tolerance is not None and sums.meets(tolerance)
+
+    work = _SumChunk(functional, dependence, alias)
+    sums = one_pass(source, work, "sampling", progress, is_enough)
+    stderr, warning = sums.standard_error()
+    messages = [warning, sums.rarity_warning()]
     if tolerance and not np.all(stderr <= tolerance):
-        doubts.append(
+        messages.append(
             f"all {source.samples:,} samples are used, and the standard error is "
             f"{np.max(stderr):.3g}, above the tolerance of {tolerance:g}"
         )
-    for message in filter(None, doubts):
+    for message in filter(None, messages):
         warnings.warn(message, stacklevel=2)
-    values = {
-        "mean": (overall.mean, "Monte Carlo mean"),
-        "stderr": (stderr, "standard error of the mean"),
+    variables = {
+        "mean": (sums.frame.dims, sums.moments.mean, {"long_name": "Monte Carlo mean"}),
+        "stderr": (sums.frame.dims, stderr, {"long_name": "standard error of the mean"}),
     }
-    variables = {name: (frame.dims, v, {"long_name": text}) for name, (v, text) in values.items()}
-    return xr.Dataset(variables, frame.coords, {"samples": overall.count})
+    return xr.Dataset(variables, sums.frame.coords, {"samples": sums.moments.count})
+
+
+def _has_samples(dataset: xr.Dataset) -> bool:
+    """Tell whether a Dataset can be used as it is, rather than be arranged by a reader."""
+    # dfbm's own names, or a lone sample's label, show data that a reader would only misread.
+    if "sample" not in dataset.dims and {"sample", "k"} & dataset.coords.keys():
+        raise TypeError(f"the data need a dimension 'sample', but have {dict(dataset.sizes)}")
+    return "sample" in dataset.dims
+
+
+@dataclass(frozen=True, eq=False)
+class _Extremes:
+    """How often each value of the functional was at its least, at its greatest, and 0.
+
+    Every array has the shape of one sample's value.
+    """
+
+    count: int
+    least: Array
+    greatest: Array
+    at_least: Indices
+    at_greatest: Indices
+    at_zero: Indices
+
+    @classmethod
+    def from_values(cls, values: Array) -> Self:
+        least = values.min(axis=0)
+        greatest = values.max(axis=0)
+        return cls(
+            count=len(values),
+            least=least,
+            greatest=greatest,
+            at_least=np.count_nonzero(values == least, axis=0),
+            at_greatest=np.count_nonzero(values == greatest, axis=0),
+            at_zero=np.count_nonzero(values == 0, axis=0),
+        )
+
+    def merge(self, later: Self) -> Self:
+        least = np.minimum(self.least, later.least)
+        greatest = np.maximum(self.greatest, later.greatest)
+        return type(self)(
+            count=self.count + later.count,
+            least=least,
+            greatest=greatest,
+            at_least=np.where(self.least == least, self.at_least, 0)
+            + np.where(later.least == least, later.at_least, 0),
+            at_greatest=np.where(self.greatest == greatest, self.at_greatest, 0)
+            + np.where(later.greatest == greatest, later.at_greatest, 0),
+            at_zero=self.at_zero + later.at_zero,
+        )
+
+    @property
+    def events(self) -> Any:
+        """The number of samples that differed from the commonest of those three levels."""
+        return self.count - np.max([self.at_least, self.at_greatest, self.at_zero], axis=0)
+
+    @property
+    def jump(self) -> Any:
+        """The distance between the extremes of a value that takes no other level; otherwise 0."""
+        has_two_levels = self.at_least + self.at_greatest == self.count
+        return np.where(has_two_levels, self.greatest - self.least, 0)
+
+    def is_rare(self, group_size: int) -> Any:
+        """Mark the values that varied too seldom, if one event shows in `group_size` samples."""
+        return (self.events < _LEAST_EVENTS * group_size) & (10 * self.events <= self.count)
+
+    def is_lopsided(self, mean: Any, group_size: int) -> Any:
+        """Mark the values in which a few samples like the farthest would outweigh all the others.
+
+        For a value that is 0 or 1 this is `is_rare`. It also holds for a heavy tail, whose mean
+        rests on events that have hardly been seen.
+        """
+        weight = self.count * np.minimum(mean - self.least, self.greatest - mean)
+        few = weight < _LEAST_EVENTS * group_size * (self.greatest - self.least) * (1 - 1e-6)
+        return few & (self.count >= _LEAST_FOR_TAILS * group_size)
+
+
+@dataclass(frozen=True, eq=False)
+class _Sums:
+    """The mergeable summary of the functional's values on some samples."""
+
+    dependence: Dependence
+    grouped: GroupedSums
+    extremes: _Extremes
+    frame: xr.DataArray  # has the dimensions and coordinates of one sample's value
+    fixed: Mask  # where it is no surprise if the value does not vary
+    is_event: bool  # whether the values are true or false
+
+    def merge(self, later: Self) -> Self:
+        frame = self.frame
+        same_shape = frame.dims == later.frame.dims and frame.shape == later.frame.shape
+        if not same_shape or not frame.coords.equals(later.frame.coords):
+            raise ValueError(
+                "the functional must return the same dimensions and coordinates for every chunk, "
+                f"got {dict(frame.sizes)} and then other ones, {dict(later.frame.sizes)}"
+            )
+        return replace(
+            self,
+            grouped=self.grouped.merge(later.grouped),
+            extremes=self.extremes.merge(later.extremes),
+            fixed=self.fixed & later.fixed,
+        )
+
+    @property
+    def moments(self) -> Moments:
+        return self.grouped.estimators[0].overall
+
+    @property
+    def constant(self) -> Any:
+        """A mask of the values that never varied, and never could."""
+        return self.fixed & (self.extremes.events == 0)
+
+    @property
+    def rare(self) -> Any:
+        """A mask of the values that rest on too few samples for their spread to be trusted."""
+        group_size = self.dependence.group_size
+        lopsided = self.extremes.is_lopsided(self.moments.mean, group_size)
+        return (self.extremes.is_rare(group_size) | lopsided) & ~self.constant
+
+    def standard_error(self) -> StandardError:
+        """Return the standard error of each mean.
+
+        If the groups of samples all agree about an event, their spread would give 0. Two standard
+        errors are then made to reach as far as the rule of three.
+        """
+        stderr, warning = self.dependence.standard_error(self.grouped)
+        jump = np.where(self.constant, 0, 1) if self.is_event else self.extremes.jump
+        least = 1.5 * jump / self.extremes.count
+        return StandardError(np.where(stderr < 1e-3 * least, least, stderr), warning)
+
+    def meets(self, tolerance: float) -> bool:
+        """Tell whether every standard error is within the tolerance, from enough samples."""
+        stderr = self.standard_error().value
+        rare = self.rare
+        least: float = _LEAST_SAMPLES
+        if np.any(rare & (self.extremes.events > 0)):
+            least = _LEAST_RARE_SAMPLES
+        elif np.any(rare | ((stderr == 0) & ~self.constant)):
+            least = _LEAST_CONSTANT_SAMPLES
+        if self.is_event and np.any(rare):  # until its probability is known to be that small
+            least = max(least, _LEAST_EVENTS * self.dependence.group_size / tolerance)
+        return self.extremes.count >= least and bool(np.all(stderr <= tolerance))
+
+    def rarity_warning(self) -> str | None:
+        """Describe the rare value that varied least, if any is rare."""
+        rare = self.rare
+        if not np.any(rare):
+            return None
+        count = self.extremes.count
+        events = np.where(rare, self.extremes.events, np.inf)
+        index = np.unravel_index(events.argmin(), events.shape)
+        subject = "the value"
+        if index:
+            places = zip(self.frame.dims, index, strict=True)
+            labels = [f"{dim} = {self.frame.get_index(dim)[at]}" for dim, at in places]
+            subject += f" at {', '.join(labels)}"
+        if rare.sum() > 1:
+            subject += f" (and {rare.sum() - 1:,} more like it)"
+        if events[index] >= 2 * _LEAST_EVENTS:
+            return (
+                f"{subject} rests on a few extreme samples of {count:,}, so its error "
+                "may be far above its standard error; a heavy tail needs more samples"
+            )
+        if events[index]:
+            return (
+                f"{subject} varied in only {events[index]:.0f} of {count:,} samples, "
+                "too few to trust its standard error; a rare event needs more samples"
+            )
+        return (
+            f"{subject} never varied in {count:,} samples. Unless it is constant, it "
+            f"hides a rare event, with a probability of up to {min(1, 3 / count):.1g}"
+        )
+
+
+@dataclass(frozen=True)
+class _SumChunk:
+    """The work on one chunk: apply the functional, check its values, and sum them."""
+
+    functional: Callable[[xr.Dataset], xr.DataArray]
+    dependence: Dependence
+    alias: Hashable  # the name that a lone array had, if it had one
+
+    def __call__(self, chunk: xr.Dataset) -> _Sums:
+        chunk, numbers = split_numbers(chunk)
+        labels = chunk["sample"].values
+        numbering = self.dependence.check_numbering(chunk, numbers)
+        if self.alias is not None and self.alias not in chunk:
+            chunk = chunk.assign({self.alias: chunk["paths"]})
+        with one_blas_thread():
+            result = _check_result(self.functional(chunk), len(labels))
+            values = np.asarray(result.transpose("sample", ...).values, np.float64)
+        finite = np.isfinite(values).reshape(len(labels), -1).all(axis=1)
+        if not finite.all():
+            raise ValueError(
+                f"the functional returned NaN or infinity for sample {labels[finite.argmin()]}"
+            )
+        dims = [dim for dim in result.dims if dim != "sample"]
+        coords = {
+            name: coord.variable
+            for name, coord in result.coords.items()
+            if "sample" not in coord.dims
+        }
+        frame = xr.DataArray(np.zeros(values.shape[1:], bool), coords, dims)
+        return _Sums(
+            dependence=self.dependence,
+            grouped=GroupedSums(self.dependence.estimators(values, numbers), numbering),
+            extremes=_Extremes.from_values(values),
+            frame=frame,
+            fixed=_fixed_by_law(chunk, frame),
+            is_event=result.dtype == bool,
+        )
+
+
+def _check_result(result: object, samples: int) -> xr.DataArray:
+    """Return what the functional gave, if it holds real numbers for each of the chunk's samples."""
+    if not isinstance(result, xr.DataArray):
+        raise TypeError(f"the functional must return a DataArray, got {type(result).__name__}")
+    if result.sizes.get("sample") != samples:
+        raise ValueError(
+            f"the functional must keep the chunk's sample dimension of {samples}, "
+            f"but it returned the dimensions {dict(result.sizes)}"
+        )
+    if result.dtype.kind not in "biuf":
+        raise TypeError(f"the functional must return real numbers, got {result.dtype}")
+    return result
+
+
+def _fixed_by_law(chunk: xr.Dataset, frame: xr.DataArray) -> Mask:
+    """Mark the values at times when the paths are fixed, along `t` or a renamed copy of it."""
+    fixed = np.zeros(frame.shape, bool)
+    if "t" not in chunk.indexes:
+        return fixed
+    # Times are taken as indexes, because an array of their values would drop a time zone.
+    times = (frame if "t" in frame.indexes else chunk).get_index("t")
+    for axis, dim in enumerate(frame.dims):
+        is_time = dim == "t" or frame.get_index(dim).equals(times)
+        if is_time and frame.shape[axis] == len(times):
+            fixed_times = chunk.get_index("t")[_is_fixed_time(chunk)]
+            np.moveaxis(fixed, axis, 0)[times.isin(fixed_times)] = True
+    return fixed
+
+
+def _is_fixed_time(chunk: xr.Dataset) -> Mask:
+    """Mark the times at which all samples of a variable agree: 0, given ones, a bridge's end."""
+    times = chunk.get_index("t")
+    given = Given.among(chunk.attrs)
+    is_known = times.isin(np.append(0.0, given.times[given.noise == 0] if given else []))
+    is_fixed = np.zeros(len(times), bool)
+    for array in chunk.values():
+        if {"sample", "t"} <= set(array.dims):
+            places = np.flatnonzero(is_known)
+            if array.attrs.get("derived") == "bridge":
+                places = np.union1d(places, [len(times) - 1])
+            values = array.variable.isel(t=places).transpose("t", "sample", ...).values
+            is_fixed[places] |= (values == values[:, :1]).all(axis=tuple(range(1, values.ndim)))
+    return is_fixed

@@ -1,6 +1,7 @@
 import math
 
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from scipy.optimize import brentq
@@ -81,6 +82,18 @@ def test_a_rare_event_that_has_not_happened_yet_does_not_stop_the_run():
 def test_a_bad_functional_gets_a_clear_error(functional, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dfbm.expectation(dfbm.Ensemble(0.3, 3000, seed=1), functional)
+
+
+@pytest.mark.filterwarnings("error")
+def test_times_may_have_a_zone():
+    dates = pd.date_range("2024-03-30", periods=3, tz="Europe/Paris")
+    values = np.random.default_rng(1).normal(size=(200, 3))
+    paths = xr.DataArray(values, {"t": dates}, ("sample", "t")).chunk(sample=50)
+    result = dfbm.expectation(paths, lambda chunk: chunk.paths)
+    assert result.indexes["t"].equals(dates)
+    np.testing.assert_allclose(result["mean"], values.mean(axis=0))
+    with pytest.warns(UserWarning, match=r"at t = 2024-03-30 00:00:00\+01:00 .* never varied"):
+        dfbm.expectation(paths, lambda chunk: chunk.paths > 9)
 
 
 def test_progress_goes_to_standard_error(capsys):
