@@ -15,7 +15,8 @@ from tests.inference.likelihood import dense
 
 T = np.arange(201.0)
 PATHS = dense.paths(0.3, 12, T)
-X, DAYS = PATHS[0], pd.date_range("2020-01-01", periods=201)
+X = PATHS[0]
+DAYS = pd.date_range("2020-01-01", periods=201)
 KEPT = np.random.default_rng(1).random(201) < 0.35
 GAPPED = np.where(KEPT, X, np.nan)
 
@@ -70,7 +71,8 @@ def test_the_same_gaps_in_other_forms(data, options):
 
 @pytest.mark.parametrize("drift", [2, 1000, 1e6])
 def test_units_and_drift(drift):
-    plain, other = dfbm.fit(X), dfbm.fit(5 * X + drift * T, times=T / 30)
+    plain = dfbm.fit(X)
+    other = dfbm.fit(5 * X + drift * T, times=T / 30)
     assert other.hurst == pytest.approx(plain.hurst, abs=1e-5)
     assert other.sigma == pytest.approx(5 * plain.sigma * 30**plain.hurst, rel=1e-4)
     assert other.drift == pytest.approx(30 * (5 * plain.drift + drift), rel=1e-6)
@@ -89,9 +91,9 @@ def test_tracks_keep_their_names(tmp_path):
     table = table[(table.particle != 7) | (table.frame < 2)]
     table.sample(frac=1, random_state=1).to_csv(tmp_path / "spots.csv", index=False)
     fit = dfbm.fit(tmp_path / "spots.csv", each=True)
-    found = fit.hurst.to_dataframe().set_index(["particle", "column"]).hurst
-    assert found[4, "y"] == pytest.approx(dfbm.fit(PATHS[7]).hurst, abs=1e-4)
-    assert found[7].isna().all()
+    hursts = fit.hurst.to_dataframe().set_index(["particle", "column"]).hurst
+    assert hursts[4, "y"] == pytest.approx(dfbm.fit(PATHS[7]).hurst, abs=1e-4)
+    assert hursts[7].isna().all()
     result = json.loads(fit.to_json())
     assert (result["paths"], result["left_out"]) == (10, {"too short": 2})
     assert result["hurst"][result["labels"]["particle"].index(7)] is None
@@ -100,7 +102,8 @@ def test_tracks_keep_their_names(tmp_path):
 
 def test_dimensions_of_dfbms_own_data():
     ensemble = dfbm.Ensemble([0.3, 0.7], 30, steps=64, horizon=2, components=2, seed=1)
-    fit, each = dfbm.fit(ensemble), dfbm.fit(ensemble.to_xarray(chunk=7), each=True)
+    fit = dfbm.fit(ensemble)
+    each = dfbm.fit(ensemble.to_xarray(chunk=7), each=True)
     assert (abs(fit.hurst - fit.hurst.H) < 3 * fit.stderr).all()
     assert_allclose(fit.sigma, 1, atol=0.1)
     assert each.hurst.dims == fit.drift.dims == ("H", "sample", "component")
@@ -118,9 +121,9 @@ def test_a_store_is_streamed(each, workers, tmp_path, monkeypatch, request):
     monkeypatch.setattr(data, "_MAX_HELD_VALUES", 0)
     if workers:
         request.getfixturevalue("client")
-    found = dfbm.fit(tmp_path, each=each)
+    streamed = dfbm.fit(tmp_path, each=each)
     for name in "hurst", "sigma", "drift":
-        assert_allclose(getattr(found, name), getattr(expected, name), atol=1e-3)
+        assert_allclose(getattr(streamed, name), getattr(expected, name), atol=1e-3)
     (tmp_path / "paths/c/0/1/0").unlink()
     with pytest.raises((ValueError, OSError), match="missing"):
         dfbm.fit(tmp_path, each=each)

@@ -49,10 +49,11 @@ def test_with_noise(hurst, noise, exposure):
         return dense.deviance(h, data, exposure=exposure, nugget=np.exp(log_nugget))
 
     fit = dfbm.fit(values, times=times, noise=True, exposure=exposure)
-    start, bounds = [hurst, 2 * np.log(noise)], [(0.01, 0.999), (-9, 9)]
+    start = [hurst, 2 * np.log(noise)]
+    bounds = [(0.01, 0.999), (-9, 9)]
     best = minimize(lambda x: deviance(*x)[0], start, bounds=bounds, options={"eps": 1e-6})
-    own, sigma = deviance(fit.hurst, 2 * np.log(fit.noise / fit.sigma))
-    assert own == pytest.approx(best.fun, abs=1e-3)
+    at_fit, sigma = deviance(fit.hurst, 2 * np.log(fit.noise / fit.sigma))
+    assert at_fit == pytest.approx(best.fun, abs=1e-3)
     assert fit.sigma == pytest.approx(sigma)
     profile = minimize_scalar(lambda x: deviance(fit.interval[0], x)[0], bounds=(-12, 6))
     assert profile.fun - best.fun == pytest.approx(LEVEL, abs=0.02)
@@ -70,7 +71,7 @@ def test_missing_increments_keep_the_memory_across_them():
 def test_each_is_the_fit_of_each_path_alone(options):
     times = dense.poisson(100, least=0.5)
     values = np.vstack([dense.paths(h, 2, times, noise=0.1) for h in (0.02, 0.3, 0.7, 0.98)])
-    values[1, 40:], values[2, ::3], values[3, 5:] = np.nan, np.nan, np.nan
+    values[1, 40:] = values[2, ::3] = values[3, 5:] = np.nan
     each = dfbm.fit(values, times=times, each=True, **options)
     assert np.isnan(each.hurst[3])
     assert "left out 1 path: too short" in str(each)
@@ -122,6 +123,6 @@ def test_many_long_paths_get_their_own_fits_from_windows(times):
     each = dfbm.fit(values, times=times, each=True)
     for path in range(0, 36, 3):
         alone = dfbm.fit(values[path], times=times)
-        found = [one[path] for one in (each.hurst, *each.interval)]
-        assert_allclose(found, [alone.hurst, *alone.interval], atol=3e-4)
+        numbers = [values[path] for values in (each.hurst, *each.interval)]
+        assert_allclose(numbers, [alone.hurst, *alone.interval], atol=3e-4)
         assert_allclose(each.drift[path], alone.drift, rtol=0.01, atol=1e-4)

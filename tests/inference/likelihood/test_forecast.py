@@ -1,6 +1,6 @@
 """`predict` and `sample`, against kriging in dense LAPACK."""
 
-import math
+from math import gamma
 
 import numpy as np
 import pandas as pd
@@ -25,27 +25,29 @@ def fitted(hurst, noise, exposure):
 @pytest.mark.parametrize("model", MODELS)
 def test_predict(model):
     fit, mean, covariance = fitted(*model)
-    found = fit.predict(WANTED)
-    assert_array_equal(found.t, WANTED)
-    assert_allclose(found["mean"], mean, atol=1e-6)
-    assert_allclose(found["std"] ** 2, covariance.diagonal(), rtol=1e-6, atol=1e-8)
-    assert (found["std"][4:6] == 0).all() == (not model[1])
+    forecast = fit.predict(WANTED)
+    assert_array_equal(forecast.t, WANTED)
+    assert_allclose(forecast["mean"], mean, atol=1e-6)
+    assert_allclose(forecast["std"] ** 2, covariance.diagonal(), rtol=1e-6, atol=1e-8)
+    assert (forecast["std"][4:6] == 0).all() == (not model[1])
 
 
 @pytest.mark.parametrize("model", MODELS)
 def test_sample(model):
-    (fit, mean, covariance), count = fitted(*model), 8000
+    fit, mean, covariance = fitted(*model)
+    count = 8000
     drawn = fit.sample(WANTED, count, seed=1)
     assert drawn.dims == ("sample", "t")
     assert drawn.chunks
-    values, spread = drawn.values, np.sqrt(covariance.diagonal().clip(0)) + 1e-5
+    values = drawn.values
+    spread = np.sqrt(covariance.diagonal().clip(0)) + 1e-5
     assert (abs(values.mean(axis=0) - mean) < 4 * spread / count**0.5).all()
     assert (abs(np.cov(values.T) - covariance) < 6 * np.outer(spread, spread) / count**0.5).all()
     assert_array_equal(fit.sample(WANTED, 5, seed=1), values[:5])
 
 
 @pytest.mark.parametrize("model", MODELS[::2])
-def test_verify_judges_a_fits_samples(model, tmp_path):
+def test_verify_tests_a_fits_samples(model, tmp_path):
     drawn = fitted(*model)[0].sample(np.sort(WANTED), 2000, seed=1).compute()
     assert dfbm.verify(drawn).passed
     assert not dfbm.verify(drawn.copy(data=drawn.values + 0.3)).passed
@@ -57,7 +59,7 @@ def test_verify_judges_a_fits_samples(model, tmp_path):
 def test_after_a_long_past_the_variance_is_a_little_above_its_limit():
     """Gatheral, Jaisson and Rosenbaum, arXiv:1410.3394, section 5."""
     fit = dfbm.fit(dense.paths(0.2, 1, np.arange(1001))[0], drift=False)
-    h, gamma = fit.hurst, math.gamma
+    h = fit.hurst
     limit = fit.sigma**2 * 20 ** (2 * h) * gamma(1.5 - h) / gamma(h + 0.5) / gamma(2 - 2 * h)
     assert 1 < fit.predict(1020)["std"].item() ** 2 / limit < 1.05
 
@@ -66,14 +68,16 @@ def test_increments_are_forecast_as_increments_across_their_gaps():
     steps = 1000 + 90 * np.diff(dense.paths(0.8, 1, np.arange(101))[0])
     steps[[40, 41, 70]] = np.nan
     fit = dfbm.fit(pd.DataFrame({"year": 622 + np.arange(100), "level": steps}), increments=True)
-    c, seen = fit.sigma**2 * dense.of_steps(fit.hurst, np.arange(111)), np.flatnonzero(steps > 0)
+    c = fit.sigma**2 * dense.of_steps(fit.hurst, np.arange(111))
+    seen = np.flatnonzero(steps > 0)
     wanted = np.array([39, 40, 41, 42, 70, 100, 109])
     gain = np.linalg.solve(c[np.ix_(seen, seen)], c[np.ix_(seen, wanted)]).T
     mean = fit.drift + gain @ (steps[seen] - fit.drift)
     variance = c.diagonal()[wanted] - np.sum(gain * c[np.ix_(wanted, seen)], axis=1)
-    found, drawn = fit.predict(622 + wanted), fit.sample(622 + wanted, 4000, seed=1)
-    assert_allclose(found["mean"], mean, rtol=1e-9)
-    assert_allclose(found["std"] ** 2, variance, atol=1e-6)
+    forecast = fit.predict(622 + wanted)
+    drawn = fit.sample(622 + wanted, 4000, seed=1)
+    assert_allclose(forecast["mean"], mean, rtol=1e-9)
+    assert_allclose(forecast["std"] ** 2, variance, atol=1e-6)
     assert_allclose(drawn.mean("sample"), mean, atol=4)
     assert_allclose(drawn.var("sample"), variance, rtol=0.08, atol=1e-6)
     with pytest.raises(ValueError, match="whole steps of 1"):
@@ -98,12 +102,13 @@ def test_several_paths(each):
     values = dense.paths(0.4, 3, np.arange(61)) + np.array([[0], [50], [100]])
     values[1, 1:] = np.nan
     fit = dfbm.fit(values, each=each)
-    found, drawn = fit.predict([30, 61]), fit.sample([30, 61], 400, seed=1).compute()
-    assert (found["mean"].dims, drawn.dims) == (("sample", "t"), ("path", "sample", "t"))
-    assert_array_equal(found["mean"].sel(t=30), values[:, 30])
-    assert_allclose(drawn.mean("sample"), found["mean"], atol=0.2)
+    forecast = fit.predict([30, 61])
+    drawn = fit.sample([30, 61], 400, seed=1).compute()
+    assert (forecast["mean"].dims, drawn.dims) == (("sample", "t"), ("path", "sample", "t"))
+    assert_array_equal(forecast["mean"].sel(t=30), values[:, 30])
+    assert_allclose(drawn.mean("sample"), forecast["mean"], atol=0.2)
     assert abs(np.corrcoef(drawn[::2, :, 1])[0, 1]) < 0.2
-    assert_array_equal(fit.predict([30, 61], path=2)["std"], found["std"][2])
+    assert_array_equal(fit.predict([30, 61], path=2)["std"], forecast["std"][2])
     assert_array_equal(fit.sample([30, 61], 400, seed=1, path=2), drawn[2])
     with pytest.raises(ValueError, match="path 1 was left out"):
         fit.predict([61], path=1)
@@ -112,8 +117,8 @@ def test_several_paths(each):
 def test_a_time_that_only_rounding_sets_apart_is_the_observed_one():
     values = dense.paths(0.1, 1, times := np.arange(101) * 0.01)[0]
     assert times[35] != 0.35
-    found = dfbm.fit(values, times=times).predict(0.35)
-    assert (found["mean"].item(), found["std"].item()) == (values[35], 0)
+    forecast = dfbm.fit(values, times=times).predict(0.35)
+    assert (forecast["mean"].item(), forecast["std"].item()) == (values[35], 0)
 
 
 @pytest.mark.parametrize(
@@ -132,6 +137,7 @@ def test_bad_times(times, message):
 
 def test_the_data_may_be_changed_after_the_fit():
     values = dense.paths(0.5, 1, np.arange(50))[0]
-    fit, last = dfbm.fit(values), values[-1]
+    fit = dfbm.fit(values)
+    last = values[-1]
     values += 100
     assert fit.predict(49)["mean"] == last

@@ -68,7 +68,7 @@ def test_what_is_not_a_date_is_not_taken_for_days():
             fit_at(DAYS, **options).predict(20240325)
 
 
-def test_doubtful_times_are_not_guessed_in_silence():
+def test_ambiguous_times_are_not_guessed_in_silence():
     fit = fit_at([f"01/01/{year}" for year in range(2001, 2025)])
     with pytest.raises(ValueError, match="day or the month first"):
         fit.predict("03/04/2025")
@@ -233,9 +233,10 @@ def test_times_far_from_zero(origin, step, increments):
     near = dfbm.fit(values, times=step * counts, increments=increments)
     far = dfbm.fit(values, times=origin + step * counts, increments=increments)
     assert far.hurst == pytest.approx(near.hurst, abs=1e-4)
-    found, expected = ahead(far, 50), near.predict(step * np.arange(25, 75))
-    assert_allclose(found["t"] - origin, expected["t"], rtol=0, atol=0.02 * step)
-    assert_allclose(found["std"], expected["std"], rtol=5e-3)
+    forecast = ahead(far, 50)
+    expected = near.predict(step * np.arange(25, 75))
+    assert_allclose(forecast["t"] - origin, expected["t"], rtol=0, atol=0.02 * step)
+    assert_allclose(forecast["std"], expected["std"], rtol=5e-3)
 
 
 def test_a_microsecond_after_a_clock_time_is_another_time():
