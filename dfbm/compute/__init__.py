@@ -1,1 +1,1 @@
-"""The chunk plan, task graphs, labels and clusters."""
+"""Chunks, the map over them, lazy graphs, labels, and the pools on which tasks run."""

@@ -1,6 +1,9 @@
-"""Two sources of chunks: a description to draw from, and an xarray Dataset."""
+"""Two sources of chunks for a statistic: an ensemble that is drawn, and an xarray Dataset.
 
-from collections.abc import Iterator
+The third, a store, is in `store/read.py`.
+"""
+
+from collections.abc import Hashable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -11,55 +14,44 @@ import pandas as pd
 import xarray as xr
 from dask.delayed import delayed
 
-from dfbm.compute.building import build_watched
-from dfbm.compute.chunks import (
-    CHUNK_BYTES,
-    chunk_bytes,
-    drawing_need,
-    most_underway,
-    stream_chunk,
-    tasks,
-)
+from dfbm.compute.chunk_map import Chunk, ChunkMap, SharedSamplers
+from dfbm.compute.chunks import CHUNK_BYTES, MemoryNeed, count_chunks, memory_need, stream_chunk
 from dfbm.compute.datasets import labelled
-from dfbm.compute.pools import Threads, current_pool
-from dfbm.compute.summaries import Results, S, Work, summarise
-from dfbm.compute.tasks import Job, Need, Pool, hold, in_order
+from dfbm.compute.pools import Threads, identity, in_order, open_pool, stop_if_abandoned
+from dfbm.compute.summaries import S, Summaries, Summarise, merge
 from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.sampling.description import Description
 from dfbm.sampling.draw import Draw
-from dfbm.sampling.noise import joined_noise
 from dfbm.version import __version__
+
+_MAX_BATCH = 32  # times the tasks in flight: the most chunks of lazy data in one graph
+
+_Header = tuple[Hashable, tuple[Hashable, ...], dict[Any, Any]]  # a variable's name, dims, attrs
 
 
 def empty_dataset(
     description: Description, names: tuple[str, ...], version: str = __version__
 ) -> xr.Dataset:
+    """Return the Dataset of these variables with all its labels and no samples."""
     arrays = {
         name: np.empty(description.shape(name, 0), description.dtype_of(name)) for name in names
     }
     return labelled(description, arrays, range(0), version)
 
 
-def _draw_task(
-    work: Work[S], samplers: list[Any], names: tuple[str, ...], starts: range, pieces: list[Any]
-) -> tuple[int, S]:
-    description = samplers[0].description
-    draw, supplied = Draw(description, samplers, names), joined_noise(pieces, description.dtype)
-
-    def chunk(start: int) -> xr.Dataset:
-        stop = min(start + starts.step, starts.stop)
-        rows = None if supplied is None else supplied[start - starts.start :]
-        return labelled(description, draw.block(start, stop, rows), range(start, stop))
-
-    return summarise(work, map(chunk, starts))
+def _draw_and_summarise(summarise: Summarise[S], names: tuple[str, ...], chunk: Chunk) -> S:
+    description = chunk.samplers[0].description  # so it need not be sent a second time
+    draw = Draw(description, chunk.samplers, names)
+    block = draw.block(chunk.samples.start, chunk.samples.stop, chunk.supplied)
+    return summarise(labelled(description, block, chunk.samples))
 
 
 @dataclass(frozen=True, eq=False)
 class Drawn:
-    """Samples that are drawn as they are needed, and never kept."""
+    """A source whose samples are drawn as they are needed, and never kept."""
 
     description: Description
-    supplied: Any
+    supplied: Any  # the user's own noise, or None
     names: tuple[str, ...]  # of the variables to draw
     bulky: bool = False  # a summary is as large as its chunk, so few may be held
 
@@ -74,46 +66,25 @@ class Drawn:
     def template(self) -> xr.Dataset:
         return empty_dataset(self.description, self.names)
 
-    def _jobs(self, pool: Pool, work: Any, progress: bool | None) -> Iterator[Job]:
-        description, supplied, names, chunk = (
-            self.description,
-            self.supplied,
-            self.names,
-            self.chunk,
-        )
-        hursts = description.samplers(names)
-        samplers = [pool.share(build_watched, description, hurst, progress) for hurst in hursts]
-        # A task holds all its rows of the user's noise at once, so it then takes one chunk.
-        size = chunk_bytes(description, chunk)
-        for group in tasks(
-            -(-self.samples // chunk), size, singly=self.bulky or supplied is not None
-        ):
-            starts = range(group.start * chunk, min(group.stop * chunk, self.samples), chunk)
-            rows = [] if supplied is None else pool.rows(supplied, starts.start, starts.stop)
-            yield _draw_task, work, samplers, names, starts, rows
-
-    def summaries(self, work: Work[S], progress: bool | None) -> Results[S]:
-        with closing(current_pool()) as pool:
-            pool.check(drawing_need(self.description, self.chunk))
-            jobs = self._jobs(pool, pool.share(partial(hold, work)), progress)
-            size = chunk_bytes(self.description, self.chunk)
-            yield from in_order(pool, jobs, most_underway(size, self.bulky))
-
-
-def _loaded_task(work: Work[S], part: xr.Dataset) -> tuple[int, S]:
-    # A copy, so that the work cannot change the caller's data.
-    return summarise(work, iter([part.compute(scheduler="synchronous").copy(deep=True)]))
-
-
-def _lazy_task(work: Work[S], frame: Any, *blocks: Any) -> tuple[int, S]:
-    rest, layout = frame
-    pairs = zip(layout, blocks, strict=True)
-    filled = {name: (dims, data, attrs) for (name, dims, attrs), data in pairs}
-    return summarise(work, iter([rest.assign(filled)]))
+    def summaries(self, summarise: Summarise[S], progress: bool | None) -> Summaries[S]:
+        with open_pool(memory_need(self.description, self.chunk)) as pool:
+            chunks = ChunkMap(
+                pool=pool,
+                description=self.description,
+                chunk=self.chunk,
+                samplers=SharedSamplers(pool, self.description, self.names, progress),
+                supplied=self.supplied,
+            )
+            function = partial(_draw_and_summarise, summarise, self.names)
+            yield from chunks.reduce(function, merge, bulky=self.bulky)
 
 
 class Labelled:
-    """Any Dataset with a `sample` dimension; `local` if its chunks are views of local memory."""
+    """A source made of any Dataset that has the dimension `sample`.
+
+    Its values need no sampler, and lazy ones bring their own dask graph. So it gives its tasks to a
+    pool directly, without a `ChunkMap`. `local` says that its chunks are views of local memory.
+    """
 
     def __init__(self, dataset: xr.Dataset, *, local: bool = False) -> None:
         self._local = local
@@ -121,48 +92,92 @@ class Labelled:
         if "sample" not in dataset.coords:
             dataset = dataset.assign_coords(sample=pd.RangeIndex(self.samples))
         self._dataset = with_tolerant_indexes(dataset)
-        along = [v for v in dataset.data_vars.values() if "sample" in v.dims]
-        fitting = max(1, CHUNK_BYTES * self.samples // max(1, sum(v.nbytes for v in along)))
-        lazy = [v.chunksizes["sample"] for v in along if v.chunks]
-        self._lengths = lazy[0] if lazy else None
-        self.chunk = max(self._lengths) if self._lengths else max(1, fitting // 4)
+        arrays = [array for array in dataset.data_vars.values() if "sample" in array.dims]
+        lazy_arrays = [array for array in arrays if array.chunks]
+        self._lazy_lengths = lazy_arrays[0].chunksizes["sample"] if lazy_arrays else None
+        if self._lazy_lengths:
+            self.chunk = max(self._lazy_lengths)
+        else:
+            total_bytes = max(1, sum(array.nbytes for array in arrays))
+            self.chunk = max(1, CHUNK_BYTES * self.samples // total_bytes // 4)
 
     def template(self) -> xr.Dataset:
         return self._dataset.isel(sample=slice(0, 0))
 
-    def _bounds(self) -> Iterator[tuple[int, int]]:
+    def summaries(self, summarise: Summarise[S], progress: bool | None) -> Summaries[S]:
+        if self._local or self._lazy_lengths is None:  # sending it to a cluster would only cost
+            return self._summarise_locally(summarise)
+        return self._summarise_lazily(summarise)
+
+    def _chunk_slices(self) -> Iterator[slice]:
+        """Yield the samples of each chunk that has any."""
+        lengths = self._lazy_lengths or (self.chunk,) * count_chunks(self.samples, self.chunk)
         start = 0
-        for length in self._lengths or (self.chunk,) * -(-self.samples // self.chunk):
+        for length in lengths:
             if length:
-                yield start, min(start + length, self.samples)
+                yield slice(start, min(start + length, self.samples))
             start += length
 
-    def summaries(self, work: Work[S], progress: bool | None) -> Results[S]:
-        dataset = self._dataset
-        if self._local or self._lengths is None:  # sending it to a cluster would only cost
-            with closing(Threads()) as threads:
-                parts = (dataset.isel(sample=slice(a, b)) for a, b in self._bounds())
-                yield from in_order(threads, ((_loaded_task, work, part) for part in parts))
-            return
-        with closing(current_pool()) as pool:
-            pool.check(Need(dataset.nbytes // self.samples * self.chunk))
-            bounds, done, shared = list(self._bounds()), 0, delayed(work, traverse=False)
-            while done < len(bounds):  # a batch at a time, so that the graph stays small
-                batch = bounds[done : done + max(pool.window, min(done, 32 * pool.window))]
-                yield from pool.compute(_delayed(shared, dataset, batch))
+    def _summarise_locally(self, summarise: Summarise[S]) -> Summaries[S]:
+        chunks = (self._dataset.isel(sample=samples) for samples in self._chunk_slices())
+        with closing(Threads()) as pool:
+            yield from in_order(pool, ((_load_and_summarise, summarise, chunk) for chunk in chunks))
+
+    def _summarise_lazily(self, summarise: Summarise[S]) -> Summaries[S]:
+        """Compute the chunks in batches that grow, so that no graph is large."""
+        need = MemoryNeed(task=self._dataset.nbytes // self.samples * self.chunk)
+        with open_pool(need) as pool:
+            slices = list(self._chunk_slices())
+            shared = delayed(summarise, traverse=False)
+            done = 0
+            while done < len(slices):
+                count = max(pool.max_in_flight, min(done, _MAX_BATCH * pool.max_in_flight))
+                batch = slices[done : done + count]
+                yield from pool.compute(_delayed_summaries(shared, self._dataset, batch))
                 done += len(batch)
 
 
-def _delayed(work: Any, dataset: xr.Dataset, bounds: list[tuple[int, int]]) -> list[Any]:
-    origin = bounds[0][0]
-    part = dataset.isel(sample=slice(origin, bounds[-1][1]))
-    names = [name for name, variable in part.data_vars.items() if "sample" in variable.dims]
-    lengths = tuple(stop - start for start, stop in bounds)
-    arrays = [part[name].variable for name in names]
-    arrays = [a.chunk({dim: lengths if dim == "sample" else -1 for dim in a.dims}) for a in arrays]
-    blocks = [array.data.to_delayed().ravel() for array in arrays]
-    layout = [(name, a.dims, a.attrs) for name, a in zip(names, arrays, strict=True)]
-    rest = part.drop_vars(names).compute()
-    rests = (rest.isel(sample=slice(a - origin, b - origin)) for a, b in bounds)
-    frames = (delayed(partial(hold, (each, layout)))() for each in rests)
-    return [delayed(_lazy_task)(work, *inputs) for inputs in zip(frames, *blocks, strict=True)]
+def _load_and_summarise(summarise: Summarise[S], chunk: xr.Dataset) -> tuple[int, S]:
+    stop_if_abandoned()
+    # A copy, so that the function cannot change the caller's data.
+    loaded = chunk.compute(scheduler="synchronous").copy(deep=True)
+    return loaded.sizes["sample"], summarise(loaded)
+
+
+def _assemble_and_summarise(
+    summarise: Summarise[S], frame: tuple[xr.Dataset, list[_Header]], *blocks: Any
+) -> tuple[int, S]:
+    """Summarise a chunk, given its labels and the computed block of each variable."""
+    labels, headers = frame
+    variables = {
+        name: (dims, block, attrs)
+        for (name, dims, attrs), block in zip(headers, blocks, strict=True)
+    }
+    chunk = labels.assign(variables)
+    return chunk.sizes["sample"], summarise(chunk)
+
+
+def _delayed_summaries(summarise: Any, dataset: xr.Dataset, slices: list[slice]) -> list[Any]:
+    """Return a dask.delayed (sample count, summary) for each of some consecutive chunks."""
+    origin = slices[0].start
+    batch = dataset.isel(sample=slice(origin, slices[-1].stop))
+    lengths = tuple(samples.stop - samples.start for samples in slices)
+    names = [name for name, array in batch.data_vars.items() if "sample" in array.dims]
+
+    headers: list[_Header] = []
+    blocks = []  # by variable, then by chunk
+    for name in names:
+        variable = batch[name].variable
+        variable = variable.chunk(dict.fromkeys(variable.dims, -1) | {"sample": lengths})
+        headers.append((name, variable.dims, variable.attrs))
+        blocks.append(variable.data.to_delayed().ravel())
+
+    labels = batch.drop_vars(names).compute()
+    frames = []
+    for samples in slices:
+        chunk_labels = labels.isel(sample=slice(samples.start - origin, samples.stop - origin))
+        frames.append(delayed(partial(identity, (chunk_labels, headers)))())
+    return [
+        delayed(_assemble_and_summarise)(summarise, *inputs)
+        for inputs in zip(frames, *blocks, strict=True)
+    ]

@@ -1,76 +1,82 @@
-"""A statistic is a summary of each chunk, and a way to merge two of them."""
+"""Statistics in one pass over the samples.
 
-from collections.abc import Callable, Generator, Iterator
+A statistic has three steps. A function summarises each chunk, the summaries are merged in the order
+of their samples, and the caller turns the last one into its answer.
+"""
+
+from collections.abc import Callable, Generator
 from contextlib import closing
 from dataclasses import dataclass
-from functools import reduce
 from typing import Generic, Protocol, Self, TypeVar
 
 import numpy as np
 import xarray as xr
 
-from dfbm.compute.pools import stop_if_abandoned
 from dfbm.compute.progress import progress_bar
 from dfbm.model import AnyArray
 
+SERIES = "H", "component", "sample", "t"  # the order of dimensions in which statistics take paths
+
 
 class Summary(Protocol):
+    """What a statistic keeps of some consecutive samples."""
+
     def merge(self, later: Self) -> Self:
-        """The summary of these samples followed by the later ones. It may reuse `self`."""
+        """Return the summary of these samples followed by the later ones. It may reuse `self`."""
 
 
-SERIES = "H", "component", "sample", "t"
 S = TypeVar("S", bound=Summary)
-Work = Callable[[xr.Dataset], S]  # the summary of one chunk
-Results = Generator[tuple[int, S], None, None]
+Summarise = Callable[[xr.Dataset], S]  # makes the summary of one chunk
+Summaries = Generator[tuple[int, S], None, None]  # each with the number of samples that it covers
+
+
+def merge(earlier: S, later: S) -> S:
+    """Return the summary of two consecutive runs of samples."""
+    return earlier.merge(later)
 
 
 @dataclass(eq=False)
 class PerHurst(Generic[S]):
+    """One summary for each H, and within that for each component."""
+
     each: list[S]
 
     def merge(self, later: Self) -> Self:
-        return type(self)([a.merge(b) for a, b in zip(self.each, later.each, strict=True)])
+        pairs = zip(self.each, later.each, strict=True)
+        return type(self)([first.merge(second) for first, second in pairs])
 
 
 class Source(Protocol):
-    """Samples that can be had chunk by chunk."""
+    """Samples that can be summarised chunk by chunk: drawn, stored, or held by xarray."""
 
     @property
-    def samples(self) -> int: ...
+    def samples(self) -> int:
+        """The number of samples."""
 
     @property
-    def chunk(self) -> int: ...
+    def chunk(self) -> int:
+        """The most samples that are summarised at a time."""
 
     def template(self) -> xr.Dataset:
-        """The Dataset with no samples in it."""
+        """Return the Dataset with all its labels and no samples."""
 
-    def summaries(self, work: Work[S], progress: bool | None) -> Results[S]:
-        """Apply `work` to each chunk; yield (samples, summary) in order."""
-
-
-def summarise(work: Work[S], chunks: Iterator[xr.Dataset]) -> tuple[int, S]:
-    """One task's part of a reduction. Each chunk is freed before the next is made."""
-
-    def part(chunk: xr.Dataset) -> tuple[int, S]:
-        stop_if_abandoned()
-        return chunk.sizes["sample"], work(chunk)
-
-    return reduce(lambda a, b: (a[0] + b[0], a[1].merge(b[1])), map(part, chunks))
+    def summaries(self, summarise: Summarise[S], progress: bool | None) -> Summaries[S]:
+        """Summarise every chunk, and yield the summaries of consecutive runs of them, in order."""
 
 
 def one_pass(
     source: Source,
-    work: Work[S],
+    summarise: Summarise[S],
     label: str,
     progress: bool | None,
     enough: Callable[[S], bool] = lambda total: False,
 ) -> S:
-    """The summary of all the samples, or of the first that are `enough`."""
-    parts, total = source.summaries(work, progress), None
-    with closing(parts), progress_bar(label, source.samples, show=progress) as bar:
-        for count, part in parts:
-            total = part if total is None else total.merge(part)
+    """Return the summary of all the samples, or of the first ones whose summary is `enough`."""
+    summaries = source.summaries(summarise, progress)
+    total: S | None = None
+    with closing(summaries), progress_bar(label, source.samples, show=progress) as bar:
+        for count, summary in summaries:
+            total = summary if total is None else total.merge(summary)
             bar.update(count)
             if enough(total):
                 break
@@ -79,10 +85,11 @@ def one_pass(
 
 
 def contiguous(paths: AnyArray) -> AnyArray:
+    """Return the paths as the kernels take them: in C order, and float32 or else float64."""
     return np.ascontiguousarray(paths, np.float32 if paths.dtype == np.float32 else np.float64)
 
 
 def by_hurst(chunk: xr.Dataset) -> list[AnyArray]:
-    """A chunk's paths as (sample, t), for each H and within that for each component."""
+    """Return a chunk's paths as (sample, t), for each H and within that for each component."""
     values = chunk.variables["paths"].transpose(*SERIES, missing_dims="ignore").values
-    return [values[place] for place in np.ndindex(values.shape[:-2])]
+    return [values[index] for index in np.ndindex(values.shape[:-2])]

@@ -1,7 +1,7 @@
-"""A worker plugin with which a new worker announces what it runs.
+"""A worker plugin by which each new worker reports its versions of Python and dfbm.
 
-This file is sent as text. A worker without dfbm could not import it, and compiled code can crash
-a worker on another version of Python.
+This file is sent as text, so it must import nothing from dfbm. A worker without dfbm could not
+import it by name, and compiled code can crash a worker on another version of Python.
 """
 
 import importlib
@@ -10,19 +10,24 @@ from typing import Any
 
 from distributed import WorkerPlugin
 
-TOPIC = "dfbm-installations"
+TOPIC = "dfbm-installations"  # of the scheduler's events that carry the reports
 
 
-def installed() -> str | None:
+def installed_version() -> str | None:
+    """Return the version of dfbm in the calling process, or None if it cannot be imported."""
     try:
         return str(importlib.import_module("dfbm").__version__)
     except (ImportError, AttributeError):
         return None
 
 
-class Announce(WorkerPlugin):
-    name, idempotent = TOPIC, True  # one for all runs, so a killed client leaves no litter
+class ReportVersions(WorkerPlugin):
+    """Logs [address, Python version, dfbm version] on the scheduler when a worker starts."""
+
+    name = TOPIC
+    idempotent = True  # one plugin serves all runs, so killed clients do not pile them up
 
     async def setup(self, worker: Any) -> None:
         python = ".".join(map(str, sys.version_info[:2]))
-        await worker.scheduler.log_event(topic=TOPIC, msg=[worker.address, python, installed()])
+        report = [worker.address, python, installed_version()]
+        await worker.scheduler.log_event(topic=TOPIC, msg=report)

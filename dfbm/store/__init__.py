@@ -1,1 +1,1 @@
-"""The Zarr layout: write, resume, open, repair."""
+"""Zarr stores: their format, their back ends, and how they are written, read and repaired."""

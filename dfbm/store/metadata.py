@@ -1,7 +1,11 @@
-"""The description at the root of a store, and its second copy, the record.
+"""A store's metadata: the description at its root, the backup of that, and the arrays' documents.
 
-xarray replaces the root's attributes when it adds an array. So the root counts if dfbm wrote it,
-and otherwise the record does. The root is changed first, and the record follows it.
+xarray replaces the root's attributes when it adds an array, so the description has a backup in
+`H/dfbm.json`. The root counts if dfbm wrote it, and otherwise the backup does. A change goes to the
+root first, and then to the backup.
+
+The documents of the arrays and the coordinates follow from the description. Any that is missing or
+wrong is called stale, and can be written again.
 """
 
 from collections.abc import Iterator
@@ -21,31 +25,38 @@ from dfbm.store.layout import (
     encode,
     is_own_spelling,
 )
-from dfbm.store.objects import encoded
+from dfbm.store.objects import encode_object
 from dfbm.version import __version__
 
-OPTIONAL = ("times", "noise_sha256")  # attributes that would change the description
-_HEAD_BYTES = 192  # of the record: they hold its fingerprint and its state
+OPTIONAL = ("times", "noise_sha256")  # attributes whose mere presence changes the description
+_BACKUP_HEAD_BYTES = 192  # they hold the fingerprint and the state, which come first
+# The fields of an array's document that, with its shape, decide where its values lie.
+_STRUCTURE = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
 
 
 class ReplacedStoreError(ValueError):
     """The store that a task was made for is not there."""
 
 
+class RewrittenStoreError(ValueError):
+    """The arrays are another program's, though the root has dfbm's attributes."""
+
+
 @dataclass(frozen=True)
 class Root:
-    """The top of a location, as it was when it was read."""
+    """The root document of a location, as it was when it was read."""
 
     document: Document | None
     layout: Layout | None  # None if this is no dfbm store
-    notes: dict[str, Any] = field(default_factory=dict)  # the attributes that a user added
+    user_attributes: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def respelled(self) -> bool:
-        """Whether another program was the last to write it."""
+    def rewritten(self) -> bool:
+        """True if another program was the last to write the document."""
         return self.document is not None and not is_own_spelling(self.document.content)
 
     def guard(self, location: Location) -> Guard:
+        """Return a function that raises ConflictError once the root differs from this one."""
         return partial(_require_unchanged, location, self.document)
 
 
@@ -55,72 +66,90 @@ def _require_unchanged(location: Location, document: Document | None) -> None:
 
 
 def read_document(location: Location, key: str) -> dict[str, Any] | None:
-    """A JSON document, or None if it is missing or is not one."""
-    found = location.read(key)
-    return found and decode(found.content)
+    """Return a JSON document, or None if it is missing or is not one."""
+    document = location.read(key)
+    return decode(document.content) if document else None
 
 
-def attributes_of(document: dict[str, Any] | None) -> dict[str, Any]:
+def _attributes(document: dict[str, Any] | None) -> dict[str, Any]:
+    """Return the attributes in a Zarr document, or none if it is missing or malformed."""
     attributes = (document or {}).get("attributes")
     return attributes if isinstance(attributes, dict) else {}
 
 
-def _damaged(location: Location, how: str) -> ValueError:
-    remedy = f". To restore it, copy {RECORD} to {DOCUMENT}" * bool(read_record(location))
-    return ValueError(f"{location} is damaged: {how}{remedy}")
-
-
-def _layout(location: Location, attributes: dict[str, Any]) -> Layout | None:
-    if attributes.get("dfbm_format", 1) not in FORMATS:
+def _parse_layout(location: Location, attributes: dict[str, Any]) -> Layout | None:
+    """Return the layout that root attributes describe, if any. Refuse a newer format."""
+    if "dfbm_format" not in attributes:
+        return None
+    if attributes["dfbm_format"] not in FORMATS:
         raise ValueError(
             f"{location} has store format {attributes['dfbm_format']}, and dfbm {__version__} "
             f"reads formats up to {FORMATS[-1]}: upgrade dfbm"
         )
-    return Layout.from_attributes(attributes) if "dfbm_format" in attributes else None
+    return Layout.from_attributes(attributes)
 
 
-def read_record(location: Location) -> Layout | None:
-    return _layout(location, attributes_of(read_document(location, RECORD)))
-
-
-def _is_outdated(claimed: Layout, recorded: Layout) -> bool:
-    """Whether xarray put back attributes that it read earlier, or from another store."""
-    if claimed.fingerprint != recorded.fingerprint or recorded.discarded:
-        return True
-    more = claimed.description.samples - recorded.description.samples
-    return more < 0 or (more == 0 and claimed.complete)
+def read_backup(location: Location) -> Layout | None:
+    """Return the layout in the backup of the description, or None if there is no valid one."""
+    return _parse_layout(location, _attributes(read_document(location, RECORD)))
 
 
 def read_root(location: Location) -> Root:
+    """Read the root of a location, which may be empty or hold something else than a store."""
     document = location.read(DOCUMENT)
     if document is None:
-        if read_record(location) is None:
+        if read_backup(location) is None:
             return Root(None, None)
-        if (document := location.read(DOCUMENT)) is None:  # or a run has just created both
-            raise _damaged(location, f"{DOCUMENT} is missing")
+        document = location.read(DOCUMENT)  # a run may just have created both
+        if document is None:
+            raise _damaged_root_error(location, f"{DOCUMENT} is missing")
+
     decoded = decode(document.content)
-    if decoded is None and (b"dfbm_format" in document.content or read_record(location)):
-        raise _damaged(location, f"{DOCUMENT} is not valid JSON")
-    attributes = attributes_of(decoded)
-    layout = _layout(location, attributes)
+    if decoded is None and (b"dfbm_format" in document.content or read_backup(location)):
+        raise _damaged_root_error(location, f"{DOCUMENT} is not valid JSON")
+    attributes = _attributes(decoded)
+    layout = _parse_layout(location, attributes)
     if layout is None and "dfbm_format" in attributes:
-        unknown = "or names a process, route or noise that this dfbm lacks"
-        raise _damaged(location, f"the description in {DOCUMENT} has been changed, {unknown}")
+        raise _damaged_root_error(
+            location,
+            f"the description in {DOCUMENT} has been changed, or names a process, route or noise "
+            "that this dfbm lacks",
+        )
+
     if layout is None or not is_own_spelling(document.content):
-        recorded = read_record(location)
-        if recorded and (layout is None or _is_outdated(layout, recorded)):
-            layout = recorded
-    return Root(document, layout, notes_among(attributes, layout))
+        backup = read_backup(location)
+        if backup and (layout is None or _is_outdated(layout, backup)):
+            layout = backup
+    return Root(document, layout, user_attributes_in(attributes, layout))
 
 
-def notes_among(attributes: dict[str, Any], layout: Layout | None) -> dict[str, Any]:
-    own = {*OPTIONAL, *(layout.attributes() if layout else ())}
-    own |= {*SINCE_FORMAT_2, "hurst"} if layout and layout.format > 1 else set()
-    return {name: value for name, value in attributes.items() if name not in own}
+def _damaged_root_error(location: Location, fault: str) -> ValueError:
+    message = f"{location} is damaged: {fault}"
+    if read_backup(location):
+        message += f". To restore it, copy {RECORD} to {DOCUMENT}"
+    return ValueError(message)
+
+
+def _is_outdated(at_root: Layout, backup: Layout) -> bool:
+    """Return whether xarray put back attributes that it had read earlier, or from another store."""
+    if at_root.fingerprint != backup.fingerprint or backup.discarded:
+        return True
+    extra_samples = at_root.description.samples - backup.description.samples
+    return extra_samples < 0 or (extra_samples == 0 and at_root.complete)
+
+
+def user_attributes_in(attributes: dict[str, Any], layout: Layout | None) -> dict[str, Any]:
+    """Return the root attributes whose names a store of this layout does not reserve."""
+    reserved = set(OPTIONAL)
+    if layout:
+        reserved.update(layout.attributes())
+        if layout.format > 1:
+            reserved.update(SINCE_FORMAT_2, ["hurst"])
+    return {name: value for name, value in attributes.items() if name not in reserved}
 
 
 def existing_root(location: Location) -> tuple[Root, Layout]:
-    """The root of a store that must be there, with its layout."""
+    """Return the root and the layout of a store, or raise an error that says why there is none."""
     root = read_root(location)
     if root.layout and root.layout.discarded:
         raise ValueError(f"{location} is unfinished: an overwrite was stopped; run it again")
@@ -133,154 +162,178 @@ def existing_root(location: Location) -> tuple[Root, Layout]:
     raise ValueError(f"{location} is not a dfbm store")
 
 
+def lost_fingerprint(location: Location) -> str | None:
+    """Return the fingerprint that the array H carries, if dfbm wrote that array's document.
+
+    This is all that identifies a store without a backup, once its root's attributes are replaced.
+    """
+    document = location.read(f"H/{DOCUMENT}")
+    if document is None or not is_own_spelling(document.content):
+        return None
+    return _attributes(decode(document.content)).get("fingerprint")
+
+
 def lost_description(location: Location) -> str:
+    """Return the message for a store that has a fingerprint but no description."""
     return (
         f"the description in {DOCUMENT} of {location} is lost: to restore it, run the command "
         "that wrote the store again, with its seed"
     )
 
 
-def lost_fingerprint(location: Location) -> str | None:
-    """What still names a store that has no record, once its root's attributes are replaced."""
-    found = location.read(f"H/{DOCUMENT}")
-    if found is None or not is_own_spelling(found.content):
-        return None
-    return attributes_of(decode(found.content)).get("fingerprint")
+def replaced(location: Location, current: Layout) -> str:
+    """Return the message for a run that finds its store taken over by the layout `current`."""
+    if current.discarded:
+        return f"another run changed {location} meanwhile: it is being replaced (--overwrite)"
+    return (
+        f"another run changed {location} meanwhile: this ensemble is replaced by a different one, "
+        f"of seed {current.description.noise.seed}"
+    )
 
 
-def _nodes(location: Location, folder: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
-    """The documents of all arrays and groups, the user's among them."""
-    for name in sorted(location.names(folder)):
-        path = f"{folder}/{name}".lstrip("/")
-        document = read_document(location, f"{path}/{DOCUMENT}") if name != "." else None
-        if document and document.get("node_type") in ("array", "group"):
-            document.pop("consolidated_metadata", None)
-            yield path, document
-            if document["node_type"] == "group":
-                yield from _nodes(location, path)
+def require_same_store(location: Location, fingerprint: str) -> None:
+    """Stop a task whose store has been replaced, or that sees another folder than the client.
 
-
-def _group(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-
-
-def _record(layout: Layout) -> bytes:
-    attributes = layout.attributes()
-    first = {name: attributes[name] for name in ("fingerprint", "state")}
-    return encode(_group(first | attributes))
+    A long list of times makes a description large, so the usual case reads only its beginning.
+    """
+    head = bytearray(_BACKUP_HEAD_BYTES)
+    if location.read_into(RECORD, [memoryview(head)]) is None:
+        if _attributes(read_document(location, f"H/{DOCUMENT}")).get("fingerprint") == fingerprint:
+            return
+    elif fingerprint.encode() in head and b"discarded" not in head:
+        return
+    current = read_root(location).layout
+    if current is None:
+        raise ReplacedStoreError(
+            f"a worker does not find this ensemble at {location}: it has been deleted or replaced, "
+            "or the workers do not share that file system with the client"
+        )
+    if current.discarded or current.fingerprint != fingerprint:
+        raise ReplacedStoreError(replaced(location, current))
 
 
 def commit(location: Location, root: Root, layout: Layout) -> Root:
-    """Change the description, unless another writer has done so since `root` was read."""
-    document = _group(layout.attributes() | root.notes)
+    """Write a layout to the root and its backup, and return the new root.
+
+    Raises ConflictError if another writer has changed the root since `root` was read.
+    """
+    document = _group_document(layout.attributes() | root.user_attributes)
     if layout.complete:  # for other readers; dfbm never trusts it
-        nodes = layout.arrays() | dict(_nodes(location))
-        inline = {"kind": "inline", "must_understand": False, "metadata": nodes}
-        document["consolidated_metadata"] = inline
-    content, record = encode(document), _record(layout)
+        document["consolidated_metadata"] = {
+            "kind": "inline",
+            "must_understand": False,
+            "metadata": layout.arrays() | dict(_node_documents(location)),
+        }
+    content = encode(document)
     if root.document is None or root.document.content != content:
         location.swap(DOCUMENT, content, root.document, lambda: None)
     written = location.read(DOCUMENT)
     if written is None or written.content != content:
         raise ConflictError
-    root = Root(written, layout, root.notes)
-    if (old := location.read(RECORD)) is None or old.content != record:
-        location.swap(RECORD, record, old, root.guard(location))
-    return root
+    new_root = Root(written, layout, root.user_attributes)
+
+    backup = _encode_backup(layout)
+    old_backup = location.read(RECORD)
+    if old_backup is None or old_backup.content != backup:
+        location.swap(RECORD, backup, old_backup, new_root.guard(location))
+    return new_root
 
 
-def require_same_store(location: Location, fingerprint: str) -> None:
-    """Stop a task that sees another folder than the client does, or a store since replaced.
+def _group_document(attributes: dict[str, Any]) -> dict[str, Any]:
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
-    A long list of times makes a description large, so the usual case reads only its beginning.
+
+def _encode_backup(layout: Layout) -> bytes:
+    """Return the content of the backup. What `require_same_store` looks for comes first."""
+    attributes = layout.attributes()
+    head = {name: attributes[name] for name in ("fingerprint", "state")}
+    return encode(_group_document(head | attributes))
+
+
+def _node_documents(location: Location, folder: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
+    """Yield the path and the document of every array and group, the user's among them."""
+    for name in sorted(location.names(folder)):
+        if name == ".":
+            continue
+        path = f"{folder}/{name}".lstrip("/")
+        document = read_document(location, f"{path}/{DOCUMENT}")
+        if document and document.get("node_type") in ("array", "group"):
+            document.pop("consolidated_metadata", None)
+            yield path, document
+            if document["node_type"] == "group":
+                yield from _node_documents(location, path)
+
+
+class StaleDocument(NamedTuple):
+    """A document or coordinate as it is stored, if at all, and the content that it should have."""
+
+    stored: Document | None
+    correct: bytes
+
+
+def stale_documents(location: Location, layout: Layout) -> dict[str, StaleDocument]:
+    """Return each array's document and each coordinate that is missing or wrong, by its key.
+
+    An array to which another program gave another structure is the user's own, and no damage. It
+    raises RewrittenStoreError.
     """
-    head = bytearray(_HEAD_BYTES)
-    if location.read_into(RECORD, [memoryview(head)]) is None:
-        axis = attributes_of(read_document(location, f"H/{DOCUMENT}"))
-        if axis.get("fingerprint") == fingerprint:
-            return
-    elif fingerprint.encode() in head and b"discarded" not in head:
-        return
-    found = read_root(location).layout
-    if found is None:
-        raise ReplacedStoreError(
-            f"a worker does not find this ensemble at {location}: it has been deleted or replaced, "
-            "or the workers do not share that file system with the client"
-        )
-    if found.discarded or found.fingerprint != fingerprint:
-        raise ReplacedStoreError(replaced(location, found))
-
-
-def replaced(location: Location, found: Layout) -> str:
-    if found.discarded:
-        return f"another run changed {location} meanwhile: it is being replaced (--overwrite)"
-    return (
-        f"another run changed {location} meanwhile: this ensemble is replaced by a different one, "
-        f"of seed {found.description.noise.seed}"
-    )
-
-
-# The small objects of a store: each array's document, and the coordinates.
-
-
-_STRUCTURE = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
-
-
-class RewrittenStoreError(ValueError):
-    """The arrays are another program's, though the root has dfbm's attributes."""
-
-
-class Stale(NamedTuple):
-    found: Document | None
-    right: bytes
-
-
-def stale_documents(location: Location, layout: Layout) -> dict[str, Stale]:
-    """Each document or coordinate that is missing or wrong.
-
-    An array to which another program gave another structure is the user's own, and no damage.
-    """
-    stale, samples = {}, layout.description.samples
-    for name, document in layout.arrays().items():
+    stale = {}
+    for name, expected in layout.arrays().items():
         key = f"{name}/{DOCUMENT}"
         stored = location.read(key)
-        found = (stored and decode(stored.content)) or {}
-        if stored and found and not is_own_spelling(stored.content):
-            shapes = [document["shape"]]
-            if name in layout.variables and not layout.complete:  # a growth, perhaps called off
-                shapes += [found.get("shape")] * (layout.finished_samples == samples)
-                shapes.append(list(layout.description.shape(name, layout.finished_samples)))
-            restructured = any(found.get(field) != document[field] for field in _STRUCTURE)
-            if restructured or found.get("shape") not in shapes:
-                raise RewrittenStoreError(
-                    f"{location} was rewritten by another program: {key} does not match its "
-                    "description. If that file is merely damaged, delete it and run `dfbm repair`"
-                )
+        actual = (stored and decode(stored.content)) or {}
+        rewritten = stored and actual and not is_own_spelling(stored.content)
+        if rewritten and not _has_same_structure(layout, name, actual, expected):
+            raise RewrittenStoreError(
+                f"{location} was rewritten by another program: {key} does not match its "
+                "description. If that file is merely damaged, delete it and run `dfbm repair`"
+            )
         # What a user or zarr has added to a document is no damage.
-        right = document | {"attributes": attributes_of(found) | document["attributes"]}
-        if found != found | right:
-            stale[key] = Stale(stored, encode(right))
+        correct = expected | {"attributes": _attributes(actual) | expected["attributes"]}
+        if actual != actual | correct:
+            stale[key] = StaleDocument(stored, encode(correct))
     for name, values in coordinates(layout.description).items():
-        stored, content = location.read(f"{name}/c/0"), encoded(values)
+        key = f"{name}/c/0"
+        stored = location.read(key)
+        content = encode_object(values)
         if stored is None or stored.content != content:
-            stale[f"{name}/c/0"] = Stale(stored, content)
+            stale[key] = StaleDocument(stored, content)
     return stale
 
 
-def _withdraw(location: Location, key: str, content: bytes) -> None:
-    """Take back a document that landed in a store which has no such array any more."""
-    root, found = read_root(location), location.read(key)
-    kept = root.layout and not root.layout.discarded and key.split("/")[0] in root.layout.arrays()
-    if found and found.content == content and not kept:
-        location.remove([Entry(key, tag=found.tag)], root.guard(location))
+def _has_same_structure(
+    layout: Layout, name: str, actual: dict[str, Any], expected: dict[str, Any]
+) -> bool:
+    """Return whether an array's document still lays its values out as dfbm does."""
+    if any(actual.get(field_name) != expected[field_name] for field_name in _STRUCTURE):
+        return False
+    shape = actual.get("shape")
+    if shape == expected["shape"]:
+        return True
+    if layout.complete or name not in layout.variables:
+        return False
+    if layout.finished_samples == layout.description.samples:
+        return True  # an extension was called off, and its length is not known
+    return bool(shape == list(layout.description.shape(name, layout.finished_samples)))
 
 
-def mend_documents(location: Location, layout: Layout, guard: Guard) -> None:
+def restore_documents(location: Location, layout: Layout, guard: Guard) -> None:
+    """Write every stale document and coordinate."""
     for key, stale in stale_documents(location, layout).items():
-        location.swap(key, stale.right, stale.found, guard)
-        if stale.found is None:  # on S3, a request can arrive long after its guard has passed
+        location.swap(key, stale.correct, stale.stored, guard)
+        if stale.stored is None:  # on S3, a request can arrive long after its guard has passed
             try:
                 guard()
             except ConflictError:
-                _withdraw(location, key, stale.right)
+                _undo_document(location, key, stale.correct)
                 raise
+
+
+def _undo_document(location: Location, key: str, content: bytes) -> None:
+    """Delete a document that was written late, into a store that has no such array any more."""
+    root = read_root(location)
+    stored = location.read(key)
+    array = key.split("/")[0]
+    is_needed = root.layout and not root.layout.discarded and array in root.layout.arrays()
+    if stored and stored.content == content and not is_needed:
+        location.remove([Entry(key, tag=stored.tag)], root.guard(location))

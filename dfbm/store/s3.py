@@ -1,4 +1,4 @@
-"""A store on S3.
+"""The back end for a store on S3.
 
 s3fs finds the credentials and settings, in each process's own environment, so that they never
 travel in a task. The requests are dfbm's own, since s3fs takes `*`, `?` and `[` for patterns,
@@ -25,19 +25,23 @@ from urllib.parse import urlsplit
 from dfbm.store.backend import (
     ConflictError,
     Document,
-    Draft,
     Entry,
     Guard,
+    PendingObject,
+    fill_buffers,
     is_system_file,
     redact,
-    scatter,
 )
 
-_ATTEMPTS = 5  # botocore repeats each by itself, unless the answer breaks off halfway
-_PAUSE_SECONDS = 0.05
-_LARGEST_OBJECT = 5 * 2**30  # of one request; a kill leaves no half-done upload
-_PAGE = 1000
-_PIECE = 2**20
+_ATTEMPTS = 5  # of a request. botocore repeats each too, unless its answer breaks off halfway
+_PAUSE_SECONDS = 0.05  # between attempts; it doubles with each
+_MAX_OBJECT_BYTES = 5 * 2**30  # S3's limit for one request, which a kill cannot leave half done
+_PAGE = 1000  # objects in one page of a listing, or in one batch of deletes
+_READ_BYTES = 2**20  # of an answer's body, at a time
+_BUSY_STATUSES = (408, 429, 500, 502, 503, 504)
+
+# The service's error codes, by what they mean.
+_BUSY = ("ConditionalRequestConflict", "RequestTimeout", "OperationAborted")
 _ABSENT = ("NoSuchKey", "NoSuchBucket", "NotFound", "404")
 _CHANGED = ("PreconditionFailed", "412")  # botocore gives the status if an answer has no body
 _PAST_THE_END = ("InvalidRange", "416")
@@ -45,17 +49,20 @@ _UNSUPPORTED = ("NotImplemented", "MalformedXML", "501")
 _UNSUPPORTED_BATCH = (*_UNSUPPORTED, "InvalidArgument", "MethodNotAllowed", "405")
 # A delete that fails with one of these is found by the next listing, if the object is still there.
 _HARMLESS = (*_ABSENT, *_CHANGED, "ConditionalRequestConflict", "InternalError", "SlowDown")
-_AMAZON = (".amazonaws.com", ".amazonaws.com.cn", ".amazonaws.eu", ".api.aws")
-_Receive = Callable[[dict[str, Any]], Awaitable[Any]]
+
+_AMAZON_DOMAINS = (".amazonaws.com", ".amazonaws.com.cn", ".amazonaws.eu", ".api.aws")
+
+_Receive = Callable[[dict[str, Any]], Awaitable[Any]]  # reads the body of an answer
 
 
-class _RefusedError(OSError):
-    """The service's own answer."""
+class _RequestError(OSError):
+    """A request has failed for good."""
 
-    code = ""
+    code = ""  # the service's error code; empty if it did not answer
 
 
 def _is_transient(error: Exception) -> bool:
+    """Return whether a request met a busy server or a cut connection, and is worth repeating."""
     from aiohttp import ClientError
     from botocore import exceptions
     from botocore.parsers import ResponseParserError
@@ -63,8 +70,7 @@ def _is_transient(error: Exception) -> bool:
     if isinstance(error, exceptions.ClientError):
         status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
         code = error.response.get("Error", {}).get("Code")
-        busy = code in ("ConditionalRequestConflict", "RequestTimeout", "OperationAborted")
-        return busy or status in (408, 429, 500, 502, 503, 504)
+        return code in _BUSY or status in _BUSY_STATUSES
     cut = (exceptions.HTTPClientError, exceptions.IncompleteReadError, ResponseParserError)
     return isinstance(error, (*cut, ClientError, ConnectionError, TimeoutError))
 
@@ -73,7 +79,8 @@ class _Body(io.RawIOBase):
     """A buffer as a file, which the client reads piece by piece instead of copying it."""
 
     def __init__(self, content: memoryview) -> None:
-        self._content, self._position = content, 0
+        self._content = content
+        self._position = 0
 
     def getbuffer(self) -> memoryview:
         return self._content
@@ -85,7 +92,8 @@ class _Body(io.RawIOBase):
         return True
 
     def seek(self, offset: int, whence: int = io.SEEK_SET) -> int:
-        self._position = offset + (0, self._position, len(self._content))[whence]
+        origins = {io.SEEK_SET: 0, io.SEEK_CUR: self._position, io.SEEK_END: len(self._content)}
+        self._position = origins[whence] + offset
         return self._position
 
     def readinto(self, buffer: Any) -> int:
@@ -96,7 +104,7 @@ class _Body(io.RawIOBase):
 
 
 def _is_amazon(url: str) -> bool:
-    return (urlsplit(url).hostname or "").endswith(_AMAZON)
+    return (urlsplit(url).hostname or "").endswith(_AMAZON_DOMAINS)
 
 
 async def _use_md5_outside_amazon(params: dict[str, Any], **_: Any) -> None:
@@ -117,32 +125,37 @@ async def _use_md5_outside_amazon(params: dict[str, Any], **_: Any) -> None:
         headers["Content-MD5"] = base64.b64encode(md5.digest()).decode()
 
 
-def _bare(tag: str) -> str:
-    """An ETag without its quotes. Some Ceph gateways match no other spelling."""
+def _unquoted(tag: str) -> str:
+    """Return an ETag without its quotes. Some Ceph gateways match no other spelling."""
     return tag.removeprefix("W/").strip('"')
 
 
 def _keys_in(page: dict[str, Any]) -> list[str]:
-    """The objects and the folders on a page of a listing. A folder ends in a slash."""
+    """Return the objects and the folders on a page of a listing. A folder ends in a slash."""
     folders = [folder["Prefix"] for folder in page.get("CommonPrefixes", ())]
     return folders + [item["Key"] for item in page.get("Contents", ())]
 
 
 class _Upload:
+    """An object that is collected in memory, and sent in one request."""
+
     def __init__(self, bucket: "Bucket", key: str, size: int) -> None:
-        self._bucket, self._key = bucket, key
-        self.content = memoryview(bytearray(size))
-        self._rest = [self.content]
+        self._bucket = bucket
+        self._key = key
+        self._content = memoryview(bytearray(size))
+        self._unfilled = [self._content]
 
     def write(self, content: Any) -> None:
-        scatter(content, self._rest)
+        fill_buffers(content, self._unfilled)
 
     def publish(self) -> Entry | None:
-        return self._bucket.put(self._key, self.content, None)
+        return self._bucket.put(self._key, self._content, None)
 
 
 @dataclass(frozen=True)
 class Bucket:
+    """The `Location` of a store below a prefix in an S3 bucket."""
+
     url: str
     buffered: ClassVar[bool] = True
     copies: ClassVar[int] = 1
@@ -151,7 +164,90 @@ class Bucket:
     def __str__(self) -> str:
         return self.url
 
+    def read(self, key: str) -> Document | None:
+        async def receive(answer: dict[str, Any]) -> Document:
+            return Document(await answer["Body"].read(), answer["ETag"])
+
+        document: Document | None = self._query("get_object", receive, Key=self._full_key(key))
+        return document
+
+    def read_into(self, key: str, buffers: Sequence[memoryview], offset: int = 0) -> int | None:
+        async def receive(answer: dict[str, Any]) -> int:
+            unfilled = list(buffers)
+            to_skip = 0 if "ContentRange" in answer else offset  # a server may ignore the range
+            while piece := await answer["Body"].read(_READ_BYTES):
+                fill_buffers(piece[to_skip:], unfilled)
+                to_skip = max(0, to_skip - len(piece))
+            return int(answer.get("ContentRange", "").rpartition("/")[2] or answer["ContentLength"])
+
+        byte_range = f"bytes={offset}-{offset + sum(map(len, buffers)) - 1}"
+        try:
+            size = self._query("get_object", receive, Key=self._full_key(key), Range=byte_range)
+        except _RequestError as error:
+            if error.code not in _PAST_THE_END:
+                raise
+            size = (self._head(key) or {}).get("ContentLength")
+        return None if size is None else int(size)
+
+    @contextmanager
+    def create(self, key: str, size: int) -> Iterator[PendingObject]:
+        if size > _MAX_OBJECT_BYTES:
+            raise ValueError(f"an object of {self} is limited to 5 GiB: use a smaller chunk")
+        yield _Upload(self, key, size)
+
+    def put(self, key: str, content: memoryview, tag: str | None) -> Entry | None:
+        """Write over the object with this tag, or where there is none. Else return None."""
+        answer = self._change_if("put_object", key, tag or None, Body=content)
+        if answer is None:
+            return None
+        return Entry(key, len(content), tag=answer.get("ETag"))
+
+    def swap(self, key: str, content: bytes, old: Document | None, guard: Guard) -> None:
+        guard()
+        if not self.put(key, memoryview(content), old and old.tag):
+            raise ConflictError
+
+    def entries(self, folder: str, *, follow: bool = True) -> Iterator[Entry]:
+        start = len(self._prefix())
+        for page in self._pages(folder):
+            for item in page.get("Contents", ()):
+                key = item["Key"][start:]
+                marks_folder = key.endswith("/")
+                if not marks_folder and not is_system_file(key):
+                    yield Entry(key, item["Size"], item["LastModified"].timestamp(), item["ETag"])
+
+    def names(self, folder: str = "") -> Iterator[str]:
+        store_key = self._prefix().rstrip("/")
+        if store_key and not folder:
+            head = self._query("head_object", Key=store_key)
+            if head and head.get("ContentLength"):
+                yield "."  # an object that has the store's own name
+        start = len(self._prefix(folder))
+        for page in self._pages(folder, Delimiter="/"):
+            for key in _keys_in(page):
+                name = key[start:].removesuffix("/")
+                # An empty name is that of the object by which some tools mark a folder.
+                if name and not is_system_file(name):
+                    yield name
+
+    def remove(self, entries: Iterable[Entry], guard: Guard) -> None:
+        entries = self._with_tags(entries)
+        while batch := list(itertools.islice(entries, _PAGE)):
+            for key, code in self._delete(batch, guard).items():
+                if code not in _HARMLESS:
+                    raise PermissionError(
+                        f"cannot delete {key} from {self}: {code}. "
+                        "Allow s3:DeleteObject there, or choose another location"
+                    )
+
+    def system_files(self, folder: str) -> Iterator[str]:
+        return iter(())  # a bucket has no real folders
+
+    def free_bytes(self) -> int | None:
+        return None
+
     def _system(self) -> Any:
+        """Return s3fs's file system, which holds the credentials and the client."""
         from fsspec import filesystem
 
         try:
@@ -159,17 +255,22 @@ class Bucket:
         except ImportError:
             raise ValueError(f"cannot open {self}: install dfbm with its s3 extra") from None
 
-    def _split(self, key: str) -> tuple[str, str]:
-        bucket, prefix, _ = self._system().split_path(self.url)
-        return bucket, f"{prefix}/{key}" if prefix else key
+    def _full_key(self, key: str) -> str:
+        """Return the key in the bucket for a key in the store."""
+        _, prefix, _ = self._system().split_path(self.url)
+        return f"{prefix}/{key}" if prefix else key
+
+    def _prefix(self, folder: str = "") -> str:
+        """Return what the bucket's keys begin with, for all that lies in a folder of the store."""
+        return self._full_key(f"{folder}/" if folder else "")
 
     def _request(self, operation: str, receive: _Receive | None = None, **parameters: Any) -> Any:
-        """One request, repeated after a transient fault. `receive` reads the answer's body."""
+        """Send a request, again after a transient fault. Return its answer, or `receive`'s."""
         system = self._system()
         from botocore.exceptions import ClientError
         from fsspec.asyn import sync
 
-        bucket = self._split("")[0]
+        bucket, _, _ = system.split_path(self.url)
 
         async def send() -> Any:
             await system.set_session()
@@ -193,210 +294,138 @@ class Bucket:
                 if attempt < _ATTEMPTS and _is_transient(error):
                     time.sleep(_PAUSE_SECONDS * random.uniform(1, 2) * 2**attempt)
                     continue
-                tries = f" ({attempt} attempts)" * (attempt > 1)
+                tries = f" ({attempt} attempts)" if attempt > 1 else ""
                 cause = redact(f"{type(error).__name__}: {error}")
-                refusal = _RefusedError(f"cannot use {self}{tries}: {cause}")
+                failure = _RequestError(f"cannot use {self}{tries}: {cause}")
                 if isinstance(error, ClientError):
-                    refusal.code = error.response.get("Error", {}).get("Code", "")
-                raise refusal from None
+                    failure.code = error.response.get("Error", {}).get("Code", "")
+                raise failure from None
 
-    def _look(self, operation: str, receive: _Receive | None = None, **parameters: Any) -> Any:
-        """A request that changes nothing. None if there is no such object."""
+    def _query(self, operation: str, receive: _Receive | None = None, **parameters: Any) -> Any:
+        """Send a request that changes nothing. Return None if there is no such object."""
         try:
             return self._request(operation, receive, **parameters)
-        except _RefusedError as error:
+        except _RequestError as error:
             if error.code in _ABSENT:
                 return None
             raise
 
     def _head(self, key: str) -> Any:
-        return self._look("head_object", Key=self._split(key)[1])
+        """Return an object's headers, or None if there is no such object."""
+        return self._query("head_object", Key=self._full_key(key))
 
     def _has_tag(self, key: str, tag: str | None) -> bool:
-        """Whether the object has this tag now; or, given None, whether there is no object."""
+        """Return whether the object has this tag now; for the tag None, whether it is absent."""
         head = self._head(key)
         if head is None or tag is None:
             return head is None and tag is None
-        return _bare(head["ETag"]) == _bare(tag)
+        return _unquoted(head["ETag"]) == _unquoted(tag)
 
-    def read(self, key: str) -> Document | None:
-        async def receive(answer: dict[str, Any]) -> Document:
-            return Document(await answer["Body"].read(), answer["ETag"])
+    def _change_if(self, operation: str, key: str, tag: str | None, **parameters: Any) -> Any:
+        """Change an object if it has this tag; for the tag None, if it is absent.
 
-        document: Document | None = self._look("get_object", receive, Key=self._split(key)[1])
-        return document
-
-    def read_into(self, key: str, buffers: Sequence[memoryview], offset: int = 0) -> int | None:
-        async def receive(answer: dict[str, Any]) -> int:
-            rest = list(buffers)
-            unwanted = 0 if "ContentRange" in answer else offset  # a server may ignore the range
-            while piece := await answer["Body"].read(_PIECE):
-                scatter(piece[unwanted:], rest)
-                unwanted = max(0, unwanted - len(piece))
-            return int(answer.get("ContentRange", "").rpartition("/")[2] or answer["ContentLength"])
-
-        wanted = f"bytes={offset}-{offset + sum(map(len, buffers)) - 1}"
-        try:
-            size = self._look("get_object", receive, Key=self._split(key)[1], Range=wanted)
-        except _RefusedError as error:
-            if error.code not in _PAST_THE_END:
-                raise
-            size = (self._head(key) or {}).get("ContentLength")
-        return None if size is None else int(size)
-
-    def _change(self, operation: str, key: str, tag: str | None, **parameters: Any) -> Any:
-        """Change the object with this tag, or one that does not exist. None if that is not so."""
-        send = partial(self._request, operation, Key=self._split(key)[1], **parameters)
+        Returns the service's answer, or None if the condition does not hold.
+        """
+        send = partial(self._request, operation, Key=self._full_key(key), **parameters)
         try:
             if tag is None:
                 return send(IfNoneMatch="*")
             try:
                 return send(IfMatch=tag)
-            except _RefusedError as error:
+            except _RequestError as error:
                 # Look first, since a service that needs the quotes may ignore a bare tag.
-                if error.code in _CHANGED and _bare(tag) != tag and self._has_tag(key, tag):
-                    return send(IfMatch=_bare(tag))
+                is_quoted = _unquoted(tag) != tag
+                if error.code in _CHANGED and is_quoted and self._has_tag(key, tag):
+                    return send(IfMatch=_unquoted(tag))
                 raise
-        except _RefusedError as error:
+        except _RequestError as error:
             if error.code in (*_CHANGED, "NoSuchKey"):
                 return None
             if error.code not in _UNSUPPORTED:
                 raise
         return send() if self._has_tag(key, tag) else None
 
-    def put(self, key: str, content: memoryview, tag: str | None) -> Entry | None:
-        """Write over the object with this tag, or where there is none. None if that is not so."""
-        answer = self._change("put_object", key, tag or None, Body=content)
-        if answer is None:
-            return None
-        return Entry(key, len(content), tag=answer.get("ETag"))
-
-    @contextmanager
-    def draft(self, key: str, size: int) -> Iterator[Draft]:
-        if size > _LARGEST_OBJECT:
-            raise ValueError(f"an object of {self} is limited to 5 GiB: use a smaller chunk")
-        yield _Upload(self, key, size)
-
-    def swap(self, key: str, content: bytes, old: Document | None, guard: Guard) -> None:
-        guard()
-        if not self.put(key, memoryview(content), old and old.tag):
-            raise ConflictError
-
     def _pages(self, folder: str, **parameters: Any) -> Iterator[dict[str, Any]]:
-        """Each page of a listing, by ListObjectsV2, or else by the older ListObjects."""
-        prefix = self._split(f"{folder}/" if folder else "")[1]
+        """Yield each page of a listing, by ListObjectsV2, or else by the older ListObjects."""
+        prefix = self._prefix(folder)
 
-        def ask(operation: str, **position: Any) -> Any:
-            return self._look(operation, Prefix=prefix, MaxKeys=_PAGE, **parameters, **position)
+        def get_page(operation: str, **position: Any) -> Any:
+            return self._query(operation, Prefix=prefix, MaxKeys=_PAGE, **parameters, **position)
 
         try:
-            page = ask("list_objects_v2")
-        except _RefusedError as error:
+            page = get_page("list_objects_v2")
+        except _RequestError as error:
             if error.code not in _UNSUPPORTED:
                 raise
-            page = ask("list_objects")
+            page = get_page("list_objects")
         while page:
             yield page
             if not page.get("IsTruncated"):
                 return
             if token := page.get("NextContinuationToken"):
-                page = ask("list_objects_v2", ContinuationToken=token)
+                page = get_page("list_objects_v2", ContinuationToken=token)
             else:
-                page = ask("list_objects", Marker=page.get("NextMarker") or max(_keys_in(page)))
+                page = get_page(
+                    "list_objects", Marker=page.get("NextMarker") or max(_keys_in(page))
+                )
 
-    def entries(self, folder: str, *, follow: bool = True) -> Iterator[Entry]:
-        start = len(self._split("")[1])
-        for page in self._pages(folder):
-            for item in page.get("Contents", ()):
-                key = item["Key"][start:]
-                marks_folder = key.endswith("/")
-                if not marks_folder and not is_system_file(key):
-                    yield Entry(key, item["Size"], item["LastModified"].timestamp(), item["ETag"])
-
-    def names(self, folder: str = "") -> Iterator[str]:
-        itself = self._split("")[1].rstrip("/")
-        found = itself and not folder and self._look("head_object", Key=itself)
-        if found and found.get("ContentLength"):
-            yield "."  # an object of this very name
-        start = len(self._split(f"{folder}/" if folder else "")[1])
-        for page in self._pages(folder, Delimiter="/"):
-            for key in _keys_in(page):
-                name = key[start:].removesuffix("/")
-                # An empty name is that of the object by which some tools mark a folder.
-                if name and not is_system_file(name):
-                    yield name
-
-    def _send_batch(self, entries: list[Entry]) -> dict[str, str]:
-        """Delete objects in one request, and return the error code of each key that is refused."""
-        prefix = self._split("")[1]
-        objects = [
-            {"Key": prefix + entry.key} | ({"ETag": entry.tag} if entry.tag else {})
-            for entry in entries
-        ]
-        try:
-            answer = self._request("delete_objects", Delete={"Objects": objects, "Quiet": True})
-        except _RefusedError as error:
-            if error.code not in (*_UNSUPPORTED_BATCH, *_CHANGED):
-                raise
-            return {entry.key: error.code for entry in entries}
-        # S3 lists the refusals in an answer that reports success.
-        return {item["Key"].removeprefix(prefix): item["Code"] for item in answer.get("Errors", ())}
-
-    def _delete_singly(self, entries: list[Entry], guard: Guard) -> dict[str, str]:
-        """Delete objects by a request each. Return the code of the first key that is refused."""
+    def _with_tags(self, entries: Iterable[Entry]) -> Iterator[Entry]:
+        """Give each entry its tag, so that a late delete spares an object that has replaced it."""
         for entry in entries:
-            guard()
-            try:
-                # A service without batch deletes may well ignore the condition too.
-                if self._has_tag(entry.key, entry.tag):
-                    self._change("delete_object", entry.key, entry.tag)
-            except _RefusedError as error:
-                if not error.code:  # the service did not answer
-                    raise
-                if error.code not in _HARMLESS:
-                    return {entry.key: error.code}
-        return {}
+            if entry.tag:
+                yield entry
+            elif head := self._head(entry.key):
+                yield entry._replace(tag=head.get("ETag"))
 
     def _delete(self, entries: list[Entry], guard: Guard) -> dict[str, str]:
         """Delete objects in the best way that the service has. Return each refused key's code."""
         guard()
         refused = self._send_batch(entries)
+        # Refused as changed, though it is not: the service wants its tag without the quotes.
         unchanged = [
-            entry._replace(tag=_bare(entry.tag))
+            entry._replace(tag=_unquoted(entry.tag))
             for entry in entries
-            if entry.tag and refused.get(entry.key) in _CHANGED
-            if self._has_tag(entry.key, entry.tag)
+            if entry.tag
+            and refused.get(entry.key) in _CHANGED
+            and self._has_tag(entry.key, entry.tag)
         ]
         if unchanged:
             guard()
             refused |= self._send_batch(unchanged)
         if any(code in _UNSUPPORTED_BATCH for code in refused.values()):
             guard()
-            refused = self._send_batch([Entry(entry.key) for entry in entries])
+            refused = self._send_batch([Entry(entry.key) for entry in entries])  # with no tags
         if any(code in _UNSUPPORTED_BATCH for code in refused.values()):
-            refused = self._delete_singly(entries, guard)
+            refused = self._delete_one_by_one(entries, guard)
         return refused
 
-    def _tagged(self, entries: Iterable[Entry]) -> Iterator[Entry]:
-        """A delete that arrives late must spare what has taken the object's place."""
+    def _send_batch(self, entries: list[Entry]) -> dict[str, str]:
+        """Delete objects in one request, and return the error code of each key that is refused."""
+        prefix = self._prefix()
+        objects = [
+            {"Key": prefix + entry.key} | ({"ETag": entry.tag} if entry.tag else {})
+            for entry in entries
+        ]
+        try:
+            answer = self._request("delete_objects", Delete={"Objects": objects, "Quiet": True})
+        except _RequestError as error:
+            if error.code not in (*_UNSUPPORTED_BATCH, *_CHANGED):
+                raise
+            return {entry.key: error.code for entry in entries}
+        # S3 lists the refusals in an answer that reports success.
+        return {item["Key"].removeprefix(prefix): item["Code"] for item in answer.get("Errors", ())}
+
+    def _delete_one_by_one(self, entries: list[Entry], guard: Guard) -> dict[str, str]:
+        """Delete objects by a request each. Return the code of the first key that is refused."""
         for entry in entries:
-            if entry.tag:
-                yield entry
-            elif found := self._head(entry.key):
-                yield entry._replace(tag=found.get("ETag"))
-
-    def remove(self, entries: Iterable[Entry], guard: Guard) -> None:
-        entries = self._tagged(entries)
-        while batch := list(itertools.islice(entries, _PAGE)):
-            for key, code in self._delete(batch, guard).items():
-                if code not in _HARMLESS:
-                    raise PermissionError(
-                        f"cannot delete {key} from {self}: {code}. "
-                        "Allow s3:DeleteObject there, or choose another location"
-                    )
-
-    def desktop_files(self, folder: str) -> Iterator[str]:
-        return iter(())  # a bucket has no folders that they could keep alive
-
-    def free_bytes(self) -> int | None:
-        return None
+            guard()
+            try:
+                # A service without batch deletes may well ignore the condition too.
+                if self._has_tag(entry.key, entry.tag):
+                    self._change_if("delete_object", entry.key, entry.tag)
+            except _RequestError as error:
+                if not error.code:  # the service did not answer
+                    raise
+                if error.code not in _HARMLESS:
+                    return {entry.key: error.code}
+        return {}

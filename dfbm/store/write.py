@@ -1,185 +1,343 @@
-"""Create, fill, finish. A kill between any two steps leaves a store that the same call resumes."""
+"""Write, extend, overwrite and repair a store.
+
+A run commits an unfinished description, writes the objects that are missing, and then commits a
+complete one. A kill between any two steps leaves a store that the same call resumes. If another
+writer changes the root meanwhile, a step raises ConflictError, and the run starts again from what
+the root then says. docs/reference/store.md states the guarantees.
+"""
 
 import random
 import re
-import threading
 import time
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
-from dataclasses import replace
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-import psutil
 
-from dfbm.compute.pools import current_pool
+from dfbm.laws.registry import process_for
 from dfbm.laws.user_process import UserProcess
 from dfbm.model import Mask
 from dfbm.model.formatting import readable
 from dfbm.store.audit import (
-    FOREIGN,
-    Finding,
-    audit_complete,
+    Status,
+    audit_before_writing,
     audit_ends,
-    belongs,
-    require_own,
+    audit_whole,
+    foreign_error,
+    is_valid_object,
+    require_changeable,
     require_same_process,
 )
-from dfbm.store.backend import ConflictError, Entry, Guard, Location
+from dfbm.store.backend import OPEN_FILES, ConflictError, Entry, Guard, Location
+from dfbm.store.chunks import StoredChunk, StoreMap, open_store_map
 from dfbm.store.layout import DOCUMENT, Layout, Part, decode
-from dfbm.store.listing import keys_of, others_keys, own_entries, survey
 from dfbm.store.metadata import (
     ReplacedStoreError,
     Root,
     commit,
-    mend_documents,
-    notes_among,
-    read_record,
+    existing_root,
+    read_backup,
     read_root,
-    require_same_store,
+    replaced,
+    restore_documents,
     stale_documents,
+    user_attributes_in,
 )
-from dfbm.store.objects import Appender, damaged
-from dfbm.store.runner import Chunk, ChunkRunner, proven_samplers, store_need
+from dfbm.store.objects import ObjectWriter, dfbm_entries, flagged_keys, list_store, other_keys
 from dfbm.store.write_plan import WritePlan, reconsider
 
-# Share a process's limit of open files between the threads that write.
+_ATTEMPTS = 12  # of a whole run, which starts again when another writer came first
+_BACKOFF_SECONDS = 0.002  # the longest pause after the first attempt; it doubles with each
+_WRITE_ROUNDS = 6  # of writing what is still missing
+_DELETE_PASSES = 4  # a writer of the old ensemble may add a last object meanwhile
+_UNDO_ATTEMPTS = 3
+_MAX_OBJECTS = 10**9  # the client keeps a few bytes for each
+
+_Result = TypeVar("_Result")
 
 
-_changed = threading.Condition()
-_total = _taken = 0
+def write_store(
+    location: Location, plan: WritePlan, supplied: Any, progress: bool | None
+) -> Layout:
+    """Carry out a write plan, and return the layout of the complete store.
+
+    `supplied` is the user's own noise. Whatever can refuse the run does so before the first write.
+    """
+    root = read_root(location)
+    plan = reconsider(location, plan, root.layout)
+    require_changeable(location, replace(root, layout=plan.stored))
+    description = plan.layout.description
+    # Only its paths show that a store is of a user's process, so even a complete one is compared.
+    compare_process = (
+        isinstance(description.process, UserProcess)
+        and _kept_layout(root, plan) is not None
+        and not plan.overwrite
+    )
+    if not compare_process and _is_finished(location, plan.layout):
+        return plan.layout
+    require_room(location, plan)
+    _require_free_names(location, plan)
+    _require_free_folders(location, plan)
+
+    with open_store_map(location, plan.layout, progress, supplied) as store:
+        if description.general or description.given:  # only their set-up can still refuse the run
+            store.samplers.wait()
+        run = _WriteRun(store, plan, compare_process)
+        layout = _retry_on_conflict(location, run.attempt)
+    if run.has_committed:
+        _warn_of_shorter_arrays(location, layout)
+    return layout
 
 
-def _affordable() -> int:
-    """Half of what is left under the limit; the rest is for sockets, imports and the caller."""
-    try:
-        import resource
-    except ImportError:  # Windows
-        return 256
-    limit = resource.getrlimit(resource.RLIMIT_NOFILE)[0]
-    if not 0 <= limit < 8192:
-        return 4096
-    return max(2, (limit - int(psutil.Process().num_fds())) // 2)
+@dataclass(eq=False)
+class _WriteRun:
+    """The state that a write carries from one attempt to the next."""
+
+    store: StoreMap
+    plan: WritePlan
+    compare_process: bool  # whether the stored paths must still be compared with a user's process
+    has_committed: bool = False
+
+    def attempt(self) -> Layout:
+        """Bring the store from whatever state it is in to completion, or raise ConflictError."""
+        location = self.store.location
+        root = read_root(location)  # the wait for a first worker may have taken hours
+        self.plan = reconsider(location, self.plan, root.layout)
+        finished = _is_finished(location, self.plan.layout)
+        valid = self._audit(_kept_layout(root, self.plan), finished=finished)
+        if finished:
+            return self.plan.layout
+        if self.plan.stored and self.plan.fresh:
+            root = _discard(location, root, self.plan.stored)
+        layout = replace(self.plan.layout, complete=False)
+        root = replace(root, user_attributes=user_attributes_in(root.user_attributes, layout))
+        root = commit(location, root, layout)
+        self.has_committed = True
+        self.plan = WritePlan(layout, stored=layout, fresh=False)
+        return _finish(self.store.with_layout(layout), root, valid)
+
+    def _audit(self, kept: Layout | None, *, finished: bool) -> Mask:
+        """Refuse stored values that must not be built on, and flag those known to be valid.
+
+        The flags are by (chunk, part) of the planned layout.
+        """
+        layout = self.plan.layout
+        valid = np.zeros((layout.chunks, len(layout.parts)), bool)
+        if kept is None:
+            return valid
+        reopening = kept.complete and not finished  # a complete store is about to be unfinished
+        if reopening or self.compare_process:
+            audited = audit_before_writing(
+                self.store.with_layout(kept),
+                every_object=reopening,
+                compare_process=self.compare_process,
+            )
+            self.compare_process = False
+            if reopening:
+                # An extension changes which samples a last, partial chunk holds.
+                full_chunks = kept.description.samples // kept.chunk
+                valid[:full_chunks] = audited[:full_chunks]
+        return valid
 
 
-@contextmanager
-def open_files(wanted: int) -> Iterator[int]:
-    """How many files this thread may keep open: at least one, and perhaps after a wait."""
-    global _total, _taken
-    with _changed:
-        _changed.wait_for(lambda: not _taken or _total - _taken >= 2)
-        if not _taken:
-            _total = _affordable()
-        granted = max(1, min(wanted, (_total - _taken) // 4))
-        _taken += granted + 1  # and one for what it reads meanwhile
-    try:
-        yield granted
-    finally:
-        with _changed:
-            _taken -= granted + 1
-            _changed.notify_all()
+def _kept_layout(root: Root, plan: WritePlan) -> Layout | None:
+    """Return the layout of what is stored and will stay, with the run's process attached."""
+    if root.layout is None or plan.fresh:
+        return None
+    return root.layout.taking(plan.layout.description.process)
 
 
-# Draw the objects of one chunk into a store. Drawing and writing are one step.
+def _is_finished(location: Location, layout: Layout) -> bool:
+    """Return whether the layout is complete, and the store has its metadata and every object."""
+    return (
+        layout.complete
+        and read_backup(location) in (None, layout)
+        and not stale_documents(location, layout)
+        and not list_store(location, layout).missing.any()
+    )
 
 
-def _withdraw(chunk: Chunk, created: dict[Part, Entry]) -> None:
-    """Take back what landed in a store that had become another's, unless it is right there too."""
-    location = chunk.location
-    for _ in range(3):
-        with suppress(ConflictError, ReplacedStoreError):
-            root = read_root(location)
-            now = root.layout if root.layout and not root.layout.discarded else None
-            right = [part for part in created if now and belongs(location, now, chunk.index, part)]
-            wrong = [entry for part, entry in created.items() if part not in right]
-            location.remove(wrong, root.guard(location))
-            return
+def _retry_on_conflict(location: Location, attempt: Callable[[], _Result]) -> _Result:
+    """Call `attempt` until no other writer interrupts it, with random pauses that grow."""
+    for count in range(_ATTEMPTS):
+        with suppress(ConflictError):
+            return attempt()
+        time.sleep(random.uniform(0, _BACKOFF_SECONDS * 2**count))
+    raise OSError(f"other runs keep changing {location}: let them end, and run this one again")
 
 
-def _write(chunk: Chunk, parts: list[Part]) -> list[int]:
-    location, layout = chunk.location, chunk.layout
+def _finish(store: StoreMap, root: Root, valid: Mask) -> Layout:
+    """Write the objects that are missing, and mark the store complete.
+
+    The mark rests on a listing in which this run has written or audited every object. `valid` flags
+    those, by (chunk, part). Any other may be from a writer of an ensemble since replaced.
+    """
+    location = store.location
+    layout = store.layout
+    guard = root.guard(location)
+    for round_number in range(_WRITE_ROUNDS):
+        guard()
+        listing = list_store(location, layout)
+        valid &= ~listing.missing
+        statuses = store.apply(audit_ends, ~valid & ~listing.missing, "checking")
+        valid |= statuses == Status.VALID
+        foreign = statuses == Status.FOREIGN
+        # What was in a complete store may be a user's change, so only `repair` replaces it.
+        finished_chunks = layout.finished_samples // layout.chunk
+        if key := next(flagged_keys(layout, foreign[:finished_chunks]), None):
+            raise foreign_error(location, key)
+
+        unwanted = [*listing.wrong_size, *map(Entry, flagged_keys(layout, foreign))]
+        # A running writer's temporaries look like a killed one's, so they go first and last only.
+        if round_number == 0 or valid.all():
+            unwanted += listing.temporaries
+        location.remove(unwanted, guard)
+        restore_documents(location, layout, guard)
+
+        if valid.all():
+            complete = replace(layout, complete=True, finished_samples=layout.description.samples)
+            final_guard = commit(location, root, complete).guard(location)
+            final_guard()  # the store may be another run's by now
+            return complete
+        valid |= store.apply(_write_objects, ~valid, "writing") > 0
+    key = next(flagged_keys(layout, ~valid | listing.missing))
+    raise OSError(
+        f"{key} was written {_WRITE_ROUNDS} times, but {location} does not hold it: another "
+        "program keeps deleting it, or the storage ignores writes or deletes"
+    )
+
+
+def _write_objects(chunk: StoredChunk, parts: list[Part]) -> list[bool]:
+    """Draw and write some objects of a chunk, and return whether each was created.
+
+    One is not if another writer came first, or deleted its temporary file.
+    """
+    chunk.require_same_store()
+    created: list[bool] = []
+    while remaining := parts[len(created) :]:
+        batch_size = chunk.batch_size(remaining, buffered=chunk.location.buffered)
+        with OPEN_FILES.reserve(batch_size) as count:
+            batch = remaining[:count]
+            try:
+                created += _write_batch(chunk, batch)
+            except ConflictError:
+                created += [False for _ in batch]
+    return created
+
+
+def _write_batch(chunk: StoredChunk, parts: list[Part]) -> list[bool]:
+    """Write objects side by side, each piece as it is drawn. Return whether each was created."""
+    layout = chunk.layout
     with ExitStack() as stack:
-        drafts = (location.draft(p.key(chunk.index), layout.part_bytes(p.variable)) for p in parts)
-        files = [Appender(stack.enter_context(draft)) for draft in drafts]
-        # The last chunk is padded with the samples that follow, so growth never rewrites it.
-        for _, pieces in chunk.draw(parts, 0, layout.chunk):
-            for file, piece in zip(files, pieces, strict=True):
-                file.append(piece)
-        for file in files:
-            file.end()
-        require_same_store(location, layout.fingerprint)
-        entries = [file.draft.publish() for file in files]
+        writers = []
+        for part in parts:
+            pending = chunk.location.create(chunk.key(part), layout.part_bytes(part.variable))
+            writers.append(ObjectWriter(stack.enter_context(pending)))
+        # The last chunk is padded with the samples that follow, so no extension rewrites it.
+        for _, pieces in chunk.draw(parts, range(layout.chunk)):
+            for writer, piece in zip(writers, pieces, strict=True):
+                writer.append(piece)
+        for writer in writers:
+            writer.append_checksum()
+        chunk.require_same_store()
+        entries = [writer.pending.publish() for writer in writers]
     try:
-        require_same_store(location, layout.fingerprint)
+        chunk.require_same_store()
     except ReplacedStoreError:
-        _withdraw(chunk, {p: entry for p, entry in zip(parts, entries, strict=True) if entry})
+        created = {part: entry for part, entry in zip(parts, entries, strict=True) if entry}
+        _undo_objects(chunk, created)
         raise
     return [entry is not None for entry in entries]
 
 
-def write_parts(chunk: Chunk, parts: list[Part]) -> list[int]:
-    """Whether each was created. Another writer may have come first, or taken the draft away."""
-    require_same_store(chunk.location, chunk.layout.fingerprint)
-    created: list[int] = []
-    while rest := parts[len(created) :]:
-        with open_files(chunk.fitting(rest, buffered=chunk.location.buffered)) as count:
-            try:
-                created += _write(chunk, rest[:count])
-            except ConflictError:
-                created += [False] * count
-    return created
+def _undo_objects(chunk: StoredChunk, created: dict[Part, Entry]) -> None:
+    """Delete objects that were written late into another run's store, unless they suit that too."""
+    location = chunk.location
+    for _ in range(_UNDO_ATTEMPTS):
+        with suppress(ConflictError, ReplacedStoreError):
+            root = read_root(location)
+            current = root.layout
+            unwanted = created
+            if current and not current.discarded:
+                unwanted = {
+                    part: entry
+                    for part, entry in created.items()
+                    if not is_valid_object(location, current, chunk.index, part)
+                }
+            location.remove(unwanted.values(), root.guard(location))
+            return
 
 
-# Delete the arrays of a store, and no other file, to make way for another ensemble.
+def _discard(location: Location, root: Root, old: Layout) -> Root:
+    """Delete the arrays of a store, and no other file, and return its new root.
 
-
-_PASSES = 4  # a writer of the old ensemble may add a last object meanwhile
-
-
-def _empty(location: Location, name: str, guard: Guard) -> None:
-    passes = 0
-    while left := next(own_entries(location, name), None):
-        if passes == _PASSES:
-            raise PermissionError(
-                f"cannot delete {left.key} from {location}: it is still there after {passes} tries"
-            )
-        location.remove(own_entries(location, name), guard)
-        passes += 1
-
-
-def discard(location: Location, root: Root, old: Layout) -> Root:
-    """The root says so first, which stops the old ensemble's writers and outlasts a kill."""
+    The root is marked first, which stops the old ensemble's writers and outlasts a kill.
+    """
     root = commit(location, root, replace(old, complete=False, discarded=True))
     guard = root.guard(location)
     try:
         for name in old.arrays():
-            _empty(location, name, guard)
+            _delete_array(location, name, guard)
         guard()
     except ConflictError:
-        # On S3 a late delete spares only other content, and the next store has the same axes.
-        now = read_root(location)
-        if now.layout and not now.layout.discarded:
-            mend_documents(location, now.layout, now.guard(location))
+        # On S3 a late delete spares only objects of other content, and the next store may have the
+        # same coordinates.
+        current = read_root(location)
+        if current.layout and not current.layout.discarded:
+            restore_documents(location, current.layout, current.guard(location))
         raise
     except OSError:
         # Where deleting is refused outright, the old store stays as it was.
-        if not old.discarded and not (old.complete and survey(location, old).missing.any()):
-            mend_documents(location, old, guard)
+        if not old.discarded and not (old.complete and list_store(location, old).missing.any()):
+            restore_documents(location, old, guard)
             commit(location, root, old)
         raise
     return root
 
 
-_MAX_OBJECTS = 10**9  # the client keeps a few bytes for each
-_ROUNDS = 6  # of writing what is still missing
-_ATTEMPTS = 12  # of starting again after another writer came first
-T = TypeVar("T")
+def _delete_array(location: Location, name: str, guard: Guard) -> None:
+    """Delete what dfbm wrote of one array, until a listing shows nothing of it."""
+    passes = 0
+    while remaining := next(dfbm_entries(location, name), None):
+        if passes == _DELETE_PASSES:
+            raise PermissionError(
+                f"cannot delete {remaining.key} from {location}: it is still there after "
+                f"{passes} tries"
+            )
+        location.remove(dfbm_entries(location, name), guard)
+        passes += 1
 
 
-def require_room(location: Location, intent: WritePlan) -> None:
-    layout, free = intent.layout, location.free_bytes()
-    if (objects := layout.chunks * len(layout.parts)) > _MAX_OBJECTS:
+def _warn_of_shorter_arrays(location: Location, layout: Layout) -> None:
+    """Warn if a user's arrays in the store have another number of samples than dfbm's."""
+    document = read_root(location).document
+    root = (document and decode(document.content)) or {}
+    nodes = (root.get("consolidated_metadata") or {}).get("metadata", {})
+    samples = layout.description.samples
+    shorter = []
+    for name, node in nodes.items():
+        sizes = dict(zip(node.get("dimension_names") or (), node.get("shape", ()), strict=False))
+        is_users_array = "/" not in name and name not in layout.variables
+        if is_users_array and sizes.get("sample", samples) != samples:
+            shorter.append(name)
+    if shorter:
+        warnings.warn(
+            f"{location} now has {samples:,} samples. Your own arrays in it are kept as they were, "
+            f"so xarray.open_zarr needs drop_variables={shorter}",
+            stacklevel=4,
+        )
+
+
+def require_room(location: Location, plan: WritePlan) -> None:
+    """Refuse a store that would have too many objects, or for which the disk has no room."""
+    layout = plan.layout
+    free = location.free_bytes()
+    objects = layout.chunks * len(layout.parts)
+    if objects > _MAX_OBJECTS:
         raise ValueError(
             f"a store is limited to {_MAX_OBJECTS:,} objects, and this one would have "
             f"{objects:,}: use a larger chunk, or fewer samples"
@@ -187,161 +345,106 @@ def require_room(location: Location, intent: WritePlan) -> None:
     needed = layout.chunks * sum(layout.part_bytes(part.variable) for part in layout.parts)
     if free is None or needed <= free:
         return
-    held = survey(location, intent.stored).stored_bytes if intent.stored else 0
-    if needed - held > free:
+    if plan.stored:
+        needed -= list_store(location, plan.stored).stored_bytes
+    if needed > free:
         raise OSError(
-            f"not enough disk space for {location}: the run needs {readable(needed - held)} "
+            f"not enough disk space for {location}: the run needs {readable(needed)} "
             f"more, and {readable(free)} is free"
         )
 
 
-def _require_free_names(location: Location, intent: WritePlan) -> None:
-    if intent.stored:
-        for name in sorted(set(intent.layout.arrays()) - set(intent.stored.arrays())):
-            if location.read(f"{name}/{DOCUMENT}") or any(location.entries(name)):
-                raise FileExistsError(
-                    f"{location} holds {name!r}, which dfbm did not write: move it"
-                )
-
-
-def _require_free_folders(location: Location, intent: WritePlan) -> None:
-    """Refuse an overwrite if another's file would keep a folder alive that a chunk must replace."""
-    if not (intent.stored and intent.fresh):
+def _require_free_names(location: Location, plan: WritePlan) -> None:
+    """Refuse an overwrite if a user's array has the name of one that the new store adds."""
+    if not plan.stored:
         return
-    old = {part.variable: part.key(0).count("/") for part in intent.stored.parts}
-    new = {part.variable: part.key(0).count("/") for part in intent.layout.parts}
-    for name in (name for name in new if new[name] < old.get(name, 0)):
-        below_a_chunk = re.compile(rf"{name}/c(/[0-9]+){{{new[name] - 1}}}/.*")
-        for key in others_keys(location, name):
-            if below_a_chunk.fullmatch(key):
+    for name in sorted(set(plan.layout.arrays()) - set(plan.stored.arrays())):
+        if location.read(f"{name}/{DOCUMENT}") or any(location.entries(name)):
+            raise FileExistsError(f"{location} holds {name!r}, which dfbm did not write: move it")
+
+
+def _require_free_folders(location: Location, plan: WritePlan) -> None:
+    """Refuse an overwrite if a user's file lies in a folder whose name a new object needs.
+
+    That can happen to an array that has fewer dimensions in the new store, and so shorter keys.
+    """
+    if not (plan.stored and plan.fresh):
+        return
+    old_depths = {part.variable: part.key(0).count("/") for part in plan.stored.parts}
+    new_depths = {part.variable: part.key(0).count("/") for part in plan.layout.parts}
+    for name, depth in new_depths.items():
+        if depth >= old_depths.get(name, 0):
+            continue
+        below_an_object = re.compile(rf"{name}/c(/[0-9]+){{{depth - 1}}}/.*")
+        for key in other_keys(location, name):
+            if below_an_object.fullmatch(key):
                 raise FileExistsError(
                     f"{location} holds {key!r}, which dfbm did not write, in a folder that a new "
                     "chunk must replace: move or delete it"
                 )
 
 
-def persistently(location: Location, attempt: Callable[[], T]) -> T:
-    for count in range(_ATTEMPTS):
-        with suppress(ConflictError):
-            return attempt()
-        time.sleep(random.uniform(0, 0.002 * 2**count))
-    raise OSError(f"other runs keep changing {location}: let them end, and run this one again")
+def repair(location: Location, progress: bool | None = None, process: object = None) -> list[str]:
+    """Audit every object of a store, draw the bad ones again, and return the keys written.
 
-
-def finish(crew: ChunkRunner, root: Root, sound: Mask) -> Layout:
-    """Write what is missing, and mark the store complete.
-
-    The mark rests on a listing, in which this run has written or checked every object. `sound`
-    flags those, by (chunk, part). Any other may be from a writer of an ensemble since replaced.
+    `process` is the user's own process, if the store was drawn from one.
     """
-    location, layout, guard = crew.location, crew.layout, root.guard(crew.location)
-    for count in range(_ROUNDS):
-        guard()
-        found = survey(location, layout)
-        sound &= ~found.missing
-        findings = crew.run(audit_ends, ~sound & ~found.missing, "checking")
-        sound |= findings == Finding.SOUND
-        foreign = findings == Finding.FOREIGN
-        # What was in a complete store may be a user's change, so only `repair` replaces it.
-        for key in keys_of(layout, foreign[: layout.finished_samples // layout.chunk]):
-            raise damaged(location, key, FOREIGN)
-        wrong = [*found.misfits, *map(Entry, keys_of(layout, foreign))]
-        # A running writer's temporaries look like a killed one's, so they go first and last only.
-        location.remove(wrong + found.leftovers * (not count or bool(sound.all())), guard)
-        mend_documents(location, layout, guard)
-        if sound.all():
-            layout = replace(layout, complete=True, finished_samples=layout.description.samples)
-            commit(location, root, layout).guard(location)()  # or it is another run's by now
-            return layout
-        sound |= crew.run(write_parts, ~sound, "writing") > 0
-    key = next(keys_of(layout, ~sound | found.missing))
-    raise OSError(
-        f"{key} was written {_ROUNDS} times, but {location} does not hold it: another program "
-        "keeps deleting it, or the storage ignores writes or deletes"
-    )
+    root, layout = existing_root(location)
+    layout = attach_process(location, layout, process)
+    require_changeable(location, root)
+    repaired: list[str] = []
+    with open_store_map(location, layout, progress) as store:
+        _retry_on_conflict(location, partial(_attempt_repair, store, repaired))
+    return list(dict.fromkeys(repaired))
 
 
-def _is_finished(location: Location, layout: Layout) -> bool:
-    marked = layout.complete and read_record(location) in (None, layout)
-    sound = marked and not stale_documents(location, layout)
-    return sound and not survey(location, layout).missing.any()
-
-
-def _warn_of_shorter_arrays(location: Location, layout: Layout) -> None:
-    document = read_root(location).document
-    nodes = ((document and decode(document.content)) or {}).get("consolidated_metadata") or {}
-    shorter = [
-        name
-        for name, node in nodes.get("metadata", {}).items()
-        for dim, size in zip(node.get("dimension_names") or (), node.get("shape", ()), strict=False)
-        if dim == "sample" and size != layout.description.samples and "/" not in name
-        if name not in layout.variables
-    ]
-    if shorter:
-        warnings.warn(
-            f"{location} now has {layout.description.samples:,} samples. Your own arrays in it are "
-            f"kept as they were, so xarray.open_zarr needs drop_variables={shorter}",
-            stacklevel=4,
-        )
-
-
-def _kept(root: Root, intent: WritePlan) -> Layout | None:
-    """What is stored and will stay, with the object of the run's process."""
-    if root.layout is None or intent.fresh:
-        return None
-    return root.layout.taking(intent.layout.description.process)
-
-
-def _audited(kept: Layout | None, crew: ChunkRunner) -> Mask:
-    """The objects of the crew's layout that a complete store is found to hold already."""
-    sound = np.zeros((crew.layout.chunks, len(crew.layout.parts)), bool)
-    if kept and kept.complete:
-        full = kept.description.samples // kept.chunk  # a growth changes a last, partial chunk
-        sound[:full] = audit_complete(crew.of_layout(kept))[:full]
-    return sound
-
-
-def write_store(
-    location: Location, intent: WritePlan, supplied: Any, progress: bool | None
-) -> Layout:
-    """Carry out an intent. Everything that can refuse it does so before the first write."""
-    root = read_root(location)
-    intent = reconsider(location, intent, root.layout)
-    require_own(location, replace(root, layout=intent.stored))
-    description = intent.layout.description
-    kept = _kept(root, intent)
-    if _is_finished(location, intent.layout):
-        if kept and isinstance(description.process, UserProcess):
-            with closing(current_pool()) as pool:
-                pool.check(store_need(location, kept))
-                require_same_process(ChunkRunner(pool, location, kept, supplied, progress))
-        return intent.layout
-    require_room(location, intent)
-    _require_free_names(location, intent)
-    _require_free_folders(location, intent)
-
-    def attempt() -> Layout:
-        nonlocal intent
-        root = read_root(location)  # the first worker may have taken hours
-        intent = reconsider(location, intent, root.layout)
-        if _is_finished(location, intent.layout):
-            return intent.layout
-        if intent.stored and intent.fresh:
-            root = discard(location, root, intent.stored)
-        layout = replace(intent.layout, complete=False)
-        crew = ChunkRunner(pool, location, layout, supplied, progress, built)
-        sound = _audited(_kept(root, intent), crew)
-        root = commit(location, replace(root, notes=notes_among(root.notes, layout)), layout)
-        intent = WritePlan(layout, layout, False)
-        return finish(crew, root, sound)
-
-    with closing(current_pool()) as pool:
-        pool.check(store_need(location, intent.layout))
-        built = None
-        if description.general or description.given:  # only their set-up can still refuse the run
-            built = proven_samplers(pool, intent.layout, progress)
-        if kept and isinstance(description.process, UserProcess) and not intent.overwrite:
-            require_same_process(ChunkRunner(pool, location, kept, supplied, progress, built))
-        layout = persistently(location, attempt)
-    _warn_of_shorter_arrays(location, layout)
+def attach_process(location: Location, layout: Layout, process: object) -> Layout:
+    """Return the layout with the process that drew the store, or refuse another one or none."""
+    stored_process = layout.description.process
+    if process is not None:
+        passed_process = process_for(process, (), layout.description.grid.times)
+        layout = layout.taking(passed_process)
+        attached = layout.description.process.has_covariance and not stored_process.has_covariance
+        if not attached and passed_process != stored_process:
+            raise ValueError(
+                f"{location} was drawn from the process {stored_process.label!r}, and the "
+                "one given has another covariance"
+            )
+    layout.description.process.require_covariance()
     return layout
+
+
+def _attempt_repair(store: StoreMap, repaired: list[str]) -> None:
+    """Repair a store, or raise ConflictError. The keys that need writing are added to a list."""
+    location = store.location
+    root, layout = existing_root(location)
+    if layout.fingerprint != store.layout.fingerprint:
+        raise ReplacedStoreError(replaced(location, layout))
+    layout = layout.taking(store.layout.description.process)
+    unfinished = replace(layout, complete=False)
+    guard = root.guard(location)
+    store = store.with_layout(unfinished).with_stored_noise()
+
+    stale = stale_documents(location, layout)
+    present = ~list_store(location, layout).missing
+    statuses = store.apply(audit_whole, present, "checking")
+    require_same_process(store, statuses)
+
+    repaired += stale
+    restore_documents(location, layout, guard)
+    valid = statuses == Status.VALID
+    repaired += flagged_keys(layout, ~valid)
+    if valid.all() and layout.complete:
+        if repaired or root.rewritten:  # restores the backup, or what xarray took from the root
+            commit(location, root, layout)
+        return
+
+    # Damaged objects are deleted first, so that a killed repair leaves an ordinary resume.
+    location.remove(map(Entry, flagged_keys(layout, present & ~valid)), guard)
+    root = commit(location, root, unfinished)
+    if not store.can_draw and not valid.all():
+        raise ValueError(
+            f"{location} was drawn from your own noise, which it does not hold whole. The "
+            "damaged chunks are removed: run the command that wrote it again to replace them"
+        )
+    _finish(store, root, valid)

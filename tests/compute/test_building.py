@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.compute import building, progress
+from dfbm.compute import chunk_map, progress
 from dfbm.sampling.footprint import sampler_bytes
 
 
@@ -42,7 +42,7 @@ def test_a_set_up_shows_once_it_takes_long_unless_progress_is_off(
 
 
 def set_patience(seconds):
-    before, building.PATIENCE = building.PATIENCE, seconds
+    before, progress.PATIENCE = progress.PATIENCE, seconds
     return before
 
 
@@ -82,7 +82,7 @@ def test_the_factor_is_in_no_graph_and_is_sent_without_a_copy():
     run = ensemble(steps=5000)
     run.to_numpy(0, 1)
     assert len(pickle.dumps(run.to_xarray().paths.data)) < 10**4 < sampler_bytes(run._description)
-    sampler, buffers = building.build_watched(run._description, 0.3), []
+    sampler, buffers = chunk_map.build_with_progress(run._description, 0.3), []
     assert len(pickle.dumps(sampler, 5, buffer_callback=buffers.append)) < sampler.nbytes / 2
     # A message may put a buffer at any byte.
     shifted = [memoryview(b"." + bytes(buffer.raw()))[1:] for buffer in buffers]

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import dfbm
-from dfbm.compute.graph import recycled
+from dfbm.compute.graph import pooled_empty
 
 SHAPE = (1100, 1025)  # 9 MB
 
@@ -17,11 +17,11 @@ class Owner:
 
 def test_memory_is_used_again_once_it_is_free():
     owner = Owner()
-    first = recycled(owner, SHAPE, float)
+    first = pooled_empty(owner, SHAPE, float)
     first[:] = 7
     del first
     decoy = np.ones(SHAPE)  # takes the memory, had it gone back to malloc
-    assert (recycled(owner, SHAPE, float) == 7).all()
+    assert (pooled_empty(owner, SHAPE, float) == 7).all()
     assert (decoy == 1).all()
 
 
@@ -30,9 +30,9 @@ def test_memory_is_used_again_once_it_is_free():
 )
 def test_memory_is_not_used_again_while_a_view_of_it_lives(view):
     owner = Owner()
-    kept = view(recycled(owner, SHAPE, float))
+    kept = view(pooled_empty(owner, SHAPE, float))
     gc.collect()
-    assert not np.shares_memory(np.asarray(kept), recycled(owner, SHAPE, float))
+    assert not np.shares_memory(np.asarray(kept), pooled_empty(owner, SHAPE, float))
 
 
 def test_large_chunks_have_the_same_samples_and_leave_no_memory_behind():

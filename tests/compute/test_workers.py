@@ -12,7 +12,7 @@ import xarray as xr
 from distributed import Client
 
 import dfbm
-from dfbm.compute.chunks import tasks
+from dfbm.compute.chunks import longest_task, split_into_tasks
 from dfbm.compute.pools import current_pool
 from tests.stores import contents
 
@@ -111,6 +111,6 @@ def test_a_task_outlives_more_worker_deaths_than_the_scheduler_allows(client, tm
 
 @pytest.mark.parametrize("chunks", [1, 17, 100_000])
 def test_tasks_cover_every_chunk_once(chunks):
-    groups = list(tasks(chunks, 1000))
+    groups = [range(chunks)[task] for task in split_into_tasks(chunks, longest_task(chunks, 1000))]
     assert [chunk for group in groups for chunk in group] == list(range(chunks))
     assert len(groups) < 600

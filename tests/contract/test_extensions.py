@@ -12,7 +12,7 @@ from dfbm.sampling.route import ExactSampler, Footprint, Route
 from dfbm.sampling.routes import ROUTES
 from dfbm.sampling.tile import Stream
 from dfbm.store.location import locate
-from dfbm.store.repair import repair
+from dfbm.store.write import repair
 from tests.oracles import fbm_covariance
 
 

@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
 from dfbm.store.location import locate
-from dfbm.store.repair import repair
+from dfbm.store.write import repair
 from tests.oracles import fbm_covariance
 from tests.stores import contents
 

@@ -14,7 +14,7 @@ def main():
 def repair(store, process=None):
     """Make a store whole, as `dfbm repair` does, and return the keys that had to be written."""
     from dfbm.store.location import locate
-    from dfbm.store.repair import repair
+    from dfbm.store.write import repair
 
     return repair(locate(store), progress=False, process=process)
 

@@ -19,8 +19,8 @@ import psutil
 
 import dfbm
 from dfbm.store.location import locate
-from dfbm.store.repair import repair
 from dfbm.store.s3 import Bucket
+from dfbm.store.write import repair
 from tests.store.places import LocalPlace
 
 CHUNK = 20

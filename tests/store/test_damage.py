@@ -7,7 +7,7 @@ import zarr
 
 import dfbm
 from dfbm.store.location import locate
-from dfbm.store.repair import repair
+from dfbm.store.write import repair
 from tests.stores import contents, identities
 
 

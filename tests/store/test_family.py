@@ -8,7 +8,7 @@ import xarray as xr
 
 import dfbm
 from dfbm.store.location import locate
-from dfbm.store.repair import repair
+from dfbm.store.write import repair
 from tests.family.members import MEMBERS, RHO, listed, member, subfractional
 from tests.stores import contents
 

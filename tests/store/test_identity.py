@@ -11,7 +11,7 @@ import zarr
 import dfbm
 from dfbm.laws.user_process import Digest, UserProcess
 from dfbm.store.location import locate
-from dfbm.store.repair import repair
+from dfbm.store.write import repair
 from tests.family.members import member
 from tests.released import family_pins
 from tests.stores import contents

@@ -18,7 +18,7 @@ from dfbm.store import folder as folders
 from dfbm.store import location as locations
 from dfbm.store.backend import ConflictError
 from dfbm.store.location import locate
-from dfbm.store.objects import damaged
+from dfbm.store.objects import damage_error
 from tests.store.runs import ensemble, mend, undisturbed, write
 from tests.windows import protect_files_in_use, sharing_violation
 
@@ -53,9 +53,9 @@ def test_each_systems_refusal_of_a_hard_link_is_understood(folder, monkeypatch, 
     expected = undisturbed(1)
     refuse_links(monkeypatch, number)
     write(folder.url("a"), 1)
-    with locate(folder.url("a")).draft("paths/c/0/0/0", 4) as draft:
-        draft.write(memoryview(b"late"))
-        assert draft.publish() is None
+    with locate(folder.url("a")).create("paths/c/0/0/0", 4) as pending:
+        pending.write(memoryview(b"late"))
+        assert pending.publish() is None
     assert folder.objects("a") == expected
 
 
@@ -103,11 +103,11 @@ def test_a_reader_waits_for_a_file_that_is_being_replaced(folder, monkeypatch):
     assert locate(folder.url("a")).read("key").content == b"new"
 
 
-def test_a_rivals_open_draft_does_not_stop_a_run(folder, windows, impatient):
+def test_a_rivals_pending_file_does_not_stop_a_run(folder, windows, impatient):
     write(folder.url("a"), 1, 20)
-    with locate(folder.url("a")).draft("paths/c/0/1/0", 4) as draft:
+    with locate(folder.url("a")).create("paths/c/0/1/0", 4) as pending:
         write(folder.url("a"), 1)
-        assert draft.publish() is None
+        assert pending.publish() is None
     assert folder.objects("a") == undisturbed(1)
 
 
@@ -212,7 +212,7 @@ def test_a_path_that_is_too_long_for_windows_is_named(folder, monkeypatch):
 def test_the_advised_command_is_quoted_for_the_systems_shell(monkeypatch):
     location = folders.Folder("C:\\my runs\\a")
     monkeypatch.setattr(sys, "platform", "win32")
-    assert '`dfbm repair "C:\\my runs\\a"`' in str(damaged(location, "key", "is missing"))
+    assert '`dfbm repair "C:\\my runs\\a"`' in str(damage_error(location, "key", "is missing"))
 
 
 def test_only_linux_is_asked_to_reserve_blocks(tmp_path, monkeypatch):

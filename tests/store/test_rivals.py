@@ -11,7 +11,7 @@ import pytest
 import dfbm
 from dfbm.store.backend import ConflictError
 from dfbm.store.location import locate
-from dfbm.store.repair import repair
+from dfbm.store.write import repair
 from tests.store.runs import Run, at_every_step, ensemble, mend, undisturbed, write
 
 

@@ -11,9 +11,9 @@ import pytest
 import dfbm
 from dfbm.store import s3
 from dfbm.store.layout import Layout
-from dfbm.store.listing import survey
 from dfbm.store.location import locate, redact
-from dfbm.store.repair import repair
+from dfbm.store.objects import list_store
+from dfbm.store.write import repair
 from tests.store.runs import ensemble, undisturbed, write
 from tests.store.server import SECRET, refusal
 from tests.stores import run
@@ -205,7 +205,7 @@ def test_a_listing_is_read_by_page_and_not_kept(server, monkeypatch):
     list(locate("s3://bucket/a").names())  # imports the client
     tracemalloc.start()
     try:
-        found = survey(locate("s3://bucket/a"), layout)
+        found = list_store(locate("s3://bucket/a"), layout)
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
