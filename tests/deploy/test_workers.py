@@ -155,8 +155,9 @@ def greedy(chunk):
     return chunk.paths.isel(t=-1)
 
 if __name__ == "__main__":
-    from dfbm.compute import vigil
-    vigil._PAUSE_SECONDS = 2, 6
+    from dfbm.compute import cluster
+    cluster._PAUSE_SECONDS_TO_WARN = 2
+    cluster._PAUSE_SECONDS_TO_STOP = 6
     loopback = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50)
     with Client(n_workers=1, threads_per_worker=1, memory_limit="1GB", **loopback):
         dfbm.expectation({source}, greedy)
