@@ -213,7 +213,8 @@ def _compared_positions(lengths: Indices | int) -> Indices:
 
 def _compared_values(segments: Segments) -> Array:
     """Return a row for each segment, of its values at the positions that are compared."""
-    return segments.values[segments.starts[:, None] + _compared_positions(segments.lengths)]
+    indices = segments.starts[:, None] + _compared_positions(segments.lengths)
+    return np.asarray(segments.values[indices])
 
 
 def _step_sizes(rows: Array) -> Array:

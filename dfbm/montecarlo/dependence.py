@@ -189,8 +189,8 @@ def _noise_kind(dataset: xr.Dataset) -> NoiseKind:
     If none is named it counts as the user's own, of which dfbm knows nothing.
     """
     names = set()
-    for holder in (dataset, *dataset.variables.values()):
-        names |= {str(holder.attrs.get(key)) for key in ("noise", PARENT_NOISE)}
+    for attrs in (dataset.attrs, *(variable.attrs for variable in dataset.variables.values())):
+        names |= {str(attrs.get(key)) for key in ("noise", PARENT_NOISE)}
     kinds = [kind for name, kind in NOISES.items() if name in names and kind.seeded]
     dependent = [kind for kind in kinds if kind.dependent]
     if len(dependent) > 1:
