@@ -41,22 +41,22 @@ def ornstein_uhlenbeck(horizon):
 @pytest.mark.parametrize("grid", UNEVEN)
 def test_unstated_uneven_times_are_named(grid, hurst, options):
     paths = cholesky_paths(hurst, 2000, UNEVEN[grid], 1)
-    found = cause(paths, hurst=hurst, **options)
-    assert "--times" in found
-    assert "hybrid" not in found
+    hint = cause(paths, hurst=hurst, **options)
+    assert "--times" in hint
+    assert "hybrid" not in hint
     assert dfbm.verify(paths, hurst=hurst, times=UNEVEN[grid]).passed
 
 
 def test_uneven_times_of_liouville_paths_are_no_hybrid_scheme():
     paths = with_covariance(liouville_covariance(0.1, UNEVEN["weekdays"]))
-    found = cause(paths, hurst=0.1, process="liouville")
-    assert "--times" in found
-    assert "hybrid" not in found
+    hint = cause(paths, hurst=0.1, process="liouville")
+    assert "--times" in hint
+    assert "hybrid" not in hint
 
 
 def test_another_h_of_liouville_paths_is_no_hybrid_scheme_and_no_uneven_times():
-    found = cause(exact(0.7, 5000, 32, process="liouville"), hurst=0.6, process="liouville")
-    assert float(re.fullmatch(r".* another H, about (\S+)", found)[1]) == pytest.approx(
+    hint = cause(exact(0.7, 5000, 32, process="liouville"), hurst=0.6, process="liouville")
+    assert float(re.fullmatch(r".* another H, about (\S+)", hint)[1]) == pytest.approx(
         0.7, abs=0.02
     )
 
@@ -101,9 +101,9 @@ def test_conditioned_paths_of_another_h_are_not_blamed_on_their_mean():
 
 @pytest.mark.parametrize(("hurst", "factor"), [(0.1, 0.01), (0.02, 0.01), (0.02, 2)])
 def test_an_absurd_horizon_is_not_offered(hurst, factor):
-    found = cause(factor * exact(hurst, 500, 16), hurst=hurst)
-    assert found.endswith("try --sigma fit")
-    assert "horizon" not in found
+    hint = cause(factor * exact(hurst, 500, 16), hurst=hurst)
+    assert hint.endswith("try --sigma fit")
+    assert "horizon" not in hint
 
 
 def test_an_unlikely_horizon_comes_after_the_scale():
@@ -124,17 +124,17 @@ def test_times_that_were_stated_are_not_asked_for():
     paths = cholesky_paths(0.3, 500, UNEVEN["weekdays"], 1)
     times = np.arange(1, 31) / 30
     labelled = xr.DataArray(paths, {"t": times}, ("sample", "t"))
-    for found in cause(paths, hurst=0.3, times=times), cause(labelled, hurst=0.3):
-        assert "if the times are right" in found
-        assert "--times" not in found
+    for hint in cause(paths, hurst=0.3, times=times), cause(labelled, hurst=0.3):
+        assert "if the times are right" in hint
+        assert "--times" not in hint
 
 
 @pytest.mark.parametrize("factor", [0.5, 2])
 def test_steps_of_another_scale_than_a_late_first_value_are_named(factor):
     times = 1.7e9 + np.arange(64.0)
     paths = dfbm.Ensemble(0.9, 1000, times=times, seed=1).to_numpy()
-    found = cause(paths[:, :1] + factor * (paths - paths[:, :1]), hurst=0.9, times=times)
-    size = re.fullmatch(r"the steps are (\S+) times .* first value has the right size", found)[1]
+    hint = cause(paths[:, :1] + factor * (paths - paths[:, :1]), hurst=0.9, times=times)
+    size = re.fullmatch(r"the steps are (\S+) times .* first value has the right size", hint)[1]
     assert float(size) == pytest.approx(factor, rel=0.05)
 
 
@@ -149,6 +149,6 @@ def test_another_process_is_advised_only_if_it_would_pass():
 def test_conditioned_paths_of_another_scale_are_named():
     bridge = {"hurst": 0.3, "given": (1, 0)}
     paths = dfbm.Ensemble(samples=500, steps=16, seed=1, **bridge).to_numpy()
-    found = cause(2 * paths, **bridge)
-    size = re.fullmatch(r"the scale is wrong: the paths lie (\S+) times as far .*", found)[1]
+    hint = cause(2 * paths, **bridge)
+    size = re.fullmatch(r"the scale is wrong: the paths lie (\S+) times as far .*", hint)[1]
     assert float(size) == pytest.approx(2, rel=0.03)
