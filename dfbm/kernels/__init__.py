@@ -1,12 +1,27 @@
-"""Numba: SIMD, Philox, the FFT, products and sums.
+"""The inner loops, compiled with Numba.
 
-Importing a kernel loads Numba, so other folders do that where the work runs.
+    jit            the decorators that compile and cache a kernel
+    simd           fixed-width vectors, pointers, and elementary functions of vectors
+    random         counter-based normals, and scrambled Sobol points
+    fourier        paths from a Fourier series with normal coefficients
+    product        matrix products in a fixed order of summation
+    symmetry       sums that use the symmetry of a grid about its middle
+    recursion      a block recursion with a small state
+    powers         differences and integrals of powers: the covariances of fBm's increments
+    semiseparable  whitening by a banded plus exponential covariance
+    accumulate     sums, counts and hashes of paths
+    blas           a limit of one BLAS thread, which needs no Numba
+
+Kernels take arrays and numbers, and check no bounds. Each sums in a fixed order, so that a sample
+has the same bits in any batch: to reorder their arithmetic is to change what a seed means.
+
+Importing one of these modules loads Numba, so other folders import them where the work runs. The
+constants that `accumulate` is compiled for stand here, to be had without Numba.
 """
 
 import numpy as np
 
-# The constants that `accumulate` is compiled for, to be had without loading Numba.
-
-
+#: The lags, in steps, at which squared increments are summed.
 LAGS = (1, 2, 4, 8)
-EDGES = np.arange(-10, 11) / 2  # for counting whitened values
+#: The evenly spaced edges of the bins in which whitened values are counted.
+EDGES = np.arange(-10, 11) / 2

@@ -1,4 +1,4 @@
-"""One BLAS thread around a piece of work."""
+"""A limit of one BLAS thread, which any number of Python threads may hold at once."""
 
 import threading
 from collections.abc import Iterator
@@ -10,24 +10,8 @@ import scipy.linalg  # noqa: F401  (loads SciPy's own BLAS before the libraries 
 from threadpoolctl import OpenBLASController, ThreadpoolController
 
 _lock = threading.Lock()
-_holders: list[Any] = []
-
-
-@cache
-def _controller() -> Any:
-    return ThreadpoolController().select(user_api="blas")
-
-
-@contextmanager
-def _in_control() -> Iterator[None]:
-    """threadpoolctl 3.8 silently ignores all threads but the first to set OpenBLAS's limit."""
-    clear = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
-    with _lock:
-        clear(force=True)
-        try:
-            yield
-        finally:
-            clear(force=True)
+# An entry for each thread inside `one_blas_thread`. All are the limit that the first one set.
+_held_limits: list[Any] = []
 
 
 @contextmanager
@@ -37,13 +21,34 @@ def one_blas_thread() -> Iterator[None]:
     Some libraries have a limit for each thread, so every thread sets it. Others have one for the
     process, so only the last thread out restores what the first one found.
     """
-    with _in_control():
-        limit = _controller().limit(limits=1)
-        _holders.append(_holders[0] if _holders else limit)
+    with _changing_limits():
+        limit = _blas_libraries().limit(limits=1)
+        _held_limits.append(_held_limits[0] if _held_limits else limit)
     try:
         yield
     finally:
-        with _in_control():
-            limit = _holders.pop()
-            if not _holders:
+        with _changing_limits():
+            limit = _held_limits.pop()
+            if not _held_limits:
                 limit.restore_original_limits()
+
+
+@cache
+def _blas_libraries() -> Any:
+    return ThreadpoolController().select(user_api="blas")
+
+
+@contextmanager
+def _changing_limits() -> Iterator[None]:
+    """Let this thread, and no other, change the limits.
+
+    threadpoolctl 3.8 silently ignores all threads but the first to set OpenBLAS's limit, unless it
+    is told to forget that thread.
+    """
+    forget_thread = getattr(OpenBLASController, "clear_controlling_thread", lambda force: None)
+    with _lock:
+        forget_thread(force=True)
+        try:
+            yield
+        finally:
+            forget_thread(force=True)

@@ -81,6 +81,15 @@ def inlined(function: _Function) -> _Function:
     return cast(_Function, register_jitable(error_model="numpy", forceinline=True)(function))
 
 
+def expanded(function: _Function) -> _Function:
+    """Mark a short function as a part of kernels, which Numba pastes into its callers.
+
+    LLVM optimises an `inlined` function together with all that it calls, and does so again in its
+    caller. That is a waste for one that only calls large parts in turn.
+    """
+    return cast(_Function, numba.njit(inline="always")(function))
+
+
 def compiled(**declared: Any) -> Callable[[_Function], _Function]:
     """Make a kernel: a function that Python calls, and that runs without the GIL.
 

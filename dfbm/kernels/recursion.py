@@ -1,8 +1,10 @@
-"""A block recursion with a small state, and the running sums of what it gives.
+"""A block recursion with a small state, and the running sums of its outputs.
 
 A block is a matrix that takes the state and then its steps' inputs, and gives its steps' outputs
 and then the next state. An output depends on no later input. Each entry is summed in one fixed
 order, so that a row has the same bits in any batch.
+
+Blocks are packed in panels of columns, as in `product`, without the zeros below the diagonal.
 """
 
 from collections.abc import Iterator, Sequence
@@ -12,53 +14,59 @@ import numpy as np
 from numba import float64, int64
 
 from dfbm.kernels.jit import compiled, inlined, reads, writes
-from dfbm.kernels.product import ROWS, aligned
+from dfbm.kernels.product import ROWS, aligned, check_contiguous_rows
 from dfbm.kernels.simd import (
     address,
+    address_at,
     advance,
+    broadcast,
     fma,
     load,
+    next_cache_line,
     prefetch,
-    row_of,
-    spread,
     store,
     zip_high,
     zip_low,
 )
 from dfbm.model import Array
 
+#: The most steps that a block may have.
+MOST_STEPS = 64
+#: The most numbers that a state may have.
+MOST_STATE = 192
+
 # Columns of a panel. It is the same on every CPU, so that no worker has to pack a copy.
 _WIDTH = 8
 _BYTES = 8 * _WIDTH
-MOST_STEPS, MOST_STATE = 64, 192  # of a block
-_CARRY = MOST_STATE + _WIDTH  # a row's state, and then its sum
-_STRIDE = MOST_STATE + 2 * MOST_STEPS + _WIDTH
-
-
-def _panels(state: int, steps: int, following: int, inputs: int) -> Iterator[tuple[int, int, int]]:
-    """The depth, the first column and the end of each panel."""
-    for start in range(0, steps, _WIDTH):
-        stop = min(start + _WIDTH, steps)
-        yield state + inputs * stop, start, stop
-    for start in range(steps, steps + following, _WIDTH):
-        yield state + inputs * steps, start, min(start + _WIDTH, steps + following)
+_CARRY_SIZE = MOST_STATE + _WIDTH  # a row's state, and then its running sum
+_STRIDE = MOST_STATE + 2 * MOST_STEPS + _WIDTH  # between the rows of the kernel's work space
 
 
 class PackedBlocks:
-    """Some consecutive blocks, packed. A step has one input or two, and one output."""
+    """Consecutive blocks of a recursion, packed for the kernel.
+
+    Each of `blocks` is a matrix, shaped (input, output), and its number of steps. A step has one
+    output, and one or two `inputs`.
+    """
 
     def __init__(self, blocks: Sequence[tuple[Array, int]], inputs: int) -> None:
-        """From each block's matrix, shaped (input, output), and its number of steps."""
         self._inputs = inputs
-        self._shapes = np.array([(len(m) - inputs * n, n, m.shape[1] - n) for m, n in blocks])
+        # For each block: the size of its state, its steps, and the size of the next state.
+        shapes = [
+            (len(matrix) - inputs * steps, steps, matrix.shape[1] - steps)
+            for matrix, steps in blocks
+        ]
+        self._shapes = np.array(shapes)
         self.steps = int(self._shapes[:, 1].sum())
-        cuts = [list(_panels(a, n, b, inputs)) for a, n, b in self._shapes.tolist()]
-        self._starts = np.cumsum([0] + [sum(depth for depth, _, _ in cut) for cut in cuts])
+        layouts = [list(_panels(shape, inputs)) for shape in shapes]
+        lengths = [sum(depth for depth, _, _ in layout) for layout in layouts]
+        self._starts = np.cumsum([0, *lengths])
         self._entries = aligned((self._starts[-1], _WIDTH))
-        for (matrix, _), cut, at in zip(blocks, cuts, self._starts.tolist(), strict=False):
-            for depth, start, stop in cut:
-                self._entries[at : at + depth, : stop - start] = matrix[:depth, start:stop]
-                at += depth
+        row = 0
+        for (matrix, _), layout in zip(blocks, layouts, strict=True):
+            for depth, start, stop in layout:
+                self._entries[row : row + depth, : stop - start] = matrix[:depth, start:stop]
+                row += depth
 
     @property
     def nbytes(self) -> int:
@@ -68,139 +76,193 @@ class PackedBlocks:
         return len(self._shapes)
 
     def block(self, index: int) -> tuple[Array, int]:
-        """As it was given."""
-        (state, steps, following), at = self._shapes[index].tolist(), int(self._starts[index])
-        matrix = np.zeros((state + self._inputs * steps, steps + following))
-        for depth, start, stop in _panels(state, steps, following, self._inputs):
-            matrix[:depth, start:stop] = self._entries[at : at + depth, : stop - start]
-            at += depth
+        """Return a block's matrix, unpacked, and its number of steps."""
+        shape = self._shapes[index].tolist()
+        state, steps, next_state = shape
+        matrix = np.zeros((state + self._inputs * steps, steps + next_state))
+        row = int(self._starts[index])
+        for depth, start, stop in _panels(shape, self._inputs):
+            matrix[:depth, start:stop] = self._entries[row : row + depth, : stop - start]
+            row += depth
         return matrix, steps
 
     def run(self, inputs: Sequence[Array], scales: Array, carried: Array, out: Array) -> None:
-        """Set `out` to the running sums of `scales` times the outputs.
+        """Set `out`, shaped (sample, step), to the running sums of `scales` times the outputs.
 
-        `carried` starts as `new_carry`, and takes the state and the sum on to the next stretch.
+        `carried` starts as `new_carry`, and takes the state and the sum on to the next blocks.
         """
-        if len(inputs) != self._inputs or any(a.shape != out.shape for a in inputs):
+        if len(inputs) != self._inputs or any(array.shape != out.shape for array in inputs):
             raise ValueError(f"{self._inputs} inputs of shape {out.shape} are needed")
         if (len(carried), self.steps) != out.shape or len(scales) != self.steps:
             raise ValueError(f"cannot run {self.steps} steps into {out.shape}")
-        if any(a.shape[1] > 1 and a.strides[1] != 8 for a in (*inputs, out) if a.size):
-            raise ValueError("rows must be contiguous")
-        pair = inputs[0], inputs[-1]
-        _run(self._entries, self._shapes, self._inputs, *pair, scales, carried, out)
+        check_contiguous_rows(*inputs, out)
+        _run(self._entries, self._shapes, self._inputs, inputs[0], inputs[-1], scales, carried, out)
 
 
 def new_carry(rows: int) -> Array:
-    return np.zeros((rows, _CARRY))
+    """Return the states and running sums with which a recursion starts."""
+    return np.zeros((rows, _CARRY_SIZE))
+
+
+def _panels(shape: Sequence[int], inputs: int) -> Iterator[tuple[int, int, int]]:
+    """Yield the depth, the first column and the end of each panel of a block."""
+    state, steps, next_state = shape
+    for start in range(0, steps, _WIDTH):
+        stop = min(start + _WIDTH, steps)
+        yield state + inputs * stop, start, stop
+    for start in range(steps, steps + next_state, _WIDTH):
+        yield state + inputs * steps, start, min(start + _WIDTH, steps + next_state)
 
 
 @inlined
-def _gather(first: Any, second: Any, inputs: int, steps: int, to: Any) -> None:
+def _copy_vectors(source: Any, count: int, target: Any) -> None:
+    """Copy `count` numbers, rounded up to whole vectors."""
+    for k in range(0, count, _WIDTH):
+        store(target, k, load(source, k, _BYTES))
+
+
+@inlined
+def _copy_inputs(first: Any, second: Any, inputs: int, steps: int, target: Any) -> None:
+    """Copy the inputs of some steps to `target`, interleaved if a step has two."""
     whole = steps - steps % _WIDTH
     for k in range(0, whole, _WIDTH):
-        a, b = load(first, k, _BYTES), load(second, k, _BYTES)
+        a = load(first, k, _BYTES)
+        b = load(second, k, _BYTES)
         if inputs == 1:
-            store(to, k, a)
+            store(target, k, a)
         else:
-            store(to, 2 * k, zip_low(a, b))
-            store(to, 2 * k + _WIDTH, zip_high(a, b))
+            store(target, 2 * k, zip_low(a, b))
+            store(target, 2 * k + _WIDTH, zip_high(a, b))
     for k in range(whole, steps):
-        to[inputs * k], to[inputs * k + inputs - 1] = first[k], second[k]
+        target[inputs * k] = first[k]
+        target[inputs * k + inputs - 1] = second[k]
 
 
 @inlined
-def _panel(left: Any, panel: Any, depth: int, to: Any) -> None:
-    s0 = s1 = s2 = s3 = s4 = s5 = spread(0, load(panel, 0, _BYTES))
+def _multiply_panel(left: Any, panel: Any, depth: int, target: Any) -> None:
+    """Multiply six rows of the work space by a panel, into six other rows of it."""
+    sum0 = sum1 = sum2 = sum3 = sum4 = sum5 = broadcast(0, load(panel, 0, _BYTES))
     for k in range(depth):
-        b, a = load(panel, k * _WIDTH, _BYTES), advance(left, k)
-        s0, s1, s2 = fma(a[0], b, s0), fma(a[_STRIDE], b, s1), fma(a[2 * _STRIDE], b, s2)
-        s3, s4 = fma(a[3 * _STRIDE], b, s3), fma(a[4 * _STRIDE], b, s4)
-        s5 = fma(a[5 * _STRIDE], b, s5)
-    for row, total in enumerate((s0, s1, s2, s3, s4, s5)):
-        store(to, row * _STRIDE, total)
+        right = load(panel, k * _WIDTH, _BYTES)
+        column = advance(left, k)
+        sum0 = fma(column[0], right, sum0)
+        sum1 = fma(column[_STRIDE], right, sum1)
+        sum2 = fma(column[2 * _STRIDE], right, sum2)
+        sum3 = fma(column[3 * _STRIDE], right, sum3)
+        sum4 = fma(column[4 * _STRIDE], right, sum4)
+        sum5 = fma(column[5 * _STRIDE], right, sum5)
+    for row, total in enumerate((sum0, sum1, sum2, sum3, sum4, sum5)):
+        store(target, row * _STRIDE, total)
 
 
 @inlined
-def _add_up(values: Any, scales: Any, steps: int, totals: Any, to: Any) -> Any:
-    """Three rows at a time, since each sum waits for the one before."""
-    (a, b, c), (p, q, r), (x, y, z) = values, totals, to
+def _three_rows(first: Any, stride: int, rows: int) -> Any:
+    """Return pointers to three rows. If there are fewer `rows`, the last one is repeated."""
+    second = advance(first, min(1, rows - 1) * stride)
+    third = advance(first, min(2, rows - 1) * stride)
+    return first, second, third
+
+
+@inlined
+def _accumulate(values: Any, scales: Any, steps: int, initial: Any, out: Any) -> Any:
+    """Write the running sums of `scales` times three rows of values, and return the last sums.
+
+    Three rows are taken at a time, since each sum waits for the one before.
+    """
+    sum0, sum1, sum2 = initial
     for k in range(steps):
         scale = scales[k]
-        p, q, r = p + a[k] * scale, q + b[k] * scale, r + c[k] * scale
-        x[k], y[k], z[k] = p, q, r
-    return p, q, r
-
-
-@inlined
-def _three(first: Any, stride: int, rows: int) -> Any:
-    """Pointers to three rows. Missing ones repeat the last."""
-    return (
-        first,
-        advance(first, min(1, rows - 1) * stride),
-        advance(first, min(2, rows - 1) * stride),
-    )
+        sum0 = sum0 + values[0][k] * scale
+        sum1 = sum1 + values[1][k] * scale
+        sum2 = sum2 + values[2][k] * scale
+        out[0][k] = sum0
+        out[1][k] = sum1
+        out[2][k] = sum2
+    return sum0, sum1, sum2
 
 
 @compiled(
     entries=reads(float64, 2),
     shapes=reads(int64, 2),
     inputs=int64,
-    a=reads(float64, 2),
-    b=reads(float64, 2),
+    first=reads(float64, 2),
+    second=reads(float64, 2),
     scales=reads(float64, 1),
     carried=writes(float64, 2),
     out=writes(float64, 2),
 )
 def _run(
-    entries: Any, shapes: Any, inputs: int, a: Any, b: Any, scales: Any, carried: Any, out: Any
+    entries: Any,
+    shapes: Any,
+    inputs: int,
+    first: Any,
+    second: Any,
+    scales: Any,
+    carried: Any,
+    out: Any,
 ) -> None:
-    scratch = np.zeros(2 * ROWS * _STRIDE + _WIDTH)
-    left = advance(address(scratch), -int64(scratch.ctypes.data) // 8 % _WIDTH)
-    results, block, at = advance(left, ROWS * _STRIDE), address(entries), 0
+    """Apply each block in turn to all the rows, six at a time."""
+    work = np.zeros(2 * ROWS * _STRIDE + _WIDTH)
+    left = next_cache_line(address(work))  # each row's state, and then its inputs
+    outputs = advance(left, ROWS * _STRIDE)
+    next_states = advance(outputs, MOST_STEPS)
+    block = address(entries)
+    column = 0  # of the block's first step
     for index in range(len(shapes)):
-        state, steps, following = shapes[index, 0], shapes[index, 1], shapes[index, 2]
+        state = shapes[index, 0]
+        steps = shapes[index, 1]
+        next_state = shapes[index, 2]
         panel = block
         for row in range(0, len(out), ROWS):
             height = min(ROWS, len(out) - row)
             for i in range(height):
-                to = advance(left, i * _STRIDE)
-                for k in range(0, state, _WIDTH):
-                    store(to, k, load(row_of(carried, row + i, 0), k, _BYTES))
-                rows = row_of(a, row + i, at), row_of(b, row + i, at)
-                _gather(rows[0], rows[1], inputs, steps, advance(to, state))
+                target = advance(left, i * _STRIDE)
+                _copy_vectors(address_at(carried, row + i, 0), state, target)
+                a = address_at(first, row + i, column)
+                b = address_at(second, row + i, column)
+                _copy_inputs(a, b, inputs, steps, advance(target, state))
+
+            # Rows are visited in short pieces, which the processor does not foresee. So the
+            # outputs of this piece and the inputs of the next are fetched during the products.
+            next_row = row + ROWS
+            next_column = column
+            if next_row >= len(out):
+                next_row = 0
+                next_column = column + steps
             panel = block
-            later, ahead_at = (row + ROWS, at) if row + ROWS < len(out) else (0, at + steps)
             for k in range(0, steps, _WIDTH):
                 depth = state + inputs * min(k + _WIDTH, steps)
-                # Rows are visited in short pieces, which the processor does not foresee.
                 for i in range(ROWS):
-                    prefetch(row_of(out, row + i, at + k), _WIDTH - 1)
-                    prefetch(row_of(a, later + i, ahead_at + k), 0)
-                    prefetch(row_of(b, later + i, ahead_at + k), 0)
-                _panel(left, panel, depth, advance(results, k))
+                    prefetch(address_at(out, row + i, column + k), _WIDTH - 1)
+                    prefetch(address_at(first, next_row + i, next_column + k), 0)
+                    prefetch(address_at(second, next_row + i, next_column + k), 0)
+                _multiply_panel(left, panel, depth, advance(outputs, k))
                 panel = advance(panel, depth * _WIDTH)
-            for k in range(0, following, _WIDTH):
-                _panel(left, panel, state + inputs * steps, advance(results, MOST_STEPS + k))
-                panel = advance(panel, (state + inputs * steps) * _WIDTH)
+
+            depth = state + inputs * steps
+            for k in range(0, next_state, _WIDTH):
+                _multiply_panel(left, panel, depth, advance(next_states, k))
+                panel = advance(panel, depth * _WIDTH)
             for i in range(height):
-                ahead, kept = advance(results, i * _STRIDE), row_of(carried, row + i, 0)
-                for k in range(0, following, _WIDTH):
-                    store(kept, k, load(ahead, MOST_STEPS + k, _BYTES))
+                source = advance(next_states, i * _STRIDE)
+                _copy_vectors(source, next_state, address_at(carried, row + i, 0))
+
             for i in range(0, height, 3):
-                found = _three(advance(results, i * _STRIDE), _STRIDE, height - i)
-                sums = _three(row_of(out, row + i, at), out.strides[0] // 8, height - i)
-                p, q, r = _three(row_of(carried, row + i, MOST_STATE), _CARRY, height - i)
-                factors = advance(address(scales), at)
-                p[0], q[0], r[0] = _add_up(found, factors, steps, (p[0], q[0], r[0]), sums)
-        block, at = panel, at + steps
-    scratch[0] = 0  # keeps the buffer alive while the pointers are in use
+                rows = height - i
+                values = _three_rows(advance(outputs, i * _STRIDE), _STRIDE, rows)
+                sums = _three_rows(address_at(out, row + i, column), out.strides[0] // 8, rows)
+                p, q, r = _three_rows(address_at(carried, row + i, MOST_STATE), _CARRY_SIZE, rows)
+                factors = advance(address(scales), column)
+                p[0], q[0], r[0] = _accumulate(values, factors, steps, (p[0], q[0], r[0]), sums)
+        block = panel
+        column += steps
+    work[0] = 0  # keeps the array alive while the pointers are in use
 
 
 @compiled(values=reads(float64, 2), scales=reads(float64, 1), out=writes(float64, 2))
 def running_sums(values: Array, scales: Array, out: Array) -> None:
     """Set `out` to the running sums of `scales` times `values`, along each row."""
     for row in range(0, len(out), 3):
-        terms = _three(row_of(values, row, 0), values.strides[0] // 8, len(out) - row)
-        sums = _three(row_of(out, row, 0), out.strides[0] // 8, len(out) - row)
-        _add_up(terms, address(scales), out.shape[1], (0.0, 0.0, 0.0), sums)
+        terms = _three_rows(address_at(values, row, 0), values.strides[0] // 8, len(out) - row)
+        sums = _three_rows(address_at(out, row, 0), out.strides[0] // 8, len(out) - row)
+        _accumulate(terms, address(scales), out.shape[1], (0.0, 0.0, 0.0), sums)

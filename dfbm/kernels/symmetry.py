@@ -1,7 +1,8 @@
-"""Sum a Legendre series on a symmetric grid, with half of the multiplications.
+"""Even and odd parts about the middle of a symmetric grid, which halve the work of a product.
 
-q_k(T − t) = (−1)^k q_k(t). So with E and O the sums of the even and the odd degrees at t, the
-series is E + O at t, and E − O at T − t.
+The Legendre basis has q_k(T − t) = (−1)^k q_k(t). So with E and O the sums of the even and the odd
+degrees at t, a series is E + O at t, and E − O at T − t. `MirroredBasis` sums a series in that way.
+`fold` and `add_unfolded` split any rows into such parts, and put them together again.
 """
 
 from typing import Any
@@ -11,78 +12,97 @@ from numba import float64, int64
 from numpy.typing import DTypeLike
 
 from dfbm.kernels.jit import REAL, compiled, inlined, reads, writes
-from dfbm.kernels.product import BLOCK, PANEL, ROWS, Matrix, put, sums
-from dfbm.kernels.simd import address, advance, load, reverse, row_of, store
+from dfbm.kernels.product import (
+    GROUP_BYTES,
+    PANEL_BYTES,
+    ROWS,
+    SUMS_BYTES,
+    Matrix,
+    panel_sums,
+    store_sums,
+)
+from dfbm.kernels.simd import address, address_at, advance, load, reverse, stack_buffer, store
 from dfbm.model import AnyArray, Array, Indices
+
+_FOLD_LANES = 2  # the length of a folded row must be a multiple of twice this
+_FOLD_BYTES = 8 * _FOLD_LANES
 
 
 def by_parity(order: int) -> Indices:
-    """The even degrees, and then the odd ones."""
+    """Return the even degrees below `order`, and then the odd ones."""
     return np.concatenate([np.arange(0, order, 2), np.arange(1, order, 2)])
 
 
 class MirroredBasis:
+    """A Legendre basis on a symmetric grid, of which only the first half is kept.
+
+    `first_half` is the basis, shaped (t, k), at the times up to the middle of the grid.
+    """
+
     def __init__(self, first_half: Array, dtype: DTypeLike) -> None:
-        """From the basis, shaped (t, k), at the times up to the middle of the grid."""
         self._half = Matrix(first_half.T[by_parity(first_half.shape[1])], dtype)
         self.nbytes = self._half.nbytes
 
     def multiply(self, coefficients: AnyArray, out: AnyArray) -> None:
-        """Set `out` to the series. The coefficients are in the order of `by_parity`."""
+        """Set each row of `out` to a series, whose coefficients are in the order of `by_parity`."""
         half = (out.shape[1] + 1) // 2
         if (coefficients.shape[1], half) != self._half.shape or len(coefficients) != len(out):
             raise ValueError(f"cannot sum {coefficients.shape} coefficients into {out.shape}")
-        _multiply(coefficients, self._half.panels, half, out)
+        _sum_series(coefficients, self._half.panels, half, out)
 
 
 @inlined
-def _unfold(evens: Any, offset: int, odd: Any, early: Any, late: Any, at: int) -> None:
-    even = load(evens, offset, PANEL)
-    store(early, at, even + odd)
-    store(late, at, reverse(even - odd))
+def _store_mirrored(
+    evens: Any, even_offset: int, odd: Any, early: Any, late: Any, offset: int
+) -> None:
+    """Write the vector E + O to early[offset] on, and E − O, reversed, to late[offset] on."""
+    even = load(evens, even_offset, PANEL_BYTES)
+    store(early, offset, even + odd)
+    store(late, offset, reverse(even - odd))
 
 
 @compiled(left=reads(REAL, 2), panels=reads(REAL, 3), half=int64, out=writes(REAL, 2))
-def _multiply(left: Any, panels: Any, half: int, out: Any) -> None:
+def _sum_series(left: Any, panels: Any, half: int, out: Any) -> None:
     count, depth, width = panels.shape
     rows, columns = out.shape
-    left_stride, stride = left.strides[0] // out.itemsize, out.strides[0] // out.itemsize
-    scratch = np.empty(2 * ROWS * width, out.dtype)
-    evens = address(scratch)
-    odds, split = advance(evens, ROWS * width), (depth + 1) // 2
-    group = max(1, 2 * BLOCK // (PANEL * depth))
-    for first in range(0, count, group):
+    left_stride = left.strides[0] // out.itemsize
+    stride = out.strides[0] // out.itemsize
+    even_terms = (depth + 1) // 2
+    odd_terms = depth - even_terms
+    evens = stack_buffer(out, SUMS_BYTES)
+    odds = stack_buffer(out, SUMS_BYTES)
+    group_size = max(1, 2 * GROUP_BYTES // (PANEL_BYTES * depth))
+    for first in range(0, count, group_size):
         for row in range(0, rows, ROWS):
             height = min(ROWS, rows - row)
-            a, to = advance(address(left), row * left_stride), advance(address(out), row * stride)
-            for p in range(first, min(first + group, count)):
-                panel, start = advance(address(panels), p * depth * width), p * width
-                put(evens, width, sums(a, left_stride, height, panel, width, split), False)
-                b, panel = advance(a, split), advance(panel, split * width)
-                odd = sums(b, left_stride, height, panel, width, depth - split)
+            even_left = advance(address(left), row * left_stride)
+            odd_left = advance(even_left, even_terms)
+            target = advance(address(out), row * stride)
+            for p in range(first, min(first + group_size, count)):
+                start = p * width
+                even_panel = advance(address(panels), p * depth * width)
+                odd_panel = advance(even_panel, even_terms * width)
+                even = panel_sums(even_left, left_stride, height, even_panel, width, even_terms)
+                store_sums(evens, width, even, False)
+                odd = panel_sums(odd_left, left_stride, height, odd_panel, width, odd_terms)
                 if height == ROWS and start + width <= columns - half:
-                    early, late = advance(to, start), advance(to, columns - start - width)
-                    _unfold(evens, 0, odd[0], early, late, 0)
-                    _unfold(evens, width, odd[1], early, late, stride)
-                    _unfold(evens, 2 * width, odd[2], early, late, 2 * stride)
-                    _unfold(evens, 3 * width, odd[3], early, late, 3 * stride)
-                    _unfold(evens, 4 * width, odd[4], early, late, 4 * stride)
-                    _unfold(evens, 5 * width, odd[5], early, late, 5 * stride)
+                    early = advance(target, start)
+                    late = advance(target, columns - start - width)
+                    _store_mirrored(evens, 0, odd[0], early, late, 0)
+                    _store_mirrored(evens, width, odd[1], early, late, stride)
+                    _store_mirrored(evens, 2 * width, odd[2], early, late, 2 * stride)
+                    _store_mirrored(evens, 3 * width, odd[3], early, late, 3 * stride)
+                    _store_mirrored(evens, 4 * width, odd[4], early, late, 4 * stride)
+                    _store_mirrored(evens, 5 * width, odd[5], early, late, 5 * stride)
                     continue
-                put(odds, width, odd, False)
+                # In the last rows, and at the middle of the grid, whole vectors do not fit.
+                store_sums(odds, width, odd, False)
                 for j in range(min(width, half - start)):
                     for i in range(height):
-                        e, o = evens[i * width + j], odds[i * width + j]
-                        to[i * stride + columns - 1 - start - j] = e - o
-                        to[i * stride + start + j] = e + o
-    scratch[0] = 0  # keeps the buffer alive while the pointers are in use
-
-
-# Split rows into their even and odd parts about the middle, and put them together again.
-
-
-_LANES = 2  # a row's length must be a multiple of twice this
-_BYTES = 8 * _LANES
+                        even_part = evens[i * width + j]
+                        odd_part = odds[i * width + j]
+                        target[i * stride + columns - 1 - start - j] = even_part - odd_part
+                        target[i * stride + start + j] = even_part + odd_part
 
 
 @compiled(values=reads(float64, 2), even=writes(float64, 2), odd=writes(float64, 2))
@@ -90,20 +110,30 @@ def fold(values: Array, even: Array, odd: Array) -> None:
     """Set `even` and `odd` to each row's first half plus and minus its mirrored second half."""
     half = even.shape[1]
     for row in range(len(values)):
-        whole, e, o = row_of(values, row, 0), row_of(even, row, 0), row_of(odd, row, 0)
-        for i in range(0, half, _LANES):
-            a, b = load(whole, i, _BYTES), reverse(load(whole, 2 * half - i - _LANES, _BYTES))
-            store(e, i, a + b)
-            store(o, i, a - b)
+        whole_row = address_at(values, row, 0)
+        even_row = address_at(even, row, 0)
+        odd_row = address_at(odd, row, 0)
+        for i in range(0, half, _FOLD_LANES):
+            early = load(whole_row, i, _FOLD_BYTES)
+            late = reverse(load(whole_row, 2 * half - i - _FOLD_LANES, _FOLD_BYTES))
+            store(even_row, i, early + late)
+            store(odd_row, i, early - late)
 
 
 @compiled(even=reads(float64, 2), odd=reads(float64, 2), values=writes(float64, 2))
 def add_unfolded(even: Array, odd: Array, values: Array) -> None:
-    """The transpose of `fold`, added to `values`."""
+    """Add even + odd to each row's first half, and even − odd to its mirrored second half.
+
+    This is the transpose of `fold`.
+    """
     half = even.shape[1]
     for row in range(len(values)):
-        whole, e, o = row_of(values, row, 0), row_of(even, row, 0), row_of(odd, row, 0)
-        for i in range(0, half, _LANES):
-            a, b, late = load(e, i, _BYTES), load(o, i, _BYTES), 2 * half - i - _LANES
-            store(whole, i, load(whole, i, _BYTES) + (a + b))
-            store(whole, late, load(whole, late, _BYTES) + reverse(a - b))
+        whole_row = address_at(values, row, 0)
+        even_row = address_at(even, row, 0)
+        odd_row = address_at(odd, row, 0)
+        for i in range(0, half, _FOLD_LANES):
+            a = load(even_row, i, _FOLD_BYTES)
+            b = load(odd_row, i, _FOLD_BYTES)
+            mirror = 2 * half - i - _FOLD_LANES
+            store(whole_row, i, load(whole_row, i, _FOLD_BYTES) + (a + b))
+            store(whole_row, mirror, load(whole_row, mirror, _FOLD_BYTES) + reverse(a - b))
