@@ -15,6 +15,7 @@ EDGES = {
 
 
 def changes(pair, hurst, steps):
+    """The second differences of a covariance over each pair of steps, in high precision."""
     with mpmath.workdps(110):
         at = {(t, s): pair(hurst, t, s) for t in np.unique(steps) for s in np.unique(steps)}
         rows = [[at[b, d] - at[b, c] - at[a, d] + at[a, c] for c, d in steps] for a, b in steps]
@@ -24,13 +25,16 @@ def changes(pair, hurst, steps):
 @pytest.mark.parametrize("grid", EDGES)
 @pytest.mark.parametrize("hurst", [0.01, 0.3, 0.4999999, 0.99])
 def test_each_entry_keeps_its_own_digits(grid, hurst):
-    edges, middle = EDGES[grid], len(EDGES[grid]) // 2
-    some = np.array([0, 1, middle, middle + 1, middle + 6, len(edges) - 2])
-    steps = np.column_stack([edges[some], edges[some + 1]])
-    found, _ = PROCESSES["fbm"].increment_block(hurst, steps, steps)
-    np.testing.assert_allclose(found, changes(PAIRS["fbm"], hurst, steps), rtol=1e-13)
+    edges = EDGES[grid]
+    middle = len(edges) // 2
+    chosen = np.array([0, 1, middle, middle + 1, middle + 6, len(edges) - 2])
+    steps = np.column_stack([edges[chosen], edges[chosen + 1]])
+    block, _ = PROCESSES["fbm"].increment_block(hurst, steps, steps)
+    np.testing.assert_allclose(block, changes(PAIRS["fbm"], hurst, steps), rtol=1e-13)
     for name, pair in WITH_DRIVER.items():
-        found = PROCESSES[name].driver_block(hurst, steps, steps)
+        block = PROCESSES[name].driver_block(hurst, steps, steps)
         # Liouville's power H + ½ is rounded, which shows beside its distance from 1.
-        tolerance = 1e-12 + 1e-15 / abs(hurst - 0.5) * (name == "liouville")
-        np.testing.assert_allclose(found, np.tril(changes(pair, hurst, steps)), rtol=tolerance)
+        tolerance = 1e-12
+        if name == "liouville":
+            tolerance += 1e-15 / abs(hurst - 0.5)
+        np.testing.assert_allclose(block, np.tril(changes(pair, hurst, steps)), rtol=tolerance)

@@ -1,3 +1,5 @@
+"""Philox and the normals, against published answers and the documented mapping."""
+
 import numba
 import numpy as np
 import pytest
@@ -19,11 +21,14 @@ KNOWN = [
 
 
 def plain_philox(counter, key):
-    c, (k0, k1) = [np.asarray(word, np.uint64) for word in counter], key
+    c = [np.asarray(word, np.uint64) for word in counter]
+    k0, k1 = key
     for _ in range(10):
-        a, b = c[0] * np.uint64(0xD2511F53), c[2] * np.uint64(0xCD9E8D57)
+        a = c[0] * np.uint64(0xD2511F53)
+        b = c[2] * np.uint64(0xCD9E8D57)
         c = [(b >> 32) ^ c[1] ^ k0, b & 0xFFFFFFFF, (a >> 32) ^ c[3] ^ k1, a & 0xFFFFFFFF]
-        k0, k1 = (k0 + 0x9E3779B9) % 2**32, (k1 + 0xBB67AE85) % 2**32
+        k0 = (k0 + 0x9E3779B9) % 2**32
+        k1 = (k1 + 0xBB67AE85) % 2**32
     return c
 
 
