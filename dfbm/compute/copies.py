@@ -36,7 +36,7 @@ class Pair(NamedTuple):
 
 
 def hash_rows(rows: Array, run: int = 1) -> Hashes:
-    """Hash each `run` of consecutive rows, exactly but for its overall sign.
+    """Hash each `run` of consecutive rows, exactly but for its overall sign and any leading zeros.
 
     Return a row of (hash, second hash, sign) for each run.
     """

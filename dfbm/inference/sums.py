@@ -39,7 +39,8 @@ class CompleteSums:
     @classmethod
     def from_paths(cls, paths: AnyArray) -> Self:
         """Sum over an array (sample, t)."""
-        squares, compared = _sum_and_pick(paths, _compared_positions(paths.shape[1]))
+        columns = np.unique(_compared_positions(paths.shape[1]))
+        squares, compared = _sum_and_pick(paths, columns)
         head = paths[:, :_HEAD_TIMES]
         head = np.array(head[: _HEAD_VALUES // head.shape[1]], np.float64)
         return cls(count=len(paths), squares=squares, head=head, copies=_count_copies(compared))
@@ -203,12 +204,13 @@ def _merge_optional(first: S | None, later: S | None) -> S | None:
 def _compared_positions(lengths: Indices | int) -> Indices:
     """Return the evenly spread positions at which to compare a path, or each of several.
 
-    A short path repeats its last position.
+    A short path repeats its first position. That adds leading steps of 0, which the hash ignores.
     """
     last = np.asarray(lengths)[..., None] - 1
-    positions = np.arange(_COMPARED_TIMES) * np.maximum(last / (_COMPARED_TIMES - 1), 1)
+    positions = np.arange(_COMPARED_TIMES) * (last / (_COMPARED_TIMES - 1))
     positions[..., -1:] = last
-    return np.asarray(np.minimum(positions.astype(np.int64), last))
+    consecutive = np.maximum(last - np.arange(_COMPARED_TIMES)[::-1], 0)
+    return np.where(last < _COMPARED_TIMES, consecutive, positions.astype(np.int64))
 
 
 def _compared_values(segments: Segments) -> Array:

@@ -27,6 +27,10 @@ def test_only_an_exact_copy_or_mirror_image_is_a_repeat():
     assert first_occurrences(ROWS).all()
 
 
+def test_leading_zeros_do_not_change_a_hash():
+    assert (hash_rows(np.pad(ROWS, [(0, 0), (3, 0)])) == hash_rows(ROWS)).all()
+
+
 @pytest.mark.parametrize("chunk", [3, 400, 2000])
 def test_counts_and_the_first_pair_do_not_depend_on_the_chunks(chunk):
     assert count_in_chunks(ROWS, chunk).first_pair() is None
