@@ -1,4 +1,7 @@
-"""The orthonormal Legendre basis, its fractional integrals, and series in it."""
+"""The orthonormal Legendre basis q_j, its fractional integrals J^β q_j, and series in it.
+
+`invert` sums a series. `transform` finds the series of any function, by adaptive quadrature.
+"""
 
 import math
 from collections.abc import Callable, Iterator
@@ -9,6 +12,20 @@ from numpy.typing import ArrayLike
 
 from dfbm.model import Array
 from dfbm.model.arguments import MAX_ORDER, check_array, check_horizon, check_order, check_times
+
+_BLOCK_TIMES = 4096  # at most, in a block of the basis
+_BLOCK_ENTRIES = 2**22  # at most: 32 MiB
+
+_GAUSS_POINTS = 32  # in each panel of the quadrature
+_TOLERANCE = 1e-13  # of a panel's error, as a share of the integral of |function|
+_NARROWEST_PANEL = 1e-13  # as a share of its right edge
+# Enough halvings for t^(−1/2) at 0, the edge of square integrability.
+_MAX_HALVINGS = 200
+# More unresolved panels than this means noise, which halving does not cure.
+_MAX_PANELS = 4096
+# Where in a panel its interpolant is checked. Two are next to an edge, yet off it: a singularity
+# there is never evaluated, and a jump beyond the outermost Gauss node is still seen.
+_CHECK_POINTS = np.array([1e-9, 0.5, 1 - 1e-9])
 
 
 def norms(order: int) -> Array:
@@ -28,9 +45,9 @@ def horizon_scale(horizon: object, exponent: float, log_divisor: float = 0.0) ->
 def basis_blocks(order: int, times: Array, beta: float = 0.0) -> Iterator[tuple[slice, Array]]:
     """Yield (rows, J^β q_j at times[rows]) on [0, 1], shaped (t, k), in blocks of at most 32 MiB.
 
-    With β = 0 this is the basis itself.
+    At β = 0 these are the values of the basis itself.
     """
-    size = min(4096, 2**22 // max(order, 1))
+    size = min(_BLOCK_TIMES, _BLOCK_ENTRIES // max(order, 1))
     for start in range(0, times.size, size):
         rows = slice(start, start + size)
         x = 2 * times[rows] - 1
@@ -43,27 +60,35 @@ def basis_blocks(order: int, times: Array, beta: float = 0.0) -> Iterator[tuple[
         for j in range(order):
             np.multiply(current, math.sqrt(2 * j + 1), out=block[j])
             following = ((2 * j + 1) * x * current - (j - beta) * previous) / (j + 1 + beta)
-            previous, current = current, following
+            previous = current
+            current = following
         yield rows, block.T
 
 
 def basis_changes(order: int, times: Array, lengths: Array, beta: float) -> Array:
-    """Return the change of J^β q_j over steps that end at `times`, shaped (t, k).
+    """Return the change of J^β q_j over steps of `lengths` that end at `times`, shaped (t, k).
 
     The recurrence of `basis_blocks` is differenced, so that short steps keep their digits.
     """
-    x, share = 2 * (times - lengths) - 1, np.minimum(lengths / times, 1)
+    x = 2 * (times - lengths) - 1
+    share = np.minimum(lengths / times, 1)
     value = times**beta / math.gamma(beta + 1)
     with np.errstate(divide="ignore"):  # a step from 0
         change = -value * np.expm1(beta * np.log1p(-share))
-    earlier_value, earlier_change, result = -value, -change, np.empty((order, times.size))
+    previous_value = -value
+    previous_change = -change
+    changes = np.empty((order, times.size))
     for j in range(order):
-        result[j] = change * math.sqrt(2 * j + 1)
-        ahead, back = (2 * j + 1) / (j + 1 + beta), (j - beta) / (j + 1 + beta)
-        next_change = ahead * (x * change + 2 * lengths * value) - back * earlier_change
-        next_value = ahead * (2 * times - 1) * value - back * earlier_value
-        earlier_value, earlier_change, value, change = value, change, next_value, next_change
-    return result.T
+        changes[j] = change * math.sqrt(2 * j + 1)
+        a = (2 * j + 1) / (j + 1 + beta)
+        b = (j - beta) / (j + 1 + beta)
+        next_change = a * (x * change + 2 * lengths * value) - b * previous_change
+        next_value = a * (2 * times - 1) * value - b * previous_value
+        previous_value = value
+        previous_change = change
+        value = next_value
+        change = next_change
+    return changes.T
 
 
 def legendre(order: int, times: ArrayLike, horizon: float = 1.0) -> Array:
@@ -90,12 +115,13 @@ def legendre(order: int, times: ArrayLike, horizon: float = 1.0) -> Array:
     array([[1., 3., 5.],
            [1., 3., 5.]])
     """
-    order, horizon = check_order(order), check_horizon(horizon)
-    unit = check_times(times, horizon)
-    values = np.empty((unit.size, order))
-    for rows, block in basis_blocks(order, unit.ravel()):
+    order = check_order(order)
+    horizon = check_horizon(horizon)
+    unit_times = check_times(times, horizon)
+    values = np.empty((unit_times.size, order))
+    for rows, block in basis_blocks(order, unit_times.ravel()):
         np.divide(block, math.sqrt(horizon), out=values[rows])
-    return values.reshape(*unit.shape, order)
+    return values.reshape(*unit_times.shape, order)
 
 
 def invert(coefficients: ArrayLike, times: ArrayLike, horizon: float = 1.0) -> Array:
@@ -119,59 +145,55 @@ def invert(coefficients: ArrayLike, times: ArrayLike, horizon: float = 1.0) -> A
     >>> spectral.invert([1 / 2, 3**0.5 / 6], [0.25, 0.5, 1.0])  # the series of f(t) = t
     array([0.25, 0.5 , 1.  ])
     """
-    series, horizon = check_array("coefficients", coefficients), check_horizon(horizon)
+    series = check_array("coefficients", coefficients)
+    horizon = check_horizon(horizon)
     if series.ndim == 0 or not 1 <= series.shape[-1] <= MAX_ORDER:
         raise ValueError(
             f"coefficients must have a last axis of length 1 to {MAX_ORDER}, "
             f"got shape {series.shape}"
         )
-    unit = check_times(times, horizon)
-    values = np.empty((*series.shape[:-1], unit.size))
-    for rows, block in basis_blocks(series.shape[-1], unit.ravel()):
+    unit_times = check_times(times, horizon)
+    values = np.empty((*series.shape[:-1], unit_times.size))
+    for rows, block in basis_blocks(series.shape[-1], unit_times.ravel()):
         values[..., rows] = series @ block.T / math.sqrt(horizon)
-    return values.reshape(series.shape[:-1] + unit.shape)
-
-
-# The spectral transform of an arbitrary function, by adaptive quadrature.
-
-
-_POINTS = 32
-_TOLERANCE = 1e-13
-# Enough halvings for t^(−1/2) at 0, the edge of square integrability.
-_MAX_HALVINGS = 200
-# More unresolved panels than this means noise, which halving does not cure.
-_MAX_PANELS = 4096
-# Next to an edge, yet off it: a singularity there is never evaluated, and a jump beyond the
-# outermost Gauss node is still seen.
-_PROBES = np.array([1e-9, 0.5, 1 - 1e-9])
+    return values.reshape(series.shape[:-1] + unit_times.shape)
 
 
 def _weighted_samples(function: Callable[[Array], Array], order: int) -> tuple[Array, Array]:
-    """Return nodes in (0, 1) and weight × value, on panels that resolve `function` and q_(L−1)."""
-    roots, weights = leggauss(_POINTS)
-    nodes, weights = (roots + 1) / 2, weights / 2
-    interpolation = invert(weights[:, None] * legendre(_POINTS, nodes), _PROBES)
+    """Return the nodes of a quadrature on (0, 1), and weight × value at each.
+
+    Panels are halved until Gauss's rule resolves both `function` and q_(L−1) on each of them.
+    """
+    roots, weights = leggauss(_GAUSS_POINTS)
+    nodes = (roots + 1) / 2
+    weights = weights / 2
+    interpolation = invert(weights[:, None] * legendre(_GAUSS_POINTS, nodes), _CHECK_POINTS)
     # Legendre polynomials oscillate evenly in the angle of 2t − 1: four waves to a panel.
     edges = np.sin(np.linspace(0, np.pi / 2, order // 8 + 9)) ** 2
-    left, right = edges[:-1, None], edges[1:, None]
-    kept_times, kept_masses, scale = [], [], 0.0
+    left = edges[:-1, None]
+    right = edges[1:, None]
+    kept_times = []
+    kept_masses = []
+    scale = 0.0
     for _ in range(_MAX_HALVINGS):
         width = right - left
-        times = left + width * np.concatenate((nodes, _PROBES))
+        times = left + width * np.concatenate((nodes, _CHECK_POINTS))
         times = np.clip(times, np.nextafter(left, 1), np.nextafter(right, 0))
-        values, probed = np.hsplit(function(times.ravel()).reshape(times.shape), [_POINTS])
+        all_values = function(times.ravel()).reshape(times.shape)
+        values, check_values = np.hsplit(all_values, [_GAUSS_POINTS])
         masses = width * weights * values
         scale = max(scale, np.abs(masses).sum())
-        error = width * np.abs(values @ interpolation - probed)
-        rough = ((error > _TOLERANCE * scale) & (width > 1e-13 * right)).any(axis=1)
-        if rough.sum() > _MAX_PANELS:
-            rough[:] = False
-        kept_times.append(times[~rough, :_POINTS].ravel())
-        kept_masses.append(masses[~rough].ravel())
-        if not rough.any():
+        error = width * np.abs(values @ interpolation - check_values)
+        unresolved = ((error > _TOLERANCE * scale) & (width > _NARROWEST_PANEL * right)).any(axis=1)
+        if unresolved.sum() > _MAX_PANELS:
+            unresolved[:] = False
+        kept_times.append(times[~unresolved, :_GAUSS_POINTS].ravel())
+        kept_masses.append(masses[~unresolved].ravel())
+        if not unresolved.any():
             return np.concatenate(kept_times), np.concatenate(kept_masses)
-        middle = (left + right)[rough] / 2
-        left, right = np.vstack((left[rough], middle)), np.vstack((middle, right[rough]))
+        middle = (left + right)[unresolved] / 2
+        left = np.vstack((left[unresolved], middle))
+        right = np.vstack((middle, right[unresolved]))
     raise ValueError("function must be square-integrable, but it grows too fast towards t = 0")
 
 
@@ -194,7 +216,8 @@ def transform(function: Callable[[Array], ArrayLike], order: int, horizon: float
     >>> spectral.invert(spectral.transform(np.exp, 16), [0.0, 1.0]).round(8)
     array([1.        , 2.71828183])
     """
-    order, horizon = check_order(order), check_horizon(horizon)
+    order = check_order(order)
+    horizon = check_horizon(horizon)
     if not callable(function):
         raise TypeError(f"function must be callable, got {type(function).__name__}")
 

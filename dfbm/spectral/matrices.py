@@ -1,4 +1,9 @@
-"""The kernel and the covariance of fBm, and their Legendre matrices."""
+"""The kernel and the covariance of fBm, and their Legendre matrices.
+
+The kernel operator K_H takes white noise to fBm. It is that of the Liouville process, J^(H+½),
+applied to white noise that has first been mixed by a triangular operator U. `operators` defines the
+matrices F^α, A^α and P^(−β). Functions that take no horizon work on [0, 1].
+"""
 
 import math
 from collections.abc import Callable
@@ -20,7 +25,9 @@ from dfbm.spectral.operators import (
     unit_power,
 )
 
-# The kernel of fBm as that of the Liouville process, applied to mixed white noise.
+# The least H at which S is factorised. S has rank one at H = 0, and its other pivots grow in
+# proportion to H. This keeps them from vanishing when 2H + 1 is rounded, and moves S by 1e-14.
+_LEAST_HURST = 1e-14
 
 
 def normalisation(hurst: float) -> float:
@@ -95,7 +102,8 @@ def kernel(hurst: float, s: ArrayLike, t: ArrayLike, horizon: float = 1.0) -> Ar
     """
     hurst = check_hurst(hurst)
     check_horizon(horizon)
-    s, t = check_array("s", s), check_array("t", t)
+    s = check_array("s", s)
+    t = check_array("t", t)
     if (s < 0).any() or (t < 0).any():
         raise ValueError("s and t must be at least 0")
     try:
@@ -106,10 +114,12 @@ def kernel(hurst: float, s: ArrayLike, t: ArrayLike, horizon: float = 1.0) -> Ar
     d = hurst - 0.5
     values = np.where(s < t, 1.0 if d == 0 else np.inf, 0.0)
     inside = (s > 0) & (s < t)
-    s, t = s[inside], t[inside]
+    s = s[inside]
+    t = t[inside]
     # The 2F1 as two positive terms, one an incomplete beta integral from s/t to 1. The series
     # itself is close to degenerate for H near 0, ½ and 1, where it loses digits.
-    a, b = 2 - 2 * hurst, hurst + 0.5
+    a = 2 - 2 * hurst
+    b = hurst + 0.5
     leading = (1 + s / t) * (t - s) ** d * t**d / s**d
     integral = (1 - d) * s**d * special.beta(a, b) * special.betaincc(a, b, s / t)
     values[inside] = normalisation(hurst) / (2 * math.gamma(b)) * (leading + integral)
@@ -117,8 +127,9 @@ def kernel(hurst: float, s: ArrayLike, t: ArrayLike, horizon: float = 1.0) -> Ar
 
 
 def _covariance(hurst: float, order: int) -> Array:
-    # The paper's S = sym(F^(2H) 1ᵀ − Γ(2H+1) P^(−(2H+1))). Both terms take their exponent from
-    # the one rounded β: two values of H an ulp apart would make S indefinite near H = 0.
+    """Return the paper's S, the symmetric part of F^(2H) 1ᵀ − Γ(2H+1) P^(−(2H+1))."""
+    # Both terms take their exponent from the one rounded β: two values of H an ulp apart would make
+    # S indefinite near H = 0.
     beta = 2 * hurst + 1
     half = scaled_integration(beta, order, -1 / (beta * (beta + 1)))
     half[:, 0] += unit_power(beta - 1, order)
@@ -126,7 +137,7 @@ def _covariance(hurst: float, order: int) -> Array:
 
 
 def truncated_product(hurst: float, order: int, rows: int | None = None) -> Array:
-    """Return K̃^H on [0, 1], or only its first rows, which take O(L²) operations."""
+    """Return the strong method's K̃^H, or only its first rows, which take O(L²) operations."""
     # With gap = |H − ½| the paper's two cases are one: a_H P^(−min(2H, 1)) A^gap P^(−gap) A^(−gap).
     gap = abs(hurst - 0.5)
     matrix = normalisation(hurst) * unit_integration(min(2 * hurst, 1.0), order)[:rows]
@@ -138,22 +149,23 @@ def truncated_product(hurst: float, order: int, rows: int | None = None) -> Arra
 
 
 def _projection(hurst: float, order: int) -> Array:
+    """Return the leading block of the true matrix of K_H."""
     # K_H = J^(H+½) U with U upper triangular, so this product of truncations is exact.
     return unit_integration(hurst + 0.5, order) @ liouville_mixing(hurst, order)
 
 
 def _cholesky(hurst: float, order: int) -> Array:
+    """Return the weak method's K̂^H, the lower Cholesky factor of S."""
     if hurst < 0.5:
-        # S has rank one at H = 0, and its other pivots grow in proportion to H. The floor keeps
-        # them from vanishing when 2H + 1 is rounded, and moves S by 1e-14.
-        return np.asarray(np.linalg.cholesky(_covariance(max(hurst, 1e-14), order)))
+        return np.asarray(np.linalg.cholesky(_covariance(max(hurst, _LEAST_HURST), order)))
 
     # Moved to a unit diagonal, S still has a condition number of order L^(2H+1), too much for
     # Cholesky near H = 1. So factor the covariance of the derivative of fBm, which is
     # Γ(2H+1) sym(P^(−(2H−1))) and has one of order L^(2H−1), and integrate that factor.
     half = scaled_integration(2 * hurst - 1, order + 1, 0.5)
-    noise = np.linalg.cholesky(half + half.T)
-    columns = np.ascontiguousarray((sparse.csr_array(unit_integration(1, order + 1)) @ noise).T)
+    derivative_factor = np.linalg.cholesky(half + half.T)
+    integration = sparse.csr_array(unit_integration(1, order + 1))
+    columns = np.ascontiguousarray((integration @ derivative_factor).T)
     # Integration leaves one entry above the diagonal in each row. Givens rotations remove it.
     for j in range(order):
         a, b = columns[j : j + 2, j]
@@ -193,7 +205,8 @@ def kernel_matrix(hurst: float, order: int, form: str = "product", horizon: floa
     >>> np.allclose(factor @ factor.T, spectral.covariance_matrix(0.3, 8))
     True
     """
-    hurst, order = check_hurst(hurst), check_order(order)
+    hurst = check_hurst(hurst)
+    order = check_order(order)
     build = _FORMS[check_choice("form", form, _FORMS)]
     return horizon_scale(horizon, hurst + 0.5) * build(hurst, order)
 
@@ -215,5 +228,6 @@ def covariance_matrix(hurst: float, order: int, horizon: float = 1.0) -> Array:
     array([[0.3333, 0.1443],
            [0.1443, 0.1   ]])
     """
-    hurst, order = check_hurst(hurst), check_order(order)
+    hurst = check_hurst(hurst)
+    order = check_order(order)
     return horizon_scale(horizon, 2 * hurst + 1) * _covariance(hurst, order)

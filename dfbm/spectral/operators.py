@@ -1,4 +1,9 @@
-"""Legendre matrices of powers, multiplication, reflection and fractional integration, in O(L²)."""
+"""The Legendre matrices of the paper's elementary operators, each in O(L²) operations.
+
+F^α holds the coefficients of t^α, A^α multiplies by t^α, M reverses time, and P^(−β) is fractional
+integration of order β. The functions named `unit_…` work on [0, 1] and do not check their
+arguments. The public ones check them, and scale the result to [0, T].
+"""
 
 import math
 
@@ -20,13 +25,13 @@ def signs(order: int) -> Array:
 
 
 def unit_power(alpha: float, order: int) -> Array:
-    """Return F^α on [0, 1], for α > −1."""
+    """Return F^α, the coefficients of t^α on [0, 1], for α > −1."""
     i = np.arange(order - 1, dtype=np.float64)
     return norms(order) * running_product(1 / (alpha + 1), (alpha - i) / (alpha + i + 2))
 
 
 def unit_multiplication(alpha: float, order: int) -> Array:
-    """Return A^α on [0, 1], for α > −1."""
+    """Return A^α, the matrix of multiplication by t^α on [0, 1], for α > −1."""
     # A commutes with multiplication by 2t − 1, whose matrix is tridiagonal with off-diagonal b:
     # b_(j+1) A_(i,j+1) = b_(i+1) A_(i+1,j) + b_i A_(i−1,j) − b_j A_(i,j−1). Each column is one
     # entry shorter at both ends than the last, so the first needs 2L − 1 entries.
@@ -34,7 +39,8 @@ def unit_multiplication(alpha: float, order: int) -> Array:
     i = np.arange(1, size + 1)
     b = np.concatenate(([0.0], i / np.sqrt(4.0 * i * i - 1)))
     matrix = np.empty((order, order))
-    previous, column = np.zeros(size + 2), unit_power(alpha, size)
+    previous = np.zeros(size + 2)
+    column = unit_power(alpha, size)
     for j in range(order):
         matrix[j, j:] = matrix[j:, j] = column[: order - j]
         following = (
@@ -42,7 +48,8 @@ def unit_multiplication(alpha: float, order: int) -> Array:
             + b[j + 1 : size - j - 1] * column[:-2]
             - b[j] * previous[2:-2]
         )
-        previous, column = column, following / b[j + 1]
+        previous = column
+        column = following / b[j + 1]
     return matrix
 
 
@@ -51,20 +58,22 @@ def scaled_integration(beta: float, order: int, corner: float) -> Array:
     # With p_ij = P_ij / √((2i+1)(2j+1)), column 0 is proportional to F^β, and down each diagonal
     # p_ij = p_(i−1,j−1) (i+j−1−β) / (i+j+1+β). These are products only, so even the smallest
     # entries keep their relative accuracy.
-    norm, sign = norms(order), signs(order)
-    total = np.arange(2 * order, dtype=np.float64)
-    ratio = (total - 1 - beta) / (total + 1 + beta)
+    norm = norms(order)
+    sign = signs(order)
+    index_sum = np.arange(2 * order, dtype=np.float64)
+    ratio = (index_sum - 1 - beta) / (index_sum + 1 + beta)
     matrix = np.empty((order, order))
     column = corner * (beta + 1) * unit_power(beta, order) / norm
     for j in range(order):
-        matrix[j:, j] = entries = column * norm[j:] * norm[j]
+        entries = column * norm[j:] * norm[j]
+        matrix[j:, j] = entries
         matrix[j, j:] = entries * sign[: order - j]
         column = column[:-1] * ratio[2 * j + 2 : order + j + 1]
     return matrix
 
 
 def unit_integration(beta: float, order: int) -> Array:
-    """Return P^(−β) on [0, 1], for β ≥ 0."""
+    """Return P^(−β), the matrix of fractional integration on [0, 1], for β ≥ 0."""
     return scaled_integration(beta, order, 1 / math.gamma(beta + 2))
 
 
@@ -84,7 +93,8 @@ def power(alpha: float, order: int, horizon: float = 1.0) -> Array:
     >>> spectral.power(1, 3).round(4)
     array([0.5   , 0.2887, 0.    ])
     """
-    alpha, order = check_real("alpha", alpha, -0.5), check_order(order)
+    alpha = check_real("alpha", alpha, -0.5)
+    order = check_order(order)
     return horizon_scale(horizon, alpha + 0.5) * unit_power(alpha, order)
 
 
@@ -105,7 +115,8 @@ def multiplication(alpha: float, order: int, horizon: float = 1.0) -> Array:
     array([[0.5   , 0.2887],
            [0.2887, 0.5   ]])
     """
-    alpha, order = check_real("alpha", alpha, -0.5), check_order(order)
+    alpha = check_real("alpha", alpha, -0.5)
+    order = check_order(order)
     return horizon_scale(horizon, alpha) * unit_multiplication(alpha, order)
 
 
@@ -151,7 +162,8 @@ def fractional_integration(
     >>> spectral.fractional_integration(1, 2).round(4)[:, 0]  # the integral of 1 is t
     array([0.5   , 0.2887])
     """
-    beta, order = check_real("beta", beta, 0), check_order(order)
+    beta = check_real("beta", beta, 0)
+    order = check_order(order)
     check_choice("side", side, ("left", "right"))
     # T^β and Γ(β+2) each overflow long before their quotient does.
     matrix = scaled_integration(beta, order, horizon_scale(horizon, beta, math.lgamma(beta + 2)))

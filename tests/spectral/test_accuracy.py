@@ -22,8 +22,8 @@ def test_every_cell_of_the_papers_tables():
     for cell in cells:
         for basis in ("walsh", "haar") if cell["basis"] == "walsh" else (cell["basis"],):
             error = spectral.covariance_error(float(cell["hurst"]), int(cell["order"]), basis)
-            found = error.total if cell["quantity"] == "epsilon" else error.truncation
-            assert f"{found:.6f}" == cell["value"], cell
+            actual = error.total if cell["quantity"] == "epsilon" else error.truncation
+            assert f"{actual:.6f}" == cell["value"], cell
 
 
 @pytest.mark.parametrize("order", [1, 2, 15])
@@ -35,8 +35,8 @@ def test_truncation_error_agrees_with_mpmath_where_floats_cancel(hurst, order):
         whole -= mp.gamma(2 * h + 1) ** 2 / mp.gamma(4 * h + 3)
         kept = mp.mnorm(reference.covariance(hurst, range(order)), "f") ** 2
         expected = float(mp.sqrt(whole - kept))
-    found = spectral.covariance_error(hurst, order).truncation
-    assert found == pytest.approx(expected, rel=1e-14, abs=0)
+    actual = spectral.covariance_error(hurst, order).truncation
+    assert actual == pytest.approx(expected, rel=1e-14, abs=0)
 
 
 def test_brownian_truncation_error_at_the_largest_order():

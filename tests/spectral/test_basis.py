@@ -42,27 +42,27 @@ def test_a_last_time_one_rounding_past_the_horizon_is_the_horizon():
 @pytest.mark.parametrize("alpha", [-0.499, -0.2, 0.3, 5])
 @pytest.mark.parametrize("order", [1, 256])
 def test_transform_resolves_powers(alpha, order):
-    found = spectral.transform(lambda t: t**alpha, order, horizon=2.5)
-    assert_allclose(found, spectral.power(alpha, order, horizon=2.5), rtol=0, atol=1e-11)
+    actual = spectral.transform(lambda t: t**alpha, order, horizon=2.5)
+    assert_allclose(actual, spectral.power(alpha, order, horizon=2.5), rtol=0, atol=1e-11)
 
 
 def test_transform_resolves_a_singularity_at_the_horizon():
-    found = spectral.transform(lambda t: (1 - t) ** -0.25, 32)
-    assert_allclose(found, spectral.reflection(32) @ spectral.power(-0.25, 32), rtol=0, atol=1e-10)
+    actual = spectral.transform(lambda t: (1 - t) ** -0.25, 32)
+    assert_allclose(actual, spectral.reflection(32) @ spectral.power(-0.25, 32), rtol=0, atol=1e-10)
 
 
 @pytest.mark.parametrize("jump", [0.3, 0.5, 0.50001, 0.999])
 def test_transform_resolves_a_jump(jump):
     k, x = np.arange(1, 16), 2 * jump - 1
     expected = (eval_legendre(k + 1, x) - eval_legendre(k - 1, x)) / (2 * np.sqrt(2 * k + 1))
-    found = spectral.transform(lambda t: np.where(t < jump, 1, 0), 16)
-    assert_allclose(found, [jump, *expected], rtol=0, atol=1e-12)
+    actual = spectral.transform(lambda t: np.where(t < jump, 1, 0), 16)
+    assert_allclose(actual, [jump, *expected], rtol=0, atol=1e-12)
 
 
 def test_transform_undoes_invert():
     series = np.random.default_rng(1).normal(size=200)
-    found = spectral.transform(lambda t: spectral.invert(series, t), 200)
-    assert_allclose(found, series, rtol=0, atol=1e-11)
+    actual = spectral.transform(lambda t: spectral.invert(series, t), 200)
+    assert_allclose(actual, series, rtol=0, atol=1e-11)
 
 
 def test_transform_takes_a_constant():
@@ -70,5 +70,5 @@ def test_transform_takes_a_constant():
 
 
 def test_transform_stops_refining_rounding_noise():
-    found = spectral.transform(lambda t: (t**2).astype(np.float32), 4)
-    assert_allclose(found, [1 / 3, 3**0.5 / 6, 5**0.5 / 30, 0], rtol=0, atol=1e-8)
+    actual = spectral.transform(lambda t: (t**2).astype(np.float32), 4)
+    assert_allclose(actual, [1 / 3, 3**0.5 / 6, 5**0.5 / 30, 0], rtol=0, atol=1e-8)

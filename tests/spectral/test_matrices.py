@@ -30,9 +30,9 @@ def test_kernel_is_the_papers_formula_over_a_gamma(hurst):
 
 @pytest.mark.parametrize("hurst", [0.25, 0.75])
 def test_kernel_reproduces_the_covariance(hurst):
-    found, _ = quad(lambda s: spectral.kernel(hurst, s, [0.4, 0.9]).prod(), 0, 0.4)
+    actual, _ = quad(lambda s: spectral.kernel(hurst, s, [0.4, 0.9]).prod(), 0, 0.4)
     expected = (0.4 ** (2 * hurst) + 0.9 ** (2 * hurst) - 0.5 ** (2 * hurst)) / 2
-    assert found == pytest.approx(expected, rel=1e-7)
+    assert actual == pytest.approx(expected, rel=1e-7)
 
 
 def test_kernel_is_causal_and_singular_at_zero():
@@ -47,8 +47,8 @@ def test_projection_and_covariance_agree_with_mpmath(hurst):
     with reference.precision(256):
         projection = reference.floats(reference.entries(reference.fbm(hurst, 256), INDICES))
         covariance = reference.floats(reference.covariance(hurst, INDICES))
-    found = spectral.kernel_matrix(hurst, 256, "projection")
-    assert_allclose(found[SAMPLED], projection, rtol=0, atol=1e-13)
+    actual = spectral.kernel_matrix(hurst, 256, "projection")
+    assert_allclose(actual[SAMPLED], projection, rtol=0, atol=1e-13)
     assert_allclose(spectral.covariance_matrix(hurst, 256)[SAMPLED], covariance, rtol=0, atol=1e-14)
 
 
@@ -140,5 +140,5 @@ def test_matrices_are_self_similar(hurst, order, horizon, form):
 def test_matrices_are_continuous_through_brownian_motion(offset, order, form):
     brownian = spectral.fractional_integration(1, order + 1)[:order]
     expected = np.linalg.cholesky(brownian @ brownian.T) if form == "cholesky" else brownian[:, :-1]
-    found = spectral.kernel_matrix(0.5 + offset, order, form)
-    assert_allclose(found, expected, rtol=0, atol=2 * abs(offset) + 1e-14)
+    actual = spectral.kernel_matrix(0.5 + offset, order, form)
+    assert_allclose(actual, expected, rtol=0, atol=2 * abs(offset) + 1e-14)

@@ -35,8 +35,8 @@ def test_power_and_multiplication_agree_with_mpmath(alpha):
 def test_fractional_integration_agrees_with_mpmath(beta):
     with reference.precision(256):
         expected = reference.floats(reference.entries(reference.integration(beta, 256), INDICES))
-    found = spectral.fractional_integration(beta, 256)[SAMPLED]
-    assert_allclose(found, expected, rtol=1e-11, atol=1e-150)
+    actual = spectral.fractional_integration(beta, 256)[SAMPLED]
+    assert_allclose(actual, expected, rtol=1e-11, atol=1e-150)
 
 
 def papers_lower_triangle(exponent, order, repeats):
@@ -52,15 +52,15 @@ def papers_lower_triangle(exponent, order, repeats):
 
 @pytest.mark.parametrize("alpha", [-0.499, 0.2, 0.499])
 def test_multiplication_agrees_with_the_papers_sums(alpha):
-    found = np.tril(spectral.multiplication(alpha, 256))
-    assert_allclose(found, papers_lower_triangle(alpha, 256, 2), rtol=0, atol=1e-11)
+    actual = np.tril(spectral.multiplication(alpha, 256))
+    assert_allclose(actual, papers_lower_triangle(alpha, 256, 2), rtol=0, atol=1e-11)
 
 
 @pytest.mark.parametrize("beta", [0.001, 0.4, 1.8])
 def test_fractional_integration_agrees_with_the_papers_sums(beta):
-    found = np.tril(spectral.fractional_integration(beta, 256))
+    actual = np.tril(spectral.fractional_integration(beta, 256))
     expected = papers_lower_triangle(beta, 256, 1) / math.gamma(beta + 1)
-    assert_allclose(found, expected, rtol=0, atol=1e-11)
+    assert_allclose(actual, expected, rtol=0, atol=1e-11)
 
 
 def test_plain_integration_is_tridiagonal():
@@ -71,8 +71,8 @@ def test_plain_integration_is_tridiagonal():
 
 
 def test_integration_survives_a_power_and_a_gamma_that_overflow():
-    found = spectral.fractional_integration(200, 3, horizon=100)[0, 0]
-    assert found == pytest.approx(float(mp.mpf(100) ** 200 / mp.gamma(202)), rel=1e-11)
+    actual = spectral.fractional_integration(200, 3, horizon=100)[0, 0]
+    assert actual == pytest.approx(float(mp.mpf(100) ** 200 / mp.gamma(202)), rel=1e-11)
 
 
 @quick
