@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import dfbm
 from dfbm.laws.process import Embeddable, Volterra
 from tests.contract import laws
 from tests.contract.cases import EVERY_PROCESS
@@ -25,6 +26,11 @@ def law(process, hurst, times=TIMES):
 
 def of_steps(covariance):
     return np.diff(np.diff(covariance, axis=0, prepend=0), axis=1, prepend=0)
+
+
+def test_every_public_process_is_among_them():
+    kinds = {type(process).__name__ for process in EVERY_PROCESS.values()}
+    assert kinds >= set(dfbm.processes.__all__)
 
 
 @each()

@@ -4,7 +4,7 @@ With w(H) = Γ(2H + 1) sin πH, fBm has the density w |ω|^(−1−2H) / 2π. OU
 by θ² + ω², and tempering puts λ² + ω² for ω².
 """
 
-from functools import cache
+from functools import cache, partial
 
 import mpmath as mp
 import numpy as np
@@ -97,25 +97,31 @@ def joint_matrix(hursts, correlation, times):
     return np.asarray(correlation)[:, None, :, None] * shape
 
 
-def _closed_ou(h, theta, lag):
-    level = mp.gamma(2 * h + 1) * mp.mpf(theta) ** (-2 * h) / 2
-    series = mp.hyp1f2(1, h + 0.5, h + 1, (theta * lag) ** 2 / 4)
-    return level * mp.cosh(theta * lag) - lag ** (2 * h) * series / 2
+@cache
+def closed_ou(hurst, theta, lag):
+    """The same as `ou`, from its closed form, whose two terms cancel to about exp(−θ lag)."""
+    with mp.workdps(100 + int(theta * lag / 2)):
+        h, lag = mp.mpf(hurst), mp.mpf(lag)
+        level = mp.gamma(2 * h + 1) * mp.mpf(theta) ** (-2 * h) / 2
+        series = mp.hyp1f2(1, h + 0.5, h + 1, (theta * lag) ** 2 / 4)
+        return level * mp.cosh(theta * lag) - lag ** (2 * h) * series / 2
 
 
-def _closed_tempered_variance(h, rate, lag):
-    plateau = mp.gamma(1 + h) / mp.gamma(1 - h) * (mp.mpf(2) / rate) ** (2 * h)
-    left = 2 * (rate * lag / 2) ** h * mp.besselk(h, rate * lag) / mp.gamma(h) if lag else 1
-    return plateau * (1 - left)
+@cache
+def closed_tempered_variance(hurst, rate, lag):
+    """The same as `tempered_variance`, from its closed form."""
+    with mp.workdps(100):
+        h, lag = mp.mpf(hurst), mp.mpf(lag)
+        plateau = mp.gamma(1 + h) / mp.gamma(1 - h) * (mp.mpf(2) / rate) ** (2 * h)
+        left = 2 * (rate * lag / 2) ** h * mp.besselk(h, rate * lag) / mp.gamma(h) if lag else 1
+        return plateau * (1 - left)
 
 
 def closed_matrix(name, hurst, rate, times):
     """Of "ou" or "tempered", from closed forms in so many digits that no lag is too short."""
     with mp.workdps(100):
         h, times = mp.mpf(hurst), [mp.mpf(t) for t in times]
-        of_lag = cache(
-            lambda lag: (_closed_ou if name == "ou" else _closed_tempered_variance)(h, rate, lag)
-        )
+        of_lag = partial(closed_ou if name == "ou" else closed_tempered_variance, h, rate)
 
         def entry(s, t):
             if name == "ou":

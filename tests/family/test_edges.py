@@ -19,6 +19,7 @@ from tests.family.members import subfractional, written
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 slow = pytest.mark.slow
+calibration = pytest.mark.calibration
 WITH_RATE = {"ou": OrnsteinUhlenbeck(3), "tempered": Tempered(3)}
 
 
@@ -63,7 +64,8 @@ def arfima(h, s, t):
 
 
 @pytest.mark.parametrize(
-    ("steps", "first", "second"), [(2400, 368, 1834), pytest.param(5000, 799, 2632, marks=slow)]
+    ("steps", "first", "second"),
+    [pytest.param(2400, 368, 1834, marks=slow), pytest.param(5000, 799, 2632, marks=calibration)],
 )
 def test_a_feature_at_two_single_times_is_drawn(steps, first, second):
     process = with_shared_shock(first, second)
@@ -107,6 +109,7 @@ def test_a_run_too_long_to_check_warns_unless_the_class_is_smooth():
     dfbm.Ensemble(0.3, 1, steps=16_385, process=Tempered(1))
 
 
+@slow
 @pytest.mark.parametrize("name", WITH_RATE)
 def test_the_closed_forms_are_those_of_the_spectral_densities(name):
     matrix = spectra.ou_matrix if name == "ou" else spectra.tempered_matrix
@@ -211,7 +214,9 @@ def test_what_float32_cannot_hold_is_refused_and_loses_no_store(options, subject
     assert (np.isfinite(paths) & (paths != 0)).all()
 
 
-@pytest.mark.parametrize("steps", [3500, pytest.param(20_000, marks=slow)])
+@pytest.mark.parametrize(
+    "steps", [pytest.param(3500, marks=slow), pytest.param(20_000, marks=calibration)]
+)
 def test_a_covariance_with_a_rounding_of_its_own_is_drawn_within_the_plan(steps):
     ensemble = dfbm.Ensemble(0.8, 1, steps=steps, horizon=steps, process=smooth(written(arfima)))
     sampler = sampler_of(ensemble)

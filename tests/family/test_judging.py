@@ -10,6 +10,7 @@ from tests.family.members import MEMBERS, RHO, UNEVEN, listed, member, subfracti
 from tests.oracles import fbm_covariance
 
 slow = pytest.mark.slow
+calibration = pytest.mark.calibration
 TWINS = {
     "uniform": {"hurst": dfbm.Uniform(0.12, 0.92)},
     "listed": {"hurst": listed(2000).round(1)},
@@ -33,14 +34,27 @@ def normal(covariance, samples, seed=0):
     return np.random.default_rng(seed).standard_normal((samples, len(root))) @ root.T
 
 
-@pytest.mark.parametrize(
-    ("name", "grid"),
-    [
-        pytest.param(name, grid, marks=[slow] * (bool(grid) or name in ("tracks", "listed")))
-        for name in MEMBERS
-        for grid in ({}, {"times": UNEVEN}, {"steps": 500, "dtype": "float32", "horizon": 0.9})
-    ],
-)
+GRIDS = {
+    "even": {},
+    "uneven": {"times": UNEVEN},
+    "long": {"steps": 500, "dtype": "float32", "horizon": 0.9},
+}
+
+
+def twin_cases():
+    """An H for each sample is costly on any but a short and even grid."""
+    for name in MEMBERS:
+        for label, grid in GRIDS.items():
+            if not grid:
+                marks = slow if name in ("tracks", "listed") else ()
+            elif name in ("uniform", "listed", "tracks"):
+                marks = slow if (name, label) == ("uniform", "long") else calibration
+            else:
+                marks = slow
+            yield pytest.param(name, grid, marks=marks, id=f"{name}, {label}")
+
+
+@pytest.mark.parametrize(("name", "grid"), list(twin_cases()))
 def test_it_passes_and_its_twin_fails(name, grid):
     right = member(name, 2000, **grid).to_xarray().paths.compute()
     assert dfbm.verify(right).passed
@@ -87,13 +101,17 @@ def test_one_sample_with_a_wrong_h_is_found():
     assert "do not have the H that labels them" in report.verdicts[0].cause
 
 
-@slow
-def test_paths_from_numpy_pass_and_false_alarms_keep_to_alpha():
+@pytest.mark.parametrize(
+    ("runs", "most"),
+    # At a rate of 0.1, more than 5 alarms in 20 runs have the chance 0.011.
+    [pytest.param(20, 5, marks=slow), pytest.param(300, 30, marks=calibration)],
+)
+def test_paths_from_numpy_pass_and_false_alarms_keep_to_alpha(runs, most):
     times, hursts, alarms = UNEVEN[:12], np.resize([0.1, 0.45, 0.9], 60), np.zeros(3)
     schedule = np.repeat([0.2, 0.8], 6)
     joint = spectra.joint_matrix([0.3, 0.7], RHO, times).reshape(24, 24)
     changing = spectra.changing_matrix(schedule, times)
-    for seed in range(300):
+    for seed in range(runs):
         own = [normal(fbm_covariance(h, times), 1, [seed, i])[0] for i, h in enumerate(hursts)]
         claims = [
             (np.array(own), {"hurst": hursts, "along": "sample"}),
@@ -104,7 +122,7 @@ def test_paths_from_numpy_pass_and_false_alarms_keep_to_alpha():
             ),
         ]
         alarms += [not dfbm.verify(paths, times=times, alpha=0.1, **how) for paths, how in claims]
-    assert (alarms <= 30).all()
+    assert (alarms <= most).all()
 
 
 @slow
@@ -116,10 +134,12 @@ def test_steps_that_are_lost_in_a_covariances_rounding_raise_no_false_alarm(grid
     assert dfbm.verify(dfbm.Ensemble(0.98, 500, seed=1, **late)).passed
 
 
-@slow
-def test_the_whole_range_of_h_on_times_of_every_scale():
+@pytest.mark.parametrize(
+    "samples", [pytest.param(300, marks=slow), pytest.param(2000, marks=calibration)]
+)
+def test_the_whole_range_of_h_on_times_of_every_scale(samples):
     options = {"times": np.geomspace(1e-20, 1, 60), "seed": 1}
-    assert dfbm.verify(dfbm.Ensemble(dfbm.Uniform(0.001, 0.999), 2000, **options)).passed
+    assert dfbm.verify(dfbm.Ensemble(dfbm.Uniform(0.001, 0.999), samples, **options)).passed
 
 
 def test_a_bare_array_of_a_stationary_process_starts_at_time_0():

@@ -16,6 +16,7 @@ from tests.family.members import RHO, UNEVEN, subfractional, written
 from tests.oracles import fbm_covariance
 
 slow = pytest.mark.slow
+calibration = pytest.mark.calibration
 POISSON = np.cumsum(np.random.default_rng(2).exponential(size=300)) / 300
 
 
@@ -47,7 +48,7 @@ def assert_close(found, expected, tolerance=1e-10):
 
 
 @pytest.mark.parametrize(
-    "hurst", [0.1, pytest.param(0.5, marks=slow), pytest.param(0.9, marks=slow)]
+    "hurst", [0.1, pytest.param(0.5, marks=calibration), pytest.param(0.9, marks=slow)]
 )
 @pytest.mark.parametrize("steps", [pytest.param(8, marks=slow), 512])
 def test_ou_and_tempered_have_their_spectral_densities(covariance, hurst, steps):
@@ -60,19 +61,26 @@ def test_ou_and_tempered_have_their_spectral_densities(covariance, hurst, steps)
     )
 
 
-@slow
+# OU's covariance and Tempered's variance, each by H, rate and lag. Quadrature takes seconds.
+ORACLES = [
+    pytest.param(spectra.closed_ou, spectra.closed_tempered_variance, marks=slow, id="closed"),
+    pytest.param(spectra.ou, spectra.tempered_variance, marks=calibration, id="quadrature"),
+]
+
+
+@pytest.mark.parametrize(("ou", "tempered_variance"), ORACLES)
 @pytest.mark.parametrize("hurst", [0.02, 0.3, 0.5, 0.75, 0.98])
-def test_their_formulas_hold_on_both_sides_of_every_switch(hurst):
+def test_their_formulas_hold_on_both_sides_of_every_switch(hurst, ou, tempered_variance):
     lags = np.array([1e-4, 0.3, 1.999, 2.001, 11, 39.9, 40.1, 49.9, 50.1, 1e4]) / 2
-    level = spectra.ou(hurst, 2, 0)
-    expected = [spectra.ou(hurst, 2, lag) for lag in lags]
+    level = ou(hurst, 2, 0)
+    expected = [ou(hurst, 2, lag) for lag in lags]
     process = OrnsteinUhlenbeck(2)
     found = process.covariance(hurst, 0.0, lags)
     assert_allclose(found, np.array(expected, float), rtol=1e-11, atol=1e-15 * float(level))
     assert_allclose(
         process.variogram(hurst, lags), [float(2 * (level - x)) for x in expected], 1e-11
     )
-    expected = [float(spectra.tempered_variance(hurst, 2, lag)) for lag in lags]
+    expected = [float(tempered_variance(hurst, 2, lag)) for lag in lags]
     assert_allclose(Tempered(2).variance(hurst, lags), expected, 1e-11)
 
 
@@ -259,7 +267,9 @@ def test_the_paths_own_coefficients_keep_every_law(covariance, steps):
     assert_close(covariance(ensemble), spectra.changing_matrix(ensemble.hurst, times[1:]))
 
 
-@slow
+@pytest.mark.parametrize(
+    "steps", [pytest.param(3000, marks=slow), pytest.param(40_000, marks=calibration)]
+)
 @pytest.mark.parametrize(
     "options",
     [
@@ -269,7 +279,7 @@ def test_the_paths_own_coefficients_keep_every_law(covariance, steps):
         {"hurst": [0.3, 0.6], "along": "component", "correlation": RHO},
     ],
 )
-def test_long_paths_take_the_causal_route_and_verify(options):
-    ensemble = dfbm.Ensemble(samples=200, steps=40_000, seed=1, **options)
+def test_long_paths_take_the_causal_route_and_verify(options, steps):
+    ensemble = dfbm.Ensemble(samples=200, steps=steps, seed=1, **options)
     assert ensemble.route == "causal"
     assert dfbm.verify(ensemble).passed

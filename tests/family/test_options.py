@@ -9,6 +9,7 @@ import pytest
 
 import dfbm
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
+from tests.contract import laws
 from tests.family.members import RHO, subfractional, written
 
 # By its heading: the options, and the words by which a refusal names them.
@@ -62,9 +63,14 @@ def test_the_table(column, row, cell):
         assert re.fullmatch(f"(?=.*{one})(?=.*{other}).*", str(refusal.value))
         return
     assert cell == "yes"
+    if isinstance(options["hurst"], dfbm.Uniform):
+        options["samples"] = 32  # each may need a set-up of its own
     ensemble = dfbm.Ensemble(**options)
     if "sobol" in row:
-        assert ensemble.to_numpy()[..., -1].mean() == pytest.approx(0, abs=0.15)
+        paths = ensemble.to_xarray().paths.squeeze().compute()  # which `verify` would refuse
+        distance = laws.Distance(*laws.moments(paths, **options))
+        assert distance(paths.values, independent=False) < 6
+        assert distance(paths.values, independent=False, scale=0.75) > 6
     else:
         assert dfbm.verify(ensemble, against="process" if "array" in row else None).passed
 

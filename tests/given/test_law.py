@@ -113,15 +113,21 @@ def test_repeated_noisy_observations_count_as_their_mean():
     assert (mean[1], matrix[0, 1] ** 2) == pytest.approx(((1 + 4 / 4) / precision, 1 / precision))
 
 
-@pytest.mark.slow
-def test_a_long_run_has_the_variance_of_brownian_bridges():
-    times, steps = np.sort(RNG.random(30_000)), 50_000
+@pytest.mark.parametrize(
+    ("steps", "tolerance"),
+    [
+        pytest.param(8000, 0.0075, marks=pytest.mark.slow),
+        pytest.param(50_000, 0.003, marks=pytest.mark.calibration),
+    ],
+)
+def test_a_long_run_has_the_variance_of_brownian_bridges(steps, tolerance):
+    times = np.sort(np.random.default_rng(2).random(steps * 3 // 5))
     ensemble = dfbm.Ensemble(0.5, 100, steps=steps, given=(times, np.sin(9 * times)), seed=1)
     at = ensemble.times[inside := (times[0] < ensemble.times) & (ensemble.times < times[-1])]
     early, late = (times[times.searchsorted(at) + side] for side in (-1, 0))
     spread = np.sqrt((at - early) * (late - at) / (late - early))
     scores = (ensemble.to_numpy()[:, inside] - np.interp(at, times, np.sin(9 * times))) / spread
-    assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=0.003)
+    assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=tolerance)
     assert ensemble._samplers[0.5].nbytes <= ensemble.plan().matrix_bytes
 
 

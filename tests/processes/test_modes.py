@@ -1,3 +1,5 @@
+"""The modes G_j, each kernel applied to a Legendre polynomial, and the matrices of the series."""
+
 import mpmath as mp
 import numpy as np
 import pytest
@@ -6,6 +8,7 @@ from numpy.testing import assert_allclose
 from dfbm.laws.fbm import FBM
 from dfbm.laws.liouville import LIOUVILLE
 from dfbm.spectral import fractional_integration
+from tests.contract import laws
 from tests.spectral import reference
 
 HURSTS = [1e-3, 0.3, 0.5, 0.8, 0.999]
@@ -16,7 +19,8 @@ TIMES = np.array([1e-7, 0.01, 0.37, 0.9999, 1])
     ("hurst", "order"),
     [
         *((hurst, 256) for hurst in HURSTS),
-        *(pytest.param(hurst, 4096, marks=pytest.mark.slow) for hurst in (1e-3, 0.8)),
+        *(pytest.param(hurst, 1024, marks=pytest.mark.slow) for hurst in (1e-3, 0.8)),
+        *(pytest.param(hurst, 4096, marks=pytest.mark.calibration) for hurst in (1e-3, 0.8)),
     ],
 )
 def test_modes_agree_with_mpmath(hurst, order):
@@ -53,22 +57,9 @@ def test_modes_add_up_to_the_covariance():
     assert_allclose(modes @ modes.T, expected, rtol=0, atol=5e-5)
 
 
-def liouville_covariance(hurst, order):
-    """(J^β q_i, J^β q_j), with the signs that reversing time gives."""
-    beta = mp.mpf(hurst) + 0.5
-    operator = reference.integration(beta, order)
-    rows = mp.zeros(order)
-    for j in range(order):
-        for k, term in enumerate(reference.image(operator, j)):
-            rows[j, k] = (-1) ** j * term
-    gram = mp.matrix([[1 / (2 * beta + k + m + 1) for k in range(order)] for m in range(order)])
-    return rows * gram * rows.T
-
-
 @pytest.mark.parametrize("hurst", HURSTS)
 def test_liouville_cholesky_agrees_with_mpmath(hurst):
-    with reference.precision(20):
-        expected = reference.floats(mp.cholesky(liouville_covariance(hurst, 20)))
+    expected = laws.series_matrix("liouville", "weak", hurst, 20)
     assert_allclose(LIOUVILLE.series(hurst, 20, pathwise=False), expected, rtol=0, atol=1e-14)
 
 

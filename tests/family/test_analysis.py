@@ -1,6 +1,4 @@
-"""Every member in every mode: eager, lazy, on workers, saved, derived, plotted."""
-
-import pickle
+"""What only some members of the family need of workers, derived arrays, estimates and plots."""
 
 import numpy as np
 import pytest
@@ -9,66 +7,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
-from dfbm.sampling.draw import build_sampler
 from tests.family import spectra
-from tests.family.members import MEMBERS, RHO, UNEVEN, member
-
-each_member = pytest.mark.parametrize("name", MEMBERS)
-DIMS = {
-    ("sample", "t"): ["uniform", "listed", "ramp"],
-    ("sample", "component", "t"): ["each", "joint", "tracks"],
-    ("H", "sample", "component", "t"): ["components"],
-    ("H", "sample", "t"): ["ou", "tempered", "own"],
-}
-
-
-@each_member
-@pytest.mark.parametrize("grid", [{}, {"times": UNEVEN}], ids=["even", "uneven"])
-def test_eager_lazy_and_streamed_samples_have_the_same_bits(name, grid):
-    ensemble, seen = member(name, 20, **grid), []
-    lazy = ensemble.to_xarray(chunk=7).compute()
-    assert name in DIMS[lazy.paths.dims]
-    assert lazy.H.dims == (ensemble.along,)
-    assert_array_equal(ensemble.to_numpy(3, 17), lazy.paths.isel(sample=slice(3, 17)).squeeze())
-    dfbm.expectation(ensemble, lambda chunk: seen.append(chunk) or chunk.paths.isel(t=-1))
-    xr.testing.assert_identical(seen[0], lazy)
-    copy = pickle.loads(pickle.dumps(member(name, 20, dtype="float32", **grid)))
-    assert_allclose(copy.to_numpy(), ensemble.to_numpy(), atol=1e-5)
-
-
-@pytest.mark.slow
-@each_member
-@pytest.mark.parametrize("steps", [24, 2000])
-def test_it_keeps_within_its_plan(name, steps):
-    ensemble = member(name, 10, steps=steps)
-    description = ensemble._description
-    held = sum(build_sampler(description, hurst).nbytes for hurst in description.hurst)
-    assert 0 < held <= ensemble.plan().matrix_bytes
-
-
-@pytest.mark.slow
-@each_member
-def test_on_workers(name, client, tmp_path):
-    ensemble = member(name, 600)
-    stored = ensemble.to_zarr(tmp_path, chunk=250)
-    xr.testing.assert_identical(stored.compute(), ensemble.to_xarray(99).compute())
-    assert_array_equal(stored.paths.squeeze(), ensemble.to_numpy())
-    for source in ensemble, ensemble.to_xarray(99), stored:
-        assert dfbm.verify(source).passed
-    assert dfbm.verify(tmp_path, process=ensemble.process).passed
-
-
-@pytest.mark.slow
-@each_member
-@pytest.mark.parametrize("save", ["to_netcdf", "to_zarr"])
-def test_what_xarray_saves_still_says_its_law(name, save, tmp_path):
-    ensemble = member(name, 600)
-    getattr(ensemble.to_xarray(), save)(tmp_path / "copy")
-    report = dfbm.verify(tmp_path / "copy", process=ensemble.process)
-    assert report.passed
-    verdict, read = str(report).split("\nRead: ")
-    assert verdict == str(dfbm.verify(ensemble.to_xarray(), process=ensemble.process))
-    assert read.startswith("600 paths")
+from tests.family.members import RHO, UNEVEN, member
 
 
 @pytest.mark.slow
@@ -97,22 +37,6 @@ def test_antithetic_components_with_their_driver():
     assert_allclose(data.brownian[..., -1], data.noise[..., 0], atol=1e-5)
     assert_allclose(np.cov(data.brownian[..., -1].T), RHO, atol=0.1)
     assert dfbm.verify(data).passed
-
-
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(n, marks=[pytest.mark.slow] * (n not in ("ramp", "tracks"))) for n in MEMBERS],
-)
-def test_geometric_paths_have_their_mean_and_bridges_forget_their_end(name):
-    data = member(name, 3000, steps=6, horizon=9).to_xarray(chunk=1000)
-    result = dfbm.expectation(dfbm.derived.geometric(data, sigma=0.1), lambda c: c.paths[..., 3])
-    assert (abs(result["mean"] - 1) < 4 * result["stderr"]).all()
-    if name == "joint":
-        with pytest.raises(ValueError, match="bridge does not go with correlation"):
-            dfbm.derived.bridge(data)
-        data = data.isel(component=1)
-    products = (dfbm.derived.bridge(data) * data.paths.isel(t=-1, drop=True)).isel(t=3).compute()
-    assert (abs(products.mean("sample")) < 4 * products.std("sample") / 3000**0.5).all()
 
 
 def test_the_drift_of_geometric_is_that_of_each_paths_own_law():

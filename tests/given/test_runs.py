@@ -1,4 +1,4 @@
-"""Conditioned runs in every mode, and before the verifier."""
+"""Conditioned runs: their stores, the verifier, expectations, and what is refused."""
 
 import numpy as np
 import pytest
@@ -6,46 +6,23 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
-from dfbm.store.location import locate
-from dfbm.store.write import repair
 from tests.oracles import fbm_covariance
+from tests.released import private
 from tests.stores import contents
 
 TIMES, VALUES = np.array([0.25, 0.4, 1.5]), np.array([30.5, 30, 31])
 GIVEN = TIMES, VALUES
-RUNS = {
-    "plain": {},
-    "noisy": {"given": (*GIVEN, 0.3), "hurst": [0.2, 0.8]},
-    "antithetic": {"noise": "antithetic", "dtype": "float32"},
-    "tracks": {"given": (TIMES, [VALUES, -VALUES]), "components": 2, "correlation": 0.5},
-    "an H each": {"given": (TIMES, [VALUES, -VALUES]), "hurst": [0.3, 0.6], "along": "component"},
-}
 
 
-def run(name, samples, **options):
-    defaults = {"hurst": 0.3, "steps": 16, "seed": 1, "given": GIVEN}
-    return dfbm.Ensemble(samples=samples, **defaults | RUNS[name] | options)
-
-
-@pytest.mark.parametrize("name", RUNS)
-def test_every_mode_has_the_same_bits_and_passes(name, tmp_path):
-    ensemble, seen = run(name, 601), []
-    lazy = ensemble.to_xarray(chunk=77).compute()
-    assert (ensemble.order, ensemble.route) == (0, "causal")
-    assert_array_equal(ensemble.to_numpy(3, 17), lazy.paths.isel(sample=slice(3, 17)).squeeze())
-    xr.testing.assert_identical(ensemble.to_zarr(tmp_path, chunk=251).compute(), lazy)
-    dfbm.expectation(ensemble, lambda chunk: seen.append(chunk) or chunk.paths.isel(t=-1))
-    xr.testing.assert_identical(seen[0], lazy)
-    last = lazy.paths.isel(component=1, t=slice(2, None), missing_dims="ignore")
-    for source in ensemble, tmp_path, last:
-        assert dfbm.verify(source).passed
+def run(samples, **options):
+    return dfbm.Ensemble(
+        samples=samples, **{"hurst": 0.3, "steps": 16, "seed": 1, "given": GIVEN} | options
+    )
 
 
 @pytest.mark.slow
-def test_on_workers_and_through_files(client, tmp_path):
-    ensemble = run("noisy", 600)
-    stored = ensemble.to_zarr(tmp_path / "store", chunk=250)
-    assert_array_equal(stored.paths, ensemble.to_numpy())
+def test_a_report_from_workers_names_the_observations(client, tmp_path):
+    stored = run(600, given=(*GIVEN, 0.3), hurst=[0.2, 0.8]).to_zarr(tmp_path / "store", chunk=250)
     stored.compute().to_netcdf(tmp_path / "copy.nc")
     for source in stored, tmp_path / "copy.nc":
         assert "given 3 noisy observations" in str(report := dfbm.verify(source))
@@ -53,15 +30,15 @@ def test_on_workers_and_through_files(client, tmp_path):
 
 
 def test_a_store_grows_is_repaired_and_knows_its_observations(tmp_path):
-    run("plain", 10).to_zarr(tmp_path, chunk=4)
-    assert_array_equal(run("plain", 15).to_zarr(tmp_path).paths[0], run("plain", 15).to_numpy())
+    run(10).to_zarr(tmp_path, chunk=4)
+    assert_array_equal(run(15).to_zarr(tmp_path).paths[0], run(15).to_numpy())
     assert xr.open_zarr(tmp_path).attrs["dfbm_format"] == 2
     whole = contents(tmp_path)
     (tmp_path / "paths/c/0/1/0").unlink()
-    assert repair(locate(tmp_path)) == ["paths/c/0/1/0"]
+    assert private.repair(tmp_path) == ["paths/c/0/1/0"]
     for other in (TIMES, VALUES + 1), None:
         with pytest.raises(FileExistsError, match="other given observations"):
-            run("plain", 15, given=other).to_zarr(tmp_path)
+            run(15, given=other).to_zarr(tmp_path)
     assert contents(tmp_path) == whole
 
 
@@ -92,7 +69,7 @@ def test_other_tools_paths(paths, failing):
 
 def test_the_unconditioned_law_fails_them():
     assert not dfbm.verify(conditional(), hurst=0.3).passed
-    assert not dfbm.verify(run("plain", 500, given=None), given=GIVEN).passed
+    assert not dfbm.verify(run(500, given=None), given=GIVEN).passed
 
 
 @pytest.mark.filterwarnings("error")
@@ -106,7 +83,7 @@ def test_expectation_of_a_brownian_bridge(noise):
 
 
 def test_derived_arrays():
-    paths = run("plain", 50).to_xarray().paths
+    paths = run(50).to_xarray().paths
     assert_allclose(dfbm.derived.geometric(paths), np.exp(paths - paths.t**0.6 / 2))
     assert dfbm.verify(dfbm.derived.increments(paths), increments=True).passed
     with pytest.raises(ValueError, match="bridge does not go with given"):
@@ -135,7 +112,7 @@ def test_derived_arrays():
 )
 def test_bad_arguments(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        run("plain", 10, **options)
+        run(10, **options)
 
 
 @pytest.mark.parametrize(
@@ -149,10 +126,10 @@ def test_bad_arguments(options, message):
 )
 def test_what_verify_refuses(options, asked, message):
     with pytest.raises(ValueError, match=message):
-        dfbm.verify(run("plain", 10, **options), **asked)
+        dfbm.verify(run(10, **options), **asked)
 
 
 def test_a_users_own_labels_of_the_same_names_mean_nothing():
-    paths = run("plain", 500, given=None).to_xarray().paths.assign_attrs(given="to the client")
+    paths = run(500, given=None).to_xarray().paths.assign_attrs(given="to the client")
     assert dfbm.verify(paths.assign_coords(elapsed=paths.t * 60)).passed
     assert not dfbm.derived.bridge(paths).isel(t=-1).any()
