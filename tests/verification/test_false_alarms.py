@@ -1,4 +1,8 @@
-"""Right data fail no more often than alpha, and not so rarely that the tests must be blunt."""
+"""Right data fail no more often than alpha, and not so rarely that the tests must be blunt.
+
+`make calibrate` measures the rate of each case on 200 seeds. CI runs the first few of them, which
+would show a rate that is several times too high.
+"""
 
 import numpy as np
 import pytest
@@ -8,25 +12,46 @@ import dfbm
 from tests.oracles import cholesky_paths
 
 ALPHA = 0.2  # large, so that a few hundred seeds can tell
-slow = pytest.mark.slow
+slow, calibration = pytest.mark.slow, pytest.mark.calibration
 
 
-def check(alarms, seeds):
-    assert stats.binomtest(alarms, seeds, ALPHA, "greater").pvalue > 0.01
-    assert alarms >= ALPHA * seeds / 8
+def within_alpha(reports):
+    alarms = [not report.passed for report in reports]
+    return stats.binomtest(sum(alarms), len(alarms), ALPHA, "greater").pvalue > 0.01
+
+
+def check(verify, seeds, wrong_sigma):
+    """`verify(seed, sigma)` judges right data of scale 1. The twin claims another scale."""
+    reports = [verify(seed, 1) for seed in range(seeds)]
+    assert within_alpha(reports)
+    assert sum(not report.passed for report in reports) >= ALPHA * seeds // 8
+    assert not within_alpha(verify(seed, wrong_sigma) for seed in range(3))
 
 
 @pytest.mark.parametrize(
-    ("samples", "steps"),
-    [(30, 16), pytest.param(1000, 128, marks=slow), pytest.param(2_000_000, 2, marks=slow)],
+    ("samples", "steps", "seeds"),
+    [
+        (30, 16, 40),
+        pytest.param(30, 16, 200, marks=slow),
+        pytest.param(1000, 128, 40, marks=slow),
+        pytest.param(2_000_000, 2, 8, marks=slow),
+        pytest.param(1000, 128, 200, marks=calibration),
+        pytest.param(2_000_000, 2, 200, marks=calibration),
+    ],
 )
-def test_on_paths_from_numpy(samples, steps):
+def test_on_paths_from_numpy(samples, steps, seeds):
     times = np.arange(1, steps + 1) / steps
-    paths = (cholesky_paths(0.3, samples, times, seed) for seed in range(200))
-    check(sum(not dfbm.verify(x, hurst=0.3, alpha=ALPHA).passed for x in paths), 200)
+
+    def verify(seed, sigma):
+        paths = cholesky_paths(0.3, samples, times, seed)
+        return dfbm.verify(paths, hurst=0.3, sigma=sigma, alpha=ALPHA)
+
+    check(verify, seeds, wrong_sigma=1 + 5 / np.sqrt(samples * steps))
 
 
-@slow
+@pytest.mark.parametrize(
+    "seeds", [pytest.param(16, marks=slow), pytest.param(200, marks=calibration)]
+)
 @pytest.mark.parametrize(
     "options",
     [
@@ -38,6 +63,9 @@ def test_on_paths_from_numpy(samples, steps):
         {"samples": 501, "steps": 64, "noise": "antithetic"},
     ],
 )
-def test_on_ensembles_of_several_h(options):
-    ensembles = (dfbm.Ensemble([0.1, 0.95], seed=seed, **options) for seed in range(200))
-    check(sum(not dfbm.verify(e, alpha=ALPHA).passed for e in ensembles), 200)
+def test_on_ensembles_of_several_h(options, seeds):
+    def verify(seed, sigma):
+        ensemble = dfbm.Ensemble([0.1, 0.95], seed=seed, **options)
+        return dfbm.verify(ensemble, sigma=sigma, alpha=ALPHA)
+
+    check(verify, seeds, wrong_sigma=1.05)

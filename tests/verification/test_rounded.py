@@ -142,12 +142,18 @@ def calibration(rounding, seeds):
         assert stats.binomtest(sum(events), len(events), 0.1, "greater").pvalue > 0.005
 
 
-@pytest.mark.parametrize("rounding", ["2 decimals", "4 decimals", "3 digits"])
+@pytest.mark.parametrize(
+    "rounding",
+    [
+        name if name == "2 decimals" else pytest.param(name, marks=pytest.mark.slow)
+        for name in ROUNDINGS
+    ],
+)
 def test_calibration_in_brief(rounding):
     calibration(rounding, range(1))
 
 
-@pytest.mark.slow
+@pytest.mark.calibration
 @pytest.mark.parametrize("rounding", ROUNDINGS)
 def test_calibration(rounding):
     calibration(rounding, range(8))

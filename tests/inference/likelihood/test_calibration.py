@@ -33,19 +33,30 @@ def test_the_error_is_near_the_cramer_rao_bound(hurst):
     assert 0.95 < np.mean((fit.hurst - hurst) ** 2) ** 0.5 / dense.bound(hurst, 128) < 1.1
 
 
-@pytest.mark.slow
-def test_many_short_tracks():
-    fits = [dfbm.fit(each) for each in dense.paths(0.7, 40_000, EVEN[:9]).reshape(400, 100, 9)]
-    assert_calibrated(0.7, *np.transpose([(*fit.interval, fit.p_value) for fit in fits]))
+each_size = pytest.mark.parametrize(
+    "count",
+    [pytest.param(80, marks=pytest.mark.slow), pytest.param(400, marks=pytest.mark.calibration)],
+)
 
 
-@pytest.mark.slow
-def test_with_noise_exposure_and_uneven_times():
+@each_size
+def test_many_short_tracks(count):
+    groups = dense.paths(0.7, 100 * count, EVEN[:9]).reshape(count, 100, 9)
+    results = np.transpose([(*fit.interval, fit.p_value) for fit in map(dfbm.fit, groups)])
+    assert_calibrated(0.7, *results)
+    with pytest.raises(AssertionError):
+        assert_calibrated(0.75, *results)
+
+
+@each_size
+def test_with_noise_exposure_and_uneven_times(count):
     times = dense.poisson(400, least=0.4)
-    values = dense.paths(0.6, 400, times, exposure=0.4, noise=0.4)
+    values = dense.paths(0.6, count, times, exposure=0.4, noise=0.4)
     fit = dfbm.fit(values, times=times, noise=True, exposure=0.4, each=True)
     assert_calibrated(0.6, *fit.interval, fit.p_value)
     assert np.median(fit.noise) == pytest.approx(0.4, abs=0.02)
+    with pytest.raises(AssertionError):
+        assert_calibrated(0.7, *fit.interval, fit.p_value)
 
 
 def white(*shape):
