@@ -7,6 +7,7 @@ import gc
 import itertools
 import multiprocessing
 import os
+import random
 import signal
 import sys
 import tempfile
@@ -48,13 +49,12 @@ def undisturbed(seed, samples=40, **options):
         return LocalPlace(folder).objects()
 
 
-def _watch(url, signals):
-    steps, request = itertools.count(), Bucket._request
+def _watch(url, signals, steps):
+    request = Bucket._request
 
     def step():
         if number := signals.get(next(steps)):
-            os.kill(os.getpid(), number)
-            time.sleep(0.002)  # another thread may be the one that takes the signal
+            signal.raise_signal(number)  # in this thread, so that it goes no further
 
     def on_event(event, arguments):
         creates = event == "open" and arguments[1] == "x"
@@ -76,20 +76,22 @@ def _watch(url, signals):
 def _main(pipe, environment, signals, action, url, arguments, options):
     gc.disable()  # it lives briefly, and a collection would copy the pages that it shares
     os.environ.update(environment)
-    _watch(url, signals)
+    steps = itertools.count()
+    _watch(url, signals, steps)
     try:
         with dask.config.set(num_workers=1):
             action(url, *arguments, **options)
     except Exception as error:
-        pipe.send(error)
+        pipe.send((error, next(steps)))
     else:
-        pipe.send("done")
+        pipe.send(("done", next(steps)))
 
 
 class Run:
     """`signals` says which signal the process sends itself at which step."""
 
     def __init__(self, signals, action, url, *arguments, **options):
+        self.steps = None  # how many it took, once it has ended by itself
         self._pipe, theirs = _processes.Pipe()
         job = (theirs, dict(os.environ), signals, action, url, arguments, options)
         self._process = _processes.Process(target=_main, args=job, daemon=True)
@@ -112,7 +114,8 @@ class Run:
             os.kill(self._process.pid, number)
         assert self._pipe.poll(120), "the run is stuck"
         try:
-            return self._pipe.recv()
+            outcome, self.steps = self._pipe.recv()
+            return outcome
         except EOFError:
             return "killed"
         finally:
@@ -120,14 +123,26 @@ class Run:
             self._pipe.close()
 
 
-def at_every_step(place, prepare, action, *arguments, **options):
-    """Yields the name of a new store, and a run on it that is suspended a step later each time."""
-    for step in itertools.count():
-        name = f"{step}.zarr"
+def at_steps(place, every_step, prepare, action, *arguments, **options):
+    """Yields the name of a new store, and a run on it that is suspended at a later step each time.
+
+    Without `every_step` there are five: the first, the last but one (on a bucket, just before the
+    last change), and three seeded ones between them.
+    """
+
+    def start(name, signals):
         prepare(place.url(name))
-        run = Run({step: signal.SIGSTOP}, action, place.url(name), *arguments, **options)
-        if not run.suspended():
-            assert run.end() == "done"
-            assert step > 5
-            return
+        return Run(signals, action, place.url(name), *arguments, **options)
+
+    whole = start("whole.zarr", {})
+    assert whole.end() == "done"
+    assert whole.steps > 5
+    steps = range(whole.steps)
+    if not every_step:
+        between = random.Random(whole.steps).sample(steps[1:-2], 3)
+        steps = [steps[0], *sorted(between), steps[-2]]
+    for step in steps:
+        name = f"{step}.zarr"
+        run = start(name, {step: signal.SIGSTOP})
+        assert run.suspended(), name
         yield name, run

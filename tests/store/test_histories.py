@@ -130,20 +130,21 @@ class History(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize(
-    ("medium", "histories"),
+    ("medium", "histories", "steps"),
     [
-        ("folder", 4),
-        pytest.param("folder", 40, marks=pytest.mark.slow),
-        pytest.param("bucket", 5, marks=pytest.mark.slow),
+        pytest.param("folder", 12, 25, marks=pytest.mark.slow),
+        pytest.param("bucket", 3, 8, marks=pytest.mark.slow),
+        pytest.param("folder", 40, 25, marks=pytest.mark.calibration),
+        pytest.param("bucket", 5, 25, marks=pytest.mark.calibration),
     ],
 )
-def test_no_history_makes_a_store_lie(medium, histories, request):
+def test_no_history_makes_a_store_lie(medium, histories, steps, request):
     place, names = request.getfixturevalue(medium), map(str, itertools.count())
     run_state_machine_as_test(
         seed(histories)(lambda: History(place, next(names))),
         settings=settings(
             max_examples=histories,
-            stateful_step_count=25,
+            stateful_step_count=steps,
             deadline=None,
             database=None,
             phases=[Phase.generate],

@@ -12,7 +12,18 @@ import dfbm
 from dfbm.store.backend import ConflictError
 from dfbm.store.location import locate
 from dfbm.store.write import repair
-from tests.store.runs import Run, at_every_step, ensemble, mend, undisturbed, write
+from tests.store.runs import Run, at_steps, ensemble, mend, undisturbed, write
+
+# One step on a bucket takes some 300 requests, so only `make calibrate` tries them all.
+each_place = pytest.mark.parametrize(
+    ("place", "every_step"),
+    [
+        pytest.param("folder", True, marks=pytest.mark.slow, id="folder"),
+        pytest.param("bucket", False, marks=pytest.mark.slow, id="bucket, five steps"),
+        pytest.param("bucket", True, marks=pytest.mark.calibration, id="bucket"),
+    ],
+    indirect=["place"],
+)
 
 
 def nothing(url):
@@ -32,47 +43,50 @@ def lost(outcome):
     ],
     ids=["creating", "growing", "overwriting"],
 )
-@pytest.mark.slow
-def test_a_writer_that_wakes_in_a_replaced_store_leaves_no_trace(place, prepare, late):
-    for name, run in at_every_step(place, prepare, write, **late):
+@each_place
+def test_a_writer_that_wakes_in_a_replaced_store_leaves_no_trace(place, every_step, prepare, late):
+    for name, run in at_steps(place, every_step, prepare, write, **late):
         write(place.url(name), 2, overwrite=True)
         outcome = run.end()
         assert lost(outcome), (name, outcome)
         assert place.objects(name) == undisturbed(2), name
 
 
-def test_a_repair_that_wakes_in_a_replaced_store_leaves_no_trace(place):
+@each_place
+def test_a_repair_that_wakes_in_a_replaced_store_leaves_no_trace(place, every_step):
     def damage(url):
         write(url, 1)
         place.put(f"{url.rpartition('/')[2]}/paths/c/0/1/0", undisturbed(3)["paths/c/0/1/0"])
 
-    for name, run in at_every_step(place, damage, mend):
+    for name, run in at_steps(place, every_step, damage, mend):
         write(place.url(name), 2, overwrite=True)
         assert lost(run.end()), name
         assert place.objects(name) == undisturbed(2), name
 
 
 @pytest.mark.parametrize("overwrite", [False, True])
-@pytest.mark.slow
-def test_two_writers_of_one_ensemble_both_succeed(place, overwrite):
+@each_place
+def test_two_writers_of_one_ensemble_both_succeed(place, every_step, overwrite):
     prepare = (lambda url: write(url, 3)) if overwrite else nothing
-    for name, run in at_every_step(place, prepare, write, 1, overwrite=overwrite):
+    for name, run in at_steps(place, every_step, prepare, write, 1, overwrite=overwrite):
         write(place.url(name), 1, overwrite=overwrite)
         assert run.end() == "done", name
         assert place.objects(name) == undisturbed(1), name
 
 
-@pytest.mark.slow
-def test_a_writer_that_wakes_in_a_grown_store_does_not_shorten_it(place):
-    for name, run in at_every_step(place, nothing, write, 1):
+@each_place
+def test_a_writer_that_wakes_in_a_grown_store_does_not_shorten_it(place, every_step):
+    for name, run in at_steps(place, every_step, nothing, write, 1):
         write(place.url(name), 1, 70)
         assert run.end() == "done", name
         assert place.objects(name) == undisturbed(1, 70), name
 
 
-@pytest.mark.slow
-def test_a_kill_at_any_step_of_an_overwrite_needs_no_cleaning_up(place):
-    for name, run in at_every_step(place, lambda url: write(url, 3), write, 1, overwrite=True):
+@each_place
+def test_a_kill_at_any_step_of_an_overwrite_needs_no_cleaning_up(place, every_step):
+    for name, run in at_steps(
+        place, every_step, lambda url: write(url, 3), write, 1, overwrite=True
+    ):
         assert run.end(signal.SIGKILL) == "killed"
         write(place.url(name), 1, overwrite=True)
         assert place.objects(name) == undisturbed(1), name
