@@ -8,17 +8,22 @@ BIN := $(VENV)/bin
 demo: $(VENV)/.has-dfbm
 	$(BIN)/dfbm sample demo.zarr --hurst 0.2,0.5,0.8 --samples 20000 --seed 1 --workers 2 --verify
 
-# Each test process has a core to itself, so more BLAS threads would only compete.
-PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q -n auto --dist loadfile
+# The tests start hundreds of interpreters, each of which would compile dfbm anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+# The test processes fill the cores, so more BLAS threads would only compete. Files run in the order
+# of their names: xdist's own order leaves those with a few long tests for the end.
+PYTEST := OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -q --dist loadfile --no-loadscope-reorder
 
 test: $(VENV)/.has-dev
-	$(PYTEST) --maxprocesses 4
+	$(PYTEST) -n auto --maxprocesses 4
 
+# Three processes even on two cores, since one is often waiting for a cluster.
 test-slow: $(VENV)/.has-dev $(VENV)/.has-docs $(VENV)/.has-browser
-	$(PYTEST) --maxprocesses 2 -m 'slow and not calibration'
+	$(PYTEST) -n 3 -m 'slow and not calibration'
 
 calibrate: $(VENV)/.has-dev
-	$(PYTEST) --maxprocesses 4 -m calibration
+	$(PYTEST) -n auto --maxprocesses 4 -m calibration
 
 lint: $(VENV)/.has-dev
 	$(BIN)/ruff check .
