@@ -1,8 +1,10 @@
 """The built site, opened from its folder in a real browser that has no network."""
 
+import os
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -22,6 +24,9 @@ FAULTS = """() => ({
 
 @pytest.fixture(scope="module")
 def site(tmp_path_factory):
+    """A new build, unless DFBM_SITE names one that has just been made."""
+    if built := os.environ.get("DFBM_SITE"):
+        return Path(built).resolve()
     pytest.importorskip("sphinx")
     folder = tmp_path_factory.mktemp("manual") / "site"
     command = [sys.executable, "-m", "sphinx", "-qW", "-c", "docs", ".", folder]
