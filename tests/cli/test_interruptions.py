@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 import dfbm
-from benchmarks.kills import trials
+from benchmarks.kills import VICTIMS, trials
 from tests.stores import DFBM, contents, run, wait_until
 
 OPTIONS = ["--hurst", "0.3", "--steps", "256", "--chunk", "1000", "--seed", "1"]
@@ -34,7 +34,7 @@ def without_privileges(*command):
     return ["setpriv", "--bounding-set=-dac_override", *command]
 
 
-@pytest.mark.parametrize("workers", [[], pytest.param(["--workers", "2"], marks=pytest.mark.slow)])
+@pytest.mark.parametrize("workers", [[], ["--workers", "2"]])
 @pytest.mark.slow
 def test_ctrl_c_stops_and_says_how_to_go_on(workers, tmp_path):
     store = tmp_path / "store"
@@ -51,10 +51,14 @@ def test_ctrl_c_stops_and_says_how_to_go_on(workers, tmp_path):
     assert_resumes(store, 100_000, tmp_path / "whole")
 
 
-@pytest.mark.slow
-def test_kills_at_random_moments(tmp_path):
-    results = list(trials(tmp_path, 6, seed=2))
-    assert [(trial.identical, trial.rewritten) for trial in results] == [(True, 0)] * 6
+@pytest.mark.parametrize(
+    "kills",
+    [pytest.param(3, marks=pytest.mark.slow), pytest.param(6, marks=pytest.mark.calibration)],
+)
+def test_kills_at_random_moments(kills, tmp_path):
+    results = list(trials(tmp_path, kills, seed=2))
+    assert {trial.victim for trial in results} == set(VICTIMS)
+    assert [(trial.identical, trial.rewritten) for trial in results] == [(True, 0)] * kills
     assert any(trial.state != "complete" for trial in results)
 
 

@@ -10,12 +10,14 @@ from pathlib import Path
 
 import pytest
 
+import dfbm
 from tests.deploy.network import Network
-from tests.deploy.processes import DFBM, PATIENCE, RUN, until
+from tests.deploy.processes import DFBM, PATIENCE, RUN, contents, until
 from tests.store.server import settings
 
 pytestmark = pytest.mark.slow
 ROOT = Path(__file__).parents[2]
+SAMPLES = 800  # eight chunks, since each costs dozens of TLS connections
 DIGESTS = """
 import hashlib, json, s3fs
 system = s3fs.S3FileSystem()
@@ -72,12 +74,13 @@ class Hosts:
         return process.output
 
     def sample(self, *options):
-        command = [*DFBM, "sample", "s3://runs/a", *RUN, "--scheduler", self.scheduler, *options]
+        command = [*DFBM, "sample", "s3://runs/a", *RUN, f"--samples={SAMPLES}", *options]
+        command += ["--scheduler", self.scheduler]
         return self.site.start(self.network.on("client", *command))
 
 
 @pytest.mark.parametrize("overwritten", [False, True])
-def test_a_worker_that_is_cut_off_in_mid_write_does_no_harm(network, site, plain_run, overwritten):
+def test_a_worker_that_is_cut_off_in_mid_write_does_no_harm(network, site, overwritten):
     hosts = Hosts(site, network)
     first = hosts.worker("first", f"--preload={Path(__file__).with_name('latch.py')}")
     run = hosts.sample(*["--seed=6"] * overwritten)
@@ -96,5 +99,6 @@ def test_a_worker_that_is_cut_off_in_mid_write_does_no_harm(network, site, plain
     answered = site.folder / "answered"
     assert until(lambda: answered.exists() and answered.read_text(), "the upload") == "refused"
     network.heal("first")
-    expected = {key: hashlib.sha256(content).hexdigest() for key, content in plain_run.items()}
+    dfbm.Ensemble([0.3, 0.8], SAMPLES, steps=64, seed=5).to_zarr(site.store, chunk=100)
+    expected = {key: hashlib.sha256(data).hexdigest() for key, data in contents(site.store).items()}
     assert json.loads(hosts.output(DIGESTS)) == expected

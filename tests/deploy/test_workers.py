@@ -156,31 +156,49 @@ def greedy(chunk):
 
 if __name__ == "__main__":
     from dfbm.compute import cluster
-    cluster._PAUSE_SECONDS_TO_WARN = 2
-    cluster._PAUSE_SECONDS_TO_STOP = 6
+    {patience}
     loopback = dict(host="127.0.0.1", dashboard_address="127.0.0.1:0", silence_logs=50)
     with Client(n_workers=1, threads_per_worker=1, memory_limit="1GB", **loopback):
         dfbm.expectation({source}, greedy)
 """
 
 
-@pytest.mark.parametrize(
-    ("source", "megabytes", "word", "error"),
-    [
-        ("dfbm.Ensemble(0.3, 9, steps=4)", 1200, "workers were lost", "workers keep dying"),
-        ("dfbm.sample(0.3, 9, steps=4)", 1200, "workers were lost", "workers keep dying"),
-        ("dfbm.sample(0.3, 99, steps=4, chunk=9)", 0, "workers have paused", "workers have paused"),
-    ],
-)
-def test_a_run_that_gets_nowhere_says_so_and_stops(site, source, megabytes, word, error):
-    script = GREEDY.format(
-        source=source, megabytes=megabytes or 400, seconds=60 if megabytes else 1
-    )
+def run_greedy(site, script, **environment):
+    """What a run said while it went on, and the error that ended it."""
     (site.folder / "greedy.py").write_text(script)
-    pause = {} if megabytes else {"DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE": "0.45"}
-    hasty = {"DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT": "0.1s"} if "Ens" in source else {}
-    run = site.start([sys.executable, "greedy.py"], **pause, **hasty)
+    run = site.start([sys.executable, "greedy.py"], **environment)
     assert run.wait(PATIENCE) == 1, run.output
     said, _, raised = run.output.partition("RuntimeError: ")
-    assert word in said
-    assert raised.startswith(error)
+    return said, raised
+
+
+@pytest.mark.parametrize(
+    ("patience", "forgiven"),
+    [
+        pytest.param("cluster._LOSSES_TO_WARN = 1", "1", id="four deaths"),
+        pytest.param("", "3", id="eight deaths", marks=pytest.mark.calibration),
+    ],
+)
+@pytest.mark.parametrize("source", ["Ensemble", "sample"])
+def test_a_run_whose_workers_keep_dying_says_so_and_stops(site, source, patience, forgiven):
+    script = GREEDY.format(
+        source=f"dfbm.{source}(0.3, 9, steps=4)", megabytes=1200, seconds=60, patience=patience
+    )
+    environment = {"DASK_DISTRIBUTED__SCHEDULER__ALLOWED_FAILURES": forgiven}
+    if source == "Ensemble":
+        environment["DASK_DISTRIBUTED__DEPLOY__LOST_WORKER_TIMEOUT"] = "0.1s"
+    said, raised = run_greedy(site, script, **environment)
+    assert "workers were lost" in said
+    assert raised.startswith("workers keep dying")
+
+
+def test_a_run_whose_workers_have_paused_says_so_and_stops(site):
+    script = GREEDY.format(
+        source="dfbm.sample(0.3, 99, steps=4, chunk=9)",
+        megabytes=400,
+        seconds=1,
+        patience="cluster._PAUSE_SECONDS_TO_WARN, cluster._PAUSE_SECONDS_TO_STOP = 2, 6",
+    )
+    said, raised = run_greedy(site, script, DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE="0.45")
+    assert "workers have paused" in said
+    assert raised.startswith("workers have paused")
