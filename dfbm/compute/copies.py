@@ -86,7 +86,7 @@ class Copies:
         if numbers is None:
             numbers = np.arange(len(hashes))
         if self.capacity is not None and len(hashes) > self.capacity:
-            least = _among_least(hashes[:, _HASH], self.capacity)
+            least = np.flatnonzero(_among_least(hashes[:, _HASH], self.capacity))
             hashes = hashes[least]
             numbers = numbers[least]
         counts = np.ones(len(hashes), np.uint64)

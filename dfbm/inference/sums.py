@@ -24,6 +24,7 @@ _HEAD_VALUES = 2**16
 _HEAD_TIMES = 2**14  # the most of those that come from one path
 _COUNTED_PATHS = 1024  # distinct ones, whose copies are counted
 _COMPARED_TIMES = 16  # at which paths are compared, to find copies
+_SIGN_BIT = np.uint64(2**63)
 _ROUNDING_BITS = np.uint64(2**20 - 1)  # of a step, in which copies may differ
 
 
@@ -210,7 +211,7 @@ def _compared_positions(lengths: Indices | int) -> Indices:
     positions = np.arange(_COMPARED_TIMES) * (last / (_COMPARED_TIMES - 1))
     positions[..., -1:] = last
     consecutive = np.maximum(last - np.arange(_COMPARED_TIMES)[::-1], 0)
-    return np.where(last < _COMPARED_TIMES, consecutive, positions.astype(np.int64))
+    return np.asarray(np.where(last < _COMPARED_TIMES, consecutive, positions), np.int64)
 
 
 def _compared_values(segments: Segments) -> Array:
@@ -221,8 +222,8 @@ def _compared_values(segments: Segments) -> Array:
 
 def _step_sizes(rows: Array) -> Array:
     """Return the sizes of each row's steps, without the bits that an offset may have rounded."""
-    bits = np.abs(np.diff(rows)).view(np.uint64)
-    bits &= ~_ROUNDING_BITS
+    bits = np.diff(rows).view(np.uint64)
+    bits &= ~(_SIGN_BIT | _ROUNDING_BITS)
     return np.asarray(bits.view(np.float64))
 
 
