@@ -6,8 +6,8 @@ import sys
 from pathlib import Path
 
 import dfbm
+from dfbm.laws.composed import METHODS
 from dfbm.laws.registry import PROCESSES
-from dfbm.sampling.description import METHODS
 from dfbm.sampling.noise import NOISES
 from dfbm.sampling.routes import ROUTES
 

@@ -200,7 +200,7 @@ def _choose_output(
     if target := target_unless_store(name, overwrite):
         return _file_output(run, name, target, variables)
     location = locate(name)
-    write_plan = run.intent(location, chunk, overwrite, variables)
+    write_plan = run.write_plan(location, chunk, overwrite, variables)
     return _Output(write_plan.layout, name, store=_Store(location, write_plan))
 
 

@@ -69,7 +69,7 @@ def build_with_progress(
 
             stack.enter_context(warned_by(distributed.warn))  # it repeats them on the clients
         if hurst is not None and progress is not False:
-            label = "setting up" if description.variation else f"setting up H = {hurst:g}"
+            label = f"setting up H = {hurst:g}" if description.law.sweeps_hurst else "setting up"
             stack.enter_context(setup_progress(label))
         return build_sampler(description, hurst)
 

@@ -12,7 +12,6 @@ from typing import Any
 from dfbm.model.formatting import readable
 from dfbm.sampling.description import Description
 from dfbm.sampling.footprint import MIB, sampler_bytes, scratch_bytes, setup_bytes, tile_rows
-from dfbm.sampling.outputs import VARIABLES
 
 Job = tuple[Any, ...]  # a task as it is handed to a pool: a function, then its arguments
 
@@ -75,7 +74,7 @@ def chunk_bytes(description: Description, chunk: int) -> int:
 
 def _object_count(description: Description, variable: str) -> int:
     """Return how many stored objects a variable has for each chunk."""
-    return len(description.hurst) if VARIABLES[variable].per_hurst else 1
+    return len(description.hurst) if description.outputs[variable].per_hurst else 1
 
 
 def _row_bytes(description: Description, variable: str) -> int:
@@ -97,7 +96,8 @@ def _shortest_stored_chunk(description: Description, variables: tuple[str, ...])
     """Return the shortest chunk whose objects average 10 MiB, unless one would pass 64 MiB."""
     objects = sum(_object_count(description, name) for name in variables)
     shortest = -(-_MEAN_OBJECT_BYTES * objects // description.bytes_per_sample(variables))
-    widest_row = max(_row_bytes(description, name) for name in (*variables, "noise"))
+    held = (*variables, "noise") if description.order else variables
+    widest_row = max(_row_bytes(description, name) for name in held)
     # Paths that are not stored are still computed a chunk at a time.
     longest = CHUNK_BYTES // max(widest_row, _row_bytes(description, "paths") // 4)
     samples = description.samples
@@ -164,7 +164,7 @@ def piece_bytes(description: Description, chunk: int, variables: tuple[str, ...]
 
 def task_bytes(description: Description, chunk: int, stored: tuple[str, ...] | None = None) -> int:
     """Return the peak memory of one task: its values, scratch space, and the verifier's sums."""
-    series = len(description.hurst) * max(1, description.components)
+    series = len(description.hurst) * max(1, description.law.components)
     sums = _SUMS_BYTES + _SUMS_BYTES_PER_TIME * description.grid.size * series
     if stored:
         values = held_bytes(description, chunk, stored) + piece_bytes(description, chunk, stored)

@@ -18,7 +18,6 @@ from dfbm.compute.tolerant_index import tolerant_labels
 from dfbm.laws.user_process import UserProcess
 from dfbm.model import Block
 from dfbm.sampling.description import Description
-from dfbm.sampling.outputs import VARIABLES
 from dfbm.version import __version__
 
 
@@ -31,7 +30,10 @@ def labelled(
     """The Dataset of these samples, from NumPy or dask arrays."""
     attrs = dataset_attributes(description, version)
     axes = {**coordinates(description), "sample": pd.Index(samples)}
-    about = partial(variable_attributes, of_dataset=attrs, process=description.process)
+    outputs = description.outputs
+    about = partial(
+        variable_attributes, of_dataset=attrs, process=description.process, outputs=outputs
+    )
     variables = {name: (description.dims(name), data, about(name)) for name, data in arrays.items()}
     coords: dict[str, Any] = {}
     for name, values in axes.items():
@@ -41,7 +43,7 @@ def labelled(
             tolerant_labels(name, values) if dim == name else values,
             about(name),
         )
-    coords |= {name: variables.pop(name) for name in arrays if VARIABLES[name].is_label}
+    coords |= {name: variables.pop(name) for name in arrays if outputs[name].is_label}
     dataset = xr.Dataset(variables, coords, attrs)
     if (
         isinstance(description.process, UserProcess)

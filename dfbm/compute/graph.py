@@ -10,7 +10,6 @@ import math
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,14 +23,11 @@ from numpy.typing import DTypeLike, NDArray
 from dfbm.compute.chunk_map import build_with_progress, require_memory
 from dfbm.compute.chunks import CHUNK_BYTES, chunk_samples
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.fbm import FBM
 from dfbm.model import AnyArray, Array
-from dfbm.model.grid import Grid
 from dfbm.sampling.description import Description
 from dfbm.sampling.draw import Draw
 from dfbm.sampling.footprint import MIB
 from dfbm.sampling.noise import checked_noise
-from dfbm.sampling.outputs import VARIABLES
 from dfbm.sampling.route import Sampler
 from dfbm.spectral import legendre
 
@@ -122,17 +118,14 @@ def lazy_arrays(description: Description, chunk: int, supplied: Any = None) -> d
 
 
 def _lazy_array(description: Description, name: str, chunk: int, supplied: Any, token: str) -> Any:
-    variable = VARIABLES[name]
-    if variable.is_label and description.variation and description.variation.listed:
-        return da.from_array(description.indices, chunk, name=f"dfbm-{name}-{token}")
+    variable = description.outputs[name]
+    if variable.is_label and description.law.simple.long_list:
+        return da.from_array(description.law.hursts, chunk, name=f"dfbm-{name}-{token}")
 
     if not (variable.per_hurst or variable.of_driver):  # V or H, which need no sampler
         if supplied is not None:
             return supplied
-        # They do not depend on the times, and a list of those would travel with every task.
-        variation = description.variation if variable.is_label else None
-        minimal = replace(description, grid=Grid(1, 1.0), process=FBM, variation=variation)
-        function = partial(_draw_without_sampler, minimal, name, chunk)
+        function = partial(_draw_without_sampler, description.without_paths(), name, chunk)
         return blockwise_variable(function, description, name, chunk, token)
 
     hursts = (None,) if variable.of_driver else description.hurst

@@ -1,22 +1,25 @@
-"""The coordinates and attributes of an ensemble, and the law that they name."""
+"""The coordinates and attributes of an ensemble, and the way back from them to its law.
+
+Attributes travel with a variable through xarray, where users select and relabel. So the law of a
+labelled array is read from its coordinates wherever they can say more than its attributes.
+"""
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
 
+from dfbm.laws.composed import EXACT, METHODS, Method, Truncated
 from dfbm.laws.fbm import FBM
-from dfbm.laws.law import Law, ProcessLaw, Truncated
-from dfbm.laws.process import KnownProcess, Volterra
-from dfbm.laws.registry import recorded
-from dfbm.laws.user_process import UserProcess
-from dfbm.laws.varying_hurst import ALONG, times_digest
+from dfbm.laws.law import ConstantHurst, Law, SimpleLaw
+from dfbm.laws.multifractional import times_digest
+from dfbm.laws.process import KnownProcess
+from dfbm.laws.registry import ALONG, OPTIONAL_LAW_ATTRIBUTES, process_from_attributes
 from dfbm.model import AnyArray
-from dfbm.sampling.description import EXACT, METHODS, Description, Method
+from dfbm.sampling.description import Description
 from dfbm.sampling.noise import NOISES, RANDOM, NoiseKind
-from dfbm.sampling.outputs import VARIABLES
+from dfbm.sampling.outputs import STANDARD_OUTPUTS, Output
 from dfbm.version import __version__
 
 if TYPE_CHECKING:
@@ -31,60 +34,73 @@ LONG_NAMES = {
     "k": "Legendre degree",
     "component": "component",
 }
-_OF_THE_PATH = {"noise": "whitened coefficient of the path", "k": "number of the coefficient"}
-PARENT_NOISE = "parent_noise"  # of a derived array: the kind of noise of its paths
+_LONG_NAMES_WITH_PATH_COUPLING = {
+    "noise": "whitened coefficient of the path",
+    "k": "number of the coefficient",
+}
 # These travel with a variable when it leaves its Dataset, and tell which law it follows.
-_LAW = ("dfbm_version", "method", "process", "order", "horizon", "noise")
-FAMILY = (
-    "along",
-    "times_digest",
-    "correlation",
-    "covariance_digest",
-    "random_start",
-    "given",
-)  # if it has them
-PROCESS = (
-    "dfbm_process"  # in the encoding of paths: a user's own process, which attributes cannot hold
-)
+_LAW_ATTRIBUTES = ("dfbm_version", "method", "process", "order", "horizon", "noise")
+PARENT_NOISE = "parent_noise"  # an attribute of a derived array: the kind of noise of its paths
+# A key in the encoding of paths: a user's own process, which attributes cannot hold.
+PROCESS = "dfbm_process"
+
+
+# From a run to its labels
 
 
 def dimension_of(coordinate: str, description: Description) -> str:
-    return description.along if coordinate == "H" else coordinate
+    """Return the dimension along which a coordinate lies."""
+    return description.law.hurst_dimension if coordinate == "H" else coordinate
 
 
 def coordinates(description: Description) -> dict[str, AnyArray]:
-    """Every coordinate but those along `sample`, which are never whole arrays."""
-    grid = description.grid
+    """Return every coordinate but those along `sample`, which are never whole arrays."""
+    law = description.law
     values: dict[str, AnyArray] = {}
-    if description.along == "t":  # t = 0 ends no step, and has the H of the first
-        values["H"] = np.pad(description.indices, (grid.size - grid.steps, 0), "edge")
-    elif description.along != "sample":
-        values["H"] = description.indices.copy()
-    values["t"] = grid.times
-    if description.components:
-        values["component"] = np.arange(description.components, dtype=np.int64)
+    hursts = law.simple.hurst_coordinate()
+    if hursts is not None:
+        values["H"] = hursts
+    values["t"] = description.grid.times
+    if law.components:
+        values["component"] = np.arange(law.components, dtype=np.int64)
     if description.order:
         values["k"] = np.arange(description.order, dtype=np.int64)
     return values
 
 
 def dataset_attributes(description: Description, version: str = __version__) -> dict[str, Any]:
+    """Return the attributes of a run's Dataset, as this version of dfbm wrote them."""
     return {"dfbm_version": version, **description.attributes()}
 
 
 def variable_attributes(
-    name: str, of_dataset: dict[str, Any], process: KnownProcess
+    name: str,
+    of_dataset: Mapping[Any, Any],
+    process: KnownProcess,
+    outputs: Mapping[str, Output] = STANDARD_OUTPUTS,
 ) -> dict[str, Any]:
-    if "coupling" in of_dataset and name in _OF_THE_PATH:
-        return {"long_name": _OF_THE_PATH[name]}
-    if (variable := VARIABLES.get(name)) is None:
+    """Return the attributes of a variable or a coordinate, from those of its Dataset."""
+    if "coupling" in of_dataset and name in _LONG_NAMES_WITH_PATH_COUPLING:
+        return {"long_name": _LONG_NAMES_WITH_PATH_COUPLING[name]}
+    if name not in outputs:
         return {"long_name": LONG_NAMES[name]}
-    keys = [*_LAW, *(key for key in FAMILY if key in of_dataset)] if variable.per_hurst else []
-    law = {key: of_dataset[key] for key in keys}
-    return {"long_name": variable.long_name or process.long_name or process.label, **law}
+    output = outputs[name]
+    attributes = {"long_name": output.long_name or process.long_name or process.label}
+    if output.per_hurst and name in STANDARD_OUTPUTS:  # a computed output has another law
+        optional = [key for key in OPTIONAL_LAW_ATTRIBUTES if key in of_dataset]
+        attributes |= {key: of_dataset[key] for key in (*_LAW_ATTRIBUTES, *optional)}
+    return attributes
 
 
-def _named(table: Mapping[str, _T], what: str, name: object) -> _T:
+# From labels to the law. Other tools' paths are taken for exact fBm from random noise.
+
+
+def is_own(attrs: Mapping[Any, Any]) -> bool:
+    """Return whether these are the attributes of paths that dfbm drew."""
+    return set(_LAW_ATTRIBUTES) - {"noise"} <= attrs.keys()
+
+
+def _look_up(table: Mapping[str, _T], what: str, name: object) -> _T:
     if not isinstance(name, str) or name not in table:
         raise ValueError(
             f"the {what} {name!r} is not among this dfbm's ({', '.join(table)}): "
@@ -93,54 +109,41 @@ def _named(table: Mapping[str, _T], what: str, name: object) -> _T:
     return table[name]
 
 
-def is_own(attrs: Mapping[Any, Any]) -> bool:
-    """Whether these are the attributes of paths that dfbm drew."""
-    return set(_LAW) - {"noise"} <= attrs.keys()
+def recorded_process(attrs: Mapping[Any, Any]) -> KnownProcess:
+    """Return the process of the paths that have these attributes."""
+    return process_from_attributes(attrs) if is_own(attrs) else FBM
 
 
-@dataclass(frozen=True)
-class Recipe:
-    """How paths were drawn. The defaults are what other tools' paths are taken for."""
-
-    process: KnownProcess = FBM
-    method: Method = EXACT
-    noise: NoiseKind = RANDOM
-    order: int = 0
-    horizon: float = 1.0
-
-    @classmethod
-    def of(cls, attrs: Mapping[Any, Any]) -> Self:
-        if not is_own(attrs):
-            return cls()
-        return cls(
-            recorded(attrs),
-            _named(METHODS, "method", attrs["method"]),
-            _named(NOISES, "noise", attrs.get("noise") or RANDOM.name),
-            int(attrs["order"]),
-            float(attrs["horizon"]),
-        )
-
-    def taking(self, given: KnownProcess | None) -> Self:
-        """The same with the object of a user's own process, if this is the one that it names."""
-        own = self.process
-        return replace(self, process=own.taking(given)) if isinstance(own, UserProcess) else self
-
-    def law(self, hurst: float) -> Law:
-        """What the method promises."""
-        if not (self.method.truncated and isinstance(self.process, Volterra)):
-            return ProcessLaw(self.process, hurst)
-        matrix = self.process.series(hurst, self.order, self.method.pathwise)
-        return Truncated(matrix * self.horizon ** (hurst + 0.5), self.horizon)
+def recorded_method(attrs: Mapping[Any, Any]) -> Method:
+    """Return the method that drew the paths that have these attributes."""
+    return _look_up(METHODS, "method", attrs["method"]) if is_own(attrs) else EXACT
 
 
-def along_of(paths: "xr.DataArray") -> str:
-    """The dimension along which the H of these paths varies."""
+def recorded_noise(attrs: Mapping[Any, Any]) -> NoiseKind:
+    """Return the kind of noise of the paths that have these attributes."""
+    if is_own(attrs) and attrs.get("noise"):
+        return _look_up(NOISES, "noise", attrs["noise"])
+    return RANDOM
+
+
+def as_drawn(law: Law, attrs: Mapping[Any, Any]) -> Law:
+    """Return what the method in these attributes draws in the place of this law."""
+    method = recorded_method(attrs)
+    if method.truncated:
+        return Truncated(law, method, int(attrs["order"]), float(attrs["horizon"]))
+    return law
+
+
+def hurst_kind(paths: "xr.DataArray") -> type[SimpleLaw]:
+    """Return the class of law in which H varies as it does in these paths."""
     dims = paths["H"].dims if "H" in paths.coords else (paths.attrs.get("along"),)
-    return str(dims[0]) if len(dims) == 1 and dims[0] in ALONG and dims[0] in paths.dims else "H"
+    if len(dims) == 1 and dims[0] in paths.dims:
+        return ALONG.get(str(dims[0]), ConstantHurst)
+    return ConstantHurst
 
 
-def steps_hursts(paths: "xr.DataArray") -> AnyArray:
-    """The H of each step, from the coordinate along t."""
+def step_hursts(paths: "xr.DataArray") -> AnyArray:
+    """Return the H of each step, from a coordinate along t."""
     times = paths["t"].values
     if paths.attrs.get("times_digest") not in (None, times_digest(times)):
         raise ValueError(
@@ -150,12 +153,13 @@ def steps_hursts(paths: "xr.DataArray") -> AnyArray:
     return np.asarray(paths["H"].values[times > 0])
 
 
-def correlation_in(paths: "xr.DataArray") -> AnyArray:
-    """Between the components that the paths still have, by their labels."""
+def recorded_correlation(paths: "xr.DataArray") -> AnyArray:
+    """Return the correlation of the components that the paths still have, by their labels."""
     if "component" not in paths.dims or "correlation" not in paths.attrs:
         return np.eye(paths.sizes.get("component", 1))
-    flat, labels = np.ravel(paths.attrs["correlation"]), paths["component"].values
-    matrix: AnyArray = flat.reshape(math.isqrt(len(flat)), -1)
+    entries = np.ravel(paths.attrs["correlation"])
+    matrix: AnyArray = entries.reshape(math.isqrt(len(entries)), -1)
+    labels = paths["component"].values
     numbered = labels.dtype.kind in "iu" and 0 <= labels.min() <= labels.max() < len(matrix)
     if "component" in paths.coords and numbered:
         return np.asarray(matrix[np.ix_(labels, labels)])

@@ -10,45 +10,24 @@ import numpy as np
 import xarray as xr
 
 from dfbm.compute.labels import (
-    FAMILY,
     PARENT_NOISE,
     PROCESS,
-    Recipe,
-    along_of,
+    as_drawn,
+    hurst_kind,
     is_own,
-    steps_hursts,
+    recorded_process,
+    step_hursts,
 )
-from dfbm.laws.law import Altered, Law
-from dfbm.laws.multifractional import Multifractional
+from dfbm.laws.law import ConstantHurst, Law
+from dfbm.laws.multifractional import HurstPerStep
+from dfbm.laws.path_law import PathLaw, Pinned
 from dfbm.laws.process import KnownProcess
-from dfbm.laws.registry import process_for
-from dfbm.laws.user_process import UserProcess
-from dfbm.laws.varying_hurst import listed_hursts
-from dfbm.model import Array
+from dfbm.laws.registry import OPTIONAL_LAW_ATTRIBUTES, process_for
+from dfbm.model.grid import Grid
 from dfbm.version import __version__
 
 _LAW = {"dfbm_version": str, "method": str, "process": str, "order": int, "horizon": float}
 _PLAIN = {"method": "exact", "process": "fbm", "noise": "random"}
-
-
-@dataclass(frozen=True)
-class Pinned(Altered):
-    """Another law, given its value at one time."""
-
-    time: float
-
-    def _explained(self, t: Array) -> Array:
-        pin = np.array([self.time])
-        return np.asarray(self.law.covariance(t, pin)[:, 0] / np.sqrt(self.law.variance(pin)))
-
-    def covariance(self, s: Array, t: Array) -> Array:
-        return self.law.covariance(s, t) - np.outer(self._explained(s), self._explained(t))
-
-    def variance(self, t: Array) -> Array:
-        return np.where(t == self.time, 0.0, self.law.variance(t) - self._explained(t) ** 2)
-
-    def increment_variance(self, s: Array, t: Array) -> Array:
-        return self.law.increment_variance(s, t) - (self._explained(t) - self._explained(s)) ** 2
 
 
 @dataclass(frozen=True)
@@ -59,22 +38,23 @@ class Gaussian:
     pins: tuple[tuple[float, float], ...] = ()  # (time, value)
     hurst: float | None = None  # as it was given, for paths without the coordinate
     process: KnownProcess | None = None  # a user's own, which `source` only names
-    changing: Law | None = None  # the law of the paths, if their H changes with time
+    changing: HurstPerStep | None = None  # the law of the paths, if their H changes with time
 
     @classmethod
     def of(cls, paths: xr.DataArray, function: str, process: object = None) -> Self:
         known, own = cls._recorded(paths.attrs, function), paths.encoding.get(PROCESS)
-        drawn = Recipe.of(known.source).process
+        drawn = recorded_process(known.source)
         if process is not None:
             own = process_for(process, (), np.ones(1))
             labels = np.asarray(paths["t"].values, np.float64) if "t" in paths.coords else None
-            if not (drawn.is_of(own, labels) if isinstance(drawn, UserProcess) else drawn == own):
+            if not drawn.is_same_as(own, labels):
                 raise ValueError(f"these paths are of {drawn.label!r}, and process has another law")
-        if along_of(paths) != "t" or "H" not in paths.coords:
+        if hurst_kind(paths) is not HurstPerStep or "H" not in paths.coords:
             return replace(known, process=own)
-        times = np.union1d(0, paths["t"].values)
-        hursts = listed_hursts(steps_hursts(paths), "t", len(times) - 1, times)
-        return replace(known, changing=Multifractional(times, hursts))
+        times = np.asarray(paths["t"].values, np.float64)
+        grid = Grid.of(times, float(times[-1]))
+        hursts = HurstPerStep.check_hurst(step_hursts(paths), grid.steps, grid)
+        return replace(known, changing=HurstPerStep.from_hursts(drawn, hursts, grid))
 
     @classmethod
     def _recorded(cls, attrs: Mapping[Any, Any], function: str) -> Self:
@@ -93,13 +73,16 @@ class Gaussian:
         return replace(self, pins=tuple(pin for pin in self.pins if pin[0] != time))
 
     @cached_property
-    def recipe(self) -> Recipe:
-        recipe = Recipe.of(self.source).taking(self.process)
-        recipe.process.require_covariance()
-        return recipe
+    def drawn_law(self) -> Law:
+        """The law of the paths before any pin. The coordinate H has its values of H."""
+        if self.changing:
+            return self.changing
+        process = recorded_process(self.source).with_covariance_from(self.process)
+        process.require_covariance()
+        return as_drawn(ConstantHurst(process, ()), self.source)
 
-    def law(self, hurst: float) -> Law:
-        law = self.changing or self.recipe.law(hurst)
+    def law(self, hurst: float) -> PathLaw:
+        law = self.drawn_law.marginal(hurst)
         for time, _ in self.pins:
             law = Pinned(law, time)
         return law
@@ -122,7 +105,7 @@ def _law_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
 
 
 def _family_attributes(attrs: Mapping[Any, Any]) -> dict[str, Any]:
-    return {key: np.asarray(attrs[key]).tolist() for key in FAMILY if key in attrs}
+    return {key: np.asarray(attrs[key]).tolist() for key in OPTIONAL_LAW_ATTRIBUTES if key in attrs}
 
 
 def require_origin(paths: xr.DataArray, function: str) -> None:

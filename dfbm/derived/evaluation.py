@@ -7,7 +7,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 
 from dfbm.compute.graph import lazy_sum, sum_series
-from dfbm.compute.labels import LONG_NAMES, Recipe, is_own, variable_attributes
+from dfbm.compute.labels import LONG_NAMES, is_own, recorded_process, variable_attributes
 from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.files.path_data import open_paths
 from dfbm.model.arguments import check_array, check_times
@@ -55,7 +55,7 @@ def evaluate(dataset: Any, times: ArrayLike) -> xr.DataArray:
     total = lazy_sum if coefficients.chunks else sum_series
     coords = {name: c for name, c in coefficients.coords.items() if "k" not in c.dims}
     coords["t"] = xr.DataArray(flat, dims="t", attrs={"long_name": LONG_NAMES["t"]})
-    attrs = variable_attributes("paths", coefficients.attrs, Recipe.of(coefficients.attrs).process)
+    attrs = variable_attributes("paths", coefficients.attrs, recorded_process(coefficients.attrs))
     dims = (*coefficients.dims[:-1], "t")
     paths = xr.DataArray(total(coefficients.data, flat, horizon), coords, dims, "paths", attrs)
     return with_tolerant_indexes(paths if wanted.ndim else paths.isel(t=0))

@@ -10,14 +10,14 @@ import numpy as np
 import xarray as xr
 from scipy.special import chdtr, chdtrc, fdtr
 
-from dfbm.compute.labels import Recipe
+from dfbm.compute.labels import recorded_noise
 from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.derived.attributes import Gaussian, derived_attributes
 from dfbm.files.path_data import open_paths, with_hurst
 from dfbm.files.reading import Reading
 from dfbm.files.recognition import is_increasing
-from dfbm.laws.conditioned import Given
-from dfbm.laws.law import Law
+from dfbm.laws.observations import Given
+from dfbm.laws.path_law import PathLaw
 from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.model.arguments import check_finite, check_hurst
 from dfbm.model.grid import thinned
@@ -56,7 +56,7 @@ class _Detail:
     whitening: Array  # (time, feature), from the finest
 
     @classmethod
-    def of(cls, law: Law, times: Array) -> Self:
+    def of(cls, law: PathLaw, times: Array) -> Self:
         zeros = law.variance(times) <= 0
         covariance = law.covariance(times, times) * np.outer(~zeros, ~zeros)
         sizes, directions = np.linalg.eigh(covariance)
@@ -100,7 +100,7 @@ class Screen:
     affine: bool  # whether any scale and any mean will do
 
     @classmethod
-    def of(cls, function: str, laws: list[Law], times: Array, affine: bool) -> Self:
+    def of(cls, function: str, laws: list[PathLaw], times: Array, affine: bool) -> Self:
         columns = np.unique(np.linspace(0, len(times) - 1, _TIMES).astype(np.intp))
         return cls(function, columns, [_Detail.of(law, times[columns]) for law in laws], affine)
 
@@ -120,7 +120,7 @@ class ScreenOfEach:
     """The same for paths with an H each. One path says little, so their scales are pooled."""
 
     function: str
-    law: Callable[[float], Law]
+    law: Callable[[float], PathLaw]
     times: Array
 
     def __call__(self, block: AnyArray, hursts: AnyArray) -> None:
@@ -189,13 +189,13 @@ class Laws:
             raise ValueError(f"hurst must be strictly between 0 and 1, got {labels.values}")
         return cls(paths, known, labels, hurst)
 
-    def _each(self, known: Gaussian) -> list[Law]:
+    def _each(self, known: Gaussian) -> list[PathLaw]:
         return [known.law(value) for value in self.labels.values.ravel().tolist()]
 
-    def table(self, known: Gaussian, row: Callable[[Law], Array]) -> xr.Variable:
+    def table(self, known: Gaussian, row: Callable[[PathLaw], Array]) -> xr.Variable:
         """Tabulate a function of time that depends on the law, for each H."""
         if self.labels.dims == ("sample",):  # as long as the paths, so it stays lazy
-            size, _ = self.paths.sizes["t"], known.recipe
+            size, _ = self.paths.sizes["t"], known.drawn_law
             cut = self.paths.chunksizes.get("sample", max(1, 2**23 // size))
             labels = self.labels.chunk({"sample": cut}).data[:, None]
             chunks, work = (labels.chunks[0], (size,)), partial(_rows, known, row, size)
@@ -208,9 +208,9 @@ class Laws:
     def screen(self, function: str, affine: bool) -> _Screened | None:
         """None unless dfbm drew the paths, from noise whose law it knows."""
         source, labels = self.known.source, self.labels
-        if not source or not Recipe.of(source).noise.seeded or not self.known.centred:
+        if not source or not recorded_noise(source).seeded or not self.known.centred:
             return None
-        if Given.among(source):  # their law is not the one that `known` gives
+        if Given.from_attributes(source):  # their law is not the one that `known` gives
             return None
         times = self.paths["t"].values.astype(np.float64)
         if "along" in source and labels.dims == ("sample",):
@@ -224,7 +224,7 @@ class Laws:
         return screen, places
 
 
-def _rows(known: Gaussian, row: Callable[[Law], Array], size: int, hursts: Array) -> Array:
+def _rows(known: Gaussian, row: Callable[[PathLaw], Array], size: int, hursts: Array) -> Array:
     values, places = np.unique(hursts.ravel(), return_inverse=True)
     return np.reshape([row(known.law(check_hurst(hurst))) for hurst in values], (-1, size))[places]
 

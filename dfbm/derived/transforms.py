@@ -8,12 +8,12 @@ import xarray as xr
 from scipy.linalg.lapack import dtbtrs
 from scipy.special import exprel
 
-from dfbm.compute.labels import PROCESS, along_of, correlation_in
+from dfbm.compute.labels import PROCESS, recorded_correlation
 from dfbm.derived.attributes import Gaussian, require_origin, summed_attributes
 from dfbm.derived.mapping import Laws, derive, prepare
 from dfbm.files.reading import Reading
-from dfbm.laws.conditioned import Given
-from dfbm.laws.law import Law
+from dfbm.laws.observations import Given
+from dfbm.laws.path_law import PathLaw
 from dfbm.model import Array
 from dfbm.model.arguments import check_finite
 
@@ -86,7 +86,7 @@ def bridge(
     array, times = prepare(paths, reading)
     end = check_finite("end", end)
 
-    def weights(law: Law) -> Array:
+    def weights(law: PathLaw) -> Array:
         with_last = law.covariance(times, times[-1:])[:, 0]
         if not with_last[-1] > 0:
             raise ValueError(
@@ -95,11 +95,11 @@ def bridge(
         return np.asarray(with_last / with_last[-1])
 
     known, last = Gaussian.of(array, "bridge", process), float(times[-1])
-    if Given.among(known.source):
+    if Given.from_attributes(known.source):
         raise ValueError("bridge does not go with given: add the end to the observations in given")
     laws = Laws.of(array, known, hurst)
-    unlike = along_of(array) == "component" and np.ptp(laws.labels.values)
-    if unlike and np.count_nonzero(correlation_in(array)) > array.sizes["component"]:
+    unlike = laws.labels.dims == ("component",) and np.ptp(laws.labels.values)
+    if unlike and np.count_nonzero(recorded_correlation(array)) > array.sizes["component"]:
         raise ValueError(
             "bridge does not go with correlation along 'component', since one's end then says "
             "more about another: select one component"
@@ -160,7 +160,7 @@ def geometric(
     known = Gaussian.of(array, "geometric", process)
     if not known.centred:
         raise ValueError("geometric needs paths of mean 0, so a bridge must have end=0")
-    if (given := Given.among(known.source)) and given.fitted:
+    if (given := Given.from_attributes(known.source)) and given.fitted:
         raise ValueError("geometric needs unscaled paths, and these are a fit's: use numpy.exp")
     laws = Laws.of(array, known, hurst)
     drift = laws.table(known, lambda law: mu * times - sigma**2 / 2 * law.variance(times))

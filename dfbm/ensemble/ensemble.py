@@ -18,19 +18,19 @@ from dfbm.compute.building import build_watched, require_memory
 from dfbm.compute.chunks import choose_chunk
 from dfbm.compute.pools import require_compatible_cluster
 from dfbm.ensemble import options
-from dfbm.ensemble.caveats import caveats
-from dfbm.ensemble.plan import Plan, describe, make_plan
-from dfbm.laws.process import Process, Volterra
-from dfbm.laws.varying_hurst import Uniform
-from dfbm.model import AnyArray, Array, Hursts
+from dfbm.ensemble.plan import Plan, caveats, describe, make_plan
+from dfbm.laws.composed import METHODS
+from dfbm.laws.process import Process
+from dfbm.laws.user_process import UserProcess
+from dfbm.laws.varying_hurst import Uniform, UniformHurst
+from dfbm.model import AnyArray, Array, Block, Hursts
 from dfbm.model.arguments import check_choice, check_flag, whole_number
 from dfbm.model.formatting import html_table, readable
 from dfbm.model.progress import warn
-from dfbm.sampling.description import METHODS, Description, Noise
+from dfbm.sampling.description import Description, Noise
 from dfbm.sampling.draw import Draw
 from dfbm.sampling.footprint import scratch_bytes
 from dfbm.sampling.noise import checked_noise, noise_digest
-from dfbm.sampling.outputs import VARIABLES
 from dfbm.sampling.route import Sampler
 from dfbm.store.backend import Location
 from dfbm.store.layout import Layout
@@ -40,46 +40,56 @@ from dfbm.store.write_plan import WritePlan, choose_variables, decide
 if TYPE_CHECKING:
     import xarray as xr
 
+AnyHurst = Hursts | Uniform | Callable[[Any], Any]
+Names = list[str] | tuple[str, ...]
 
-# What lies behind an `Ensemble`, for the layers above.
+_ALWAYS_FITS = 2**28  # bytes of a result for which the machine's memory is not looked up
 
 
 @dataclass(eq=False)
 class Run:
+    """What lies behind an `Ensemble`, for the layers above it."""
+
     description: Description
     supplied: Any  # the user's own noise, or None
-    seed_is_open: bool  # nobody has seen it yet, so a store's may replace it
+    seed_is_open: bool  # nobody has seen the seed yet, so a store's may replace it
 
     def settled(self) -> Description:
+        """Return the description, whose seed is final from now on."""
         self.seed_is_open = False
         return self.description
 
     def layout(self, chunk: Any, variables: Any) -> Layout:
-        """Of a new store."""
+        """Return the layout of a new store, from the arguments of `to_zarr`."""
         kept = choose_variables(self.description, variables)
         return Layout(self.description, kept, choose_chunk(self.description, chunk, kept))
 
-    def intent(self, location: Location, chunk: Any, overwrite: bool, variables: Any) -> WritePlan:
-        """What writing there would do. It settles the seed, on the store's if that is resumed."""
-        overwrite, new = check_flag("overwrite", overwrite), self.layout(chunk, variables)
-        description, noise = self.description, self.description.noise
+    def write_plan(
+        self, location: Location, chunk: Any, overwrite: bool, variables: Any
+    ) -> WritePlan:
+        """Return what writing there would do. An open seed becomes that of a resumed store."""
+        overwrite = check_flag("overwrite", overwrite)
+        layout = self.layout(chunk, variables)
+        noise = self.description.noise
         if self.supplied is not None:
             if hasattr(self.supplied, "dask"):
                 require_compatible_cluster()
-            known = replace(noise, digest=noise_digest(self.supplied, description.dtype))
-            new = replace(new, description=replace(description, noise=known))
-        choices = {"any_seed": self.seed_is_open, "any_chunk": chunk is None}
-        intent = decide(location, new, overwrite=overwrite, **choices)
-        noise = replace(noise, seed=intent.layout.description.noise.seed)
+            with_digest = replace(noise, digest=noise_digest(self.supplied, self.description.dtype))
+            layout = replace(layout, description=replace(self.description, noise=with_digest))
+        plan = decide(
+            location,
+            layout,
+            overwrite=overwrite,
+            any_seed=self.seed_is_open,
+            any_chunk=chunk is None,
+        )
+        noise = replace(noise, seed=plan.layout.description.noise.seed)
         self.description = replace(self.settled(), noise=noise)
-        return intent
-
-
-AnyHurst = Hursts | Uniform | Callable[[Any], Any]
-Names = list[str] | tuple[str, ...]
+        return plan
 
 
 def _described(path: str, doc: str = "As given, or its default.") -> Any:
+    """Return a read-only property for the attribute at this path in the description."""
     return property(attrgetter(f"_description.{path}"), doc=doc)
 
 
@@ -155,10 +165,14 @@ class Ensemble:
     horizon: float = _described("grid.horizon")
     method: str = _described("method.name")
     order: int = _described("order")
-    along: str = _described("along")
+    along: str = _described("law.hurst_dimension")
     dtype: str = _described("dtype")
     coupling: str = _described("coupling")
-    route: str = _described("route", 'The algorithm in use, "fft", "dense", "causal" or "series".')
+    route: str = _described(
+        "route",
+        'The route that decides the samples of a seed: "fft", "dense", "causal" or "series". '
+        "`plan().algorithm` names the algorithm that will run.",
+    )
 
     def __init__(
         self,
@@ -183,29 +197,44 @@ class Ensemble:
         given: Sequence[ArrayLike] | None = None,
     ) -> None:
         samples = whole_number("samples", samples, 1, options.MAX_SAMPLES)
-        how = METHODS[check_choice("method", method, METHODS)]
-        brownian, dtype = check_flag("brownian", brownian), options.dtype_name(dtype)
+        known_method = METHODS[check_choice("method", method, METHODS)]
+        brownian = check_flag("brownian", brownian)
+        dtype = options.check_dtype(dtype)
         grid = options.grid_of(steps, horizon, times, dtype)
-        width = options.components_of(components, correlation, hurst, along)
-        hursts, variation = options.variation_of(hurst, along, samples, grid, width)
-        what = options.process_of(process, hursts, variation, grid)
-        kind, supplied = options.noise_from(noise, samples)
-        has_kernel = isinstance(what, Volterra) and not variation and given is None
-        own = options.has_own_coefficients(coupling, has_kernel)
-        usual = options.usually_has_order(coupling, has_kernel, grid.steps)
-        order = options.order_of(order, how, usual, kind, supplied)
-        key = secrets.randbits(63) if seed is None else seed
-        drive = Noise(kind, whole_number("seed", key, 0, 2**64 - 1, floats=False), order)
-        description = Description(
-            *(hursts, samples, grid, how, what, "", drive, dtype, brownian, own),
-            variation=variation,
-            components=width,
-            correlated=options.correlation_of(correlation, width, variation),
-            given=options.given_of(given, grid, width, what, hursts),
+        law = options.law_of(
+            hurst=hurst,
+            along=along,
+            process=process,
+            components=components,
+            correlation=correlation,
+            given=given,
+            samples=samples,
+            grid=grid,
         )
-        self._run = Run(options.routed(description, route), supplied, seed_is_open=seed is None)
-        self._one_hurst = not (variation or np.iterable(hurst))
-        self._by_name = isinstance(process, str)
+        noise_kind, supplied = options.noise_of(noise, samples)
+        path_coupling = options.has_path_coupling(coupling, law)
+        if order is not None:
+            order = options.check_order(order, known_method, noise_kind, supplied)
+        elif supplied is not None:
+            order = int(supplied.shape[1])
+        else:
+            order = options.default_order(coupling, known_method, noise_kind, law, grid)
+        seed_is_open = seed is None
+        if seed is None:
+            seed = secrets.randbits(63)
+        description = Description(
+            law=law,
+            samples=samples,
+            grid=grid,
+            noise=Noise(noise_kind, whole_number("seed", seed, 0, 2**64 - 1, floats=False), order),
+            method=known_method,
+            dtype=dtype,
+            brownian=brownian,
+            path_coupling=path_coupling,
+        )
+        self._run = Run(options.with_route(description, route), supplied, seed_is_open)
+        self._one_hurst = law.sweeps_hurst and not np.iterable(hurst)
+        self._process_by_name = isinstance(process, str)
         self._samplers: dict[float | None, Sampler] = {}
         for caveat in caveats(self._description):
             warn(caveat)
@@ -217,34 +246,43 @@ class Ensemble:
     @property
     def hurst(self) -> Any:
         """As given; but an array along `sample` or `t`, even if it was a function."""
-        description = self._description
-        if (variation := description.variation) is None:
-            return description.hurst[0] if self._one_hurst else description.hurst
-        values = variation.values
-        return variation.law or (values if variation.is_long else tuple(values.tolist()))
+        law = self._description.law.simple
+        if isinstance(law, UniformHurst):
+            return law.distribution
+        if law.long_list:
+            return law.hursts
+        values = tuple(law.hursts.tolist())
+        return values[0] if self._one_hurst else values
 
     @property
     def process(self) -> str | Process:
         """A name or an object, as it was given."""
         process = self._description.process
-        return process.label if self._by_name else getattr(process, "given", process)
+        if self._process_by_name:
+            return process.label
+        if isinstance(process, UserProcess):
+            user_object: Process = process.user_object
+            return user_object
+        return process
 
     @property
     def components(self) -> int | None:
         """The number of coordinates of a path, if it has the dimension `component`."""
-        return self._description.components or None
+        return self._description.law.components or None
 
     @property
     def correlation(self) -> Array | None:
         """The components' correlation matrix, if there are components."""
-        return self._description.correlation if self.components else None
+        return self._description.law.correlation if self.components else None
 
     @property
     def given(self) -> tuple[Array, Array, Array] | None:
         """The times in order, the values, and the deviation of each one's error."""
-        if (given := self._description.given) is None:
+        given = self._description.law.given
+        if given is None:
             return None
-        return given.times, given.values[0] if len(given.values) == 1 else given.values, given.noise
+        values = given.values[0] if len(given.values) == 1 else given.values
+        return given.times, values, given.noise
 
     @property
     def seed(self) -> int:
@@ -287,27 +325,36 @@ class Ensemble:
         start = whole_number("start", start, 0, self.samples)
         stop = self.samples if stop is None else stop
         stop = whole_number("stop", stop, start, self.samples)
-        several = variable if isinstance(variable, list | tuple) else None
-        asked: Sequence[object] = several or [variable]
-        names = tuple(check_choice("variable", each, self._description.variables) for each in asked)
+        asked: Sequence[object] = [variable]
+        if isinstance(variable, list | tuple) and variable:
+            asked = variable
+        names = tuple(check_choice("variable", name, self._description.variables) for name in asked)
+        block = self._draw(start, stop, names)
+        arrays = []
+        for name in names:
+            drop_hurst = self._one_hurst and self._description.outputs[name].per_hurst
+            arrays.append(block[name][0] if drop_hurst else block[name])
+        return arrays[0] if isinstance(variable, str) else tuple(arrays)
+
+    def _draw(self, start: int, stop: int, names: tuple[str, ...]) -> Block:
+        """Draw some samples in this thread, if they fit. The samplers are kept for later calls."""
         description = self._run.settled()
         size = (stop - start) * description.bytes_per_sample(names)
-        if size > 2**28 and size > psutil.virtual_memory().total:
+        if size > _ALWAYS_FITS and size > psutil.virtual_memory().total:
             raise ValueError(
                 f"samples {start:,} to {stop:,} take {readable(size)}, more than this machine's "
                 "memory: pass start and stop, or use to_xarray or to_zarr"
             )
-        of_hurst = {name for name in names if VARIABLES[name].per_hurst}
-        hursts = [hurst for hurst in description.samplers(names) if of_hurst or hurst is None]
+        hursts = description.samplers(names)
+        if not any(description.outputs[name].per_hurst for name in names):
+            hursts = tuple(hurst for hurst in hursts if hurst is None)
         if missing := [hurst for hurst in hursts if hurst not in self._samplers]:
             require_memory(description, missing, size + scratch_bytes(description, stop - start))
             self._samplers |= {hurst: build_watched(description, hurst) for hurst in missing}
         supplied = self._run.supplied
         rows = None if supplied is None else checked_noise(supplied[start:stop], self.dtype)
         draw = Draw(description, [self._samplers[hurst] for hurst in hursts], names)
-        block = draw.block(start, stop, rows)
-        found = tuple(block[n][0] if self._one_hurst and n in of_hurst else block[n] for n in names)
-        return found if several else found[0]
+        return draw.block(start, stop, rows)
 
     def to_xarray(self, chunk: int | None = None) -> "xr.Dataset":
         """Return the lazy Dataset, with `chunk` samples in a chunk. Nothing is drawn."""
@@ -351,11 +398,12 @@ class Ensemble:
         from dfbm.store.write import write_store
 
         location = locate(store)
-        intent = self._run.intent(location, chunk, overwrite, variables)
-        return lazy_dataset(location, write_store(location, intent, self._run.supplied, progress))
+        write_plan = self._run.write_plan(location, chunk, overwrite, variables)
+        layout = write_store(location, write_plan, self._run.supplied, progress)
+        return lazy_dataset(location, layout)
 
     def plan(self, chunk: int | None = None, *, variables: Sequence[str] | None = None) -> Plan:
-        """Return the size, chunks, memory and bias of the run, with arguments as for `to_zarr`.
+        """Return the size, chunks, memory, algorithm and bias. The arguments are as for `to_zarr`.
 
         Examples
         --------
@@ -378,6 +426,7 @@ class Ensemble:
 
 
 def run_of(ensemble: Ensemble) -> Run:
+    """Return the private state of an Ensemble, for the layers above."""
     return ensemble._run  # noqa: SLF001
 
 

@@ -1,15 +1,17 @@
-"""What a run will take, known before anything is drawn."""
+"""What can be said of a run before anything is drawn: its summary, its caveats and its `Plan`."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 
 from dfbm.compute.chunks import task_bytes
-from dfbm.compute.labels import Recipe, dataset_attributes
-from dfbm.ensemble.caveats import has_inexact_pairs
-from dfbm.laws.law import Law, ProcessLaw
+from dfbm.laws.composed import Truncated
+from dfbm.laws.law import Law
+from dfbm.laws.path_law import PathLaw
+from dfbm.laws.user_process import MOST_CHECKED, UserProcess
 from dfbm.model import Array
 from dfbm.model.formatting import (
     Rows,
@@ -20,18 +22,144 @@ from dfbm.model.formatting import (
     text_table,
     time_text,
 )
-from dfbm.model.grid import thinned
+from dfbm.model.grid import Grid, thinned
 from dfbm.sampling.description import Description
 from dfbm.sampling.footprint import sampler_bytes
-from dfbm.sampling.routes import ROUTES
+from dfbm.sampling.routes import ROUTES, algorithms
+from dfbm.sampling.routes.causal import is_driver
 from dfbm.store.layout import Layout
 
-# How far a truncated method lies from the process, beside what Monte Carlo can resolve.
+_FAR = 2e6  # a time over the length of its step, past which rounding may hide that step
+# The variance of a step over that of its value, below which rounding shows in the step.
+_LOST_IN_COVARIANCE = 1e-11
+_LOST_IN_FLOAT32 = 1e-13
+_BIAS_TIMES = 129  # at which a series is compared with its process
+
+
+# Caveats: what a run will not draw exactly, although its options suggest that it will
+
+
+def _has_inexact_pairs(description: Description) -> bool:
+    """Return whether several H are drawn with one Brownian motion, but not jointly with each other.
+
+    A path is its mean given the Brownian motion on the grid, plus a remainder. The remainders of
+    two H share their normals, and so lack their true correlation. H = ½ has no remainder.
+    """
+    if not description.brownian or description.method.truncated:
+        return False
+    return sum(not is_driver(description, hurst) for hurst in description.hurst) > 1
+
+
+def _first_lost_step(description: Description, least_share: float) -> float | None:
+    """Return the time from which steps have less than this share of their values' variance.
+
+    A lone such step, as between a time and its rounded copy, does not count.
+    """
+    if description.grid.listed is None:
+        return None
+    process = description.process
+    hurst = float(description.law.hursts.max())
+    times = description.grid.times
+    far = np.flatnonzero(times[:-1] > _FAR * np.diff(times))
+    if not len(far):
+        return None
+    step_variances = process.increment_variance(hurst, times[far], times[far + 1])
+    lost = far[step_variances < least_share * process.variance(hurst, times[far])]
+    in_a_row = lost[:-1][np.diff(lost) == 1]
+    return float(times[in_a_row[0]]) if len(in_a_row) else None
+
+
+def _caveats_of_user_process(description: Description, process: UserProcess) -> Iterator[str]:
+    steps = description.factor_grid.steps
+    if not process.smooth and not process.checks_all_pairs(steps):
+        yield (
+            f"the paths of {process.label!r} are checked against its covariance at every pair of "
+            f"times only up to {MOST_CHECKED:,} steps, and this run has {steps:,}. A feature at a "
+            "few single times or lags could be left out of them. If the covariance is smooth away "
+            "from s = t, set smooth = True in its class"
+        )
+    time = _first_lost_step(description, _LOST_IN_COVARIANCE)
+    if time is not None:
+        yield (
+            f"from t = {time_text(time)}, steps of {process.label!r} are so small beside its "
+            "values that the rounding of its covariance hides them: differences of the paths will "
+            "be wrong there. Count the times from the start of the run, or take longer steps"
+        )
+
+
+def caveats(description: Description) -> Iterator[str]:
+    """Yield the warnings that an Ensemble gives when it is made."""
+    if _has_inexact_pairs(description):
+        yield (
+            "with brownian, the paths of each H have their exact joint law with the Brownian "
+            "motion, but those of two H do not have it with each other. Use each H on its own: a "
+            "model that combines them, such as one with two rough factors, would be biased"
+        )
+    if isinstance(description.process, UserProcess):
+        yield from _caveats_of_user_process(description, description.process)
+    if description.dtype == "float32" and not description.law.given:
+        time = _first_lost_step(description, _LOST_IN_FLOAT32)
+        if time is not None:
+            yield (
+                f"from t = {time_text(time)}, steps are so small beside the values that float32 "
+                "rounds them away: use dtype 'float64', or count the times from the start of the "
+                "run"
+            )
+
+
+# The summary of a run
+
+
+def _times_text(grid: Grid) -> str:
+    if not grid.listed:
+        return f"{grid.size:,} from 0 to {grid.horizon:g}"
+    first, last, horizon = map(time_text, (grid.times[0], grid.last, grid.horizon))
+    return f"{grid.size:,} from {first} to {last}, horizon {horizon}"
+
+
+def describe(description: Description, *, seeded: bool = True) -> Rows:
+    """Return the options of a run as rows of a table. Unless `seeded`, the seed is left open."""
+    law = description.law
+    rows = [
+        ("hurst", law.simple.hurst_text()),
+        ("samples", f"{description.samples:,}"),
+        ("times", _times_text(description.grid)),
+    ]
+    if law.components:
+        dependence = "correlated" if law.is_correlated else "independent"
+        rows.append(("components", f"{law.components}, {dependence}"))
+
+    process = law.process.label
+    if description.brownian:
+        process += ", with its Brownian motion"
+    if _has_inexact_pairs(description):
+        process += " (exact for each H, but not between two H)"
+    rows.append(("process", process))
+    if law.given:
+        rows.append(("given", str(law.given)))
+
+    method = f"{description.method.name}, order {description.order}"
+    if not description.method.truncated:
+        method += f", {description.route} route"
+    rows.append(("method", f"{method}, {description.dtype}"))
+
+    noise = description.noise.kind.name
+    if description.path_coupling and description.order:
+        noise += ", as the path's own coefficients"
+    rows.append(("noise", noise))
+    rows.append(("seed", str(description.noise.seed) if seeded else "drawn at first use"))
+    return rows
+
+
+# The plan
 
 
 @dataclass(frozen=True)
 class Bias:
-    """All three are relative errors of a variance, and so compare."""
+    """How far a truncated method lies from the process, beside what Monte Carlo can resolve.
+
+    All three are relative errors of a variance, and so compare.
+    """
 
     covariance: float  # the largest error, over the variance at the last time
     increments: float  # of the one-step increments' variance, the median over the grid
@@ -39,6 +167,7 @@ class Bias:
 
     @property
     def dominates(self) -> bool:
+        """Whether the bias is larger than the Monte Carlo noise."""
         return max(self.covariance, self.increments) > self.noise
 
     def __str__(self) -> str:
@@ -49,65 +178,41 @@ class Bias:
 
 
 def predict_bias(
-    recipe: Recipe, hurst: float, times: Array, samples: int, known: Law | None = None
+    law: Law, hurst: float, times: Array, samples: int, marginal: PathLaw | None = None
 ) -> Bias:
-    """`known` is the recipe's law, which can take seconds to make again."""
+    """Return the bias of the law that a method draws, which is 0 unless that is truncated.
+
+    `marginal` is the law's own at this H, if it is known: it can take seconds to make again.
+    """
     noise = math.sqrt(2 / max(samples, 1))
-    if not recipe.method.truncated:
+    if not isinstance(law, Truncated):
         return Bias(0.0, 0.0, noise)
-    method, process = known or recipe.law(hurst), ProcessLaw(recipe.process, hurst)
-    some = times[thinned(len(times), 129)]
-    error = np.abs(method.covariance(some, some) - process.covariance(some, some)).max()
+    series = marginal or law.marginal(hurst)
+    process = law.base.marginal(hurst)
+    compared = times[thinned(len(times), _BIAS_TIMES)]
+    errors = series.covariance(compared, compared) - process.covariance(compared, compared)
     edges = times if len(times) > 1 else np.append(0.0, times)
-    first = thinned(len(edges) - 1, 129)
-    pairs = edges[first], edges[first + 1]
-    ratios = method.increment_variance(*pairs) / process.increment_variance(*pairs)
-    scale = process.variance(times[-1:])[0]
-    return Bias(float(error / scale), float(np.median(np.abs(ratios - 1))), noise)
-
-
-def describe(description: Description, *, seeded: bool = True) -> Rows:
-    grid, times = description.grid, f"from 0 to {description.grid.horizon:g}"
-    if grid.listed:
-        first, last, horizon = map(time_text, (grid.times[0], grid.last, grid.horizon))
-        times = f"from {first} to {last}, horizon {horizon}"
-    method = description.method.name
-    route = f", {description.route} route" * (not description.method.truncated)
-    own = ", as the path's own coefficients" * (
-        description.own_coefficients and description.order > 0
+    steps = thinned(len(edges) - 1, _BIAS_TIMES)
+    starts = edges[steps]
+    ends = edges[steps + 1]
+    ratios = series.increment_variance(starts, ends) / process.increment_variance(starts, ends)
+    return Bias(
+        covariance=float(np.abs(errors).max() / process.variance(times[-1:])[0]),
+        increments=float(np.median(np.abs(ratios - 1))),
+        noise=noise,
     )
-    hursts = ", ".join(f"{hurst:.12g}" for hurst in description.hurst)
-    components = (
-        f"{description.components}, {'correlated' if description.correlated else 'independent'}"
-    )
-    process = description.process.label
-    if description.brownian:
-        process += ", with its Brownian motion"
-    if has_inexact_pairs(description):
-        process += " (exact for each H, but not between two H)"
-    return [
-        ("hurst", str(description.variation or hursts)),
-        ("samples", f"{description.samples:,}"),
-        ("times", f"{grid.size:,} {times}"),
-        *[("components", components)] * bool(description.components),
-        ("process", process),
-        *[("given", str(description.given))] * bool(description.given),
-        ("method", f"{method}, order {description.order}{route}, {description.dtype}"),
-        ("noise", description.noise.kind.name + own),
-        ("seed", str(description.noise.seed) if seeded else "drawn at first use"),
-    ]
 
 
 @dataclass(frozen=True, repr=False)
 class Plan:
-    """The size, chunking, memory and bias of a run.
+    """The size, chunking, memory, algorithm and bias of a run.
 
     Attributes
     ----------
     variables : tuple of str
         The arrays that the run makes.
     bytes : int
-        Of those variables, for all samples.
+        The size of those variables, for all samples.
     chunk : int
         Samples in a chunk.
     chunks : int
@@ -120,6 +225,10 @@ class Plan:
         By H: `covariance`, `increments` and, to compare them with, `noise`.
     advice : str or None
         What to ask for instead, if that is much faster.
+    algorithm : str
+        What will draw the paths: "fft", "dense", "causal" or "series", joined by " and " if they
+        differ by H. It need not be `Ensemble.route`, since the dense and the causal route lend
+        each other their algorithm where the samples are the same.
     """
 
     variables: tuple[str, ...]
@@ -130,9 +239,10 @@ class Plan:
     matrix_bytes: int
     bias: dict[float, Bias]
     advice: str | None = None
+    algorithm: str = ""
 
     def to_dict(self) -> dict[str, Any]:
-        """The plan in plain Python values."""
+        """Return the plan in plain Python values."""
         bias = [{"hurst": hurst, **asdict(bias)} for hurst, bias in self.bias.items()]
         return {**asdict(self), "variables": list(self.variables), "bias": bias}
 
@@ -144,28 +254,40 @@ class Plan:
 
 
 def plan_rows(plan: Plan) -> Rows:
+    """Return a plan as rows of a table."""
     memory = f"{readable(plan.task_bytes)} a task, {readable(plan.matrix_bytes)} for matrices"
     rows = [
         ("size", f"{readable(plan.bytes)} of {', '.join(plan.variables)}"),
         ("chunks", f"{plan.chunks:,} × {counted(plan.chunk, 'sample')}"),
         ("memory", memory),
+        ("algorithm", plan.algorithm),
     ]
-    biased = [(f"H = {h:g}", str(b)) for h, b in plan.bias.items() if b.covariance or b.increments]
-    return (
-        rows + (biased or [("bias", "none")]) + ([("advice", plan.advice)] if plan.advice else [])
-    )
+    biased = [
+        (f"H = {hurst:g}", str(bias))
+        for hurst, bias in plan.bias.items()
+        if bias.covariance or bias.increments
+    ]
+    rows += biased or [("bias", "none")]
+    if plan.advice:
+        rows.append(("advice", plan.advice))
+    return rows
 
 
 def make_plan(layout: Layout) -> Plan:
-    description, variables, chunk = layout.description, layout.variables, layout.chunk
-    recipe, times = Recipe.of(dataset_attributes(description)), description.grid.times
+    """Return the plan of a run that keeps these variables, in chunks of this length."""
+    description = layout.description
+    times = description.grid.times
     return Plan(
-        variables,
-        description.samples * description.bytes_per_sample(variables),
-        chunk,
-        layout.chunks,
-        task_bytes(description, chunk, variables),
-        sampler_bytes(description),
-        {h: predict_bias(recipe, h, times, description.samples) for h in description.hurst},
-        ROUTES[description.route].advice(description),
+        variables=layout.variables,
+        bytes=description.samples * description.bytes_per_sample(layout.variables),
+        chunk=layout.chunk,
+        chunks=layout.chunks,
+        task_bytes=task_bytes(description, layout.chunk, layout.variables),
+        matrix_bytes=sampler_bytes(description),
+        bias={
+            hurst: predict_bias(description.drawn_law, hurst, times, description.samples)
+            for hurst in description.hurst
+        },
+        advice=ROUTES[description.route].advice(description.single_paths()),
+        algorithm=" and ".join(algorithms(description)),
     )

@@ -11,7 +11,7 @@ from dfbm.files.formats import blame, existing_path, float_type, format_of, map_
 from dfbm.files.recognition import is_counter, is_hurst_name, is_index_name, is_time_name
 from dfbm.files.text.parsing import all_numbers
 from dfbm.files.unpacking import plain
-from dfbm.laws.conditioned import MAX_GIVEN
+from dfbm.laws.observations import MAX_GIVEN
 from dfbm.model import Array
 
 _NOISE = re.compile(r"noise(?:[_ ]?sd)?|sd|std|sigma|err(?:or)?|uncertainty", re.IGNORECASE)

@@ -73,9 +73,9 @@ class PathData:
 
     def hurst_range(self) -> tuple[float, float]:
         if isinstance(content := self.content, Ensemble):
-            values = run_of(content).description.indices
+            values = run_of(content).description.law.hursts
         elif isinstance(content, Stored):
-            values = content.layout.description.indices
+            values = content.layout.description.law.hursts
         else:
             labels = self.paths["H"].data
             values = np.array(compute(labels.min(), labels.max()))
@@ -85,7 +85,7 @@ class PathData:
         """Some samples. An Ensemble draws them singly, which is quicker than by the chunk."""
         if isinstance(content := self.content, Ensemble):
             description = run_of(content).settled()
-            axis = -2 - bool(description.components)
+            axis = -2 - bool(description.law.components)
             rows = np.concatenate([content.to_numpy(i, i + 1) for i in positions], axis=axis)
             arrays = {"paths": rows.reshape(description.shape("paths", len(positions)))}
             if "H" in description.variables:

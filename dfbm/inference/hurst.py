@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 
-from dfbm.compute.labels import along_of
+from dfbm.compute.labels import hurst_kind
 from dfbm.compute.summaries import SERIES, one_pass
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
@@ -17,9 +17,12 @@ from dfbm.inference import diagnostics
 from dfbm.inference.estimation import FittedPaths, fit_paths
 from dfbm.inference.gaps import LEAST_TIMES
 from dfbm.inference.sums import sum_chunk, sum_tracks
+from dfbm.laws.composed import EXACT, METHODS
 from dfbm.laws.fbm import FBM
+from dfbm.laws.law import ConstantHurst
+from dfbm.laws.multifractional import HurstPerStep
 from dfbm.laws.registry import PROCESSES
-from dfbm.sampling.description import EXACT, METHODS
+from dfbm.laws.varying_hurst import HurstPerSample
 
 _ALPHA = 1e-4  # the level of the test that one H fits all the lengths
 _MARGIN = 0.05  # an estimate counts as at an end only if it rules out any H farther from it
@@ -146,11 +149,12 @@ def _require_one_hurst(template: xr.DataArray, samples: int) -> None:
     if size < LEAST_TIMES:
         hint = diagnostics.transpose_hint(samples, LEAST_TIMES)
         raise ValueError(f"paths need at least {LEAST_TIMES} times to estimate H, got {size}{hint}")
-    along = along_of(template) if "along" in template.attrs else "H"
-    if along == "t" or (along == "sample" and samples > 1):
-        choice = "one sample" if along == "sample" else "times with one H, and call drop_attrs()"
+    kind = hurst_kind(template) if "along" in template.attrs else ConstantHurst
+    per_sample = kind is HurstPerSample
+    if kind is HurstPerStep or (per_sample and samples > 1):
+        choice = "one sample" if per_sample else "times with one H, and call drop_attrs()"
         raise ValueError(
-            f"the H of these paths varies along {along}, so they have no one H to estimate: "
+            f"the H of these paths varies along {kind.along}, so they have no one H to estimate: "
             f"select {choice}"
         )
 

@@ -1,46 +1,49 @@
-"""What a factor is made from: the covariance of a law's increments, entry by entry."""
+"""What a factor is built from: the covariance of a law's steps, entry by entry.
 
+Steps are used rather than values, since a short step keeps its digits only if it is never formed as
+a difference of two large numbers. `Law.increments` chooses among the formulas here.
+"""
+
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from dfbm.laws.fbm import FBM
-from dfbm.laws.intervals import GOLDEN, VALIDATION_ROWS, future_intervals
-from dfbm.laws.multifractional import Multifractional
-from dfbm.laws.multivariate import coherence
 from dfbm.laws.process import KnownProcess, Volterra
-from dfbm.laws.user_process import UserProcess
 from dfbm.laws.variogram import VariogramProcess, increment_block, variogram_change
 from dfbm.model import Array, Indices
 from dfbm.model.grid import thinned
 
-_NOTHING = -1.0  # where the first step of a process starts, if that is random at t = 0
-_CHECKED = 2**22  # entries of a covariance against which its factor is checked at a time
+GOLDEN = (math.sqrt(5) - 1) / 2  # its multiples spread evenly over [0, 1), however many are taken
+# The start of the first step of a process that is random at t = 0. That step is the value itself.
+_NO_START = -1.0
+_CHECKED_ENTRIES = 2**22  # of a covariance, against which its factor is checked at a time
+# The rounding of a covariance's formula, and the nugget that outweighs it. They are tried in turn:
+# two for elementary functions, and then one for special functions.
+_ROUNDINGS_AND_NUGGETS = ((4e-16, 0.0), (4e-16, 2e-14), (3e-14, 5e-13))
 
 
 def spread_steps(times: Array) -> Indices:
-    """A few steps at all scales. They lie well apart, where the closed forms are at their best."""
-    least = times[np.flatnonzero(times)[0]]
-    wanted = np.append(np.geomspace(least, times[-1], 6)[:-1], np.array([0.3, 0.6]) * times[-1])
-    counted = np.geomspace(1, len(times), 5).astype(np.intp)[:-1] - 1
+    """Return a few steps at all scales. They lie well apart, where closed forms are accurate."""
+    first_time = times[np.flatnonzero(times)[0]]
+    targets = np.geomspace(first_time, times[-1], 6)[:-1]
+    targets = np.append(targets, np.array([0.3, 0.6]) * times[-1])
+    by_number = np.geomspace(1, len(times), 5).astype(np.intp)[:-1] - 1
     kept = [len(times) - 1]
-    for step in np.union1d(np.searchsorted(times, wanted), counted)[::-1]:
+    for step in np.union1d(np.searchsorted(times, targets), by_number)[::-1]:
         if times[step] < 0.9 * times[kept[-1]]:
             kept.append(step)
     return np.array(kept[::-1])
 
 
-def _intervals(times: Array) -> Array:
-    return np.array([np.append(0.0, times[:-1]), times]).T  # each column is contiguous
-
-
 class Increments(ABC):
-    """Each is a row: its start, its end, and whatever else its covariance depends on."""
+    """The covariance matrix of the steps of a path, which is never formed whole.
 
-    times: Array
-    steps: Array  # in order of time
+    An increment is a row: its start, its end, and whatever else its covariance depends on.
+    """
+
     width = 1  # rows for each time: the components, if they are interleaved
     differenced = False  # short steps are rounded as much as long ones, so make a poor skeleton
     tolerance = 5e-13  # of a skeleton, relative to a row's norm
@@ -48,48 +51,62 @@ class Increments(ABC):
     cancelling = 1e-15  # and to the steps' summed variances, far more than a path's at a small H
     all_pairs = False  # whether its factor is compared with the covariance at every pair of times
 
+    def __init__(self, times: Array) -> None:
+        self.times = times  # at which the steps end
+        # (start, end) of each step. The transpose makes each column contiguous, for searches.
+        self.intervals: Array = np.array([np.append(0.0, times[:-1]), times]).T
+        self.steps: Array = self.intervals  # the rows of all steps, in order of time
+
     @abstractmethod
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        """Their covariances, and how far off rounding may leave each."""
+        """Return the covariances of two lists of increments, and the rounding error of each."""
 
-    def future(self, first: int, density: int) -> Array:
-        """Rows that stand for the steps from `first` on, and then the witnesses."""
-        rows, witnesses = future_intervals(self.steps, first, density)
-        return np.concatenate([rows, self.steps[witnesses]])
-
-    def probes(self) -> tuple[Indices, Indices]:
-        """The values whose covariance a factor must show, as rows and columns."""
-        return (steps := spread_steps(self.times)), steps
-
-    def probe_batches(self) -> Iterator[tuple[Indices, Indices]]:
-        """All the probes of a causal factor, which sees only some entries, a few at a time."""
-        yield self.probes()
+    def rows_over(self, intervals: Array, first: int) -> Array:
+        """Return increments over these intervals that stand for the steps from `first` on."""
+        return intervals
 
     @abstractmethod
-    def levels(self, rows: Indices, columns: Indices) -> Array:
-        """The covariance of the values at the ends of these steps, by another formula."""
+    def value_covariance(self, rows: Indices, columns: Indices) -> Array:
+        """Return the covariance of the values at the ends of these steps, by another formula.
 
-    def variances(self, steps: Indices) -> Array:
-        return self.levels(steps, steps).diagonal()
+        A finished factor is checked against it.
+        """
+
+    def value_variance(self, steps: Indices) -> Array:
+        """Return the variance of the value at the end of each of these steps."""
+        return self.value_covariance(steps, steps).diagonal()
 
     def value_rounding(self) -> Array:
-        """The rounding of each value's variance, if the increments inherit it."""
+        """Return the rounding of each value's variance, if the increments inherit it."""
         return np.zeros(len(self.steps))
+
+    def probes(self) -> tuple[Indices, Indices]:
+        """Return the rows and columns of `value_covariance` at which every factor is checked."""
+        steps = spread_steps(self.times)
+        return steps, steps
+
+    def probe_batches(self) -> Iterator[tuple[Indices, Indices]]:
+        """Yield the rows and columns that check a causal factor, which sees only some entries."""
+        yield self.probes()
 
 
 class ProcessIncrements(Increments):
-    def __init__(self, process: KnownProcess, hurst: float, times: Array) -> None:
-        self.process, self.hurst, self.times, self.steps = process, hurst, times, _intervals(times)
+    """The steps of a process at one H."""
 
-    def levels(self, rows: Indices, columns: Indices) -> Array:
+    def __init__(self, process: KnownProcess, hurst: float, times: Array) -> None:
+        super().__init__(times)
+        self.process = process
+        self.hurst = hurst
+
+    def value_covariance(self, rows: Indices, columns: Indices) -> Array:
         return self.process.covariance(self.hurst, self.times[rows, None], self.times[columns])
 
-    def variances(self, steps: Indices) -> Array:
+    def value_variance(self, steps: Indices) -> Array:
         return self.process.variance(self.hurst, self.times[steps])
 
 
 class KernelIncrements(ProcessIncrements):
-    """Of a process that has forms for them which do not cancel."""
+    """The steps of a `Volterra` process, which has formulas for them that do not cancel."""
 
     process: Volterra
 
@@ -98,98 +115,115 @@ class KernelIncrements(ProcessIncrements):
 
 
 class CovarianceIncrements(ProcessIncrements):
-    """Increments of a process known only by its covariance, which loses digits on short steps."""
+    """The steps of a process known only by its covariance, which loses digits on short steps."""
 
     cancelling = 1e-13
 
     def __init__(self, process: KnownProcess, hurst: float, times: Array) -> None:
         super().__init__(process, hurst, times)
         self.accuracy = 1e-10 * max(1.0, len(times) / 1024) ** 1.5
-        steps = int(np.count_nonzero(times))
-        self.all_pairs = isinstance(process, UserProcess) and process.checks_all_pairs(steps)
+        self.all_pairs = process.checks_all_pairs(int(np.count_nonzero(times)))
 
     def probes(self) -> tuple[Indices, Indices]:
         return np.union1d([0], spread_steps(self.times)), np.arange(len(self.times))
 
     def probe_batches(self) -> Iterator[tuple[Indices, Indices]]:
-        """Many whole rows, since a user's covariance may have a feature at any time or lag."""
+        """Yield many whole rows, since a user's covariance may have a feature anywhere."""
         rows, columns = self.probes()
-        height = _CHECKED // len(columns)
+        height = _CHECKED_ENTRIES // len(columns)
         if not self.process.stationary_increments:
             rows = np.union1d(rows, thinned(len(columns), height))
         yield rows, columns
         if self.all_pairs:
-            rest = np.setdiff1d(columns, rows)
-            for start in range(0, len(rest), height):
-                yield rest[start : start + height], columns
+            other_rows = np.setdiff1d(columns, rows)
+            for start in range(0, len(other_rows), height):
+                yield other_rows[start : start + height], columns
 
 
 class DifferencedIncrements(CovarianceIncrements):
-    """Differences of any covariance. They cancel, and the factor takes no rounding for rank."""
+    """Steps as differences of any covariance. They cancel, and `block` says by how much.
+
+    `rounding` is the relative error of the covariance's formula. `nugget` adds white noise to the
+    values, as a share of their variance, so that rounding cannot make the matrix indefinite.
+    """
 
     differenced = True
 
     def __init__(
         self, process: KnownProcess, hurst: float, times: Array, rounding: float, nugget: float
     ) -> None:
-        """`nugget` is white noise on the values, over their variance. It outweighs rounding."""
         super().__init__(process, hurst, times)
-        self.steps[0, 0], self._rounding, self._nugget = _NOTHING, rounding, nugget
+        self.steps[0, 0] = _NO_START
+        self._rounding = rounding
+        self._nugget = nugget
         self._by_variogram = isinstance(process, VariogramProcess) and not process.random_start
 
-    def _of_edges(self, s: Array, t: Array) -> tuple[Array, Array]:
-        """The covariance of the values at these times, and the size of its terms."""
-        real = np.outer(s >= 0, t >= 0)
-        s, t = np.where(s < 0, self.times[0], s)[:, None], np.where(t < 0, self.times[0], t)
-        of_s, of_t = (self.process.variance(self.hurst, each) for each in (s, t))
-        if self._by_variogram:  # the terms of `_of_lags`, so that their rounding cancels in a sum
+    def _covariance_terms(self, s: Array, t: Array) -> tuple[Array, Array]:
+        """Return the covariance of the values at these times, and the size of its terms."""
+        is_value = np.outer(s >= 0, t >= 0)  # the value at `_NO_START` is 0
+        s = np.where(s < 0, self.times[0], s)[:, None]
+        t = np.where(t < 0, self.times[0], t)
+        s_variances = self.process.variance(self.hurst, s)
+        t_variances = self.process.variance(self.hurst, t)
+        if self._by_variogram:  # as in `_variogram_terms`, so that their rounding cancels in a sum
             spans = self.process.increment_variance(self.hurst, np.minimum(s, t), np.maximum(s, t))
-            values = (of_s + of_t - spans) / 2
+            values = (s_variances + t_variances - spans) / 2
         else:
             values = self.process.covariance(self.hurst, s, t)
-        return values * (real + self._nugget * (s == t) * real), np.maximum(of_s, of_t) * real
+        with_nugget = values * np.where(s == t, 1 + self._nugget, 1.0)
+        return with_nugget * is_value, np.maximum(s_variances, t_variances) * is_value
 
-    def _of_lags(self, s: Array, t: Array) -> tuple[Array, Array]:
-        """What differences to the same, if increments are stationary. It is small at short lags."""
-        pairs = np.minimum(s[:, None], t), np.maximum(s[:, None], t)
-        spans = self.process.increment_variance(self.hurst, *pairs) / 2
-        return -spans, spans
+    def _variogram_terms(self, s: Array, t: Array) -> tuple[Array, Array]:
+        """Return −½ Var(X(t) − X(s)) and its size.
 
-    def _differences(self, rows: Array, columns: Array, by_lag: bool) -> tuple[Array, Array]:
-        (s, i), (t, j) = (np.unique(each, return_inverse=True) for each in (rows, columns))
-        values, sizes = (self._of_lags if by_lag else self._of_edges)(s, t)
-        values, sizes = values[i[:, 1]] - values[i[:, 0]], sizes[i[:, 1]] + sizes[i[:, 0]]
-        rounding = self._rounding / 2 * (sizes[:, j[:, 1]] + sizes[:, j[:, 0]])
-        return values[:, j[:, 1]] - values[:, j[:, 0]], rounding
+        Its second differences are those of the covariance, and it is small at short lags.
+        """
+        earlier = np.minimum(s[:, None], t)
+        later = np.maximum(s[:, None], t)
+        halves = self.process.increment_variance(self.hurst, earlier, later) / 2
+        return -halves, halves
+
+    def _differences(self, rows: Array, columns: Array, *, by_lag: bool) -> tuple[Array, Array]:
+        """Return `block`, as second differences of the variogram's terms or the covariance's."""
+        s, row_ends = np.unique(rows, return_inverse=True)
+        t, column_ends = np.unique(columns, return_inverse=True)
+        values, sizes = self._variogram_terms(s, t) if by_lag else self._covariance_terms(s, t)
+        values = values[row_ends[:, 1]] - values[row_ends[:, 0]]
+        values = values[:, column_ends[:, 1]] - values[:, column_ends[:, 0]]
+        sizes = sizes[row_ends[:, 1]] + sizes[row_ends[:, 0]]
+        sizes = sizes[:, column_ends[:, 1]] + sizes[:, column_ends[:, 0]]
+        return values, self._rounding / 2 * sizes
 
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         if not self.process.stationary_increments:
-            return self._differences(rows, columns, False)
-        values, rounding = self._differences(rows, columns, True)
-        for at in np.flatnonzero(rows[:, 0] < 0):
-            values[[at]], rounding[[at]] = self._differences(rows[[at]], columns, False)
-        for at in np.flatnonzero(columns[:, 0] < 0):
-            values[:, [at]], rounding[:, [at]] = self._differences(rows, columns[[at]], False)
+            return self._differences(rows, columns, by_lag=False)
+        values, rounding = self._differences(rows, columns, by_lag=True)
+        # The first step is a value, of which the variogram says nothing.
+        for i in np.flatnonzero(rows[:, 0] < 0):
+            values[[i]], rounding[[i]] = self._differences(rows[[i]], columns, by_lag=False)
+        for j in np.flatnonzero(columns[:, 0] < 0):
+            values[:, [j]], rounding[:, [j]] = self._differences(rows, columns[[j]], by_lag=False)
         return values, rounding
 
     def value_rounding(self) -> Array:
-        inherited = self._rounding * (not self.process.stationary_increments)
-        return inherited * self.process.variance(self.hurst, self.times)
+        if self.process.stationary_increments:
+            return np.zeros(len(self.times))
+        return self._rounding * self.process.variance(self.hurst, self.times)
 
 
 class VariogramIncrements(CovarianceIncrements):
-    """Increments from an analytic variogram: slower than `DifferencedIncrements`, but right on any step."""
+    """Steps from an analytic variogram: slower than differences, but right however short."""
 
     def __init__(self, process: VariogramProcess, hurst: float, times: Array) -> None:
         super().__init__(process, hurst, times)
         self._variogram = partial(process.variogram, hurst)
         if process.random_start:
-            self.steps[0, 0] = _NOTHING
+            self.steps[0, 0] = _NO_START
 
     def _with_first_value(self, intervals: Array) -> tuple[Array, Array]:
-        """The covariances of a stationary process's first value with these increments."""
+        """Return the covariances of a stationary process's first value with these increments."""
         starts, ends = intervals.T
-        later = starts != _NOTHING
+        later = starts != _NO_START
         values = self.process.variance(self.hurst, ends)
         rounding = np.zeros(len(intervals))
         lags = starts[later] - self.times[0]
@@ -199,94 +233,18 @@ class VariogramIncrements(CovarianceIncrements):
 
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         values, rounding = increment_block(self._variogram, rows, columns)
-        for at in np.flatnonzero(rows[:, 0] == _NOTHING):
-            values[at], rounding[at] = self._with_first_value(columns)
-        for at in np.flatnonzero(columns[:, 0] == _NOTHING):
-            values[:, at], rounding[:, at] = self._with_first_value(rows)
+        for i in np.flatnonzero(rows[:, 0] == _NO_START):
+            values[i], rounding[i] = self._with_first_value(columns)
+        for j in np.flatnonzero(columns[:, 0] == _NO_START):
+            values[:, j], rounding[:, j] = self._with_first_value(rows)
         return values, rounding
 
 
-def _of_fbm(rows: Array, columns: Array) -> Array:
-    """fBm's covariance of increments, each pair at the mean of the H that the two carry."""
-    from dfbm.kernels.powers import mixed_differences
-
-    mixed_differences(rows, columns, values := np.empty((len(rows), len(columns))))
-    return values
-
-
-class MultifractionalIncrements(Increments):
-    """Each step has its own H."""
-
-    def __init__(self, hursts: Array, times: Array) -> None:
-        self.times, self.steps = times, np.column_stack([_intervals(times), hursts])
-        self._law = Multifractional(np.append(0.0, times), hursts)
-        # Late, smooth steps add up what a skeleton misses of a rough past.
-        self.tolerance, self.accuracy = 1e-13, 1e-10 * max(1.0, len(times) / 2**16)
-        self.cancelling = 1e-14  # that of the law's own sums
-        self._later = [bound.accumulate(hursts[::-1])[::-1] for bound in (np.minimum, np.maximum)]
-
-    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        (a, i), (b, j) = (np.unique(each[:, 2], return_inverse=True) for each in (rows, columns))
-        values = _of_fbm(rows, columns) * coherence(a[:, None], b)[np.ix_(i, j)]
-        return values, 2e-16 * self._near_one(rows, columns, values)
-
-    @staticmethod
-    def _near_one(rows: Array, columns: Array, values: Array) -> Array:
-        """An entry is proportional to a + b − 1, so it shows the rounding of that sum."""
-        return np.asarray(np.abs(values) / (np.abs(rows[:, 2:] + columns[:, 2] - 1) + 1e-16))
-
-    def future(self, first: int, density: int) -> Array:
-        """The past is seen through two kernels, and the H of a row only weighs them."""
-        rows, witnesses = future_intervals(self.steps[:, :2], first, density)
-        low, high = (bound[first] for bound in self._later)
-        turns = np.arange(len(rows)) * GOLDEN % 1
-        kinds = [
-            low,
-            high,
-            *(low + (high - low) * np.sin(np.pi * (turns + k / 4)) ** 2 for k in (0, 1)),
-        ]
-        every = np.vstack(
-            [
-                np.column_stack([rows, np.broadcast_to(h, len(rows))])
-                for h in kinds[: 4 if low < high else 1]
-            ]
-        )
-        return np.concatenate([every, self.steps[first : first + 4], self.steps[witnesses]])
-
-    def levels(self, rows: Indices, columns: Indices) -> Array:
-        return self._law.covariance(self.times[rows], self.times[columns])
-
-
-class InterleavedIncrements(Increments):
-    """Correlated components with an H each: all of the first step, then all of the second."""
-
-    def __init__(self, hursts: Array, correlation: Array, times: Array) -> None:
-        self.times, self.width = times, len(hursts)
-        self._hursts, self._correlation, self._plain = hursts, correlation, _intervals(times)
-        self.steps = self._of_all(self._plain)
-
-    def _of_all(self, intervals: Array) -> Array:
-        components = np.tile(np.arange(self.width), len(intervals))
-        return np.column_stack(
-            [intervals.repeat(self.width, 0), self._hursts[components], components]
-        )
-
-    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        pairs = np.ix_(rows[:, 3].astype(np.intp), columns[:, 3].astype(np.intp))
-        values = _of_fbm(rows, columns) * self._correlation[pairs]
-        return values, np.zeros(values.shape)
-
-    def future(self, first: int, density: int) -> Array:
-        rows, witnesses = future_intervals(self._plain, first // self.width, density)
-        turns = (first // self.width // 7 + np.arange(VALIDATION_ROWS)) % self.width
-        return np.concatenate([self._of_all(rows), self.steps[witnesses * self.width + turns]])
-
-    def probes(self) -> tuple[Indices, Indices]:
-        steps = (spread_steps(self.times)[:, None] * self.width + np.arange(self.width)).ravel()
-        return steps, steps
-
-    def levels(self, rows: Indices, columns: Indices) -> Array:
-        (s, i), (t, j) = (np.divmod(each, self.width) for each in (rows, columns))
-        means = (self._hursts[i, None] + self._hursts[j]) / 2
-        values = FBM.covariance(means, self.times[s, None], self.times[t])
-        return np.asarray(values * self._correlation[np.ix_(i, j)])
+def increments_of_process(process: KnownProcess, hurst: float, times: Array) -> list[Increments]:
+    """Return the formulas for the steps of a process that are worth trying, best first."""
+    if isinstance(process, Volterra):
+        return [KernelIncrements(process, hurst, times)]
+    return [
+        DifferencedIncrements(process, hurst, times, rounding, nugget)
+        for rounding, nugget in _ROUNDINGS_AND_NUGGETS
+    ]

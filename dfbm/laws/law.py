@@ -1,104 +1,327 @@
-"""A process at one H, and the laws made from that. Data are compared with these."""
+"""`Law`: the joint distribution of all the values of a sample.
 
-from dataclasses import dataclass
-from typing import Protocol
+A `SimpleLaw` is a process together with its H, which may vary along one dimension. A `ComposedLaw`
+wraps another law, as in `Conditioned(Multivariate(ConstantHurst(FBM, (0.3,)), 2), given)`. A
+constructor raises ValueError for what it cannot wrap, so any law that exists is a valid one.
+
+The sampler, the store, the verifier and the derived arrays all ask the law:
+
+- its parameters and dimensions;
+- its covariance, in two forms that share no code: `marginal` for checks, `increments` for factors;
+- the options of a run with which it cannot be drawn;
+- the attributes that record it. `registry.law_from_attributes` is the way back.
+
+Laws are immutable, and are equal if their parameters are.
+"""
+
+import hashlib
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from enum import Enum, auto
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dfbm.laws.process import KnownProcess
+from dfbm.laws.increments import Increments, increments_of_process
+from dfbm.laws.observations import Given
+from dfbm.laws.path_law import PathLaw, ProcessLaw
+from dfbm.laws.process import KnownProcess, Volterra
 from dfbm.model import Array
-from dfbm.spectral import legendre
+from dfbm.model.arguments import hurst_values
+from dfbm.model.grid import Grid
 
 
-class Law(Protocol):
-    """A centred Gaussian process. Times are 1-D arrays."""
+class Feature(Enum):
+    """An option of a run with which not every law can be drawn."""
 
-    @property
-    def precision(self) -> float:
-        """The error of `covariance`, as a fraction of the product of the two deviations."""
+    SERIES = auto()  # the method is `strong` or `weak`
+    BROWNIAN = auto()  # the driving Brownian motion is drawn too
+    NOISE_COUPLING = auto()  # V holds coefficients of the driving white noise
+    COEFFICIENTS = auto()  # the order is above 0
+    SUPPLIED_NOISE = auto()
+    SOBOL_NOISE = auto()
+    ANTITHETIC_NOISE = auto()
 
-    def covariance(self, s: Array, t: Array) -> Array:
-        """The matrix over s and t."""
 
-    def variance(self, t: Array) -> Array: ...
+FEATURES_OF_A_KERNEL = (Feature.SERIES, Feature.BROWNIAN, Feature.NOISE_COUPLING)
+NO_KERNEL = "it has no kernel on white noise"
 
-    def increment_variance(self, s: Array, t: Array) -> Array:
-        """Var(B(t) − B(s)) for each pair s < t."""
+
+class Restriction(NamedTuple):
+    """Some features with which a law cannot be drawn, and the words of the refusal."""
+
+    option: str  # the argument that asked for the law, as the user wrote it
+    features: tuple[Feature, ...]
+    reason: str
+
+
+def conflict(option: str, other: str, reason: str) -> ValueError:
+    """Return the error for two options that do not go together."""
+    return ValueError(f"{option} does not go with {other}: {reason}")
 
 
 @dataclass(frozen=True)
-class ProcessLaw:
+class Law(ABC):
+    """The law of the samples of an ensemble."""
+
     process: KnownProcess
-    hurst: float
+
+    # Parameters and dimensions
 
     @property
-    def precision(self) -> float:
-        return self.process.precision
+    @abstractmethod
+    def simple(self) -> "SimpleLaw":
+        """The innermost law, which holds the process and its H."""
 
-    def covariance(self, s: Array, t: Array) -> Array:
-        return self.process.covariance(self.hurst, s[:, None], t)
+    @property
+    def hursts(self) -> Array:
+        """Every value of H; or the two bounds, if each sample draws its own."""
+        return self.simple.hurst_array()
 
-    def variance(self, t: Array) -> Array:
-        return self.process.variance(self.hurst, t)
+    @property
+    def hurst_dimension(self) -> str:
+        """The dimension along which H varies: "H", "sample", "t" or "component"."""
+        return self.simple.along
 
-    def increment_variance(self, s: Array, t: Array) -> Array:
-        return self.process.increment_variance(self.hurst, s, t)
+    @property
+    def sweeps_hurst(self) -> bool:
+        """Whether H is a dimension of its own, so that each sample has a path for every H."""
+        return isinstance(self.simple, ConstantHurst)
 
+    @property
+    def components(self) -> int:
+        """The number of coordinates of a path, or 0 if `component` is no dimension."""
+        return 0
 
-@dataclass(frozen=True, eq=False)
-class Truncated:
-    """The Legendre series with coefficients `matrix` @ V."""
+    @property
+    def correlation(self) -> Array:
+        """The correlation matrix of the components."""
+        return np.eye(self.components)
 
-    matrix: Array
-    horizon: float
-    precision = 1e-14
+    @property
+    def is_correlated(self) -> bool:
+        """Whether any two components depend on each other."""
+        return False
 
-    def _basis(self, t: Array) -> Array:
-        return legendre(len(self.matrix), t, horizon=self.horizon)
+    @property
+    def given(self) -> Given | None:
+        """The observations on which every sample is conditioned."""
+        return None
 
-    def _norms(self, s: Array | None, t: Array) -> Array:
-        result, step = np.empty(len(t)), 2**20 // len(self.matrix)
-        for start in range(0, len(t), step):
-            part = slice(start, start + step)
-            basis = self._basis(t[part]) - (0 if s is None else self._basis(s[part]))
-            result[part] = np.square(basis @ self.matrix).sum(axis=1)
-        return result
+    @abstractmethod
+    def with_process(self, process: KnownProcess) -> Self:
+        """Return this law with another process in the place of its own."""
 
-    def covariance(self, s: Array, t: Array) -> Array:
-        return (self._basis(s) @ self.matrix) @ (self._basis(t) @ self.matrix).T
+    # The covariance
 
-    def variance(self, t: Array) -> Array:
-        return self._norms(None, t)
+    @abstractmethod
+    def marginal(self, hurst: float) -> PathLaw:
+        """Return the law of one component's path at this H, before any conditioning."""
 
-    def increment_variance(self, s: Array, t: Array) -> Array:
-        return self._norms(s, t)
+    @abstractmethod
+    def increments(self, hurst: float, times: Array) -> list[Increments]:
+        """Return formulas for the covariance of the steps that end at these times, best first."""
+
+    # Drawing
+
+    @property
+    def has_kernel(self) -> bool:
+        """Whether a path is one kernel applied to white noise, whose coefficients V may hold."""
+        return False
+
+    @property
+    def is_joint(self) -> bool:
+        """Whether the components must be drawn together, being no mixture of independent paths."""
+        return False
+
+    @property
+    def joint_components(self) -> int:
+        """The number of components that one factor draws."""
+        return self.components if self.is_joint else 1
+
+    def single_paths(self) -> "Law":
+        """Return the law of the independent paths from which the components are mixed."""
+        return self
+
+    def component_hursts(self, hurst: float) -> list[float]:
+        """Return the H of each component, for one of `simple.sampler_hursts`."""
+        return [hurst] * self.components
+
+    @abstractmethod
+    def restrictions(self) -> Iterator[Restriction]:
+        """Yield the features with which this law cannot be drawn."""
+
+    def require_conditionable(self, given: Given) -> None:  # noqa: B027 (most laws always are)
+        """Raise ValueError unless each path can be conditioned, alone, on these observations."""
+
+    # Labels
+
+    @property
+    def store_format(self) -> int:
+        """The first format of stores that can record this law."""
+        if self.sweeps_hurst and not self.components and not self.given:
+            return self.process.store_format
+        return max(self.process.store_format, 2)
+
+    @abstractmethod
+    def attributes(self) -> dict[str, Any]:
+        """Return the flat, JSON-ready attributes that record this law in Datasets and stores."""
 
 
 @dataclass(frozen=True)
-class Altered:
-    law: Law
+class SimpleLaw(Law):
+    """A process with its values of H. Each subclass lets them vary along another dimension."""
+
+    along = ""  # that dimension, which is also the value of `along` that asks for the subclass
+    relative_rank = 1.25  # a bound on the size of its causal factor, over that of fBm's
+
+    @classmethod
+    @abstractmethod
+    def check_hurst(cls, hurst: Any, count: int, grid: Grid) -> Array:
+        """Return the values of a user's `hurst`, for a dimension of `count` entries."""
+
+    @classmethod
+    def identifying_hursts(cls, hursts: Array) -> tuple[float, ...]:
+        """Return those of its H at which a user's covariance is checked and hashed."""
+        return tuple(hursts.tolist())
+
+    @classmethod
+    @abstractmethod
+    def from_hursts(cls, process: KnownProcess, hursts: Array, grid: Grid) -> "SimpleLaw":
+        """Return the law with these checked values of H."""
+
+    @abstractmethod
+    def hurst_array(self) -> Array:
+        """Return what `Law.hursts` holds."""
 
     @property
-    def precision(self) -> float:
-        return self.law.precision
+    def sampler_hursts(self) -> tuple[float, ...]:
+        """The H by which each sampler is known. Where H varies, the first stands for all."""
+        return (float(self.hursts[0]),)
+
+    @property
+    def long_list(self) -> bytes:
+        """The float64 values of H, if they are too many for attributes; and else nothing."""
+        return b""
+
+    def long_list_digest(self) -> str:
+        """Return a hash of the part of `long_list` that stays the same when a store grows."""
+        return hashlib.sha256(self.long_list).hexdigest()
+
+    def hurst_coordinate(self) -> Array | None:
+        """Return the coordinate H, unless it is drawn along with the samples."""
+        return self.hursts.copy()
+
+    def hurst_text(self) -> str:
+        """Return the values of H in words, for a summary of the run."""
+        return ", ".join(f"{hurst:.12g}" for hurst in self.hursts)
+
+    @property
+    def simple(self) -> Self:
+        return self
+
+    def with_process(self, process: KnownProcess) -> Self:
+        return replace(self, process=process)
+
+    def marginal(self, hurst: float) -> PathLaw:
+        return ProcessLaw(self.process, hurst)
+
+    def increments(self, hurst: float, times: Array) -> list[Increments]:
+        return increments_of_process(self.process, hurst, times)
+
+    def restrictions(self) -> Iterator[Restriction]:
+        if not isinstance(self.process, Volterra):
+            yield Restriction(f"process {self.process.label!r}", FEATURES_OF_A_KERNEL, NO_KERNEL)
+
+    def attributes(self) -> dict[str, Any]:
+        attributes = {} if self.long_list else {"hurst": self.hursts.tolist()}
+        return attributes | self.process.attributes()
 
 
 @dataclass(frozen=True)
-class Affine(Altered):
-    """`sigma` times another law, with its clock started at `origin`."""
+class ConstantHurst(SimpleLaw):
+    """A process at one H, or at each of several. All H are drawn from the same normals."""
 
-    sigma: float = 1.0
-    origin: float = 0.0
+    values: tuple[float, ...]
 
-    def clock(self, t: Array) -> Array:
-        """The times at which the other law is evaluated."""
-        return np.maximum(t - self.origin, 0)
+    along = "H"
 
-    def covariance(self, s: Array, t: Array) -> Array:
-        return self.sigma**2 * self.law.covariance(self.clock(s), self.clock(t))
+    @classmethod
+    def check_hurst(cls, hurst: Any, count: int, grid: Grid) -> Array:
+        return np.array(hurst_values(hurst))
 
-    def variance(self, t: Array) -> Array:
-        return self.sigma**2 * self.law.variance(self.clock(t))
+    @classmethod
+    def from_hursts(cls, process: KnownProcess, hursts: Array, grid: Grid) -> Self:
+        return cls(process, tuple(hursts.tolist()))
 
-    def increment_variance(self, s: Array, t: Array) -> Array:
-        return self.sigma**2 * self.law.increment_variance(self.clock(s), self.clock(t))
+    def hurst_array(self) -> Array:
+        return np.array(self.values)
+
+    @property
+    def sampler_hursts(self) -> tuple[float, ...]:
+        return self.values
+
+    @property
+    def has_kernel(self) -> bool:
+        return isinstance(self.process, Volterra)
+
+
+@dataclass(frozen=True)
+class ComposedLaw(Law):
+    """A law that is made from another, the `base`. That answers whatever a subclass does not."""
+
+    process: KnownProcess = field(init=False, repr=False, compare=False)
+    base: Law
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "process", self.base.process)
+
+    @property
+    def simple(self) -> SimpleLaw:
+        return self.base.simple
+
+    @property
+    def components(self) -> int:
+        return self.base.components
+
+    @property
+    def correlation(self) -> Array:
+        return self.base.correlation
+
+    @property
+    def is_correlated(self) -> bool:
+        return self.base.is_correlated
+
+    @property
+    def given(self) -> Given | None:
+        return self.base.given
+
+    def with_process(self, process: KnownProcess) -> Self:
+        return replace(self, base=self.base.with_process(process))
+
+    def marginal(self, hurst: float) -> PathLaw:
+        return self.base.marginal(hurst)
+
+    def increments(self, hurst: float, times: Array) -> list[Increments]:
+        return self.base.increments(hurst, times)
+
+    @property
+    def has_kernel(self) -> bool:
+        return self.base.has_kernel
+
+    @property
+    def is_joint(self) -> bool:
+        return self.base.is_joint
+
+    def component_hursts(self, hurst: float) -> list[float]:
+        return self.base.component_hursts(hurst)
+
+    def restrictions(self) -> Iterator[Restriction]:
+        return self.base.restrictions()
+
+    def require_conditionable(self, given: Given) -> None:
+        self.base.require_conditionable(given)
+
+    def attributes(self) -> dict[str, Any]:
+        return self.base.attributes()

@@ -1,38 +1,209 @@
-"""fBm at several H from correlated noises (Amblard and Coeurjolly, arXiv:1007.0828).
+"""Paths of several components, which may be correlated and may have an H each.
 
-With the correlation ρ at t = 1, two of them have the covariance of fBm at their mean H, times ρ.
+Components with one H are a linear mixture of independent paths. With several H they are not: they
+are fBm from correlated noises (Amblard and Coeurjolly, arXiv:1007.0828). Two such components with
+the correlation ρ at t = 1 have the covariance of fBm at their mean H, times ρ.
 """
 
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy.special import gamma
 
-from dfbm.model import Array
+from dfbm.laws.fbm import FBM
+from dfbm.laws.increments import Increments, spread_steps
+from dfbm.laws.law import ComposedLaw, ConstantHurst, Feature, Law, Restriction, conflict
+from dfbm.laws.observations import Given
+from dfbm.laws.varying_hurst import VaryingHurst
+from dfbm.model import Array, Indices
 from dfbm.model.arguments import check_array
 
-_ROUNDING = 1e-12
+MAX_COMPONENTS = 256
+_ROUNDING = 1e-12  # of a correlation
+_ASYMMETRY = 1e-6  # that a user's matrix may have, which leaves room for float32
 
 
 def spectral_weight(hurst: Any) -> Any:
-    """Γ(2H + 1) sin πH: 2π times the spectral density of fBm at frequency 1."""
+    """Return Γ(2H + 1) sin πH, which is 2π times the spectral density of fBm at frequency 1."""
     return gamma(2 * hurst + 1) * np.sin(np.pi * np.minimum(hurst, 1 - hurst))
 
 
 def coherence(a: Any, b: Any) -> Any:
-    """The correlation at t = 1 of two that share one noise, which is the most that it can be."""
+    """Return the correlation at t = 1 of fBm at H = a and at H = b, driven by one noise.
+
+    No two components of these H can have a larger one.
+    """
     return np.sqrt(spectral_weight(a) * spectral_weight(b)) / spectral_weight((a + b) / 2)
 
 
+def mean_hurst_block(rows: Array, columns: Array) -> Array:
+    """Return fBm's covariances of increments (start, end, H), each pair at the mean of its H."""
+    from dfbm.kernels.powers import mixed_differences
+
+    values = np.empty((len(rows), len(columns)))
+    mixed_differences(rows, columns, values)
+    return values
+
+
+@dataclass(frozen=True)
+class HurstPerComponent(VaryingHurst):
+    """A process with an H for each component. `Multivariate` must wrap it, and correlates them."""
+
+    along = "component"
+    entry = "component"
+    max_count = MAX_COMPONENTS
+
+    @classmethod
+    def identifying_hursts(cls, hursts: Array) -> tuple[float, ...]:
+        return tuple(hursts.tolist())
+
+    @property
+    def long_list(self) -> bytes:
+        return b""
+
+    def hurst_text(self) -> str:
+        return ", ".join(f"{hurst:.12g}" for hurst in self.hursts) + f", along {self.along}"
+
+    def single_paths(self) -> Law:
+        distinct = dict.fromkeys(self.hursts.tolist())
+        return ConstantHurst(self.process, tuple(distinct))
+
+    def component_hursts(self, hurst: float) -> list[float]:
+        return list(self.hursts.tolist())
+
+    def restrictions(self) -> Iterator[Restriction]:
+        yield from self._only_exact_at_order_0(Feature.SUPPLIED_NOISE, Feature.SOBOL_NOISE)
+        yield from super().restrictions()
+
+
+@dataclass(frozen=True)
+class Multivariate(ComposedLaw):
+    """`count` components, each of which follows the base law."""
+
+    count: int
+    correlated: bytes = b""  # their correlation matrix in float64, unless they are independent
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.base.components or self.base.given:
+            raise ValueError("components must be made of single paths, before any conditioning")
+        if self.is_joint and self.process != FBM:
+            reason = f"only {FBM.name} has a joint law at several H"
+            raise conflict(self._joint_option, f"process {self.process.label!r}", reason)
+
+    @classmethod
+    def with_correlation(cls, base: Law, correlation: Array) -> "Multivariate":
+        """Return the law whose components have this checked correlation matrix."""
+        count = len(correlation)
+        if np.array_equal(correlation, np.eye(count)):
+            return cls(base, count)
+        return cls(base, count, np.asarray(correlation, np.float64).tobytes())
+
+    @property
+    def _joint_option(self) -> str:
+        return f"correlation along {HurstPerComponent.along!r}"
+
+    @property
+    def components(self) -> int:
+        return self.count
+
+    @property
+    def correlation(self) -> Array:
+        if not self.correlated:
+            return np.eye(self.count)
+        return np.frombuffer(self.correlated).reshape(self.count, self.count)
+
+    @property
+    def is_correlated(self) -> bool:
+        return bool(self.correlated)
+
+    @property
+    def is_joint(self) -> bool:
+        has_several_hursts = isinstance(self.base, HurstPerComponent) and np.ptp(self.hursts) > 0
+        return bool(self.is_correlated and has_several_hursts)
+
+    def increments(self, hurst: float, times: Array) -> list[Increments]:
+        if self.is_joint:
+            return [InterleavedIncrements(self.hursts, self.correlation, times)]
+        return self.base.increments(hurst, times)
+
+    def single_paths(self) -> Law:
+        return self if self.is_joint else self.base.single_paths()
+
+    def component_hursts(self, hurst: float) -> list[float]:
+        return self.base.component_hursts(hurst) or [hurst] * self.count
+
+    def restrictions(self) -> Iterator[Restriction]:
+        yield from self.base.restrictions()
+        yield Restriction(
+            option="correlation" if self.is_correlated else "components",
+            features=(Feature.SUPPLIED_NOISE, Feature.SOBOL_NOISE),
+            reason="each component needs noise of its own",
+        )
+
+    def require_conditionable(self, given: Given) -> None:
+        self.base.require_conditionable(given)
+        if self.is_joint:
+            reason = "one component's values then say more about another"
+            raise conflict("given", self._joint_option, reason)
+        if self.is_correlated and given.noise.any():
+            reason = "noisy values of one component then say more about another"
+            raise conflict("given", "correlation", reason)
+
+    def attributes(self) -> dict[str, Any]:
+        attributes = self.base.attributes() | {"components": self.count}
+        if self.is_correlated:  # row by row, since NetCDF has no nested lists
+            attributes["correlation"] = self.correlation.ravel().tolist()
+        return attributes
+
+
+class InterleavedIncrements(Increments):
+    """The steps of correlated components with an H each: all of the first, then of the second.
+
+    A row of `steps` is (start, end, H, component).
+    """
+
+    def __init__(self, hursts: Array, correlation: Array, times: Array) -> None:
+        super().__init__(times)
+        self.width = len(hursts)
+        self._hursts = hursts
+        self._correlation = correlation
+        self.steps = self.rows_over(self.intervals, 0)
+
+    def rows_over(self, intervals: Array, first: int) -> Array:
+        components = np.tile(np.arange(self.width), len(intervals))
+        repeated = intervals.repeat(self.width, axis=0)
+        return np.column_stack([repeated, self._hursts[components], components])
+
+    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        pairs = np.ix_(rows[:, 3].astype(np.intp), columns[:, 3].astype(np.intp))
+        values = mean_hurst_block(rows, columns) * self._correlation[pairs]
+        return values, np.zeros(values.shape)
+
+    def probes(self) -> tuple[Indices, Indices]:
+        steps = (spread_steps(self.times)[:, None] * self.width + np.arange(self.width)).ravel()
+        return steps, steps
+
+    def value_covariance(self, rows: Indices, columns: Indices) -> Array:
+        row_steps, row_components = np.divmod(rows, self.width)
+        column_steps, column_components = np.divmod(columns, self.width)
+        mean_hursts = (self._hursts[row_components, None] + self._hursts[column_components]) / 2
+        values = FBM.covariance(mean_hursts, self.times[row_steps, None], self.times[column_steps])
+        return np.asarray(values * self._correlation[np.ix_(row_components, column_components)])
+
+
 def _rounded_down(value: float) -> str:
+    """Return a positive limit to six digits, so that a user who copies it keeps within it."""
     unit = 10.0 ** (math.floor(math.log10(value)) - 5)
     return f"{math.floor(value / unit + 1e-7) * unit:.6g}"
 
 
-def checked_correlation(given: Any, hursts: Array) -> Array:
-    """The matrix for components of these H. One number stands for every pair."""
-    matrix, count = check_array("correlation", given), len(hursts)
+def _check_matrix(correlation: Any, count: int) -> Array:
+    """Return a user's `correlation` as a symmetric matrix with 1 on its diagonal."""
+    matrix = check_array("correlation", correlation)
     if not matrix.ndim and count > 1:
         matrix = np.where(np.eye(count, dtype=bool), 1.0, matrix)
     if matrix.shape != (count, count):
@@ -40,16 +211,26 @@ def checked_correlation(given: Any, hursts: Array) -> Array:
             f"correlation must have the shape (components, components), {(count, count)}, "
             f"got {matrix.shape}"
         )
-    if (errors := np.abs(matrix - matrix.T)).max() > 1e-6:  # room for float32
-        i, j = np.unravel_index(errors.argmax(), errors.shape)
+    asymmetry = np.abs(matrix - matrix.T)
+    if asymmetry.max() > _ASYMMETRY:
+        i, j = np.unravel_index(asymmetry.argmax(), asymmetry.shape)
         raise ValueError(
             f"correlation must be symmetric, but [{i}, {j}] is {matrix[i, j]:g} and [{j}, {i}] is "
             f"{matrix[j, i]:g}"
         )
-    if np.abs(matrix.diagonal() - 1).max() > 1e-6:
+    if np.abs(matrix.diagonal() - 1).max() > _ASYMMETRY:
         raise ValueError(f"correlation must have 1 on its diagonal, got {matrix.diagonal()}")
     matrix = (matrix + matrix.T) / 2
     np.fill_diagonal(matrix, 1)
+    return matrix + 0.0  # adding 0 turns −0 into 0
+
+
+def check_correlation(correlation: Any, hursts: Array) -> Array:
+    """Return the correlation matrix of components with these H, or refuse one that cannot exist.
+
+    One number stands for every pair.
+    """
+    matrix = _check_matrix(correlation, len(hursts))
     limits = coherence(hursts[:, None], hursts)
     of_noises = matrix / limits
     if np.abs(of_noises).max() > 1 + _ROUNDING:
@@ -58,11 +239,13 @@ def checked_correlation(given: Any, hursts: Array) -> Array:
             f"correlation {matrix[i, j]:.10g} cannot exist between components {i} and {j}, of "
             f"hurst {hursts[i]:g} and {hursts[j]:g}: the largest is ±{_rounded_down(limits[i, j])}"
         )
-    if (least := np.linalg.eigvalsh(of_noises)[0]) < -_ROUNDING:
-        factor, largest = 1 / (1 - least), np.abs(matrix - np.eye(count)).max()
+    least_eigenvalue = np.linalg.eigvalsh(of_noises)[0]
+    if least_eigenvalue < -_ROUNDING:
+        shrinkage = 1 / (1 - least_eigenvalue)
+        largest = np.abs(matrix - np.eye(len(hursts))).max()
         raise ValueError(
             "correlation cannot exist, though each pair could: the joint covariance is not "
-            f"positive semi-definite. It can at {_rounded_down(factor)} times these values off the "
-            f"diagonal, so that the largest is ±{_rounded_down(factor * largest)}"
+            f"positive semi-definite. It can at {_rounded_down(shrinkage)} times these values off "
+            f"the diagonal, so that the largest is ±{_rounded_down(shrinkage * largest)}"
         )
-    return matrix + 0.0
+    return matrix

@@ -1,78 +1,170 @@
-"""From what a user gives as `process`, or what attributes say, to the process."""
+"""From names and attributes to processes and laws.
 
+`build_law` is the one place where the options `along`, `components`, `correlation` and `given`
+become a `Law`. Ensembles, stores, labelled arrays and the verifier all come through it.
+"""
+
+import base64
+import hashlib
 from collections.abc import Mapping, Sequence
-from contextlib import suppress
 from dataclasses import fields
 from typing import Any
 
+import numpy as np
+
 from dfbm.laws.averaged import Averaged
+from dfbm.laws.composed import Conditioned
 from dfbm.laws.fbm import FBM
+from dfbm.laws.law import ConstantHurst, Law, SimpleLaw
 from dfbm.laws.liouville import LIOUVILLE
+from dfbm.laws.multifractional import HurstPerStep
+from dfbm.laws.multivariate import HurstPerComponent, Multivariate
+from dfbm.laws.observations import Given
 from dfbm.laws.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from dfbm.laws.process import KnownProcess, Process
 from dfbm.laws.tempered import Tempered
 from dfbm.laws.user_process import UserProcess
+from dfbm.laws.varying_hurst import HurstPerSample, UniformHurst
 from dfbm.model import Array
-
-# The processes that have a parameter. Pass one as `process`; fBm and Liouville go by name.
-
+from dfbm.model.grid import Grid
 
 PROCESSES: dict[str, KnownProcess] = {process.name: process for process in (FBM, LIOUVILLE)}
 WITH_PARAMETERS: dict[str, type[KnownProcess]] = {
     kind.name: kind for kind in (OrnsteinUhlenbeck, Tempered)
 }
-
-
 _ALIASES = dict.fromkeys(("ou", "ornsteinuhlenbeck"), OrnsteinUhlenbeck.name)
 
+ALONG: dict[str, type[SimpleLaw]] = {
+    kind.along: kind for kind in (ConstantHurst, HurstPerSample, HurstPerStep, HurstPerComponent)
+}
+# The attributes that only some laws have, and that travel with a variable out of its Dataset.
+OPTIONAL_LAW_ATTRIBUTES = (
+    "along",
+    "times_digest",
+    "correlation",
+    "covariance_digest",
+    "random_start",
+    "given",
+)
 
-def _form(name: str) -> str:
-    return f"{name}:" + ",".join(f"{field.name}=NUMBER" for field in fields(WITH_PARAMETERS[name]))
+
+def _unknown_process(text: object) -> ValueError:
+    """Return the error for a `process` that is none, with the form of each that would be."""
+    forms = list(PROCESSES)
+    for name, kind in WITH_PARAMETERS.items():
+        forms.append(f"{name}:" + ",".join(f"{field.name}=NUMBER" for field in fields(kind)))
+    listed = ", ".join(map(repr, forms))
+    return ValueError(f"process must be one of {listed}, or a dfbm.Process, got {text!r}")
 
 
-def named(text: object) -> KnownProcess:
-    """A name such as "fbm" or "tempered:rate=2". It never leads to code outside dfbm."""
-    name, _, rest = text.partition(":") if isinstance(text, str) else ("", "", "")
-    if name in PROCESSES and name == text:
-        return PROCESSES[name]
+def process_from_name(text: object) -> KnownProcess:
+    """Return the process of a name such as "fbm" or "tempered:rate=2". No outside code is run."""
+    if not isinstance(text, str):
+        raise _unknown_process(text)
+    if text in PROCESSES:
+        return PROCESSES[text]
+    name, _, settings = text.partition(":")
     name = _ALIASES.get(name.lower().replace("-", ""), name)
-    pairs = []
-    with suppress(ValueError):
-        pairs = [
-            (key.strip(), float(value)) for key, value in (p.split("=") for p in rest.split(","))
-        ]
     kind = Averaged if name == Averaged.name else WITH_PARAMETERS.get(name)
-    if kind is None or [key for key, _ in pairs] != [field.name for field in fields(kind)]:
-        names = ", ".join(map(repr, [*PROCESSES, *map(_form, WITH_PARAMETERS)]))
-        raise ValueError(f"process must be one of {names}, or a dfbm.Process, got {text!r}")
-    return kind(**dict(pairs))
+    try:
+        pairs = [setting.split("=") for setting in settings.split(",")]
+        parameters = [(key.strip(), float(value)) for key, value in pairs]
+    except ValueError:
+        raise _unknown_process(text) from None
+    if kind is None or [key for key, _ in parameters] != [field.name for field in fields(kind)]:
+        raise _unknown_process(text)
+    return kind(**dict(parameters))
 
 
-def process_for(given: object, hursts: Sequence[float], times: Array) -> KnownProcess:
-    """A user's own is checked at these H and times."""
-    if isinstance(given, type) and issubclass(given, Process):
-        raise TypeError(f"process must be an instance: pass {given.__name__}(…), not the class")
-    if not isinstance(given, Process):
-        return named(given)
-    if isinstance(given, KnownProcess) and type(given) in (UserProcess, *WITH_PARAMETERS.values()):
-        return given
-    own = UserProcess.of(given, hursts, times)
+def process_for(process: object, hursts: Sequence[float], times: Array) -> KnownProcess:
+    """Return the process that an argument means. A user's own is checked at these H and times."""
+    if isinstance(process, type) and issubclass(process, Process):
+        raise TypeError(f"process must be an instance: pass {process.__name__}(…), not the class")
+    if not isinstance(process, Process):
+        return process_from_name(process)
+    # A user's subclass of one of dfbm's may change the covariance, so it counts as their own.
+    if isinstance(process, KnownProcess) and type(process) in (
+        UserProcess,
+        *WITH_PARAMETERS.values(),
+    ):
+        return process
+    wrapped = UserProcess.wrap(process, hursts, times)
     for hurst in hursts:
-        own.check(hurst, times)
-    return own
+        wrapped.check(hurst, times)
+    return wrapped
 
 
-def recorded(attrs: Mapping[Any, Any]) -> KnownProcess:
-    """The process that `KnownProcess.attributes` gave these."""
+def process_from_attributes(attrs: Mapping[Any, Any]) -> KnownProcess:
+    """Return the process that `KnownProcess.attributes` recorded."""
     if "covariance_digest" in attrs:
         return UserProcess(
-            str(attrs["process"]), str(attrs["covariance_digest"]), "random_start" in attrs
+            user_name=str(attrs["process"]),
+            digest=str(attrs["covariance_digest"]),
+            varies_at_zero="random_start" in attrs,
         )
     try:
-        return named(attrs["process"])
+        return process_from_name(attrs["process"])
     except ValueError:
         known = ", ".join([*PROCESSES, *WITH_PARAMETERS])
         raise ValueError(
             f"the process {attrs['process']!r} is not among this dfbm's ({known}): "
             "the data come from another version, or their attributes were changed"
         ) from None
+
+
+def build_law(
+    kind: type[SimpleLaw],
+    process: KnownProcess,
+    hursts: Array,
+    grid: Grid,
+    *,
+    correlation: Array | None = None,
+    given: Given | None = None,
+) -> Law:
+    """Compose a law from checked parts, or raise ValueError if they do not go together.
+
+    `kind` says how H varies. `correlation` has a row for each component, and is None for paths
+    without that dimension.
+    """
+    law: Law = kind.from_hursts(process, np.asarray(hursts, np.float64), grid)
+    if correlation is not None:
+        law = Multivariate.with_correlation(law, correlation)
+    if given is not None:
+        law = Conditioned(law, given)
+    return law
+
+
+def long_list_attributes(law: Law) -> dict[str, str]:
+    """Return what a store needs beside `Law.attributes`: a list of H that is too long for those."""
+    listed = law.simple.long_list
+    if not listed:
+        return {}
+    return {
+        "hurst_sha256": hashlib.sha256(listed).hexdigest(),
+        "hurst_base64": base64.b64encode(listed).decode(),
+    }
+
+
+def _hursts_from_attributes(attrs: Mapping[str, Any]) -> Array:
+    if "hurst_base64" not in attrs:
+        return np.array([float(hurst) for hurst in attrs["hurst"]])
+    listed = base64.b64decode(attrs["hurst_base64"])
+    if hashlib.sha256(listed).hexdigest() != attrs["hurst_sha256"]:
+        raise ValueError("the list of H was changed")
+    return np.frombuffer(listed)
+
+
+def law_from_attributes(attrs: Mapping[str, Any], grid: Grid) -> Law:
+    """Return the law that `Law.attributes` and `long_list_attributes` recorded for this grid."""
+    kind = UniformHurst if "hurst_law" in attrs else ALONG[attrs.get("along", ConstantHurst.along)]
+    correlation = None
+    if count := int(attrs.get("components", 0)):
+        correlation = np.reshape(attrs.get("correlation", np.eye(count)), (count, count))
+    return build_law(
+        kind,
+        process_from_attributes(attrs),
+        _hursts_from_attributes(attrs),
+        grid,
+        correlation=correlation,
+        given=Given.from_attributes(attrs),
+    )

@@ -1,4 +1,8 @@
-"""A user's own process. Only its covariance is used, and each value of that is checked."""
+"""A user's own process. Only its covariance is used, and each value of that is checked.
+
+Data cannot hold the user's code, so they name the covariance by a `Digest` of its values. Workers
+get the user's object by pickle, with the code of its module in case they cannot import that.
+"""
 
 import copy
 import hashlib
@@ -8,7 +12,7 @@ import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf
@@ -18,18 +22,19 @@ from dfbm.model import Array
 from dfbm.model.formatting import time_text
 from dfbm.model.grid import thinned
 
-# The text by which data name a user's covariance, since they cannot hold its code.
-
+MOST_CHECKED = 16_384  # steps, up to which a factor is checked at every pair of times
+_ASYMMETRY = 1e-9  # that is put down to rounding, relative to the largest covariance
+_INDEFINITENESS = 1e-9  # likewise
+# The shares of the last time at which every digest takes the covariance.
+_FIXED_POINTS = np.append(np.geomspace(1e-4, 0.1, 7), np.arange(1, 26) * (5**0.5 - 1) / 2 % 1)
+_HASHED_HURSTS = 8
+_HASHED_ROWS = 4  # whole rows of the covariance on the run's times
 
 Covariance = Callable[[float, Array, Array], Array]  # of H, s and t
 
-_POINTS = np.append(np.geomspace(1e-4, 0.1, 7), np.arange(1, 26) * (5**0.5 - 1) / 2 % 1)
-_NAMED_HURSTS = 8
-_ROWS = 4  # whole rows of the covariance on the run's times
 
-
-def _hashed(sums: Sequence[float]) -> str:
-    """Each sum keeps nine digits, so that another machine's rounding gives the same hash."""
+def _hash_sums(sums: Sequence[float]) -> str:
+    """Hash nine digits of each sum, so that another machine's rounding gives the same hash."""
     text = " ".join(f"{value:.8e}" for value in sums)
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
@@ -38,20 +43,20 @@ def _finite(values: Array) -> Array:
     return np.nan_to_num(values, posinf=0, neginf=0).ravel()
 
 
-def _at_fixed_points(covariance: Covariance, hursts: Sequence[float], last: float) -> str:
-    """A hash of the covariance at 33 shares of the last time."""
-    times = last * np.append(_POINTS, 1)
+def _hash_at_fixed_points(covariance: Covariance, hursts: Sequence[float], last: float) -> str:
+    """Hash the covariance at 33 shares of the last time."""
+    times = last * np.append(_FIXED_POINTS, 1)
     weights = 1 + np.outer(np.arange(1, 5), np.arange(len(times) ** 2) ** 1.5) * 2**0.5 % 1
     sums = []
     for hurst in hursts:
         values = _finite(covariance(hurst, times[:, None], times))
         sums += [*weights @ np.abs(values), weights[0] @ np.maximum(values, 0)]
-    return _hashed(sums)
+    return _hash_sums(sums)
 
 
-def _at_times(covariance: Covariance, hursts: Sequence[float], times: Array) -> str:
-    """A hash of every time's variance, and of its covariance with the next and with a few more."""
-    rows = times[thinned(len(times), _ROWS), None]
+def _hash_at_times(covariance: Covariance, hursts: Sequence[float], times: Array) -> str:
+    """Hash every time's variance, and its covariance with the next time and with a few more."""
+    rows = times[thinned(len(times), _HASHED_ROWS), None]
     pairs = [(times, times)]
     if len(times) > 1:
         pairs += [(times[:-1], times[1:]), (rows, times)]
@@ -63,10 +68,10 @@ def _at_times(covariance: Covariance, hursts: Sequence[float], times: Array) -> 
             places = np.arange(len(values))
             weights = 1 + places * places % 1_000_003 * 2**0.5 % 1
             sums.append(float(weights @ np.where(values < 0, -values / 2, values)))
-    return _hashed(sums)
+    return _hash_sums(sums)
 
 
-def _grid_hash(times: Array) -> str:
+def _hash_times(times: Array) -> str:
     return hashlib.sha256((times + 0.0).astype("<f8").tobytes()).hexdigest()[:8]
 
 
@@ -75,25 +80,27 @@ class Digest:
     """Hashes of a covariance, and where they were taken. Older data have only the first hash."""
 
     at_fixed_points: str
-    last: float
+    last: float  # the last time of the run
     hursts: tuple[float, ...]
-    grid: str = ""  # the run's times themselves
-    at_times: str = ""  # the covariance on them
+    grid: str = ""  # the hash of the run's times themselves
+    at_times: str = ""  # the hash of the covariance on them
 
     @classmethod
-    def of(cls, covariance: Covariance, hursts: Sequence[float], times: Array) -> Self:
-        named = tuple(hursts[index] for index in thinned(len(hursts), _NAMED_HURSTS))
+    def compute(cls, covariance: Covariance, hursts: Sequence[float], times: Array) -> Self:
+        """Return the digest of a covariance, for a run with these H and times."""
+        hashed = tuple(hursts[index] for index in thinned(len(hursts), _HASHED_HURSTS))
         last = float(times[-1])
         return cls(
-            at_fixed_points=_at_fixed_points(covariance, named, last),
+            at_fixed_points=_hash_at_fixed_points(covariance, hashed, last),
             last=last,
-            hursts=named,
-            grid=_grid_hash(times),
-            at_times=_at_times(covariance, named, times),
+            hursts=hashed,
+            grid=_hash_times(times),
+            at_times=_hash_at_times(covariance, hashed, times),
         )
 
     @classmethod
-    def parsed(cls, text: str) -> Self:
+    def parse(cls, text: str) -> Self:
+        """Return the digest that `str` wrote."""
         hashes, last, *hursts = text.split()
         at_fixed_points, *on_run = hashes.split("-")[:3]
         return cls(at_fixed_points, float(last), tuple(map(float, hursts)), *on_run)
@@ -103,145 +110,159 @@ class Digest:
         return " ".join(["-".join(hashes), *map(repr, [self.last, *self.hursts])])
 
     def without_times(self) -> Self:
-        """As older data have it."""
+        """Return the digest as older data have it, with nothing of the run's times."""
         return replace(self, grid="", at_times="")
 
     def matches(self, covariance: Covariance, times: Array | None) -> bool:
-        """Whether a covariance has these hashes. `at_times` is tested only on the run's times."""
-        if _at_fixed_points(covariance, self.hursts, self.last) != self.at_fixed_points:
+        """Return whether a covariance has these hashes. `at_times` needs the run's times."""
+        if _hash_at_fixed_points(covariance, self.hursts, self.last) != self.at_fixed_points:
             return False
-        if times is None or _grid_hash(times) != self.grid:
+        if times is None or _hash_times(times) != self.grid:
             return True
-        return _at_times(covariance, self.hursts, times) == self.at_times
+        return _hash_at_times(covariance, self.hursts, times) == self.at_times
 
 
-# Send a user's object to workers that may not be able to import its class.
+class _Pickles(NamedTuple):
+    """A user's object, pickled in two ways."""
+
+    by_reference: bytes  # as cloudpickle does it, which takes a notebook's class whole
+    with_module: bytes  # with the code of the object's module too
 
 
-_registry = threading.Lock()  # cloudpickle's list of modules is one for the whole process
+_cloudpickle_registry = threading.Lock()  # its list of modules is one for the whole process
 
 
-def packed(value: Any) -> tuple[bytes, bytes]:
-    """As usual, which takes a notebook's class whole; and with the code of its module too."""
+def _pickle(value: Any) -> _Pickles:
+    """Pickle a user's object for workers that may not be able to import its class."""
     import cloudpickle
 
-    with _registry:
-        usual = whole = cloudpickle.dumps(value)
+    with _cloudpickle_registry:
+        by_reference = cloudpickle.dumps(value)
+        with_module = by_reference
         module = sys.modules.get(type(value).__module__)
-        own = module and module.__name__.partition(".")[0] not in ("__main__", "builtins", "dfbm")
-        if module and own and module.__name__ not in cloudpickle.list_registry_pickle_by_value():
+        if (
+            module is not None
+            and module.__name__.partition(".")[0] not in ("__main__", "builtins", "dfbm")
+            and module.__name__ not in cloudpickle.list_registry_pickle_by_value()
+        ):
             cloudpickle.register_pickle_by_value(module)
             with suppress(Exception):  # its globals may hold anything
-                whole = cloudpickle.dumps(value)
+                with_module = cloudpickle.dumps(value)
             cloudpickle.unregister_pickle_by_value(module)
-    return usual, whole
+    return _Pickles(by_reference, with_module)
 
 
-def unpacked(usual: bytes, whole: bytes) -> Any:
+def _unpickle(user_name: str, digest: str, random_start: bool, pickles: _Pickles) -> "UserProcess":
     try:
-        return pickle.loads(usual)
+        user_object = pickle.loads(pickles.by_reference)
     except (ImportError, AttributeError):
-        return pickle.loads(whole)
+        user_object = pickle.loads(pickles.with_module)
+    return UserProcess(user_name, digest, random_start, user_object)
 
 
-_SYMMETRY = 1e-9  # of the largest covariance
-_DEFINITENESS = 1e-9
-MOST_CHECKED = 16_384  # steps, up to which a factor is checked at every pair of times
-
-
-def _pair(s: float, t: float) -> str:
+def _pair_text(s: float, t: float) -> str:
     return f"s = {time_text(s)}, t = {time_text(t)}"
 
 
 @dataclass(frozen=True)
 class UserProcess(KnownProcess):
-    """It stands for the user's object, or for the lack of it in a store that was just opened."""
+    """A user's `Process`; or, in data that were just opened, only its name and digest."""
 
-    called: str
+    user_name: str
     digest: str  # the text of a `Digest`
     varies_at_zero: bool = field(default=False, compare=False)
-    given: Any = field(default=None, compare=False, repr=False)
+    user_object: Any = field(default=None, compare=False, repr=False)
 
     precision = 1e-12  # its factor may add nearly as much, if it is singular to rounding
 
     @classmethod
-    def of(cls, given: Process, hursts: Sequence[float], times: Array) -> Self:
-        called = getattr(given, "name", None)
-        called = called if isinstance(called, str) and called else type(given).__name__
-        if isinstance(given, KnownProcess):  # a subclass of one of dfbm's, which has its name
-            called = type(given).__name__
-        own = cls(called, "", given=copy.copy(given))
-        starts = []  # a variance that is not even finite at 0 is no 0 either
+    def wrap(cls, process: Process, hursts: Sequence[float], times: Array) -> Self:
+        """Return a copy of the user's object, with its digest for a run of these H and times."""
+        name = getattr(process, "name", None)
+        # A subclass of one of dfbm's processes has inherited a name that is not its own.
+        if not isinstance(name, str) or not name or isinstance(process, KnownProcess):
+            name = type(process).__name__
+        wrapped = cls(name, "", user_object=copy.copy(process))
+        zero = np.zeros(1)
+        variances_at_zero = []  # one that is not even finite is no 0 either
         with suppress(ValueError):  # `check` reports it
-            starts = [own._values(h, np.zeros(1), np.zeros(1))[0] for h in hursts or [0.5]]
-        digest = Digest.of(own._values, hursts, times)
-        return replace(own, digest=str(digest), varies_at_zero=any(starts))
-
-    def with_older_digest(self) -> Self:
-        """The same process with the digest that lacks the run's times."""
-        return replace(self, digest=str(Digest.parsed(self.digest).without_times()))
-
-    def taking(self, other: KnownProcess | None, times: Array | None = None) -> Self:
-        """A copy with the other's object, if that has this covariance; or else this one."""
-        if isinstance(other, UserProcess) and self.is_of(other, times):
-            return replace(self, given=other.given)
-        return self
-
-    def is_of(self, other: KnownProcess, times: Array | None = None) -> bool:
-        """Whether the other's object has this covariance. The run's times make the test finer."""
-        if not isinstance(other, UserProcess) or other.given is None:
-            return False
-        return other.has_digest(self.digest, times)
-
-    def has_digest(self, digest: str, times: Array | None) -> bool:
-        return Digest.parsed(digest).matches(self._values, times)
+            variances_at_zero = [wrapped._evaluate(h, zero, zero)[0] for h in hursts or [0.5]]
+        digest = Digest.compute(wrapped._evaluate, hursts, times)
+        return replace(wrapped, digest=str(digest), varies_at_zero=any(variances_at_zero))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _arrived, (self.called, self.digest, self.random_start, packed(self.given))
+        pickles = _pickle(self.user_object)
+        return _unpickle, (self.user_name, self.digest, self.random_start, pickles)
 
     def __deepcopy__(self, memo: object) -> Self:
         return self
 
     @property
     def label(self) -> str:
-        return self.called
+        return self.user_name
 
     @property
     def random_start(self) -> bool:
         return self.varies_at_zero
 
+    def attributes(self) -> dict[str, Any]:
+        return super().attributes() | {"covariance_digest": self.digest}
+
+    # Telling one user's process from another
+
     @property
     def has_covariance(self) -> bool:
-        return self.given is not None
+        return self.user_object is not None
+
+    def is_same_as(self, other: KnownProcess, times: Array | None = None) -> bool:
+        if not isinstance(other, UserProcess) or not other.has_covariance:
+            return False
+        return Digest.parse(self.digest).matches(other._evaluate, times)  # noqa: SLF001
+
+    def with_covariance_from(self, other: KnownProcess | None, times: Array | None = None) -> Self:
+        if isinstance(other, UserProcess) and self.is_same_as(other, times):
+            return replace(self, user_object=other.user_object)
+        return self
+
+    def with_older_digest(self) -> Self:
+        return replace(self, digest=str(Digest.parse(self.digest).without_times()))
+
+    def require_unchanged(self, hurst: float, times: Array) -> None:
+        """Refuse an object whose covariance is no longer the one in the digest."""
+        self.require_covariance()
+        if not self.is_same_as(self, times):
+            raise self.fault(hurst, "has changed since the Ensemble was made: make that again")
+
+    # The covariance, and its checks
 
     @property
     def smooth(self) -> bool:
         """Whether the user vouches that no lone time or lag has a feature of its own."""
-        flag = getattr(self.given, "smooth", False)
+        flag = getattr(self.user_object, "smooth", False)
         return isinstance(flag, bool | np.bool_) and bool(flag)
 
     def checks_all_pairs(self, steps: int) -> bool:
         return not self.smooth and steps <= MOST_CHECKED
 
-    def attributes(self) -> dict[str, Any]:
-        return super().attributes() | {"covariance_digest": self.digest}
-
     def fault(self, hurst: float, what: str) -> ValueError:
-        return ValueError(f"the covariance of {self.called!r} at hurst {hurst:g} {what}")
+        """Return the error that says what is wrong with the user's covariance."""
+        return ValueError(f"the covariance of {self.user_name!r} at hurst {hurst:g} {what}")
 
     def indefinite(self, hurst: float, time: float) -> ValueError:
+        """Return the error for a covariance whose Cholesky factor fails at this time."""
         return self.fault(
             hurst,
             f"is not positive semi-definite: given the earlier times, the value at t = "
             f"{time_text(time)} would have a negative variance",
         )
 
-    def _values(self, hurst: float, s: Array, t: Array) -> Array:
+    def _evaluate(self, hurst: float, s: Array, t: Array) -> Array:
+        """Call the user's covariance on copies of the times. The result may not be finite."""
         self.require_covariance()
-        s, t = (np.array(each, np.float64) for each in np.broadcast_arrays(s, t))
+        s, t = (np.array(times, np.float64) for times in np.broadcast_arrays(s, t))
         try:
             with np.errstate(all="ignore"):
-                values = np.asarray(self.given.covariance(hurst, s, t))
+                values = np.asarray(self.user_object.covariance(hurst, s, t))
         except Exception as error:
             cause = f"raised {type(error).__name__} on arrays of times s and t: {error}"
             raise self.fault(hurst, cause) from error
@@ -253,41 +274,41 @@ class UserProcess(KnownProcess):
         return np.broadcast_to(values, s.shape).astype(np.float64)
 
     def covariance(self, hurst: float, s: Array, t: Array) -> Array:
-        values = self._values(hurst, s, t)
+        values = self._evaluate(hurst, s, t)
         if not np.isfinite(values).all():
             at = np.unravel_index(np.isfinite(values).argmin(), values.shape)
             s, t = np.broadcast_arrays(s, t)
-            raise self.fault(hurst, f"is not finite: it is {values[at]} at {_pair(s[at], t[at])}")
+            cause = f"is not finite: it is {values[at]} at {_pair_text(s[at], t[at])}"
+            raise self.fault(hurst, cause)
         return values
 
     def variance(self, hurst: float, t: Array) -> Array:
         return np.maximum(self.covariance(hurst, t, t), 0)  # `check` finds more than rounding
 
     def require_symmetric(self, hurst: float, s: Array, t: Array) -> None:
-        forth, back = self.covariance(hurst, s[:, None], t), self.covariance(hurst, t, s[:, None])
-        if (errors := np.abs(forth - back)).max() > _SYMMETRY * np.abs(forth).max():
+        """Refuse a covariance that changes when one of `s` and one of `t` swap places."""
+        forth = self.covariance(hurst, s[:, None], t)
+        back = self.covariance(hurst, t, s[:, None])
+        errors = np.abs(forth - back)
+        if errors.max() > _ASYMMETRY * np.abs(forth).max():
             i, j = np.unravel_index(errors.argmax(), errors.shape)
             raise self.fault(
                 hurst,
-                f"is not symmetric: it is {forth[i, j]:.10g} at {_pair(s[i], t[j])}, and "
+                f"is not symmetric: it is {forth[i, j]:.10g} at {_pair_text(s[i], t[j])}, and "
                 f"{back[i, j]:.10g} the other way round",
             )
 
     def check(self, hurst: float, times: Array) -> None:
         """Refuse what a few of the times show to be no covariance. The factor checks the rest."""
-        variances, middle = self.covariance(hurst, times, times), len(times) // 2
-        run = np.arange(max(0, middle - 16), min(len(times), middle + 16))
-        some = times[np.union1d(thinned(len(times), 128), [*run, variances.argmin()])]
-        self.require_symmetric(hurst, some, some)
-        matrix = self.covariance(hurst, some[:, None], some)
+        variances = self.covariance(hurst, times, times)
+        middle = len(times) // 2
+        neighbours = np.arange(max(0, middle - 16), min(len(times), middle + 16))
+        checked = times[np.union1d(thinned(len(times), 128), [*neighbours, variances.argmin()])]
+        self.require_symmetric(hurst, checked, checked)
+        matrix = self.covariance(hurst, checked[:, None], checked)
         if not matrix.any() and not variances.any():
             raise self.fault(hurst, "is 0 at all these times, so nothing is random")
-        shift = _DEFINITENESS * np.abs(matrix).max() + 1e-300
-        if failed := dpotrf(matrix + shift * np.eye(len(some)), lower=True)[1]:
-            raise self.indefinite(hurst, some[failed - 1])
-
-
-def _arrived(
-    called: str, digest: str, random_start: bool, given: tuple[bytes, bytes]
-) -> UserProcess:
-    return UserProcess(called, digest, random_start, unpacked(*given))
+        shift = _INDEFINITENESS * np.abs(matrix).max() + 1e-300
+        _, failed = dpotrf(matrix + shift * np.eye(len(checked)), lower=True)
+        if failed:
+            raise self.indefinite(hurst, checked[failed - 1])

@@ -1,16 +1,20 @@
-"""How H varies within an ensemble, where it is no dimension of its own."""
+"""Laws whose H varies within an ensemble: what they all share, and an H for each sample."""
 
 import hashlib
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any, Self, cast
 
 import numpy as np
+from scipy.special import ndtr
 
+from dfbm.laws.law import Feature, Restriction, SimpleLaw, conflict
+from dfbm.laws.observations import Given
+from dfbm.laws.process import KnownProcess
 from dfbm.model import Array
 from dfbm.model.arguments import check_array, check_hurst, check_real
 from dfbm.model.formatting import counted
-
-ALONG = "H", "sample", "t", "component"
+from dfbm.model.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -41,86 +45,147 @@ class Uniform:
 
 
 @dataclass(frozen=True)
-class Variation:
-    along: str
-    listed: bytes = b""  # float64: one for each sample, step or component
-    law: Uniform | None = None  # instead of the list
+class VaryingHurst(SimpleLaw):
+    """A process with an H for each sample, step or component. One sampler draws them all."""
+
+    listed: bytes  # the values of H in float64, as bytes so that laws compare and hash
+
+    entry = ""  # what one value of H belongs to, for messages
+    max_count = 0  # of the values that a run may list; they travel in a store's description
+    past_max_count = ""  # what to use instead
+
+    @classmethod
+    def require_few(cls, count: int) -> None:
+        """Refuse a run that would list too many values of H."""
+        if count > cls.max_count:
+            raise ValueError(
+                f"hurst along {cls.along} is limited to {cls.max_count:,} values, got {count:,}"
+                + cls.past_max_count
+            )
+
+    @classmethod
+    def check_hurst(cls, hurst: Any, count: int, grid: Grid) -> Array:
+        """Return one H for each of `count` entries. A lone number stands for all."""
+        if isinstance(hurst, str | bytes) or not np.iterable(hurst):
+            return np.full(count, check_hurst(hurst))
+        values = check_array("hurst", cast(Any, hurst))
+        if values.shape != (count,):
+            got = f"{len(values):,}" if values.ndim == 1 else f"the shape {values.shape}"
+            raise ValueError(
+                f"hurst along {cls.along} must have one value for each of "
+                f"{counted(count, cls.entry)}, got {got}"
+            )
+        outside = (values <= 0) | (values >= 1)
+        if outside.any():
+            raise ValueError(
+                f"hurst must be strictly between 0 and 1, got {values[outside][0]} at {cls.entry} "
+                f"{outside.argmax()}"
+            )
+        return values
+
+    @classmethod
+    def identifying_hursts(cls, hursts: Array) -> tuple[float, ...]:
+        """Return only the first H, since the list is long, and may grow with a store."""
+        return (float(hursts[0]),)
+
+    @classmethod
+    def from_hursts(cls, process: KnownProcess, hursts: Array, grid: Grid) -> Self:
+        return cls(process, hursts.tobytes())
+
+    def hurst_array(self) -> Array:
+        return np.frombuffer(self.listed)
 
     @property
-    def values(self) -> Array:
-        """The list; or the bounds of the law."""
-        return np.array([self.law.low, self.law.high]) if self.law else np.frombuffer(self.listed)
+    def long_list(self) -> bytes:
+        return self.listed
 
     @property
-    def is_long(self) -> bool:
-        """Whether the list is left out of a Dataset's attributes. It is the coordinate `H`."""
-        return bool(self.listed) and self.along != "component"
+    def option(self) -> str:
+        """The argument that made H vary, as the user wrote it."""
+        return f"along {self.along!r}"
+
+    def hurst_text(self) -> str:
+        return f"from {self.hursts.min():g} to {self.hursts.max():g}, along {self.along}"
 
     def attributes(self) -> dict[str, Any]:
-        return {"along": self.along} | ({"hurst_law": "uniform"} if self.law else {})
+        return super().attributes() | {"along": self.along}
 
-    def __str__(self) -> str:
-        low, high = self.values.min(), self.values.max()
-        if self.law:
-            return f"uniform from {low:g} to {high:g}, along sample"
-        if self.is_long:
-            return f"from {low:g} to {high:g}, along {self.along}"
-        return ", ".join(f"{hurst:.12g}" for hurst in self.values) + f", along {self.along}"
-
-
-def times_digest(times: Array) -> str:
-    """Names the steps that an H along t belongs to. A selection of them has another law."""
-    return hashlib.sha256(np.asarray(times[times > 0], np.float64).tobytes()).hexdigest()[:16]
+    def _only_exact_at_order_0(self, *noises: Feature) -> Iterator[Restriction]:
+        """Yield the restrictions of a law that has no coefficients V, nor these kinds of noise."""
+        reason = f"an H for each {self.along} is drawn by method 'exact' at order 0"
+        of_driver = "the driving Brownian motion is drawn only for one H, or for a list of them"
+        yield Restriction(self.option, (*noises, Feature.SERIES), reason)
+        yield Restriction(self.option, (Feature.BROWNIAN,), of_driver)
+        yield Restriction(self.option, (Feature.COEFFICIENTS,), reason)
 
 
-# Check how H varies, and how components are correlated. Sampling and verifying share this.
+@dataclass(frozen=True)
+class HurstPerSample(VaryingHurst):
+    """Each sample has its own H, from a list."""
+
+    along = "sample"
+    entry = "sample"
+    max_count = 2**22
+    past_max_count = "; dfbm.Uniform has no limit"
+
+    def sample_hursts(self, first: int, normals: Array) -> Array:
+        """Return the H of the samples from `first` on, each of which has one of these normals.
+
+        Past the end of the list, in the padding of a store's last chunk, H is NaN.
+        """
+        hursts = self.hursts[first : first + len(normals)]
+        return np.append(hursts, np.full(len(normals) - len(hursts), np.nan))
+
+    def long_list_digest(self) -> str:
+        return hashlib.sha256(self.hursts[:1].tobytes()).hexdigest()
+
+    def hurst_coordinate(self) -> None:
+        return None
+
+    def restrictions(self) -> Iterator[Restriction]:
+        noises = (Feature.SUPPLIED_NOISE, Feature.SOBOL_NOISE, Feature.ANTITHETIC_NOISE)
+        yield from self._only_exact_at_order_0(*noises)
+        yield from super().restrictions()
+
+    def require_conditionable(self, given: Given) -> None:
+        reason = "each H has a conditional law of its own; give a list of a few H"
+        raise conflict("given", self.option, reason)
 
 
-MAX_COMPONENTS = 256
-_NOUNS = {"t": "step"}
+@dataclass(frozen=True)
+class UniformHurst(HurstPerSample):
+    """Each sample draws its own H, evenly between the two listed values."""
 
+    @classmethod
+    def check_hurst(cls, hurst: Any, count: int, grid: Grid) -> Array:
+        return np.array([hurst.low, hurst.high])
 
-def _at_midpoints(function: Any, times: Array) -> Any:
-    edges = np.append(0.0, times[times > 0])
-    middles = (edges[:-1] + edges[1:]) / 2
-    try:
-        values = function(middles.copy())
-        if np.shape(values) == middles.shape:
-            return values
-    except (TypeError, ValueError):  # it takes one time only, as `math.sin` or an `if` does
-        pass
-    return [function(middle) for middle in middles.tolist()]
+    @classmethod
+    def require_few(cls, count: int) -> None:
+        """Accept any number of samples, since nothing is listed."""
 
+    @classmethod
+    def identifying_hursts(cls, hursts: Array) -> tuple[float, ...]:
+        return tuple(hursts.tolist())
 
-def listed_hursts(hurst: Any, along: str, count: int, times: Array) -> Array:
-    """One for each of `count` samples, steps or components. A lone number stands for all."""
-    if callable(hurst) and along == "t":
-        hurst = _at_midpoints(hurst, times)
-    if isinstance(hurst, str | bytes) or not np.iterable(hurst):
-        return np.full(count, check_hurst(hurst))
-    values, noun = check_array("hurst", cast(Any, hurst)), _NOUNS.get(along, along)
-    if values.shape != (count,):
-        got = f"{len(values):,}" if values.ndim == 1 else f"the shape {values.shape}"
-        raise ValueError(
-            f"hurst along {along} must have one value for each of {counted(count, noun)}, got {got}"
-        )
-    if (outside := (values <= 0) | (values >= 1)).any():
-        raise ValueError(
-            f"hurst must be strictly between 0 and 1, got {values[outside][0]} at {noun} "
-            f"{outside.argmax()}"
-        )
-    return values
+    @property
+    def distribution(self) -> Uniform:
+        return Uniform(*self.hursts.tolist())
 
+    def sample_hursts(self, first: int, normals: Array) -> Array:
+        low, high = self.hursts
+        return np.asarray(low + (high - low) * ndtr(normals))
 
-def component_count(components: Any, correlation: Any, hurst: Any, along: str) -> Any:
-    """As given, or as the other options show it. None if there is no such dimension."""
-    if components is not None:
-        return components
-    if along == "component" and np.iterable(hurst):
-        return len(hurst)  # type: ignore[arg-type]
-    if correlation is not None and check_array("correlation", correlation).ndim:
-        return len(correlation)
-    if correlation is not None or along == "component":
-        option = "along 'component'" if correlation is None else "one number as correlation"
-        raise ValueError(f"{option} needs components, the number of them")
-    return None
+    @property
+    def long_list(self) -> bytes:
+        return b""
+
+    @property
+    def option(self) -> str:
+        return "hurst Uniform"
+
+    def hurst_text(self) -> str:
+        return f"uniform {super().hurst_text()}"
+
+    def attributes(self) -> dict[str, Any]:
+        return super().attributes() | {"hurst_law": "uniform"}

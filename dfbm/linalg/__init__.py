@@ -1,1 +1,1 @@
-"""The Cholesky factor of a process's increments, in linear time and memory."""
+"""Cholesky factors of the covariance of a path's steps, behind the one interface `Factor`."""

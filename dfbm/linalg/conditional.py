@@ -11,96 +11,109 @@ their own errors, which are white too. One QR of the constraints gives
 - the mean of z, which is linear in x,
 - the directions in which z is still free.
 
-Those are turned so that the new factor is triangular. It is then the Cholesky factor of the
+Those are rotated so that the new factor is triangular. It is then the Cholesky factor of the
 conditional covariance, which is unique. A step that ends at an exact observation takes no normal.
+
+A message is held as the matrix [R r], with a column of r for each component.
 """
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.linalg import qr, solve_triangular
 
-from dfbm.kernels.recursion import MOST_STATE, MOST_STEPS, PackedBlocks
-from dfbm.linalg.factor import Factor, Wide
-from dfbm.linalg.size import PACKED_BLOCKS
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.progress import report_progress
 
 
 class Observations(NamedTuple):
-    """For the end of each step."""
+    """What was observed at the end of each step."""
 
     values: Array  # (component, step)
     noise: Array  # the deviation of the error; 0 if exact, and infinite if nothing was observed
     unlinked: Mask  # the value starts a new run of exact ones, and says nothing itself
 
-    def at(self, part: slice) -> "Observations":
-        return Observations(self.values[:, part], self.noise[part], self.unlinked[part])
+    def at(self, steps: slice) -> "Observations":
+        return Observations(self.values[:, steps], self.noise[steps], self.unlinked[steps])
 
 
 class _Block(NamedTuple):
-    matrix: Array  # as in a Factor
+    """A block of the conditioned recursion."""
+
+    matrix: Array  # as in a `factor.Block`
     steps: int
     offset: Array  # what the data add to its outputs, for each component
 
 
-def _last_at(marked: Mask, values: Array) -> Array:
-    """Before each step and after the last: the value at the latest marked step, or 0."""
+def _latest_marked(marked: Mask, values: Array) -> Array:
+    """Return the value at the latest marked step, or 0: before each step, and after the last."""
     places = np.append(0, np.where(marked, np.arange(1, len(marked) + 1), 0))
     return np.pad(values, ((0, 0), (1, 0)))[:, np.maximum.accumulate(places)]
 
 
-def _since_exact(seen: Observations) -> Observations:
-    """With each value less the last exact one before it."""
-    return seen._replace(values=seen.values - _last_at(seen.noise == 0, seen.values)[:, :-1])
+def _as_registers(observations: Observations) -> Observations:
+    """Return the observations with each value less the last exact one before it."""
+    last_exact = _latest_marked(observations.noise == 0, observations.values)[:, :-1]
+    return observations._replace(values=observations.values - last_exact)
 
 
 def _with_register(matrix: Array, deviations: Array, exact: Mask) -> tuple[Array, Array]:
-    """The block with the register as its first state; and the register at each step's end."""
+    """Return the block with the register as its first state, and the register after each step."""
     steps = len(deviations)
-    runs: Indices = np.cumsum(exact) - exact
-    adding = np.triu(runs[:, None] == runs) * deviations[:, None]
-    registers = np.vstack([runs == 0, matrix[:, :steps] @ adding])
+    runs: Indices = np.cumsum(exact) - exact  # the number of exact observations before each step
+    summing = np.triu(runs[:, None] == runs) * deviations[:, None]
+    registers = np.vstack([runs == 0, matrix[:, :steps] @ summing])
     wider = np.insert(np.pad(matrix, ((1, 0), (0, 0))), steps, 0.0, axis=1)
     wider[:, steps] = 0 if exact[-1] else registers[:, -1]
     return wider, registers
 
 
-def _conditioned(
-    matrix: Array, deviations: Array, seen: Observations, later: Array
+def _condition_block(
+    matrix: Array, deviations: Array, observations: Observations, message: Array
 ) -> tuple[_Block, Array]:
-    """A message is [R r], with a column of r for each component."""
-    steps, count = len(deviations), len(seen.values)
-    matrix, registers = _with_register(matrix, deviations, seen.noise == 0)
-    size, used = len(matrix) - steps, np.isfinite(seen.noise) & ~seen.unlinked
-    if not (used.any() or len(later)):
-        return _Block(matrix, steps, np.zeros((count, 1))), np.empty((0, size + count))
-    ahead = matrix[:, steps:] @ later[:, :-count].T if len(later) else matrix[:, :0]
-    constraints = np.hstack([registers[:, used], ahead])
-    errors = np.append(seen.noise[used], np.ones(len(later)))
-    turn, upper = qr(np.vstack([constraints[size:], np.diag(errors)[errors > 0]]))
-    sides = np.hstack(
-        [constraints[:size].T, np.vstack([seen.values[:, used].T, later[:, -count:]])]
-    )
-    white = solve_triangular(upper[: len(errors)], sides, trans="T", check_finite=False)
-    pulled = white.T @ turn[:steps, : len(errors)].T @ matrix[size:]
-    left, own = turn[:steps, len(errors) :].T @ matrix[size:], np.zeros(matrix[size:].shape)
-    if len(free := np.flatnonzero((seen.noise > 0) | seen.unlinked)):
-        # The steps choose the turn, and not z: a long step would magnify the rounding of that.
-        rotation, triangle = qr(left[:, free], check_finite=False)
-        own[free] = (rotation * np.where(triangle.diagonal() < 0, -1, 1)).T @ left
-    matrix = np.vstack([matrix[:size] - pulled[:size], own])
-    return _Block(matrix, steps, pulled[size:]), qr(white, mode="r")[0][:size]
+    """Return the block given its observations and all later ones, and the message for its past."""
+    steps = len(deviations)
+    components = len(observations.values)
+    matrix, registers = _with_register(matrix, deviations, observations.noise == 0)
+    rank = len(matrix) - steps
+    used = np.isfinite(observations.noise) & ~observations.unlinked
+    if not used.any() and not len(message):
+        return _Block(matrix, steps, np.zeros((components, 1))), np.empty((0, rank + components))
+
+    # Each constraint is a column: its weights on the state, and then on z.
+    of_message = matrix[:, steps:] @ message[:, :-components].T if len(message) else matrix[:, :0]
+    constraints = np.hstack([registers[:, used], of_message])
+    errors = np.append(observations.noise[used], np.ones(len(message)))
+    count = len(errors)
+    basis, upper = qr(np.vstack([constraints[rank:], np.diag(errors)[errors > 0]]))
+    targets = np.vstack([observations.values[:, used].T, message[:, -components:]])
+    sides = np.hstack([constraints[:rank].T, targets])
+    whitened = solve_triangular(upper[:count], sides, trans="T", check_finite=False)
+
+    # The outputs through the mean of z, and through the directions in which z is free.
+    of_mean = whitened.T @ basis[:steps, :count].T @ matrix[rank:]
+    of_free = basis[:steps, count:].T @ matrix[rank:]
+    of_normals = np.zeros(matrix[rank:].shape)
+    random_steps = np.flatnonzero((observations.noise > 0) | observations.unlinked)
+    if len(random_steps):
+        # The steps choose the rotation, and not z: a long step would magnify the rounding of that.
+        rotation, triangle = qr(of_free[:, random_steps], check_finite=False)
+        signs = np.where(triangle.diagonal() < 0, -1, 1)
+        of_normals[random_steps] = (rotation * signs).T @ of_free
+    conditioned = np.vstack([matrix[:rank] - of_mean[:rank], of_normals])
+    return _Block(conditioned, steps, of_mean[rank:]), qr(whitened, mode="r")[0][:rank]
 
 
-def _unknown_start(seen: Observations, later: Array) -> _Block:
-    """The value at t = 0, of which nothing is known but what the data say."""
-    count = len(seen.values)
-    if seen.noise[0] == 0:
-        return _Block(np.zeros((1, 2)), 1, np.column_stack([seen.values, np.zeros(count)]))
-    rows = np.vstack([later.reshape(-1, 1 + count), np.append(1, seen.values) / seen.noise[0]])
+def _unknown_start(observation: Observations, message: Array) -> _Block:
+    """Return a block for the value at t = 0, of which nothing is known but what the data say."""
+    components = len(observation.values)
+    if observation.noise[0] == 0:
+        offset = np.column_stack([observation.values, np.zeros(components)])
+        return _Block(np.zeros((1, 2)), 1, offset)
+    own_row = np.append(1, observation.values) / observation.noise[0]
+    rows = np.vstack([message.reshape(-1, 1 + components), own_row])
     precision = rows[:, 0] @ rows[:, 0]
     mean = rows[:, 0] @ rows[:, 1:] / precision
     return _Block(np.full((1, 2), precision**-0.5), 1, np.column_stack([mean, mean]))
@@ -108,74 +121,95 @@ def _unknown_start(seen: Observations, later: Array) -> _Block:
 
 @dataclass(frozen=True, eq=False)
 class Conditional:
-    """A path given the data: its mean, and the factor of the rest."""
+    """A path given some observations: its mean, its deviations, and the recursion of the rest."""
 
     blocks: Sequence[_Block]
-    deviations: Array
-    seen: Observations
+    deviations: Array  # of the steps before conditioning, which scale the blocks' outputs
+    observations: Observations
 
     @classmethod
-    def of(cls, factor: Factor, seen: Observations, scale: float = 1.0) -> "Conditional":
-        """Of `scale` times the factor's path. One more step in `seen` is an unknown start."""
-        start = len(seen.noise) - len(factor.deviations)
-        deviations, changes = scale * factor.deviations, _since_exact(seen)
-        own, later, blocks = changes.at(slice(start, None)), np.empty((0, len(seen.values))), []
-        for part, _, _, matrix in factor.blocks(backwards=True):
-            block, later = _conditioned(matrix, deviations[part], own.at(part), later)
+    def from_blocks(
+        cls, backwards: Iterable[tuple[slice, Array]], deviations: Array, observations: Observations
+    ) -> Self:
+        """Condition the blocks of a factor, which come from the last as (steps, matrix).
+
+        If `observations` has one step more than the factor, the first is an unknown start.
+        """
+        start = len(observations.noise) - len(deviations)
+        registers = _as_registers(observations)
+        at_steps = registers.at(slice(start, None))
+        message = np.empty((0, len(observations.values)))
+        blocks = []
+        for part, matrix in backwards:
+            block, message = _condition_block(matrix, deviations[part], at_steps.at(part), message)
             blocks.append(block)
             report_progress(len(deviations) - part.start, len(deviations))
         if start:
-            blocks.append(_unknown_start(changes.at(slice(1)), later))
+            blocks.append(_unknown_start(registers.at(slice(1)), message))
         else:  # the register starts at 0
             blocks[-1] = blocks[-1]._replace(matrix=blocks[-1].matrix[1:])
-        return cls(blocks[::-1], np.append(np.ones(start), deviations), seen)
+        return cls(blocks[::-1], np.append(np.ones(start), deviations), observations)
 
     @property
     def pinned(self) -> Mask:
         """The steps at whose end the path is known."""
-        return np.asarray((self.seen.noise == 0) & ~np.logical_or.accumulate(self.seen.unlinked))
+        after_a_break = np.logical_or.accumulate(self.observations.unlinked)
+        return np.asarray((self.observations.noise == 0) & ~after_a_break)
 
     def mean(self) -> Array:
-        """(component, step)."""
-        state, outputs = np.empty((len(self.seen.values), 0)), []
+        """Return the mean of the path at the end of each step, shaped (component, step)."""
+        values = self.observations.values
+        state = np.empty((len(values), 0))
+        increments = []
         for matrix, steps, offset in self.blocks:
-            found = state @ matrix[:-steps] + offset
-            outputs.append(found[:, :steps])
-            state = found[:, steps:]
-        sums = np.cumsum(np.hstack(outputs) * self.deviations, axis=1)
-        errors = _last_at(self.pinned, sums - self.seen.values)[:, 1:]  # they would add up
-        return np.where(self.pinned, self.seen.values, sums - errors)
+            outputs = state @ matrix[:-steps] + offset
+            increments.append(outputs[:, :steps])
+            state = outputs[:, steps:]
+        sums = np.cumsum(np.hstack(increments) * self.deviations, axis=1)
+        rounding = _latest_marked(self.pinned, sums - values)[:, 1:]  # it would add up
+        return np.where(self.pinned, values, sums - rounding)
 
-    def spreads(self) -> tuple[Array, Array]:
-        """The standard deviations of the values, and of the steps."""
-        root, levels, changes, at = np.zeros((0, 1)), [], [], 0  # of the state, and of the value
+    def standard_deviations(self) -> tuple[Array, Array]:
+        """Return the standard deviation of each value, and that of each step."""
+        root = np.zeros((0, 1))  # of the covariance of the state and the latest value
+        of_values = []
+        of_steps = []
+        start = 0
         for matrix, steps, _ in self.blocks:
-            found = np.vstack([root[:, :-1] @ matrix[:-steps], matrix[-steps:]])
-            moves = found[:, :steps] * self.deviations[at : (at := at + steps)]
-            values = np.cumsum(moves, axis=1)
+            outputs = np.vstack([root[:, :-1] @ matrix[:-steps], matrix[-steps:]])
+            increments = outputs[:, :steps] * self.deviations[start : start + steps]
+            values = np.cumsum(increments, axis=1)
             values[: len(root)] += root[:, -1:]
-            levels.append(np.linalg.norm(values, axis=0))
-            changes.append(np.linalg.norm(moves, axis=0))
-            root = qr(np.hstack([found[:, steps:], values[:, -1:]]), mode="economic")[1]
-        known = (self.seen.noise == 0) & ~self.seen.unlinked
-        known[1:] &= self.seen.noise[:-1] == 0
-        steps_left = np.where(known, 0.0, np.concatenate(changes))
-        return np.where(self.pinned, 0.0, np.concatenate(levels)), steps_left
+            of_values.append(np.linalg.norm(values, axis=0))
+            of_steps.append(np.linalg.norm(increments, axis=0))
+            root = qr(np.hstack([outputs[:, steps:], values[:, -1:]]), mode="economic")[1]
+            start += steps
+        exact = self.observations.noise == 0
+        known_steps = exact & ~self.observations.unlinked
+        known_steps[1:] &= exact[:-1]
+        return (
+            np.where(self.pinned, 0.0, np.concatenate(of_values)),
+            np.where(known_steps, 0.0, np.concatenate(of_steps)),
+        )
 
-    def factor(self, start: int, stop: int) -> Factor:
-        """Of the steps from `start` to `stop`, about their mean. All before must be pinned."""
-        kept, at = list[tuple[Array, int]](), 0
+    def blocks_between(self, start: int, stop: int) -> list[tuple[Array, int]]:
+        """Return the recursion of the steps from `start` to `stop`, as (matrix, steps) blocks.
+
+        No state enters the first block, so the path must be pinned at every step before `start`.
+        """
+        kept: list[tuple[Array, int]] = []
+        block_start = 0
         for matrix, steps, _ in self.blocks:
-            first, last, at = max(start - at, 0), min(stop - at, steps), at + steps
-            if first < last:
-                state = (len(matrix) - steps) * bool(kept)
-                rows = np.r_[:state, len(matrix) - steps + np.arange(first, last)]
-                columns = np.r_[first:last, steps : matrix.shape[1] * (at < stop)]
-                whole = (len(rows), len(columns)) == matrix.shape
-                kept.append((matrix if whole else matrix[np.ix_(rows, columns)], last - first))
-        if any(steps > MOST_STEPS or len(m) - steps > MOST_STATE for m, steps in kept):
-            return Factor([Wide(kept, 1)], self.deviations[start:stop], 1, np.nan)
-        stretches = [
-            PackedBlocks(kept[i : i + PACKED_BLOCKS], 1) for i in range(0, len(kept), PACKED_BLOCKS)
-        ]
-        return Factor(stretches, self.deviations[start:stop], 1, np.nan)
+            first = max(start - block_start, 0)
+            last = min(stop - block_start, steps)
+            block_start += steps
+            if first >= last:
+                continue
+            rank = len(matrix) - steps
+            state_rows = np.arange(rank if kept else 0)
+            state_columns = np.arange(steps, matrix.shape[1] if block_start < stop else steps)
+            rows = np.append(state_rows, rank + np.arange(first, last))
+            columns = np.append(np.arange(first, last), state_columns)
+            is_whole = (len(rows), len(columns)) == matrix.shape
+            kept.append((matrix if is_whole else matrix[np.ix_(rows, columns)], last - first))
+        return kept

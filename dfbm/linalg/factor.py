@@ -1,99 +1,224 @@
-"""What the causal factor T does: colour, whiten, apply its transpose, give its determinant.
+"""`Factor`: the Cholesky factor T of the covariance of a path's increments.
 
-On each block of steps, the increments over their deviations are x = L z + U s, and the state then
-becomes A s + W z. With a driver, its own normals join z as further inputs. Arrays are shaped
-(sample, step).
+With white normals z, T z are the increments. A factor is held as a block recursion with a white
+state s. On each block of steps,
+
+    x = L z + U s,    and the state then becomes    A s + W z,
+
+where x are the increments over their deviations. A dense factor is the case of a single block.
+With a driving Brownian motion, the driver's normals join z as a second input of each step.
+
+A kind of factor need only yield its blocks; all that it can do follows from them. Arrays of normals
+and of increments are shaped (sample, step).
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from itertools import islice
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dfbm.kernels.product import Matrix
-from dfbm.kernels.recursion import PackedBlocks, new_carry
+from dfbm.linalg.conditional import Conditional, Observations
 from dfbm.model import Array
 
-# Blocks of any size, as plain products: a dense factor, or one with a very large state.
+if TYPE_CHECKING:
+    from dfbm.kernels.recursion import PackedBlocks
+
+_PACKED_BLOCKS = 64  # that share one allocation, and one call of the kernel
 
 
-class Wide:
-    """It stands in for a `PackedBlocks` that is a whole factor with one input.
+class Block(NamedTuple):
+    """Some consecutive steps of the recursion.
 
-    Its steps are `width` interleaved components, which are summed apart.
+    `[s, z] @ matrix` is `[x, next s]`. With two inputs, the rows for z alternate between the driver
+    and the path.
     """
 
-    def __init__(self, blocks: Iterable[tuple[Array, int]], width: int) -> None:
-        self._blocks, self._width = [(Matrix(matrix), steps) for matrix, steps in blocks], width
-        self.steps = sum(steps for _, steps in self._blocks)
-        self.nbytes = sum(matrix.nbytes for matrix, _ in self._blocks)
-
-    def __len__(self) -> int:
-        return len(self._blocks)
-
-    def block(self, index: int) -> tuple[Array, int]:
-        matrix, steps = self._blocks[index]
-        return matrix.entries(), steps
-
-    def run(self, inputs: Sequence[Array], scales: Array, carried: Array, out: Array) -> None:
-        (normals,), state, at = inputs, np.empty((len(out), 0)), 0
-        for matrix, steps in self._blocks:
-            part, found = slice(at, at := at + steps), np.empty((len(out), matrix.shape[1]))
-            matrix.multiply(np.hstack([state, normals[:, part]]), found)
-            np.multiply(found[:, :steps], scales[part], out=out[:, part])
-            state = found[:, steps:]
-        for component in range(self._width):
-            np.cumsum(own := out[:, component :: self._width], axis=1, out=own)
+    matrix: Array
+    steps: int
 
 
-@dataclass(frozen=True, eq=False)
-class Factor:
-    stretches: Sequence[PackedBlocks | Wide]
+class InaccurateError(ValueError):
+    """The factor would not have the law that was asked for."""
+
+    def __init__(self, message: str = "", step: int | None = None) -> None:
+        super().__init__(message)
+        self.step = step  # at which the covariance was not positive, if that is the cause
+
+
+class Factor(ABC):
+    """A lower triangular T for which T Tᵀ is the covariance of a path's increments."""
+
     deviations: Array  # of the increments
-    inputs: int  # normals for each step: 2 with a driver, whose own comes first
-    log_determinant: float  # of the increments' covariance, given the driver if there is one
+    log_determinant: float  # of their covariance, given the driver if there is one
+    inputs = 1  # normals for each step: 2 with a driver, whose own comes first
 
-    @property
-    def nbytes(self) -> int:
-        return self.deviations.nbytes + sum(stretch.nbytes for stretch in self.stretches)
+    @abstractmethod
+    def blocks(self, *, backwards: bool = False) -> Iterator[Block]:
+        """Yield the blocks of the recursion, from the first or from the last."""
 
-    def blocks(self, *, backwards: bool = False) -> Iterator[tuple[slice, int, int, Array]]:
-        """Each block's steps, their number, the size of the state that enters, and its matrix."""
-        way, at = (-1, len(self.deviations)) if backwards else (1, 0)
-        for stretch in self.stretches[::way]:
-            for index in range(len(stretch))[::way]:
-                matrix, steps = stretch.block(index)
-                start, at = min(at, at + way * steps), at + way * steps
-                yield slice(start, start + steps), steps, len(matrix) - self.inputs * steps, matrix
+    def located_blocks(self, *, backwards: bool = False) -> Iterator[tuple[slice, int, Array]]:
+        """Yield each block's steps, the size of the state that enters it, and its matrix."""
+        done = 0
+        for matrix, steps in self.blocks(backwards=backwards):
+            start = len(self.deviations) - done - steps if backwards else done
+            yield slice(start, start + steps), len(matrix) - self.inputs * steps, matrix
+            done += steps
 
     def colour(self, normals: Sequence[Array], out: Array) -> None:
-        """Set `out` to the paths, which are the running sums of the increments."""
-        carried, at = new_carry(len(out)), 0
-        for stretch in self.stretches:
-            part = slice(at, at := at + stretch.steps)
-            stretch.run([z[:, part] for z in normals], self.deviations[part], carried, out[:, part])
+        """Set `out` to the paths, which are the running sums of T z. `normals` has each input."""
+        state = np.empty((len(out), 0))
+        for part, _, matrix in self.located_blocks():
+            steps = part.stop - part.start
+            inputs = np.stack([z[:, part] for z in normals], axis=-1).reshape(len(out), -1)
+            outputs = np.hstack([state, inputs]) @ matrix
+            out[:, part] = outputs[:, :steps] * self.deviations[part]
+            state = outputs[:, steps:]
+        np.cumsum(out, axis=1, out=out)
 
     def whiten(self, increments: Array, driver: Array | None = None) -> Array:
-        """The normals that give these increments, along with the driver's normals."""
-        normals, state = np.empty(increments.shape), np.empty((len(increments), 0))
-        for part, steps, rank, matrix in self.blocks():
-            known = state @ matrix[:rank]
+        """Return the normals z for which T z are these increments, given the driver's normals."""
+        normals = np.empty(increments.shape)
+        state = np.empty((len(increments), 0))
+        for part, rank, matrix in self.located_blocks():
+            steps = part.stop - part.start
+            predicted = state @ matrix[:rank]
             if driver is not None:
-                known += driver[:, part] @ matrix[rank::2]
-            own = matrix[rank + self.inputs - 1 :: self.inputs]
-            news = increments[:, part] / self.deviations[part] - known[:, :steps]
-            z = solve_triangular(own[:, :steps].T, news.T, lower=True, check_finite=False).T
-            normals[:, part], state = z, known[:, steps:] + z @ own[:, steps:]
+                predicted += driver[:, part] @ matrix[rank::2]
+            of_path = matrix[rank + self.inputs - 1 :: self.inputs]
+            innovations = increments[:, part] / self.deviations[part] - predicted[:, :steps]
+            lower = of_path[:, :steps].T
+            z = solve_triangular(lower, innovations.T, lower=True, check_finite=False).T
+            normals[:, part] = z
+            state = predicted[:, steps:] + z @ of_path[:, steps:]
         return normals
 
     def transposed(self, weights: Array) -> list[Array]:
-        """The weights on each input that weigh the increments so."""
+        """Return Tᵀ w for each input: the weights on its normals that w puts on the increments."""
         results = [np.empty(weights.shape) for _ in range(self.inputs)]
         state = np.empty((len(weights), 0))
-        for part, _, rank, matrix in self.blocks(backwards=True):
-            found = np.hstack([weights[:, part] * self.deviations[part], state]) @ matrix.T
-            state = found[:, :rank]
+        for part, rank, matrix in self.located_blocks(backwards=True):
+            outputs = np.hstack([weights[:, part] * self.deviations[part], state]) @ matrix.T
+            state = outputs[:, :rank]
             for index, result in enumerate(results):
-                result[:, part] = found[:, rank + index :: self.inputs]
+                result[:, part] = outputs[:, rank + index :: self.inputs]
         return results
+
+    def condition(self, observations: Observations, scale: float = 1.0) -> Conditional:
+        """Return the law of `scale` times the path, given observations at the ends of its steps."""
+        blocks = ((part, matrix) for part, _, matrix in self.located_blocks(backwards=True))
+        return Conditional.from_blocks(blocks, scale * self.deviations, observations)
+
+
+class SamplingFactor(Factor):
+    """A factor that samplers hold: `colour` gives a path the same bits in any batch of paths."""
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int:
+        """The memory that the factor takes."""
+
+
+class PackedFactor(SamplingFactor):
+    """Small blocks with a small state, packed for the kernel that runs the recursion."""
+
+    def __init__(
+        self,
+        packs: Sequence["PackedBlocks"],
+        deviations: Array,
+        inputs: int,
+        log_determinant: float,
+    ) -> None:
+        self._packs = packs
+        self.deviations = deviations
+        self.inputs = inputs
+        self.log_determinant = log_determinant
+
+    @property
+    def nbytes(self) -> int:
+        return self.deviations.nbytes + sum(pack.nbytes for pack in self._packs)
+
+    def blocks(self, *, backwards: bool = False) -> Iterator[Block]:
+        direction = -1 if backwards else 1
+        for pack in self._packs[::direction]:
+            for index in range(len(pack))[::direction]:
+                yield Block(*pack.block(index))
+
+    def colour(self, normals: Sequence[Array], out: Array) -> None:
+        from dfbm.kernels.recursion import new_carry
+
+        carry = new_carry(len(out))
+        start = 0
+        for pack in self._packs:
+            part = slice(start, start + pack.steps)
+            pack.run([z[:, part] for z in normals], self.deviations[part], carry, out[:, part])
+            start = part.stop
+
+
+def pack_blocks(blocks: Iterable[Block], inputs: int = 1) -> list["PackedBlocks"]:
+    """Pack blocks for a `PackedFactor` as they come, so that they are never all held twice."""
+    from dfbm.kernels.recursion import PackedBlocks
+
+    remaining = iter(blocks)
+    packs = []
+    while batch := list(islice(remaining, _PACKED_BLOCKS)):
+        packs.append(PackedBlocks(batch, inputs))
+    return packs
+
+
+class MatrixFactor(SamplingFactor):
+    """Blocks of any size, applied as plain products: a dense factor, or one with a large state.
+
+    Its steps may be `width` interleaved components, whose running sums are kept apart. The blocks
+    are packed as they come.
+    """
+
+    def __init__(
+        self, blocks: Iterable[Block], deviations: Array, log_determinant: float, width: int = 1
+    ) -> None:
+        from dfbm.kernels.product import Matrix
+
+        self._blocks = [(Matrix(matrix), steps) for matrix, steps in blocks]
+        self._width = width
+        self.deviations = deviations
+        self.log_determinant = log_determinant
+
+    @property
+    def nbytes(self) -> int:
+        return self.deviations.nbytes + sum(matrix.nbytes for matrix, _ in self._blocks)
+
+    def blocks(self, *, backwards: bool = False) -> Iterator[Block]:
+        for matrix, steps in reversed(self._blocks) if backwards else self._blocks:
+            yield Block(matrix.entries(), steps)
+
+    def colour(self, normals: Sequence[Array], out: Array) -> None:
+        (z,) = normals
+        state = np.empty((len(out), 0))
+        start = 0
+        for matrix, steps in self._blocks:
+            part = slice(start, start + steps)
+            outputs = np.empty((len(out), matrix.shape[1]))
+            matrix.multiply(np.hstack([state, z[:, part]]), outputs)
+            np.multiply(outputs[:, :steps], self.deviations[part], out=out[:, part])
+            state = outputs[:, steps:]
+            start = part.stop
+        for component in range(self._width):
+            increments = out[:, component :: self._width]
+            np.cumsum(increments, axis=1, out=increments)
+
+
+def conditional_factor(conditional: Conditional, start: int, stop: int) -> SamplingFactor:
+    """Return the factor of a conditioned path's steps from `start` to `stop`, about their mean.
+
+    The path must be known at the end of every step before `start`. The factor has no determinant,
+    since it is singular at each exact observation.
+    """
+    from dfbm.kernels.recursion import MOST_STATE, MOST_STEPS
+
+    blocks = [Block(*block) for block in conditional.blocks_between(start, stop)]
+    deviations = conditional.deviations[start:stop]
+    if any(steps > MOST_STEPS or len(matrix) - steps > MOST_STATE for matrix, steps in blocks):
+        return MatrixFactor(blocks, deviations, log_determinant=np.nan)
+    return PackedFactor(pack_blocks(blocks), deviations, inputs=1, log_determinant=np.nan)

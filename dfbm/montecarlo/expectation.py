@@ -18,7 +18,7 @@ from dfbm.compute.summaries import one_pass
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.conditioned import Given
+from dfbm.laws.observations import Given
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.arguments import check_real
 from dfbm.montecarlo.dependence import (
@@ -354,7 +354,7 @@ def _fixed_by_law(chunk: xr.Dataset, frame: xr.DataArray) -> Mask:
 def _is_fixed_time(chunk: xr.Dataset) -> Mask:
     """Mark the times at which all samples of a variable agree: 0, given ones, a bridge's end."""
     times = chunk.get_index("t")
-    given = Given.among(chunk.attrs)
+    given = Given.from_attributes(chunk.attrs)
     is_known = times.isin(np.append(0.0, given.times[given.noise == 0] if given else []))
     is_fixed = np.zeros(len(times), bool)
     for array in chunk.values():

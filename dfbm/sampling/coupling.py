@@ -1,28 +1,72 @@
-"""V as the path's own leading coefficients, which is `coupling="path"`.
+"""How an exact path comes to have the coefficients V, whatever algorithm drew it.
 
-F takes a few linear functionals of a path S z, and Sᵀ Fᵀ = Q R with R's diagonal positive. Then
-Qᵀ z holds those functionals, each whitened given the ones before, whatever root S is. The normals
-z + Q (V − Qᵀ z) are white too, so the path stays exact, and its coefficients are V.
+A path is first drawn from white normals z alone, and so has coefficients of its own. `Swap` then
+replaces those by V, along the modes, which leaves the law exact. V may be of two kinds.
+
+**The white noise's coefficients** (`coupling="noise"`). With M = Cov(Y, V) for the whitened
+increments Y, Y = M V + (I − M Mᵀ)^½ z. That root is I − M (I + (I − MᵀM)^½)⁻¹ Mᵀ, so
+Y = z + M (V − (I + (I − MᵀM)^½)⁻¹ Mᵀ z), and every root is of order L. `Loading` holds Mᵀ.
+
+**The path's own** (`coupling="path"`). F takes a few linear functionals of a path S z, and
+Sᵀ Fᵀ = Q R with R's diagonal positive. Then Qᵀ z holds those functionals, each whitened given the
+ones before, whatever root S is. The normals z + Q (V − Qᵀ z) are white too.
+
+The driving Brownian motion is of the first kind. If N is the covariance of its standardised
+increments with V, and w is white, they are N V + (I − N Nᵀ)^½ w. Then ξ = (I − NᵀN)^½ V − Nᵀ w is
+white too, and independent of them. `Driver` makes both.
 """
 
 from collections.abc import Callable
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from scipy.linalg import eigh, qr, solve_triangular
 
 from dfbm.laws.liouville import LIOUVILLE
 from dfbm.laws.process import Volterra
-from dfbm.linalg.roots import inverse_root, root
+from dfbm.linalg.dense import inverse_root, root
 from dfbm.model import Array
-from dfbm.sampling.clock import time_unit, unit_times
 from dfbm.sampling.description import Description
 from dfbm.sampling.tile import Stream, Tile
 
-_CONDITION = 1e9
+if TYPE_CHECKING:
+    from dfbm.kernels.product import Matrix
+
+_WORST_CONDITION = 1e9  # of a functional given those before it, past which rounding decides it
+_CANCELLING = 1e18  # the summed (t / step)^2H, past which differences of the modes cancel
+
+
+class Swap(NamedTuple):
+    """Adds (V − the path's own coefficients) · modes to each path.
+
+    The path's own coefficients are linear in some inputs, which are the path or its normals. Where
+    those do not determine them, the rest comes from the stream `CONDITIONING`.
+    """
+
+    weights: "Matrix"  # from the inputs to minus the coefficients
+    modes: "Matrix"  # from the coefficients to the path
+    rest: "Matrix | None" = None  # from the stream's normals to minus the coefficients
+
+    @property
+    def nbytes(self) -> int:
+        return sum(matrix.nbytes for matrix in self if matrix is not None)
+
+    def apply(self, tile: Tile, target: Array, inputs: Array, paths: Array) -> None:
+        """Give the paths the coefficients `target`, which is V or a driver's ξ."""
+        order = target.shape[1]
+        change = tile.per_sample("change", order)
+        change[:] = target
+        self.weights.multiply(inputs, change, add=True)
+        if self.rest is not None:
+            self.rest.multiply(tile.normals(Stream.CONDITIONING, order), change, add=True)
+        self.modes.multiply(change, paths, add=True)
+
+
+# The path's own coefficients
 
 
 def functionals(count: int, order: int) -> Array:
-    """F on `count` values: their sum, the last one, and then cosines. There are at most `count`."""
+    """Return F for `count` values: their sum, the last one, then cosines; at most `count` rows."""
     degrees = np.maximum(np.arange(min(order, count)) - 1, 0)
     rows = np.outer(degrees, np.pi * (np.arange(count) + 0.5) / count)
     np.cos(rows, out=rows)
@@ -36,10 +80,11 @@ def on_increments(weights: Array) -> Array:
     return weights
 
 
-def orthonormal(rows: Array) -> tuple[Array, Array]:
-    """Qᵀ and R from F S, which is lost. Its condition reaches millions: no Gram matrix will do.
+def orthonormalise(rows: Array) -> tuple[Array, Array]:
+    """Return Qᵀ and R from the rows F S, which are overwritten.
 
-    They stop at the first functional that rounding would decide, as it can on very uneven times.
+    Their condition reaches millions, so no Gram matrix will do. The result stops at the first
+    functional that rounding would decide, as it can on very uneven times.
     """
     q, r = qr(rows.T, mode="economic", overwrite_a=True, check_finite=False)
     signs = np.where(r.diagonal() < 0, -1.0, 1.0)
@@ -47,156 +92,178 @@ def orthonormal(rows: Array) -> tuple[Array, Array]:
     unit = r / np.linalg.norm(r, axis=0)
     np.fill_diagonal(unit, np.maximum(np.abs(unit.diagonal()), 1e-30) * signs)
     with np.errstate(all="ignore"):
-        gains = np.linalg.norm(solve_triangular(unit, np.eye(len(r))), axis=0)
-    count = int(np.argmin(np.append(gains < _CONDITION, False)))
+        conditions = np.linalg.norm(solve_triangular(unit, np.eye(len(r))), axis=0)
+    count = int(np.argmin(np.append(conditions < _WORST_CONDITION, False)))
     return q.T[:count], (r * signs[:, None])[:count, :count]
 
 
-def for_all_of_v(rows: Array, order: int) -> Array:
-    """With rows of zeros for the columns of V that are left over."""
+def pad_to_order(rows: Array, order: int) -> Array:
+    """Return the rows, with a row of zeros for each coefficient that has no functional."""
     return rows if len(rows) == order else np.pad(rows, ((0, order - len(rows)), (0, 0)))
 
 
-# How white normals Y depend on V, when there are too many of them for an n × n matrix.
-#
-# With M = Cov(Y, V), Y = M V + (I − M Mᵀ)^½ z. That root is I − M (I + (I − MᵀM)^½)⁻¹ Mᵀ, so
-# Y = z + M (V − (I + (I − MᵀM)^½)⁻¹ Mᵀ z), and every root is of order L. Arrays hold Mᵀ.
+# The white noise's coefficients
 
 
 def modes_cancel(description: Description, hurst: float) -> bool:
-    """Whether some steps are so short that differences of the modes would spoil MᵀM."""
-    times = unit_times(description)
-    return bool(((times / np.diff(times, prepend=0.0)) ** (2 * hurst)).sum() > 1e18)
+    """Return whether some steps are so short that differences of the modes would spoil MᵀM."""
+    times = description.unit_times()
+    return bool(((times / np.diff(times, prepend=0.0)) ** (2 * hurst)).sum() > _CANCELLING)
 
 
 def mode_steps(description: Description, process: Volterra, hurst: float) -> Array:
-    """Cov(V, ΔB), shaped (k, step)."""
-    unit, order = time_unit(description), description.order
-    times, horizon = unit_times(description), description.grid.horizon / unit
+    """Return Cov(V, ΔB), the change of each mode over each step, shaped (k, step)."""
+    order = description.order
+    times = description.unit_times()
+    horizon = description.grid.horizon / description.time_unit
     if modes_cancel(description, hurst):
         lengths = np.diff(times, prepend=0.0) / horizon
         changes = process.mode_changes(hurst, order, times / horizon, lengths).T * horizon**hurst
-    else:  # rounded as `dense` rounds them
-        changes = np.diff(
-            process.modes(hurst, order, times / horizon).T * horizon**hurst, prepend=0
-        )
-    changes *= unit**hurst
+    else:  # rounded as the dense route rounds them
+        modes = process.modes(hurst, order, times / horizon).T * horizon**hurst
+        changes = np.diff(modes, prepend=0)
+    changes *= description.time_unit**hurst
     return np.asarray(changes)
 
 
 class Loading:
+    """Mᵀ, the covariance of V with some white normals, and functions of I − MᵀM."""
+
     def __init__(self, matrix: Array) -> None:
         explained, self._directions = eigh(matrix @ matrix.T, driver="evd")
         self._unexplained = np.maximum(1 - explained, 0)
         # They are correlations, so any excess over 1 is rounding.
-        shrink = 1 / np.sqrt(np.maximum(explained, 1))
-        self.matrix: Array = (self._directions * shrink) @ self._directions.T @ matrix
+        shrinkage = 1 / np.sqrt(np.maximum(explained, 1))
+        self.matrix: Array = (self._directions * shrinkage) @ self._directions.T @ matrix
 
-    def _of(self, function: Callable[[Array], Array]) -> Array:
+    def _matrix_function(self, function: Callable[[Array], Array]) -> Array:
         return np.asarray((self._directions * function(self._unexplained)) @ self._directions.T)
 
     def root(self) -> Array:
-        """(I − MᵀM)^½."""
-        return self._of(root)
+        """Return (I − MᵀM)^½."""
+        return self._matrix_function(root)
 
     def inverse_root(self) -> Array:
-        return self._of(inverse_root)
+        """Return (I − MᵀM)^−½."""
+        return self._matrix_function(inverse_root)
 
     def feedback(self) -> Array:
-        """−(I + (I − MᵀM)^½)⁻¹."""
-        return self._of(lambda values: -1 / (1 + root(values)))
+        """Return −(I + (I − MᵀM)^½)⁻¹."""
+        return self._matrix_function(lambda eigenvalues: -1 / (1 + root(eigenvalues)))
 
 
-# The normals of the driving Brownian motion on the causal route: its increments, standardised.
-#
-# If N is their covariance with V, and w is white, they are N V + (I − N Nᵀ)^½ w. Then
-# ξ = (I − NᵀN)^½ V − Nᵀ w is white too, and independent of them.
+# The driving Brownian motion
 
 
-def deviations(description: Description) -> Array:
-    return np.sqrt(np.diff(description.grid.times[-description.grid.steps :], prepend=0.0))
+def driver_deviations(description: Description) -> Array:
+    """Return the deviation of each step of the Brownian motion."""
+    grid = description.grid
+    return np.sqrt(np.diff(grid.times[-grid.steps :], prepend=0.0))
 
 
 def driver_loading(description: Description) -> Loading | None:
+    """Return Nᵀ, or None at order 0."""
     if not description.order:
         return None
-    return Loading(mode_steps(description, LIOUVILLE, 0.5) / deviations(description))
+    return Loading(mode_steps(description, LIOUVILLE, 0.5) / driver_deviations(description))
 
 
-class _Whole:
+class _Products:
     """Products with N and with its transpose."""
 
     def __init__(self, rows: Array) -> None:
         from dfbm.kernels.product import Matrix
 
-        self._project, self._spread = Matrix(rows.T), Matrix(rows)
-        self.degrees, self.nbytes = np.arange(len(rows)), self._project.nbytes + self._spread.nbytes
+        self._to_coefficients = Matrix(rows.T)
+        self._to_steps = Matrix(rows)
+        self.degrees = np.arange(len(rows))  # in the order in which the coefficients are held
+        self.nbytes = self._to_coefficients.nbytes + self._to_steps.nbytes
 
-    def project(self, tile: Tile, w: Array, out: Array) -> None:
-        self._project.multiply(w, out)
+    def project(self, tile: Tile, normals: Array, out: Array) -> None:
+        """Set `out` to Nᵀ times each row of normals."""
+        self._to_coefficients.multiply(normals, out)
 
-    def spread(self, tile: Tile, change: Array, w: Array, add: bool = True) -> None:
-        self._spread.multiply(change, w, add=add)
+    def expand(self, tile: Tile, coefficients: Array, normals: Array, add: bool = True) -> None:
+        """Add N times each row of coefficients to the normals, or put it in their place."""
+        self._to_steps.multiply(coefficients, normals, add=add)
 
 
-class _Mirrored:
-    """The same in half the time. On an even grid, each degree is even or odd about the middle."""
+class _SymmetricProducts:
+    """`_Products` in half the time. On an even grid, each row is even or odd about the middle."""
 
     def __init__(self, rows: Array) -> None:
         from dfbm.kernels.symmetry import by_parity
 
-        self._half, self._evens = rows.shape[1] // 2, (len(rows) + 1) // 2
-        self._parts = _Whole(rows[::2, : self._half]), _Whole(rows[1::2, : self._half])
-        self.degrees, self.nbytes = by_parity(len(rows)), sum(p.nbytes for p in self._parts)
+        self._half = rows.shape[1] // 2
+        self._even_count = (len(rows) + 1) // 2
+        self._even = _Products(rows[::2, : self._half])
+        self._odd = _Products(rows[1::2, : self._half])
+        self.degrees = by_parity(len(rows))
+        self.nbytes = self._even.nbytes + self._odd.nbytes
 
-    def _halves(self, tile: Tile) -> list[Array]:
+    def _halves(self, tile: Tile) -> tuple[Array, Array]:
+        """Return buffers for the even and the odd part of each row of normals."""
         both = tile.per_sample("halves", 2 * self._half + 8)
-        return [both[:, : self._half], both[:, self._half : -8]]
+        return both[:, : self._half], both[:, self._half : -8]
 
-    def project(self, tile: Tile, w: Array, out: Array) -> None:
+    def project(self, tile: Tile, normals: Array, out: Array) -> None:
         from dfbm.kernels.symmetry import fold
 
-        fold(w, *(halves := self._halves(tile)))
-        for part, half, to in zip(self._parts, halves, np.hsplit(out, [self._evens]), strict=True):
-            part.project(tile, half, to)
+        even, odd = self._halves(tile)
+        fold(normals, even, odd)
+        self._even.project(tile, even, out[:, : self._even_count])
+        self._odd.project(tile, odd, out[:, self._even_count :])
 
-    def spread(self, tile: Tile, change: Array, w: Array) -> None:
+    def expand(self, tile: Tile, coefficients: Array, normals: Array) -> None:
         from dfbm.kernels.symmetry import add_unfolded
 
-        halves, changes = self._halves(tile), np.hsplit(change, [self._evens])
-        for part, half, some in zip(self._parts, halves, changes, strict=True):
-            part.spread(tile, some, half, add=False)
-        even, odd = halves
-        add_unfolded(even, odd, w)
+        even, odd = self._halves(tile)
+        self._even.expand(tile, coefficients[:, : self._even_count], even, add=False)
+        self._odd.expand(tile, coefficients[:, self._even_count :], odd, add=False)
+        add_unfolded(even, odd, normals)
 
 
 class Driver:
-    """The first sampler to ask for the normals on a tile works them out for all."""
+    """The standardised increments of the driving Brownian motion, on the causal route.
+
+    The first sampler to ask for them on a tile works them out for all.
+    """
 
     def __init__(self, description: Description, loading: Loading | None) -> None:
         from dfbm.kernels.product import Matrix
 
-        grid, self.nbytes = description.grid, 0
-        self._count = grid.steps
-        if loading:
-            mirrored = grid.listed is None and grid.steps % 4 == 0 and description.order > 1
-            self._n = (_Mirrored if mirrored else _Whole)(loading.matrix)
-            degrees = self._n.degrees
-            self._feedback = Matrix(loading.feedback()[np.ix_(degrees, degrees)])
-            self._root = Matrix(loading.root())
-            self.nbytes = self._n.nbytes + self._feedback.nbytes + self._root.nbytes
+        grid = description.grid
+        self._steps = grid.steps
+        self.nbytes = 0
+        if loading is None:
+            return
+        self._products: _Products | _SymmetricProducts
+        if grid.listed is None and grid.steps % 4 == 0 and description.order > 1:
+            self._products = _SymmetricProducts(loading.matrix)
+        else:
+            self._products = _Products(loading.matrix)
+        degrees = self._products.degrees
+        self._feedback = Matrix(loading.feedback()[np.ix_(degrees, degrees)])
+        self._root = Matrix(loading.root())
+        self.nbytes = self._products.nbytes + self._feedback.nbytes + self._root.nbytes
 
     def normals(self, tile: Tile) -> Array:
-        w, order = tile.normals(Stream.BROWNIAN, self._count), tile.noise.shape[1]
+        """Return the standardised increments of the tile's Brownian motions."""
+        normals = tile.normals(Stream.BROWNIAN, self._steps)
+        order = tile.noise.shape[1]
         if order and tile.is_new("projection"):
-            found, change = tile.per_sample("projection", order), tile.per_sample("change", order)
-            self._n.project(tile, w, found)
-            np.take(tile.noise, self._n.degrees, axis=1, out=change, mode="clip")
-            self._feedback.multiply(found, change, add=True)
-            self._n.spread(tile, change, w)
-        return w
+            projection = tile.per_sample("projection", order)
+            change = tile.per_sample("change", order)
+            self._products.project(tile, normals, projection)
+            np.take(tile.noise, self._products.degrees, axis=1, out=change, mode="clip")
+            self._feedback.multiply(projection, change, add=True)
+            self._products.expand(tile, change, normals)
+        return normals
 
-    def left_over(self, tile: Tile, out: Array) -> None:
-        """Set `out` to ξ, once the tile has its normals."""
-        out[:, self._n.degrees] = -tile.per_sample("projection", out.shape[1])
-        self._root.multiply(tile.noise, out, add=True)
+    def left_over(self, tile: Tile) -> Array:
+        """Return ξ, the part of V that the increments leave over. Call `normals` first."""
+        order = tile.noise.shape[1]
+        left_over: Array = tile.per_sample("change", order)
+        left_over[:, self._products.degrees] = -tile.per_sample("projection", order)
+        self._root.multiply(tile.noise, left_over, add=True)
+        return left_over

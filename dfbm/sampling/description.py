@@ -1,135 +1,263 @@
-"""Everything that decides the numbers of an ensemble, as plain values."""
+"""`Description`: everything that decides the numbers of an ensemble, as plain values.
+
+It is a law, the times at which that is drawn, and how: the method, the noise and the route.
+"""
 
 import math
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
-from dfbm.laws.conditioned import Given
-from dfbm.laws.process import KnownProcess, Volterra
-from dfbm.laws.varying_hurst import Variation, times_digest
+from dfbm.laws.composed import EXACT, Method, Truncated
+from dfbm.laws.fbm import FBM
+from dfbm.laws.law import ConstantHurst, Feature, Law, conflict
+from dfbm.laws.multivariate import Multivariate
+from dfbm.laws.process import KnownProcess
+from dfbm.laws.varying_hurst import HurstPerSample
 from dfbm.model import Array
 from dfbm.model.grid import Grid
 from dfbm.sampling.noise import NoiseKind
-from dfbm.sampling.outputs import VARIABLES
+from dfbm.sampling.outputs import (
+    BROWNIAN,
+    COEFFICIENTS,
+    HURST,
+    NOISE,
+    PATHS,
+    ComputedOutput,
+    Output,
+)
 
-
-class Method(NamedTuple):
-    name: str
-    truncated: bool  # a Legendre series, and so biased
-    pathwise: bool  # it follows the white noise, and does not merely match the law
-
-
-EXACT = Method("exact", truncated=False, pathwise=True)
-METHODS = {m.name: m for m in (EXACT, Method("strong", True, True), Method("weak", True, False))}
-COUPLINGS = "noise", "path"  # whose coefficients V holds
+# The values of `coupling`: whose coefficients V holds.
+NOISE_COUPLING = "noise"
+PATH_COUPLING = "path"
+COUPLINGS = (NOISE_COUPLING, PATH_COUPLING)
 
 
 @dataclass(frozen=True)
 class Noise:
-    """Where the white-noise coefficients V come from."""
+    """Where the coefficients V come from."""
 
     kind: NoiseKind
     seed: int
-    order: int
+    order: int  # the number of coefficients of each path
     digest: str = ""  # SHA-256 of the user's array
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Description:
     """A checked run. Sample i is a pure function of this and i."""
 
-    hurst: tuple[float, ...]  # one for each sampler; with a `variation`, only its first value
+    law: Law
     samples: int
     grid: Grid
-    method: Method
-    process: KnownProcess
-    route: str  # its name in `sampling.routes`
     noise: Noise
-    dtype: str
-    brownian: bool
-    own_coefficients: bool = False  # V is the path's, and not the white noise's
+    method: Method = EXACT
+    route: str = ""  # its name in `sampling.routes`, once one is chosen
+    dtype: str = "float64"
+    brownian: bool = False
+    path_coupling: bool = False  # V holds the path's own coefficients, and not the white noise's
+    computed: tuple[ComputedOutput, ...] = ()
     # No quicker sampler may stand in for the route's own, though it would differ only by rounding.
     verbatim: bool = field(default=False, compare=False)
-    variation: Variation | None = None
-    components: int = 0  # 0 if that is no dimension
-    correlated: bytes = b""  # their correlation in float64, unless they are independent
-    given: Given | None = None
 
     @property
-    def along(self) -> str:
-        return self.variation.along if self.variation else "H"
+    def process(self) -> KnownProcess:
+        return self.law.process
 
     @property
-    def indices(self) -> Array:
-        """Every H; or the bounds of those that are drawn."""
-        return self.variation.values if self.variation else np.array(self.hurst)
-
-    @property
-    def correlation(self) -> Array:
-        size = self.components
-        return (
-            np.frombuffer(self.correlated).reshape(size, size) if self.correlated else np.eye(size)
-        )
-
-    @property
-    def joint(self) -> bool:
-        """Whether the components are no mixture of independent paths, and share one factor."""
-        return self.along == "component" and bool(self.correlated and np.ptp(self.indices))
-
-    @property
-    def general(self) -> bool:
-        """Whether it has no kernel on white noise, and is drawn from a covariance alone."""
-        return self.joint or self.along in ("sample", "t") or not isinstance(self.process, Volterra)
-
-    @property
-    def coupling(self) -> str:
-        return COUPLINGS[self.own_coefficients]
+    def hurst(self) -> tuple[float, ...]:
+        """The H by which each sampler is known. Where H varies, one sampler draws all."""
+        return self.law.simple.sampler_hursts
 
     @property
     def order(self) -> int:
         return self.noise.order
 
     @property
+    def coupling(self) -> str:
+        return PATH_COUPLING if self.path_coupling else NOISE_COUPLING
+
+    @property
+    def drawn_law(self) -> Law:
+        """The law that the method promises, which for `strong` and `weak` is not `law`."""
+        if self.method.truncated:
+            return Truncated(self.law, self.method, self.order, self.grid.horizon)
+        return self.law
+
+    @property
+    def hurst_per_sample(self) -> HurstPerSample | None:
+        """The law that gives each sample its own H, if there is one."""
+        simple = self.law.simple
+        return simple if isinstance(simple, HurstPerSample) else None
+
+    # Options that must go together
+
+    def _features(self) -> dict[Feature, str]:
+        """Return the features that the run uses, each in the words of the user's argument."""
+        kind = self.noise.kind
+        features = {}
+        if self.method.truncated:
+            features[Feature.SERIES] = f"method {self.method.name!r}"
+        if self.brownian:
+            features[Feature.BROWNIAN] = "brownian"
+        if self.order:
+            features[Feature.COEFFICIENTS] = f"order {self.order} or its coupling"
+        if self.order and not self.path_coupling:
+            features[Feature.NOISE_COUPLING] = f"coupling {NOISE_COUPLING!r}"
+        if not kind.seeded:
+            features[Feature.SUPPLIED_NOISE] = "an array as noise"
+        if kind.sequences:
+            features[Feature.SOBOL_NOISE] = f"noise {kind.name!r}"
+        if kind.paired:
+            features[Feature.ANTITHETIC_NOISE] = f"noise {kind.name!r}"
+        return features
+
+    def require_compatible(self) -> None:
+        """Refuse options that do not go with the law, or with each other. The error names both."""
+        used = self._features()
+        for restriction in self.law.restrictions():
+            for feature in restriction.features:
+                if feature in used:
+                    raise conflict(restriction.option, used[feature], restriction.reason)
+        method = self.method
+        if self.brownian and not method.pathwise:
+            raise ValueError(
+                f"method {method.name!r} has no driving Brownian motion, since it matches only the "
+                "law: use 'exact' or 'strong' with brownian"
+            )
+        if self.path_coupling and method.truncated:
+            raise ValueError(f"coupling 'path' needs method 'exact', got method {method.name!r}")
+        if self.path_coupling and self.brownian:
+            raise ValueError(
+                "coupling 'path' does not go with brownian, since V then differs from the driver's "
+                "coefficients: leave coupling unset"
+            )
+
+    # Related runs
+
+    def with_process(self, process: KnownProcess) -> Self:
+        """Return this run with another process in the place of its own."""
+        return replace(self, law=self.law.with_process(process))
+
+    def single_paths(self) -> Self:
+        """Return the run of the independent paths from which components are mixed.
+
+        That is all that a route has to draw.
+        """
+        return replace(self, law=self.law.single_paths())
+
+    def without_paths(self) -> Self:
+        """Return a run with the same V and the same H, but nothing that only the paths need.
+
+        A list of times or a user's process would otherwise travel with every task that draws V.
+        """
+        law: Law = ConstantHurst(FBM, self.hurst)
+        if self.hurst_per_sample:
+            law = self.hurst_per_sample.with_process(FBM)
+        elif self.law.components:
+            law = Multivariate.with_correlation(law, self.law.correlation)
+        return replace(self, law=law, grid=Grid(1, 1.0), computed=())
+
+    # The times on which a factor is built
+
+    @property
+    def factor_grid(self) -> Grid:
+        """The run's times, together with those of the law's observations."""
+        given = self.law.given
+        if given is None:
+            return self.grid
+        times = np.union1d(self.grid.times, given.times)
+        return Grid.of(times, max(self.grid.horizon, float(times[-1])))
+
+    def random_times(self) -> Array:
+        """Return the times of `factor_grid` at which the process is random: all but a fixed 0."""
+        grid = self.factor_grid
+        return grid.times if self.process.random_start else grid.times[-grid.steps :]
+
+    @property
+    def time_unit(self) -> float:
+        """A power of two near the horizon. Dividing by it is exact, so keeps the smallest gaps."""
+        return float(2.0 ** math.ceil(math.log2(self.grid.horizon)))
+
+    def unit_times(self) -> Array:
+        """Return the random times in that unit, on which a self-similar process is factorised."""
+        return self.random_times() / self.time_unit
+
+    # Outputs
+
+    @property
+    def outputs(self) -> dict[str, Output]:
+        """The arrays that the run makes, by name, in the order in which Datasets list them."""
+        outputs = [PATHS]
+        if self.order:
+            outputs.append(NOISE)
+        if self.method.truncated:
+            outputs.append(COEFFICIENTS)
+        if self.brownian:
+            outputs.append(BROWNIAN)
+        if self.hurst_per_sample:
+            outputs.append(HURST)
+        return {output.name: output for output in (*outputs, *self.computed)}
+
+    @property
     def variables(self) -> tuple[str, ...]:
-        return tuple(name for name, variable in VARIABLES.items() if variable.present(self))
+        """The names of the outputs."""
+        return tuple(self.outputs)
 
     def samplers(self, variables: tuple[str, ...]) -> tuple[float | None, ...]:
-        """The H whose samplers these variables need; None stands for the Brownian motion."""
-        return self.hurst + (None,) * any(VARIABLES[name].of_driver for name in variables)
+        """Return the H whose samplers these variables need. None stands for the Brownian motion."""
+        outputs = self.outputs
+        if any(outputs[name].of_driver for name in variables):
+            return (*self.hurst, None)
+        return self.hurst
 
     def dims(self, variable: str) -> tuple[str, ...]:
-        dims = VARIABLES[variable].dims
-        dims = dims[1:] if self.variation and dims[0] == "H" else dims
-        return (*dims[:-1], "component", dims[-1]) if self.components and len(dims) > 1 else dims
+        """Return a variable's dimensions under this law."""
+        output = self.outputs[variable]
+        dims = list(output.dims)
+        if output.per_hurst and not self.law.sweeps_hurst:
+            dims.remove("H")
+        if self.law.components and not output.is_label:
+            dims.insert(dims.index("sample") + 1, "component")
+        return tuple(dims)
 
     def sample_axis(self, variable: str) -> int:
-        """1 if the variable has the dimension H, and else 0."""
+        """Return the axis of `sample` in a variable: 1 if it has the dimension H, and else 0."""
         return self.dims(variable).index("sample")
 
     def rows(self, variable: str, samples: slice) -> tuple[slice, ...]:
-        """The index that selects these samples of a variable."""
+        """Return the index that selects these samples of a variable."""
         return (slice(None),) * self.sample_axis(variable) + (samples,)
 
-    def shape(self, variable: str, samples: int) -> tuple[int, ...]:
-        sizes = {"H": len(self.hurst), "sample": samples, "t": self.grid.size, "k": self.order}
-        return tuple(sizes.get(dim, self.components) for dim in self.dims(variable))
+    def shape(self, variable: str, samples: int, hursts: int | None = None) -> tuple[int, ...]:
+        """Return the shape of so many samples of a variable, for all H or for so many."""
+        sizes = {
+            "H": len(self.hurst) if hursts is None else hursts,
+            "sample": samples,
+            "component": self.law.components,
+            "t": self.grid.size,
+            "k": self.order,
+        }
+        return tuple(sizes[dim] for dim in self.dims(variable))
 
     def dtype_of(self, variable: str) -> np.dtype[Any]:
-        return np.dtype("float64" if VARIABLES[variable].is_label else self.dtype)
+        return np.dtype(self.outputs[variable].dtype or self.dtype)
 
     def bytes_per_sample(self, variables: tuple[str, ...]) -> int:
-        return sum(math.prod(self.shape(v, 1)) * self.dtype_of(v).itemsize for v in variables)
+        return sum(
+            math.prod(self.shape(name, 1)) * self.dtype_of(name).itemsize for name in variables
+        )
 
     def attributes(self) -> dict[str, Any]:
-        """The flat, JSON-ready form that labels Datasets and stores."""
-        attributes: dict[str, Any] = {
-            **(
-                {}
-                if self.variation and self.variation.is_long
-                else {"hurst": self.indices.tolist()}
-            ),
+        """Return the flat, JSON-ready form that labels Datasets and stores.
+
+        The order of the keys is a part of a store's bytes. H and the process have their places
+        among the run's options, and the rest of the law comes last.
+        """
+        of_law = self.law.attributes()
+        attributes: dict[str, Any] = {"hurst": of_law["hurst"]} if "hurst" in of_law else {}
+        attributes |= {
             "samples": self.samples,
             "steps": self.grid.steps,
             "horizon": self.grid.horizon,
@@ -145,19 +273,10 @@ class Description:
         }
         if self.grid.listed is not None:
             attributes["times"] = self.grid.times.tolist()
-        if self.own_coefficients:
+        if self.path_coupling:
             attributes["coupling"] = self.coupling
         if self.noise.digest:
             attributes["noise_sha256"] = self.noise.digest
-        if self.variation:
-            attributes |= self.variation.attributes()
-        if self.along == "t":
-            attributes["times_digest"] = times_digest(self.grid.times)
-        if self.components:
-            attributes["components"] = self.components
-        if self.correlated:  # row by row, since NetCDF has no nested lists
-            attributes["correlation"] = self.correlation.ravel().tolist()
-        if self.given:
-            attributes["given"] = self.given.text
-            attributes |= {"random_start": 1} if self.given.fitted else {}
-        return attributes
+        if self.computed:
+            attributes["computed"] = [output.identity for output in self.computed]
+        return attributes | of_law

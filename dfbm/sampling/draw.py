@@ -1,157 +1,248 @@
 """Build a sampler once for each H, and answer "give me samples a to b".
 
-Eager, lazy, stored, resumed and streamed runs all come through here.
+Eager, lazy, stored, resumed and streamed runs all come through here. Samples are made a tile at a
+time, in these steps:
+
+1. The noise fills V, and each sampler fills its outputs, one component after another.
+2. Correlated components are mixed.
+3. Antithetic samples are mirrored.
+4. The mean of a conditioned path is added. The tile is then finished.
+5. Any computed output is made from it.
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
-from scipy.special import ndtr
 
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.varying_hurst import Variation
 from dfbm.model import AnyArray, Array, Block
-from dfbm.sampling.components import EachComponent, mixing, singly
 from dfbm.sampling.description import Description
 from dfbm.sampling.footprint import tile_rows
-from dfbm.sampling.route import Sampler
+from dfbm.sampling.outputs import HURST, NOISE, PATHS, ComputedOutput
+from dfbm.sampling.route import Filler, Sampler
 from dfbm.sampling.routes import ROUTES
 from dfbm.sampling.tile import Stream, Tile
 
-# The H of each sample, where it has its own.
+_DETERMINED = 1e-12  # the variance of a component, given those before it, that is only rounding
+
+Allocator = Callable[[tuple[int, ...], np.dtype[Any]], AnyArray]  # like `np.empty`
 
 
-def hursts_of(variation: Variation, seed: int, first: int, count: int) -> Array:
-    """Of `count` samples from `first` on. It is NaN past a list's end, in a chunk's padding."""
-    if law := variation.law:
-        from dfbm.kernels.random import fill_normals
-
-        fill_normals(seed, int(Stream.HURST), first, normals := np.empty((count, 1)))
-        return np.asarray(law.low + (law.high - law.low) * ndtr(normals[:, 0]))
-    found = variation.values[first : first + count]
-    return np.append(found, np.full(count - len(found), np.nan))
+def _separate_components(description: Description) -> int:
+    """Return the number of components that are drawn one by one, which may be 0."""
+    return 0 if description.law.is_joint else description.law.components
 
 
-_Empty = Callable[[tuple[int, ...], np.dtype[Any]], AnyArray]
+class _ComponentSampler(Sampler):
+    """Draws one component at a time, each by the sampler of single paths at its H."""
+
+    def __init__(self, description: Description, hurst: float | None) -> None:
+        super().__init__(description, hurst)
+        law = description.law
+        hursts = [None] * law.components if hurst is None else law.component_hursts(hurst)
+        single_paths = description.single_paths()
+        route = ROUTES[description.route]
+        by_hurst = {value: route.build(single_paths, value) for value in dict.fromkeys(hursts)}
+        self._samplers = [by_hurst[value] for value in hursts]
+        self.nbytes = sum(sampler.nbytes for sampler in by_hurst.values())
+        means = [sampler.mean for sampler in self._samplers if sampler.mean is not None]
+        if len(by_hurst) == 1:
+            self.mean = self._samplers[0].mean
+        elif means:  # each has a row for every component, or one row for all
+            self.mean = np.array([mean[index % len(mean)] for index, mean in enumerate(means)])
+
+    def _fill_output(self, name: str, tile: Tile, out: AnyArray) -> None:
+        self._samplers[tile.component].fillers()[name](tile, out)
+
+    def fill(self, tile: Tile, out: AnyArray) -> None:
+        self._samplers[tile.component].fill(tile, out)
+
+    def fillers(self) -> dict[str, Filler]:
+        return {name: partial(self._fill_output, name) for name in self._samplers[0].fillers()}
 
 
 def build_sampler(description: Description, hurst: float | None) -> Sampler:
+    """Return the sampler of one of `description.hurst`, or with None that of the driver."""
     with one_blas_thread():
-        if singly(description) is not description:
-            return EachComponent(description, ROUTES[description.route])
+        if _separate_components(description):
+            return _ComponentSampler(description, hurst)
         return ROUTES[description.route].build(description, hurst)
 
 
-def _mirror(base: AnyArray, start: int, out: AnyArray) -> None:
-    """Paired samples 2j and 2j + 1 are draw j and its negative. Samples are the first axis."""
+def _mixing_matrix(correlation: Array) -> Array:
+    """Return the Cholesky factor of a correlation matrix, which may be singular."""
+    lower = np.zeros(correlation.shape)
+    for j in range(len(correlation)):
+        rest = correlation[j:, j] - (lower[j:, :j] * lower[j, :j]).sum(axis=1)
+        if rest[0] > _DETERMINED:
+            lower[j:, j] = rest / np.sqrt(rest[0])
+    return lower
+
+
+def _mirror(draws: AnyArray, start: int, out: AnyArray) -> None:
+    """Fill `out` with the samples from `start` on, where 2j and 2j + 1 are draw j and its negative.
+
+    Samples lie along the first axis, and `draws` begins with draw `start // 2`.
+    """
     odd = start % 2
-    plus, minus = out[odd::2], out[1 - odd :: 2]
-    plus[:] = base[odd : odd + len(plus)]
-    np.subtract(0, base[: len(minus)], out=minus)  # 0 − 0 is +0, where −0 is not
+    plus = out[odd::2]
+    minus = out[1 - odd :: 2]
+    plus[:] = draws[odd : odd + len(plus)]
+    np.subtract(0, draws[: len(minus)], out=minus)  # 0 − 0 is +0, where −0 is not
 
 
-@dataclass(frozen=True, eq=False)
 class Draw:
-    """Some variables of an ensemble, by the samplers that they need."""
+    """Draws some variables of an ensemble.
 
-    description: Description
-    samplers: Sequence[Sampler]  # of the wanted H, then the driver's if a variable needs it
-    variables: Sequence[str]
+    `samplers` are those of the wanted H, and then the driver's if a variable needs it. Wherever a
+    method takes `supplied`, that is None, or the wanted rows of the user's own noise.
+    """
 
-    def _allocate(self, samples: int, empty: _Empty = np.empty) -> Block:
-        hurst = tuple(sampler.hurst for sampler in self.samplers if sampler.hurst is not None)
-        drawn = replace(self.description, hurst=hurst)
+    def __init__(
+        self, description: Description, samplers: Sequence[Sampler], variables: Sequence[str]
+    ) -> None:
+        self.description = description
+        self.samplers = samplers
+        self.variables = variables
+        outputs = [description.outputs[name] for name in variables]
+        self._computed = [output for output in outputs if isinstance(output, ComputedOutput)]
+        filled = [output.name for output in outputs if not isinstance(output, ComputedOutput)]
+        for output in self._computed:
+            filled += output.inputs
+        # Looked up once, since they are needed for every tile.
+        self._sample_axes = {name: description.sample_axis(name) for name in (*filled, *variables)}
+        self._filled = tuple(dict.fromkeys(filled))
+        self._components = _separate_components(description)
+
+    @cached_property
+    def _mixing(self) -> Array:
+        return _mixing_matrix(self.description.law.correlation)
+
+    def _rows(self, name: str, samples: slice) -> tuple[slice, ...]:
+        """Return the index that selects these samples of a variable."""
+        return (slice(None), samples) if self._sample_axes[name] else (samples,)
+
+    def _allocate(self, names: Sequence[str], samples: int, empty: Allocator = np.empty) -> Block:
+        description = self.description
+        hursts = sum(sampler.hurst is not None for sampler in self.samplers)
         return {
-            name: empty(drawn.shape(name, samples), drawn.dtype_of(name)) for name in self.variables
+            name: empty(description.shape(name, samples, hursts), description.dtype_of(name))
+            for name in names
         }
 
-    def _fill_component(self, tile: Tile, block: Block, rows: tuple[slice | int, ...]) -> None:
-        description, noise = self.description, self.description.noise
-        if noise.order and noise.kind.seeded:
-            noise.kind.fill(noise.seed, tile.first, tile.noise, tile.component)
-        if "noise" in block:
-            block["noise"][rows] = tile.noise
-        for index, sampler in enumerate(self.samplers):
-            for name, fill in sampler.fillers().items():
-                if name in block:
-                    fill(tile, block[name][(index,) * description.sample_axis(name) + rows])
-
-    def _fill(self, tile: Tile, block: Block, rows: slice) -> None:
-        description = self.description
-        if description.variation and description.along == "sample":
-            tile.hursts = hursts_of(description.variation, tile.seed, tile.first, tile.rows)
-        if "H" in block:
-            block["H"][rows] = tile.hursts
-        if description.joint or not description.components:
-            self._fill_component(tile, block, (rows,))
-            return
-        for component in range(description.components):
-            tile.move(tile.first, tile.rows, component)
-            self._fill_component(tile, block, (rows, component))
-        if description.correlated:
-            from dfbm.kernels.product import combine
-
-            lower = mixing(description.correlated, description.components)
-            for values in (values for values in block.values() if values.ndim > 1):
-                for each in values.reshape(-1, *values.shape[-3:]):
-                    combine(lower, each[rows])
-
-    def _add_means(self, block: Block, rows: slice) -> None:
-        """It comes last: mirroring and mixing apply to what is left of a conditioned path."""
-        for index, sampler in enumerate(self.samplers):
-            if sampler.mean is not None and "paths" in block:
-                of_hurst = self.description.sample_axis("paths")
-                (block["paths"][index] if of_hurst else block["paths"])[rows] += sampler.mean
-
     def _tiles(self, start: int, stop: int, supplied: AnyArray | None) -> Iterator[Tile]:
+        """Yield one tile, moved along the draws from `start` to `stop`."""
         noise = self.description.noise
         capacity = max(1, min(tile_rows(self.description), stop - start))
         tile = Tile(noise.seed, capacity, noise.order, shared=len(self.samplers) > 1)
+        hurst_per_sample = self.description.hurst_per_sample
         for first in range(start, stop, capacity):
             tile.move(first, min(capacity, stop - first))
             if supplied is not None:
                 rows = supplied[first - start :][: tile.rows]
-                tile.noise[: len(rows)], tile.noise[len(rows) :] = rows, 0  # a last chunk's padding
+                tile.noise[: len(rows)] = rows
+                tile.noise[len(rows) :] = 0  # the padding of a store's last chunk
             elif not noise.kind.seeded:
                 noise.kind.fill(noise.seed, first, tile.noise)  # it refuses, in its own words
+            if hurst_per_sample:
+                normals = tile.normals(Stream.HURST, 1)[:, 0]
+                tile.hursts = hurst_per_sample.sample_hursts(first, normals)
             yield tile
+
+    def _fill_component(self, tile: Tile, block: Block, index: tuple[slice | int, ...]) -> None:
+        """Fill what `index` selects after the axis H: the tile's samples, and any one component."""
+        noise = self.description.noise
+        if noise.order and noise.kind.seeded:
+            noise.kind.fill(noise.seed, tile.first, tile.noise, tile.component)
+        if NOISE.name in block:
+            block[NOISE.name][index] = tile.noise
+        for place, sampler in enumerate(self.samplers):
+            for name, fill in sampler.fillers().items():
+                if name in block:
+                    values = block[name][place] if self._sample_axes[name] else block[name]
+                    fill(tile, values[index])
+
+    def _mix_components(self, block: Block, rows: slice) -> None:
+        from dfbm.kernels.product import combine
+
+        for name, values in block.items():
+            if name != HURST.name:
+                for of_one_hurst in values.reshape(-1, *values.shape[-3:]):
+                    combine(self._mixing, of_one_hurst[rows])
+
+    def _fill(self, tile: Tile, block: Block, rows: slice) -> None:
+        """Fill these rows of the block with the tile's draws, about their mean."""
+        if HURST.name in block:
+            block[HURST.name][rows] = tile.hursts
+        if not self._components:
+            self._fill_component(tile, block, (rows,))
+            return
+        for component in range(self._components):
+            tile.move(tile.first, tile.rows, component)
+            self._fill_component(tile, block, (rows, component))
+        if self.description.law.is_correlated:
+            self._mix_components(block, rows)
+
+    def _add_means(self, block: Block, rows: slice) -> None:
+        if PATHS.name not in block:
+            return
+        paths = block[PATHS.name]
+        for place, sampler in enumerate(self.samplers):
+            if sampler.mean is not None:
+                of_one_hurst = paths[place] if self._sample_axes[PATHS.name] else paths
+                of_one_hurst[rows] += sampler.mean
+
+    def _finish(self, block: Block, count: int) -> Block:
+        """Return the wanted variables of the block's first `count` samples, with their means."""
+        rows = slice(count)
+        self._add_means(block, rows)
+        piece = {name: values[self._rows(name, rows)] for name, values in block.items()}
+        for output in self._computed:
+            values = output.compute(self.description.grid.times, piece)
+            piece[output.name] = np.asarray(values, self.description.dtype_of(output.name))
+        return {name: piece[name] for name in self.variables}
+
+    def _antithetic_pieces(self, start: int, stop: int) -> Iterator[tuple[int, Block]]:
+        draws: Block = {}
+        for tile in self._tiles(start // 2, (stop + 1) // 2, None):
+            if not draws:
+                draws = self._allocate(self._filled, tile.capacity)
+                pairs = self._allocate(self._filled, 2 * tile.capacity)
+            self._fill(tile, draws, slice(0, tile.rows))
+            first = max(start, 2 * tile.first)
+            count = min(stop, 2 * (tile.first + tile.rows)) - first
+            for name in self._filled:
+                axis = self._sample_axes[name]
+                _mirror(draws[name].swapaxes(0, axis), first, pairs[name].swapaxes(0, axis)[:count])
+            yield first, self._finish(pairs, count)
 
     def pieces(
         self, start: int, stop: int, supplied: AnyArray | None
     ) -> Iterator[tuple[int, Block]]:
-        """What `block` returns, as (first sample, piece). Each piece overwrites the one before."""
-        paired = self.description.noise.kind.paired
-        span = (start // 2, (stop + 1) // 2) if paired else (start, stop)
-        base: Block = {}
-        for tile in self._tiles(*span, supplied):
-            if not base:
-                base = self._allocate(tile.capacity)
-                out = self._allocate(2 * tile.capacity) if paired else base
-            self._fill(tile, base, slice(0, tile.rows))
-            first, last = tile.first, tile.first + tile.rows
-            if paired:
-                first, last = max(start, 2 * first), min(stop, 2 * last)
-                for name in self.variables:
-                    axis = self.description.sample_axis(name)
-                    drawn, mirrored = (each[name].swapaxes(0, axis) for each in (base, out))
-                    _mirror(drawn, first, mirrored[: last - first])
-            self._add_means(out, rows := slice(last - first))
-            yield first, {name: out[name][self.description.rows(name, rows)] for name in out}
+        """Yield samples `start` to `stop` as (first sample, piece). Each overwrites the last."""
+        if self.description.noise.kind.paired:
+            yield from self._antithetic_pieces(start, stop)
+            return
+        block: Block = {}
+        for tile in self._tiles(start, stop, supplied):
+            block = block or self._allocate(self._filled, tile.capacity)
+            self._fill(tile, block, slice(0, tile.rows))
+            yield tile.first, self._finish(block, tile.rows)
 
     def block(
-        self, start: int, stop: int, supplied: AnyArray | None, empty: _Empty = np.empty
+        self, start: int, stop: int, supplied: AnyArray | None, empty: Allocator = np.empty
     ) -> Block:
-        """Samples `start` to `stop`. `supplied` holds their rows of the user's own noise."""
-        block = self._allocate(stop - start, empty)
-        if self.description.noise.kind.paired:
+        """Return samples `start` to `stop`, in arrays that `empty` allocates."""
+        block = self._allocate(self.variables, stop - start, empty)
+        if self.description.noise.kind.paired or self._computed:
             for first, piece in self.pieces(start, stop, supplied):
                 for name, values in piece.items():
-                    count = values.shape[self.description.sample_axis(name)]
+                    count = values.shape[self._sample_axes[name]]
                     rows = slice(first - start, first - start + count)
-                    block[name][self.description.rows(name, rows)] = values
-        else:
+                    block[name][self._rows(name, rows)] = values
+        else:  # straight into the result
             for tile in self._tiles(start, stop, supplied):
                 rows = slice(tile.first - start, tile.first - start + tile.rows)
                 self._fill(tile, block, rows)

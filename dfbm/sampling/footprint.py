@@ -2,45 +2,57 @@
 
 from collections.abc import Sequence
 
-from dfbm.linalg.size import interleaved
-from dfbm.sampling.components import singly
 from dfbm.sampling.description import Description
 from dfbm.sampling.route import Footprint
 from dfbm.sampling.routes import ROUTES
 
 MIB = 2**20
+_LEAST_ROWS = 48  # of a tile at order 0
+_MOST_ROWS = 1536
+_PRODUCT_ROWS = 6  # that the kernels multiply at a time
 
 
-def _of_route(description: Description) -> Footprint:
-    return ROUTES[description.route].footprint(singly(description))
+def _footprint(description: Description) -> Footprint:
+    return ROUTES[description.route].footprint(description.single_paths())
 
 
 def tile_rows(description: Description) -> int:
-    """Samples drawn at a time: a cache's worth, but enough to pay for reading the matrices."""
-    size = description.grid.size + (len(description.given.times) if description.given else 0)
-    row = 8 * (size * interleaved(description) + description.order)
+    """Return the samples drawn at a time: a cache's worth, but enough to pay for the matrices."""
+    law = description.law
     route = ROUTES[description.route]
-    wanted, least = route.tile_bytes // row, route.least_rows if description.order else 48
-    return max(1, min(max(least, wanted - wanted % 6), 1536, route.tile_limit // row))
+    times = description.grid.size + (len(law.given.times) if law.given else 0)
+    row_bytes = 8 * (times * law.joint_components + description.order)
+    in_cache = route.tile_bytes // row_bytes
+    least = route.least_rows if description.order else _LEAST_ROWS
+    rows = max(least, in_cache - in_cache % _PRODUCT_ROWS)
+    return max(1, min(rows, _MOST_ROWS, route.tile_limit // row_bytes))
 
 
 def sampler_bytes(description: Description, hursts: Sequence[float | None] = ()) -> int:
-    """What a worker holds for the whole run: the matrices of these H, or else of all."""
-    route, hursts = _of_route(description), hursts or description.samplers(description.variables)
-    kept = route.kept * len(singly(description).hurst) // len(description.hurst)
-    return 8 * sum((hurst is None and route.driver) or kept for hurst in hursts)
+    """Return what a worker holds for the whole run: the matrices of these H, or else of all."""
+    footprint = _footprint(description)
+    # With an H for each component, one sampler holds the matrices of all of them.
+    kept = footprint.kept * len(description.single_paths().hurst) // len(description.hurst)
+    entries = 0
+    for hurst in hursts or description.samplers(description.variables):
+        entries += footprint.driver if hurst is None and footprint.driver else kept
+    return 8 * entries
 
 
 def setup_bytes(description: Description) -> int:
-    """The most that building one sampler, or sending it, needs on top of that."""
-    route, extra = _of_route(description), 10 * description.order**2 + 24 * description.grid.steps
-    return 8 * (2 * (route.kept - route.as_built) + route.setup + extra) + 16 * MIB
+    """Return the most that building one sampler, or sending it, needs beside `sampler_bytes`."""
+    footprint = _footprint(description)
+    repacked = 2 * (footprint.kept - footprint.as_built)
+    small_arrays = 10 * description.order**2 + 24 * description.grid.steps
+    return 8 * (repacked + footprint.setup + small_arrays) + 16 * MIB
 
 
 def scratch_bytes(description: Description, samples: int) -> int:
-    """The buffers for drawing so many samples, beside the result."""
-    route, wide = _of_route(description), description.grid.steps * (description.dtype != "float64")
-    row = 8 * (5 * description.order + wide + route.per_row)
-    if description.noise.kind.paired:
-        row += 3 * description.bytes_per_sample(description.variables)
-    return min(samples, tile_rows(description)) * row + 8 * route.per_tile + MIB
+    """Return the size of the buffers for drawing so many samples, beside the result."""
+    footprint = _footprint(description)
+    row_bytes = 8 * (5 * description.order + footprint.per_row)
+    if description.dtype != "float64":
+        row_bytes += 8 * description.grid.steps
+    if description.noise.kind.paired or description.computed:
+        row_bytes += 3 * description.bytes_per_sample(description.variables)
+    return min(samples, tile_rows(description)) * row_bytes + 8 * footprint.per_tile + MIB

@@ -1,4 +1,4 @@
-"""What dfbm asks of a kind of noise."""
+"""The kinds of noise: how the coefficients V are drawn, and so which samples depend on others."""
 
 import hashlib
 from abc import ABC, abstractmethod
@@ -12,10 +12,12 @@ from scipy.special import ndtri
 from dfbm.model import AnyArray, Array
 from dfbm.sampling.tile import Stream
 
+_HASHED_ENTRIES = 2**23  # of the user's noise at a time
+
 
 @dataclass(frozen=True)
 class NoiseKind(ABC):
-    """How the coefficients V are drawn, and so which samples depend on one another."""
+    """A value of the option `noise`. Standard errors follow from what it declares."""
 
     name: ClassVar[str]
     seeded: ClassVar[bool] = True  # otherwise the user supplies V, and its law is unknown
@@ -29,61 +31,71 @@ class NoiseKind(ABC):
 
     @property
     def dependent(self) -> bool:
+        """Whether some samples depend on one another."""
         return self.paired or bool(self.sequences)
 
     @property
     def title(self) -> str:
-        """Its name within a sentence."""
+        """The name as it is written within a sentence."""
         return self.name
 
 
-# Independent standard normals.
-
-
 class Random(NoiseKind):
+    """Independent standard normals."""
+
     name = "random"
 
     def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
         from dfbm.kernels.random import fill_normals
 
-        fill_normals(seed, Stream.NOISE.of(component), first, out)
-
-
-# Each random sample, and then its negative.
+        fill_normals(seed, Stream.NOISE.for_component(component), first, out)
 
 
 class Antithetic(Random):
-    name, paired = "antithetic", True
+    """Each random sample, and then its negative."""
 
-
-# Owen-scrambled Sobol points.
-#
-# Sample i is point i div 32 of scrambling i mod 32, so any leading run of samples holds 32
-# independent, equally good estimates, and their spread is an honest error.
+    name = "antithetic"
+    paired = True
 
 
 class Sobol(NoiseKind):
-    name, title, sequences = "sobol", "Sobol", 32
+    """Owen-scrambled Sobol points.
+
+    Sample i is point i div 32 of scrambling i mod 32. So any leading run of samples holds 32
+    independent, equally good estimates, and their spread is an honest error.
+    """
+
+    name = "sobol"
+    title = "Sobol"
+    sequences = 32
 
     def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
         from dfbm.kernels.random import fill_uniforms
 
-        fill_uniforms(seed, Stream.SCRAMBLING.of(component), self.sequences, first, out)
+        fill_uniforms(seed, Stream.SCRAMBLING.for_component(component), self.sequences, first, out)
         ndtri(out, out=out)
 
 
-# The user's own array, whose rows travel with each task.
-
-
 class Supplied(NoiseKind):
-    name, seeded = "user", False
+    """The user's own array, whose rows travel with each task."""
+
+    name = "user"
+    seeded = False
 
     def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
         raise ValueError("these samples come from your own noise, and no seed can stand in for it")
 
 
+RANDOM = Random()
+SUPPLIED = Supplied()
+# By the names that stores use.
+NOISES: dict[str, NoiseKind] = {
+    kind.name: kind for kind in (RANDOM, Antithetic(), Sobol(), SUPPLIED)
+}
+
+
 def checked_noise(rows: Any, dtype: str) -> AnyArray:
-    """Rows of the user's noise as the ensemble holds them."""
+    """Return rows of the user's noise in the ensemble's type, or refuse any that is not finite."""
     with np.errstate(over="ignore"):
         values = np.ascontiguousarray(rows, dtype)
     if not np.isfinite(values).all():
@@ -92,21 +104,14 @@ def checked_noise(rows: Any, dtype: str) -> AnyArray:
 
 
 def joined_noise(pieces: Sequence[Any], dtype: str) -> AnyArray | None:
+    """Return consecutive pieces of the user's noise as one checked array, or None if none."""
     return checked_noise(np.concatenate(pieces), dtype) if pieces else None
 
 
 def noise_digest(supplied: Any, dtype: str) -> str:
-    """The SHA-256 by which a store recognises the user's noise."""
-    digest, rows = hashlib.sha256(), max(1, 2**23 // supplied.shape[1])
+    """Return the SHA-256 by which a store recognises the user's noise."""
+    digest = hashlib.sha256()
+    rows = max(1, _HASHED_ENTRIES // supplied.shape[1])
     for start in range(0, len(supplied), rows):
         digest.update(checked_noise(supplied[start : start + rows], dtype).data)
     return digest.hexdigest()
-
-
-# One file for each kind of noise, and the table of them by the names that stores use.
-
-
-RANDOM, SUPPLIED = Random(), Supplied()
-NOISES: dict[str, NoiseKind] = {
-    kind.name: kind for kind in (RANDOM, Antithetic(), Sobol(), SUPPLIED)
-}

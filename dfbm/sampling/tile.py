@@ -1,4 +1,4 @@
-"""A few consecutive samples, and the random numbers that all H share for them."""
+"""A tile: a few consecutive samples, and the random numbers that all H share for them."""
 
 from collections.abc import Hashable
 from enum import IntEnum
@@ -9,10 +9,10 @@ from numpy.typing import DTypeLike
 
 from dfbm.model import AnyArray, Array
 
-# The independent streams of normals that each sample has.
-
 
 class Stream(IntEnum):
+    """The independent streams of normals that each sample has. A seed's samples depend on them."""
+
     NOISE = 0  # the white-noise coefficients V
     REMAINDER = 1  # what V leaves undetermined of an exact path
     CONDITIONING = 2  # the FFT route's z
@@ -20,16 +20,20 @@ class Stream(IntEnum):
     SCRAMBLING = 4  # keys of Sobol scramblings
     HURST = 5  # the sample's own H
 
-    def of(self, component: int) -> int:
-        """Its number for one component of a path."""
+    def for_component(self, component: int) -> int:
+        """Return the number of this stream for one component of a path."""
         return self + 8 * component
 
 
 class Tile:
-    """Scratch space that moves along an ensemble, small enough to stay in the cache."""
+    """Scratch space that moves along an ensemble, small enough to stay in the cache.
+
+    Its buffers are known by name. They last from move to move, and are filled once after each.
+    """
 
     def __init__(self, seed: int, capacity: int, order: int, *, shared: bool) -> None:
-        self.seed, self.capacity = seed, capacity
+        self.seed = seed
+        self.capacity = capacity  # the most samples that it holds
         self.shared = shared  # whether several samplers will ask for the same normals
         self.hursts: Array = np.empty(0)  # of its samples, if each has its own
         self._order = order
@@ -37,12 +41,15 @@ class Tile:
         self.move(0, capacity)
 
     def move(self, first: int, rows: int, component: int = 0) -> None:
-        """Stand for one component of samples `first` on. The caller then fills `noise`."""
-        self.first, self.rows, self.component = first, rows, component
+        """Stand for one component of `rows` samples from `first` on. The caller fills `noise`."""
+        self.first = first
+        self.rows = rows
+        self.component = component
         self._filled: set[Hashable] = set()
         self.noise: Array = self.per_sample("noise", self._order)
 
     def buffer(self, name: Hashable, shape: tuple[int, ...], dtype: DTypeLike = float) -> Any:
+        """Return the aligned array of this name, which is made at the first call."""
         if name not in self._buffers:
             from dfbm.kernels.product import aligned
 
@@ -50,24 +57,28 @@ class Tile:
         return self._buffers[name]
 
     def per_sample(self, name: Hashable, width: int, dtype: DTypeLike = float) -> Any:
+        """Return a buffer with a row of this width for each of the tile's samples."""
         return self.buffer(name, (self.capacity, width), dtype)[: self.rows]
 
     def is_new(self, name: Hashable) -> bool:
-        """Whether this is the first time since the move that anyone asks for `name`."""
+        """Return whether this is the first time since the move that anyone asks for `name`."""
         new = name not in self._filled
         self._filled.add(name)
         return new
 
     def normals(self, stream: Stream, count: int) -> Array:
+        """Return the first `count` normals of a stream, for each sample."""
         # Rows that lie a power of two apart would crowd into a few sets of the cache.
-        values: Array = self.per_sample(stream, count + 8 * (count % 128 == 0))[:, :count]
+        padding = 8 if count % 128 == 0 else 0
+        values: Array = self.per_sample(stream, count + padding)[:, :count]
         if self.is_new(stream):
             from dfbm.kernels.random import fill_normals
 
-            fill_normals(self.seed, stream.of(self.component), self.first, values)
+            fill_normals(self.seed, stream.for_component(self.component), self.first, values)
         return values
 
     def noise_as(self, dtype: np.dtype[Any]) -> AnyArray:
+        """Return V in this precision."""
         if dtype == self.noise.dtype:
             return self.noise
         values: AnyArray = self.per_sample("narrow noise", self._order, dtype)

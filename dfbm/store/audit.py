@@ -17,7 +17,6 @@ from dfbm.model import AnyArray, Mask
 from dfbm.model.grid import thinned
 from dfbm.sampling.description import Description
 from dfbm.sampling.draw import build_sampler
-from dfbm.sampling.outputs import VARIABLES
 from dfbm.store.backend import Location
 from dfbm.store.chunks import StoredChunk, StoreMap, open_store_map
 from dfbm.store.layout import DOCUMENT, RECORD, Layout, Part, is_own_spelling
@@ -66,11 +65,11 @@ def values_agree(description: Description, part: Part, stored: AnyArray, drawn: 
 
 def _usual_size(description: Description, part: Part) -> float:
     """Return the order of magnitude of a part's values, or 0 if self-similarity gives none."""
-    if description.variation or not description.process.self_similar:
+    if not description.law.sweeps_hurst or not description.process.self_similar:
         return 0.0
     if part.variable == "noise":
         return 1.0
-    hurst = description.hurst[part.h or 0] if VARIABLES[part.variable].per_hurst else 0.5
+    hurst = description.hurst[part.h or 0] if description.outputs[part.variable].per_hurst else 0.5
     if part.variable == "coefficients":
         return float(description.grid.horizon ** (hurst + 0.5))
     return float(description.grid.last**hurst)

@@ -17,7 +17,7 @@ from dfbm.compute.pools import open_pool, stop_if_abandoned
 from dfbm.model import AnyArray, Block, Mask
 from dfbm.sampling.draw import Draw
 from dfbm.sampling.noise import noise_digest
-from dfbm.sampling.outputs import VARIABLES
+from dfbm.sampling.outputs import STANDARD_OUTPUTS
 from dfbm.store.backend import Location
 from dfbm.store.layout import Layout, Part
 from dfbm.store.metadata import require_same_store
@@ -72,7 +72,7 @@ class StoredChunk:
         names = list(dict.fromkeys(part.variable for part in parts))
         hurst_indices = sorted({part.h for part in parts if part.h is not None}) or [0]
         samplers = [self.samplers[h] for h in hurst_indices]
-        if any(VARIABLES[name].of_driver for name in names):
+        if any(STANDARD_OUTPUTS[name].of_driver for name in names):
             samplers.append(self.samplers[-1])
         # A piece has only the H that are drawn, so the parts are numbered among those.
         parts_in_piece = [
@@ -224,7 +224,9 @@ def lazy_variable(location: Location, layout: Layout, name: str) -> Any:
         samples=description.samples,
     )
     # The fingerprint covers only the first of the H that are listed along `sample`.
-    token = tokenize(str(location), layout.fingerprint, description.samples, description.variation)
+    token = tokenize(
+        str(location), layout.fingerprint, description.samples, description.law.simple.long_list
+    )
     return blockwise_variable(reader, description, name, layout.chunk, token)
 
 

@@ -3,7 +3,6 @@
 The documents are spelled out here, so that their bytes do not depend on a version of zarr.
 """
 
-import base64
 import hashlib
 import json
 import math
@@ -13,22 +12,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from dfbm.compute.labels import (
-    FAMILY,
-    coordinates,
-    dataset_attributes,
-    dimension_of,
-    variable_attributes,
-)
-from dfbm.laws.conditioned import Given
+from dfbm.compute.labels import coordinates, dataset_attributes, dimension_of, variable_attributes
+from dfbm.laws.composed import METHODS
 from dfbm.laws.process import KnownProcess
-from dfbm.laws.registry import recorded
+from dfbm.laws.registry import OPTIONAL_LAW_ATTRIBUTES, law_from_attributes, long_list_attributes
 from dfbm.laws.user_process import UserProcess
-from dfbm.laws.varying_hurst import Uniform, Variation
 from dfbm.model.grid import Grid
-from dfbm.sampling.description import COUPLINGS, METHODS, Description, Noise
+from dfbm.sampling.description import COUPLINGS, NOISE_COUPLING, Description, Noise
 from dfbm.sampling.noise import NOISES
-from dfbm.sampling.outputs import VARIABLES
 from dfbm.sampling.routes import ROUTES
 from dfbm.version import __version__
 
@@ -38,7 +29,13 @@ DOCUMENT = "zarr.json"
 # The second copy of the description. Zarr's readers neither list nor copy a file inside an array.
 RECORD = "H/dfbm.json"
 # Attributes that only some descriptions have. In format 1 those of these names are a user's own.
-SINCE_FORMAT_2 = (*FAMILY, "components", "hurst_law", "hurst_base64", "hurst_sha256")
+SINCE_FORMAT_2 = (
+    *OPTIONAL_LAW_ATTRIBUTES,
+    "components",
+    "hurst_law",
+    "hurst_base64",
+    "hurst_sha256",
+)
 
 
 class Part(NamedTuple):
@@ -56,40 +53,33 @@ class Part(NamedTuple):
         return f"{self.folder}/{chunk}" + "/0" * self.whole
 
 
-def _variation(a: dict[str, Any]) -> Variation | None:
-    if "along" not in a:
-        return None
-    if "hurst_law" in a:
-        return Variation(a["along"], law=Uniform(*a["hurst"]))
-    if "hurst_base64" not in a:
-        return Variation(a["along"], np.array(a["hurst"], np.float64).tobytes())
-    listed = base64.b64decode(a["hurst_base64"])
-    if hashlib.sha256(listed).hexdigest() != a["hurst_sha256"]:
-        raise ValueError("the list of H was changed")
-    return Variation(a["along"], listed)
-
-
-def _description(a: dict[str, Any]) -> Description:
-    if a["dfbm_format"] == 1:
-        a = {name: value for name, value in a.items() if name not in SINCE_FORMAT_2}
-    variation = _variation(a)
-    listed = np.array(a["times"], np.float64).tobytes() if "times" in a else None
+def _description(attributes: dict[str, Any]) -> Description:
+    """Return the run that the attributes of a store's root describe."""
+    coupling = NOISE_COUPLING
+    if attributes["dfbm_format"] == 1:
+        attributes = {key: value for key, value in attributes.items() if key not in SINCE_FORMAT_2}
+    else:
+        coupling = attributes["coupling"]
+    if coupling not in COUPLINGS:
+        raise ValueError(f"unknown coupling {coupling!r}")
+    listed = np.array(attributes["times"], np.float64).tobytes() if "times" in attributes else None
+    grid = Grid(int(attributes["steps"]), float(attributes["horizon"]), listed)
     return Description(
-        tuple(map(float, variation.values[:1] if variation else a["hurst"])),
-        int(a["samples"]),
-        Grid(int(a["steps"]), float(a["horizon"]), listed),
-        METHODS[a["method"]],
-        recorded(a),
-        ROUTES[a["route"]].name,
-        Noise(NOISES[a["noise"]], int(a["seed"]), int(a["order"]), a.get("noise_sha256", "")),
-        a["dtype"],
-        bool(a["with_brownian"]),
-        a["dfbm_format"] > 1 and bool(COUPLINGS.index(a["coupling"])),
-        verbatim=a["dfbm_version"] == _ALL_DENSE,  # so that a resumed store gets the same bytes
-        variation=variation,
-        components=int(a.get("components", 0)),
-        correlated=np.array(a.get("correlation", ()), np.float64).tobytes(),
-        given=Given.among(a),
+        law=law_from_attributes(attributes, grid),
+        samples=int(attributes["samples"]),
+        grid=grid,
+        noise=Noise(
+            kind=NOISES[attributes["noise"]],
+            seed=int(attributes["seed"]),
+            order=int(attributes["order"]),
+            digest=attributes.get("noise_sha256", ""),
+        ),
+        method=METHODS[attributes["method"]],
+        route=ROUTES[attributes["route"]].name,
+        dtype=attributes["dtype"],
+        brownian=bool(attributes["with_brownian"]),
+        path_coupling=coupling != NOISE_COUPLING,
+        verbatim=attributes["dfbm_version"] == _ALL_DENSE,  # so that it gets the same bytes again
     )
 
 
@@ -107,9 +97,9 @@ class Layout:
     def format(self) -> int:
         """The oldest that describes it, so that an older dfbm opens all that it understands."""
         description = self.description
-        newer = description.own_coefficients or description.variation or description.components
-        known = ROUTES[description.route].store_format, description.process.store_format
-        return max(*known, 1 + bool(newer))
+        of_coupling = 2 if description.path_coupling else 1
+        of_route = ROUTES[description.route].store_format
+        return max(description.law.store_format, of_route, of_coupling)
 
     @property
     def chunks(self) -> int:
@@ -138,15 +128,15 @@ class Layout:
         """Names what decides the bytes of a chunk; `samples` does not."""
         description = self.description
         decisive = {**description.attributes(), "samples": [self.variables, self.chunk]}
-        if "hurst" not in decisive:  # a list along `sample` grows with the store
-            values = description.indices[: 1 if description.along == "sample" else None]
-            decisive["hurst"] = hashlib.sha256(values.tobytes()).hexdigest()
+        if "hurst" not in decisive:
+            decisive["hurst"] = description.law.simple.long_list_digest()
         return hashlib.sha256(json.dumps(decisive, sort_keys=True).encode()).hexdigest()[:32]
 
     def arrays(self) -> dict[str, dict[str, Any]]:
         """The document of each variable and coordinate."""
         description = self.description
         attrs = dataset_attributes(description, self.version)
+        outputs = description.outputs
 
         def document(name: str, dims: Any, shape: Any, chunk: Any, dtype: str) -> dict[str, Any]:
             return {
@@ -162,7 +152,7 @@ class Layout:
                     {"name": "crc32c"},
                 ],
                 "dimension_names": list(dims),
-                "attributes": variable_attributes(name, attrs, description.process),
+                "attributes": variable_attributes(name, attrs, description.process, outputs),
             }
 
         documents = {
@@ -174,31 +164,27 @@ class Layout:
             chunk = (1, *self.part_shape(name))[-len(shape) :]
             dims, dtype = description.dims(name), description.dtype_of(name).name
             documents[name] = document(name, dims, shape, chunk, dtype)
-            if description.variation and VARIABLES[name].per_hurst:  # for xarray's own reader
+            if outputs[name].per_hurst and not description.law.sweeps_hurst:  # for xarray's reader
                 documents[name]["attributes"]["coordinates"] = "H"
         documents["H"]["attributes"]["fingerprint"] = self.fingerprint
         return documents
 
-    def _long_list(self) -> dict[str, str]:
-        if not ((variation := self.description.variation) and variation.is_long):
-            return {}
-        digest, text = hashlib.sha256(variation.listed), base64.b64encode(variation.listed)
-        return {"hurst_sha256": digest.hexdigest(), "hurst_base64": text.decode()}
-
     def taking(self, process: KnownProcess | None) -> "Layout":
-        """The same with the object of a user's own process, if this is the one that it names."""
-        if not isinstance(own := self.description.process, UserProcess):
+        """Return this layout with the code of a user's process, if it names that process."""
+        description = self.description
+        if not isinstance(process, UserProcess):  # no other has code, and the times may be many
             return self
-        return self._with_process(own.taking(process, self.description.grid.times))
+        attached = description.process.with_covariance_from(process, description.grid.times)
+        return self._with_process(attached)
 
     def with_older_digest(self) -> "Layout":
-        """A copy that names a user's own process by the digest that lacks the run's times."""
-        if not isinstance(own := self.description.process, UserProcess):
-            return self
-        return self._with_process(own.with_older_digest())
+        """Return a copy that names a user's process by the digest that lacks the run's times."""
+        return self._with_process(self.description.process.with_older_digest())
 
     def _with_process(self, process: KnownProcess) -> "Layout":
-        return replace(self, description=replace(self.description, process=process))
+        if process is self.description.process:
+            return self
+        return replace(self, description=self.description.with_process(process))
 
     def attributes(self) -> dict[str, Any]:
         """Of the root."""
@@ -207,7 +193,7 @@ class Layout:
             **dataset_attributes(self.description, self.version),
             # In format 1 an attribute of this name is a user's own.
             **({"coupling": self.description.coupling} if self.format > 1 else {}),
-            **self._long_list(),
+            **long_list_attributes(self.description.law),
             "variables": list(self.variables),
             "chunk": self.chunk,
             "fingerprint": self.fingerprint,

@@ -84,7 +84,7 @@ def write_store(
     _require_free_folders(location, plan)
 
     with open_store_map(location, plan.layout, progress, supplied) as store:
-        if description.general or description.given:  # only their set-up can still refuse the run
+        if not description.law.has_kernel:  # only its set-up can still refuse the run
             store.samplers.wait()
         run = _WriteRun(store, plan, compare_process)
         layout = _retry_on_conflict(location, run.attempt)

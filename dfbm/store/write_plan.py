@@ -5,7 +5,6 @@ from contextlib import suppress
 from dataclasses import dataclass, replace
 
 from dfbm.sampling.description import Description
-from dfbm.sampling.outputs import VARIABLES
 from dfbm.store.backend import PARTIAL, Location
 from dfbm.store.layout import DOCUMENT, Layout
 from dfbm.store.metadata import (
@@ -47,7 +46,7 @@ def choose_variables(description: Description, variables: object) -> tuple[str, 
     if not {"paths", "coefficients"} & set(names):
         either = " or 'coefficients'" if "coefficients" in available else ""
         raise ValueError(f"variables must include 'paths'{either}")
-    return tuple(name for name in available if name in names or VARIABLES[name].is_label)
+    return tuple(name for name in available if name in names or description.outputs[name].is_label)
 
 
 def _differences(stored: Layout, wanted: Layout) -> list[str]:
@@ -61,18 +60,18 @@ def _differences(stored: Layout, wanted: Layout) -> list[str]:
     found = [
         _VAGUE.get(n) or f"{n} {old.get(n, 'unset')}, not {new.get(n, 'unset')}" for n in names
     ]
-    lists = [layout.description.variation for layout in (stored, wanted)]
-    if all(each and each.is_long for each in lists):  # one may continue the other
-        short, long = sorted((each.listed for each in lists if each), key=len)
-        found += ["other hurst"] * (not long.startswith(short))
+    lists = [layout.description.law.simple.long_list for layout in (stored, wanted)]
+    shorter, longer = sorted(lists, key=len)
+    if not longer.startswith(shorter):  # one list of H may continue the other
+        found.append("other hurst")
     return list(dict.fromkeys(found))
 
 
 def _continued(stored: Layout, wanted: Layout) -> Layout:
     """The same ensemble, with what only its request holds: a process's object, and later H."""
     old, new = stored.description, wanted.description
-    variation = new.variation if len(new.indices) > len(old.indices) else old.variation
-    return replace(stored, description=replace(old, process=new.process, variation=variation))
+    law = new.law if len(new.law.hursts) > len(old.law.hursts) else old.law
+    return replace(stored, description=replace(old, law=law.with_process(new.process)))
 
 
 def _recognised(location: Location, wanted: Layout) -> Layout | None:

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.optimize import minimize_scalar
 
-from dfbm.laws.law import Law
+from dfbm.laws.path_law import PathLaw
 from dfbm.model import Array
 from dfbm.verification.checks import SHARES, run_checks
 from dfbm.verification.hypothesis import NullHypothesis
@@ -62,7 +62,7 @@ def _excess(white: Array, count: int) -> float:
 
 
 def _inverse_root(
-    statistics: Statistics, law: Law, time_factor: float
+    statistics: Statistics, law: PathLaw, time_factor: float
 ) -> tuple[Array, float] | None:
     """Return the matrix that whitens the features anew under a law, and ln det of their covariance.
 
@@ -80,7 +80,7 @@ def _inverse_root(
     return vectors / np.sqrt(values) @ vectors.T, float(np.log(values).sum())
 
 
-def compare(statistics: Statistics, law: Law, time_factor: float = 1.0) -> LawComparison | None:
+def compare(statistics: Statistics, law: PathLaw, time_factor: float = 1.0) -> LawComparison | None:
     """Compare a law with the claimed one, at times that are stretched by `time_factor`.
 
     Return None if the law cannot be evaluated, or the features are too few to tell.
@@ -106,7 +106,7 @@ def compare(statistics: Statistics, law: Law, time_factor: float = 1.0) -> LawCo
 
 
 def would_pass(
-    statistics: Statistics, law: Law, alpha: float, *, fitted: bool, time_factor: float = 1.0
+    statistics: Statistics, law: PathLaw, alpha: float, *, fitted: bool, time_factor: float = 1.0
 ) -> bool:
     """Tell whether the paths would pass under another law, as far as their sums show.
 
@@ -158,7 +158,7 @@ def best_horizon(
     horizon follows from the scale.
     """
 
-    def stretched_law(factor: float, scale: float = 1.0) -> Law:
+    def stretched_law(factor: float, scale: float = 1.0) -> PathLaw:
         origin = None if hypothesis.origin is None else factor * hypothesis.origin
         return replace(hypothesis, origin=origin).law(hurst, sigma * scale)
 

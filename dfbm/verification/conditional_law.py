@@ -15,8 +15,8 @@ import xarray as xr
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.sparse import csr_array
 
-from dfbm.laws.conditioned import ELAPSED, Given
-from dfbm.laws.law import Affine, Law
+from dfbm.laws.observations import ELAPSED, Given
+from dfbm.laws.path_law import Affine, PathLaw
 from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.verification.differences import (
     DerivedLaw,
@@ -48,7 +48,7 @@ def on_own_clock(source: Any) -> tuple[Any, bool]:
     if not isinstance(source, xr.DataArray | xr.Dataset) or ELAPSED not in source.coords:
         return source, False
     paths = source.get("paths", source) if isinstance(source, xr.Dataset) else source
-    if not ((given := Given.among(paths.attrs)) and given.fitted):
+    if not ((given := Given.from_attributes(paths.attrs)) and given.fitted):
         return source, False
     return source.assign_coords(t=source[ELAPSED].variable).drop_vars(ELAPSED), True
 
@@ -85,18 +85,18 @@ class _Regression(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Conditioned(DerivedLaw):
+class ConditionalLaw(DerivedLaw):
     """The law of the paths less their conditional `mean`.
 
     A variance that is lost in its own rounding error is reported as that error.
     """
 
-    prior: Law
+    prior: PathLaw
     given: Given
     times: Array  # at which the paths are random
 
     @cached_property
-    def _law(self) -> Law:
+    def _law(self) -> PathLaw:
         """The prior at the scale of the observations."""
         fitted = self.given.fitted
         return Affine(self.prior, fitted.sigma) if fitted else self.prior
@@ -297,7 +297,7 @@ class Conditioned(DerivedLaw):
         return result
 
 
-def left_random(law: Law, given: Given, times: Array) -> Mask:
+def left_random(law: PathLaw, given: Given, times: Array) -> Mask:
     """Those at which the paths are not known."""
     random = ~np.isin(times, given.times[given.noise == 0])
     return random if given.fitted else random & (law.variance(times) > 0)
@@ -312,7 +312,7 @@ class Centring(NamedTuple):
 
     @classmethod
     def of(
-        cls, law: Conditioned, row: int, times: Array, epsilon: float, resolution: Resolution
+        cls, law: ConditionalLaw, row: int, times: Array, epsilon: float, resolution: Resolution
     ) -> "Centring":
         given, random, mean = law.given, np.isin(times, law.times), np.zeros(len(times))
         seen = np.isin(given.times, times) & (given.noise == 0)

@@ -221,7 +221,7 @@ def _other_process(failure: Failure) -> str | None:
     if not failure.other_process:
         return None
     process, comparison = failure.other_process
-    hypothesis = replace(failure.claim, against="process", process=process)
+    hypothesis = failure.claim.against_process(process)
 
     def passes(sigma: float, *, fitted: bool) -> bool:
         law = hypothesis.law(failure.hurst, sigma)

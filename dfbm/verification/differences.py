@@ -18,7 +18,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from dfbm.laws.law import Affine, Law, ProcessLaw
+from dfbm.laws.path_law import Affine, PathLaw, ProcessLaw
 from dfbm.laws.process import KnownProcess
 from dfbm.model import AnyArray, Array
 
@@ -48,9 +48,9 @@ class WithError(NamedTuple):
 
 
 class DerivedLaw(ABC):
-    """A `Law` whose values are differences under a `prior`, and which tracks their errors."""
+    """A `PathLaw` whose values are differences under a `prior`, and which tracks their errors."""
 
-    prior: Law
+    prior: PathLaw
 
     @abstractmethod
     def difference_covariance(self, rows: Differences, columns: Differences) -> WithError:
@@ -79,7 +79,7 @@ class DerivedLaw(ABC):
 class RelativeLaw(DerivedLaw):
     """The law of X(t) − X(origin), where X follows the prior."""
 
-    prior: Law
+    prior: PathLaw
     origin: float
 
     def _under_prior(self, differences: Differences) -> Differences:
@@ -101,7 +101,7 @@ class RelativeLaw(DerivedLaw):
         return self.prior.increment_variance(s, t)
 
 
-def has_accurate_increments(law: Law) -> bool:
+def has_accurate_increments(law: PathLaw) -> bool:
     """Whether the variance of an increment has a formula of its own, which does not cancel."""
     if isinstance(law, Affine):
         return has_accurate_increments(law.law)
@@ -110,7 +110,7 @@ def has_accurate_increments(law: Law) -> bool:
     return type(law.process).increment_variance is not KnownProcess.increment_variance
 
 
-def variances(law: Law, differences: Differences) -> WithError:
+def variances(law: PathLaw, differences: Differences) -> WithError:
     """The variance of each difference under a law."""
     if isinstance(law, DerivedLaw):
         return law.difference_variance(differences)
@@ -128,7 +128,7 @@ def variances(law: Law, differences: Differences) -> WithError:
     return WithError(value, law.precision * size)
 
 
-def covariances(law: Law, rows: Differences, columns: Differences) -> WithError:
+def covariances(law: PathLaw, rows: Differences, columns: Differences) -> WithError:
     """The matrix of covariances between two lists of differences under a law."""
     if isinstance(law, DerivedLaw):
         return law.difference_covariance(rows, columns)
@@ -161,7 +161,7 @@ def _scaled(moments: WithError, factor: float) -> WithError:
     return WithError(factor * moments.value, factor * moments.error)
 
 
-def _span(law: Law, s: Array, t: Array) -> Array:
+def _span(law: PathLaw, s: Array, t: Array) -> Array:
     """Var(X(t) − X(s)), for times in either order."""
     return law.increment_variance(np.minimum(s, t), np.maximum(s, t))
 
@@ -176,14 +176,14 @@ def _distinct_times(differences: Differences) -> tuple[Array, AnyArray, AnyArray
     return times, times.searchsorted(start), times.searchsorted(end)
 
 
-def _summed_deviations(law: Law, differences: Differences) -> Array:
+def _summed_deviations(law: PathLaw, differences: Differences) -> Array:
     """The sum of the deviations of the values in each difference; 0 if they are one value."""
     times, start, end = _distinct_times(differences)
     deviations = np.append(np.sqrt(law.variance(times)), 0.0)
     return np.where(start == end, 0.0, deviations[start] + deviations[end])
 
 
-def _from_values(law: Law, rows: Differences, columns: Differences) -> WithError:
+def _from_values(law: PathLaw, rows: Differences, columns: Differences) -> WithError:
     """The matrix of covariances, by subtracting those of the values."""
     row_times, row_start, row_end = _distinct_times(rows)
     column_times, column_start, column_end = _distinct_times(columns)
@@ -194,7 +194,7 @@ def _from_values(law: Law, rows: Differences, columns: Differences) -> WithError
     return WithError(matrix, law.precision * sizes)
 
 
-def _from_increments(law: Law, first: Differences, second: Differences) -> WithError:
+def _from_increments(law: PathLaw, first: Differences, second: Differences) -> WithError:
     """The covariance of each pair of increments, from the variances between their ends."""
     plus = _span(law, first.start, second.end) + _span(law, first.end, second.start)
     minus = _span(law, first.start, second.start) + _span(law, first.end, second.end)
@@ -209,7 +209,7 @@ def _widened(increments: Differences, length: Array) -> tuple[Differences, Array
     return wide, (end - start) / (wide.end - wide.start)
 
 
-def _from_widened_increments(law: Law, first: Differences, second: Differences) -> WithError:
+def _from_widened_increments(law: PathLaw, first: Differences, second: Differences) -> WithError:
     """The covariance of each pair of increments, scaled down from that of longer ones.
 
     The error is infinite for increments that touch.

@@ -5,7 +5,7 @@ Several rules of `diagnosis` ask the same questions, such as whether another H s
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -214,7 +214,7 @@ def _find_other_process(failure: Failure) -> tuple[KnownProcess, LawComparison] 
     for process in PROCESSES.values():
         if process == hypothesis.process:
             continue
-        other = replace(hypothesis, against="process", process=process)
+        other = hypothesis.against_process(process)
         comparison = compare(failure.evidence, other.law(failure.hurst, failure.sigma))
         if comparison and comparison.explains(LEAVES_SOME):
             return process, comparison

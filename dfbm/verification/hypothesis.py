@@ -1,31 +1,46 @@
-"""What the paths are claimed to be: from their own attributes, and from the caller's options."""
+"""The null hypothesis: the law that the paths are claimed to follow, and its marginals.
+
+Each part of the claim comes from the caller's options, or else from the labels of the data. The
+parts are composed by the same `build_law` as an Ensemble's, so the verifier refuses the same laws.
+"""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 import xarray as xr
 
-from dfbm.compute.labels import Recipe, along_of, correlation_in, is_own, steps_hursts
+from dfbm.compute.labels import (
+    hurst_kind,
+    is_own,
+    recorded_correlation,
+    recorded_noise,
+    recorded_process,
+    step_hursts,
+)
 from dfbm.files.formats import listed
 from dfbm.files.path_data import PathData
-from dfbm.laws.conditioned import Given
-from dfbm.laws.law import Affine, Law, ProcessLaw
-from dfbm.laws.multifractional import Multifractional
-from dfbm.laws.multivariate import checked_correlation
+from dfbm.laws.composed import Conditioned, Truncated
+from dfbm.laws.law import ConstantHurst, Law, SimpleLaw
+from dfbm.laws.multifractional import HurstPerStep
+from dfbm.laws.multivariate import MAX_COMPONENTS, HurstPerComponent, check_correlation
+from dfbm.laws.observations import Given
+from dfbm.laws.path_law import Affine, PathLaw
 from dfbm.laws.process import KnownProcess
-from dfbm.laws.user_process import UserProcess
-from dfbm.laws.varying_hurst import ALONG, MAX_COMPONENTS, listed_hursts
+from dfbm.laws.registry import ALONG, build_law
+from dfbm.laws.varying_hurst import HurstPerSample
 from dfbm.model import Array
 from dfbm.model.arguments import check_choice, check_hurst, check_real
 from dfbm.model.formatting import counted
+from dfbm.model.grid import Grid
 from dfbm.sampling.noise import NoiseKind
-from dfbm.verification.conditional_law import Conditioned
+from dfbm.verification.conditional_law import ConditionalLaw
 from dfbm.verification.differences import RelativeLaw
 
 
 def require_judgeable(noise: NoiseKind, against: str | None) -> None:
+    """Refuse paths whose noise does not make them independent samples of a known law."""
     if noise.sequences:
         raise ValueError(
             f"cannot judge {noise.title} samples: they depend on one another by design, and the "
@@ -40,7 +55,7 @@ def require_judgeable(noise: NoiseKind, against: str | None) -> None:
 
 
 def check_sigma(sigma: object) -> float | None:
-    """A scale, or None for one that is to be fitted."""
+    """Return the scale that the caller claims, or None for one that is to be fitted."""
     if isinstance(sigma, str):
         if sigma != "fit":
             raise ValueError(f"sigma must be a number greater than 0 or 'fit', got {sigma!r}")
@@ -48,195 +63,249 @@ def check_sigma(sigma: object) -> float | None:
     return check_real("sigma", check_real("sigma", sigma, 0), 1e-100, 1e100)
 
 
-@dataclass(frozen=True, eq=False)
-class NullHypothesis:
-    """A law for every H."""
+class Processes(NamedTuple):
+    """The process that the labels name, and the one against which the paths are tested."""
 
-    recipe: Recipe
+    drawn: KnownProcess
+    claimed: KnownProcess
+    against: str  # "method" or "process"
+
+
+def claimed_process(
+    attrs: Mapping[Any, Any],
+    against: str | None,
+    process: KnownProcess | None,
+    attached: KnownProcess | None,
+) -> Processes:
+    """Settle the options `process` and `against`. `attached` came with the data."""
+    drawn = recorded_process(attrs).with_covariance_from(attached).with_covariance_from(process)
+    claimed = drawn if process is None or drawn.is_same_as(process) else process
+    claimed.require_covariance()
+    if against == "method" and not is_own(attrs):
+        raise ValueError("against='method' needs dfbm's own data; these name no method")
+    if against == "method" and claimed != drawn:
+        raise ValueError(
+            f"against='method' contradicts process={claimed.label!r}: these paths are "
+            f"{drawn.label!r}"
+        )
+    require_judgeable(recorded_noise(attrs), against)
+    if against is None:
+        against = "method" if is_own(attrs) and claimed == drawn else "process"
+    return Processes(drawn, claimed, against)
+
+
+def claimed_hurst_kind(paths: xr.DataArray, hurst: Any, along: object) -> type[SimpleLaw]:
+    """Return how H varies: as `along` says; or as the data do, unless one H is claimed for all."""
+    if along is None:
+        is_single = hurst is not None and not callable(hurst) and np.size(hurst) == 1
+        return ConstantHurst if is_single else hurst_kind(paths)
+    kind = ALONG[check_choice("along", along, ALONG)]
+    if kind is not ConstantHurst and (along not in paths.dims or paths.sizes.get("H", 1) > 1):
+        raise ValueError(f"along {along!r} does not go with the dimensions {paths.dims}")
+    return kind
+
+
+def with_sample_hursts(data: PathData, hurst: Any) -> PathData:
+    """Return the data with these H along `sample`, so that they are chunked with the paths."""
+    labels = HurstPerSample.check_hurst(hurst, data.samples, Grid(1, 1.0))
+    paths = data.paths.drop_vars("H", errors="ignore")
+    if "H" in paths.dims:
+        paths = paths.squeeze("H")
+    return PathData(paths.assign_coords(H=("sample", labels)), data.read, data.local)
+
+
+def _constant_hursts(paths: xr.DataArray, hurst: Any) -> list[tuple[int, float]]:
+    """Return each H to test, after its place along the axis H."""
+    is_labelled = "H" in paths.coords and set(paths["H"].dims) <= {"H"}
+    labels = np.atleast_1d(paths["H"].values).tolist() if is_labelled else []
+    if hurst is None:
+        if not labels:
+            raise ValueError("hurst is needed (--hurst): these data do not say what H they claim")
+        return list(enumerate(map(check_hurst, labels)))
+    claimed = [check_hurst(value) for value in (hurst if np.ndim(hurst) else [hurst])]
+    if claimed and all(value in labels for value in claimed):
+        return [(labels.index(value), value) for value in claimed]
+    count = paths.sizes.get("H", 1)
+    if len(claimed) != count:
+        among = f", or some of {labels}" if len(labels) > 1 else ""
+        raise ValueError(f"hurst must be {counted(count, 'value')}{among}, got {claimed}")
+    return list(enumerate(claimed))
+
+
+def _varying_hursts(
+    kind: type[SimpleLaw], data: PathData, paths: xr.DataArray, grid: Grid, hurst: Any
+) -> tuple[Array, float]:
+    """Return the values of an H that varies, and the one for which the tests are designed."""
+    if hurst is None and not ("H" in paths.coords and paths["H"].dims == (kind.along,)):
+        raise ValueError(
+            f"hurst is needed (--hurst): these data do not say their H along {kind.along}"
+        )
+    if kind is HurstPerSample:  # only the bounds, since there may be any number of samples
+        bounds = np.array([check_hurst(bound) for bound in data.hurst_range()])
+        return bounds, float(bounds[1])  # the smoothest paths are the hardest to resolve
+    if kind is HurstPerStep:
+        values = kind.check_hurst(step_hursts(paths) if hurst is None else hurst, grid.steps, grid)
+    else:
+        count = paths.sizes["component"]
+        values = kind.check_hurst(paths["H"].values if hurst is None else hurst, count, grid)
+    return values, float(values.mean())
+
+
+class Marginal(NamedTuple):
+    """The paths of one H and one component. Each gets a verdict."""
+
+    place: int  # among `by_hurst` of a chunk
+    hurst: float  # if it varies, the one for which the tests are designed
+    component: Any = None  # its label
+
+
+def claimed_law(
+    data: PathData,
+    paths: xr.DataArray,
+    times: Array,
+    *,
+    kind: type[SimpleLaw],
+    process: KnownProcess,
+    hurst: Any,
+    correlation: Any,
+    given: Given | None,
+) -> tuple[Law, list[list[Marginal]]]:
+    """Return the law that is claimed, and the marginals to test: the components of each H.
+
+    `paths` need have no samples. `hurst` and `correlation` are the caller's, and may be None.
+    """
+    has_components = "component" in paths.dims
+    names = paths["component"].values.tolist() if has_components else [None]
+    if len(names) > MAX_COMPONENTS:
+        raise ValueError(f"verify is limited to {MAX_COMPONENTS} components, got {len(names):,}")
+    grid = Grid.of(times, float(times[-1]))
+    if kind is ConstantHurst:
+        tested = _constant_hursts(paths, hurst)
+        hursts = np.array([value for _, value in tested])
+    else:
+        hursts, typical = _varying_hursts(kind, data, paths, grid, hurst)
+        tested = [(0, typical)]
+
+    if correlation is None:
+        matrix = recorded_correlation(paths) if has_components else None
+    elif has_components:
+        shared = np.full(len(names), tested[0][1])
+        matrix = check_correlation(correlation, hursts if kind is HurstPerComponent else shared)
+    else:
+        raise ValueError(f"correlation needs the dimension 'component', got {paths.dims}")
+    law = build_law(kind, process, hursts, grid, correlation=matrix, given=given)
+
+    groups = []
+    for place, value in tested:
+        component_hursts = law.component_hursts(value) or [value]
+        first = place * len(names)
+        groups.append(
+            [Marginal(first + i, component_hursts[i], name) for i, name in enumerate(names)]
+        )
+    return law, groups
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class NullHypothesis:
+    """The claimed law, and how the paths are scaled and measured before they are tested."""
+
+    claimed: Law
+    against: str  # "method" or "process"
     own: bool  # dfbm drew the paths
-    against: str
-    process: KnownProcess
+    noise: NoiseKind
+    series: Truncated | None  # what dfbm drew, if that was a truncated series
     sigma: float | None  # None if it is fitted
     origin: float | None  # with `relative`, the time from which the paths are measured
     restarted: bool  # the process itself begins there
-    steps: tuple[Array, Array] | None = None  # if H changes with time: the edges, and each step's H
-    given: tuple[Given, Array] | None = None  # the observations, and the times they leave random
+    random_times: Array | None = None  # those that the law's observations leave random
     listed_times: bool = False  # the caller gave the times, so a horizon cannot move them
     stated_times: bool = False  # the caller or the data say how the times are spaced
 
-    @classmethod
-    def of(
-        cls,
-        attrs: Mapping[Any, Any],
-        against: str | None,
-        process: KnownProcess | None,
-        sigma: float | None,
-        origin: float | None,
-        same_start: bool,
-        attached: KnownProcess | None = None,
-    ) -> Self:
-        own, recipe = is_own(attrs), Recipe.of(attrs).taking(attached).taking(process)
-        drawn = claimed = recipe.process
-        if process is not None and not (isinstance(drawn, UserProcess) and drawn.is_of(process)):
-            claimed = process
-        claimed.require_covariance()
-        if against == "method" and not own:
-            raise ValueError("against='method' needs dfbm's own data; these name no method")
-        if against == "method" and claimed != drawn:
-            raise ValueError(
-                f"against='method' contradicts process={claimed.label!r}: these paths are "
-                f"{drawn.label!r}"
-            )
-        require_judgeable(recipe.noise, against)
-        against = against or ("method" if own and claimed == drawn else "process")
-        return cls(recipe, own, against, claimed, sigma, origin, same_start and not own)
+    @property
+    def process(self) -> KnownProcess:
+        return self.claimed.process
+
+    @property
+    def given(self) -> Given | None:
+        return self.claimed.given
+
+    @property
+    def steps(self) -> bool:
+        """Whether each step has an H of its own."""
+        return isinstance(self.claimed.simple, HurstPerStep)
+
+    @property
+    def hurst_per_sample(self) -> bool:
+        """Whether each sample has an H of its own."""
+        return isinstance(self.claimed.simple, HurstPerSample)
+
+    @property
+    def hurst_varies(self) -> bool:
+        """Whether the paths of one marginal have no single H."""
+        return self.steps or self.hurst_per_sample
 
     @property
     def truncated(self) -> bool:
         """Whether the law is that of a series, and not of the process."""
-        return self.against == "method" and self.recipe.method.truncated
+        return self.against == "method" and self.series is not None
 
     @property
     def anchors(self) -> Array:
         """The times from which the variance of the paths grows, in increasing order."""
         start = [self.origin or 0.0]
-        return np.union1d(start, self.given[0].times) if self.given else np.array(start)
+        return np.union1d(start, self.given.times) if self.given else np.array(start)
 
-    def law(self, hurst: float, sigma: float = 1.0) -> Law:
-        law = self.recipe.law(hurst) if self.truncated else ProcessLaw(self.process, hurst)
-        if self.steps:  # another `hurst` than their mean moves them all
-            edges, hursts = self.steps
-            moved = np.clip(hursts + (hurst - hursts.mean()), hursts / 100, 0.99 + hursts / 100)
-            law = Multifractional(edges, moved)
+    def against_process(self, process: KnownProcess) -> Self:
+        """Return the hypothesis that each marginal is of another process, and exact."""
+        law: Law = self.claimed.simple.with_process(process)
         if self.given:
-            law = Conditioned(law, *self.given)
+            law = Conditioned(law, self.given)
+        return replace(self, claimed=law, against="process")
+
+    def prior(self, hurst: float) -> PathLaw:
+        """Return the law of one marginal at this H, before any conditioning or scaling."""
+        simple = self.claimed.simple
+        if isinstance(simple, HurstPerStep):
+            return simple.with_mean_hurst(hurst).marginal(hurst)
+        if self.series and self.truncated:
+            return self.series.marginal(hurst)
+        return self.claimed.marginal(hurst)
+
+    def law(self, hurst: float, sigma: float = 1.0) -> PathLaw:
+        """Return the law of one marginal as it is tested, at this H and this scale."""
+        law = self.prior(hurst)
+        if self.given and self.random_times is not None:
+            law = ConditionalLaw(law, self.given, self.random_times)
         if self.origin is not None:
-            alike = self.restarted or (self.process.stationary_increments and not self.truncated)
-            alike = alike and not self.steps
-            at_zero = not self.process.variance(hurst, np.zeros(1))[0]
-            law = (
-                Affine(law, 1, self.origin) if alike and at_zero else RelativeLaw(law, self.origin)
-            )
+            stationary = self.process.stationary_increments and not self.truncated
+            starts_anew = (self.restarted or stationary) and not self.steps
+            if starts_anew and not self.process.variance(hurst, np.zeros(1))[0]:
+                law = Affine(law, origin=self.origin)
+            else:
+                law = RelativeLaw(law, self.origin)
         return law if sigma == 1 else Affine(law, sigma)
+
+    def label(self, marginal: Marginal) -> str:
+        """Return the name of a marginal in a report."""
+        text = f"H = {marginal.hurst:.12g}"
+        if self.hurst_varies:
+            hursts = self.claimed.hursts
+            along = self.claimed.hurst_dimension
+            text = f"H from {hursts.min():.3g} to {hursts.max():.3g} along {along}"
+        if marginal.component is not None:
+            text += f", component {listed([marginal.component])}"
+        return text
 
     def __str__(self) -> str:
         name = self.process.title or self.process.label
-        if self.truncated:
-            name = f"the law of {self.recipe.method.name} at order {self.recipe.order}"
+        if self.series and self.truncated:
+            name = f"the law of {self.series.method.name} at order {self.series.order}"
         if self.steps:
             name = "fBm's increments at each step's H"
         if self.sigma != 1:
             name += " at a fitted scale" if self.sigma is None else f" at sigma {self.sigma:g}"
-        name += f", given {self.given[0]}" if self.given else ""
-        return name + ", from each path's first point" * (self.origin is not None)
-
-
-# Which single paths the data hold, and what H and correlation are claimed for them.
-
-
-class Strand(NamedTuple):
-    """The paths of one H and one component. Each gets a verdict."""
-
-    place: int  # among `by_hurst` of a chunk
-    hurst: float  # if it varies, the one that stands for the others
-    component: Any = None
-
-
-def _along_h(paths: xr.DataArray, hurst: Any) -> list[tuple[int, float]]:
-    """Each H to test, with its place along the H axis."""
-    labelled = "H" in paths.coords and set(paths["H"].dims) <= {"H"}
-    labels = np.atleast_1d(paths["H"].values).tolist() if labelled else []
-    if hurst is None:
-        if not labels:
-            raise ValueError("hurst is needed (--hurst): these data do not say what H they claim")
-        return list(enumerate(map(check_hurst, labels)))
-    wanted = [check_hurst(h) for h in (hurst if np.ndim(hurst) else [hurst])]
-    if wanted and all(h in labels for h in wanted):
-        return [(labels.index(h), h) for h in wanted]
-    if len(wanted) != (count := paths.sizes.get("H", 1)):
-        among = f", or some of {labels}" if len(labels) > 1 else ""
-        raise ValueError(f"hurst must be {counted(count, 'value')}{among}, got {wanted}")
-    return list(enumerate(wanted))
-
-
-def claimed_along(paths: xr.DataArray, hurst: Any, along: object) -> str:
-    """As given; or else as the data say, unless one H is claimed for all of them."""
-    if along is None:
-        single = hurst is not None and not callable(hurst) and np.size(hurst) == 1
-        return "H" if single else along_of(paths)
-    along = check_choice("along", along, ALONG)
-    if along != "H" and (along not in paths.dims or paths.sizes.get("H", 1) > 1):
-        raise ValueError(f"along {along!r} does not go with the dimensions {paths.dims}")
-    return along
-
-
-def relabelled(opened: PathData, hurst: Any) -> PathData:
-    """With these H along `sample`, so that they are cut into chunks with the paths."""
-    labels = listed_hursts(hurst, "sample", opened.samples, np.empty(0))
-    paths = opened.paths.drop_vars("H", errors="ignore").squeeze([*{"H"} & {*opened.paths.dims}])
-    return PathData(paths.assign_coords(H=("sample", labels)), opened.read, opened.local)
-
-
-@dataclass(frozen=True, eq=False)
-class Strands:
-    along: str
-    groups: list[list[Strand]]  # the components of each H
-    correlation: Array
-    varying: Array | None = None  # the H of each step; or the least and the most of the samples'
-
-    @classmethod
-    def of(
-        cls, opened: PathData, paths: xr.DataArray, times: Array, claimed: tuple[str, Any, Any]
-    ) -> Self:
-        (along, hurst, correlation), varying = claimed, None
-        names = paths["component"].values.tolist() if "component" in paths.dims else [None]
-        if len(names) > MAX_COMPONENTS:
-            raise ValueError(
-                f"verify is limited to {MAX_COMPONENTS} components, got {len(names):,}"
-            )
-        if along == "H":
-            rows = [(place, [h] * len(names)) for place, h in _along_h(paths, hurst)]
-        elif hurst is None and not ("H" in paths.coords and paths["H"].dims == (along,)):
-            raise ValueError(
-                f"hurst is needed (--hurst): these data do not say their H along {along}"
-            )
-        elif along == "component":
-            given = paths["H"].values if hurst is None else hurst
-            rows = [(0, listed_hursts(given, along, len(names), times).tolist())]
-        elif along == "t":
-            given = steps_hursts(paths) if hurst is None else hurst
-            varying = listed_hursts(given, along, int(np.count_nonzero(times)), times)
-            rows = [(0, [float(varying.mean())] * len(names))]
-        else:  # the smoothest paths are the hardest to resolve, so the probes are made for them
-            varying = np.array([check_hurst(bound) for bound in opened.hurst_range()])
-            rows = [(0, [float(varying[1])] * len(names))]
-        groups = [
-            [Strand(place * len(names) + c, h, names[c]) for c, h in enumerate(hursts)]
-            for place, hursts in rows
-        ]
-        if correlation is None:
-            return cls(along, groups, correlation_in(paths), varying)
-        if "component" not in paths.dims:
-            raise ValueError(f"correlation needs the dimension 'component', got {paths.dims}")
-        return cls(along, groups, checked_correlation(correlation, np.array(rows[0][1])), varying)
-
-    @property
-    def each(self) -> list[Strand]:
-        return [strand for group in self.groups for strand in group]
-
-    @property
-    def correlated(self) -> bool:
-        return int(np.count_nonzero(self.correlation)) > len(self.correlation)
-
-    @property
-    def joint(self) -> bool:
-        """Whether the components are correlated and have an H each."""
-        return self.correlated and len({strand.hurst for strand in self.groups[0]}) > 1
-
-    def label(self, strand: Strand) -> str:
-        text = f"H = {strand.hurst:.12g}"
-        if self.varying is not None:
-            text = f"H from {self.varying.min():.3g} to {self.varying.max():.3g} along {self.along}"
-        return text + (
-            "" if strand.component is None else f", component {listed([strand.component])}"
-        )
+        if self.given:
+            name += f", given {self.given}"
+        if self.origin is not None:
+            name += ", from each path's first point"
+        return name

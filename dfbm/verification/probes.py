@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.special import chdtri, erf
 
-from dfbm.laws.law import Law
+from dfbm.laws.path_law import PathLaw
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.grid import thinned
 from dfbm.verification.differences import Differences, WithError, covariances
@@ -30,7 +30,7 @@ class Basis(NamedTuple):
     is_increment: Mask
 
     @classmethod
-    def of(cls, law: Law, times: Array, *, from_values: bool) -> tuple[Self, WithError]:
+    def of(cls, law: PathLaw, times: Array, *, from_values: bool) -> tuple[Self, WithError]:
         """The basis, and its covariance under a law.
 
         With `from_values`, that is no more accurate than the covariance of the values.
@@ -89,7 +89,7 @@ class Probe:
     def shares(self) -> Array:
         return self.added.diagonal()
 
-    def feature_covariance(self, law: Law) -> Array:
+    def feature_covariance(self, law: PathLaw) -> Array:
         """The covariance of the features under any law."""
         differences = self.basis.differences
         covariance = covariances(law, differences, differences).value
@@ -190,7 +190,7 @@ class _Selection(NamedTuple):
 
 
 def _select(
-    law: Law, times: Array, columns: Indices, resolution: Resolution, *, from_values: bool
+    law: PathLaw, times: Array, columns: Indices, resolution: Resolution, *, from_values: bool
 ) -> _Selection:
     """Keep those of the columns that are random, and that rounding does not hide."""
     random = np.flatnonzero(law.variance(times[columns]) > 0)
@@ -216,7 +216,7 @@ def _select(
 
 
 def _whiten(
-    law: Law, times: Array, samples: int, resolution: Resolution, *, from_values: bool
+    law: PathLaw, times: Array, samples: int, resolution: Resolution, *, from_values: bool
 ) -> tuple[_Selection, Array, Array]:
     """Return the selected values, the weights (feature, basis), and each feature's cell."""
     # A feature that is blurred by more than the sampling noise would only dilute the rest.
@@ -269,7 +269,7 @@ def _unrepeatable_run(log_chance: float, samples: int, alpha: float) -> int:
 
 
 def design(
-    law: Law,
+    law: PathLaw,
     times: Array,
     samples: int,
     resolution: Resolution,

@@ -14,7 +14,7 @@ from scipy.special import ndtri
 
 from dfbm.files.head_sample import HeadSample
 from dfbm.files.rounding import SINGLE, Rounding
-from dfbm.laws.law import Law
+from dfbm.laws.path_law import PathLaw
 from dfbm.model import Array, Indices
 from dfbm.verification.differences import WithError
 
@@ -77,7 +77,7 @@ class Resolution:
     @classmethod
     def of(
         cls,
-        law: Law,
+        law: PathLaw,
         times: Array,
         epsilon: float,
         recording: HeadSample | None,

@@ -13,7 +13,7 @@ from dfbm.compute.labels import LONG_NAMES
 from dfbm.inference.hurst import HurstEstimate
 from dfbm.inference.scaling import fit_scaling
 from dfbm.kernels import LAGS
-from dfbm.laws.law import Affine, Law
+from dfbm.laws.path_law import Affine, PathLaw
 from dfbm.model import Array, Indices, Mask
 from dfbm.verification import scores
 from dfbm.verification.differences import Differences, WithError, covariances, variances
@@ -46,7 +46,7 @@ def contrast(change: Array) -> Contrast | None:
 
 @dataclass(frozen=True, eq=False)
 class Statistics:
-    law: Law
+    law: PathLaw
     rough: bool  # at short lags the law is like fBm's, as a smooth series is not
     times: Array
     resolution: Resolution

@@ -12,15 +12,15 @@ from scipy.special import ndtr
 
 from dfbm.ensemble.plan import Bias, predict_bias
 from dfbm.files.head_sample import HeadSample
-from dfbm.laws.law import Affine, Law
+from dfbm.laws.path_law import Affine, PathLaw
 from dfbm.laws.user_process import UserProcess
 from dfbm.model import Array
 from dfbm.verification import scores
 from dfbm.verification.checks import SHARES, Check, run_checks
-from dfbm.verification.conditional_law import Conditioned
+from dfbm.verification.conditional_law import ConditionalLaw
 from dfbm.verification.diagnosis import Failure, diagnose
 from dfbm.verification.differences import Differences, covariances
-from dfbm.verification.hypothesis import NullHypothesis, Strand, Strands
+from dfbm.verification.hypothesis import Marginal, NullHypothesis
 from dfbm.verification.power import Change, neighbour, obstacle, power_of
 from dfbm.verification.probes import Probe, design
 from dfbm.verification.report import Verdict
@@ -55,7 +55,7 @@ class Judge:
     hurst: float
     recording: HeadSample | None
     sigma: float  # as claimed; or, if it is to be fitted, as the first paths suggest
-    law: Law
+    law: PathLaw
     resolution: Resolution
     probe: Probe
 
@@ -66,7 +66,7 @@ class Judge:
 
         def at(sigma: float) -> "Judge":
             law = unit if sigma == 1 else Affine(unit, sigma)
-            mean = law.mean if isinstance(law, Conditioned) else None
+            mean = law.mean if isinstance(law, ConditionalLaw) else None
             level = 0.0
             if relative and recording is None:
                 level = sigma * math.sqrt(claim.process.variance(hurst, times[:1])[0])
@@ -144,8 +144,8 @@ class Judge:
                 alpha=alpha,
             )
             cause = diagnose(failure)
-            if bias and bias.dominates and whole:
-                cause = f"the bias of {trial.claim.recipe.method.name}; method 'exact' has none"
+            if bias and bias.dominates and whole and trial.claim.series:
+                cause = f"the bias of {trial.claim.series.method.name}; method 'exact' has none"
         elif not reason:
             power = power_of(evidence, hurst, change, alpha, fitted)
         return Verdict(hurst, tuple(checks), estimate, bias, cause, sigma, power, reason), evidence
@@ -158,8 +158,8 @@ class Judge:
         failed = {check.name for check in checks if not check.passed}
         if errors is None or not failed:
             return checks, None
-        with_tolerant_indexes = evidence.with_time_errors(errors, trial.claim.anchors)
-        kinder = run_checks(with_tolerant_indexes, trial.alpha, trial.laws, fitted=fitted)
+        forgiving = evidence.with_time_errors(errors, trial.claim.anchors)
+        kinder = run_checks(forgiving, trial.alpha, trial.laws, fitted=fitted)
         if not all(check.passed for check in kinder):
             return checks, None
         widths = np.diff(evidence.times) / errors[1:]
@@ -176,11 +176,11 @@ class Judge:
 
     def _bias(self, count: int) -> Bias | None:
         claim = self.trial.claim
-        if not claim.recipe.method.truncated:
+        if claim.series is None:
             return None
         plain = claim.truncated and claim.origin is None and self.sigma == 1
         known = self.law if plain else None
-        return predict_bias(claim.recipe, self.hurst, self.trial.times, count, known)
+        return predict_bias(claim.series, self.hurst, self.trial.times, count, known)
 
 
 def _scale(variance: float) -> float:
@@ -342,14 +342,14 @@ def _at_own_hurst(verdict: Verdict, judge: Judge, evidence: Statistics, lowest: 
 
 
 def verdicts_of(
-    strands: Strands, group: list[Strand], judges: list[Judge], totals: list[Sums]
+    group: list[Marginal], judges: list[Judge], totals: list[Sums]
 ) -> list[tuple[Verdict, Statistics]]:
     """For the components of one H."""
     trial, found = judges[0].trial, list(map(Judge.verdict, judges, totals))
     verdicts = [verdict for verdict, _ in found]
     evidences = [evidence for _, evidence in found]
-    if strands.along == "sample" and strands.varying is not None:
-        lowest = [float(strands.varying[0])] * len(group)
+    if trial.claim.hurst_per_sample:
+        lowest = [float(trial.claim.claimed.hursts[0])] * len(group)
         verdicts = list(map(_at_own_hurst, verdicts, judges, evidences, lowest))
     sound = all(verdict.passed for verdict in verdicts)  # the next test takes each law as right
     if sound and len(group) > 1 and (crossing := Crossing.of([j.probe for j in judges])).shared:
@@ -358,10 +358,12 @@ def verdicts_of(
             for strand, judge, evidence in zip(group, judges, evidences, strict=True)
         ]
         level = trial.alpha, trial.laws
-        checks = correlation_checks(crossing, parts, trial.claim, strands.correlation, level)
+        checks = correlation_checks(
+            crossing, parts, trial.claim, trial.claim.claimed.correlation, level
+        )
         cause = "the components are not correlated as claimed (--correlation)"
         verdicts = [_with_check(*pair, cause) for pair in zip(verdicts, checks, strict=True)]
     return [
-        (replace(verdict, component=strand.component, label=strands.label(strand)), evidence)
+        (replace(verdict, component=strand.component, label=trial.claim.label(strand)), evidence)
         for strand, verdict, evidence in zip(group, verdicts, evidences, strict=True)
     ]

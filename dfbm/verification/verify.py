@@ -8,32 +8,37 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from dfbm.compute.labels import as_drawn, is_own, recorded_noise
 from dfbm.compute.summaries import Source, one_pass
 from dfbm.files.head_sample import HeadSample, Provenance
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.conditioned import ELAPSED, Given, checked_given, require_possible, snapped
-from dfbm.laws.process import Embeddable, Process
+from dfbm.laws.composed import Truncated
+from dfbm.laws.law import ConstantHurst
+from dfbm.laws.observations import ELAPSED, Given, check_given, snapped
+from dfbm.laws.process import Process
 from dfbm.laws.registry import process_for
 from dfbm.laws.user_process import UserProcess
+from dfbm.laws.varying_hurst import HurstPerSample
 from dfbm.model import Array
 from dfbm.model.arguments import check_choice, check_flag, check_real
 from dfbm.model.formatting import counted
 from dfbm.verification.conditional_law import (
     Centring,
-    Conditioned,
+    ConditionalLaw,
     left_random,
     on_own_clock,
     require_within_limits,
 )
 from dfbm.verification.hypothesis import (
+    Marginal,
     NullHypothesis,
-    Strand,
-    Strands,
     check_sigma,
-    claimed_along,
-    relabelled,
+    claimed_hurst_kind,
+    claimed_law,
+    claimed_process,
+    with_sample_hursts,
 )
 from dfbm.verification.per_sample_hurst import Standardiser
 from dfbm.verification.power import COARSE, remedy
@@ -49,8 +54,8 @@ from dfbm.verification.verdicts import Judge, Settings, disowned, heeded, verdic
 def given_in(paths: xr.DataArray, given: Any, times: Array, clocked: bool) -> Given | None:
     """As the caller says, or else as the data do."""
     if given is not None:
-        return checked_given(given, times, paths.sizes.get("component", 0))
-    if (found := Given.among(paths.attrs)) and found.fitted and not clocked:
+        return check_given(given, times, paths.sizes.get("component", 0))
+    if (found := Given.from_attributes(paths.attrs)) and found.fitted and not clocked:
         raise ValueError(
             f"these are a fit's samples, whose law needs their coordinate {ELAPSED!r}: pass them "
             "as an xarray object that has it"
@@ -58,7 +63,7 @@ def given_in(paths: xr.DataArray, given: Any, times: Array, clocked: bool) -> Gi
     return found
 
 
-def _row_of(given: Given, strand: Strand, paths: xr.DataArray) -> int:
+def _row_of(given: Given, strand: Marginal, paths: xr.DataArray) -> int:
     """Of the values that belong to this component."""
     if len(given.values) == 1:
         return 0
@@ -71,9 +76,9 @@ def _row_of(given: Given, strand: Strand, paths: xr.DataArray) -> int:
     return int(label)
 
 
-def centring_of(judge: Judge, strand: Strand, paths: xr.DataArray) -> Centring:
+def centring_of(judge: Judge, strand: Marginal, paths: xr.DataArray) -> Centring:
     law = judge.law
-    assert isinstance(law, Conditioned)
+    assert isinstance(law, ConditionalLaw)
     row, trial = _row_of(law.given, strand, paths), judge.trial
     return Centring.of(law, row, trial.every, trial.epsilon, judge.resolution)
 
@@ -90,27 +95,21 @@ def _aligned(times: Array, observed: Array) -> Array:
     return aligned
 
 
-def conditioned_trial(trial: Settings, given: Given, strands: Strands) -> Settings:
-    """At the times that the observations leave random."""
-    claim, hursts = trial.claim, {strand.hurst for strand in strands.each}
-    noisy = strands.correlated and given.noise.any()
-    clashes = {
-        "sigma": claim.sigma != 1,
-        "relative": claim.origin is not None,
-        "H along 'sample'": strands.along == "sample",
-        "correlation, unless it is exact and H is shared": strands.joint or noisy,
-    }
-    for other in (name for name, clash in clashes.items() if clash):
-        raise ValueError(f"given does not go with {other}")
-    every = _aligned(trial.times, given.times)
+def conditioned_trial(trial: Settings, given: Given, lowest_hurst: float) -> Settings:
+    """Return the settings for only those times that the observations leave random."""
+    claim = trial.claim
+    if claim.sigma != 1:
+        raise ValueError("given does not go with sigma")
+    if claim.origin is not None:
+        raise ValueError("given does not go with relative")
+    every = trial.times
     require_within_limits(given, len(every))
-    if claim.steps and not np.isin(given.times, np.append(0, every)).all():
-        raise ValueError("with H along 't', the given times must be among those of the paths")
-    require_possible(given, claim.process.variance(min(hursts), given.times))
-    if not (random := left_random(claim.law(min(hursts)), given, every)).any():
+    given.require_possible(claim.process.variance(lowest_hurst, given.times))
+    random = left_random(claim.prior(lowest_hurst), given, every)
+    if not random.any():
         raise ValueError("these paths are given at all their times, so nothing is left to judge")
     errors = None if trial.time_errors is None else trial.time_errors[random]
-    claim = replace(claim, given=(given, every[random]))
+    claim = replace(claim, random_times=every[random])
     return replace(
         trial, claim=claim, times=every[random], time_errors=errors, varying=True, every=every
     )
@@ -154,60 +153,53 @@ def _notes(
     return tuple(dict.fromkeys(notes))
 
 
-def _claim_for(
-    strands: Strands, claim: NullHypothesis, times: Array, all_times: bool
-) -> NullHypothesis:
-    """Refuse what does not go with the way in which H varies."""
-    along, process = f"H along {strands.along!r}", claim.process
-    mixed = strands.joint
-    if (mixed or strands.along == "t") and not isinstance(process, Embeddable):
-        raise ValueError(
-            f"{'correlation with ' * mixed}{along} does not go with process {process.label!r}"
-        )
-    if strands.along == "sample" and (all_times or claim.sigma is None):
-        raise ValueError(f"{along} does not go with {'all_times' if all_times else 'sigma fit'}")
-    if isinstance(process, UserProcess):
-        for hurst in dict.fromkeys(strand.hurst for strand in strands.each):
-            process.check(hurst, times)
-    if strands.along == "t" and strands.varying is not None:
-        return replace(claim, steps=(np.append(0.0, times[times > 0]), strands.varying))
-    return claim
+def _require_testable(
+    claim: NullHypothesis, marginals: list[Marginal], times: Array, all_times: bool
+) -> None:
+    """Refuse options that the tests lack for this law, and a covariance that is none."""
+    if claim.hurst_per_sample and (all_times or claim.sigma is None):
+        option = "all_times" if all_times else "sigma fit"
+        raise ValueError(f"H along 'sample' does not go with {option}")
+    if isinstance(claim.process, UserProcess):
+        for hurst in dict.fromkeys(marginal.hurst for marginal in marginals):
+            claim.process.check(hurst, times)
 
 
 def _examine(
     trial: Settings,
-    strands: Strands,
+    by_hurst: list[list[Marginal]],
     chunks: Source,
     recordings: list[HeadSample],
     template: xr.DataArray,
     progress: bool | None,
 ) -> tuple[dict[int, Judge], list[tuple[Verdict, Statistics]]]:
     """The pass: each strand's judge, by its place, and then what they find."""
-    claim, varying = trial.claim, strands.varying
+    claim = trial.claim
+    marginals = [marginal for group in by_hurst for marginal in group]
     with one_blas_thread():  # the matrices are small
         judges = {
             place: Judge.prepare(trial, h, recordings[place] if recordings else None)
-            for place, h, _ in strands.each
+            for place, h, _ in marginals
         }
-    groups = [[(s.place, judges[s.place].probe) for s in group] for group in strands.groups]
+    groups = [[(s.place, judges[s.place].probe) for s in group] for group in by_hurst]
     standardisers = {
-        place: Standardiser(claim, varying, trial.times, judge.resolution, judge.probe)
+        place: Standardiser(claim, claim.claimed.hursts, trial.times, judge.resolution, judge.probe)
         for place, judge in judges.items()
-        if strands.along == "sample" and varying is not None
+        if claim.hurst_per_sample
     }
     centrings = {
-        s.place: centring_of(judges[s.place], s, template) for s in strands.each if claim.given
+        s.place: centring_of(judges[s.place], s, template) for s in marginals if claim.given
     }
-    paired, relative = claim.recipe.noise.paired, trial.relative
+    paired, relative = claim.noise.paired, trial.relative
     work = Measure(groups, chunks.samples, chunks.chunk, paired, relative, standardisers, centrings)
     totals = one_pass(chunks, work, "verifying", progress).each
     if not totals[0].count:
         raise ValueError("cannot judge antithetic paths without any even-numbered sample")
     found, sums = [], iter(totals)
     with one_blas_thread():
-        for group in strands.groups:
+        for group in by_hurst:
             theirs = [judges[strand.place] for strand in group], [next(sums) for _ in group]
-            found += verdicts_of(strands, group, *theirs)
+            found += verdicts_of(group, *theirs)
     if claim.given:
         found = [
             (heeded(verdict, evidence.sums, trial.every, trial.times), evidence)
@@ -312,9 +304,9 @@ def verify(
     template = chunks.template()
     paths = template["paths"]
     attached = opened.process
-    along = claimed_along(paths, hurst, along)
-    if along == "sample" and hurst is not None:
-        chunks = (opened := relabelled(opened, hurst)).source()
+    kind = claimed_hurst_kind(paths, hurst, along)
+    if kind is HurstPerSample and hurst is not None:
+        chunks = (opened := with_sample_hursts(opened, hurst)).source()
     read = opened.provenance(paths)
     grid, recordings, errors = read.times, read.recordings, read.time_errors
     if all_times and len(grid) > MAX_ALL_TIMES:
@@ -323,16 +315,41 @@ def verify(
         raise ValueError("relative needs paths of at least 2 values, but these have 1")
     same_start = all(recording.same_start for recording in recordings)
     origin = float(grid[0]) if relative else None
-    claim = NullHypothesis.of(paths.attrs, against, named, scale, origin, same_start, attached)
-    stated = times is not None or read.dated or (horizon is None and not read.assumed)
-    claim = replace(claim, listed_times=times is not None, stated_times=stated)
-    if increments and claim.process.random_start:  # their sums lack its start
-        claim = replace(claim, origin=0.0)
-    strands = Strands.of(opened, paths, grid, (along, hurst, correlation))
-    claim, each = _claim_for(strands, claim, grid, all_times), strands.each
+    processes = claimed_process(paths.attrs, against, named, attached)
+    if increments and processes.claimed.random_start:  # their sums lack its start
+        origin = 0.0
+    observed = given_in(paths, given, grid, clocked)
+    if observed:
+        grid = _aligned(grid, observed.times)
+    law, groups = claimed_law(
+        opened,
+        paths,
+        grid,
+        kind=kind,
+        process=processes.claimed,
+        hurst=hurst,
+        correlation=correlation,
+        given=observed,
+    )
+    drawn = as_drawn(ConstantHurst(processes.drawn, ()), paths.attrs)
+    claim = NullHypothesis(
+        claimed=law,
+        against=processes.against,
+        own=is_own(paths.attrs),
+        noise=recorded_noise(paths.attrs),
+        series=drawn if isinstance(drawn, Truncated) else None,
+        sigma=scale,
+        origin=origin,
+        restarted=same_start and not is_own(paths.attrs),
+        listed_times=times is not None,
+        stated_times=times is not None or read.dated or (horizon is None and not read.assumed),
+    )
+    each = [marginal for group in groups for marginal in group]
+    _require_testable(claim, each, grid, all_times)
     # The test of each sample's own H, and that of the correlations, have shares of their own.
-    laws = len(each) * (1 + (along == "sample")) + sum(len(group) > 1 for group in strands.groups)
-    epsilon, varying = float(np.finfo(paths.dtype).eps), strands.varying
+    laws = len(each) * (2 if claim.hurst_per_sample else 1)
+    laws += sum(len(group) > 1 for group in groups)
+    epsilon = float(np.finfo(paths.dtype).eps)
     trial = Settings(
         claim=claim,
         times=grid,
@@ -342,16 +359,16 @@ def verify(
         all_times=all_times,
         alpha=alpha,
         laws=laws,
-        varying=varying is not None,
+        varying=claim.hurst_varies,
         relative=relative,
-        hurst_per_sample=along == "sample",
+        hurst_per_sample=claim.hurst_per_sample,
     )
-    if observed := given_in(paths, given, grid, clocked):
-        trial = conditioned_trial(trial, observed, strands)
+    if observed:
+        trial = conditioned_trial(trial, observed, min(marginal.hurst for marginal in each))
     claim = trial.claim
-    judges, found = _examine(trial, strands, chunks, recordings, paths, progress)
-    paired, count = claim.recipe.noise.paired, found[0][1].sums.count
-    places = [strand.place // len(strands.groups[0]) for strand in each]
+    judges, found = _examine(trial, groups, chunks, recordings, paths, progress)
+    paired, count = claim.noise.paired, found[0][1].sums.count
+    places = [strand.place // len(groups[0]) for strand in each]
     verdicts = tuple(disowned(v, p, foreign) for (v, _), p in zip(found, places, strict=True))
     notes = _notes(
         paired,
@@ -359,15 +376,15 @@ def verify(
         [judges[strand.place] for strand in each],
         verdicts,
     )
-    if isinstance(claim.recipe.process, UserProcess) and claim.process != claim.recipe.process:
-        notes += (f"they were drawn from another covariance, named {claim.recipe.process.label}",)
+    if isinstance(processes.drawn, UserProcess) and claim.process != processes.drawn:
+        notes += (f"they were drawn from another covariance, named {processes.drawn.label}",)
     with_brownian = np.array_equal(template.attrs.get("with_brownian", 0), 1)
     if with_brownian and len({strand.hurst for strand in each}) > 1:
         notes += (_EACH_ALONE,)
     if known := len(grid) - len(trial.times):
         notes += (_FIXED.format(times=counted(known, "time")),)
-    plain = varying is None and each[0].component is None
-    shown = f",\nas at H = {each[0].hurst:.3g}" * (along == "sample")
+    plain = not claim.hurst_varies and each[0].component is None
+    shown = f",\nas at H = {each[0].hurst:.3g}" * claim.hurst_per_sample
     labels = None if plain else [verdict.label + shown for verdict in verdicts]
     dataset = report_dataset([s.hurst for s in each], [evidence for _, evidence in found], labels)
     compared = [

@@ -117,7 +117,7 @@ def test_a_toy_route_is_chosen_recorded_and_verified(monkeypatch, tmp_path):
         def footprint(self, description):
             return Footprint(description.grid.steps)
 
-    monkeypatch.setattr("dfbm.ensemble.options.ROUTES", {"walk": WalkRoute(), **ROUTES})
+    monkeypatch.setattr("dfbm.sampling.routes.ROUTES", {"walk": WalkRoute(), **ROUTES})
     monkeypatch.setitem(ROUTES, "walk", WalkRoute())
     ensemble = dfbm.Ensemble(0.5, 60, times=np.linspace(0, 1, 20_000) ** 2, dtype="float32", seed=1)
     assert ensemble.to_zarr(tmp_path).attrs["route"] == "walk"

@@ -10,7 +10,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
 from dfbm.sampling.draw import build_sampler
-from dfbm.sampling.outputs import VARIABLES
+from dfbm.sampling.outputs import STANDARD_OUTPUTS
 from tests.contract import laws
 from tests.contract.cases import CASES, EVERY_PROCESS, FAMILY, GRIDS, SEEDED
 
@@ -129,7 +129,7 @@ def test_every_variable_is_the_same_lazy_stored_and_streamed(case, tmp_path):
 
 def test_the_cases_cover_every_variable():
     found = {name for case in CASES.values() for name in case.ensemble(0.3, 1).to_xarray()}
-    assert found == {name for name, variable in VARIABLES.items() if not variable.is_label}
+    assert found == {name for name, variable in STANDARD_OUTPUTS.items() if not variable.is_label}
 
 
 @cases(calibration=on_its_second_grid)

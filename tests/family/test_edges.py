@@ -26,7 +26,7 @@ WITH_RATE = {"ou": OrnsteinUhlenbeck(3), "tempered": Tempered(3)}
 def covariance_at(sampler, places):
     """Of the values that the sampler gives at these of its random times."""
     summands = np.arange(sampler.count) <= np.asarray(places)[:, None]
-    (weights,) = sampler._factor.transposed(summands.astype(float))
+    (weights,) = sampler.factor.transposed(summands.astype(float))
     return weights @ weights.T
 
 
@@ -238,7 +238,7 @@ def test_such_a_factor_gives_the_samples_of_the_full_one_with_observations_too(m
         return dfbm.Ensemble(0.8, 3, given=given, **options).to_numpy()
 
     with monkeypatch.context() as patch:
-        patch.setattr(search, "few_entries", lambda description: 1000)
+        patch.setattr(search, "FEW_STEPS", 1000)
         full = draw()
     monkeypatch.setattr(search, "_SMALL", 300)  # past which the full factor would warn
     assert 0 < np.abs(draw() - full).max() < 1e-7

@@ -7,7 +7,7 @@ from scipy.stats import kstest
 
 import dfbm
 from dfbm.laws.multifractional import Multifractional
-from dfbm.linalg.factor import Wide
+from dfbm.linalg.factor import MatrixFactor
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
 from dfbm.sampling.draw import Draw, build_sampler
 from dfbm.sampling.tile import Stream
@@ -27,7 +27,7 @@ def covariance(monkeypatch):
     def of(ensemble):
         description = ensemble._description
         size, order = description.grid.size, description.order
-        each, parts = size + order, max(1, description.components)
+        each, parts = size + order, max(1, description.law.components)
 
         def unit_vectors(seed, stream, first, out):
             component, kind = divmod(stream, 8)
@@ -249,7 +249,7 @@ def test_a_users_covariance_may_be_singular_or_have_no_low_rank(covariance, form
 def test_the_dense_factor_stands_in_where_the_past_has_no_low_rank(covariance):
     def is_dense(process, steps, **options):
         ensemble = dfbm.Ensemble(0.3, 1, steps=steps, process=process, **options)
-        return isinstance(build_sampler(ensemble._description, 0.3)._factor.stretches[0], Wide)
+        return isinstance(build_sampler(ensemble._description, 0.3).factor, MatrixFactor)
 
     triangle = written(lambda h, s, t: np.maximum(1 - 2.5 * abs(s - t), 0))
     assert is_dense(triangle, 700, route="causal")

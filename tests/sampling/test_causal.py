@@ -150,4 +150,6 @@ def test_every_h_has_the_same_driver_whoever_draws_it_first():
 def test_it_stands_in_for_the_dense_route_only_where_they_agree(hurst, options, stands_in):
     ensemble = dfbm.Ensemble(hurst, 1, **{"times": TIMES["Poisson"]} | options)
     assert ensemble.route == "dense"
-    assert isinstance(build_sampler(ensemble._description, hurst), causal._Causal) == stands_in
+    assert (
+        isinstance(build_sampler(ensemble._description, hurst), causal.FactorSampler) == stands_in
+    )

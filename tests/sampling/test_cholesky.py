@@ -9,10 +9,10 @@ from numpy.testing import assert_allclose
 from scipy.special import gamma
 
 import dfbm
-from dfbm.laws import intervals
 from dfbm.laws.fbm import FBM, Fbm
 from dfbm.laws.registry import PROCESSES
-from dfbm.linalg.size import factor_entries
+from dfbm.linalg import skeleton
+from dfbm.linalg.skeleton import causal_entries
 from dfbm.linalg.validation import causal_factor
 from tests.oracles import PAIRS, WITH_DRIVER, awkward_times, fbm_covariance, liouville_covariance
 
@@ -57,7 +57,7 @@ def test_with_a_driver_it_is_the_factor_given_that():
 def check_long(process, hurst, times, driven, tolerance=1e-10):
     """Single steps, however short or far apart, and the ends of the path."""
     factor = causal_factor(PROCESSES[process], hurst, times, driven=driven)
-    assert 0.3 < factor.nbytes / 8 / factor_entries(times, 1 + driven) <= 1
+    assert 0.3 < factor.nbytes / 8 / causal_entries(times, 1 + driven) <= 1
     n, edges = len(times), np.append(0, times)
     spans = [(0, 1), (3071, 3072), (3072, 3073), (n - 1, n), (0, n // 3), (0, n)]
     rows = np.array([(a <= np.arange(n)) & (np.arange(n) < b) for a, b in spans], float)
@@ -133,7 +133,7 @@ def test_it_refuses_rather_than_draw_a_wrong_law(spoil, method, change, cause):
 
 
 def test_too_few_future_rows_are_noticed_and_made_more(monkeypatch):
-    monkeypatch.setattr(intervals, "_SPACING", 10.0)
+    monkeypatch.setattr(skeleton, "_SPACING", 10.0)
     check_long("fbm", 0.3, awkward_times(4000)["even"], False)
 
 

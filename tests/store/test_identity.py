@@ -44,15 +44,15 @@ def year(process, samples=6, hurst=0.5):
 
 
 def write_with_the_older_digest(ensemble, store, monkeypatch):
-    right = Digest.of
+    right = Digest.compute
     with monkeypatch.context() as patch:
-        patch.setattr(Digest, "of", lambda *arguments: right(*arguments).without_times())
+        patch.setattr(Digest, "compute", lambda *arguments: right(*arguments).without_times())
         ensemble().to_zarr(store, chunk=4)
 
 
 def test_each_day_of_a_jump_has_a_digest_of_its_own():
     days = np.arange(366.0)
-    assert len({UserProcess.of(Jump(when), [0.5], days).digest for when in range(1, 366)}) == 365
+    assert len({UserProcess.wrap(Jump(when), [0.5], days).digest for when in range(1, 366)}) == 365
 
 
 @pytest.mark.parametrize("case", ["today's digest", "the older digest", "unseen by any digest"])

@@ -181,7 +181,7 @@ def test_what_is_not_a_dfbm_store_is_never_touched(kind, overwrite, tmp_path):
 
 def test_a_store_that_changes_while_a_run_waits_is_left_alone(tmp_path):
     ensemble().to_zarr(tmp_path)
-    waiting = ensemble(200)._run.intent(location.locate(tmp_path), None, False, None)
+    waiting = ensemble(200)._run.write_plan(location.locate(tmp_path), None, False, None)
     ensemble(seed=2).to_zarr(tmp_path, overwrite=True)
     before = contents(tmp_path)
     with pytest.raises(FileExistsError, match="another run changed"):

@@ -16,7 +16,7 @@ from dfbm.files.export.arrays import NetcdfEncoding, NpyEncoding
 from dfbm.files.export.output import StandardOutput, WholeFile
 from dfbm.files.export.schema import Encoding, Schema
 from dfbm.files.export.tables import Delimited, ParquetEncoding
-from dfbm.sampling.outputs import VARIABLES
+from dfbm.sampling.outputs import STANDARD_OUTPUTS
 from dfbm.store.folder import Folder
 from dfbm.store.location import locate
 from dfbm.store.metadata import read_root
@@ -133,7 +133,9 @@ class Export:
         whole = source.template()
         names = _chosen(list(map(str, whole.data_vars)), variables, target.encoding.holds_several)
         if isinstance(source, Drawn):
-            needed = (name for name in source.names if name in names or VARIABLES[name].is_label)
+            needed = (
+                name for name in source.names if name in names or STANDARD_OUTPUTS[name].is_label
+            )
             source = replace(source, names=tuple(needed))
         frame = whole.drop_vars(set(whole.data_vars) - set(names))
         frame = frame.drop_dims(set(frame.dims) - set(whole[names].dims))

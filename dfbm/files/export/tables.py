@@ -12,7 +12,7 @@ import xarray as xr
 
 from dfbm.files.export.schema import Schema
 from dfbm.model import AnyArray
-from dfbm.sampling.outputs import VARIABLES
+from dfbm.sampling.outputs import STANDARD_OUTPUTS
 
 # An array as the rows of a table: one for each path, sample by sample.
 
@@ -30,7 +30,7 @@ def rows_of(array: xr.DataArray) -> PathRows:
     last = array.dims[-1]
     ordered = array.variable.transpose("sample", ...)
     sizes = {dim: size for dim, size in ordered.sizes.items() if dim != last}
-    has_hurst = VARIABLES[str(array.name)].per_hurst and last not in array["H"].dims
+    has_hurst = STANDARD_OUTPUTS[str(array.name)].per_hurst and last not in array["H"].dims
     names = ["H"] * has_hurst + [dim for dim in ("sample", "component") if dim in sizes]
     places = dict(zip(sizes, np.indices(tuple(sizes.values())), strict=True))
     labels = {name: array[name].values[places[array[name].dims[0]].ravel()] for name in names}

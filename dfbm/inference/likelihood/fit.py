@@ -24,7 +24,7 @@ from dfbm.inference.likelihood.forecast import Forecast
 from dfbm.inference.likelihood.forecast_times import read_times
 from dfbm.inference.likelihood.summary import FitSummary
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.conditioned import ELAPSED
+from dfbm.laws.observations import ELAPSED
 from dfbm.model import Array
 from dfbm.model.arguments import check_finite, check_flag, whole_number
 

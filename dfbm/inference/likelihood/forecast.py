@@ -1,7 +1,7 @@
 """One path at other times, given its data and the fitted parameters."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -11,20 +11,22 @@ from dfbm.compute.building import watching
 from dfbm.compute.chunks import choose_chunk
 from dfbm.compute.datasets import labelled
 from dfbm.compute.graph import lazy_arrays
-from dfbm.ensemble.options import MAX_SAMPLES, grid_of, routed
+from dfbm.ensemble.options import MAX_SAMPLES, grid_of, with_route
 from dfbm.files.recognition import step_slack
 from dfbm.inference.likelihood.data import PathSource
 from dfbm.inference.likelihood.steps import Preprocessor
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.averaged import Averaged, averaged_variogram
-from dfbm.laws.conditioned import ELAPSED, Fitted, Given, snapped
+from dfbm.laws.composed import Conditioned
 from dfbm.laws.fbm import FBM
+from dfbm.laws.law import ConstantHurst
+from dfbm.laws.observations import ELAPSED, Fitted, Given, snapped
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.arguments import whole_number
 from dfbm.model.grid import rounding_slack
-from dfbm.sampling.conditioning import Posterior
-from dfbm.sampling.description import EXACT, Description, Noise
+from dfbm.sampling.description import Description, Noise
 from dfbm.sampling.noise import RANDOM
+from dfbm.sampling.posterior import Posterior
 
 
 class Parameters(NamedTuple):
@@ -89,21 +91,27 @@ class Forecast:
         times = np.unique(times - origin)
         times = times if times[-1] else np.append(times, observed[1] - origin)
         fitted, noise = Fitted(parameters.sigma, parameters.drift, breaks), [parameters.noise]
-        given = Given.of(observed - origin, values, np.array(noise), fitted)
+        given = Given.from_arrays(observed - origin, values, np.array(noise), fitted)
         return cls(given, times, times.searchsorted(wanted - origin), differenced, parameters)
 
     def _description(self, samples: int, seed: int) -> Description:
         hurst, exposure = self.parameters.hurst, self.parameters.exposure
         grid = grid_of(None, None, self.times, "float64")
-        law = EXACT, Averaged(exposure) if exposure else FBM, "", Noise(RANDOM, seed, 0)
-        plain = Description((hurst,), samples, grid, *law, "float64", brownian=False)
-        return routed(replace(plain, own_coefficients=True, given=self.given), None)
+        process = Averaged(exposure) if exposure else FBM
+        description = Description(
+            law=Conditioned(ConstantHurst(process, (hurst,)), self.given),
+            samples=samples,
+            grid=grid,
+            noise=Noise(RANDOM, seed, order=0),
+            path_coupling=True,
+        )
+        return with_route(description)
 
     def moments(self) -> tuple[Array, Array]:
         """The mean and the standard deviation."""
         with one_blas_thread(), watching("conditioning"):
-            found = Posterior.of(self._description(1, 0), self.parameters.hurst)
-            spread = found.law.spreads()[self.differenced][found.places]
+            found = Posterior.build(self._description(1, 0), self.parameters.hurst)
+            spread = found.conditional.standard_deviations()[self.differenced][found.places]
         mean = np.diff(found.mean[0], prepend=0) if self.differenced else found.mean[0]
         return mean[self.places], spread[self.places]
 

@@ -19,7 +19,7 @@ from dfbm.files.dates import Epoch, is_zoned, read_durations, read_like, stamps_
 from dfbm.files.recognition import is_whole
 from dfbm.inference.likelihood.data import FitData
 from dfbm.inference.likelihood.steps import TimeAxis
-from dfbm.laws.conditioned import MAX_GIVEN
+from dfbm.laws.observations import MAX_GIVEN
 from dfbm.model import AnyArray, Array, Mask
 from dfbm.model.arguments import check_array, whole_number
 from dfbm.model.formatting import printable, time_text

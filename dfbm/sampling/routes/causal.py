@@ -1,206 +1,268 @@
-"""The causal route of `exact`: any times, O(n) a path.
+"""The causal route of `exact`: any law on any times, O(n) a path.
 
-It is the dense route's formula, with the Cholesky factor T as a recursion (`sampling.cholesky`).
-A law that has no kernel on white noise is drawn here whichever of the two routes it names.
+It is the dense route's formula, with the Cholesky factor T as a recursion (`linalg.skeleton`). A
+law that has no kernel on white noise is drawn here whichever of the two routes it names, by the
+factor that `linalg.search` finds for it.
 
 With `brownian`, steps of W and B alternate, W first. So W's normals are its own increments, the
-same for every H. `sampling.driver` makes them, and ξ, the part of V that they leave over. If E is
+same for every H. `coupling.Driver` makes them, and ξ, the part of V that they leave over. If E is
 the covariance of B's normals with V, and Q = E (I − NᵀN)^(−½), those are Q ξ + (I − Q Qᵀ)^½ z.
 """
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
+from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.process import Volterra
-from dfbm.linalg.size import factor_entries, general_entries, interleaved
+from dfbm.linalg.factor import SamplingFactor, conditional_factor
+from dfbm.linalg.search import FEW_STEPS, factor_entries
+from dfbm.linalg.skeleton import causal_entries
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.arguments import require_in_float32
-from dfbm.sampling.clock import random_times, time_unit, unconditioned, unit_times
-from dfbm.sampling.conditioning import Posterior
 from dfbm.sampling.coupling import (
     Driver,
     Loading,
-    deviations,
+    Swap,
+    driver_deviations,
     driver_loading,
-    for_all_of_v,
     functionals,
     mode_steps,
     on_increments,
-    orthonormal,
+    orthonormalise,
+    pad_to_order,
 )
 from dfbm.sampling.description import Description
+from dfbm.sampling.posterior import Posterior, prior_factor
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
 from dfbm.sampling.tile import Stream, Tile
 
-if TYPE_CHECKING:
-    from dfbm.linalg.factor import Factor
-
+DENSE = "dense"  # the name of the other route, and of the algorithm with a dense factor
 _MAX_STEPS = 2**20
 
 
-class _Brownian(ExactSampler):
+def is_driver(description: Description, hurst: float | None) -> bool:
+    """Return whether the sampler of this H must give the run's Brownian motion itself."""
+    if hurst is None:
+        return True
+    process = description.process
+    return description.brownian and isinstance(process, Volterra) and process.is_its_driver(hurst)
+
+
+def _fixed_columns(description: Description, hurst: float) -> Indices:
+    """Return where the process is 0, as a bridge is at its end. A factor leaves rounding there."""
+    if description.process.self_similar:
+        return np.empty(0, np.intp)
+    return np.flatnonzero(description.process.variance(hurst, description.random_times()) == 0)
+
+
+class _BrownianSampler(ExactSampler):
+    """The driving Brownian motion: the running sums of the driver's increments."""
+
     def __init__(self, description: Description, hurst: float | None) -> None:
         super().__init__(description, hurst)
-        self.count, self._roots = description.grid.steps, deviations(description)
+        self.count = description.grid.steps
+        self._deviations = driver_deviations(description)
         self._driver = Driver(description, driver_loading(description))
-        self.nbytes = self._roots.nbytes + self._driver.nbytes
+        self.nbytes = self._deviations.nbytes + self._driver.nbytes
 
     def fill_random(self, tile: Tile, out: Array) -> None:
         from dfbm.kernels.recursion import running_sums
 
-        running_sums(self._driver.normals(tile), self._roots, out)
+        running_sums(self._driver.normals(tile), self._deviations, out)
 
 
-def _factor(description: Description, hurst: float) -> "Factor":
-    from dfbm.linalg.search import general_factor
-    from dfbm.linalg.validation import causal_factor
-
-    if description.general:
-        return general_factor(description, hurst)
-    process = description.process
-    assert isinstance(process, Volterra)
-    times, scale = unit_times(description), time_unit(description) ** hurst
-    return causal_factor(process, hurst, times, scale, driven=description.brownian)
-
-
-def _fixed(description: Description, hurst: float) -> Indices:
-    """Where a process is pinned to 0, as a bridge is. Its factor would leave rounding there."""
-    if description.process.self_similar or description.given:
-        return np.empty(0, np.intp)
-    return np.flatnonzero(description.process.variance(hurst, random_times(description)) == 0)
-
-
-class _Causal(ExactSampler):
-    """A path is T z + (V + z · weights) · modes. With a driver, ξ stands for V."""
+class FactorSampler(ExactSampler):
+    """Paths T z + (V + z · weights) · modes, from a factor T. With a driver, ξ stands for V."""
 
     def __init__(
-        self, description: Description, hurst: float, factor: "Factor", shown: Indices | None = None
+        self,
+        description: Description,
+        hurst: float,
+        factor: SamplingFactor,
+        shown: Indices | None = None,
     ) -> None:
-        """`shown` are the factor's steps that end at the run's times, unless all do."""
+        """`shown` are the steps of a conditional factor that end at the run's times."""
+        super().__init__(description, hurst)
+        self.factor = factor
+        self.count = len(factor.deviations)
+        self._fixed = _fixed_columns(description, hurst) if shown is None else np.empty(0, np.intp)
+        self._driver = None
+        of_driver = None
+        if description.brownian:
+            of_driver = driver_loading(description)
+            self._driver = Driver(description, of_driver)
+        self._swap = None
+        if description.order and description.path_coupling:
+            self._swap = self._make_swap(self._path_directions(shown), -np.eye(description.order))
+        elif description.order:
+            loading = self._noise_loading(hurst, of_driver)
+            del of_driver
+            self._swap = self._make_swap(loading.matrix, loading.feedback())
+        parts = (factor, self._driver, self._swap)
+        self.nbytes = sum(part.nbytes for part in parts if part is not None)
+
+    def _path_directions(self, shown: Indices | None) -> Array:
+        """Return Qᵀ, the directions of z that the path's own coefficients measure."""
+        order = self.description.order
+        if shown is None:
+            weights = functionals(self.count, order)
+        else:
+            at_shown = functionals(len(shown), order)
+            weights = np.zeros((len(at_shown), self.count))
+            weights[:, shown] = at_shown
+        (rows,) = self.factor.transposed(on_increments(weights))
+        directions, _ = orthonormalise(rows)
+        return np.ascontiguousarray(pad_to_order(directions, order))
+
+    def _noise_loading(self, hurst: float, of_driver: Loading | None) -> Loading:
+        """Return the covariance of the path's normals with V, or with a driver's ξ."""
+        process = self.description.process
+        assert isinstance(process, Volterra)
+        if of_driver is None:
+            return Loading(self.factor.whiten(mode_steps(self.description, process, hurst)))
+        rows = self.factor.whiten(mode_steps(self.description, process, hurst), of_driver.matrix)
+        return Loading(of_driver.inverse_root() @ rows)
+
+    def _make_swap(self, directions: Array, feedback: Array) -> Swap:
+        """Return the swap along these directions of z. `feedback` takes z's part out of V."""
         from dfbm.kernels.product import Matrix
 
-        super().__init__(description, hurst)
-        order, driven = description.order, description.brownian
-        self._factor, self.count = factor, len(factor.deviations)
-        self._fixed = _fixed(description, hurst)
-        of_driver = driver_loading(description) if driven else None
-        self._driver = Driver(description, of_driver) if driven else None
-        self._swap = []
-        if order:
-            directions, feedback = self._loading(hurst, of_driver, shown)
-            del of_driver
-            self._swap.append(Matrix((feedback @ directions).T))
-            modes = np.empty(directions.shape)
-            self._factor.colour([np.zeros(modes.shape)] * driven + [directions], modes)
-            del directions
-            self._swap.append(Matrix(modes))
-        parts = self._factor, self._driver, *self._swap
-        self.nbytes = sum(part.nbytes for part in parts if part)
-
-    def _loading(
-        self, hurst: float, of_driver: Loading | None, shown: Indices | None
-    ) -> tuple[Array, Array]:
-        """Mᵀ, and the matrix that takes z's own part out of V."""
-        description, order = self.description, self.description.order
-        if description.own_coefficients:
-            weights = functionals(self.count if shown is None else len(shown), order)
-            if shown is not None:
-                weights, own = np.zeros((len(weights), self.count)), weights
-                weights[:, shown] = own
-            (rows,) = self._factor.transposed(on_increments(weights))
-            return np.ascontiguousarray(for_all_of_v(orthonormal(rows)[0], order)), -np.eye(order)
-        given, process = of_driver.matrix if of_driver else None, description.process
-        assert isinstance(process, Volterra)
-        rows = self._factor.whiten(mode_steps(description, process, hurst), given)
-        loading = Loading(of_driver.inverse_root() @ rows if of_driver else rows)
-        return loading.matrix, loading.feedback()
+        weights = Matrix((feedback @ directions).T)
+        modes = np.empty(directions.shape)
+        normals = [np.zeros(modes.shape), directions] if self._driver else [directions]
+        self.factor.colour(normals, modes)
+        return Swap(weights=weights, modes=Matrix(modes))
 
     def fill_random(self, tile: Tile, out: Array) -> None:
-        given = [self._driver.normals(tile)] if self._driver else []
         z = tile.normals(Stream.REMAINDER, self.count)
-        self._factor.colour([*given, z], out)
+        self.factor.colour([self._driver.normals(tile), z] if self._driver else [z], out)
         if self._swap:
-            (weights, modes), change = self._swap, tile.per_sample("change", tile.noise.shape[1])
-            if self._driver:
-                self._driver.left_over(tile, change)
-            else:
-                change[:] = tile.noise
-            weights.multiply(z, change, add=True)
-            modes.multiply(change, out, add=True)
+            target = self._driver.left_over(tile) if self._driver else tile.noise
+            self._swap.apply(tile, target, z, out)
         if len(self._fixed):
             out[:, self._fixed] = 0
 
 
-class _Conditioned(Sampler):
-    """It draws from the first time that the observations leave open, to the run's last."""
+class _ConditionedSampler(Sampler):
+    """Conditioned paths about their mean, from the first time left random to the run's last."""
 
     def __init__(self, description: Description, hurst: float) -> None:
         super().__init__(description, hurst)
-        posterior = Posterior.of(description, hurst)
+        posterior = Posterior.build(description, hurst)
         if description.dtype == "float32":  # a steep pair of values may carry it far past them
             size = float(np.abs(posterior.mean).max())
             require_in_float32("the mean of the paths with these given values", size)
-        self.mean, random, self._inner = posterior.mean, posterior.random, None
-        self._columns = np.full(description.grid.size, -1)  # the last is 0
+        self.mean = posterior.mean
+        # The column of the inner sampler for each of the run's times. Column −1 holds zeros.
+        self._columns = np.full(description.grid.size, -1)
+        self._inner = None
         self.nbytes = posterior.mean.nbytes + self._columns.nbytes
-        if len(places := posterior.places[random]):
-            start = int(posterior.law.pinned.argmin())
-            factor = posterior.law.factor(start, places[-1] + 1)
+        random_columns = posterior.random_columns
+        places = posterior.places[random_columns]
+        if len(places):
+            start = int(posterior.conditional.pinned.argmin())
+            factor = conditional_factor(posterior.conditional, start, places[-1] + 1)
             del posterior
-            self._columns[random] = places - start
-            self._inner = _Causal(description, hurst, factor, places - start)
+            self._columns[random_columns] = places - start
+            self._inner = FactorSampler(description, hurst, factor, shown=places - start)
             self.nbytes += self._inner.nbytes
 
     def fill(self, tile: Tile, out: AnyArray) -> None:
-        wide = tile.per_sample("paths", 1 + (self._inner.count if self._inner else 0))
-        wide[:, -1] = 0
+        values = tile.per_sample("paths", 1 + (self._inner.count if self._inner else 0))
+        values[:, -1] = 0
         if self._inner:
-            self._inner.fill_random(tile, wide[:, :-1])
-        out[:] = wide.take(self._columns, axis=1, mode="wrap")
+            self._inner.fill_random(tile, values[:, :-1])
+        out[:] = values.take(self._columns, axis=1, mode="wrap")
 
 
-class _Joint(Sampler):
-    """Correlated components that have an H each. It fills them all at once."""
+class _JointSampler(Sampler):
+    """Components that share one factor, in which their steps are interleaved. It fills them all."""
 
     def __init__(self, description: Description, hurst: float) -> None:
         super().__init__(description, hurst)
-        self._factor = _factor(description, hurst)
-        self.nbytes = self._factor.nbytes
+        self.factor = prior_factor(description, hurst)
+        self.nbytes = self.factor.nbytes
 
     def fill(self, tile: Tile, out: AnyArray) -> None:
-        steps, width = self.description.grid.steps, self.description.components
-        normals, paths = (tile.per_sample(name, steps * width) for name in ("joint", "paths"))
+        steps = self.description.grid.steps
+        width = self.description.law.components
+        normals = tile.per_sample("joint", steps * width)
+        paths = tile.per_sample("paths", steps * width)
         for component in range(width):
             tile.move(tile.first, tile.rows, component)
             normals[:, component::width] = tile.normals(Stream.REMAINDER, steps)
-        self._factor.colour([normals], paths)
-        out[..., :-steps], out[..., -steps:] = 0, paths.reshape(-1, steps, width).swapaxes(1, 2)
+        self.factor.colour([normals], paths)
+        out[..., :-steps] = 0
+        out[..., -steps:] = paths.reshape(-1, steps, width).swapaxes(1, 2)
 
 
-class _Afresh(ExactSampler):
+class _PerSampleSampler(ExactSampler):
     """Each sample has its own H, and so its own factor. Those of a tile that agree share it."""
 
     def __init__(self, description: Description, hurst: float) -> None:
         super().__init__(description, hurst)
-        self.count = len(random_times(description))
-        self.nbytes = _factor(description, hurst).nbytes  # it fails now, if it is going to
+        self.count = len(description.random_times())
+        self.nbytes = prior_factor(description, hurst).nbytes  # it fails now, if it is going to
 
     def fill_random(self, tile: Tile, out: Array) -> None:
-        from dfbm.kernels.blas import one_blas_thread
-
-        description, z = self.description, tile.normals(Stream.REMAINDER, self.count)
-        hursts, out[:] = tile.hursts, 0
+        z = tile.normals(Stream.REMAINDER, self.count)
+        out[:] = 0
         with one_blas_thread():
-            for hurst in np.unique(hursts[np.isfinite(hursts)]).tolist():
-                paths = np.empty(z[(rows := hursts == hurst)].shape)
-                _factor(description, hurst).colour([z[rows]], paths)
-                paths[:, _fixed(description, hurst)] = 0
+            for hurst in np.unique(tile.hursts[np.isfinite(tile.hursts)]).tolist():
+                rows = tile.hursts == hurst
+                paths = np.empty((np.count_nonzero(rows), self.count))
+                prior_factor(self.description, hurst).colour([z[rows]], paths)
+                paths[:, _fixed_columns(self.description, hurst)] = 0
                 out[rows] = paths
 
 
+def _unconditioned_footprint(description: Description, *, has_kernel: bool) -> Footprint:
+    """Return the memory of a sampler that holds the prior factor, on all the factor's times."""
+    grid = description.factor_grid
+    times = grid.times[-grid.steps :]
+    steps = padded(grid.steps)
+    order = description.order
+    inputs = 2 if description.brownian else 1
+    swap = 2 * steps * 32 * -(-order // 32)  # two matrices, in panels of 32 columns
+    driver = swap + 2 * padded(order) ** 2 + steps
+    setup = (2 * inputs + 1) * order * steps + (24 + 16 * inputs) * steps + 2**20
+    per_row = inputs * steps + 200
+    if description.brownian and order:
+        per_row += steps
+    if has_kernel:
+        factor = causal_entries(times, inputs)
+    else:
+        factor = factor_entries(description.law, times)
+        width = description.law.joint_components
+        # A covariance alone is checked against whole rows of itself.
+        checked = 2**21 * width if isinstance(description.process, Volterra) else 2**25
+        per_row += 3 * width * steps
+        setup += 48 * width**2 * steps + min(checked, 12 * (width * steps) ** 2)
+    if description.hurst_per_sample:  # each task builds its own factors
+        return Footprint(kept=factor, setup=setup, per_row=per_row, per_tile=factor + setup)
+    kept = factor + swap + (driver if description.brownian else 0)
+    return Footprint(kept=kept, setup=setup, per_row=per_row, driver=driver, as_built=factor)
+
+
+def _conditioned_footprint(description: Description) -> Footprint:
+    """Return the memory of a conditioned sampler. Its set-up holds the prior's factor too."""
+    prior = _unconditioned_footprint(description, has_kernel=description.law.simple.has_kernel)
+    grid = description.factor_grid
+    factor = factor_entries(description.law, grid.times[-grid.steps :])
+    steps = padded(grid.steps)
+    return Footprint(
+        kept=prior.kept + factor // 4 + 4 * steps,
+        setup=prior.setup + 4 * factor,
+        per_row=prior.per_row + steps,
+        as_built=factor,
+    )
+
+
 class CausalRoute(Route):
-    name, on_request, store_format = "causal", True, 2
+    """Draws every exact law, up to about a million steps."""
+
+    name = "causal"
+    on_request = True
+    store_format = 2
     least_rows = 48
     tile_limit = 48 * 8 * (_MAX_STEPS + 256)  # fewer rows would wait for the factor to be read
 
@@ -208,57 +270,47 @@ class CausalRoute(Route):
         return not description.method.truncated
 
     def excess(self, description: Description) -> str | None:
-        process, hurst = description.process, float(description.indices.max())
+        law = description.law
+        process = law.process
+        hurst = float(law.hursts.max())
         if isinstance(process, Volterra) and hurst > process.highest_for_blocks:
             return (
                 f"the causal route is limited to hurst {process.highest_for_blocks} for process "
                 f"{process.name!r}, got {hurst}"
             )
-        steps, limit = description.grid.steps, _MAX_STEPS // interleaved(description)
-        if steps <= limit and (steps := unconditioned(description).grid.steps) <= limit:
+        limit = _MAX_STEPS // law.joint_components
+        steps = description.grid.steps
+        if steps <= limit:  # the times of a longer grid could fill the memory
+            steps = description.factor_grid.steps
+        if steps <= limit:
             return None
-        if description.given:
+        if law.given:
             return f"given is limited to {limit:,} times, the run's included; got {steps:,}"
         return (
             f"the causal route is limited to {limit:,} steps, got {steps:,}; only fbm at even "
             "times, without brownian and with route unset, goes further"
         )
 
+    def algorithm(self, description: Description, hurst: float) -> str:
+        if not description.law.has_kernel and description.factor_grid.steps <= FEW_STEPS:
+            return DENSE
+        return self.name
+
     def build(self, description: Description, hurst: float | None) -> Sampler:
-        if hurst is None or (description.brownian and hurst == 0.5):  # the driver itself
-            return _Brownian(description, hurst)
-        if description.along == "sample":
-            return _Afresh(description, hurst)
-        if description.given or description.joint:
-            return (_Conditioned if description.given else _Joint)(description, hurst)
-        return _Causal(description, hurst, _factor(description, hurst))
+        if hurst is None or is_driver(description, hurst):
+            return _BrownianSampler(description, hurst)
+        if description.hurst_per_sample:
+            return _PerSampleSampler(description, hurst)
+        if description.law.given:
+            return _ConditionedSampler(description, hurst)
+        if description.law.is_joint:
+            return _JointSampler(description, hurst)
+        return FactorSampler(description, hurst, prior_factor(description, hurst))
 
     def footprint(self, description: Description) -> Footprint:
-        if description.given:  # while it is built there is the prior's factor, and a plain copy
-            prior = unconditioned(description)
-            kept, setup, per_row, *_ = self.footprint(prior)
-            factor, wide = general_entries(prior), padded(prior)[0]
-            kept += factor // 4 + 4 * wide
-            return Footprint(kept, setup + 4 * factor, per_row + wide, as_built=factor)
-        grid, driven = description.grid, description.brownian
-        (wide, order), inputs = padded(description), 1 + driven
-        tall = 2 * wide * -(-description.order // 32) * 32  # a matrix of V, and its transpose
-        of_driver = tall + 2 * order**2 + wide
-        factor = factor_entries(grid.times[-grid.steps :], inputs)
-        setup = (2 * inputs + 1) * description.order * wide + (24 + 16 * inputs) * wide + 2**20
-        per_row = (inputs + (driven and order > 0)) * wide + 200
-        if description.general:
-            factor, width = general_entries(description), interleaved(description)
-            # A covariance alone is checked against whole rows of itself.
-            most = 2**21 * width if isinstance(description.process, Volterra) else 2**25
-            per_row, setup = (
-                per_row + 3 * width * wide,
-                setup + 48 * width**2 * wide + min(most, 12 * (width * wide) ** 2),
-            )
-            if description.along == "sample":  # each task builds its own
-                return Footprint(factor, setup, per_row, per_tile=factor + setup)
-        kept = factor + tall + of_driver * driven
-        return Footprint(kept, setup, per_row, driver=of_driver, as_built=factor)
+        if description.law.given:
+            return _conditioned_footprint(description)
+        return _unconditioned_footprint(description, has_kernel=description.law.has_kernel)
 
 
 CAUSAL = CausalRoute()

@@ -11,149 +11,201 @@ S is the root of X's covariance that the circulant gives; `sampling.coupling` ha
 import numpy as np
 from scipy.fft import dct, irfft, rfft
 from scipy.linalg import solve_triangular
+from scipy.sparse.linalg import LinearOperator, cg
 
+from dfbm.laws.fbm import FBM
 from dfbm.laws.process import Embeddable
-from dfbm.linalg.roots import symmetric_root
-from dfbm.linalg.toeplitz import Toeplitz
+from dfbm.linalg.dense import symmetric_root
 from dfbm.model import Array
-from dfbm.sampling.coupling import for_all_of_v, functionals, on_increments, orthonormal
+from dfbm.sampling.coupling import Swap, functionals, on_increments, orthonormalise, pad_to_order
 from dfbm.sampling.description import Description
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
 from dfbm.sampling.tile import Stream, Tile
 
 _LONGEST_DENSE = 128  # steps beyond the order; the two routes cost about the same here
-_FLOOR = 1e-14  # of an eigenvalue. It matters only within rounding of H = 0 or 1
+_LEAST_EIGENVALUE = 1e-14  # it matters only within rounding of H = 0 or 1
+_SOLVED_ENTRIES = 2**16  # of right-hand sides at a time
 
 
 def embedding_size(steps: int) -> int:
-    """Half the circle: the least 16·2^a·3^b that holds the steps."""
-    odd_parts: list[int] = [16 * 3**b for b in range(steps.bit_length())]
-    return min(part << (-(-steps // part) - 1).bit_length() for part in odd_parts)
+    """Return half the length of the circulant: the least 16·2^a·3^b that holds the steps."""
+    sizes = []
+    for threes in range(steps.bit_length()):
+        size: int = 16 * 3**threes
+        while size < steps:
+            size *= 2
+        sizes.append(size)
+    return min(sizes)
 
 
-def _spectrum(lags: Array) -> Array:
-    """The eigenvalues of the circulant with this autocovariance, positive for every H."""
-    spectrum = rest = np.empty(len(lags))
-    # They are a type I cosine transform, which SciPy does at twice the length. Its odd outputs are
-    # a type III transform of half the length, and its even ones a type I transform again.
-    while (half := len(lags) // 2) > 2048 and len(lags) % 2:
-        rest[1::2] = dct(lags[:half] - lags[:half:-1], 3, overwrite_x=True)
-        lags, rest = lags[: half + 1] + lags[: half - 1 : -1], rest[::2]
-    rest[:] = dct(lags, 1)
-    return np.maximum(spectrum, _FLOOR, out=spectrum)
+def _spectrum(autocovariance: Array) -> Array:
+    """Return the distinct eigenvalues of the circulant, which are positive for every H.
+
+    They are a type I cosine transform, which SciPy does at twice the length. Its odd outputs are a
+    type III transform of half the length, and its even ones a type I transform again.
+    """
+    spectrum = np.empty(len(autocovariance))
+    lags = autocovariance
+    unfilled = spectrum
+    while len(lags) // 2 > 2048 and len(lags) % 2:
+        half = len(lags) // 2
+        unfilled[1::2] = dct(lags[:half] - lags[:half:-1], 3, overwrite_x=True)
+        lags = lags[: half + 1] + lags[: half - 1 : -1]
+        unfilled = unfilled[::2]
+    unfilled[:] = dct(lags, 1)
+    return np.maximum(spectrum, _LEAST_EIGENVALUE, out=spectrum)
 
 
 def _amplitudes(spectrum: Array, deviation: float) -> Array:
-    """Summing the increments divides frequency k by |e^(πik/m) − 1|, and frequency 0 becomes a
-    drift. So the transform yields the path itself, and no running sum is needed.
+    """Return the amplitude of each frequency in a path whose steps have this deviation.
+
+    Summing the increments divides frequency k by |e^(πik/m) − 1|, and frequency 0 becomes a drift.
+    So the transform yields the path itself, and no running sum is needed.
     """
     from dfbm.kernels.fourier import unit_circle
 
-    amplitudes, size = np.sqrt(spectrum), len(spectrum) - 1
+    size = len(spectrum) - 1
+    amplitudes = np.sqrt(spectrum)
     amplitudes[1:] /= unit_circle(size + 1, 4 * size).imag[1:]
     amplitudes *= deviation / np.sqrt(16 * size)
     amplitudes[[0, -1]] *= np.sqrt([8, 2])  # these two take a real normal, not a complex one
     return np.asarray(amplitudes)
 
 
-class _Conditioning:
-    """The map from X to B."""
+class _Toeplitz:
+    """Solves with Γ, the leading block of the circulant, in O(n log n) a right-hand side.
 
-    def __init__(self, description: Description, hurst: float, spectrum: Array) -> None:
-        from dfbm.kernels.product import Matrix
+    By Gohberg and Semencul, with x the first column of Γ⁻¹, Γ⁻¹ = (A Aᵀ − B Bᵀ) / x_0 for the lower
+    triangular Toeplitz matrices whose first columns are x and (0, x_(n−1), …, x_1).
+    """
 
-        grid, order, process = description.grid, description.order, description.process
-        assert isinstance(process, Embeddable)
-        last = grid.last / grid.horizon
-        modes = process.modes(hurst, order, np.arange(1, grid.steps + 1) / grid.steps * last).T
-        changes = np.diff(modes, prepend=0.0) * (grid.steps / last) ** hurst
-        covariance, weights = Toeplitz(spectrum, grid.steps), np.empty(changes.shape)
-        batch = max(1, 2**16 // grid.steps)
-        for start in range(0, order, batch):
-            weights[start : start + batch] = covariance.solve(changes[start : start + batch])
-        explained = weights @ changes.T
-        del changes
-        self._rest = Matrix(-symmetric_root(np.eye(order) - (explained + explained.T) / 2))
-        # Summation by parts: −Wᵀ ΔX is the differences of W times X itself.
-        weights *= (grid.steps / grid.last) ** hurst
-        self._weights = Matrix(np.diff(weights, append=0.0).T)
-        del weights
-        self._modes = Matrix(modes * grid.horizon**hurst)
-        self.nbytes = self._rest.nbytes + self._weights.nbytes + self._modes.nbytes
+    def __init__(self, spectrum: Array, size: int) -> None:
+        self._spectrum = spectrum
+        self._size = size
+        self._length = 2 * (len(spectrum) - 1)  # of the circulant
+        shape = (size, size)
+        matrix = LinearOperator(shape, lambda x: self._filter(x, spectrum), dtype=float)
+        inverse = LinearOperator(shape, lambda x: self._filter(x, 1 / spectrum), dtype=float)
+        x, _ = cg(matrix, np.eye(1, size)[0], rtol=1e-15, maxiter=200, M=inverse)
+        columns = np.stack([x, np.append(0.0, x[:0:-1])]) / np.sqrt(x[0])
+        self._generators = rfft(columns, self._length)
 
-    def apply(self, tile: Tile, paths: Array) -> None:
-        order = tile.noise.shape[1]
-        change = tile.per_sample("change", order)
-        change[:] = tile.noise
-        self._weights.multiply(paths, change, add=True)
-        self._rest.multiply(tile.normals(Stream.CONDITIONING, order), change, add=True)
-        self._modes.multiply(change, paths, add=True)
+    def _filter(self, rows: Array, gains: Array) -> Array:
+        return np.asarray(irfft(rfft(rows, self._length) * gains)[..., : self._size])
 
+    def _invert(self, rows: Array) -> Array:
+        transform = rfft(rows, self._length)
+        first, second = (
+            generator * rfft(irfft(transform * generator.conj())[..., : self._size], self._length)
+            for generator in self._generators
+        )
+        return np.asarray(irfft(first - second)[..., : self._size])
 
-class _OwnCoefficients:
-    """The map from X to B, where V is the path's own coefficients."""
-
-    def __init__(self, description: Description, hurst: float, spectrum: Array) -> None:
-        from dfbm.kernels.product import Matrix
-
-        steps, order = description.grid.steps, description.order
-        gains = np.sqrt(spectrum) * (description.grid.last / steps) ** hurst
-        circle = 2 * (len(spectrum) - 1)
-        rows = np.empty((order, circle))
-        for row, weights in zip(rows, on_increments(functionals(steps, order)), strict=True):
-            row[:] = irfft(rfft(weights, circle) * gains)
-        rows, upper = orthonormal(rows)
-        for row in rows:
-            row[:steps] = irfft(rfft(row) * gains)[:steps].cumsum()
-        self._modes = Matrix(for_all_of_v(rows[:, :steps], order))
-        del rows, row, weights
-        rows = solve_triangular(-upper, functionals(steps, len(upper)), trans="T")
-        self._weights = Matrix(for_all_of_v(rows, order).T)
-        self.nbytes = self._weights.nbytes + self._modes.nbytes
-
-    def apply(self, tile: Tile, paths: Array) -> None:
-        change = tile.per_sample("change", tile.noise.shape[1])
-        change[:] = tile.noise
-        self._weights.multiply(paths, change, add=True)
-        self._modes.multiply(change, paths, add=True)
+    def solve(self, rows: Array) -> Array:
+        """Return rows @ Γ⁻¹, refined until the residual is rounding."""
+        solution = self._invert(rows)
+        for _ in range(3):
+            residual = rows - self._filter(solution, self._spectrum)
+            if np.abs(residual).max() <= 1e-13 * np.abs(rows).max():
+                break
+            solution = solution + self._invert(residual)
+        return solution
 
 
-class _Circulant(ExactSampler):
-    """Exact fBm at Δ, 2Δ, …, nΔ."""
+def _swap_of_noise(description: Description, hurst: float, spectrum: Array) -> Swap:
+    """Return the map from X to B, where V holds the white noise's coefficients."""
+    from dfbm.kernels.product import Matrix
 
-    def __init__(self, description: Description, hurst: float | None) -> None:
+    grid = description.grid
+    order = description.order
+    process = description.process
+    assert isinstance(process, Embeddable)
+    last = grid.last / grid.horizon
+    modes = process.modes(hurst, order, np.arange(1, grid.steps + 1) / grid.steps * last).T
+    changes = np.diff(modes, prepend=0.0) * (grid.steps / last) ** hurst
+    covariance = _Toeplitz(spectrum, grid.steps)
+    weights = np.empty(changes.shape)
+    batch = max(1, _SOLVED_ENTRIES // grid.steps)
+    for start in range(0, order, batch):
+        weights[start : start + batch] = covariance.solve(changes[start : start + batch])
+    explained = weights @ changes.T
+    del changes
+    rest = Matrix(-symmetric_root(np.eye(order) - (explained + explained.T) / 2))
+    # Summation by parts: −Wᵀ ΔX is the differences of W times X itself.
+    weights *= (grid.steps / grid.last) ** hurst
+    on_values = Matrix(np.diff(weights, append=0.0).T)
+    del weights
+    return Swap(weights=on_values, modes=Matrix(modes * grid.horizon**hurst), rest=rest)
+
+
+def _swap_of_path(description: Description, hurst: float, spectrum: Array) -> Swap:
+    """Return the map from X to B, where V holds the path's own coefficients."""
+    from dfbm.kernels.product import Matrix
+
+    steps = description.grid.steps
+    order = description.order
+    gains = np.sqrt(spectrum) * (description.grid.last / steps) ** hurst
+    length = 2 * (len(spectrum) - 1)
+    rows = np.empty((order, length))
+    for row, weights in zip(rows, on_increments(functionals(steps, order)), strict=True):
+        row[:] = irfft(rfft(weights, length) * gains)
+    rows, upper = orthonormalise(rows)
+    for row in rows:
+        row[:steps] = irfft(rfft(row) * gains)[:steps].cumsum()
+    modes = Matrix(pad_to_order(rows[:, :steps], order))
+    del rows, row, weights
+    on_values = solve_triangular(-upper, functionals(steps, len(upper)), trans="T")
+    return Swap(weights=Matrix(pad_to_order(on_values, order).T), modes=modes)
+
+
+class _CirculantSampler(ExactSampler):
+    """Exact paths at Δ, 2Δ, …, nΔ."""
+
+    def __init__(self, description: Description, hurst: float) -> None:
         super().__init__(description, hurst)
-        grid, process = description.grid, description.process
+        grid = description.grid
+        process = description.process
         assert isinstance(process, Embeddable)
-        assert hurst is not None
-        self.count, size = grid.steps, embedding_size(grid.steps)
-        spectrum = _spectrum(process.autocovariance(hurst, size + 1))
+        self.count = grid.steps
+        spectrum = _spectrum(process.autocovariance(hurst, embedding_size(grid.steps) + 1))
         self._amplitudes = _amplitudes(spectrum, (grid.last / grid.steps) ** hurst)
-        swap = _OwnCoefficients if description.own_coefficients else _Conditioning
-        self._swap = swap(description, hurst, spectrum) if description.order else None
-        self.nbytes = self._amplitudes.nbytes + (self._swap.nbytes if self._swap else 0)
+        self._swap = None
+        self.nbytes = self._amplitudes.nbytes
+        if description.order:
+            make_swap = _swap_of_path if description.path_coupling else _swap_of_noise
+            self._swap = make_swap(description, hurst, spectrum)
+            self.nbytes += self._swap.nbytes
 
     def fill_random(self, tile: Tile, out: Array) -> None:
         from dfbm.kernels import fourier
 
         size = len(self._amplitudes) - 1
+        # The normals are kept only if the sampler of another H will need them.
         shape = (tile.capacity if tile.shared else 1, 2 * (size + fourier.PAD))
-        normals, new = tile.buffer("frequencies", shape), tile.is_new("frequencies")
-        work, tables = tile.buffer("transform", (2 * size + fourier.PAD,)), fourier.tables(size)
-        seed, stream, first = tile.seed, Stream.REMAINDER.of(tile.component), tile.first
-        fourier.fill_paths(seed, stream, first, normals, new, self._amplitudes, *tables, work, out)
+        fourier.fill_paths(
+            tile.seed,
+            Stream.REMAINDER.for_component(tile.component),
+            tile.first,
+            tile.buffer("frequencies", shape),
+            tile.is_new("frequencies"),
+            self._amplitudes,
+            *fourier.tables(size),
+            tile.buffer("transform", (2 * size + fourier.PAD,)),
+            out,
+        )
         if self._swap:
-            self._swap.apply(tile, out)
+            self._swap.apply(tile, tile.noise, out, out)
 
 
-class _OwnSpectrum(ExactSampler):
-    """Each sample has its own H. The kernel works out its spectrum, and then its path."""
+class _PerSampleCirculantSampler(ExactSampler):
+    """fBm with an H for each sample. The kernel works out fBm's spectrum, and then the path."""
 
-    def __init__(self, description: Description, hurst: float | None) -> None:
+    def __init__(self, description: Description, hurst: float) -> None:
         from dfbm.kernels import fourier
 
         super().__init__(description, hurst)
-        self.count, size = description.grid.steps, embedding_size(description.grid.steps)
+        self.count = description.grid.steps
+        size = embedding_size(self.count)
         self._weights = np.pad(_amplitudes(np.ones(size + 1), 1.0), (0, fourier.PAD - 1))
         self._lags = fourier.lag_tables(size)
         self.nbytes = self._weights.nbytes + self._lags.nbytes
@@ -161,33 +213,53 @@ class _OwnSpectrum(ExactSampler):
     def fill_random(self, tile: Tile, out: Array) -> None:
         from dfbm.kernels import fourier
 
-        hursts, grid = tile.hursts, self.description.grid
-        out[(count := np.isfinite(hursts).sum()) :] = 0
-        stream, step = Stream.REMAINDER.of(tile.component), grid.last / grid.steps
-        tables = fourier.tables(len(self._weights) - fourier.PAD)
-        law = 2 * hursts, step, self._weights, _FLOOR, self._lags
-        work = tile.buffer("transform", (3, 2 * len(self._weights)))
-        fourier.fill_own_paths(tile.seed, stream, tile.first, *law, *tables, work, out[:count])
+        grid = self.description.grid
+        count = np.isfinite(tile.hursts).sum()  # the rest pad a store's last chunk
+        out[count:] = 0
+        fourier.fill_own_paths(
+            tile.seed,
+            Stream.REMAINDER.for_component(tile.component),
+            tile.first,
+            2 * tile.hursts,
+            grid.last / grid.steps,
+            self._weights,
+            _LEAST_EIGENVALUE,
+            self._lags,
+            *fourier.tables(len(self._weights) - fourier.PAD),
+            tile.buffer("transform", (3, 2 * len(self._weights))),
+            out[:count],
+        )
 
 
 class FftRoute(Route):
+    """Draws stationary increments on a uniform grid, unless the path is short."""
+
     name = "fft"
 
     def takes(self, description: Description) -> bool:
-        grid, embeds = description.grid, isinstance(description.process, Embeddable)
-        embeds = embeds and not description.given
-        if description.along == "sample":
-            return embeds and grid.uniform
-        plain = not (description.method.truncated or description.brownian or description.general)
-        return embeds and plain and grid.steps > _LONGEST_DENSE + description.order and grid.uniform
+        grid = description.grid
+        if description.hurst_per_sample:  # its kernel knows no other spectrum than fBm's
+            return description.process == FBM and grid.uniform
+        if description.method.truncated or description.brownian:
+            return False
+        embeds = description.law.has_kernel and isinstance(description.process, Embeddable)
+        return embeds and grid.steps > _LONGEST_DENSE + description.order and grid.uniform
 
     def build(self, description: Description, hurst: float | None) -> Sampler:
-        return (_OwnSpectrum if description.along == "sample" else _Circulant)(description, hurst)
+        assert hurst is not None
+        if description.hurst_per_sample:
+            return _PerSampleCirculantSampler(description, hurst)
+        return _CirculantSampler(description, hurst)
 
     def footprint(self, description: Description) -> Footprint:
-        (steps, order), size = padded(description), embedding_size(description.grid.steps)
-        if description.along == "sample":
-            return Footprint(5 * size + 128, 4 * size, 4, 8 * size)
-        kept = 2 * embedding_size(steps) + (2 * steps + order) * order
-        setup = 2 * size * order * description.own_coefficients
-        return Footprint(kept, setup, 2 * size * (len(description.hurst) > 1), 6 * size)
+        size = embedding_size(description.grid.steps)
+        if description.hurst_per_sample:
+            return Footprint(kept=5 * size + 128, setup=4 * size, per_row=4, per_tile=8 * size)
+        steps = padded(description.grid.steps)
+        order = padded(description.order)
+        return Footprint(
+            kept=2 * embedding_size(steps) + (2 * steps + order) * order,
+            setup=2 * size * order if description.path_coupling else 0,
+            per_row=2 * size if len(description.hurst) > 1 else 0,
+            per_tile=6 * size,
+        )
