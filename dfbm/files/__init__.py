@@ -1,1 +1,1 @@
-"""The one door for anything that holds paths, and the readers behind it."""
+"""Open anything that holds paths, with a reader for each format; and export paths to files."""

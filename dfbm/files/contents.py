@@ -1,97 +1,109 @@
-"""What every format is reduced to, and the lazy array made from it."""
+"""`Contents`, which every reader returns, and the lazy arrays that hold its values.
+
+The arrays are chunked along `sample` only. Workers read the chunks of a binary file for themselves;
+values that this process has parsed travel with their tasks.
+"""
 
 import math
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import dask.array as da
 import numpy as np
 
 from dfbm.files.dates import ReadOrigin, Times
-from dfbm.files.formats import float_type, require_shape
+from dfbm.files.formats import float_type, require_sample_fits
 from dfbm.files.head_sample import head_rows
-from dfbm.files.spool import Spool
+from dfbm.files.scratch import Spool
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray
 
-READ_BYTES = 48 << 20
+CHUNK_BYTES = 48 << 20
 
 # Given the first and the last-plus-one sample, returns them with the axes of `Contents.values`.
-ReadRows = Callable[[int, int], AnyArray]
+ReadSamples = Callable[[int, int], AnyArray]
 
 
 @dataclass(frozen=True)
 class Contents:
-    """Values with axes ([H,] [component,] sample, t), and whatever their file says about them."""
+    """Values with axes ([H,] [component,] sample, t), and whatever their source says about them."""
 
     values: da.Array
-    head: AnyArray  # the first few paths
+    head: AnyArray  # the first few samples
     times: AnyArray | None = None
-    lead: tuple[str, ...] = ()  # the dimensions before `sample`
+    leading_dims: tuple[str, ...] = ()  # the dimensions before `sample`
     coords: dict[str, Any] = field(default_factory=dict)  # of H and of the components
     attrs: dict[Any, Any] = field(default_factory=dict)
-    printed: bool = False  # it is text
-    dated: bool = False  # the times are days of a calendar, which has no origin
-    epoch: ReadOrigin = None  # the date at which they are 0, if that is known
-    names: dict[str, AnyArray] = field(default_factory=dict)  # of each path, as a table has them
+    from_text: bool = False  # so the times may have lost digits
+    dated: bool = False  # the times come from a calendar, so the paths do not start at their 0
+    epoch: ReadOrigin = None  # the date at which the times are 0, if that is known
+    names: dict[str, AnyArray] = field(default_factory=dict)  # a table's names for each path
     local: bool = False  # only this process can read the values
     tracks: Tracks | None = None  # if some paths lack some times, where `values` has NaN
-    what: str = ""  # where the values were found, for the report
-    when: str = ""  # and the times
+    # The rest is for the line that tells the user how the data were read.
+    values_source: str = ""  # where the values were found
+    times_source: str = ""  # where the times were found
     notes: tuple[str, ...] = ()  # what was left out
 
     @classmethod
-    def held(cls, read: ReadRows, shape: tuple[int, ...], dtype: Any = float) -> "Contents":
-        """Of values in this process's memory or scratch files."""
-        name, chunks = unique_name(), chunks_for(shape, dtype := np.dtype(dtype))
-        size, lead = chunks[-2][0], (0,) * (len(shape) - 2)
-        rows = partial(_block, read, size, shape[-2], dtype)
+    def from_local(cls, read: ReadSamples, shape: tuple[int, ...], dtype: Any = float) -> Self:
+        """Wrap values that lie in this process's memory or scratch files."""
+        dtype = np.dtype(dtype)
+        name = unique_name()
+        chunks = chunks_for(shape, dtype)
+        chunk_size = chunks[-2][0]
+        leading_index = (0,) * (len(shape) - 2)
+        read_chunk = partial(_read_chunk, read, chunk_size, shape[-2], dtype)
         graph = {
-            (name, *lead, index, 0): (_Held(partial(rows, (index, 0))),)
+            (name, *leading_index, index, 0): (_LocalTask(partial(read_chunk, (index, 0))),)
             for index in range(len(chunks[-2]))
         }
-        head = read(0, min(head_rows(shape[-1]), size)).astype(dtype)
+        head = read(0, min(head_rows(shape[-1]), chunk_size)).astype(dtype)
         return cls(da.Array(graph, name, chunks, dtype=dtype), head, local=True)
 
     @classmethod
-    def of_tracks(cls, tracks: Tracks, size: int, dtype: Any = float) -> "Contents":
-        """Of paths that have some of `size` times each."""
-        found = cls.held(partial(tracks.padded, size), (len(tracks), size), dtype)
-        return replace(found, tracks=tracks if len(tracks.values) < len(tracks) * size else None)
+    def from_tracks(cls, tracks: Tracks, size: int, dtype: Any = float) -> Self:
+        """Wrap paths that each have some of `size` times."""
+        contents = cls.from_local(partial(tracks.padded, size), (len(tracks), size), dtype)
+        has_gaps = len(tracks.values) < len(tracks) * size
+        return replace(contents, tracks=tracks) if has_gaps else contents
 
-    def at(self, times: Times) -> "Contents":
+    def with_times(self, times: Times) -> Self:
+        """Return a copy with these times, and with what they say about their origin."""
         return replace(self, times=times.values, dated=times.dated, epoch=times.epoch)
 
-    def noting(self, *notes: str) -> "Contents":
+    def with_notes(self, *notes: str) -> Self:
+        """Return a copy with further notes. Empty ones are dropped."""
         return replace(self, notes=(*self.notes, *filter(None, notes)))
 
-    def telling(self, what: str, *notes: str) -> "Contents":
-        """With where in the file the values were found."""
-        return replace(self, what="; ".join(filter(None, [what, self.what]))).noting(*notes)
+    def found_in(self, part: str) -> Self:
+        """Return a copy that names the part of the file, such as a sheet, that holds the values."""
+        return replace(self, values_source="; ".join(filter(None, [part, self.values_source])))
 
-    def kept(self) -> "Contents":
-        """A copy that outlives the file."""
+    def detached(self) -> Self:
+        """Return a copy whose values can still be read once their file is deleted."""
         if self.local:
             return self
-        spool, (*lead, _, size) = Spool(self.values.dtype), self.values.shape
-        for block in self.values.to_delayed().ravel():
-            rows = np.moveaxis(block.compute(scheduler="synchronous"), -2, 0)
+        *leading_shape, _, times = self.values.shape
+        spool = Spool(self.values.dtype)
+        for chunk in self.values.to_delayed().ravel():
+            rows = np.moveaxis(chunk.compute(scheduler="synchronous"), -2, 0)
             spool.append(rows.reshape(len(rows), -1))
 
         def read(start: int, stop: int) -> AnyArray:
             rows = spool.read(start, stop, np.arange(spool.width))
-            return np.moveaxis(rows.reshape(-1, *lead, size), 0, -2)
+            return np.moveaxis(rows.reshape(-1, *leading_shape, times), 0, -2)
 
-        values = self.held(read, self.values.shape, spool.dtype).values
+        values = self.from_local(read, self.values.shape, spool.dtype).values
         return replace(self, values=values, local=True)
 
 
 @dataclass(frozen=True, eq=False)
-class _Held:
-    """A task that reads here. Sent to a worker, it takes its values along."""
+class _LocalTask:
+    """A task that can read only in this process. Sent to a worker, it takes its values along."""
 
     read: Callable[[], AnyArray]
 
@@ -103,33 +115,40 @@ class _Held:
 
 
 def chunks_for(shape: tuple[int, ...], dtype: np.dtype[Any]) -> tuple[tuple[int, ...], ...]:
-    """Cut along `sample` only."""
+    """Return dask's chunks for paths of this shape, which are cut along `sample` only."""
     if 0 in shape:
         raise ValueError(f"there are no values: the shape is {shape}")
-    require_shape(shape)
-    *hursts, samples, steps = shape
-    size = max(1, READ_BYTES // (math.prod(hursts) * steps * dtype.itemsize))
-    full, rest = divmod(samples, size)
-    return *((count,) for count in hursts), (size,) * full + (rest,) * (rest > 0), (steps,)
+    require_sample_fits(shape)
+    *leading_shape, samples, times = shape
+    chunk_size = max(1, CHUNK_BYTES // (math.prod(leading_shape) * times * dtype.itemsize))
+    sizes = (chunk_size,) * (samples // chunk_size)
+    if remainder := samples % chunk_size:
+        sizes += (remainder,)
+    return *((size,) for size in leading_shape), sizes, (times,)
 
 
-def lazily(read: ReadRows, shape: tuple[int, ...], dtype: np.dtype[Any]) -> da.Array:
+def lazy_array(read: ReadSamples, shape: tuple[int, ...], dtype: np.dtype[Any]) -> da.Array:
     """Make an array whose tasks each call `read`, which must be small and picklable."""
     dtype = float_type(dtype)
     chunks = chunks_for(shape, dtype)
-    block = partial(_block, read, chunks[-2][0], shape[-2], dtype)
+    read_chunk = partial(_read_chunk, read, chunks[-2][0], shape[-2], dtype)
     meta = np.empty((0,) * len(shape), dtype)
-    array: da.Array = da.map_blocks(block, chunks=chunks, meta=meta, name=unique_name())
+    array: da.Array = da.map_blocks(read_chunk, chunks=chunks, meta=meta, name=unique_name())
     return array
 
 
 def unique_name() -> str:
-    """Name an array afresh, so that no scheduler serves the old contents of a rewritten file."""
+    """Return a new name for an array, so that no scheduler serves a rewritten file's old values."""
     return f"read-paths-{uuid.uuid4().hex}"
 
 
-def _block(
-    read: ReadRows, size: int, samples: int, dtype: np.dtype[Any], block_id: tuple[int, ...] = ()
+def _read_chunk(
+    read: ReadSamples,
+    chunk_size: int,
+    samples: int,
+    dtype: np.dtype[Any],
+    block_id: tuple[int, ...] = (),
 ) -> AnyArray:
-    start = block_id[-2] * size
-    return np.require(read(start, min(start + size, samples)), dtype, ["C", "W", "E"])
+    """Read the chunk that dask numbers `block_id`, as a plain, contiguous and writable array."""
+    start = block_id[-2] * chunk_size
+    return np.require(read(start, min(start + chunk_size, samples)), dtype, ["C", "W", "E"])

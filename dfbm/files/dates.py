@@ -1,4 +1,9 @@
-"""Dates, times of day and durations, as days."""
+"""Convert dates, times of day and durations to days since an origin, and back.
+
+Text is tried against every usual date format. If two formats give different dates, as day/month and
+month/day do, the one that keeps the rows in order is taken; failing that, the user must choose.
+pandas is imported only where it is needed, since the command line checks its arguments here.
+"""
 
 import re
 from collections.abc import Iterable
@@ -15,23 +20,35 @@ if TYPE_CHECKING:
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = re.compile(
-    rf"\d{{1,4}}([-/.])\d\d?\1\d{{1,4}}(?:[ T,/].*)?|\d{{8}}[ T]\d.*|"
-    r"\d{4}(?:-\d\d|-?[QM]\d\d?|-?W\d\d(?:-\d)?)|"
-    rf"(?:[a-z]+,? )?(?:\d\d?[-. ]*{_MONTH}[-, ]*|{_MONTH}[- ](?:\d\d?,? )?)\d{{2,4}}(?:[ ,].*)?",
+    r"\d{1,4}([-/.])\d\d?\1\d{1,4}(?:[ T,/].*)?"  # 2024-01-31, 31.01.24 16:00
+    r"|\d{8}[ T]\d.*"  # 20240131 16:00
+    r"|\d{4}(?:-\d\d|-?[QM]\d\d?|-?W\d\d(?:-\d)?)"  # 2024-01, 2024Q1, 2024-W05
+    # Wed, 31 Jan 2024; Jan 31, 2024
+    rf"|(?:[a-z]+,? )?(?:\d\d?[-. ]*{_MONTH}[-, ]*|{_MONTH}[- ](?:\d\d?,? )?)\d{{2,4}}(?:[ ,].*)?",
     re.IGNORECASE,
 )
 _DURATION = re.compile(r"(?:\d+ days?,? ?)?\d+:\d\d(?::\d\d(?:\.\d+)?)?|\d+ days?")
-_DAYS = (
-    *(f"%{a}{mark}%{b}{mark}%{y}" for a, b in ("md", "dm") for mark in "/-" for y in "Yy"),
-    *(f"%d{mark}%{m}{mark}%{y}" for mark in "- " for m in "bB" for y in "Yy"),
-    *(f"%{m} %d{comma} %Y" for m in "bB" for comma in (",", "")),
+_LONGEST_DATE = 80  # characters
+
+# The formats for strptime, in the order in which they are tried.
+_DAY_FORMATS = (
+    *("%m/%d/%Y", "%m/%d/%y", "%m-%d-%Y", "%m-%d-%y"),
+    *("%d/%m/%Y", "%d/%m/%y", "%d-%m-%Y", "%d-%m-%y"),
+    *("%d-%b-%Y", "%d-%b-%y", "%d-%B-%Y", "%d-%B-%y"),
+    *("%d %b %Y", "%d %b %y", "%d %B %Y", "%d %B %y"),
+    *("%b %d, %Y", "%b %d %Y", "%B %d, %Y", "%B %d %Y"),
     *("%d.%m.%Y", "%d.%m.%y", "%Y/%m/%d", "%Y.%m.%d", "%Y%m%d", "%d%b%Y", "%b %Y", "%B %Y"),
-    *("%b-%y", "%b-%Y", "%YM%m", "%a, %d %b %Y", "%A, %B %d, %Y", "%A, %d %B %Y"),
+    *("%b-%y", "%b-%Y", "%YM%m", "%a, %d %b %Y", "%A, %B %d, %Y", "%A, %d %B %Y", "%Y-%m-%d"),
 )
-_CLOCKS = ("", " %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p")
-_ZONED = (" %H:%M:%S%z", " %H:%M:%S %z", " %H:%M:%S %Z", ", %H:%M", ", %H:%M:%S")
-_UNITS = {
-    "nanos": 864e11,
+_TIME_OF_DAY_FORMATS = (
+    *(" %H:%M", " %H:%M:%S", " %H:%M:%S.%f", " %I:%M %p", " %I:%M:%S %p"),
+    *(" %H:%M:%S%z", " %H:%M:%S %z", " %H:%M:%S %Z", ", %H:%M", ", %H:%M:%S"),
+)
+
+_NANOSECONDS_PER_DAY = 864e11
+# The units of CF times, by their first five letters.
+_UNITS_PER_DAY = {
+    "nanos": _NANOSECONDS_PER_DAY,
     "micro": 864e8,
     "milli": 864e5,
     "secon": 864e2,
@@ -46,7 +63,7 @@ class Epoch:
     """The date from which some times count days, and how their source wrote its dates."""
 
     start: Any  # a pandas Timestamp. It has a time zone only if the dates have one
-    spellings: tuple[str, ...] = ()  # the formats that fit them, if they were text or numbers
+    spellings: tuple[str, ...] = ()  # the formats that fit the dates, if they were text or numbers
     offsets: Any = None  # if their offset from UTC changes: a Series of each, by its first time
 
     def __add__(self, duration: Any) -> Self:
@@ -74,40 +91,45 @@ class NoEpoch(Enum):
 # What the time 0 stands for. The times are days since an Epoch if the data have dates, and days
 # since a Timedelta if they have durations. With None they are plain numbers.
 Origin: TypeAlias = "Epoch | Timedelta | None"
-# A reader may also say why times that were dates are now plain numbers.
+# A reader may also say why times that were dates are plain numbers.
 ReadOrigin: TypeAlias = "Origin | ForeignEpoch | NoEpoch"
 
 
 class Times(NamedTuple):
+    """Times as numbers, and what their 0 stands for."""
+
     values: Array
-    dated: bool  # they count from no origin of the paths'
+    dated: bool  # they come from a calendar, so the paths do not start at their 0
     epoch: ReadOrigin = None
 
-    def of_rows(self, codes: Any) -> "Times":
-        """A code of −1 is a missing time."""
+    def take(self, codes: Any) -> "Times":
+        """Return the times at some indices, with NaN for the index −1."""
         return self._replace(values=np.append(self.values, np.nan).take(codes))
 
 
 def is_date(cell: str) -> bool:
-    return bool(_DATE.fullmatch(cell[:80]))
+    """Return whether some text looks like a date, with or without a time of day."""
+    return bool(_DATE.fullmatch(cell[:_LONGEST_DATE]))
 
 
 def is_duration(cell: str) -> bool:
-    return bool(_DURATION.fullmatch(cell[:80]))
+    """Return whether some text looks like a duration or a time of day, such as 1:30 or 2 days."""
+    return bool(_DURATION.fullmatch(cell[:_LONGEST_DATE]))
 
 
 def is_zoned(dates: Any) -> bool:
-    """Whether a pandas or xarray object has a time zone, which its `.values` would lose."""
+    """Return whether a pandas or xarray object has a time zone, which its `.values` would lose."""
     return getattr(getattr(dates, "dtype", None), "tz", None) is not None
 
 
-def elapsed(stamps: Any) -> Times:
-    """Days since the earliest of some dates, periods or durations; NaN where one is missing."""
+def elapsed_days(stamps: Any) -> Times:
+    """Return the days since the earliest of some dates, periods or durations; NaN for a gap."""
     import pandas as pd
 
     index = pd.Index(stamps)
-    index = index.to_timestamp() if isinstance(index, pd.PeriodIndex) else index
-    if index.dtype.kind not in "mM":
+    if isinstance(index, pd.PeriodIndex):
+        index = index.to_timestamp()
+    if index.dtype.kind not in "mM":  # Python's objects, whose time zones may differ
         instants = pd.to_datetime(index, utc=True)
         latest = index[instants.argmax()] if instants.notna().any() else None
         index = instants.tz_convert(getattr(latest, "tzinfo", None))
@@ -117,29 +139,30 @@ def elapsed(stamps: Any) -> Times:
 
 
 def stamps_at(days: Array, epoch: "Epoch | Timedelta") -> Any:
-    """The dates or durations that are these `days` after an epoch: the inverse of `elapsed`."""
+    """Return the dates or durations that lie `days` after an epoch. This undoes `elapsed_days`."""
     import pandas as pd
 
     # Days in float64 hold a date only to so many nanoseconds.
-    error = 8 * np.spacing(np.abs(days).max()) * _UNITS["nanos"]
+    error = 8 * np.spacing(np.abs(days).max()) * _NANOSECONDS_PER_DAY
     resolution = 10 ** int(np.ceil(np.log10(max(error, 1))))
-    counts = np.round(days * (_UNITS["nanos"] / resolution)).astype(np.int64)
+    counts = np.round(days * (_NANOSECONDS_PER_DAY / resolution)).astype(np.int64)
     if resolution >= 1000:
         durations = (counts * (resolution // 1000)).astype("m8[us]")
     else:
         durations = (counts * resolution).astype("m8[ns]")
-    return (epoch.start if isinstance(epoch, Epoch) else epoch) + pd.TimedeltaIndex(durations)
+    origin = epoch.start if isinstance(epoch, Epoch) else epoch
+    return origin + pd.TimedeltaIndex(durations)
 
 
-def since(times: Array, units: str, calendar: str) -> Times:
-    """Read CF times, with units such as "hours since 2000-01-01".
+def read_cf_times(times: Array, units: str, calendar: str) -> Times:
+    """Read times by the CF conventions, with units such as "hours since 2000-01-01".
 
     They become days, unless their unit is unknown or has no fixed length, as months have not.
     """
     import pandas as pd
 
     unit, _, origin = units.partition(" since ")
-    per_day = _UNITS.get(unit[:5].lower())
+    per_day = _UNITS_PER_DAY.get(unit[:5].lower())
     values = times / (per_day or 1)
     start = pd.to_datetime(origin, errors="coerce")
     if pd.isna(start):
@@ -153,7 +176,7 @@ def since(times: Array, units: str, calendar: str) -> Times:
 
 
 def _is_gregorian(calendar: str, origin: str, start: Any) -> bool:
-    """Whether pandas counts the days of a CF calendar rightly from `origin`, read as `start`."""
+    """Return whether pandas counts a CF calendar's days rightly from `origin`, read as `start`."""
     year = re.match(r"\s*(\d+)-\d", origin)
     if year and int(year[1]) != start.year:  # pandas takes 1-1-1 for the year 2001
         return False
@@ -162,41 +185,103 @@ def _is_gregorian(calendar: str, origin: str, start: Any) -> bool:
     return calendar.lower() == "proleptic_gregorian"
 
 
-def _parsed(texts: Any, spelling: str) -> Any:
-    """The dates in the time zone of the latest, if that has one. NaT where a text does not fit."""
-    import pandas as pd
+def parse_dates(labels: Any, date_format: str | None) -> Times:
+    """Return the day of each row of a Categorical of dates, durations or their text.
 
-    if re.fullmatch(r"%[ymd](?:%[YymdHMS])+", spelling):  # as numbers, they lost a leading zero
-        width = len(spelling) + 2 * spelling.count("Y")
-        texts = texts.str.replace(rf"^(\d{{{width - 1}}})$", r"0\1", regex=True)
-    instants = pd.to_datetime(texts, format=spelling, errors="coerce", utc=True)
-    if instants.isna().all():
-        return instants
-    latest = instants.argmax()
-    return instants.tz_convert(pd.to_datetime(texts[latest : latest + 1], format=spelling).tz)
+    Without a `date_format`, the format is inferred from the text.
+    """
+    texts = labels.categories
+    codes = np.asarray(labels.codes)
+    if texts.inferred_type != "string":
+        return elapsed_days(texts).take(codes)
+    attempts = _parse_in_likely_formats(texts, date_format)
+    days_by_format = {
+        name: elapsed_days(dates).take(codes)
+        for name, dates in attempts.items()
+        if dates.notna().all()
+    }
+    if not days_by_format:
+        best = max(attempts.values(), key=lambda dates: dates.notna().sum(), default=None)
+        bad = texts[0] if best is None else texts[best.isna()][0]
+        raise ValueError(
+            f"{bad[:40]!r} is not a date like the others; give --date-format, such as %d/%m/%Y, "
+            "or --time-column none to count the rows"
+        )
+    formats = _choose_formats(days_by_format, example=texts[0])
+    days = days_by_format[formats[0]]
+    if not isinstance(days.epoch, Epoch):
+        return days
+    epoch = Epoch(
+        start=days.epoch.start,
+        spellings=tuple(name for name in formats if "%" in name),
+        offsets=_changing_offsets(texts, attempts[formats[0]]),
+    )
+    return days._replace(epoch=epoch)
 
 
-def _readings(texts: Any, spelling: str | None) -> dict[str, Any]:
-    """The dates in each spelling that the first or the last of them fits."""
-    if spelling is not None:
-        return {spelling: _parsed(texts, spelling)}
+def _parse_in_likely_formats(texts: Any, date_format: str | None) -> dict[str, Any]:
+    """Parse an Index of texts in each format that the first one fits, or in the one given."""
+    if date_format is not None:
+        return {date_format: _parse_in_format(texts, date_format)}
     if is_duration(texts[0]):
         return {"durations": read_durations(texts)}
     if re.fullmatch(r"\d{4}-?Q\d", texts[0]):
-        month = lambda match: f"-{3 * int(match[1]) - 2:02}"  # noqa: E731
-        texts = texts.str.replace(r"-?Q(\d)$", month, regex=True)
+        texts = texts.str.replace(r"-?Q(\d)$", _first_month_of_quarter, regex=True)
     if re.match(r"\d{4}-?W", texts[0]):
         weeks = texts.str.replace(r"(W\d\d)$", r"\1-1", regex=True).str.replace("-W", "W")
-        return {"ISO weeks": _parsed(weeks, "%GW%V-%u")}
+        return {"ISO weeks": _parse_in_format(weeks, "%GW%V-%u")}
     if re.match(r"\d{4}-\d", texts[0]) and not re.search("[AP]M$", texts[0]):
-        return {"ISO8601": _parsed(texts, "ISO8601")}
-    clocks = (*_CLOCKS[1:], *_ZONED) if ":" in texts[0] else _CLOCKS[:1]
-    spellings = (day + clock for day in (*_DAYS, "%Y-%m-%d") for clock in clocks)
-    return {s: _parsed(texts, s) for s in spellings if _parsed(texts[:1], s).notna().all()}
+        return {"ISO8601": _parse_in_format(texts, "ISO8601")}
+    endings = _TIME_OF_DAY_FORMATS if ":" in texts[0] else ("",)
+    formats = [day + ending for day in _DAY_FORMATS for ending in endings]
+    likely = [name for name in formats if _parse_in_format(texts[:1], name).notna().all()]
+    return {name: _parse_in_format(texts, name) for name in likely}
+
+
+def _first_month_of_quarter(quarter: re.Match[str]) -> str:
+    return f"-{3 * int(quarter[1]) - 2:02}"
+
+
+def _parse_in_format(texts: Any, date_format: str) -> Any:
+    """Return dates in the time zone of the latest, if that has one; NaT where a text is none."""
+    import pandas as pd
+
+    if re.fullmatch(r"%[ymd](?:%[YymdHMS])+", date_format):  # as numbers, they lost a leading zero
+        width = len(date_format) + 2 * date_format.count("Y")
+        texts = texts.str.replace(rf"^(\d{{{width - 1}}})$", r"0\1", regex=True)
+    instants = pd.to_datetime(texts, format=date_format, errors="coerce", utc=True)
+    if instants.isna().all():
+        return instants
+    latest = instants.argmax()
+    return instants.tz_convert(pd.to_datetime(texts[latest : latest + 1], format=date_format).tz)
+
+
+def _choose_formats(days_by_format: dict[str, Times], example: str) -> list[str]:
+    """Return all the formats if they give the same days, or else the one that orders the rows."""
+    first, *others = (days.values for days in days_by_format.values())
+    if all(np.array_equal(first, other, equal_nan=True) for other in others):
+        return list(days_by_format)
+    ordering = [name for name, days in days_by_format.items() if _is_monotone(days.values)]
+    if len(ordering) != 1:
+        raise _ambiguity_error(example, days_by_format)
+    return ordering
+
+
+def _is_monotone(values: Array) -> bool:
+    directions = set(np.sign(np.diff(values))) - {0}
+    return len(directions) == 1
+
+
+def _ambiguity_error(text: str, formats: Iterable[str]) -> ValueError:
+    choices = " or ".join(f"'{date_format}'" for date_format in formats)
+    return ValueError(f"{text!r} may have the day or the month first; give --date-format {choices}")
 
 
 def _changing_offsets(texts: Any, dates: Any) -> Any:
-    """A Series of the offsets from UTC in some texts, by their first local times; None for one."""
+    """Return a Series of the texts' offsets from UTC, by the local time at which each first holds.
+
+    Return None if the offset never changes.
+    """
     import pandas as pd
 
     if getattr(dates, "tz", None) is None:
@@ -209,79 +294,45 @@ def _changing_offsets(texts: Any, dates: Any) -> Any:
     return changes if len(changes) > 1 else None
 
 
-def days_of(labels: Any, spelling: str | None) -> Times:
-    """For each row of a Categorical of dates, or of their text."""
-    values, codes = labels.categories, np.asarray(labels.codes)
-    if values.inferred_type != "string":
-        return elapsed(values).of_rows(codes)
-    readings = _readings(values, spelling)
-    fitting = {s: elapsed(dates) for s, dates in readings.items() if dates.notna().all()}
-    if not fitting:
-        best = max(readings.values(), key=lambda dates: dates.notna().sum(), default=None)
-        bad = values[0] if best is None else values[best.isna()][0]
-        raise ValueError(
-            f"{bad[:40]!r} is not a date like the others; give --date-format, such as %d/%m/%Y, "
-            "or --time-column none to count the rows"
-        )
-    rows = {s: days.of_rows(codes) for s, days in fitting.items()}
-    first = next(iter(rows.values()))
-    spellings = tuple(rows)
-    if not all(np.array_equal(first.values, days.values, equal_nan=True) for days in rows.values()):
-        # Of day/month and month/day, the right one keeps the rows in order, if only one does.
-        spellings = tuple(s for s in rows if len(set(np.sign(np.diff(rows[s].values))) - {0}) == 1)
-        if len(spellings) != 1:
-            raise _ambiguous(values[0], rows)
-    chosen = rows[spellings[0]]
-    if not isinstance(chosen.epoch, Epoch):
-        return chosen
-    offsets = _changing_offsets(values, readings[spellings[0]])
-    formats = tuple(s for s in spellings if "%" in s)
-    return chosen._replace(epoch=Epoch(chosen.epoch.start, formats, offsets))
-
-
-def _ambiguous(text: str, spellings: Iterable[str]) -> ValueError:
-    return ValueError(
-        f"{text!r} may have the day or the month first; give --date-format "
-        + " or ".join(f"'{spelling}'" for spelling in spellings)
-    )
-
-
 def read_durations(texts: Any) -> Any:
-    """A TimedeltaIndex from texts such as 1:30 (hours and minutes) or 90s; NaT for other texts."""
+    """Return a TimedeltaIndex of texts such as 1:30 (hours and minutes) or 90s; NaT for others."""
     import pandas as pd
 
-    return pd.to_timedelta(
-        texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True), errors="coerce"
-    )
+    with_seconds = texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
+    return pd.to_timedelta(with_seconds, errors="coerce")
 
 
 def read_like(texts: Any, epoch: Epoch) -> Any:
-    """Read dates of one spelling: that of the epoch's source, or one that cannot be mistaken.
+    """Read dates of one format: that of the epoch's source, or one that cannot be mistaken.
 
     A date may leave out the time of day, or add one. NaT stands for a text that does not fit.
     """
-    days = [re.sub(r"[ T,]*%[HI].*", "", spelling) for spelling in epoch.spellings]
-    for spellings in epoch.spellings, [day + clock for day in days for clock in _CLOCKS + _ZONED]:
-        fitting = {s: _parsed(texts, s) for s in spellings if _fits(texts[0], s)}
-        if fitting:
-            first = next(iter(fitting.values()))
-            if not all(first.equals(dates) for dates in fitting.values()):
-                raise _ambiguous(texts[0], fitting)
+    days = [re.sub(r"[ T,]*%[HI].*", "", date_format) for date_format in epoch.spellings]
+    variants = [day + ending for day in days for ending in ("", *_TIME_OF_DAY_FORMATS)]
+    for formats in epoch.spellings, variants:
+        attempts = {
+            name: _parse_in_format(texts, name) for name in formats if _has_format(texts[0], name)
+        }
+        if attempts:
+            first, *others = attempts.values()
+            if not all(first.equals(other) for other in others):
+                raise _ambiguity_error(texts[0], attempts)
             return first
     if re.fullmatch(r"\d{6}", texts[0]):
-        return _parsed(texts, "%Y%m")
+        return _parse_in_format(texts, "%Y%m")
+    # A date is unambiguous if it has the year first, or names the month.
     if re.match(r"\d{4}[/.]|\d{4}-?[QWM]|.*[A-Za-z]{3}.*\d{4}", texts[0]):
-        readings = list(_readings(texts, None).values())
-        if readings:
-            return readings[0]
-    return _parsed(texts, "ISO8601")
+        attempts = _parse_in_likely_formats(texts, None)
+        if attempts:
+            return next(iter(attempts.values()))
+    return _parse_in_format(texts, "ISO8601")
 
 
-def _fits(text: str, spelling: str) -> bool:
-    """Whether a text has this spelling. Digits alone must fill it: 202412 is not 2 January."""
+def _has_format(text: str, date_format: str) -> bool:
+    """Return whether a text has this format. Digits must fill it: 202412 is not 2 January."""
     import pandas as pd
 
-    dates = _parsed(pd.Index([text]), spelling)
-    if pd.isna(dates[0]):
+    date = _parse_in_format(pd.Index([text]), date_format)[0]
+    if pd.isna(date):
         return False
-    return not text.isdigit() or dates[0].strftime(spelling).lstrip("0") == text.lstrip("0")
+    return not text.isdigit() or date.strftime(date_format).lstrip("0") == text.lstrip("0")

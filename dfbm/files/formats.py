@@ -1,4 +1,9 @@
-"""Tell a file's format from its first bytes, and report a fault under the file's name."""
+"""What every reader does with a file: find it, detect its format, and refuse it if need be.
+
+The format is detected from the first bytes, whatever the file is called. A fault is reported in
+one line that starts with the file's name. A file can claim far more than it stores, so the limits
+here are checked before memory or time is spent on it.
+"""
 
 import math
 import os
@@ -16,6 +21,16 @@ from dfbm.store.backend import is_system_file
 from dfbm.store.location import is_url
 
 STDIN = Path("-")
+
+MAX_COLUMNS = 5_000_000
+MAX_LINE_BYTES = 128 << 20
+MAX_TIMES = 2**26 + 1
+MAX_VALUES_IN_MEMORY = 2**28
+_MAX_VALUES = 2**42  # in an array that is read in chunks
+_MAX_UNPACKED_BYTES = 2**40
+_MAX_COMPRESSION_RATIO = 200  # random values compress by less than 20
+_TRUSTED_BYTES = 256 << 20  # any file may unpack to this size, whatever the ratio
+
 _SIGNATURES = {
     b"\x93NUMPY": "npy",
     b"CDF\x01": "netcdf3",
@@ -40,18 +55,13 @@ _UNSUPPORTED = {
     b"\x80\x04\x95": "a pickle",
     b"\x80\x05\x95": "a pickle",
 }
-_BINARY = (".npy", ".nc", ".npz", ".parquet")
-
-
-def listed(names: Iterable[object], most: int = 12) -> str:
-    """A file's names, for a message."""
-    every = list(names)
-    more = f" and {len(every) - most:,} more" * (len(every) > most)
-    return ", ".join(printable(str(name)[:60]) for name in every[:most]) + more
+_TAR_SIGNATURE = slice(257, 262)  # the bytes at which a tar archive has "ustar"
+_BINARY_SUFFIXES = (".npy", ".nc", ".npz", ".parquet")
+_LONGEST_NAME = 60  # characters of a name that a message shows
 
 
 def existing_path(name: str | os.PathLike[str]) -> Path:
-    """Return the absolute path of an existing file or folder, for workers to open."""
+    """Return the absolute path of an existing file or folder, for workers to open; or STDIN."""
     if is_url(str(name)):
         raise ValueError(f"{name}: other tools' files are read from a local path; download it")
     if name == "-" and not STDIN.exists():
@@ -62,52 +72,36 @@ def existing_path(name: str | os.PathLike[str]) -> Path:
     return path.absolute()
 
 
-@contextmanager
-def blame(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Turn a failure to read into a one-line ValueError that starts with the file's name."""
-    try:
-        yield
-    except (ValueError, OSError) as error:
-        raise ValueError(f"{path}: {printable(' '.join(str(error).split()))}") from error
-
-
-@contextmanager
-def decoding(what: str) -> Iterator[None]:
-    """Report as damage whatever a format's library raises: they share no exception type."""
-    try:
-        yield
-    except MemoryError:
-        raise
-    except Exception as error:
-        raise ValueError(f"cannot be read as {what} ({error})") from error
-
-
 def format_of(path: Path) -> str:
-    """Return "zarr", "text", "npz", "xlsx", or a name from _SIGNATURES."""
+    """Return a file's or folder's format: "zarr", "text", "npz", "xlsx", or one of _SIGNATURES."""
     if path.is_dir():
-        if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
-            return "zarr"
-        if any(path.glob("*.parquet")) or any(path.glob("*=*/*.parquet")):
-            return "parquet"
-        raise ValueError("is a folder, but not a Zarr array or group, nor of Parquet files")
+        return _format_of_folder(path)
     if not path.is_file():
         raise ValueError("is a device; save the data to a file first")
     with path.open("rb") as file:
-        start = file.read(262)
+        start = file.read(_TAR_SIGNATURE.stop)
     for signature, name in _SIGNATURES.items():
         if start.startswith(signature):
-            return _kind_of_zip(path) if name == "zip" else name
+            return _format_of_zip(path) if name == "zip" else name
     for signature, name in _UNSUPPORTED.items():
         if start.startswith(signature):
             raise ValueError(f"is {name}, which dfbm does not read; save it as .npy or CSV")
-    if start[257:262] == b"ustar":
+    if start[_TAR_SIGNATURE] == b"ustar":
         raise ValueError("is a tar archive; unpack the file that holds the paths")
-    if path.suffix.lower() in _BINARY:
+    if path.suffix.lower() in _BINARY_SUFFIXES:
         raise ValueError(f"is empty or damaged: it does not start as a {path.suffix} file does")
     return "text"
 
 
-def _kind_of_zip(path: Path) -> str:
+def _format_of_folder(path: Path) -> str:
+    if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
+        return "zarr"
+    if any(path.glob("*.parquet")) or any(path.glob("*=*/*.parquet")):
+        return "parquet"
+    raise ValueError("is a folder, but not a Zarr array or group, nor of Parquet files")
+
+
+def _format_of_zip(path: Path) -> str:
     with decoding("a zip archive"), zipfile.ZipFile(path) as archive:
         names = archive.namelist()
     if "xl/workbook.xml" in names:
@@ -126,50 +120,77 @@ def map_npy(path: Path) -> AnyArray:
     return array
 
 
-def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
-    """Keep float32, and widen any other real type. Refuse complex numbers, text and dates."""
+def listed(names: Iterable[object], most: int = 12) -> str:
+    """Join the first few of some names from a file, in a form that is safe to print."""
+    names = list(names)
+    text = ", ".join(printable(str(name)[:_LONGEST_NAME]) for name in names[:most])
+    if len(names) > most:
+        text += f" and {len(names) - most:,} more"
+    return text
+
+
+@contextmanager
+def naming_in_errors(path: str | os.PathLike[str]) -> Iterator[None]:
+    """Turn a failure to read into a one-line ValueError that starts with the file's name."""
+    try:
+        yield
+    except (ValueError, OSError) as error:
+        raise ValueError(f"{path}: {printable(' '.join(str(error).split()))}") from error
+
+
+@contextmanager
+def decoding(format_name: str) -> Iterator[None]:
+    """Report as damage whatever a format's library raises: they share no exception type."""
+    try:
+        yield
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(f"cannot be read as {format_name} ({error})") from error
+
+
+def require_real(dtype: np.dtype[Any]) -> None:
+    """Refuse complex numbers, text and dates."""
     if dtype.kind not in "fiu":
         raise ValueError(f"expected real numbers, but the values have type {dtype}")
+
+
+def float_type(dtype: np.dtype[Any]) -> np.dtype[Any]:
+    """Return the type as which real values are read: float32 stays, and the rest is float64."""
+    require_real(dtype)
     return np.dtype("float32" if dtype.kind == "f" and dtype.itemsize == 4 else "float64")
 
 
-# What the readers refuse, before they spend memory or time on it.
-
-
-MAX_COLUMNS = 5_000_000
-MAX_LINE_BYTES = 128 << 20
-MAX_TIMES = 2**26 + 1
-MAX_VALUES = 2**42
-MAX_HELD = 2**28  # values that must be in memory at once
-MAX_UNPACKED = 2**40  # bytes
-_TRUSTED = 256 << 20  # bytes that any file may unpack to
-_MAX_RATIO = 200  # random values pack by less than 20
-
-
-def require_shape(shape: Sequence[int]) -> None:
-    """Of ([H,] sample, t)."""
-    *lead, _, times = shape
+def require_sample_fits(shape: Sequence[int]) -> None:
+    """Refuse paths of shape ([H,] [component,] sample, t) if a single sample is too large."""
+    *leading, _, times = shape
     if times > MAX_TIMES:
         raise ValueError(f"a path is limited to {MAX_TIMES:,} times, got {times:,}")
-    require_held(math.prod(lead) * times, "one sample")
+    require_fits_in_memory(math.prod(leading) * times, "one sample")
 
 
-def require_held(values: int, what: str) -> None:
-    if values > MAX_HELD:
+def require_fits_in_memory(count: int, what: str) -> None:
+    """Refuse to hold `count` values in memory at once, if they are too many."""
+    if count > MAX_VALUES_IN_MEMORY:
         raise ValueError(
-            f"{what} is held in memory, and so limited to {MAX_HELD:,} values; got {values:,}"
+            f"{what} is held in memory, and so limited to {MAX_VALUES_IN_MEMORY:,} values; "
+            f"got {count:,}"
         )
 
 
-def require_claim(name: str, shape: Sequence[int]) -> None:
-    if math.prod(shape) > MAX_VALUES:
+def require_plausible_shape(name: str, shape: Sequence[int]) -> None:
+    """Refuse an array that claims more values than could be read, even in chunks."""
+    if math.prod(shape) > _MAX_VALUES:
         raise ValueError(f"{name} has the shape {tuple(shape)}, past the limit of 2^42 values")
 
 
 def require_unpackable(what: str, size: int, stored: int) -> None:
-    """Refuse `size` bytes that are claimed by, or unpacked from, far fewer on disk."""
-    if size > MAX_UNPACKED > stored or size > max(_TRUSTED, _MAX_RATIO * stored):
+    """Refuse `size` bytes that are claimed by, or unpacked from, far fewer `stored` on disk."""
+    too_large = size > _MAX_UNPACKED_BYTES > stored
+    too_compressed = size > max(_TRUSTED_BYTES, _MAX_COMPRESSION_RATIO * stored)
+    if too_large or too_compressed:
         raise ValueError(
             f"{what} would unpack from {readable(stored)} to {readable(size)} or more; the limit "
-            f"is {_MAX_RATIO}-fold, and {readable(MAX_UNPACKED)}. It is unwritten, or not random"
+            f"is {_MAX_COMPRESSION_RATIO}-fold, and {readable(_MAX_UNPACKED_BYTES)}. "
+            "It is unwritten, or not random"
         )

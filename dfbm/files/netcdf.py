@@ -1,4 +1,8 @@
-"""Paths in a NetCDF or HDF5 file, which may be MATLAB's."""
+"""Read paths from a NetCDF or HDF5 file, which may be MATLAB's of version 7.3.
+
+Arrays are read lazily: each task opens the file for itself, and closes it again. Arrays of records
+and of ragged rows are read into memory.
+"""
 
 import errno
 import math
@@ -6,33 +10,176 @@ from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import h5py
 import numpy as np
 import xarray as xr
 
-from dfbm.files import named_arrays
-from dfbm.files.arrays import open_array, select
-from dfbm.files.contents import READ_BYTES, Contents, unique_name
+from dfbm.files.arrays import open_array, select_variable
+from dfbm.files.contents import CHUNK_BYTES, Contents, unique_name
 from dfbm.files.formats import (
     MAX_TIMES,
-    blame,
     decoding,
-    require_claim,
-    require_held,
+    naming_in_errors,
+    require_fits_in_memory,
+    require_plausible_shape,
     require_unpackable,
 )
-from dfbm.files.lists import open_list, open_records
-from dfbm.files.options import Hints
+from dfbm.files.named_arrays import (
+    MAX_ARRAYS,
+    Catalogue,
+    cell_array_shape,
+    matlab_variable,
+    require_few_arrays,
+)
+from dfbm.files.options import ReaderOptions
+from dfbm.files.tables.frames import open_list, open_records
 from dfbm.model import AnyArray
 
 # The errors of a file system that has no locks, such as some SMB and NFS shares.
 _NO_LOCKS = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOLCK, errno.ENOSYS)
 
 
+class _ArraySize(NamedTuple):
+    """What an HDF5 array claims to hold, and what it really takes on disk."""
+
+    shape: tuple[int, ...]
+    itemsize: int
+    stored_bytes: int
+
+
+def open_netcdf(path: Path, kind: str, options: ReaderOptions) -> Contents:
+    """Open a file whose `kind` is "netcdf3", "netcdf4" (any HDF5) or "mat7.3"."""
+    catalogue = _list_hdf5_arrays(path, kind)
+    if contents := _open_if_records_or_ragged(path, catalogue, options):
+        return contents
+    options.refuse_table_options(allow_variable=True)
+    if kind == "mat7.3":
+        return _open_matlab(path, catalogue, options)
+    read = partial(_read_hdf5_array, path)
+    if contents := catalogue.open_numbered_paths(read, options):
+        return contents
+
+    group, variable = catalogue.choose_group(options.variable)
+    with _open_dataset(path, kind, group) as dataset:
+        array = select_variable(dataset, variable)
+        name = f"{group}/{array.name}".lstrip("/")
+        slicer = partial(_slice_netcdf, path, kind, group, array.name)
+        if not catalogue.shapes:
+            catalogue = Catalogue({str(key): x.shape for key, x in dataset.items()})
+        if kind != "netcdf3":
+            array = catalogue.with_coordinates(array, name, read, options)
+        return catalogue.with_source_noted(open_array(array, options, slicer), name, array)
+
+
+def read_saved_netcdf(path: Path, kind: str) -> xr.Dataset | None:
+    """Open a Dataset of dfbm's lazily, with all its variables. Return None for any other file."""
+    shapes = _list_hdf5_arrays(path, kind).shapes.values()
+    if any(len(shape) == 1 and shape[0] > 4 * MAX_TIMES for shape in shapes):
+        return None  # an index would be read whole
+    with _open_dataset(path, kind, "", indexes=True) as dataset:  # a read opens the file again
+        samples = dataset.sizes.get("sample")
+        if "dfbm_version" not in dataset.attrs or not samples:
+            return None
+        chunk_size = max(1, CHUNK_BYTES * samples // dataset.nbytes)
+        return dataset.chunk(sample=chunk_size, token=unique_name())
+
+
+def _list_hdf5_arrays(path: Path, kind: str) -> Catalogue:
+    """List the arrays of an HDF5 file, and refuse one that claims far more than is stored.
+
+    NetCDF 3 is not HDF5, and gives an empty list.
+    """
+    if kind == "netcdf3":
+        return Catalogue({})
+    sizes: dict[str, _ArraySize] = {}
+
+    def visit(name: str, node: Any) -> bool | None:
+        if _is_data_array(name, node):
+            stored_elsewhere = node.is_virtual or node.external
+            stored_bytes = node.nbytes if stored_elsewhere else node.id.get_storage_size()
+            sizes[name] = _ArraySize(node.shape, node.dtype.itemsize, stored_bytes)
+        return True if len(sizes) > MAX_ARRAYS else None  # anything but None ends the visit
+
+    with decoding("NetCDF"), _open_hdf5(path) as file:
+        for name in file:  # with the links, which `visititems` does not follow
+            visit(name, file.get(name))
+        file.visititems(visit)
+    require_few_arrays(len(sizes))
+    file_bytes = path.stat().st_size
+    for name, size in sizes.items():
+        require_plausible_shape(name, size.shape)
+        claimed_bytes = math.prod(size.shape) * size.itemsize
+        require_unpackable(name, claimed_bytes, max(size.stored_bytes, file_bytes))
+    return Catalogue({name: size.shape for name, size in sizes.items()})
+
+
+def _is_data_array(name: str, node: Any) -> bool:
+    """Return whether a node is an array, and not MATLAB's bookkeeping or a bare dimension."""
+    if not isinstance(node, h5py.Dataset) or node.shape is None or name.startswith("#"):
+        return False
+    return "not a netCDF variable" not in str(node.attrs.get("NAME"))
+
+
+def _open_if_records_or_ragged(
+    path: Path, catalogue: Catalogue, options: ReaderOptions
+) -> Contents | None:
+    """Read a vector of records, or of paths of any length. Return None for any other array.
+
+    The option `variable` names the fields of records as ARRAY/FIELD.
+    """
+    shapes = catalogue.shapes
+    name = (options.variable or "").strip("/")
+    fields = ""
+    if name not in shapes:
+        name, _, fields = name.rpartition("/")
+    if not name and len(likely := catalogue.likely_paths()) == 1:
+        name = likely[0]
+    if name not in shapes or len(shapes[name]) != 1:
+        return None
+    with decoding("HDF5"), _open_hdf5(path) as file:
+        dtype = file[name].dtype
+    ragged = isinstance(h5py.check_vlen_dtype(dtype), np.dtype) and not fields
+    if not dtype.names and not ragged:
+        return None
+    require_fits_in_memory(shapes[name][0] * dtype.itemsize // 8, name)
+    values = _read_hdf5_array(path, name)
+    options = replace(options, variable=fields or None)
+    contents = open_records(values, options) or open_list(list(values), options)
+    return catalogue.with_source_noted(contents, name)
+
+
+def _open_matlab(path: Path, stored: Catalogue, options: ReaderOptions) -> Contents:
+    """Open a MATLAB file of version 7.3, which stores axes in reverse, and a vector as a matrix."""
+    with _open_hdf5(path) as file:
+        classes = {name: file[name].attrs.get("MATLAB_class") for name in stored.shapes}
+        shapes = {}
+        for name, stored_shape in stored.shapes.items():
+            shape = tuple(size for size in reversed(stored_shape) if size != 1)
+            if classes[name] == b"cell":
+                shapes[name] = cell_array_shape(shape)
+            elif classes[name] != b"char":
+                shapes[name] = shape
+        catalogue = Catalogue(shapes)
+        name = catalogue.choose(matlab_variable(options))
+        if classes[name] == b"cell":
+            with decoding("a MATLAB file"):
+                references = file[name][()].T.ravel()
+                cells = [np.squeeze(file[reference][()].T) for reference in references]
+            return catalogue.with_source_noted(open_list(cells, options), name)
+        placeholder = np.broadcast_to(np.zeros((), file[name].dtype), shapes[name])
+
+    def read_vector(name: str) -> AnyArray:
+        return _read_hdf5_array(path, name).ravel()
+
+    array = catalogue.with_coordinates(xr.DataArray(placeholder), name, read_vector, options)
+    contents = open_array(array, options, partial(_slice_matlab, path, name))
+    return catalogue.with_source_noted(contents, name, array)
+
+
 def _cannot_lock(error: OSError) -> bool:
-    """Whether HDF5 refused a file only because no lock can be taken on it.
+    """Return whether HDF5 refused a file only because no lock can be taken on it.
 
     Either the file system has no locks, or this process has the file open without one already.
     """
@@ -49,143 +196,41 @@ def _open_hdf5(path: Path) -> Any:
     return h5py.File(path, "r", locking=False)
 
 
-def _survey(path: Path, version: str) -> dict[str, tuple[int, ...]]:
-    """The shape of each array of an HDF5 file, which may claim far more than it stores."""
-    if version == "netcdf3":
-        return {}
-    found: dict[str, Any] = {}
-
-    def note(name: str, node: Any) -> bool | None:
-        if isinstance(node, h5py.Dataset) and node.shape is not None and not name.startswith("#"):
-            elsewhere = node.is_virtual or node.external
-            bare = "not a netCDF variable" in str(node.attrs.get("NAME"))
-            if not bare:
-                stored = node.nbytes if elsewhere else node.id.get_storage_size()
-                found[name] = node.shape, node.dtype.itemsize, stored
-        return len(found) > named_arrays.MAX_MEMBERS or None
-
-    with decoding("NetCDF"), _open_hdf5(path) as file:
-        for name in file:  # with the links, which `visititems` does not follow
-            note(name, file.get(name))
-        file.visititems(note)
-    named_arrays.require_few(len(found))
-    size = path.stat().st_size
-    for name, (shape, itemsize, stored) in found.items():
-        require_claim(name, shape)
-        require_unpackable(name, math.prod(shape) * itemsize, max(stored, size))
-    return {name: shape for name, (shape, *_) in found.items()}
-
-
-def open_netcdf(path: Path, version: str, hints: Hints) -> Contents:
-    """Open a file, which each task opens for itself."""
-    shapes, read = _survey(path, version), partial(_whole, path)
-    if found := _open_compound(path, shapes, hints):
-        return found
-    hints.require_no_columns(variable=True)
-    if version == "mat7.3":
-        return _open_matlab(path, shapes, hints)
-    if names := named_arrays.numbered_paths(shapes, hints.variable):
-        return replace(open_list(list(map(read, names)), hints), what="each array is a path")
-    group, variable = "", hints.variable
-    if shapes and not named_arrays.in_root(shapes, variable):
-        group, _, variable = named_arrays.pick(shapes, variable).rpartition("/")
-    with _open(path, version, group) as dataset:
-        array = select(dataset, variable)
-        name = f"{group}/{array.name}".lstrip("/")
-        slicer = partial(_slice_netcdf, path, version, group, array.name)
-        shapes = shapes or {str(key): each.shape for key, each in dataset.items()}
-        if version != "netcdf3":
-            array = named_arrays.with_labels(array, name, shapes, read, not hints.transpose)
-        return open_array(array, hints, slicer).telling(*named_arrays.about(name, shapes, array))
-
-
-def _open_compound(path: Path, shapes: named_arrays.Shapes, hints: Hints) -> Contents | None:
-    """An array of records, whose fields `variable` names as ARRAY/FIELD; or one of whole paths."""
-    wanted = (hints.variable or "").strip("/")
-    array, _, fields = (wanted, "", "") if wanted in shapes else wanted.rpartition("/")
-    names = [array] if array in shapes else [] if array else named_arrays.likely_paths(shapes)
-    if len(names) != 1 or len(shapes[name := names[0]]) != 1:
-        return None
-    with decoding("HDF5"), _open_hdf5(path) as file:
-        dtype = file[name].dtype
-    ragged = isinstance(h5py.check_vlen_dtype(dtype), np.dtype) and not fields
-    if not dtype.names and not ragged:
-        return None
-    require_held(shapes[name][0] * dtype.itemsize // 8, name)
-    values, hints = _whole(path, name), replace(hints, variable=fields or None)
-    found = open_records(values, hints) or open_list(list(values), hints)
-    return found.telling(*named_arrays.about(name, shapes, xr.DataArray()))
-
-
-def _open_matlab(path: Path, shapes: named_arrays.Shapes, hints: Hints) -> Contents:
-    """MATLAB stores its axes in reverse, and a vector as a matrix."""
-    squeezed = {name: tuple(n for n in shape[::-1] if n != 1) for name, shape in shapes.items()}
-    with _open_hdf5(path) as file:
-        kinds = {name: file[name].attrs.get("MATLAB_class") for name in shapes}
-        squeezed = {
-            n: (*s, 0) if kinds[n] == b"cell" else s
-            for n, s in squeezed.items()
-            if kinds[n] != b"char"
-        }
-        name = named_arrays.pick(squeezed, hints.variable and hints.variable.replace(".", "/"))
-        if kinds[name] == b"cell":
-            with decoding("a MATLAB file"):
-                cells = [np.squeeze(file[cell][()].T) for cell in file[name][()].T.ravel()]
-            return open_list(cells, hints).telling(
-                *named_arrays.about(name, squeezed, xr.DataArray())
-            )
-        array = xr.DataArray(np.broadcast_to(np.zeros((), file[name].dtype), squeezed[name]))
-    read = partial(_whole, path)
-    array = named_arrays.with_labels(
-        array, name, squeezed, lambda n: read(n).ravel(), not hints.transpose
-    )
-    found = open_array(array, hints, partial(_slice_matlab, path, name))
-    return found.telling(*named_arrays.about(name, squeezed, array))
-
-
-def whole_netcdf(path: Path, version: str) -> xr.Dataset | None:
-    if any(
-        len(shape) == 1 and shape[0] > 4 * MAX_TIMES for shape in _survey(path, version).values()
-    ):
-        return None
-    with _open(path, version, "", indexes=True) as dataset:  # a read opens the file again
-        if "dfbm_version" not in dataset.attrs or not (count := dataset.sizes.get("sample")):
-            return None
-        rows = max(1, READ_BYTES * count // dataset.nbytes)
-        return dataset.chunk(sample=rows, token=unique_name())
-
-
-def _open(path: Path, version: str, group: str, *, indexes: bool = False) -> xr.Dataset:
-    options: dict[str, Any] = {"engine": "h5netcdf", "phony_dims": "sort", "group": group or None}
-    if version == "netcdf3":
-        options = {"engine": "scipy", "mmap": True}
-    options["create_default_indexes"] = indexes
-    options["decode_times"] = False
-    options["decode_timedelta"] = False
+def _open_dataset(path: Path, kind: str, group: str, *, indexes: bool = False) -> xr.Dataset:
+    """Open one group with xarray, with a lock if one can be taken. Times are left as numbers."""
+    settings: dict[str, Any] = {
+        "create_default_indexes": indexes,
+        "decode_times": False,
+        "decode_timedelta": False,
+    }
+    if kind == "netcdf3":
+        settings.update(engine="scipy", mmap=True)
+    else:
+        settings.update(engine="h5netcdf", phony_dims="sort", group=group or None)
     with decoding("NetCDF"):
         try:
-            return xr.open_dataset(path, **options)
+            return xr.open_dataset(path, **settings)
         except OSError as error:
-            if version == "netcdf3" or not _cannot_lock(error):
+            if kind == "netcdf3" or not _cannot_lock(error):
                 raise
-        return xr.open_dataset(path, driver_kwds={"locking": False}, **options)
+        return xr.open_dataset(path, driver_kwds={"locking": False}, **settings)
 
 
-def _whole(path: Path, name: str) -> AnyArray:
+def _read_hdf5_array(path: Path, name: str) -> AnyArray:
     with decoding("HDF5"), _open_hdf5(path) as file:
         return np.asarray(file[name][()])
 
 
 def _slice_netcdf(
-    path: Path, version: str, group: str, name: Hashable, index: tuple[slice, ...]
+    path: Path, kind: str, group: str, name: Hashable, index: tuple[slice, ...]
 ) -> AnyArray:
-    with blame(path), _open(path, version, group) as dataset, decoding("NetCDF"):
+    with naming_in_errors(path), _open_dataset(path, kind, group) as dataset, decoding("NetCDF"):
         return dataset.variables[name][index].values
 
 
 def _slice_matlab(path: Path, name: str, index: tuple[slice, ...]) -> AnyArray:
-    with blame(path), decoding("a MATLAB file"), _open_hdf5(path) as file:
-        parts = iter(index[::-1])
-        return np.asarray(
-            file[name][tuple(0 if n == 1 else next(parts) for n in file[name].shape)].T
-        )
+    """Read a part of an array. `index` is in MATLAB's order, and lacks the axes of length 1."""
+    with naming_in_errors(path), decoding("a MATLAB file"), _open_hdf5(path) as file:
+        slices = reversed(index)
+        stored_index = tuple(0 if size == 1 else next(slices) for size in file[name].shape)
+        return np.asarray(file[name][stored_index].T)

@@ -1,4 +1,9 @@
-"""The one door: whatever holds paths goes in, and comes out as `PathData`."""
+"""`open_paths`, through which every function takes its paths, and `PathData`, which it returns.
+
+An Ensemble and a store describe themselves. xarray data stay as they are if their labels suit the
+caller. Anything else goes to a reader. Whichever it was, `PathData` gives a lazy Dataset, a few
+chosen samples, or the chunks for one pass, so that no caller need ask what the user passed.
+"""
 
 import os
 from collections.abc import Callable
@@ -18,9 +23,9 @@ from dfbm.compute.summaries import SERIES, Source
 from dfbm.ensemble.ensemble import Ensemble, run_of
 from dfbm.files.head_sample import Provenance, head_rows, head_samples_of
 from dfbm.files.options import Purpose, Reading
-from dfbm.files.reading import read_paths, read_whole
+from dfbm.files.reading import read_paths, read_saved_dataset
 from dfbm.files.recognition import is_increasing
-from dfbm.files.time_axis import unrounded
+from dfbm.files.time_axis import undo_rounding
 from dfbm.laws.process import KnownProcess
 from dfbm.model.arguments import hurst_values
 from dfbm.model.formatting import counted
@@ -29,75 +34,65 @@ from dfbm.store.metadata import RewrittenStoreError, read_root
 from dfbm.store.read import Foreign, Stored, lazy_dataset
 
 
-def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
-    if isinstance(data, xr.Dataset):
-        return data
-    return data.drop_vars("paths", errors="ignore").to_dataset(name="paths")
-
-
 @dataclass(frozen=True, eq=False)
 class PathData:
-    """Paths, of which no more than the first few have been read."""
+    """Paths from any source, of which no more than the first few have been read."""
 
     content: Ensemble | Stored | xr.Dataset | xr.DataArray
-    read: Provenance | None = None  # if a reader arranged them
+    read: Provenance | None = None  # what a reader found out, if the paths went through one
     local: bool = False  # the chunks are views of this process's memory
 
     @property
     def dataset(self) -> xr.Dataset:
-        """Every variable, lazily. A lone array is named `paths`."""
-        if isinstance(content := self.content, Stored):
-            return lazy_dataset(content.location, content.layout)
-        return content.to_xarray() if isinstance(content, Ensemble) else _as_dataset(content)
+        """Every variable, as a lazy Dataset. A lone array is named `paths`."""
+        if isinstance(self.content, Stored):
+            return lazy_dataset(self.content.location, self.content.layout)
+        if isinstance(self.content, Ensemble):
+            return self.content.to_xarray()
+        return _as_dataset(self.content)
 
     @property
     def paths(self) -> xr.DataArray:
+        """The variable `paths`, or the lone array under its own name."""
         return self.content if isinstance(self.content, xr.DataArray) else self.dataset["paths"]
 
     @property
     def samples(self) -> int:
+        """The number of samples."""
         if isinstance(self.content, Ensemble | Stored):
             return self.content.samples
         return self.content.sizes.get("sample", 1)
 
     @property
     def process(self) -> KnownProcess | None:
-        """A user's own process, if it came with the paths."""
-        if isinstance(content := self.content, Ensemble):
-            return run_of(content).description.process
-        if isinstance(content, Stored):
+        """The process that came with the paths, if any. A user's own cannot be known otherwise."""
+        if isinstance(self.content, Ensemble):
+            return run_of(self.content).description.process
+        if isinstance(self.content, Stored):
             return None
-        return next(
-            (v.encoding.get(PROCESS) for n, v in self.dataset.items() if n == "paths"), None
-        )
+        paths = self.dataset.data_vars.get("paths")
+        return None if paths is None else paths.encoding.get(PROCESS)
 
     def hurst_range(self) -> tuple[float, float]:
-        if isinstance(content := self.content, Ensemble):
-            values = run_of(content).description.law.hursts
-        elif isinstance(content, Stored):
-            values = content.layout.description.law.hursts
+        """Return the least and the greatest H of the paths."""
+        if isinstance(self.content, Ensemble):
+            values = run_of(self.content).description.law.hursts
+        elif isinstance(self.content, Stored):
+            values = self.content.layout.description.law.hursts
         else:
             labels = self.paths["H"].data
             values = np.array(compute(labels.min(), labels.max()))
         return float(values.min()), float(values.max())
 
     def picked(self, positions: list[int]) -> xr.DataArray:
-        """Some samples. An Ensemble draws them singly, which is quicker than by the chunk."""
-        if isinstance(content := self.content, Ensemble):
-            description = run_of(content).settled()
-            axis = -2 - bool(description.law.components)
-            rows = np.concatenate([content.to_numpy(i, i + 1) for i in positions], axis=axis)
-            arrays = {"paths": rows.reshape(description.shape("paths", len(positions)))}
-            if "H" in description.variables:
-                arrays["H"] = np.ravel(
-                    [content.to_numpy(i, i + 1, variable="H") for i in positions]
-                )
-            return labelled(description, arrays, positions)["paths"]
-        data = self.paths
-        data = (data if "sample" in data.dims else data.expand_dims("sample")).isel(
-            sample=positions
-        )
-        return data if "sample" in data.coords else data.assign_coords(sample=positions)
+        """Return the paths of the samples at some positions."""
+        if isinstance(self.content, Ensemble):
+            return _draw_samples(self.content, positions)
+        paths = self.paths
+        if "sample" not in paths.dims:
+            paths = paths.expand_dims("sample")
+        paths = paths.isel(sample=positions)
+        return paths if "sample" in paths.coords else paths.assign_coords(sample=positions)
 
     def source(
         self,
@@ -105,15 +100,19 @@ class PathData:
         foreign: Foreign | None = None,
         process: KnownProcess | None = None,
     ) -> Source:
-        """The chunks of `paths`; or, given a way to `arrange` xarray data, of every variable.
+        """Return the chunks of `paths`, for one pass over them.
 
-        Given `foreign`, a pass over a store goes past chunks that are not its own, and notes them.
+        Given a function to `arrange` xarray data, the chunks have every variable. Given `foreign`,
+        a pass over a store skips the chunks that are not its own, and notes them there. `process`
+        is the user's own process, which a store cannot hold.
         """
-        if isinstance(content := self.content, Ensemble):
-            description, supplied = run_of(content).settled(), run_of(content).supplied
-            names = (n for n in description.variables if arrange or n in ("paths", "H"))
-            return Drawn(description, supplied, tuple(names))
-        if stored := content if isinstance(content, Stored) else Stored.behind(content):
+        if isinstance(self.content, Ensemble):
+            run = run_of(self.content)
+            description = run.settled()
+            names = [name for name in description.variables if arrange or name in ("paths", "H")]
+            return Drawn(description, run.supplied, tuple(names))
+        stored = self.content if isinstance(self.content, Stored) else Stored.behind(self.content)
+        if stored:
             return replace(stored, layout=stored.layout.taking(process), foreign=foreign)
         dataset = arrange(self.dataset) if arrange else self.dataset[["paths"]]
         if not all(dataset.sizes.get(dim, 1) for dim in ("H", "sample")):
@@ -121,27 +120,50 @@ class PathData:
         return Labelled(dataset, local=self.local)
 
     def provenance(self, template: xr.DataArray) -> Provenance:
-        """How the values were recorded. Nothing need be known of dfbm's own draws."""
+        """Return what is known of the rounding of the values, and of the times in `template`.
+
+        dfbm's own draws are not rounded, so none of them is looked at.
+        """
+        if self.read:
+            return self.read
         times = template["t"].values
-        if self.read or isinstance(self.content, Ensemble | Stored):
-            return self.read or Provenance(times, [])
+        if isinstance(self.content, Ensemble | Stored):
+            return Provenance(times, [])
+        paths = self.paths
         # Looking costs a chunk, and a lazy array that is as dfbm made it has nothing to show.
-        if (data := self.paths).chunks and data.data.name.startswith("dfbm-"):
+        if paths.chunks and paths.data.name.startswith("dfbm-"):
             return Provenance(times, [])
         rows = head_rows(len(times))
-        if data.chunks:
+        if paths.chunks:
             require_compatible_cluster()
-            rows = min(rows, data.chunksizes["sample"][0] or 1)
-        head = data.isel(sample=slice(rows)).transpose(*SERIES, missing_dims="ignore")
-        recordings = head_samples_of(head.values)
-        if is_own(data.attrs):
-            return Provenance(times, recordings)
-        times, errors = unrounded(times, recordings[0], printed=False)
-        return Provenance(times, recordings, errors)
+            rows = min(rows, paths.chunksizes["sample"][0] or 1)
+        head = paths.isel(sample=slice(rows)).transpose(*SERIES, missing_dims="ignore")
+        heads = head_samples_of(head.values)
+        if is_own(paths.attrs):
+            return Provenance(times, heads)
+        times, time_errors = undo_rounding(times, heads[0], from_text=False)
+        return Provenance(times, heads, time_errors)
 
 
-def _is_regular(dataset: xr.Dataset) -> bool:
-    """Whether its paths are as a reader would arrange them."""
+def _draw_samples(ensemble: Ensemble, positions: list[int]) -> xr.DataArray:
+    """Draw some samples one by one, which is quicker than drawing the chunks that hold them."""
+    description = run_of(ensemble).settled()
+    sample_axis = -3 if description.law.components else -2
+    paths = np.concatenate([ensemble.to_numpy(i, i + 1) for i in positions], axis=sample_axis)
+    arrays = {"paths": paths.reshape(description.shape("paths", len(positions)))}
+    if "H" in description.variables:
+        arrays["H"] = np.ravel([ensemble.to_numpy(i, i + 1, variable="H") for i in positions])
+    return labelled(description, arrays, positions)["paths"]
+
+
+def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
+    if isinstance(data, xr.Dataset):
+        return data
+    return data.drop_vars("paths", errors="ignore").to_dataset(name="paths")
+
+
+def _has_standard_layout(dataset: xr.Dataset) -> bool:
+    """Return whether a Dataset's paths are already as a reader would arrange them."""
     paths = dataset.get("paths")
     if paths is None or set(paths.dims) - {"H", "component"} != {"sample", "t"}:
         return False
@@ -150,14 +172,57 @@ def _is_regular(dataset: xr.Dataset) -> bool:
     return bool(paths["t"].values.any()) and is_increasing(paths["t"].values)
 
 
-def _is_one_sample_of_components(data: Any) -> bool:
-    """A reader would take them for samples."""
-    if not isinstance(data, xr.Dataset | xr.DataArray):
-        return False
-    return "component" in data.dims and "sample" in {*data.coords} - {*data.dims}
+def open_paths(
+    data: Any,
+    reading: Reading,
+    suits: Callable[[xr.Dataset], bool] = _has_standard_layout,
+    *,
+    whole: bool = False,
+    **purpose: bool,
+) -> PathData:
+    """Open an Ensemble, a store, a file, an array, or a pandas or xarray object.
+
+    xarray data stay as they are, with their labels and chunks, if `suits` accepts them and
+    `reading` asks for nothing. With `whole`, so does a file in which xarray has saved a Dataset of
+    dfbm's. `purpose` has the fields of `Purpose`.
+    """
+    if isinstance(data, PathData):
+        return data
+    options_given = _options_given(reading)
+    is_name = isinstance(data, str | os.PathLike)
+    store = _store_at(data) if is_name else None
+    if store or isinstance(data, Ensemble):
+        if options_given:
+            raise ValueError(
+                f"{options_given[0]} is for other tools' data; dfbm's own describe themselves"
+            )
+        return PathData(store or data)
+    if is_name and whole and not options_given:
+        saved = read_saved_dataset(data)
+        if saved is not None:
+            return PathData(saved)
+
+    local = not is_name and not is_dask_collection(data)
+    if isinstance(data, xr.Dataset | xr.DataArray):
+        if suits is _has_standard_layout and _is_one_sample_of_components(data):
+            data = data.expand_dims("sample")  # or a reader would take the components for samples
+        if not options_given and suits(_as_dataset(data)):
+            return PathData(data, local=local)
+    if not local:
+        require_compatible_cluster()  # a reader may compute a first chunk
+    paths, provenance = read_paths(data, Purpose(**purpose), **reading)
+    return PathData(paths, provenance, local or provenance.local)
 
 
-def _store(name: str | os.PathLike[str]) -> Stored | None:
+def _options_given(reading: Reading) -> list[str]:
+    """Return the names of the reading options that are set. Refuse an unknown name."""
+    if unknown := sorted(reading.keys() - Reading.__optional_keys__):
+        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
+    return [name for name, value in reading.items() if value is not None and value is not False]
+
+
+def _store_at(name: str | os.PathLike[str]) -> Stored | None:
+    """Open the store of dfbm's that has this name. Return None for any other local file."""
     location = locate(name)
     with suppress(RewrittenStoreError):  # a copy that xarray made is read like anyone's Zarr
         if read_root(location).layout or "://" in str(location):
@@ -165,46 +230,14 @@ def _store(name: str | os.PathLike[str]) -> Stored | None:
     return None
 
 
-def open_paths(
-    data: Any,
-    reading: Reading,
-    suits: Callable[[xr.Dataset], bool] = _is_regular,
-    *,
-    whole: bool = False,
-    **purpose: bool,
-) -> PathData:
-    """Open an Ensemble, a store, a file, an array or an xarray object.
-
-    xarray data stay as they are, with their labels and chunks, if they are what `suits` the caller
-    and `reading` asks for nothing. With `whole`, so does a file of a Dataset that dfbm made.
-    `purpose` has the fields of `Purpose`.
-    """
-    if isinstance(data, PathData):
-        return data
-    if unknown := sorted(reading.keys() - Reading.__optional_keys__):
-        raise TypeError(f"got an unexpected keyword argument {unknown[0]!r}")
-    asked = [name for name, value in reading.items() if value is not None and value is not False]
-    named = isinstance(data, str | os.PathLike)
-    if own := data if isinstance(data, Ensemble) else named and _store(data):
-        if asked:
-            raise ValueError(f"{asked[0]} is for other tools' data; dfbm's own describe themselves")
-        return PathData(own)
-    if named and whole and not asked and (saved := read_whole(data)) is not None:
-        return PathData(saved)
-    local = not named and not is_dask_collection(data)
-    if suits is _is_regular and _is_one_sample_of_components(data):
-        data = data.expand_dims("sample")
-    if isinstance(data, xr.Dataset | xr.DataArray) and not asked and suits(_as_dataset(data)):
-        return PathData(data, local=local)
-    if not local:
-        require_compatible_cluster()  # a reader may compute a first block
-    paths, provenance = read_paths(data, Purpose(**purpose), **reading)
-    return PathData(paths, provenance, local or provenance.local)
+def _is_one_sample_of_components(data: xr.Dataset | xr.DataArray) -> bool:
+    return "component" in data.dims and "sample" in data.coords and "sample" not in data.dims
 
 
 def with_hurst(paths: xr.DataArray, hurst: Any) -> xr.DataArray:
-    """Paths that lack the coordinate H, with it."""
-    values, count = hurst_values(hurst), paths.sizes.get("H", 1)
+    """Give the coordinate H to paths that lack it: one value, or one for each along their axis."""
+    values = hurst_values(hurst)
+    count = paths.sizes.get("H", 1)
     if len(values) != count:
         raise ValueError(
             f"hurst must be {counted(count, 'value')} for these paths, got {list(values)}"

@@ -1,4 +1,8 @@
-"""Choose the reader for anyone's paths, and give them as one kind of lazy, labelled array."""
+"""Choose the reader for other tools' paths, and return them as one kind of lazy, labelled array.
+
+A reader returns `Contents`. `read_paths` then settles the times, adds up increments, and says in
+one line how the data were read.
+"""
 
 import os
 from contextlib import nullcontext
@@ -12,215 +16,265 @@ import pandas as pd
 import xarray as xr
 
 from dfbm.compute.tolerant_index import with_tolerant_indexes
-from dfbm.files.archives import open_mat, open_npz
-from dfbm.files.arrays import open_array, open_masked, open_npy, select
+from dfbm.files import time_axis
+from dfbm.files.arrays import open_array, open_masked, open_npy, select_variable
 from dfbm.files.contents import Contents
-from dfbm.files.formats import STDIN, blame, existing_path, float_type, format_of, listed, map_npy
-from dfbm.files.head_sample import Provenance, head_samples_of
-from dfbm.files.lists import as_table, open_list, open_records
-from dfbm.files.netcdf import open_netcdf, whole_netcdf
-from dfbm.files.options import Hints, Purpose, Reading
-from dfbm.files.tables.frames import parquet_sheet
-from dfbm.files.tables.layout import open_frame, open_sheet
-from dfbm.files.text.excel import excel_sheet
-from dfbm.files.text.parsing import text_sheet
-from dfbm.files.time_axis import (
-    checked,
-    free_grid,
-    given_dates,
-    grid_for,
-    increasing,
-    last_time,
-    with_origin,
+from dfbm.files.formats import (
+    STDIN,
+    existing_path,
+    format_of,
+    listed,
+    map_npy,
+    naming_in_errors,
+    require_real,
 )
-from dfbm.files.tracks import Tracks, distinct_times
-from dfbm.files.unpacking import plain
-from dfbm.files.zarr_groups import open_zarr_node, whole_group
+from dfbm.files.head_sample import Provenance, head_samples_of
+from dfbm.files.named_arrays import open_mat, open_npz
+from dfbm.files.netcdf import open_netcdf, read_saved_netcdf
+from dfbm.files.options import Purpose, ReaderOptions, Reading
+from dfbm.files.scratch import unpacked
+from dfbm.files.tables.frames import (
+    as_long_table,
+    open_frame,
+    open_list,
+    open_records,
+    open_sheet,
+    parquet_sheet,
+)
+from dfbm.files.text.parsing import excel_sheet, text_sheet
+from dfbm.files.tracks import Tracks
+from dfbm.files.zarr_groups import open_zarr_node, read_saved_zarr
 from dfbm.model import AnyArray, Array
 from dfbm.model.formatting import counted, percent, time_text
 
-# For callers that need every path at every time: the largest part of some tracks that is so.
+__all__ = ["Reading", "read_paths", "read_saved_dataset"]
 
-
-_LEAST_SHARE = 0.1  # of the values
-
-
-def complete_part(
-    found: Contents, times: Array, relative: bool, increments: bool
-) -> tuple[Contents, Array]:
-    """With `relative`, or if all paths begin with 0, each is timed from its own first value."""
-    tracks = found.tracks
-    assert tracks is not None
-    owners, places, firsts = tracks.owners(), tracks.places, np.unique(tracks.starts)[:-1]
-    staggered = bool(np.ptp(places[firsts]))
-    if moved := staggered and not increments and (relative or not tracks.values[firsts].any()):
-        since = times[places] - times[places[tracks.starts[owners]]]
-        shortest = np.diff(since)[np.diff(owners) == 0].min(initial=np.inf)
-        slack = min(16 * np.spacing(times[-1]), shortest / 4)
-        times, places = distinct_times(since, float(slack))
-    # Times are ranked by how many paths have them. A path's depth is the first rank that it lacks.
-    ranks = np.arange(len(times))  # a sum of increments can skip none
-    if not increments:
-        ranks = np.argsort(np.argsort(-np.bincount(places, minlength=len(times)), kind="stable"))
-    ordered = ranks[places][np.lexsort((ranks[places], owners))]
-    whole = ordered == np.arange(len(owners)) - tracks.starts[owners]
-    depths = np.bincount(owners[whole], minlength=len(tracks))
-    deepest = np.sort(depths)[::-1]
-    size = int(deepest[np.argmax(deepest * (deepest > 1) * np.arange(1, len(depths) + 1))])
-    chosen = (depths >= size)[owners] & (ranks[places] < size)
-    if size < 2 or chosen.mean() < _LEAST_SHARE:
-        hint = "; to time each from its own start, give --relative" * (staggered and not moved)
-        raise ValueError(
-            f"the paths have different lengths or times, and too few in common to be tested{hint}"
-            "; estimate_hurst takes them as they are"
-        )
-    count = int(np.count_nonzero(depths >= size))
-    part = Tracks.of_lengths([size] * count, tracks.values[chosen])
-    block = Contents.of_tracks(part, size, found.values.dtype)
-    note = (
-        f"of {counted(len(tracks), 'path')} with gaps or different lengths, the largest complete "
-        f"part was kept, and {percent(1 - chosen.mean())} of the values left out"
-    )
-    coords = {
-        name: (dims, labels[depths >= size] if dims == "sample" else labels)
-        for name, (dims, labels) in found.coords.items()
-    }
-    found = replace(found, values=block.values, head=block.head, tracks=None, coords=coords)
-    notes = "each path is timed from its own start" * moved, note * (not chosen.all())
-    return found.noting(*notes), times[ranks < size]
-
-
-__all__ = ["Reading", "read_paths", "read_whole"]
-_AS_THEY_ARE = Purpose()
+_DEFAULT_PURPOSE = Purpose()
+_MIN_COMPLETE_SHARE = 0.1  # of the values, that the complete part of some tracks must keep
+_ARRAY_READERS = {"zarr": open_zarr_node, "npz": open_npz, "mat5": open_mat, "npy": open_npy}
 
 
 def read_paths(
-    data: object, purpose: Purpose = _AS_THEY_ARE, **reading: Unpack[Reading]
+    data: object, purpose: Purpose = _DEFAULT_PURPOSE, **reading: Unpack[Reading]
 ) -> tuple[xr.DataArray, Provenance]:
-    """Lazy paths over ([H,] [component,] sample, t), chunked along `sample` only."""
-    horizon, increments = reading.get("horizon"), reading.get("increments", False)
-    dates = given_dates(times := reading.get("times"), reading.get("date_format"))
-    check = increasing if purpose.free else checked
-    given = None if times is None or dates is not None else check(times, "times")
-    hints = Hints.of(reading, purpose, last_time(given, horizon))
+    """Read a file or an object as lazy paths over ([H,] [component,] sample, t).
+
+    Return the paths, which are chunked along `sample` only, and what was found out about them.
+    """
+    horizon = reading.get("horizon")
+    increments = reading.get("increments", False)
+    given_times, given_dates = time_axis.parse_times_option(reading, free=purpose.free)
+    options = ReaderOptions.build(reading, purpose, time_axis.last_time(given_times, horizon))
     name = data if isinstance(data, str | os.PathLike) else None
     path = None if name is None else existing_path(name)
-    with nullcontext() if name is None else blame("standard input" if path == STDIN else name):
-        found = _open_object(data, hints) if path is None else _open_path(path, hints)
-        if dates is not None:
-            found = replace(found.at(dates), when="times from the given dates")
-        recordings = head_samples_of(found.head, increments)
-        assumed = hints.end is None and (found.times is None or found.dated)
-        errors = start = None
+    shown_name = "standard input" if path == STDIN else name
+
+    with nullcontext() if shown_name is None else naming_in_errors(shown_name):
+        contents = _open_object(data, options) if path is None else _open_path(path, options)
+        if given_dates is not None:
+            contents = contents.with_times(given_dates)
+            contents = replace(contents, times_source="times from the given dates")
+        assumed = options.last_time is None and (contents.times is None or contents.dated)
+        heads = head_samples_of(contents.head, increments)
+        time_errors = None
+        start = None
         if purpose.free:
-            found, grid, start = free_grid(found, recordings, given, horizon)
+            contents, times, start = time_axis.free_times(contents, heads, given_times, horizon)
         else:
-            if given is None:
-                found = with_origin(found, recordings, horizon, purpose.relative)
-            else:
-                found = replace(found, when="times as given")
-            grid, errors = grid_for(found, recordings, given, horizon, purpose.relative)
-        if purpose.complete and found.tracks is not None:
-            found, grid = complete_part(found, grid, purpose.relative, increments)
-            recordings, errors = head_samples_of(found.head, increments), None
-    values = found.values
-    if increments and purpose.summed:
-        values = values.map_blocks(_accumulate, meta=np.empty((0,) * values.ndim, values.dtype))
-    dims = *found.lead, "sample", "t"
-    paths = with_tolerant_indexes(
-        xr.DataArray(values, {"t": grid} | found.coords, dims, "paths", found.attrs)
+            contents, times, time_errors = time_axis.times_from_zero(
+                contents, heads, given_times, horizon, relative=purpose.relative
+            )
+        if purpose.complete and contents.tracks is not None:
+            contents, times = _complete_part(contents, times, purpose.relative, increments)
+            heads = head_samples_of(contents.head, increments)
+            time_errors = None
+
+    paths = _labelled(contents, times, add_up=increments and purpose.summed)
+    needs_account = name is not None or contents.values_source or contents.notes
+    provenance = Provenance(
+        times=times,
+        recordings=heads,
+        time_errors=time_errors,
+        assumed=assumed,
+        tracks=contents.tracks,
+        account=_describe(contents, times) if needs_account else "",
+        local=contents.local,
+        dated=contents.dated,
+        epoch=contents.epoch,
+        start=start,
+        names=contents.names,
     )
-    account = _account(found, grid) if name is not None or found.what or found.notes else ""
-    more = found.tracks, account, found.local, found.dated, found.epoch, start, found.names
-    return paths, Provenance(grid, recordings, errors, assumed, *more)
+    return paths, provenance
 
 
-def _account(found: Contents, times: Array) -> str:
-    *lead, samples, _ = found.values.shape
-    each = " and ".join(
-        f"{size:,} {dim}" + "s" * (dim != "H") for dim, size in zip(found.lead, lead, strict=True)
-    )
-    sizes = counted(samples, "path") + f" for each of {each}" * bool(each)
-    at = "some of " * (found.tracks is not None) + counted(len(times), "time")
-    first = f"{sizes} at {at} from {time_text(times[0])} to {time_text(times[-1])}"
-    when = found.when or "even steps, as no times were found" * (found.times is None)
-    return "; ".join(filter(None, [first, found.what, when, *found.notes]))
-
-
-def read_whole(name: str | os.PathLike[str]) -> xr.Dataset | None:
-    """Every variable and label of a Dataset of dfbm's, if xarray has saved one there."""
+def read_saved_dataset(name: str | os.PathLike[str]) -> xr.Dataset | None:
+    """Open a Dataset of dfbm's that xarray has saved, with all its variables; None for others."""
     path = existing_path(name)
     if path == STDIN or path.is_fifo():
         return None
-    with blame(name):
-        if (kind := format_of(path)) == "zarr":
-            return whole_group(path)
-        return whole_netcdf(path, kind) if kind.startswith("netcdf") else None
+    with naming_in_errors(name):
+        kind = format_of(path)
+        if kind == "zarr":
+            return read_saved_zarr(path)
+        return read_saved_netcdf(path, kind) if kind.startswith("netcdf") else None
 
 
-def _open_path(path: Path, hints: Hints) -> Contents:
-    with plain(path) as file:
-        found = _open_file(file, hints)
-        return found if file == path else found.kept()
+def _open_path(path: Path, options: ReaderOptions) -> Contents:
+    """Read a folder, a pipe or a file, which may be compressed."""
+    with unpacked(path) as plain_path:
+        contents = _open_plain_file(plain_path, options)
+        return contents if plain_path == path else contents.detached()
 
 
-def _open_file(path: Path, hints: Hints) -> Contents:
-    if (kind := format_of(path)) in ("text", "parquet"):
-        return open_sheet(text_sheet(path) if kind == "text" else parquet_sheet(path), hints)
+def _open_plain_file(path: Path, options: ReaderOptions) -> Contents:
+    kind = format_of(path)
+    if kind == "text":
+        return open_sheet(text_sheet(path), options)
+    if kind == "parquet":
+        return open_sheet(parquet_sheet(path), options)
     if kind == "xlsx":
-        with excel_sheet(path, hints.variable) as (sheet, variable, title):
-            found = open_sheet(sheet, replace(hints, variable=variable))
-        return found.telling(f"sheet {listed([title])}")
-    if kind == "npy" and (records := open_records(map_npy(path), hints)):
+        with excel_sheet(path, options.variable) as (sheet, columns, title):
+            contents = open_sheet(sheet, replace(options, variable=columns))
+        return contents.found_in(f"sheet {listed([title])}")
+    if kind == "npy" and (records := open_records(map_npy(path), options)):
         return records
-    readers = {"zarr": open_zarr_node, "npz": open_npz, "mat5": open_mat, "npy": open_npy}
-    if kind not in readers:
-        return open_netcdf(path, kind, hints)
-    hints.require_no_columns(variable=kind != "npy")
-    return readers[kind](path, hints)
+    if kind in _ARRAY_READERS:
+        options.refuse_table_options(allow_variable=kind != "npy")
+        return _ARRAY_READERS[kind](path, options)
+    return open_netcdf(path, kind, options)
 
 
-def _open_object(data: Any, hints: Hints) -> Contents:
+def _open_object(data: Any, options: ReaderOptions) -> Contents:
+    """Read a list, an array, or a pandas or xarray object."""
     if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
         data = list(data)
-    if isinstance(data, list | tuple) and (table := as_table(data)) is not None:
-        data = table
-    if isinstance(data, pd.DataFrame | pd.Series):
-        return open_frame(data, hints)
-    plain_array = isinstance(data, np.ndarray) and not np.ma.is_masked(data)
-    if plain_array and (found := open_records(np.asarray(data), hints)):
-        return found
-    hints.require_no_columns(variable=isinstance(data, xr.Dataset))
-    if isinstance(data, xr.Dataset | xr.DataArray):
-        return open_array(
-            select(data, hints.variable) if isinstance(data, xr.Dataset) else data, hints
-        )
+    if contents := _open_if_table(data, options):
+        return contents
+    options.refuse_table_options(allow_variable=isinstance(data, xr.Dataset))
+    if isinstance(data, xr.Dataset):
+        return open_array(select_variable(data, options.variable), options)
+    if isinstance(data, xr.DataArray):
+        return open_array(data, options)
     if isinstance(data, list | tuple):
-        rows = all(np.iterable(each) and not isinstance(each, str) for each in data)
-        if rows and (len(set(map(len, data))) > 1 or any(map(np.ma.is_masked, data))):
-            return open_list(data, hints)
-        data = _stacked(data)
+        if _is_ragged(data):
+            return open_list(data, options)
+        data = _list_as_array(data)
     if not isinstance(data, np.ndarray | da.Array):
         raise ValueError(
             "expected an Ensemble, a store, a file name, an array, or a pandas or xarray object, "
             f"got {type(data).__name__}"
         )
-    float_type(data.dtype)
+    require_real(data.dtype)
     if np.isnan(data.shape).any():
         raise ValueError("the dask array's shape is unknown; call its compute_chunk_sizes()")
     if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
-        return open_masked(data, hints)
-    return open_array(xr.DataArray(data), hints)
+        return open_masked(data, options)
+    return open_array(xr.DataArray(data), options)
 
 
-def _stacked(rows: list[Any] | tuple[Any, ...]) -> AnyArray:
-    """None stands for a gap."""
+def _open_if_table(data: Any, options: ReaderOptions) -> Contents | None:
+    """Read an object whose columns have roles, such as times and names; None for any other."""
+    if isinstance(data, list | tuple):
+        data = as_long_table(data)
+    if isinstance(data, pd.DataFrame | pd.Series):
+        return open_frame(data, options)
+    if isinstance(data, np.ndarray) and not np.ma.is_masked(data):
+        return open_records(np.asarray(data), options)
+    return None
+
+
+def _is_ragged(items: list[Any] | tuple[Any, ...]) -> bool:
+    """Return whether a list holds paths that differ in length, or that have masked values."""
+    if not all(np.iterable(item) and not isinstance(item, str) for item in items):
+        return False
+    return len(set(map(len, items))) > 1 or any(map(np.ma.is_masked, items))
+
+
+def _list_as_array(items: list[Any] | tuple[Any, ...]) -> AnyArray:
+    """Convert nested lists of numbers, in which None stands for a gap."""
     try:
-        array = np.array(rows)
+        array = np.array(items)
         return array.astype(np.float64) if array.dtype == object else array
     except (ValueError, TypeError):
         raise ValueError("expected a list of numbers, or of paths that are such lists") from None
 
 
-def _accumulate(block: AnyArray) -> AnyArray:
-    return np.cumsum(block, axis=-1, dtype=np.float64).astype(block.dtype, copy=False)
+def _complete_part(
+    contents: Contents, times: Array, relative: bool, increments: bool
+) -> tuple[Contents, Array]:
+    """Return the largest part of some tracks in which every path has every time, and those times.
+
+    Tracks that begin at different times are first each timed from their own start, if `relative`
+    is set or if they all begin with 0.
+    """
+    tracks = contents.tracks
+    assert tracks is not None
+    firsts = np.unique(tracks.starts)[:-1]
+    staggered = bool(np.ptp(tracks.places[firsts]))
+    shifted = staggered and not increments and (relative or not tracks.values[firsts].any())
+    if shifted:
+        tracks, times = tracks.timed_from_own_starts(times)
+        contents = contents.with_notes("each path is timed from its own start")
+
+    # A sum of increments can skip no time.
+    kept_paths, kept_times = tracks.largest_complete_part(len(times), from_first_time=increments)
+    kept = kept_paths[tracks.path_numbers()] & kept_times[tracks.places]
+    size = int(kept_times.sum())
+    if size < 2 or kept.mean() < _MIN_COMPLETE_SHARE:
+        message = "the paths have different lengths or times, and too few in common to be tested"
+        if staggered and not shifted:
+            message += "; to time each from its own start, give --relative"
+        raise ValueError(f"{message}; estimate_hurst takes them as they are")
+    if not kept.all():
+        contents = contents.with_notes(
+            f"of {counted(len(tracks), 'path')} with gaps or different lengths, the largest "
+            f"complete part was kept, and {percent(1 - kept.mean())} of the values left out"
+        )
+
+    part = Tracks.from_lengths([size] * int(kept_paths.sum()), tracks.values[kept])
+    complete = Contents.from_tracks(part, size, contents.values.dtype)
+    coords = {
+        name: (dims, labels[kept_paths] if dims == "sample" else labels)
+        for name, (dims, labels) in contents.coords.items()
+    }
+    contents = replace(
+        contents, values=complete.values, head=complete.head, tracks=None, coords=coords
+    )
+    return contents, times[kept_times]
+
+
+def _labelled(contents: Contents, times: Array, *, add_up: bool) -> xr.DataArray:
+    """Return the values with their coordinates; with `add_up`, their cumulative sums in time."""
+    values = contents.values
+    if add_up:
+        values = values.map_blocks(_cumulative_sum, meta=np.empty((0,) * values.ndim, values.dtype))
+    paths = xr.DataArray(
+        values,
+        coords={"t": times} | contents.coords,
+        dims=(*contents.leading_dims, "sample", "t"),
+        name="paths",
+        attrs=contents.attrs,
+    )
+    return with_tolerant_indexes(paths)
+
+
+def _cumulative_sum(chunk: AnyArray) -> AnyArray:
+    return np.cumsum(chunk, axis=-1, dtype=np.float64).astype(chunk.dtype, copy=False)
+
+
+def _describe(contents: Contents, times: Array) -> str:
+    """Say in one line which paths and times were read, from where, and what was left out."""
+    *leading_shape, samples, _ = contents.values.shape
+    sizes = counted(samples, "path")
+    groups = [
+        f"{size:,} H" if dim == "H" else f"{size:,} {dim}s"
+        for dim, size in zip(contents.leading_dims, leading_shape, strict=True)
+    ]
+    if groups:
+        sizes += f" for each of {' and '.join(groups)}"
+    sizes += " at " if contents.tracks is None else " at some of "
+    sizes += f"{counted(len(times), 'time')} from {time_text(times[0])} to {time_text(times[-1])}"
+    times_source = contents.times_source
+    if not times_source and contents.times is None:
+        times_source = time_axis.NO_TIMES_FOUND
+    return "; ".join(filter(None, [sizes, contents.values_source, times_source, *contents.notes]))

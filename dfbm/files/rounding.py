@@ -1,4 +1,11 @@
-"""Tell from some values alone how they were rounded, whatever format they came in."""
+"""Infer from some values alone how they were rounded, whatever format they came in.
+
+Values may be rounded to decimals, to significant digits or bits, or to a lattice: evenly spaced
+values with any step and origin, such as a market's ticks or a camera's pixels. A lattice is also
+found if the values were printed to fewer digits afterwards. If they were distorted, as by a
+logarithm, their ties still give its approximate step. Each search accepts a step only if unrounded
+values would hardly have fitted it by chance, and returns 0 if it finds none.
+"""
 
 import math
 from dataclasses import dataclass
@@ -9,29 +16,31 @@ from dfbm.model import AnyArray, Array
 from dfbm.model.formatting import counted
 
 SINGLE = 24  # the significant bits of float32
-_VALUES = 4096  # that are looked at
+_SAMPLE_SIZE = 4096  # values that are looked at
 _LEAST_SHORTENED = 8  # distinct values that must lack a decimal place, to show significant digits
-_PARTS = 4096  # the most steps of a lattice that may lie between the two closest values
+_MAX_DIVISOR = 4096  # the most steps of a lattice that may lie between the two closest values
 _LEAST_GAIN = 1.25  # an approximate step must be this much coarser than the digits to replace them
 _TIE_TOLERANCE = 1e-9  # of the largest value; sums and differences leave ties a little apart
 _LEAST_TIES = 8  # equal values, or equal increments, that are taken as a sign of rounding
-_EVIDENCE = 20  # −ln of the chance that values fit a lattice by accident
-_CENTRAL = 24  # distinct values whose periodogram is searched
+_LOG_ODDS = 20  # the chance that values fit a lattice by accident must be below e to minus this
+_CENTRAL_POINTS = 24  # distinct values whose periodogram is searched
 _FREQUENCIES = 1024  # of that periodogram; they reach a lattice of 128 points across those values
-_MARGIN = 1.4  # on the errors of values, since the lattice that they are compared with is fitted
+_ERROR_MARGIN = (
+    1.4  # on the errors of values, since the lattice that they are compared with is fitted
+)
 _LEAST_RATIO = 5  # of a step to those errors; a finer lattice would fit any printed values
 
 
 @dataclass(frozen=True)
 class Rounding:
-    """To a fixed step, to a count of significant digits, to both or to neither."""
+    """How values were rounded: to a fixed step, to significant digits, to both or to neither."""
 
-    step: float = 0.0
-    digits: int = 0
-    base: int = 10
+    step: float = 0.0  # 0 if there is no fixed step
+    digits: int = 0  # 0 if the significant digits are not limited
+    base: int = 10  # of those digits: 10, or 2 for bits
 
     def steps(self, values: Array) -> Array:
-        """The distance from each value to the next that could be recorded."""
+        """Return the distance from each value to the next that could be stored."""
         if not self.digits:
             return np.full(np.shape(values), self.step)
         places = _leading_place(np.maximum(np.abs(values), 1e-300), self.base) + 1 - self.digits
@@ -40,7 +49,9 @@ class Rounding:
     @property
     def decimals(self) -> int | None:
         """The count of decimals, if the step is a power of ten."""
-        places = -math.log10(self.step) if self.step else 0.5
+        if not self.step:
+            return None
+        places = -math.log10(self.step)
         return round(places) if abs(places - round(places)) < 1e-6 else None
 
     def __str__(self) -> str:
@@ -54,62 +65,67 @@ class Rounding:
 def rounding_of(values: AnyArray, *, lattices: bool = True) -> Rounding:
     """Find the coarsest rounding that the values fit; without `lattices`, to digits only.
 
-    A lattice is a set of evenly spaced values with any step and origin, such as a market's ticks
-    or a camera's pixels. It is also found if the values were printed to fewer digits afterwards.
-    If they were distorted, as by a logarithm, their ties still give its approximate step.
     Paths run along the last axis, and NaN marks a missing value or the end of a path.
 
     >>> print(rounding_of(np.array([0.25, -1.5, 0.31])))
     2 decimals
     """
-    finite = values[np.isfinite(values)].astype(np.float64)
-    if np.count_nonzero(finite) < finite.size / 2:  # thinning might leave nothing but zeros
-        finite = np.append(0.0, finite[finite != 0])
-    # An odd stride meets all the times of paths whose length is a power of two.
-    stride = (1 + finite.size // _VALUES) | 1
-    thinned = finite[::stride]
+    thinned = _thinned(values)
     sizes = np.abs(thinned[np.abs(thinned) > 1e-200])
     if not sizes.size or sizes.max() > 1e200:
         return Rounding()
     with np.errstate(over="ignore"):
         single = values.dtype == np.float32 or bool((sizes.astype(np.float32) == sizes).all())
-    usual = float(np.quantile(sizes, 0.9))
-    decimal = _decimal_step(sizes, usual, single)
+    usual_size = float(np.quantile(sizes, 0.9))
+    decimal = _decimal_step(sizes, usual_size, single)
     if not lattices:
         return _with_digits(decimal, sizes, single)
 
-    error = 2 * _accuracy(single) * usual
+    error = 2 * _accuracy(single) * usual_size
     # An exact lattice that is coarser than the decimals: ticks of 1/64, or packed integers.
-    step = _common_divisor(thinned, error, 1.5 * decimal, decimal)
+    step = _common_divisor(thinned, error, least=1.5 * decimal, decimal=decimal)
     if not step or _is_drift(values, step):
         step = decimal
-    recorded = _with_digits(step, sizes, single)
+    rounding = _with_digits(step, sizes, single)
     # A well-filled lattice that was blurred afterwards: ticks of 1/64, printed to 4 decimals.
-    coarser = _coarser_step(values, thinned, recorded, single)
+    coarser = _blurred_step(values, thinned, rounding, single)
     if not coarser and decimal and step == decimal:
         # A few units of the last decimal, as 0.02 is: too fine to stand out from that blur.
         coarser = _multiple_of_decimal(thinned, decimal)
     if not coarser and step:
         # A blurred lattice that is thinly filled: packed integers, scaled and then printed.
-        coarser = _common_divisor(thinned, error + step / 2, 30 * step, step)
+        coarser = _common_divisor(thinned, error + step / 2, least=30 * step, decimal=step)
     if coarser and not _is_drift(values, coarser):
-        recorded = _with_digits(coarser, sizes, single)
+        rounding = _with_digits(coarser, sizes, single)
 
+    approximate = _approximate_step(values, float(np.median(rounding.steps(sizes))))
+    return _with_digits(approximate, sizes, single) if approximate else rounding
+
+
+def _thinned(values: AnyArray) -> Array:
+    """Return a few thousand of the finite values, from all parts of the array."""
+    finite = values[np.isfinite(values)].astype(np.float64)
+    if np.count_nonzero(finite) < finite.size / 2:  # thinning might leave nothing but zeros
+        finite = np.append(0.0, finite[finite != 0])
+    # An odd stride meets all the times of paths whose length is a power of two.
+    stride = (1 + finite.size // _SAMPLE_SIZE) | 1
+    return finite[::stride]
+
+
+def _approximate_step(values: AnyArray, known_step: float) -> float:
+    """Return the step that recurring values show, if it is clearly above `known_step`; or 0."""
     # A distorted lattice: the logarithms of prices, or their differences.
-    head = values[np.isfinite(values)][:_VALUES].astype(np.float64)
-    tied = max(_step_around_ties(head), _step_around_ties(_changes(values)))
-    usual_step = float(np.median(recorded.steps(sizes)))
-    if tied > _LEAST_GAIN * usual_step:
-        return _with_digits(tied, sizes, single)
+    head = values[np.isfinite(values)][:_SAMPLE_SIZE].astype(np.float64)
+    step = max(_step_around_ties(head), _step_around_ties(_increments(values)))
+    if step > _LEAST_GAIN * known_step:
+        return step
     # A lattice that is hardly coarser than the digits: ticks of 1/64, printed to 2 decimals.
-    spacing = _spacing_of_frequent(head, usual_step)
-    if spacing > _LEAST_GAIN * usual_step:
-        return _with_digits(spacing, sizes, single)
-    return recorded
+    step = _spacing_of_frequent(head, known_step)
+    return step if step > _LEAST_GAIN * known_step else 0.0
 
 
 def _accuracy(single: bool) -> float:
-    """The relative error that arithmetic may have left in a value.
+    """Return the relative error that arithmetic may have left in a value: float32 if `single`.
 
     Sums of rounded steps stray from their lattice by more than one rounding of float64.
     """
@@ -117,6 +133,7 @@ def _accuracy(single: bool) -> float:
 
 
 def _leading_place(sizes: Array, base: int) -> Array:
+    """Return the exponent of the first digit of each positive value."""
     return np.asarray(np.floor(np.log(sizes) / math.log(base) + 1e-12))
 
 
@@ -124,35 +141,35 @@ def _are_multiples(sizes: Array, steps: Array | float, errors: Array) -> bool:
     return bool((np.abs(sizes - np.round(sizes / steps) * steps) <= errors).all())
 
 
-def _within_reason(errors: Array, sizes: Array, steps: Array | float, single: bool) -> Array:
+def _capped_errors(errors: Array, sizes: Array, steps: Array | float, single: bool) -> Array:
     """Limit the errors of large values to a few ulps, or else to a small part of a step."""
     if single:
         return errors
     return np.asarray(np.minimum(errors, 4 * np.spacing(sizes) + 1e-3 * steps))
 
 
-def _decimal_step(sizes: Array, usual: float, single: bool) -> float:
-    """The largest power of ten that divides all the values; 0 if there is none."""
-    errors = _accuracy(single) * np.maximum(sizes, usual)
+def _decimal_step(sizes: Array, usual_size: float, single: bool) -> float:
+    """Return the largest power of ten that divides all the values, or 0."""
+    errors = _accuracy(single) * np.maximum(sizes, usual_size)
     place = math.floor(math.log10(np.median(sizes)))
     while (step := float(f"1e{place}")) > 4 * errors.min():
-        if _are_multiples(sizes, step, _within_reason(errors, sizes, step, single)):
+        if _are_multiples(sizes, step, _capped_errors(errors, sizes, step, single)):
             return step
         place -= 1
     return 0.0
 
 
 def _with_digits(step: float, sizes: Array, single: bool) -> Rounding:
-    """Rounding to `step`, and to significant digits or bits where those are coarser."""
-    if digits := _significant(sizes, 10, step, single):
+    """Return rounding to `step`, and to significant digits or bits where those are coarser."""
+    if digits := _significant_digits(sizes, 10, step, single):
         return Rounding(step, digits)
-    if single and (bits := _significant(sizes, 2, step, single)):
+    if single and (bits := _significant_digits(sizes, 2, step, single)):
         return Rounding(step, bits, 2)
     return Rounding(step)
 
 
-def _significant(sizes: Array, base: int, step: float, single: bool) -> int:
-    """The count of significant digits, if it rounds the larger values more coarsely than `step`."""
+def _significant_digits(sizes: Array, base: int, step: float, single: bool) -> int:
+    """Return the count of significant digits, if those are coarser than `step`; or 0."""
     if base == 2:
         most = SINGLE
         errors = np.zeros(len(sizes))
@@ -162,43 +179,43 @@ def _significant(sizes: Array, base: int, step: float, single: bool) -> int:
     leading = float(base) ** _leading_place(sizes, base)
     for digits in range(1, most + 1):
         steps = leading * float(base) ** (1 - digits)
-        if _are_multiples(sizes, steps, _within_reason(errors, sizes, steps, single)):
+        if _are_multiples(sizes, steps, _capped_errors(errors, sizes, steps, single)):
             shortened = np.unique(sizes[steps > 1.5 * step])
             return digits if len(shortened) >= _LEAST_SHORTENED else 0
     return 0
 
 
-def _changes(values: AnyArray) -> Array:
-    """The increments of the first paths. The first is left out, as a start is often added later."""
-    paths = np.atleast_2d(values)[:, 1 : _VALUES + 2]
-    paths = paths[: 1 + _VALUES // max(1, paths.shape[1])]
+def _increments(values: AnyArray) -> Array:
+    """Return the increments of the first paths, but not from the start, which is often added."""
+    paths = np.atleast_2d(values)[:, 1 : _SAMPLE_SIZE + 2]
+    paths = paths[: 1 + _SAMPLE_SIZE // max(1, paths.shape[1])]
     with np.errstate(invalid="ignore", over="ignore"):
-        changes = np.diff(paths.astype(np.float64))
-    return np.asarray(changes[np.isfinite(changes)])
+        increments = np.diff(paths.astype(np.float64))
+    return np.asarray(increments[np.isfinite(increments)])
 
 
 def _is_drift(values: AnyArray, step: float) -> bool:
-    """Whether the values lie `step` apart only because the paths always move by about that much."""
-    changes = _changes(values)
-    return bool(changes.size and np.ptp(changes) < step / 2 < abs(changes[0]) < 1.5 * step)
+    """Return whether values lie `step` apart only because the paths always move by about that."""
+    increments = _increments(values)
+    return bool(increments.size and np.ptp(increments) < step / 2 < abs(increments[0]) < 1.5 * step)
 
 
-def _coarser_step(values: AnyArray, thinned: Array, recorded: Rounding, single: bool) -> float:
-    """The step of a lattice on which the values lay before they were `recorded`; or 0.
+def _blurred_step(values: AnyArray, thinned: Array, rounding: Rounding, single: bool) -> float:
+    """Return the step of a lattice on which the values lay before this `rounding`; or 0.
 
     Paths with their own origins, or with a steep drift, show it only in their increments.
     """
     largest = np.abs(thinned).max(keepdims=True)
-    error = float(recorded.steps(largest)[0]) / 2
+    error = float(rounding.steps(largest)[0]) / 2
     if single:
         error += float(np.spacing(largest.astype(np.float32))[0]) / 2
     else:
         error += 8 * float(np.spacing(largest)[0])
-    return _periodic_step(thinned, error) or _periodic_step(_changes(values), 2 * error)
+    return _periodic_step(thinned, error) or _periodic_step(_increments(values), 2 * error)
 
 
 def _step_around_ties(values: Array) -> float:
-    """The distance from a value that often recurs to its neighbours on both sides; or 0.
+    """Return the distance from a value that often recurs to its neighbours on both sides; or 0.
 
     Rounding makes ties, and leaves a gap around them. Ties alone prove nothing, since filling gaps
     with the last value makes them too. But of unrounded values within twice the least distance,
@@ -216,7 +233,7 @@ def _step_around_ties(values: Array) -> float:
     offsets = offsets[offsets != 0]
     nearest = offsets[np.abs(offsets) < 1.9 * np.abs(offsets).min()]
     on_each_side = min(np.sum(nearest < 0), np.sum(nearest > 0))
-    if 2 * on_each_side * math.log(2) <= _EVIDENCE:
+    if 2 * on_each_side * math.log(2) <= _LOG_ODDS:
         return 0.0
     step = np.median(np.abs(nearest))
     if step < 1000:  # the tolerance itself may have made these ties
@@ -225,7 +242,7 @@ def _step_around_ties(values: Array) -> float:
 
 
 def _spacing_of_frequent(values: Array, step: float) -> float:
-    """The mean distance of frequent neighbouring values, if they skip multiples of `step`; or 0.
+    """Return the mean gap between frequent values, if they skip multiples of `step`; or 0.
 
     A value between two that each occur n times is absent by accident with a chance of about e^−n.
     """
@@ -235,31 +252,34 @@ def _spacing_of_frequent(values: Array, step: float) -> float:
     rarer = np.minimum(counts[1:], counts[:-1])
     frequent = (rarer >= _LEAST_TIES) & (gaps < _LEAST_RATIO * step)
     skipping = frequent & (gaps > 1.5 * step)
-    if rarer[skipping].sum() <= 2 * _EVIDENCE:
+    if rarer[skipping].sum() <= 2 * _LOG_ODDS:
         return 0.0
     return float(f"{gaps[frequent].mean():.3g}")
 
 
 def _chances_to_miss(multiples: Array) -> int:
-    """How often the values move to another point of a lattice. Two points fit any lattice."""
+    """Count how often the values move to another point of a lattice.
+
+    Two points fit any lattice, so moves to the two most frequent ones do not count.
+    """
     arrivals = multiples[1:][np.diff(multiples) != 0]
     counts = np.sort(np.unique(arrivals, return_counts=True)[1])
     return int(counts[:-2].sum())
 
 
 def _multiple_of_decimal(values: Array, decimal: float) -> float:
-    """A step such as 0.02, if all the values are a whole number of it apart; or 0."""
+    """Return a step such as 0.02, if all the values are a whole number of it apart; or 0."""
     units = np.round((values - values[0]) / decimal)
     if np.abs(units).max() > 2**53:
         return 0.0
     factor = int(np.gcd.reduce(units.astype(np.int64)))
-    if factor < 2 or _chances_to_miss(units) * math.log(factor) <= _EVIDENCE:
+    if factor < 2 or _chances_to_miss(units) * math.log(factor) <= _LOG_ODDS:
         return 0.0
     return float(f"{factor * decimal:.12g}")
 
 
 def _periodic_step(values: Array, error: float) -> float:
-    """The step of a lattice that lies within `error` of all the values; or 0.
+    """Return the step of a lattice that lies within `error` of all the values; or 0.
 
     The values must fill a fair part of the lattice near their median. Its step is then a peak in
     their periodogram.
@@ -269,19 +289,19 @@ def _periodic_step(values: Array, error: float) -> float:
         return 0.0
     middle = np.median(values)
     points = distinct[np.argsort(np.abs(distinct - middle))] - middle
-    for step in _periodogram_peaks(points[:_CENTRAL], _LEAST_RATIO * error):
+    for step in _periodogram_peaks(points[:_CENTRAL_POINTS], _LEAST_RATIO * error):
         lattice = _fitted_lattice(points, step, error)
         if lattice is None:
             continue
         step, origin = lattice
         chances = _chances_to_miss(np.round((values - middle - origin) / step))
-        if chances * math.log(step / (4 * error)) > _EVIDENCE + math.log(_FREQUENCIES):
+        if chances * math.log(step / (4 * error)) > _LOG_ODDS + math.log(_FREQUENCIES):
             return float(f"{step:.12g}")
     return 0.0
 
 
 def _periodogram_peaks(points: Array, least: float) -> Array:
-    """The first few periods, longest first and above `least`, at which the points are in phase."""
+    """Return the longest few periods above `least` at which the points are in phase."""
     span = np.ptp(points)
     periods = span / (1 + np.arange(_FREQUENCIES) / 8)
     periods = periods[periods > least]
@@ -292,12 +312,12 @@ def _periodogram_peaks(points: Array, least: float) -> Array:
 
 
 def _fitted_lattice(points: Array, step: float, error: float) -> tuple[float, float] | None:
-    """The step and origin of a lattice of about this `step`; None if a point lies off it.
+    """Fit the step and origin of a lattice of about this `step`; None if a point lies off it.
 
     The points come in order of their distance from 0. Each round of least squares takes twice as
     many as the last, so that the step is always exact enough to number them.
     """
-    count = _CENTRAL
+    count = _CENTRAL_POINTS
     origin = step * np.angle(np.exp(2j * np.pi * points[:count] / step).sum()) / (2 * np.pi)
     while True:
         near = points[:count]
@@ -307,39 +327,50 @@ def _fitted_lattice(points: Array, step: float, error: float) -> tuple[float, fl
         deviations = multiples - multiples.mean()
         step = float(deviations @ near / (deviations @ deviations))
         origin = float(np.mean(near - step * multiples))
-        if np.abs(near - origin - step * multiples).max() > _MARGIN * error:
+        if np.abs(near - origin - step * multiples).max() > _ERROR_MARGIN * error:
             return None
         if count >= len(points):
             return (step, origin) if step > _LEAST_RATIO * error else None
         count *= 2
 
 
-def _common_divisor(values: Array, error: float, least: float, decimal: float) -> float:
-    """The greatest common divisor of the values' distances, as packed integers have one.
+def _common_divisor(values: Array, error: float, *, least: float, decimal: float) -> float:
+    """Return the greatest common divisor of the values' distances, as packed integers have one.
 
-    Each value may be off by `error`. It is 0 unless it is above `least`, and is not explained by
-    the `decimal` step.
+    Each value may be off by `error`. The result is 0 unless the divisor is above `least`, and is
+    not explained by the `decimal` step.
     """
     gaps = np.sort(np.diff(np.unique(values)))
     gaps = gaps[gaps > 4 * error]
     if len(gaps) < 2:
         return 0.0
     # The step is some part of the least gap, and the next few gaps rule out most such parts.
-    steps = gaps[0] / np.arange(1, _PARTS + 1)
-    steps = steps[steps >= max(16 * error, least)]
+    candidates = gaps[0] / np.arange(1, _MAX_DIVISOR + 1)
+    candidates = candidates[candidates >= max(16 * error, least)]
     for gap in gaps[1:8]:
-        misses = np.abs(gap - np.round(gap / steps) * steps)
-        steps = steps[misses <= 2 * error * (1 + gap / gaps[0])]
-    for first in steps[:32]:
-        step, doubt, count = first, 2 * error * first / gaps[0], 0
-        # Each round takes the gaps whose multiple is certain, and they make the step more exact.
-        while (certain := gaps[gaps * doubt < step * step / 4]).size > count:
-            multiples, count = np.round(certain / step), certain.size
-            allowed = multiples * doubt + 2 * error
-            if (np.abs(certain - multiples * step) > allowed).any():
-                break
-            step, doubt = certain[-1] / multiples[-1], 2 * error / multiples[-1]
-        else:
-            if count and np.log(step / np.maximum(2 * allowed[1:], decimal)).sum() > _EVIDENCE:
-                return float(f"{step:.12g}")
+        misses = np.abs(gap - np.round(gap / candidates) * candidates)
+        candidates = candidates[misses <= 2 * error * (1 + gap / gaps[0])]
+    for candidate in candidates[:32]:
+        if step := _refined_divisor(gaps, candidate, error, decimal):
+            return step
+    return 0.0
+
+
+def _refined_divisor(gaps: Array, step: float, error: float, decimal: float) -> float:
+    """Refine an approximate divisor of some sorted gaps. Return 0 if one of them is no multiple.
+
+    Each round takes the gaps whose multiple is certain, and the largest makes the step more exact.
+    """
+    step_error = 2 * error * step / gaps[0]
+    count = 0
+    while (certain := gaps[gaps * step_error < step * step / 4]).size > count:
+        count = certain.size
+        multiples = np.round(certain / step)
+        allowed = multiples * step_error + 2 * error
+        if (np.abs(certain - multiples * step) > allowed).any():
+            return 0.0
+        step = certain[-1] / multiples[-1]
+        step_error = 2 * error / multiples[-1]
+    if count and np.log(step / np.maximum(2 * allowed[1:], decimal)).sum() > _LOG_ODDS:
+        return float(f"{step:.12g}")
     return 0.0

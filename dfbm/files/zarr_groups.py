@@ -1,7 +1,12 @@
-"""Paths in another tool's Zarr array or group."""
+"""Read paths from another tool's Zarr array or group.
+
+Zarr reads a chunk that was never written as the fill value, so an unfinished store would pass for
+paths that are 0. Every chunk is therefore looked for before any is read.
+"""
 
 import base64
 import math
+import os
 import re
 import warnings
 from collections.abc import Iterator
@@ -16,23 +21,81 @@ import numpy as np
 import xarray as xr
 import zarr
 
-from dfbm.files import named_arrays
-from dfbm.files.arrays import open_array, select, time_axis
+from dfbm.files.arrays import open_array, select_variable, time_axis_number
 from dfbm.files.contents import Contents, unique_name
 from dfbm.files.formats import (
-    MAX_HELD,
-    blame,
+    MAX_VALUES_IN_MEMORY,
     decoding,
-    require_claim,
-    require_held,
+    naming_in_errors,
+    require_fits_in_memory,
+    require_plausible_shape,
     require_unpackable,
 )
-from dfbm.files.options import Hints
+from dfbm.files.named_arrays import MAX_ARRAYS, Catalogue, require_few_arrays
+from dfbm.files.options import ReaderOptions
 from dfbm.model import AnyArray, Mask
 from dfbm.store.backend import SYSTEM_FILES
 
-_ABSENT = np.iinfo(np.uint64).max  # in a shard's index, the offset of a chunk never written
-_ENCODING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_CF_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+# A shard's index has an offset and a length for each chunk, and then perhaps a checksum.
+_INDEX_ENTRY_BYTES = 16
+_CHECKSUM_BYTES = 4
+_ABSENT = np.iinfo(np.uint64).max  # the offset of a chunk that was never written
+
+
+def open_zarr_node(path: Path, options: ReaderOptions) -> Contents:
+    """Open a Zarr array or group, with or without xarray's dimension names."""
+    with decoding("Zarr"):
+        node = zarr.open(path, mode="r")
+    if isinstance(node, zarr.Group):
+        return _open_group(path, node, options)
+    if options.variable is not None:
+        raise ValueError("is a single array, so --variable does not apply")
+    return _open_paths(path, xr.DataArray(_lazy_variable(path, dim_prefix="")), options)
+
+
+def read_saved_zarr(path: Path) -> xr.Dataset | None:
+    """Open a Dataset of dfbm's lazily, with all its variables. Return None for any other store."""
+    with decoding("Zarr"):
+        node = zarr.open(path, mode="r")
+        if not isinstance(node, zarr.Group) or "dfbm_version" not in node.attrs:
+            return None
+    for name, array in _list_arrays(node).items():
+        _require_readable_size(path / name, array)
+    with decoding("Zarr"), _ignoring_system_files():
+        dataset: xr.Dataset = xr.open_zarr(path, consolidated=False)
+    for label, variable in dataset.variables.items():
+        if variable.ndim:
+            _require_all_chunks(path / str(label), time_axis=variable.ndim - 1)
+    return dataset if "sample" in dataset.dims else None
+
+
+def _open_group(path: Path, root: Any, options: ReaderOptions) -> Contents:
+    catalogue = Catalogue({name: array.shape for name, array in _list_arrays(root).items()})
+    group, variable = catalogue.choose_group(options.variable)
+    variables = {}
+    for full_name in catalogue.shapes:
+        parent, _, name = full_name.rpartition("/")
+        if parent == group:
+            variables[name] = _lazy_variable(path / full_name, dim_prefix=f"{name}_")
+    array = select_variable(xr.Dataset(variables, attrs=dict(root.attrs)), variable)
+    name = f"{group}/{array.name}".lstrip("/")
+    for label, coordinate in array.coords.items():
+        if coordinate.dims == (array.dims[time_axis_number(array, options)],):
+            _require_all_chunks(path / group / str(label), time_axis=0)
+
+    def read_vector(name: str) -> AnyArray:
+        _require_all_chunks(path / name, time_axis=0)
+        return _slice(path / name, (slice(None),))
+
+    array = catalogue.with_coordinates(array, name, read_vector, options)
+    return catalogue.with_source_noted(_open_paths(path / name, array, options), name, array)
+
+
+def _open_paths(path: Path, array: xr.DataArray, options: ReaderOptions) -> Contents:
+    """Open the array at `path`, whose labels `array` has, once it is known to be complete."""
+    _require_all_chunks(path, time_axis_number(array, options))
+    return open_array(array, options, partial(_slice, path))
 
 
 @contextmanager
@@ -44,93 +107,50 @@ def _ignoring_system_files() -> Iterator[None]:
         yield
 
 
-def _arrays(group: Any) -> dict[str, Any]:
+def _list_arrays(group: Any) -> dict[str, Any]:
+    """Return the arrays in a group and in all groups below it, by their full names."""
     with decoding("Zarr"), _ignoring_system_files():
-        nodes = list(islice(group.members(max_depth=None), named_arrays.MAX_MEMBERS + 1))
-    named_arrays.require_few(len(nodes))
+        nodes = list(islice(group.members(max_depth=None), MAX_ARRAYS + 1))
+    require_few_arrays(len(nodes))
     return {name: node for name, node in sorted(nodes) if isinstance(node, zarr.Array)}
 
 
-def open_zarr_node(path: Path, hints: Hints) -> Contents:
-    """Open a Zarr array or group, with or without xarray's dimension names."""
-    with decoding("Zarr"):
-        node = zarr.open(path, mode="r")
-    if not isinstance(node, zarr.Group):
-        if hints.variable is not None:
-            raise ValueError("is a single array, so --variable does not apply")
-        return _open_array(path, xr.DataArray(_describe(path, "")), hints)
-    shapes = {name: array.shape for name, array in _arrays(node).items()}
-    group, variable = "", hints.variable
-    if not named_arrays.in_root(shapes, variable):
-        group, _, variable = named_arrays.pick(shapes, variable).rpartition("/")
-    names = [base for folder, _, base in (n.rpartition("/") for n in shapes) if folder == group]
-    variables = {name: _describe(path / group / name, f"{name}_") for name in names}
-    array = select(xr.Dataset(variables, attrs=dict(node.attrs)), variable)
-    name = f"{group}/{array.name}".lstrip("/")
-    for label, coordinate in array.coords.items():
-        if coordinate.dims == (array.dims[time_axis(array, hints)],):
-            _require_chunks(path / group / str(label), 0)
-
-    def read(other: str) -> AnyArray:
-        _require_chunks(path / other, 0)
-        return _slice(path / other, (slice(None),))
-
-    array = named_arrays.with_labels(array, name, shapes, read, not hints.transpose)
-    return _open_array(path / name, array, hints).telling(*named_arrays.about(name, shapes, array))
-
-
-def _open_array(path: Path, array: xr.DataArray, hints: Hints) -> Contents:
-    _require_chunks(path, time_axis(array, hints))
-    return open_array(array, hints, partial(_slice, path))
-
-
-def whole_group(path: Path) -> xr.Dataset | None:
-    with decoding("Zarr"):
-        node = zarr.open(path, mode="r")
-        if not isinstance(node, zarr.Group) or "dfbm_version" not in node.attrs:
-            return None
-    for name, array in _arrays(node).items():
-        _require_size(path / name, array)
-    with decoding("Zarr"), _ignoring_system_files():
-        dataset: xr.Dataset = xr.open_zarr(path, consolidated=False)
-    for label, variable in dataset.variables.items():
-        if variable.ndim:
-            _require_chunks(path / str(label), variable.ndim - 1)
-    return dataset if "sample" in dataset.dims else None
-
-
-def _open(path: Path) -> Any:
+def _open_zarr_array(path: Path) -> Any:
     with decoding("Zarr"):
         return zarr.open_array(path, mode="r")
 
 
-def _require_size(path: Path, array: Any) -> None:
-    """Before anything is read: an index of xarray's is read whole, and so is a chunk."""
-    require_claim(path.name, array.shape)
-    require_held(math.prod(array.chunks), f"a chunk of {path.name}")
-    if array.ndim == 1:
-        require_held(array.shape[0], path.name)
-    if math.prod(array.shape) > MAX_HELD // 8:
-        first = next((f for f in path.rglob("[0-9]*") if f.is_file()), None)
-        size = math.prod(array.chunks) * array.dtype.itemsize if first else array.nbytes
-        require_unpackable(path.name, size, first.stat().st_size if first else 0)
-
-
-def _encoding(array: Any) -> dict[str, Any]:
-    """The CF attributes. xarray keeps `_FillValue` in base64, or in format 2 as the fill value."""
-    found = {key: array.attrs[key] for key in _ENCODING if key in array.attrs}
-    if "_ARRAY_DIMENSIONS" in array.attrs and array.fill_value:
-        found.setdefault("_FillValue", array.fill_value)
-    if isinstance(fill := found.get("_FillValue"), str) and array.dtype.kind in "fiu":
-        coded = len(fill) == 12 and fill.endswith("=")
-        found["_FillValue"] = (
-            np.frombuffer(base64.b64decode(fill), "<f8")[0] if coded else float(fill)
+def _lazy_variable(path: Path, dim_prefix: str) -> xr.Variable:
+    """Wrap an array without reading it. An unnamed dimension gets a name with `dim_prefix`."""
+    array = _open_zarr_array(path)
+    _require_readable_size(path, array)
+    with decoding("Zarr"):
+        attrs = dict(array.attrs)
+        names = (
+            attrs.pop("_ARRAY_DIMENSIONS", None)
+            or getattr(array.metadata, "dimension_names", None)
+            or [None] * array.ndim
         )
-    return found if array.dtype.kind in "fiu" else {}
+        dims = [name or f"{dim_prefix}dim_{axis}" for axis, name in enumerate(names)]
+        dtype = _decode_cf(array, np.zeros(1, array.dtype)).dtype
+    key = unique_name()
+    read_all = partial(_slice, path, (slice(None),) * array.ndim)
+    graph = {(key,) + (0,) * array.ndim: (read_all,)}
+    data = da.Array(graph, key, tuple((size,) for size in array.shape), dtype=dtype)
+    attrs = {name: value for name, value in attrs.items() if name not in _CF_ATTRIBUTES}
+    return xr.Variable(dims, data, attrs)
 
 
-def _decoded(array: Any, values: AnyArray) -> AnyArray:
-    if not (encoding := _encoding(array)):
+def _slice(path: Path, index: tuple[slice, ...]) -> AnyArray:
+    with naming_in_errors(path), decoding("Zarr"):
+        array = _open_zarr_array(path)
+        return _decode_cf(array, np.asarray(array[index]))
+
+
+def _decode_cf(array: Any, values: AnyArray) -> AnyArray:
+    """Apply an array's fill value, scale and offset to some of its values."""
+    encoding = _cf_encoding(array)
+    if not encoding:
         return values
     if "_FillValue" in encoding and values.dtype.kind == "f":
         encoding["_FillValue"] = values.dtype.type(encoding["_FillValue"])
@@ -138,62 +158,75 @@ def _decoded(array: Any, values: AnyArray) -> AnyArray:
     return xr.decode_cf(xr.Dataset({"values": (dims, values, encoding)}))["values"].values
 
 
-def _describe(path: Path, prefix: str) -> xr.Variable:
-    """Wrap an array without reading it."""
-    _require_size(path, array := _open(path))
-    with decoding("Zarr"):
-        attrs = dict(array.attrs)
-        dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(
-            array.metadata, "dimension_names", None
-        )
-        dims = [
-            dim or f"{prefix}dim_{axis}" for axis, dim in enumerate(dims or [None] * array.ndim)
-        ]
-        dtype = _decoded(array, np.zeros(1, array.dtype)).dtype
-    whole = partial(_slice, path, (slice(None),) * array.ndim)
-    key = unique_name()
-    chunks = tuple((size,) for size in array.shape)
-    data = da.Array({(key, *(0,) * array.ndim): (whole,)}, key, chunks, dtype=dtype)
-    return xr.Variable(dims, data, {k: v for k, v in attrs.items() if k not in _ENCODING})
+def _cf_encoding(array: Any) -> dict[str, Any]:
+    """Return the CF attributes of a numeric array.
+
+    xarray writes `_FillValue` in base64, or in Zarr format 2 as the array's own fill value.
+    """
+    if array.dtype.kind not in "fiu":
+        return {}
+    encoding = {key: array.attrs[key] for key in _CF_ATTRIBUTES if key in array.attrs}
+    if "_ARRAY_DIMENSIONS" in array.attrs and array.fill_value:
+        encoding.setdefault("_FillValue", array.fill_value)
+    fill = encoding.get("_FillValue")
+    if isinstance(fill, str):
+        if len(fill) == 12 and fill.endswith("="):  # the eight bytes of a float64
+            encoding["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
+        else:
+            encoding["_FillValue"] = float(fill)
+    return encoding
 
 
-def _slice(path: Path, index: tuple[slice, ...]) -> AnyArray:
-    with blame(path), decoding("Zarr"):
-        array = _open(path)
-        return _decoded(array, np.asarray(array[index]))
+def _require_readable_size(path: Path, array: Any) -> None:
+    """Refuse an array that is too large, since a chunk is read whole, and so is an index."""
+    require_plausible_shape(path.name, array.shape)
+    require_fits_in_memory(math.prod(array.chunks), f"a chunk of {path.name}")
+    if array.ndim == 1:
+        require_fits_in_memory(array.shape[0], path.name)
+    if math.prod(array.shape) <= MAX_VALUES_IN_MEMORY // 8:
+        return
+    chunk_file = next((file for file in path.rglob("[0-9]*") if file.is_file()), None)
+    if chunk_file is None:
+        require_unpackable(path.name, array.nbytes, stored=0)
+    else:
+        chunk_bytes = math.prod(array.chunks) * array.dtype.itemsize
+        require_unpackable(path.name, chunk_bytes, chunk_file.stat().st_size)
 
 
-def _require_chunks(path: Path, time: int) -> None:
-    """Refuse an array with a missing chunk, which Zarr would read as the fill value."""
-    array = _open(path)
-    outer = array.shards or array.chunks
-    inner = tuple(size // part for size, part in zip(outer, array.chunks, strict=True))
-    counts = [math.ceil(size / part) for size, part in zip(array.shape, outer, strict=True)]
+def _require_all_chunks(path: Path, time_axis: int) -> None:
+    """Refuse an array with a missing chunk. Each file holds one chunk, or a shard of several."""
+    array = _open_zarr_array(path)
+    file_shape = array.shards or array.chunks
+    chunks_per_file = tuple(a // b for a, b in zip(file_shape, array.chunks, strict=True))
+    file_counts = [math.ceil(a / b) for a, b in zip(array.shape, file_shape, strict=True)]
     # Zarr does not write a chunk that is all fill value, as one of t = 0 alone may well be.
-    optional = array.chunks[time] == 1 and not array.fill_value
-    require_held(math.prod(inner), "the index of a shard")
-    for number in range(math.prod(counts)):  # np.ndindex would first list every count
-        position = tuple(map(int, np.unravel_index(number, counts)))
+    first_time_is_optional = array.chunks[time_axis] == 1 and not array.fill_value
+    require_fits_in_memory(math.prod(chunks_per_file), "the index of a shard")
+    for number in range(math.prod(file_counts)):  # np.ndindex would first list every count
+        position = tuple(map(int, np.unravel_index(number, file_counts)))
         key = array.metadata.encode_chunk_key(position)
         if not (path / key).is_file():
-            absent = np.ones(inner, dtype=bool)
+            absent = np.ones(chunks_per_file, dtype=bool)
         elif array.shards:
-            absent = _absent_from_shard(path / key, array.metadata.codecs[0], inner)
+            absent = _absent_from_shard(path / key, array.metadata.codecs[0], chunks_per_file)
         else:
             continue
-        starts = np.argwhere(absent) * array.chunks + np.multiply(position, outer)
-        lost = (starts < array.shape).all(axis=1) & ((starts[:, time] > 0) | (not optional))
-        if lost.any():
+        corners = np.argwhere(absent) * array.chunks + np.multiply(position, file_shape)
+        needed = (corners < array.shape).all(axis=1)
+        if first_time_is_optional:
+            needed &= corners[:, time_axis] > 0
+        if needed.any():
             raise ValueError(
                 f"chunk {key} of {path.name} is missing or partly written: the store is incomplete"
             )
 
 
-def _absent_from_shard(shard: Path, codec: Any, inner: tuple[int, ...]) -> Mask:
-    """Read a shard's index: an offset and a length for each chunk, then perhaps a checksum."""
-    size = 16 * math.prod(inner)
+def _absent_from_shard(shard: Path, codec: Any, chunk_counts: tuple[int, ...]) -> Mask:
+    """Return, for each chunk of a shard, whether the shard's index marks it as never written."""
+    index_bytes = _INDEX_ENTRY_BYTES * math.prod(chunk_counts)
     with decoding("Zarr"), shard.open("rb") as file:
         if codec.to_dict()["configuration"]["index_location"] == "end":
-            file.seek(-size - 4 * (len(codec.index_codecs) - 1), 2)
-        offsets = np.frombuffer(file.read(size), np.uint64)[::2]
-        return np.asarray(offsets.reshape(inner) == _ABSENT)
+            checksums = len(codec.index_codecs) - 1
+            file.seek(-index_bytes - _CHECKSUM_BYTES * checksums, os.SEEK_END)
+        offsets = np.frombuffer(file.read(index_bytes), np.uint64)[::2]
+        return np.asarray(offsets.reshape(chunk_counts) == _ABSENT)

@@ -14,7 +14,7 @@ import xarray as xr
 from numpy.testing import assert_array_equal
 
 import dfbm
-from dfbm.files.export import tables
+from dfbm.files.export import encodings
 from dfbm.files.export.output import WholeFile
 from tests.stores import contents
 
@@ -141,7 +141,7 @@ def test_parquet_is_long_past_4097_times_and_names_the_law(command):
 
 
 def test_parquet_is_written_in_row_groups(command, short_chunks, monkeypatch):
-    monkeypatch.setattr(tables, "_WIDE_BYTES", 100)
+    monkeypatch.setattr(encodings, "_WIDE_GROUP_BYTES", 100)
     command(f"sample a.parquet {SMALL}")
     assert pq.read_metadata("a.parquet").num_row_groups == 2
     assert_holds("a.parquet", dfbm.sample(0.3, 5, steps=4, seed=1))

@@ -2,19 +2,28 @@
 
 import numpy as np
 
-from tests.files.opening import open_paths
+from dfbm.files.reading import read_paths
+
+
+def read_array(data, **options):
+    """Return the readers' result as one array, which carries what they found out."""
+    paths, provenance = read_paths(data, **options)
+    paths.encoding["provenance"] = provenance
+    return paths.assign_attrs(times_assumed=provenance.assumed)
 
 
 def fbm(samples, times, hurst=0.3, seed=1):
-    t, e = np.asarray(times, float)[1:], 2 * hurst
+    """Draw paths at some times, of which the first must be 0."""
+    t = np.asarray(times, float)[1:]
+    e = 2 * hurst
     covariance = (t[:, None] ** e + t**e - abs(t[:, None] - t) ** e) / 2
     normals = np.random.default_rng(seed).normal(size=(samples, len(t)))
     return np.c_[np.zeros(samples), normals @ np.linalg.cholesky(covariance).T]
 
 
 def assert_read(data, values, times=None, /, **options):
-    """Returns the account of the reading."""
-    paths = open_paths(data, **options)
+    """Check the values and times that are read, and return the line on how they were read."""
+    paths = read_array(data, **options)
     np.testing.assert_allclose(paths.values, values, rtol=1e-15, atol=0)
     assert paths.shape == np.shape(values)
     if times is not None:

@@ -22,10 +22,9 @@ import zarr
 from scipy.io import savemat
 
 import dfbm
-from dfbm.files import contents, spool
+from dfbm.files import contents
 from dfbm.files.text import dialect
-from tests.files.known import assert_read, fbm
-from tests.files.opening import open_paths
+from tests.files.known import assert_read, fbm, read_array
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
 TIMES = np.linspace(0, 2, 9) ** 2
@@ -35,7 +34,7 @@ TABLE = pd.DataFrame(PATHS.T, pd.Index(TIMES, name="t")).add_prefix("p")
 
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
-    """No reader leaves anything there."""
+    """Check that no reader leaves a temporary file behind."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(tempfile, "tempdir", str(folder := tmp_path / "scratch"))
     folder.mkdir()
@@ -77,11 +76,11 @@ def test_named_arrays(name):
     assert "variable X; times from t" in assert_read(name, PATHS, TIMES)
     SAVERS[name](name, X=PATHS, Y=-PATHS)
     with pytest.raises(ValueError, match="give --variable, one of: X, Y"):
-        open_paths(name)
+        read_array(name)
     assert_read(name, -PATHS, variable="Y")
     SAVERS[name](name, X=np.stack([PATHS, -PATHS]), H=[0.3, 0.7])
     assert_read(name, [PATHS, -PATHS])
-    assert open_paths(name).H.values.tolist() == [0.3, 0.7]
+    assert read_array(name).H.values.tolist() == [0.3, 0.7]
 
 
 @pytest.mark.parametrize("name", GROUPED)
@@ -91,7 +90,7 @@ def test_groups(name):
         assert_read(name, PATHS, TIMES, variable=variable)
     GROUPED[name](name, **{"a/X": PATHS, "b/X": -PATHS})
     with pytest.raises(ValueError, match="one of: a/X, b/X"):
-        open_paths(name, variable="X")
+        read_array(name, variable="X")
     assert_read(name, -PATHS, variable="b/X")
 
 
@@ -112,7 +111,7 @@ def test_matlab_structs_and_cells():
 def test_an_archive_is_never_unpickled():
     np.savez("a.npz", x=np.array([PATHS[0], PATHS[1, :5]], dtype=object))
     with pytest.raises(ValueError, match="array of numbers"):
-        open_paths("a.npz")
+        read_array("a.npz")
 
 
 def test_workbooks(monkeypatch):
@@ -124,11 +123,11 @@ def test_workbooks(monkeypatch):
     with pd.ExcelWriter("a.xlsx", mode="a") as book:
         (-TABLE.round(9)).to_excel(book, sheet_name="More")
     with pytest.raises(ValueError, match=r"--variable SHEET.*Data, More"):
-        open_paths("a.xlsx")
+        read_array("a.xlsx")
     assert_read("a.xlsx", -PATHS[2:3].round(9), variable="More/p2")
     monkeypatch.setitem(sys.modules, "openpyxl", None)
     with pytest.raises(ValueError, match=r"pip install 'dfbm\[xlsx\]'"):
-        open_paths("a.xlsx")
+        read_array("a.xlsx")
 
 
 def zipped(data, *names):
@@ -155,13 +154,13 @@ def test_compressed_files(pack, tmp_path):
         assert_read(file, PATHS)
     file.write_bytes(pack(TABLE.to_csv().encode())[:-30])
     with pytest.raises(ValueError, match="packed: cannot be read as"):
-        open_paths(file)
+        read_array(file)
 
 
 def test_an_archive_of_several_files_lists_them(tmp_path):
     (tmp_path / "a.zip").write_bytes(zipped(b"1,2", "a.csv", "b.csv"))
     with pytest.raises(ValueError, match=r"a\.csv, b\.csv; unpack"):
-        open_paths("a.zip")
+        read_array("a.zip")
 
 
 def test_a_named_pipe(tmp_path):
@@ -181,11 +180,11 @@ def test_standard_input():
 
 @pytest.mark.parametrize("transpose", [False, True])
 def test_a_table_larger_than_memory_goes_to_a_scratch_file(saved, monkeypatch, transpose):
-    monkeypatch.setattr(spool, "MEMORY_BYTES", 2000)
+    monkeypatch.setattr("dfbm.files.scratch._SPOOL_MEMORY_BYTES", 2000)
     monkeypatch.setattr(dialect, "BLOCK_BYTES", 3000)
-    monkeypatch.setattr(contents, "READ_BYTES", 5000)
+    monkeypatch.setattr(contents, "CHUNK_BYTES", 5000)
     values = fbm(90, np.arange(50))
-    paths = open_paths(saved(pd.DataFrame(values.T if transpose else values)), transpose=transpose)
+    paths = read_array(saved(pd.DataFrame(values.T if transpose else values)), transpose=transpose)
     assert len(paths.chunks[0]) > 5
     np.testing.assert_array_equal(pickle.loads(pickle.dumps(paths)), values)
 
@@ -211,7 +210,7 @@ def test_zarr_honours_fill_values(version, encoding):
     data = xr.Dataset({"x": (("run", "t"), values)})
     data.to_zarr("a.zarr", zarr_format=version, encoding={"x": encoding})
     for name in "a.zarr", "a.zarr/x":
-        np.testing.assert_allclose(open_paths(name), values, atol=6e-4)
+        np.testing.assert_allclose(read_array(name), values, atol=6e-4)
 
 
 def test_a_plain_fill_value_attribute():
@@ -231,7 +230,7 @@ def test_no_escape_code_reaches_the_terminal(saved):
         saved(TABLE.set_axis([name, *"bcd", "Open", "Close"], axis=1)),
     ):
         with pytest.raises(ValueError, match=r"a\\x1b\[31m\\x9bb") as error:
-            open_paths(data)
+            read_array(data)
         assert str(error.value).isprintable()
     for data in "a.h5", saved(TABLE.assign(**{name: "word"})):
         report = dfbm.verify(data, hurst=0.3, variable="c" if data == "a.h5" else None)

@@ -6,8 +6,7 @@ import pytest
 import xarray as xr
 
 import dfbm
-from tests.files.known import assert_read, fbm
-from tests.files.opening import open_paths
+from tests.files.known import assert_read, fbm, read_array
 
 DAYS = pd.bdate_range("2024-01-01", periods=30, name="Date")
 UNIT = np.array([7 * (n // 5) + n % 5 for n in range(30)]) / 39  # five days a week, from a Monday
@@ -107,9 +106,9 @@ def test_years_only_label_increments(saved):
 def test_day_or_month_first_is_not_guessed(saved):
     file = saved("date,x\n" + "".join(f"01/{n:02}/2024,{n % 3}.5\n" for n in range(1, 6)))
     with pytest.raises(ValueError, match=r"day or the month first; give --date-format '%m/%d/%Y'"):
-        open_paths(file)
+        read_array(file)
     days = np.array([0, 31, 60, 91, 121]) + 30.5
-    np.testing.assert_allclose(open_paths(file, date_format="%d/%m/%Y").t, days / days[-1])
+    np.testing.assert_allclose(read_array(file, date_format="%d/%m/%Y").t, days / days[-1])
 
 
 @pytest.mark.parametrize(
@@ -122,7 +121,7 @@ def test_day_or_month_first_is_not_guessed(saved):
 )
 def test_a_bad_date_is_named(saved, old, new, message):
     with pytest.raises(ValueError, match=message):
-        open_paths(saved(TABLE.to_csv().replace(old, new)))
+        read_array(saved(TABLE.to_csv().replace(old, new)))
 
 
 PRICES = pd.DataFrame(100 + PATHS[:5].T, DAYS, ["Open", "High", "Low", "Close", "Volume"])
@@ -141,13 +140,13 @@ PRICES = pd.DataFrame(100 + PATHS[:5].T, DAYS, ["Open", "High", "Low", "Close", 
 def test_different_quantities_are_not_one_ensemble(saved, table):
     for data in table, saved(table):
         with pytest.raises(ValueError, match=r"--variable.*Close"):
-            open_paths(data)
+            read_array(data)
         assert_read(data, 100 + PATHS[3:4], variable="close")
 
 
-def test_unknown_names_are_told_apart_by_their_steps():
+def test_unknown_names_are_distinguished_by_their_steps():
     with pytest.raises(ValueError, match=r"different scales.*foo, bar"):
-        open_paths((TABLE[["p0", "p1"]] * [1, 1e3]).set_axis(["foo", "bar"], axis=1))
+        read_array((TABLE[["p0", "p1"]] * [1, 1e3]).set_axis(["foo", "bar"], axis=1))
 
 
 def test_dated_prices_are_estimated_and_verified(saved):
@@ -189,9 +188,9 @@ def test_prices_with_their_currency(saved, spelling):
 
 
 @pytest.mark.parametrize("other", [np.diff(WALK[0], prepend=100), WALK[0] + 1, np.roll(WALK[0], 1)])
-def test_unknown_names_are_told_apart_by_how_they_wander(other):
+def test_unknown_names_are_distinguished_by_how_they_wander(other):
     with pytest.raises(ValueError, match=r"different quantities.*Kurs, foo"):
-        open_paths(pd.DataFrame({"Kurs": WALK[0], "foo": other}, WEEKS)[1:])
+        read_array(pd.DataFrame({"Kurs": WALK[0], "foo": other}, WEEKS)[1:])
 
 
 @pytest.mark.parametrize("hurst", [0.05, 0.2, 0.5, 0.95])

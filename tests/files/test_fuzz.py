@@ -6,7 +6,7 @@ from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
 from dfbm.files.text import dialect
-from tests.files.opening import open_paths
+from tests.files.known import read_array
 
 SEEDED = settings(
     max_examples=200,
@@ -54,7 +54,7 @@ def read(tmp_path, monkeypatch):
     def read(content, block):
         monkeypatch.setattr(dialect, "BLOCK_BYTES", block)
         (tmp_path / "a.csv").write_bytes(content)
-        return open_paths(tmp_path / "a.csv")
+        return read_array(tmp_path / "a.csv")
 
     return read
 

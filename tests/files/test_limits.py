@@ -14,7 +14,7 @@ import pytest
 import zarr
 from numpy.lib import format as npy
 
-from tests.files.opening import open_paths
+from tests.files.known import read_array
 
 # The caps come after the imports. They are on processor time, which a busy machine leaves alone.
 CAPPED = """
@@ -106,4 +106,4 @@ def test_each_limit(tmp_path):
 def test_a_million_columns_are_within_them(saved):
     values = np.random.default_rng(1).integers(-99, 99, (2, 2**20 + 1)) / 4
     text = "\n".join(",".join(map(str, row)) for row in values.tolist())
-    np.testing.assert_array_equal(open_paths(saved(text)), values)
+    np.testing.assert_array_equal(read_array(saved(text)), values)

@@ -7,8 +7,7 @@ import pytest
 from scipy.io import savemat
 
 import dfbm
-from tests.files.known import assert_read, fbm
-from tests.files.opening import open_paths
+from tests.files.known import assert_read, fbm, read_array
 
 FRAMES = np.arange(21)
 X, Y = fbm(12, FRAMES), fbm(12, FRAMES, seed=2)
@@ -83,7 +82,7 @@ LAYOUTS = {
     ),
     "a condition": (ONE.assign(condition="control", note="").to_csv(index=False), X),
     "from 1": (ONE.assign(frame=ONE.frame + 1).to_csv(index=False), X),
-    "numbered afresh": (
+    "numbered within each run": (
         ONE.assign(run=ONE.particle // 4, particle=ONE.particle % 4)[
             ["run", "particle", "frame", "x"]
         ].to_csv(index=False),
@@ -143,7 +142,7 @@ def test_options_name_the_roles(saved):
     bare = saved(table, header=False, index=False)
     assert_read(bare, X, FRAMES, path_column="1", time_column="2", variable="3")
     with pytest.raises(ValueError, match="no header; add one, or give --path-column"):
-        open_paths(bare)
+        read_array(bare)
 
 
 def test_without_times_the_rows_are_steps(saved):
@@ -163,9 +162,9 @@ def test_without_times_the_rows_are_steps(saved):
         (long(y=Y).assign(x=ONE.frame / 20).drop(columns="frame"), {}, "--time-column"),
     ],
 )
-def test_doubts_name_their_option(saved, table, options, message):
+def test_an_ambiguous_table_names_the_option_that_settles_it(saved, table, options, message):
     with pytest.raises(ValueError, match=message):
-        open_paths(saved(table, index=False), **options)
+        read_array(saved(table, index=False), **options)
 
 
 def test_a_second_column_tells_paths_apart():
@@ -179,7 +178,7 @@ def test_columns_of_h_and_of_components(saved):
         for h, xs in ((0.3, (X, Y)), (0.7, (-X, -Y)))
         for c, x in enumerate(xs)
     ]
-    paths = open_paths(saved(pd.concat(parts).sample(frac=1, random_state=2).sort_values("H")))
+    paths = read_array(saved(pd.concat(parts).sample(frac=1, random_state=2).sort_values("H")))
     assert (paths.dims, paths.H.values.tolist()) == (("H", "component", "sample", "t"), [0.3, 0.7])
     np.testing.assert_array_equal(paths, [[X, Y], [-X, -Y]])
 
@@ -210,7 +209,7 @@ def test_paths_with_their_own_times_are_never_spread_out():
 def test_unfamiliar_names_are_asked_for(saved, names):
     file = saved(named(*names).sample(frac=1, random_state=1), index=False)
     with pytest.raises(ValueError, match=f"--time-column, from among: {names[0]}, {names[1]}$"):
-        open_paths(file)
+        read_array(file)
     assert_read(file, X, FRAMES, path_column=names[0])
     assert_read(file, X, FRAMES, time_column=names[1])
 
@@ -222,7 +221,7 @@ def test_an_unfamiliar_count_beside_a_usual_name_is_the_time(saved):
 def test_three_unfamiliar_keys_are_asked_for():
     table = named("i", "j", "x").assign(k=ONE.particle // 4, i=ONE.particle % 4)
     with pytest.raises(ValueError, match=r"from among: i, j, k$"):
-        open_paths(table)
+        read_array(table)
 
 
 def test_two_labels_beside_a_path_in_each_row_are_no_long_table(saved):
@@ -252,7 +251,7 @@ def test_a_list_of_tracks():
     tracks = [np.c_[x, y][:count] for x, y, count in zip(X, Y, lengths, strict=True)]
     assert_read(tracks, np.where(np.tile(lengths, 2)[:, None] > FRAMES, BOTH, np.nan))
     timed = [np.c_[FRAMES[: len(track)] ** 2, track] for track in tracks]
-    assert_read(timed, open_paths(tracks).values, FRAMES**2)
+    assert_read(timed, read_array(tracks).values, FRAMES**2)
 
 
 def test_a_cell_array_of_t_x_y(tmp_path):
@@ -279,13 +278,13 @@ def test_a_long_table_in_a_bare_matrix(tmp_path):
     np.save(file := tmp_path / "m.npy", matrix := TRACKS.to_numpy())
     for data in matrix, file:
         with pytest.raises(ValueError, match="one row for each path and time"):
-            open_paths(data)
+            read_array(data)
         assert_read(data, BOTH, FRAMES, path_column="1", time_column="2", variable="3,4")
 
 
 def test_times_before_zero_name_their_remedy():
     with pytest.raises(ValueError, match="begin at -5; shift them, or give --times"):
-        open_paths(long(times=FRAMES - 5))
+        read_array(long(times=FRAMES - 5))
     assert_read(long(times=FRAMES - 5), X, FRAMES, times=FRAMES)
 
 

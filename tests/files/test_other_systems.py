@@ -21,10 +21,10 @@ from dfbm.files.export import output
 from dfbm.files.export.output import StandardOutput, WholeFile
 from dfbm.files.formats import existing_path
 from dfbm.files.option_files import read_numbers, read_observations, read_times
-from dfbm.files.reading import read_whole
-from dfbm.files.unpacking import scratch_file
+from dfbm.files.reading import read_saved_dataset
+from dfbm.files.scratch import scratch_file
 from dfbm.store import folder as folders
-from tests.files.opening import open_paths
+from tests.files.known import read_array
 from tests.windows import files_in_use, forbid_nameless_files, protect_files_in_use
 
 MACOS_ENOTSUP = 45
@@ -79,8 +79,8 @@ def left_after_the_next_scratch_file(scratch):
 def test_each_format_is_read_and_no_file_stays_in_use(tmp_path, scratch, name):
     path = tmp_path / name
     SAVERS[name](path)
-    plain = open_paths(path)
-    unpacked = open_paths(gzipped(path))
+    plain = read_array(path)
+    unpacked = read_array(gzipped(path))
     np.testing.assert_allclose(plain, PATHS, rtol=1e-14)
     np.testing.assert_allclose(unpacked, PATHS, rtol=1e-14)
     assert list(scratch.iterdir()) == []
@@ -88,7 +88,7 @@ def test_each_format_is_read_and_no_file_stays_in_use(tmp_path, scratch, name):
 
 
 def test_a_matrix_that_is_read_as_a_table_is_not_kept_mapped(tmp_path, scratch):
-    paths = open_paths(gzipped_npy(tmp_path, LONG), path_column=1, time_column=2)
+    paths = read_array(gzipped_npy(tmp_path, LONG), path_column=1, time_column=2)
     np.testing.assert_array_equal(paths, PATHS)
     assert list(scratch.iterdir()) == []
 
@@ -106,7 +106,7 @@ def test_compressed_observations_are_read(tmp_path, scratch):
     assert left_after_the_next_scratch_file(scratch) == []
 
 
-@pytest.mark.parametrize("read", [open_paths, read_times, read_numbers])
+@pytest.mark.parametrize("read", [read_array, read_times, read_numbers])
 def test_bad_values_are_named_and_not_the_scratch_file(tmp_path, scratch, read):
     with pytest.raises(ValueError, match="expected real numbers"):
         read(str(gzipped_npy(tmp_path, PATHS + 1j)))
@@ -129,7 +129,7 @@ def test_what_a_desktop_adds_to_a_zip_archive_is_ignored(tmp_path, name, other):
     with zipfile.ZipFile(tmp_path / "a.zip", "w") as archive:
         archive.write(tmp_path / name, name)
         archive.writestr(other.format(name), b"")
-    np.testing.assert_allclose(open_paths(tmp_path / "a.zip"), PATHS, rtol=1e-14)
+    np.testing.assert_allclose(read_array(tmp_path / "a.zip"), PATHS, rtol=1e-14)
 
 
 @pytest.mark.parametrize("kind", ["parquet", "zarr"])
@@ -141,9 +141,9 @@ def test_what_a_desktop_adds_to_a_folder_is_ignored(tmp_path, kind):
     for name in (".DS_Store", "._a.parquet", "._zarr.json", "Thumbs.db", "desktop.ini"):
         (tmp_path / name).write_bytes(b"desktop")
     with warnings.catch_warnings(action="error"):
-        np.testing.assert_array_equal(open_paths(tmp_path), PATHS)
+        np.testing.assert_array_equal(read_array(tmp_path), PATHS)
         if kind == "zarr":
-            np.testing.assert_array_equal(read_whole(tmp_path).paths, PATHS)
+            np.testing.assert_array_equal(read_saved_dataset(tmp_path).paths, PATHS)
 
 
 def test_a_drive_letter_is_no_url_scheme(tmp_path, monkeypatch):
@@ -154,7 +154,7 @@ def test_a_drive_letter_is_no_url_scheme(tmp_path, monkeypatch):
 
 
 def refuse_locks(monkeypatch, number):
-    """HDF5's own words, where flock fails."""
+    """Make HDF5 fail as it does where a file cannot be locked."""
     initialise = h5py.File.__init__
 
     def open_unless_locking(self, name, *arguments, **options):
@@ -169,21 +169,21 @@ def refuse_locks(monkeypatch, number):
 def test_hdf5_is_read_where_there_are_no_locks(tmp_path, monkeypatch, number):
     SAVERS["4.nc"](tmp_path / "a.nc")
     refuse_locks(monkeypatch, number)
-    np.testing.assert_array_equal(open_paths(tmp_path / "a.nc"), PATHS)
+    np.testing.assert_array_equal(read_array(tmp_path / "a.nc"), PATHS)
 
 
 def test_hdf5_that_is_open_without_a_lock_is_read(tmp_path):
     """Where there are no locks, a reader meets its own first opening of the file like this."""
     SAVERS["4.nc"](tmp_path / "a.nc")
     with h5py.File(tmp_path / "a.nc", "r", locking=False):
-        np.testing.assert_array_equal(open_paths(tmp_path / "a.nc"), PATHS)
+        np.testing.assert_array_equal(read_array(tmp_path / "a.nc"), PATHS)
 
 
 def test_hdf5_that_a_writer_has_locked_is_not_read(tmp_path, monkeypatch):
     SAVERS["4.nc"](tmp_path / "a.nc")
     refuse_locks(monkeypatch, errno.EAGAIN)
     with pytest.raises(ValueError, match="unable to lock"):
-        open_paths(tmp_path / "a.nc")
+        read_array(tmp_path / "a.nc")
 
 
 def failing(number):

@@ -11,7 +11,7 @@ import xarray as xr
 import zarr
 
 from dfbm.files import contents
-from tests.files.opening import open_paths
+from tests.files.known import read_array
 
 PATHS = np.random.default_rng(1).normal(size=(10, 5)).astype("float32")
 PATHS[:, 0] = 0
@@ -50,7 +50,7 @@ NAMED = {
 
 @pytest.fixture(autouse=True)
 def small_chunks(monkeypatch, tmp_path):
-    monkeypatch.setattr(contents, "READ_BYTES", 4 * PATHS[0].nbytes)
+    monkeypatch.setattr(contents, "CHUNK_BYTES", 4 * PATHS[0].nbytes)
     monkeypatch.chdir(tmp_path)
 
 
@@ -58,7 +58,7 @@ def small_chunks(monkeypatch, tmp_path):
 @pytest.mark.parametrize("name", BARE)
 def test_files_open_in_chunks_that_any_worker_can_read(name, transpose, monkeypatch, tmp_path):
     BARE[name](name, PATHS.T if transpose else PATHS)
-    sent = pickle.dumps(open_paths(name, transpose=transpose))
+    sent = pickle.dumps(read_array(name, transpose=transpose))
     monkeypatch.chdir(tmp_path.parent)
     paths = pickle.loads(sent)
     assert (paths.dims, paths.chunks) == (("sample", "t"), ((4, 4, 2), (5,)))
@@ -71,7 +71,7 @@ def test_files_open_in_chunks_that_any_worker_can_read(name, transpose, monkeypa
 @pytest.mark.parametrize("name", NAMED)
 def test_labels_give_the_axes_the_times_and_the_attributes(name):
     NAMED[name](name, LABELLED)
-    paths = open_paths(name)
+    paths = read_array(name)
     np.testing.assert_array_equal(paths, PATHS)
     np.testing.assert_array_equal(paths.t, TIMES)
     assert paths.attrs == {"tool": "other", "units": "m", "times_assumed": False}
@@ -81,7 +81,7 @@ def test_labels_give_the_axes_the_times_and_the_attributes(name):
 def test_a_dimension_of_hurst_indices_comes_first(name):
     data = xr.concat([LABELLED, 2 * LABELLED], "H").assign_coords(H=[0.2, 0.8])
     NAMED[name](name, data.transpose("time", "H", "member"))
-    paths = open_paths(name)
+    paths = read_array(name)
     assert (paths.dims, paths.H.values.tolist()) == (("H", "sample", "t"), [0.2, 0.8])
     np.testing.assert_array_equal(paths, [PATHS, 2 * PATHS])
 
@@ -91,13 +91,13 @@ def test_packed_integers_are_unpacked(name):
     data = LABELLED.copy()
     data.x.encoding = {"dtype": "int16", "scale_factor": 0.001, "_FillValue": -32768}
     NAMED[name](name, data)
-    np.testing.assert_allclose(open_paths(name), PATHS, atol=0.00051)
+    np.testing.assert_allclose(read_array(name), PATHS, atol=0.00051)
 
 
 @pytest.mark.parametrize(("name", "save"), [("p.h5", save_hdf5), ("p.zarr", zarr.save_group)])
 def test_times_beside_an_array_without_dimension_names(name, save):
     save(name, x=PATHS.T, t=TIMES)
-    paths = open_paths(name)
+    paths = read_array(name)
     np.testing.assert_array_equal(paths, PATHS)
     np.testing.assert_array_equal(paths.t, TIMES)
 
@@ -106,7 +106,7 @@ def test_times_beside_an_array_without_dimension_names(name, save):
     "data", [PATHS, PATHS.tolist(), da.from_array(PATHS, (3, 2)), LABELLED, LABELLED.x.chunk(2)]
 )
 def test_data_in_memory(data):
-    paths = open_paths(data)
+    paths = read_array(data)
     assert paths.chunks[1] == (5,)
     np.testing.assert_array_equal(paths, PATHS)
 
@@ -114,26 +114,26 @@ def test_data_in_memory(data):
 def test_one_dimension_is_one_path():
     np.save("p.npy", [0, 3, 1])
     for data in "p.npy", [0, 3, 1]:
-        np.testing.assert_array_equal(open_paths(data).values, [[0.0, 3, 1]], strict=True)
+        np.testing.assert_array_equal(read_array(data).values, [[0.0, 3, 1]], strict=True)
 
 
 def test_a_scalar_hurst_coordinate_is_kept():
-    assert open_paths(LABELLED.assign_coords(H=0.3)).H == 0.3
+    assert read_array(LABELLED.assign_coords(H=0.3)).H == 0.3
 
 
 def test_even_float32_times_are_restored():
     times = np.linspace(0, 1, 301)
     data = xr.DataArray(np.ones(301), {"t": times.astype("float32")})
-    np.testing.assert_allclose(open_paths(data).t, times, rtol=1e-15)
+    np.testing.assert_allclose(read_array(data).t, times, rtol=1e-15)
 
 
 def test_a_large_file_is_not_loaded(monkeypatch):
-    monkeypatch.setattr(contents, "READ_BYTES", 1 << 20)
+    monkeypatch.setattr(contents, "CHUNK_BYTES", 1 << 20)
     mapped = np.lib.format.open_memmap("p.npy", "w+", "float64", (1 << 15, 1 << 10))
     mapped[-1, -1] = 7
     mapped.flush()
     tracemalloc.start()
-    last = [float(open_paths(data)[-1, -1].values) for data in ("p.npy", mapped)]
+    last = [float(read_array(data)[-1, -1].values) for data in ("p.npy", mapped)]
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert last == [7, 7]
@@ -152,18 +152,18 @@ def test_a_large_file_is_not_loaded(monkeypatch):
     ],
 )
 def test_paths_and_times_may_each_include_zero(first, options, expected):
-    paths = open_paths(PATHS[:, first:], **options)
+    paths = read_array(PATHS[:, first:], **options)
     np.testing.assert_array_equal(paths.t, expected)
     assert paths.attrs["times_assumed"] is False
 
 
 def test_options_override_own_times():
-    np.testing.assert_array_equal(open_paths(LABELLED, times=UNIT).t, UNIT)
-    np.testing.assert_array_equal(open_paths(LABELLED, horizon=6).t, 2 * TIMES)
+    np.testing.assert_array_equal(read_array(LABELLED, times=UNIT).t, UNIT)
+    np.testing.assert_array_equal(read_array(LABELLED, horizon=6).t, 2 * TIMES)
 
 
 def test_increments_are_summed():
-    paths = open_paths(np.diff(PATHS), increments=True, times=TIMES)
+    paths = read_array(np.diff(PATHS), increments=True, times=TIMES)
     assert paths.values.dtype == np.float32
     np.testing.assert_allclose(paths, PATHS[:, 1:], atol=1e-6)
     np.testing.assert_array_equal(paths.t, TIMES[1:])
@@ -193,17 +193,17 @@ def test_increments_are_summed():
 )
 def test_bad_input_names_the_cause(data, options, message):
     with pytest.raises(ValueError, match=message):
-        open_paths(data, **options)
+        read_array(data, **options)
 
 
 def test_variable_picks_among_several():
-    paths = open_paths(LABELLED.assign(y=2 * LABELLED.x), variable="y")
+    paths = read_array(LABELLED.assign(y=2 * LABELLED.x), variable="y")
     np.testing.assert_array_equal(paths, 2 * PATHS)
 
 
 def test_a_missing_file():
     with pytest.raises(FileNotFoundError, match=r"absent\.npy"):
-        open_paths("absent.npy")
+        read_array("absent.npy")
 
 
 def test_nothing_is_unpickled(tmp_path):
@@ -213,7 +213,7 @@ def test_nothing_is_unpickled(tmp_path):
 
     np.save("p.npy", np.array([Trap()]))
     with pytest.raises(ValueError, match="array of numbers"):
-        open_paths("p.npy")
+        read_array("p.npy")
     assert not (tmp_path / "unpickled").exists()
 
 
@@ -222,7 +222,7 @@ def test_a_truncated_file_is_refused(name, tmp_path):
     BARE[name](name, PATHS)
     (tmp_path / name).write_bytes((tmp_path / name).read_bytes()[:-40])
     with pytest.raises(ValueError, match=f"{name}: cannot be read as"):
-        open_paths(name)
+        read_array(name)
 
 
 @pytest.mark.parametrize(("name", "key"), [("2.zarr", "2.1"), ("3.zarr", "c/1/0")])
@@ -230,16 +230,16 @@ def test_a_missing_chunk_is_refused(name, key, tmp_path):
     BARE[name](name, PATHS)
     (tmp_path / name / key).unlink()
     with pytest.raises(ValueError, match=f"chunk {key} .* is missing"):
-        open_paths(name)
+        read_array(name)
 
 
 def test_a_partly_written_shard_is_refused():
     zarr.create_array("p.zarr", shape=(10, 5), dtype="f4", chunks=(2, 5), shards=(10, 5))[:8] = 1
     with pytest.raises(ValueError, match="partly written"):
-        open_paths("p.zarr")
+        read_array("p.zarr")
 
 
 def test_zarr_may_omit_the_chunk_of_zeros_at_the_start(tmp_path):
     zarr.create_array("p.zarr", data=PATHS, chunks=(10, 1))
     assert not (tmp_path / "p.zarr/c/0/0").exists()
-    np.testing.assert_array_equal(open_paths("p.zarr"), PATHS)
+    np.testing.assert_array_equal(read_array("p.zarr"), PATHS)

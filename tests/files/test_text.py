@@ -9,7 +9,7 @@ import pytest
 
 from dfbm.files import contents
 from dfbm.files.text import dialect
-from tests.files.opening import open_paths
+from tests.files.known import read_array
 
 PATHS = np.random.default_rng(1).normal(size=(7, 6)).round(4)
 PATHS[:, 0] = 0
@@ -42,7 +42,7 @@ def read(tmp_path):
     def read(content, **options):
         file = tmp_path / "paths.csv"
         file.write_bytes(content.encode() if isinstance(content, str) else content)
-        return open_paths(file, **options)
+        return read_array(file, **options)
 
     return read
 
@@ -253,7 +253,7 @@ def test_the_rounding_is_that_of_the_format(read, fmt, words):
 @pytest.mark.parametrize("transpose", [True, False])
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_large_files_are_read_in_parts(read, monkeypatch, transpose, encoding):
-    monkeypatch.setattr(contents, "READ_BYTES", 70 * 30 * 8)
+    monkeypatch.setattr(contents, "CHUNK_BYTES", 70 * 30 * 8)
     monkeypatch.setattr(dialect, "BLOCK_BYTES", 5000)
     values = np.random.default_rng(4).normal(size=(300, 30))
     text = pd.DataFrame(values.T if transpose else values).to_csv(lineterminator="\r\n\r\n")

@@ -1,4 +1,7 @@
-"""One pass from a source of chunks into a file."""
+"""Export samples in one pass, from an Ensemble's or a store's chunks into a file.
+
+The name that the user gives decides between a file of some format, standard output and a store.
+"""
 
 import os
 import warnings
@@ -12,24 +15,26 @@ import xarray as xr
 
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.sources import Drawn
-from dfbm.files.export.arrays import NetcdfEncoding, NpyEncoding
+from dfbm.files.export.encodings import (
+    Encoding,
+    NetcdfEncoding,
+    NpyEncoding,
+    ParquetEncoding,
+    Schema,
+    TextEncoding,
+)
 from dfbm.files.export.output import StandardOutput, WholeFile
-from dfbm.files.export.schema import Encoding, Schema
-from dfbm.files.export.tables import Delimited, ParquetEncoding
 from dfbm.sampling.outputs import STANDARD_OUTPUTS
 from dfbm.store.folder import Folder
 from dfbm.store.location import locate
 from dfbm.store.metadata import read_root
 from dfbm.store.read import Stored
 
-# What a name asks for: a file of some format, standard output, or a store.
-
-
-ENCODINGS: dict[str, Encoding] = {
-    ".csv": Delimited(","),
-    ".csv.gz": Delimited(",", compressed=True),
-    ".tsv": Delimited("\t"),
-    ".tsv.gz": Delimited("\t", compressed=True),
+_ENCODINGS: dict[str, Encoding] = {
+    ".csv": TextEncoding(","),
+    ".csv.gz": TextEncoding(",", compressed=True),
+    ".tsv": TextEncoding("\t"),
+    ".tsv.gz": TextEncoding("\t", compressed=True),
     ".npy": NpyEncoding(),
     ".nc": NetcdfEncoding(),
     ".nc4": NetcdfEncoding(),
@@ -37,7 +42,7 @@ ENCODINGS: dict[str, Encoding] = {
     ".pq": ParquetEncoding(),
 }
 _CHOICES = ".csv, .tsv, .csv.gz, .npy, .nc or .parquet"
-# Whoever gives one of these expects a file, and would be surprised by a folder.
+# Whoever gives one of these expects a file, and would be surprised by a store, which is a folder.
 _OTHER_FORMATS = (
     "txt text dat tab asc psv json jsonl ndjson xml yaml yml html md "
     "xls xlsx xlsm xlsb ods mat rds rda rdata dta sav sas7bdat jld jld2 "
@@ -45,10 +50,12 @@ _OTHER_FORMATS = (
     "arrow feather ipc orc avro parq db sqlite sqlite3 duckdb sql "
     "gz bz2 xz zst lz4 zip 7z tar tgz png jpg jpeg gif svg pdf eps tif tiff"
 )
-_FILE_SUFFIXES = (*ENCODINGS, *(f".{suffix}" for suffix in _OTHER_FORMATS.split()))
+_FILE_SUFFIXES = (*_ENCODINGS, *(f".{suffix}" for suffix in _OTHER_FORMATS.split()))
 
 
 class Destination(NamedTuple):
+    """Where an export goes, and in which format."""
+
     outlet: WholeFile | StandardOutput
     encoding: Encoding
 
@@ -57,20 +64,20 @@ class Destination(NamedTuple):
         return isinstance(self.outlet, StandardOutput)
 
 
-def _encoding_of(name: str) -> Encoding | None:
-    return next((each for end, each in ENCODINGS.items() if name.lower().endswith(end)), None)
+def file_target(name: str, overwrite: bool, other_choices: str = "") -> Destination:
+    """Return the destination for a file's name or "-". Refuse a name that cannot be written.
 
-
-def file_target(name: str, overwrite: bool, otherwise: str = "") -> Destination:
-    """Refuse a name under which no file can be written."""
+    `other_choices` ends the message that lists the suffixes.
+    """
     if name == "-":
-        target = Destination(StandardOutput(), ENCODINGS[".csv"])
+        target = Destination(StandardOutput(), _ENCODINGS[".csv"])
     else:
         location = locate(name)
-        if (encoding := _encoding_of(name)) is None:
+        encoding = _encoding_for(name)
+        if encoding is None:
             suffix = os.path.splitext(name)[1]
-            what = f"does not write {suffix} files" if suffix else "takes the format from the name"
-            raise ValueError(f"{location}: dfbm {what}. End the name in {_CHOICES}{otherwise}")
+            why = f"does not write {suffix} files" if suffix else "takes the format from the name"
+            raise ValueError(f"{location}: dfbm {why}. End the name in {_CHOICES}{other_choices}")
         if not isinstance(location, Folder):
             raise ValueError(f"{location}: only a store can be written to a URL, and not a file")
         target = Destination(WholeFile(location.root, overwrite), encoding)
@@ -79,41 +86,92 @@ def file_target(name: str, overwrite: bool, otherwise: str = "") -> Destination:
 
 
 def target_unless_store(name: str, overwrite: bool) -> Destination | None:
-    """None if the name means a store: it has no file's suffix, or a store is there already."""
-    if name != "-":
-        if not name.lower().endswith(_FILE_SUFFIXES):
-            return None
-        location = locate(name)
-        is_file = isinstance(location, Folder) and not os.path.isdir(location.root)
-        if not is_file and any(location.names()):
-            if read_root(location).layout:
-                warnings.warn(
-                    f"{name} is a Zarr store, and stays one; `dfbm export` makes a file of it",
-                    stacklevel=1,
-                )
-            return None  # whatever else is there, the store's own rules protect it
+    """Return the destination for a name, or None if the name means a store."""
+    if name != "-" and _means_store(name):
+        return None
     return file_target(name, overwrite, ", or in .zarr for a store")
 
 
-@dataclass(eq=False)
-class _Pieces:
-    each: list[Any]
+def _means_store(name: str) -> bool:
+    """Return whether a name lacks a file's suffix, or is that of a folder with something in it."""
+    if not name.lower().endswith(_FILE_SUFFIXES):
+        return True
+    location = locate(name)
+    may_be_folder = not isinstance(location, Folder) or os.path.isdir(location.root)
+    if not may_be_folder or not any(location.names()):
+        return False
+    if read_root(location).layout:
+        warnings.warn(
+            f"{name} is a Zarr store, and stays one; `dfbm export` makes a file of it",
+            stacklevel=1,
+        )
+    return True  # whatever else is there, the store's own rules protect it
 
-    def merge(self, later: Self) -> Self:
-        self.each += later.each
-        return self
+
+def _encoding_for(name: str) -> Encoding | None:
+    for suffix, encoding in _ENCODINGS.items():
+        if name.lower().endswith(suffix):
+            return encoding
+    return None
 
 
-def _encode(encoding: Encoding, names: tuple[str, ...], chunk: xr.Dataset) -> _Pieces:
-    return _Pieces(encoding.pieces(names, chunk))
+@dataclass(frozen=True, eq=False)
+class Export:
+    """An export that is ready to run."""
+
+    source: Drawn | Stored
+    target: Destination
+    cargo: Schema
+
+    @classmethod
+    def of(cls, source: Drawn | Stored, target: Destination, variables: list[str] | None) -> Self:
+        """Prepare to export some variables. By default they are all that the format can hold."""
+        everything = source.template()
+        available = list(map(str, everything.data_vars))
+        names = _choose_variables(available, variables, target.encoding.holds_several)
+        if isinstance(source, Drawn):
+            needed = (
+                name for name in source.names if name in names or STANDARD_OUTPUTS[name].is_label
+            )
+            source = replace(source, names=tuple(needed))
+        template = everything.drop_vars(set(everything.data_vars) - set(names))
+        template = template.drop_dims(set(template.dims) - set(everything[names].dims))
+        return cls(replace(source, bulky=True), target, Schema(template, source.samples))
+
+    @property
+    def size(self) -> int:
+        """The approximate size of the file, in bytes."""
+        return self.target.encoding.estimate_bytes(self.cargo)
+
+    def require_room(self) -> None:
+        """Refuse to start if the file would not fit on its disk."""
+        self.target.outlet.require_room(self.size)
+
+    def run(self, progress: bool | None) -> bool:
+        """Write the file. Return whether all was written: the reader of a pipe may leave early."""
+        return self.target.outlet.fill(partial(self._write, progress=progress))
+
+    def _write(self, file: BinaryIO, progress: bool | None) -> None:
+        encoding = self.target.encoding
+        results = self.source.summaries(partial(_encode, encoding, self.cargo.names), progress)
+
+        def pieces(bar: Any) -> Iterator[Any]:
+            for samples, encoded in results:
+                while encoded.pieces:  # each is freed once it is written
+                    yield encoded.pieces.pop(0)
+                bar.update(samples)
+
+        with closing(results), progress_bar("writing", self.cargo.samples, show=progress) as bar:
+            encoding.write(file, self.cargo, pieces(bar))
 
 
-def _chosen(offered: list[str], asked: list[str] | None, several: bool) -> list[str]:
+def _choose_variables(available: list[str], asked: list[str] | None, several: bool) -> list[str]:
+    """Return the variables to write, in their usual order. `several` says if many would fit."""
     if asked is None:
-        return offered if several else ["paths"]
-    if unknown := [name for name in asked if name not in offered]:
-        raise ValueError(f"variables must be among {', '.join(offered)}, got {unknown[0]!r}")
-    names = [name for name in offered if name in asked]
+        return available if several else ["paths"]
+    if unknown := [name for name in asked if name not in available]:
+        raise ValueError(f"variables must be among {', '.join(available)}, got {unknown[0]!r}")
+    names = [name for name in available if name in asked]
     if len(names) > 1 and not several:
         raise ValueError(
             f"this format holds one variable, and {' and '.join(names)} are asked for: "
@@ -122,46 +180,16 @@ def _chosen(offered: list[str], asked: list[str] | None, several: bool) -> list[
     return names
 
 
-@dataclass(frozen=True, eq=False)
-class Export:
-    source: Drawn | Stored
-    target: Destination
-    cargo: Schema
+@dataclass(eq=False)
+class _Encoded:
+    """The encoded pieces of some consecutive chunks, as the result of a task."""
 
-    @classmethod
-    def of(cls, source: Drawn | Stored, target: Destination, variables: list[str] | None) -> Self:
-        whole = source.template()
-        names = _chosen(list(map(str, whole.data_vars)), variables, target.encoding.holds_several)
-        if isinstance(source, Drawn):
-            needed = (
-                name for name in source.names if name in names or STANDARD_OUTPUTS[name].is_label
-            )
-            source = replace(source, names=tuple(needed))
-        frame = whole.drop_vars(set(whole.data_vars) - set(names))
-        frame = frame.drop_dims(set(frame.dims) - set(whole[names].dims))
-        return cls(replace(source, bulky=True), target, Schema(frame, source.samples))
+    pieces: list[Any]
 
-    @property
-    def size(self) -> int:
-        """About how many bytes it will take."""
-        return self.target.encoding.size(self.cargo)
+    def merge(self, later: Self) -> Self:
+        self.pieces += later.pieces
+        return self
 
-    def require_room(self) -> None:
-        self.target.outlet.require_room(self.size)
 
-    def run(self, progress: bool | None) -> bool:
-        """Return whether all was written: the reader of a pipe may leave early."""
-        return self.target.outlet.fill(partial(self._write, progress=progress))
-
-    def _write(self, file: BinaryIO, progress: bool | None) -> None:
-        encoding = self.target.encoding
-        parts = self.source.summaries(partial(_encode, encoding, self.cargo.names), progress)
-
-        def pieces(bar: Any) -> Iterator[Any]:
-            for count, part in parts:
-                while part.each:  # each is freed once it is written
-                    yield part.each.pop(0)
-                bar.update(count)
-
-        with closing(parts), progress_bar("writing", self.cargo.samples, show=progress) as bar:
-            encoding.write(file, self.cargo, pieces(bar))
+def _encode(encoding: Encoding, names: tuple[str, ...], chunk: xr.Dataset) -> _Encoded:
+    return _Encoded(encoding.encode(names, chunk))

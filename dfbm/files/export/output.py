@@ -1,4 +1,4 @@
-"""Where the bytes go: a file that appears whole or not at all, or standard output."""
+"""Where an export's bytes go: a file that appears whole or not at all, or standard output."""
 
 import errno
 import io
@@ -6,20 +6,23 @@ import os
 import shutil
 import stat
 import sys
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any, BinaryIO
 
-from dfbm.files.export.schema import Writing
 from dfbm.model.formatting import readable
 from dfbm.store.folder import REMEDIES, free_space, name_if_free, retry_while_busy, temporary_name
 
 _OPEN_FILES = "/proc/self/fd"
 _NO_FSYNC = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOSYS, errno.EINVAL)
 
+# Writes the whole content to the open file that it is given.
+_WriteContent = Callable[[BinaryIO], None]
 
-def _nameless(folder: str) -> BinaryIO | None:
-    """A file that vanishes with this process, even after `kill -9`, where the system has such."""
+
+def _open_nameless(folder: str) -> BinaryIO | None:
+    """Open a file that vanishes with this process, even if it is killed; or return None."""
     if hasattr(os, "O_TMPFILE") and os.path.isdir(_OPEN_FILES):
         with suppress(OSError):
             return open(os.open(folder, os.O_TMPFILE | os.O_RDWR, 0o666), "r+b")
@@ -27,9 +30,10 @@ def _nameless(folder: str) -> BinaryIO | None:
 
 
 def _give_name(nameless: BinaryIO, path: str) -> None:
-    number = nameless.fileno()
+    """Link a nameless file into its folder, or copy it there if links are not allowed."""
+    descriptor = nameless.fileno()
     try:  # only with a descriptor, unused as it is, does Python follow the link in /proc
-        os.link(f"{_OPEN_FILES}/{number}", path, src_dir_fd=number)
+        os.link(f"{_OPEN_FILES}/{descriptor}", path, src_dir_fd=descriptor)
     except OSError:
         nameless.seek(0)
         with open(path, "xb") as copy:
@@ -60,6 +64,8 @@ def _replace(temporary: str, path: str) -> None:
 
 @dataclass(frozen=True)
 class WholeFile:
+    """A file that gets its name only once it is complete and on disk."""
+
     path: str  # absolute
     overwrite: bool
 
@@ -71,6 +77,7 @@ class WholeFile:
         return os.path.dirname(self.path)
 
     def require_free(self) -> None:
+        """Refuse a name that cannot be written, or is taken and may not be overwritten."""
         if not os.path.isdir(self._folder):
             raise FileNotFoundError(f"cannot write {self}: there is no folder {self._folder}")
         try:
@@ -87,6 +94,7 @@ class WholeFile:
             )
 
     def require_room(self, size: int) -> None:
+        """Refuse to write `size` bytes if the disk is known to have less room."""
         free = free_space(self._folder)
         if free is not None and size > free:
             raise OSError(
@@ -94,19 +102,19 @@ class WholeFile:
                 f"and {readable(free)} is free"
             )
 
-    def fill(self, writing: Writing) -> bool:
-        """Return whether all was written, which for a file it always is."""
+    def fill(self, write_content: _WriteContent) -> bool:
+        """Write the file. Return True, since anything less than all of it is an error."""
         temporary = temporary_name(os.path.join(self._folder, "dfbm"))
         try:
-            nameless = _nameless(self._folder)
+            nameless = _open_nameless(self._folder)
             with nameless or open(temporary, "x+b") as file:
-                writing(file)
+                write_content(file)
                 _flush_to_disk(file)
                 if nameless:
                     _give_name(file, temporary)
             self._publish(temporary)
         except OSError as error:
-            # One that names another file is about the store that is being read.
+            # An error that names another file is about the store that is being read.
             if error.errno not in REMEDIES or error.filename not in (None, temporary):
                 raise
             raise OSError(
@@ -120,6 +128,7 @@ class WholeFile:
         return True
 
     def _publish(self, temporary: str) -> None:
+        """Give the finished file its name, in one step."""
         try:
             if self.overwrite:
                 _replace(temporary, self.path)
@@ -144,6 +153,8 @@ class _Pipe(io.FileIO):
 
 
 class StandardOutput:
+    """Standard output, with the methods of `WholeFile`."""
+
     def __str__(self) -> str:
         return "-"
 
@@ -152,14 +163,14 @@ class StandardOutput:
             raise OSError("cannot write to standard output: it is closed")
 
     def require_room(self, size: int) -> None:
-        """Nothing is known of what lies behind it."""
+        """Accept any size, since nothing is known of where the output goes."""
 
-    def fill(self, writing: Writing) -> bool:
-        """Return whether all was written. A reader that has had enough is no error."""
+    def fill(self, write_content: _WriteContent) -> bool:
+        """Write the content. Return False if the reader leaves early, which is no error."""
         # With a buffer of its own, nothing is left for Python to flush, and fail on, as it exits.
         try:
             with io.BufferedWriter(_Pipe(sys.stdout.fileno(), "wb", closefd=False)) as file:
-                writing(file)
+                write_content(file)
         except BrokenPipeError:
             return False
         except OSError as error:

@@ -1,1 +1,1 @@
-"""Tables of any format: which columns hold the paths, their names and their times."""
+"""Find the paths in a table of any format: which columns hold their values, names and times."""

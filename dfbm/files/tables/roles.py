@@ -1,4 +1,9 @@
-"""The usual names of columns, in tracking, simulation and finance."""
+"""Recognise the role of a table's columns: times, names of paths, H, components or values.
+
+Roles are recognised by the names that are usual in particle tracking, simulation and finance.
+Columns of different quantities, such as a price and a volume, are not paths of one ensemble. They
+are recognised by their names or by their values, and the user is asked to choose among them.
+"""
 
 import re
 import warnings
@@ -11,10 +16,14 @@ import pandas as pd
 
 from dfbm.files.recognition import is_hurst_name, is_time_name
 from dfbm.files.tables.sheet import Sheet
-from dfbm.model import Array, Indices
+from dfbm.model import AnyArray, Array, Indices
+
+# Patterns for the names of a role, the likeliest first. They match names in lower case, without
+# punctuation and without a unit in brackets.
+Role = tuple[re.Pattern[str], ...]
 
 
-def _ranked(*patterns: str) -> tuple[re.Pattern[str], ...]:
+def _role(*patterns: str) -> Role:
     return tuple(map(re.compile, patterns))
 
 
@@ -29,25 +38,25 @@ _CALENDAR = (
     r"(?:unix|epoch)(?:time)?(?:m?s)?|(?:open|gmt|local)time"
 )
 
-# Within each role, an earlier pattern is the likelier.
-TIME = _ranked(
+TIME = _role(
     rf"(?:pos|position)t|(?:t|time|elapsed|elapsedtime){_UNIT}?|seconds",
     _CALENDAR,
     rf"(?:frame|step|timestep|timepoint|timeindex|slice|tick|iteration|day|week|period)s?{_NUMBERED}?",
     r"year|yr|jahr",
 )
-PATH = _ranked(
+TIME_RANK, DATE_RANK, STEP_RANK, YEAR_RANK = range(len(TIME))
+PATH = _role(
     rf"{_PATH}{_NUMBERED}?|tid|ticker|symbol|asset|stock",
     r"id",
     r"name|variable|key|group|label|seed|.+id",
 )
-COMPONENT = _ranked(r"component|coordinate|coord|axis|dim|dimension")
-COORDINATE = _ranked(
+PATH_RANK, ID_RANK, VAGUE_RANK = range(len(PATH))
+COORDINATE = _role(
     r"(?:pos|position|centroid|(?:location)?(?:center|centre)|coord)?[xyz]"
     r"(?:pos|position|coord|u|[uµμnm]?m|px)?"
 )
-VALUE = _ranked(r"values?|val|pos|position|paths?|fbm|bh?")
-QUANTITY = _ranked(
+VALUE = _role(r"values?|val|pos|position|paths?|fbm|bh?")
+QUANTITY = _role(
     r"open|high|low|(?:adj|adjusted)?close|last|bid|ask|vwap|price|volume|vol|turnover|returns?|"
     r"rets?|logprice|cpi|gdp|inflation|unemployment|"
     r"logreturns?|dividends?|marketcap|volatility|variance|rate|yield|temp|temperature|pressure|"
@@ -55,224 +64,261 @@ QUANTITY = _ranked(
     r"velocity|speed|acceleration|force|energy|voltage|current|power|position|angle|"
     r"(?:raw)?mass|size|ecc|signal|ep|quality|radius|area|(?:mean|max|total)?intensity|snr"
 )
+_COMPONENT = _role(r"component|coordinate|coord|axis|dim|dimension")
+_PART_OF_DATE = _role(r"month|quarter|hour|minute|second")
+# The name of a row or column that summarises the others.
 TOTAL = re.compile(
     r"(?:(?:grand|sub|column|row) ?)?(?:totals?|sum|summe|gesamt|mean|average|avg|median|std|"
     r"stdev|std\.? ?dev\.?|sd|min|max|count|all):?|Σ",
     re.IGNORECASE,
 )
 
+_MAX_STEP_RATIO = 30  # between the sizes of the steps of two paths of one ensemble
+_MAX_QUANTITIES = 12  # more columns than these are taken for paths, however they wander
+_MIN_ROWS_TO_COMPARE = 128
+_DIFFERENT_QUANTITIES = "its columns are different quantities, not like paths"
+
 
 @lru_cache(maxsize=1024)
-def _key(name: str) -> str:
-    """Without its case, its punctuation and a unit in brackets."""
+def _normalise(name: str) -> str:
+    """Return a name without its case, its punctuation and a unit in brackets."""
     return re.sub(r"[(\[].*|[\W_]", "", name[:200].lower())
 
 
-def rank(names: Sequence[str], role: Sequence[re.Pattern[str]]) -> int | None:
-    """How likely a column of these names is to have the role, from 0; None if it is not."""
+def rank(names: Sequence[str], role: Role) -> int | None:
+    """Return the number of the first pattern of a role that one of a column's names matches."""
     if role is TIME and any(map(is_time_name, names)):
-        return 0
-    keys = [_key(name) for name in names]
-    return next((i for i, pattern in enumerate(role) if any(map(pattern.fullmatch, keys))), None)
+        return TIME_RANK
+    normalised = [_normalise(name) for name in names]
+    for number, pattern in enumerate(role):
+        if any(map(pattern.fullmatch, normalised)):
+            return number
+    return None
 
 
-def has(names: Sequence[str], role: Sequence[re.Pattern[str]]) -> bool:
+def matches(names: Sequence[str], role: Role) -> bool:
+    """Return whether one of a column's names is usual for a role."""
     return rank(names, role) is not None
 
 
 def is_calendar(names: Sequence[str]) -> bool:
-    """Whether numbers under these names count from no origin of the paths'."""
-    return rank(names, TIME) in (1, 3)
+    """Return whether a column is named for dates or years, which do not count from the start."""
+    return rank(names, TIME) in (DATE_RANK, YEAR_RANK)
 
 
-def is_measure(names: Sequence[str]) -> bool:
-    """Whether whole numbers under these names are values, or a part of a date."""
-    return has(names, COORDINATE + VALUE + _ranked("month|quarter|hour|minute|second"))
+def is_measurement(names: Sequence[str]) -> bool:
+    """Return whether whole numbers under these names are values or parts of dates, not labels."""
+    return matches(names, COORDINATE + VALUE + _PART_OF_DATE)
 
 
-def axis(name: str) -> str:
-    """x, y or z, from the name of a coordinate."""
-    return re.sub("[^xyz]", "", _key(name).removesuffix("px"))[:1] or name
-
-
-def is_hurst(names: Sequence[str]) -> bool:
-    return any(map(is_hurst_name, names))
-
-
-def stem(name: str) -> str | None:
-    """What p0, p1, … have in common. None for a name with no number in it."""
+def name_pattern(name: str) -> str | None:
+    """Return what the names p1, p2, … have in common: "p0". Return None if there is no number."""
     return re.sub(r"[-+]?[\d.,]+(?:e[-+]?\d+)?", "0", name) if re.search(r"\d", name) else None
 
 
-# Which columns of a table are paths of one ensemble, and which are other quantities.
+def are_numbered(sheet: Sheet, columns: Sequence[int]) -> bool:
+    """Return whether the names of some columns differ at most in a number."""
+    names = [sheet.name(column) for column in (*columns[:64], *columns[-64:])]
+    return len({name_pattern(name) or name for name in names}) == 1
 
 
-_UNLIKE = 30  # the ratio of the sizes of two columns' steps
-_FEW = 12  # columns
-_LEAST_ROWS = 128
+def hurst_and_component_columns(sheet: Sheet) -> tuple[list[int], list[int]]:
+    """Return the column of H and that of the components, each as a list of one or none."""
+    hurst = [
+        column
+        for column in sheet.edges
+        if any(map(is_hurst_name, sheet.names(column)))
+        and column not in sheet.word_columns
+        and _are_hurst_indices(sheet.first_values(column))
+    ]
+    component = [
+        column
+        for column in sheet.edges
+        if matches(sheet.names(column), _COMPONENT) and sheet.could_label(column)
+    ]
+    return hurst[:1], component[:1]
 
 
-def _ask(sheet: Sheet, columns: Sequence[int], why: str) -> ValueError:
-    return ValueError(
-        f"{why}; give --variable, one or more (with commas) of: {sheet.titles(columns)}"
-    )
+def _are_hurst_indices(values: Array) -> bool:
+    return bool((abs(values - 0.5) < 0.5).all())
 
 
-def named_values(sheet: Sheet, variable: str) -> list[int]:
-    columns = sheet.find("--variable", variable)
-    if words := [column for column in columns if column in sheet.words]:
+def variable_columns(sheet: Sheet, variable: str) -> list[int]:
+    """Return the columns that the option `variable` names."""
+    columns = sheet.find_columns("--variable", variable)
+    if words := [column for column in columns if column in sheet.word_columns]:
         raise ValueError(f"--variable must name numbers, but {sheet.titles(words)} holds words")
     return columns
 
 
-def are_numbered(sheet: Sheet, columns: Sequence[int]) -> bool:
-    """Whether their names differ at most in a number."""
-    names = [sheet.name(column) for column in (*columns[:64], *columns[-64:])]
-    return len({stem(name) or name for name in names}) == 1
-
-
-def _axes(sheet: Sheet, columns: Sequence[int]) -> list[int]:
-    """x, y and z. With both pixels and microns, the first of each will do."""
-    found = [column for column in columns if has(sheet.names(column), COORDINATE)]
-    return sorted({axis(sheet.name(column)): column for column in reversed(found)}.values())
-
-
-def _coordinates(sheet: Sheet, columns: Sequence[int]) -> list[int]:
-    """The same, unless they are just three of many letters or numbered paths."""
-    others = [sheet.name(c) for c in columns if not has(sheet.names(c), COORDINATE)]
-    stems = [name for name in others if stem(name)]
-    if any(len(name) < 2 for name in others) or 2 * len(stems) > max(len(others), 2):
-        return []
-    return _axes(sheet, columns)
-
-
-def long_values(sheet: Sheet, columns: Sequence[int]) -> list[int]:
-    """Of a table with a row for each path and time, among its columns that have no other role."""
+def long_value_columns(sheet: Sheet, columns: Sequence[int]) -> list[int]:
+    """Choose the values of a long table, among its columns that have no other role."""
     if not columns:
         raise ValueError("has no column of values beside those of the paths and their times")
-    usual = [column for column in columns if has(sheet.names(column), VALUE)]
-    found = axes if len(axes := _axes(sheet, columns)) > 1 else _coordinates(sheet, columns)
-    if bool(found) != bool(usual) and len(usual) < 2:
-        return found or usual
+    named_values = [column for column in columns if matches(sheet.names(column), VALUE)]
+    coordinates = _xyz_columns(sheet, columns)
+    if len(coordinates) < 2 and _may_be_any_letters(sheet, columns):
+        coordinates = []
+    if coordinates and not named_values:
+        return coordinates
+    if len(named_values) == 1 and not coordinates:
+        return named_values
     if not are_numbered(sheet, columns):
-        raise _ask(sheet, columns, "cannot tell which columns hold the values")
+        raise _choice_error(sheet, columns, "cannot tell which columns hold the values")
     return list(columns)
 
 
-def alike_by_name(sheet: Sheet, columns: list[int]) -> list[int]:
-    """Of a table with a column for each path."""
+def wide_value_columns(sheet: Sheet, columns: list[int]) -> list[int]:
+    """Choose by their names the columns of a table that are paths: x, y and z, or else all."""
     if len(columns) < 2 or are_numbered(sheet, columns):
         return columns
-    if found := _coordinates(sheet, columns):
-        return found
-    # Several quantities of several tickers have two rows of names.
-    for header in sheet.headers:
+    coordinates = _xyz_columns(sheet, columns)
+    if coordinates and not _may_be_any_letters(sheet, columns):
+        return coordinates
+    for header in sheet.headers:  # several quantities of several tickers have two headers
         names = {header[column].lower() for column in columns}
-        known = sum(has([name], QUANTITY) for name in names)
-        if len(names) > 1 and 3 * known >= len(names):
-            raise _ask(sheet, columns, "its columns are different quantities, not like paths")
+        quantities = [name for name in names if matches([name], QUANTITY)]
+        if len(names) > 1 and 3 * len(quantities) >= len(names):
+            raise _choice_error(sheet, columns, _DIFFERENT_QUANTITIES)
     return columns
 
 
-def require_alike_in_size(sheet: Sheet, columns: Sequence[int], top: Array) -> None:
-    """Given the first rows of those columns."""
-    if len(top) < 8 or not sheet.headers or are_numbered(sheet, columns):
+def _xyz_columns(sheet: Sheet, columns: Sequence[int]) -> list[int]:
+    """Return the first column for each of x, y and z: there may be both pixels and microns."""
+    first_by_axis: dict[str, int] = {}
+    for column in columns:
+        if matches(sheet.names(column), COORDINATE):
+            name = sheet.name(column)
+            axis = re.sub("[^xyz]", "", _normalise(name).removesuffix("px"))[:1] or name
+            first_by_axis.setdefault(axis, column)
+    return sorted(first_by_axis.values())
+
+
+def _may_be_any_letters(sheet: Sheet, columns: Sequence[int]) -> bool:
+    """Return whether x, y and z would just be some of many letters, or of numbered paths."""
+    others = [sheet.name(c) for c in columns if not matches(sheet.names(c), COORDINATE)]
+    numbered = [name for name in others if name_pattern(name)]
+    return any(len(name) < 2 for name in others) or 2 * len(numbered) > max(len(others), 2)
+
+
+def require_similar_steps(sheet: Sheet, columns: Sequence[int], first_rows: Array) -> None:
+    """Refuse named columns whose steps differ too much in size for paths of one ensemble."""
+    if len(first_rows) < 8 or not sheet.headers or are_numbered(sheet, columns):
         return
     with warnings.catch_warnings(action="ignore"):  # a column may begin with a long gap
-        sizes = np.nanmean(np.abs(np.diff(top, axis=0)), axis=0)
+        sizes = np.nanmean(np.abs(np.diff(first_rows, axis=0)), axis=0)
     sizes = sizes[np.isfinite(sizes)]
-    if sizes.size and sizes.max() > _UNLIKE * sizes.min():
-        raise _ask(sheet, columns, "its columns move on very different scales, unlike paths")
+    if sizes.size and sizes.max() > _MAX_STEP_RATIO * sizes.min():
+        reason = "its columns move on very different scales, unlike paths"
+        raise _choice_error(sheet, columns, reason)
 
 
-def require_apart(sheet: Sheet, columns: Sequence[int], top: Array) -> None:
-    """A return does not wander as its price does; nor does a day's high less its low."""
-    if len(columns) < 2 or len(columns) > _FEW or are_numbered(sheet, columns):
+def require_all_to_wander(sheet: Sheet, columns: Sequence[int], first_rows: Array) -> None:
+    """Refuse a few columns if one wanders, while another or a difference of two is mere noise.
+
+    A return does not wander as its price does; nor does a day's high less its low.
+    """
+    if not 2 <= len(columns) <= _MAX_QUANTITIES or are_numbered(sheet, columns):
         return
-    if len(top := top[np.isfinite(top).all(axis=1)]) < _LEAST_ROWS:
+    rows = first_rows[np.isfinite(first_rows).all(axis=1)]
+    if len(rows) < _MIN_ROWS_TO_COMPARE:
         return
-    series = np.c_[top, np.diff(top, axis=1)]
-    spread, steps = series.var(axis=0), np.diff(series, axis=0).var(axis=0)
-    wander = spread[: len(columns)] > 6 * steps[: len(columns)]
-    # White noise has half the variance of its steps. fBm that wanders so has several times theirs.
-    if wander.any() and (spread <= 0.8 * steps + 1e-12 * spread.max()).any():
-        raise _ask(sheet, columns, "its columns are different quantities, not like paths")
+    series = np.c_[rows, np.diff(rows, axis=1)]
+    variance = series.var(axis=0)
+    step_variance = np.diff(series, axis=0).var(axis=0)
+    # White noise has half the variance of its steps. fBm that wanders has several times theirs.
+    wanders = (variance > 6 * step_variance)[: len(columns)]
+    is_noise = variance <= 0.8 * step_variance + 1e-12 * variance.max()
+    if wanders.any() and is_noise.any():
+        raise _choice_error(sheet, columns, _DIFFERENT_QUANTITIES)
 
 
-# Order a table's paths by their H, their component and their name.
+def _choice_error(sheet: Sheet, columns: Sequence[int], reason: str) -> ValueError:
+    return ValueError(
+        f"{reason}; give --variable, one or more (with commas) of: {sheet.titles(columns)}"
+    )
 
 
-class Arrangement(NamedTuple):
-    order: Indices  # the place of each path, with the axes ([H,] [component,] sample)
-    lead: tuple[str, ...]
-    coords: dict[str, Any]
+def sorted_codes(labels: Any) -> tuple[Indices, AnyArray]:
+    """Number a Categorical in natural order, with p2 before p10 and −1 for a gap.
+
+    Return the code of each row, and the name of each code: numbers, if all the names are.
+    """
+    numbers = pd.to_numeric(labels.categories, errors="coerce")
+    if numbers.notna().all():
+        codes, names = pd.factorize(numbers, sort=True)
+    else:
+        texts = [str(name) for name in labels.categories]
+        order = sorted(range(len(texts)), key=lambda index: (len(texts[index]), texts[index]))
+        codes = np.argsort(order)
+        names = np.array(texts, object)[order]
+    return np.append(codes, -1)[labels.codes], np.asarray(names)
 
 
-def key_columns(sheet: Sheet) -> tuple[list[int], list[int]]:
-    """The column of H and that of the components, where there is one."""
-    hursts = [c for c in sheet.edges if is_hurst(sheet.names(c)) and c not in sheet.words]
-    hursts = [c for c in hursts if (abs(sheet.first_values(c) - 0.5) < 0.5).all()]
-    parts = [c for c in sheet.edges if has(sheet.names(c), COMPONENT)]
-    return hursts[:1], [c for c in parts if sheet.could_label(c)][:1]
+def names_in_rows(labels: Any, rows: Indices) -> AnyArray:
+    """Return the names in some rows of a Categorical: numbers, if all the names are."""
+    codes, names = sorted_codes(labels[rows])
+    return names[codes]
 
 
-def hursts_in(labels: Any) -> Array:
+def hurst_values_in(labels: Any) -> Array:
+    """Return the H in each row of a Categorical, which may have decimal commas; NaN for a gap."""
     texts = [str(label).replace(",", ".") for label in labels.categories]
     return np.append(np.array(texts, np.float64), np.nan).take(np.asarray(labels.codes))
 
 
-def in_order(labels: Any) -> tuple[Indices, Any]:
-    """Codes that rise with the names, so that p2 is before p10, and the names. A gap is −1."""
-    names = labels.categories
-    numbers = pd.to_numeric(names, errors="coerce")
-    if numbers.notna().all():
-        places, names = pd.factorize(numbers, sort=True)
+class Arrangement(NamedTuple):
+    """Where the paths of a table go in an array with axes ([H,] [component,] sample)."""
+
+    order: Indices  # has those axes, and holds the number of the path that goes at each place
+    leading_dims: tuple[str, ...]
+    coords: dict[str, Any]
+
+
+def arrange(samples: Indices, hursts: Array | None, components: Any) -> Arrangement:
+    """Arrange a table's paths by their sample numbers, and by their H and component if given.
+
+    Each argument has one entry for each path; `components` is a Categorical or None.
+    """
+    if components is None:
+        arrangement = Arrangement(np.arange(len(samples)), leading_dims=(), coords={})
     else:
-        texts = [str(name) for name in names]
-        order = sorted(range(len(texts)), key=lambda i: (len(texts[i]), texts[i]))
-        places, names = np.argsort(order), np.array(texts, object)[order]
-    return np.append(places, -1)[labels.codes], np.asarray(names)
-
-
-def as_written(labels: Any, rows: Indices) -> Any:
-    """The names in these rows: numbers, if they all are."""
-    codes, names = in_order(labels[rows])
-    return names[codes]
-
-
-def arrange(names: Indices, hursts: Array | None, components: Any) -> Arrangement:
-    """From a number, an H and a Categorical of the component, for each path."""
-    order: Indices = np.arange(len(names))
-    lead, coords = list[str](), dict[str, Any]()
-    if components is not None:
-        codes, labels = in_order(components)
-        order = np.lexsort((names, codes) if hursts is None else (hursts, names, codes))
-        counts = np.bincount(codes + 1)
-        if (
-            counts[0]
-            or np.ptp(counts[1:])
-            or np.ptp(names[order].reshape(len(labels), -1), 0).any()
-        ):
-            raise ValueError("every sample must have each component once")
-        order, lead = order.reshape(len(labels), -1), ["component"]
-        coords["component"] = "component", labels
+        arrangement = _by_component(samples, hursts, components)
     if hursts is None:
-        return Arrangement(order, tuple(lead), coords)
-    each = hursts[order].reshape(-1, order.shape[-1])
-    if not (abs(each - 0.5) < 0.5).all():
+        return arrangement
+    return _with_hurst(arrangement, hursts, one_sample=bool(np.ptp(samples) == 0))
+
+
+def _by_component(samples: Indices, hursts: Array | None, components: Any) -> Arrangement:
+    codes, names = sorted_codes(components)
+    order = np.lexsort((samples, codes) if hursts is None else (hursts, samples, codes))
+    unnamed, *counts = np.bincount(codes + 1)
+    if unnamed or np.ptp(counts) or np.ptp(samples[order].reshape(len(names), -1), axis=0).any():
+        raise ValueError("every sample must have each component once")
+    coords = {"component": ("component", names)}
+    return Arrangement(order.reshape(len(names), -1), ("component",), coords)
+
+
+def _with_hurst(arrangement: Arrangement, hursts: Array, *, one_sample: bool) -> Arrangement:
+    """Add H: as a label of the components, as one value, as an axis, or as a label of samples."""
+    order, leading_dims, coords = arrangement
+    table = hursts[order].reshape(-1, order.shape[-1])  # (component, sample)
+    if not _are_hurst_indices(table):
         raise ValueError("every H in its column must be strictly between 0 and 1")
-    codes, values = pd.factorize(each[0])
-    counts, shared = np.bincount(codes), np.ptp(names) == 0
-    if np.ptp(each, axis=0).any():
-        if len(values) > 1 or np.ptp(each, axis=1).any():
+    codes, distinct = pd.factorize(table[0])
+    counts = np.bincount(codes)
+    label: tuple[Any, Any]
+    if np.ptp(table, axis=0).any():
+        if len(distinct) > 1 or np.ptp(table, axis=1).any():
             raise ValueError("H may differ between the samples or the components, but not both")
-        coords["H"] = "component", each[:, 0]
-    elif len(values) == 1:
-        coords["H"] = (), values[0]
-    elif not np.ptp(counts) and (counts[0] > 1 or shared):
+        label = ("component", table[:, 0])
+    elif len(distinct) == 1:
+        label = ((), distinct[0])
+    elif not np.ptp(counts) and (counts[0] > 1 or one_sample):
         grouped = order[..., np.argsort(codes, kind="stable")]
-        order = np.moveaxis(grouped.reshape(*order.shape[:-1], len(values), -1), -2, 0)
-        lead, coords["H"] = ["H", *lead], ("H", values)
+        order = np.moveaxis(grouped.reshape(*order.shape[:-1], len(distinct), -1), -2, 0)
+        leading_dims = ("H", *leading_dims)
+        label = ("H", distinct)
     else:
-        coords["H"] = "sample", each[0]
-    return Arrangement(order, tuple(lead), coords)
+        label = ("sample", table[0])
+    return Arrangement(order, leading_dims, coords | {"H": label})

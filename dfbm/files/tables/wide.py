@@ -1,185 +1,339 @@
-"""Paths in a row or a column each: which way they run, and which cells only label them."""
+"""Read a wide table, which has a row or a column for each path.
+
+First the direction of the paths is found: from the options, from where the times stand, or from the
+values. Then the cells that are not paths are set aside, such as an index, times or totals.
+"""
 
 import re
 import warnings
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dfbm.files.contents import Contents
 from dfbm.files.dates import Times
-from dfbm.files.formats import listed, require_held
-from dfbm.files.options import Hints
+from dfbm.files.formats import require_fits_in_memory
+from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import (
-    are_times,
+    holds_times_in_table,
     is_counter,
     is_increasing,
     is_index_name,
-    is_ramp,
     is_time_name,
     is_whole,
     printed_even_grid,
+    rises_evenly,
 )
 from dfbm.files.rounding import rounding_of
 from dfbm.files.tables import roles
-from dfbm.files.tables.roles import (
-    alike_by_name,
-    arrange,
-    as_written,
-    hursts_in,
-    in_order,
-    key_columns,
-    named_values,
-    require_alike_in_size,
-    require_apart,
+from dfbm.files.tables.sheet import LoadedSheet, Sheet, Table, dropped_rows_note
+from dfbm.files.tables.times import (
+    columns_named_by_times,
+    describe_time_columns,
+    header_times,
+    read_time_columns,
+    time_candidates,
 )
-from dfbm.files.tables.sheet import PEEK_CELLS, PEERS, Loaded, Sheet
-from dfbm.files.tables.times import header_times, read_clock, time_columns, timed_columns, told
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted
 
-# Paths that run along the rows of a table.
+_SAMPLED_COLUMNS = 64  # whose names or values stand for those of all
+_MAX_NAMED_COLUMNS = 2**16  # whose names are kept
+_MAX_ROWS_TO_SUM = 2**22  # in search of an unnamed row of totals
+_SMOOTHER = 0.7  # steps in one direction that are this much smaller show that paths run that way
 
 
-def along_rows(
-    loaded: Loaded, columns: Indices, keys: list[list[int]], names: list[int], hints: Hints
-) -> Contents:
-    sheet, (spool, labels, notes), places = loaded.sheet, loaded.table, loaded.places(columns)
-    top, rows = loaded.top[:, places], np.arange(len(spool))
-    times = header_times(sheet, columns.tolist(), hints) if columns[-1] < sheet.width else None
-    when, line = "times from the header" * (times is not None), f"line {sheet.first_line}"
-    if 0 in sheet.words and is_time_name(sheet.peek(0)[0]):
-        times, rows, when = Times(top[0], False), rows[1:], f"times from {line}"
-    elif times is None and len(top) > 1 and is_counter(top[0]):
-        rows, notes = rows[1:], (*notes, f"left out {line}, which counts the columns")
-    elif (
-        times is None
-        and len(top) > 1
-        and are_times(top[0], top[1:], hints.end, line, "start it with 't'")
-    ):
-        times, rows, when = Times(top[0], False), rows[1:], f"times from {line}"
-    rows, note = _without_totals(loaded, rows, places)
-    (hurst, component), size = keys, len(places)
-    plan = arrange(
-        in_order(labels[names[0]])[0][rows] if names else _ranks(labels, component, rows),
-        hursts_in(labels[hurst[0]])[rows] if hurst else None,
-        labels[component[0]][rows] if component else None,
-    )
-    order = rows[plan.order]
+class _Direction(NamedTuple):
+    """Which way the paths run, as far as the first rows show."""
 
-    def read(start: int, stop: int) -> AnyArray:
-        wanted = order[..., start:stop]
-        return spool.take(wanted.ravel(), places).reshape(*wanted.shape, size)
+    down: bool  # known to run down the columns
+    time_columns: list[int]  # empty if there are none, or if they only label the rows
 
-    if sheet.ragged and not plan.lead:
-        require_held(len(rows) * size, "a table whose rows differ in length")
-        values = read(0, len(rows))
-        inside = np.logical_or.accumulate(~np.isnan(values[:, ::-1]), axis=1)[:, ::-1]
-        found = Contents.of_tracks(Tracks.where(inside, values), size)
+
+class _RowLabels(NamedTuple):
+    """The columns that label paths which run along the rows. Each is a list of one or none."""
+
+    name: list[int]
+    hurst: list[int]
+    component: list[int]
+
+
+def open_wide(sheet: Sheet, time_columns: list[int], options: ReaderOptions) -> Contents:
+    """Read a table that has a row or a column for each path."""
+    not_values = {*time_columns, *time_candidates(sheet)}
+    if options.variable is not None:
+        columns = roles.variable_columns(sheet, options.variable)
     else:
-        found = Contents.held(read, (*order.shape, size), spool.dtype)
-    if times is not None:
-        found = found.at(times)
-    if names and not plan.lead:
-        found = replace(found, names={"path": as_written(labels[names[0]], order)})
-    unused = {*range(sheet.width)} - {*columns.tolist(), *hurst, *component}
-    what = "each row is a path" + f", with its {sheet.titles(hurst + component)}" * any(keys)
-    found = replace(found, lead=plan.lead, coords=plan.coords, what=what, when=when)
-    return found.noting(*notes, note, sheet.left_out(list(unused)))
+        columns = _without_labels_or_totals(
+            sheet, [c for c in sheet.numeric if c not in not_values]
+        )
+    if not columns:
+        raise ValueError("holds times but no paths")
+
+    if options.time_column is not None or options.variable is not None:
+        down = True
+    elif time_columns:
+        down, time_columns = _direction_with_time_column(sheet, time_columns, columns, options)
+    else:
+        down, time_columns = _direction_without_time_column(sheet, columns, options)
+    if options.variable is None:
+        columns = _without_index_columns(sheet, columns, down)
+        if time_columns or not options.transpose:
+            named_as_paths = roles.wide_value_columns(sheet, columns)
+            down = down or named_as_paths != columns
+            columns = named_as_paths
+
+    if down:
+        numbers = sorted({*columns, *(set(time_columns) - sheet.word_columns)})
+        labels = [column for column in time_columns if column in sheet.word_columns]
+        loaded = LoadedSheet.load(sheet, numbers, labels)
+        path_columns = np.setdiff1d(loaded.number_columns, time_columns)
+        contents = _read_down_columns(loaded, path_columns, time_columns, options)
+    else:
+        contents = _read_rows_or_single_column(sheet, columns, options)
+    return replace(contents, from_text=sheet.from_text)
 
 
-def _ranks(labels: dict[int, object], component: list[int], rows: Indices) -> Indices:
-    """With no names, the nth row of each component is of the nth sample."""
-    if not component:
-        return np.arange(len(rows))
-    codes = in_order(labels[component[0]])[0][rows]
-    return np.asarray(pd.Series(codes).groupby(codes).cumcount())
+def _without_labels_or_totals(sheet: Sheet, columns: list[int]) -> list[int]:
+    """Drop a column of totals; and a seed or an H, beside columns that are timed or numbered."""
+    if not sheet.headers or len(columns) < 2:
+        return columns
+    if timed := columns_named_by_times(sheet, columns):
+        return timed
+    edges = set(sheet.edges).intersection(columns)
+    dropped = {column for column in edges if roles.TOTAL.fullmatch(sheet.name(column))}
+    middle = columns[len(columns) // 2 :][:_SAMPLED_COLUMNS]
+    patterns = Counter(roles.name_pattern(sheet.name(column)) for column in middle)
+    commonest_pattern, _ = patterns.most_common(1)[0]
+    if commonest_pattern and len(columns) >= 8:
+        hurst, component = roles.hurst_and_component_columns(sheet)
+        named = [c for c in edges if roles.matches(sheet.names(c), roles.PATH + roles.QUANTITY)]
+        dropped.update(hurst, component, named)
+    return [column for column in columns if column not in dropped] or columns
 
 
-def _without_totals(loaded: Loaded, rows: Indices, places: Indices) -> tuple[Indices, str]:
-    """Those that are named so; or the last, if it is the sum or the mean of the others."""
-    spool, labels, _ = loaded.table
-    if 0 in labels and 0 in loaded.sheet.words:
-        names = labels[0].categories
-        totals = [name for name in names if roles.TOTAL.fullmatch(str(name)[:20])]
-        named = np.asarray(labels[0].isin(totals))[rows]
-        if 0 < named.sum() == len(totals) < len(rows):
-            return rows[~named], f"left out the row{'s' * (len(totals) > 1)} {listed(totals)}"
-    if len(rows) < 4 or len(places) < 4 or len(spool) > 2**22:
-        return rows, ""
-    *others, last = spool.take(rows, places[-8:]).astype(np.float64)
-    with np.errstate(all="ignore"):
-        total, step = np.sum(others, axis=0), rounding_of(last).steps(last)
-        slack = 1e-9 * np.abs(total) + step * len(rows) ** 0.5 * 2
-        for word, count in ("sum", 1), ("mean", len(rows) - 1):
-            margin = np.maximum(slack / count, step)
-            clear = np.median(np.std(others, axis=0) * len(rows) ** 0.5 / count / margin) > 30
-            if clear and (np.abs(last - total / count) <= margin).all():
-                return rows[:-1], f"left out the last row, which is the {word} of the others"
-    return rows, ""
+def _without_index_columns(sheet: Sheet, columns: list[int], down: bool) -> list[int]:
+    """Drop the first columns, as long as their names and values are those of an index."""
+    while sheet.headers and len(columns) > 1:
+        name = sheet.name(columns[0])
+        values = sheet.first_values(columns[0])
+        not_all_zero = len(values) == 1 or bool(values.any())  # paths often all start at 0
+        whole = len(values) > 0 and is_whole(values)
+        names_paths = roles.rank([name], roles.PATH) == roles.PATH_RANK and len(values) > 1
+        if names_paths or name.lower() == "seed":
+            is_index = whole and (not_all_zero or down)
+        else:
+            is_index = is_index_name(name) and not_all_zero and (whole or is_increasing(values))
+        if not is_index:
+            break
+        columns = columns[1:]
+    return columns
 
 
-# Paths that run down the columns of a table.
+def _direction_with_time_column(
+    sheet: Sheet, time_columns: list[int], columns: list[int], options: ReaderOptions
+) -> _Direction:
+    """Decide whether a column that looks like times is that, or only labels the rows."""
+    down = _Direction(down=True, time_columns=time_columns)
+    along_rows = _Direction(down=False, time_columns=[])
+    header = header_times(sheet, columns, options)
+    column = time_columns[0]
+    values = sheet.first_values(column)
+    named_as_time = any(map(is_time_name, sheet.names(column)))
+    numeric = column not in sheet.word_columns
+    # A `t` in the corner may name the header's times, with an index below it.
+    may_name_header = len(columns) > 1 and header is not None and column == 0 and is_whole(values)
+    if named_as_time and numeric and not may_name_header:
+        return down
+    if options.transpose or len(columns) == 1:
+        # Here a `step` or `frame` that only counts is an index, as the docs promise.
+        may_be_index = numeric and not named_as_time and not options.free_times
+        if may_be_index and len(values) > 0 and is_counter(values):
+            return _Direction(down=True, time_columns=[])
+        return down
+    runs_down = _values_run_down(sheet, columns)
+    if runs_down is None and header is not None:
+        if header.dated or not is_whole(header.values):
+            return along_rows
+        if numeric:
+            raise ValueError(
+                f"both the header and {sheet.describe(time_columns)} may hold the times; if paths "
+                "run down the columns, add --transpose; if along the rows, leave that column "
+                "unnamed"
+            )
+    return along_rows if runs_down is False else down
 
 
-_NAMED = 2**16  # columns whose names are kept
+def _direction_without_time_column(
+    sheet: Sheet, columns: list[int], options: ReaderOptions
+) -> _Direction:
+    """Find the direction where no column is named for times. pandas leaves their index unnamed."""
+    index_column = None
+    if sheet.headers and len(columns) > 1 and is_index_name(sheet.name(columns[0])):
+        index_column, *columns = columns
+    elif sheet.headers and 0 not in columns and is_index_name(sheet.name(0)):
+        index_column = 0
+    time_columns = []
+    if index_column is not None and _could_be_times(sheet.first_values(index_column), options):
+        time_columns = [index_column]
+
+    along_rows = _Direction(down=False, time_columns=[])
+    header = header_times(sheet, columns, options)
+    if options.transpose:
+        return _Direction(down=len(sheet.first_cells(columns[0])) > 1, time_columns=time_columns)
+    if header is not None and (header.dated or not is_whole(header.values)):
+        return along_rows
+    header_may_number_paths = header is not None
+    values_decide = header_may_number_paths or _may_run_down(sheet, columns)
+    runs_down = _values_run_down(sheet, columns) if values_decide or time_columns else None
+    if values_decide and runs_down:
+        return _Direction(down=True, time_columns=time_columns)
+    if time_columns and not header_may_number_paths and runs_down is not False:
+        has_fractions = not is_whole(sheet.first_values(time_columns[0]))
+        if has_fractions:
+            return _Direction(down=True, time_columns=time_columns)
+    return along_rows
 
 
-def down_columns(
-    loaded: Loaded, clock: list[int], hints: Hints, columns: Indices | None = None
+def _could_be_times(index: Array, options: ReaderOptions) -> bool:
+    """Return whether an unnamed index rises, and does more than count the rows."""
+    if len(index) < 2 or is_counter(index):
+        return False
+    return is_increasing(index - min(index[0], 0) if options.free_times else index)
+
+
+def _may_run_down(sheet: Sheet, columns: list[int]) -> bool:
+    """Return whether paths may run down a table that has no times.
+
+    Text has a path in each row, unless its columns have names such as path_1.
+    """
+    if len(sheet.first_cells(columns[0])) < 16:
+        return False
+    names = [re.sub(r"\d", "", sheet.name(column)) for column in columns[:_SAMPLED_COLUMNS]]
+    named_as_paths = all(roles.rank([name], roles.PATH) == roles.PATH_RANK for name in names)
+    return named_as_paths or not sheet.from_text
+
+
+def _values_run_down(sheet: Sheet, columns: list[int]) -> bool | None:
+    """Return whether the values show that paths run down the columns, or None if they do not say.
+
+    Paths start alike, and neighbouring values of one path are closer than those of two.
+    """
+    first_values = [sheet.first_values(column) for column in columns[:_SAMPLED_COLUMNS]]
+    rows = min(map(len, first_values))
+    block = np.array([values[:rows] for values in first_values]).T
+    if min(block.shape) < 2:
+        return None
+    with warnings.catch_warnings(action="ignore"):  # the values may be infinite
+        first_row_is_constant = np.ptp(block[0]) == 0
+        first_column_is_constant = np.ptp(block[:, 0]) == 0
+        step_down = np.median(np.abs(np.diff(block, axis=0)))
+        step_along = np.median(np.abs(np.diff(block, axis=1)))
+    if first_row_is_constant != first_column_is_constant:
+        return bool(first_row_is_constant)
+    if (min(block.shape) >= 4 or rows >= 64) and step_down < _SMOOTHER * step_along:
+        return True
+    if block.shape[1] >= 8 and step_along < _SMOOTHER * step_down:
+        return False
+    return None
+
+
+def _read_down_columns(
+    loaded: LoadedSheet, columns: Indices, time_columns: list[int], options: ReaderOptions
 ) -> Contents:
-    sheet, (spool, _, notes), top = loaded.sheet, loaded.table, loaded.top
+    """Read each of some columns as a path. The first may yet turn out to be an index or times."""
+    sheet = loaded.sheet
+    spool = loaded.table.numbers
     if sheet.ragged and not sheet.aligned:
         raise ValueError("its rows differ in length, and spaces do not show which cells are empty")
-    columns = np.setdiff1d(loaded.numbers, clock) if columns is None else columns
-    places, count = loaded.places(columns), len(spool)
-    skip = int(not sheet.headers and len(places) > 1 and is_counter(top[0, places]))
-    rows, times, when = None, None, ""
-    if clock and not (hints.timed and sheet.words >= {*clock}):
-        times = read_clock(sheet, clock, loaded.table, loaded.numbers.tolist(), hints)
-        times, rows = _in_time_order(sheet, clock, times._replace(values=times.values[skip:]))
-        when = told(sheet, clock, times.values if times.dated else None)
-        lost = count - skip - len(times.values)
-        notes += (f"left out {counted(lost, 'row')} with no time" * bool(lost),)
-    if len(places) > 1 and hints.variable is None:
-        left = spool.read(skip, count, places[: min(PEERS, 2 + PEEK_CELLS // count)]).T
-        if is_counter(left[0]):
-            left, columns, places = left[1:], columns[1:], places[1:]
-        if not clock and len(left) > 1:
-            if are_times(left[0], left[1:], hints.end, "the first column", "name it 't'"):
-                times, when = Times(np.array(left[0]), False), "times from the first column"
-                clock, columns, places = [int(columns[0])], columns[1:], places[1:]
-            if not sheet.headers and is_ramp(first := top[0, places]) and not is_counter(first):
-                raise ValueError(
-                    f"line {sheet.first_line} looks like times; if each row is a path, "
-                    "omit --transpose"
-                )
-        require_alike_in_size(sheet, columns.tolist(), top[:, places])
+    first_row = 0
+    if not sheet.headers and len(columns) > 1:
+        top_row = loaded.first_rows[0, loaded.positions(columns)]
+        first_row = 1 if is_counter(top_row) else 0  # pandas' header of 0, 1, 2, …
+
+    notes = list(loaded.table.notes)
+    times = None
+    times_source = ""
+    row_order = None
+    dates_are_replaced = options.times_given and sheet.word_columns.issuperset(time_columns)
+    if time_columns and not dates_are_replaced:
+        numbers = loaded.number_columns.tolist()
+        times = read_time_columns(sheet, time_columns, loaded.table, numbers, options.date_format)
+        times = times._replace(values=times.values[first_row:])
+        times, row_order = _sort_times(sheet, time_columns, times)
+        days = times.values if times.dated else None
+        times_source = describe_time_columns(sheet, time_columns, days)
+        if dropped := len(spool) - first_row - len(times.values):
+            notes.append(f"left out {counted(dropped, 'row')} with no time")
+
+    if len(columns) > 1 and options.variable is None:
+        paths = loaded.first_columns(columns, first_row)
+        if is_counter(paths[0]):
+            paths = paths[1:]
+            columns = columns[1:]
+        if not time_columns and len(paths) > 1:
+            if holds_times_in_table(
+                paths[0],
+                paths[1:],
+                options.last_time,
+                where="the first column",
+                remedy="name it 't'",
+            ):
+                times = Times(np.array(paths[0]), dated=False)
+                times_source = "times from the first column"
+                time_columns = [int(columns[0])]
+                columns = columns[1:]
+            _refuse_times_in_first_row(loaded, columns)
+        first_rows = loaded.first_rows[:, loaded.positions(columns)]
+        roles.require_similar_steps(sheet, columns.tolist(), first_rows)
         if times is not None and times.dated:
-            require_apart(sheet, columns.tolist(), top[:, places])
+            roles.require_all_to_wander(sheet, columns.tolist(), first_rows)
+
+    contents = _columns_as_paths(loaded, columns, first_row, row_order)
+    if times is not None:
+        contents = replace(contents.with_times(times), times_source=times_source)
+    return contents.with_notes(*notes, sheet.unused_note([*columns.tolist(), *time_columns]))
+
+
+def _refuse_times_in_first_row(loaded: LoadedSheet, columns: Indices) -> None:
+    top_row = loaded.first_rows[0, loaded.positions(columns)]
+    if not loaded.sheet.headers and rises_evenly(top_row) and not is_counter(top_row):
+        raise ValueError(
+            f"line {loaded.sheet.first_line} looks like times; if each row is a path, "
+            "omit --transpose"
+        )
+
+
+def _columns_as_paths(
+    loaded: LoadedSheet, columns: Indices, first_row: int, row_order: Indices | None
+) -> Contents:
+    """Wrap some columns from `first_row` down, with their names. `row_order` sorts them in time."""
+    sheet = loaded.sheet
+    spool = loaded.table.numbers
+    positions = loaded.positions(columns)
 
     def read(start: int, stop: int) -> AnyArray:
-        values = spool.read(skip, count, places[start:stop])
-        return (values if rows is None else values[rows]).T
+        values = spool.read(first_row, len(spool), positions[start:stop])
+        return (values if row_order is None else values[row_order]).T
 
-    size = count - skip if rows is None else len(rows)
-    found = Contents.held(read, (len(places), size), spool.dtype)
-    if times is not None:
-        found = found.at(times)
-    what = f"the path is {sheet.columns(columns)}"
-    if len(columns) > 1:
-        what = "each column is a path" + f" ({sheet.titles(columns, 4)})" * bool(sheet.headers)
-    if sheet.headers and len(columns) <= _NAMED:
-        found = replace(found, names={"column": np.array([*map(sheet.name, columns)], object)})
-    unused = {*range(sheet.width)} - {*columns.tolist(), *clock}
-    return replace(found, what=what, when=when).noting(*notes, sheet.left_out(list(unused)))
+    size = len(spool) - first_row if row_order is None else len(row_order)
+    contents = Contents.from_local(read, (len(columns), size), spool.dtype)
+    if sheet.headers and len(columns) <= _MAX_NAMED_COLUMNS:
+        names = np.array(list(map(sheet.name, columns)), object)
+        contents = replace(contents, names={"column": names})
+    if len(columns) == 1:
+        return contents.found_in(f"the path is {sheet.describe(columns)}")
+    if sheet.headers:
+        return contents.found_in(f"each column is a path ({sheet.titles(columns, most=4)})")
+    return contents.found_in("each column is a path")
 
 
-def _in_time_order(sheet: Sheet, clock: list[int], times: Times) -> tuple[Times, Indices | None]:
-    """With the rows that give that order, unless they stand in it."""
+def _sort_times(sheet: Sheet, columns: list[int], times: Times) -> tuple[Times, Indices | None]:
+    """Return the times in order and without gaps, and the row of each; None if nothing moved."""
     values = times.values
     if (np.diff(values) > 0).all() and np.isfinite(values).all():
         return times, None
@@ -187,173 +341,185 @@ def _in_time_order(sheet: Sheet, clock: list[int], times: Times) -> tuple[Times,
         return times, None  # rounding has made neighbours equal
     rows = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
     if not rows.size:
-        raise ValueError(f"{sheet.columns(clock)} holds no times")
-    if (twice := np.flatnonzero(np.diff(values[rows]) == 0)).size:
-        first, second = rows[twice[0] : twice[0] + 2] + 1
+        raise ValueError(f"{sheet.describe(columns)} holds no times")
+    repeats = np.flatnonzero(np.diff(values[rows]) == 0)
+    if repeats.size:
+        first, second = rows[repeats[0] : repeats[0] + 2] + 1
         raise ValueError(
-            f"the times in {sheet.columns(clock)} repeat, as in rows {first} and {second} of the "
-            "data: there are two values at one time. Remove one; or, if each row holds one value "
-            "of one path, give --path-column"
+            f"the times in {sheet.describe(columns)} repeat, as in rows {first} and {second} of "
+            "the data: there are two values at one time. Remove one; or, if each row holds one "
+            "value of one path, give --path-column"
         )
-    # One wrong time among ordered ones is a slip, which sorting would hide.
+    # A few wrong times among ordered ones are typing errors, which sorting would hide.
     falls = np.flatnonzero(np.diff(values) < 0)
     if 0 < len(falls) <= len(values) / 20 or (len(falls) == 1 and len(values) > 3):
         raise ValueError(
-            f"the times in {sheet.columns(clock)} must increase, but fall at row {falls[0] + 2} "
+            f"the times in {sheet.describe(columns)} must increase, but fall at row {falls[0] + 2} "
             "of the data; mend it, or sort the rows"
         )
     return times._replace(values=values[rows]), rows
 
 
-def open_wide(sheet: Sheet, clock: list[int], hints: Hints) -> Contents:
-    timing = {*clock, *time_columns(sheet)}
-    numeric = [column for column in sheet.numeric if column not in timing]
-    if hints.variable is not None:
-        chosen = named_values(sheet, hints.variable)
-    else:
-        chosen = _without_strays(sheet, numeric)
-    if not chosen:
-        raise ValueError("holds times but no paths")
-    sure = hints.time_column is not None or hints.variable is not None
-    clock, down = (clock, True) if sure else _direction(sheet, clock, chosen, hints)
-    if hints.variable is None:
-        chosen = _without_indices(sheet, chosen, down)
-        named = chosen if hints.transpose and not clock else alike_by_name(sheet, chosen)
-        down, chosen = down or named != chosen, named
-    if down:
-        numbers = sorted({*chosen, *({*clock} - sheet.words)})
-        loaded = Loaded.of(sheet, numbers, [column for column in clock if column in sheet.words])
-        found = down_columns(loaded, clock, hints)
-    else:
-        found = _any_way(sheet, chosen, hints)
-    return replace(found, printed=sheet.printed)
+def _read_rows_or_single_column(
+    sheet: Sheet, value_columns: list[int], options: ReaderOptions
+) -> Contents:
+    """Read a table whose paths are not known to run down: by rows, unless it has one column."""
+    others = sorted(set(sheet.edges).difference(value_columns))
+    hurst, component = roles.hurst_and_component_columns(sheet)
+    labels = _RowLabels(
+        name=[c for c in others if roles.matches(sheet.names(c), roles.PATH)][:1],
+        hurst=[column for column in hurst if column in others],
+        component=[column for column in component if column in others],
+    )
+    label_columns = {*labels.name, *labels.hurst, *labels.component}
+    if 0 in sheet.word_columns:  # it may mark a row as the times or as a total
+        label_columns.add(0)
+    loaded = LoadedSheet.load(sheet, value_columns, sorted(label_columns))
 
-
-def _without_strays(sheet: Sheet, columns: list[int]) -> list[int]:
-    """Without a total, nor a seed or an H beside columns that are named by their times."""
-    if not sheet.headers or len(columns) < 2:
-        return columns
-    if timed := timed_columns(sheet, columns):
-        return timed
-    edges, rest = {*sheet.edges} & {*columns}, columns[len(columns) // 2 :][:64]
-    totals = {column for column in edges if roles.TOTAL.fullmatch(sheet.name(column))}
-    usual = Counter(roles.stem(sheet.name(column)) for column in rest).most_common(1)[0][0]
-    if usual and len(columns) >= 8:
-        totals |= {c for c in edges if roles.has(sheet.names(c), roles.PATH + roles.QUANTITY)}
-        totals |= {column for key in key_columns(sheet) for column in key}
-    return [column for column in columns if column not in totals] or columns
-
-
-def _runs_down(sheet: Sheet, columns: list[int]) -> bool | None:
-    """Paths start alike, and their neighbouring values are closer than those of two paths."""
-    cells = [sheet.first_values(column) for column in columns[:64]]
-    block = np.array([each[: min(map(len, cells))] for each in cells]).T
-    if min(block.shape) < 2:
-        return None
-    with warnings.catch_warnings(action="ignore"):
-        row, column = np.ptp(block[0]) == 0, np.ptp(block[:, 0]) == 0
-        down, along = (np.median(np.abs(np.diff(block, axis=axis))) for axis in (0, 1))
-    if row != column:
-        return bool(row)
-    if (min(block.shape) >= 4 or len(block) >= 64) and down < 0.7 * along:
-        return True
-    return False if block.shape[1] >= 8 and along < 0.7 * down else None
-
-
-def _may_run_down(sheet: Sheet, columns: list[int]) -> bool:
-    """Text has a path in each row, unless its columns are called paths. Other tables need not."""
-    named = all(roles.has([re.sub(r"\d", "", sheet.name(c))], roles.PATH[:1]) for c in columns[:64])
-    return (named or not sheet.printed) and len(sheet.peek(columns[0])) >= 16
-
-
-def _direction(
-    sheet: Sheet, clock: list[int], columns: list[int], hints: Hints
-) -> tuple[list[int], bool]:
-    """The clock, unless it only labels the rows; and whether paths are known to run down."""
-    first = columns[0]
-    if not clock and len(columns) > 1 and sheet.headers and is_index_name(sheet.name(first)):
-        columns, index = columns[1:], sheet.first_values(first)
-    elif not clock and sheet.headers and 0 not in columns and is_index_name(sheet.name(0)):
-        first, index = 0, sheet.first_values(0)
-    else:
-        index = np.empty(0)
-    heading = header_times(sheet, columns, hints)
-    if not clock:  # pandas leaves an index of times unnamed
-        rising = len(index) > 1 and is_increasing(index - min(index[0], 0) * hints.free)
-        unnamed = rising and not is_counter(index)
-        if hints.transpose:
-            return [first] * unnamed, len(sheet.peek(columns[0])) > 1
-        numbered = heading is not None and not heading.dated and is_whole(heading.values)
-        if heading is not None and not numbered:
-            return [], False
-        free = _may_run_down(sheet, columns)
-        down = _runs_down(sheet, columns) if numbered or unnamed or free else None
-        if (numbered or free) and down:
-            return [first] * unnamed, True
-        timed = unnamed and not numbered and not is_whole(index) and down is not False
-        return [first] * timed, timed
-    named, values = any(map(is_time_name, sheet.names(clock[0]))), sheet.first_values(clock[0])
-    numbers = clock[0] not in sheet.words
-    if (
-        named
-        and numbers
-        and (len(columns) == 1 or heading is None or clock[0] or not is_whole(values))
-    ):
-        return clock, True
-    if hints.transpose or len(columns) == 1:  # released readings take a count for an index here
-        counts = numbers and not (named or hints.free) and len(values) > 0 and is_counter(values)
-        return [] if counts else clock, True
-    down = _runs_down(sheet, columns)
-    if down is None and heading is not None:
-        if heading.dated or not is_whole(heading.values):
-            return [], False
-        if numbers:
-            raise ValueError(
-                f"both the header and {sheet.columns(clock)} may hold the times; if paths run down "
-                "the columns, add --transpose; if along the rows, leave that column unnamed"
-            )
-    return ([], False) if down is False else (clock, True)
-
-
-def _without_indices(sheet: Sheet, columns: list[int], down: bool) -> list[int]:
-    while sheet.headers and len(columns) > 1:
-        name, values = sheet.name(columns[0]), sheet.first_values(columns[0])
-        varies = len(values) == 1 or bool(values.any())
-        whole = len(values) > 0 and is_whole(values)
-        if (roles.rank([name], roles.PATH) == 0 and len(values) > 1) or name.lower() == "seed":
-            index = whole and (varies or down)
-        else:
-            index = is_index_name(name) and varies and (whole or is_increasing(values))
-        if not index:
-            break
-        columns = columns[1:]
-    return columns
-
-
-def _is_index(values: Array, others: Array) -> bool:
-    """Whether an unnamed column numbers the rows."""
-    distinct = 1 < len(values) == len(np.unique(values))
-    fractions = not is_whole(others[~np.isnan(others)])
-    return distinct and (is_counter(values) or (is_whole(values) and fractions))
-
-
-def _any_way(sheet: Sheet, chosen: list[int], hints: Hints) -> Contents:
-    """Where no name says that paths run down. They then run along, unless there is one column."""
-    others = {*sheet.edges}.difference(chosen)
-    keys = [[column for column in key if column in others] for key in key_columns(sheet)]
-    names = [c for c in sorted(others) if roles.has(sheet.names(c), roles.PATH)]
-    titles = [0] * (0 in sheet.words)
-    loaded = Loaded.of(sheet, chosen, sorted({*titles, *keys[0], *keys[1], *names[:1]}))
     # A first row of numbers may be a header, and then says nothing about the first column.
-    body = loaded.top[1:] if len(loaded.top) > 2 and not sheet.headers else loaded.top
-    columns = loaded.numbers
-    if len(columns) > 1 and _is_index(body[:, 0], body[:, 1:]):
+    rows = loaded.first_rows
+    if len(rows) > 2 and not sheet.headers:
+        rows = rows[1:]
+    columns = loaded.number_columns
+    if len(columns) > 1 and _numbers_the_rows(rows[:, 0], rows[:, 1:]):
         columns = columns[1:]
-    if len(columns) == 1 and not keys[0]:
-        return down_columns(loaded, [], hints, columns)
-    first = body[:, loaded.places(columns[:1])[0]]
-    if is_ramp(first) and not is_counter(first):
+        rows = rows[:, 1:]
+    if len(columns) == 1 and not labels.hurst:
+        return _read_down_columns(loaded, columns, [], options)
+    if rises_evenly(rows[:, 0]) and not is_counter(rows[:, 0]):
         raise ValueError(
             "the first column looks like times; if paths run down the columns, add --transpose"
         )
-    return along_rows(loaded, columns, keys, names[:1], hints)
+    return _read_along_rows(loaded, columns, labels, options)
+
+
+def _numbers_the_rows(column: Array, others: Array) -> bool:
+    """Return whether an unnamed column is an index: it counts, or alone has whole numbers."""
+    all_distinct = 1 < len(column) == len(np.unique(column))
+    others_have_fractions = not is_whole(others[~np.isnan(others)])
+    return all_distinct and (is_counter(column) or (is_whole(column) and others_have_fractions))
+
+
+def _read_along_rows(
+    loaded: LoadedSheet, columns: Indices, labels: _RowLabels, options: ReaderOptions
+) -> Contents:
+    """Read each row as a path, apart from a first row of times and any rows of totals."""
+    sheet = loaded.sheet
+    table = loaded.table
+    positions = loaded.positions(columns)
+    times, times_source, first_row = _find_row_of_times(loaded, columns, options)
+    notes = list(table.notes)
+    if first_row and times is None:
+        notes.append(f"left out line {sheet.first_line}, which counts the columns")
+    rows, totals_note = _without_totals(loaded, np.arange(first_row, len(table.numbers)), positions)
+
+    arrangement = roles.arrange(
+        _sample_numbers(table, labels, rows),
+        roles.hurst_values_in(table.labels[labels.hurst[0]])[rows] if labels.hurst else None,
+        table.labels[labels.component[0]][rows] if labels.component else None,
+    )
+    rows = rows[arrangement.order]
+    contents = _rows_as_paths(loaded, rows, positions)
+    if times is not None:
+        contents = contents.with_times(times)
+    if labels.name and not arrangement.leading_dims:
+        names = roles.names_in_rows(table.labels[labels.name[0]], rows)
+        contents = replace(contents, names={"path": names})
+
+    keys = labels.hurst + labels.component
+    values_source = "each row is a path"
+    if keys:
+        values_source += f", with its {sheet.titles(keys)}"
+    contents = replace(
+        contents,
+        leading_dims=arrangement.leading_dims,
+        coords=arrangement.coords,
+        values_source=values_source,
+        times_source=times_source,
+    )
+    return contents.with_notes(*notes, totals_note, sheet.unused_note([*columns.tolist(), *keys]))
+
+
+def _find_row_of_times(
+    loaded: LoadedSheet, columns: Indices, options: ReaderOptions
+) -> tuple[Times | None, str, int]:
+    """Look for times in the header and in the first row, which may also just count the columns.
+
+    Return the times if there are any, a phrase for where they stand, and the first row of paths.
+    """
+    sheet = loaded.sheet
+    rows = loaded.first_rows[:, loaded.positions(columns)]
+    line = f"line {sheet.first_line}"
+    in_header = None
+    if columns[-1] < sheet.width:
+        in_header = header_times(sheet, columns.tolist(), options)
+    in_first_row = Times(rows[0], dated=False)
+    if 0 in sheet.word_columns and is_time_name(sheet.first_cells(0)[0]):
+        return in_first_row, f"times from {line}", 1
+    if in_header is not None:
+        return in_header, "times from the header", 0
+    if len(rows) > 1 and is_counter(rows[0]):
+        return None, "", 1
+    if len(rows) > 1 and holds_times_in_table(
+        rows[0], rows[1:], options.last_time, where=line, remedy="start it with 't'"
+    ):
+        return in_first_row, f"times from {line}", 1
+    return None, "", 0
+
+
+def _sample_numbers(table: Table, labels: _RowLabels, rows: Indices) -> Indices:
+    """Number the sample of each row. With no names, the nth row of a component is the nth's."""
+    if labels.name:
+        return roles.sorted_codes(table.labels[labels.name[0]])[0][rows]
+    if not labels.component:
+        return np.arange(len(rows))
+    components = roles.sorted_codes(table.labels[labels.component[0]])[0][rows]
+    return np.asarray(pd.Series(components).groupby(components).cumcount())
+
+
+def _rows_as_paths(loaded: LoadedSheet, rows: Indices, positions: Indices) -> Contents:
+    """Wrap some rows, whose numbers have the axes ([H,] [component,] sample)."""
+    spool = loaded.table.numbers
+    size = len(positions)
+
+    def read(start: int, stop: int) -> AnyArray:
+        numbers = rows[..., start:stop]
+        return spool.take(numbers.ravel(), positions).reshape(*numbers.shape, size)
+
+    if not loaded.sheet.ragged or rows.ndim > 1:
+        return Contents.from_local(read, (*rows.shape, size), spool.dtype)
+    require_fits_in_memory(len(rows) * size, "a table whose rows differ in length")
+    values = read(0, len(rows))
+    up_to_last_value = np.logical_or.accumulate(~np.isnan(values[:, ::-1]), axis=1)[:, ::-1]
+    return Contents.from_tracks(Tracks.where(up_to_last_value, values), size)
+
+
+def _without_totals(loaded: LoadedSheet, rows: Indices, positions: Indices) -> tuple[Indices, str]:
+    """Drop the rows named as totals, or else a last row that is one. Also return a note on that."""
+    spool, labels, _ = loaded.table
+    if 0 in labels and 0 in loaded.sheet.word_columns:
+        totals = [name for name in labels[0].categories if roles.TOTAL.fullmatch(str(name)[:20])]
+        is_total = np.asarray(labels[0].isin(totals))[rows]
+        if 0 < is_total.sum() == len(totals) < len(rows):
+            return rows[~is_total], dropped_rows_note(totals)
+    if len(rows) < 4 or len(positions) < 4 or len(spool) > _MAX_ROWS_TO_SUM:
+        return rows, ""
+    if summary := _summary_in_last_row(spool.take(rows, positions[-8:]).astype(np.float64)):
+        return rows[:-1], f"left out the last row, which is the {summary} of the others"
+    return rows, ""
+
+
+def _summary_in_last_row(values: Array) -> str | None:
+    """Return "sum" or "mean" if the last row is that of the others, more closely than by chance."""
+    *others, last = values
+    root_count = len(values) ** 0.5
+    with np.errstate(all="ignore"):
+        total = np.sum(others, axis=0)
+        resolution = rounding_of(last).steps(last)
+        total_error = 1e-9 * np.abs(total) + resolution * root_count * 2
+        for summary, divisor in ("sum", 1), ("mean", len(others)):
+            margin = np.maximum(total_error / divisor, resolution)
+            spread = np.std(others, axis=0) * root_count / divisor
+            if np.median(spread / margin) > 30 and (np.abs(last - total / divisor) <= margin).all():
+                return summary
+    return None

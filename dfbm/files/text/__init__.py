@@ -1,1 +1,1 @@
-"""Text tables: their dialect, their head, and their cells."""
+"""Parse tables in text files: their dialect, their first lines, and then all their cells."""

@@ -1,4 +1,8 @@
-"""Parse one block of lines. Arrow takes what is regular, and the dialect what Arrow will not."""
+"""Parse one block of lines into numbers and labels.
+
+Arrow is tried first, since it is many times quicker. A block that Arrow rejects is read line by
+line, which skips comments, takes the rarer spellings of a number, and names the line at fault.
+"""
 
 import re
 from collections.abc import Sequence
@@ -11,191 +15,181 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import csv
 
-from dfbm.files.formats import MAX_COLUMNS, require_held
-from dfbm.files.text.dialect import Dialect, Text, is_blank, is_comment, trimmed
+from dfbm.files.formats import MAX_COLUMNS, require_fits_in_memory
+from dfbm.files.text.dialect import Dialect, TextFile, is_blank, is_comment, trimmed
 from dfbm.model import AnyArray, Array
 
 _FEW_COLUMNS = 128  # Arrow is quicker if it is given more than these as one column
 _MOST_COLUMNS = 4096  # and slower than Python if it is given more than these as they are
-_PIECE = 1 << 20  # bytes that it parses at a time, which no line may exceed
-_MARKED = re.compile(rb"\n([ \t]*[#%/`].{0,40})")
-_LABEL = pa.dictionary(pa.int32(), pa.binary())
+_ARROW_BLOCK_BYTES = 1 << 20  # that it parses at a time, which no line may exceed
+_COMMENT_MARKS = (b"#", b"%", b"/", b"`")
+_MARKED_LINE = re.compile(rb"\n([ \t]*[#%/`].{0,40})")
+_LABEL_TYPE = pa.dictionary(pa.int32(), pa.binary())
 
 
 class BadLineError(ValueError):
-    """Its arguments are the line's number within its block, and what follows that in a message."""
+    """A fault in a block. Its arguments are the line's number there, and the rest of a message."""
 
 
-class Parsed(NamedTuple):
+class ParsedBlock(NamedTuple):
+    """The rows of one block."""
+
     numbers: Array
     labels: list[Any]  # an Arrow dictionary array for each column
 
 
-def too_wide(line: str, separator: str) -> str | None:
-    if len(line) <= MAX_COLUMNS:
-        return None
-    count = line.count(separator) + 1
-    if separator == " " and count > MAX_COLUMNS:
-        count = _single_spaced(line.encode()).count(b" ") + 1
-    words = f" has {count:,} columns, past the limit of {MAX_COLUMNS:,}; write a path down a column"
-    return words if count > MAX_COLUMNS else None
+class _OneColumn(NamedTuple):
+    """A block, rewritten with one cell to a line."""
+
+    text: AnyArray  # the bytes, with zeros in place of the labels
+    row_lengths: list[int]
+    labels: list[list[bytes]]  # of each row
 
 
-def _single_spaced(block: bytes) -> bytes:
-    """Without the spaces that align columns."""
-    codes = np.frombuffer(block + b"\n", np.uint8)
-    needless = (codes[:-1] == 32) & (codes[1:] <= 32)
-    block = codes[:-1][~needless].tobytes() if needless.any() else block
-    return block.replace(b"\n ", b"\n").removeprefix(b" ")
+@dataclass(frozen=True, eq=False, kw_only=True)
+class BlockParser:
+    """Parses some columns of any block of one file."""
 
-
-def _one_column(
-    block: bytes, separator: bytes, labels: int
-) -> tuple[AnyArray, list[int], list[list[bytes]]]:
-    """A cell to a line, with zeros for the first `labels` of a row; each row's length; those."""
-    if block[:1] in b"\r\n" or not block.endswith(b"\n"):
-        block = block.lstrip(b"\r\n") + b"\n" * (not block.endswith(b"\n"))
-    codes = np.frombuffer(block, np.uint8)
-    cuts = codes == separator[0]
-    column = cuts.view(np.uint8) * np.uint8(separator[0] ^ ord("\n"))
-    column ^= codes
-    lengths, names, start = [], [], 0
-    while end := block.find(b"\n", start) + 1:
-        lengths.append(int(np.count_nonzero(cuts[start:end])) + 1)
-        row = []
-        for _ in range(min(labels, lengths[-1] - 1)):
-            row.append(block[start : (cut := block.find(separator, start))])
-            column[start:cut], start = ord("0"), cut + 1
-        names.append(row)
-        start = end
-    return column, lengths, names
-
-
-def _matrix(lengths: Sequence[int], flat: Array, least: int) -> Array:
-    width = max(least, *lengths, 0)
-    if len(flat) == len(lengths) * width:
-        return flat.reshape(len(lengths), width)
-    require_held(len(lengths) * width, "a block of rows of unequal length")
-    values = np.full((len(lengths), width), np.nan)
-    values[np.arange(width) < np.array(lengths)[:, None]] = flat
-    return values
-
-
-@dataclass(frozen=True, eq=False)
-class Parser:
-    text: Text
+    file: TextFile
     dialect: Dialect
-    first_line: int
+    first_line: int  # of the data
     width: int  # the cells that a row must have
-    cells: int  # that the first row has, with the empty ones at its end
-    ragged: bool
-    numbers: Sequence[int]
-    labels: Sequence[int]
+    padded_width: int  # the cells of the first row, with the empty ones at its end
+    ragged: bool  # the rows may differ in length
+    numbers: Sequence[int]  # the columns to read as numbers
+    labels: Sequence[int]  # the columns to read as labels
     open_ended: bool  # cells past `width` are numbers too
 
-    def __call__(self, block: bytes) -> Parsed:
-        plain = _single_spaced(block) if self.dialect.separator == " " else block
-        ways = [self._as_one_column] * (self.ragged or self.cells > _FEW_COLUMNS)
-        for way in ways + [self._as_columns] * (self.cells <= _MOST_COLUMNS):
+    def __call__(self, block: bytes) -> ParsedBlock:
+        methods = []
+        if self.ragged or self.padded_width > _FEW_COLUMNS:
+            methods.append(self._parse_as_one_column)
+        if self.padded_width <= _MOST_COLUMNS:
+            methods.append(self._parse_as_columns)
+        regular = _single_spaced(block) if self.dialect.separator == " " else block
+        for parse in methods:
             with suppress(pa.ArrowInvalid):
-                if (found := way(plain)) and self._is_all_data(block, found):
-                    return found
-        return self.carefully(block)
+                parsed = parse(regular)
+                if parsed is not None and self._has_only_data(block, parsed):
+                    return parsed
+        return self._parse_line_by_line(block)
 
-    def _is_all_data(self, block: bytes, found: Parsed) -> bool:
-        """Arrow cannot tell a blank row from one of gaps, nor a comment from a label."""
-        if not (values := found.numbers).size:
-            return bool(found.labels)
-        if self.numbers[0] and any(mark in block for mark in (b"#", b"%", b"/", b"`")):
-            starts = _MARKED.findall(b"\n" + block.replace(b"\r", b"\n"))
-            if any(is_comment(self.text.decode(start)) for start in starts):
+    def _has_only_data(self, block: bytes, parsed: ParsedBlock) -> bool:
+        """Check that Arrow took no comment for a label, nor a blank row for one of gaps."""
+        values = parsed.numbers
+        if not values.size:
+            return bool(parsed.labels)
+        if self.numbers[0] > 0 and any(mark in block for mark in _COMMENT_MARKS):
+            starts = _MARKED_LINE.findall(b"\n" + block.replace(b"\r", b"\n"))
+            if any(is_comment(self.file.decode(start)) for start in starts):
                 return False
-        if not np.isnan(values[np.isnan(values[:, 0])]).all(axis=1).any():
+        starting_with_gap = values[np.isnan(values[:, 0])]
+        if not np.isnan(starting_with_gap).all(axis=1).any():
             return True
-        lines = map(self.text.decode, block.splitlines())
-        return len(values) == sum(not is_blank(line) for line in lines)
+        lines = map(self.file.decode, block.splitlines())
+        return len(values) == sum(1 for line in lines if not is_blank(line))
 
-    def _read(self, block: Any, names: Sequence[str], types: Any, skip_empty: bool) -> Any:
-        reading = csv.ReadOptions(column_names=names, use_threads=False, block_size=_PIECE)
-        parsing = csv.ParseOptions(delimiter=self.dialect.separator, ignore_empty_lines=skip_empty)
-        converting = csv.ConvertOptions(
-            column_types=types,
-            include_columns=list(types),
-            null_values=self.dialect.gaps,
-            decimal_point=self.dialect.decimal,
+    def _read_with_arrow(
+        self, block: Any, names: Sequence[str], types: dict[str, Any], *, skip_empty: bool
+    ) -> Any:
+        """Return an Arrow table of those columns in `names` that have an entry in `types`."""
+        return csv.read_csv(
+            pa.BufferReader(block),
+            csv.ReadOptions(column_names=names, use_threads=False, block_size=_ARROW_BLOCK_BYTES),
+            csv.ParseOptions(delimiter=self.dialect.separator, ignore_empty_lines=skip_empty),
+            csv.ConvertOptions(
+                column_types=types,
+                include_columns=list(types),
+                null_values=self.dialect.gaps,
+                decimal_point=self.dialect.decimal,
+            ),
+            pa.system_memory_pool(),  # Arrow's own pool reserves gigabytes of addresses
         )
-        pool = pa.system_memory_pool()  # Arrow's own reserves gigabytes of addresses
-        table = csv.read_csv(pa.BufferReader(block), reading, parsing, converting, pool)
-        return table
 
     @cached_property
-    def _numeric(self) -> list[int]:
-        return [*self.numbers, *range(self.width, self.cells if self.open_ended else 0)]
+    def _number_names(self) -> list[str]:
+        """Arrow's names for the columns that are read as numbers."""
+        further = range(self.width, self.padded_width) if self.open_ended else ()
+        return list(map(str, [*self.numbers, *further]))
 
-    def _as_columns(self, block: bytes) -> Parsed | None:
-        types = dict.fromkeys(map(str, self._numeric), pa.float64())
-        count, unused = len(types), range(self.width, 0 if self.open_ended else self.cells)
-        types |= dict.fromkeys(map(str, self.labels), _LABEL)
-        types |= dict.fromkeys(map(str, unused), pa.binary())
-        table = self._read(block, list(map(str, range(self.cells))), types, skip_empty=True)
+    def _parse_as_columns(self, block: bytes) -> ParsedBlock | None:
+        """Parse a block whose rows all have the same length. Return None if it is irregular."""
+        padding = [] if self.open_ended else list(map(str, range(self.width, self.padded_width)))
+        types = dict.fromkeys(self._number_names, pa.float64())
+        types |= dict.fromkeys(map(str, self.labels), _LABEL_TYPE)
+        types |= dict.fromkeys(padding, pa.binary())
+        names = list(map(str, range(self.padded_width)))
+        table = self._read_with_arrow(block, names, types, skip_empty=True)
         if not table.num_rows:
             return None
-        batch = table.combine_chunks(pa.system_memory_pool()).to_batches()[0]
-        if any(batch[str(column)].total_values_length for column in unused):
+        pool = pa.system_memory_pool()
+        batch = table.combine_chunks(pool).to_batches()[0]
+        if any(batch[name].total_values_length for name in padding):
             return None
         values = np.empty((batch.num_rows, 0))
-        if count:
-            options = {"row_major": False, "memory_pool": pa.system_memory_pool()}
-            values = batch.select(range(count)).to_tensor(True, **options).to_numpy()
-        return Parsed(values, [batch[str(column)] for column in self.labels])
+        if self._number_names:
+            numbers = batch.select(range(len(self._number_names)))
+            tensor = numbers.to_tensor(null_to_nan=True, row_major=False, memory_pool=pool)
+            values = tensor.to_numpy()
+        return ParsedBlock(values, [batch[str(column)] for column in self.labels])
 
-    def _as_one_column(self, block: bytes) -> Parsed | None:
+    def _parse_as_one_column(self, block: bytes) -> ParsedBlock | None:
+        """Parse long or ragged rows as if each cell had a line of its own.
+
+        Return None unless the numbers are adjacent, with any labels before them.
+        """
         first = self.numbers[0]
-        adjacent = self.numbers[-1] - first == len(self.numbers) - 1
-        if not adjacent or any(column >= first for column in self.labels):
+        last = self.numbers[-1]
+        if last - first != len(self.numbers) - 1 or any(column >= first for column in self.labels):
             return None
-        column, lengths, names = _one_column(block, self.dialect.separator.encode(), first)
-        least = first + 1 if self.ragged else self.width
-        most = MAX_COLUMNS if self.ragged and self.open_ended else self.cells
-        if not lengths or min(lengths) < least or max(lengths) > most:
+        text, lengths, row_labels = _as_one_column(block, self.dialect.separator.encode(), first)
+        shortest = first + 1 if self.ragged else self.width
+        longest = MAX_COLUMNS if self.ragged and self.open_ended else self.padded_width
+        if not lengths or min(lengths) < shortest or max(lengths) > longest:
             return None
-        flat = self._read(pa.py_buffer(column), ["0"], {"0": pa.float64()}, skip_empty=False)["0"]
-        if len(flat) != sum(lengths) or any(n.count(b'"') % 2 for row in names for n in row):
+        types = {"0": pa.float64()}
+        cells = self._read_with_arrow(pa.py_buffer(text), ["0"], types, skip_empty=False)["0"]
+        cut_inside_quotes = any(label.count(b'"') % 2 for row in row_labels for label in row)
+        if len(cells) != sum(lengths) or cut_inside_quotes:
             return None
-        values = _matrix(lengths, flat.to_numpy(), self.width)
+        values = _padded_matrix(lengths, cells.to_numpy(), self.width)
         if not self.open_ended and not np.isnan(values[:, self.width :]).all():
             return None
-        labels = [_labels([row[c].strip(b'" ') for row in names]) for c in self.labels]
-        return Parsed(values[:, first : None if self.open_ended else self.numbers[-1] + 1], labels)
+        labels = [
+            _label_array([row[column].strip(b'" ') for row in row_labels]) for column in self.labels
+        ]
+        stop = None if self.open_ended else last + 1
+        return ParsedBlock(values[:, first:stop], labels)
 
-    def carefully(self, block: bytes) -> Parsed:
-        """Line by line: it skips comments, reads every spelling of a number, and names a fault."""
+    def _parse_line_by_line(self, block: bytes) -> ParsedBlock:
         values: list[float] = []
-        lengths, names = [], []
-        for number, line in enumerate(map(self.text.decode, block.splitlines()), 1):
+        lengths = []
+        labels: dict[int, list[bytes]] = {column: [] for column in self.labels}
+        for number, line in enumerate(map(self.file.decode, block.splitlines()), 1):
             if is_blank(line) or is_comment(line):
                 continue
             try:
-                cells = self._cells(line)
+                cells = self._split_row(line)
                 columns = [*self.numbers, *range(self.width, len(cells))]
-                values += self.dialect.numbers([cells[column] for column in columns], columns)
+                values += self.dialect.parse_numbers([cells[column] for column in columns], columns)
             except ValueError as error:
                 raise BadLineError(number, str(error)) from None
             lengths.append(len(columns))
-            names.append([cells[column] for column in self.labels])
-        code = "cp1252" if self.text.encoding == "cp1252" else "utf-8"
-        labels = [
-            _labels([row[i].encode(code, "replace") for row in names])
-            for i in range(len(self.labels))
-        ]
-        return Parsed(_matrix(lengths, np.array(values), len(self.numbers)), labels)
+            for column, names in labels.items():
+                names.append(cells[column].encode(self.file.block_encoding, "replace"))
+        numbers = _padded_matrix(lengths, np.array(values), len(self.numbers))
+        return ParsedBlock(numbers, list(map(_label_array, labels.values())))
 
-    def _cells(self, line: str) -> list[str]:
+    def _split_row(self, line: str) -> list[str]:
+        """Return at least `width` cells of a line. Refuse a line that has too many or too few."""
         if fault := too_wide(line, self.dialect.separator):
             raise ValueError(fault)
-        cells = trimmed(every := self.dialect.cells(line))
-        most = (MAX_COLUMNS if self.ragged else self.cells) if self.open_ended else self.width
-        if len(cells) > most or (len(every) < self.width and not self.ragged):
+        padded_cells = self.dialect.split(line)
+        cells = trimmed(padded_cells)
+        longest = self.width
+        if self.open_ended:
+            longest = MAX_COLUMNS if self.ragged else self.padded_width
+        if len(cells) > longest or (len(padded_cells) < self.width and not self.ragged):
             raise ValueError(
                 f" has {len(cells)} cells, but line {self.first_line} has {self.width}; look for a "
                 "stray separator or a footer, and end a shorter path with empty cells"
@@ -203,5 +197,64 @@ class Parser:
         return cells + [""] * (self.width - len(cells))
 
 
-def _labels(cells: list[bytes]) -> Any:
+def too_wide(line: str, separator: str) -> str | None:
+    """If a line has too many columns to be split, return a message to follow "line 7"."""
+    if len(line) <= MAX_COLUMNS:
+        return None
+    count = line.count(separator) + 1
+    if separator == " " and count > MAX_COLUMNS:
+        count = _single_spaced(line.encode()).count(b" ") + 1
+    if count <= MAX_COLUMNS:
+        return None
+    return f" has {count:,} columns, past the limit of {MAX_COLUMNS:,}; write a path down a column"
+
+
+def _single_spaced(block: bytes) -> bytes:
+    """Remove the spaces that only align columns, so that one stands between two cells."""
+    codes = np.frombuffer(block + b"\n", np.uint8)
+    needless = (codes[:-1] == ord(" ")) & (codes[1:] <= ord(" "))
+    if needless.any():
+        block = codes[:-1][~needless].tobytes()
+    return block.replace(b"\n ", b"\n").removeprefix(b" ")
+
+
+def _as_one_column(block: bytes, separator: bytes, label_count: int) -> _OneColumn:
+    """Turn each separator into a line end, and take out the first `label_count` cells of a row."""
+    if block[:1] in b"\r\n" or not block.endswith(b"\n"):
+        ending = b"" if block.endswith(b"\n") else b"\n"
+        block = block.lstrip(b"\r\n") + ending
+    codes = np.frombuffer(block, np.uint8)
+    is_separator = codes == separator[0]
+    # An exclusive or, at just the separators, turns each into a line end.
+    text = is_separator.view(np.uint8) * np.uint8(separator[0] ^ ord("\n"))
+    text ^= codes
+    lengths = []
+    labels = []
+    start = 0
+    while end := block.find(b"\n", start) + 1:
+        length = int(np.count_nonzero(is_separator[start:end])) + 1
+        row_labels = []
+        for _ in range(min(label_count, length - 1)):
+            cut = block.find(separator, start)
+            row_labels.append(block[start:cut])
+            text[start:cut] = ord("0")
+            start = cut + 1
+        lengths.append(length)
+        labels.append(row_labels)
+        start = end
+    return _OneColumn(text, lengths, labels)
+
+
+def _padded_matrix(lengths: Sequence[int], values: Array, min_width: int) -> Array:
+    """Cut values into rows of these lengths, and pad the shorter ones with NaN."""
+    width = max([min_width, *lengths])
+    if len(values) == len(lengths) * width:
+        return values.reshape(len(lengths), width)
+    require_fits_in_memory(len(lengths) * width, "a block of rows of unequal length")
+    matrix = np.full((len(lengths), width), np.nan)
+    matrix[np.arange(width) < np.array(lengths)[:, None]] = values
+    return matrix
+
+
+def _label_array(cells: list[bytes]) -> Any:
     return pa.array(cells, pa.binary()).dictionary_encode()

@@ -1,4 +1,9 @@
-"""How a text file spells its cells: encoding, separator and decimal mark."""
+"""How a text file spells its lines and cells: encoding, separator and decimal mark.
+
+A `TextFile` gives a file's lines, and a `Dialect` cuts them into cells and reads the numbers.
+`sniff` infers the dialect from the first lines. Where those could be read in two ways, as 1,234
+can, it refuses to guess.
+"""
 
 import codecs
 import csv
@@ -6,50 +11,132 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
-from typing import BinaryIO
+from typing import BinaryIO, NamedTuple, Self
 
 from dfbm.files.formats import MAX_LINE_BYTES
 from dfbm.model.formatting import readable
 
-Line = tuple[int, str]  # the number of a line, from 1, and its text
+BLOCK_BYTES = 4 << 20
+# The cells that stand for a missing value.
+GAPS = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "none", "<NA>", "\\N", ".")
 
-_MARKS = {
+_SMALL_BLOCK_BYTES = 1 << 16
+_SNIFFED_CHARACTERS = 2000  # of a line
+_SNIFFED_TOKENS = 64  # of a line, to see whether it is mostly numbers
+_SNIFFED_MARKS = 500  # cells that show the decimal mark
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_PLAIN = re.compile(r"-?[0-9]+[.,]?[0-9]*")  # the usual cell, which is quick to tell
+
+_COMMENT = re.compile(
+    r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#+\s*(?:[,;\t]|$))|%|//|```|\(\d+ rows?[a-z ]*\)\s*$)"
+)
+_PLAIN_NUMBER = re.compile(r"-?[0-9]+[.,]?[0-9]*")  # the usual cell, which is quick to match
 _NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eEdD][-+−]?\d+)?")
-_SPECIAL = re.compile(r"[-+]?(?:nan|inf|infinity)|NA", re.IGNORECASE)
+_NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)|NA", re.IGNORECASE)
 _MISSING = re.compile(r"#.*|n/a|n\.a\.|null|none|missing|<na>|\\N|\.", re.IGNORECASE)
-GAPS = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "none", "<NA>", "\\N", ".")
-_PERIOD = r"|^\d{4}(?:-\d\d|-?[QMW]\d+(?:-\d)?)$|^\d{8}[ T]\d\d:"
-_WORD = re.compile(r"^[^\W\d]|[^\W\d]{2}|^\D+$|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\d+:\d\d" + _PERIOD)
-_GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_EITHER = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: near one, or over a thousand?
-_ONE_NUMBER = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
-_ENOUGH = 500  # cells that show the decimal mark
-_TOKENS = 64  # of a line, that show whether it is mostly numbers
-_MONEY = re.compile(r"^([-+−]?)[$€£¥] ?(?=[-.,\d])|(?<=\d)\s?[$€£¥]$")
-_SPELLING = str.maketrans("−dD", "-ee")
+_WORD = re.compile(
+    r"^[^\W\d]|[^\W\d]{2}|^\D+$"  # a first letter, two letters in a row, or no digit
+    r"|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\d+:\d\d"  # a date, or a time of day
+    r"|^\d{4}(?:-\d\d|-?[QMW]\d+(?:-\d)?)$|^\d{8}[ T]\d\d:"  # a period, or 20240131 16:00
+)
+_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: near one, or over a thousand?
+_DECIMAL_COMMA = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
+_DECIMAL_POINT = re.compile(r"[-\d.]+")
+_CURRENCY = re.compile(r"^([-+−]?)[$€£¥] ?(?=[-.,\d])|(?<=\d)\s?[$€£¥]$")
+_TO_ASCII = str.maketrans("−dD", "-ee")  # the typographic minus, and Fortran's exponent
 
 
-def encoding_of(path: Path) -> str:
-    """Detect the encoding. Digits are the same in every code page, so any one will do."""
-    with path.open("rb") as file:
-        start = file.read(1 << 16)
-    for mark, name in _MARKS.items():
+class Line(NamedTuple):
+    """A line of a file, without its line end."""
+
+    number: int  # from 1
+    text: str
+
+
+@dataclass(frozen=True)
+class TextFile:
+    """A text file, read in blocks of whole lines as bytes in which the digits are ASCII."""
+
+    path: Path
+    encoding: str
+
+    @classmethod
+    def at(cls, path: Path) -> Self:
+        """Detect the encoding of a file."""
+        with path.open("rb") as file:
+            return cls(path, _detect_encoding(file.read(_SMALL_BLOCK_BYTES)))
+
+    @property
+    def block_encoding(self) -> str:
+        """The encoding of the blocks. UTF-16 and UTF-32 are converted to UTF-8."""
+        return "cp1252" if self.encoding == "cp1252" else "utf-8"
+
+    def decode(self, raw: bytes) -> str:
+        """Decode a part of a block."""
+        return raw.decode(self.block_encoding, "replace")
+
+    def blocks(self, size: int | None = None) -> Iterator[bytes]:
+        """Yield the file in blocks of about `size` bytes, which end where a line does."""
+        unfinished: list[bytes] = []  # the parts of a line that has not ended yet
+        unfinished_bytes = 0
+        block_count = 0
+        for piece in self._pieces(size or BLOCK_BYTES):
+            # A last \r may be the first half of \r\n.
+            end = piece.rfind(b"\n") + 1 or piece.rfind(b"\r", 0, -1) + 1
+            if end:
+                yield b"".join([*unfinished, piece[:end]]) if unfinished_bytes else piece[:end]
+                unfinished = []
+                unfinished_bytes = 0
+                block_count += 1
+            unfinished.append(piece[end:])
+            unfinished_bytes += len(piece) - end
+            if unfinished_bytes > MAX_LINE_BYTES:
+                line = self.lines_before(block_count, size) + 1
+                limit = readable(MAX_LINE_BYTES)
+                raise ValueError(f"line {line} is longer than the limit of {limit}")
+        if unfinished_bytes:
+            yield b"".join(unfinished)
+
+    def lines(self) -> Iterator[Line]:
+        """Yield the lines one by one, which suits only the first few."""
+        blocks = self.blocks(_SMALL_BLOCK_BYTES)
+        raw_lines = (raw for block in blocks for raw in block.splitlines())
+        return (Line(number, self.decode(raw)) for number, raw in enumerate(raw_lines, 1))
+
+    def lines_before(self, block: int, size: int | None = None) -> int:
+        """Count the lines before a block. This reads the file again, so it is for messages only."""
+        return sum(map(_count_line_ends, islice(self.blocks(size), block)))
+
+    def _pieces(self, size: int) -> Iterator[bytes]:
+        with self.path.open("rb") as file:
+            if self.encoding == "utf-8-sig":
+                file.seek(len(codecs.BOM_UTF8))
+            pieces = iter(lambda: file.read(size + _bytes_to_line_end(file, size)), b"")
+            if self.encoding.startswith(("utf-16", "utf-32")):
+                pieces = map(str.encode, codecs.iterdecode(pieces, self.encoding, "replace"))
+            yield from pieces
+
+
+def _detect_encoding(start: bytes) -> str:
+    """Detect the encoding of a file's first bytes. Any code page will do, as digits are alike."""
+    for mark, name in _BYTE_ORDER_MARKS.items():
         if start.startswith(mark):
             return name
-    even, odd = start[::2].count(0), start[1::2].count(0)
-    if max(even, odd) > len(start) / 4 > 4 * min(even, odd):
-        return "utf-16-be" if even > odd else "utf-16-le"
-    if even or odd:
+    even_zeros = start[::2].count(0)
+    odd_zeros = start[1::2].count(0)
+    if max(even_zeros, odd_zeros) > len(start) / 4 > 4 * min(even_zeros, odd_zeros):
+        return "utf-16-be" if even_zeros > odd_zeros else "utf-16-le"
+    if even_zeros or odd_zeros:
         raise ValueError("is not text, nor in any other format that dfbm reads")
     try:
         codecs.getincrementaldecoder("utf-8")().decode(start)
@@ -58,22 +145,53 @@ def encoding_of(path: Path) -> str:
     return "utf-8"
 
 
+def _bytes_to_line_end(file: BinaryIO, ahead: int) -> int:
+    """Return how far the next line end lies beyond a point `ahead`, or 0 if it is not near.
+
+    Reading up to there spares a copy of the block.
+    """
+    start = file.tell()
+    file.seek(start + ahead)
+    count = file.read(min(ahead, _SMALL_BLOCK_BYTES)).find(b"\n") + 1
+    file.seek(start)
+    return count
+
+
+def _count_line_ends(block: bytes) -> int:
+    return block.count(b"\n") + block.count(b"\r") - block.count(b"\r\n")
+
+
+def is_blank(line: str) -> bool:
+    """Return whether a line has only separators. A lone "" is pandas' missing value, not blank."""
+    return not line.strip(' \t\n,;|"\xa0\x1a\ufeff') and line.strip() != '""'
+
+
+def is_comment(line: str) -> bool:
+    """Return whether a line is a comment, or SQL's count of rows. #N/A and #DIV/0! are cells."""
+    return bool(_COMMENT.match(line))
+
+
 def is_numeral(cell: str) -> bool:
-    """Whether a cell looks like a number, whichever the decimal mark."""
-    if _PLAIN.fullmatch(cell):
+    """Return whether a cell looks like a number, whichever the decimal mark."""
+    if _PLAIN_NUMBER.fullmatch(cell):
         return True
-    cell = _MONEY.sub(r"\1", cell)
-    return bool(_NUMERAL.fullmatch(cell) or _SPECIAL.fullmatch(cell)) and not is_word(cell)
+    cell = _without_currency(cell)
+    return bool(_NUMERAL.fullmatch(cell) or _NOT_FINITE.fullmatch(cell)) and not is_word(cell)
 
 
 def is_word(cell: str) -> bool:
-    """Whether a cell is a name or a date, rather than a number or a mistyped one."""
-    if _PLAIN.fullmatch(cell):
+    """Return whether a cell is a name or a date, rather than a number or a mistyped one."""
+    if _PLAIN_NUMBER.fullmatch(cell) or not _WORD.search(cell):
         return False
-    return bool(_WORD.search(cell)) and not (_SPECIAL.fullmatch(cell) or _MISSING.fullmatch(cell))
+    return not (_NOT_FINITE.fullmatch(cell) or _MISSING.fullmatch(cell))
+
+
+def _without_currency(cell: str) -> str:
+    return _CURRENCY.sub(r"\1", cell)
 
 
 def trimmed(cells: list[str]) -> list[str]:
+    """Return a row without the empty cells at its end. The first cell always stays."""
     count = len(cells)
     while count > 1 and not cells[count - 1].strip():
         count -= 1
@@ -89,223 +207,177 @@ class Dialect:
     gaps: tuple[str, ...] = ("NA",)  # cells that read as NaN
 
     def split(self, line: str) -> list[str]:
-        """Cut a line into cells, without the empty ones at its end."""
-        return trimmed(self.cells(line))
-
-    def cells(self, line: str) -> list[str]:
+        """Cut a line into its cells, which may be quoted."""
         line = line.strip() if self.separator == " " else line.rstrip("\r\n")
         if '"' in line:
             try:
-                cells = next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
+                return next(csv.reader([line], delimiter=self.separator, skipinitialspace=True))
             except csv.Error:
-                cells = [line]
-        elif self.separator != " ":
-            cells = line.split(self.separator)
-        else:  # a no-break space groups thousands
-            cells = line.split() if line.isascii() else re.split(" +", line)
-        return cells
+                return [line]
+        if self.separator != " ":
+            return line.split(self.separator)
+        return line.split() if line.isascii() else re.split(" +", line)  # keep no-break spaces
 
-    def number(self, cell: str) -> float:
+    def parse_numbers(self, cells: list[str], columns: Sequence[int]) -> list[float]:
+        """Parse some cells of a line. An error names the cell's column, to follow "line 7"."""
+        joined = "\n".join(cells)
+        # Python's own `float` is far quicker, but takes 1_0, and a point that is not the mark.
+        if "_" not in joined and (self.decimal == "." or "." not in joined):
+            plain = cells if self.decimal == "." else joined.replace(",", ".").split("\n")
+            with suppress(ValueError):
+                return list(map(float, plain))
+        values = []
+        for column, cell in zip(columns, cells, strict=False):
+            try:
+                values.append(self._parse_number(cell))
+            except ValueError as error:
+                raise ValueError(f", column {column + 1}: {error}") from None
+        return values
+
+    def _parse_number(self, cell: str) -> float:
+        """Parse a cell that may have a currency, thousands separators or Fortran's exponent."""
         cell = cell.strip()
         if cell in self.gaps:
             return math.nan
         if not cell:
             raise ValueError("the cell is empty")
-        if _SPECIAL.fullmatch(cell):
-            return float("nan" if cell.upper() == "NA" else cell)
-        text = _MONEY.sub(r"\1", cell).translate(_SPELLING)
-        other = "," if self.decimal == "." else "."
-        if other in text and _EITHER.fullmatch(text):
-            raise ValueError(_either(cell))
-        if (grouped := _GROUPED.fullmatch(text)) and grouped[1] != self.decimal:
+        if _NOT_FINITE.fullmatch(cell):
+            return math.nan if cell.upper() == "NA" else float(cell)
+        text = _without_currency(cell).translate(_TO_ASCII)
+        other_mark = "," if self.decimal == "." else "."
+        if other_mark in text and _AMBIGUOUS.fullmatch(text):
+            raise ValueError(_ambiguous_mark_message(cell))
+        grouped = _THOUSANDS.fullmatch(text)
+        if grouped and grouped[1] != self.decimal:
             text = text.replace(grouped[1], "")
         if _NUMERAL.fullmatch(text):
-            if other in text:
+            if other_mark in text:
                 raise ValueError(f"{cell!r} does not fit the decimal mark {self.decimal!r}")
-            try:
+            with suppress(ValueError):
                 return float(text.replace(",", "."))
-            except ValueError:
-                pass
         raise ValueError(f"{cell[:40]!r} is not a number")
-
-    def numbers(self, cells: list[str], columns: Sequence[int]) -> list[float]:
-        """Parse the cells of a line, which stand in these columns, counted from 0."""
-        text = "\n".join(cells)
-        if "_" not in text and (self.decimal == "." or "." not in text):
-            plain = cells if self.decimal == "." else text.replace(",", ".").split("\n")
-            try:
-                return list(map(float, plain))
-            except ValueError:
-                pass
-        values = []
-        for column, cell in zip(columns, cells, strict=False):
-            try:
-                values.append(self.number(cell))
-            except ValueError as error:
-                raise ValueError(f", column {column + 1}: {error}") from None
-        return values
 
 
 def sniff(lines: list[Line]) -> Dialect:
     """Find the dialect of a file's first lines, which are neither blank nor comments."""
-    shares = [(_share_of_numbers(text), number, text[:2000].strip()) for number, text in lines]
-    enough = 0.5 if any(share > 0.5 for share, _, _ in shares) else 0.0
-    numeric = [(number, text) for share, number, text in shares if share > enough]
+    numeric = _numeric_lines(lines)
+    separator = _commonest_separator(numeric)
+    if separator in (",", " "):
+        titles = [line.text for line in lines if line.number < numeric[0].number]
+        if _is_one_column(numeric, titles[-1] if titles else "", separator):
+            separator = ";"  # which occurs nowhere, so each line is one cell
+    separator = separator or " "
+    return Dialect(separator, _decimal_mark(numeric, Dialect(separator)))
+
+
+def _numeric_lines(lines: list[Line]) -> list[Line]:
+    """Return the start of each line that is mostly numbers; if none is, of each that has any."""
+    shares = [_share_of_numbers(line.text[:_SNIFFED_CHARACTERS]) for line in lines]
+    threshold = 0.5 if any(share > 0.5 for share in shares) else 0.0
+    numeric = [
+        Line(line.number, line.text[:_SNIFFED_CHARACTERS].strip())
+        for line, share in zip(lines, shares, strict=True)
+        if share > threshold
+    ]
     if not numeric:
         raise ValueError("holds no rows of numbers")
-    # The later half has no titles in it, and a column of decimal commas may hold whole numbers.
-    votes = Counter(_separator(text) for _, text in numeric[len(numeric) // 2 :])
-    del votes[None]
-    separator = votes.most_common(1)[0][0] if votes else None
-    if separator is None and any(_separator(text) == "," for _, text in numeric):
-        separator = "," if all(_ONE_NUMBER.fullmatch(text) for _, text in numeric) else None
-    if separator in (",", " "):
-        titles = [text for number, text in lines if number < numeric[0][0]]
-        if _is_one_column(numeric, titles[-1] if titles else "", separator):
-            separator = ";"
-    dialect = Dialect(separator or " ")
-    return Dialect(dialect.separator, _decimal_mark(numeric, dialect))
+    return numeric
 
 
 def _share_of_numbers(line: str) -> float:
-    """Count the last token twice, so that a labelled value is mostly a number."""
-    numerals = [
-        is_numeral(token)
-        for token in re.split(r'[\s,;|"]+', line[:2000], maxsplit=_TOKENS)[:_TOKENS]
-        if token
-    ]
-    return (sum(numerals) + numerals[-1]) / len(numerals) if numerals else 0.0
+    """Return the share of numbers among a line's tokens.
+
+    The last token counts twice, so that a line with one label and one value is mostly numbers.
+    """
+    tokens = re.split(r'[\s,;|"]+', line, maxsplit=_SNIFFED_TOKENS)[:_SNIFFED_TOKENS]
+    tokens = [token for token in tokens if token]
+    if not tokens:
+        return 0.0
+    return sum(map(is_numeral, [*tokens, tokens[-1]])) / len(tokens)
 
 
-def _separator(line: str) -> str | None:
-    bare = re.sub(r'"[^"]*"', "0", line)
-    for separator in ";|":
-        if separator in bare:
-            return separator
-    if re.search(r"(?<!,)\t", bare):
-        return "\t"
-    if "," in bare and (", " in bare or ":" in bare or not re.search(r"\d +[-+−]?\d", bare)):
+def _commonest_separator(lines: list[Line]) -> str | None:
+    """Return the separator of most lines in the later half, which has no titles in it."""
+    separators = [_separator_in(line.text) for line in lines]
+    votes = Counter(filter(None, separators[len(lines) // 2 :]))
+    if votes:
+        return votes.most_common(1)[0][0]
+    # A single column with decimal commas may have only whole numbers in its later half.
+    if "," in separators and all(_DECIMAL_COMMA.fullmatch(line.text) for line in lines):
         return ","
-    return " " if " " in bare else None
+    return None
 
 
-def _is_one_column(numeric: list[Line], header: str, separator: str) -> bool:
-    """Whether what looks like a separator is a decimal comma, or groups thousands."""
-    texts = [text for _, text in numeric]
-    patterns = _ONE_NUMBER, _GROUPED, re.compile(r"[-\d.]+")
-    if not all(any(pattern.fullmatch(text) for pattern in patterns) for text in texts):
-        for number, text in numeric:
-            if separator == "," and "." not in text and re.search(r"^[-\d,]+,0\d", text):
-                raise ValueError(
-                    f"line {number}: commas seem to be both the separator and the decimal mark; "
-                    "save the file with semicolons or decimal points"
-                )
+def _separator_in(line: str) -> str | None:
+    """Return what separates the cells of one line, or None if it seems to have only one."""
+    unquoted = re.sub(r'"[^"]*"', "0", line)
+    for separator in ";|":
+        if separator in unquoted:
+            return separator
+    if re.search(r"(?<!,)\t", unquoted):
+        return "\t"
+    spaces_between_numbers = re.search(r"\d +[-+−]?\d", unquoted)
+    if "," in unquoted and (", " in unquoted or ":" in unquoted or not spaces_between_numbers):
+        return ","
+    return " " if " " in unquoted else None
+
+
+def _is_one_column(lines: list[Line], header: str, separator: str) -> bool:
+    """Return whether what looks like a separator is a decimal comma, or groups thousands."""
+    texts = [line.text for line in lines]
+    if not all(map(_may_be_one_number, texts)):
+        if separator == ",":
+            _refuse_commas_in_both_roles(lines)
         return False
-    if len(Dialect(separator).split(header)) > 1 and all(separator in text for text in texts):
+    in_every_line = all(separator in text for text in texts)
+    if in_every_line and len(trimmed(Dialect(separator).split(header))) > 1:
         return False
-    if any(separator not in text or re.search(r"[, ]0\d", text) for text in texts):
+    # A number of its own would not begin with a needless 0.
+    if not in_every_line or any(re.search(r"[, ]0\d", text) for text in texts):
         return True
     if header and separator == ",":
         return True
-    number, text = numeric[-1]
     raise ValueError(
-        f"line {number}: {text!r} may be one number or several; "
+        f"line {lines[-1].number}: {lines[-1].text!r} may be one number or several; "
         "add a header line, or write decimal points and no thousands separators"
     )
 
 
-def _decimal_mark(numeric: list[Line], dialect: Dialect) -> str:
+def _may_be_one_number(text: str) -> bool:
+    return any(form.fullmatch(text) for form in (_DECIMAL_COMMA, _THOUSANDS, _DECIMAL_POINT))
+
+
+def _refuse_commas_in_both_roles(lines: list[Line]) -> None:
+    for number, text in lines:
+        if "." not in text and re.search(r"^[-\d,]+,0\d", text):
+            raise ValueError(
+                f"line {number}: commas seem to be both the separator and the decimal mark; "
+                "save the file with semicolons or decimal points"
+            )
+
+
+def _decimal_mark(lines: list[Line], dialect: Dialect) -> str:
+    """Return the decimal mark of most cells. Refuse lines in which all such cells are ambiguous."""
     votes: Counter[str] = Counter()
-    doubt = None
-    for number, text in numeric:
-        if votes.total() > _ENOUGH:
+    first_ambiguity = None
+    for number, text in lines:
+        if votes.total() > _SNIFFED_MARKS:
             break
-        for written in filter(is_numeral, map(str.strip, dialect.split(text))):
-            cell = _MONEY.sub(r"\1", written)
+        numerals = filter(is_numeral, map(str.strip, dialect.split(text)))
+        for cell in map(_without_currency, numerals):
             marks = re.findall("[.,]", cell)
-            if _EITHER.fullmatch(cell):
-                if marks == [","] or dialect.separator == ";":
-                    doubt = doubt or f"line {number}: {_either(cell)}"
+            if _AMBIGUOUS.fullmatch(cell):
+                if first_ambiguity is None and (marks == [","] or dialect.separator == ";"):
+                    first_ambiguity = f"line {number}: {_ambiguous_mark_message(cell)}"
             elif marks and marks.count(marks[-1]) == 1:
                 votes[marks[-1]] += 1
-    if doubt and not votes:
-        raise ValueError(doubt)
+    if first_ambiguity and not votes:
+        raise ValueError(first_ambiguity)
     return "," if votes[","] > votes["."] else "."
 
 
-def _either(cell: str) -> str:
+def _ambiguous_mark_message(cell: str) -> str:
     return (
         f"{cell!r} may have a decimal mark or a thousands separator; "
         "write decimal points and no thousands separators"
     )
-
-
-# A text file in blocks of whole lines, as bytes in which digits are ASCII.
-
-
-BLOCK_BYTES = 4 << 20
-_COMMENT = re.compile(
-    r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#+\s*(?:[,;\t]|$))|%|//|```|\(\d+ rows?[a-z ]*\)\s*$)"
-)
-
-
-def is_blank(line: str) -> bool:
-    """Whether a line has only separators. A lone "" is how pandas writes a missing value."""
-    return not line.strip(' \t\n,;|"\xa0\x1a\ufeff') and line.strip() != '""'
-
-
-def is_comment(line: str) -> bool:
-    """Whether a line is a comment, or SQL's count of the rows. #N/A and #DIV/0! are cells."""
-    return bool(_COMMENT.match(line))
-
-
-def _count(block: bytes) -> int:
-    return block.count(b"\n") + block.count(b"\r") - block.count(b"\r\n")
-
-
-def _to_line_end(file: BinaryIO, ahead: int) -> int:
-    """The bytes from there to the end of a line, if it is near. Reading them too spares a copy."""
-    start = file.tell()
-    file.seek(start + ahead)
-    count = file.read(min(ahead, 1 << 16)).find(b"\n") + 1
-    file.seek(start)
-    return count
-
-
-@dataclass(frozen=True)
-class Text:
-    path: Path
-    encoding: str
-
-    def decode(self, raw: bytes) -> str:
-        return raw.decode("cp1252" if self.encoding == "cp1252" else "utf-8", "replace")
-
-    def _pieces(self, size: int) -> Iterator[bytes]:
-        with self.path.open("rb") as file:
-            file.seek(len(codecs.BOM_UTF8) * (self.encoding == "utf-8-sig"))
-            pieces = iter(lambda: file.read(size + _to_line_end(file, size)), b"")
-            if self.encoding.startswith(("utf-16", "utf-32")):
-                pieces = map(str.encode, codecs.iterdecode(pieces, self.encoding, "replace"))
-            yield from pieces
-
-    def blocks(self, size: int | None = None) -> Iterator[bytes]:
-        waiting: list[bytes] = []
-        length = index = 0
-        for piece in self._pieces(size or BLOCK_BYTES):
-            if end := piece.rfind(b"\n") + 1 or piece.rfind(b"\r", 0, -1) + 1:
-                yield b"".join([*waiting, piece[:end]]) if length else piece[:end]
-                waiting, length, index = [], 0, index + 1
-            waiting.append(piece[end:])
-            if (length := length + len(piece) - end) > MAX_LINE_BYTES:
-                line, limit = self.lines_before(index, size) + 1, readable(MAX_LINE_BYTES)
-                raise ValueError(f"line {line} is longer than the limit of {limit}")
-        if length:
-            yield b"".join(waiting)
-
-    def lines_before(self, block: int, size: int | None = None) -> int:
-        """Lines are counted only when one must be named."""
-        return sum(map(_count, islice(self.blocks(size), block)))
-
-    def lines(self) -> Iterator[Line]:
-        raws = (raw for block in self.blocks(1 << 16) for raw in block.splitlines())
-        return enumerate(map(self.decode, raws), 1)

@@ -5,8 +5,7 @@ import pandas as pd
 import pytest
 
 import dfbm
-from tests.files.known import assert_read, fbm
-from tests.files.opening import open_paths
+from tests.files.known import assert_read, fbm, read_array
 
 STEPS = np.arange(41)
 UNIT = STEPS / 40
@@ -64,7 +63,7 @@ def test_a_row_of_times_on_top_of_an_array(tmp_path, times):
     assert "times from the first row" in assert_read(tmp_path / "a.npy", PATHS, times)
     assert_read(array.T, PATHS, times, transpose=True)
     with pytest.raises(ValueError, match=r"first column looks like times.*give --transpose"):
-        open_paths(array.T)
+        read_array(array.T)
 
 
 def test_smooth_paths_that_rise_are_not_times():
@@ -72,7 +71,7 @@ def test_smooth_paths_that_rise_are_not_times():
     rising = np.flatnonzero((np.diff(paths) > 0).all(axis=1))
     assert len(rising) > 100
     for first in rising[:100]:
-        assert open_paths(paths[first : first + 9]).sizes["sample"] == 9
+        assert read_array(paths[first : first + 9]).sizes["sample"] == 9
 
 
 def with_rows(table, *names):
@@ -106,7 +105,7 @@ def test_columns_beside_a_header_of_times(saved):
     table.insert(0, "seed", np.array(IDS) * 7919)
     table.insert(1, "H", 0.3)
     assert_read(file := saved(table.assign(runtime=0.25), index=False), PATHS, UNIT**2)
-    assert open_paths(file).H == 0.3
+    assert read_array(file).H == 0.3
 
 
 def test_three_axes(tmp_path):
@@ -118,7 +117,7 @@ def test_three_axes(tmp_path):
     ):
         np.save(tmp_path / "a.npy", array)
         assert_read(tmp_path / "a.npy", many, UNIT)
-        assert open_paths(tmp_path / "a.npy").dims[0] == lead
+        assert read_array(tmp_path / "a.npy").dims[0] == lead
 
 
 LENGTHS = [41, 12, 30, 41, 25, 9, 41, 40, 33, 20]

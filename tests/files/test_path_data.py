@@ -16,25 +16,26 @@ SERIES = dfbm.Ensemble([0.3, 0.6], 64, steps=4, order=5, method="strong", noise=
 
 
 def own_forms(ensemble, folder):
-    """Those that keep dfbm's labels."""
-    lazy, opened = ensemble.to_xarray(chunk=70), ensemble.to_zarr(folder / "store.zarr")
+    """Return an ensemble in each form that keeps dfbm's labels."""
+    lazy = ensemble.to_xarray(chunk=70)
+    stored = ensemble.to_zarr(folder / "store.zarr")
     lazy.to_netcdf(folder / "4.nc", engine="h5netcdf")
     lazy.to_netcdf(folder / "3.nc", engine="scipy")
     lazy.to_zarr(folder / "saved.zarr")
     files = {name: folder / name for name in ("store.zarr", "4.nc", "3.nc", "saved.zarr")}
-    objects = {"ensemble": ensemble, "lazy": lazy, "loaded": lazy.compute(), "opened": opened}
+    objects = {"ensemble": ensemble, "lazy": lazy, "loaded": lazy.compute(), "stored": stored}
     return {**objects, **files, "name": str(folder / "store.zarr")}
 
 
-OWN = ["ensemble", "lazy", "loaded", "opened", "store.zarr", "4.nc", "3.nc", "saved.zarr", "name"]
+OWN = ["ensemble", "lazy", "loaded", "stored", "store.zarr", "4.nc", "3.nc", "saved.zarr", "name"]
 LABELLED = ["array of xarray", "one H", "transposed labels"]
 BARE = ["numpy", "list", "dask", "npy", "csv", "columns", "steps", "other names", "other variable"]
 
 
 @pytest.fixture(scope="module")
 def forms(tmp_path_factory):
-    """Each with the options that say how to read it."""
-    folder = tmp_path_factory.mktemp("door")
+    """The same paths in every form, each with the options that say how to read it."""
+    folder = tmp_path_factory.mktemp("forms")
     own = own_forms(ENSEMBLE, folder)
     np.save(folder / "a.npy", PATHS)
     np.savetxt(folder / "a.csv", PATHS, delimiter=",")
@@ -109,9 +110,10 @@ def test_plots(form):
 
 @pytest.fixture(scope="module")
 def series(tmp_path_factory):
-    found = own_forms(SERIES, folder := tmp_path_factory.mktemp("series"))
+    folder = tmp_path_factory.mktemp("series")
+    forms = own_forms(SERIES, folder)
     SERIES.to_zarr(folder / "small.zarr", variables=["coefficients"])
-    return found | {"no paths": folder / "small.zarr", "coefficients": found["lazy"].coefficients}
+    return forms | {"no paths": folder / "small.zarr", "coefficients": forms["lazy"].coefficients}
 
 
 @pytest.mark.parametrize("name", [*OWN, "no paths", "coefficients"])

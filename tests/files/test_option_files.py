@@ -88,6 +88,6 @@ def test_npy(tmp_path):
 
 
 def test_reading_times_needs_neither_dask_nor_xarray():
-    code = "import sys; from dfbm.files.times import read_times; print(*sys.modules)"
+    code = "import sys; from dfbm.files.option_files import read_times; print(*sys.modules)"
     modules = subprocess.check_output([sys.executable, "-c", code], text=True).split()
     assert not {"dask", "xarray"} & set(modules)
