@@ -1,5 +1,7 @@
 """The law of `exact`, read off its linear map. Nothing here is sampled."""
 
+from functools import cache
+
 import mpmath
 import numpy as np
 import pytest
@@ -88,6 +90,12 @@ def integral(function, hurst, t, stop):
     return near + quad(lambda s: function(s) * (t - s) ** (hurst - 0.5), stop / 2, stop)[0]
 
 
+@cache
+def covariance_with_driver(process, hurst, t, s):
+    """E B(t) W(s), by integrating the kernel."""
+    return integral(weight(process, hurst, t), hurst, t, min(s, t))
+
+
 @pytest.mark.parametrize("hurst", [0.2, 0.8])
 @pytest.mark.parametrize(("process", "steps"), [("fbm", 4), ("fbm", 200), ("liouville", 4)])
 def test_the_noise_enters_through_the_kernel(hurst, process, steps):
@@ -112,8 +120,7 @@ def test_the_joint_law_with_the_brownian_motion_is_exact(process, hurst, order, 
     np.testing.assert_allclose(path.T @ path, law(hurst, times), rtol=0, atol=1e-10)
     np.testing.assert_allclose(driver.T @ driver, np.minimum.outer(times, times), atol=1e-10)
     for i, j in [(2, 1), (3, 3), (2, 4), (5, 4)]:
-        t, s = times[i], min(times[i], times[j])
-        expected = integral(weight(process, hurst, t), hurst, t, s)
+        expected = covariance_with_driver(process, hurst, times[i], times[j])
         assert path[:, i] @ driver[:, j] == pytest.approx(expected, abs=1e-8)
 
 
@@ -130,7 +137,7 @@ def test_the_joint_law_holds_where_steps_are_as_short_as_rounding(process, order
     law = fbm_covariance if process == "fbm" else liouville_covariance
     found = (path.T @ path)[np.ix_(some, some)]
     np.testing.assert_allclose(found, law(0.98, TWICE_OVER[some]), rtol=0, atol=1e-10)
-    expected = integral(weight(process, 0.98, 1.0), 0.98, 1.0, TWICE_OVER[8])
+    expected = covariance_with_driver(process, 0.98, 1.0, TWICE_OVER[8])
     assert path[:, -1] @ driver[:, 8] == pytest.approx(expected, abs=1e-8)
 
 

@@ -1,5 +1,7 @@
 """The model of `fit` in dense matrices and LAPACK, and paths from it. None of it uses dfbm."""
 
+from functools import lru_cache
+
 import numpy as np
 from scipy.linalg import cholesky, solve_triangular
 
@@ -16,6 +18,11 @@ def variogram(hurst, lags, exposure=0.0):
 
 def of_steps(hurst, times, exposure=0.0, nugget=0.0):
     """The covariance of the steps between these times."""
+    return _of_steps(float(hurst), tuple(times), float(exposure), float(nugget)).copy()
+
+
+@lru_cache(maxsize=1)  # paths often share their times, and powers of long doubles are slow
+def _of_steps(hurst, times, exposure, nugget):
     lags = np.subtract.outer(*[np.asarray(times, np.longdouble)] * 2)
     spans = variogram(hurst, lags, exposure) + 2 * nugget * (lags != 0)
     return (-np.diff(np.diff(spans, axis=0), axis=1) / 2).astype(float)
