@@ -98,13 +98,19 @@ def test_a_long_one_is_exact_and_keeps_within_its_plan(grid, process, hurst, dri
     check_long(process, hurst, awkward_times(4000)[grid], driven)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize(
+    "steps",
+    [
+        pytest.param(2**16, marks=pytest.mark.slow),
+        pytest.param(2**20, marks=pytest.mark.calibration),
+    ],
+)
 @pytest.mark.parametrize(
     ("process", "hurst", "grid", "driven"),
     [("fbm", 0.99, "Poisson", False), ("liouville", 0.07, "even", True)],
 )
-def test_the_longest_is_exact_too(process, hurst, grid, driven):
-    check_long(process, hurst, awkward_times(2**20)[grid], driven)
+def test_the_longest_are_exact_too(process, hurst, grid, driven, steps):
+    check_long(process, hurst, awkward_times(steps)[grid], driven)
 
 
 @pytest.fixture

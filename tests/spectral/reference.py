@@ -4,15 +4,22 @@ Those sums cancel by about 1.5 digits per order, so each function sets the preci
 """
 
 import csv
+import decimal
+import operator
 from functools import cache
 from math import comb
 from pathlib import Path
 
 import mpmath as mp
 import numpy as np
+import pytest
 from hypothesis import settings
 
 quick = settings(derandomize=True, deadline=None, max_examples=25, database=None)
+LARGE_ORDERS = [
+    pytest.param(1024, marks=pytest.mark.slow),
+    pytest.param(4096, marks=pytest.mark.calibration),
+]
 
 
 def paper_cells():
@@ -104,3 +111,16 @@ def covariance(hurst, indices):
 
 def floats(matrix):
     return np.array(matrix.tolist(), dtype=float)
+
+
+def cholesky(matrix, digits):
+    """The lower factor of an mpmath matrix, as floats. Decimals are far quicker than mpmath."""
+    size = matrix.rows
+    rows = [[] for _ in range(size)]
+    with decimal.localcontext(prec=digits):
+        for i, row in enumerate(rows):
+            for j in range(i + 1):
+                entry = decimal.Decimal(mp.nstr(matrix[i, j], digits))
+                rest = entry - sum(map(operator.mul, row, rows[j]))
+                row.append(rest.sqrt() if i == j else rest / rows[j][j])
+    return np.array([row + [0] * (size - len(row)) for row in rows], float)

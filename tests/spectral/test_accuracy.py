@@ -57,13 +57,13 @@ def test_truncation_error_keeps_its_power_law_to_the_largest_order(hurst):
     assert exponent == pytest.approx(2 * hurst + 0.5, abs=0.002)
 
 
-@pytest.mark.slow
+@pytest.mark.parametrize("order", reference.LARGE_ORDERS)
 @pytest.mark.parametrize(
     ("hurst", "basis", "expected"),
     [(0.6, "legendre", 1.7), (0.9, "legendre", 0.4), (0.5, "cosine", 1.5), (0.5, "walsh", 1)],
 )
-def test_total_error_keeps_its_power_law_to_the_largest_order(hurst, basis, expected):
-    assert convergence_exponents(hurst, 4096, basis)[0] == pytest.approx(expected, abs=0.01)
+def test_total_error_keeps_its_power_law_to_large_orders(hurst, basis, expected, order):
+    assert convergence_exponents(hurst, order, basis)[0] == pytest.approx(expected, abs=0.01)
 
 
 def sampled_basis(name, order, t):

@@ -8,7 +8,7 @@ from scipy.integrate import quad
 
 from dfbm import spectral
 from tests.spectral import reference
-from tests.spectral.reference import quick
+from tests.spectral.reference import LARGE_ORDERS, quick
 
 FORMS = ["product", "projection", "cholesky"]
 INDICES = [0, 1, 41, 255]
@@ -95,12 +95,12 @@ def test_cholesky_loses_no_digits_at_order_256(hurst):
                 half[i, j] -= mp.sqrt((2 * i + 1) * (2 * j + 1)) * entry
                 entry *= (i + j + 1 - beta) / (i + j + 3 + beta)
         covariance = half + half.T
-        expected = reference.floats(mp.cholesky(covariance))
+        expected = reference.cholesky(covariance, digits=40)
     assert_allclose(reference.floats(covariance)[SAMPLED], sampled, rtol=1e-14)
     assert_allclose(spectral.kernel_matrix(hurst, 256, "cholesky"), expected, rtol=0, atol=1e-12)
 
 
-@pytest.mark.parametrize("order", [1, 300, pytest.param(4096, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("order", [1, 300, *LARGE_ORDERS])
 @pytest.mark.parametrize("hurst", EXTREME_HURSTS)
 def test_cholesky_holds_at_the_edges(hurst, order):
     factor = spectral.kernel_matrix(hurst, order, "cholesky")
@@ -115,11 +115,17 @@ def test_strong_matrices_hold_no_more_than_the_variance_at_the_edges(hurst):
         assert np.sum(spectral.kernel_matrix(hurst, 64, form) ** 2) < 1 / (2 * hurst + 1)
 
 
-@pytest.mark.slow
-def test_product_tends_to_the_projection_at_the_largest_order():
-    product = spectral.kernel_matrix(0.3, 4096)
-    projection = spectral.kernel_matrix(0.3, 4096, "projection")
-    assert_allclose(product[:64, :64], projection[:64, :64], rtol=0, atol=1e-10)
+@pytest.mark.parametrize(
+    ("order", "corner"),
+    [
+        pytest.param(1024, 16, marks=pytest.mark.slow),
+        pytest.param(4096, 64, marks=pytest.mark.calibration),
+    ],
+)
+def test_product_tends_to_the_projection_at_large_orders(order, corner):
+    product = spectral.kernel_matrix(0.3, order)[:corner, :corner]
+    projection = spectral.kernel_matrix(0.3, order, "projection")[:corner, :corner]
+    assert_allclose(product, projection, rtol=0, atol=1e-10)
 
 
 @quick

@@ -19,9 +19,18 @@ def assert_holds(store, ensemble):
     xr.testing.assert_identical(dfbm.open_zarr(store).compute(), ensemble.to_xarray().compute())
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name not in QUICK)) for name in MEMBERS]
-)
+def cases():
+    """A bucket holds the same objects as a folder, so CI tries it with two members only."""
+    for name in MEMBERS:
+        if name in QUICK:
+            yield "folder", name
+            yield pytest.param("bucket", name, marks=pytest.mark.slow)
+        else:
+            yield pytest.param("folder", name, marks=pytest.mark.slow)
+            yield pytest.param("bucket", name, marks=pytest.mark.calibration)
+
+
+@pytest.mark.parametrize(("place", "name"), list(cases()), indirect=["place"])
 def test_it_grows_resumes_and_is_repaired(name, place):
     member(name, 13).to_zarr(url := place.url("a"), chunk=5)
     for samples in 14, 23:  # within the last chunk, and beyond it

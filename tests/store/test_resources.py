@@ -113,7 +113,7 @@ def distant_bucket(monkeypatch):
     ("medium", "hurst", "samples"),
     [
         pytest.param("distant_bucket", 0.3, 7700, marks=pytest.mark.slow),
-        pytest.param("distant_bucket", MANY[::5], 1400, marks=pytest.mark.slow),
+        pytest.param("distant_bucket", MANY[::5], 1400, marks=pytest.mark.calibration),
         pytest.param("tmp_path", MANY[::2], 1400, marks=pytest.mark.slow),
     ],
 )

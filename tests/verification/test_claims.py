@@ -116,7 +116,13 @@ def at_most(events, rate):
 
 @pytest.mark.parametrize(
     ("samples", "steps", "seeds"),
-    [(30, 8, 60), *(pytest.param(*s, 200, marks=pytest.mark.slow) for s in [(1, 256), (2000, 32)])],
+    [
+        (30, 8, 60),
+        pytest.param(1, 256, 50, marks=pytest.mark.slow),
+        pytest.param(2000, 32, 50, marks=pytest.mark.slow),
+        pytest.param(1, 256, 200, marks=pytest.mark.calibration),
+        pytest.param(2000, 32, 200, marks=pytest.mark.calibration),
+    ],
 )
 def test_false_alarms_stay_within_alpha_at_a_fitted_scale(samples, steps, seeds):
     claim = {"hurst": 0.7, "sigma": "fit", "relative": True, "alpha": 0.1}
@@ -125,7 +131,7 @@ def test_false_alarms_stay_within_alpha_at_a_fitted_scale(samples, steps, seeds)
 
 
 @pytest.mark.parametrize("sigma", [1, "fit"])
-@pytest.mark.parametrize("seeds", [10, pytest.param(100, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("seeds", [10, pytest.param(100, marks=pytest.mark.calibration)])
 def test_the_stated_power_in_h_is_true_and_not_far_too_modest(sigma, seeds):
     times = np.arange(1, 33) / 32
 
