@@ -13,6 +13,7 @@ from tests.verification.recorded import exact
 SMALL = "--hurst 0.3,0.7 --samples 1e3 --steps 16"
 
 
+@pytest.mark.slow
 def test_the_main_job_on_worker_processes(tmp_path):
     result = run(
         "sample", "a.zarr", *SMALL.split(), "--seed", 1, "--workers", 2, "--verify", cwd=tmp_path

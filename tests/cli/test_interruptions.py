@@ -62,6 +62,7 @@ def test_kills_at_random_moments(kills, tmp_path):
     assert any(trial.state != "complete" for trial in results)
 
 
+@pytest.mark.slow
 def test_a_write_that_the_system_refuses_is_one_line_and_resumable(tmp_path):
     def limit_files():
         resource.setrlimit(resource.RLIMIT_FSIZE, (1_500_000, 1_500_000))
@@ -102,6 +103,7 @@ def test_a_disk_that_fills_during_the_run(tmp_path):
         subprocess.run(["umount", "--lazy", disk], check=True)
 
 
+@pytest.mark.slow
 def test_a_read_only_target_is_one_line(tmp_path):
     tmp_path.chmod(0o555)
     command = without_privileges(*DFBM, "sample", tmp_path / "store", "--samples", "10", *OPTIONS)

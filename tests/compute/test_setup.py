@@ -92,6 +92,7 @@ def test_the_factor_is_in_no_graph_and_is_sent_without_a_copy():
     np.testing.assert_array_equal(run.to_numpy(), ensemble(steps=5000).to_numpy())
 
 
+@pytest.mark.slow
 def test_workers_share_one_factor_and_draw_the_same_bits(client, tmp_path):
     run = dfbm.Ensemble([0.1, 0.6], 200, steps=3200, brownian=True, route="causal", seed=1)
     stored = run.to_zarr(tmp_path, chunk=9)

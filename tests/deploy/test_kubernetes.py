@@ -97,6 +97,7 @@ def test_a_broken_job_does_not(validator, job, damage, complaint):
     assert complaint in caught.value.message
 
 
+@pytest.mark.slow
 def test_the_runners_command_plans_a_run_that_resumes(job, tmp_path):
     runner = container(job, "runner")
     assert runner["command"] == ["dfbm", "sample"]

@@ -49,7 +49,10 @@ def test_the_expected_squares_give_h_exactly(name, hurst):
     assert fit_scaling(squares, t, 1000).hurst == pytest.approx(hurst, abs=1e-6)
 
 
-@pytest.mark.parametrize(("name", "steps"), [*((name, 200) for name in STEPS), ("poisson", 1600)])
+@pytest.mark.parametrize(
+    ("name", "steps"),
+    [*((name, 200) for name in STEPS), pytest.param("poisson", 1600, marks=pytest.mark.slow)],
+)
 @pytest.mark.parametrize("hurst", [0.1, 0.9])
 def test_the_covariance_of_sums_of_squares_is_isserlis(name, steps, hurst):
     t = grid(name, steps)

@@ -41,6 +41,7 @@ def test_the_source_and_its_chunks_do_not_matter(noise, tmp_path):
 
 
 @pytest.mark.parametrize("noise", NOISES)
+@pytest.mark.slow
 def test_intervals_cover_a_known_value(noise):
     # B(½) is N(0, σ²), so its positive part has the mean σ/√(2π).
     known, hits = 0.5**0.3 / math.sqrt(2 * math.pi), 0

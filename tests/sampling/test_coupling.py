@@ -45,6 +45,7 @@ def test_on_times_that_hide_most_functionals_it_is_exact_and_rounding_decides_no
 
 
 @pytest.mark.parametrize("route", ["fft", "causal"])
+@pytest.mark.slow
 def test_sobol_points_gain_thousands_on_rough_paths(route):
     def error(**options):
         ensemble = dfbm.Ensemble(0.1, 2**17, steps=256, route=route, seed=1, **options)

@@ -92,6 +92,7 @@ def test_a_kill_at_any_step_of_an_overwrite_needs_no_cleaning_up(place, every_st
         assert place.objects(name) == undisturbed(1), name
 
 
+@pytest.mark.slow
 def test_of_runs_that_start_together_one_ensemble_wins(place):
     for name in "abc":
         seeds = (1, 2, 1, 2)
@@ -123,6 +124,7 @@ def test_a_foreign_chunk_is_not_grown_into_though_nothing_is_missing(place):
     assert place.objects("a") == undisturbed(2, 80)
 
 
+@pytest.mark.slow
 def test_a_resume_checks_what_it_did_not_write(place):
     run = Run({20: signal.SIGKILL}, write, place.url("a"), 2, 200)
     assert run.end() == "killed"

@@ -44,6 +44,7 @@ def test_write_grow_resume_and_repair(bucket, folder):
     assert not [name for name in bucket.objects() if "paths/c/1/" in name]
 
 
+@pytest.mark.slow
 def test_a_store_may_fill_a_bucket_or_a_marked_folder(bucket):
     bucket.put("a/", b"")
     write(bucket.url("a"), 1)
@@ -68,6 +69,7 @@ def deny_deletes(bucket, pattern):
 
 
 @pytest.mark.parametrize("pattern", ["*", "a/paths/*"])
+@pytest.mark.slow
 def test_an_overwrite_that_may_not_delete_stops_and_keeps_the_old_store(bucket, pattern):
     deny_deletes(bucket, pattern)
     write(bucket.url("a"), 1, 20)
@@ -91,6 +93,7 @@ def test_an_overwrite_that_may_delete_only_some_leaves_no_store_that_opens(bucke
     assert bucket.objects("a") == undisturbed(2)
 
 
+@pytest.mark.slow
 def test_a_repair_that_may_not_delete_says_so(bucket):
     write(bucket.url("a"), 1)
     bucket.put("a/paths/c/0/1/0", undisturbed(2)["paths/c/0/1/0"])
@@ -99,6 +102,7 @@ def test_a_repair_that_may_not_delete_says_so(bucket):
         repair(locate(bucket.url("a")))
 
 
+@pytest.mark.slow
 def test_a_service_that_only_pretends_to_delete_is_found_out(bucket, server):
     def agree(environ, start):
         environ["wsgi.input"].read(int(environ["CONTENT_LENGTH"]))
@@ -168,6 +172,7 @@ def test_passing_faults_change_nothing(bucket, server, hasty, fault):
 
 
 @pytest.mark.parametrize("fault", ["cut", "503"])
+@pytest.mark.slow
 def test_a_lasting_fault_ends_the_run(bucket, server, hasty, fault):
     stored, asked = write(bucket.url("a"), 1), []
     server.fault = lambda request: (
@@ -179,6 +184,7 @@ def test_a_lasting_fault_ends_the_run(bucket, server, hasty, fault):
     assert len(asked) == 5
 
 
+@pytest.mark.slow
 def test_a_cut_download_of_a_large_object_is_repeated(bucket, server):
     large = dfbm.Ensemble(0.3, 7000, order=0, seed=1)
     stored, turns = large.to_zarr(bucket.url("a")), iter([cut(server)] * 2)
@@ -188,6 +194,7 @@ def test_a_cut_download_of_a_large_object_is_repeated(bucket, server):
     assert next(turns, None) is None
 
 
+@pytest.mark.slow
 def test_a_listing_is_read_by_page_and_not_kept(server, monkeypatch):
     """The pages are made here, since moto takes minutes to hold so many objects."""
     objects, now = 50_000, datetime.now(UTC)
