@@ -38,7 +38,7 @@ def test_code_asks_the_objects_and_hardly_ever_compares_their_names():
 
 
 def comparisons_of_along(tree):
-    """The lines that ask along which dimension H varies: by its name, or by the class of the law."""
+    """The lines that ask along which dimension H varies, by its name or by the law's class."""
     classes = {kind.__name__ for kind in (*ALONG.values(), UniformHurst)}
     for node in ast.walk(tree):
         if isinstance(node, ast.Compare):

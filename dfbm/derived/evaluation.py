@@ -35,8 +35,8 @@ def evaluate(dataset: Any, times: ArrayLike) -> xr.DataArray:
     >>> dict(dfbm.evaluate(dataset, [0.123, 0.456]).sizes)
     {'H': 1, 'sample': 10, 't': 2}
     """
-    found = open_paths(dataset, {}, lambda labelled: True, whole=True).dataset
-    coefficients = found.get("coefficients", found.get("paths"))
+    data = open_paths(dataset, {}, lambda labelled: True, whole=True).dataset
+    coefficients = data.get("coefficients", data.get("paths"))
     if coefficients is None or "k" not in coefficients.coords or not is_own(coefficients.attrs):
         raise ValueError(
             "evaluate needs the coefficients of a 'strong' or 'weak' ensemble; "
@@ -47,15 +47,21 @@ def evaluate(dataset: Any, times: ArrayLike) -> xr.DataArray:
         raise ValueError("evaluate needs the coefficients of degrees 0, 1, 2, … in order")
     coefficients = coefficients.transpose(..., "k")
     horizon = float(coefficients.attrs["horizon"])
-    wanted = check_array("times", times)
-    if wanted.ndim > 1 or not wanted.size:
-        raise ValueError(f"times must be a number or a sequence of them, got shape {wanted.shape}")
-    check_times(wanted, horizon)
-    flat = np.atleast_1d(wanted)
-    total = lazy_sum if coefficients.chunks else sum_series
-    coords = {name: c for name, c in coefficients.coords.items() if "k" not in c.dims}
-    coords["t"] = xr.DataArray(flat, dims="t", attrs={"long_name": LONG_NAMES["t"]})
-    attrs = variable_attributes("paths", coefficients.attrs, recorded_process(coefficients.attrs))
-    dims = (*coefficients.dims[:-1], "t")
-    paths = xr.DataArray(total(coefficients.data, flat, horizon), coords, dims, "paths", attrs)
-    return with_tolerant_indexes(paths if wanted.ndim else paths.isel(t=0))
+    asked = check_array("times", times)
+    if asked.ndim > 1 or not asked.size:
+        raise ValueError(f"times must be a number or a sequence of them, got shape {asked.shape}")
+    check_times(asked, horizon)
+    new_times = np.atleast_1d(asked)
+    sum_at = lazy_sum if coefficients.chunks else sum_series
+    coords = {name: coord for name, coord in coefficients.coords.items() if "k" not in coord.dims}
+    coords["t"] = xr.DataArray(new_times, dims="t", attrs={"long_name": LONG_NAMES["t"]})
+    paths = xr.DataArray(
+        sum_at(coefficients.data, new_times, horizon),
+        coords=coords,
+        dims=(*coefficients.dims[:-1], "t"),
+        name="paths",
+        attrs=variable_attributes(
+            "paths", coefficients.attrs, recorded_process(coefficients.attrs)
+        ),
+    )
+    return with_tolerant_indexes(paths if asked.ndim else paths.isel(t=0))

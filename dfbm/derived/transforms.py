@@ -1,4 +1,4 @@
-"""The four derived processes."""
+"""Increments, bridges, and geometric and Ornstein–Uhlenbeck processes, made from any paths."""
 
 from functools import partial
 from typing import Any, Unpack
@@ -9,10 +9,16 @@ from scipy.linalg.lapack import dtbtrs
 from scipy.special import exprel
 
 from dfbm.compute.labels import PROCESS, recorded_correlation
-from dfbm.derived.attributes import Gaussian, require_origin, summed_attributes
-from dfbm.derived.mapping import Laws, derive, prepare
+from dfbm.derived.mapping import map_paths, open_with_times
+from dfbm.derived.screening import screen_for
+from dfbm.derived.source_law import (
+    LabelledPaths,
+    Pin,
+    SourceLaw,
+    increments_attributes,
+    require_origin,
+)
 from dfbm.files.reading import Reading
-from dfbm.laws.observations import Given
 from dfbm.laws.path_law import PathLaw
 from dfbm.model import Array
 from dfbm.model.arguments import check_finite
@@ -38,13 +44,17 @@ def increments(paths: Any, **reading: Unpack[Reading]) -> xr.DataArray:
     >>> noise.t.values
     array([0.25, 0.5 , 0.75, 1.  ])
     """
-    array, times = prepare(paths, reading)
+    array, times = open_with_times(paths, reading)
     require_origin(array, "increments")
-    if times[0] > 0:
-        result = derive(array, "increments", "increment", partial(np.diff, prepend=0))
-    else:
-        result = derive(array, "increments", "increment", np.diff, skip=1)
-    return result.assign_attrs(summed_attributes(array))
+    has_origin = times[0] == 0
+    result = map_paths(
+        array,
+        np.diff if has_origin else partial(np.diff, prepend=0),
+        name="increments",
+        long_name="increment",
+        skip=1 if has_origin else 0,
+    )
+    return result.assign_attrs(increments_attributes(array))
 
 
 def bridge(
@@ -83,34 +93,29 @@ def bridge(
     >>> pinned.sel(H=0.3, t=1.0).values
     array([2., 2., 2.])
     """
-    array, times = prepare(paths, reading)
+    array, times = open_with_times(paths, reading)
     end = check_finite("end", end)
 
-    def weights(law: PathLaw) -> Array:
-        with_last = law.covariance(times, times[-1:])[:, 0]
-        if not with_last[-1] > 0:
-            raise ValueError(
-                f"bridge needs paths that are random at their last time, {times[-1]:g}"
-            )
-        return np.asarray(with_last / with_last[-1])
-
-    known, last = Gaussian.of(array, "bridge", process), float(times[-1])
-    if Given.from_attributes(known.source):
+    source = SourceLaw.from_paths(array, "bridge", process)
+    if source.given:
         raise ValueError("bridge does not go with given: add the end to the observations in given")
-    laws = Laws.of(array, known, hurst)
-    unlike = laws.labels.dims == ("component",) and np.ptp(laws.labels.values)
-    if unlike and np.count_nonzero(recorded_correlation(array)) > array.sizes["component"]:
-        raise ValueError(
-            "bridge does not go with correlation along 'component', since one's end then says "
-            "more about another: select one component"
-        )
+    labelled = LabelledPaths.from_paths(array, source, hurst)
+    if "component" in labelled.hursts.dims and np.ptp(labelled.hursts.values) > 0:
+        _require_independent_components(array)
+    pin = Pin(float(times[-1]), end)
     # Paths that are pinned at this time already need only be moved to the new end.
-    table = laws.table(known.unpinned(last), weights)
-    screen = laws.screen("bridge", affine=True)
-    formula = partial(_pin, end=end)
-    result = derive(laws.paths, "bridge", "fractional bridge", formula, table, screen=screen)
-    result.encoding.update({PROCESS: known.process} if known.process else {})
-    return result.assign_attrs(known.bridge_attributes(last, end, laws.given))
+    weights = labelled.tabulate(source.unpinned(pin.time), partial(_regression_on_last, times))
+    result = map_paths(
+        labelled.paths,
+        partial(_pin, end=end),
+        weights,
+        name="bridge",
+        long_name="fractional bridge",
+        screen=screen_for("bridge", labelled, source, affine=True),
+    )
+    if source.user_process:
+        result.encoding[PROCESS] = source.user_process
+    return result.assign_attrs(source.bridge_attributes(pin, labelled.stated_hurst))
 
 
 def geometric(
@@ -154,20 +159,25 @@ def geometric(
     >>> round(float(prices.sel(t=1.0).mean()))
     100
     """
-    array, times = prepare(paths, reading)
-    sigma, mu = check_finite("sigma", sigma, 0), check_finite("mu", mu)
+    array, times = open_with_times(paths, reading)
+    sigma = check_finite("sigma", sigma, 0)
+    mu = check_finite("mu", mu)
     start = check_finite("start", start)
-    known = Gaussian.of(array, "geometric", process)
-    if not known.centred:
+    source = SourceLaw.from_paths(array, "geometric", process)
+    if not source.is_centred:
         raise ValueError("geometric needs paths of mean 0, so a bridge must have end=0")
-    if (given := Given.from_attributes(known.source)) and given.fitted:
+    if source.given and source.given.fitted:
         raise ValueError("geometric needs unscaled paths, and these are a fit's: use numpy.exp")
-    laws = Laws.of(array, known, hurst)
-    drift = laws.table(known, lambda law: mu * times - sigma**2 / 2 * law.variance(times))
-    screen = laws.screen("geometric", affine=False)
-    formula = partial(_exponentiate, sigma=sigma, start=start)
-    long_name = "geometric fractional Brownian motion"
-    return derive(laws.paths, "geometric", long_name, formula, drift, screen=screen)
+    labelled = LabelledPaths.from_paths(array, source, hurst)
+    drift = labelled.tabulate(source, lambda law: mu * times - sigma**2 / 2 * law.variance(times))
+    return map_paths(
+        labelled.paths,
+        partial(_exponentiate, sigma=sigma, start=start),
+        drift,
+        name="geometric",
+        long_name="geometric fractional Brownian motion",
+        screen=screen_for("geometric", labelled, source, affine=False),
+    )
 
 
 def ornstein_uhlenbeck(
@@ -213,13 +223,39 @@ def ornstein_uhlenbeck(
     >>> round(float(rates.sel(t=1.0).mean()), 1), round(float(rates.sel(t=1.0).var()), 2)
     (3.0, 0.1)
     """
-    array, times = prepare(paths, reading)
+    array, times = open_with_times(paths, reading)
     require_origin(array, "ornstein_uhlenbeck")
-    theta, sigma = check_finite("theta", theta, 0), check_finite("sigma", sigma, 0)
-    mean, start = check_finite("mean", mean), check_finite("start", start)
-    formula = partial(_revert, theta=theta, sigma=sigma, mean=mean, start=start)
-    long_name = "fractional Ornstein–Uhlenbeck process"
-    return derive(array, "ornstein_uhlenbeck", long_name, formula, xr.Variable("t", times))
+    formula = partial(
+        _revert_to_mean,
+        theta=check_finite("theta", theta, 0),
+        sigma=check_finite("sigma", sigma, 0),
+        mean=check_finite("mean", mean),
+        start=check_finite("start", start),
+    )
+    return map_paths(
+        array,
+        formula,
+        xr.Variable("t", times),
+        name="ornstein_uhlenbeck",
+        long_name="fractional Ornstein–Uhlenbeck process",
+    )
+
+
+def _require_independent_components(paths: xr.DataArray) -> None:
+    """Refuse correlated components that have an H each, which cannot be pinned one by one."""
+    if np.count_nonzero(recorded_correlation(paths)) > paths.sizes["component"]:
+        raise ValueError(
+            "bridge does not go with correlation along 'component', since one's end then says "
+            "more about another: select one component"
+        )
+
+
+def _regression_on_last(times: Array, law: PathLaw) -> Array:
+    """Return C(t, T) / C(T, T) at each time, where T is the last."""
+    with_last = law.covariance(times, times[-1:])[:, 0]
+    if not with_last[-1] > 0:
+        raise ValueError(f"bridge needs paths that are random at their last time, {times[-1]:g}")
+    return np.asarray(with_last / with_last[-1])
 
 
 def _pin(block: Array, weights: Array, end: float) -> Array:
@@ -231,9 +267,10 @@ def _exponentiate(block: Array, drift: Array, sigma: float, start: float) -> Arr
     return start * np.exp(drift + sigma * block)
 
 
-def _revert(
+def _revert_to_mean(
     block: Array, times: Array, theta: float, sigma: float, mean: float, start: float
 ) -> Array:
+    """Solve the Ornstein–Uhlenbeck equation exactly, for paths joined by straight lines."""
     times = times.ravel()
     decay = theta * np.diff(times, prepend=0)
     steps = np.diff(block, prepend=0 if times[0] > 0 else block[..., :1])

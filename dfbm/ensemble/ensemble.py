@@ -22,7 +22,7 @@ from dfbm.ensemble.plan import Plan, caveats, describe, make_plan
 from dfbm.laws.composed import METHODS
 from dfbm.laws.process import Process
 from dfbm.laws.user_process import UserProcess
-from dfbm.laws.varying_hurst import Uniform, UniformHurst
+from dfbm.laws.varying_hurst import Uniform
 from dfbm.model import AnyArray, Array, Block, Hursts
 from dfbm.model.arguments import check_choice, check_flag, whole_number
 from dfbm.model.formatting import html_table, readable
@@ -246,13 +246,8 @@ class Ensemble:
     @property
     def hurst(self) -> Any:
         """As given; but an array along `sample` or `t`, even if it was a function."""
-        law = self._description.law.simple
-        if isinstance(law, UniformHurst):
-            return law.distribution
-        if law.long_list:
-            return law.hursts
-        values = tuple(law.hursts.tolist())
-        return values[0] if self._one_hurst else values
+        hurst = self._description.law.simple.hurst_argument()
+        return hurst[0] if self._one_hurst else hurst
 
     @property
     def process(self) -> str | Process:

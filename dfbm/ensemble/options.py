@@ -11,7 +11,6 @@ import numpy as np
 
 from dfbm.laws.composed import Method
 from dfbm.laws.law import ConstantHurst, Law, SimpleLaw, conflict
-from dfbm.laws.multifractional import HurstPerStep
 from dfbm.laws.multivariate import MAX_COMPONENTS, HurstPerComponent, check_correlation
 from dfbm.laws.observations import check_given
 from dfbm.laws.registry import ALONG, build_law, process_for, process_from_name
@@ -114,8 +113,6 @@ def _hurst_kind(hurst: Any, along: object) -> type[SimpleLaw]:
                 "hurst Uniform", f"along {along!r}", f"it is along {UniformHurst.along!r}"
             )
         return UniformHurst
-    if callable(hurst) and kind is not HurstPerStep:
-        raise TypeError(f"hurst may be a function of time only with along 't', got along {along!r}")
     return kind
 
 

@@ -12,30 +12,38 @@ _TERMS = 13
 
 
 def averaged_variogram(hurst: float, window: float, lags: Array) -> Array:
-    """The variance of the change between two such means, for lags of at least 0.
+    """Return the variance of the change between two means over a window, for lags of at least 0.
 
     It is G(lag) − G(0), where G(x) = (|x + w|^p + |x − w|^p − 2|x|^p) / (w² p (p − 1)) and
     p = 2H + 2.
     """
     if not window:
         return np.asarray(lags ** (2 * hurst))
-    p, x = 2 * hurst + 2, np.asarray(lags / window)
-    # 2 C(p, 2k) / (p (p − 1)) for k = 1, 2, …
-    series = np.cumprod(np.append(1, (p - np.arange(2, 2 * _TERMS)) / np.arange(3, 2 * _TERMS + 1)))
-    series, ends = series[::2][::-1], 2 / (p * (p - 1))
-    found, short, long = np.empty(x.shape), x < 1 / _APART, x > _APART
+    p = 2 * hurst + 2
+    x = np.asarray(lags / window)
+    # The coefficients 2 C(p, 2k) / (p (p − 1)) for k = 1, 2, …, from the highest.
+    ratios = (p - np.arange(2, 2 * _TERMS)) / np.arange(3, 2 * _TERMS + 1)
+    series = np.cumprod(np.append(1, ratios))[::2][::-1]
+    at_zero = 2 / (p * (p - 1))  # G(0), for a window of 1
+    variogram = np.empty(x.shape)
+
+    short = x < 1 / _APART
     y = x[short]
-    found[short] = y * y * np.polyval(series, y * y) - ends * y**p
+    variogram[short] = y * y * np.polyval(series, y * y) - at_zero * y**p
+
+    long = x > _APART
     y = x[long]
-    found[long] = y ** (2 * hurst) * np.polyval(series, 1 / (y * y)) - ends
-    y = x[(between := ~(short | long))]
-    found[between] = ends * (((y + 1) ** p + np.abs(y - 1) ** p) / 2 - y**p - 1)
-    return np.asarray(found * window ** (2 * hurst))
+    variogram[long] = y ** (2 * hurst) * np.polyval(series, 1 / (y * y)) - at_zero
+
+    between = ~(short | long)
+    y = x[between]
+    variogram[between] = at_zero * (((y + 1) ** p + np.abs(y - 1) ** p) / 2 - y**p - 1)
+    return np.asarray(variogram * window ** (2 * hurst))
 
 
 @dataclass(frozen=True)
 class Averaged(VariogramProcess):
-    """Those means, less the one at t = 0. It is the process behind `fit` with an exposure."""
+    """Means of fBm over a window, less the one at t = 0: the process of `fit` with an exposure."""
 
     exposure: float
     name = "averaged"
@@ -44,5 +52,5 @@ class Averaged(VariogramProcess):
         return averaged_variogram(hurst, self.exposure, lags)
 
     def covariance(self, hurst: float, s: Array, t: Array) -> Array:
-        spans = (self.variogram(hurst, np.asarray(lags)) for lags in (s, t))
-        return np.asarray(sum(spans) - self.increment_variance(hurst, s, t)) / 2
+        variances = self.variogram(hurst, np.asarray(s)) + self.variogram(hurst, np.asarray(t))
+        return np.asarray(variances - self.increment_variance(hurst, s, t)) / 2

@@ -1,4 +1,8 @@
-"""Fractional Brownian motion, in forms that do not cancel."""
+"""Fractional Brownian motion, whose covariance is R_H(s, t) = ½ (s^2H + t^2H − |t − s|^2H).
+
+That formula cancels for times of very different sizes, and so do its differences over short steps.
+Each method here uses a form that keeps its digits.
+"""
 
 import math
 from itertools import pairwise
@@ -14,12 +18,12 @@ from dfbm.spectral.matrices import liouville_mixing, normalisation
 
 
 def power_step(x: Array, step: Array | float, exponent: float) -> Array:
-    """(x + step)^exponent − x^exponent for x > 0, accurate when the step is tiny."""
+    """Return (x + step)^exponent − x^exponent for x > 0, accurate when the step is tiny."""
     return np.asarray(x**exponent * np.expm1(exponent * np.log1p(step / x)))
 
 
 def power_block(power: float, rows: Array, columns: Array) -> Array:
-    """The covariances of some increments of fBm with H = power / 2."""
+    """Return the covariances of fBm's increments over two lists of intervals, at H = power / 2."""
     from dfbm.kernels.powers import second_differences
 
     values = np.empty((len(rows), len(columns)))
@@ -28,11 +32,19 @@ def power_block(power: float, rows: Array, columns: Array) -> Array:
 
 
 class Fbm(Embeddable):
-    name, long_name, title = "fbm", "fractional Brownian motion", "fBm's R_H"
-    precision, locally_fbm, many_hursts = 1e-15, True, True
+    """Standard fBm, with Var B(1) = 1."""
+
+    name = "fbm"
+    long_name = "fractional Brownian motion"
+    title = "fBm's R_H"
+    precision = 1e-15
+    locally_fbm = True
+    many_hursts = True
 
     def covariance(self, hurst: float | Array, s: Array, t: Array) -> Array:
-        early, late, power = np.minimum(s, t), np.maximum(s, t), 2 * np.asarray(hurst)
+        early = np.minimum(s, t)
+        late = np.maximum(s, t)
+        power = 2 * np.asarray(hurst)
         ratio = np.minimum(early / np.where(late > 0, late, 1), 0.5)
         # For s ≪ t the two large terms nearly cancel, and expm1 gives their difference.
         far = -(late**power) * np.expm1(power * np.log1p(-ratio))
@@ -47,17 +59,20 @@ class Fbm(Embeddable):
         return (t - s) ** (2 * hurst)
 
     def increment_covariance(self, hurst: float, times: Array) -> Array:
-        lengths, power = np.diff(times, prepend=0.0), 2 * hurst
+        lengths = np.diff(times, prepend=0.0)
+        power = 2 * hurst
         result = np.diag(lengths**power)
         for i in range(1, len(times)):
             # Differencing over the shorter interval first leaves an error small beside both.
-            short, long = np.minimum(lengths[:i], lengths[i]), np.maximum(lengths[:i], lengths[i])
+            short = np.minimum(lengths[:i], lengths[i])
+            long = np.maximum(lengths[:i], lengths[i])
             gaps = times[i - 1] - times[:i]
             near = np.append(power_step(gaps[:-1], short[:-1], power), short[-1] ** power)
             result[i, :i] = (power_step(gaps + long, short, power) - near) / 2
             # Far apart, even that cancels; there the midpoint rule's first two terms are exact.
             (far,) = np.nonzero(gaps > 1000 * long)
-            p, q = short[far], long[far]
+            p = short[far]
+            q = long[far]
             distance = gaps[far] + (p + q) / 2
             curvature = (hurst - 1) * (2 * hurst - 3) * (p * p + q * q) / (12 * distance**2)
             leading = hurst * (2 * hurst - 1) * p * q * distance ** (2 * hurst - 2)
@@ -69,7 +84,8 @@ class Fbm(Embeddable):
         # terms of one sign, which fall by k² each.
         binomials = np.cumprod((2 * hurst - np.arange(56)) / np.arange(1, 57))[1::2]
         result = np.empty(count)
-        result[:2] = 1, math.expm1((2 * hurst - 1) * math.log(2))
+        result[0] = 1
+        result[1] = math.expm1((2 * hurst - 1) * math.log(2))
         edges = [2, *range(128, count, 2**14), count]  # in pieces that stay in the cache
         for start, stop in pairwise(edges):
             lags = np.arange(start, stop, dtype=np.float64)
@@ -91,7 +107,8 @@ class Fbm(Embeddable):
 
     def driver_covariance(self, hurst: float, t: float, s: Array) -> Array:
         # The kernel k_H(t, ·), integrated by parts from 0 to s.
-        d, a = hurst - 0.5, normalisation(hurst)
+        d = hurst - 0.5
+        a = normalisation(hurst)
         result: Array = a * math.gamma(1 - d) * t ** (d + 1) * betainc(1 - d, 1 + d, s / t)
         before = s[s < t]
         boundary = a * t**d * before ** (1 - d) * (t - before) ** d / math.gamma(d + 1)
@@ -106,7 +123,8 @@ class Fbm(Embeddable):
         # With d = H − ½, the kernel's slope in t is a_H d (t/s)^d (t − s)^(d − 1) / Γ(d + 1).
         from dfbm.kernels.powers import gauss_rules, ratio_integrals
 
-        d, values = hurst - 0.5, np.empty((len(rows), len(columns)))
+        d = hurst - 0.5
+        values = np.empty((len(rows), len(columns)))
         ratio_integrals(d, gauss_rules(d), rows, columns, values)
         return values * (normalisation(hurst) / math.gamma(d + 1))
 

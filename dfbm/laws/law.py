@@ -182,6 +182,14 @@ class SimpleLaw(Law):
         """Return the values of a user's `hurst`, for a dimension of `count` entries."""
 
     @classmethod
+    def refuse_function(cls, hurst: Any) -> None:
+        """Raise TypeError for a function of time, where a law needs the values themselves."""
+        if callable(hurst):
+            raise TypeError(
+                f"hurst may be a function of time only with along 't', got along {cls.along!r}"
+            )
+
+    @classmethod
     def identifying_hursts(cls, hursts: Array) -> tuple[float, ...]:
         """Return those of its H at which a user's covariance is checked and hashed."""
         return tuple(hursts.tolist())
@@ -212,6 +220,10 @@ class SimpleLaw(Law):
     def hurst_coordinate(self) -> Array | None:
         """Return the coordinate H, unless it is drawn along with the samples."""
         return self.hursts.copy()
+
+    def hurst_argument(self) -> Any:
+        """Return a value of the argument `hurst` that gives this law."""
+        return self.hursts if self.long_list else tuple(self.hursts.tolist())
 
     def hurst_text(self) -> str:
         """Return the values of H in words, for a summary of the run."""
@@ -249,6 +261,7 @@ class ConstantHurst(SimpleLaw):
 
     @classmethod
     def check_hurst(cls, hurst: Any, count: int, grid: Grid) -> Array:
+        cls.refuse_function(hurst)
         return np.array(hurst_values(hurst))
 
     @classmethod

@@ -1,4 +1,9 @@
-"""Liouville fBm: J^(H+½) applied to white noise."""
+"""Liouville fBm: the fractional integral J^(H+½) of white noise that starts at t = 0.
+
+By Mandelbrot and Van Ness, a multiple of fBm is this process plus an independent, smooth part from
+the noise before time 0, here called the past. Subtracting the past from fBm keeps short increments
+accurate, which differencing the covariance does not; but the multiple grows as 1/(1 − H).
+"""
 
 import math
 
@@ -19,13 +24,14 @@ _HIGHEST = 0.9999  # H at which subtracting the past loses four digits
 
 
 def _divisor(hurst: float) -> float:
-    """fBm's covariance over this is that of this process plus that of `_past`."""
+    """Return the c for which fBm's covariance over c is this process's plus that of the past."""
     return math.gamma(2 * hurst + 1) * math.sin(math.pi * min(hurst, 1 - hurst))
 
 
 def _short_step(hurst: float, s: Array, t: Array) -> Array:
-    """Var(B(t) − B(s)), as fBm's less a series in (t − s)/s for the noise before time 0."""
-    d, k = hurst - 0.5, np.arange(20)
+    """Return Var(B(t) − B(s)), as fBm's less a series in (t − s)/s for the past."""
+    d = hurst - 0.5
+    k = np.arange(20)
     binomials = np.cumprod((d - k) / (k + 1))
     terms = np.convolve(binomials, binomials)[: len(k)] / (k + 2 - 2 * hurst)
     x = (t - s) / np.where(s > 0, s, 1)
@@ -34,9 +40,13 @@ def _short_step(hurst: float, s: Array, t: Array) -> Array:
 
 
 def _past(hurst: float, times: Array) -> Array:
-    """Z with Z Zᵀ = ∫ Δ(u) Δ(u)ᵀ du / Γ(H+½)² over u > 0, where Δ(u) differences (t + u)^(H−½)."""
+    """Return a matrix Z for which Z Zᵀ is the covariance of the past's increments.
+
+    That is ∫ Δ(u) Δ(u)ᵀ du / Γ(H+½)² over u > 0, where Δ(u) are the increments of (t + u)^(H−½).
+    """
     d = hurst - 0.5
-    starts, lengths = np.append(0.0, times[:-1])[:, None], np.diff(times, prepend=0.0)[:, None]
+    starts = np.append(0.0, times[:-1])[:, None]
+    lengths = np.diff(times, prepend=0.0)[:, None]
     u = np.exp(np.arange(2 * (math.log(times[0]) // 2) - 76, 40, _STEP))
     nodes = power_step(starts + u, lengths, d) * np.sqrt(_STEP * u)
     # Beyond the nodes each tail is a geometric series in one direction: u^(2H−2) above, and
@@ -48,7 +58,7 @@ def _past(hurst: float, times: Array) -> Array:
 
 
 def _past_block(hurst: float, rows: Array, columns: Array) -> Array:
-    """Z Zᵀ of `_past`, over two lists of intervals."""
+    """Return the covariances of the past's increments over two lists of intervals."""
     from dfbm.kernels.powers import first_differences
 
     both = np.concatenate([rows, columns])
@@ -56,7 +66,8 @@ def _past_block(hurst: float, rows: Array, columns: Array) -> Array:
     top = math.ceil(math.log(both.max())) + 37
     bottom = math.log(both[both > 0].min()) - (74 if first.any() else 37)
     u = np.exp(top - _STEP * np.arange(16 * math.ceil((top - bottom) / _STEP / 16)))
-    nodes, weights = np.empty((len(both), len(u))), _STEP * u / math.gamma(hurst + 0.5) ** 2
+    nodes = np.empty((len(both), len(u)))
+    weights = _STEP * u / math.gamma(hurst + 0.5) ** 2
     first_differences(hurst - 0.5, both, u, nodes)
     nodes[:, -1] *= first
     weights[[0, -1]] /= -np.expm1(np.array([2 * hurst - 2, -2 * hurst]) * _STEP)  # and the tails
@@ -64,7 +75,7 @@ def _past_block(hurst: float, rows: Array, columns: Array) -> Array:
 
 
 def _cholesky(hurst: float, order: int) -> Array:
-    """The lower Cholesky factor of the covariance of the Legendre coefficients on [0, 1].
+    """Return the lower Cholesky factor of the covariance of the Legendre coefficients on [0, 1].
 
     Nothing is factorised, so it cannot fail and does not depend on the BLAS.
     """
@@ -82,32 +93,43 @@ def _cholesky(hurst: float, order: int) -> Array:
     current = np.zeros(order + 1)
     current[0] = 1 / (math.gamma(beta + 1) * math.sqrt(2 * beta + 1))
     previous = -current
-    norm, sign = norms(order), signs(order)
+    norm = norms(order)
+    sign = signs(order)
     for j in range(order):
         factor[j] = norm[j] * sign[j] * sign * current[:-1]
         times_x = diagonal * current
         times_x[1:] += beside * current[:-1]
         times_x[:-1] += beside * current[1:]
         following = ((2 * j + 1) * times_x - (j - beta) * previous) / (j + 1 + beta)
-        previous, current = current, following
+        previous = current
+        current = following
     return factor
 
 
 class Liouville(Volterra):
-    name, long_name, title = "liouville", "Liouville fractional Brownian motion", "Liouville fBm"
-    locally_fbm = often_approximated = True
+    """The Liouville process, whose kernel is (t − s)^(H − ½) / Γ(H + ½)."""
+
+    name = "liouville"
+    long_name = "Liouville fractional Brownian motion"
+    title = "Liouville fBm"
+    locally_fbm = True
+    often_approximated = True
     highest_for_blocks = _HIGHEST
     caveat = "the first steps of Liouville paths are not those of fBm; leave out the early times"
 
     def covariance(self, hurst: float, s: Array, t: Array) -> Array:
-        d, early, late = hurst - 0.5, np.minimum(s, t), np.maximum(s, t)
+        d = hurst - 0.5
+        early = np.minimum(s, t)
+        late = np.maximum(s, t)
         late = np.where(late > 0, late, 1)
         near = (_SHORT * (late - early) < early) & (d < 0)  # there 2F1 is slow, and loses digits
         ratio = np.where(near, 0, early / late)
         series = hyp2f1(-d, 1, d + 2, ratio) / (d + 1) / math.gamma(d + 1) ** 2
-        first, second = self.variance(hurst, early), self.variance(hurst, late)
-        close = (first + second - _short_step(hurst, early, np.where(near, late, early))) / 2
-        return np.where(s == t, first, np.where(near, close, early ** (d + 1) * late**d * series))
+        early_variance = self.variance(hurst, early)
+        of_step = _short_step(hurst, early, np.where(near, late, early))
+        from_step = (early_variance + self.variance(hurst, late) - of_step) / 2
+        from_series = early ** (d + 1) * late**d * series
+        return np.where(s == t, early_variance, np.where(near, from_step, from_series))
 
     def increment_variance(self, hurst: float, s: Array, t: Array) -> Array:
         s, t = np.broadcast_arrays(s, t)
@@ -124,11 +146,6 @@ class Liouville(Volterra):
         return {"√(2H) (t − s)^(H − ½)": math.sqrt(2 * hurst) * plain, "(t − s)^(H − ½)": plain}
 
     def increment_covariance(self, hurst: float, times: Array) -> Array:
-        """A multiple of fBm is this process plus a smooth part from the noise before time 0.
-
-        Subtracting that independent part (Mandelbrot and Van Ness) keeps short increments
-        accurate, which differencing `covariance` does not; but the multiple grows as 1/(1 − H).
-        """
         if hurst > _HIGHEST:
             return self._extrapolated(hurst, times)
         result = FBM.increment_covariance(hurst, times)
@@ -140,7 +157,7 @@ class Liouville(Volterra):
         return result
 
     def _extrapolated(self, hurst: float, times: Array) -> Array:
-        """The covariance is analytic in H, so a parabola through three H gives it to 1e-11."""
+        """Return `increment_covariance` near H = 1, to 1e-11, by a parabola through three H."""
         x = (hurst - _HIGHEST) / (1 - _HIGHEST)
         result = np.zeros((len(times), len(times)))
         for back, weight in enumerate([(x + 1) * (x + 2) / 2, -x * (x + 2), x * (x + 1) / 2]):

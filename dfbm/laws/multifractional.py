@@ -12,7 +12,7 @@ instead, in `MultifractionalIncrements`, and the two share no code.
 import hashlib
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, NamedTuple, Self
@@ -91,14 +91,18 @@ class HurstPerStep(VaryingHurst):
         return np.pad(self.hursts, (self.grid.size - self.grid.steps, 0), "edge")
 
     def marginal(self, hurst: float) -> PathLaw:
-        """Return the law of the path. `hurst` plays no part, since each step has its own."""
-        return Multifractional(_edges(self.grid.times), self.hursts)
+        """Return the law of the path, with every H moved alike until their mean is `hurst`.
 
-    def with_mean_hurst(self, hurst: float) -> Self:
-        """Return the law with every H moved alike to this mean, as far as they stay in (0, 1)."""
+        The path's own law is that at the mean of its H. Others are its neighbours, against which
+        the verifier states its power.
+        """
         hursts = self.hursts
         moved = np.clip(hursts + (hurst - hursts.mean()), hursts / 100, 0.99 + hursts / 100)
-        return replace(self, listed=moved.tobytes())
+        return Multifractional(_edges(self.grid.times), moved)
+
+    def with_mean_hurst(self, hurst: float) -> Self:
+        """Return this law, whose `marginal` takes the mean H."""
+        return self
 
     def increments(self, hurst: float, times: Array) -> list[Increments]:
         return [MultifractionalIncrements(self.hursts, times)]

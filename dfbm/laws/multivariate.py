@@ -122,8 +122,8 @@ class Multivariate(ComposedLaw):
 
     @property
     def is_joint(self) -> bool:
-        has_several_hursts = isinstance(self.base, HurstPerComponent) and np.ptp(self.hursts) > 0
-        return bool(self.is_correlated and has_several_hursts)
+        first = self.simple.sampler_hursts[0]
+        return self.is_correlated and len(set(self.component_hursts(first))) > 1
 
     def increments(self, hurst: float, times: Array) -> list[Increments]:
         if self.is_joint:

@@ -12,10 +12,15 @@ from dfbm.model import Array
 _ASYMPTOTIC = 40.0  # from here, the least term of the expansion is below rounding
 
 
-def _middle(hurst: float, a: Array) -> Array:
-    """The correlation: (|x|^2H)″ averaged with the weight e^(−|x − a|), over 2 Γ(2H + 1)."""
-    q, fraction = 2 * hurst - 1, np.zeros(a.shape)
-    for k in range(8 + int(110 / a.min(initial=_ASYMPTOTIC)), 0, -1):  # Legendre's, of Γ(q, a)
+def _middle_correlation(hurst: float, a: Array) -> Array:
+    """Return the correlation at lags of a/θ that are too long for the series, but not yet far.
+
+    It is (|x|^2H)″ averaged with the weight e^(−|x − a|), over 2 Γ(2H + 1). The part beyond a is
+    Legendre's continued fraction for Γ(2H − 1, a), and the part before it a power series.
+    """
+    q = 2 * hurst - 1
+    fraction = np.zeros(a.shape)
+    for k in range(8 + int(110 / a.min(initial=_ASYMPTOTIC)), 0, -1):
         fraction = k * (k - q) / (a + (2 * k + 1 - q) - fraction)
     n = np.arange(int(30 + 2 * a.max(initial=0)), 0, -1)
     weights = 2 * hurst * q / (factorial(n) * (n - 1 + 2 * hurst))
@@ -25,11 +30,12 @@ def _middle(hurst: float, a: Array) -> Array:
 
 
 def _correlation(hurst: float, a: Array) -> Array:
-    """At lags of a/θ that are past the series."""
-    result, far = np.empty(a.shape), a >= _ASYMPTOTIC
+    """Return the correlation at lags of a/θ that are too long for the series."""
+    result = np.empty(a.shape)
+    far = a >= _ASYMPTOTIC
     falling = np.cumprod(2 * hurst - np.arange(40))[1::2] / math.gamma(2 * hurst + 1)
     result[far] = a[far] ** (2 * hurst - 2) * np.polyval(falling[::-1], a[far] ** -2)
-    result[~far] = _middle(hurst, a[~far])
+    result[~far] = _middle_correlation(hurst, a[~far])
     return result
 
 
@@ -56,32 +62,41 @@ class OrnsteinUhlenbeck(VariogramProcess):
 
     theta: float
 
-    name, long_name = "ornstein_uhlenbeck", "stationary fractional Ornstein–Uhlenbeck process"
+    name = "ornstein_uhlenbeck"
+    long_name = "stationary fractional Ornstein–Uhlenbeck process"
     analytic = True
 
-    def _level(self, hurst: float) -> float:
+    def _stationary_variance(self, hurst: float) -> float:
         return float(math.gamma(2 * hurst + 1) * self.theta ** (-2 * hurst) / 2)
 
-    def _short(self, hurst: float, lags: Array) -> Array:
-        k, gamma = 2 * np.arange(SERIES_TERMS), math.gamma(2 * hurst + 1)
-        rough, smooth = gamma * rgamma(2 * hurst + k + 1), gamma * rgamma(k + 3)
+    def _short_variogram(self, hurst: float, lags: Array) -> Array:
+        k = 2 * np.arange(SERIES_TERMS)
+        gamma = math.gamma(2 * hurst + 1)
+        rough = gamma * rgamma(2 * hurst + k + 1)
+        smooth = gamma * rgamma(k + 3)
         return leading_series(lags, self.theta * lags, hurst, rough, smooth)
 
     def variogram(self, hurst: float, lags: Array) -> Array:
-        result, near = np.empty(np.shape(lags)), self.theta * lags < SERIES_BELOW
-        result[near] = self._short(hurst, lags[near])
+        result = np.empty(np.shape(lags))
+        near = self.theta * lags < SERIES_BELOW
+        result[near] = self._short_variogram(hurst, lags[near])
         if not near.all():
-            left = _correlation(hurst, self.theta * lags[~near])
-            result[~near] = 2 * self._level(hurst) * (1 - left)
+            correlation = _correlation(hurst, self.theta * lags[~near])
+            result[~near] = 2 * self._stationary_variance(hurst) * (1 - correlation)
         return result
 
     def covariance(self, hurst: float, s: Array, t: Array) -> Array:
         lags = np.asarray(np.abs(np.subtract(t, s, dtype=np.float64)))
-        result, near = np.empty(lags.shape), self.theta * lags < SERIES_BELOW
-        result[near] = self._level(hurst) - self._short(hurst, lags[near]) / 2
+        result = np.empty(lags.shape)
+        near = self.theta * lags < SERIES_BELOW
+        result[near] = (
+            self._stationary_variance(hurst) - self._short_variogram(hurst, lags[near]) / 2
+        )
         if not near.all():
-            result[~near] = self._level(hurst) * _correlation(hurst, self.theta * lags[~near])
+            result[~near] = self._stationary_variance(hurst) * _correlation(
+                hurst, self.theta * lags[~near]
+            )
         return result
 
     def variance(self, hurst: float, t: Array) -> Array:
-        return np.full(np.shape(t), self._level(hurst))
+        return np.full(np.shape(t), self._stationary_variance(hurst))

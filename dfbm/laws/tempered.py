@@ -16,7 +16,7 @@ from dfbm.laws.variogram import (
 )
 from dfbm.model import Array
 
-_FORGOTTEN = 50.0  # time scales, after which the variance has settled to rounding
+_SETTLED = 50.0  # time scales, after which the variance has settled to rounding
 _EARLY = 1e-3  # a ratio of two times below which the plain formula for their covariance cancels
 
 
@@ -40,20 +40,26 @@ class Tempered(VariogramProcess):
 
     rate: float
 
-    name, long_name = "tempered", "tempered fractional Brownian motion"
+    name = "tempered"
+    long_name = "tempered fractional Brownian motion"
     analytic = True
 
     def variogram(self, hurst: float, lags: Array) -> Array:
-        lags, k = np.asarray(lags), np.arange(SERIES_TERMS)
-        x, gamma = self.rate * lags, math.gamma(1 + hurst)
+        lags = np.asarray(lags)
+        x = self.rate * lags
+        gamma = math.gamma(1 + hurst)
         plateau = gamma / math.gamma(1 - hurst) * (2 / self.rate) ** (2 * hurst)
-        result, near = np.full(lags.shape, plateau), x < SERIES_BELOW
+        result = np.full(lags.shape, plateau)
+
+        near = x < SERIES_BELOW
+        k = np.arange(SERIES_TERMS)
         rough = gamma * rgamma(k + 1) * rgamma(k + 1 + hurst)
         smooth = gamma * rgamma(k + 2) * rgamma(k + 2 - hurst)
         result[near] = leading_series(lags[near], x[near] / 2, hurst, rough, smooth)
-        middle = ~near & (x < _FORGOTTEN)
-        left = 2 * (x[middle] / 2) ** hurst * kv(hurst, x[middle]) / math.gamma(hurst)
-        result[middle] = plateau * (1 - left)
+
+        middle = ~near & (x < _SETTLED)
+        correlation = 2 * (x[middle] / 2) ** hurst * kv(hurst, x[middle]) / math.gamma(hurst)
+        result[middle] = plateau * (1 - correlation)
         return result
 
     def variance(self, hurst: float, t: Array) -> Array:

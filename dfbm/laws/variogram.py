@@ -1,4 +1,11 @@
-"""Processes that are given by the variance of an increment, as a function of its length."""
+"""Processes that are given by a variogram γ: the variance of an increment, by its length.
+
+The covariance of two increments is a difference of four values of γ. If an interval is far shorter
+than the lag, those share most of their digits, and the difference is rounding. There γ is replaced
+by a polynomial through points up to a quarter of the lag to either side, whose differences have a
+closed form. That needs a γ that is analytic at every lag above 0. The functions that do this also
+return how far off rounding may leave each result.
+"""
 
 from abc import abstractmethod
 from collections.abc import Callable
@@ -14,46 +21,6 @@ from dfbm.model.arguments import check_real
 
 SERIES_BELOW = 2.0  # lengths, in units of the time scale
 SERIES_TERMS = 14
-
-
-def leading_series(lags: Array, scaled: Array, hurst: float, rough: Array, smooth: Array) -> Array:
-    """lag^2H (Σ rough_k x^2k − x^(2−2H) Σ smooth_k x^2k), where x is the `scaled` lag."""
-    square = scaled * scaled
-    rest = scaled ** (2 - 2 * hurst) * np.polyval(smooth[::-1], square)
-    return np.asarray(lags ** (2 * hurst) * (np.polyval(rough[::-1], square) - rest))
-
-
-class VariogramProcess(KnownProcess):
-    """It has stationary increments, and one parameter: the inverse of its time scale."""
-
-    stationary_increments = True
-    analytic: ClassVar[bool] = False  # its variogram is, above lag 0; see `short_intervals`
-
-    def __post_init__(self) -> None:
-        (name,) = (field.name for field in fields(self))
-        value = check_real(name, check_real(name, getattr(self, name), 0), 1e-50, 1e50)
-        object.__setattr__(self, name, value)
-
-    @abstractmethod
-    def variogram(self, hurst: float, lags: Array) -> Array:
-        """The variance of increments over lags of at least 0. It must not cancel."""
-
-    def increment_variance(self, hurst: float, s: Array, t: Array) -> Array:
-        return self.variogram(hurst, np.abs(np.subtract(t, s, dtype=np.float64)))
-
-
-# Differences of a variogram γ over intervals that are far shorter than their lag.
-#
-# The covariance of two increments is a difference of four values of γ. If an interval is short,
-# those share most of their digits, and the difference is rounding. So γ is replaced by a polynomial
-# through points up to a quarter of the lag to either side, whose differences have a closed form.
-# That needs a γ that is analytic at every lag above 0.
-#
-# Each function also returns how far off rounding may leave its result.
-
-
-Variogram = Callable[[Array], Array]
-
 _ROUNDING = 4e-16  # of a value of γ
 _SHORT = 1 / 32  # of the lag; over longer intervals the plain difference is the better one
 # The points lie at lag · (1 ± offset). The squares of the offsets are Chebyshev nodes.
@@ -62,9 +29,40 @@ _OFFSETS = np.sin(np.pi * (np.arange(9) + 0.5) / 18) / 4
 _SLOPE_ROUNDING = 32
 _CURVATURE_ROUNDING = 1024
 
+Variogram = Callable[[Array], Array]
+
+
+def leading_series(lags: Array, scaled: Array, hurst: float, rough: Array, smooth: Array) -> Array:
+    """Return a variogram's series at short lags, in x, the `scaled` lag.
+
+    The series is lag^2H (Σ rough_k x^2k − x^(2−2H) Σ smooth_k x^2k).
+    """
+    square = scaled * scaled
+    rest = scaled ** (2 - 2 * hurst) * np.polyval(smooth[::-1], square)
+    return np.asarray(lags ** (2 * hurst) * (np.polyval(rough[::-1], square) - rest))
+
+
+class VariogramProcess(KnownProcess):
+    """A process with stationary increments, and one positive parameter, such as a rate."""
+
+    stationary_increments = True
+    analytic: ClassVar[bool] = False  # whether its variogram is, at every lag above 0
+
+    def __post_init__(self) -> None:
+        (name,) = (field.name for field in fields(self))
+        value = check_real(name, check_real(name, getattr(self, name), 0), 1e-50, 1e50)
+        object.__setattr__(self, name, value)
+
+    @abstractmethod
+    def variogram(self, hurst: float, lags: Array) -> Array:
+        """Return the variance of increments over lags of at least 0. It must not cancel."""
+
+    def increment_variance(self, hurst: float, s: Array, t: Array) -> Array:
+        return self.variogram(hurst, np.abs(np.subtract(t, s, dtype=np.float64)))
+
 
 def _lagrange_basis(nodes: Array) -> Array:
-    """The matrix that takes the values at the nodes to their polynomial's coefficients."""
+    """Return the matrix that takes the values at the nodes to their polynomial's coefficients."""
     others = [np.delete(nodes, index) for index in range(len(nodes))]
     columns = [
         polyfromroots(rest) / np.prod(node - rest) for node, rest in zip(nodes, others, strict=True)
@@ -76,12 +74,12 @@ _TO_COEFFICIENTS = _lagrange_basis(_OFFSETS**2)
 
 
 def _either_side(variogram: Variogram, lags: Array) -> tuple[Array, Array]:
-    """γ at the points above each lag, and at those below it, shaped (offset, lag)."""
+    """Return γ at the points above each lag, and at those below it, shaped (offset, lag)."""
     return variogram(np.outer(1 + _OFFSETS, lags)), variogram(np.outer(1 - _OFFSETS, lags))
 
 
 def variogram_change(variogram: Variogram, lags: Array, lengths: Array) -> tuple[Array, Array]:
-    """γ(lag + length) − γ(lag), for two 1-D arrays of numbers that are at least 0."""
+    """Return γ(lag + length) − γ(lag), for two 1-D arrays of numbers that are at least 0."""
     ends = variogram(lags + lengths)
     changes = ends - variogram(lags)
     rounding = _ROUNDING * np.abs(ends)
@@ -97,10 +95,10 @@ def variogram_change(variogram: Variogram, lags: Array, lengths: Array) -> tuple
     return changes, rounding
 
 
-def _of_short_pairs(
+def _short_pair_covariance(
     variogram: Variogram, lags: Array, longer: Array, shorter: Array
 ) -> tuple[Array, Array]:
-    """The covariance of two short increments whose middles are `lags` apart.
+    """Return the covariance of two short increments whose middles are `lags` apart.
 
     With E(u²) = γ(lag · (1 + u)) + γ(lag · (1 − u)), it is (E(a) − E(b)) / 2. The roots of a and b
     are half the sum and half the difference of the two lengths, as shares of the lag.
@@ -120,7 +118,7 @@ def _of_short_pairs(
 
 
 def increment_block(variogram: Variogram, rows: Array, columns: Array) -> tuple[Array, Array]:
-    """The covariances of stationary increments over two lists of (start, end) intervals.
+    """Return the covariances of stationary increments over two lists of (start, end) intervals.
 
     Any two intervals are the same, or do not overlap.
     """
@@ -138,7 +136,7 @@ def increment_block(variogram: Variogram, rows: Array, columns: Array) -> tuple[
     rounding[same] = _ROUNDING * values[same]
 
     short = ~same & (longer < _SHORT * lags)
-    values[short], rounding[short] = _of_short_pairs(
+    values[short], rounding[short] = _short_pair_covariance(
         variogram, lags[short], longer[short], shorter[short]
     )
 

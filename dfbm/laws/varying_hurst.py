@@ -66,6 +66,7 @@ class VaryingHurst(SimpleLaw):
     @classmethod
     def check_hurst(cls, hurst: Any, count: int, grid: Grid) -> Array:
         """Return one H for each of `count` entries. A lone number stands for all."""
+        cls.refuse_function(hurst)
         if isinstance(hurst, str | bytes) or not np.iterable(hurst):
             return np.full(count, check_hurst(hurst))
         values = check_array("hurst", cast(Any, hurst))
@@ -168,8 +169,7 @@ class UniformHurst(HurstPerSample):
     def identifying_hursts(cls, hursts: Array) -> tuple[float, ...]:
         return tuple(hursts.tolist())
 
-    @property
-    def distribution(self) -> Uniform:
+    def hurst_argument(self) -> Uniform:
         return Uniform(*self.hursts.tolist())
 
     def sample_hursts(self, first: int, normals: Array) -> Array:

@@ -1,4 +1,4 @@
-"""What a run is; the interfaces that describe one; checks of arguments; words for numbers."""
+"""What every layer shares: array types, grids, checks of arguments, formatting and progress."""
 
 from collections.abc import Sequence
 from typing import Any

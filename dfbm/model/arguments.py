@@ -16,6 +16,7 @@ _MOST_DEVIATIONS = 9  # by which a Gaussian value ever strays from its mean
 
 
 def _as_float(name: str, value: object, allowed: str) -> float:
+    """Return a real number as a float. `allowed` says in words what the argument may be."""
     if isinstance(value, np.ndarray) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, Real):
@@ -33,12 +34,14 @@ def check_real(name: str, value: object, low: float, high: float = math.inf) -> 
         if high == math.inf
         else f"a number strictly between {low:g} and {high:g}"
     )
-    if not low < (number := _as_float(name, value, allowed)) < high:
+    number = _as_float(name, value, allowed)
+    if not low < number < high:
         raise ValueError(f"{name} must be {allowed}, got {number!r}")
     return number
 
 
 def check_finite(name: str, value: object, least: float = -math.inf) -> float:
+    """Return `value` as a finite float of at least `least`."""
     number = _as_float(name, value, "a number")
     if not math.isfinite(number) or number < least:
         limit = f" and at least {least:g}" if math.isfinite(least) else ""
@@ -47,7 +50,7 @@ def check_finite(name: str, value: object, least: float = -math.inf) -> float:
 
 
 def whole_number(name: str, value: object, low: int, high: int, *, floats: bool = True) -> int:
-    """An integer in a range. A float such as 1e6 counts if it is whole."""
+    """Return an integer from `low` to `high`. With `floats`, a whole float such as 1e6 counts."""
     message = f"{name} must be a whole number from {low:,} to {high:,}, got {value!r}"
     if isinstance(value, bool) or not isinstance(value, Real if floats else Integral):
         raise TypeError(message)
@@ -62,6 +65,7 @@ def check_hurst(value: object) -> float:
 
 
 def hurst_values(hurst: Any) -> tuple[float, ...]:
+    """Return one H or a sequence of them as a tuple, in which none is repeated."""
     if isinstance(hurst, str | bytes) or not np.iterable(hurst):
         return (check_hurst(hurst),)
     values = tuple(map(check_hurst, np.asarray(hurst) if hasattr(hurst, "shape") else hurst))
@@ -93,6 +97,7 @@ def check_order(value: object) -> int:
 
 
 def check_choice(name: str, value: object, choices: Collection[str]) -> str:
+    """Return `value` if it is one of these names."""
     if not isinstance(value, str) or value not in choices:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
     return value

@@ -25,7 +25,7 @@ def _printable_character(character: str) -> str:
 
 
 def readable(size: float) -> str:
-    """A number of bytes, in decimal units."""
+    """Return a number of bytes in decimal units, as in "1.5 GB"."""
     for unit in ("B", "kB", "MB", "GB", "TB", "PB"):
         if size < 999.5:
             return f"{size:.3g} {unit}"
@@ -34,11 +34,12 @@ def readable(size: float) -> str:
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"
+    """Return a count with its noun, as in "1 step" or "1,024 steps"."""
+    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
 
 
 def time_text(time: float) -> str:
-    """A time, with all its digits if it is so far from 0 that six could not tell two apart.
+    """Return a time with six digits; or with all, so far from 0 that six could not tell two apart.
 
     >>> time_text(1 / 3), time_text(1.7e9 + 0.002)
     ('0.333333', '1700000000.002')
@@ -47,22 +48,24 @@ def time_text(time: float) -> str:
 
 
 def percent(fraction: float) -> str:
+    """Return a fraction as a percentage, to two significant digits."""
     return f"{float(f'{100 * fraction:.2g}'):g}%"
 
 
 def text_table(rows: Rows) -> str:
-    """Names and values in two columns, with one line for each row whatever its text holds."""
+    """Return names and values in two columns, with one line for each row whatever it holds."""
     rows = [(printable(name), printable(value)) for name, value in rows]
     width = max(len(name) for name, _ in rows)
     return "\n".join(f"{name:<{width}}  {value}" for name, value in rows)
 
 
 def html_text(text: str) -> str:
-    """HTML that shows one line of text as it is written."""
+    """Return HTML that shows one line of text as it is written."""
     return html.escape(printable(text))
 
 
 def html_table(title: str, rows: Rows) -> str:
+    """Return names and values as a table for a notebook."""
     row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
     body = "".join(row.format(html_text(name), html_text(value)) for name, value in rows)
     return f"<div><p><b>{html_text(title)}</b></p><table><tbody>{body}</tbody></table></div>"

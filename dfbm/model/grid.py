@@ -12,16 +12,19 @@ _STEPS_FROM_ZERO = 5e6  # a time that lies further out is forgiven only a millio
 
 @dataclass(frozen=True)
 class Grid:
+    """The times of a path, as a value that is small for an even grid of any length."""
+
     steps: int  # the number of non-zero times
     horizon: float
     listed: bytes | None = None  # the float64 times, unless they divide [0, horizon] evenly
 
     @classmethod
     def of(cls, times: Array, horizon: float) -> "Grid":
+        """Return the grid of these increasing times. It lists them only if they are not even."""
         steps = int(np.count_nonzero(times))
         if np.array_equal(times, np.linspace(0, horizon, steps + 1)):
             return cls(steps, horizon)
-        return cls(steps, horizon, (times + 0.0).tobytes())
+        return cls(steps, horizon, (times + 0.0).tobytes())  # adding 0 turns −0 into 0
 
     @property
     def times(self) -> Array:
@@ -31,10 +34,12 @@ class Grid:
 
     @property
     def last(self) -> float:
+        """The last time, which need not be the horizon."""
         return self.horizon if self.listed is None else float(np.frombuffer(self.listed)[-1])
 
     @property
     def size(self) -> int:
+        """The number of times, with t = 0 if that is one of them."""
         return self.steps + 1 if self.listed is None else len(self.listed) // 8
 
     @property
@@ -48,7 +53,7 @@ class Grid:
 
 
 def rounding_slack(times: Array) -> Array:
-    """How far from each of these increasing times a value may lie and still mean that time.
+    """Return how far from each of these increasing times a value may lie and still mean it.
 
     It is what adding up the steps may lose. But far from 0, as on clock times, that would be a real
     part of a step. So the slack is at most a millionth of the gap to the nearest time, unless two
@@ -64,5 +69,5 @@ def rounding_slack(times: Array) -> Array:
 
 
 def thinned(size: int, count: int) -> Indices:
-    """At most `count` evenly spread indices below `size`, the first and the last among them."""
+    """Return at most `count` evenly spread indices below `size`, with the first and the last."""
     return np.unique(np.linspace(0, size - 1, min(size, count)).round().astype(np.intp))

@@ -1,4 +1,8 @@
-"""How a long set-up tells whoever watches it how far it has come, and what it warns of."""
+"""How a long set-up reports its progress, and gives warnings, wherever it runs.
+
+The numerical code only calls `report_progress` and `warn`. Whoever starts it decides where those
+go: to a progress bar, or from a worker back to the client.
+"""
 
 import inspect
 import warnings
@@ -6,8 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
-Watcher = Callable[[int, int], None]  # takes the steps that are done, and their total
-_watcher: ContextVar[Watcher | None] = ContextVar("watcher", default=None)
+ProgressHandler = Callable[[int, int], None]  # takes the steps that are done, and their total
 
 
 def _warn_the_caller(message: str) -> None:
@@ -20,41 +23,49 @@ def _warn_the_caller(message: str) -> None:
     warnings.warn(message, stacklevel=level)
 
 
-_warn: ContextVar[Callable[[str], None]] = ContextVar("warn", default=_warn_the_caller)
-
-
-@contextmanager
-def watched_by(watcher: Watcher) -> Iterator[None]:
-    token = _watcher.set(watcher)
-    try:
-        yield
-    finally:
-        _watcher.reset(token)
+_on_progress: ContextVar[ProgressHandler | None] = ContextVar("on_progress", default=None)
+_on_warning: ContextVar[Callable[[str], None]] = ContextVar("on_warning", default=_warn_the_caller)
 
 
 def report_progress(done: int, total: int) -> None:
-    if watcher := _watcher.get():
-        watcher(int(done), total)
+    """Tell the current handler, if there is one, that so many steps of the total are done."""
+    if handler := _on_progress.get():
+        handler(int(done), total)
+
+
+@contextmanager
+def watched_by(handler: ProgressHandler) -> Iterator[None]:
+    """Send the progress of the work within to this handler."""
+    token = _on_progress.set(handler)
+    try:
+        yield
+    finally:
+        _on_progress.reset(token)
 
 
 @contextmanager
 def as_half(which: int) -> Iterator[None]:
-    """The work within is the first (0) or the second (1) of two passes over the steps."""
-    outer = _watcher.get() or (lambda done, total: None)
-    with watched_by(lambda done, total: outer((which * total + done) // 2, total)):
-        yield
+    """Count the work within as the first (0) or the second (1) of two passes over the steps."""
+    outer = _on_progress.get()
 
+    def report_half(done: int, total: int) -> None:
+        if outer:
+            outer((which * total + done) // 2, total)
 
-@contextmanager
-def warned_by(function: Callable[[str], None]) -> Iterator[None]:
-    """The warnings of the set-ups within go to this function, in place of `warnings.warn`."""
-    token = _warn.set(function)
-    try:
+    with watched_by(report_half):
         yield
-    finally:
-        _warn.reset(token)
 
 
 def warn(message: str) -> None:
     """Give a warning that reaches the user, also from a set-up on a worker."""
-    _warn.get()(message)
+    _on_warning.get()(message)
+
+
+@contextmanager
+def warned_by(handler: Callable[[str], None]) -> Iterator[None]:
+    """Send the warnings of the work within to this handler, in place of `warnings.warn`."""
+    token = _on_warning.set(handler)
+    try:
+        yield
+    finally:
+        _on_warning.reset(token)
