@@ -68,11 +68,11 @@ def _inverse_root(
 
     The times are stretched by `time_factor`. Return None if the law cannot be evaluated there.
     """
-    basis = statistics.probe.basis._replace(times=time_factor * statistics.probe.basis.times)
-    probe = replace(statistics.probe, basis=basis)
+    basis = statistics.design.basis._replace(times=time_factor * statistics.design.basis.times)
+    design = replace(statistics.design, basis=basis)
     try:
-        covariance = probe.feature_covariance(law) + probe.added
-        values, vectors = np.linalg.eigh(covariance / statistics.gain)
+        covariance = design.feature_covariance(law) + design.rounding_covariance
+        values, vectors = np.linalg.eigh(covariance / statistics.feature_variance)
     except ValueError:  # a user's process need not exist at every H and time
         return None
     if not values[0] > 0:
@@ -85,9 +85,9 @@ def compare(statistics: Statistics, law: PathLaw, time_factor: float = 1.0) -> L
 
     Return None if the law cannot be evaluated, or the features are too few to tell.
     """
-    white = statistics.white
+    white = statistics.whitened_covariance
     count = statistics.sums.count
-    size = statistics.probe.features
+    size = statistics.design.features
     if size < 3 or not 0 < np.trace(white) < np.inf:
         return None
     whitening = _inverse_root(statistics, law, time_factor)
@@ -115,7 +115,7 @@ def would_pass(
     whitening = _inverse_root(statistics, law, time_factor)
     if whitening is None:
         return False
-    root = whitening[0] / math.sqrt(statistics.gain)
+    root = whitening[0] / math.sqrt(statistics.feature_variance)
     sums = replace(
         statistics.sums,
         features=statistics.sums.features @ root,
@@ -126,11 +126,11 @@ def would_pass(
         law=law,
         times=time_factor * statistics.times,
         sums=sums,
-        gain=1.0,
-        span=(1.0, 1.0),
+        feature_variance=1.0,
+        scale_interval=(1.0, 1.0),
     )
     if fitted:
-        other, _ = other.fitted(alpha * SHARES["scale"])
+        other, _ = other.at_fitted_scale(alpha * SHARES["scale"])
     checks = run_checks(other, alpha, 1, fitted=fitted)
     return all(check.passed for check in checks if check.name not in _NOT_REPEATABLE)
 
@@ -141,12 +141,12 @@ def best_hurst(
     """Return the H near an estimate at which the claimed process suits best, and how well."""
 
     def deviance(hurst: float) -> float:
-        comparison = compare(statistics, hypothesis.law(hurst, sigma))
+        comparison = compare(statistics, hypothesis.marginal(hurst, sigma))
         return _UNFIT if comparison is None else -comparison.improvement
 
     bounds = max(estimate - _HURST_RANGE, 0.001), min(estimate + _HURST_RANGE, 0.999)
     best = float(minimize_scalar(deviance, bounds=bounds, options={"xatol": 1e-4}).x)
-    return best, compare(statistics, hypothesis.law(best, sigma))
+    return best, compare(statistics, hypothesis.marginal(best, sigma))
 
 
 def best_horizon(
@@ -160,7 +160,7 @@ def best_horizon(
 
     def stretched_law(factor: float, scale: float = 1.0) -> PathLaw:
         origin = None if hypothesis.origin is None else factor * hypothesis.origin
-        return replace(hypothesis, origin=origin).law(hurst, sigma * scale)
+        return replace(hypothesis, origin=origin).marginal(hurst, sigma * scale)
 
     def compare_at(log_factor: float) -> LawComparison | None:
         factor = math.exp(log_factor)
@@ -173,7 +173,7 @@ def best_horizon(
         if hypothesis.sigma is None:
             return -comparison.improvement
         gain = comparison.scale**2
-        misscaled = statistics.sums.count * statistics.probe.features * (gain - 1 - math.log(gain))
+        misscaled = statistics.sums.count * statistics.design.features * (gain - 1 - math.log(gain))
         return misscaled - comparison.improvement
 
     rough = min(_LOG_FACTORS, key=deviance)

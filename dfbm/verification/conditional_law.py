@@ -8,49 +8,39 @@ law of these contrasts is the same, and their prior variances are small.
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import xarray as xr
 from scipy.linalg import LinAlgError, cholesky, solve_triangular
 from scipy.sparse import csr_array
 
-from dfbm.laws.observations import ELAPSED, Given
+from dfbm.laws.observations import Given
 from dfbm.laws.path_law import Affine, PathLaw
-from dfbm.model import AnyArray, Array, Indices, Mask
+from dfbm.model import Array, Indices
 from dfbm.verification.differences import (
     DerivedLaw,
     Differences,
-    WithError,
+    Moments,
     covariances,
     has_accurate_increments,
     variances,
 )
-from dfbm.verification.resolution import Resolution
 
-MAX_OBSERVED = 8192
+_MAX_OBSERVED = 8192
 _MAX_ENTRIES = 2**27  # observations × times
-_ENTRIES = 2**19  # of a covariance at a time
+_BLOCK_ENTRIES = 2**19  # of a covariance at a time
 _ARITHMETIC = 1e-15  # relative error that factoring and solving add to a covariance
 _NONE = -1  # in place of the index of an observation
 
 
 def require_within_limits(given: Given, times: int) -> None:
-    if (count := len(given.times)) > MAX_OBSERVED or count * times > _MAX_ENTRIES:
+    """Refuse more observations, or more times with them, than a dense factor can serve."""
+    count = len(given.times)
+    if count > _MAX_OBSERVED or count * times > _MAX_ENTRIES:
         raise ValueError(
-            f"verify is limited to {MAX_OBSERVED:,} given observations, and to {_MAX_ENTRIES:,} "
+            f"verify is limited to {_MAX_OBSERVED:,} given observations, and to {_MAX_ENTRIES:,} "
             f"observations × times; got {count:,} × {times:,}"
         )
-
-
-def on_own_clock(source: Any) -> tuple[Any, bool]:
-    """A fit's samples get the times of their law in place of the data's; and whether they did."""
-    if not isinstance(source, xr.DataArray | xr.Dataset) or ELAPSED not in source.coords:
-        return source, False
-    paths = source.get("paths", source) if isinstance(source, xr.Dataset) else source
-    if not ((given := Given.from_attributes(paths.attrs)) and given.fitted):
-        return source, False
-    return source.assign_coords(t=source[ELAPSED].variable).drop_vars(ELAPSED), True
 
 
 class _Observations(NamedTuple):
@@ -112,10 +102,10 @@ class ConditionalLaw(DerivedLaw):
         )
 
     def _anchors(self, t: Array, *, earlier: bool = False) -> Indices:
-        """For each time, the neighbouring observation from which its value differs least.
+        """Return for each time the neighbouring observation from which its value differs least.
 
-        It is `_NONE` where the value itself varies less. A fitted path has no level but that of
-        its observations, so it always takes one.
+        That is `_NONE` where the value itself varies less. A fitted path has no level but that of
+        its observations, so it always takes one. With `earlier`, later observations are left out.
         """
         times, _, noise = self._observations
         best = np.full(len(t), _NONE)
@@ -125,63 +115,68 @@ class ConditionalLaw(DerivedLaw):
         groups = [every] if len(least_noisy) == len(every) else [every, least_noisy]
         for group in groups:
             following = times[group].searchsorted(t)
-            for places in [following - 1] if earlier else [following - 1, following]:
+            neighbours = [following - 1] if earlier else [following - 1, following]
+            for places in neighbours:
                 (rows,) = np.nonzero((places >= 0) & (places < len(group)))
                 if not has_accurate_increments(self._law):  # no increment is then worth taking
                     rows = rows[times[group[places[rows]]] == t[rows]]
                 candidates = group[places[rows]]
-                spans = variances(self._law, Differences(times[candidates], t[rows])).value
-                spread = spans + noise[candidates] ** 2
+                between = variances(self._law, Differences(times[candidates], t[rows])).value
+                spread = between + noise[candidates] ** 2
                 better = spread < least[rows]
                 best[rows[better]] = candidates[better]
                 least[rows[better]] = spread[better]
         return best
 
-    def _noise_of(self, observations: Indices) -> csr_array:
-        """A row for each of these observations, which holds the deviation of its error."""
+    def _noise_rows(self, observations: Indices) -> csr_array:
+        """Return a row for each of these observations, which holds the deviation of its error."""
         noise = self._observations.noise
         places = np.arange(len(observations)), observations % len(noise)
         return csr_array((noise[observations], places), shape=(len(observations), len(noise)))
 
     def _contrasts(self, differences: Differences) -> tuple[_Contrasts, Indices]:
-        """The differences with each value measured from an observation, and those anchors."""
+        """Measure each value from an observation; return these contrasts and their anchors."""
         is_value = np.isnan(differences.start)
         anchors = np.full(len(is_value), _NONE)
         anchors[is_value] = self._anchors(differences.end[is_value])
         start = np.where(is_value, self._observations.times[anchors], differences.start)
-        return _Contrasts(Differences(start, differences.end), -self._noise_of(anchors)), anchors
+        return _Contrasts(Differences(start, differences.end), -self._noise_rows(anchors)), anchors
 
     @cached_property
     def _observed_pairs(self) -> tuple[Indices, Indices]:
         """The observations that say something, and the earlier one that each is measured from."""
         times = self._observations.times
-        own = np.arange(1 if self.given.fitted else 0, len(times) - 1)
-        return own, self._anchors(times[own], earlier=True)
+        informative = np.arange(1 if self.given.fitted else 0, len(times) - 1)
+        return informative, self._anchors(times[informative], earlier=True)
 
     @cached_property
     def _observed(self) -> _Contrasts:
-        own, anchors = self._observed_pairs
+        """The contrasts whose values are known."""
+        informative, anchors = self._observed_pairs
         times = self._observations.times
-        noise = self._noise_of(own) - self._noise_of(anchors)
-        return _Contrasts(Differences(times[anchors], times[own]), noise)
+        noise = self._noise_rows(informative) - self._noise_rows(anchors)
+        return _Contrasts(Differences(times[anchors], times[informative]), noise)
 
-    def _prior_variance(self, contrasts: _Contrasts) -> WithError:
+    def _prior_variance(self, contrasts: _Contrasts) -> Moments:
+        """Return the variance of each contrast before conditioning."""
         value, error = variances(self._law, contrasts.differences)
         value = value + contrasts.noise.power(2).sum(axis=1)
-        return WithError(value, error + _ARITHMETIC * np.abs(value))
+        return Moments(value, error + _ARITHMETIC * np.abs(value))
 
-    def _prior_covariance(self, rows: _Contrasts, columns: _Contrasts) -> WithError:
+    def _prior_covariance(self, rows: _Contrasts, columns: _Contrasts) -> Moments:
+        """Return the matrix of covariances between two lists of contrasts before conditioning."""
         value, error = covariances(self._law, rows.differences, columns.differences)
         value += (rows.noise @ columns.noise.T).toarray()
-        return WithError(value, error + _ARITHMETIC * np.abs(value))
+        return Moments(value, error + _ARITHMETIC * np.abs(value))
 
     def _blocks(self, count: int) -> list[slice]:
-        """Slices of so many contrasts, whose covariances with the observed fit in memory."""
-        step = _ENTRIES // len(self.given.times)
+        """Cut so many contrasts into slices whose covariances with the observed fit in memory."""
+        step = _BLOCK_ENTRIES // len(self.given.times)
         return [slice(start, start + step) for start in range(0, count, step)]
 
     @cached_property
     def _factor(self) -> _Factor:
+        """The Cholesky factor of the observed contrasts."""
         observed = self._observed
         count = len(observed.differences.end)
         diagonal = self._prior_variance(observed)
@@ -189,8 +184,8 @@ class ConditionalLaw(DerivedLaw):
         matrix = np.empty((count, count), order="F")
         errors = np.empty(count)
         for block in self._blocks(count):
-            some = _Contrasts(observed.differences.take(block), observed.noise[block])
-            matrix[:, block], error = self._prior_covariance(observed, some)
+            columns = _Contrasts(observed.differences.take(block), observed.noise[block])
+            matrix[:, block], error = self._prior_covariance(observed, columns)
             # The errors of a column's correlations are independent, so they add in squares.
             errors[block] = sizes[block] * np.linalg.norm(error / sizes[:, None], axis=0)
         try:
@@ -200,23 +195,24 @@ class ConditionalLaw(DerivedLaw):
                 "cannot judge: the given times are too close for the covariance to tell them apart"
             ) from None
 
-    def _solved(self, covariance: Array) -> tuple[Array, Array]:
-        """L⁻¹ and (L Lᵀ)⁻¹ times some columns, where L is the factor of the observations."""
+    def _solve(self, covariance: Array) -> tuple[Array, Array]:
+        """Return L⁻¹ and (L Lᵀ)⁻¹ times some columns, where L is the factor of the observations."""
         lower = self._factor.lower
         whitened = solve_triangular(lower, covariance, lower=True, check_finite=False)
         weights = solve_triangular(lower, whitened, lower=True, trans="T", check_finite=False)
         return whitened, weights
 
     def _regression(self, contrasts: _Contrasts) -> _Regression:
+        """Regress some contrasts on the observed ones."""
         covariance, errors = self._prior_covariance(self._observed, contrasts)
-        whitened, weights = self._solved(covariance)
+        whitened, weights = self._solve(covariance)
         return _Regression(whitened=whitened, weights=weights, errors=errors)
 
     def _factor_error(self, weights: Array) -> Array:
-        """The root of the error that the factor leaves in the variance of weighted sums."""
+        """Return the root of the error that the factor leaves in the variance of weighted sums."""
         return np.asarray(np.sqrt(self._factor.errors @ np.square(weights)))
 
-    def difference_covariance(self, rows: Differences, columns: Differences) -> WithError:
+    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
         row_contrasts, _ = self._contrasts(rows)
         column_contrasts, _ = self._contrasts(columns)
         left = self._regression(row_contrasts)
@@ -225,34 +221,34 @@ class ConditionalLaw(DerivedLaw):
         value -= left.whitened.T @ right.whitened
         error += np.abs(left.weights).T @ right.errors + left.errors.T @ np.abs(right.weights)
         error += np.outer(self._factor_error(left.weights), self._factor_error(right.weights))
-        return WithError(value, error)
+        return Moments(value, error)
 
-    def _variance_left(self, contrasts: _Contrasts, regression: _Regression) -> WithError:
+    def _residual_variance(self, contrasts: _Contrasts, regression: _Regression) -> Moments:
+        """Return the variance of each contrast that its regression does not explain."""
         value, error = self._prior_variance(contrasts)
         value -= np.square(regression.whitened).sum(axis=0)
         error += 2 * (np.abs(regression.weights) * regression.errors).sum(axis=0)
         error += self._factor_error(regression.weights) ** 2
-        return WithError(np.maximum(value, error), error)
+        return Moments(np.maximum(value, error), error)
 
     @cached_property
-    def _marginals(self) -> tuple[WithError, WithError]:
+    def _mean_and_variance(self) -> tuple[Moments, Moments]:
         """The conditional mean (component, time) and the conditional variance, at `times`."""
         times, values, _ = self._observations
-        own, earlier = self._observed_pairs
+        informative, earlier = self._observed_pairs
+        changes = values[:, informative] - values[:, earlier]
+        drift = 0.0
         if self.given.fitted:
             drift = self.given.fitted.drift
-            changes = values[:, own] - values[:, earlier] - drift * (times[own] - times[earlier])
-        else:
-            drift = 0.0
-            changes = values[:, own] - values[:, earlier]
-        whitened, weights = self._solved(changes.T)
+            changes = changes - drift * (times[informative] - times[earlier])
+        whitened, weights = self._solve(changes.T)
         shape = len(values), len(self.times)
-        mean = WithError(np.empty(shape), np.empty(shape))
-        variance = WithError(np.empty(len(self.times)), np.empty(len(self.times)))
+        mean = Moments(np.empty(shape), np.empty(shape))
+        variance = Moments(np.empty(len(self.times)), np.empty(len(self.times)))
         for block in self._blocks(len(self.times)):
             contrasts, anchors = self._contrasts(Differences.of_values(self.times[block]))
             regression = self._regression(contrasts)
-            variance.value[block], variance.error[block] = self._variance_left(
+            variance.value[block], variance.error[block] = self._residual_variance(
                 contrasts, regression
             )
             elapsed = np.nan_to_num(self.times[block] - times[anchors])
@@ -264,23 +260,25 @@ class ConditionalLaw(DerivedLaw):
         return mean, variance
 
     @property
-    def mean(self) -> WithError:
+    def mean(self) -> Moments:
         """The conditional mean and its rounding error, shaped (component, time)."""
-        return self._marginals[0]
+        mean, _ = self._mean_and_variance
+        return mean
 
-    def difference_variance(self, differences: Differences) -> WithError:
+    def difference_variance(self, differences: Differences) -> Moments:
         if np.isnan(differences.start).all() and np.array_equal(differences.end, self.times):
-            return self._marginals[1]
+            _, variance = self._mean_and_variance
+            return variance
         count = len(differences.end)
-        result = WithError(np.empty(count), np.empty(count))
+        result = Moments(np.empty(count), np.empty(count))
         for block in self._blocks(count):
             contrasts, _ = self._contrasts(differences.take(block))
-            left = self._variance_left(contrasts, self._regression(contrasts))
-            result.value[block] = left.value
-            result.error[block] = left.error
+            residual = self._residual_variance(contrasts, self._regression(contrasts))
+            result.value[block] = residual.value
+            result.error[block] = residual.error
         return self._between_known_values(differences, result)
 
-    def _between_known_values(self, differences: Differences, result: WithError) -> WithError:
+    def _between_known_values(self, differences: Differences, result: Moments) -> Moments:
         """Replace the variance of an increment by the sum of its ends', if that errs less.
 
         That is so for a long increment between two values that are all but known.
@@ -288,42 +286,10 @@ class ConditionalLaw(DerivedLaw):
         (rows,) = np.nonzero(np.isin(differences.start, self.times))
         rows = rows[np.isin(differences.end[rows], self.times)]
         ends = self.times.searchsorted([differences.start[rows], differences.end[rows]])
-        marginal = self._marginals[1]
-        value = marginal.value[ends].sum(axis=0)
-        error = value + 2 * marginal.error[ends].sum(axis=0)
+        _, variance = self._mean_and_variance
+        value = variance.value[ends].sum(axis=0)
+        error = value + 2 * variance.error[ends].sum(axis=0)
         better = error < result.error[rows]
         result.value[rows[better]] = value[better]
         result.error[rows[better]] = error[better]
         return result
-
-
-def left_random(law: PathLaw, given: Given, times: Array) -> Mask:
-    """Those at which the paths are not known."""
-    random = ~np.isin(times, given.times[given.noise == 0])
-    return random if given.fitted else random & (law.variance(times) > 0)
-
-
-class Centring(NamedTuple):
-    """Takes the mean off some paths, and sets the times at which they are known apart."""
-
-    random: Mask
-    mean: Array  # at every time
-    slack: Array  # how far rounding may move a value
-
-    @classmethod
-    def of(
-        cls, law: ConditionalLaw, row: int, times: Array, epsilon: float, resolution: Resolution
-    ) -> "Centring":
-        given, random, mean = law.given, np.isin(times, law.times), np.zeros(len(times))
-        seen = np.isin(given.times, times) & (given.noise == 0)
-        mean[times.searchsorted(given.times[seen])] = given.values[row, seen]
-        mean[random] = law.mean.value[row]
-        sizes = np.abs(mean) + 6 * np.sqrt(law.variance(law.times).max())
-        steps = resolution.rounding.steps(np.where(random, sizes, np.abs(mean)))
-        return cls(random, mean, steps + (4 * epsilon + 1e-9) * sizes)
-
-    def __call__(self, rows: AnyArray) -> tuple[Array, Array]:
-        """The random part; and at each other time, the largest error that is not rounding."""
-        centred = rows - self.mean
-        errors = np.nan_to_num(np.abs(centred[:, ~self.random]), nan=np.inf).max(axis=0, initial=0)
-        return centred[:, self.random], np.where(errors > self.slack[~self.random], errors, 0.0)

@@ -26,9 +26,11 @@ def covariance(hurst: ArrayLike, s: ArrayLike, t: ArrayLike) -> Any:
         import xarray as xr
 
         return xr.apply_ufunc(covariance, hurst, s, t, keep_attrs=False, dask="parallelized")
-    h, s, t = check_array("hurst", hurst), check_array("s", s), check_array("t", t)
-    if ((h <= 0) | (h >= 1)).any():
-        raise ValueError(f"hurst must be strictly between 0 and 1, got {h}")
+    hurst = check_array("hurst", hurst)
+    s = check_array("s", s)
+    t = check_array("t", t)
+    if ((hurst <= 0) | (hurst >= 1)).any():
+        raise ValueError(f"hurst must be strictly between 0 and 1, got {hurst}")
     if (s < 0).any() or (t < 0).any():
         raise ValueError("s and t must be at least 0")
-    return FBM.covariance(h, s, t)
+    return FBM.covariance(hurst, s, t)

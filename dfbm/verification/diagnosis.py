@@ -21,8 +21,7 @@ from dfbm.laws.process import KnownProcess
 from dfbm.model import Array
 from dfbm.verification.alternatives import best_horizon, round_to_fewest_digits, would_pass
 from dfbm.verification.checks import SHARES, run_checks
-from dfbm.verification.failure import CHANCE, FAR, FEW_PATHS, is_within
-from dfbm.verification.failure import Failure as Failure
+from dfbm.verification.failure import CHANCE, FAR, FEW_PATHS, Failure, is_within
 from dfbm.verification.statistics import Statistics
 
 _MANY_PATHS = 1000  # from which times that are uneven enough to fail a check would show
@@ -63,9 +62,9 @@ def _is_mean_at_fault(failure: Failure) -> bool:
 
 def _fitted_scale(failure: Failure) -> float | None:
     """Return the factor on the claimed scale at which every check would pass, if there is one."""
-    if not failure.claim.sigma or not failure.failed.keys() & {"scale", "curvature"}:
+    if not failure.hypothesis.sigma or not failure.failed.keys() & {"scale", "curvature"}:
         return None
-    fitted, scale = failure.evidence.fitted(failure.alpha * SHARES["scale"])
+    fitted, scale = failure.statistics.at_fitted_scale(failure.alpha * SHARES["scale"])
     checks = run_checks(fitted, failure.alpha, 1, fitted=True)
     return scale if all(check.passed for check in checks) else None
 
@@ -84,9 +83,9 @@ def _kernel_note(process: KnownProcess, hurst: float, sigma: float, noise: float
 def _describe_horizon(failure: Failure, horizon: float) -> tuple[str, str]:
     """Return the words for another last time, and the advice that goes with it."""
     advice = f"try --horizon {horizon:.6g}"
-    if failure.claim.listed_times:
+    if failure.hypothesis.listed_times:
         advice = "check the unit of --times"
-    return f"a horizon of {horizon:.6g} instead of {failure.evidence.times[-1]:.6g}", advice
+    return f"a horizon of {horizon:.6g} instead of {failure.statistics.times[-1]:.6g}", advice
 
 
 # Rules for how the data were read or made
@@ -94,18 +93,18 @@ def _describe_horizon(failure: Failure, horizon: float) -> tuple[str, str]:
 
 def _constant(failure: Failure) -> str | None:
     """Recognise paths that never move."""
-    if failure.evidence.spans and not failure.evidence.mean_square_steps.any():
+    if failure.statistics.increment_variances and not failure.statistics.mean_square_steps.any():
         return f"the paths are constant; {diagnostics.IF_HIDDEN_BY_ROUNDING}"
     return None
 
 
 def _wrong_horizon(failure: Failure) -> str | None:
     """Recognise paths of a process with a time scale of its own, which pass at other times."""
-    hypothesis = failure.claim
-    if "repeats" in failure.failed or hypothesis.own or hypothesis.process.self_similar:
+    hypothesis = failure.hypothesis
+    if "repeats" in failure.failed or hypothesis.drawn_by_dfbm or hypothesis.process.self_similar:
         return None
     horizon = best_horizon(
-        failure.evidence, hypothesis, failure.hurst, failure.sigma, failure.alpha
+        failure.statistics, hypothesis, failure.hurst, failure.sigma, failure.alpha
     )
     if horizon is None or not is_within(horizon, _POSSIBLE_HORIZON):
         return None
@@ -115,16 +114,16 @@ def _wrong_horizon(failure: Failure) -> str | None:
 
 def _summed_twice(failure: Failure) -> str | None:
     """Recognise paths that were read as increments."""
-    statistics = failure.evidence
+    statistics = failure.statistics
     estimate = failure.estimate
-    if failure.recording is None or not failure.summed or not statistics.spans:
+    if failure.head_sample is None or not failure.summed or not statistics.increment_variances:
         return None
     measured, expected, _ = statistics.increments[0]
     growth = _fit_growth(statistics, measured / expected, statistics.times[1:])
     grows = growth is not None and growth.power > failure.hurst / 2 + 3 * growth.noise
     smooth = estimate is not None and estimate.hurst - 2 * estimate.stderr > 1
     # Values that are far too large for steps, while their differences are not.
-    head = failure.recording.head
+    head = failure.head_sample.head
     far = np.square(head).mean() > FAR * np.square(np.diff(head)).mean()
     if smooth or far or grows:
         return diagnostics.with_flags(diagnostics.PATHS_ALREADY)
@@ -133,9 +132,9 @@ def _summed_twice(failure: Failure) -> str | None:
 
 def _not_paths(failure: Failure) -> str | None:
     """Recognise a table that is transposed, or that holds increments."""
-    statistics = failure.evidence
+    statistics = failure.statistics
     hurst = failure.hurst
-    if failure.claim.own or failure.summed or failure.wrong_start:
+    if failure.hypothesis.drawn_by_dfbm or failure.summed or failure.wrong_start:
         return None
     if failure.estimate is not None and not failure.estimate.hurst < _ROUGH:
         return None
@@ -168,7 +167,7 @@ def _repeated(failure: Failure) -> str | None:
 
 def _wrong_start(failure: Failure) -> str | None:
     """Recognise a wrong first value that nothing else explains."""
-    if not failure.wrong_start or failure.evidence.variances[0] == 0:
+    if not failure.wrong_start or failure.statistics.variances[0] == 0:
         return failure.wrong_start
     # A first value that is random may seem too large because of another H, or of uneven times.
     other = failure.other_hurst
@@ -179,7 +178,7 @@ def _wrong_start(failure: Failure) -> str | None:
 
 def _clear_drift(failure: Failure) -> str | None:
     """Recognise a mean that is far from zero beside the paths' own spread, whatever their law."""
-    statistics = failure.evidence
+    statistics = failure.statistics
     dof = statistics.sums.count - 1
     if "mean" not in failure.failed or dof < FEW_PATHS:
         return None
@@ -195,17 +194,17 @@ def _clear_drift(failure: Failure) -> str | None:
 
 def _lattice_walk(failure: Failure) -> str | None:
     """Recognise steps that lack the variance which rounding would have added."""
-    statistics = failure.evidence
+    statistics = failure.statistics
     resolution = statistics.resolution
     if (
-        not statistics.spans
+        not statistics.increment_variances
         or resolution.coarseness < _VISIBLE_LATTICE
         or resolution.rounding.digits
     ):
         return None
     if "scale" in failure.failed:
-        excess = statistics.mean_square_steps.mean() - statistics.spans[0].mean()
-        is_walk = abs(excess) < resolution.added(1).mean() / 2
+        excess = statistics.mean_square_steps.mean() - statistics.increment_variances[0].mean()
+        is_walk = abs(excess) < resolution.added_variance(1).mean() / 2
     else:
         is_walk = "gaussianity" in failure.failed
     if not is_walk:
@@ -221,11 +220,11 @@ def _other_process(failure: Failure) -> str | None:
     if not failure.other_process:
         return None
     process, comparison = failure.other_process
-    hypothesis = failure.claim.against_process(process)
+    hypothesis = failure.hypothesis.against_process(process)
 
     def passes(sigma: float, *, fitted: bool) -> bool:
-        law = hypothesis.law(failure.hurst, sigma)
-        return would_pass(failure.evidence, law, failure.alpha, fitted=fitted)
+        law = hypothesis.marginal(failure.hurst, sigma)
+        return would_pass(failure.statistics, law, failure.alpha, fitted=fitted)
 
     flags = f"--process {process.name}"
     advice = f"the paths are more like another process: try {flags}"
@@ -250,8 +249,8 @@ def _uneven_steps(failure: Failure) -> str | None:
 
 def _steps_out_of_scale(failure: Failure) -> str | None:
     """Recognise steps of one wrong scale at every lag, from a late first value of another scale."""
-    statistics = failure.evidence
-    if len(statistics.spans) < len(LAGS) or not failure.starts_late:
+    statistics = failure.statistics
+    if len(statistics.increment_variances) < len(LAGS) or not failure.starts_late:
         return None
     steps = failure.step_ratios
     first = failure.first_value_ratio
@@ -275,12 +274,12 @@ def _nearer_process(failure: Failure) -> str | None:
 def _shortest_steps(failure: Failure) -> str | None:
     """Recognise an error in the increments that fades as their lag grows."""
     errors = failure.lag_errors
-    if not errors or not errors.fades or failure.claim.truncated:
+    if not errors or not errors.fades or failure.hypothesis.truncated:
         return None
     scheme = "noise or an approximation"
-    if failure.claim.process.often_approximated:
+    if failure.hypothesis.process.often_approximated:
         scheme = "a hybrid scheme"
-    if failure.may_be_uneven and failure.evidence.sums.count < _MANY_PATHS:
+    if failure.may_be_uneven and failure.statistics.sums.count < _MANY_PATHS:
         scheme = f"uneven times (--times), or with {scheme}"
     return f"the error is in the shortest steps, as with {scheme}: {errors.text}"
 
@@ -293,10 +292,10 @@ def _other_hurst(failure: Failure) -> str | None:
     if other.hurst >= 1:
         return diagnostics.SMOOTH_PATHS
     cause = f"the increments scale as for another H, about {other.hurst:.3f}"
-    if not other.suits and failure.evidence.probe.features >= 3:  # fewer cannot be compared
+    if not other.suits and failure.statistics.design.features >= 3:  # fewer cannot be compared
         cause += ", but that H does not explain the whole paths"
     errors = failure.lag_errors
-    if errors and failure.claim.process.often_approximated and not other.suits_as_scaled:
+    if errors and failure.hypothesis.process.often_approximated and not other.suits_as_scaled:
         cause += f"; or a scheme on the grid, such as a hybrid one, errs: {errors.text}"
     return cause
 
@@ -306,15 +305,19 @@ def _wrong_scale(failure: Failure) -> str | None:
     scale = _fitted_scale(failure)
     if scale is None:
         return None
-    statistics = failure.evidence
-    hypothesis = failure.claim
-    error = 1 / math.sqrt(2 * statistics.sums.count * max(statistics.probe.features, 1))
+    statistics = failure.statistics
+    hypothesis = failure.hypothesis
+    error = 1 / math.sqrt(2 * statistics.sums.count * max(statistics.design.features, 1))
     observation = f"the paths are {scale:.4g} times as large as expected"
     kernel = _kernel_note(hypothesis.process, failure.hurst, failure.sigma * scale, 4 * error)
     scale_cause = f"the scale is wrong: {observation}; if that is meant, try --sigma fit{kernel}"
     stretch = float(np.float64(scale) ** (1 / failure.hurst))
     horizon = stretch * float(statistics.times[-1])
-    may_be_horizon = hypothesis.process.self_similar and not hypothesis.own and not hypothesis.steps
+    may_be_horizon = (
+        hypothesis.process.self_similar
+        and not hypothesis.drawn_by_dfbm
+        and not hypothesis.hurst_per_step
+    )
     if not may_be_horizon or not is_within(horizon, _POSSIBLE_HORIZON):
         return scale_cause
     noise = 3 * error / failure.hurst
@@ -392,8 +395,10 @@ def diagnose(failure: Failure) -> str | None:
     """Return the likely cause of a failure, or None if no rule finds one."""
     if "finite" in failure.failed:
         return None
-    if failure.claim.truncated:  # smooth by design, so the estimate says nothing about a failure
+    if (
+        failure.hypothesis.truncated
+    ):  # smooth by design, so the estimate says nothing about a failure
         failure = replace(failure, estimate=None)
-    rules = _CONDITIONED_RULES if failure.claim.given else _RULES
+    rules = _CONDITIONED_RULES if failure.hypothesis.given else _RULES
     with np.errstate(all="ignore"):
         return next(filter(None, (rule(failure) for rule in rules)), None)

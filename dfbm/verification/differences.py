@@ -14,6 +14,7 @@ The last two need a process whose `increment_variance` does not cancel.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -34,14 +35,16 @@ class Differences(NamedTuple):
 
     @classmethod
     def of_values(cls, times: Array) -> Self:
+        """Return the values themselves, at these times."""
         return cls(np.full(len(times), np.nan), times)
 
     def take(self, index: AnyArray | slice) -> Self:
+        """Return some of these differences."""
         return type(self)(self.start[index], self.end[index])
 
 
-class WithError(NamedTuple):
-    """Variances or covariances, with the most that rounding may have changed each."""
+class Moments(NamedTuple):
+    """Means, variances or covariances, with the most that rounding may have changed each."""
 
     value: Array
     error: Array
@@ -53,16 +56,16 @@ class DerivedLaw(ABC):
     prior: PathLaw
 
     @abstractmethod
-    def difference_covariance(self, rows: Differences, columns: Differences) -> WithError:
-        """The matrix of covariances between two lists of differences."""
+    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
+        """Return the matrix of covariances between two lists of differences."""
 
     @abstractmethod
-    def difference_variance(self, differences: Differences) -> WithError:
-        """The variance of each difference."""
+    def difference_variance(self, differences: Differences) -> Moments:
+        """Return the variance of each difference."""
 
     @property
     def precision(self) -> float:
-        """The precision of the prior. The errors of this law come with its `WithError`."""
+        """The precision of the prior. The errors of this law come with its `Moments`."""
         return self.prior.precision
 
     def covariance(self, s: Array, t: Array) -> Array:
@@ -83,26 +86,27 @@ class RelativeLaw(DerivedLaw):
     origin: float
 
     def _under_prior(self, differences: Differences) -> Differences:
+        """Return the same variables as differences of X, each value from the origin."""
         return differences._replace(start=np.nan_to_num(differences.start, nan=self.origin))
 
-    def difference_covariance(self, rows: Differences, columns: Differences) -> WithError:
+    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
         return covariances(self.prior, self._under_prior(rows), self._under_prior(columns))
 
-    def difference_variance(self, differences: Differences) -> WithError:
+    def difference_variance(self, differences: Differences) -> Moments:
         return variances(self.prior, self._under_prior(differences))
 
     # These two also broadcast over an array of H, if the prior does.
 
     def variance(self, t: Array) -> Array:
-        spans = self.prior.increment_variance(np.full(len(t), self.origin), t)
-        return np.where(t != self.origin, np.maximum(spans, 0), 0.0)
+        from_origin = self.prior.increment_variance(np.full(len(t), self.origin), t)
+        return np.where(t != self.origin, np.maximum(from_origin, 0), 0.0)
 
     def increment_variance(self, s: Array, t: Array) -> Array:
         return self.prior.increment_variance(s, t)
 
 
 def has_accurate_increments(law: PathLaw) -> bool:
-    """Whether the variance of an increment has a formula of its own, which does not cancel."""
+    """Tell whether the variance of an increment has a formula of its own, which does not cancel."""
     if isinstance(law, Affine):
         return has_accurate_increments(law.law)
     if not isinstance(law, ProcessLaw):
@@ -110,8 +114,8 @@ def has_accurate_increments(law: PathLaw) -> bool:
     return type(law.process).increment_variance is not KnownProcess.increment_variance
 
 
-def variances(law: PathLaw, differences: Differences) -> WithError:
-    """The variance of each difference under a law."""
+def variances(law: PathLaw, differences: Differences) -> Moments:
+    """Return the variance of each difference under a law."""
     if isinstance(law, DerivedLaw):
         return law.difference_variance(differences)
     if isinstance(law, Affine):
@@ -121,22 +125,23 @@ def variances(law: PathLaw, differences: Differences) -> WithError:
     is_increment = ~is_value & (start != end)
     value = np.zeros(len(end))
     value[is_value] = law.variance(end[is_value])
-    value[is_increment] = _span(law, start[is_increment], end[is_increment])
+    value[is_increment] = _variance_between(law, start[is_increment], end[is_increment])
     size = np.abs(value)
     if not has_accurate_increments(law):
         size[is_increment] = _summed_deviations(law, differences.take(is_increment)) ** 2
-    return WithError(value, law.precision * size)
+    return Moments(value, law.precision * size)
 
 
-def covariances(law: PathLaw, rows: Differences, columns: Differences) -> WithError:
-    """The matrix of covariances between two lists of differences under a law."""
+def covariances(law: PathLaw, rows: Differences, columns: Differences) -> Moments:
+    """Return the matrix of covariances between two lists of differences under a law."""
     if isinstance(law, DerivedLaw):
         return law.difference_covariance(rows, columns)
     if isinstance(law, Affine):
         unscaled = covariances(law.law, _on_clock(law, rows), _on_clock(law, columns))
         return _scaled(unscaled, law.sigma**2)
     if not len(rows.end) or not len(columns.end):
-        return WithError(*np.zeros((2, len(rows.end), len(columns.end))))
+        shape = len(rows.end), len(columns.end)
+        return Moments(np.zeros(shape), np.zeros(shape))
     result = _from_values(law, rows, columns)
     has_start = np.outer(~np.isnan(rows.start), ~np.isnan(columns.start))
     if not has_accurate_increments(law) or not has_start.any():
@@ -154,20 +159,21 @@ def covariances(law: PathLaw, rows: Differences, columns: Differences) -> WithEr
 
 
 def _on_clock(law: Affine, differences: Differences) -> Differences:
+    """Return the differences at the times at which the unscaled law is evaluated."""
     return Differences(law.clock(differences.start), law.clock(differences.end))
 
 
-def _scaled(moments: WithError, factor: float) -> WithError:
-    return WithError(factor * moments.value, factor * moments.error)
+def _scaled(moments: Moments, factor: float) -> Moments:
+    return Moments(factor * moments.value, factor * moments.error)
 
 
-def _span(law: PathLaw, s: Array, t: Array) -> Array:
-    """Var(X(t) − X(s)), for times in either order."""
+def _variance_between(law: PathLaw, s: Array, t: Array) -> Array:
+    """Return Var(X(t) − X(s)), for times in either order."""
     return law.increment_variance(np.minimum(s, t), np.maximum(s, t))
 
 
 def _distinct_times(differences: Differences) -> tuple[Array, AnyArray, AnyArray]:
-    """The times that occur, and the place among them of each start and each end.
+    """Return the times that occur, and the place among them of each start and each end.
 
     A start of NaN gets the place after the last.
     """
@@ -177,51 +183,53 @@ def _distinct_times(differences: Differences) -> tuple[Array, AnyArray, AnyArray
 
 
 def _summed_deviations(law: PathLaw, differences: Differences) -> Array:
-    """The sum of the deviations of the values in each difference; 0 if they are one value."""
+    """Return the sum of the deviations of each difference's two values; 0 if they are one."""
     times, start, end = _distinct_times(differences)
     deviations = np.append(np.sqrt(law.variance(times)), 0.0)
     return np.where(start == end, 0.0, deviations[start] + deviations[end])
 
 
-def _from_values(law: PathLaw, rows: Differences, columns: Differences) -> WithError:
-    """The matrix of covariances, by subtracting those of the values."""
+def _from_values(law: PathLaw, rows: Differences, columns: Differences) -> Moments:
+    """Return the matrix of covariances, by subtracting those of the values."""
     row_times, row_start, row_end = _distinct_times(rows)
     column_times, column_start, column_end = _distinct_times(columns)
     matrix = np.pad(law.covariance(row_times, column_times), (0, 1))
     matrix = matrix[row_end] - matrix[row_start]
     matrix = matrix[:, column_end] - matrix[:, column_start]
     sizes = np.outer(_summed_deviations(law, rows), _summed_deviations(law, columns))
-    return WithError(matrix, law.precision * sizes)
+    return Moments(matrix, law.precision * sizes)
 
 
-def _from_increments(law: PathLaw, first: Differences, second: Differences) -> WithError:
-    """The covariance of each pair of increments, from the variances between their ends."""
-    plus = _span(law, first.start, second.end) + _span(law, first.end, second.start)
-    minus = _span(law, first.start, second.start) + _span(law, first.end, second.end)
-    return WithError((plus - minus) / 2, law.precision * (plus + minus) / 2)
+def _from_increments(law: PathLaw, first: Differences, second: Differences) -> Moments:
+    """Return the covariance of each pair of increments, from the variances between their ends."""
+    between = partial(_variance_between, law)
+    plus = between(first.start, second.end) + between(first.end, second.start)
+    minus = between(first.start, second.start) + between(first.end, second.end)
+    return Moments((plus - minus) / 2, law.precision * (plus + minus) / 2)
 
 
 def _widened(increments: Differences, length: Array) -> tuple[Differences, Array]:
-    """Increments of at least this length about the same midpoints, and old over new length."""
+    """Lengthen increments to at least `length` about their midpoints; also return old over new."""
     start, end = increments
     margin = np.sign(end - start) * np.maximum(length - np.abs(end - start), 0) / 2
     wide = Differences(start - margin, end + margin)
     return wide, (end - start) / (wide.end - wide.start)
 
 
-def _from_widened_increments(law: PathLaw, first: Differences, second: Differences) -> WithError:
-    """The covariance of each pair of increments, scaled down from that of longer ones.
+def _from_widened_increments(law: PathLaw, first: Differences, second: Differences) -> Moments:
+    """Return the covariance of each pair of increments, scaled down from that of longer ones.
 
     The error is infinite for increments that touch.
     """
-    starts = np.minimum(*first), np.minimum(*second)
-    ends = np.maximum(*first), np.maximum(*second)
-    gap = np.maximum(np.maximum(*starts) - np.minimum(*ends), 0)
+    first_low, first_high = np.sort(first, axis=0)
+    second_low, second_high = np.sort(second, axis=0)
+    gap = np.maximum(np.maximum(first_low, second_low) - np.minimum(first_high, second_high), 0)
     # A covariance need not be smooth at t = 0 either.
-    first, first_ratio = _widened(first, _WIDENED * np.minimum(gap, starts[0]))
-    second, second_ratio = _widened(second, _WIDENED * np.minimum(gap, starts[1]))
+    first, first_ratio = _widened(first, _WIDENED * np.minimum(gap, first_low))
+    second, second_ratio = _widened(second, _WIDENED * np.minimum(gap, second_low))
     value, error = _from_increments(law, first, second)
-    midpoint_shift = 4 * np.spacing(np.maximum(*ends)) / np.where(gap > 0, gap, 1.0)
+    time_error = np.spacing(np.maximum(first_high, second_high))
+    midpoint_shift = 4 * time_error / np.where(gap > 0, gap, 1.0)
     error += np.abs(value) * (_WIDENED**2 + midpoint_shift)
     ratio = first_ratio * second_ratio
-    return WithError(value * ratio, np.where(gap > 0, error * ratio, np.inf))
+    return Moments(value * ratio, np.where(gap > 0, error * ratio, np.inf))

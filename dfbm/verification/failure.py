@@ -27,7 +27,7 @@ from dfbm.verification.alternatives import (
     best_hurst,
     compare,
 )
-from dfbm.verification.checks import Check, strays
+from dfbm.verification.checks import Check, unexplained_values
 from dfbm.verification.hypothesis import NullHypothesis
 from dfbm.verification.statistics import Statistics
 
@@ -60,34 +60,36 @@ class LagErrors(NamedTuple):
 class Failure:
     """Paths that failed a check at one H, and what their sums show about the cause."""
 
-    evidence: Statistics
+    statistics: Statistics
     failed: dict[str, Check]  # by name
-    claim: NullHypothesis
+    hypothesis: NullHypothesis
     hurst: float  # as claimed
     sigma: float  # as claimed, or as fitted
     estimate: HurstEstimate | None
-    recording: HeadSample | None  # None for dfbm's own draws
+    head_sample: HeadSample | None  # None for dfbm's own draws
     alpha: float
 
     @property
     def summed(self) -> bool:
         """Whether the data were read as increments."""
-        return self.recording is not None and self.recording.summed
+        return self.head_sample is not None and self.head_sample.summed
 
     @property
     def variance_noise(self) -> float:
         """The most that chance moves the variance at one time, relative to it."""
-        return _BEYOND_NOISE * math.sqrt(2 / self.evidence.sums.count)
+        return _BEYOND_NOISE * math.sqrt(2 / self.statistics.sums.count)
 
     @property
     def starts_late(self) -> bool:
         """Whether the law makes the first value far larger than any increment that is measured."""
-        return bool(self.evidence.variances[0] > FAR * self.evidence.spans[-1].max())
+        return bool(
+            self.statistics.variances[0] > FAR * self.statistics.increment_variances[-1].max()
+        )
 
     @property
     def first_value_ratio(self) -> float:
         """The mean square of the first value over its claimed variance, which must not be 0."""
-        return float(self.evidence.mean_squares[0] / self.evidence.variances[0])
+        return float(self.statistics.mean_squares[0] / self.statistics.variances[0])
 
     @property
     def is_first_value_right(self) -> bool:
@@ -97,18 +99,22 @@ class Failure:
     @property
     def has_even_times(self) -> bool:
         """Whether there are two steps or more, all of about the same length."""
-        steps = np.diff(self.evidence.times)
+        steps = np.diff(self.statistics.times)
         return len(steps) > 1 and bool(np.ptp(steps) < _EVEN * steps.min())
 
     @property
     def may_be_uneven(self) -> bool:
         """Whether the times are even, and may be so only because nobody gave others."""
-        return not self.claim.own and not self.claim.stated_times and self.has_even_times
+        return (
+            not self.hypothesis.drawn_by_dfbm
+            and not self.hypothesis.stated_times
+            and self.has_even_times
+        )
 
     @cached_property
     def step_ratios(self) -> Array:
         """The variance of the increments over the expected, on average, at each lag that fits."""
-        by_lag = self.evidence.increments
+        by_lag = self.statistics.increments
         return np.array([np.mean(measured / expected) for measured, expected, _ in by_lag])
 
     @cached_property
@@ -144,11 +150,11 @@ def is_within(ratio: float, factor: float) -> bool:
 
 def _find_wrong_start(failure: Failure) -> str | None:
     """Describe steps that suit the law, from a first value that does not."""
-    statistics = failure.evidence
-    hypothesis = failure.claim
+    statistics = failure.statistics
+    hypothesis = failure.hypothesis
     if hypothesis.origin is not None or failure.summed or hypothesis.process.random_start:
         return None
-    if not statistics.spans:
+    if not statistics.increment_variances:
         return None
     ratio = failure.step_ratios[0]
     if not 0 < ratio < np.inf or not _is_first_value_off(failure, ratio):
@@ -164,9 +170,9 @@ def _find_wrong_start(failure: Failure) -> str | None:
 
 def _is_first_value_off(failure: Failure, ratio: float) -> bool:
     """Tell whether the first value is wrong for steps of `ratio` times the claimed variance."""
-    statistics = failure.evidence
+    statistics = failure.statistics
     if statistics.variances[0] == 0:
-        return bool(strays(statistics)[0])
+        return bool(unexplained_values(statistics)[0])
     if failure.starts_late and failure.is_first_value_right:
         return False
     first = statistics.mean_squares[0]
@@ -191,7 +197,9 @@ def _find_other_hurst(failure: Failure) -> OtherHurst | None:
         return None
     if not 0 < estimate.hurst < 1:
         return OtherHurst(estimate.hurst, suits=False)
-    best, comparison = best_hurst(failure.evidence, failure.claim, estimate.hurst, failure.sigma)
+    best, comparison = best_hurst(
+        failure.statistics, failure.hypothesis, estimate.hurst, failure.sigma
+    )
     suits = comparison and comparison.excess < LEAVES_NOTHING * max(comparison.improvement, 0)
     if comparison is None or not suits:
         return OtherHurst(estimate.hurst, suits=False)
@@ -202,20 +210,20 @@ def _find_other_hurst(failure: Failure) -> OtherHurst | None:
     return OtherHurst(
         best if is_biased else estimate.hurst,
         suits=True,
-        suits_as_scaled=failure.claim.sigma is not None and scale_agrees,
+        suits_as_scaled=failure.hypothesis.sigma is not None and scale_agrees,
     )
 
 
 def _find_other_process(failure: Failure) -> tuple[KnownProcess, LawComparison] | None:
     """Look for another process that explains most of what the claimed one leaves."""
-    hypothesis = failure.claim
-    if hypothesis.steps or hypothesis.truncated:
+    hypothesis = failure.hypothesis
+    if hypothesis.hurst_per_step or hypothesis.truncated:
         return None
     for process in PROCESSES.values():
         if process == hypothesis.process:
             continue
         other = hypothesis.against_process(process)
-        comparison = compare(failure.evidence, other.law(failure.hurst, failure.sigma))
+        comparison = compare(failure.statistics, other.marginal(failure.hurst, failure.sigma))
         if comparison and comparison.explains(LEAVES_SOME):
             return process, comparison
     return None
@@ -223,14 +231,14 @@ def _find_other_process(failure: Failure) -> tuple[KnownProcess, LawComparison] 
 
 def _find_uneven_steps(failure: Failure) -> str | None:
     """Describe steps whose variances differ from one another, beyond the law and chance."""
-    statistics = failure.evidence
+    statistics = failure.statistics
     other = failure.other_hurst
     if other and (other.suits or other.hurst >= 1):
         return None
     dof = statistics.sums.count - 1
-    if dof < FEW_PATHS or failure.claim.own or not failure.has_even_times:
+    if dof < FEW_PATHS or failure.hypothesis.drawn_by_dfbm or not failure.has_even_times:
         return None
-    if _has_heavy_tails(failure.recording):
+    if _has_heavy_tails(failure.head_sample):
         return None
     measured, expected, _ = statistics.increments[0]
     ratios = (measured - np.diff(statistics.means) ** 2) / expected
@@ -270,12 +278,15 @@ def _has_heavy_tails(head_sample: HeadSample | None) -> bool:
 
 def _find_lag_errors(failure: Failure) -> LagErrors | None:
     """Describe the errors in the variance of the increments, if they depend on the lag."""
-    statistics = failure.evidence
-    if len(statistics.spans) < len(LAGS) or not (statistics.spans[0] > 0).all():
+    statistics = failure.statistics
+    if (
+        len(statistics.increment_variances) < len(LAGS)
+        or not (statistics.increment_variances[0] > 0).all()
+    ):
         return None
     errors = failure.step_ratios - 1
     noise = np.sqrt(2 * np.array(LAGS) / statistics.sums.count / len(statistics.times))
-    standard_errors = 1.5 if failure.claim.process.often_approximated else 3
+    standard_errors = 1.5 if failure.hypothesis.process.often_approximated else 3
     if not np.isfinite(errors).all() or np.ptp(errors) < standard_errors * noise[-1]:
         return None
     shown = ", ".join(("+" if error > 0 else "-") + percent(abs(error)) for error in errors)

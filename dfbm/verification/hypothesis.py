@@ -1,6 +1,6 @@
 """The null hypothesis: the law that the paths are claimed to follow, and its marginals.
 
-Each part of the claim comes from the caller's options, or else from the labels of the data. The
+Each part of it comes from the caller's options, or else from the labels of the data. The
 parts are composed by the same `build_law` as an Ensemble's, so the verifier refuses the same laws.
 """
 
@@ -209,40 +209,48 @@ def claimed_law(
 class NullHypothesis:
     """The claimed law, and how the paths are scaled and measured before they are tested."""
 
-    claimed: Law
+    law: Law
     against: str  # "method" or "process"
-    own: bool  # dfbm drew the paths
+    drawn_by_dfbm: bool
+    drawn_process: KnownProcess  # the one that the labels of the data name
     noise: NoiseKind
     series: Truncated | None  # what dfbm drew, if that was a truncated series
     sigma: float | None  # None if it is fitted
     origin: float | None  # with `relative`, the time from which the paths are measured
-    restarted: bool  # the process itself begins there
+    starts_at_origin: bool  # the process itself begins there
     random_times: Array | None = None  # those that the law's observations leave random
     listed_times: bool = False  # the caller gave the times, so a horizon cannot move them
     stated_times: bool = False  # the caller or the data say how the times are spaced
 
     @property
     def process(self) -> KnownProcess:
-        return self.claimed.process
+        """The process that is claimed."""
+        return self.law.process
 
     @property
     def given(self) -> Given | None:
-        return self.claimed.given
+        """The observations on which the paths are claimed to be conditioned."""
+        return self.law.given
 
     @property
-    def steps(self) -> bool:
+    def fits_sigma(self) -> bool:
+        """Whether any scale will do, so that it is fitted."""
+        return self.sigma is None
+
+    @property
+    def hurst_per_step(self) -> bool:
         """Whether each step has an H of its own."""
-        return isinstance(self.claimed.simple, HurstPerStep)
+        return isinstance(self.law.simple, HurstPerStep)
 
     @property
     def hurst_per_sample(self) -> bool:
         """Whether each sample has an H of its own."""
-        return isinstance(self.claimed.simple, HurstPerSample)
+        return isinstance(self.law.simple, HurstPerSample)
 
     @property
     def hurst_varies(self) -> bool:
         """Whether the paths of one marginal have no single H."""
-        return self.steps or self.hurst_per_sample
+        return self.hurst_per_step or self.hurst_per_sample
 
     @property
     def truncated(self) -> bool:
@@ -257,28 +265,28 @@ class NullHypothesis:
 
     def against_process(self, process: KnownProcess) -> Self:
         """Return the hypothesis that each marginal is of another process, and exact."""
-        law: Law = self.claimed.simple.with_process(process)
+        law: Law = self.law.simple.with_process(process)
         if self.given:
             law = Conditioned(law, self.given)
-        return replace(self, claimed=law, against="process")
+        return replace(self, law=law, against="process")
 
     def prior(self, hurst: float) -> PathLaw:
         """Return the law of one marginal at this H, before any conditioning or scaling."""
-        simple = self.claimed.simple
+        simple = self.law.simple
         if isinstance(simple, HurstPerStep):
             return simple.with_mean_hurst(hurst).marginal(hurst)
         if self.series and self.truncated:
             return self.series.marginal(hurst)
-        return self.claimed.marginal(hurst)
+        return self.law.marginal(hurst)
 
-    def law(self, hurst: float, sigma: float = 1.0) -> PathLaw:
+    def marginal(self, hurst: float, sigma: float = 1.0) -> PathLaw:
         """Return the law of one marginal as it is tested, at this H and this scale."""
         law = self.prior(hurst)
         if self.given and self.random_times is not None:
             law = ConditionalLaw(law, self.given, self.random_times)
         if self.origin is not None:
             stationary = self.process.stationary_increments and not self.truncated
-            starts_anew = (self.restarted or stationary) and not self.steps
+            starts_anew = (self.starts_at_origin or stationary) and not self.hurst_per_step
             if starts_anew and not self.process.variance(hurst, np.zeros(1))[0]:
                 law = Affine(law, origin=self.origin)
             else:
@@ -289,8 +297,8 @@ class NullHypothesis:
         """Return the name of a marginal in a report."""
         text = f"H = {marginal.hurst:.12g}"
         if self.hurst_varies:
-            hursts = self.claimed.hursts
-            along = self.claimed.hurst_dimension
+            hursts = self.law.hursts
+            along = self.law.hurst_dimension
             text = f"H from {hursts.min():.3g} to {hursts.max():.3g} along {along}"
         if marginal.component is not None:
             text += f", component {listed([marginal.component])}"
@@ -300,10 +308,10 @@ class NullHypothesis:
         name = self.process.title or self.process.label
         if self.series and self.truncated:
             name = f"the law of {self.series.method.name} at order {self.series.order}"
-        if self.steps:
+        if self.hurst_per_step:
             name = "fBm's increments at each step's H"
         if self.sigma != 1:
-            name += " at a fitted scale" if self.sigma is None else f" at sigma {self.sigma:g}"
+            name += " at a fitted scale" if self.fits_sigma else f" at sigma {self.sigma:g}"
         if self.given:
             name += f", given {self.given}"
         if self.origin is not None:

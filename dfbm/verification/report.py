@@ -1,16 +1,40 @@
 """The outcome of a verification, for people, programs and notebooks."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass, field, replace
+from functools import reduce
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
+from dfbm.compute.labels import LONG_NAMES
 from dfbm.ensemble.plan import Bias
 from dfbm.inference.hurst import HurstEstimate
+from dfbm.kernels import LAGS
+from dfbm.model import Array
 from dfbm.model.formatting import counted, html_text, printable
-from dfbm.verification.checks import Check
+from dfbm.verification.checks import Check, failed_checks
 from dfbm.verification.power import Power
+from dfbm.verification.statistics import Statistics
+
+_OUTCOMES = "failed", "cannot judge", "passed"  # each outranks the next
+_WORDS = {"passed": "pass", "failed": "FAIL", "cannot judge": "cannot judge"}
+_MARKUP = {"passed": "✓ pass", "failed": "<b>✗ FAIL</b>", "cannot judge": "<b>? cannot judge</b>"}
+_SMOOTH = 1.05  # an estimate of H above this is not shown as a number
+
+# The variables of a report's Dataset: the dimensions after H, and the long name.
+_VARIABLES = {
+    "covariance": (("s", "t"), "empirical covariance"),
+    "target": (("s", "t"), "target covariance"),
+    "z": (("s", "t"), "z-score of the covariance"),
+    "mean": (("time",), "empirical mean"),
+    "variance": (("time",), "empirical variance"),
+    "variance_target": (("time",), "target variance"),
+    "increment_variance": (("lag", "time"), "empirical variance of increments"),
+    "increment_variance_target": (("lag", "time"), "target variance of increments"),
+}
 
 
 @dataclass(frozen=True)
@@ -30,7 +54,7 @@ class Verdict:
 
     @property
     def outcome(self) -> str:
-        if not all(check.passed for check in self.checks):
+        if failed_checks(self.checks):
             return "failed"
         return "cannot judge" if self.obstacle else "passed"
 
@@ -39,50 +63,12 @@ class Verdict:
         return self.outcome == "passed"
 
 
-_WORDS = {"passed": "pass", "failed": "FAIL", "cannot judge": "cannot judge"}
-_MARKUP = {"passed": "✓ pass", "failed": "<b>✗ FAIL</b>", "cannot judge": "<b>? cannot judge</b>"}
-
-
-def _estimate(verdict: Verdict) -> str:
-    if verdict.estimate is None:
-        return ""
-    if verdict.estimate.hurst > 1.05:
-        return "smooth at the finest lags"
-    digits = max(3, 1 - int(f"{verdict.estimate.stderr:e}".split("e")[1]))
-    return f"estimated H {verdict.estimate.hurst:.{digits}f} ± {verdict.estimate.stderr:.{digits}f}"
-
-
-def _details(verdict: Verdict) -> list[str]:
-    failed = {check.name: check for check in verdict.checks if not check.passed}
-    if "scale" in failed:  # these two assume the right scale, so their failure would mislead
-        failed = {n: c for n, c in failed.items() if n not in ("gaussianity", "independence")}
-    lines = [
-        f"{check.name}: " + (f"z = {check.z:.3g} " if check.z is not None else "") + check.where
-        for check in failed.values()
-    ]
-    if verdict.cause:
-        lines.append(f"likely cause: {verdict.cause}")
-    if verdict.obstacle:
-        lines.append(verdict.obstacle)
-    if verdict.bias:
-        lines.append(f"against the process: {verdict.bias}")
-    return lines
-
-
-def _summary(report: "Report", place: int) -> str:
-    verdict = report.verdicts[place]
-    fitted = report._fitted  # noqa: SLF001
-    parts = [_estimate(verdict), f"fitted sigma {verdict.sigma:.4g}" * fitted]
-    if verdict.passed:
-        worst = max(abs(check.z or 0) for check in verdict.checks)
-        parts.insert(0, f"largest |z| {worst:.1f}")
-    text = ", ".join(filter(None, parts))
-    if verdict.power:
-        text += f"; {verdict.power}"
-    if verdict.passed:
-        compared = report._compared[place]  # noqa: SLF001
-        text += f"; compared {compared:,} of {counted(report.times, 'time')} in pairs"
-    return text
+def with_check(verdict: Verdict, check: Check, cause: str | None = None) -> Verdict:
+    """Return a verdict with one more check, and with this likely cause if that check failed."""
+    verdict = replace(verdict, checks=(*verdict.checks, check))
+    if check.passed:
+        return verdict
+    return replace(verdict, power=None, obstacle=None, cause=cause or verdict.cause)
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,16 +105,15 @@ class Report:
     against: str
     alpha: float
     dataset: xr.Dataset = field(compare=False)
-    _law: str
+    _law: str  # the hypothesis, in words
     _notes: tuple[str, ...]
-    _fitted: bool
+    _fitted: bool  # the scale was
     _compared: tuple[int, ...]  # for each verdict, the times that were compared in pairs
-    _read: str = field(default="", compare=False)
+    _read: str = field(default="", compare=False)  # how the data were read, in words
 
     @property
     def outcome(self) -> str:
-        outcomes = {verdict.outcome for verdict in self.verdicts}
-        return next(each for each in ("failed", "cannot judge", "passed") if each in outcomes)
+        return min((verdict.outcome for verdict in self.verdicts), key=_OUTCOMES.index)
 
     @property
     def passed(self) -> bool:
@@ -146,62 +131,195 @@ class Report:
         return self.passed
 
     def to_dict(self) -> dict[str, Any]:
-        """The report without its Dataset, in plain Python values."""
-        verdicts = [
-            {
-                **asdict(verdict),
-                "passed": verdict.passed,
-                "outcome": verdict.outcome,
-                "checks": [asdict(check) for check in verdict.checks],
-                "estimate": verdict.estimate and verdict.estimate._asdict(),
-            }
-            for verdict in self.verdicts
-        ]
-        names = ("passed", "outcome", "samples", "times", "compared_times", "against", "alpha")
-        head = {name: getattr(self, name) for name in names}
-        words = {"read": self._read or None, "notes": list(self._notes)}
-        return {**head, "law": self._law, **words, "verdicts": verdicts}
+        """Return the report without its Dataset, in plain Python values."""
+        return {
+            "passed": self.passed,
+            "outcome": self.outcome,
+            "samples": self.samples,
+            "times": self.times,
+            "compared_times": self.compared_times,
+            "against": self.against,
+            "alpha": self.alpha,
+            "law": self._law,
+            "read": self._read or None,
+            "notes": list(self._notes),
+            "verdicts": [_verdict_dict(verdict) for verdict in self.verdicts],
+        }
 
     def to_json(self) -> str:
-        """`to_dict` as strict JSON."""
+        """Return `to_dict` as strict JSON."""
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
+
+    def __repr__(self) -> str:
+        width = max(len(verdict.label) for verdict in self.verdicts)
+        lines = [self._heading()]
+        for place, verdict in enumerate(self.verdicts):
+            word = _WORDS[verdict.outcome]
+            lines.append(f"  {verdict.label:<{width}}  {word}  {self._summary(place)}".rstrip())
+            lines += [f"      {line}" for line in _details(verdict)]
+        lines += self._remarks()
+        return "\n".join(map(printable, lines))
+
+    def _repr_html_(self) -> str:
+        rows = ""
+        for place, verdict in enumerate(self.verdicts):
+            lines = filter(None, [self._summary(place), *_details(verdict)])
+            cells = [
+                html_text(verdict.label.removeprefix("H = ")),
+                _MARKUP[verdict.outcome],
+                "<br>".join(map(html_text, lines)),
+            ]
+            row = "".join(f'<td style="text-align:left">{cell}</td>' for cell in cells)
+            rows += f"<tr>{row}</tr>"
+        notes = "".join(f"<p>{html_text(remark)}</p>" for remark in self._remarks())
+        return (
+            f"<div><p><b>{html_text(self._heading())}</b></p><table><thead><tr><th>H</th>"
+            f"<th>verdict</th><th></th></tr></thead><tbody>{rows}</tbody></table>{notes}</div>"
+        )
 
     def _heading(self) -> str:
         return (
             f"{self.outcome.upper()}: {counted(self.samples, 'sample')} at "
-            f"{counted(self.times, 'time')}, against {self._law} "
-            f"(alpha {self.alpha:g})"
+            f"{counted(self.times, 'time')}, against {self._law} (alpha {self.alpha:g})"
         )
 
-    def __repr__(self) -> str:
-        lines, width = [self._heading()], max(len(v.label) for v in self.verdicts)
-        for place, verdict in enumerate(self.verdicts):
-            word, found = _WORDS[verdict.outcome], _summary(self, place)
-            lines.append(f"  {verdict.label:<{width}}  {word}  {found}".rstrip())
-            lines += [f"      {line}" for line in _details(verdict)]
-        return "\n".join(map(printable, [*lines, *self._remarks()]))
+    def _summary(self, place: int) -> str:
+        """Return the figures that stand on the line of one verdict."""
+        verdict = self.verdicts[place]
+        parts = []
+        if verdict.passed:
+            parts.append(f"largest |z| {max(abs(check.z or 0) for check in verdict.checks):.1f}")
+        if verdict.estimate is not None:
+            parts.append(_estimate_text(verdict.estimate))
+        if self._fitted:
+            parts.append(f"fitted sigma {verdict.sigma:.4g}")
+        text = ", ".join(parts)
+        if verdict.power:
+            text += f"; {verdict.power}"
+        if verdict.passed:
+            text += (
+                f"; compared {self._compared[place]:,} of {counted(self.times, 'time')} in pairs"
+            )
+        return text
 
     def _remarks(self) -> list[str]:
-        return [f"Read: {self._read}"] * bool(self._read) + [f"Note: {n}" for n in self._notes]
-
-    def _repr_html_(self) -> str:
-        cell, body = '<td style="text-align:left">{}</td>'.format, ""
-        for place, verdict in enumerate(self.verdicts):
-            lines = filter(None, [_summary(self, place), *_details(verdict)])
-            found = "<br>".join(map(html_text, lines))
-            cells = html_text(verdict.label.removeprefix("H = ")), _MARKUP[verdict.outcome], found
-            body += f"<tr>{''.join(map(cell, cells))}</tr>"
-        notes = "".join(f"<p>{html_text(remark)}</p>" for remark in self._remarks())
-        return (
-            f"<div><p><b>{html_text(self._heading())}</b></p><table><thead><tr><th>H</th>"
-            f"<th>verdict</th><th></th></tr></thead><tbody>{body}</tbody></table>{notes}</div>"
-        )
+        """Return the lines that follow the verdicts."""
+        notes = [f"Note: {note}" for note in self._notes]
+        return [f"Read: {self._read}", *notes] if self._read else notes
 
 
 def caption(report: Report, place: int) -> str:
-    """One verdict in a sentence or two."""
+    """Return one of a report's verdicts in a sentence or two, for a figure."""
     verdict = report.verdicts[place]
     text = f"{verdict.label}: {_WORDS[verdict.outcome]}"
-    text += f", {found}" if (found := _summary(report, place)) else ""
-    text += f": {verdict.obstacle}" if verdict.obstacle else ""
-    return printable(text + (f". Likely cause: {verdict.cause}" if verdict.cause else ""))
+    if summary := report._summary(place):  # noqa: SLF001
+        text += f", {summary}"
+    if verdict.obstacle:
+        text += f": {verdict.obstacle}"
+    if verdict.cause:
+        text += f". Likely cause: {verdict.cause}"
+    return printable(text)
+
+
+def _verdict_dict(verdict: Verdict) -> dict[str, Any]:
+    return {
+        **asdict(verdict),
+        "passed": verdict.passed,
+        "outcome": verdict.outcome,
+        "checks": [asdict(check) for check in verdict.checks],
+        "estimate": None if verdict.estimate is None else verdict.estimate._asdict(),
+    }
+
+
+def _estimate_text(estimate: HurstEstimate) -> str:
+    """Return an estimate of H, with enough decimals to show two digits of its standard error."""
+    if estimate.hurst > _SMOOTH:
+        return "smooth at the finest lags"
+    exponent = int(f"{estimate.stderr:e}".split("e")[1])
+    decimals = max(3, 1 - exponent)
+    return f"estimated H {estimate.hurst:.{decimals}f} ± {estimate.stderr:.{decimals}f}"
+
+
+def _details(verdict: Verdict) -> list[str]:
+    """Return the lines that stand under a verdict: its failed checks, and what explains it."""
+    failed = failed_checks(verdict.checks)
+    if "scale" in failed:  # these two assume the right scale, so their failure would mislead
+        failed.pop("gaussianity", None)
+        failed.pop("independence", None)
+    lines = []
+    for check in failed.values():
+        score = "" if check.z is None else f"z = {check.z:.3g} "
+        lines.append(f"{check.name}: {score}{check.where}")
+    if verdict.cause:
+        lines.append(f"likely cause: {verdict.cause}")
+    if verdict.obstacle:
+        lines.append(verdict.obstacle)
+    if verdict.bias:
+        lines.append(f"against the process: {verdict.bias}")
+    return lines
+
+
+# The numbers behind a report
+
+
+def report_dataset(
+    hursts: Sequence[float], by_marginal: Sequence[Statistics], labels: list[str] | None
+) -> xr.Dataset:
+    """Return the measured and expected moments of each marginal, along the dimension H.
+
+    `labels` name the marginals, where H alone does not.
+    """
+    # A smooth law is compared at fewer times than a rough one.
+    common = reduce(np.intersect1d, (statistics.product_times for statistics in by_marginal))
+    arrays = [
+        _covariances(statistics, common) | _variances(statistics) for statistics in by_marginal
+    ]
+    variables = {}
+    for name, (dims, long_name) in _VARIABLES.items():
+        stacked = np.stack([by_name[name] for by_name in arrays])
+        variables[name] = ("H", *dims), stacked, {"long_name": long_name}
+    coords: dict[str, Any] = {
+        "H": ("H", list(hursts), {"long_name": LONG_NAMES["H"]}),
+        "s": ("s", common, {"long_name": "time s"}),
+        "t": ("t", common, {"long_name": "time t"}),
+        "time": ("time", by_marginal[0].times, {"long_name": "time"}),
+        "lag": ("lag", list(LAGS), {"long_name": "lag in steps"}),
+    }
+    if labels:
+        coords["label"] = "H", labels, {"long_name": "the paths that were tested"}
+    return xr.Dataset(variables, coords, {"samples": by_marginal[0].sums.count})
+
+
+def _covariances(statistics: Statistics, times: Array) -> dict[str, Array]:
+    """Return one marginal's variables over (s, t), at some of the times that it compared."""
+    count = statistics.sums.count
+    measured = statistics.sums.products / count
+    target = statistics.covariance.value
+    if statistics.resolution.coarseness:
+        target = target + statistics.resolution.covariance(statistics.product_columns)
+    # By Isserlis' theorem a product has variance R(s, s) R(t, t) + R(s, t)².
+    deviations = np.sqrt(target.diagonal())
+    errors = np.hypot(np.outer(deviations, deviations), target) / np.sqrt(count)
+    with np.errstate(invalid="ignore", over="ignore"):
+        z = (measured - target) / np.where(errors > 0, errors, np.inf)
+    places = np.searchsorted(statistics.product_times, times)
+    shown = np.ix_(places, places)
+    return {"covariance": measured[shown], "target": target[shown], "z": z[shown]}
+
+
+def _variances(statistics: Statistics) -> dict[str, Array]:
+    """Return one marginal's variables at every time."""
+    resolution = statistics.resolution
+    measured = np.full((len(LAGS), len(statistics.times)), np.nan)
+    target = measured.copy()
+    for row, (lag, exact) in enumerate(zip(LAGS, statistics.increment_variances, strict=False)):
+        measured[row, :-lag] = statistics.increments[row].measured
+        target[row, :-lag] = resolution.recorded_increment_variance(exact, lag)
+    variances = statistics.variances + resolution.independent_variance + resolution.carried_variance
+    return {
+        "mean": statistics.means,
+        "variance": statistics.mean_squares,
+        "variance_target": variances,
+        "increment_variance": measured,
+        "increment_variance_target": target,
+    }

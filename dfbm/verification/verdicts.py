@@ -1,369 +1,384 @@
-"""The verifier's work on one H: prepare from the first paths, and give a verdict on the sums."""
+"""The test of each marginal: designed before the pass, and decided from the sums after it.
+
+A `MarginalTest` runs the checks of `checks`, and adds a cause to a failure or the power to a pass.
+`decide_group` then adds the checks that only some laws have: of each sample's own H, of the
+correlation between components, of the given values, and of the origin of stored chunks.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cache
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import ndtr
 
 from dfbm.ensemble.plan import Bias, predict_bias
 from dfbm.files.head_sample import HeadSample
+from dfbm.inference.hurst import HurstEstimate
 from dfbm.laws.path_law import Affine, PathLaw
 from dfbm.laws.user_process import UserProcess
 from dfbm.model import Array
-from dfbm.verification import scores
-from dfbm.verification.checks import SHARES, Check, run_checks
+from dfbm.model.formatting import counted
+from dfbm.verification.checks import SHARES, Check, at_time, failed_checks, run_checks
 from dfbm.verification.conditional_law import ConditionalLaw
-from dfbm.verification.diagnosis import Failure, diagnose
-from dfbm.verification.differences import Differences, covariances
+from dfbm.verification.correlation import Component, correlation_checks
+from dfbm.verification.design import Design, choose_design
+from dfbm.verification.diagnosis import diagnose
+from dfbm.verification.failure import Failure
 from dfbm.verification.hypothesis import Marginal, NullHypothesis
-from dfbm.verification.power import Change, neighbour, obstacle, power_of
-from dfbm.verification.probes import Probe, design
-from dfbm.verification.report import Verdict
+from dfbm.verification.power import CovarianceChange, find_obstacle, nearby_hurst, power_of_pass
+from dfbm.verification.report import Verdict, with_check
 from dfbm.verification.resolution import Resolution
-from dfbm.verification.statistics import Statistics, contrast, distinct_time_text, reported_hurst
-from dfbm.verification.sums import Crossing, Sums
+from dfbm.verification.statistics import Statistics, choose_contrast, estimate_hurst
+from dfbm.verification.sums import CommonFeatures, Sums
 
-_FINE_TIMES = 40  # steps between times, in errors of a time, from which a pass is possible
+_FINE_TIMES = 40  # the step between times, over a time's error, from which a pass is possible
+_FINE_VALUES = 0.01  # the most `Resolution.coarseness` at which each sample may have its own H
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class Settings:
-    """What all H have in common."""
+    """What the tests of all marginals have in common."""
 
-    claim: NullHypothesis
-    times: Array
-    time_errors: Array | None
+    hypothesis: NullHypothesis
+    recorded_times: Array  # all those of the paths
+    times: Array  # those that are tested: all but any at which the values are given
+    time_errors: Array | None  # the most that rounding may have moved each of `times`
     epsilon: float  # of the values' type
     samples: int
     all_times: bool
     alpha: float
-    laws: int  # that share alpha
-    varying: bool = False  # H differs between the samples or the steps, or values are given
-    relative: bool = False  # each path's first value is to be taken off it
-    every: Array = field(default_factory=lambda: np.empty(0))  # `times`, with those that are given
-    hurst_per_sample: bool = False
+    multiplicity: int  # the number of equal parts into which alpha is split
+
+    @property
+    def marginal_alpha(self) -> float:
+        """The part of alpha that the checks of one marginal have."""
+        return self.alpha / self.multiplicity
 
 
-@dataclass(frozen=True, eq=False)
-class Judge:
-    trial: Settings
-    hurst: float
-    recording: HeadSample | None
-    sigma: float  # as claimed; or, if it is to be fitted, as the first paths suggest
+class Result(NamedTuple):
+    """The verdict on one marginal, and the statistics behind it."""
+
+    verdict: Verdict
+    statistics: Statistics
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class MarginalTest:
+    """The test of the paths of one H and one component."""
+
+    settings: Settings
+    marginal: Marginal
+    head_sample: HeadSample | None  # None for dfbm's own draws
+    sigma: float  # as claimed; or, if it is to be fitted, as the head sample suggests
     law: PathLaw
     resolution: Resolution
-    probe: Probe
+    design: Design
 
     @classmethod
-    def prepare(cls, trial: Settings, hurst: float, recording: HeadSample | None) -> "Judge":
-        claim, times, unit = trial.claim, trial.times, trial.claim.law(hurst)
-        relative, alpha = claim.origin is not None, trial.alpha / trial.laws / 2
+    def prepare(
+        cls, settings: Settings, marginal: Marginal, head_sample: HeadSample | None
+    ) -> "MarginalTest":
+        """Design the test, from the hypothesis and from how the first paths were recorded."""
+        hypothesis = settings.hypothesis
+        unit_law = hypothesis.marginal(marginal.hurst)
 
-        def at(sigma: float) -> "Judge":
-            law = unit if sigma == 1 else Affine(unit, sigma)
-            mean = law.mean if isinstance(law, ConditionalLaw) else None
-            level = 0.0
-            if relative and recording is None:
-                level = sigma * math.sqrt(claim.process.variance(hurst, times[:1])[0])
-            resolution = Resolution.of(law, times, trial.epsilon, recording, relative, mean, level)
-            probe = design(
+        def at_scale(sigma: float) -> "MarginalTest":
+            law = unit_law if sigma == 1 else Affine(unit_law, sigma)
+            resolution = _resolution(settings, law, marginal.hurst, sigma, head_sample)
+            design = choose_design(
                 law,
-                times,
-                trial.samples,
+                settings.times,
+                settings.samples,
                 resolution,
-                all_times=trial.all_times,
-                alpha=alpha,
-                from_values=trial.hurst_per_sample,
+                all_times=settings.all_times,
+                alpha=settings.marginal_alpha / 2,
+                from_values=hypothesis.hurst_per_sample,
             )
-            return cls(trial, hurst, recording, sigma, law, resolution, probe)
+            return cls(
+                settings=settings,
+                marginal=marginal,
+                head_sample=head_sample,
+                sigma=sigma,
+                law=law,
+                resolution=resolution,
+                design=design,
+            )
 
-        if claim.sigma or not recording or not len(paths := recording.paths):
-            return at(claim.sigma or 1.0)
+        if not hypothesis.fits_sigma or not head_sample or not len(head_sample.paths):
+            return at_scale(hypothesis.sigma or 1.0)
         # The counts of whitened values need about the right scale before the pass.
-        paths = paths - paths[:, :1] * relative
+        paths = head_sample.paths
+        if hypothesis.origin is not None:
+            paths = paths - paths[:, :1]
         with np.errstate(all="ignore"):
-            spans = unit.increment_variance(times[:-1], times[1:])
-            squares = np.square(np.diff(paths)).mean(axis=0).sum() + np.square(paths[:, 0]).mean()
-            rough = at(_scale(squares / (spans.sum() + unit.variance(times[:1])[0])))
-            if not rough.probe.features:
+            rough = at_scale(_scale_of_steps(paths, unit_law, settings.times))
+            if not rough.design.features:
                 return rough
-            gain = np.square(paths[:, rough.probe.columns] @ rough.probe.whitening).mean()
-        share = rough.probe.shares.mean()
-        return at(_scale(rough.sigma**2 * max((gain - share) / (1 - share), gain / 2)))
+            sigma = _scale_of_features(paths, rough.design, rough.sigma)
+        return at_scale(sigma)
 
-    def _change(self) -> Change:
-        exact = self.probe.feature_covariance(self.law)
+    def decide(self, sums: Sums) -> Result:
+        """Run the checks on the sums of all paths, and give the verdict."""
+        hypothesis = self.settings.hypothesis
+        hurst = self.marginal.hurst
+        alpha = self.settings.marginal_alpha
+        fitted = hypothesis.fits_sigma
+        change = self._covariance_change()
+        statistics = self._statistics(sums, change)
+        sigma = self.sigma
+        if fitted:
+            statistics, scale = statistics.at_fitted_scale(alpha * SHARES["scale"])
+            sigma *= scale
+
+        checks, obstacle = self._run_checks(statistics)
+        failed = failed_checks(checks)
+        if not failed:
+            obstacle = find_obstacle(statistics, alpha, fitted=fitted) or obstacle
+        passed = not failed and not obstacle
+        estimate = self._estimate_hurst(statistics, passed=passed)
+        bias = self._bias(sums.count)
+
+        cause = None
+        if failed:
+            failure = Failure(
+                statistics=statistics,
+                failed=failed,
+                hypothesis=hypothesis,
+                hurst=hurst,
+                sigma=sigma,
+                estimate=estimate,
+                head_sample=self.head_sample,
+                alpha=alpha,
+            )
+            cause = _likely_cause(failure, bias)
+        verdict = Verdict(
+            hurst=hurst,
+            checks=tuple(checks),
+            estimate=estimate,
+            bias=bias,
+            cause=cause,
+            sigma=sigma,
+            power=power_of_pass(statistics, hurst, change, alpha, fitted=fitted)
+            if passed
+            else None,
+            obstacle=obstacle,
+            component=self.marginal.component,
+            label=hypothesis.label(self.marginal),
+        )
+        return Result(verdict, statistics)
+
+    def _covariance_change(self) -> CovarianceChange:
+        """Return a function of another H: the change that it makes to the features' covariance."""
+        hypothesis = self.settings.hypothesis
+        claimed = self.design.feature_covariance(self.law)
 
         @cache
         def change(hurst: float) -> Array:
             try:
-                other = self.probe.feature_covariance(self.trial.claim.law(hurst, self.sigma))
+                other = self.design.feature_covariance(hypothesis.marginal(hurst, self.sigma))
             except ValueError:  # a user's process need not exist at every H
-                return np.zeros(exact.shape)
-            if self.trial.claim.sigma is None:  # the fit would take up any common factor
-                other *= np.trace(exact) / np.trace(other)
-            return np.asarray(other - exact)
+                return np.zeros(claimed.shape)
+            if hypothesis.fits_sigma:  # the fit would take up any common factor
+                other *= np.trace(claimed) / np.trace(other)
+            return np.asarray(other - claimed)
 
         return change
 
-    def verdict(self, sums: Sums) -> tuple[Verdict, Statistics]:
-        trial, probe, hurst, sigma = self.trial, self.probe, self.hurst, self.sigma
-        fitted, alpha, change = trial.claim.sigma is None, trial.alpha / trial.laws, self._change()
-        sets = contrast(change(neighbour(hurst))) if probe.features else None
-        process, whole = trial.claim.process, not trial.claim.truncated
-        rough = whole and process.locally_fbm and not trial.varying
-        evidence = Statistics(
-            self.law, rough, trial.times, self.resolution, probe, sums, sets, probe.slack
+    def _statistics(self, sums: Sums, change: CovarianceChange) -> Statistics:
+        """Put the sums beside the law, with the contrast that best shows another H."""
+        hypothesis = self.settings.hypothesis
+        contrast = None
+        if self.design.features:
+            contrast = choose_contrast(change(nearby_hurst(self.marginal.hurst)))
+        is_altered = hypothesis.truncated or hypothesis.hurst_varies or hypothesis.given
+        return Statistics(
+            law=self.law,
+            locally_fbm=hypothesis.process.locally_fbm and not is_altered,
+            times=self.settings.times,
+            resolution=self.resolution,
+            design=self.design,
+            sums=sums,
+            contrast=contrast,
+            tolerance=self.design.tolerance,
         )
-        if fitted:
-            evidence, scale = evidence.fitted(alpha * SHARES["scale"])
-            sigma *= scale
-        checks, reason = self._checks(evidence)
-        failed = not all(check.passed for check in checks)
-        reason = None if failed else obstacle(evidence, alpha, fitted) or reason
-        unlike = whole and not (process.self_similar and process.stationary_increments)
-        estimate = None
-        if not trial.varying and not isinstance(process, UserProcess):
-            estimate = reported_hurst(evidence, hurst if unlike else None, not (failed or reason))
-        bias = self._bias(sums.count)
-        cause = power = None
-        if failed:
-            failure = Failure(
-                evidence=evidence,
-                failed={check.name: check for check in checks if not check.passed},
-                claim=trial.claim,
-                hurst=hurst,
-                sigma=sigma,
-                estimate=estimate,
-                recording=self.recording,
-                alpha=alpha,
-            )
-            cause = diagnose(failure)
-            if bias and bias.dominates and whole and trial.claim.series:
-                cause = f"the bias of {trial.claim.series.method.name}; method 'exact' has none"
-        elif not reason:
-            power = power_of(evidence, hurst, change, alpha, fitted)
-        return Verdict(hurst, tuple(checks), estimate, bias, cause, sigma, power, reason), evidence
 
-    def _checks(self, evidence: Statistics) -> tuple[list[Check], str | None]:
-        """The checks at the times as they stand; or, if those fail, as they may have been."""
-        trial, errors = self.trial, self.trial.time_errors
-        fitted = trial.claim.sigma is None
-        checks = run_checks(evidence, trial.alpha, trial.laws, fitted=fitted)
-        failed = {check.name for check in checks if not check.passed}
+    def _run_checks(self, statistics: Statistics) -> tuple[list[Check], str | None]:
+        """Run the checks; and if they fail at times that seem rounded, again allowing for that.
+
+        Also return the obstacle to judging, if the paths pass only with too large an allowance.
+        """
+        settings = self.settings
+        errors = settings.time_errors
+        fitted = settings.hypothesis.fits_sigma
+        strict = run_checks(statistics, settings.alpha, settings.multiplicity, fitted=fitted)
+        failed = failed_checks(strict)
         if errors is None or not failed:
-            return checks, None
-        forgiving = evidence.with_time_errors(errors, trial.claim.anchors)
-        kinder = run_checks(forgiving, trial.alpha, trial.laws, fitted=fitted)
-        if not all(check.passed for check in kinder):
-            return checks, None
-        widths = np.diff(evidence.times) / errors[1:]
+            return strict, None
+        widened = statistics.with_time_errors(errors, settings.hypothesis.anchors)
+        tolerant = run_checks(widened, settings.alpha, settings.multiplicity, fitted=fitted)
+        if failed_checks(tolerant):
+            return strict, None
+        steps = np.diff(statistics.times) / errors[1:]
         # A pass states the power of these two, so they must hold at the times as they stand.
-        if np.median(widths) >= _FINE_TIMES and not failed & {"scale", "roughness"}:
-            return kinder, None
-        finer = max(10, 20 * math.sqrt(evidence.sums.count) / np.quantile(widths, 0.1))
-        more = math.ceil(math.log10(finer))
-        return kinder, (
+        if np.median(steps) >= _FINE_TIMES and not failed.keys() & {"scale", "roughness"}:
+            return tolerant, None
+        finer = max(10, 20 * math.sqrt(statistics.sums.count) / np.quantile(steps, 0.1))
+        digits = counted(math.ceil(math.log10(finer)), "more digit")
+        return tolerant, (
             f"the paths fail at these times, but the times seem rounded, by up to "
-            f"{errors.max():.1g}, which could explain it; {more} more digit{'s' * (more > 1)} "
-            "in the times would do"
+            f"{errors.max():.1g}, which could explain it; {digits} in the times would do"
         )
+
+    def _estimate_hurst(self, statistics: Statistics, *, passed: bool) -> HurstEstimate | None:
+        """Estimate H, if the law has a single H that shows in the increments."""
+        hypothesis = self.settings.hypothesis
+        process = hypothesis.process
+        if hypothesis.hurst_varies or hypothesis.given or isinstance(process, UserProcess):
+            return None
+        is_fbm = process.self_similar and process.stationary_increments
+        adjust_at = None if is_fbm or hypothesis.truncated else self.marginal.hurst
+        return estimate_hurst(statistics, adjust_at=adjust_at, passed=passed)
 
     def _bias(self, count: int) -> Bias | None:
-        claim = self.trial.claim
-        if claim.series is None:
+        """Predict how far so many paths are from the process, if they are a truncated series."""
+        hypothesis = self.settings.hypothesis
+        if hypothesis.series is None:
             return None
-        plain = claim.truncated and claim.origin is None and self.sigma == 1
-        known = self.law if plain else None
-        return predict_bias(claim.series, self.hurst, self.trial.times, count, known)
+        is_series_law = hypothesis.truncated and hypothesis.origin is None and self.sigma == 1
+        series_law = self.law if is_series_law else None  # which saves building it again
+        times = self.settings.times
+        return predict_bias(hypothesis.series, self.marginal.hurst, times, count, series_law)
 
 
-def _scale(variance: float) -> float:
+def _resolution(
+    settings: Settings, law: PathLaw, hurst: float, sigma: float, head_sample: HeadSample | None
+) -> Resolution:
+    """Return the rounding errors of paths that follow a law, which has this H and scale."""
+    hypothesis = settings.hypothesis
+    relative = hypothesis.origin is not None
+    start_deviation = 0.0
+    if relative and head_sample is None:
+        (variance,) = hypothesis.process.variance(hurst, settings.times[:1])
+        start_deviation = sigma * math.sqrt(variance)
+    return Resolution.build(
+        law,
+        settings.times,
+        head_sample,
+        epsilon=settings.epsilon,
+        relative=relative,
+        mean=law.mean if isinstance(law, ConditionalLaw) else None,
+        start_deviation=start_deviation,
+    )
+
+
+def _scale_of_steps(paths: Array, law: PathLaw, times: Array) -> float:
+    """Estimate the scale of some paths, relative to a law, from their first values and steps."""
+    measured = np.square(np.diff(paths)).mean(axis=0).sum() + np.square(paths[:, 0]).mean()
+    expected = law.increment_variance(times[:-1], times[1:]).sum() + law.variance(times[:1])[0]
+    return _usable_scale(measured / expected)
+
+
+def _scale_of_features(paths: Array, design: Design, sigma: float) -> float:
+    """Estimate the scale of some paths from their features, under a design for the scale sigma."""
+    variance = np.square(paths[:, design.columns] @ design.whitening).mean()
+    share = design.rounding_shares.mean()
+    return _usable_scale(sigma**2 * max((variance - share) / (1 - share), variance / 2))
+
+
+def _usable_scale(variance: float) -> float:
+    """Return the root of an estimated variance, or 1 if that is absurd."""
     return math.sqrt(variance) if 1e-200 < variance < 1e200 else 1.0
 
 
-# Test the covariance between components, on the features that each has for its own tests.
-#
-# Two tests serve each pair. The squares of the sums, and of the differences, of like features see
-# an error in the correlation. Each feature against each other sees the rest, such as a lag.
+def _likely_cause(failure: Failure, bias: Bias | None) -> str | None:
+    """Blame the bias of a series that was tested against the process, or else diagnose."""
+    series = failure.hypothesis.series
+    if series and bias and bias.dominates and not failure.hypothesis.truncated:
+        return f"the bias of {series.method.name}; method 'exact' has none"
+    return diagnose(failure)
 
 
-class _Component(NamedTuple):
-    name: object
-    hurst: float
-    sigma: float  # at which its features were made
-    evidence: Statistics
+# The checks that only some laws have
 
 
-class _Finding(NamedTuple):
-    p: float  # adjusted for the tests of this pair
-    z: float
-    where: str
+def decide_group(
+    tests: Sequence[MarginalTest], totals: Sequence[Sums], foreign_chunks: Mapping[int | None, str]
+) -> list[Result]:
+    """Decide the tests of the components of one H.
 
-
-def _tail(squares: float, count: int, covariance: Array, doubt: float, share: float) -> float:
-    """−ln of a bound on the tail of a sum of squares (Laurent and Massart, 2000, Lemma 1).
-
-    The root mean square may be off by `doubt`, and the mean square by `share`. The result is
-    negative for a sum that is too small.
+    `foreign_chunks` describes the chunks of a store that its own description does not give, by the
+    place of their H. The key None stands for every H.
     """
-    size, mean = count * len(covariance), count * float(np.trace(covariance))
-    root, spread = math.sqrt(max(squares, 0)), math.sqrt(count) * np.linalg.norm(covariance) + 1e-12
-    excess = max(root - doubt * size**0.5, 0) ** 2 - mean - share * size
-    if excess > 0:
-        largest = np.abs(covariance).sum(axis=1).max() + 1e-12
-        return float((excess / (spread + math.sqrt(spread**2 + 2 * largest * excess))) ** 2)
-    lack = mean - share * size - (root + doubt * size**0.5) ** 2
-    return float(-((max(lack, 0) / (2 * spread)) ** 2))
+    settings = tests[0].settings
+    results = [test.decide(sums) for test, sums in zip(tests, totals, strict=True)]
+    verdicts = [result.verdict for result in results]
+    statistics = [result.statistics for result in results]
+    if settings.hypothesis.hurst_per_sample:
+        verdicts = list(map(_with_hurst_check, verdicts, tests, totals))
+    if len(tests) > 1 and all(verdict.passed for verdict in verdicts):
+        verdicts = _with_correlation_checks(verdicts, tests, statistics)
+    if settings.hypothesis.given:
+        verdicts = list(map(_with_given_check, verdicts, tests, totals))
+    # Samples of another seed have the right law, so only the store can tell them.
+    hurst_place = tests[0].marginal.place // len(tests)
+    faults = [fault for place, fault in foreign_chunks.items() if place in (hurst_place, None)]
+    if faults:
+        verdicts = [with_check(verdict, Check.certain("origin", faults[0])) for verdict in verdicts]
+    return list(map(Result, verdicts, statistics))
 
 
-def _room(evidence: Statistics) -> tuple[float, float]:
-    """How far a feature's deviation may be off; and the most of its variance that is rounding."""
-    slack = evidence.slack
-    low, high = evidence.span
-    loose = float((slack.factor + slack.reach(evidence.sums.count)).max(initial=0)) + 1e-7
-    return loose + max(high - 1, 1 - low), float(evidence.probe.shares.max(initial=0))
-
-
-def _pair(
-    crossing: Crossing, parts: Sequence[_Component], i: int, j: int, unit: Array, rho: float
-) -> _Finding:
-    """`unit` is the covariance of the two components' features at a correlation of 1."""
-    first, a, b = parts[0].evidence.sums, parts[i].evidence, parts[j].evidence
-    count, gains, size = first.count, np.sqrt([a.gain, b.gain]), len(crossing.chosen)
-    doubt, share = np.add(_room(a), _room(b))
-    pooled = first.pooled[np.ix_([i, j], [i, j])] / np.outer(gains, gains)
-    mine, theirs = slice(i * size, (i + 1) * size), slice(j * size, (j + 1) * size)
-    squares = first.crossed.diagonal()
-    both = np.add.outer(squares[mine] / a.gain, squares[theirs] / b.gain) / count
-    measured = first.crossed[mine, theirs] / (count * gains.prod())
-    expected, found = rho * unit[np.ix_(crossing.chosen, crossing.chosen)], []
-    between = f"between components {parts[i].name} and {parts[j].name}"
-    estimate = pooled[0, 1] / count / (float(np.trace(unit)) or np.nan)
-    for sign in 1, -1:
-        covariance = 2 * np.eye(len(unit)) + sign * rho * (unit + unit.T)
-        tail = _tail(np.trace(pooled) + 2 * sign * pooled[0, 1], count, covariance, doubt, share)
-        z = sign * math.copysign(math.sqrt(2 * abs(tail)), tail)
-        where = f"{between}, whose correlation is about {estimate:.3f}, not {rho:.6g}"
-        found.append(_Finding(2 * math.exp(-abs(tail)), z, where))
-        target = np.maximum(2 + 2 * sign * expected, 1e-30)
-        reach = (doubt + math.sqrt(2 * share)) / np.sqrt(target)
-        each = scores.variance((both + 2 * sign * measured) / target, count, 1, 1, reach)
-        z = sign * float(each.flat[np.abs(each).argmax()])
-        found.append(
-            _Finding(2 * ndtr(-abs(z)) * each.size, z, f"{between}, at some times or lags")
-        )
-    p, z, where = min(found, key=lambda finding: finding.p)
-    return _Finding(min(1.0, p * len(found)), z, where)
-
-
-def correlation_checks(
-    crossing: Crossing,
-    components: Sequence[tuple[object, float, float, Statistics]],
-    claim: NullHypothesis,
-    correlation: Array,
-    level: tuple[float, int],
-) -> list[Check]:
-    """For each component its worst pair, at an alpha that so many laws share."""
-    parts, (alpha, laws) = [_Component(*each) for each in components], level
-    worst: list[_Finding] = [_Finding(1.0, 0.0, "between components")] * len(parts)
-    pairs, law = list(combinations(range(len(parts)), 2)), cache(claim.law)
-
-    @cache
-    def covariance(hurst: float, rows: tuple[bytes, ...], columns: tuple[bytes, ...]) -> Array:
-        """Between two bases, given as bytes so that equal ones share the work."""
-        first = Differences(*map(np.frombuffer, rows))
-        second = Differences(*map(np.frombuffer, columns))
-        return covariances(law(hurst), first, second).value
-
-    bases = [tuple(t.tobytes() for t in part.evidence.probe.basis.differences) for part in parts]
-    weights = [part.sigma * part.evidence.probe.weights[:, : crossing.shared] for part in parts]
-    for i, j in pairs:
-        hurst = (parts[i].hurst + parts[j].hurst) / 2
-        unit = weights[i].T @ covariance(hurst, bases[i], bases[j]) @ weights[j]
-        finding = _pair(crossing, parts, i, j, unit, float(correlation[i, j]))
-        for k in i, j:
-            worst[k] = min(worst[k], finding, key=lambda each: (each.p, -abs(each.z)))
-    adjusted = [min(1.0, float(finding.p * len(pairs) * laws)) for finding in worst]
-    return [
-        Check("correlation", p > alpha, p, float(np.clip(finding.z, -1e99, 1e99)), finding.where)
-        for p, finding in zip(adjusted, worst, strict=True)
-    ]
-
-
-# The verdicts of one H, with the checks that look beyond a single law.
-
-
-_FINE = 0.01  # the rounding step over a path's step
-
-
-def _with_check(verdict: Verdict, check: Check, cause: str | None = None) -> Verdict:
-    verdict = replace(verdict, checks=(*verdict.checks, check))
-    if check.passed:
-        return verdict
-    return replace(verdict, power=None, obstacle=None, cause=cause or verdict.cause)
-
-
-def disowned(verdict: Verdict, place: int, foreign: dict[int | None, str]) -> Verdict:
-    """Samples of another seed have the right law, so only the store can tell them."""
-    fault = next((text for h, text in foreign.items() if h in (place, None)), None)
-    return _with_check(verdict, Check("origin", False, 0.0, None, fault)) if fault else verdict
-
-
-def heeded(verdict: Verdict, sums: Sums, times: Array, random: Array) -> Verdict:
-    """Add the check that conditioned paths are right at those `times` that are not `random`."""
-    known = np.flatnonzero(~np.isin(times, random))
-    wrong = known[np.flatnonzero(sums.unheeded)]
-    where = f"at t = {distinct_time_text(times, wrong[0])}" if len(wrong) else ""
-    check = Check("given", not where, float(not where), None, where)
-    return _with_check(verdict, check, "the paths do not pass through the given values")
-
-
-def _at_own_hurst(verdict: Verdict, judge: Judge, evidence: Statistics, lowest: float) -> Verdict:
-    trial, failed = judge.trial, {check.name for check in verdict.checks if not check.passed}
+def _with_hurst_check(verdict: Verdict, test: MarginalTest, sums: Sums) -> Verdict:
+    """Add the check that each sample has the H that labels it."""
+    settings = test.settings
+    failed = failed_checks(verdict.checks)
     if "finite" in failed:
         return verdict
-    for resolution in evidence.resolution, Judge.prepare(trial, lowest, judge.recording).resolution:
-        if resolution.coarseness > _FINE:  # what it adds would differ from sample to sample
-            reason = f"the values are rounded to {resolution.rounding}, too coarse for an H each"
-            return replace(verdict, checks=(), cause=None, power=None, obstacle=reason)
-    p, z, where = evidence.sums.labelling.test(evidence.sums.count)
-    p = min(1.0, float(p) * trial.laws)
-    cause = "the samples do not have the H that labels them"
-    cause += ", or their scale is wrong" * ("scale" in failed)
-    if failed - {"repeats"} and p > trial.alpha:  # the usual hints take all samples to be alike
+    lowest = test.marginal._replace(hurst=float(settings.hypothesis.law.hursts[0]))
+    roughest = MarginalTest.prepare(settings, lowest, test.head_sample)
+    for resolution in test.resolution, roughest.resolution:
+        if resolution.coarseness > _FINE_VALUES:  # what it adds would differ from sample to sample
+            obstacle = f"the values are rounded to {resolution.rounding}, too coarse for an H each"
+            return replace(verdict, checks=(), cause=None, power=None, obstacle=obstacle)
+
+    outcome = sums.label_scores.test(sums.count)
+    outcome = outcome._replace(p_value=outcome.p_value * settings.multiplicity)
+    check = Check.from_outcome("hurst", outcome, settings.alpha)
+    if check.passed and failed.keys() - {"repeats"}:  # the diagnosis takes all samples to be alike
         verdict = replace(verdict, cause=None)
-    return _with_check(verdict, Check("hurst", p > trial.alpha, p, z, where), cause)
+    cause = "the samples do not have the H that labels them"
+    if "scale" in failed:
+        cause += ", or their scale is wrong"
+    return with_check(verdict, check, cause)
 
 
-def verdicts_of(
-    group: list[Marginal], judges: list[Judge], totals: list[Sums]
-) -> list[tuple[Verdict, Statistics]]:
-    """For the components of one H."""
-    trial, found = judges[0].trial, list(map(Judge.verdict, judges, totals))
-    verdicts = [verdict for verdict, _ in found]
-    evidences = [evidence for _, evidence in found]
-    if trial.claim.hurst_per_sample:
-        lowest = [float(trial.claim.claimed.hursts[0])] * len(group)
-        verdicts = list(map(_at_own_hurst, verdicts, judges, evidences, lowest))
-    sound = all(verdict.passed for verdict in verdicts)  # the next test takes each law as right
-    if sound and len(group) > 1 and (crossing := Crossing.of([j.probe for j in judges])).shared:
-        parts = [
-            (strand.component, strand.hurst, judge.sigma, evidence)
-            for strand, judge, evidence in zip(group, judges, evidences, strict=True)
-        ]
-        level = trial.alpha, trial.laws
-        checks = correlation_checks(
-            crossing, parts, trial.claim, trial.claim.claimed.correlation, level
-        )
-        cause = "the components are not correlated as claimed (--correlation)"
-        verdicts = [_with_check(*pair, cause) for pair in zip(verdicts, checks, strict=True)]
-    return [
-        (replace(verdict, component=strand.component, label=trial.claim.label(strand)), evidence)
-        for strand, verdict, evidence in zip(group, verdicts, evidences, strict=True)
+def _with_correlation_checks(
+    verdicts: list[Verdict], tests: Sequence[MarginalTest], statistics: list[Statistics]
+) -> list[Verdict]:
+    """Add to the verdict on each component the check of its correlation with the others."""
+    common = CommonFeatures.from_designs([test.design for test in tests])
+    if not common.count:
+        return verdicts
+    settings = tests[0].settings
+    components = [
+        Component(test.marginal, test.sigma, component_statistics)
+        for test, component_statistics in zip(tests, statistics, strict=True)
     ]
+    checks = correlation_checks(
+        components, common, settings.hypothesis, settings.alpha, settings.multiplicity
+    )
+    cause = "the components are not correlated as claimed (--correlation)"
+    return [
+        with_check(verdict, check, cause) for verdict, check in zip(verdicts, checks, strict=True)
+    ]
+
+
+def _with_given_check(verdict: Verdict, test: MarginalTest, sums: Sums) -> Verdict:
+    """Add the check that conditioned paths are right at the times at which they are not random."""
+    settings = test.settings
+    fixed = np.flatnonzero(~np.isin(settings.recorded_times, settings.times))
+    missed = fixed[np.flatnonzero(sums.given_errors)]
+    fault = at_time(settings.recorded_times, missed[0]) if len(missed) else None
+    cause = "the paths do not pass through the given values"
+    return with_check(verdict, Check.certain("given", fault), cause)

@@ -1,8 +1,12 @@
-"""Decide, in one streaming pass, whether paths follow their law."""
+"""`verify`: decide, in one streaming pass, whether paths follow their law.
+
+The steps are to open the data, state the hypothesis, design a test for each marginal, sum over the
+samples, decide each test, and write the report.
+"""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -10,27 +14,29 @@ import xarray as xr
 
 from dfbm.compute.labels import as_drawn, is_own, recorded_noise
 from dfbm.compute.summaries import Source, one_pass
-from dfbm.files.head_sample import HeadSample, Provenance
-from dfbm.files.path_data import open_paths
+from dfbm.files.head_sample import Provenance
+from dfbm.files.path_data import PathData, open_paths
 from dfbm.files.reading import Reading
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.composed import Truncated
-from dfbm.laws.law import ConstantHurst
-from dfbm.laws.observations import ELAPSED, Given, check_given, snapped
-from dfbm.laws.process import Process
+from dfbm.laws.law import ConstantHurst, SimpleLaw
+from dfbm.laws.process import KnownProcess, Process
 from dfbm.laws.registry import process_for
 from dfbm.laws.user_process import UserProcess
 from dfbm.laws.varying_hurst import HurstPerSample
 from dfbm.model import Array
 from dfbm.model.arguments import check_choice, check_flag, check_real
 from dfbm.model.formatting import counted
-from dfbm.verification.conditional_law import (
+from dfbm.verification.conditional_law import ConditionalLaw
+from dfbm.verification.conditioned_paths import (
     Centring,
-    ConditionalLaw,
+    aligned_times,
+    claimed_observations,
+    given_row,
     left_random,
-    on_own_clock,
-    require_within_limits,
+    with_elapsed_times,
 )
+from dfbm.verification.design import MAX_ALL_TIMES
 from dfbm.verification.hypothesis import (
     Marginal,
     NullHypothesis,
@@ -41,85 +47,21 @@ from dfbm.verification.hypothesis import (
     with_sample_hursts,
 )
 from dfbm.verification.per_sample_hurst import Standardiser
-from dfbm.verification.power import COARSE, remedy
-from dfbm.verification.probes import MAX_ALL_TIMES
-from dfbm.verification.report import Report, Verdict
-from dfbm.verification.statistics import Statistics, report_dataset
-from dfbm.verification.sums import Measure
-from dfbm.verification.verdicts import Judge, Settings, disowned, heeded, verdicts_of
+from dfbm.verification.power import COARSE, sufficient_digits
+from dfbm.verification.report import Report, Verdict, report_dataset
+from dfbm.verification.statistics import Statistics
+from dfbm.verification.sums import ChunkSummariser, Measurement, Sums
+from dfbm.verification.verdicts import MarginalTest, Result, Settings, decide_group
 
-# Which observations the paths are claimed to be conditioned on.
+_NOTED_COARSENESS = 0.01  # the rounding step over a path's step, from which a note names it
 
-
-def given_in(paths: xr.DataArray, given: Any, times: Array, clocked: bool) -> Given | None:
-    """As the caller says, or else as the data do."""
-    if given is not None:
-        return check_given(given, times, paths.sizes.get("component", 0))
-    if (found := Given.from_attributes(paths.attrs)) and found.fitted and not clocked:
-        raise ValueError(
-            f"these are a fit's samples, whose law needs their coordinate {ELAPSED!r}: pass them "
-            "as an xarray object that has it"
-        )
-    return found
-
-
-def _row_of(given: Given, strand: Marginal, paths: xr.DataArray) -> int:
-    """Of the values that belong to this component."""
-    if len(given.values) == 1:
-        return 0
-    labels = np.ravel(paths["component"]).tolist() if "component" in paths.coords else []
-    if paths.sizes.get("component") == len(given.values) and not {*labels} <= {*range(len(labels))}:
-        return labels.index(strand.component)
-    label = labels[0] if strand.component is None and labels else strand.component
-    if label not in range(len(given.values)):
-        raise ValueError("cannot tell which given values are these paths': keep `component`")
-    return int(label)
-
-
-def centring_of(judge: Judge, strand: Marginal, paths: xr.DataArray) -> Centring:
-    law = judge.law
-    assert isinstance(law, ConditionalLaw)
-    row, trial = _row_of(law.given, strand, paths), judge.trial
-    return Centring.of(law, row, trial.every, trial.epsilon, judge.resolution)
-
-
-def _aligned(times: Array, observed: Array) -> Array:
-    """The paths' times, with an observation's own in place of one that differs only by rounding.
-
-    Each observation takes at most one time, as it does when paths are drawn.
-    """
-    nearest = snapped(observed, times)
-    moved = (nearest != observed) & ~np.isin(nearest, observed)
-    aligned = times.copy()
-    aligned[times.searchsorted(nearest[moved])] = observed[moved]
-    return aligned
-
-
-def conditioned_trial(trial: Settings, given: Given, lowest_hurst: float) -> Settings:
-    """Return the settings for only those times that the observations leave random."""
-    claim = trial.claim
-    if claim.sigma != 1:
-        raise ValueError("given does not go with sigma")
-    if claim.origin is not None:
-        raise ValueError("given does not go with relative")
-    every = trial.times
-    require_within_limits(given, len(every))
-    given.require_possible(claim.process.variance(lowest_hurst, given.times))
-    random = left_random(claim.prior(lowest_hurst), given, every)
-    if not random.any():
-        raise ValueError("these paths are given at all their times, so nothing is left to judge")
-    errors = None if trial.time_errors is None else trial.time_errors[random]
-    claim = replace(claim, random_times=every[random])
-    return replace(
-        trial, claim=claim, times=every[random], time_errors=errors, varying=True, every=every
-    )
-
-
+_ANTITHETIC = "the even samples were tested, and the odd ones compared with them"
 _UNTIMED = "no times were given, so they were taken as even up to 1 (--horizon, --times)"
 _DATED = "dates have no unit, so they were scaled to end at 1 (--horizon, --sigma fit)"
 _PREDICTABLE = (
     "most steps follow from the others to within rounding, so an error in single steps may not show"
 )
+_EQUAL_BY_CHANCE = "many of these paths are equal by chance, so a few copies would not show"
 _FIXED = (
     "the count above leaves out {times} at which the value is given or must be 0; the paths were "
     "checked against those values too"
@@ -128,84 +70,6 @@ _EACH_ALONE = (
     "each H was tested alone, without the Brownian motion; the law of two H with each other was "
     "not tested, and need not be exact"
 )
-
-
-def _notes(
-    paired: bool, read: Provenance, judges: list[Judge], verdicts: Sequence[Verdict]
-) -> tuple[str, ...]:
-    notes = []
-    if paired:
-        notes.append("the even samples were tested, and the odd ones compared with them")
-    if read.assumed and not all(verdict.passed for verdict in verdicts):
-        notes.append(_DATED if read.dated else _UNTIMED)
-    for judge, verdict in zip(judges, verdicts, strict=True):
-        resolution = judge.resolution
-        if resolution.coarseness > 0.01 and not verdict.obstacle:
-            note = f"the tests allow for rounding to {resolution.rounding}"
-            if resolution.coarseness > COARSE:
-                note += f", which blurs single steps; {remedy(resolution)} would show them"
-            notes.append(note)
-        elif verdict.passed and judge.probe.resolved < 0.5 and not judge.trial.claim.truncated:
-            notes.append(_PREDICTABLE)
-        alike = judge.probe.run > 1 and judge.probe.chance > -math.log(judge.trial.samples)
-        if verdict.passed and alike:
-            notes.append("many of these paths are equal by chance, so a few copies would not show")
-    return tuple(dict.fromkeys(notes))
-
-
-def _require_testable(
-    claim: NullHypothesis, marginals: list[Marginal], times: Array, all_times: bool
-) -> None:
-    """Refuse options that the tests lack for this law, and a covariance that is none."""
-    if claim.hurst_per_sample and (all_times or claim.sigma is None):
-        option = "all_times" if all_times else "sigma fit"
-        raise ValueError(f"H along 'sample' does not go with {option}")
-    if isinstance(claim.process, UserProcess):
-        for hurst in dict.fromkeys(marginal.hurst for marginal in marginals):
-            claim.process.check(hurst, times)
-
-
-def _examine(
-    trial: Settings,
-    by_hurst: list[list[Marginal]],
-    chunks: Source,
-    recordings: list[HeadSample],
-    template: xr.DataArray,
-    progress: bool | None,
-) -> tuple[dict[int, Judge], list[tuple[Verdict, Statistics]]]:
-    """The pass: each strand's judge, by its place, and then what they find."""
-    claim = trial.claim
-    marginals = [marginal for group in by_hurst for marginal in group]
-    with one_blas_thread():  # the matrices are small
-        judges = {
-            place: Judge.prepare(trial, h, recordings[place] if recordings else None)
-            for place, h, _ in marginals
-        }
-    groups = [[(s.place, judges[s.place].probe) for s in group] for group in by_hurst]
-    standardisers = {
-        place: Standardiser(claim, claim.claimed.hursts, trial.times, judge.resolution, judge.probe)
-        for place, judge in judges.items()
-        if claim.hurst_per_sample
-    }
-    centrings = {
-        s.place: centring_of(judges[s.place], s, template) for s in marginals if claim.given
-    }
-    paired, relative = claim.noise.paired, trial.relative
-    work = Measure(groups, chunks.samples, chunks.chunk, paired, relative, standardisers, centrings)
-    totals = one_pass(chunks, work, "verifying", progress).each
-    if not totals[0].count:
-        raise ValueError("cannot judge antithetic paths without any even-numbered sample")
-    found, sums = [], iter(totals)
-    with one_blas_thread():
-        for group in by_hurst:
-            theirs = [judges[strand.place] for strand in group], [next(sums) for _ in group]
-            found += verdicts_of(group, *theirs)
-    if claim.given:
-        found = [
-            (heeded(verdict, evidence.sums, trial.every, trial.times), evidence)
-            for verdict, evidence in found
-        ]
-    return judges, found
 
 
 def verify(
@@ -286,120 +150,330 @@ def verify(
     >>> dfbm.verify(100 + 3 * ensemble.to_numpy(), hurst=0.3, sigma="fit", relative=True).passed
     True
     """
-    alpha, scale = check_real("alpha", alpha, 0, 1), check_sigma(sigma)
-    if against is not None:
-        check_choice("against", against, ("method", "process"))
-    relative = check_flag("relative", relative) and not increments  # their sums start at 0 anyway
-    reading = Reading(
-        times=times, horizon=horizon, increments=increments, transpose=transpose, variable=variable
-    )
-    reading |= Reading(path_column=path_column, time_column=time_column, date_format=date_format)
-    components = correlation is not None or along not in (None, "H")
-    named = None if process is None else process_for(process, (), np.ones(1))
-    any_start = relative or bool(named and named.random_start and not increments)
-    source, clocked = on_own_clock(source)
-    opened = open_paths(source, reading, relative=any_start, complete=True, components=components)
-    foreign: dict[int | None, str] = {}
-    chunks = opened.source(foreign=foreign, process=named)
-    template = chunks.template()
-    paths = template["paths"]
-    attached = opened.process
-    kind = claimed_hurst_kind(paths, hurst, along)
-    if kind is HurstPerSample and hurst is not None:
-        chunks = (opened := with_sample_hursts(opened, hurst)).source()
-    read = opened.provenance(paths)
-    grid, recordings, errors = read.times, read.recordings, read.time_errors
-    if all_times and len(grid) > MAX_ALL_TIMES:
-        raise ValueError(f"all_times is limited to {MAX_ALL_TIMES:,} times, got {len(grid):,}")
-    if relative and len(grid) < 2:
-        raise ValueError("relative needs paths of at least 2 values, but these have 1")
-    same_start = all(recording.same_start for recording in recordings)
-    origin = float(grid[0]) if relative else None
-    processes = claimed_process(paths.attrs, against, named, attached)
-    if increments and processes.claimed.random_start:  # their sums lack its start
-        origin = 0.0
-    observed = given_in(paths, given, grid, clocked)
-    if observed:
-        grid = _aligned(grid, observed.times)
-    law, groups = claimed_law(
-        opened,
-        paths,
-        grid,
-        kind=kind,
-        process=processes.claimed,
+    alpha = check_real("alpha", alpha, 0, 1)
+    options = _Options(
+        sigma=check_sigma(sigma),
+        against=None
+        if against is None
+        else check_choice("against", against, ("method", "process")),
+        # The sums of increments start at 0 anyway.
+        relative=check_flag("relative", relative) and not increments,
+        process=None if process is None else process_for(process, (), np.ones(1)),
         hurst=hurst,
+        along=along,
         correlation=correlation,
-        given=observed,
-    )
-    drawn = as_drawn(ConstantHurst(processes.drawn, ()), paths.attrs)
-    claim = NullHypothesis(
-        claimed=law,
-        against=processes.against,
-        own=is_own(paths.attrs),
-        noise=recorded_noise(paths.attrs),
-        series=drawn if isinstance(drawn, Truncated) else None,
-        sigma=scale,
-        origin=origin,
-        restarted=same_start and not is_own(paths.attrs),
-        listed_times=times is not None,
-        stated_times=times is not None or read.dated or (horizon is None and not read.assumed),
-    )
-    each = [marginal for group in groups for marginal in group]
-    _require_testable(claim, each, grid, all_times)
-    # The test of each sample's own H, and that of the correlations, have shares of their own.
-    laws = len(each) * (2 if claim.hurst_per_sample else 1)
-    laws += sum(len(group) > 1 for group in groups)
-    epsilon = float(np.finfo(paths.dtype).eps)
-    trial = Settings(
-        claim=claim,
-        times=grid,
-        time_errors=errors,
-        epsilon=epsilon,
-        samples=chunks.samples,
-        all_times=all_times,
+        given=given,
         alpha=alpha,
-        laws=laws,
-        varying=claim.hurst_varies,
+        all_times=all_times,
+        reading=Reading(
+            times=times,
+            horizon=horizon,
+            increments=increments,
+            transpose=transpose,
+            variable=variable,
+            path_column=path_column,
+            time_column=time_column,
+            date_format=date_format,
+        ),
+    )
+    data = _open_data(source, options)
+    hypothesis, marginals, grid = _state_hypothesis(data, options)
+    settings = _choose_settings(hypothesis, marginals, grid, data, options)
+    tests = _design_tests(settings, marginals, data)
+    totals = _sum_paths(settings, tests, data, relative=options.relative, progress=progress)
+    results = []
+    with one_blas_thread():  # the matrices are small
+        for group_tests, group_totals in zip(tests, totals, strict=True):
+            results += decide_group(group_tests, group_totals, data.foreign_chunks)
+    return _write_report(settings, results, data)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Options:
+    """The arguments of `verify`, checked as far as they can be without the data."""
+
+    sigma: float | None  # None if it is to be fitted
+    against: str | None
+    relative: bool
+    process: KnownProcess | None
+    hurst: Any
+    along: str | None
+    correlation: Any
+    given: Any
+    alpha: float
+    all_times: bool
+    reading: Reading
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Data:
+    """The paths to test, and what is known of them before the pass."""
+
+    path_data: PathData
+    chunks: Source
+    template: xr.Dataset  # all the labels, and no samples
+    provenance: Provenance
+    hurst_kind: type[SimpleLaw]  # how H varies
+    attached_process: KnownProcess | None  # a user's process that came with the data
+    has_elapsed_times: bool  # they are a fit's samples, at the times of their law
+    foreign_chunks: dict[int | None, str]  # filled in by a pass over a store
+
+    @property
+    def paths(self) -> xr.DataArray:
+        """The labels and the type of the paths."""
+        return self.template["paths"]
+
+
+def _open_data(source: Any, options: _Options) -> _Data:
+    """Open the source, and look at its labels and its first paths."""
+    process = options.process
+    has_random_start = bool(process and process.random_start and not options.reading["increments"])
+    elapsed = with_elapsed_times(source)
+    path_data = open_paths(
+        source if elapsed is None else elapsed,
+        options.reading,
+        relative=options.relative or has_random_start,
+        complete=True,
+        components=options.correlation is not None or options.along not in (None, "H"),
+    )
+    foreign_chunks: dict[int | None, str] = {}
+    chunks = path_data.source(foreign=foreign_chunks, process=process)
+    template = chunks.template()
+    attached_process = path_data.process
+    hurst_kind = claimed_hurst_kind(template["paths"], options.hurst, options.along)
+    if hurst_kind is HurstPerSample and options.hurst is not None:
+        path_data = with_sample_hursts(path_data, options.hurst)
+        chunks = path_data.source()
+    provenance = path_data.provenance(template["paths"])
+    count = len(provenance.times)
+    if options.all_times and count > MAX_ALL_TIMES:
+        raise ValueError(f"all_times is limited to {MAX_ALL_TIMES:,} times, got {count:,}")
+    if options.relative and count < 2:
+        raise ValueError("relative needs paths of at least 2 values, but these have 1")
+    return _Data(
+        path_data=path_data,
+        chunks=chunks,
+        template=template,
+        provenance=provenance,
+        hurst_kind=hurst_kind,
+        attached_process=attached_process,
+        has_elapsed_times=elapsed is not None,
+        foreign_chunks=foreign_chunks,
+    )
+
+
+def _state_hypothesis(
+    data: _Data, options: _Options
+) -> tuple[NullHypothesis, list[list[Marginal]], Array]:
+    """Return the hypothesis, its marginals (the components of each H), and the paths' times."""
+    attrs = data.paths.attrs
+    provenance = data.provenance
+    reading = options.reading
+    processes = claimed_process(attrs, options.against, options.process, data.attached_process)
+
+    times = provenance.times
+    origin = float(times[0]) if options.relative else None
+    if reading["increments"] and processes.claimed.random_start:  # their sums lack its start
+        origin = 0.0
+    given = claimed_observations(
+        data.paths, options.given, times, has_elapsed_times=data.has_elapsed_times
+    )
+    if given:
+        times = aligned_times(times, given)
+
+    law, marginals = claimed_law(
+        data.path_data,
+        data.paths,
+        times,
+        kind=data.hurst_kind,
+        process=processes.claimed,
+        hurst=options.hurst,
+        correlation=options.correlation,
+        given=given,
+    )
+    drawn = as_drawn(ConstantHurst(processes.drawn, ()), attrs)
+    same_start = all(head_sample.same_start for head_sample in provenance.recordings)
+    times_are_listed = reading["times"] is not None
+    data_have_times = provenance.dated or (reading["horizon"] is None and not provenance.assumed)
+    hypothesis = NullHypothesis(
+        law=law,
+        against=processes.against,
+        drawn_by_dfbm=is_own(attrs),
+        drawn_process=processes.drawn,
+        noise=recorded_noise(attrs),
+        series=drawn if isinstance(drawn, Truncated) else None,
+        sigma=options.sigma,
+        origin=origin,
+        starts_at_origin=same_start and not is_own(attrs),
+        listed_times=times_are_listed,
+        stated_times=times_are_listed or data_have_times,
+    )
+    return hypothesis, marginals, times
+
+
+def _choose_settings(
+    hypothesis: NullHypothesis,
+    marginals: list[list[Marginal]],
+    times: Array,
+    data: _Data,
+    options: _Options,
+) -> Settings:
+    """Settle the times to test and the parts of alpha, or refuse what cannot be tested."""
+    hursts = [marginal.hurst for group in marginals for marginal in group]
+    if hypothesis.hurst_per_sample and (options.all_times or hypothesis.fits_sigma):
+        option = "all_times" if options.all_times else "sigma fit"
+        raise ValueError(f"H along 'sample' does not go with {option}")
+    if isinstance(hypothesis.process, UserProcess):
+        for hurst in dict.fromkeys(hursts):
+            hypothesis.process.check(hurst, times)
+
+    tested_times = times
+    time_errors = data.provenance.time_errors
+    if hypothesis.given:
+        is_random = left_random(hypothesis, hypothesis.given, times, min(hursts))
+        tested_times = times[is_random]
+        time_errors = None if time_errors is None else time_errors[is_random]
+        hypothesis = replace(hypothesis, random_times=tested_times)
+
+    # Each marginal has a part of alpha. So has its check `hurst`, and each H's `correlation`.
+    multiplicity = len(hursts)
+    if hypothesis.hurst_per_sample:
+        multiplicity += len(hursts)
+    if len(marginals[0]) > 1:
+        multiplicity += len(marginals)
+    return Settings(
+        hypothesis=hypothesis,
+        recorded_times=times,
+        times=tested_times,
+        time_errors=time_errors,
+        epsilon=float(np.finfo(data.paths.dtype).eps),
+        samples=data.chunks.samples,
+        all_times=options.all_times,
+        alpha=options.alpha,
+        multiplicity=multiplicity,
+    )
+
+
+def _design_tests(
+    settings: Settings, marginals: list[list[Marginal]], data: _Data
+) -> list[list[MarginalTest]]:
+    """Design the test of each marginal."""
+    head_samples = data.provenance.recordings
+
+    def prepare(marginal: Marginal) -> MarginalTest:
+        head_sample = head_samples[marginal.place] if head_samples else None
+        return MarginalTest.prepare(settings, marginal, head_sample)
+
+    with one_blas_thread():  # the matrices are small
+        return [list(map(prepare, group)) for group in marginals]
+
+
+def _sum_paths(
+    settings: Settings,
+    tests: list[list[MarginalTest]],
+    data: _Data,
+    *,
+    relative: bool,
+    progress: bool | None,
+) -> list[list[Sums]]:
+    """Make the pass over all samples, and return the sums for each test."""
+    summariser = ChunkSummariser(
+        groups=[[_measurement(test, data.paths) for test in group] for group in tests],
+        samples=data.chunks.samples,
+        chunk_length=data.chunks.chunk,
+        antithetic=settings.hypothesis.noise.paired,
         relative=relative,
-        hurst_per_sample=claim.hurst_per_sample,
     )
-    if observed:
-        trial = conditioned_trial(trial, observed, min(marginal.hurst for marginal in each))
-    claim = trial.claim
-    judges, found = _examine(trial, groups, chunks, recordings, paths, progress)
-    paired, count = claim.noise.paired, found[0][1].sums.count
-    places = [strand.place // len(groups[0]) for strand in each]
-    verdicts = tuple(disowned(v, p, foreign) for (v, _), p in zip(found, places, strict=True))
-    notes = _notes(
-        paired,
-        read,
-        [judges[strand.place] for strand in each],
-        verdicts,
+    totals = one_pass(data.chunks, summariser, "verifying", progress).each
+    if not totals[0].count:
+        raise ValueError("cannot judge antithetic paths without any even-numbered sample")
+    components = len(tests[0])
+    return [totals[start : start + components] for start in range(0, len(totals), components)]
+
+
+def _measurement(test: MarginalTest, paths: xr.DataArray) -> Measurement:
+    """Return the part of a test that is sent to the tasks of the pass."""
+    settings = test.settings
+    standardiser = None
+    if settings.hypothesis.hurst_per_sample:
+        standardiser = Standardiser(
+            hypothesis=settings.hypothesis,
+            times=settings.times,
+            resolution=test.resolution,
+            design=test.design,
+        )
+    centring = None
+    if isinstance(test.law, ConditionalLaw):
+        row = given_row(test.law.given, test.marginal.component, paths)
+        centring = Centring.from_law(
+            test.law, row, settings.recorded_times, settings.epsilon, test.resolution
+        )
+    return Measurement(
+        place=test.marginal.place, design=test.design, standardiser=standardiser, centring=centring
     )
-    if isinstance(processes.drawn, UserProcess) and claim.process != processes.drawn:
-        notes += (f"they were drawn from another covariance, named {processes.drawn.label}",)
-    with_brownian = np.array_equal(template.attrs.get("with_brownian", 0), 1)
-    if with_brownian and len({strand.hurst for strand in each}) > 1:
-        notes += (_EACH_ALONE,)
-    if known := len(grid) - len(trial.times):
-        notes += (_FIXED.format(times=counted(known, "time")),)
-    plain = not claim.hurst_varies and each[0].component is None
-    shown = f",\nas at H = {each[0].hurst:.3g}" * claim.hurst_per_sample
-    labels = None if plain else [verdict.label + shown for verdict in verdicts]
-    dataset = report_dataset([s.hurst for s in each], [evidence for _, evidence in found], labels)
-    compared = [
-        evidence.count_distinct(evidence.times.searchsorted(dataset["t"].values))
-        for _, evidence in found
-    ]
+
+
+def _write_report(settings: Settings, results: Sequence[Result], data: _Data) -> Report:
+    """Gather the verdicts, the numbers behind them, and notes on what was not tested."""
+    hypothesis = settings.hypothesis
+    verdicts = tuple(result.verdict for result in results)
+    by_marginal = [result.statistics for result in results]
+    hursts = [verdict.hurst for verdict in verdicts]
+    dataset = report_dataset(hursts, by_marginal, _dataset_labels(hypothesis, verdicts))
+    compared = settings.times.searchsorted(dataset["t"].values)
     return Report(
         verdicts=verdicts,
-        samples=count,
-        against=claim.against,
-        alpha=alpha,
+        samples=by_marginal[0].sums.count,
+        against=hypothesis.against,
+        alpha=settings.alpha,
         dataset=dataset,
-        _law=str(claim),
-        _notes=notes,
-        _fitted=scale is None,
-        _read=read.account,
-        _compared=tuple(compared),
+        _law=str(hypothesis),
+        _notes=tuple(dict.fromkeys(_notes(settings, results, data))),
+        _fitted=hypothesis.fits_sigma,
+        _compared=tuple(statistics.count_distinct(compared) for statistics in by_marginal),
+        _read=data.provenance.account,
     )
+
+
+def _dataset_labels(hypothesis: NullHypothesis, verdicts: Sequence[Verdict]) -> list[str] | None:
+    """Return a name for each marginal's numbers, unless its H says enough."""
+    if hypothesis.hurst_per_sample:
+        return [f"{verdict.label},\nas at H = {verdict.hurst:.3g}" for verdict in verdicts]
+    if hypothesis.hurst_per_step or verdicts[0].component is not None:
+        return [verdict.label for verdict in verdicts]
+    return None
+
+
+def _notes(settings: Settings, results: Sequence[Result], data: _Data) -> Iterator[str]:
+    """Yield what a reader of the report should know about the data and the limits of the test."""
+    hypothesis = settings.hypothesis
+    if hypothesis.noise.paired:
+        yield _ANTITHETIC
+    if data.provenance.assumed and not all(result.verdict.passed for result in results):
+        yield _DATED if data.provenance.dated else _UNTIMED
+    for verdict, statistics in results:
+        yield from _rounding_notes(settings, verdict, statistics)
+    drawn = hypothesis.drawn_process
+    if isinstance(drawn, UserProcess) and hypothesis.process != drawn:
+        yield f"they were drawn from another covariance, named {drawn.label}"
+    with_brownian = np.array_equal(data.template.attrs.get("with_brownian", 0), 1)
+    if with_brownian and len({result.verdict.hurst for result in results}) > 1:
+        yield _EACH_ALONE
+    if fixed := len(settings.recorded_times) - len(settings.times):
+        yield _FIXED.format(times=counted(fixed, "time"))
+
+
+def _rounding_notes(settings: Settings, verdict: Verdict, statistics: Statistics) -> Iterator[str]:
+    """Yield what rounding has hidden from the test of one marginal."""
+    resolution = statistics.resolution
+    design = statistics.design
+    if resolution.coarseness > _NOTED_COARSENESS and not verdict.obstacle:
+        note = f"the tests allow for rounding to {resolution.rounding}"
+        if resolution.coarseness > COARSE:
+            note += f", which blurs single steps; {sufficient_digits(resolution)} would show them"
+        yield note
+    elif verdict.passed and design.resolved_share < 0.5 and not settings.hypothesis.truncated:
+        yield _PREDICTABLE
+    are_often_equal = design.run_length > 1 and design.log_chance > -math.log(settings.samples)
+    if verdict.passed and are_often_equal:
+        yield _EQUAL_BY_CHANCE
