@@ -13,6 +13,7 @@ from dfbm.sampling.draw import build_sampler
 from dfbm.sampling.outputs import STANDARD_OUTPUTS
 from tests.contract import laws
 from tests.contract.cases import CASES, EVERY_PROCESS, FAMILY, GRIDS, SEEDED
+from tests.family.members import varied
 
 SEVERAL_TILES = 1600  # more samples than are drawn at a time
 
@@ -32,6 +33,17 @@ def on_its_second_grid(case):
 
 
 each_member = pytest.mark.parametrize("case", FAMILY.values(), ids=FAMILY)
+# Between them, these use every attribute that describes a law. The calibration has the others.
+_UNLIKE = ("listed", "tracks", "along t", "an H each, correlated", "ou", "a user's", "given")
+each_member_slowly = pytest.mark.parametrize(
+    "case",
+    [
+        pytest.param(
+            case, id=name, marks=pytest.mark.slow if name in _UNLIKE else pytest.mark.calibration
+        )
+        for name, case in FAMILY.items()
+    ],
+)
 
 
 @pytest.fixture
@@ -39,12 +51,6 @@ def one_thread():
     """For tests of the law, not of the chunks. On so few samples, threads only cost time."""
     with dask.config.set(scheduler="synchronous"):
         yield
-
-
-def varied(paths):
-    """The same paths, once it is sure that they are random. Zeros would equal any other zeros."""
-    assert np.unique(paths).size > np.size(paths) / 2
-    return paths
 
 
 def labelled(ensemble):
@@ -302,20 +308,18 @@ def test_derived_arrays_use_its_law(case):
     assert_allclose(bridge, values - values[..., -1:] * with_end / with_end[..., -1:], atol=1e-10)
 
 
-@pytest.mark.slow
-@each_member
+@each_member_slowly
 def test_on_workers(case, client, tmp_path):
     ensemble = case.ensemble([0.3, 0.7], 600, **GRIDS["even"])
     stored = ensemble.to_zarr(tmp_path, chunk=250)
     xr.testing.assert_identical(stored.compute(), ensemble.to_xarray(99).compute())
-    assert_array_equal(stored.paths, ensemble.to_numpy())
+    assert_array_equal(stored.paths, varied(ensemble.to_numpy()))
     for source in ensemble, ensemble.to_xarray(99), stored:
         assert dfbm.verify(source).passed
     assert dfbm.verify(tmp_path, process=ensemble.process).passed
 
 
-@pytest.mark.slow
-@each_member
+@each_member_slowly
 def test_what_xarray_saves_still_says_its_law(case, tmp_path):
     ensemble = case.ensemble([0.3, 0.7], 600, **GRIDS["even"])
     data = ensemble.to_xarray()
@@ -323,6 +327,7 @@ def test_what_xarray_saves_still_says_its_law(case, tmp_path):
     assert expected.passed
     for save in data.to_netcdf, data.to_zarr:
         save(copy := tmp_path / save.__name__)
-        verdict, read = str(dfbm.verify(copy, process=ensemble.process)).split("\nRead: ")
-        assert verdict == str(expected)
+        report = dfbm.verify(copy, process=ensemble.process)
+        read = report.to_dict()["read"]
+        assert str(report).replace(f"\nRead: {read}", "") == str(expected)
         assert read.startswith("600 paths")

@@ -27,6 +27,12 @@ def subfractional(scale=1.0):
     return written(formula, "Subfractional")
 
 
+def varied(paths):
+    """The same paths, once it is sure that they are random. Zeros would equal any other zeros."""
+    assert np.unique(paths).size > np.size(paths) / 2
+    return paths
+
+
 def listed(count):
     """A longer list continues a shorter one."""
     return np.random.default_rng(1).uniform(0.1, 0.9, count)

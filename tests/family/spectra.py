@@ -99,8 +99,8 @@ def joint_matrix(hursts, correlation, times):
 
 @cache
 def closed_ou(hurst, theta, lag):
-    """The same as `ou`, from its closed form, whose two terms cancel to about exp(−θ lag)."""
-    with mp.workdps(100 + int(theta * lag / 2)):
+    """The same as `ou`, from its closed form, whose terms cancel too much past θ lag = 150."""
+    with mp.workdps(100):
         h, lag = mp.mpf(hurst), mp.mpf(lag)
         level = mp.gamma(2 * h + 1) * mp.mpf(theta) ** (-2 * h) / 2
         series = mp.hyp1f2(1, h + 0.5, h + 1, (theta * lag) ** 2 / 4)

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
 from tests.family import spectra
-from tests.family.members import RHO, UNEVEN, member
+from tests.family.members import RHO, UNEVEN, member, varied
 
 
 @pytest.mark.slow
@@ -86,7 +86,7 @@ def test_estimates_are_for_each_component_and_never_pooled_over_several_h():
 def test_two_components_are_drawn_as_tracks():
     ensemble = member("tracks", 9)
     (ax,) = dfbm.plot.paths(ensemble, [7], ax=Figure().subplots())
-    assert_array_equal(ax.lines[0].get_data(), ensemble.to_numpy()[7])
+    assert_array_equal(ax.lines[0].get_data(), varied(ensemble.to_numpy()[7]))
     assert ax.lines[0].get_label() == f"sample 7, H = {ensemble.to_numpy(variable='H')[7]:.2f}"
     axes = dfbm.plot.paths(member("joint", 2), tracks=False, ax=Figure().subplots(2))
     assert [ax.get_title() for ax in axes] == ["H = 0.3, component 0", "H = 0.7, component 1"]

@@ -15,7 +15,7 @@ from dfbm.linalg import search
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
 from dfbm.sampling.draw import build_sampler
 from tests.family import spectra
-from tests.family.members import subfractional, written
+from tests.family.members import subfractional, varied, written
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 slow = pytest.mark.slow
@@ -181,7 +181,8 @@ def test_a_right_formula_that_cancels_is_told_so():
 
 def test_a_bridge_that_ends_at_zero_but_for_rounding_does_not_warn():
     bridge = written(lambda h, s, t: np.minimum(s, t) - s * t * (1 - 2**-53))
-    assert np.abs(dfbm.Ensemble(0.5, 9, steps=40, process=bridge).to_numpy()[:, -1]).max() < 1e-6
+    paths = varied(dfbm.Ensemble(0.5, 9, steps=40, process=bridge).to_numpy())
+    assert np.abs(paths[:, -1]).max() < 1e-6
 
 
 @slow
@@ -239,7 +240,7 @@ def test_such_a_factor_gives_the_samples_of_the_full_one_with_observations_too(m
 
     with monkeypatch.context() as patch:
         patch.setattr(search, "FEW_STEPS", 1000)
-        full = draw()
+        full = varied(draw())
     monkeypatch.setattr(search, "_SMALL", 300)  # past which the full factor would warn
     assert 0 < np.abs(draw() - full).max() < 1e-7
 

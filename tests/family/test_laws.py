@@ -12,7 +12,7 @@ from dfbm.processes import OrnsteinUhlenbeck, Tempered
 from dfbm.sampling.draw import Draw, build_sampler
 from dfbm.sampling.tile import Stream
 from tests.family import spectra
-from tests.family.members import RHO, UNEVEN, subfractional, written
+from tests.family.members import RHO, UNEVEN, subfractional, varied, written
 from tests.oracles import fbm_covariance
 
 slow = pytest.mark.slow
@@ -61,17 +61,17 @@ def test_ou_and_tempered_have_their_spectral_densities(covariance, hurst, steps)
     )
 
 
-# OU's covariance and Tempered's variance, each by H, rate and lag. Quadrature takes seconds.
+# OU's covariance and Tempered's variance, and the furthest lag. Quadrature takes seconds.
 ORACLES = [
-    pytest.param(spectra.closed_ou, spectra.closed_tempered_variance, marks=slow, id="closed"),
-    pytest.param(spectra.ou, spectra.tempered_variance, marks=calibration, id="quadrature"),
+    pytest.param(spectra.closed_ou, spectra.closed_tempered_variance, 100, marks=slow, id="closed"),
+    pytest.param(spectra.ou, spectra.tempered_variance, 1e4, marks=calibration, id="quadrature"),
 ]
 
 
-@pytest.mark.parametrize(("ou", "tempered_variance"), ORACLES)
+@pytest.mark.parametrize(("ou", "tempered_variance", "far"), ORACLES)
 @pytest.mark.parametrize("hurst", [0.02, 0.3, 0.5, 0.75, 0.98])
-def test_their_formulas_hold_on_both_sides_of_every_switch(hurst, ou, tempered_variance):
-    lags = np.array([1e-4, 0.3, 1.999, 2.001, 11, 39.9, 40.1, 49.9, 50.1, 1e4]) / 2
+def test_their_formulas_hold_on_both_sides_of_every_switch(hurst, ou, tempered_variance, far):
+    lags = np.array([1e-4, 0.3, 1.999, 2.001, 11, 39.9, 40.1, 49.9, 50.1, far]) / 2
     level = ou(hurst, 2, 0)
     expected = [ou(hurst, 2, lag) for lag in lags]
     process = OrnsteinUhlenbeck(2)
@@ -125,7 +125,7 @@ def test_two_steps_have_the_cross_spectrum_of_one_noise(covariance):
 def test_a_constant_h_along_t_is_fbm(steps):
     plain = dfbm.Ensemble(0.3, 5, steps=steps, order=0, route="causal", seed=1)
     changing = dfbm.Ensemble(lambda t: 0.3, 5, steps=steps, along="t", seed=1)
-    assert_allclose(changing.to_numpy(), plain.to_numpy(), atol=1e-9)
+    assert_allclose(changing.to_numpy(), varied(plain.to_numpy()), atol=1e-9)
 
 
 def test_a_function_is_taken_at_the_middle_of_each_step():
@@ -280,6 +280,6 @@ def test_the_paths_own_coefficients_keep_every_law(covariance, steps):
     ],
 )
 def test_long_paths_take_the_causal_route_and_verify(options, steps):
-    ensemble = dfbm.Ensemble(samples=200, steps=steps, seed=1, **options)
-    assert ensemble.route == "causal"
+    assert dfbm.Ensemble(samples=200, steps=40_000, **options).route == "causal"
+    ensemble = dfbm.Ensemble(samples=200, steps=steps, route="causal", seed=1, **options)
     assert dfbm.verify(ensemble).passed

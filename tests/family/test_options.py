@@ -10,7 +10,7 @@ import pytest
 import dfbm
 from dfbm.processes import OrnsteinUhlenbeck, Tempered
 from tests.contract import laws
-from tests.family.members import RHO, subfractional, written
+from tests.family.members import RHO, subfractional, varied, written
 
 # By its heading: the options, and the words by which a refusal names them.
 HEADINGS = {
@@ -182,7 +182,7 @@ def test_a_process_may_have_any_attributes_and_is_taken_as_it_was():
     ensemble = dfbm.Ensemble(0.3, 5, steps=4, process=walk, seed=1)
     walk.variance = 9
     brownian = dfbm.Ensemble(0.5, 5, steps=4, order=0, seed=1)
-    np.testing.assert_allclose(ensemble.to_numpy(), 2 * brownian.to_numpy())
+    np.testing.assert_allclose(ensemble.to_numpy(), 2 * varied(brownian.to_numpy()))
     walk.precision[0] = 2  # as a global of a notebook may change
     with pytest.raises(ValueError, match="has changed since the Ensemble was made"):
         ensemble.to_xarray().compute()

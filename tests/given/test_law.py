@@ -9,7 +9,7 @@ from dfbm.linalg.exponentials import ExponentialWhitener
 from dfbm.linalg.regression import StepGroup
 from dfbm.sampling.draw import build_sampler
 from dfbm.sampling.tile import Stream, Tile
-from tests.family.members import written
+from tests.family.members import varied, written
 from tests.oracles import awkward_times, cholesky_paths, fbm_covariance, liouville_covariance
 
 RNG = np.random.default_rng(1)
@@ -89,7 +89,7 @@ def test_an_observation_far_from_zero_stays_between_the_times(step, offset):
 def test_an_observation_far_from_zero_is_forgiven_its_rounding():
     times = 1.7e9 + np.arange(8) / 1000
     ensemble = dfbm.Ensemble(0.3, 2, times=times, given=(np.nextafter(times[2], 0), 1.0))
-    assert ensemble.to_numpy()[:, 2].tolist() == [1, 1]
+    assert varied(ensemble.to_numpy())[:, 2].tolist() == [1, 1]
 
 
 def test_the_factor_is_choleskys_so_that_it_does_not_depend_on_pivots():
@@ -101,7 +101,7 @@ def test_the_factor_is_choleskys_so_that_it_does_not_depend_on_pivots():
 
 def test_exact_values_are_met_exactly_also_where_rounding_moves_their_time():
     paths = dfbm.sample(0.05, 5, steps=100, given=([1, 0.35, 0], [0.1, 1e6 / 3, 0]), seed=1).paths
-    assert_array_equal(paths.sel(t=[0, 0.35, 1]), np.tile([0, 1e6 / 3, 0.1], (1, 5, 1)))
+    assert_array_equal(varied(paths).sel(t=[0, 0.35, 1]), np.tile([0, 1e6 / 3, 0.1], (1, 5, 1)))
     known = dfbm.Ensemble(0.3, 2, steps=2, given=([0.5, 1], [1, 2])).to_numpy()
     assert_array_equal(known, [[0, 1, 2]] * 2)
 

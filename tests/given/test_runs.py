@@ -6,6 +6,7 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
+from tests.family.members import varied
 from tests.oracles import fbm_covariance
 from tests.released import private
 from tests.stores import contents
@@ -31,7 +32,7 @@ def test_a_report_from_workers_names_the_observations(client, tmp_path):
 
 def test_a_store_grows_is_repaired_and_knows_its_observations(tmp_path):
     run(10).to_zarr(tmp_path, chunk=4)
-    assert_array_equal(run(15).to_zarr(tmp_path).paths[0], run(15).to_numpy())
+    assert_array_equal(run(15).to_zarr(tmp_path).paths[0], varied(run(15).to_numpy()))
     assert xr.open_zarr(tmp_path).attrs["dfbm_format"] == 2
     whole = contents(tmp_path)
     (tmp_path / "paths/c/0/1/0").unlink()
@@ -69,6 +70,7 @@ def test_other_tools_paths(paths, failing):
 
 def test_the_unconditioned_law_fails_them():
     assert not dfbm.verify(conditional(), hurst=0.3).passed
+    assert dfbm.verify(run(500, given=None)).passed
     assert not dfbm.verify(run(500, given=None), given=GIVEN).passed
 
 
