@@ -1,5 +1,6 @@
 """Run notebooks and save their outputs: `python notebooks/refresh.py notebooks/*.ipynb`."""
 
+import os
 import re
 import sys
 import tempfile
@@ -32,6 +33,7 @@ def execute(file: Path, folder: Path | str) -> nbformat.NotebookNode:
 
 
 if __name__ == "__main__":
+    os.environ["DFBM_COMPILE_NOTICE"] = "0"
     for name in sys.argv[1:]:
         with tempfile.TemporaryDirectory() as scratch:
             nbformat.write(execute(Path(name), scratch), name)

@@ -26,10 +26,11 @@ class Snippet:
         """Run the code as a reader would, in a new process, and return all that it printed."""
         command = [sys.executable, "-c"] if self.language == "python" else ["bash", "-ec"]
         path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+        settings = {"MPLBACKEND": "agg", "PYTHONIOENCODING": "utf-8", "DFBM_COMPILE_NOTICE": "0"}
         result = subprocess.run(
             [*command, self.code],
             cwd=folder,
-            env=os.environ | {"PATH": path, "MPLBACKEND": "agg", "PYTHONIOENCODING": "utf-8"},
+            env=os.environ | settings | {"PATH": path},
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             encoding="utf-8",
