@@ -1,4 +1,13 @@
+import gc
+
 import pytest
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _spare_the_collector():
+    """Hide what earlier files imported from the garbage collector, which takes a second over it."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")
