@@ -14,16 +14,17 @@ dozens of H. Each value may be the path's mean over a window, and may have an in
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import eigh
+from scipy.linalg import eigh, qr
 
 from dfbm.laws.averaged import averaged_variogram
 from dfbm.laws.fbm import power_step
+from dfbm.linalg.factor import Block, Factor
 from dfbm.linalg.regression import Regression, StepGroup, Whitener
 from dfbm.model import Array, Indices, Mask
 
@@ -37,6 +38,7 @@ _MAX_OVERLAP = 64  # steps within one window
 # The closed form cancels at distances beyond this many times the short step and the window. The
 # rule that replaces it errs by the inverse of this number to the fourth.
 _FAR = 200
+_BLOCK_STEPS = 64
 
 
 @lru_cache(maxsize=256)
@@ -210,7 +212,11 @@ class _PackedSteps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ExponentialWhitener(Whitener):
-    """Whitens steps of fBm. One call of the kernel factors, whitens and regresses all groups."""
+    """Whitens steps of fBm.
+
+    It builds no `Factor` for that: one call of the kernel factors, whitens and regresses all the
+    groups, which keeps thousands of short tracks fast.
+    """
 
     window: float = 0.0  # over which each value is a mean
 
@@ -221,6 +227,9 @@ class ExponentialWhitener(Whitener):
     @cached_property
     def _packed(self) -> _PackedSteps:
         return _PackedSteps.from_groups(self.groups)
+
+    def factor(self, group: StepGroup, hurst: float, nugget: float) -> Factor:
+        return ExponentialFactor(hurst, group.times, group.missing, self.window, nugget)
 
     def regress(self, hurst: float, nugget: float, *, drift: bool) -> Regression:
         return self._run(hurst, nugget, drift, np.empty(0))
@@ -250,3 +259,94 @@ class ExponentialWhitener(Whitener):
         whiten(times, band, table, values, terms, self.window, nugget, drift, sums, residuals)
         squares, log_determinant, slope = sums
         return Regression(squares, log_determinant, slope)
+
+
+class ExponentialFactor(Factor):
+    """The factor of fBm's steps between some times from 0, without the steps that are `missing`.
+
+    Each value is a mean over `window`, and has an independent error of the variance `nugget`.
+    """
+
+    def __init__(
+        self,
+        hurst: float,
+        times: Array,
+        missing: Mask | None = None,
+        window: float = 0.0,
+        nugget: float = 0.0,
+    ) -> None:
+        step_count = len(times) - 1
+        if missing is None:
+            missing = np.zeros(step_count, bool)
+        self._group = StepGroup(times, np.zeros((1, step_count)), missing, np.arange(1))
+        self._hurst = hurst
+        self._window = window
+        self._nugget = nugget
+
+        variances = averaged_variogram(hurst, window, np.diff(times)) + 2 * nugget
+        self.deviations = np.sqrt(variances[~missing])
+        regression = ExponentialWhitener([self._group], window).regress(hurst, nugget, drift=False)
+        self.log_determinant = float(regression.log_determinant[0])
+
+    def whiten(self, increments: Array, driver: Array | None = None) -> Array:
+        steps = np.zeros((len(increments), len(self._group.missing)))
+        steps[:, self._group.observed] = increments
+        group = self._group._replace(steps=steps, positions=np.arange(len(steps)))
+        whitener = ExponentialWhitener([group], self._window)
+        return whitener.residuals(self._hurst, self._nugget, drift=False)[0]
+
+    def blocks(self, *, backwards: bool = False) -> Iterator[Block]:
+        blocks = self._forward_blocks()
+        return reversed(list(blocks)) if backwards else blocks
+
+    def _forward_blocks(self) -> Iterator[Block]:
+        """Run the kernel's recursion in NumPy, and keep the factor that the kernel discards.
+
+        The past acts on the future through a few *forecasts*: those of the steps in the band, and
+        one for each exponential. `loadings` has their weights on the block's state and normals.
+        After each block, a QR turns those into a white state again.
+        """
+        band, terms = _Covariance([self._group], self._window).coefficients(self._hurst)
+        band[:, 1] -= self._nugget  # consecutive steps share one value's error
+        width = band.shape[1] - 1
+        rates, weights = terms[:, terms[0] > 0]
+        times = self._group.times
+        lengths = np.diff(times)
+
+        def advance(loadings: Array, step: int) -> Array:
+            """Move the forecasts on from the start of a step to its end."""
+            far = loadings[:, width:]
+            entering = np.zeros(len(loadings))  # the forecast of the step that enters the band
+            if step + width < len(lengths):
+                gap = times[step + width] - times[step] - self._window
+                reach = weights * np.exp(-rates * gap) * -np.expm1(-rates * lengths[step + width])
+                entering = far @ reach
+            decayed = far * np.exp(-rates * lengths[step])
+            return np.column_stack([loadings[:, 1:width], entering, decayed])
+
+        observed = np.flatnonzero(~self._group.missing)
+        loadings = np.empty((0, width + len(rates)))
+        next_step = 0
+        for start in range(0, len(observed), _BLOCK_STEPS):
+            steps = observed[start : start + _BLOCK_STEPS]
+            deviations = self.deviations[start : start + _BLOCK_STEPS]
+            rank = len(loadings)
+            loadings = np.pad(loadings, ((0, len(steps)), (0, 0)))
+            outputs = np.empty((len(loadings), len(steps)))
+            for column, step in enumerate(steps):
+                for missing_step in range(next_step, step):
+                    loadings = advance(loadings, missing_step)
+                next_step = step + 1
+                # One step of Cholesky's algorithm, which gives this step's normal its weights.
+                forecast = loadings[:, 0]
+                pivot = np.sqrt(deviations[column] ** 2 - forecast @ forecast)
+                outputs[:, column] = forecast
+                outputs[rank + column, column] = pivot
+                covariances = np.append(band[step, 1:], -np.expm1(-rates * lengths[step]))
+                loadings = advance(loadings, step)
+                loadings[rank + column] = (covariances - forecast @ loadings) / pivot
+            matrix = outputs / deviations
+            if start + _BLOCK_STEPS < len(observed):  # the last block leaves no state
+                to_state, loadings = qr(loadings, mode="economic")
+                matrix = np.hstack([matrix, to_state])
+            yield Block(matrix, len(steps))

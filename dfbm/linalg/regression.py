@@ -1,7 +1,8 @@
 """Whiten the steps of many paths at once, and fit a drift to each by generalised least squares.
 
 This is all that the likelihood asks of a covariance. Paths with the same times form a group, and
-share one factor.
+share one `Factor`. A process joins in by giving that factor; the rest follows from its `whiten`
+and its `log_determinant`.
 """
 
 from abc import ABC, abstractmethod
@@ -11,6 +12,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dfbm.linalg.factor import Factor
 from dfbm.model import Array, Indices, Mask
 
 
@@ -56,10 +58,17 @@ class Whitener(ABC):
     groups: Sequence[StepGroup]
 
     @abstractmethod
+    def factor(self, group: StepGroup, hurst: float, nugget: float) -> Factor:
+        """Return the factor of the covariance of a group's observed steps, at σ = 1."""
+
     def regress(self, hurst: float, nugget: float, *, drift: bool) -> Regression:
         """Return the terms of each path's likelihood, with or without a drift of its own."""
+        per_group = [
+            _regress_group(self.factor(group, hurst, nugget), group, drift)[0]
+            for group in self.groups
+        ]
+        return Regression._make(np.hstack(per_group))
 
-    @abstractmethod
     def residuals(self, hurst: float, nugget: float, *, drift: bool) -> list[Array]:
         """Return each group's residuals, with the axes (path, observed step).
 
@@ -67,6 +76,10 @@ class Whitener(ABC):
         of that error. With `drift`, the forecast uses the drift of the earlier steps, and the
         first residual is 0.
         """
+        return [
+            _regress_group(self.factor(group, hurst, nugget), group, drift)[1]
+            for group in self.groups
+        ]
 
     def for_group(self, group: StepGroup) -> Self:
         """Return a whitener of the same process for another group."""
@@ -76,3 +89,21 @@ class Whitener(ABC):
         """Return a whitener for some paths of the only group."""
         (group,) = self.groups
         return self.for_group(group.select(rows))
+
+
+def _regress_group(factor: Factor, group: StepGroup, drift: bool) -> tuple[Regression, Array]:
+    """Return the terms of the likelihood of a group's paths, and their recursive residuals."""
+    residuals = factor.whiten(group.steps[:, group.observed])
+    log_determinant = np.full(len(residuals), factor.log_determinant)
+    slope = np.zeros(len(residuals))
+    if drift:
+        # A drift adds a multiple of each step's length. Column j has the fit to the steps up to j.
+        (regressor,) = factor.whiten(np.diff(group.times)[None, group.observed])
+        precisions = np.cumsum(regressor**2)
+        slopes = np.cumsum(residuals * regressor, axis=1) / precisions
+        residuals[:, 0] = 0
+        residuals[:, 1:] -= slopes[:, :-1] * regressor[1:]
+        residuals[:, 1:] *= np.sqrt(precisions[:-1] / precisions[1:])
+        log_determinant += np.log(precisions[-1])
+        slope = slopes[:, -1]
+    return Regression((residuals**2).sum(axis=1), log_determinant, slope), residuals

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dfbm.laws.averaged import averaged_variogram
-from dfbm.linalg.exponentials import ExponentialWhitener, exponentials
+from dfbm.linalg.exponentials import ExponentialFactor, ExponentialWhitener, exponentials
 from dfbm.linalg.regression import StepGroup
 from tests.inference.likelihood import dense
 
@@ -70,7 +70,7 @@ def test_the_terms_of_the_likelihood_are_lapacks(grid, exposure, nugget, drift, 
 
 def test_residuals_are_white():
     times = GRIDS["Poisson"]
-    factor = np.linalg.cholesky(dense.of_steps(0.8, times, 0.5, 0.2))
+    factor = np.linalg.cholesky(dense.step_covariance(0.8, times, 0.5, 0.2))
     steps = factor.T + np.outer(np.arange(150), np.diff(times))  # each path has another drift
     whitener = ExponentialWhitener([group_without_gaps(times, steps)], 0.5)
     (residuals,) = whitener.residuals(0.8, 0.2, drift=True)
@@ -94,3 +94,17 @@ def test_steps_of_very_unlike_lengths_do_not_cancel(hurst, exposure):
     whitener = ExponentialWhitener([group_without_gaps(BURSTS, lower.T.copy())], float(exposure))
     (residuals,) = whitener.residuals(hurst, 0.0, drift=False)
     assert_allclose(residuals, np.eye(40), atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("hurst", "exposure", "nugget"), [(0.2, 0, 0), (0.5, 0, 0.3), (0.8, 2, 0.1)]
+)
+def test_the_factor_with_gaps_exposure_and_noise_is_lapacks(hurst, exposure, nugget):
+    times = GRIDS["Poisson"]
+    missing = np.isin(np.arange(150), [0, 20, 21, 67, 149])
+    covariance = dense.step_covariance(hurst, times, exposure, nugget)[np.ix_(~missing, ~missing)]
+    lower = np.linalg.cholesky(covariance)
+    factor = ExponentialFactor(hurst, times, missing, float(exposure), float(nugget))
+    assert_allclose(factor.transposed(np.eye(145))[0], lower, atol=1e-7)
+    assert_allclose(factor.whiten(lower.T), np.eye(145), atol=1e-6)
+    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1], abs=1e-6)

@@ -8,6 +8,7 @@ from dfbm.laws.fbm import FBM
 from dfbm.laws.increments import KernelIncrements
 from dfbm.linalg.conditional import Observations
 from dfbm.linalg.dense import FrozenDenseFactor, dense_factor
+from dfbm.linalg.exponentials import ExponentialFactor
 from dfbm.linalg.factor import conditional_factor
 from dfbm.linalg.validation import causal_factor
 from tests.oracles import fbm_covariance
@@ -18,6 +19,7 @@ FACTORS = {
     "skeleton": lambda hurst, times: causal_factor(FBM, hurst, times),
     "dense": lambda hurst, times: dense_factor(KernelIncrements(FBM, hurst, times)).factor,
     "frozen dense": lambda hurst, times: FrozenDenseFactor(FBM, hurst, times),
+    "exponentials": lambda hurst, times: ExponentialFactor(hurst, np.append(0, times)),
 }
 NORMALS = np.random.default_rng(1).standard_normal((5, len(TIMES)))
 

@@ -16,7 +16,7 @@ def variogram(hurst, lags, exposure=0.0):
     return ((lags + w) ** p + abs(lags - w) ** p - 2 * lags**p - 2 * w**p) / (w * w * p * (p - 1))
 
 
-def of_steps(hurst, times, exposure=0.0, nugget=0.0):
+def step_covariance(hurst, times, exposure=0.0, nugget=0.0):
     """The covariance of the steps between these times."""
     return _of_steps(float(hurst), tuple(times), float(exposure), float(nugget)).copy()
 
@@ -31,14 +31,16 @@ def _of_steps(hurst, times, exposure, nugget):
 def paths(hurst, count, times, seed=1, exposure=0.0, noise=0.0):
     """Exact paths from 0, with sigma 1, as (path, time)."""
     normals = np.random.default_rng(seed).normal(size=(count, len(times) - 1))
-    steps = normals @ cholesky(of_steps(hurst, times, exposure, noise**2))
+    steps = normals @ cholesky(step_covariance(hurst, times, exposure, noise**2))
     return np.pad(steps.cumsum(axis=1), ((0, 0), (1, 0)))
 
 
 def sums(hurst, times, steps, exposure=0.0, nugget=0.0, drift=True):
     """The squares, the log-determinant and the slope of one path. A step may be NaN."""
     kept = ~np.isnan(steps)
-    lower = cholesky(of_steps(hurst, times, exposure, nugget)[np.ix_(kept, kept)], lower=True)
+    lower = cholesky(
+        step_covariance(hurst, times, exposure, nugget)[np.ix_(kept, kept)], lower=True
+    )
     y, x = solve_triangular(lower, np.c_[steps, np.diff(times)][kept], lower=True).T
     log_determinant = 2 * np.log(lower.diagonal()).sum()
     slope = 0.0
@@ -69,7 +71,7 @@ def kriged(fit, times, values, wanted, exposure=0.0):
 
 def bound(hurst, steps):
     """The Cramér–Rao bound on the error of H, for even steps, an unknown σ and no drift."""
-    low, at, high = (of_steps(hurst + h, np.arange(steps + 1)) for h in (-1e-5, 0, 1e-5))
+    low, at, high = (step_covariance(hurst + h, np.arange(steps + 1)) for h in (-1e-5, 0, 1e-5))
     m = np.linalg.solve(at, (high - low) / 2e-5)
     return ((np.sum(m * m.T) - np.trace(m) ** 2 / steps) / 2) ** -0.5
 

@@ -68,7 +68,7 @@ def test_increments_are_forecast_as_increments_across_their_gaps():
     steps = 1000 + 90 * np.diff(dense.paths(0.8, 1, np.arange(101))[0])
     steps[[40, 41, 70]] = np.nan
     fit = dfbm.fit(pd.DataFrame({"year": 622 + np.arange(100), "level": steps}), increments=True)
-    c = fit.sigma**2 * dense.of_steps(fit.hurst, np.arange(111))
+    c = fit.sigma**2 * dense.step_covariance(fit.hurst, np.arange(111))
     seen = np.flatnonzero(steps > 0)
     wanted = np.array([39, 40, 41, 42, 70, 100, 109])
     gain = np.linalg.solve(c[np.ix_(seen, seen)], c[np.ix_(seen, wanted)]).T
