@@ -8,9 +8,10 @@ from scipy.interpolate import PchipInterpolator
 
 from dfbm.files.dates import Epoch
 from dfbm.inference.likelihood.fit import Fit, summary_of
-from dfbm.inference.likelihood.forecast import displacements, observed_path
+from dfbm.inference.likelihood.forecast import Parameters, observed_path
 from dfbm.inference.likelihood.search import Z_95
 from dfbm.inference.likelihood.summary import FitSummary
+from dfbm.laws.averaged import averaged_variogram
 from dfbm.model import AnyArray, Array
 from dfbm.plot.style import COLOURS, label_dates, outline, panels_on
 
@@ -22,6 +23,9 @@ if TYPE_CHECKING:
 _MAX_DRAWN_PATHS = 6
 _MAX_AVERAGED_PATHS = 256  # in the mean squared displacement
 _MAX_AVERAGED_VALUES = 2**19
+_LAG_BINS = 24
+_MAX_PAIRS = 4096  # of values, at each lag of a path
+_MIN_PAIRS = 8  # in a bin that is drawn
 _MAX_DOTS = 20_000  # residuals of one path, besides the outliers
 _OUTLIER = 3  # standard deviations
 _LOWEST_LOG_LIKELIHOOD = -6.0  # that the axis shows
@@ -168,13 +172,14 @@ def _draw_likelihood(ax: "Axes", summary: FitSummary) -> None:
 def _draw_displacement(ax: "Axes", summary: FitSummary, numbers: list[int]) -> None:
     """Draw the mean squared displacement of some paths, and what the fitted model expects of it."""
     source = summary.data.sources[0]
-    paths = []
+    pairs = []
     for number, (places, values) in zip(numbers, source.paths(numbers), strict=True):
         times, levels, breaks = observed_path(source.preprocessor, places, values)
         # Nothing is known of the displacement across a missing increment.
-        longest_run = max(np.split(np.arange(len(times)), breaks), key=len)
-        paths.append((times[longest_run], levels[longest_run], summary.parameters(0, number)))
-    lags, measured, expected = displacements(paths, summary.options.drift)
+        run = max(np.split(np.arange(len(times)), breaks), key=len)
+        model = summary.parameters(0, number)
+        pairs += _squared_displacements(times[run], levels[run], model, summary.options.drift)
+    lags, measured, expected = _average_by_lag(np.hstack(pairs))
 
     ax.loglog(lags, measured, "o", color=COLOURS[0], markersize=4, label="data")
     ax.loglog(lags, expected, color=COLOURS[1], label="fitted model")
@@ -183,6 +188,51 @@ def _draw_displacement(ax: "Axes", summary: FitSummary, numbers: list[int]) -> N
         title += ", less the drift"
     ax.set(title=title, xlabel="lag" if summary.data.epoch is None else "lag in days")
     ax.legend(fontsize="small")
+
+
+def _squared_displacements(
+    times: Array, values: Array, model: Parameters, drift: bool
+) -> list[Array]:
+    """Return rows of lags, squared displacements and their expectations, for pairs of values.
+
+    There is an array for each of several lags, up to a quarter of the path. With `drift`, the
+    path's chord is taken off first. That shrinks long displacements, and the expectations allow
+    for it.
+    """
+
+    def variogram(lags: Array) -> Array:
+        of_path = model.sigma**2 * averaged_variogram(model.hurst, model.exposure, lags)
+        return np.asarray(of_path + np.where(lags > 0, 2 * model.noise**2, 0))
+
+    count = len(times)
+    times = times - times[0]
+    duration = times[-1:]
+    longest_lag = max(times[-1] / 4, np.diff(times).min())
+    rise = values[-1] - values[0]
+    # The covariance of each value with the rise, less a constant.
+    with_rise = (variogram(times) - variogram(duration - times)) / 2
+
+    arrays = []
+    for offset in np.unique(np.geomspace(1, max(1, count // 4), _LAG_BINS).astype(int)):
+        first = np.arange(0, count - offset, 1 + count // _MAX_PAIRS)
+        first = first[times[first + offset] - times[first] <= longest_lag]
+        second = first + offset
+        lags = times[second] - times[first]
+        share = lags / duration if drift else 0.0  # of the rise, that the chord takes off
+        squares = (values[second] - values[first] - share * rise) ** 2
+        covariance = with_rise[second] - with_rise[first]
+        expected = variogram(lags) - 2 * share * covariance + share**2 * variogram(duration)
+        arrays.append(np.array([lags, squares, expected]))
+    return arrays
+
+
+def _average_by_lag(rows: Array) -> Array:
+    """Average each row over logarithmic bins of the lags in the first. Sparse bins are dropped."""
+    logs = np.log(rows[0] / rows[0].min())
+    bins = (logs / (logs.max() + 1e-9) * _LAG_BINS).astype(int)
+    counts = np.bincount(bins)
+    kept = counts >= min(_MIN_PAIRS, counts.max())
+    return np.array([np.bincount(bins, row)[kept] / counts[kept] for row in rows])
 
 
 def _draw_residuals(ax: "Axes", summary: FitSummary, numbers: list[int]) -> None:

@@ -221,7 +221,7 @@ class Fit:
                 if np.isnan(parameters).any():
                     yield number, None
                 else:
-                    yield number, Forecast.of(source, number, parameters, times)
+                    yield number, Forecast.build(source, number, parameters, times)
 
 
 def fit(
