@@ -9,34 +9,21 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from dask.delayed import delayed
 
 from dfbm.compute.chunk_map import Chunk, ChunkMap, SharedSamplers
 from dfbm.compute.chunks import CHUNK_BYTES, MemoryNeed, count_chunks, memory_need, stream_chunk
-from dfbm.compute.datasets import labelled
+from dfbm.compute.datasets import empty_dataset, labelled, with_tolerant_indexes
 from dfbm.compute.pools import Threads, identity, in_order, open_pool, stop_if_abandoned
 from dfbm.compute.summaries import S, Summaries, Summarise, merge
-from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.sampling.description import Description
 from dfbm.sampling.draw import Draw
-from dfbm.version import __version__
 
 _MAX_BATCH = 32  # times the tasks in flight: the most chunks of lazy data in one graph
 
 _Header = tuple[Hashable, tuple[Hashable, ...], dict[Any, Any]]  # a variable's name, dims, attrs
-
-
-def empty_dataset(
-    description: Description, names: tuple[str, ...], version: str = __version__
-) -> xr.Dataset:
-    """Return the Dataset of these variables with all its labels and no samples."""
-    arrays = {
-        name: np.empty(description.shape(name, 0), description.dtype_of(name)) for name in names
-    }
-    return labelled(description, arrays, range(0), version)
 
 
 def _draw_and_summarise(summarise: Summarise[S], names: tuple[str, ...], chunk: Chunk) -> S:

@@ -19,7 +19,7 @@ from dfbm.sampling.description import Description
 from dfbm.sampling.draw import build_sampler
 from dfbm.store.backend import Location
 from dfbm.store.chunks import StoredChunk, StoreMap, open_store_map
-from dfbm.store.layout import DOCUMENT, RECORD, Layout, Part, is_own_spelling
+from dfbm.store.layout import BACKUP, DOCUMENT, Layout, Part, is_written_by_dfbm
 from dfbm.store.metadata import RewrittenStoreError, Root, stale_documents
 from dfbm.store.objects import (
     DamagedChunkError,
@@ -69,7 +69,9 @@ def _usual_size(description: Description, part: Part) -> float:
         return 0.0
     if part.variable == "noise":
         return 1.0
-    hurst = description.hurst[part.h or 0] if description.outputs[part.variable].per_hurst else 0.5
+    hurst = 0.5  # of the Brownian motion
+    if description.outputs[part.variable].per_hurst:
+        hurst = description.hurst[part.hurst_index or 0]
     if part.variable == "coefficients":
         return float(description.grid.horizon ** (hurst + 0.5))
     return float(description.grid.last**hurst)
@@ -150,7 +152,7 @@ def is_valid_object(location: Location, layout: Layout, index: int, part: Part) 
     can_draw = description.noise.kind.seeded and description.process.has_covariance
     if part not in layout.parts or index >= layout.chunks or not can_draw:
         return False
-    needed = (description.hurst[part.h or 0], None)
+    needed = (description.hurst[part.hurst_index or 0], None)
     samplers = [
         build_sampler(description, hurst) if hurst in needed else None
         for hurst in description.samplers(layout.variables)
@@ -240,10 +242,10 @@ def require_readable(location: Location, root: Root, listing: Listing) -> None:
 
 def _is_copy(location: Location, root: Root, layout: Layout) -> bool:
     """Return whether another program saved the whole store: every document, and no backup."""
-    if not root.rewritten or location.read_into(RECORD, [memoryview(bytearray(1))]) is not None:
+    if not root.rewritten or location.read_into(BACKUP, [memoryview(bytearray(1))]) is not None:
         return False
     documents = (location.read(f"{name}/{DOCUMENT}") for name in layout.arrays())
-    return not any(document and is_own_spelling(document.content) for document in documents)
+    return not any(document and is_written_by_dfbm(document.content) for document in documents)
 
 
 def _copy_error(location: Location, consequence: str) -> RewrittenStoreError:

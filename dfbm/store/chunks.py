@@ -17,11 +17,10 @@ from dfbm.compute.pools import open_pool, stop_if_abandoned
 from dfbm.model import AnyArray, Block, Mask
 from dfbm.sampling.draw import Draw
 from dfbm.sampling.noise import noise_digest
-from dfbm.sampling.outputs import STANDARD_OUTPUTS
 from dfbm.store.backend import Location
-from dfbm.store.layout import Layout, Part
+from dfbm.store.layout import CHECKSUM_BYTES, Layout, Part
 from dfbm.store.metadata import require_same_store
-from dfbm.store.objects import CHECKSUM_BYTES, DamagedChunkError, read_object
+from dfbm.store.objects import DamagedChunkError, read_object
 
 _Result = TypeVar("_Result")
 
@@ -70,14 +69,15 @@ class StoredChunk:
         Yields the piece's first row, counted from the start of the chunk, and each part's values.
         """
         names = list(dict.fromkeys(part.variable for part in parts))
-        hurst_indices = sorted({part.h for part in parts if part.h is not None}) or [0]
-        samplers = [self.samplers[h] for h in hurst_indices]
-        if any(STANDARD_OUTPUTS[name].of_driver for name in names):
+        hurst_indices = sorted({part.hurst_index for part in parts if part.hurst_index is not None})
+        hurst_indices = hurst_indices or [0]
+        samplers = [self.samplers[index] for index in hurst_indices]
+        if any(self.layout.description.outputs[name].of_driver for name in names):
             samplers.append(self.samplers[-1])
         # A piece has only the H that are drawn, so the parts are numbered among those.
+        positions: dict[int | None, int] = {index: n for n, index in enumerate(hurst_indices)}
         parts_in_piece = [
-            part if part.h is None else part._replace(h=hurst_indices.index(part.h))
-            for part in parts
+            part._replace(hurst_index=positions.get(part.hurst_index)) for part in parts
         ]
         origin = self.index * self.layout.chunk
         supplied = None if self.supplied is None else self.supplied[rows.start :]
@@ -90,7 +90,7 @@ class StoredChunk:
 def part_values(block: Block, part: Part) -> AnyArray:
     """Return the view of a block that belongs in one object."""
     values = block[part.variable]
-    return values if part.h is None else values[part.h]
+    return values if part.hurst_index is None else values[part.hurst_index]
 
 
 # A function of some objects of one chunk, which returns a code from 0 to 255 for each of them.
@@ -224,9 +224,8 @@ def lazy_variable(location: Location, layout: Layout, name: str) -> Any:
         samples=description.samples,
     )
     # The fingerprint covers only the first of the H that are listed along `sample`.
-    token = tokenize(
-        str(location), layout.fingerprint, description.samples, description.law.simple.long_list
-    )
+    hursts = description.law.simple.long_list
+    token = tokenize(str(location), layout.fingerprint, description.samples, hursts)
     return blockwise_variable(reader, description, name, layout.chunk, token)
 
 

@@ -1,6 +1,7 @@
-"""The Zarr v3 documents and objects of a store (docs/reference/store.md).
+"""The format of a store: its Zarr v3 documents, and the keys and shapes of its objects.
 
-The documents are spelled out here, so that their bytes do not depend on a version of zarr.
+docs/reference/store.md describes the format. The documents are spelled out here, so that their
+bytes do not depend on a version of zarr.
 """
 
 import hashlib
@@ -8,10 +9,11 @@ import json
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from dfbm.compute.chunks import chunk_samples, count_chunks
 from dfbm.compute.labels import coordinates, dataset_attributes, dimension_of, variable_attributes
 from dfbm.laws.composed import METHODS
 from dfbm.laws.process import KnownProcess
@@ -24,11 +26,11 @@ from dfbm.sampling.routes import ROUTES
 from dfbm.version import __version__
 
 FORMATS = 1, 2
-_ALL_DENSE = "0.1.0"  # the release in which no quicker sampler stood in for a route's own
-DOCUMENT = "zarr.json"
-# The second copy of the description. Zarr's readers neither list nor copy a file inside an array.
-RECORD = "H/dfbm.json"
-# Attributes that only some descriptions have. In format 1 those of these names are a user's own.
+DOCUMENT = "zarr.json"  # the key of the root's document, and the name of each array's
+# The backup of the description. Zarr's readers neither list nor copy a file inside an array.
+BACKUP = "H/dfbm.json"
+CHECKSUM_BYTES = 4  # the CRC-32C that ends each object
+# Attributes that only some descriptions have. In format 1, attributes of these names are a user's.
 SINCE_FORMAT_2 = (
     *OPTIONAL_LAW_ATTRIBUTES,
     "components",
@@ -36,24 +38,192 @@ SINCE_FORMAT_2 = (
     "hurst_base64",
     "hurst_sha256",
 )
+# This release let no quicker sampler stand in for a route's own. Its stores are drawn that way
+# still, so that a resumed or repaired one gets the same bytes.
+_VERBATIM_RELEASE = "0.1.0"
 
 
 class Part(NamedTuple):
-    """One stored object of each chunk: a variable, for one H if it has that dimension."""
+    """One of the objects that every chunk has: a variable, for one H if it has that dimension."""
 
     variable: str
-    h: int | None
-    whole: int = 1  # the dimensions after `sample`, which are not cut
+    hurst_index: int | None
+    uncut_dims: int = 1  # the number of dimensions after `sample`, which are stored whole
 
     @property
     def folder(self) -> str:
-        return f"{self.variable}/c" + ("" if self.h is None else f"/{self.h}")
+        """The beginning that the keys of this part share, in all chunks."""
+        if self.hurst_index is None:
+            return f"{self.variable}/c"
+        return f"{self.variable}/c/{self.hurst_index}"
 
     def key(self, chunk: int) -> str:
-        return f"{self.folder}/{chunk}" + "/0" * self.whole
+        """Return the key of this part's object in the chunk of that number."""
+        return f"{self.folder}/{chunk}" + "/0" * self.uncut_dims
 
 
-def _description(attributes: dict[str, Any]) -> Description:
+@dataclass(frozen=True)
+class Layout:
+    """All that the root of a store says: the ensemble, how it is cut, and how far it is written."""
+
+    description: Description
+    variables: tuple[str, ...]  # those that are stored
+    chunk: int  # samples per chunk
+    complete: bool = False
+    finished_samples: int = 0  # the length at which the store was last complete
+    discarded: bool = False  # an overwrite has begun to delete it
+    version: str = __version__  # of the dfbm that created it
+
+    @property
+    def format(self) -> int:
+        """The oldest format that describes the store, so that older releases open all they can."""
+        description = self.description
+        coupling_format = 2 if description.path_coupling else 1
+        route_format = ROUTES[description.route].store_format
+        return max(description.law.store_format, route_format, coupling_format)
+
+    @property
+    def state(self) -> str:
+        """The root attribute `state`."""
+        if self.discarded:
+            return "discarded"
+        return "complete" if self.complete else "writing"
+
+    @property
+    def chunks(self) -> int:
+        """The number of chunks."""
+        return count_chunks(self.description.samples, self.chunk)
+
+    def samples_of(self, chunk: int) -> range:
+        """Return the samples in the chunk of that number, without its padding."""
+        return chunk_samples(self.description.samples, self.chunk, chunk)
+
+    @cached_property
+    def parts(self) -> list[Part]:
+        """The objects that make up each chunk, by variable and then by H."""
+        parts = []
+        for name in self.variables:
+            uncut_dims = len(self.part_shape(name)) - 1
+            if self.description.sample_axis(name):  # the dimension H stands before `sample`
+                indices = range(len(self.description.hurst))
+                parts += [Part(name, index, uncut_dims) for index in indices]
+            else:
+                parts.append(Part(name, None, uncut_dims))
+        return parts
+
+    def part_shape(self, variable: str) -> tuple[int, ...]:
+        """Return the shape of the values in one object of a variable, with the samples first."""
+        description = self.description
+        return description.shape(variable, self.chunk)[description.sample_axis(variable) :]
+
+    def part_bytes(self, variable: str) -> int:
+        """Return the size of one object of a variable, with its checksum."""
+        itemsize = self.description.dtype_of(variable).itemsize
+        return math.prod(self.part_shape(variable)) * itemsize + CHECKSUM_BYTES
+
+    @cached_property
+    def fingerprint(self) -> str:
+        """A hash of all that decides the bytes of a chunk, which the number of samples does not."""
+        description = self.description
+        hashed = {**description.attributes(), "samples": [self.variables, self.chunk]}
+        if "hurst" not in hashed:
+            hashed["hurst"] = description.law.simple.long_list_digest()
+        return hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()[:32]
+
+    def with_samples(self, samples: int) -> Self:
+        """Return the layout of this store at another length, which is still to be finished."""
+        return replace(self, description=replace(self.description, samples=samples), complete=False)
+
+    def taking(self, process: KnownProcess | None) -> Self:
+        """Return this layout with the code of a user's process, if it names that process."""
+        description = self.description
+        if not isinstance(process, UserProcess):  # no other has code, and the times may be many
+            return self
+        attached = description.process.with_covariance_from(process, description.grid.times)
+        return self._with_process(attached)
+
+    def with_older_digest(self) -> Self:
+        """Return a copy that names a user's process by the digest that lacks the run's times."""
+        return self._with_process(self.description.process.with_older_digest())
+
+    def _with_process(self, process: KnownProcess) -> Self:
+        if process is self.description.process:
+            return self
+        return replace(self, description=self.description.with_process(process))
+
+    def arrays(self) -> dict[str, dict[str, Any]]:
+        """Return the Zarr document of each coordinate and variable, by its name."""
+        description = self.description
+        dataset_attrs = dataset_attributes(description, self.version)
+        outputs = description.outputs
+        documents = {}
+        for name, values in coordinates(description).items():
+            documents[name] = _array_document(
+                dims=(dimension_of(name, description),),
+                shape=values.shape,
+                chunk_shape=values.shape,
+                dtype=values.dtype.name,
+                attributes=variable_attributes(name, dataset_attrs, description.process, outputs),
+            )
+        for name in self.variables:
+            attributes = variable_attributes(name, dataset_attrs, description.process, outputs)
+            if outputs[name].per_hurst and not description.law.sweeps_hurst:
+                attributes["coordinates"] = "H"  # tells xarray that the array H labels this one
+            chunk_shape = self.part_shape(name)
+            if description.sample_axis(name):
+                chunk_shape = (1, *chunk_shape)  # an object holds one H
+            documents[name] = _array_document(
+                dims=description.dims(name),
+                shape=description.shape(name, description.samples),
+                chunk_shape=chunk_shape,
+                dtype=description.dtype_of(name).name,
+                attributes=attributes,
+            )
+        documents["H"]["attributes"]["fingerprint"] = self.fingerprint
+        return documents
+
+    def attributes(self) -> dict[str, Any]:
+        """Return the attributes of the store's root."""
+        attributes = {
+            "dfbm_format": self.format,
+            **dataset_attributes(self.description, self.version),
+        }
+        if self.format > 1:  # in format 1, an attribute of this name is a user's
+            attributes["coupling"] = self.description.coupling
+        return {
+            **attributes,
+            **long_list_attributes(self.description.law),
+            "variables": list(self.variables),
+            "chunk": self.chunk,
+            "fingerprint": self.fingerprint,
+            "finished_samples": self.finished_samples,
+            "state": self.state,
+        }
+
+    @classmethod
+    def from_attributes(cls, attributes: dict[str, Any]) -> Self | None:
+        """Return the layout that a root's attributes describe, or None if they are not valid."""
+        try:
+            layout = cls(
+                description=_parse_description(attributes),
+                variables=tuple(attributes["variables"]),
+                chunk=int(attributes["chunk"]),
+                complete=attributes["state"] == "complete",
+                finished_samples=int(attributes["finished_samples"]),
+                discarded=attributes["state"] == "discarded",
+                version=attributes["dfbm_version"],
+            )
+            is_valid = (
+                layout.state == attributes["state"]
+                and (not layout.complete or layout.finished_samples == layout.description.samples)
+                and layout.fingerprint == attributes["fingerprint"]
+            )
+        except (KeyError, TypeError, ValueError):
+            return None
+        return layout if is_valid else None
+
+
+def _parse_description(attributes: dict[str, Any]) -> Description:
     """Return the run that the attributes of a store's root describe."""
     coupling = NOISE_COUPLING
     if attributes["dfbm_format"] == 1:
@@ -79,158 +249,42 @@ def _description(attributes: dict[str, Any]) -> Description:
         dtype=attributes["dtype"],
         brownian=bool(attributes["with_brownian"]),
         path_coupling=coupling != NOISE_COUPLING,
-        verbatim=attributes["dfbm_version"] == _ALL_DENSE,  # so that it gets the same bytes again
+        verbatim=attributes["dfbm_version"] == _VERBATIM_RELEASE,
     )
 
 
-@dataclass(frozen=True)
-class Layout:
-    description: Description
-    variables: tuple[str, ...]
-    chunk: int
-    complete: bool = False
-    finished_samples: int = 0  # the length at which the store was last complete
-    discarded: bool = False  # an overwrite has begun to delete it
-    version: str = __version__  # of the dfbm that created it
-
-    @property
-    def format(self) -> int:
-        """The oldest that describes it, so that an older dfbm opens all that it understands."""
-        description = self.description
-        of_coupling = 2 if description.path_coupling else 1
-        of_route = ROUTES[description.route].store_format
-        return max(description.law.store_format, of_route, of_coupling)
-
-    @property
-    def chunks(self) -> int:
-        return -(-self.description.samples // self.chunk)
-
-    @cached_property
-    def parts(self) -> list[Part]:
-        description, each = self.description, range(len(self.description.hurst))
-        return [
-            Part(name, h, len(self.part_shape(name)) - 1)
-            for name in self.variables
-            for h in (each if description.sample_axis(name) else [None])
-        ]
-
-    def part_shape(self, variable: str) -> tuple[int, ...]:
-        description = self.description
-        return description.shape(variable, self.chunk)[description.sample_axis(variable) :]
-
-    def part_bytes(self, variable: str) -> int:
-        return (
-            math.prod(self.part_shape(variable)) * self.description.dtype_of(variable).itemsize + 4
-        )
-
-    @cached_property
-    def fingerprint(self) -> str:
-        """Names what decides the bytes of a chunk; `samples` does not."""
-        description = self.description
-        decisive = {**description.attributes(), "samples": [self.variables, self.chunk]}
-        if "hurst" not in decisive:
-            decisive["hurst"] = description.law.simple.long_list_digest()
-        return hashlib.sha256(json.dumps(decisive, sort_keys=True).encode()).hexdigest()[:32]
-
-    def arrays(self) -> dict[str, dict[str, Any]]:
-        """The document of each variable and coordinate."""
-        description = self.description
-        attrs = dataset_attributes(description, self.version)
-        outputs = description.outputs
-
-        def document(name: str, dims: Any, shape: Any, chunk: Any, dtype: str) -> dict[str, Any]:
-            return {
-                "zarr_format": 3,
-                "node_type": "array",
-                "shape": list(shape),
-                "data_type": dtype,
-                "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk)}},
-                "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-                "fill_value": "NaN" if dtype.startswith("float") else 0,
-                "codecs": [
-                    {"name": "bytes", "configuration": {"endian": "little"}},
-                    {"name": "crc32c"},
-                ],
-                "dimension_names": list(dims),
-                "attributes": variable_attributes(name, attrs, description.process, outputs),
-            }
-
-        documents = {
-            name: document(name, [dimension_of(name, description)], v.shape, v.shape, v.dtype.name)
-            for name, v in coordinates(description).items()
-        }
-        for name in self.variables:
-            shape = description.shape(name, description.samples)
-            chunk = (1, *self.part_shape(name))[-len(shape) :]
-            dims, dtype = description.dims(name), description.dtype_of(name).name
-            documents[name] = document(name, dims, shape, chunk, dtype)
-            if outputs[name].per_hurst and not description.law.sweeps_hurst:  # for xarray's reader
-                documents[name]["attributes"]["coordinates"] = "H"
-        documents["H"]["attributes"]["fingerprint"] = self.fingerprint
-        return documents
-
-    def taking(self, process: KnownProcess | None) -> "Layout":
-        """Return this layout with the code of a user's process, if it names that process."""
-        description = self.description
-        if not isinstance(process, UserProcess):  # no other has code, and the times may be many
-            return self
-        attached = description.process.with_covariance_from(process, description.grid.times)
-        return self._with_process(attached)
-
-    def with_older_digest(self) -> "Layout":
-        """Return a copy that names a user's process by the digest that lacks the run's times."""
-        return self._with_process(self.description.process.with_older_digest())
-
-    def _with_process(self, process: KnownProcess) -> "Layout":
-        if process is self.description.process:
-            return self
-        return replace(self, description=self.description.with_process(process))
-
-    def attributes(self) -> dict[str, Any]:
-        """Of the root."""
-        return {
-            "dfbm_format": self.format,
-            **dataset_attributes(self.description, self.version),
-            # In format 1 an attribute of this name is a user's own.
-            **({"coupling": self.description.coupling} if self.format > 1 else {}),
-            **long_list_attributes(self.description.law),
-            "variables": list(self.variables),
-            "chunk": self.chunk,
-            "fingerprint": self.fingerprint,
-            "finished_samples": self.finished_samples,
-            "state": "discarded" if self.discarded else "complete" if self.complete else "writing",
-        }
-
-    @classmethod
-    def from_attributes(cls, attributes: dict[str, Any]) -> "Layout | None":
-        """None if they are not what `attributes` gives."""
-        try:
-            state = ("writing", "complete", "discarded").index(attributes["state"])
-            layout = cls(
-                _description(attributes),
-                tuple(attributes["variables"]),
-                int(attributes["chunk"]),
-                state == 1,
-                int(attributes["finished_samples"]),
-                state == 2,
-                attributes["dfbm_version"],
-            )
-            counted = not layout.complete or layout.finished_samples == layout.description.samples
-            return layout if counted and layout.fingerprint == attributes["fingerprint"] else None
-        except (KeyError, TypeError, ValueError):
-            return None
-
-    def samples_of(self, chunk: int) -> range:
-        """The samples that a chunk holds, without its padding."""
-        return range(self.description.samples)[chunk * self.chunk : (chunk + 1) * self.chunk]
+def _array_document(
+    *,
+    dims: tuple[str, ...],
+    shape: tuple[int, ...],
+    chunk_shape: tuple[int, ...],
+    dtype: str,
+    attributes: dict[str, Any],
+) -> dict[str, Any]:
+    return {
+        "zarr_format": 3,
+        "node_type": "array",
+        "shape": list(shape),
+        "data_type": dtype,
+        "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk_shape)}},
+        "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
+        "fill_value": "NaN" if dtype.startswith("float") else 0,
+        "codecs": [
+            {"name": "bytes", "configuration": {"endian": "little"}},
+            {"name": "crc32c"},
+        ],
+        "dimension_names": list(dims),
+        "attributes": attributes,
+    }
 
 
 def encode(document: dict[str, Any]) -> bytes:
+    """Return the bytes that dfbm stores for a JSON document."""
     return json.dumps(document, indent=1).encode()
 
 
 def decode(content: bytes) -> dict[str, Any] | None:
-    """A JSON document, or None if this is not one."""
+    """Return the JSON document in these bytes, or None if they hold none."""
     try:
         document = json.loads(content)
     except ValueError:
@@ -238,6 +292,6 @@ def decode(content: bytes) -> dict[str, Any] | None:
     return document if isinstance(document, dict) else None
 
 
-def is_own_spelling(content: bytes) -> bool:
-    """Whether `encode` wrote this. zarr indents and orders a document in another way."""
+def is_written_by_dfbm(content: bytes) -> bool:
+    """Return whether `encode` wrote a document. zarr indents and orders one in another way."""
     return content.startswith(b'{\n "zarr_format": 3,\n "node_type"')

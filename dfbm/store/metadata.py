@@ -16,19 +16,19 @@ from typing import Any, NamedTuple
 from dfbm.compute.labels import coordinates
 from dfbm.store.backend import ConflictError, Document, Entry, Guard, Location
 from dfbm.store.layout import (
+    BACKUP,
     DOCUMENT,
     FORMATS,
-    RECORD,
     SINCE_FORMAT_2,
     Layout,
     decode,
     encode,
-    is_own_spelling,
+    is_written_by_dfbm,
 )
 from dfbm.store.objects import encode_object
 from dfbm.version import __version__
 
-OPTIONAL = ("times", "noise_sha256")  # attributes whose mere presence changes the description
+OPTIONAL_ATTRIBUTES = ("times", "noise_sha256")  # their mere presence changes the description
 _BACKUP_HEAD_BYTES = 192  # they hold the fingerprint and the state, which come first
 # The fields of an array's document that, with its shape, decide where its values lie.
 _STRUCTURE = ("data_type", "chunk_grid", "chunk_key_encoding", "codecs", "dimension_names")
@@ -53,7 +53,7 @@ class Root:
     @property
     def rewritten(self) -> bool:
         """True if another program was the last to write the document."""
-        return self.document is not None and not is_own_spelling(self.document.content)
+        return self.document is not None and not is_written_by_dfbm(self.document.content)
 
     def guard(self, location: Location) -> Guard:
         """Return a function that raises ConflictError once the root differs from this one."""
@@ -91,7 +91,7 @@ def _parse_layout(location: Location, attributes: dict[str, Any]) -> Layout | No
 
 def read_backup(location: Location) -> Layout | None:
     """Return the layout in the backup of the description, or None if there is no valid one."""
-    return _parse_layout(location, _attributes(read_document(location, RECORD)))
+    return _parse_layout(location, _attributes(read_document(location, BACKUP)))
 
 
 def read_root(location: Location) -> Root:
@@ -116,7 +116,7 @@ def read_root(location: Location) -> Root:
             "that this dfbm lacks",
         )
 
-    if layout is None or not is_own_spelling(document.content):
+    if layout is None or not is_written_by_dfbm(document.content):
         backup = read_backup(location)
         if backup and (layout is None or _is_outdated(layout, backup)):
             layout = backup
@@ -126,7 +126,7 @@ def read_root(location: Location) -> Root:
 def _damaged_root_error(location: Location, fault: str) -> ValueError:
     message = f"{location} is damaged: {fault}"
     if read_backup(location):
-        message += f". To restore it, copy {RECORD} to {DOCUMENT}"
+        message += f". To restore it, copy {BACKUP} to {DOCUMENT}"
     return ValueError(message)
 
 
@@ -140,7 +140,7 @@ def _is_outdated(at_root: Layout, backup: Layout) -> bool:
 
 def user_attributes_in(attributes: dict[str, Any], layout: Layout | None) -> dict[str, Any]:
     """Return the root attributes whose names a store of this layout does not reserve."""
-    reserved = set(OPTIONAL)
+    reserved = set(OPTIONAL_ATTRIBUTES)
     if layout:
         reserved.update(layout.attributes())
         if layout.format > 1:
@@ -157,23 +157,23 @@ def existing_root(location: Location) -> tuple[Root, Layout]:
         return root, root.layout
     if not any(location.names()):
         raise FileNotFoundError(f"there is no store at {location}")
-    if lost_fingerprint(location):
-        raise ValueError(lost_description(location))
+    if read_axis_fingerprint(location):
+        raise ValueError(lost_description_message(location))
     raise ValueError(f"{location} is not a dfbm store")
 
 
-def lost_fingerprint(location: Location) -> str | None:
+def read_axis_fingerprint(location: Location) -> str | None:
     """Return the fingerprint that the array H carries, if dfbm wrote that array's document.
 
     This is all that identifies a store without a backup, once its root's attributes are replaced.
     """
     document = location.read(f"H/{DOCUMENT}")
-    if document is None or not is_own_spelling(document.content):
+    if document is None or not is_written_by_dfbm(document.content):
         return None
     return _attributes(decode(document.content)).get("fingerprint")
 
 
-def lost_description(location: Location) -> str:
+def lost_description_message(location: Location) -> str:
     """Return the message for a store that has a fingerprint but no description."""
     return (
         f"the description in {DOCUMENT} of {location} is lost: to restore it, run the command "
@@ -181,7 +181,7 @@ def lost_description(location: Location) -> str:
     )
 
 
-def replaced(location: Location, current: Layout) -> str:
+def replaced_message(location: Location, current: Layout) -> str:
     """Return the message for a run that finds its store taken over by the layout `current`."""
     if current.discarded:
         return f"another run changed {location} meanwhile: it is being replaced (--overwrite)"
@@ -197,7 +197,7 @@ def require_same_store(location: Location, fingerprint: str) -> None:
     A long list of times makes a description large, so the usual case reads only its beginning.
     """
     head = bytearray(_BACKUP_HEAD_BYTES)
-    if location.read_into(RECORD, [memoryview(head)]) is None:
+    if location.read_into(BACKUP, [memoryview(head)]) is None:
         if _attributes(read_document(location, f"H/{DOCUMENT}")).get("fingerprint") == fingerprint:
             return
     elif fingerprint.encode() in head and b"discarded" not in head:
@@ -209,7 +209,7 @@ def require_same_store(location: Location, fingerprint: str) -> None:
             "or the workers do not share that file system with the client"
         )
     if current.discarded or current.fingerprint != fingerprint:
-        raise ReplacedStoreError(replaced(location, current))
+        raise ReplacedStoreError(replaced_message(location, current))
 
 
 def commit(location: Location, root: Root, layout: Layout) -> Root:
@@ -233,9 +233,9 @@ def commit(location: Location, root: Root, layout: Layout) -> Root:
     new_root = Root(written, layout, root.user_attributes)
 
     backup = _encode_backup(layout)
-    old_backup = location.read(RECORD)
+    old_backup = location.read(BACKUP)
     if old_backup is None or old_backup.content != backup:
-        location.swap(RECORD, backup, old_backup, new_root.guard(location))
+        location.swap(BACKUP, backup, old_backup, new_root.guard(location))
     return new_root
 
 
@@ -282,7 +282,7 @@ def stale_documents(location: Location, layout: Layout) -> dict[str, StaleDocume
         key = f"{name}/{DOCUMENT}"
         stored = location.read(key)
         actual = (stored and decode(stored.content)) or {}
-        rewritten = stored and actual and not is_own_spelling(stored.content)
+        rewritten = stored and actual and not is_written_by_dfbm(stored.content)
         if rewritten and not _has_same_structure(layout, name, actual, expected):
             raise RewrittenStoreError(
                 f"{location} was rewritten by another program: {key} does not match its "

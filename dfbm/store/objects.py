@@ -18,9 +18,8 @@ from numpy.typing import NDArray
 
 from dfbm.model import AnyArray, Mask
 from dfbm.store.backend import PARTIAL, Entry, Location, PendingObject
-from dfbm.store.layout import DOCUMENT, RECORD, Layout
+from dfbm.store.layout import BACKUP, CHECKSUM_BYTES, DOCUMENT, Layout
 
-CHECKSUM_BYTES = 4
 _NUMBER = "(?:0|[1-9][0-9]*)"
 # What dfbm writes in the folder of an array, or a link that stands for such a folder.
 _DFBM_KEY = re.compile(rf"\w+(/c(/{_NUMBER})*|/{re.escape(DOCUMENT)}|/dfbm\.json)?({PARTIAL})?")
@@ -156,7 +155,7 @@ def list_store(location: Location, layout: Layout) -> Listing:
     oldest_times: dict[str, float] = {}
     for name in layout.arrays():
         expected_size = layout.part_bytes(name) if name in layout.variables else None
-        uncut_dims = next((part.whole for part in layout.parts if part.variable == name), 1)
+        uncut_dims = next((part.uncut_dims for part in layout.parts if part.variable == name), 1)
         chunk_key = re.compile(rf"(?P<folder>.*)/(?P<chunk>{_NUMBER})(?:/0){{{uncut_dims}}}")
         for entry in location.entries(name):
             stored_bytes += entry.size
@@ -167,7 +166,7 @@ def list_store(location: Location, layout: Layout) -> Listing:
                     missing[int(match["chunk"]), columns[match["folder"]]] = False
                 else:
                     wrong_size.append(entry)
-            elif entry.key == RECORD:
+            elif entry.key == BACKUP:
                 backup_time = entry.modified
             elif entry.key.endswith(".partial") and _DFBM_KEY.fullmatch(entry.key):
                 temporaries.append(entry)
@@ -191,7 +190,7 @@ def flagged_keys(layout: Layout, flags: Mask) -> Iterator[str]:
 def dfbm_entries(location: Location, array: str) -> Iterator[Entry]:
     """Yield what dfbm wrote in the folder of one array, apart from the description's backup."""
     entries = location.entries(array, follow=False)
-    return (entry for entry in entries if _DFBM_KEY.fullmatch(entry.key) and entry.key != RECORD)
+    return (entry for entry in entries if _DFBM_KEY.fullmatch(entry.key) and entry.key != BACKUP)
 
 
 def other_keys(location: Location, array: str) -> Iterator[str]:

@@ -13,11 +13,10 @@ import xarray as xr
 from dask.base import tokenize
 
 from dfbm.compute.chunks import slice_rows
-from dfbm.compute.datasets import labelled
+from dfbm.compute.datasets import empty_dataset, labelled
 from dfbm.compute.graph import lazy_sum, sum_series
 from dfbm.compute.labels import PROCESS
 from dfbm.compute.pools import stop_if_abandoned
-from dfbm.compute.sources import empty_dataset
 from dfbm.compute.summaries import S, Summaries, Summarise, merge
 from dfbm.model import Block
 from dfbm.store.audit import foreign_error, require_readable, values_agree
@@ -255,4 +254,4 @@ class _ChunkReader:
             _, drawn_rows = next(chunk.draw(parts, range(1)))
             for part, drawn in zip(parts, drawn_rows, strict=True):
                 if not values_agree(layout.description, part, part_values(block, part)[:1], drawn):
-                    self.foreign_keys.setdefault(part.h, chunk.key(part))
+                    self.foreign_keys.setdefault(part.hurst_index, chunk.key(part))

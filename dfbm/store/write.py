@@ -42,13 +42,13 @@ from dfbm.store.metadata import (
     existing_root,
     read_backup,
     read_root,
-    replaced,
+    replaced_message,
     restore_documents,
     stale_documents,
     user_attributes_in,
 )
 from dfbm.store.objects import ObjectWriter, dfbm_entries, flagged_keys, list_store, other_keys
-from dfbm.store.write_plan import WritePlan, reconsider
+from dfbm.store.write_plan import WritePlan, update_plan
 
 _ATTEMPTS = 12  # of a whole run, which starts again when another writer came first
 _BACKOFF_SECONDS = 0.002  # the longest pause after the first attempt; it doubles with each
@@ -68,7 +68,7 @@ def write_store(
     `supplied` is the user's own noise. Whatever can refuse the run does so before the first write.
     """
     root = read_root(location)
-    plan = reconsider(location, plan, root.layout)
+    plan = update_plan(location, plan, root.layout)
     require_changeable(location, replace(root, layout=plan.stored))
     description = plan.layout.description
     # Only its paths show that a store is of a user's process, so even a complete one is compared.
@@ -106,7 +106,7 @@ class _WriteRun:
         """Bring the store from whatever state it is in to completion, or raise ConflictError."""
         location = self.store.location
         root = read_root(location)  # the wait for a first worker may have taken hours
-        self.plan = reconsider(location, self.plan, root.layout)
+        self.plan = update_plan(location, self.plan, root.layout)
         finished = _is_finished(location, self.plan.layout)
         valid = self._audit(_kept_layout(root, self.plan), finished=finished)
         if finished:
@@ -419,7 +419,7 @@ def _attempt_repair(store: StoreMap, repaired: list[str]) -> None:
     location = store.location
     root, layout = existing_root(location)
     if layout.fingerprint != store.layout.fingerprint:
-        raise ReplacedStoreError(replaced(location, layout))
+        raise ReplacedStoreError(replaced_message(location, layout))
     layout = layout.taking(store.layout.description.process)
     unfinished = replace(layout, complete=False)
     guard = root.guard(location)

@@ -1,4 +1,4 @@
-"""Selection forgives rounding, and all else is as with xarray's ordinary index."""
+"""Selection tolerates rounding, and all else is as with xarray's ordinary index."""
 
 import pickle
 
@@ -9,7 +9,7 @@ import xarray as xr
 from dask.base import tokenize
 
 import dfbm
-from dfbm.compute.tolerant_index import with_tolerant_indexes
+from dfbm.compute.datasets import with_tolerant_indexes
 from dfbm.store.read import Stored
 
 TIMES = np.linspace(0, 1, 101)
@@ -26,7 +26,7 @@ def paths():
     return ENSEMBLE.to_xarray().paths.compute()
 
 
-def assert_forgives(data):
+def assert_tolerates_rounding(data):
     place = data.t.values.tolist().index(TIMES[35])
     assert data.sel(t=0.35).identical(data.isel(t=place))
     assert data.sel(t=[0.35, 0.35]).identical(data.isel(t=[place, place]))
@@ -67,7 +67,7 @@ def test_close_times_are_not_confused():
 
 
 @pytest.mark.parametrize("step", [1e-3, 1.0, 60.0])
-def test_times_far_from_zero_are_forgiven_only_their_rounding(step):
+def test_times_far_from_zero_are_allowed_only_their_rounding(step):
     times = 1.7e9 + step * np.arange(50)
     data = with_tolerant_indexes(xr.DataArray(np.arange(50), {"t": times}))
     assert data.sel(t=np.nextafter(times, 0)).values.tolist() == list(range(50))
@@ -77,7 +77,7 @@ def test_times_far_from_zero_are_forgiven_only_their_rounding(step):
 
 
 @pytest.mark.parametrize(("start", "step"), [(86_400, 0.01), (2000, 1 / 365)])
-def test_times_summed_up_from_a_late_start_are_forgiven(start, step):
+def test_times_summed_up_from_a_late_start_are_found(start, step):
     times = np.cumsum([start] + [step] * 730)
     typed = start + step * np.arange(731)
     assert (times != typed).any()
@@ -87,7 +87,7 @@ def test_times_summed_up_from_a_late_start_are_forgiven(start, step):
     assert dfbm.Ensemble(0.1, 1, times=times, given=(typed[365], 0)).given[0] == times[365]
 
 
-def test_all_that_is_handed_out_forgives(tmp_path, paths):
+def test_all_that_is_handed_out_tolerates_rounding(tmp_path, paths):
     stored = ENSEMBLE.to_zarr(tmp_path / "store")
     series = dfbm.sample(0.3, 2, method="strong", seed=1)
     for data in (
@@ -103,7 +103,7 @@ def test_all_that_is_handed_out_forgives(tmp_path, paths):
         xr.concat([paths[..., :50], paths[..., 50:]], "t"),
         paths + paths[..., 10:],
     ):
-        assert_forgives(data)
+        assert_tolerates_rounding(data)
     for data in (ENSEMBLE, stored, stored.isel(sample=slice(1, None)), ordinary(paths)):
         dfbm.expectation(data, lambda chunk: chunk.paths.sel(t=0.35, H=0.3))
     assert Stored.behind(stored)

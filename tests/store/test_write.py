@@ -72,7 +72,7 @@ def test_a_stop_at_any_write_resumes_to_the_same_bytes(tmp_path, monkeypatch):
     ensemble().to_zarr(tmp_path / "whole", chunk=60)
     renames, store = 0, tmp_path / "store"
     while stopped(monkeypatch, renames, lambda: ensemble().to_zarr(store, chunk=60)):
-        if renames < 17:  # after that, only the record is behind
+        if renames < 17:  # after that, only the backup of the description is behind
             with pytest.raises(ValueError, match=r"unfinished|not a dfbm store"):
                 dfbm.open_zarr(store)
         before = identities(store)
@@ -81,7 +81,7 @@ def test_a_stop_at_any_write_resumes_to_the_same_bytes(tmp_path, monkeypatch):
         assert identities(store).items() >= before.items()
         shutil.rmtree(store)
         renames += 1
-    assert renames == 18  # two roots and records, five documents, three coordinates, six chunks
+    assert renames == 18  # two roots and backups, five documents, three coordinates, six chunks
 
 
 @pytest.mark.parametrize("renames", range(8))
