@@ -10,6 +10,7 @@ from tests.oracles import fbm_covariance, liouville_covariance
 
 
 def failed(report):
+    """Return the names of the checks that failed, in any verdict."""
     return {check.name for v in report.verdicts for check in v.checks if not check.passed}
 
 
@@ -20,14 +21,15 @@ def _factor(hurst, steps, process):
 
 
 def exact(hurst, samples, steps, seed=1, process="fbm"):
-    """At even times from 0 to 1."""
+    """Return exact paths at even times from 0 to 1."""
     normals = np.random.default_rng(seed).standard_normal((samples, steps))
     return np.pad(normals @ _factor(hurst, steps, process).T, [(0, 0), (1, 0)])
 
 
 def _hybrid_weights(hurst, steps):
-    """Of each step's Brownian increment, and of the part of its exact integral that is new."""
-    a, scale = hurst + 0.5, steps**-hurst / math.gamma(hurst + 0.5)
+    """Return the weights of each step's Brownian increment, and of what its integral adds."""
+    a = hurst + 0.5
+    scale = steps**-hurst / math.gamma(hurst + 0.5)
     far = np.triu(toeplitz(np.diff(np.arange(steps + 1.0) ** a) / a))
     return scale * np.vstack([far, math.sqrt(1 / (2 * hurst) - 1 / a**2) * np.eye(steps)])
 
@@ -49,7 +51,7 @@ def significant(values, digits):
 
 
 def packed(values, bits):
-    """As NetCDF's scale_factor and add_offset leave them."""
+    """Round values as NetCDF's scale_factor and add_offset do."""
     step = np.ptp(values) / (2**bits - 1)
     return np.round((values - values.min()) / step) * step + values.min()
 

@@ -7,7 +7,8 @@ import dfbm
 from dfbm.verification.checks import OVERLAPS
 from tests.oracles import fbm_covariance
 
-COUNT, STEPS = 4000, 256
+COUNT = 4000
+STEPS = 256
 TIMES = np.arange(1, STEPS + 1) / STEPS
 UNPICKED = np.r_[10:15, 18:23, 26:31, 34:39, 42:47, 50:55, 58:63, 66:71, 74:79, 82:87]
 
@@ -97,10 +98,11 @@ GRIDS = {
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("lag", OVERLAPS)
 def test_second_differences_overlap_no_more_than_the_check_assumes(grid, lag):
-    times, unit = GRIDS[grid].cumsum(), np.eye(200)
+    times = GRIDS[grid].cumsum()
+    unit = np.eye(200)
     slopes = (unit[lag:] - unit[:-lag]) / (times[lag:] - times[:-lag])[:, None]
-    bends = slopes[lag:] - slopes[:-lag]
+    second_differences = slopes[lag:] - slopes[:-lag]
     for hurst in (0.02, 0.2, 0.5, 0.8, 0.95):
-        covariance = bends @ fbm_covariance(hurst, times) @ bends.T
+        covariance = second_differences @ fbm_covariance(hurst, times) @ second_differences.T
         sizes = np.sqrt(covariance.diagonal())
         assert np.linalg.eigvalsh(covariance / sizes / sizes[:, None])[-1] <= OVERLAPS[lag]

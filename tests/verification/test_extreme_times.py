@@ -38,7 +38,8 @@ def exact_law(case, hurst):
 
     def covariance(rows, columns):
         power = 2 * mpmath.mpf(hurst)
-        rows, columns = (list(map(mpmath.mpf, each)) for each in (rows, columns))
+        rows = list(map(mpmath.mpf, rows))
+        columns = list(map(mpmath.mpf, columns))
         entries = [[s**power + t**power - abs(t - s) ** power for t in columns] for s in rows]
         return mpmath.matrix(entries) / 2
 
@@ -110,14 +111,14 @@ def test_a_failure_names_a_clock_time_in_full():
 
 
 @pytest.mark.parametrize("start", [0, 1.7e9])
-def test_rounded_times_are_forgiven_alike_wherever_they_start(start):
+def test_rounded_times_are_allowed_for_alike_wherever_they_start(start):
     rng = np.random.default_rng(1)
     true = np.append(0, 0.0134 + np.cumsum(np.append(0, rng.uniform(0.3, 0.9, 20))))
     steps = rng.standard_normal((20_000, len(true) - 1)) * np.sqrt(np.diff(true))
     paths = np.pad(np.cumsum(steps, axis=1), [(0, 0), (1, 0)])
-    claim = {"hurst": 0.5, "times": (start + true).round(2), "relative": True}
-    assert dfbm.verify(paths, **claim).outcome != "failed"
-    assert dfbm.verify(1.1 * paths, **claim).outcome == "failed"
+    options = {"hurst": 0.5, "times": (start + true).round(2), "relative": True}
+    assert dfbm.verify(paths, **options).outcome != "failed"
+    assert dfbm.verify(1.1 * paths, **options).outcome == "failed"
 
 
 @pytest.mark.filterwarnings("ignore:.*float32 rounds them away")
@@ -170,12 +171,12 @@ def test_a_law_that_stands_still_hides_no_steps():
 
     jumps = np.random.default_rng(1).standard_normal((500, 2))
     paths = jumps @ (np.array([[0.5], [1]]) <= UNIT)
-    claim = {"hurst": 0.5, "times": UNIT, "process": Stairs()}
-    report = dfbm.verify(paths, **claim)
+    options = {"hurst": 0.5, "times": UNIT, "process": Stairs()}
+    report = dfbm.verify(paths, **options)
     assert report.passed
     assert report.compared_times == 12
     paths[:, 2] = 0.1 * jumps[:, 0]
-    assert "variance" in failed(dfbm.verify(paths, **claim))
+    assert "variance" in failed(dfbm.verify(paths, **options))
 
 
 def test_a_note_counts_the_times_whose_values_are_fixed():

@@ -17,15 +17,15 @@ def test_a_pass_says_how_many_times_it_compared():
 
     paths = np.random.default_rng(1).standard_normal((300, 200))
     paths[:, 147] = paths[:, 22]  # two times that are not among those compared
-    claim = {"hurst": 0.5, "process": WhiteNoise(), "times": np.arange(1.0, 201)}
-    report = dfbm.verify(paths, **claim)
+    options = {"hurst": 0.5, "process": WhiteNoise(), "times": np.arange(1.0, 201)}
+    report = dfbm.verify(paths, **options)
     assert report.passed
     # 33 spread out, and runs of 9, 17 and 9 that hold 2, 3 and 2 of those.
     assert "compared 61 of 200 times" in str(report)
     assert "compared 61 of 200 times" in report._repr_html_()
     keys = json.loads(report.to_json())
     assert (keys["compared_times"], keys["times"]) == (61, 200)
-    assert not dfbm.verify(paths, all_times=True, **claim).passed
+    assert not dfbm.verify(paths, all_times=True, **options).passed
 
 
 def test_a_pass_at_all_times_says_so():

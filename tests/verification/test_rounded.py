@@ -126,7 +126,9 @@ def test_a_start_that_arithmetic_left_near_zero(start):
 
 def calibration(rounding, seeds):
     """False alarms at alpha 0.1; and of the passes, the twins that they wrongly say would fail."""
-    record, alarms, missed = ROUNDINGS[rounding], [], []
+    record = ROUNDINGS[rounding]
+    alarms = []
+    missed = []
     sizes = [(1, 64), (1, 1024), (10, 256), (1000, 16)]
     cases = itertools.product(seeds, [0.1, 0.5, 0.7, 0.9], sizes)
     for seed, (_, hurst, size) in enumerate(cases):

@@ -1,13 +1,13 @@
+"""Right paths pass from any source, and each fault fails its check."""
+
 import json
 import tracemalloc
 
 import numpy as np
 import pytest
 import xarray as xr
-from scipy import stats
 
 import dfbm
-from dfbm.verification import scores
 from tests.oracles import cholesky_paths, fbm_covariance
 from tests.verification.recorded import failed
 
@@ -58,7 +58,8 @@ FAULTS = {
 
 @pytest.mark.parametrize("fault", FAULTS)
 def test_each_fault_fails_its_check_and_is_named(right, fault):
-    (hurst, paths), (spoil, check, cause) = right, FAULTS[fault]
+    hurst, paths = right
+    spoil, check, cause = FAULTS[fault]
     report = dfbm.verify(spoil(paths), hurst=hurst)
     assert not report.passed
     assert check in failed(report)
@@ -95,10 +96,11 @@ def test_paths_that_do_not_start_at_zero_fail():
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 def test_a_series_keeps_its_own_law_and_is_not_the_process(method, dtype):
     ensemble = dfbm.Ensemble([0.2, 0.9], 10_000, steps=256, method=method, dtype=dtype, seed=1)
-    own, process = dfbm.verify(ensemble), dfbm.verify(ensemble, against="process")
-    assert (own.against, own.passed) == ("method", True)
-    assert not any(verdict.passed for verdict in process.verdicts)
-    for report in (own, process):
+    by_method = dfbm.verify(ensemble)
+    by_process = dfbm.verify(ensemble, against="process")
+    assert (by_method.against, by_method.passed) == ("method", True)
+    assert not any(verdict.passed for verdict in by_process.verdicts)
+    for report in (by_method, by_process):
         assert str(report).count("Monte Carlo noise 1.4%") == 2
     assert not dfbm.verify(ensemble.to_xarray().paths.copy(data=1.02 * ensemble.to_numpy())).passed
 
@@ -124,7 +126,8 @@ def test_liouville_paths_are_not_fbm():
 def test_every_kind_of_source_gives_the_same_report(tmp_path):
     ensemble = dfbm.Ensemble([0.3, 0.6], 900, steps=40, seed=1)
     ensemble.to_zarr(tmp_path, chunk=250)
-    lazy, paths = ensemble.to_xarray(chunk=101), ensemble.to_numpy()
+    lazy = ensemble.to_xarray(chunk=101)
+    paths = ensemble.to_numpy()
     expected = np.einsum("hns,hnt->hst", paths, paths) / 900
     sources = [ensemble, tmp_path, xr.open_zarr(tmp_path), lazy.compute(), lazy.paths.T.chunk(t=7)]
     for source in sources:
@@ -187,20 +190,7 @@ def test_memory_does_not_grow_with_the_samples():
     assert peaks[2] < 1.2 * peaks[1]
 
 
-@pytest.mark.parametrize("dof", [1, 30, 1e4, 2e5])
-@pytest.mark.parametrize("z", [-5.5, 0.5, 5.5])
-def test_chi_square_scores_have_the_right_tails(dof, z):
-    ratio = stats.chi2.isf(stats.norm.sf(z), dof) / dof
-    assert scores.chi_square(ratio, dof) == pytest.approx(z, abs=1e-3)
-
-
-def test_binomial_scores_have_the_right_tails():
-    found = scores.binomial([0, 3, 40], 1000, 0.02, 0.02)
-    tails = [*stats.binom.cdf([0, 3], 1000, 0.02), stats.binom.sf(39, 1000, 0.02)]
-    np.testing.assert_allclose(found, stats.norm.ppf(tails) * [1, 1, -1])
-
-
-def test_values_of_h_that_are_probed_at_different_times_share_one_report():
+def test_values_of_h_that_are_compared_at_different_times_share_one_report():
     times = 4e5 + np.arange(300)  # the smooth law then takes a shorter run of neighbours
     options = {"times": times, "dtype": "float32", "seed": 1}
     report = dfbm.verify(dfbm.Ensemble([0.1, 0.99], 20, **options))

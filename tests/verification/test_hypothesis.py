@@ -34,15 +34,15 @@ def test_the_kernel_of_rough_bergomi_is_named_with_its_scale():
 
 @pytest.mark.parametrize("sigma", [1, "fit"])
 def test_the_hybrid_scheme_fails_on_enough_paths_with_its_true_error(sigma):
-    claim = {"hurst": 0.1, "process": "liouville", "sigma": sigma}
-    assert dfbm.verify(hybrid(0.1, 500, 32), **claim).passed
-    assert dfbm.verify(exact(0.1, 100_000, 32, process="liouville"), **claim).passed
-    found = cause(hybrid(0.1, 100_000, 32), **claim)
-    assert "hybrid" in found
+    options = {"hurst": 0.1, "process": "liouville", "sigma": sigma}
+    assert dfbm.verify(hybrid(0.1, 500, 32), **options).passed
+    assert dfbm.verify(exact(0.1, 100_000, 32, process="liouville"), **options).passed
+    hint = cause(hybrid(0.1, 100_000, 32), **options)
+    assert "hybrid" in hint
     laws = hybrid_covariance(0.1, 32), liouville_covariance(0.1, np.arange(1, 33) / 32)
     scheme, true = (np.diff(np.diff(law), axis=0).diagonal() for law in laws)
     if sigma == 1:
-        error = float(re.search(r"off by (\S+)%", found)[1])
+        error = float(re.search(r"off by (\S+)%", hint)[1])
         assert error == pytest.approx(100 * np.mean(scheme / true - 1), abs=0.3)
 
 
@@ -76,9 +76,9 @@ def test_paths_may_start_anywhere(start):
 @pytest.mark.parametrize("process", ["fbm", "liouville"])
 def test_a_later_part_of_the_paths_is_measured_from_its_own_start(process):
     paths, times = exact(0.2, 5000, 32, process=process)[:, 8:], np.arange(8, 33) / 32
-    claim = {"process": process, "times": times, "relative": True}
-    assert dfbm.verify(paths + 7, hurst=0.2, **claim).passed
-    assert dfbm.verify(paths + 7, hurst=0.22, **claim).outcome == "failed"
+    options = {"process": process, "times": times, "relative": True}
+    assert dfbm.verify(paths + 7, hurst=0.2, **options).passed
+    assert dfbm.verify(paths + 7, hurst=0.22, **options).outcome == "failed"
 
 
 def test_the_options_apply_to_an_ensemble_too():
@@ -105,7 +105,7 @@ def test_paths_given_as_increments_are_called_paths(hurst, samples):
         ({"process": "liouville", "against": "method"}, "contradicts"),
     ],
 )
-def test_bad_claims_are_refused(options, message):
+def test_bad_hypotheses_are_refused(options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dfbm.verify(dfbm.Ensemble(0.3, 10, steps=4), **options)
 
@@ -125,9 +125,9 @@ def at_most(events, rate):
     ],
 )
 def test_false_alarms_stay_within_alpha_at_a_fitted_scale(samples, steps, seeds):
-    claim = {"hurst": 0.7, "sigma": "fit", "relative": True, "alpha": 0.1}
+    options = {"hurst": 0.7, "sigma": "fit", "relative": True, "alpha": 0.1}
     paths = (5 + 3 * exact(0.7, samples, steps, seed) for seed in range(seeds))
-    at_most([not dfbm.verify(x, **claim).passed for x in paths], 0.1)
+    at_most([not dfbm.verify(x, **options).passed for x in paths], 0.1)
 
 
 @pytest.mark.parametrize("sigma", [1, "fit"])
