@@ -91,8 +91,8 @@ def test_the_options_apply_to_an_ensemble_too():
 @pytest.mark.parametrize(("hurst", "samples"), [(0.1, 300), (0.3, 300), (0.8, 300), (0.7, 1)])
 def test_paths_given_as_increments_are_called_paths(hurst, samples):
     paths = exact(hurst, samples, 128)
-    assert "these are paths" in cause(paths, hurst=hurst, increments=True)
-    assert "these are paths" not in cause(3 * np.diff(paths), hurst=hurst, increments=True)
+    assert "paths already" in cause(paths, hurst=hurst, increments=True)
+    assert "paths already" not in cause(3 * np.diff(paths), hurst=hurst, increments=True)
 
 
 @pytest.mark.parametrize(
