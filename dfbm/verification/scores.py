@@ -76,7 +76,7 @@ def variance(ratio: Any, dof: float, low: Any, high: Any, margin: Any) -> Array:
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
         least = (np.maximum(root - margin, 0) / high) ** 2
         most = ((root + margin) / np.maximum(low, 0)) ** 2
-    nearest_to_one = np.select([least > 1, most < 1], [least, most], 1.0)
+    nearest_to_one = np.where(least > 1, least, np.fmin(most, 1.0))
     z = np.zeros(nearest_to_one.shape)
     for place in {int(nearest_to_one.argmin()), int(nearest_to_one.argmax())}:
         if nearest_to_one.flat[place] != 1:
