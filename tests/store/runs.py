@@ -38,7 +38,7 @@ def write(url, seed, samples=40, overwrite=False, **options):
     return ensemble(seed, samples, **options).to_zarr(url, CHUNK, overwrite, progress=False)
 
 
-def mend(url):
+def repair_url(url):
     return repair(locate(url), progress=False)
 
 

@@ -18,7 +18,7 @@ from hypothesis.stateful import (
 )
 
 import dfbm
-from tests.store.runs import Run, ensemble, mend, undisturbed, write
+from tests.store.runs import Run, ensemble, repair_url, undisturbed, write
 
 SEEDS, SIZES = st.sampled_from([1, 2, 3]), st.sampled_from([30, 40, 70])
 SIGNALS = st.one_of(
@@ -63,7 +63,7 @@ class History(RuleBasedStateMachine):
 
     @rule(signals=SIGNALS)
     def start_a_doomed_repair(self, signals):
-        self.start(signals, mend, self.url)
+        self.start(signals, repair_url, self.url)
 
     @precondition(lambda self: self.sleepers)
     @rule(which=st.integers(0, 3), number=st.sampled_from([signal.SIGCONT] * 3 + [signal.SIGKILL]))
@@ -100,7 +100,7 @@ class History(RuleBasedStateMachine):
     @rule()
     def repair(self):
         try:
-            mend(self.url)
+            repair_url(self.url)
         except ValueError as error:
             assert "an overwrite was stopped" in str(error)  # noqa: PT017
         else:
@@ -130,7 +130,7 @@ class History(RuleBasedStateMachine):
 
 
 @pytest.mark.parametrize(
-    ("medium", "histories", "steps"),
+    ("backend", "histories", "steps"),
     [
         pytest.param("folder", 12, 25, marks=pytest.mark.slow),
         pytest.param("bucket", 3, 8, marks=pytest.mark.slow),
@@ -138,8 +138,8 @@ class History(RuleBasedStateMachine):
         pytest.param("bucket", 5, 25, marks=pytest.mark.calibration),
     ],
 )
-def test_no_history_makes_a_store_lie(medium, histories, steps, request):
-    place, names = request.getfixturevalue(medium), map(str, itertools.count())
+def test_no_history_makes_a_store_lie(backend, histories, steps, request):
+    place, names = request.getfixturevalue(backend), map(str, itertools.count())
     run_state_machine_as_test(
         seed(histories)(lambda: History(place, next(names))),
         settings=settings(

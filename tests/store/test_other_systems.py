@@ -19,7 +19,7 @@ from dfbm.store import location as locations
 from dfbm.store.backend import ConflictError
 from dfbm.store.location import locate
 from dfbm.store.objects import damage_error
-from tests.store.runs import ensemble, mend, undisturbed, write
+from tests.store.runs import ensemble, repair_url, undisturbed, write
 from tests.windows import protect_files_in_use, sharing_violation
 
 MACOS_ENOTSUP = 45
@@ -69,7 +69,7 @@ def test_a_store_is_written_overwritten_and_repaired_on_windows(folder, windows)
     write(folder.url("a"), 2)
     write(folder.url("a"), 1, overwrite=True)
     folder.put("a/paths/c/0/1/0", undisturbed(2)["paths/c/0/1/0"])
-    assert mend(folder.url("a")) == ["paths/c/0/1/0"]
+    assert repair_url(folder.url("a")) == ["paths/c/0/1/0"]
     assert folder.objects("a") == undisturbed(1)
 
 
@@ -143,7 +143,7 @@ def test_a_desktops_files_are_neither_in_the_way_nor_deleted(folder):
     for key in keys:
         folder.put(f"a/{key}", b"desktop")
     write(folder.url("a"), 1, overwrite=True, brownian=True)
-    assert mend(folder.url("a")) == []
+    assert repair_url(folder.url("a")) == []
     assert folder.objects("a") == undisturbed(1, brownian=True) | dict.fromkeys(keys, b"desktop")
 
 

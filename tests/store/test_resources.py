@@ -16,7 +16,7 @@ import dfbm
 from dfbm.compute import chunks
 from dfbm.compute.chunks import stream_chunk
 from dfbm.store import folder
-from tests.store.runs import mend
+from tests.store.runs import repair_url
 from tests.store.server import settings
 from tests.stores import contents, run
 
@@ -110,15 +110,15 @@ def distant_bucket(monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("medium", "hurst", "samples"),
+    ("backend", "hurst", "samples"),
     [
         pytest.param("distant_bucket", 0.3, 7700, marks=pytest.mark.slow),
         pytest.param("distant_bucket", MANY[::5], 1400, marks=pytest.mark.calibration),
         pytest.param("tmp_path", MANY[::2], 1400, marks=pytest.mark.slow),
     ],
 )
-def test_measured_memory_stays_within_the_plan(medium, hurst, samples, request):
-    place, ensemble = request.getfixturevalue(medium), dfbm.Ensemble(hurst, samples, seed=1)
+def test_measured_memory_stays_within_the_plan(backend, hurst, samples, request):
+    place, ensemble = request.getfixturevalue(backend), dfbm.Ensemble(hurst, samples, seed=1)
     dfbm.verify(dfbm.Ensemble(0.3, 4, seed=1).to_zarr(f"{place}/warm"))
     plan, store = ensemble.plan(), f"{place}/store"
     assert plan.chunks == 1
@@ -127,7 +127,7 @@ def test_measured_memory_stays_within_the_plan(medium, hurst, samples, request):
         lambda: dfbm.verify(store),
         lambda: dfbm.verify(dfbm.open_zarr(store)),
         lambda: dfbm.expectation(dfbm.open_zarr(store), lambda chunk: chunk.paths.isel(t=-1)),
-        lambda: mend(store),
+        lambda: repair_url(store),
         lambda: dfbm.open_zarr(store).paths.isel(t=-1).mean("sample").compute(),
     ):
         tracemalloc.start()

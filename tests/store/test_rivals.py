@@ -12,7 +12,7 @@ import dfbm
 from dfbm.store.backend import ConflictError
 from dfbm.store.location import locate
 from dfbm.store.write import repair
-from tests.store.runs import Run, at_steps, ensemble, mend, undisturbed, write
+from tests.store.runs import Run, at_steps, ensemble, repair_url, undisturbed, write
 
 # One step on a bucket takes some 300 requests, so only `make calibrate` tries them all.
 each_place = pytest.mark.parametrize(
@@ -58,7 +58,7 @@ def test_a_repair_that_wakes_in_a_replaced_store_leaves_no_trace(place, every_st
         write(url, 1)
         place.put(f"{url.rpartition('/')[2]}/paths/c/0/1/0", undisturbed(3)["paths/c/0/1/0"])
 
-    for name, run in at_steps(place, every_step, damage, mend):
+    for name, run in at_steps(place, every_step, damage, repair_url):
         write(place.url(name), 2, overwrite=True)
         assert lost(run.end()), name
         assert place.objects(name) == undisturbed(2), name

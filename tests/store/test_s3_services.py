@@ -10,7 +10,7 @@ import pytest
 from dfbm.store import s3
 from dfbm.store.backend import ConflictError, Entry
 from dfbm.store.location import locate
-from tests.store.runs import ensemble, mend, undisturbed, write
+from tests.store.runs import ensemble, repair_url, undisturbed, write
 from tests.store.server import refusal
 
 
@@ -132,7 +132,7 @@ def test_a_store_is_written_overwritten_and_repaired(bucket, server, services, m
     server.fault = None
     bucket.put("a/paths/c/0/1/0", undisturbed(2)["paths/c/0/1/0"])
     imitate(server, *services)
-    assert mend(url) == ["paths/c/0/1/0"]
+    assert repair_url(url) == ["paths/c/0/1/0"]
     server.fault = None
     assert bucket.objects("a") == undisturbed(1, 80)
 

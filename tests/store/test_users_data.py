@@ -10,7 +10,7 @@ import xarray as xr
 import zarr
 
 import dfbm
-from tests.store.runs import ensemble, mend, undisturbed, write
+from tests.store.runs import ensemble, repair_url, undisturbed, write
 from tests.stores import contents
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -20,7 +20,7 @@ CHANGES = [
     lambda store: write(store, 1, 80),
     lambda store: write(store, 1, overwrite=True),
     lambda store: write(store, 2, overwrite=True),
-    mend,
+    repair_url,
 ]
 
 
@@ -55,7 +55,7 @@ def test_another_file_system_takes_names_literally_too():
     assert write("memory://runs/run[0-9]", 2, 70, overwrite=True).equals(
         ensemble(2, 70).to_xarray()
     )
-    assert mend("memory://runs/run1") == []
+    assert repair_url("memory://runs/run1") == []
     assert dfbm.open_zarr("memory://runs/run1").equals(ensemble(3).to_xarray())
 
 
@@ -120,7 +120,7 @@ def test_paths_that_are_changed_in_place_are_the_users(store, opened, edit):
             action(store)
     assert contents(store) == before
     shutil.rmtree(store / "paths")
-    mend(store)
+    repair_url(store)
     assert dfbm.open_zarr(store).equals(ensemble(1, 50).to_xarray())
 
 
@@ -167,7 +167,7 @@ def test_attributes_from_earlier_or_from_another_store_do_not_relabel_it(store):
     for result in results:
         result.rename(paths="mean").drop_vars("noise").to_zarr(store, mode="a")
         assert dfbm.open_zarr(store).identical(ensemble(1, 70).to_xarray())
-    assert mend(store) == []
+    assert repair_url(store) == []
     assert json.loads((store / "zarr.json").read_text())["attributes"]["seed"] == "1"
 
 
