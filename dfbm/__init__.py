@@ -21,8 +21,8 @@ if TYPE_CHECKING:  # for type checkers and editors, which do not run `__getattr_
     from dfbm.laws.process import Process as Process
     from dfbm.laws.varying_hurst import Uniform as Uniform
     from dfbm.montecarlo.expectation import expectation as expectation
+    from dfbm.processes import covariance as covariance
     from dfbm.store.read import open_zarr as open_zarr
-    from dfbm.verification.covariance import covariance as covariance
     from dfbm.verification.report import Report as Report
     from dfbm.verification.verify import verify as verify
 
@@ -35,7 +35,7 @@ _HOMES = {
     "Process": "laws.process",
     "Report": "verification.report",
     "Uniform": "laws.varying_hurst",
-    "covariance": "verification.covariance",
+    "covariance": "processes",
     "estimate_hurst": "inference.hurst",
     "evaluate": "derived.evaluation",
     "expectation": "montecarlo.expectation",

@@ -142,8 +142,10 @@ def hurst_kind(paths: "xr.DataArray") -> type[SimpleLaw]:
     return ConstantHurst
 
 
-def step_hursts(paths: "xr.DataArray") -> AnyArray:
-    """Return the H of each step, from a coordinate along t."""
+def recorded_hursts(paths: "xr.DataArray") -> AnyArray:
+    """Return the values of the coordinate H. Along t those are of the steps, so t = 0 has none."""
+    if "t" not in paths["H"].dims:
+        return np.asarray(paths["H"].values)
     times = paths["t"].values
     if paths.attrs.get("times_digest") not in (None, times_digest(times)):
         raise ValueError(

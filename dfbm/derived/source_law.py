@@ -19,8 +19,8 @@ from dfbm.compute.labels import (
     as_drawn,
     hurst_kind,
     is_own,
+    recorded_hursts,
     recorded_process,
-    step_hursts,
 )
 from dfbm.files.path_data import with_hurst
 from dfbm.laws.fbm import FBM
@@ -97,8 +97,8 @@ class SourceLaw:
 
         law: Law
         if hurst_kind(paths) is HurstPerStep and "H" in paths.coords:
-            grid = Grid.of(times, float(times[-1]))
-            hursts = HurstPerStep.check_hurst(step_hursts(paths), grid.steps, grid)
+            grid = Grid.from_times(times, float(times[-1]))
+            hursts = HurstPerStep.check_hurst(recorded_hursts(paths), grid.steps, grid)
             law = HurstPerStep.from_hursts(drawn, hursts, grid)
         else:
             law = as_drawn(ConstantHurst(drawn, ()), bridge["source"])

@@ -85,7 +85,7 @@ def grid_of(steps: object, horizon: object, times: Any, dtype: str) -> Grid:
     end = max(end, float(values[-1]))  # steps * (horizon / steps) may round up
     if np.diff(values[values > 0], prepend=0).min() < _SHORTEST_STEP * end:
         raise ValueError(f"times must be at least {_SHORTEST_STEP:g} of the horizon apart")
-    grid = Grid.of(values, end)
+    grid = Grid.from_times(values, end)
     if grid.steps > MAX_STEPS or (grid.listed and grid.size > MAX_LISTED_TIMES):
         raise ValueError(
             f"times is limited to {MAX_LISTED_TIMES:,} values, got {grid.size:,}; "
@@ -146,7 +146,7 @@ def law_of(
     kind = _hurst_kind(hurst, along)
     hurst_each = kind is HurstPerComponent
     count = _count_components(components, correlation, hurst, hurst_each=hurst_each)
-    size = {"sample": samples, "t": grid.steps, "component": count}.get(kind.along, 0)
+    size = kind.count(samples, grid, count)
     if issubclass(kind, VaryingHurst):
         kind.require_few(size)
     hursts = kind.check_hurst(hurst, size, grid)
@@ -158,8 +158,7 @@ def law_of(
 
     matrix = np.eye(count) if count else None
     if correlation is not None:
-        # Components with one H may have any correlation, whatever that H is.
-        matrix = check_correlation(correlation, hursts if hurst_each else np.full(count, 0.5))
+        matrix = check_correlation(correlation, kind.hursts_by_component(hursts, count))
     observations = None if given is None else check_given(given, _times_to_check(grid), count)
 
     law = build_law(kind, known, hursts, grid, correlation=matrix, given=observations)

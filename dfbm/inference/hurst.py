@@ -20,9 +20,7 @@ from dfbm.inference.sums import sum_chunk, sum_tracks
 from dfbm.laws.composed import EXACT, METHODS
 from dfbm.laws.fbm import FBM
 from dfbm.laws.law import ConstantHurst
-from dfbm.laws.multifractional import HurstPerStep
 from dfbm.laws.registry import PROCESSES
-from dfbm.laws.varying_hurst import HurstPerSample
 
 _ALPHA = 1e-4  # the level of the test that one H fits all the lengths
 _MARGIN = 0.05  # an estimate counts as at an end only if it rules out any H farther from it
@@ -150,12 +148,11 @@ def _require_one_hurst(template: xr.DataArray, samples: int) -> None:
         hint = diagnostics.transpose_hint(samples, LEAST_TIMES)
         raise ValueError(f"paths need at least {LEAST_TIMES} times to estimate H, got {size}{hint}")
     kind = hurst_kind(template) if "along" in template.attrs else ConstantHurst
-    per_sample = kind is HurstPerSample
-    if kind is HurstPerStep or (per_sample and samples > 1):
-        choice = "one sample" if per_sample else "times with one H, and call drop_attrs()"
+    pooled = {"sample": samples, "t": size}  # each H and each component gets its own estimate
+    if pooled.get(kind.along, 1) > 1:
         raise ValueError(
             f"the H of these paths varies along {kind.along}, so they have no one H to estimate: "
-            f"select {choice}"
+            f"select {kind.constant_part}"
         )
 
 

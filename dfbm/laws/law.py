@@ -174,12 +174,18 @@ class SimpleLaw(Law):
     """A process with its values of H. Each subclass lets them vary along another dimension."""
 
     along = ""  # that dimension, which is also the value of `along` that asks for the subclass
+    constant_part = ""  # what a user may select of its paths to have one H, for messages
     relative_rank = 1.25  # a bound on the size of its causal factor, over that of fBm's
+
+    @classmethod
+    def count(cls, samples: int, grid: Grid, components: int) -> int:
+        """Return the number of values of H that a run of this size needs, or 0 if any will do."""
+        return 0
 
     @classmethod
     @abstractmethod
     def check_hurst(cls, hurst: Any, count: int, grid: Grid) -> Array:
-        """Return the values of a user's `hurst`, for a dimension of `count` entries."""
+        """Return the values of a user's `hurst`, of which there must be `count`."""
 
     @classmethod
     def refuse_function(cls, hurst: Any) -> None:
@@ -193,6 +199,11 @@ class SimpleLaw(Law):
     def identifying_hursts(cls, hursts: Array) -> tuple[float, ...]:
         """Return those of its H at which a user's covariance is checked and hashed."""
         return tuple(hursts.tolist())
+
+    @classmethod
+    def hursts_by_component(cls, hursts: Array, components: int) -> Array:
+        """Return an H for each component, by which to check their correlation."""
+        return np.full(components, hursts[0])  # with one H, any correlation can exist
 
     @classmethod
     @abstractmethod

@@ -68,12 +68,17 @@ class HurstPerStep(VaryingHurst):
     along = "t"
     entry = "step"
     max_count = 2**20
+    constant_part = "times with one H, and call drop_attrs()"
     relative_rank = 3.0
 
     def __post_init__(self) -> None:
         if self.process != FBM:
             reason = f"only {FBM.name} has an H that changes with time"
             raise conflict(self.option, f"process {self.process.label!r}", reason)
+
+    @classmethod
+    def count(cls, samples: int, grid: Grid, components: int) -> int:
+        return grid.steps
 
     @classmethod
     def check_hurst(cls, hurst: Any, count: int, grid: Grid) -> Array:
@@ -99,10 +104,6 @@ class HurstPerStep(VaryingHurst):
         hursts = self.hursts
         moved = np.clip(hursts + (hurst - hursts.mean()), hursts / 100, 0.99 + hursts / 100)
         return Multifractional(_edges(self.grid.times), moved)
-
-    def with_mean_hurst(self, hurst: float) -> Self:
-        """Return this law, whose `marginal` takes the mean H."""
-        return self
 
     def increments(self, hurst: float, times: Array) -> list[Increments]:
         return [MultifractionalIncrements(self.hursts, times)]

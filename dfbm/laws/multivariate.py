@@ -20,6 +20,7 @@ from dfbm.laws.observations import Given
 from dfbm.laws.varying_hurst import VaryingHurst
 from dfbm.model import Array, Indices
 from dfbm.model.arguments import check_array
+from dfbm.model.grid import Grid
 
 MAX_COMPONENTS = 256
 _ROUNDING = 1e-12  # of a correlation
@@ -55,6 +56,14 @@ class HurstPerComponent(VaryingHurst):
     along = "component"
     entry = "component"
     max_count = MAX_COMPONENTS
+
+    @classmethod
+    def count(cls, samples: int, grid: Grid, components: int) -> int:
+        return components
+
+    @classmethod
+    def hursts_by_component(cls, hursts: Array, components: int) -> Array:
+        return hursts
 
     @classmethod
     def identifying_hursts(cls, hursts: Array) -> tuple[float, ...]:

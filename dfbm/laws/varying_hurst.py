@@ -128,6 +128,11 @@ class HurstPerSample(VaryingHurst):
     entry = "sample"
     max_count = 2**22
     past_max_count = "; dfbm.Uniform has no limit"
+    constant_part = "one sample"
+
+    @classmethod
+    def count(cls, samples: int, grid: Grid, components: int) -> int:
+        return samples
 
     def sample_hursts(self, first: int, normals: Array) -> Array:
         """Return the H of the samples from `first` on, each of which has one of these normals.

@@ -19,7 +19,7 @@ class Grid:
     listed: bytes | None = None  # the float64 times, unless they divide [0, horizon] evenly
 
     @classmethod
-    def of(cls, times: Array, horizon: float) -> "Grid":
+    def from_times(cls, times: Array, horizon: float) -> "Grid":
         """Return the grid of these increasing times. It lists them only if they are not even."""
         steps = int(np.count_nonzero(times))
         if np.array_equal(times, np.linspace(0, horizon, steps + 1)):

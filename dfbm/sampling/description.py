@@ -168,7 +168,7 @@ class Description:
         if given is None:
             return self.grid
         times = np.union1d(self.grid.times, given.times)
-        return Grid.of(times, max(self.grid.horizon, float(times[-1])))
+        return Grid.from_times(times, max(self.grid.horizon, float(times[-1])))
 
     def random_times(self) -> Array:
         """Return the times of `factor_grid` at which the process is random: all but a fixed 0."""

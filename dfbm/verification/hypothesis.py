@@ -15,16 +15,16 @@ from dfbm.compute.labels import (
     hurst_kind,
     is_own,
     recorded_correlation,
+    recorded_hursts,
     recorded_noise,
     recorded_process,
-    step_hursts,
 )
 from dfbm.files.formats import listed
 from dfbm.files.path_data import PathData
 from dfbm.laws.composed import Conditioned, Truncated
 from dfbm.laws.law import ConstantHurst, Law, SimpleLaw
 from dfbm.laws.multifractional import HurstPerStep
-from dfbm.laws.multivariate import MAX_COMPONENTS, HurstPerComponent, check_correlation
+from dfbm.laws.multivariate import MAX_COMPONENTS, check_correlation
 from dfbm.laws.observations import Given
 from dfbm.laws.path_law import Affine, PathLaw
 from dfbm.laws.process import KnownProcess
@@ -143,11 +143,8 @@ def _varying_hursts(
     if kind is HurstPerSample:  # only the bounds, since there may be any number of samples
         bounds = np.array([check_hurst(bound) for bound in data.hurst_range()])
         return bounds, float(bounds[1])  # the smoothest paths are the hardest to resolve
-    if kind is HurstPerStep:
-        values = kind.check_hurst(step_hursts(paths) if hurst is None else hurst, grid.steps, grid)
-    else:
-        count = paths.sizes["component"]
-        values = kind.check_hurst(paths["H"].values if hurst is None else hurst, count, grid)
+    count = kind.count(data.samples, grid, paths.sizes.get("component", 0))
+    values = kind.check_hurst(recorded_hursts(paths) if hurst is None else hurst, count, grid)
     return values, float(values.mean())
 
 
@@ -178,7 +175,7 @@ def claimed_law(
     names = paths["component"].values.tolist() if has_components else [None]
     if len(names) > MAX_COMPONENTS:
         raise ValueError(f"verify is limited to {MAX_COMPONENTS} components, got {len(names):,}")
-    grid = Grid.of(times, float(times[-1]))
+    grid = Grid.from_times(times, float(times[-1]))
     if kind is ConstantHurst:
         tested = _constant_hursts(paths, hurst)
         hursts = np.array([value for _, value in tested])
@@ -189,8 +186,7 @@ def claimed_law(
     if correlation is None:
         matrix = recorded_correlation(paths) if has_components else None
     elif has_components:
-        shared = np.full(len(names), tested[0][1])
-        matrix = check_correlation(correlation, hursts if kind is HurstPerComponent else shared)
+        matrix = check_correlation(correlation, kind.hursts_by_component(hursts, len(names)))
     else:
         raise ValueError(f"correlation needs the dimension 'component', got {paths.dims}")
     law = build_law(kind, process, hursts, grid, correlation=matrix, given=given)
@@ -272,10 +268,7 @@ class NullHypothesis:
 
     def prior(self, hurst: float) -> PathLaw:
         """Return the law of one marginal at this H, before any conditioning or scaling."""
-        simple = self.law.simple
-        if isinstance(simple, HurstPerStep):
-            return simple.with_mean_hurst(hurst).marginal(hurst)
-        if self.series and self.truncated:
+        if self.series and self.truncated and not self.hurst_per_step:
             return self.series.marginal(hurst)
         return self.law.marginal(hurst)
 
