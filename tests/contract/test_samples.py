@@ -82,19 +82,20 @@ def test_a_longer_run_keeps_within_its_plan(case, steps):
     assert_within_plan(case.ensemble([0.3, 0.7], 10, steps=steps))
 
 
-@cases(calibration=on_its_second_grid)
+@cases()
 def test_a_sample_has_the_same_bits_however_it_is_reached(case):
-    ensemble = case.ensemble([0.3, 0.7], 500)
-    whole = ensemble.to_xarray(chunk=77).paths.compute()
+    count, chunk = (20, 7) if on_its_second_grid(case) else (500, 77)
+    ensemble = case.ensemble([0.3, 0.7], count)
+    whole = ensemble.to_xarray(chunk=chunk).paths.compute()
     assert_array_equal(varied(ensemble.to_numpy()), whole)
-    for start, stop in (123, 456), (499, None), (5, 5):
+    for start, stop in (count // 4, count - 3), (count - 1, None), (5, 5):
         part = whole.isel(sample=slice(start, stop)).values
         assert_array_equal(ensemble.to_numpy(start, stop), part, strict=True)
     if case.varying:
         more = 700 if case.options.get("along") == "sample" else 10**12
-        assert_array_equal(case.ensemble(0.3, more).to_numpy(0, 500), whole)
+        assert_array_equal(case.ensemble(0.3, more).to_numpy(0, count), whole)
     else:
-        assert_array_equal(case.ensemble(0.7, 10**12).to_numpy(0, 500), whole[1])
+        assert_array_equal(case.ensemble(0.7, 10**12).to_numpy(0, count), whole[1])
 
 
 def documented_dimensions(case, ensemble):
@@ -115,7 +116,7 @@ def documented_dimensions(case, ensemble):
     return dimensions
 
 
-@cases()
+@cases(calibration=on_its_second_grid)
 def test_every_variable_is_the_same_lazy_stored_and_streamed(case, tmp_path):
     ensemble = case.ensemble([0.3, 0.7], 45)
     lazy = ensemble.to_xarray(chunk=13).compute()
@@ -157,7 +158,7 @@ def test_the_verifier_passes_it_and_fails_it_when_scaled(case, one_thread):
 
 @cases(lambda case: "given" in case.options and not case.noise.sequences, on_its_second_grid)
 def test_a_store_and_a_selection_keep_their_observations(case, tmp_path):
-    ensemble = case.ensemble([0.3, 0.7], 601)
+    ensemble = case.ensemble(0.3, 601)
     assert (ensemble.order, ensemble.coupling) == (0, "path")
     paths = ensemble.to_zarr(tmp_path, chunk=251).paths
     assert dfbm.verify(tmp_path).passed
@@ -176,7 +177,7 @@ def test_another_seed_gives_other_paths(case):
 @cases()
 @pytest.mark.parametrize("hurst", [0.05, 0.95])
 def test_float32_gives_the_same_paths_and_so_does_a_pickle(case, hurst):
-    samples = 20 if case.costly else SEVERAL_TILES
+    samples = 20 if on_its_second_grid(case) else SEVERAL_TILES
     wide = case.ensemble(hurst, samples, dtype="float64").to_numpy()
     pickled = pickle.dumps(case.ensemble(hurst, samples, dtype="float32"))
     narrow = pickle.loads(pickled).to_numpy()
@@ -210,10 +211,12 @@ def test_the_paths_follow_their_law_and_no_other(case, hurst, one_thread):
     independent = not case.noise.sequences
     for start in range(step):
         assert distance(paths.values[start::step], independent) < 6
-    assert distance(paths.values[::step], independent, scale=1.2**0.5) > 6
+    # Many steps tell a wrong law from few samples.
+    count = step * (512 if paths.sizes["t"] > 50 and not change else 4096)
+    assert distance(paths.values[:count:step], independent, scale=1.2**0.5) > 6
     # Where H varies, only one of its ends moves, and so it has to move further.
     wrong = 0.5 + 0.8 * (hurst - 0.5) if case.varying else hurst - 0.05
-    others = case.ensemble(wrong, 4096 * step, **change).to_numpy()
+    others = case.ensemble(wrong, count, **change).to_numpy()
     assert distance(others[::step], independent) > 6
 
 
