@@ -83,8 +83,7 @@ def _task_seconds() -> float:
     from contextlib import closing
 
     from dfbm.cli.clusters import client_for
-    from dfbm.compute.pools import current_pool
-    from dfbm.compute.tasks import in_order
+    from dfbm.compute.pools import current_pool, in_order
 
     with client_for(2, None, None), closing(current_pool()) as pool:
         start = time.process_time()

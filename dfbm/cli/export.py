@@ -45,11 +45,11 @@ def export(
     """Write a store as one CSV, .npy, NetCDF or Parquet file."""
     with interruption_note(unwritten_note(file)):
         from dfbm.files.export.export import Export, file_target
-        from dfbm.store.read import Stored
+        from dfbm.store.read import StoreSource
 
         check_cluster_options(workers, scheduler, memory_limit)
-        stored = Stored.at(store)
-        job = Export.of(stored, file_target(file, overwrite), parse_variables(variables))
+        stored = StoreSource.open(store)
+        job = Export.build(stored, file_target(file, overwrite), parse_variables(variables))
         job.require_room()
         description = stored.layout.description
         with client_for(workers, scheduler, memory_limit):
@@ -93,16 +93,16 @@ def write_file(job: "Export", file: str, seed: int, as_json: bool) -> dict[str, 
 
     is_piped = job.target.is_piped
     is_complete = job.run(_progress_setting(is_piped))
-    size = None if is_piped else os.path.getsize(str(job.target.outlet))
-    variables = list(job.cargo.names)
+    size = None if is_piped else os.path.getsize(str(job.target.output))
+    variables = list(job.schema.names)
     if is_complete and not as_json:
-        parts = [f"{counted(job.cargo.samples, 'sample')} of {', '.join(variables)}"]
+        parts = [f"{counted(job.schema.samples, 'sample')} of {', '.join(variables)}"]
         if size is not None:
             parts.append(readable(size))
         parts.append(f"seed {seed}")
         where = "standard output" if is_piped else printable(file)
         print(f"{where}: {', '.join(parts)}", file=message_stream(file), flush=True)
-    return {"file": str(job.target.outlet), "variables": variables, "bytes": size}
+    return {"file": str(job.target.output), "variables": variables, "bytes": size}
 
 
 def _progress_setting(is_piped: bool) -> bool | None:

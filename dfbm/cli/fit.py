@@ -64,7 +64,7 @@ def fit(
     if plot is not None:
         check_figure_file(plot)
     request = _parse_predict(",".join(predict)) if predict else None
-    grid = options.times_in(times)
+    grid = options.parse_times(times)
     with client_for(workers, scheduler, memory_limit), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "H is at the edge")  # the summary says it
         result = dfbm.fit(
@@ -117,7 +117,7 @@ def _parse_predict(text: str) -> _ForecastRequest:
     if _is_file_name(text):
         dates = _dates_in_file(text)
         try:
-            return _ForecastRequest(numbers=options.times_in(text), dates=dates)
+            return _ForecastRequest(numbers=options.parse_times(text), dates=dates)
         except ValueError:
             if not dates:
                 raise

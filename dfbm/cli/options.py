@@ -107,7 +107,7 @@ def parse_count(flag: str, text: str) -> int:
     raise ValueError(f"{flag} must be a whole number, such as 20000 or 1e6, got {text!r}")
 
 
-def times_in(file: str | None) -> Any:
+def parse_times(file: str | None) -> Any:
     """Read the times in the file that --times names."""
     from dfbm.files.option_files import read_times
 

@@ -53,7 +53,7 @@ def plot(
     from dfbm.plot.samples import is_drawable, paths
 
     reading = Reading(
-        times=options.times_in(times),
+        times=options.parse_times(times),
         horizon=horizon,
         increments=increments,
         transpose=transpose,

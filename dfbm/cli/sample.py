@@ -113,7 +113,7 @@ def sample(
         options.parse_hurst(hurst),
         options.parse_count("--samples", samples),
         steps=None if steps is None else options.parse_count("--steps", steps),
-        times=options.times_in(times),
+        times=options.parse_times(times),
         horizon=horizon,
         method=method,
         order=order,
@@ -208,19 +208,21 @@ def _file_output(
     run: "Run", name: str, target: "Destination", variables: list[str] | None
 ) -> _Output:
     """Prepare the export of a run to a file, and warn if that leaves out the Brownian motion."""
-    from dfbm.compute.sources import Drawn
+    from dfbm.compute.sources import DrawnSource
     from dfbm.files.export.export import Export
     from dfbm.store.layout import Layout
 
     description = run.settled()
-    job = Export.of(Drawn(description, run.supplied, description.variables), target, variables)
+    job = Export.build(
+        DrawnSource(description, run.supplied, description.variables), target, variables
+    )
     if description.brownian and variables is None and not target.encoding.holds_several:
         warnings.warn(
             "this format holds only the paths: write the Brownian motion to a second file, with "
             "the same seed and --variable brownian, or write both to one .nc file",
             stacklevel=1,
         )
-    layout = Layout(description, job.cargo.names, min(job.source.chunk, description.samples))
+    layout = Layout(description, job.schema.names, min(job.source.chunk, description.samples))
     return _Output(layout, name, export=job)
 
 
@@ -256,7 +258,7 @@ def _print_plan(output: _Output, plan: "Plan", *, has_seed: bool, as_json: bool)
         result["seed"] = None
     rows = describe(output.layout.description, seeded=seeded) + plan_rows(plan)
     if job := output.export:
-        result |= {"file": str(job.target.outlet), "bytes": job.size}
+        result |= {"file": str(job.target.output), "bytes": job.size}
         rows.append(("file", f"{output.name}, about {readable(job.size)}"))
     text = json.dumps(result, indent=2) if as_json else text_table(rows)
     print(text, file=message_stream(output.name))

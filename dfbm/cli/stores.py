@@ -9,7 +9,7 @@ from dfbm.cli.clusters import client_for
 if TYPE_CHECKING:
     from dfbm.store.backend import Location
     from dfbm.store.layout import Layout
-    from dfbm.store.listing import Survey
+    from dfbm.store.objects import Listing
 
 _ADVICE = {
     "complete": "",
@@ -22,13 +22,13 @@ _MAX_LISTED_KEYS = 10  # of the objects that were repaired
 def info(store: options.Store, as_json: options.Json = False) -> None:
     """Show a store's description, progress and size."""
     from dfbm.store.audit import require_readable
-    from dfbm.store.listing import survey
     from dfbm.store.location import locate
     from dfbm.store.metadata import existing_root, stale_documents
+    from dfbm.store.objects import list_store
 
     location = locate(store)
     root, layout = existing_root(location)
-    listing = survey(location, layout)
+    listing = list_store(location, layout)
     stale = stale_documents(location, layout)
     require_readable(location, root, listing)
     if not layout.complete:
@@ -44,7 +44,7 @@ def info(store: options.Store, as_json: options.Json = False) -> None:
 
 
 def _info_dict(
-    location: "Location", layout: "Layout", listing: "Survey", state: str
+    location: "Location", layout: "Layout", listing: "Listing", state: str
 ) -> dict[str, Any]:
     """Return the JSON result of `info`: the store's public attributes, and its progress."""
     attributes = {"store": str(location), **layout.attributes()}
@@ -61,7 +61,7 @@ def _info_dict(
     }
 
 
-def _info_table(location: "Location", layout: "Layout", listing: "Survey", state: str) -> str:
+def _info_table(location: "Location", layout: "Layout", listing: "Listing", state: str) -> str:
     """Return the text that `info` prints."""
     from dfbm.ensemble.plan import describe
     from dfbm.model.formatting import readable, text_table
@@ -95,13 +95,13 @@ def repair(
     from dfbm.model.formatting import printable
     from dfbm.store.location import locate
     from dfbm.store.metadata import existing_root
-    from dfbm.store.repair import repair as repair_store
-    from dfbm.store.repair import with_process
+    from dfbm.store.write import attach_process
+    from dfbm.store.write import repair as repair_store
 
     location = locate(store)
     user_process = options.parse_process(process)
     _, layout = existing_root(location)
-    with_process(location, layout, user_process)  # refuses a wrong one before a cluster starts
+    attach_process(location, layout, user_process)  # refuses a wrong one before a cluster starts
     with client_for(workers, scheduler, memory_limit):
         keys = repair_store(location, progress=True, process=user_process)
     if as_json:

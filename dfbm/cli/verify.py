@@ -63,7 +63,7 @@ def verify(
     claimed_hurst = options.parse_hurst(hurst)
     claimed_process = options.parse_process(process)
     claimed_correlation = options.parse_correlation(correlation)
-    grid = options.times_in(times)
+    grid = options.parse_times(times)
     observations = options.parse_given(given, given_noise)
     with client_for(workers, scheduler, memory_limit):
         report = dfbm.verify(

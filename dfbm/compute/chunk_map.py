@@ -31,7 +31,7 @@ from dfbm.compute.chunks import (
 from dfbm.compute.pools import Pool, current_worker, identity, in_order, stop_if_abandoned
 from dfbm.compute.progress import progress_bar, setup_progress
 from dfbm.model import AnyArray, Indices, Mask
-from dfbm.model.progress import warned_by
+from dfbm.model.progress import warning_to
 from dfbm.sampling.description import Description
 from dfbm.sampling.draw import build_sampler
 from dfbm.sampling.footprint import MIB, sampler_bytes, setup_bytes
@@ -67,7 +67,7 @@ def build_with_progress(
         if current_worker():
             import distributed
 
-            stack.enter_context(warned_by(distributed.warn))  # it repeats them on the clients
+            stack.enter_context(warning_to(distributed.warn))  # it repeats them on the clients
         if hurst is not None and progress is not False:
             label = f"setting up H = {hurst:g}" if description.law.sweeps_hurst else "setting up"
             stack.enter_context(setup_progress(label))

@@ -33,7 +33,7 @@ _MAX_GAP_FRACTION_AT_ZERO = 1e-3
 _Data = TypeVar("_Data", xr.Dataset, xr.DataArray)
 
 
-def labelled(
+def labelled_dataset(
     description: Description, arrays: Block, samples: Sequence[int], version: str = __version__
 ) -> xr.Dataset:
     """Return the Dataset of some samples, given their numbers and a NumPy or dask array by name.
@@ -74,7 +74,7 @@ def empty_dataset(
     arrays = {
         name: np.empty(description.shape(name, 0), description.dtype_of(name)) for name in names
     }
-    return labelled(description, arrays, range(0), version)
+    return labelled_dataset(description, arrays, range(0), version)
 
 
 def _snap_to_labels(labels: AnyArray, keys: AnyArray) -> AnyArray:

@@ -52,7 +52,7 @@ class Pool(Protocol):
         """Drop the jobs that have not started."""
 
 
-class Threads:
+class ThreadPool:
     """A pool of as many threads as dask's own scheduler would use."""
 
     def __init__(self) -> None:
@@ -122,7 +122,7 @@ def current_pool() -> Pool:
 
         if client := current_client():
             return ClusterPool(client)
-    return Threads()
+    return ThreadPool()
 
 
 @contextmanager

@@ -9,7 +9,7 @@ from typing import Any
 from tqdm import tqdm
 
 from dfbm.compute.pools import current_worker
-from dfbm.model.progress import watched_by
+from dfbm.model.progress import reporting_to
 
 PATIENCE = 3  # seconds of work before progress is shown unasked
 _TERMINAL_SECONDS = 0.2  # between two updates on a terminal or in a notebook
@@ -72,8 +72,8 @@ class _SetupLines:
 def setup_progress(label: str) -> Iterator[None]:
     """Show the progress of the factors that are built inside the block, if they take long."""
     if worker := current_worker():
-        with watched_by(_SetupLines(label, worker)):
+        with reporting_to(_SetupLines(label, worker)):
             yield
     else:
-        with _SetupBar(label) as bar, watched_by(bar):
+        with _SetupBar(label) as bar, reporting_to(bar):
             yield

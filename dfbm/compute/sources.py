@@ -15,8 +15,8 @@ from dask.delayed import delayed
 
 from dfbm.compute.chunk_map import Chunk, ChunkMap, SharedSamplers
 from dfbm.compute.chunks import CHUNK_BYTES, MemoryNeed, count_chunks, memory_need, stream_chunk
-from dfbm.compute.datasets import empty_dataset, labelled, with_tolerant_indexes
-from dfbm.compute.pools import Threads, identity, in_order, open_pool, stop_if_abandoned
+from dfbm.compute.datasets import empty_dataset, labelled_dataset, with_tolerant_indexes
+from dfbm.compute.pools import ThreadPool, identity, in_order, open_pool, stop_if_abandoned
 from dfbm.compute.summaries import S, Summaries, Summarise, merge
 from dfbm.sampling.description import Description
 from dfbm.sampling.draw import Draw
@@ -30,11 +30,11 @@ def _draw_and_summarise(summarise: Summarise[S], names: tuple[str, ...], chunk: 
     description = chunk.samplers[0].description  # so it need not be sent a second time
     draw = Draw(description, chunk.samplers, names)
     block = draw.block(chunk.samples.start, chunk.samples.stop, chunk.supplied)
-    return summarise(labelled(description, block, chunk.samples))
+    return summarise(labelled_dataset(description, block, chunk.samples))
 
 
 @dataclass(frozen=True, eq=False)
-class Drawn:
+class DrawnSource:
     """A source whose samples are drawn as they are needed, and never kept."""
 
     description: Description
@@ -66,7 +66,7 @@ class Drawn:
             yield from chunks.reduce(function, merge, bulky=self.bulky)
 
 
-class Labelled:
+class DatasetSource:
     """A source made of any Dataset that has the dimension `sample`.
 
     Its values need no sampler, and lazy ones bring their own dask graph. So it gives its tasks to a
@@ -107,7 +107,7 @@ class Labelled:
 
     def _summarise_locally(self, summarise: Summarise[S]) -> Summaries[S]:
         chunks = (self._dataset.isel(sample=samples) for samples in self._chunk_slices())
-        with closing(Threads()) as pool:
+        with closing(ThreadPool()) as pool:
             yield from in_order(pool, ((_load_and_summarise, summarise, chunk) for chunk in chunks))
 
     def _summarise_lazily(self, summarise: Summarise[S]) -> Summaries[S]:

@@ -15,7 +15,12 @@ import xarray as xr
 from dfbm.compute.progress import progress_bar
 from dfbm.model import AnyArray
 
-SERIES = "H", "component", "sample", "t"  # the order of dimensions in which statistics take paths
+PATH_DIMS = (
+    "H",
+    "component",
+    "sample",
+    "t",
+)  # the order of dimensions in which statistics take paths
 
 
 class Summary(Protocol):
@@ -39,10 +44,10 @@ def merge(earlier: S, later: S) -> S:
 class PerHurst(Generic[S]):
     """One summary for each H, and within that for each component."""
 
-    each: list[S]
+    summaries: list[S]
 
     def merge(self, later: Self) -> Self:
-        pairs = zip(self.each, later.each, strict=True)
+        pairs = zip(self.summaries, later.summaries, strict=True)
         return type(self)([first.merge(second) for first, second in pairs])
 
 
@@ -91,5 +96,5 @@ def contiguous(paths: AnyArray) -> AnyArray:
 
 def by_hurst(chunk: xr.Dataset) -> list[AnyArray]:
     """Return a chunk's paths as (sample, t), for each H and within that for each component."""
-    values = chunk.variables["paths"].transpose(*SERIES, missing_dims="ignore").values
+    values = chunk.variables["paths"].transpose(*PATH_DIMS, missing_dims="ignore").values
     return [values[index] for index in np.ndindex(values.shape[:-2])]

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from dfbm.compute.datasets import with_tolerant_indexes
 from dfbm.compute.graph import lazy_sum, sum_series
 from dfbm.compute.labels import LONG_NAMES, is_own, recorded_process, variable_attributes
-from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.files.path_data import open_paths
 from dfbm.model.arguments import check_array, check_times
 

@@ -8,7 +8,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from dfbm.compute.tolerant_index import with_tolerant_indexes
+from dfbm.compute.datasets import with_tolerant_indexes
 from dfbm.derived.screening import SCREENED_ROWS, Screen
 from dfbm.derived.source_law import derived_attributes
 from dfbm.files.path_data import open_paths

@@ -14,7 +14,7 @@ import numpy as np
 import psutil
 from numpy.typing import ArrayLike, DTypeLike
 
-from dfbm.compute.building import build_watched, require_memory
+from dfbm.compute.chunk_map import build_with_progress, require_memory
 from dfbm.compute.chunks import choose_chunk
 from dfbm.compute.pools import require_compatible_cluster
 from dfbm.ensemble import options
@@ -35,7 +35,7 @@ from dfbm.sampling.route import Sampler
 from dfbm.store.backend import Location
 from dfbm.store.layout import Layout
 from dfbm.store.location import locate
-from dfbm.store.write_plan import WritePlan, choose_variables, decide
+from dfbm.store.write_plan import WritePlan, choose_variables, plan_write
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -76,7 +76,7 @@ class Run:
                 require_compatible_cluster()
             with_digest = replace(noise, digest=noise_digest(self.supplied, self.description.dtype))
             layout = replace(layout, description=replace(self.description, noise=with_digest))
-        plan = decide(
+        plan = plan_write(
             location,
             layout,
             overwrite=overwrite,
@@ -200,8 +200,8 @@ class Ensemble:
         known_method = METHODS[check_choice("method", method, METHODS)]
         brownian = check_flag("brownian", brownian)
         dtype = options.check_dtype(dtype)
-        grid = options.grid_of(steps, horizon, times, dtype)
-        law = options.law_of(
+        grid = options.check_grid(steps, horizon, times, dtype)
+        law = options.check_law(
             hurst=hurst,
             along=along,
             process=process,
@@ -211,7 +211,7 @@ class Ensemble:
             samples=samples,
             grid=grid,
         )
-        noise_kind, supplied = options.noise_of(noise, samples)
+        noise_kind, supplied = options.check_noise(noise, samples)
         path_coupling = options.has_path_coupling(coupling, law)
         if order is not None:
             order = options.check_order(order, known_method, noise_kind, supplied)
@@ -345,7 +345,7 @@ class Ensemble:
             hursts = tuple(hurst for hurst in hursts if hurst is None)
         if missing := [hurst for hurst in hursts if hurst not in self._samplers]:
             require_memory(description, missing, size + scratch_bytes(description, stop - start))
-            self._samplers |= {hurst: build_watched(description, hurst) for hurst in missing}
+            self._samplers |= {hurst: build_with_progress(description, hurst) for hurst in missing}
         supplied = self._run.supplied
         rows = None if supplied is None else checked_noise(supplied[start:stop], self.dtype)
         draw = Draw(description, [self._samplers[hurst] for hurst in hursts], names)
@@ -353,12 +353,12 @@ class Ensemble:
 
     def to_xarray(self, chunk: int | None = None) -> "xr.Dataset":
         """Return the lazy Dataset, with `chunk` samples in a chunk. Nothing is drawn."""
-        from dfbm.compute.datasets import labelled
+        from dfbm.compute.datasets import labelled_dataset
         from dfbm.compute.graph import lazy_arrays
 
         description = self._run.settled()
         arrays = lazy_arrays(description, choose_chunk(description, chunk), self._run.supplied)
-        return labelled(description, arrays, range(self.samples))
+        return labelled_dataset(description, arrays, range(self.samples))
 
     def to_zarr(
         self,

@@ -70,7 +70,7 @@ def _check_increasing(times: Any) -> Array:
     return values
 
 
-def grid_of(steps: object, horizon: object, times: Any, dtype: str) -> Grid:
+def check_grid(steps: object, horizon: object, times: Any, dtype: str) -> Grid:
     """Return the grid that the arguments `steps`, `horizon` and `times` describe."""
     end = None if horizon is None else check_real("horizon", horizon, *_HORIZONS[dtype])
     if times is None:
@@ -131,7 +131,7 @@ def _count_components(components: Any, correlation: Any, hurst: Any, *, hurst_ea
     return whole_number("components", components, 1, MAX_COMPONENTS)
 
 
-def law_of(
+def check_law(
     *,
     hurst: Any,
     along: object,
@@ -175,7 +175,7 @@ def law_of(
 # The noise
 
 
-def noise_of(noise: Any, samples: int) -> tuple[NoiseKind, Any]:
+def check_noise(noise: Any, samples: int) -> tuple[NoiseKind, Any]:
     """Return the kind of noise, and the user's array unless `noise` is a name."""
     names = [name for name, kind in NOISES.items() if kind.seeded]
     if isinstance(noise, str):

@@ -11,7 +11,7 @@ from dfbm.compute.chunks import task_bytes
 from dfbm.laws.composed import Truncated
 from dfbm.laws.law import Law
 from dfbm.laws.path_law import PathLaw
-from dfbm.laws.user_process import MOST_CHECKED, UserProcess
+from dfbm.laws.user_process import MAX_CHECKED_STEPS, UserProcess
 from dfbm.model import Array
 from dfbm.model.formatting import (
     Rows,
@@ -74,9 +74,9 @@ def _caveats_of_user_process(description: Description, process: UserProcess) -> 
     if not process.smooth and not process.checks_all_pairs(steps):
         yield (
             f"the paths of {process.label!r} are checked against its covariance at every pair of "
-            f"times only up to {MOST_CHECKED:,} steps, and this run has {steps:,}. A feature at a "
-            "few single times or lags could be left out of them. If the covariance is smooth away "
-            "from s = t, set smooth = True in its class"
+            f"times only up to {MAX_CHECKED_STEPS:,} steps, and this run has {steps:,}. A "
+            "feature at a few single times or lags could be left out of them. If the covariance is "
+            "smooth away from s = t, set smooth = True in its class"
         )
     time = _first_lost_step(description, _LOST_IN_COVARIANCE)
     if time is not None:

@@ -76,23 +76,23 @@ class Epoch:
 
 
 @dataclass(frozen=True)
-class ForeignEpoch:
+class CfUnits:
     """The origin of CF times whose dates pandas cannot count, as in a year of 360 days."""
 
     units: str  # of the times as they were read, such as "days since 1900-01-01 (noleap calendar)"
 
 
-class NoEpoch(Enum):
+class ReplacedDates(Enum):
     """Stands in for an epoch where the data had dates, but other times have replaced them."""
 
-    DATES_REPLACED = "dates replaced"
+    BY_OTHER_TIMES = "dates replaced"
 
 
 # What the time 0 stands for. The times are days since an Epoch if the data have dates, and days
 # since a Timedelta if they have durations. With None they are plain numbers.
 Origin: TypeAlias = "Epoch | Timedelta | None"
 # A reader may also say why times that were dates are plain numbers.
-ReadOrigin: TypeAlias = "Origin | ForeignEpoch | NoEpoch"
+ReadOrigin: TypeAlias = "Origin | CfUnits | ReplacedDates"
 
 
 class Times(NamedTuple):
@@ -168,9 +168,9 @@ def read_cf_times(times: Array, units: str, calendar: str) -> Times:
     if pd.isna(start):
         return Times(values, dated=True)
     if per_day is None and unit.strip().lower() not in ("days", "day", "d"):
-        return Times(values, dated=True, epoch=ForeignEpoch(units))
+        return Times(values, dated=True, epoch=CfUnits(units))
     if not _is_gregorian(calendar, origin, start):
-        epoch = ForeignEpoch(f"days since {origin} ({calendar} calendar)")
+        epoch = CfUnits(f"days since {origin} ({calendar} calendar)")
         return Times(values, dated=True, epoch=epoch)
     return Times(values, dated=True, epoch=Epoch(start))
 
@@ -302,7 +302,7 @@ def read_durations(texts: Any) -> Any:
     return pd.to_timedelta(with_seconds, errors="coerce")
 
 
-def read_like(texts: Any, epoch: Epoch) -> Any:
+def parse_dates_like(texts: Any, epoch: Epoch) -> Any:
     """Read dates of one format: that of the epoch's source, or one that cannot be mistaken.
 
     A date may leave out the time of day, or add one. NaT stands for a text that does not fit.

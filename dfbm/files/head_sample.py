@@ -93,7 +93,7 @@ class Provenance(NamedTuple):
     """What a reader found out about some paths, beside their values."""
 
     times: Array
-    recordings: list[HeadSample]  # one for each H; none for dfbm's own draws
+    head_samples: list[HeadSample]  # one for each H; none for dfbm's own draws
     time_errors: Array | None = None  # the most that each time may have been moved by rounding
     assumed: bool = False  # neither the data nor the options gave the scale of the times
     tracks: Tracks | None = None  # the same paths, if they do not all have every time

@@ -15,11 +15,11 @@ import numpy as np
 import xarray as xr
 from dask.base import compute, is_dask_collection
 
-from dfbm.compute.datasets import labelled
+from dfbm.compute.datasets import labelled_dataset
 from dfbm.compute.labels import PROCESS, is_own
 from dfbm.compute.pools import require_compatible_cluster
-from dfbm.compute.sources import Drawn, Labelled
-from dfbm.compute.summaries import SERIES, Source
+from dfbm.compute.sources import DatasetSource, DrawnSource
+from dfbm.compute.summaries import PATH_DIMS, Source
 from dfbm.ensemble.ensemble import Ensemble, run_of
 from dfbm.files.head_sample import Provenance, head_rows, head_samples_of
 from dfbm.files.options import Purpose, Reading
@@ -31,21 +31,23 @@ from dfbm.model.arguments import hurst_values
 from dfbm.model.formatting import counted
 from dfbm.store.location import locate
 from dfbm.store.metadata import RewrittenStoreError, read_root
-from dfbm.store.read import Foreign, Stored, lazy_dataset
+from dfbm.store.read import ForeignObjects, StoreSource, lazy_dataset
 
 
 @dataclass(frozen=True, eq=False)
 class PathData:
     """Paths from any source, of which no more than the first few have been read."""
 
-    content: Ensemble | Stored | xr.Dataset | xr.DataArray
-    read: Provenance | None = None  # what a reader found out, if the paths went through one
+    content: Ensemble | StoreSource | xr.Dataset | xr.DataArray
+    reader_provenance: Provenance | None = (
+        None  # what a reader found out, if the paths went through one
+    )
     local: bool = False  # the chunks are views of this process's memory
 
     @property
     def dataset(self) -> xr.Dataset:
         """Every variable, as a lazy Dataset. A lone array is named `paths`."""
-        if isinstance(self.content, Stored):
+        if isinstance(self.content, StoreSource):
             return lazy_dataset(self.content.location, self.content.layout)
         if isinstance(self.content, Ensemble):
             return self.content.to_xarray()
@@ -59,7 +61,7 @@ class PathData:
     @property
     def samples(self) -> int:
         """The number of samples."""
-        if isinstance(self.content, Ensemble | Stored):
+        if isinstance(self.content, Ensemble | StoreSource):
             return self.content.samples
         return self.content.sizes.get("sample", 1)
 
@@ -68,7 +70,7 @@ class PathData:
         """The process that came with the paths, if any. A user's own cannot be known otherwise."""
         if isinstance(self.content, Ensemble):
             return run_of(self.content).description.process
-        if isinstance(self.content, Stored):
+        if isinstance(self.content, StoreSource):
             return None
         paths = self.dataset.data_vars.get("paths")
         return None if paths is None else paths.encoding.get(PROCESS)
@@ -77,14 +79,14 @@ class PathData:
         """Return the least and the greatest H of the paths."""
         if isinstance(self.content, Ensemble):
             values = run_of(self.content).description.law.hursts
-        elif isinstance(self.content, Stored):
+        elif isinstance(self.content, StoreSource):
             values = self.content.layout.description.law.hursts
         else:
             labels = self.paths["H"].data
             values = np.array(compute(labels.min(), labels.max()))
         return float(values.min()), float(values.max())
 
-    def picked(self, positions: list[int]) -> xr.DataArray:
+    def select_samples(self, positions: list[int]) -> xr.DataArray:
         """Return the paths of the samples at some positions."""
         if isinstance(self.content, Ensemble):
             return _draw_samples(self.content, positions)
@@ -97,7 +99,7 @@ class PathData:
     def source(
         self,
         arrange: Callable[[xr.Dataset], xr.Dataset] | None = None,
-        foreign: Foreign | None = None,
+        foreign: ForeignObjects | None = None,
         process: KnownProcess | None = None,
     ) -> Source:
         """Return the chunks of `paths`, for one pass over them.
@@ -110,24 +112,30 @@ class PathData:
             run = run_of(self.content)
             description = run.settled()
             names = [name for name in description.variables if arrange or name in ("paths", "H")]
-            return Drawn(description, run.supplied, tuple(names))
-        stored = self.content if isinstance(self.content, Stored) else Stored.behind(self.content)
+            return DrawnSource(description, run.supplied, tuple(names))
+        stored = (
+            self.content
+            if isinstance(self.content, StoreSource)
+            else StoreSource.from_lazy_data(self.content)
+        )
         if stored:
-            return replace(stored, layout=stored.layout.taking(process), foreign=foreign)
+            return replace(
+                stored, layout=stored.layout.with_covariance_from(process), foreign=foreign
+            )
         dataset = arrange(self.dataset) if arrange else self.dataset[["paths"]]
         if not all(dataset.sizes.get(dim, 1) for dim in ("H", "sample")):
             raise ValueError("the data hold no paths")
-        return Labelled(dataset, local=self.local)
+        return DatasetSource(dataset, local=self.local)
 
     def provenance(self, template: xr.DataArray) -> Provenance:
         """Return what is known of the rounding of the values, and of the times in `template`.
 
         dfbm's own draws are not rounded, so none of them is looked at.
         """
-        if self.read:
-            return self.read
+        if self.reader_provenance:
+            return self.reader_provenance
         times = template["t"].values
-        if isinstance(self.content, Ensemble | Stored):
+        if isinstance(self.content, Ensemble | StoreSource):
             return Provenance(times, [])
         paths = self.paths
         # Looking costs a chunk, and a lazy array that is as dfbm made it has nothing to show.
@@ -137,7 +145,7 @@ class PathData:
         if paths.chunks:
             require_compatible_cluster()
             rows = min(rows, paths.chunksizes["sample"][0] or 1)
-        head = paths.isel(sample=slice(rows)).transpose(*SERIES, missing_dims="ignore")
+        head = paths.isel(sample=slice(rows)).transpose(*PATH_DIMS, missing_dims="ignore")
         heads = head_samples_of(head.values)
         if is_own(paths.attrs):
             return Provenance(times, heads)
@@ -153,7 +161,7 @@ def _draw_samples(ensemble: Ensemble, positions: list[int]) -> xr.DataArray:
     arrays = {"paths": paths.reshape(description.shape("paths", len(positions)))}
     if "H" in description.variables:
         arrays["H"] = np.ravel([ensemble.to_numpy(i, i + 1, variable="H") for i in positions])
-    return labelled(description, arrays, positions)["paths"]
+    return labelled_dataset(description, arrays, positions)["paths"]
 
 
 def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
@@ -221,12 +229,12 @@ def _options_given(reading: Reading) -> list[str]:
     return [name for name, value in reading.items() if value is not None and value is not False]
 
 
-def _store_at(name: str | os.PathLike[str]) -> Stored | None:
+def _store_at(name: str | os.PathLike[str]) -> StoreSource | None:
     """Open the store of dfbm's that has this name. Return None for any other local file."""
     location = locate(name)
     with suppress(RewrittenStoreError):  # a copy that xarray made is read like anyone's Zarr
         if read_root(location).layout or "://" in str(location):
-            return Stored.at(name)
+            return StoreSource.open(name)
     return None
 
 

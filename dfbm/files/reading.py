@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.compute.tolerant_index import with_tolerant_indexes
+from dfbm.compute.datasets import with_tolerant_indexes
 from dfbm.files import time_axis
 from dfbm.files.arrays import open_array, open_masked, open_npy, select_variable
 from dfbm.files.contents import Contents
@@ -93,7 +93,7 @@ def read_paths(
     needs_account = name is not None or contents.values_source or contents.notes
     provenance = Provenance(
         times=times,
-        recordings=heads,
+        head_samples=heads,
         time_errors=time_errors,
         assumed=assumed,
         tracks=contents.tracks,

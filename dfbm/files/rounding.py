@@ -15,7 +15,7 @@ import numpy as np
 from dfbm.model import AnyArray, Array
 from dfbm.model.formatting import counted
 
-SINGLE = 24  # the significant bits of float32
+FLOAT32_BITS = 24  # the significant bits of float32
 _SAMPLE_SIZE = 4096  # values that are looked at
 _LEAST_SHORTENED = 8  # distinct values that must lack a decimal place, to show significant digits
 _MAX_DIVISOR = 4096  # the most steps of a lattice that may lie between the two closest values
@@ -171,7 +171,7 @@ def _with_digits(step: float, sizes: Array, single: bool) -> Rounding:
 def _significant_digits(sizes: Array, base: int, step: float, single: bool) -> int:
     """Return the count of significant digits, if those are coarser than `step`; or 0."""
     if base == 2:
-        most = SINGLE
+        most = FLOAT32_BITS
         errors = np.zeros(len(sizes))
     else:
         most = 6 if single else 12

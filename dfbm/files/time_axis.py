@@ -15,8 +15,8 @@ from scipy.special import stdtr
 
 from dfbm.files.contents import Contents
 from dfbm.files.dates import (
-    ForeignEpoch,
-    NoEpoch,
+    CfUnits,
+    ReplacedDates,
     Times,
     elapsed_days,
     is_date,
@@ -357,11 +357,11 @@ def _start_of_first_step(ends: Array, are_labels: bool) -> float:
 def _with_origin_noted(contents: Contents, had_dates: bool) -> Contents:
     """Note what free times count from, or else that other times have replaced the dates."""
     source = contents.times_source
-    if isinstance(contents.epoch, ForeignEpoch):
+    if isinstance(contents.epoch, CfUnits):
         return replace(contents, times_source=f"{source}, in {contents.epoch.units}")
     if contents.epoch is not None:
         origin = str(contents.epoch).removesuffix(" 00:00:00")
         return replace(contents, times_source=f"{source}, in days since {origin}")
     if had_dates and not contents.dated:
-        return replace(contents, epoch=NoEpoch.DATES_REPLACED)
+        return replace(contents, epoch=ReplacedDates.BY_OTHER_TIMES)
     return contents

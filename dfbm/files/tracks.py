@@ -46,7 +46,7 @@ class Tracks:
     def __len__(self) -> int:
         return len(self.starts) - 1
 
-    def keeping(self, kept: Mask) -> Self:
+    def filter_values(self, kept: Mask) -> Self:
         """Return the same paths with only the values where `kept` is true."""
         starts = np.append(0, np.cumsum(kept))[self.starts]
         return type(self)(starts, self.places[kept], self.values[kept])

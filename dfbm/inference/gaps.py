@@ -62,7 +62,7 @@ _ROWS = _CONTRAST_SQUARES.stop
 _Squares = Callable[[Indices, Stencils], Array]
 
 
-def is_shared(times: Array, values: int) -> bool:
+def paths_share_times(times: Array, values: int) -> bool:
     """Tell whether paths have one clock, so that a time which one of them skips is a gap in it.
 
     `times` are the distinct times of all the paths, which together have so many `values`.
@@ -101,7 +101,9 @@ class Segments:
         places = tracks.places
         values = tracks.values
         path = np.repeat(np.arange(len(tracks.starts) - 1), np.diff(tracks.starts))
-        if increments and is_shared(times, len(places)):  # a skipped time is a missing increment
+        if increments and paths_share_times(
+            times, len(places)
+        ):  # a skipped time is a missing increment
             after_gap = 1 + np.flatnonzero((np.diff(places) > 1) & (np.diff(path) == 0))
             places = np.insert(places, after_gap, places[after_gap] - 1)
             values = np.insert(values, after_gap, np.nan)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.compute.labels import hurst_kind
-from dfbm.compute.summaries import SERIES, one_pass
+from dfbm.compute.summaries import PATH_DIMS, one_pass
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.inference import diagnostics
@@ -101,15 +101,15 @@ def estimate_hurst(
         time_column=time_column,
         date_format=date_format,
     )
-    opened = open_paths(paths, reading, summed=False)
-    tracks = opened.read.tracks if opened.read else None
-    source = None if tracks else opened.source()
-    template = source.template()["paths"] if source else opened.paths
-    _require_one_hurst(template, opened.samples)
+    path_data = open_paths(paths, reading, summed=False)
+    tracks = path_data.reader_provenance.tracks if path_data.reader_provenance else None
+    source = None if tracks else path_data.source()
+    template = source.template()["paths"] if source else path_data.paths
+    _require_one_hurst(template, path_data.samples)
     grid = template["t"].values
     if source:
         work = partial(sum_chunk, increments=increments)
-        all_sums = one_pass(source, work, "estimating", progress).each
+        all_sums = one_pass(source, work, "estimating", progress).summaries
     else:
         assert tracks
         all_sums = [sum_tracks(tracks, grid, increments=increments)]
@@ -120,7 +120,7 @@ def estimate_hurst(
 
     frame = _result_frame(template)
     labels = _labelled_hursts(template, frame)
-    account = opened.read.account if opened.read else ""
+    account = path_data.reader_provenance.account if path_data.reader_provenance else ""
     for index, fitted in enumerate(results):
         label = labels[index] if len(labels) == len(results) else None
         if reason := _reason_to_warn(fitted, template.attrs, label, increments=increments):
@@ -163,7 +163,7 @@ def _is_truncated(attrs: Mapping[Any, Any]) -> bool:
 
 def _result_frame(template: xr.DataArray) -> xr.DataArray:
     """Return zeros with the dimensions and coordinates of the estimates: H and component."""
-    dims = [dim for dim in SERIES[:2] if dim in template.dims]
+    dims = [dim for dim in PATH_DIMS[:2] if dim in template.dims]
     coords = {
         name: coord.variable
         for name, coord in template.coords.items()

@@ -438,7 +438,7 @@ def _autocovariance(power: float, size: int, lags: Array, out: Any) -> None:
     work=writes(float64, 2),
     out=writes(float64, 2),
 )
-def fill_own_paths(
+def fill_paths_with_powers(
     seed: int,
     stream: int,
     first: int,

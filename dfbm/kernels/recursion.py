@@ -31,15 +31,17 @@ from dfbm.kernels.simd import (
 from dfbm.model import Array
 
 #: The most steps that a block may have.
-MOST_STEPS = 64
+MAX_BLOCK_STEPS = 64
 #: The most numbers that a state may have.
-MOST_STATE = 192
+MAX_STATE_SIZE = 192
 
 # Columns of a panel. It is the same on every CPU, so that no worker has to pack a copy.
 _WIDTH = 8
 _BYTES = 8 * _WIDTH
-_CARRY_SIZE = MOST_STATE + _WIDTH  # a row's state, and then its running sum
-_STRIDE = MOST_STATE + 2 * MOST_STEPS + _WIDTH  # between the rows of the kernel's work space
+_CARRY_SIZE = MAX_STATE_SIZE + _WIDTH  # a row's state, and then its running sum
+_STRIDE = (
+    MAX_STATE_SIZE + 2 * MAX_BLOCK_STEPS + _WIDTH
+)  # between the rows of the kernel's work space
 
 
 class PackedBlocks:
@@ -205,7 +207,7 @@ def _run(
     work = np.zeros(2 * ROWS * _STRIDE + _WIDTH)
     left = next_cache_line(address(work))  # each row's state, and then its inputs
     outputs = advance(left, ROWS * _STRIDE)
-    next_states = advance(outputs, MOST_STEPS)
+    next_states = advance(outputs, MAX_BLOCK_STEPS)
     block = address(entries)
     column = 0  # of the block's first step
     for index in range(len(shapes)):
@@ -251,7 +253,9 @@ def _run(
                 rows = height - i
                 values = _three_rows(advance(outputs, i * _STRIDE), _STRIDE, rows)
                 sums = _three_rows(address_at(out, row + i, column), out.strides[0] // 8, rows)
-                p, q, r = _three_rows(address_at(carried, row + i, MOST_STATE), _CARRY_SIZE, rows)
+                p, q, r = _three_rows(
+                    address_at(carried, row + i, MAX_STATE_SIZE), _CARRY_SIZE, rows
+                )
                 factors = advance(address(scales), column)
                 p[0], q[0], r[0] = _accumulate(values, factors, steps, (p[0], q[0], r[0]), sums)
         block = panel

@@ -22,7 +22,7 @@ from dfbm.model import Array
 from dfbm.model.formatting import time_text
 from dfbm.model.grid import thinned
 
-MOST_CHECKED = 16_384  # steps, up to which a factor is checked at every pair of times
+MAX_CHECKED_STEPS = 16_384  # steps, up to which a factor is checked at every pair of times
 _ASYMMETRY = 1e-9  # that is put down to rounding, relative to the largest covariance
 _INDEFINITENESS = 1e-9  # likewise
 # The shares of the last time at which every digest takes the covariance.
@@ -242,7 +242,7 @@ class UserProcess(KnownProcess):
         return isinstance(flag, bool | np.bool_) and bool(flag)
 
     def checks_all_pairs(self, steps: int) -> bool:
-        return not self.smooth and steps <= MOST_CHECKED
+        return not self.smooth and steps <= MAX_CHECKED_STEPS
 
     def fault(self, hurst: float, what: str) -> ValueError:
         """Return the error that says what is wrong with the user's covariance."""

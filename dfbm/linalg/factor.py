@@ -215,10 +215,12 @@ def conditional_factor(conditional: Conditional, start: int, stop: int) -> Sampl
     The path must be known at the end of every step before `start`. The factor has no determinant,
     since it is singular at each exact observation.
     """
-    from dfbm.kernels.recursion import MOST_STATE, MOST_STEPS
+    from dfbm.kernels.recursion import MAX_BLOCK_STEPS, MAX_STATE_SIZE
 
     blocks = [Block(*block) for block in conditional.blocks_between(start, stop)]
     deviations = conditional.deviations[start:stop]
-    if any(steps > MOST_STEPS or len(matrix) - steps > MOST_STATE for matrix, steps in blocks):
+    if any(
+        steps > MAX_BLOCK_STEPS or len(matrix) - steps > MAX_STATE_SIZE for matrix, steps in blocks
+    ):
         return MatrixFactor(blocks, deviations, log_determinant=np.nan)
     return PackedFactor(pack_blocks(blocks), deviations, inputs=1, log_determinant=np.nan)

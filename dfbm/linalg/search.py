@@ -102,12 +102,15 @@ class _RoundedValues(CovarianceIncrements):
 
         The state gains the block's last value.
         """
-        from dfbm.kernels.recursion import MOST_STATE
+        from dfbm.kernels.recursion import MAX_STATE_SIZE
 
         deviations = of_values.deviations
         blocks = []
         for part, rank, matrix in of_values.located_blocks():
-            if rank >= MOST_STATE or matrix[rank:].diagonal().min() ** 2 < self._least_innovation:
+            if (
+                rank >= MAX_STATE_SIZE
+                or matrix[rank:].diagonal().min() ** 2 < self._least_innovation
+            ):
                 raise InaccurateError("the rounding of the covariance would show in the paths")
             steps = part.stop - part.start
             scales = deviations[part]  # any will do, and these keep the entries near 1

@@ -236,7 +236,7 @@ class _Sweep:
 
     def blocks(self) -> Iterator[Block]:
         """Yield the blocks in order. Each holds whole steps of all interleaved components."""
-        from dfbm.kernels.recursion import MOST_STATE
+        from dfbm.kernels.recursion import MAX_STATE_SIZE
 
         width = self._increments.width
         total = len(self.deviations)
@@ -247,7 +247,7 @@ class _Sweep:
             for density in _DENSITIES:
                 if result := self._block(skeleton, np.arange(start, stop), density):
                     break
-            if result is None or len(result[1].steps) > MOST_STATE * width:
+            if result is None or len(result[1].steps) > MAX_STATE_SIZE * width:
                 raise InaccurateError(f"the past has no low rank at step {stop:,}")
             matrix, skeleton = result
             yield Block(matrix, stop - start)

@@ -34,7 +34,7 @@ def report_progress(done: int, total: int) -> None:
 
 
 @contextmanager
-def watched_by(handler: ProgressHandler) -> Iterator[None]:
+def reporting_to(handler: ProgressHandler) -> Iterator[None]:
     """Send the progress of the work within to this handler."""
     token = _on_progress.set(handler)
     try:
@@ -52,7 +52,7 @@ def as_half(which: int) -> Iterator[None]:
         if outer:
             outer((which * total + done) // 2, total)
 
-    with watched_by(report_half):
+    with reporting_to(report_half):
         yield
 
 
@@ -62,7 +62,7 @@ def warn(message: str) -> None:
 
 
 @contextmanager
-def warned_by(handler: Callable[[str], None]) -> Iterator[None]:
+def warning_to(handler: Callable[[str], None]) -> Iterator[None]:
     """Send the warnings of the work within to this handler, in place of `warnings.warn`."""
     token = _on_warning.set(handler)
     try:

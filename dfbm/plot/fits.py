@@ -13,7 +13,7 @@ from dfbm.inference.likelihood.search import Z_95
 from dfbm.inference.likelihood.summary import FitSummary
 from dfbm.laws.averaged import averaged_variogram
 from dfbm.model import AnyArray, Array
-from dfbm.plot.style import COLOURS, label_dates, outline, panels_on
+from dfbm.plot.style import COLOURS, label_dates, outline, panel_axes
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -54,7 +54,7 @@ def fit(fit: Fit, *, forecast: "xr.Dataset | None" = None, ax: Any = None) -> An
     if not isinstance(fit, Fit):
         raise TypeError(f"expected the result of dfbm.fit, got {type(fit).__name__}")
     summary = summary_of(fit)
-    axes = panels_on(ax, 2, 2, (5.5, 3.6))
+    axes = panel_axes(ax, 2, 2, (5.5, 3.6))
     path_count = summary.data.labels.size
     if forecast is not None and forecast["mean"].size != forecast.sizes["t"] * path_count:
         raise ValueError("forecast must be of all the paths: call predict without path")

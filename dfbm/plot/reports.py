@@ -9,7 +9,7 @@ from scipy.special import chdtri
 
 from dfbm.model import AnyArray, Array, Hursts
 from dfbm.model.grid import thinned
-from dfbm.plot.style import curve_style, hurst_positions, literal, outline, panels_on, single_axes
+from dfbm.plot.style import curve_style, hurst_positions, literal, outline, panel_axes, single_axes
 from dfbm.verification.report import Report, caption
 from dfbm.verification.verify import verify
 
@@ -49,7 +49,7 @@ def covariance(
     (1, 3)
     """
     datasets = _datasets_by_hurst(report, hurst, options)
-    axes = panels_on(ax, len(datasets), 3, (3.9, 3.1)).reshape(-1, 3)
+    axes = panel_axes(ax, len(datasets), 3, (3.9, 3.1)).reshape(-1, 3)
     for dataset, row in zip(datasets, axes, strict=True):
         _draw_covariance_row(dataset, row)
     return axes

@@ -22,7 +22,7 @@ from dfbm.plot.style import (
     literal,
     marked_style,
     outline,
-    panels_on,
+    panel_axes,
 )
 
 _MAX_PATHS = 1000
@@ -118,7 +118,7 @@ def _sample_positions(samples: Any, available: int) -> list[int]:
 
 def _load(source: PathData, samples: Any, hurst: Hursts | None) -> xr.DataArray:
     """Load the chosen samples at the chosen H into memory."""
-    data = source.picked(_sample_positions(samples, source.samples))
+    data = source.select_samples(_sample_positions(samples, source.samples))
     if "H" not in data.coords:
         if hurst is None:
             return data.compute()
@@ -153,7 +153,7 @@ def _new_axes(count: int, *, share_y: bool) -> AnyArray:
     """Make a figure of `count` panels, three to a row or two by two, and return their axes."""
     columns = 2 if count == 4 else min(count, 3)
     rows = math.ceil(count / columns)
-    axes = panels_on(None, rows, columns, _PANEL_SIZE if count > 1 else SINGLE_PANEL_SIZE)
+    axes = panel_axes(None, rows, columns, _PANEL_SIZE if count > 1 else SINGLE_PANEL_SIZE)
     if share_y:
         for ax in axes[1:count]:
             ax.sharey(axes[0])

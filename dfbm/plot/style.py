@@ -23,7 +23,7 @@ _STAGGERED_MARKERS = 4  # along a curve that ends where another does
 SINGLE_PANEL_SIZE = (6.4, 4.0)  # inches
 
 
-def panels_on(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> AnyArray:
+def panel_axes(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> AnyArray:
     """Return a flat array of `rows` × `columns` axes: the user's, or else those of a new figure.
 
     `size` is the width and height of each new panel, in inches.
@@ -39,7 +39,7 @@ def panels_on(ax: Any, rows: int, columns: int, size: tuple[float, float]) -> An
 
 def single_axes(ax: "Axes | None") -> "Axes":
     """Return the user's axes, or else those of a new figure with one panel."""
-    return cast("Axes", panels_on(ax, 1, 1, SINGLE_PANEL_SIZE)[0])
+    return cast("Axes", panel_axes(ax, 1, 1, SINGLE_PANEL_SIZE)[0])
 
 
 def check_axes(ax: Any, count: int) -> AnyArray:

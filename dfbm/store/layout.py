@@ -134,7 +134,7 @@ class Layout:
         """Return the layout of this store at another length, which is still to be finished."""
         return replace(self, description=replace(self.description, samples=samples), complete=False)
 
-    def taking(self, process: KnownProcess | None) -> Self:
+    def with_covariance_from(self, process: KnownProcess | None) -> Self:
         """Return this layout with the code of a user's process, if it names that process."""
         description = self.description
         if not isinstance(process, UserProcess):  # no other has code, and the times may be many

@@ -13,7 +13,7 @@ import xarray as xr
 from dask.base import tokenize
 
 from dfbm.compute.chunks import slice_rows
-from dfbm.compute.datasets import empty_dataset, labelled
+from dfbm.compute.datasets import empty_dataset, labelled_dataset
 from dfbm.compute.graph import lazy_sum, sum_series
 from dfbm.compute.labels import PROCESS
 from dfbm.compute.pools import stop_if_abandoned
@@ -43,7 +43,7 @@ _PARTS_AT_ONCE = 8  # whose first sample is drawn together; one of each H may fi
 
 # Names the first foreign object of each H, by the index of that H; None stands for the variables
 # that lack the dimension H.
-Foreign = dict[int | None, str]
+ForeignObjects = dict[int | None, str]
 
 
 def open_zarr(store: str | os.PathLike[str]) -> xr.Dataset:
@@ -68,7 +68,7 @@ def open_zarr(store: str | os.PathLike[str]) -> xr.Dataset:
     ...     dfbm.open_zarr(folder).paths.shape
     (1, 100, 17)
     """
-    source = Stored.at(store)
+    source = StoreSource.open(store)
     return lazy_dataset(source.location, source.layout)
 
 
@@ -79,14 +79,14 @@ def lazy_dataset(location: Location, layout: Layout) -> xr.Dataset:
     if "paths" not in arrays:
         grid = description.grid
         arrays = {"paths": lazy_sum(arrays["coefficients"], grid.times, grid.horizon), **arrays}
-    dataset = labelled(description, arrays, range(description.samples), layout.version)
+    dataset = labelled_dataset(description, arrays, range(description.samples), layout.version)
     for variable in dataset.data_vars.values():
         variable.encoding["source"] = str(location)  # as xarray's own readers do
     return dataset
 
 
 @dataclass(frozen=True)
-class Stored:
+class StoreSource:
     """A complete store as a source of chunks. A pass reads every variable, and every checksum.
 
     It also compares the first sample of each object with a fresh draw. An object that differs is an
@@ -95,11 +95,11 @@ class Stored:
 
     location: Location
     layout: Layout
-    foreign: Foreign | None = None
+    foreign: ForeignObjects | None = None
     bulky: bool = False  # a summary is as large as its chunk, so few may be held
 
     @classmethod
-    def at(cls, store: object) -> Self:
+    def open(cls, store: object) -> Self:
         """Open a store, unless it is unfinished, lacks anything, or has been given other values."""
         location = locate(store)
         root, layout = existing_root(location)
@@ -122,7 +122,7 @@ class Stored:
         return cls(location, layout)
 
     @classmethod
-    def behind(cls, data: xr.Dataset | xr.DataArray) -> Self | None:
+    def from_lazy_data(cls, data: xr.Dataset | xr.DataArray) -> Self | None:
         """Return the store of lazy data that are just as `open_zarr` gave them, and else None."""
         paths = data.get("paths") if isinstance(data, xr.Dataset) else data
         if paths is None or not paths.chunks or "source" not in paths.encoding:
@@ -133,7 +133,7 @@ class Stored:
         layout = read_root(location).layout
         if layout is None or not layout.complete:
             return None
-        layout = layout.taking(paths.encoding.get(PROCESS))
+        layout = layout.with_covariance_from(paths.encoding.get(PROCESS))
         dataset = lazy_dataset(location, layout)
         reopened = dataset if isinstance(data, xr.Dataset) else dataset.paths
         return cls(location, layout) if tokenize(data) == tokenize(reopened) else None
@@ -158,7 +158,7 @@ class Stored:
                 self._report(result.foreign_keys)
                 yield count, result.summary
 
-    def _report(self, foreign_keys: Foreign) -> None:
+    def _report(self, foreign_keys: ForeignObjects) -> None:
         """Raise an error for a foreign object, or note its message if the caller collects them."""
         for hurst_index, key in foreign_keys.items():
             error = foreign_error(self.location, key)
@@ -172,7 +172,7 @@ class _AuditedSummary(Generic[S]):
     """The summary of some stored chunks, with the keys of the first foreign objects among them."""
 
     summary: S
-    foreign_keys: Foreign
+    foreign_keys: ForeignObjects
 
     def merge(self, later: Self) -> Self:
         self.summary = self.summary.merge(later.summary)
@@ -210,7 +210,7 @@ class _ChunkReader:
             )
             for part in chunk.layout.parts
         }
-        self.foreign_keys: Foreign = {}
+        self.foreign_keys: ForeignObjects = {}
 
     def slices(self) -> Iterator[xr.Dataset]:
         """Return the slices, each of which is read when it is asked for, and is not kept."""
@@ -241,7 +241,7 @@ class _ChunkReader:
         if "paths" not in block:
             grid = description.grid
             block["paths"] = sum_series(block["coefficients"], grid.times, grid.horizon)
-        return labelled(description, block, samples, layout.version)
+        return labelled_dataset(description, block, samples, layout.version)
 
     def _audit_first_sample(self, block: Block) -> None:
         """Note the objects whose first sample differs from a fresh draw."""

@@ -148,7 +148,7 @@ def _kept_layout(root: Root, plan: WritePlan) -> Layout | None:
     """Return the layout of what is stored and will stay, with the run's process attached."""
     if root.layout is None or plan.fresh:
         return None
-    return root.layout.taking(plan.layout.description.process)
+    return root.layout.with_covariance_from(plan.layout.description.process)
 
 
 def _is_finished(location: Location, layout: Layout) -> bool:
@@ -403,7 +403,7 @@ def attach_process(location: Location, layout: Layout, process: object) -> Layou
     stored_process = layout.description.process
     if process is not None:
         passed_process = process_for(process, (), layout.description.grid.times)
-        layout = layout.taking(passed_process)
+        layout = layout.with_covariance_from(passed_process)
         attached = layout.description.process.has_covariance and not stored_process.has_covariance
         if not attached and passed_process != stored_process:
             raise ValueError(
@@ -420,7 +420,7 @@ def _attempt_repair(store: StoreMap, repaired: list[str]) -> None:
     root, layout = existing_root(location)
     if layout.fingerprint != store.layout.fingerprint:
         raise ReplacedStoreError(replaced_message(location, layout))
-    layout = layout.taking(store.layout.description.process)
+    layout = layout.with_covariance_from(store.layout.description.process)
     unfinished = replace(layout, complete=False)
     guard = root.guard(location)
     store = store.with_layout(unfinished).with_stored_noise()

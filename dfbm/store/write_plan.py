@@ -58,7 +58,7 @@ def choose_variables(description: Description, variables: object) -> tuple[str, 
     return tuple(name for name in available if name in names or description.outputs[name].is_label)
 
 
-def decide(
+def plan_write(
     location: Location, request: Layout, *, any_seed: bool, any_chunk: bool, overwrite: bool
 ) -> WritePlan:
     """Return the plan for writing the requested layout at a location, or refuse the request.

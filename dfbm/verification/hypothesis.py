@@ -111,7 +111,7 @@ def with_sample_hursts(data: PathData, hurst: Any) -> PathData:
     paths = data.paths.drop_vars("H", errors="ignore")
     if "H" in paths.dims:
         paths = paths.squeeze("H")
-    return PathData(paths.assign_coords(H=("sample", labels)), data.read, data.local)
+    return PathData(paths.assign_coords(H=("sample", labels)), data.reader_provenance, data.local)
 
 
 def _constant_hursts(paths: xr.DataArray, hurst: Any) -> list[tuple[int, float]]:

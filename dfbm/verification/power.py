@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfbm.files.rounding import SINGLE
+from dfbm.files.rounding import FLOAT32_BITS
 from dfbm.model import Array
 from dfbm.model.formatting import counted, percent
 from dfbm.verification import scores
@@ -206,7 +206,7 @@ def sufficient_digits(resolution: Resolution) -> str:
     finer = 4 * max(resolution.coarseness, 1)
     digits = rounding.digits + math.ceil(math.log(finer, rounding.base))
     if rounding.digits and rounding.base == 2:
-        return "float32" if digits <= SINGLE else "float64"
+        return "float32" if digits <= FLOAT32_BITS else "float64"
     if rounding.digits:
         return f"{digits} significant digits"
     decimals = math.ceil(math.log10(finer / rounding.step) - 1e-9)

@@ -13,7 +13,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from dfbm.files.head_sample import HeadSample
-from dfbm.files.rounding import SINGLE, Rounding
+from dfbm.files.rounding import FLOAT32_BITS, Rounding
 from dfbm.laws.path_law import PathLaw
 from dfbm.model import Array, Indices
 from dfbm.verification.differences import Moments
@@ -74,7 +74,7 @@ class Resolution:
         """
         deviations = np.sqrt(law.variance(times))
         rounding = head_sample.rounding if head_sample else Rounding()
-        if (rounding.digits, rounding.base) == (SINGLE, 2):
+        if (rounding.digits, rounding.base) == (FLOAT32_BITS, 2):
             epsilon = _FLOAT32_EPSILON
 
         centres = np.zeros(1)  # about which the recorded values vary

@@ -292,7 +292,7 @@ def _state_hypothesis(
         given=given,
     )
     drawn = as_drawn(ConstantHurst(processes.drawn, ()), attrs)
-    same_start = all(head_sample.same_start for head_sample in provenance.recordings)
+    same_start = all(head_sample.same_start for head_sample in provenance.head_samples)
     times_are_listed = reading["times"] is not None
     data_have_times = provenance.dated or (reading["horizon"] is None and not provenance.assumed)
     hypothesis = NullHypothesis(
@@ -358,7 +358,7 @@ def _design_tests(
     settings: Settings, marginals: list[list[Marginal]], data: _Data
 ) -> list[list[MarginalTest]]:
     """Design the test of each marginal."""
-    head_samples = data.provenance.recordings
+    head_samples = data.provenance.head_samples
 
     def prepare(marginal: Marginal) -> MarginalTest:
         head_sample = head_samples[marginal.place] if head_samples else None
@@ -384,7 +384,7 @@ def _sum_paths(
         antithetic=settings.hypothesis.noise.paired,
         relative=relative,
     )
-    totals = one_pass(data.chunks, summariser, "verifying", progress).each
+    totals = one_pass(data.chunks, summariser, "verifying", progress).summaries
     if not totals[0].count:
         raise ValueError("cannot judge antithetic paths without any even-numbered sample")
     components = len(tests[0])

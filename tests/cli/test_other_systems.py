@@ -16,7 +16,7 @@ import typer.core
 
 import dfbm
 import dfbm.cli
-from dfbm.compute.pools import Threads
+from dfbm.compute.pools import ThreadPool
 
 SMALL = "--hurst 0.3 --samples 5 --steps 4"
 WINDOWS_OS = SimpleNamespace(**vars(os) | {"name": "nt"})
@@ -74,7 +74,7 @@ def test_an_interrupt_need_not_wait_for_a_task():
     release = threading.Event()
     ended = []
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    with closing(Threads()) as pool:
+    with closing(ThreadPool()) as pool:
         pool.start(0, (lambda: ended.append(release.wait(5)),))
         threading.Timer(0.05, _thread.interrupt_main).start()
         with pytest.raises(KeyboardInterrupt):

@@ -8,7 +8,7 @@ import pytest
 
 import dfbm
 from dfbm.compute.chunk_map import ChunkMap
-from dfbm.compute.pools import Threads
+from dfbm.compute.pools import ThreadPool
 
 SAMPLES = 1003
 CHUNK = 5  # so there are 201 chunks, and the last has 3 samples
@@ -18,7 +18,7 @@ NOISE = np.arange(2.0 * SAMPLES).reshape(SAMPLES, 2)
 @pytest.fixture(params=[None, NOISE], ids=["seeded", "the user's noise"])
 def chunks(request):
     description = dfbm.Ensemble(0.3, SAMPLES, steps=4, order=2, seed=1)._description
-    with closing(Threads()) as pool:
+    with closing(ThreadPool()) as pool:
         yield ChunkMap(pool, description, CHUNK, samplers=None, supplied=request.param)
 
 

@@ -10,7 +10,7 @@ from dask.base import tokenize
 
 import dfbm
 from dfbm.compute.datasets import with_tolerant_indexes
-from dfbm.store.read import Stored
+from dfbm.store.read import StoreSource
 
 TIMES = np.linspace(0, 1, 101)
 TYPED = np.arange(101) / 100  # 0.35, where the label is 0.35000000000000003
@@ -106,9 +106,9 @@ def test_all_that_is_handed_out_tolerates_rounding(tmp_path, paths):
         assert_tolerates_rounding(data)
     for data in (ENSEMBLE, stored, stored.isel(sample=slice(1, None)), ordinary(paths)):
         dfbm.expectation(data, lambda chunk: chunk.paths.sel(t=0.35, H=0.3))
-    assert Stored.behind(stored)
-    assert Stored.behind(pickle.loads(pickle.dumps(stored)))
-    assert not Stored.behind(stored.assign_coords(t=TYPED))
+    assert StoreSource.from_lazy_data(stored)
+    assert StoreSource.from_lazy_data(pickle.loads(pickle.dumps(stored)))
+    assert not StoreSource.from_lazy_data(stored.assign_coords(t=TYPED))
 
 
 def other(times):

@@ -25,7 +25,7 @@ def rows(values=PATHS, separator=",", fmt="%.4f", **options):
 
 
 def rounding(paths):
-    return str(paths.encoding["provenance"].recordings[0].rounding)
+    return str(paths.encoding["provenance"].head_samples[0].rounding)
 
 
 def named(names, separator=","):

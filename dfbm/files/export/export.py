@@ -14,7 +14,7 @@ from typing import Any, BinaryIO, NamedTuple, Self
 import xarray as xr
 
 from dfbm.compute.progress import progress_bar
-from dfbm.compute.sources import Drawn
+from dfbm.compute.sources import DrawnSource
 from dfbm.files.export.encodings import (
     Encoding,
     NetcdfEncoding,
@@ -28,7 +28,7 @@ from dfbm.sampling.outputs import STANDARD_OUTPUTS
 from dfbm.store.folder import Folder
 from dfbm.store.location import locate
 from dfbm.store.metadata import read_root
-from dfbm.store.read import Stored
+from dfbm.store.read import StoreSource
 
 _ENCODINGS: dict[str, Encoding] = {
     ".csv": TextEncoding(","),
@@ -56,12 +56,12 @@ _FILE_SUFFIXES = (*_ENCODINGS, *(f".{suffix}" for suffix in _OTHER_FORMATS.split
 class Destination(NamedTuple):
     """Where an export goes, and in which format."""
 
-    outlet: WholeFile | StandardOutput
+    output: WholeFile | StandardOutput
     encoding: Encoding
 
     @property
     def is_piped(self) -> bool:
-        return isinstance(self.outlet, StandardOutput)
+        return isinstance(self.output, StandardOutput)
 
 
 def file_target(name: str, overwrite: bool, other_choices: str = "") -> Destination:
@@ -81,7 +81,7 @@ def file_target(name: str, overwrite: bool, other_choices: str = "") -> Destinat
         if not isinstance(location, Folder):
             raise ValueError(f"{location}: only a store can be written to a URL, and not a file")
         target = Destination(WholeFile(location.root, overwrite), encoding)
-    target.outlet.require_free()
+    target.output.require_free()
     return target
 
 
@@ -119,17 +119,19 @@ def _encoding_for(name: str) -> Encoding | None:
 class Export:
     """An export that is ready to run."""
 
-    source: Drawn | Stored
+    source: DrawnSource | StoreSource
     target: Destination
-    cargo: Schema
+    schema: Schema
 
     @classmethod
-    def of(cls, source: Drawn | Stored, target: Destination, variables: list[str] | None) -> Self:
+    def build(
+        cls, source: DrawnSource | StoreSource, target: Destination, variables: list[str] | None
+    ) -> Self:
         """Prepare to export some variables. By default they are all that the format can hold."""
         everything = source.template()
         available = list(map(str, everything.data_vars))
         names = _choose_variables(available, variables, target.encoding.holds_several)
-        if isinstance(source, Drawn):
+        if isinstance(source, DrawnSource):
             needed = (
                 name for name in source.names if name in names or STANDARD_OUTPUTS[name].is_label
             )
@@ -141,19 +143,19 @@ class Export:
     @property
     def size(self) -> int:
         """The approximate size of the file, in bytes."""
-        return self.target.encoding.estimate_bytes(self.cargo)
+        return self.target.encoding.estimate_bytes(self.schema)
 
     def require_room(self) -> None:
         """Refuse to start if the file would not fit on its disk."""
-        self.target.outlet.require_room(self.size)
+        self.target.output.require_room(self.size)
 
     def run(self, progress: bool | None) -> bool:
         """Write the file. Return whether all was written: the reader of a pipe may leave early."""
-        return self.target.outlet.fill(partial(self._write, progress=progress))
+        return self.target.output.fill(partial(self._write, progress=progress))
 
     def _write(self, file: BinaryIO, progress: bool | None) -> None:
         encoding = self.target.encoding
-        results = self.source.summaries(partial(_encode, encoding, self.cargo.names), progress)
+        results = self.source.summaries(partial(_encode, encoding, self.schema.names), progress)
 
         def pieces(bar: Any) -> Iterator[Any]:
             for samples, encoded in results:
@@ -161,8 +163,8 @@ class Export:
                     yield encoded.pieces.pop(0)
                 bar.update(samples)
 
-        with closing(results), progress_bar("writing", self.cargo.samples, show=progress) as bar:
-            encoding.write(file, self.cargo, pieces(bar))
+        with closing(results), progress_bar("writing", self.schema.samples, show=progress) as bar:
+            encoding.write(file, self.schema, pieces(bar))
 
 
 def _choose_variables(available: list[str], asked: list[str] | None, several: bool) -> list[str]:

@@ -279,7 +279,7 @@ def open_list(paths: Sequence[Any], options: ReaderOptions) -> Contents:
     values = np.concatenate([row.data.ravel() for row in rows])
     masked = np.concatenate([np.ma.getmaskarray(row).ravel() for row in rows])
     lengths = [row.size for row in rows]
-    tracks = Tracks.from_lengths(lengths, values.astype(np.float64)).keeping(~masked)
+    tracks = Tracks.from_lengths(lengths, values.astype(np.float64)).filter_values(~masked)
     return Contents.from_tracks(tracks, max(lengths), float_type(values.dtype))
 
 

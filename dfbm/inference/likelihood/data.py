@@ -14,11 +14,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.compute.pools import Threads, stop_if_abandoned
+from dfbm.compute.pools import ThreadPool, in_order, stop_if_abandoned
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.summaries import S, one_pass
-from dfbm.compute.tasks import in_order
-from dfbm.files.dates import ForeignEpoch, NoEpoch, Origin
+from dfbm.files.dates import CfUnits, Origin, ReplacedDates
 from dfbm.files.options import Reading
 from dfbm.files.path_data import PathData, open_paths
 from dfbm.files.tracks import Tracks
@@ -28,7 +27,7 @@ from dfbm.inference.diagnostics import (
     rounding_variance,
     transpose_hint,
 )
-from dfbm.inference.gaps import is_shared
+from dfbm.inference.gaps import paths_share_times
 from dfbm.inference.likelihood.steps import (
     MAX_VALUE,
     MIN_STEPS,
@@ -100,7 +99,7 @@ class PathSource:
         results = list[S]()
         tasks = ((_apply, work, part) for part in self._held)
         bar = progress_bar("fitting", self.count, show=progress, unit="paths")
-        with closing(Threads()) as pool, bar:
+        with closing(ThreadPool()) as pool, bar:
             for count, result in in_order(pool, tasks):
                 results.append(result)
                 bar.update(count)
@@ -118,7 +117,7 @@ class PathSource:
         else:
             components = self.count // self.path_data.samples
             samples, inverse = np.unique(np.floor_divide(numbers, components), return_inverse=True)
-            rows = _as_rows(self.path_data.picked(samples.tolist()))
+            rows = _as_rows(self.path_data.select_samples(samples.tolist()))
             rows = rows[inverse * components + np.mod(numbers, components)]
             paths = [(np.arange(len(row)), row) for row in rows]
         return [(places[~np.isnan(values)], values[~np.isnan(values)]) for places, values in paths]
@@ -181,7 +180,7 @@ def _as_rows(paths: xr.DataArray) -> AnyArray:
 
 
 def _tracks_of(path_data: PathData) -> Tracks | None:
-    return path_data.read.tracks if path_data.read else None
+    return path_data.reader_provenance.tracks if path_data.reader_provenance else None
 
 
 @dataclass(frozen=True, eq=False)
@@ -213,16 +212,16 @@ def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
     for source in sources:
         _check_randomness(source)
 
-    epoch = path_data.read.epoch if path_data.read else None
+    epoch = path_data.reader_provenance.epoch if path_data.reader_provenance else None
     dates_replaced = str(reading.get("time_column") or "").lower() == "none"
-    foreign_units = epoch.units if isinstance(epoch, ForeignEpoch) else ""
-    if isinstance(epoch, NoEpoch | ForeignEpoch):
+    foreign_units = epoch.units if isinstance(epoch, CfUnits) else ""
+    if isinstance(epoch, ReplacedDates | CfUnits):
         dates_replaced = True
         epoch = None
     return FitData(
         sources=sources,
         labels=labels,
-        how_read=path_data.read.account if path_data.read else "",
+        how_read=path_data.reader_provenance.account if path_data.reader_provenance else "",
         epoch=epoch,
         dates_replaced=dates_replaced,
         foreign_units=foreign_units,
@@ -274,8 +273,10 @@ def _path_labels(path_data: PathData) -> xr.DataArray:
 
     coords: dict[Any, Any] = {"sample": pd.RangeIndex(sizes["sample"])}
     coords |= {dim: paths[dim].variable for dim in sizes if dim in paths.coords}
-    if path_data.read and len(sizes) == 1:
-        coords |= {name: ("sample", names) for name, names in path_data.read.names.items()}
+    if path_data.reader_provenance and len(sizes) == 1:
+        coords |= {
+            name: ("sample", names) for name, names in path_data.reader_provenance.names.items()
+        }
     labels = xr.DataArray(np.broadcast_to(0, list(sizes.values())), coords, list(sizes))
     if not 0 < labels.size <= _MAX_PATHS:
         raise ValueError(f"fit takes from 1 to {_MAX_PATHS:,} paths, got {labels.size:,}")
@@ -287,7 +288,7 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
     time_axis = _time_axis(path_data, options.increments)
     shared_clock = True
     if options.increments and (tracks := _tracks_of(path_data)):
-        shared_clock = is_shared(time_axis.times, len(tracks.places))
+        shared_clock = paths_share_times(time_axis.times, len(tracks.places))
     preprocessor = Preprocessor(
         time_axis=time_axis,
         make_whitener=partial(ExponentialWhitener, window=options.exposure / time_axis.unit),
@@ -300,7 +301,9 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
     per_hurst = [path_data]
     if "H" in labels.dims:
         arrays = path_data.paths.transpose("H", ...)
-        per_hurst = [PathData(paths, path_data.read, path_data.local) for paths in arrays]
+        per_hurst = [
+            PathData(paths, path_data.reader_provenance, path_data.local) for paths in arrays
+        ]
     count = labels.size // len(per_hurst)
     part_size = _SLOW_PART_VALUES if options.each and options.noise else _PART_VALUES
     return [PathSource(paths, count, preprocessor, part_size) for paths in per_hurst]
@@ -317,7 +320,7 @@ def _time_axis(path_data: PathData, increments: bool) -> TimeAxis:
 
     steps = np.diff(times[tracks.places] if tracks else times)  # negative where a track ends
     median_step = np.median(steps[steps > 0]) if steps.max() > 0 else 1.0
-    if read := path_data.read:
+    if read := path_data.reader_provenance:
         return TimeAxis.from_times(times, median_step, start=read.start, dated=read.dated)
     return TimeAxis.from_times(times, median_step, start=None, dated=False)
 

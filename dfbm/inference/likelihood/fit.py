@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dfbm.compute.datasets import with_tolerant_indexes
 from dfbm.compute.progress import progress_bar
-from dfbm.compute.tolerant_index import with_tolerant_indexes
 from dfbm.files.dates import is_zoned
 from dfbm.files.options import Reading
 from dfbm.inference.likelihood.advice import misreadings, rounding_notes

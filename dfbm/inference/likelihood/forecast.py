@@ -10,11 +10,11 @@ from typing import NamedTuple, Self
 import numpy as np
 import xarray as xr
 
-from dfbm.compute.building import watching
 from dfbm.compute.chunks import choose_chunk
-from dfbm.compute.datasets import labelled
+from dfbm.compute.datasets import labelled_dataset
 from dfbm.compute.graph import lazy_arrays
-from dfbm.ensemble.options import MAX_SAMPLES, grid_of, with_route
+from dfbm.compute.progress import setup_progress
+from dfbm.ensemble.options import MAX_SAMPLES, check_grid, with_route
 from dfbm.files.recognition import step_slack
 from dfbm.inference.likelihood.data import PathSource
 from dfbm.inference.likelihood.steps import Preprocessor
@@ -106,7 +106,7 @@ class Forecast:
 
     def moments(self) -> tuple[Array, Array]:
         """Return the mean and the standard deviation at the requested times."""
-        with one_blas_thread(), watching("conditioning"):
+        with one_blas_thread(), setup_progress("conditioning"):
             description = self._description(samples=1, seed=0)
             posterior = Posterior.build(description, self.parameters.hurst)
             value_stds, step_stds = posterior.conditional.standard_deviations()
@@ -122,7 +122,7 @@ class Forecast:
         """Return lazy samples at the requested times, with no labels along t."""
         description = self._description(whole_number("samples", samples, 1, MAX_SAMPLES), seed)
         arrays = lazy_arrays(description, choose_chunk(description), None)
-        paths = labelled(description, arrays, range(description.samples))["paths"]
+        paths = labelled_dataset(description, arrays, range(description.samples))["paths"]
         paths = paths.isel(H=0).drop_vars("t")
         if self.increments:  # the attributes describe paths, which these are not
             return paths.diff("t").isel(t=self.places - 1).drop_attrs(deep=False)
@@ -137,7 +137,7 @@ class Forecast:
         description = Description(
             law=Conditioned(ConstantHurst(process, (self.parameters.hurst,)), self.given),
             samples=samples,
-            grid=grid_of(None, None, self.grid, "float64"),
+            grid=check_grid(None, None, self.grid, "float64"),
             noise=Noise(RANDOM, seed, order=0),
             path_coupling=True,
         )

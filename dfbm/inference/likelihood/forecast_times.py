@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.files.dates import Epoch, is_zoned, read_durations, read_like, stamps_at
+from dfbm.files.dates import Epoch, is_zoned, parse_dates_like, read_durations, stamps_at
 from dfbm.files.recognition import is_whole
 from dfbm.inference.likelihood.data import FitData
 from dfbm.inference.likelihood.steps import TimeAxis
@@ -238,7 +238,7 @@ def _dates_by_spelling(index: Any, epoch: Epoch) -> list[pd.Series]:
     patterns: AnyArray = texts.str.replace(r"\d", "0", regex=True).to_numpy()
     groups = []
     for _, group in texts.groupby(patterns):
-        dates = read_like(pd.Index(group), epoch)
+        dates = parse_dates_like(pd.Index(group), epoch)
         if dates.hasnans:
             raise _not_a_date(group[dates.isna()].iloc[0], epoch)
         groups.append(pd.Series(dates, group.index))

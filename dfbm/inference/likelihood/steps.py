@@ -194,7 +194,7 @@ class Preprocessor:
 
     def prepare_tracks(self, tracks: Tracks, size: int) -> Iterator[PreparedPaths]:
         """Prepare paths that have their own times, in parts of about `size` values."""
-        tracks = tracks.keeping(~np.isnan(tracks.values))
+        tracks = tracks.filter_values(~np.isnan(tracks.values))
         first_values = np.arange(0, tracks.starts[-1] + 1, min(size, _MAX_TRACK_VALUES))
         cuts = np.unique([*tracks.starts.searchsorted(first_values), len(tracks)])
         for first, last in pairwise(cuts.tolist()):

@@ -216,7 +216,7 @@ class _PerSampleCirculantSampler(ExactSampler):
         grid = self.description.grid
         count = np.isfinite(tile.hursts).sum()  # the rest pad a store's last chunk
         out[count:] = 0
-        fourier.fill_own_paths(
+        fourier.fill_paths_with_powers(
             tile.seed,
             Stream.REMAINDER.for_component(tile.component),
             tile.first,

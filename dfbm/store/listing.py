@@ -1,6 +1,0 @@
-"""Forwards to `objects`."""
-
-from dfbm.store.objects import Listing, list_store
-
-Survey = Listing
-survey = list_store
