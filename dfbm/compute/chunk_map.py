@@ -33,8 +33,7 @@ from dfbm.compute.progress import progress_bar, setup_progress
 from dfbm.model import AnyArray, Indices, Mask
 from dfbm.model.progress import warning_to
 from dfbm.sampling.description import Description
-from dfbm.sampling.draw import build_sampler
-from dfbm.sampling.footprint import MIB, sampler_bytes, setup_bytes
+from dfbm.sampling.draw import MIB, build_sampler, sampler_bytes, setup_bytes
 from dfbm.sampling.noise import joined_noise
 from dfbm.sampling.route import Sampler
 

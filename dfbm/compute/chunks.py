@@ -11,7 +11,7 @@ from typing import Any
 
 from dfbm.model.formatting import readable
 from dfbm.sampling.description import Description
-from dfbm.sampling.footprint import MIB, sampler_bytes, scratch_bytes, setup_bytes, tile_rows
+from dfbm.sampling.draw import MIB, sampler_bytes, scratch_bytes, setup_bytes, tile_rows
 
 Job = tuple[Any, ...]  # a task as it is handed to a pool: a function, then its arguments
 

@@ -29,7 +29,7 @@ from dfbm.compute import worker_plugin
 from dfbm.compute.chunks import Job, MemoryNeed
 from dfbm.compute.worker_plugin import TOPIC
 from dfbm.model.formatting import counted
-from dfbm.sampling.footprint import MIB
+from dfbm.sampling.draw import MIB
 from dfbm.version import __version__
 
 _POLL_SECONDS = 2  # between two looks at the workers

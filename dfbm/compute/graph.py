@@ -25,8 +25,7 @@ from dfbm.compute.chunks import CHUNK_BYTES, chunk_samples
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array
 from dfbm.sampling.description import Description
-from dfbm.sampling.draw import Draw
-from dfbm.sampling.footprint import MIB
+from dfbm.sampling.draw import MIB, Draw
 from dfbm.sampling.noise import checked_noise
 from dfbm.sampling.route import Sampler
 from dfbm.spectral import legendre

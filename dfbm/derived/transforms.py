@@ -9,8 +9,7 @@ from scipy.linalg.lapack import dtbtrs
 from scipy.special import exprel
 
 from dfbm.compute.labels import PROCESS, recorded_correlation
-from dfbm.derived.mapping import map_paths, open_with_times
-from dfbm.derived.screening import screen_for
+from dfbm.derived.mapping import map_paths, open_with_times, screen_for
 from dfbm.derived.source_law import (
     LabelledPaths,
     Pin,

@@ -28,8 +28,7 @@ from dfbm.model.arguments import check_choice, check_flag, whole_number
 from dfbm.model.formatting import html_table, readable
 from dfbm.model.progress import warn
 from dfbm.sampling.description import Description, Noise
-from dfbm.sampling.draw import Draw
-from dfbm.sampling.footprint import scratch_bytes
+from dfbm.sampling.draw import Draw, scratch_bytes
 from dfbm.sampling.noise import checked_noise, noise_digest
 from dfbm.sampling.route import Sampler
 from dfbm.store.backend import Location
@@ -88,7 +87,7 @@ class Run:
         return plan
 
 
-def _described(path: str, doc: str = "As given, or its default.") -> Any:
+def _described(path: str, doc: str = "The argument as it was given, or its default.") -> Any:
     """Return a read-only property for the attribute at this path in the description."""
     return property(attrgetter(f"_description.{path}"), doc=doc)
 
@@ -245,7 +244,7 @@ class Ensemble:
 
     @property
     def hurst(self) -> Any:
-        """As given; but an array along `sample` or `t`, even if it was a function."""
+        """The H as it was given; but an array along `sample` or `t`, even if it was a function."""
         hurst = self._description.law.simple.hurst_argument()
         return hurst[0] if self._one_hurst else hurst
 
@@ -281,7 +280,7 @@ class Ensemble:
 
     @property
     def seed(self) -> int:
-        """As given; or the one that was drawn, or taken from the store that was resumed."""
+        """The seed that was given, or drawn, or taken from the store that was resumed."""
         return self._run.settled().noise.seed
 
     def __getstate__(self) -> dict[str, Any]:

@@ -24,7 +24,7 @@ from dfbm.model.formatting import (
 )
 from dfbm.model.grid import Grid, thinned
 from dfbm.sampling.description import Description
-from dfbm.sampling.footprint import sampler_bytes
+from dfbm.sampling.draw import sampler_bytes
 from dfbm.sampling.routes import ROUTES, algorithms
 from dfbm.sampling.routes.causal import is_driver
 from dfbm.store.layout import Layout

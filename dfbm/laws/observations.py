@@ -27,6 +27,8 @@ class Fitted(NamedTuple):
 
 
 class _Parsed(NamedTuple):
+    """The contents of the JSON text of a `Given`."""
+
     times: Array
     values: Array
     noise: Array

@@ -1,4 +1,4 @@
-"""From names and attributes to processes and laws.
+"""Look up processes by name, and build laws from their parts or from their attributes.
 
 `build_law` is the one place where the options `along`, `components`, `correlation` and `given`
 become a `Law`. Ensembles, stores, labelled arrays and the verifier all come through it.

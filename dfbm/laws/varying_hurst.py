@@ -19,7 +19,7 @@ from dfbm.model.grid import Grid
 
 @dataclass(frozen=True)
 class Uniform:
-    """As `hurst`: each sample draws its own H, evenly between two bounds.
+    """A value for `hurst` with which each sample draws its own H, evenly between two bounds.
 
     H depends only on the seed and the sample's number. It is the coordinate `H`.
 

@@ -1,4 +1,4 @@
-"""From the name of a store to its back end: a folder, an S3 bucket, or else one of fsspec's.
+"""Choose the back end for the name of a store: a folder, an S3 bucket, or one of fsspec's.
 
 The last is defined here. It uses only those of fsspec's calls that take a literal name. They are
 not conditional, so a change looks first and then acts, and another writer can come in between.

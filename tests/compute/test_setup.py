@@ -8,7 +8,7 @@ import pytest
 
 import dfbm
 from dfbm.compute import chunk_map, progress
-from dfbm.sampling.footprint import sampler_bytes
+from dfbm.sampling.draw import sampler_bytes
 
 
 def ensemble(hurst=0.3, steps=600):

@@ -195,7 +195,7 @@ def test_an_ensemble_shows_its_description():
 def test_measured_memory_stays_within_the_plan(options, tmp_path):
     import dask
 
-    from dfbm.sampling.footprint import setup_bytes
+    from dfbm.sampling.draw import setup_bytes
 
     dfbm.verify(dfbm.Ensemble(samples=4, seed=1, **options).to_zarr(tmp_path / "warm"))
     chunk = dfbm.Ensemble(samples=10**9, **options).plan().chunk

@@ -43,8 +43,8 @@ def test_increments_have_the_right_size_at_a_million_steps(hurst):
     ensemble = dfbm.Ensemble(hurst, 1, steps=10**6, seed=1)
     assert ensemble.order == 0
     # Second differences, since at H = 0.99 one path's increments hardly average out.
-    bends = np.diff(ensemble.to_numpy()[0], 2)
-    assert bends.std() == pytest.approx(np.sqrt(4 - 4**hurst) * 1e-6**hurst, rel=0.005)
+    second_differences = np.diff(ensemble.to_numpy()[0], 2)
+    assert second_differences.std() == pytest.approx(np.sqrt(4 - 4**hurst) * 1e-6**hurst, rel=0.005)
 
 
 @pytest.mark.parametrize("process", ["fbm", "liouville"])

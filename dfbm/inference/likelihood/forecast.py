@@ -29,7 +29,7 @@ from dfbm.model.arguments import whole_number
 from dfbm.model.grid import rounding_slack
 from dfbm.sampling.description import Description, Noise
 from dfbm.sampling.noise import RANDOM
-from dfbm.sampling.posterior import Posterior
+from dfbm.sampling.routes.causal import Posterior
 
 
 class Parameters(NamedTuple):
