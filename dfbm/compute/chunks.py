@@ -74,7 +74,7 @@ def chunk_bytes(description: Description, chunk: int) -> int:
 
 def _object_count(description: Description, variable: str) -> int:
     """Return how many stored objects a variable has for each chunk."""
-    return len(description.hurst) if description.outputs[variable].per_hurst else 1
+    return len(description.sampler_hursts) if description.outputs[variable].per_hurst else 1
 
 
 def _row_bytes(description: Description, variable: str) -> int:
@@ -164,7 +164,7 @@ def piece_bytes(description: Description, chunk: int, variables: tuple[str, ...]
 
 def task_bytes(description: Description, chunk: int, stored: tuple[str, ...] | None = None) -> int:
     """Return the peak memory of one task: its values, scratch space, and the verifier's sums."""
-    series = len(description.hurst) * max(1, description.law.components)
+    series = len(description.sampler_hursts) * max(1, description.law.components)
     sums = _SUMS_BYTES + _SUMS_BYTES_PER_TIME * description.grid.size * series
     if stored:
         values = held_bytes(description, chunk, stored) + piece_bytes(description, chunk, stored)

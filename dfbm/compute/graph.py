@@ -85,7 +85,7 @@ def blockwise_variable(
             f"{full_chunks:,}: pass a larger chunk, or stream it with dfbm.verify or "
             "dfbm.expectation"
         )
-    lengths = {"H": (1,) * len(description.hurst), "sample": (chunk,) * full_chunks}
+    lengths = {"H": (1,) * len(description.sampler_hursts), "sample": (chunk,) * full_chunks}
     if remainder:
         lengths["sample"] += (remainder,)
     dims = description.dims(variable)
@@ -118,7 +118,7 @@ def lazy_arrays(description: Description, chunk: int, supplied: Any = None) -> d
 
 def _lazy_array(description: Description, name: str, chunk: int, supplied: Any, token: str) -> Any:
     variable = description.outputs[name]
-    if variable.is_label and description.law.simple.long_list:
+    if variable.is_label and description.law.simple.long_hurst_list:
         return da.from_array(description.law.hursts, chunk, name=f"dfbm-{name}-{token}")
 
     if not (variable.per_hurst or variable.of_driver):  # V or H, which need no sampler
@@ -127,7 +127,7 @@ def _lazy_array(description: Description, name: str, chunk: int, supplied: Any, 
         function = partial(_draw_without_sampler, description.without_paths(), name, chunk)
         return blockwise_variable(function, description, name, chunk, token)
 
-    hursts = (None,) if variable.of_driver else description.hurst
+    hursts = (None,) if variable.of_driver else description.sampler_hursts
     inputs: list[tuple[Any, tuple[str, ...]]] = [(_lazy_samplers(description, hursts), ("H",))]
     if supplied is not None:
         inputs.append((supplied, ("sample", variable.dims[-1])))

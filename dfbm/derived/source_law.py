@@ -159,8 +159,6 @@ class LabelledPaths(NamedTuple):
         else:
             raise ValueError("the paths have no H coordinate; give hurst")
 
-        if hurst is None and not source.law.sweeps_hurst:  # the law holds the H of each step
-            return cls(paths, xr.Variable((), source.law.hursts.mean()), None)
         labelled = cls(paths, labels, hurst)
         if hurst is None and labelled.has_row_per_sample:  # too many to check at once
             return labelled
@@ -168,6 +166,8 @@ class LabelledPaths(NamedTuple):
             raise ValueError(f"hurst is {hurst}, but the paths have H = {labels.values}")
         if not all(0 < value < 1 for value in labels.values.ravel()):
             raise ValueError(f"hurst must be strictly between 0 and 1, got {labels.values}")
+        if "t" in labels.dims:  # the law holds the H of each step, and is known by their mean
+            return cls(paths, xr.Variable((), source.law.hursts.mean()), hurst)
         return labelled
 
     @property

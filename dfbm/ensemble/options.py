@@ -1,7 +1,7 @@
-"""Turn the arguments of an Ensemble into a `Description`.
+"""Check the arguments of an Ensemble, and turn them into the parts of a `Description`.
 
-This is the one place that reads them. Each refusal names the argument and what is allowed, and
-comes before anything large is allocated.
+Each refusal names the argument and what is allowed, and comes before anything large is allocated.
+Below `Ensemble`, code asks the description and its law, and never these arguments.
 """
 
 from dataclasses import replace
@@ -151,7 +151,7 @@ def check_law(
         kind.require_few(size)
     hursts = kind.check_hurst(hurst, size, grid)
 
-    if isinstance(process, str):
+    if isinstance(process, str):  # a name needs no times, of which there may be millions
         known = process_from_name(process)
     else:
         known = process_for(process, kind.identifying_hursts(hursts), _times_to_check(grid))
@@ -166,8 +166,9 @@ def check_law(
         raise ValueError(
             f"correlation along 'component' is limited to {_MAX_JOINT} components, got {count}"
         )
-    if observations:
-        for value in law.simple.sampler_hursts:
+    for value in law.simple.sampler_hursts:
+        known.require_declared_scaling(value)
+        if observations:
             observations.require_possible(known.variance(value, observations.times))
     return law
 

@@ -11,7 +11,7 @@ from dfbm.compute.chunks import task_bytes
 from dfbm.laws.composed import Truncated
 from dfbm.laws.law import Law
 from dfbm.laws.path_law import PathLaw
-from dfbm.laws.user_process import MAX_CHECKED_STEPS, UserProcess
+from dfbm.laws.process import MAX_CHECKED_STEPS
 from dfbm.model import Array
 from dfbm.model.formatting import (
     Rows,
@@ -47,7 +47,7 @@ def _has_inexact_pairs(description: Description) -> bool:
     """
     if not description.brownian or description.method.truncated:
         return False
-    return sum(not is_driver(description, hurst) for hurst in description.hurst) > 1
+    return sum(not is_driver(description, hurst) for hurst in description.sampler_hursts) > 1
 
 
 def _first_lost_step(description: Description, least_share: float) -> float | None:
@@ -69,9 +69,11 @@ def _first_lost_step(description: Description, least_share: float) -> float | No
     return float(times[in_a_row[0]]) if len(in_a_row) else None
 
 
-def _caveats_of_user_process(description: Description, process: UserProcess) -> Iterator[str]:
+def _caveats_of_covariance(description: Description) -> Iterator[str]:
+    """Yield the warnings for a process whose covariance is not `trusted`."""
+    process = description.process
     steps = description.factor_grid.steps
-    if not process.smooth and not process.checks_all_pairs(steps):
+    if not process.known_smooth and not process.checks_all_pairs(steps):
         yield (
             f"the paths of {process.label!r} are checked against its covariance at every pair of "
             f"times only up to {MAX_CHECKED_STEPS:,} steps, and this run has {steps:,}. A "
@@ -95,8 +97,8 @@ def caveats(description: Description) -> Iterator[str]:
             "motion, but those of two H do not have it with each other. Use each H on its own: a "
             "model that combines them, such as one with two rough factors, would be biased"
         )
-    if isinstance(description.process, UserProcess):
-        yield from _caveats_of_user_process(description, description.process)
+    if not description.process.trusted:
+        yield from _caveats_of_covariance(description)
     if description.dtype == "float32" and not description.law.given:
         time = _first_lost_step(description, _LOST_IN_FLOAT32)
         if time is not None:
@@ -286,7 +288,7 @@ def make_plan(layout: Layout) -> Plan:
         matrix_bytes=sampler_bytes(description),
         bias={
             hurst: predict_bias(description.drawn_law, hurst, times, description.samples)
-            for hurst in description.hurst
+            for hurst in description.sampler_hursts
         },
         advice=ROUTES[description.route].advice(description.single_paths()),
         algorithm=" and ".join(algorithms(description)),

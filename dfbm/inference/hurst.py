@@ -152,7 +152,7 @@ def _require_one_hurst(template: xr.DataArray, samples: int) -> None:
     if pooled.get(kind.along, 1) > 1:
         raise ValueError(
             f"the H of these paths varies along {kind.along}, so they have no one H to estimate: "
-            f"select {kind.constant_part}"
+            f"select {kind.selection_hint}"
         )
 
 

@@ -7,7 +7,9 @@ import numpy as np
 from dfbm.laws.variogram import VariogramProcess
 from dfbm.model import Array
 
-_APART = 4  # a ratio of lag and window past which the closed form cancels, and a series serves
+_SERIES_RATIO = (
+    4  # a ratio of lag and window past which the closed form cancels, and a series serves
+)
 _TERMS = 13
 
 
@@ -27,11 +29,11 @@ def averaged_variogram(hurst: float, window: float, lags: Array) -> Array:
     at_zero = 2 / (p * (p - 1))  # G(0), for a window of 1
     variogram = np.empty(x.shape)
 
-    short = x < 1 / _APART
+    short = x < 1 / _SERIES_RATIO
     y = x[short]
     variogram[short] = y * y * np.polyval(series, y * y) - at_zero * y**p
 
-    long = x > _APART
+    long = x > _SERIES_RATIO
     y = x[long]
     variogram[long] = y ** (2 * hurst) * np.polyval(series, 1 / (y * y)) - at_zero
 

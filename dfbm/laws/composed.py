@@ -10,7 +10,6 @@ from dfbm.laws.law import (
     FEATURES_OF_A_KERNEL,
     NO_KERNEL,
     ComposedLaw,
-    Law,
     Restriction,
     conflict,
 )
@@ -20,7 +19,7 @@ from dfbm.laws.process import Volterra
 from dfbm.model import Array
 from dfbm.spectral import legendre
 
-_BASIS_ENTRIES = 2**20  # that are evaluated at a time
+_BASIS_ENTRIES = 2**20  # of the Legendre basis, evaluated at a time
 
 
 @dataclass(frozen=True)
@@ -43,13 +42,6 @@ class Conditioned(ComposedLaw):
     @property
     def given(self) -> Given:
         return self.observations
-
-    @property
-    def has_kernel(self) -> bool:
-        return False
-
-    def single_paths(self) -> Law:
-        return Conditioned(self.base.single_paths(), self.observations)
 
     def restrictions(self) -> Iterator[Restriction]:
         yield Restriction("given", FEATURES_OF_A_KERNEL, "conditioning keeps no white noise")

@@ -39,7 +39,7 @@ class Fbm(Embeddable):
     title = "fBm's R_H"
     precision = 1e-15
     locally_fbm = True
-    many_hursts = True
+    broadcasts_over_hurst = True
 
     def covariance(self, hurst: float | Array, s: Array, t: Array) -> Array:
         early = np.minimum(s, t)

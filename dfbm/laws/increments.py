@@ -48,7 +48,9 @@ class Increments(ABC):
     differenced = False  # short steps are rounded as much as long ones, so make a poor skeleton
     tolerance = 5e-13  # of a skeleton, relative to a row's norm
     accuracy = 1e-10  # of a factor's covariance, relative to the two deviations
-    cancelling = 1e-15  # and to the steps' summed variances, far more than a path's at a small H
+    # An error is also allowed in proportion to the steps' summed variances, which at a small H are
+    # far more than the path's.
+    summed_tolerance = 1e-15
     all_pairs = False  # whether its factor is compared with the covariance at every pair of times
 
     def __init__(self, times: Array) -> None:
@@ -117,7 +119,7 @@ class KernelIncrements(ProcessIncrements):
 class CovarianceIncrements(ProcessIncrements):
     """The steps of a process known only by its covariance, which loses digits on short steps."""
 
-    cancelling = 1e-13
+    summed_tolerance = 1e-13
 
     def __init__(self, process: KnownProcess, hurst: float, times: Array) -> None:
         super().__init__(process, hurst, times)

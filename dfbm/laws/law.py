@@ -7,7 +7,7 @@ constructor raises ValueError for what it cannot wrap, so any law that exists is
 The sampler, the store, the verifier and the derived arrays all ask the law:
 
 - its parameters and dimensions;
-- its covariance, in two forms that share no code: `marginal` for checks, `increments` for factors;
+- its covariance, in two forms: `marginal` for checks, and `increments` for factors;
 - the options of a run with which it cannot be drawn;
 - the attributes that record it. `registry.law_from_attributes` is the way back.
 
@@ -76,7 +76,7 @@ class Law(ABC):
 
     @property
     def hursts(self) -> Array:
-        """Every value of H; or the two bounds, if each sample draws its own."""
+        """Every value of H; or only the two bounds, if there is one for each of many samples."""
         return self.simple.hurst_array()
 
     @property
@@ -117,17 +117,27 @@ class Law(ABC):
 
     @abstractmethod
     def marginal(self, hurst: float) -> PathLaw:
-        """Return the law of one component's path at this H, before any conditioning."""
+        """Return the law of one component's path at this H, before any conditioning.
+
+        Where H changes along the path, `hurst` is its mean.
+        """
 
     @abstractmethod
     def increments(self, hurst: float, times: Array) -> list[Increments]:
-        """Return formulas for the covariance of the steps that end at these times, best first."""
+        """Return formulas for the covariance of the steps that end at these times, best first.
+
+        `hurst` chooses among several H. A law whose one factor involves all its H ignores it.
+        """
 
     # Drawing
 
     @property
     def has_kernel(self) -> bool:
-        """Whether a path is one kernel applied to white noise, whose coefficients V may hold."""
+        """Whether a path is just that of a `Volterra` process at one H.
+
+        Then V may hold the coefficients of its white noise, and the routes ask the process itself.
+        Any other law is drawn from its `increments`.
+        """
         return False
 
     @property
@@ -174,7 +184,7 @@ class SimpleLaw(Law):
     """A process with its values of H. Each subclass lets them vary along another dimension."""
 
     along = ""  # that dimension, which is also the value of `along` that asks for the subclass
-    constant_part = ""  # what a user may select of its paths to have one H, for messages
+    selection_hint = ""  # what a user may select of its paths to have one H, for messages
     relative_rank = 1.25  # a bound on the size of its causal factor, over that of fBm's
 
     @classmethod
@@ -220,13 +230,13 @@ class SimpleLaw(Law):
         return (float(self.hursts[0]),)
 
     @property
-    def long_list(self) -> bytes:
+    def long_hurst_list(self) -> bytes:
         """The float64 values of H, if they are too many for attributes; and else nothing."""
         return b""
 
     def long_list_digest(self) -> str:
-        """Return a hash of the part of `long_list` that stays the same when a store grows."""
-        return hashlib.sha256(self.long_list).hexdigest()
+        """Return a hash of the part of `long_hurst_list` that stays the same when a store grows."""
+        return hashlib.sha256(self.long_hurst_list).hexdigest()
 
     def hurst_coordinate(self) -> Array | None:
         """Return the coordinate H, unless it is drawn along with the samples."""
@@ -234,7 +244,7 @@ class SimpleLaw(Law):
 
     def hurst_argument(self) -> Any:
         """Return a value of the argument `hurst` that gives this law."""
-        return self.hursts if self.long_list else tuple(self.hursts.tolist())
+        return self.hursts if self.long_hurst_list else tuple(self.hursts.tolist())
 
     def hurst_text(self) -> str:
         """Return the values of H in words, for a summary of the run."""
@@ -258,7 +268,7 @@ class SimpleLaw(Law):
             yield Restriction(f"process {self.process.label!r}", FEATURES_OF_A_KERNEL, NO_KERNEL)
 
     def attributes(self) -> dict[str, Any]:
-        attributes = {} if self.long_list else {"hurst": self.hursts.tolist()}
+        attributes = {} if self.long_hurst_list else {"hurst": self.hursts.tolist()}
         return attributes | self.process.attributes()
 
 
@@ -293,7 +303,10 @@ class ConstantHurst(SimpleLaw):
 
 @dataclass(frozen=True)
 class ComposedLaw(Law):
-    """A law that is made from another, the `base`. That answers whatever a subclass does not."""
+    """A law that is made from another, the `base`, whose parameters and covariance it inherits.
+
+    It does not inherit the base's kernel, so the routes never take it for the plain process.
+    """
 
     process: KnownProcess = field(init=False, repr=False, compare=False)
     base: Law
@@ -331,18 +344,18 @@ class ComposedLaw(Law):
         return self.base.increments(hurst, times)
 
     @property
-    def has_kernel(self) -> bool:
-        return self.base.has_kernel
-
-    @property
     def is_joint(self) -> bool:
         return self.base.is_joint
+
+    def single_paths(self) -> Law:
+        return replace(self, base=self.base.single_paths())
 
     def component_hursts(self, hurst: float) -> list[float]:
         return self.base.component_hursts(hurst)
 
     def restrictions(self) -> Iterator[Restriction]:
-        return self.base.restrictions()
+        yield from self.base.restrictions()
+        yield Restriction(f"the law {type(self).__name__}", FEATURES_OF_A_KERNEL, NO_KERNEL)
 
     def require_conditionable(self, given: Given) -> None:
         self.base.require_conditionable(given)

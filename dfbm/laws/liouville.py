@@ -25,6 +25,7 @@ _HIGHEST = 0.9999  # H at which subtracting the past loses four digits
 
 def _divisor(hurst: float) -> float:
     """Return the c for which fBm's covariance over c is this process's plus that of the past."""
+    # It is `multivariate.spectral_weight`, but a seed's samples depend on this rounding.
     return math.gamma(2 * hurst + 1) * math.sin(math.pi * min(hurst, 1 - hurst))
 
 
@@ -114,7 +115,7 @@ class Liouville(Volterra):
     title = "Liouville fBm"
     locally_fbm = True
     often_approximated = True
-    highest_for_blocks = _HIGHEST
+    max_causal_hurst = _HIGHEST
     caveat = "the first steps of Liouville paths are not those of fBm; leave out the early times"
 
     def covariance(self, hurst: float, s: Array, t: Array) -> Array:

@@ -6,7 +6,7 @@ The covariance of two steps of indices a and b, a gap g apart, is
 
 with w the spectral weight. So sums over all pairs of steps take linear time, which is how
 `Multifractional` gives the covariance of the values. The sampler uses the closed form for each pair
-instead, in `MultifractionalIncrements`, and the two share no code.
+instead, in `MultifractionalIncrements`, so each checks the other.
 """
 
 import hashlib
@@ -68,7 +68,7 @@ class HurstPerStep(VaryingHurst):
     along = "t"
     entry = "step"
     max_count = 2**20
-    constant_part = "times with one H, and call drop_attrs()"
+    selection_hint = "times with one H, and call drop_attrs()"
     relative_rank = 3.0
 
     def __post_init__(self) -> None:
@@ -279,7 +279,7 @@ class MultifractionalIncrements(Increments):
     """The steps of a path with an H for each. A row of `steps` is (start, end, H)."""
 
     tolerance = 1e-13  # late, smooth steps add up what a skeleton misses of a rough past
-    cancelling = 1e-14  # that of the law's own sums
+    summed_tolerance = 1e-14  # the rounding of `Multifractional`'s sums
 
     def __init__(self, hursts: Array, times: Array) -> None:
         super().__init__(times)
@@ -301,7 +301,7 @@ class MultifractionalIncrements(Increments):
     def rows_over(self, intervals: Array, first: int) -> Array:
         """Return each interval at a few H that span those to come, and the next four steps.
 
-        The past is seen through two kernels, and the H of a row only weighs them.
+        A later step's covariance with the past varies smoothly with its H, so a few H will do.
         """
         low = self._lowest_from[first]
         high = self._highest_from[first]

@@ -70,7 +70,7 @@ class HurstPerComponent(VaryingHurst):
         return tuple(hursts.tolist())
 
     @property
-    def long_list(self) -> bytes:
+    def long_hurst_list(self) -> bytes:
         return b""
 
     def hurst_text(self) -> str:
@@ -93,7 +93,7 @@ class Multivariate(ComposedLaw):
     """`count` components, each of which follows the base law."""
 
     count: int
-    correlated: bytes = b""  # their correlation matrix in float64, unless they are independent
+    correlation_bytes: bytes = b""  # the matrix in float64; empty if they are independent
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -121,13 +121,17 @@ class Multivariate(ComposedLaw):
 
     @property
     def correlation(self) -> Array:
-        if not self.correlated:
+        if not self.correlation_bytes:
             return np.eye(self.count)
-        return np.frombuffer(self.correlated).reshape(self.count, self.count)
+        return np.frombuffer(self.correlation_bytes).reshape(self.count, self.count)
 
     @property
     def is_correlated(self) -> bool:
-        return bool(self.correlated)
+        return bool(self.correlation_bytes)
+
+    @property
+    def has_kernel(self) -> bool:
+        return self.base.has_kernel
 
     @property
     def is_joint(self) -> bool:

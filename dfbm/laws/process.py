@@ -8,6 +8,9 @@ from typing import Any, ClassVar, Self
 import numpy as np
 
 from dfbm.model import Array
+from dfbm.model.formatting import time_text
+
+MAX_CHECKED_STEPS = 16_384  # up to which a factor is checked at every pair of times
 
 
 class Process(ABC):
@@ -38,20 +41,23 @@ class Process(ABC):
 
 @dataclass(frozen=True)
 class KnownProcess(Process):
-    """A process as dfbm holds it. Its fields are its parameters.
+    """A process as dfbm holds it. One with parameters is a frozen dataclass of floats.
 
-    The verifier relies on `covariance`, `variance` and `increment_variance`, which broadcast.
-    The other methods serve the samplers, so a fault in one of them fails verification.
+    `covariance`, `variance` and `increment_variance` define the law, and they broadcast. The
+    verifier tests exact paths against those three, so a fault in any other method shows.
     """
 
     name: ClassVar[str]
     long_name: ClassVar[str] = ""  # on its paths; unset: `label`
     title: ClassVar[str] = ""  # of its law, in a report; unset: `label`
-    store_format: ClassVar[int] = 2  # the first that knows it
+    store_format: ClassVar[int] = 2  # the oldest format of stores that can record it
     precision: ClassVar[float] = 1e-13  # of `covariance`, relative to the two deviations
     self_similar: ClassVar[bool] = False  # B(ct) has the law of c^H B(t)
     stationary_increments: ClassVar[bool] = False
-    many_hursts: ClassVar[bool] = False  # its two variances broadcast over an array of H
+    broadcasts_over_hurst: ClassVar[bool] = False  # its two variances broadcast over an array of H
+    # Its covariance is known to be valid and smooth, and to keep the digits of short steps. That
+    # of any other process is checked at every pair of times.
+    trusted: ClassVar[bool] = False
     locally_fbm: ClassVar[bool] = False  # neighbouring increments are correlated as fBm's are
     # Hints for a user whose paths fail verification, or give a wrong estimate of H.
     often_approximated: ClassVar[bool] = False  # other tools draw it by schemes on the grid
@@ -60,7 +66,7 @@ class KnownProcess(Process):
     @property
     def label(self) -> str:
         """The name and the parameters, as a user may write them."""
-        parameters = ",".join(f"{name}={value!r}" for name, value in asdict(self).items())
+        parameters = ",".join(f"{name}={float(value)!r}" for name, value in asdict(self).items())
         return f"{self.name}:{parameters}" if parameters else self.name
 
     @property
@@ -87,7 +93,37 @@ class KnownProcess(Process):
         """Return the kernels that other tools use for this process, with the scale of each."""
         return {}
 
-    # The rest matters only for a user's own process, whose code is not in the data that name it.
+    # Checks of the covariance
+
+    @property
+    def known_smooth(self) -> bool:
+        """Whether it is known that no lone time or lag has a feature of its own."""
+        return self.trusted
+
+    def checks_all_pairs(self, steps: int) -> bool:
+        """Return whether a factor of so many steps is checked at every pair of times."""
+        return not self.known_smooth and steps <= MAX_CHECKED_STEPS
+
+    def fault(self, hurst: float, what: str) -> ValueError:
+        """Return the error that says what is wrong with the covariance."""
+        return ValueError(f"the covariance of {self.label!r} at hurst {hurst:g} {what}")
+
+    def indefinite(self, hurst: float, time: float) -> ValueError:
+        """Return the error for a covariance whose Cholesky factor fails at this time."""
+        return self.fault(
+            hurst,
+            f"is not positive semi-definite: given the earlier times, the value at t = "
+            f"{time_text(time)} would have a negative variance",
+        )
+
+    def require_declared_scaling(self, hurst: float) -> None:
+        """Refuse a process that is declared `self_similar`, but does not scale with this H."""
+        if self.self_similar:
+            at_one, at_four = self.variance(hurst, np.array([1.0, 4.0]))
+            if not math.isclose(at_four, 4 ** (2 * hurst) * at_one, rel_tol=1e-6):
+                raise self.fault(hurst, "does not grow as t^2H, so it is not self-similar")
+
+    # Data hold no code, so a user's own process has to be passed again, and recognised.
 
     @property
     def has_covariance(self) -> bool:
@@ -116,21 +152,19 @@ class KnownProcess(Process):
         """Return this process as release 0.2 named it."""
         return self
 
-    def checks_all_pairs(self, steps: int) -> bool:
-        """Return whether a factor of so many steps is checked at every pair of times."""
-        return False
-
 
 class Volterra(KnownProcess):
-    """A self-similar process ∫ k_H(t, s) dW(s) over s < t, where W is a Brownian motion.
+    """A process ∫ k_H(t, s) dW(s) over s < t, where W is a Brownian motion.
 
-    It unlocks an order above 0, `brownian`, `strong` and `weak`. Times lie in [0, 1]. Intervals are
-    shaped (interval, 2), and any two are the same or do not overlap.
+    It must be self-similar with the index H, since samplers work on [0, 1] and scale the result. It
+    unlocks `coupling="noise"`, `brownian`, `strong` and `weak`. The modes take times in [0, 1].
+    Intervals are shaped (interval, 2), and any two are the same or do not overlap.
     """
 
     self_similar = True
+    trusted = True
     store_format = 1
-    highest_for_blocks: ClassVar[float] = 1.0  # the H past which `increment_block` is too coarse
+    max_causal_hurst: ClassVar[float] = 1.0  # the H past which `increment_block` is too coarse
 
     def is_its_driver(self, hurst: float) -> bool:
         """Return whether the process at this H is W itself, as fBm is at H = ½."""

@@ -1,7 +1,7 @@
 """Look up processes by name, and build laws from their parts or from their attributes.
 
 `build_law` is the one place where the options `along`, `components`, `correlation` and `given`
-become a `Law`. Ensembles, stores, labelled arrays and the verifier all come through it.
+become a `Law`, whether they are an Ensemble's, a store's, or a claim made to the verifier.
 """
 
 import base64
@@ -136,7 +136,7 @@ def build_law(
 
 def long_list_attributes(law: Law) -> dict[str, str]:
     """Return what a store needs beside `Law.attributes`: a list of H that is too long for those."""
-    listed = law.simple.long_list
+    listed = law.simple.long_hurst_list
     if not listed:
         return {}
     return {

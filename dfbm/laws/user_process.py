@@ -22,7 +22,6 @@ from dfbm.model import Array
 from dfbm.model.formatting import time_text
 from dfbm.model.grid import thinned
 
-MAX_CHECKED_STEPS = 16_384  # steps, up to which a factor is checked at every pair of times
 _ASYMMETRY = 1e-9  # that is put down to rounding, relative to the largest covariance
 _INDEFINITENESS = 1e-9  # likewise
 # The shares of the last time at which every digest takes the covariance.
@@ -236,25 +235,10 @@ class UserProcess(KnownProcess):
     # The covariance, and its checks
 
     @property
-    def smooth(self) -> bool:
+    def known_smooth(self) -> bool:
         """Whether the user vouches that no lone time or lag has a feature of its own."""
         flag = getattr(self.user_object, "smooth", False)
         return isinstance(flag, bool | np.bool_) and bool(flag)
-
-    def checks_all_pairs(self, steps: int) -> bool:
-        return not self.smooth and steps <= MAX_CHECKED_STEPS
-
-    def fault(self, hurst: float, what: str) -> ValueError:
-        """Return the error that says what is wrong with the user's covariance."""
-        return ValueError(f"the covariance of {self.user_name!r} at hurst {hurst:g} {what}")
-
-    def indefinite(self, hurst: float, time: float) -> ValueError:
-        """Return the error for a covariance whose Cholesky factor fails at this time."""
-        return self.fault(
-            hurst,
-            f"is not positive semi-definite: given the earlier times, the value at t = "
-            f"{time_text(time)} would have a negative variance",
-        )
 
     def _evaluate(self, hurst: float, s: Array, t: Array) -> Array:
         """Call the user's covariance on copies of the times. The result may not be finite."""

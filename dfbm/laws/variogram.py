@@ -46,6 +46,7 @@ class VariogramProcess(KnownProcess):
     """A process with stationary increments, and one positive parameter, such as a rate."""
 
     stationary_increments = True
+    trusted = True
     analytic: ClassVar[bool] = False  # whether its variogram is, at every lag above 0
 
     def __post_init__(self) -> None:

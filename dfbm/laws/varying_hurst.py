@@ -97,7 +97,7 @@ class VaryingHurst(SimpleLaw):
         return np.frombuffer(self.listed)
 
     @property
-    def long_list(self) -> bytes:
+    def long_hurst_list(self) -> bytes:
         return self.listed
 
     @property
@@ -128,7 +128,7 @@ class HurstPerSample(VaryingHurst):
     entry = "sample"
     max_count = 2**22
     past_max_count = "; dfbm.Uniform has no limit"
-    constant_part = "one sample"
+    selection_hint = "one sample"
 
     @classmethod
     def count(cls, samples: int, grid: Grid, components: int) -> int:
@@ -182,7 +182,7 @@ class UniformHurst(HurstPerSample):
         return np.asarray(low + (high - low) * ndtr(normals))
 
     @property
-    def long_list(self) -> bytes:
+    def long_hurst_list(self) -> bytes:
         return b""
 
     @property

@@ -28,15 +28,15 @@ from dfbm.model import Array, Indices, Mask
 from dfbm.model.progress import report_progress
 
 
-class Observations(NamedTuple):
+class StepObservations(NamedTuple):
     """What was observed at the end of each step."""
 
     values: Array  # (component, step)
     noise: Array  # the deviation of the error; 0 if exact, and infinite if nothing was observed
     unlinked: Mask  # the value starts a new run of exact ones, and says nothing itself
 
-    def at(self, steps: slice) -> "Observations":
-        return Observations(self.values[:, steps], self.noise[steps], self.unlinked[steps])
+    def at(self, steps: slice) -> "StepObservations":
+        return StepObservations(self.values[:, steps], self.noise[steps], self.unlinked[steps])
 
 
 class _Block(NamedTuple):
@@ -53,7 +53,7 @@ def _latest_marked(marked: Mask, values: Array) -> Array:
     return np.pad(values, ((0, 0), (1, 0)))[:, np.maximum.accumulate(places)]
 
 
-def _as_registers(observations: Observations) -> Observations:
+def _as_registers(observations: StepObservations) -> StepObservations:
     """Return the observations with each value less the last exact one before it."""
     last_exact = _latest_marked(observations.noise == 0, observations.values)[:, :-1]
     return observations._replace(values=observations.values - last_exact)
@@ -71,7 +71,7 @@ def _with_register(matrix: Array, deviations: Array, exact: Mask) -> tuple[Array
 
 
 def _condition_block(
-    matrix: Array, deviations: Array, observations: Observations, message: Array
+    matrix: Array, deviations: Array, observations: StepObservations, message: Array
 ) -> tuple[_Block, Array]:
     """Return the block given its observations and all later ones, and the message for its past."""
     steps = len(deviations)
@@ -106,7 +106,7 @@ def _condition_block(
     return _Block(conditioned, steps, of_mean[rank:]), qr(whitened, mode="r")[0][:rank]
 
 
-def _unknown_start(observation: Observations, message: Array) -> _Block:
+def _unknown_start(observation: StepObservations, message: Array) -> _Block:
     """Return a block for the value at t = 0, of which nothing is known but what the data say."""
     components = len(observation.values)
     if observation.noise[0] == 0:
@@ -125,11 +125,14 @@ class Conditional:
 
     blocks: Sequence[_Block]
     deviations: Array  # of the steps before conditioning, which scale the blocks' outputs
-    observations: Observations
+    observations: StepObservations
 
     @classmethod
     def from_blocks(
-        cls, backwards: Iterable[tuple[slice, Array]], deviations: Array, observations: Observations
+        cls,
+        backwards: Iterable[tuple[slice, Array]],
+        deviations: Array,
+        observations: StepObservations,
     ) -> Self:
         """Condition the blocks of a factor, which come from the last as (steps, matrix).
 

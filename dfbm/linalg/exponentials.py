@@ -93,7 +93,7 @@ class _Band:
     lags: Array  # (time, k): the distance to the time k + 1 later
     window: float
     shortest_outside: float  # distance of two steps beyond the band; infinite if there are none
-    cancelling: tuple[Indices, Indices]  # the entries in which the closed form would cancel
+    summed_tolerance: tuple[Indices, Indices]  # the entries in which the closed form would cancel
     cancelling_sizes: Array  # rows of their gaps, their short steps and their long steps
 
     @classmethod
@@ -114,7 +114,7 @@ class _Band:
             lags=np.abs(lags),
             window=window,
             shortest_outside=float(shortest_outside),
-            cancelling=(rows, later + 1),
+            summed_tolerance=(rows, later + 1),
             cancelling_sizes=np.array([gaps, short[rows, later], long]),
         )
 
@@ -123,7 +123,7 @@ class _Band:
         band = np.diff(averaged_variogram(hurst, self.window, self.lags), prepend=0.0)
         band[:-1, 1:] = (band[:-1, 1:] - band[1:, :-1]) / 2
         if self.cancelling_sizes.size:
-            band[self.cancelling] = self._by_slopes(hurst)
+            band[self.summed_tolerance] = self._by_slopes(hurst)
         return band
 
     def _by_slopes(self, hurst: float) -> Array:

@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from dfbm.linalg.conditional import Conditional, Observations
+from dfbm.linalg.conditional import Conditional, StepObservations
 from dfbm.model import Array
 
 if TYPE_CHECKING:
@@ -106,7 +106,7 @@ class Factor(ABC):
                 result[:, part] = outputs[:, rank + index :: self.inputs]
         return results
 
-    def condition(self, observations: Observations, scale: float = 1.0) -> Conditional:
+    def condition(self, observations: StepObservations, scale: float = 1.0) -> Conditional:
         """Return the law of `scale` times the path, given observations at the ends of its steps."""
         blocks = ((part, matrix) for part, _, matrix in self.located_blocks(backwards=True))
         return Conditional.from_blocks(blocks, scale * self.deviations, observations)

@@ -28,7 +28,9 @@ from dfbm.model.formatting import readable, time_text
 from dfbm.model.progress import warn
 
 FEW_STEPS = 256  # up to which a dense factor is quicker than a causal one
-_SMALL = 3_000  # increments, up to which the dense factor fits in what a plan sets aside
+_MAX_UNPLANNED_DENSE = (
+    3_000  # increments, up to which the dense factor fits in what a plan sets aside
+)
 _CAUSAL_SHIFTS = (0.0, 1e-13, 1e-11)
 _CANCELLING = 1e-16  # a ratio of two variances at which the smaller is lost in their sum
 
@@ -37,8 +39,8 @@ _LEAST_ROUNDING = 2e-16
 _NOTABLE_ROUNDING = 1e-13  # more than special functions have, and so worth naming
 _MOST_ROUNDING = 1e-6  # more is a feature of the covariance
 _MEASURED_POINTS = 128  # in a run along which the rounding is measured
-_LEFT_OUT = 16  # times the rounding, which a skeleton leaves out of a whole row
-_ADDING_UP = 300  # times the rounding, by which the finished factor may be off
+_TRUNCATION = 16  # times the rounding, which a skeleton leaves out of a whole row
+_ERROR_GROWTH = 300  # times the rounding, by which the finished factor may be off
 _WORST_ACCURACY = 1e-5  # that is drawn, with a warning, and not refused
 _SAME_SAMPLES = 1e-7  # of a path's scale, by which two factors of one law may differ
 
@@ -81,7 +83,7 @@ class _RoundedValues(CovarianceIncrements):
     def __init__(self, process: KnownProcess, hurst: float, times: Array, rounding: float) -> None:
         super().__init__(process, hurst, times)
         variances = process.variance(hurst, times)
-        self._left_out = _LEFT_OUT * rounding * variances.max()
+        self._left_out = _TRUNCATION * rounding * variances.max()
         if np.count_nonzero(times) <= MAX_DENSE_STEPS:
             # The dense factor can be built, so a seed must have that factor's samples. Rounding
             # moves them by its share of the variance that is new at each step.
@@ -90,7 +92,7 @@ class _RoundedValues(CovarianceIncrements):
             self._least_innovation = 0.0
             # The rounding is that of the largest variance, so it weighs most beside the smallest.
             spread = math.sqrt(variances.max() / variances[variances > 0].min())
-            allowed = min(_ADDING_UP * rounding * spread, _WORST_ACCURACY)
+            allowed = min(_ERROR_GROWTH * rounding * spread, _WORST_ACCURACY)
             self.accuracy = max(self.accuracy, allowed)
 
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
@@ -171,7 +173,7 @@ class _FactorSearch:
 
     def _factor_of_variogram(self, process: VariogramProcess) -> CheckedFactor:
         """Return the factor of a process whose very short steps have a slower, exact formula."""
-        if self._count <= _SMALL:
+        if self._count <= _MAX_UNPLANNED_DENSE:
             with suppress(InaccurateError):
                 checked = dense_factor(self.increments)
                 if checked.discrepancy.excess <= 1:
@@ -183,7 +185,7 @@ class _FactorSearch:
         """Return the factor of a formula that may round badly, or may be no covariance at all."""
         hurst = self._hurst
         times = self._times
-        if self._count > _SMALL:
+        if self._count > _MAX_UNPLANNED_DENSE:
             self._measure_rounding()
             if self._rounding:
                 values = _RoundedValues(process, hurst, times, self._rounding)
@@ -234,7 +236,7 @@ class _FactorSearch:
                 f"{MAX_DENSE_STEPS:,} steps, got {count:,}"
             )
             raise InaccurateError(self.with_rounding(refusal))
-        if count > _SMALL and self._is_long:
+        if count > _MAX_UNPLANNED_DENSE and self._is_long:
             warning = (
                 f"the linear-time algorithm does not reproduce the covariance of {label} on these "
                 "times. The dense route draws it exactly instead, but takes about "
@@ -245,7 +247,7 @@ class _FactorSearch:
     def _explain_indefinite(self, time: float) -> str:
         """Return why not even the dense factor exists, which failed at this time."""
         process = self._process
-        if not isinstance(process, UserProcess):
+        if process.trusted:
             return (
                 f"times near {time_text(time)} are too close together to tell apart at hurst "
                 f"{self._hurst}"

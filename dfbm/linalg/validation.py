@@ -92,7 +92,7 @@ def discrepancy(
         errors = np.abs(covariances[batch] / scale - expected)
         allowed = np.maximum(
             increments.accuracy * deviations[diagonal] * deviations,
-            increments.cancelling * summed[diagonal] * summed,
+            increments.summed_tolerance * summed[diagonal] * summed,
         )
         relative = (errors / random_deviations).max(axis=1, keepdims=True)
         relative /= random_deviations[diagonal]

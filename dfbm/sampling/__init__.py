@@ -1,1 +1,1 @@
-"""Normals, process laws and samplers: arrays in, arrays out."""
+"""Descriptions of runs, and the samplers that draw them into plain arrays."""

@@ -1,7 +1,8 @@
 """How an exact path comes to have the coefficients V, whatever algorithm drew it.
 
-A path is first drawn from white normals z alone, and so has coefficients of its own. `Swap` then
-replaces those by V, along the modes, which leaves the law exact. V may be of two kinds.
+A path is first drawn from white normals z alone, and so has coefficients of its own.
+`CoefficientSwap` then replaces those by V, along the modes, which leaves the law exact. V may be of
+two kinds.
 
 **The white noise's coefficients** (`coupling="noise"`). With M = Cov(Y, V) for the whitened
 increments Y, Y = M V + (I − M Mᵀ)^½ z. That root is I − M (I + (I − MᵀM)^½)⁻¹ Mᵀ, so
@@ -36,7 +37,7 @@ _WORST_CONDITION = 1e9  # of a functional given those before it, past which roun
 _CANCELLING = 1e18  # the summed (t / step)^2H, past which differences of the modes cancel
 
 
-class Swap(NamedTuple):
+class CoefficientSwap(NamedTuple):
     """Adds (V − the path's own coefficients) · modes to each path.
 
     The path's own coefficients are linear in some inputs, which are the path or its normals. Where
@@ -260,10 +261,10 @@ class Driver:
             self._products.expand(tile, change, normals)
         return normals
 
-    def left_over(self, tile: Tile) -> Array:
+    def residual_coefficients(self, tile: Tile) -> Array:
         """Return ξ, the part of V that the increments leave over. Call `normals` first."""
         order = tile.noise.shape[1]
-        left_over: Array = tile.per_sample("change", order)
-        left_over[:, self._products.degrees] = -tile.per_sample("projection", order)
-        self._root.multiply(tile.noise, left_over, add=True)
-        return left_over
+        residual_coefficients: Array = tile.per_sample("change", order)
+        residual_coefficients[:, self._products.degrees] = -tile.per_sample("projection", order)
+        self._root.multiply(tile.noise, residual_coefficients, add=True)
+        return residual_coefficients

@@ -58,15 +58,16 @@ class Description:
     brownian: bool = False
     path_coupling: bool = False  # V holds the path's own coefficients, and not the white noise's
     computed: tuple[ComputedOutput, ...] = ()
-    # No quicker sampler may stand in for the route's own, though it would differ only by rounding.
-    verbatim: bool = field(default=False, compare=False)
+    # A store of release 0.1.0 must get its own bytes again. So no quicker sampler may stand in for
+    # the route's own, though it would differ only by rounding.
+    frozen_arithmetic: bool = field(default=False, compare=False)
 
     @property
     def process(self) -> KnownProcess:
         return self.law.process
 
     @property
-    def hurst(self) -> tuple[float, ...]:
+    def sampler_hursts(self) -> tuple[float, ...]:
         """The H by which each sampler is known. Where H varies, one sampler draws all."""
         return self.law.simple.sampler_hursts
 
@@ -152,7 +153,7 @@ class Description:
 
         A list of times or a user's process would otherwise travel with every task that draws V.
         """
-        law: Law = ConstantHurst(FBM, self.hurst)
+        law: Law = ConstantHurst(FBM, self.sampler_hursts)
         if self.hurst_per_sample:
             law = self.hurst_per_sample.with_process(FBM)
         elif self.law.components:
@@ -209,8 +210,8 @@ class Description:
         """Return the H whose samplers these variables need. None stands for the Brownian motion."""
         outputs = self.outputs
         if any(outputs[name].of_driver for name in variables):
-            return (*self.hurst, None)
-        return self.hurst
+            return (*self.sampler_hursts, None)
+        return self.sampler_hursts
 
     def dims(self, variable: str) -> tuple[str, ...]:
         """Return a variable's dimensions under this law."""
@@ -233,7 +234,7 @@ class Description:
     def shape(self, variable: str, samples: int, hursts: int | None = None) -> tuple[int, ...]:
         """Return the shape of so many samples of a variable, for all H or for so many."""
         sizes = {
-            "H": len(self.hurst) if hursts is None else hursts,
+            "H": len(self.sampler_hursts) if hursts is None else hursts,
             "sample": samples,
             "component": self.law.components,
             "t": self.grid.size,

@@ -28,7 +28,7 @@ MIB = 2**20
 _LEAST_ROWS = 48  # of a tile at order 0
 _MOST_ROWS = 1536
 _PRODUCT_ROWS = 6  # that the kernels multiply at a time
-_DETERMINED = 1e-12  # the variance of a component, given those before it, that is only rounding
+_MIN_PIVOT = 1e-12  # the variance of a component, given those before it, that is only rounding
 
 Allocator = Callable[[tuple[int, ...], np.dtype[Any]], AnyArray]  # like `np.empty`
 
@@ -56,7 +56,11 @@ def sampler_bytes(description: Description, hursts: Sequence[float | None] = ())
     """Return what a worker holds for the whole run: the matrices of these H, or else of all."""
     footprint = _footprint(description)
     # With an H for each component, one sampler holds the matrices of all of them.
-    kept = footprint.kept * len(description.single_paths().hurst) // len(description.hurst)
+    kept = (
+        footprint.kept
+        * len(description.single_paths().sampler_hursts)
+        // len(description.sampler_hursts)
+    )
     entries = 0
     for hurst in hursts or description.samplers(description.variables):
         entries += footprint.driver if hurst is None and footprint.driver else kept
@@ -119,7 +123,7 @@ class _ComponentSampler(Sampler):
 
 
 def build_sampler(description: Description, hurst: float | None) -> Sampler:
-    """Return the sampler of one of `description.hurst`, or with None that of the driver."""
+    """Return the sampler of one H, or with None that of the driving Brownian motion."""
     with one_blas_thread():
         if _separate_components(description):
             return _ComponentSampler(description, hurst)
@@ -131,7 +135,7 @@ def _mixing_matrix(correlation: Array) -> Array:
     lower = np.zeros(correlation.shape)
     for j in range(len(correlation)):
         rest = correlation[j:, j] - (lower[j:, :j] * lower[j, :j]).sum(axis=1)
-        if rest[0] > _DETERMINED:
+        if rest[0] > _MIN_PIVOT:
             lower[j:, j] = rest / np.sqrt(rest[0])
     return lower
 

@@ -83,7 +83,7 @@ class Route(ABC):
 
     name: ClassVar[str]
     on_request: ClassVar[bool] = False  # a user may ask for it in place of the first that fits
-    store_format: ClassVar[int] = 1  # the first that knows it
+    store_format: ClassVar[int] = 1  # the oldest format of stores that can record it
     tile_bytes: ClassVar[int] = 2**19  # of paths that are drawn at a time
     least_rows: ClassVar[int] = 96  # of a tile, to pay for reading the matrices of V
     tile_limit: ClassVar[int] = 2**25  # the most bytes of a tile, however long the paths are
@@ -92,7 +92,7 @@ class Route(ABC):
     def takes(self, description: Description) -> bool:
         """Return whether this route draws runs of this kind, whatever their size."""
 
-    def excess(self, description: Description) -> str | None:
+    def exceeded_limit(self, description: Description) -> str | None:
         """Return the limit that a run of this route's kind goes past, in words, if there is one."""
         return None
 

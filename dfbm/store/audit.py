@@ -71,7 +71,7 @@ def _usual_size(description: Description, part: Part) -> float:
         return 1.0
     hurst = 0.5  # of the Brownian motion
     if description.outputs[part.variable].per_hurst:
-        hurst = description.hurst[part.hurst_index or 0]
+        hurst = description.sampler_hursts[part.hurst_index or 0]
     if part.variable == "coefficients":
         return float(description.grid.horizon ** (hurst + 0.5))
     return float(description.grid.last**hurst)
@@ -152,7 +152,7 @@ def is_valid_object(location: Location, layout: Layout, index: int, part: Part) 
     can_draw = description.noise.kind.seeded and description.process.has_covariance
     if part not in layout.parts or index >= layout.chunks or not can_draw:
         return False
-    needed = (description.hurst[part.hurst_index or 0], None)
+    needed = (description.sampler_hursts[part.hurst_index or 0], None)
     samplers = [
         build_sampler(description, hurst) if hurst in needed else None
         for hurst in description.samplers(layout.variables)

@@ -224,7 +224,7 @@ def lazy_variable(location: Location, layout: Layout, name: str) -> Any:
         samples=description.samples,
     )
     # The fingerprint covers only the first of the H that are listed along `sample`.
-    hursts = description.law.simple.long_list
+    hursts = description.law.simple.long_hurst_list
     token = tokenize(str(location), layout.fingerprint, description.samples, hursts)
     return blockwise_variable(reader, description, name, layout.chunk, token)
 

@@ -105,7 +105,7 @@ class Layout:
         for name in self.variables:
             uncut_dims = len(self.part_shape(name)) - 1
             if self.description.sample_axis(name):  # the dimension H stands before `sample`
-                indices = range(len(self.description.hurst))
+                indices = range(len(self.description.sampler_hursts))
                 parts += [Part(name, index, uncut_dims) for index in indices]
             else:
                 parts.append(Part(name, None, uncut_dims))
@@ -249,7 +249,7 @@ def _parse_description(attributes: dict[str, Any]) -> Description:
         dtype=attributes["dtype"],
         brownian=bool(attributes["with_brownian"]),
         path_coupling=coupling != NOISE_COUPLING,
-        verbatim=attributes["dfbm_version"] == _VERBATIM_RELEASE,
+        frozen_arithmetic=attributes["dfbm_version"] == _VERBATIM_RELEASE,
     )
 
 

@@ -203,7 +203,7 @@ def _differences(stored: Layout, request: Layout) -> list[str]:
         or f"{name} {old.get(name, 'unset')}, not {new.get(name, 'unset')}"
         for name in names
     ]
-    lists = [layout.description.law.simple.long_list for layout in (stored, request)]
+    lists = [layout.description.law.simple.long_hurst_list for layout in (stored, request)]
     shorter, longer = sorted(lists, key=len)
     if not longer.startswith(shorter):  # one list of H may continue the other
         differences.append("other hurst")

@@ -194,7 +194,7 @@ class Standardiser:
     def _moments_by_sample(self, hursts: Array) -> _SecondMoments:
         """Return the moments at each sample's H, working out each distinct H once."""
         distinct, places = np.unique(hursts, return_inverse=True)
-        if self._uses_polarisation and self.hypothesis.process.many_hursts:
+        if self._uses_polarisation and self.hypothesis.process.broadcasts_over_hurst:
             variances, covariances = self._moments(distinct[:, None])
         else:
             by_hurst = [self._moments(hurst) for hurst in distinct.tolist()]

@@ -112,7 +112,7 @@ def test_a_toy_route_is_chosen_recorded_and_verified(monkeypatch, tmp_path):
         name, build = "walk", Walk
 
         def takes(self, description):
-            return description.hurst == (0.5,) and not description.order
+            return description.sampler_hursts == (0.5,) and not description.order
 
         def footprint(self, description):
             return Footprint(description.grid.steps)

@@ -91,3 +91,11 @@ def test_two_components_are_drawn_as_tracks():
     axes = dfbm.plot.paths(member("joint", 2), tracks=False, ax=Figure().subplots(2))
     assert [ax.get_title() for ax in axes] == ["H = 0.3, component 0", "H = 0.7, component 1"]
     assert_array_equal(axes[1].lines[1].get_ydata(), member("joint", 2).to_numpy()[1, 1])
+
+
+def test_an_h_along_t_that_is_constant_may_also_be_stated_to_a_bridge():
+    paths = dfbm.sample(0.5, 10, steps=8, along="t", seed=1).paths
+    straight = paths - paths["t"] * paths.isel(t=-1, drop=True)
+    np.testing.assert_allclose(dfbm.derived.bridge(paths, hurst=0.5), straight, atol=1e-12)
+    with pytest.raises(ValueError, match=r"hurst is 0\.3, but"):
+        dfbm.derived.bridge(paths, hurst=0.3)

@@ -241,7 +241,9 @@ def test_such_a_factor_gives_the_samples_of_the_full_one_with_observations_too(m
     with monkeypatch.context() as patch:
         patch.setattr(search, "FEW_STEPS", 1000)
         full = varied(draw())
-    monkeypatch.setattr(search, "_SMALL", 300)  # past which the full factor would warn
+    monkeypatch.setattr(
+        search, "_MAX_UNPLANNED_DENSE", 300
+    )  # past which the full factor would warn
     assert 0 < np.abs(draw() - full).max() < 1e-7
 
 
@@ -249,7 +251,7 @@ def test_the_full_factor_says_what_it_takes_and_names_a_rounding(monkeypatch):
     def walk(h, s, t):
         return np.minimum(s, t) * (1 + 1e-9 * np.sin(1e4 * (s * t) ** 2))
 
-    monkeypatch.setattr(search, "_SMALL", 300)
+    monkeypatch.setattr(search, "_MAX_UNPLANNED_DENSE", 300)
     ensemble = dfbm.Ensemble(0.5, 1, steps=1000, horizon=1000, process=written(walk))
     with pytest.warns(UserWarning, match=r"takes about 24 MB.* rounding of about \de-10 "):
         ensemble.to_numpy()
@@ -258,3 +260,13 @@ def test_the_full_factor_says_what_it_takes_and_names_a_rounding(monkeypatch):
         UserWarning, match="takes about .* MB to set up, which the plan does not count$"
     ):
         dfbm.Ensemble(0.5, 1, steps=700, process=triangle).to_numpy()
+
+
+def test_a_start_that_is_random_at_only_some_hurst_is_never_drawn_as_zero():
+    process = written(lambda h, s, t: np.minimum(s, t) + (1 - 2 * h) ** 2)
+    options = {"along": "sample", "process": process, "steps": 4, "seed": 1}
+    with pytest.raises(ValueError, match=r"hurst 0\.1 has a variance at t = 0"):
+        dfbm.Ensemble([0.5, 0.1], 2, **options).to_numpy()
+    starts = dfbm.Ensemble(np.resize([0.1, 0.5], 2000), 2000, **options).to_numpy()[:, 0]
+    assert np.square(starts[::2]).mean() == pytest.approx(0.64, rel=0.15)
+    assert not starts[1::2].any()

@@ -35,7 +35,9 @@ def covariance(monkeypatch):
             out[:] = np.eye(*out.shape, first - start)
 
         monkeypatch.setattr("dfbm.kernels.random.fill_normals", unit_vectors)
-        draw = Draw(description, [build_sampler(description, description.hurst[0])], ["paths"])
+        draw = Draw(
+            description, [build_sampler(description, description.sampler_hursts[0])], ["paths"]
+        )
         rows = draw.block(0, parts * each, None)["paths"].reshape(parts * each, -1)
         return rows.T @ rows
 

@@ -4,14 +4,18 @@ The toy is 2·B_H. It has every capability that fBm has, so any code that takes 
 fBm" draws it at half its size.
 """
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
 import dfbm
 from dfbm.laws.fbm import FBM
-from dfbm.laws.process import Embeddable
-from dfbm.laws.registry import PROCESSES
+from dfbm.laws.law import ComposedLaw
+from dfbm.laws.path_law import Affine
+from dfbm.laws.process import Embeddable, KnownProcess
+from dfbm.laws.registry import PROCESSES, build_law
 from tests.oracles import fbm_covariance
 
 
@@ -117,3 +121,68 @@ def test_what_only_fbm_has_is_refused_by_the_sampler_and_by_the_verifier(option)
     of_fbm = dfbm.Ensemble(samples=100, steps=16, seed=1, **ONLY_FBM[option])
     with pytest.raises(ValueError, match=message):
         dfbm.verify(of_fbm, process="doubled")
+
+
+def test_a_tiny_multiple_is_not_lifted_by_the_floor_on_the_spectrum(monkeypatch):
+    class Tiny(Doubled):
+        def autocovariance(self, hurst, count):
+            return 1e-16 * FBM.autocovariance(hurst, count)
+
+    monkeypatch.setitem(PROCESSES, "doubled", Tiny())
+    ensemble = doubled(steps=200, order=0)
+    assert ensemble.route == "fft"
+    assert np.square(ensemble.to_numpy()[:, -1]).mean() == pytest.approx(1e-16, rel=0.13, abs=0)
+
+
+def test_a_kernel_that_scales_with_another_index_is_refused(monkeypatch):
+    class HalfIndex(Doubled):
+        def covariance(self, hurst, s, t):
+            return FBM.covariance(hurst / 2, s, t)
+
+    monkeypatch.setitem(PROCESSES, "doubled", HalfIndex())
+    with pytest.raises(ValueError, match="is not self-similar"):
+        doubled(horizon=100)
+
+
+def test_a_registered_covariance_keeps_a_feature_at_two_lone_times(monkeypatch):
+    class Shocked(KnownProcess):
+        name = "doubled"
+
+        def covariance(self, hurst, s, t):
+            return FBM.covariance(hurst, s, t) + 1e4 * (np.isin(s, lone) & np.isin(t, lone))
+
+    lone = [1234, 2345]
+    monkeypatch.setitem(PROCESSES, "doubled", Shocked())
+    with pytest.warns(UserWarning, match="The dense route draws it exactly instead"):
+        paths = doubled(samples=200, steps=3100, horizon=3100).to_numpy()
+    assert np.corrcoef(paths[:, lone].T)[0, 1] > 0.98
+
+
+@dataclass(frozen=True)
+class Twice(ComposedLaw):
+    """Twice any law of one process: a toy way to compose laws."""
+
+    def marginal(self, hurst):
+        return Affine(self.base.marginal(hurst), 2.0)
+
+    def increments(self, hurst, times):
+        return self.base.with_process(Doubled()).increments(hurst, times)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"steps": 300},
+        {"route": "causal"},
+        {"components": 2, "correlation": 0.5},
+        {"hurst": np.resize([0.3, 0.6], 2000), "along": "sample"},
+    ],
+)
+def test_a_new_way_to_compose_laws_is_never_drawn_as_its_base(monkeypatch, options):
+    monkeypatch.setattr(
+        "dfbm.ensemble.options.build_law", lambda *parts, **more: Twice(build_law(*parts, **more))
+    )
+    ensemble = dfbm.Ensemble(samples=2000, seed=1, **{"hurst": 0.3, "steps": 16} | options)
+    assert_allclose(np.square(ensemble.to_numpy()[..., -1]).mean(axis=0), 4, rtol=0.13)
+    with pytest.raises(ValueError, match="the law Twice does not go with brownian"):
+        dfbm.Ensemble(0.3, 1, brownian=True)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from dfbm.laws.fbm import FBM
 from dfbm.laws.increments import KernelIncrements
-from dfbm.linalg.conditional import Observations
+from dfbm.linalg.conditional import StepObservations
 from dfbm.linalg.dense import FrozenDenseFactor, dense_factor
 from dfbm.linalg.exponentials import ExponentialFactor
 from dfbm.linalg.factor import conditional_factor
@@ -75,7 +75,7 @@ def test_it_conditions_on_exact_and_noisy_values(factor, hurst):
     gains = np.linalg.solve(of_observed, prior[observed])
     covariance = prior - prior[:, observed] @ gains
 
-    conditional = factor.condition(Observations(values, noise, np.zeros(len(TIMES), bool)), 3.0)
+    conditional = factor.condition(StepObservations(values, noise, np.zeros(len(TIMES), bool)), 3.0)
     assert_allclose(conditional.mean()[0], values[0, observed] @ gains, atol=1e-7)
     deviations, _ = conditional.standard_deviations()
     assert_allclose(deviations**2, covariance.diagonal(), atol=1e-7)

@@ -22,7 +22,7 @@ def choose_route(description: Description, asked: object) -> Route:
     """
     paths = description.single_paths()
     candidates = [route for route in ROUTES.values() if route.takes(paths)]
-    first = next((route for route in candidates if not route.excess(paths)), candidates[-1])
+    first = next((route for route in candidates if not route.exceeded_limit(paths)), candidates[-1])
     route = first if asked is None else ROUTES[check_choice("route", asked, ROUTES)]
     if route is not first and not route.on_request:
         raise ValueError(
@@ -34,7 +34,7 @@ def choose_route(description: Description, asked: object) -> Route:
             f"route {route.name!r} does not draw process {description.process.label!r} by method "
             f"{description.method.name!r}: leave route unset"
         )
-    if excess := route.excess(paths):
+    if excess := route.exceeded_limit(paths):
         raise ValueError(excess)
     return route
 
@@ -43,4 +43,4 @@ def algorithms(description: Description) -> list[str]:
     """Return the names of the algorithms that will draw the run's paths. They may differ by H."""
     paths = description.single_paths()
     route = ROUTES[description.route]
-    return list(dict.fromkeys(route.algorithm(paths, hurst) for hurst in paths.hurst))
+    return list(dict.fromkeys(route.algorithm(paths, hurst) for hurst in paths.sampler_hursts))

@@ -18,7 +18,7 @@ from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.observations import Fitted
 from dfbm.laws.process import Volterra
 from dfbm.laws.user_process import UserProcess
-from dfbm.linalg.conditional import Conditional, Observations
+from dfbm.linalg.conditional import Conditional, StepObservations
 from dfbm.linalg.factor import SamplingFactor, conditional_factor
 from dfbm.linalg.search import FEW_STEPS, factor_entries, find_factor
 from dfbm.linalg.skeleton import causal_entries
@@ -27,9 +27,9 @@ from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.arguments import require_in_float32
 from dfbm.model.progress import as_half
 from dfbm.sampling.coupling import (
+    CoefficientSwap,
     Driver,
     Loading,
-    Swap,
     driver_deviations,
     driver_loading,
     functionals,
@@ -44,10 +44,29 @@ from dfbm.sampling.tile import Stream, Tile
 
 DENSE = "dense"  # the name of the other route, and of the algorithm with a dense factor
 _MAX_STEPS = 2**20
+_NEGLIGIBLE_START = 1e-12  # a variance at t = 0, over the largest, that is only rounding
 _NOT_FITTED = Fitted(sigma=1.0, drift=0.0, breaks=[])
 
 
 # The factor of a run's law, and the law of its paths given its observations.
+
+
+def _require_start_at_zero(description: Description, hurst: float) -> None:
+    """Refuse an H at which the process is random at t = 0, if the run takes it to be 0 there.
+
+    Whether it is was settled at other values of H, such as the first of a list along `sample`.
+    """
+    process = description.process
+    times = description.factor_grid.times
+    if process.random_start or times[0] > 0:
+        return
+    at_zero = process.variance(hurst, times[:1])[0]
+    if at_zero > 0 and at_zero > _NEGLIGIBLE_START * process.variance(hurst, times).max():
+        raise process.fault(
+            hurst,
+            "has a variance at t = 0, though it has none at the H for which the run was set up: "
+            "leave t = 0 out of the times, or put this H first",
+        )
 
 
 def prior_factor(description: Description, hurst: float) -> SamplingFactor:
@@ -63,10 +82,11 @@ def prior_factor(description: Description, hurst: float) -> SamplingFactor:
         return causal_factor(process, hurst, times, scale, driven=description.brownian)
     if isinstance(process, UserProcess):
         process.require_unchanged(hurst, description.grid.times)
+    _require_start_at_zero(description, hurst)
     return find_factor(description.law, hurst, description.random_times())
 
 
-def _observations_at(times: Array, description: Description, hurst: float) -> Observations:
+def _observations_at(times: Array, description: Description, hurst: float) -> StepObservations:
     """Return what the observations say of the path, less its drift, at each of these times."""
     given = description.law.given
     assert given is not None
@@ -82,7 +102,7 @@ def _observations_at(times: Array, description: Description, hurst: float) -> Ob
         values[:, is_fixed] = 0
         noise[is_fixed] = 0
     unlinked = np.isin(np.arange(len(times)), places[fitted.breaks])
-    return Observations(values, noise, unlinked)
+    return StepObservations(values, noise, unlinked)
 
 
 @dataclass(frozen=True, eq=False)
@@ -211,7 +231,7 @@ class FactorSampler(ExactSampler):
         rows = self.factor.whiten(mode_steps(self.description, process, hurst), of_driver.matrix)
         return Loading(of_driver.inverse_root() @ rows)
 
-    def _make_swap(self, directions: Array, feedback: Array) -> Swap:
+    def _make_swap(self, directions: Array, feedback: Array) -> CoefficientSwap:
         """Return the swap along these directions of z. `feedback` takes z's part out of V."""
         from dfbm.kernels.product import Matrix
 
@@ -219,13 +239,13 @@ class FactorSampler(ExactSampler):
         modes = np.empty(directions.shape)
         normals = [np.zeros(modes.shape), directions] if self._driver else [directions]
         self.factor.colour(normals, modes)
-        return Swap(weights=weights, modes=Matrix(modes))
+        return CoefficientSwap(weights=weights, modes=Matrix(modes))
 
     def fill_random(self, tile: Tile, out: Array) -> None:
         z = tile.normals(Stream.REMAINDER, self.count)
         self.factor.colour([self._driver.normals(tile), z] if self._driver else [z], out)
         if self._swap:
-            target = self._driver.left_over(tile) if self._driver else tile.noise
+            target = self._driver.residual_coefficients(tile) if self._driver else tile.noise
             self._swap.apply(tile, target, z, out)
         if len(self._fixed):
             out[:, self._fixed] = 0
@@ -316,8 +336,9 @@ def _unconditioned_footprint(description: Description, *, has_kernel: bool) -> F
     inputs = 2 if description.brownian else 1
     swap = 2 * steps * 32 * -(-order // 32)  # two matrices, in panels of 32 columns
     driver = swap + 2 * padded(order) ** 2 + steps
+    # While it is built: a few arrays of the swap's size, and a few dozen entries for each step.
     setup = (2 * inputs + 1) * order * steps + (24 + 16 * inputs) * steps + 2**20
-    per_row = inputs * steps + 200
+    per_row = inputs * steps + 200  # the normals, and the recursion's state
     if description.brownian and order:
         per_row += steps
     if has_kernel:
@@ -361,13 +382,13 @@ class CausalRoute(Route):
     def takes(self, description: Description) -> bool:
         return not description.method.truncated
 
-    def excess(self, description: Description) -> str | None:
+    def exceeded_limit(self, description: Description) -> str | None:
         law = description.law
         process = law.process
         hurst = float(law.hursts.max())
-        if isinstance(process, Volterra) and hurst > process.highest_for_blocks:
+        if isinstance(process, Volterra) and hurst > process.max_causal_hurst:
             return (
-                f"the causal route is limited to hurst {process.highest_for_blocks} for process "
+                f"the causal route is limited to hurst {process.max_causal_hurst} for process "
                 f"{process.name!r}, got {hurst}"
             )
         limit = _MAX_STEPS // law.joint_components

@@ -48,7 +48,7 @@ _EDGE = 1e-3  # nearer than this to H = 0 or 1, rounding shows in the factor
 _HIGHEST_WITH_MODES = 0.99  # the root magnifies rounding: here to 7e-8, at the most steps
 _ACCURACY = 1e-10  # of a covariance, relative to the two deviations
 _STEP_ACCURACY = 1e-6  # of the variance that is new in a step
-_SPOILT = 1e-5  # an error of a variance, relative to the largest one
+_MAX_VARIANCE_ERROR = 1e-5  # an error of a variance, relative to the largest one
 
 
 class _Matrices(NamedTuple):
@@ -59,7 +59,10 @@ class _Matrices(NamedTuple):
 
 
 class _Loading(NamedTuple):
-    """M, with the directions and the eigenvalues in which I − M Mᵀ differs from I."""
+    """M, with the directions and the eigenvalues in which I − M Mᵀ differs from I.
+
+    `coupling.Loading` does the same job at less cost, but rounds differently.
+    """
 
     matrix: Array
     directions: Array
@@ -209,11 +212,11 @@ def _with_driver(description: Description, process: Volterra, hurst: float) -> _
     """
     matrices, step_error = _joint_with_driver(description, process, hurst, by_steps=False)
     value_error, path_error = _variance_errors(description, hurst, matrices)
-    if not path_error <= _SPOILT:
+    if not path_error <= _MAX_VARIANCE_ERROR:
         del matrices
         matrices, step_error = _joint_with_driver(description, process, hurst, by_steps=True)
         value_error, _ = _variance_errors(description, hurst, matrices)
-    if CAUSAL.excess(description):  # past its limits, so it is no remedy
+    if CAUSAL.exceeded_limit(description):  # past its limits, so it is no remedy
         _warn_if_inaccurate(description, hurst, matrices)
     elif not (value_error <= _ACCURACY and step_error <= _STEP_ACCURACY):
         warn(
@@ -265,7 +268,7 @@ def _causal_stands_in(description: Description, hurst: float | None) -> bool:
     """Return whether the causal route's sampler draws this H, with the same samples."""
     if not description.law.has_kernel:
         return True
-    if hurst is None or description.brownian or description.verbatim:
+    if hurst is None or description.brownian or description.frozen_arithmetic:
         return False
     if description.grid.steps <= FEW_STEPS:
         return False
@@ -282,8 +285,8 @@ class DenseRoute(Route):
     def takes(self, description: Description) -> bool:
         return not (description.method.truncated or description.law.given)
 
-    def excess(self, description: Description) -> str | None:
-        if not description.law.has_kernel and (of_causal := CAUSAL.excess(description)):
+    def exceeded_limit(self, description: Description) -> str | None:
+        if not description.law.has_kernel and (of_causal := CAUSAL.exceeded_limit(description)):
             return of_causal  # it has the same entries
         steps = description.grid.steps
         limit = MAX_DENSE_STEPS // description.law.joint_components
@@ -319,7 +322,7 @@ class DenseRoute(Route):
         return _DenseSampler(description, hurst)
 
     def footprint(self, description: Description) -> Footprint:
-        stands_in = [_causal_stands_in(description, hurst) for hurst in description.hurst]
+        stands_in = [_causal_stands_in(description, hurst) for hurst in description.sampler_hursts]
         if all(stands_in):
             return CAUSAL.footprint(description)
         steps = description.grid.steps

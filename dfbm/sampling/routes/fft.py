@@ -17,13 +17,19 @@ from dfbm.laws.fbm import FBM
 from dfbm.laws.process import Embeddable
 from dfbm.linalg.dense import symmetric_root
 from dfbm.model import Array
-from dfbm.sampling.coupling import Swap, functionals, on_increments, orthonormalise, pad_to_order
+from dfbm.sampling.coupling import (
+    CoefficientSwap,
+    functionals,
+    on_increments,
+    orthonormalise,
+    pad_to_order,
+)
 from dfbm.sampling.description import Description
 from dfbm.sampling.route import ExactSampler, Footprint, Route, Sampler, padded
 from dfbm.sampling.tile import Stream, Tile
 
 _LONGEST_DENSE = 128  # steps beyond the order; the two routes cost about the same here
-_LEAST_EIGENVALUE = 1e-14  # it matters only within rounding of H = 0 or 1
+_LEAST_EIGENVALUE = 1e-14  # over a step's variance; it matters only next to H = 0 or 1
 _SOLVED_ENTRIES = 2**16  # of right-hand sides at a time
 
 
@@ -53,7 +59,8 @@ def _spectrum(autocovariance: Array) -> Array:
         lags = lags[: half + 1] + lags[: half - 1 : -1]
         unfilled = unfilled[::2]
     unfilled[:] = dct(lags, 1)
-    return np.maximum(spectrum, _LEAST_EIGENVALUE, out=spectrum)
+    np.maximum(spectrum, _LEAST_EIGENVALUE * autocovariance[0], out=spectrum)
+    return spectrum
 
 
 def _amplitudes(spectrum: Array, deviation: float) -> Array:
@@ -112,7 +119,7 @@ class _Toeplitz:
         return solution
 
 
-def _swap_of_noise(description: Description, hurst: float, spectrum: Array) -> Swap:
+def _swap_of_noise(description: Description, hurst: float, spectrum: Array) -> CoefficientSwap:
     """Return the map from X to B, where V holds the white noise's coefficients."""
     from dfbm.kernels.product import Matrix
 
@@ -135,10 +142,10 @@ def _swap_of_noise(description: Description, hurst: float, spectrum: Array) -> S
     weights *= (grid.steps / grid.last) ** hurst
     on_values = Matrix(np.diff(weights, append=0.0).T)
     del weights
-    return Swap(weights=on_values, modes=Matrix(modes * grid.horizon**hurst), rest=rest)
+    return CoefficientSwap(weights=on_values, modes=Matrix(modes * grid.horizon**hurst), rest=rest)
 
 
-def _swap_of_path(description: Description, hurst: float, spectrum: Array) -> Swap:
+def _swap_of_path(description: Description, hurst: float, spectrum: Array) -> CoefficientSwap:
     """Return the map from X to B, where V holds the path's own coefficients."""
     from dfbm.kernels.product import Matrix
 
@@ -155,7 +162,7 @@ def _swap_of_path(description: Description, hurst: float, spectrum: Array) -> Sw
     modes = Matrix(pad_to_order(rows[:, :steps], order))
     del rows, row, weights
     on_values = solve_triangular(-upper, functionals(steps, len(upper)), trans="T")
-    return Swap(weights=Matrix(pad_to_order(on_values, order).T), modes=modes)
+    return CoefficientSwap(weights=Matrix(pad_to_order(on_values, order).T), modes=modes)
 
 
 class _CirculantSampler(ExactSampler):
@@ -239,7 +246,8 @@ class FftRoute(Route):
     def takes(self, description: Description) -> bool:
         grid = description.grid
         if description.hurst_per_sample:  # its kernel knows no other spectrum than fBm's
-            return description.process == FBM and grid.uniform
+            is_plain_fbm = description.law is description.law.simple and description.process == FBM
+            return is_plain_fbm and grid.uniform
         if description.method.truncated or description.brownian:
             return False
         embeds = description.law.has_kernel and isinstance(description.process, Embeddable)
@@ -260,6 +268,6 @@ class FftRoute(Route):
         return Footprint(
             kept=2 * embedding_size(steps) + (2 * steps + order) * order,
             setup=2 * size * order if description.path_coupling else 0,
-            per_row=2 * size if len(description.hurst) > 1 else 0,
+            per_row=2 * size if len(description.sampler_hursts) > 1 else 0,
             per_tile=6 * size,
         )
