@@ -1,6 +1,27 @@
 import gc
+import math
+import os
+import random
+from collections import defaultdict
 
 import pytest
+
+os.environ.setdefault("DFBM_COMPILE_NOTICE", "0")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Apply `subsample(n, rest=MARK)`: a seeded one in n of a test's cases stay where they are."""
+    cases = defaultdict(list)
+    for item in items:
+        marker = item.get_closest_marker("subsample")
+        if marker and not item.get_closest_marker("calibration"):
+            test = item.nodeid.partition("[")[0]
+            cases[test, *marker.args, marker.kwargs["rest"]].append(item)
+    for (test, one_in, rest), group in cases.items():
+        random.Random(test).shuffle(group)
+        for item in group[math.ceil(len(group) / one_in) :]:
+            item.add_marker(rest)
 
 
 @pytest.fixture(autouse=True, scope="module")

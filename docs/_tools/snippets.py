@@ -12,6 +12,16 @@ PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*
 _BLOCK = re.compile(r"(?ms)^```(python|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?")
 
 
+def environment() -> dict[str, str]:
+    """Return the environment of a reader who has installed dfbm, and has no display."""
+    return os.environ | {
+        "PATH": os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]]),
+        "MPLBACKEND": "agg",
+        "PYTHONIOENCODING": "utf-8",
+        "DFBM_COMPILE_NOTICE": "0",
+    }
+
+
 @dataclass(frozen=True)
 class Snippet:
     """One runnable block of Python or shell in a page."""
@@ -25,12 +35,10 @@ class Snippet:
     def run(self, folder: Path) -> str:
         """Run the code as a reader would, in a new process, and return all that it printed."""
         command = [sys.executable, "-c"] if self.language == "python" else ["bash", "-ec"]
-        path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
-        settings = {"MPLBACKEND": "agg", "PYTHONIOENCODING": "utf-8", "DFBM_COMPILE_NOTICE": "0"}
         result = subprocess.run(
             [*command, self.code],
             cwd=folder,
-            env=os.environ | settings | {"PATH": path},
+            env=environment(),
             stdout=subprocess.PIPE,
             stderr=subprocess.STDOUT,
             encoding="utf-8",

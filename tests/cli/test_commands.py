@@ -135,6 +135,7 @@ def test_bad_input_is_one_line_and_status_two(command, line, cause, tmp_path):
 
 
 @pytest.mark.parametrize("encoding", ["ascii", "latin-1", "cp1252", "utf-8"])
+@pytest.mark.subsample(2, rest="calibration")
 def test_every_command_prints_in_any_encoding(command, monkeypatch, encoding):
     store = "é×\udcff.zarr"  # with a byte that is no character at all
     lines = [

@@ -75,6 +75,7 @@ def assert_holds(name, dataset, variable="paths"):
 
 @pytest.mark.parametrize("suffix", [*SUFFIXES[:3], pytest.param("parquet", marks=pytest.mark.slow)])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.subsample(3, rest="slow")
 def test_a_file_holds_every_digit(command, short_chunks, case, suffix):
     line, options = CASES[case]
     ensemble = dfbm.Ensemble(samples=5, steps=4, seed=1, **options)

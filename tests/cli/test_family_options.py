@@ -97,6 +97,7 @@ def test_another_tools_paths_with_a_file_of_their_h(command):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["mine.py:Walk", "mine:Walk"])
+@pytest.mark.subsample(2, rest="calibration")
 def test_a_users_process_on_workers(name, tmp_path):
     (tmp_path / "mine.py").write_text(MINE)
     line = f"sample a.zarr --hurst 0.3 --samples 500 --steps 8 --seed 1 --process {name}"

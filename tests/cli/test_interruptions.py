@@ -115,6 +115,7 @@ def test_a_read_only_target_is_one_line(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("processor", [{}, {"NUMBA_CPU_NAME": "generic"}, {"WIDE": "1"}])
+@pytest.mark.subsample(3, rest="calibration")
 def test_a_read_only_install_on_another_processor_draws_the_same_paths(processor, tmp_path):
     ignored = shutil.ignore_patterns("__pycache__")
     shutil.copytree(Path(dfbm.__file__).parent, tmp_path / "dfbm", ignore=ignored)
@@ -131,7 +132,9 @@ def test_a_read_only_install_on_another_processor_draws_the_same_paths(processor
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True)
     for folder in folders:
         folder.chmod(0o755)
-    assert (result.returncode, result.stderr) == (0, "")
+    assert result.returncode == 0, result.stderr
+    (notice,) = result.stderr.splitlines()
+    assert "set NUMBA_CACHE_DIR" in notice
     assert not list(tmp_path.rglob("*.nbi"))
     expected = dfbm.Ensemble(0.3, 7, steps=300, seed=1).to_numpy()[-1]
     assert list(map(float, result.stdout.split())) == pytest.approx(expected, abs=1e-9)

@@ -46,6 +46,7 @@ def set_patience(seconds):
     return before
 
 
+@pytest.mark.slow
 def test_a_workers_set_up_shows_on_the_client(client, capsys):
     before, seen = client.run(set_patience, 0), ""
     try:

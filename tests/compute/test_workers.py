@@ -41,6 +41,7 @@ def builds():
 
 
 @pytest.mark.parametrize("action", ["lazy", "store", "verify"])
+@pytest.mark.subsample(3, rest="slow")
 def test_each_h_is_built_once_for_the_whole_cluster(client, action, tmp_path):
     client.run(count_builds)
     ensemble = dfbm.Ensemble([0.2, 0.8], 6000, method="strong", order=128, seed=1)

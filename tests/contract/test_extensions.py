@@ -31,6 +31,7 @@ def mixed(monkeypatch):
     return dfbm.Ensemble([0.2, 0.8], 4000, steps=32, horizon=5, process="mixed", seed=1)
 
 
+@pytest.mark.slow
 def test_a_toy_process_is_drawn_stored_and_verified_on_workers(mixed, client, tmp_path):
     stored, t = mixed.to_zarr(tmp_path, chunk=700), mixed.times
     paths = mixed.to_numpy()

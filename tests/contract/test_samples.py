@@ -78,11 +78,13 @@ def test_it_takes_its_route_and_keeps_within_its_plan(case):
 @pytest.mark.slow
 @each_member
 @pytest.mark.parametrize("steps", [24, 2000])
+@pytest.mark.subsample(2, rest="calibration")
 def test_a_longer_run_keeps_within_its_plan(case, steps):
     assert_within_plan(case.ensemble([0.3, 0.7], 10, steps=steps))
 
 
 @cases()
+@pytest.mark.subsample(2, rest="slow")
 def test_a_sample_has_the_same_bits_however_it_is_reached(case):
     count, chunk = (20, 7) if on_its_second_grid(case) else (500, 77)
     ensemble = case.ensemble([0.3, 0.7], count)
@@ -117,6 +119,7 @@ def documented_dimensions(case, ensemble):
 
 
 @cases(calibration=on_its_second_grid)
+@pytest.mark.subsample(3, rest="slow")
 def test_every_variable_is_the_same_lazy_stored_and_streamed(case, tmp_path):
     ensemble = case.ensemble([0.3, 0.7], 45)
     lazy = ensemble.to_xarray(chunk=13).compute()
@@ -140,6 +143,7 @@ def test_the_cases_cover_every_variable():
 
 
 @cases(calibration=on_its_second_grid)
+@pytest.mark.subsample(3, rest="slow")
 def test_the_verifier_passes_it_and_fails_it_when_scaled(case, one_thread):
     ensemble = case.ensemble(0.3, 1000)
     if case.noise.sequences:
@@ -176,6 +180,7 @@ def test_another_seed_gives_other_paths(case):
 
 @cases()
 @pytest.mark.parametrize("hurst", [0.05, 0.95])
+@pytest.mark.subsample(2, rest="slow")
 def test_float32_gives_the_same_paths_and_so_does_a_pickle(case, hurst):
     samples = 20 if on_its_second_grid(case) else SEVERAL_TILES
     wide = case.ensemble(hurst, samples, dtype="float64").to_numpy()
@@ -202,6 +207,7 @@ def test_paths_scale_with_the_horizon(case, horizon):
 
 @cases(calibration=lambda case: case.costly)
 @pytest.mark.parametrize("hurst", [0.1, 0.9])
+@pytest.mark.subsample(2, rest="slow")
 def test_the_paths_follow_their_law_and_no_other(case, hurst, one_thread):
     # mpmath is slow at the default order of a series, which the paper's tables test.
     change = {"order": 12} if "method" in case.options else {}

@@ -80,6 +80,7 @@ class Hosts:
 
 
 @pytest.mark.parametrize("overwritten", [False, True])
+@pytest.mark.subsample(2, rest="calibration")
 def test_a_worker_that_is_cut_off_in_mid_write_does_no_harm(network, site, overwritten):
     hosts = Hosts(site, network)
     first = hosts.worker("first", f"--preload={Path(__file__).with_name('latch.py')}")

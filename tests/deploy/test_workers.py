@@ -29,6 +29,7 @@ def wrong(request, tmp_path):
     return {"python": ["-S"], "PYTHONPATH": str(packages)}, request.param
 
 
+@pytest.mark.subsample(2, rest="calibration")
 def test_a_wrong_worker_is_reported_before_any_write_or_when_it_joins(site, wrong):
     settings, complaint = wrong
     site.start_scheduler()
@@ -63,6 +64,7 @@ def test_all_workers_are_replaced_mid_run(site, plain_run):
 
 
 @pytest.mark.parametrize("ending", [signal.SIGKILL, signal.SIGTERM])
+@pytest.mark.subsample(2, rest="calibration")
 def test_a_lost_scheduler_ends_the_run(site, ending):
     site.start_scheduler()
     worker, run = site.worker(ration=10), site.sample()
@@ -127,6 +129,7 @@ sys.addaudithook(note_code)
 
 
 @pytest.mark.parametrize("who", ["the scheduler", "worker"])
+@pytest.mark.subsample(2, rest="calibration")
 def test_another_python_is_refused_before_any_code_is_sent(site, who):
     (preload := site.folder / "other.py").write_text(OTHER_PYTHON)
     site.start_scheduler(*[f"--preload={preload}"] * (who != "worker"))
@@ -180,6 +183,7 @@ def run_greedy(site, script, **environment):
     ],
 )
 @pytest.mark.parametrize("source", ["Ensemble", "sample"])
+@pytest.mark.subsample(2, rest="calibration")
 def test_a_run_whose_workers_keep_dying_says_so_and_stops(site, source, patience, forgiven):
     script = GREEDY.format(
         source=f"dfbm.{source}(0.3, 9, steps=4)", megabytes=1200, seconds=60, patience=patience

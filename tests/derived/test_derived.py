@@ -260,6 +260,7 @@ def test_paths_that_were_changed_but_kept_their_attributes_are_refused(name, laz
     "options",
     [{"noise": "antithetic"}, {"noise": "sobol", "dtype": "float32"}, {"method": "strong"}],
 )
+@pytest.mark.subsample(3, rest="slow")
 def test_paths_that_are_only_selected_or_given_a_drift_are_accepted(options):
     paths = drawn([0.05, 0.95], **options).compute()
     rising = paths.isel(sample=paths.values[0, :, -1] > 1)

@@ -59,8 +59,12 @@ def visit(tab, file):
     tab.evaluate("async () => { await window.MathJax?.startup?.promise }")
 
 
-def test_every_page_shows_its_figures_and_formulas(site, tab):
-    sources = [*PAGES[1:], *ROOT.glob("notebooks/*.ipynb")]
+@pytest.mark.parametrize("every", [False, pytest.param(True, marks=pytest.mark.calibration)])
+def test_pages_show_their_figures_and_formulas(site, tab, every):
+    sources = [*PAGES[1:], *sorted(ROOT.glob("notebooks/*.ipynb"))]
+    if not every:  # the pages with the most formulas and figures, and a notebook
+        kept = {"method", "spectral", "algorithms", "gallery", "api", "index", "2-the-paper"}
+        sources = [source for source in sources if source.stem in kept]
     formulas = 0
     for source in sources:
         visit(tab, site / source.relative_to(ROOT).with_suffix(".html"))

@@ -1,15 +1,18 @@
 """Every snippet runs when it is pasted alone, and prints what the manual says."""
 
 import doctest
+import os
 import re
 import subprocess
 import sys
+from contextlib import closing
 from decimal import Decimal
 
 import pytest
 
 import dfbm
 from docs._tools.snippets import PAGES, Snippet, snippets
+from tests.docs.forking import ForkingRunner
 
 NUMBER = re.compile(r"(-?\d+\.\d+(?:e-?\d+)?)")
 
@@ -48,13 +51,54 @@ def test_no_code_escapes_under_another_label():
     assert opening.count("```python") + opening.count("```sh") == len(snippets())
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize("snippet", snippets(), ids=lambda snippet: snippet.place)
-def test_it_runs_alone(snippet, tmp_path):
-    printed = snippet.run(tmp_path)
+def check(snippet, printed, folder):
     assert missing(snippet.output, printed) == [], printed
     assert ": UserWarning:" not in printed
-    assert all((tmp_path / figure.name).exists() for figure in snippet.figures)
+    assert all((folder / figure.name).exists() for figure in snippet.figures)
+
+
+def can_be_forked(snippet):
+    return (
+        snippet.language == "python" and "distributed" not in snippet.code and hasattr(os, "fork")
+    )
+
+
+@pytest.fixture(scope="module")
+def forking():
+    with closing(ForkingRunner()) as runner:
+        yield runner
+
+
+@pytest.mark.slow
+def test_a_fork_keeps_no_name_of_an_earlier_snippet(forking, tmp_path):
+    assert (
+        forking.run(Snippet("here", "python", "import dfbm; print(1)", "", ()), tmp_path) == "1\n"
+    )
+    with pytest.raises(RuntimeError, match="NameError"):
+        forking.run(Snippet("here", "python", "dfbm.sample(0.3, 1)", "", ()), tmp_path)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "snippet", list(filter(can_be_forked, snippets())), ids=lambda snippet: snippet.place
+)
+def test_it_runs_in_a_fork(snippet, forking, tmp_path):
+    check(snippet, forking.run(snippet, tmp_path), tmp_path)
+
+
+@pytest.mark.parametrize(
+    "snippet",
+    [
+        pytest.param(
+            snippet,
+            id=snippet.place,
+            marks=pytest.mark.calibration if can_be_forked(snippet) else pytest.mark.slow,
+        )
+        for snippet in snippets()
+    ],
+)
+def test_it_runs_alone(snippet, tmp_path):
+    check(snippet, snippet.run(tmp_path), tmp_path)
 
 
 def docstring_examples():

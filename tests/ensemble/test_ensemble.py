@@ -192,6 +192,7 @@ def test_an_ensemble_shows_its_description():
     ],
 )
 @pytest.mark.slow
+@pytest.mark.subsample(2, rest="calibration")
 def test_measured_memory_stays_within_the_plan(options, tmp_path):
     import dask
 
@@ -222,6 +223,7 @@ def test_measured_memory_stays_within_the_plan(options, tmp_path):
         ("import dfbm; dfbm.sample(0.3, 10**9)", "numba matplotlib"),
     ],
 )
+@pytest.mark.slow
 def test_imports_are_no_heavier_than_the_work(code, unwanted):
     script = f"{code}; import sys; print(sorted(set({unwanted.split()}) & set(sys.modules)))"
     result = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)

@@ -54,6 +54,7 @@ def meaning(heading):
 
 
 @pytest.mark.parametrize(("column", "row", "cell"), list(cells()))
+@pytest.mark.subsample(2, rest="slow")
 def test_the_table(column, row, cell):
     (first, one), (second, other) = meaning(column), meaning(row)
     options = {"hurst": 0.3, "samples": 128, "steps": 4, "seed": 1} | first | second

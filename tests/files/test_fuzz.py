@@ -96,6 +96,7 @@ PIECES = [
 
 @settings(SEEDED, max_examples=600)
 @given(st.lists(st.sampled_from(PIECES), max_size=60).map("".join), BLOCKS)
+@pytest.mark.slow
 def test_any_text_is_read_or_refused_in_one_line(read, text, block):
     try:
         outcome = read(text.encode(), block).values.size

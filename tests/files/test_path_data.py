@@ -68,6 +68,7 @@ def rows(array):
     return array.squeeze().transpose("sample", "t").values
 
 
+@pytest.mark.subsample(2, rest="slow")
 def test_verify_and_estimate_hurst(form):
     data, reading, hurst = form
     report = dfbm.verify(data, **reading, **hurst)
@@ -86,6 +87,7 @@ def test_expectation(form):
     assert_allclose(result["stderr"], squares.std(ddof=1) / 300**0.5)
 
 
+@pytest.mark.subsample(2, rest="slow")
 def test_derived(form):
     data, reading, hurst = form
     assert_allclose(rows(dfbm.derived.increments(data, **reading)), np.diff(PATHS), atol=1e-12)
@@ -98,6 +100,7 @@ def test_derived(form):
     assert_allclose(rows(drift)[0], np.exp(-TIMES))
 
 
+@pytest.mark.subsample(2, rest="slow")
 def test_plots(form):
     data, reading, hurst = form
     (ax,) = dfbm.plot.paths(data, [7, 299], ax=Figure().subplots(), **reading, **hurst)

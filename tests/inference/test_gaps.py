@@ -83,6 +83,7 @@ def test_fbm_gets_its_h_and_no_warning(name, hurst):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.subsample(2, rest="calibration")
 def test_intervals_cover(name):
     scores = []
     for hurst in 0.1, 0.9:

@@ -93,6 +93,7 @@ def test_the_standard_error_is_the_spread_of_the_estimates(name, hurst, samples)
 @pytest.mark.slow
 @pytest.mark.parametrize("samples", [1, 30])
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.subsample(2, rest="calibration")
 def test_intervals_cover_on_every_grid(name, samples):
     z = np.concatenate([scores(name, hurst, samples, 100) for hurst in (0.05, 0.95)])
     assert np.mean(abs(z) < 1.96) > 0.9

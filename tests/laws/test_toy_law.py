@@ -144,6 +144,7 @@ def test_a_kernel_that_scales_with_another_index_is_refused(monkeypatch):
         doubled(horizon=100)
 
 
+@pytest.mark.slow
 def test_a_registered_covariance_keeps_a_feature_at_two_lone_times(monkeypatch):
     class Shocked(KnownProcess):
         name = "doubled"

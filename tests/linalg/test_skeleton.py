@@ -94,6 +94,7 @@ def check_long(process, hurst, times, driven, tolerance=1e-10):
         ("liouville", 0.99, False),
     ],
 )
+@pytest.mark.subsample(2, rest="calibration")
 def test_a_long_one_is_exact_and_keeps_within_its_plan(grid, process, hurst, driven):
     check_long(process, hurst, awkward_times(4000)[grid], driven)
 
@@ -109,6 +110,7 @@ def test_a_long_one_is_exact_and_keeps_within_its_plan(grid, process, hurst, dri
     ("process", "hurst", "grid", "driven"),
     [("fbm", 0.99, "Poisson", False), ("liouville", 0.07, "even", True)],
 )
+@pytest.mark.subsample(2, rest="calibration")
 def test_the_longest_are_exact_too(process, hurst, grid, driven, steps):
     check_long(process, hurst, awkward_times(steps)[grid], driven)
 

@@ -58,6 +58,7 @@ def as_pinned(number, case):
         for case in PINS[n]
     ],
 )
+@pytest.mark.subsample(3, rest="slow")
 def test_a_seed_gives_the_pinned_samples(number, case):
     np.testing.assert_allclose(as_pinned(number, case), PINS[number][case], rtol=0, atol=1e-6)
 

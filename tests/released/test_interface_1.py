@@ -29,6 +29,7 @@ def test_every_combination_is_pinned_and_every_route_is_among_them():
 
 
 @pytest.mark.parametrize("combination", COMBINATIONS)
+@pytest.mark.subsample(3, rest="slow")
 def test_a_seed_gives_the_released_values_of_every_variable(combination):
     pin, found = dict(COMBINATIONS[combination]), survey.digest(combination)
     assert found.pop("route") == pin.pop("route")

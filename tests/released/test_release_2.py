@@ -33,6 +33,7 @@ def differences(pin, today, tolerance, where=""):
 
 
 @pytest.mark.parametrize(("part", "case"), [(part, case) for part in PINS for case in PINS[part]])
+@pytest.mark.subsample(3, rest="slow")
 def test_a_program_sees_what_the_release_showed(part, case):
     module = survey.part(part)
     today = survey.observe(module.CASES[case])

@@ -32,6 +32,7 @@ def exact(function, hurst, grid):
 @each_grid
 @pytest.mark.parametrize("hurst", HURSTS)
 @pytest.mark.parametrize("brownian", [False, True])
+@pytest.mark.subsample(3, rest="calibration")
 def test_the_law_is_exact_at_every_scale(process, grid, hurst, brownian):
     times, expected = TIMES[grid], exact(PAIRS[process], hurst, grid)
     sizes = np.sqrt(expected.diagonal())[:, None]

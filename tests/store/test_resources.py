@@ -34,6 +34,7 @@ MANY = np.arange(1, 100) / 100
         ({"method": "weak"}, ["coefficients"]),
     ],
 )
+@pytest.mark.subsample(2, rest="slow")
 def test_a_terabyte_has_at_most_100_000_objects(hurst, options, kept):
     each = dfbm.Ensemble(hurst, 1, **options).plan(variables=kept).bytes
     ensemble = dfbm.Ensemble(hurst, 10**12 // each, **options)
@@ -61,11 +62,13 @@ def test_a_chunk_that_is_read_in_slices_gives_the_same_answers(tmp_path, monkeyp
     assert sizes == [25] * 10
     # In the first slice, where it makes the functional fail; and in the last chunk's padding.
     for key, at in [("paths/c/3/2/0", -20), ("paths/c/3/0/0", 128)]:
-        content = bytearray((store / key).read_bytes())
+        sound = (store / key).read_bytes()
+        content = bytearray(sound)
         content[at : at + 8] = np.float64("nan").tobytes()
         (store / key).write_bytes(content)
         with pytest.raises(ValueError, match=f"{key} .* fails its checksum"):
             dfbm.expectation(store, last)
+        (store / key).write_bytes(sound)
 
 
 @pytest.mark.slow

@@ -19,7 +19,12 @@ each_place = pytest.mark.parametrize(
     ("place", "every_step"),
     [
         pytest.param("folder", True, marks=pytest.mark.slow, id="folder"),
-        pytest.param("bucket", False, marks=pytest.mark.slow, id="bucket, five steps"),
+        pytest.param(
+            "bucket",
+            False,
+            marks=[pytest.mark.slow, pytest.mark.subsample(3, rest="calibration")],
+            id="bucket, five steps",
+        ),
         pytest.param("bucket", True, marks=pytest.mark.calibration, id="bucket"),
     ],
     indirect=["place"],

@@ -19,6 +19,7 @@ from tests.store.server import SECRET, refusal
 from tests.stores import run
 
 
+@pytest.mark.slow
 def test_write_grow_resume_and_repair(bucket, folder):
     url, options = bucket.url("a.zarr"), {"steps": 16, "order": 4, "seed": 1}
     ensemble = dfbm.Ensemble([0.3, 0.7], 200, **options)
@@ -161,6 +162,7 @@ def hasty(monkeypatch, server):
 
 @pytest.mark.parametrize("fault", FAULTS)
 @pytest.mark.slow
+@pytest.mark.subsample(2, rest="calibration")
 def test_passing_faults_change_nothing(bucket, server, hasty, fault):
     write(url := bucket.url("a"), 2)
     turns = itertools.cycle([FAULTS[fault](server), None, None, None])

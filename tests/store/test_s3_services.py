@@ -96,6 +96,7 @@ def imitate(server, *services):
 
 
 @pytest.mark.parametrize("service", SERVICES)
+@pytest.mark.subsample(3, rest="slow")
 def test_objects_are_written_read_listed_and_deleted(bucket, server, service, monkeypatch):
     monkeypatch.setattr(s3, "_PAGE", 2)
     location = locate(bucket.url("a"))

@@ -71,6 +71,7 @@ def verified(paths, case, hurst, **options):
 
 @pytest.mark.parametrize("hurst", [0.1, 0.9])
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.subsample(2, rest="calibration")
 def test_exact_paths_pass_and_slightly_larger_ones_fail(case, hurst):
     report = verified(exact_paths(case, hurst), case, hurst)
     assert report.passed
@@ -96,6 +97,7 @@ def test_the_time_next_to_an_observation_is_judged_too():
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
 @pytest.mark.parametrize("process", ["fbm", "liouville", Tempered(3), OrnsteinUhlenbeck(2)])
 @pytest.mark.parametrize("case", ["an observation 3e-11 from a time", "clock times, with noise"])
+@pytest.mark.subsample(2, rest="calibration")
 def test_our_own_conditioned_paths_pass_and_fail_as_another_h(case, process, dtype):
     times, given = CASES[case]
     options = {"times": times, "given": given, "process": process, "dtype": dtype}

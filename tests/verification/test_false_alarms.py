@@ -63,6 +63,7 @@ def test_on_paths_from_numpy(samples, steps, seeds):
         {"samples": 501, "steps": 64, "noise": "antithetic"},
     ],
 )
+@pytest.mark.subsample(2, rest="calibration")
 def test_on_ensembles_of_several_h(options, seeds):
     def verify(seed, sigma):
         ensemble = dfbm.Ensemble([0.1, 0.95], seed=seed, **options)

@@ -100,6 +100,7 @@ def test_tracks_keep_their_names(tmp_path):
     assert "values from columns x, y" in result["read"]
 
 
+@pytest.mark.slow
 def test_dimensions_of_dfbms_own_data():
     ensemble = dfbm.Ensemble([0.3, 0.7], 30, steps=64, horizon=2, components=2, seed=1)
     fit = dfbm.fit(ensemble)

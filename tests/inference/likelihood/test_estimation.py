@@ -86,6 +86,7 @@ def test_each_is_the_fit_of_each_path_alone(options):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("hurst", [0.1, 0.9])
+@pytest.mark.subsample(2, rest="calibration")
 def test_a_hundred_thousand_uneven_times(hurst, capsys):
     from scipy.fft import fft
 
