@@ -75,6 +75,7 @@ def test_a_failed_verification_is_status_one(command):
 
 
 @pytest.mark.parametrize("suffix", ["npy", "csv"])
+@pytest.mark.subsample(2, rest="slow")
 def test_other_tools_files(command, suffix):
     save = np.save if suffix == "npy" else lambda name, x: np.savetxt(name, x, "%.3f", ",")
     paths = cholesky_paths(0.7, 2000, np.arange(1, 65) / 16, seed=1)

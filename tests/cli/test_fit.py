@@ -44,6 +44,7 @@ def test_the_summary_advises_in_flags(command):
 
 
 @pytest.mark.parametrize("options", ["--log --predict +5", "--each --increments"])
+@pytest.mark.subsample(2, rest="slow")
 def test_the_figure(command, prices, options):
     assert command(f"fit prices.csv {options} --plot fit.png")[0] == 0
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")

@@ -49,6 +49,7 @@ def test_names_are_not_rewritten_as_flags(command):
 
 
 @pytest.mark.parametrize("column", ["sigma", "hurst", "low", "mean", "std", "t", "sample"])
+@pytest.mark.subsample(2, rest="slow")
 def test_a_column_named_like_a_result(command, column):
     long_table(column, ["ann", "bob"])
     line = f"fit long.csv --path-column {column} --time-column frame --each --predict 15"

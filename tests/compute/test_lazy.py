@@ -12,6 +12,7 @@ def never(*arguments, **options):
     raise AssertionError("something was computed")
 
 
+@pytest.mark.slow
 def test_a_billion_samples_are_lazy_and_any_slice_computes():
     dfbm.sample(0.3, 10)
     tracemalloc.start()

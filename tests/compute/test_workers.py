@@ -17,6 +17,7 @@ from dfbm.compute.pools import current_pool
 from tests.stores import contents
 
 
+@pytest.mark.slow
 def test_a_task_is_not_answered_by_an_earlier_one_of_its_number(client):
     with closing(current_pool()) as pool:
         pool.start(0, (int, 1))
@@ -55,6 +56,7 @@ def test_each_h_is_built_once_for_the_whole_cluster(client, action, tmp_path):
 
 
 @pytest.mark.parametrize("wrap", [None, np.asarray, da.from_array])
+@pytest.mark.subsample(2, rest="slow")
 def test_workers_write_the_bytes_that_threads_write(request, wrap, tmp_path):
     noise = wrap(np.random.default_rng(0).standard_normal((1000, 8))) if wrap else "sobol"
     ensemble = dfbm.Ensemble([0.2, 0.8], 1000, steps=300, order=8, noise=noise, seed=1)

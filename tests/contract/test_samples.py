@@ -161,6 +161,7 @@ def test_the_verifier_passes_it_and_fails_it_when_scaled(case, one_thread):
 
 
 @cases(lambda case: "given" in case.options and not case.noise.sequences, on_its_second_grid)
+@pytest.mark.subsample(2, rest="slow")
 def test_a_store_and_a_selection_keep_their_observations(case, tmp_path):
     ensemble = case.ensemble(0.3, 601)
     assert (ensemble.order, ensemble.coupling) == (0, "path")
@@ -171,6 +172,7 @@ def test_a_store_and_a_selection_keep_their_observations(case, tmp_path):
 
 
 @cases()
+@pytest.mark.subsample(3, rest="slow")
 def test_another_seed_gives_other_paths(case):
     one, other = (case.ensemble(0.3, 4, seed=seed) for seed in (1, 2))
     observed = case.options.get("given", [[]])[0]
@@ -193,6 +195,7 @@ def test_float32_gives_the_same_paths_and_so_does_a_pickle(case, hurst):
 
 @cases(where=lambda case: "given" not in case.options and case.options.get("along") != "t")
 @pytest.mark.parametrize("horizon", [0.001, 250])
+@pytest.mark.subsample(3, rest="slow")
 def test_paths_scale_with_the_horizon(case, horizon):
     unit = case.ensemble(0.3, 10)
     change = {"times": unit.times * horizon} if "times" in case.options else {"horizon": horizon}
@@ -289,6 +292,7 @@ def test_the_standard_error_is_the_true_one(noise):
 
 
 @each_member
+@pytest.mark.subsample(3, rest="slow")
 def test_derived_arrays_use_its_law(case):
     """`geometric` takes the variance before any conditioning, and `bridge` the covariance."""
     lazy = case.ensemble(0.3, 3000, steps=6, horizon=9).to_xarray(chunk=1000).paths

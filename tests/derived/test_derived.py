@@ -277,6 +277,7 @@ def test_a_bridge_may_be_cut_down_to_its_fixed_end():
 
 
 @pytest.mark.parametrize("options", [{}, {"noise": "antithetic"}, {"process": "liouville"}])
+@pytest.mark.subsample(2, rest="slow")
 def test_the_verifier_passes_increments_as_such_and_nothing_else(options):
     paths = drawn(**options)
     assert dfbm.verify(increments(paths), increments=True).passed

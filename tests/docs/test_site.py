@@ -70,7 +70,7 @@ def test_pages_show_their_figures_and_formulas(site, tab, every):
         visit(tab, site / source.relative_to(ROOT).with_suffix(".html"))
         assert tab.evaluate(FAULTS) == {"images": [], "formulas": [], "overflow": False}, source
         formulas += tab.locator(".math svg").count()
-    assert formulas > 100
+    assert formulas > (100 if every else 50)
 
 
 @pytest.mark.parametrize(

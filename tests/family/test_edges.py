@@ -129,6 +129,7 @@ GRIDS = {
 @pytest.mark.parametrize("hurst", [pytest.param(0.7, marks=slow), 0.9])
 @pytest.mark.parametrize("grid", GRIDS)
 @pytest.mark.parametrize("name", WITH_RATE)
+@pytest.mark.subsample(3, rest="slow")
 def test_no_step_is_too_short_for_a_process_with_a_time_scale(name, grid, hurst):
     sampler = sampler_of(dfbm.Ensemble(hurst, 1, times=GRIDS[grid], process=WITH_RATE[name]))
     times = GRIDS[grid][-sampler.count :]

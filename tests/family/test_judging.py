@@ -55,6 +55,7 @@ def twin_cases():
 
 
 @pytest.mark.parametrize(("name", "grid"), list(twin_cases()))
+@pytest.mark.subsample(2, rest="slow")
 def test_it_passes_and_its_twin_fails(name, grid):
     right = member(name, 2000, **grid).to_xarray().paths.compute()
     assert dfbm.verify(right).passed

@@ -53,6 +53,7 @@ def assert_close(found, expected, tolerance=1e-10):
     "hurst", [0.1, pytest.param(0.5, marks=calibration), pytest.param(0.9, marks=slow)]
 )
 @pytest.mark.parametrize("steps", [pytest.param(8, marks=slow), 512])
+@pytest.mark.slow
 def test_ou_and_tempered_have_their_spectral_densities(covariance, hurst, steps):
     at = np.array([0, 1, 8]) * steps // 8
     ou = dfbm.Ensemble(hurst, 1, steps=steps, process=OrnsteinUhlenbeck(8))
@@ -103,6 +104,7 @@ SCHEDULES = {
 
 @pytest.mark.parametrize("schedule", SCHEDULES)
 @pytest.mark.parametrize("times", [UNEVEN, POISSON], ids=["dense", "causal"])
+@pytest.mark.subsample(2, rest="slow")
 def test_h_along_t(covariance, schedule, times):
     ensemble = dfbm.Ensemble(SCHEDULES[schedule], 1, times=times, along="t")
     expected = spectra.changing_matrix(ensemble.hurst, times)
@@ -248,6 +250,7 @@ def test_a_users_covariance_may_be_singular_or_have_no_low_rank(covariance, form
     assert not found[expected.diagonal() == 0].any()
 
 
+@pytest.mark.slow
 def test_the_dense_factor_stands_in_where_the_past_has_no_low_rank(covariance):
     def is_dense(process, steps, **options):
         ensemble = dfbm.Ensemble(0.3, 1, steps=steps, process=process, **options)

@@ -24,6 +24,7 @@ TABLE = pd.DataFrame(PATHS.T, DAYS).add_prefix("p")
     ],
 )
 @pytest.mark.parametrize("columns", [6, 1])
+@pytest.mark.subsample(3, rest="slow")
 def test_each_spelling(saved, spelling, columns):
     table = TABLE.iloc[:, :columns]
     dates = DAYS.as_unit("s").astype(int) if spelling == "%s" else DAYS.strftime(spelling)

@@ -47,6 +47,7 @@ def assert_conditional(ensemble, covariance, tolerance=1e-9):
 @pytest.mark.parametrize("hurst", [0.05, 0.5, 0.85])
 @pytest.mark.parametrize("noise", ["exact", "noisy", "both"])
 @pytest.mark.parametrize("name", OBSERVED)
+@pytest.mark.subsample(3, rest="slow")
 def test_fbm(name, noise, hurst):
     times = OBSERVED[name]
     sd = {"exact": 0, "noisy": 0.1, "both": np.arange(len(times)) % 3 / 10}[noise]

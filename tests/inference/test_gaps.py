@@ -251,6 +251,7 @@ UNLIKE = {
 
 
 @pytest.mark.parametrize("name", UNLIKE)
+@pytest.mark.subsample(3, rest="slow")
 def test_data_unlike_fbm_get_one_warning_with_the_likely_cause(name):
     data, options, cause = UNLIKE[name]
     with pytest.warns(UserWarning, match=cause) as caught:

@@ -84,6 +84,7 @@ def scores(name, hurst, samples, repeats):
 @pytest.mark.parametrize(
     ("name", "hurst", "samples"), [("even", 0.9, 4), ("1, 1, 200", 0.15, 50), ("poisson", 0.7, 1)]
 )
+@pytest.mark.subsample(2, rest="slow")
 def test_the_standard_error_is_the_spread_of_the_estimates(name, hurst, samples):
     z = scores(name, hurst, samples, 100)
     assert abs(z.mean()) < 0.35
@@ -102,6 +103,7 @@ def test_intervals_cover_on_every_grid(name, samples):
 
 @pytest.mark.parametrize("samples", [1, 100])
 @pytest.mark.parametrize("name", STEPS)
+@pytest.mark.subsample(3, rest="slow")
 def test_fbm_gets_its_h_and_no_warning(name, samples):
     t = grid(name, 200)
     for seed, hurst in enumerate([0.05, 0.15, 0.5, 0.95]):

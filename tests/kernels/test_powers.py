@@ -24,6 +24,7 @@ def changes(pair, hurst, steps):
 
 @pytest.mark.parametrize("grid", EDGES)
 @pytest.mark.parametrize("hurst", [0.01, 0.3, 0.4999999, 0.99])
+@pytest.mark.subsample(3, rest="slow")
 def test_each_entry_keeps_its_own_digits(grid, hurst):
     edges = EDGES[grid]
     middle = len(edges) // 2

@@ -49,6 +49,7 @@ def test_the_averaged_variogram_is_a_mean_over_two_windows(hurst, lag):
     + [("log", 0, 0.3, True), ("even", 1, 0, True), ("even", 2.5, 0.1, False)]
     + [("Poisson", 0.7, 0.1, True)],
 )
+@pytest.mark.subsample(3, rest="slow")
 def test_the_terms_of_the_likelihood_are_lapacks(grid, exposure, nugget, drift, hurst):
     times = GRIDS[grid]
     steps = np.diff(dense.paths(hurst, 19, times, exposure=exposure, noise=nugget**0.5))

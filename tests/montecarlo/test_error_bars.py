@@ -47,6 +47,7 @@ def stderr(dataset):
 
 @pytest.mark.parametrize("selection", SELECTIONS)
 @pytest.mark.parametrize("noise", GROUP)
+@pytest.mark.subsample(3, rest="slow")
 def test_any_selection_of_derived_samples_keeps_its_groups(noise, selection):
     numbers = SELECTIONS[selection]
     prices = derived.geometric(ensemble(noise).to_xarray(chunk=301), sigma=0.3)

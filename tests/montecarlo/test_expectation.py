@@ -60,6 +60,7 @@ def test_a_tolerance_stops_the_run():
         dfbm.expectation(dfbm.Ensemble(0.3, 100, steps=4), end, tolerance=0.005)
 
 
+@pytest.mark.slow
 def test_a_rare_event_that_has_not_happened_yet_does_not_stop_the_run():
     ensemble = dfbm.Ensemble(0.5, 10**9, seed=1)
     assert not (ensemble.to_numpy(0, 1024)[:, -1] > 3.7).any()

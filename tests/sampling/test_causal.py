@@ -53,6 +53,7 @@ def test_the_law_is_exact_at_every_scale(process, grid, hurst, brownian):
 
 @each_grid
 @pytest.mark.parametrize("hurst", [0.01, 0.3, 0.4999, 0.99])
+@pytest.mark.subsample(3, rest="slow")
 def test_every_pair_of_liouville_values_and_of_a_value_and_the_driver_is_right(grid, hurst):
     t, d = TIMES[grid], hurst - 0.5
     ensemble = dfbm.Ensemble(hurst, 1, times=t, process="liouville", brownian=True, route="causal")
@@ -109,6 +110,7 @@ def test_without_brownian_it_has_the_samples_of_the_dense_route(process, hurst, 
 @each_grid
 @pytest.mark.parametrize("hurst", [0.05, 0.5, 0.9])
 @pytest.mark.parametrize("brownian", [False, True])
+@pytest.mark.subsample(3, rest="slow")
 def test_more_times_continue_a_path(process, grid, hurst, brownian):
     options = {"process": process, "brownian": brownian, "route": "causal", "order": 0, "seed": 4}
     long = dfbm.Ensemble(hurst, 7, times=9 * TIMES[grid], **options)

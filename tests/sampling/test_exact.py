@@ -37,6 +37,7 @@ GRIDS = {
 
 @pytest.mark.parametrize("hurst", HURSTS)
 @pytest.mark.parametrize("grid", GRIDS)
+@pytest.mark.subsample(3, rest="slow")
 def test_the_implied_covariance_is_r_h(hurst, grid):
     route, options = GRIDS[grid]
     ensemble = dfbm.Ensemble(hurst, 1, **options)
@@ -111,6 +112,7 @@ def test_the_noise_enters_through_the_kernel(hurst, process, steps):
 @pytest.mark.parametrize("hurst", [0.07, 0.4999, 0.5, 0.9])
 @pytest.mark.parametrize("order", [0, 3, 64])
 @pytest.mark.parametrize("route", ["dense", "causal"])
+@pytest.mark.subsample(3, rest="slow")
 def test_the_joint_law_with_the_brownian_motion_is_exact(process, hurst, order, route):
     times = np.array([0, 0.2, 0.5, 0.55, 1.2, 2.0])
     options = {"times": times, "order": order, "process": process, "route": route}

@@ -10,6 +10,7 @@ from tests.spectral.reference import paper_cells
 
 @pytest.mark.parametrize("method", ["strong", "weak"])
 @pytest.mark.parametrize("hurst", [0.1, 0.4, 0.7, 0.9])
+@pytest.mark.subsample(2, rest="slow")
 def test_the_default_series_has_the_covariance_error_in_the_papers_table(method, hurst):
     data = dfbm.sample(hurst, 64, steps=2, method=method, noise=np.eye(64))
     factor = data.coefficients.values[0].T

@@ -66,6 +66,7 @@ def test_sobol_paths_keep_their_exact_law():
 
 @pytest.mark.parametrize("wrap", [np.asarray, lambda values: da.from_array(values, (17, 5))])
 @pytest.mark.parametrize("options", [{"steps": 200, "brownian": True}, {"method": "strong"}])
+@pytest.mark.subsample(2, rest="slow")
 def test_own_noise_takes_the_place_of_the_seeds(wrap, options):
     expected = dfbm.sample([0.3, 0.6], 60, order=12, seed=1, **options).compute()
     ensemble = dfbm.Ensemble([0.3, 0.6], 60, noise=wrap(expected.noise.values), seed=1, **options)

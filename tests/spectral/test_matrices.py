@@ -43,6 +43,7 @@ def test_kernel_is_causal_and_singular_at_zero():
 
 
 @pytest.mark.parametrize("hurst", [1e-6, 0.3, 0.8, 1 - 1e-6])
+@pytest.mark.subsample(2, rest="slow")
 def test_projection_and_covariance_agree_with_mpmath(hurst):
     with reference.precision(256):
         projection = reference.floats(reference.entries(reference.fbm(hurst, 256), INDICES))

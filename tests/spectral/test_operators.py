@@ -22,6 +22,7 @@ horizons = st.floats(0.01, 100)
 
 
 @pytest.mark.parametrize("alpha", [-0.5 + 1e-12, -0.1, 0.4999, 3, 40.5])
+@pytest.mark.subsample(2, rest="slow")
 def test_power_and_multiplication_agree_with_mpmath(alpha):
     with reference.precision(256):
         expected = reference.floats(
@@ -32,6 +33,7 @@ def test_power_and_multiplication_agree_with_mpmath(alpha):
 
 
 @pytest.mark.parametrize("beta", [1e-12, 0.3, 1, 2.999, 25.5])
+@pytest.mark.subsample(2, rest="slow")
 def test_fractional_integration_agrees_with_mpmath(beta):
     with reference.precision(256):
         expected = reference.floats(reference.entries(reference.integration(beta, 256), INDICES))

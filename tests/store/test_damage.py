@@ -33,6 +33,7 @@ def store(tmp_path):
 
 @pytest.mark.parametrize("key", ["paths/c/1/2/0", "paths/c/0/4/0", "noise/c/3/0", "t/c/0"])
 @pytest.mark.parametrize("damage", DAMAGE)
+@pytest.mark.subsample(3, rest="slow")
 def test_damage_is_an_error_that_names_the_chunk_and_repair_undoes_it(store, key, damage):
     whole, untouched = contents(store), identities(store)
     DAMAGE[damage](store / key)
@@ -118,6 +119,7 @@ OTHERS = [{"seed": 2}, {"hurst": [0.3001, 0.7001]}, {"horizon": 1.001}, {"proces
 
 
 @pytest.mark.parametrize("other", OTHERS, ids=str)
+@pytest.mark.subsample(2, rest="slow")
 def test_a_chunk_of_another_ensemble_is_noticed_and_repaired(store, other, tmp_path_factory):
     whole, source, key = contents(store), tmp_path_factory.mktemp("other"), "paths/c/1/2/0"
     options = {"hurst": [0.3, 0.7], "samples": 500, "steps": 16, "seed": 1}

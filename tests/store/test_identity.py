@@ -57,6 +57,7 @@ def test_each_day_of_a_jump_has_a_digest_of_its_own():
 
 @pytest.mark.parametrize("case", ["today's digest", "the older digest", "unseen by any digest"])
 @pytest.mark.parametrize("state", ["complete", "lacks a chunk"])
+@pytest.mark.subsample(2, rest="slow")
 def test_another_process_is_refused_and_changes_nothing(case, state, tmp_path, monkeypatch):
     kind = Echo if case == "unseen by any digest" else Jump
     if case == "the older digest":

@@ -65,6 +65,7 @@ def test_a_failing_disk_is_not_taken_for_one_without_hard_links(folder, monkeypa
         write(folder.url("a"), 1)
 
 
+@pytest.mark.slow
 def test_a_store_is_written_overwritten_and_repaired_on_windows(folder, windows):
     write(folder.url("a"), 2)
     write(folder.url("a"), 1, overwrite=True)
@@ -74,6 +75,7 @@ def test_a_store_is_written_overwritten_and_repaired_on_windows(folder, windows)
 
 
 @pytest.mark.parametrize("key", ["zarr.json", "paths/c/0/0/0"])
+@pytest.mark.subsample(2, rest="slow")
 def test_a_writer_waits_for_a_file_that_is_being_read(folder, windows, key):
     write(folder.url("a"), 2)
     with open(folder.url(f"a/{key}"), "rb") as reader:

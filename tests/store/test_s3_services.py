@@ -145,6 +145,7 @@ def ignores_bare_tags(request):
 
 
 @pytest.mark.parametrize("service", [bare_tags_only, ignores_bare_tags, no_batch_delete])
+@pytest.mark.subsample(2, rest="slow")
 def test_a_rivals_change_is_neither_replaced_nor_deleted(bucket, server, service):
     location = locate(bucket.url("a"))
     bucket.put("a/key", b"old")

@@ -38,6 +38,7 @@ def store(tmp_path):
     ],
     ids=["patterns", "others"],
 )
+@pytest.mark.subsample(2, rest="slow")
 def test_a_name_is_never_a_pattern(place, names):
     for key, content in undisturbed(3).items():
         place.put(f"run1/{key}", content)
@@ -92,6 +93,7 @@ def one_value_changed(data):
 @pytest.mark.parametrize(
     "edit", [doubled, one_value_changed, lambda data: data.assign(paths=data.paths + 1)]
 )
+@pytest.mark.subsample(2, rest="slow")
 def test_a_changed_copy_is_the_users(store, edit, consolidated):
     copy = store.parent / "copy"
     edit(xr.open_zarr(store).load()).to_zarr(copy, consolidated=consolidated)

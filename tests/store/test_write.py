@@ -85,6 +85,7 @@ def test_a_stop_at_any_write_resumes_to_the_same_bytes(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("renames", range(8))
+@pytest.mark.subsample(2, rest="slow")
 def test_growth_keeps_the_old_chunks_even_if_it_is_stopped(renames, tmp_path, monkeypatch):
     store = tmp_path / "store"
     ensemble(100).to_zarr(store, chunk=60)

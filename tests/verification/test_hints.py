@@ -39,6 +39,7 @@ def ornstein_uhlenbeck(horizon):
 @pytest.mark.parametrize("options", [{}, {"horizon": 1, "sigma": "fit"}])
 @pytest.mark.parametrize("hurst", [0.3, 0.8])
 @pytest.mark.parametrize("grid", UNEVEN)
+@pytest.mark.subsample(3, rest="slow")
 def test_unstated_uneven_times_are_named(grid, hurst, options):
     paths = cholesky_paths(hurst, 2000, UNEVEN[grid], 1)
     hint = cause(paths, hurst=hurst, **options)

@@ -33,6 +33,7 @@ def test_the_kernel_of_rough_bergomi_is_named_with_its_scale():
 
 
 @pytest.mark.parametrize("sigma", [1, "fit"])
+@pytest.mark.subsample(2, rest="slow")
 def test_the_hybrid_scheme_fails_on_enough_paths_with_its_true_error(sigma):
     options = {"hurst": 0.1, "process": "liouville", "sigma": sigma}
     assert dfbm.verify(hybrid(0.1, 500, 32), **options).passed
@@ -132,6 +133,7 @@ def test_false_alarms_stay_within_alpha_at_a_fitted_scale(samples, steps, seeds)
 
 @pytest.mark.parametrize("sigma", [1, "fit"])
 @pytest.mark.parametrize("seeds", [10, pytest.param(100, marks=pytest.mark.calibration)])
+@pytest.mark.subsample(2, rest="slow")
 def test_the_stated_power_in_h_is_true_and_not_far_too_modest(sigma, seeds):
     times = np.arange(1, 33) / 32
 

@@ -22,6 +22,7 @@ def walk(moves, shape):
 
 @pytest.mark.parametrize("shape", SIZES)
 @pytest.mark.parametrize("sigma", [1, "fit"])
+@pytest.mark.subsample(3, rest="slow")
 def test_values_on_a_lattice_never_pass(shape, sigma):
     steps = shape[1]
     integers = np.random.default_rng(1).integers(-1, 2, shape)
@@ -71,6 +72,7 @@ def test_copies_are_told_from_chance_even_among_few_possible_paths():
 
 
 @pytest.mark.parametrize("form", ["%.4f", "%.4g", "%.3e"])
+@pytest.mark.subsample(2, rest="slow")
 def test_one_printed_path_passes_and_its_wrong_twins_fail(tmp_path, form):
     for name, path in {"right": exact(0.7, 1, 1024), "twin": exact(0.6, 1, 1024)}.items():
         np.savetxt(tmp_path / name, path[0], fmt=form)

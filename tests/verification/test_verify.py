@@ -19,6 +19,7 @@ def right(request):
     return request.param, cholesky_paths(request.param, 10_000, TIMES, seed=1)
 
 
+@pytest.mark.subsample(2, rest="slow")
 def test_right_paths_pass_however_they_are_recorded(right):
     hurst, paths = right
     for recorded in (paths, paths.astype(np.float32), np.pad(paths, [(0, 0), (1, 0)])):
@@ -57,6 +58,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
+@pytest.mark.subsample(3, rest="slow")
 def test_each_fault_fails_its_check_and_is_named(right, fault):
     hurst, paths = right
     spoil, check, cause = FAULTS[fault]
@@ -94,6 +96,7 @@ def test_paths_that_do_not_start_at_zero_fail():
 
 @pytest.mark.parametrize("method", ["strong", "weak"])
 @pytest.mark.parametrize("dtype", ["float64", "float32"])
+@pytest.mark.subsample(2, rest="slow")
 def test_a_series_keeps_its_own_law_and_is_not_the_process(method, dtype):
     ensemble = dfbm.Ensemble([0.2, 0.9], 10_000, steps=256, method=method, dtype=dtype, seed=1)
     by_method = dfbm.verify(ensemble)
@@ -177,6 +180,7 @@ def test_short_coarse_paths_are_not_taken_for_repeats():
     assert dfbm.verify(values, hurst=0.5).passed
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_samples():
     import dask
 

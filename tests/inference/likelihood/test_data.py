@@ -50,6 +50,7 @@ def numbers(fit):
         (np.array([X, -X, X + 0]), {}),
     ],
 )
+@pytest.mark.subsample(3, rest="slow")
 def test_the_same_path_in_other_forms(data, options):
     assert_allclose(numbers(dfbm.fit(data, **options)), numbers(dfbm.fit(X)), rtol=1e-4)
 
@@ -183,6 +184,7 @@ def test_an_estimate_at_the_edge_says_what_that_means(data, options, words):
     assert "at the edge of (0, 1)" in str(fit)
 
 
+@pytest.mark.slow
 def test_likely_misreadings_are_named():
     noise = np.diff(dense.paths(0.8, 1, np.arange(701))[0])
     assert "try increments=True" in str(dfbm.fit(noise))

@@ -14,6 +14,7 @@ LEVEL = chi2.ppf(0.95, 1)
 
 @pytest.mark.parametrize("drift", [False, True])
 @pytest.mark.parametrize(("hurst", "exposure"), [(0.15, 0), (0.7, 0), (0.4, 0.05)])
+@pytest.mark.subsample(2, rest="slow")
 def test_the_estimates_and_the_interval_of_unequal_paths(hurst, exposure, drift):
     times = [7 + dense.poisson(n, n, 0.5) / 10 for n in (60, 35, 3, 90)]
     values = [3 * dense.paths(hurst, 1, t, len(t), exposure)[0] + drift * len(t) * t for t in times]
@@ -40,6 +41,7 @@ def test_the_estimates_and_the_interval_of_unequal_paths(hurst, exposure, drift)
 @pytest.mark.parametrize(
     ("hurst", "noise", "exposure"), [(0.7, 0.5, 0), (0.5, 0.4, 0.5), (0.6, 4, 0)]
 )
+@pytest.mark.subsample(2, rest="slow")
 def test_with_noise(hurst, noise, exposure):
     times = dense.poisson(80, least=0.5)
     values = 2 * dense.paths(hurst, 6, times, exposure=exposure, noise=noise)
@@ -68,6 +70,7 @@ def test_missing_increments_keep_the_memory_across_them():
 
 @pytest.mark.parametrize("options", [{}, {"drift": False, "exposure": 0.5}, {"noise": True}])
 @pytest.mark.filterwarnings("ignore:H is at the edge")
+@pytest.mark.subsample(2, rest="slow")
 def test_each_is_the_fit_of_each_path_alone(options):
     times = dense.poisson(100, least=0.5)
     values = np.vstack([dense.paths(h, 2, times, noise=0.1) for h in (0.02, 0.3, 0.7, 0.98)])
@@ -118,6 +121,7 @@ def test_times_that_an_exposure_blurs_together_are_refused_unless_there_is_noise
 
 @pytest.mark.parametrize("times", [np.arange(257.0), dense.poisson(256)], ids=["even", "Poisson"])
 @pytest.mark.filterwarnings("ignore:H is at the edge")
+@pytest.mark.subsample(2, rest="slow")
 def test_many_long_paths_get_their_own_fits_from_windows(times):
     hursts = [0.01, 0.1, 0.4, 0.7, 0.9, 0.99]
     values = np.vstack([dense.paths(h, 6, times, seed) for seed, h in enumerate(hursts)])

@@ -23,6 +23,7 @@ def fitted(hurst, noise, exposure):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.subsample(2, rest="slow")
 def test_predict(model):
     fit, mean, covariance = fitted(*model)
     forecast = fit.predict(WANTED)
@@ -33,6 +34,7 @@ def test_predict(model):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.subsample(2, rest="slow")
 def test_sample(model):
     fit, mean, covariance = fitted(*model)
     count = 8000
@@ -47,6 +49,7 @@ def test_sample(model):
 
 
 @pytest.mark.parametrize("model", MODELS[::2])
+@pytest.mark.subsample(2, rest="slow")
 def test_verify_tests_a_fits_samples(model, tmp_path):
     drawn = fitted(*model)[0].sample(np.sort(WANTED), 2000, seed=1).compute()
     assert dfbm.verify(drawn).passed

@@ -204,6 +204,7 @@ def test_the_figure_shows_the_local_clock():
     ],
     ids=str,
 )
+@pytest.mark.subsample(3, rest="slow")
 def test_steps_ahead_follow_the_calendar(frequency):
     """pandas makes 40 dates, across a change of the clocks, and the last 20 are to be found."""
     dates = pd.date_range("2024-02-26 09:30", periods=40, freq=frequency, tz=NEW_YORK)
