@@ -25,9 +25,7 @@ _LEAST_TIES = 8  # equal values, or equal increments, that are taken as a sign o
 _LOG_ODDS = 20  # the chance that values fit a lattice by accident must be below e to minus this
 _CENTRAL_POINTS = 24  # distinct values whose periodogram is searched
 _FREQUENCIES = 1024  # of that periodogram; they reach a lattice of 128 points across those values
-_ERROR_MARGIN = (
-    1.4  # on the errors of values, since the lattice that they are compared with is fitted
-)
+_ERROR_MARGIN = 1.4  # on the errors of values, since they are compared with a fitted lattice
 _LEAST_RATIO = 5  # of a step to those errors; a finer lattice would fit any printed values
 
 
@@ -137,15 +135,15 @@ def _leading_place(sizes: Array, base: int) -> Array:
     return np.asarray(np.floor(np.log(sizes) / math.log(base) + 1e-12))
 
 
-def _are_multiples(sizes: Array, steps: Array | float, errors: Array) -> bool:
-    return bool((np.abs(sizes - np.round(sizes / steps) * steps) <= errors).all())
+def _are_multiples(sizes: Array, steps: Array | float, errors: Array, single: bool) -> bool:
+    """Return whether each value is a multiple of its step, to within its error.
 
-
-def _capped_errors(errors: Array, sizes: Array, steps: Array | float, single: bool) -> Array:
-    """Limit the errors of large values to a few ulps, or else to a small part of a step."""
-    if single:
-        return errors
-    return np.asarray(np.minimum(errors, 4 * np.spacing(sizes) + 1e-3 * steps))
+    In float64 the errors of large values are limited to a few ulps, or a small part of a step.
+    """
+    misses = np.abs(sizes - np.round(sizes / steps) * steps)
+    if not (misses <= errors).all():
+        return False
+    return single or bool((misses <= 4 * np.spacing(sizes) + 1e-3 * steps).all())
 
 
 def _decimal_step(sizes: Array, usual_size: float, single: bool) -> float:
@@ -153,7 +151,7 @@ def _decimal_step(sizes: Array, usual_size: float, single: bool) -> float:
     errors = _accuracy(single) * np.maximum(sizes, usual_size)
     place = math.floor(math.log10(np.median(sizes)))
     while (step := float(f"1e{place}")) > 4 * errors.min():
-        if _are_multiples(sizes, step, _capped_errors(errors, sizes, step, single)):
+        if _are_multiples(sizes, step, errors, single):
             return step
         place -= 1
     return 0.0
@@ -179,7 +177,7 @@ def _significant_digits(sizes: Array, base: int, step: float, single: bool) -> i
     leading = float(base) ** _leading_place(sizes, base)
     for digits in range(1, most + 1):
         steps = leading * float(base) ** (1 - digits)
-        if _are_multiples(sizes, steps, _capped_errors(errors, sizes, steps, single)):
+        if _are_multiples(sizes, steps, errors, single):
             shortened = np.unique(sizes[steps > 1.5 * step])
             return digits if len(shortened) >= _LEAST_SHORTENED else 0
     return 0
@@ -305,7 +303,11 @@ def _periodogram_peaks(points: Array, least: float) -> Array:
     span = np.ptp(points)
     periods = span / (1 + np.arange(_FREQUENCIES) / 8)
     periods = periods[periods > least]
-    coherence = np.abs(np.exp(2j * np.pi * points / periods[:, None]).mean(axis=1))
+    # The frequencies are evenly spaced, so each wave is the product of a coarse one and a fine one.
+    phases = 2j * np.pi * points / span
+    coarse = np.exp(np.outer(1 + np.arange(0, _FREQUENCIES, 32) / 8, phases))
+    fine = np.exp(np.outer(phases, np.arange(32) / 8))
+    coherence = np.abs(coarse @ fine).ravel()[: len(periods)] / len(points)
     inner = coherence[1:-1]
     peaks = (inner > 0.65) & (inner >= coherence[:-2]) & (inner > coherence[2:])
     return np.asarray(periods[1:-1][peaks][:8])

@@ -45,11 +45,15 @@ class Fbm(Embeddable):
         early = np.minimum(s, t)
         late = np.maximum(s, t)
         power = 2 * np.asarray(hurst)
+        # Taken before s and t are broadcast, when they are far fewer.
+        s_variance = s**power
+        t_variance = t**power
+        late_variance = np.maximum(s_variance, t_variance)
         ratio = np.minimum(early / np.where(late > 0, late, 1), 0.5)
         # For s ≪ t the two large terms nearly cancel, and expm1 gives their difference.
-        far = -(late**power) * np.expm1(power * np.log1p(-ratio))
-        near = late**power - (late - early) ** power
-        result: Array = (early**power + np.where(ratio < 0.5, far, near)) / 2
+        far = -late_variance * np.expm1(power * np.log1p(-ratio))
+        near = late_variance - (late - early) ** power
+        result: Array = (np.minimum(s_variance, t_variance) + np.where(ratio < 0.5, far, near)) / 2
         return result
 
     def variance(self, hurst: float, t: Array) -> Array:

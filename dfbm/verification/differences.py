@@ -147,10 +147,14 @@ def covariances(law: PathLaw, rows: Differences, columns: Differences) -> Moment
     if not has_accurate_increments(law) or not has_start.any():
         return result
     row_deviations = np.sqrt(np.abs(variances(law, rows).value))
-    column_deviations = np.sqrt(np.abs(variances(law, columns).value))
+    column_deviations = row_deviations
+    if columns is not rows:
+        column_deviations = np.sqrt(np.abs(variances(law, columns).value))
     tolerance = _ACCURATE * np.outer(row_deviations, column_deviations)
     for formula in (_from_increments, _from_widened_increments):
         i, j = np.nonzero(has_start & (result.error > tolerance))
+        if not len(i):
+            break
         value, error = formula(law, rows.take(i), columns.take(j))
         better = error < result.error[i, j]
         result.value[i[better], j[better]] = value[better]
