@@ -33,7 +33,7 @@ _SCREENED_TIMES = 33
 _CHANCE = 1e-12  # of refusing a chunk of unchanged paths, in each tail
 
 
-class Screen(NamedTuple):
+class LawCheck(NamedTuple):
     """A check of a chunk of paths, which raises ValueError, and the labels that it needs."""
 
     check: Callable[[AnyArray, AnyArray], None]  # takes the paths, time last, and their labels
@@ -151,7 +151,7 @@ class _PooledCheck:
 
 def screen_for(
     function: str, labelled: LabelledPaths, source: SourceLaw, *, affine: bool
-) -> Screen | None:
+) -> LawCheck | None:
     """Return the screen of a transform's input. With `affine`, any scale and any mean will do.
 
     There is none unless dfbm drew the paths, unconditioned, from noise whose law it knows.
@@ -163,7 +163,7 @@ def screen_for(
     paths, hursts, _ = labelled
     times = paths["t"].values.astype(np.float64)
     if "along" in source.attributes and labelled.has_row_per_sample:
-        return None if affine else Screen(_PooledCheck(function, source.marginal, times), hursts)
+        return None if affine else LawCheck(_PooledCheck(function, source.marginal, times), hursts)
 
     columns = np.unique(np.linspace(0, len(times) - 1, _SCREENED_TIMES).astype(np.intp))
     details = [_FineDetail.from_law(law, times[columns]) for law in labelled.marginals(source)]
@@ -172,7 +172,7 @@ def screen_for(
         count = paths.sizes["component"]  # they may be correlated, so each is a group of its own
         groups = groups + xr.Variable("component", hursts.size * np.arange(count))
         details = details * count
-    return Screen(_GroupCheck(function, columns, details, affine), groups)
+    return LawCheck(_GroupCheck(function, columns, details, affine), groups)
 
 
 def _labels_decide(dataset: xr.Dataset) -> bool:
@@ -201,7 +201,7 @@ def map_paths(
     name: str,
     long_name: str,
     skip: int = 0,
-    screen: Screen | None = None,
+    screen: LawCheck | None = None,
 ) -> xr.DataArray:
     """Return `formula(chunk, *tables)` for each chunk of the paths, as a lazy array.
 
@@ -251,7 +251,7 @@ def _chunked_like(table: xr.Variable, variable: xr.Variable) -> Any:
     return da.asarray(_broadcastable(table, variable), chunks=chunks).rechunk(chunks)
 
 
-def _screen_now(variable: xr.Variable, screen: Screen) -> None:
+def _screen_now(variable: xr.Variable, screen: LawCheck) -> None:
     """Screen the first paths of an array that is in memory."""
     rows = max(1, min(_SCREENED_ROWS, _SCREENED_ENTRIES // variable.sizes["t"]))
     first = {dim: slice(rows) for dim in variable.dims if dim not in ("t", *screen.labels.dims)}

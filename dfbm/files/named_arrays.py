@@ -1,6 +1,6 @@
 """Files of several named arrays: which array holds the paths, and which their times and H.
 
-A `Catalogue` answers that from the names and shapes alone, alike for every format. The readers of
+A `NamedArrays` answers that from the names and shapes alone, alike for every format. The readers of
 the two simplest formats, NumPy's .npz and MATLAB's .mat up to version 7, are here as well.
 """
 
@@ -51,7 +51,7 @@ def _base_name(name: str) -> str:
 
 
 @dataclass(frozen=True)
-class Catalogue:
+class NamedArrays:
     """The arrays of a file, by their full names, such as `sim/X` for one in a group."""
 
     shapes: Mapping[str, tuple[int, ...]]
@@ -182,7 +182,7 @@ def open_npz(path: Path, options: ReaderOptions) -> Contents:
     with zipfile.ZipFile(path) as archive:
         members = {member.filename.removesuffix(".npy"): member for member in archive.infolist()}
         require_few_arrays(len(members))
-        catalogue = Catalogue({name: _npy_shape(archive, members[name]) for name in members})
+        catalogue = NamedArrays({name: _npy_shape(archive, members[name]) for name in members})
 
         def read(name: str) -> AnyArray:
             with extracted(archive, members[name]) as file:
@@ -220,7 +220,7 @@ def open_mat(path: Path, options: ReaderOptions) -> Contents:
     """Read a MATLAB file of up to version 7 into memory. Later versions are HDF5."""
     variable = matlab_variable(options)
     arrays = _load_mat(path, variable)
-    catalogue = Catalogue(
+    catalogue = NamedArrays(
         {
             name: cell_array_shape(array.shape) if array.dtype == object else array.shape
             for name, array in arrays.items()

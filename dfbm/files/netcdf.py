@@ -28,7 +28,7 @@ from dfbm.files.formats import (
 )
 from dfbm.files.named_arrays import (
     MAX_ARRAYS,
-    Catalogue,
+    NamedArrays,
     cell_array_shape,
     matlab_variable,
     require_few_arrays,
@@ -67,7 +67,7 @@ def open_netcdf(path: Path, kind: str, options: ReaderOptions) -> Contents:
         name = f"{group}/{array.name}".lstrip("/")
         slicer = partial(_slice_netcdf, path, kind, group, array.name)
         if not catalogue.shapes:
-            catalogue = Catalogue({str(key): x.shape for key, x in dataset.items()})
+            catalogue = NamedArrays({str(key): x.shape for key, x in dataset.items()})
         if kind != "netcdf3":
             array = catalogue.with_coordinates(array, name, read, options)
         return catalogue.with_source_noted(open_array(array, options, slicer), name, array)
@@ -86,13 +86,13 @@ def read_saved_netcdf(path: Path, kind: str) -> xr.Dataset | None:
         return dataset.chunk(sample=chunk_size, token=unique_name())
 
 
-def _list_hdf5_arrays(path: Path, kind: str) -> Catalogue:
+def _list_hdf5_arrays(path: Path, kind: str) -> NamedArrays:
     """List the arrays of an HDF5 file, and refuse one that claims far more than is stored.
 
     NetCDF 3 is not HDF5, and gives an empty list.
     """
     if kind == "netcdf3":
-        return Catalogue({})
+        return NamedArrays({})
     sizes: dict[str, _ArraySize] = {}
 
     def visit(name: str, node: Any) -> bool | None:
@@ -112,7 +112,7 @@ def _list_hdf5_arrays(path: Path, kind: str) -> Catalogue:
         require_plausible_shape(name, size.shape)
         claimed_bytes = math.prod(size.shape) * size.itemsize
         require_unpackable(name, claimed_bytes, max(size.stored_bytes, file_bytes))
-    return Catalogue({name: size.shape for name, size in sizes.items()})
+    return NamedArrays({name: size.shape for name, size in sizes.items()})
 
 
 def _is_data_array(name: str, node: Any) -> bool:
@@ -123,7 +123,7 @@ def _is_data_array(name: str, node: Any) -> bool:
 
 
 def _open_if_records_or_ragged(
-    path: Path, catalogue: Catalogue, options: ReaderOptions
+    path: Path, catalogue: NamedArrays, options: ReaderOptions
 ) -> Contents | None:
     """Read a vector of records, or of paths of any length. Return None for any other array.
 
@@ -150,7 +150,7 @@ def _open_if_records_or_ragged(
     return catalogue.with_source_noted(contents, name)
 
 
-def _open_matlab(path: Path, stored: Catalogue, options: ReaderOptions) -> Contents:
+def _open_matlab(path: Path, stored: NamedArrays, options: ReaderOptions) -> Contents:
     """Open a MATLAB file of version 7.3, which stores axes in reverse, and a vector as a matrix."""
     with _open_hdf5(path) as file:
         classes = {name: file[name].attrs.get("MATLAB_class") for name in stored.shapes}
@@ -161,7 +161,7 @@ def _open_matlab(path: Path, stored: Catalogue, options: ReaderOptions) -> Conte
                 shapes[name] = cell_array_shape(shape)
             elif classes[name] != b"char":
                 shapes[name] = shape
-        catalogue = Catalogue(shapes)
+        catalogue = NamedArrays(shapes)
         name = catalogue.choose(matlab_variable(options))
         if classes[name] == b"cell":
             with decoding("a MATLAB file"):

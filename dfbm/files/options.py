@@ -1,6 +1,6 @@
 """The options that say how to read other tools' data.
 
-The user gives a `Reading`, and the function that reads gives a `Purpose`. The readers of the
+The user gives a `Reading`, and the function that reads gives a `CallerNeeds`. The readers of the
 formats get what concerns them of both as `ReaderOptions`.
 """
 
@@ -24,7 +24,7 @@ class Reading(TypedDict, total=False):
 
 
 @dataclass(frozen=True)
-class Purpose:
+class CallerNeeds:
     """What the calling function needs from the data."""
 
     relative: bool = False  # the first value of a path is its start, whatever it is
@@ -45,11 +45,11 @@ class ReaderOptions:
     date_format: str | None = None
     last_time: float | None = None  # if `times` or `horizon` gave it
     times_given: bool = False  # an option gave all the times
-    components: bool = False  # see `Purpose.components`
-    free_times: bool = False  # see `Purpose.free`
+    components: bool = False  # see `CallerNeeds.components`
+    free_times: bool = False  # see `CallerNeeds.free`
 
     @classmethod
-    def build(cls, reading: Reading, purpose: Purpose, last_time: float | None) -> Self:
+    def build(cls, reading: Reading, purpose: CallerNeeds, last_time: float | None) -> Self:
         """Combine the user's options with the caller's, and turn lists of names into text."""
         return cls(
             transpose=reading.get("transpose", False),

@@ -22,7 +22,7 @@ from dfbm.compute.sources import DatasetSource, DrawnSource
 from dfbm.compute.summaries import PATH_DIMS, Source
 from dfbm.ensemble.ensemble import Ensemble, run_of
 from dfbm.files.head_sample import Provenance, head_rows, head_samples_of
-from dfbm.files.options import Purpose, Reading
+from dfbm.files.options import CallerNeeds, Reading
 from dfbm.files.reading import read_paths, read_saved_dataset
 from dfbm.files.recognition import is_increasing
 from dfbm.files.time_axis import undo_rounding
@@ -192,7 +192,7 @@ def open_paths(
 
     xarray data stay as they are, with their labels and chunks, if `suits` accepts them and
     `reading` asks for nothing. With `whole`, so does a file in which xarray has saved a Dataset of
-    dfbm's. `purpose` has the fields of `Purpose`.
+    dfbm's. `purpose` has the fields of `CallerNeeds`.
     """
     if isinstance(data, PathData):
         return data
@@ -218,7 +218,7 @@ def open_paths(
             return PathData(data, local=local)
     if not local:
         require_compatible_cluster()  # a reader may compute a first chunk
-    paths, provenance = read_paths(data, Purpose(**purpose), **reading)
+    paths, provenance = read_paths(data, CallerNeeds(**purpose), **reading)
     return PathData(paths, provenance, local or provenance.local)
 
 

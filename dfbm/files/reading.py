@@ -31,7 +31,7 @@ from dfbm.files.formats import (
 from dfbm.files.head_sample import Provenance, head_samples_of
 from dfbm.files.named_arrays import open_mat, open_npz
 from dfbm.files.netcdf import open_netcdf, read_saved_netcdf
-from dfbm.files.options import Purpose, ReaderOptions, Reading
+from dfbm.files.options import CallerNeeds, ReaderOptions, Reading
 from dfbm.files.scratch import unpacked
 from dfbm.files.tables.frames import (
     as_long_table,
@@ -49,13 +49,13 @@ from dfbm.model.formatting import counted, percent, time_text
 
 __all__ = ["Reading", "read_paths", "read_saved_dataset"]
 
-_DEFAULT_PURPOSE = Purpose()
+_DEFAULT_PURPOSE = CallerNeeds()
 _MIN_COMPLETE_SHARE = 0.1  # of the values, that the complete part of some tracks must keep
 _ARRAY_READERS = {"zarr": open_zarr_node, "npz": open_npz, "mat5": open_mat, "npy": open_npy}
 
 
 def read_paths(
-    data: object, purpose: Purpose = _DEFAULT_PURPOSE, **reading: Unpack[Reading]
+    data: object, purpose: CallerNeeds = _DEFAULT_PURPOSE, **reading: Unpack[Reading]
 ) -> tuple[xr.DataArray, Provenance]:
     """Read a file or an object as lazy paths over ([H,] [component,] sample, t).
 

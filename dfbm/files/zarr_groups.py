@@ -31,7 +31,7 @@ from dfbm.files.formats import (
     require_plausible_shape,
     require_unpackable,
 )
-from dfbm.files.named_arrays import MAX_ARRAYS, Catalogue, require_few_arrays
+from dfbm.files.named_arrays import MAX_ARRAYS, NamedArrays, require_few_arrays
 from dfbm.files.options import ReaderOptions
 from dfbm.model import AnyArray, Mask
 from dfbm.store.backend import SYSTEM_FILES
@@ -71,7 +71,7 @@ def read_saved_zarr(path: Path) -> xr.Dataset | None:
 
 
 def _open_group(path: Path, root: Any, options: ReaderOptions) -> Contents:
-    catalogue = Catalogue({name: array.shape for name, array in _list_arrays(root).items()})
+    catalogue = NamedArrays({name: array.shape for name, array in _list_arrays(root).items()})
     group, variable = catalogue.choose_group(options.variable)
     variables = {}
     for full_name in catalogue.shapes:

@@ -18,7 +18,7 @@ ELAPSED = "elapsed"  # a coordinate of a fit's samples: the times that their law
 _LARGEST_NUMBER = 1e50  # so that products of variances do not overflow
 
 
-class Fitted(NamedTuple):
+class FittedParameters(NamedTuple):
     """What a fit adds to the process. The path's level is then known from the data alone."""
 
     sigma: float
@@ -32,7 +32,7 @@ class _Parsed(NamedTuple):
     times: Array
     values: Array
     noise: Array
-    fitted: Fitted | None
+    fitted: FittedParameters | None
 
 
 @lru_cache(maxsize=4)
@@ -48,7 +48,7 @@ def _parse(text: str) -> _Parsed:
         times=times,
         values=np.atleast_2d(values),
         noise=np.broadcast_to(noise, times.shape),
-        fitted=Fitted(**document["fitted"]) if "fitted" in document else None,
+        fitted=FittedParameters(**document["fitted"]) if "fitted" in document else None,
     )
 
 
@@ -60,7 +60,7 @@ class Given:
 
     @classmethod
     def from_arrays(
-        cls, times: Array, values: Array, noise: Array, fitted: Fitted | None = None
+        cls, times: Array, values: Array, noise: Array, fitted: FittedParameters | None = None
     ) -> Self:
         """Return the observations at these increasing times. One `noise` may stand for all."""
         document: dict[str, Any] = {
@@ -95,7 +95,7 @@ class Given:
         return _parse(self.text).noise
 
     @property
-    def fitted(self) -> Fitted | None:
+    def fitted(self) -> FittedParameters | None:
         """The fitted parameters, if these observations are the data of a forecast."""
         return _parse(self.text).fitted
 

@@ -96,7 +96,7 @@ def given_row(given: Given, component: Any, paths: xr.DataArray) -> int:
     return int(component)
 
 
-class Centring(NamedTuple):
+class ConditionalMean(NamedTuple):
     """The conditional mean of one component, at every time of the paths."""
 
     mean: Array

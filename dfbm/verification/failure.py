@@ -41,7 +41,7 @@ _UNEVEN = 1.1  # a ratio of two steps' variances that is worth naming
 _HEAVY_TAILS = 4  # a fourth moment of standardised steps; a normal's is 3
 
 
-class OtherHurst(NamedTuple):
+class AlternativeHurst(NamedTuple):
     """An estimate of H that is clearly not the claimed H."""
 
     hurst: float
@@ -123,7 +123,7 @@ class Failure:
         return _find_wrong_start(self)
 
     @cached_property
-    def other_hurst(self) -> OtherHurst | None:
+    def other_hurst(self) -> AlternativeHurst | None:
         """The estimate of H, if it is clearly not the claimed H."""
         return _find_other_hurst(self)
 
@@ -187,7 +187,7 @@ def _is_first_value_off(failure: Failure, ratio: float) -> bool:
     return bool(first / expected > (_UNEVEN + failure.variance_noise) ** 2)
 
 
-def _find_other_hurst(failure: Failure) -> OtherHurst | None:
+def _find_other_hurst(failure: Failure) -> AlternativeHurst | None:
     """Test the estimate of H, if it is clearly not the claimed H."""
     estimate = failure.estimate
     if estimate is None:
@@ -196,18 +196,18 @@ def _find_other_hurst(failure: Failure) -> OtherHurst | None:
     if not abs(estimate.hurst - failure.hurst) > noise + 1e-3:  # the last digit that is shown
         return None
     if not 0 < estimate.hurst < 1:
-        return OtherHurst(estimate.hurst, suits=False)
+        return AlternativeHurst(estimate.hurst, suits=False)
     best, comparison = best_hurst(
         failure.statistics, failure.hypothesis, estimate.hurst, failure.sigma
     )
     suits = comparison and comparison.excess < LEAVES_NOTHING * max(comparison.improvement, 0)
     if comparison is None or not suits:
-        return OtherHurst(estimate.hurst, suits=False)
+        return AlternativeHurst(estimate.hurst, suits=False)
     # The estimate takes the steps for fBm's, which those of other processes only resemble.
     is_biased = abs(best - estimate.hurst) > noise
     # The scale that suits best moves with H, so the noise of that H is a part of its own.
     scale_agrees = abs(comparison.scale - 1) < _BEYOND_NOISE * comparison.scale_noise
-    return OtherHurst(
+    return AlternativeHurst(
         best if is_biased else estimate.hurst,
         suits=True,
         suits_as_scaled=failure.hypothesis.sigma is not None and scale_agrees,

@@ -63,7 +63,7 @@ def check_sigma(sigma: object) -> float | None:
     return check_real("sigma", check_real("sigma", sigma, 0), 1e-100, 1e100)
 
 
-class Processes(NamedTuple):
+class ProcessClaim(NamedTuple):
     """The process that the labels name, and the one against which the paths are tested."""
 
     drawn: KnownProcess
@@ -76,7 +76,7 @@ def claimed_process(
     against: str | None,
     process: KnownProcess | None,
     attached: KnownProcess | None,
-) -> Processes:
+) -> ProcessClaim:
     """Settle the options `process` and `against`. `attached` came with the data."""
     drawn = recorded_process(attrs).with_covariance_from(attached).with_covariance_from(process)
     claimed = drawn if process is None or drawn.is_same_as(process) else process
@@ -91,7 +91,7 @@ def claimed_process(
     require_judgeable(recorded_noise(attrs), against)
     if against is None:
         against = "method" if is_own(attrs) and claimed == drawn else "process"
-    return Processes(drawn, claimed, against)
+    return ProcessClaim(drawn, claimed, against)
 
 
 def claimed_hurst_kind(paths: xr.DataArray, hurst: Any, along: object) -> type[SimpleLaw]:

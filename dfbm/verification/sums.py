@@ -15,7 +15,7 @@ from dfbm.compute.summaries import PerHurst, by_hurst, contiguous
 from dfbm.kernels import EDGES, LAGS
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Indices
-from dfbm.verification.conditioned_paths import Centring
+from dfbm.verification.conditioned_paths import ConditionalMean
 from dfbm.verification.design import Design
 from dfbm.verification.per_sample_hurst import LabelScores, Standardiser
 
@@ -146,7 +146,7 @@ class Measurement(NamedTuple):
     place: int  # among `by_hurst` of a chunk
     design: Design
     standardiser: Standardiser | None  # if each sample has its own H
-    centring: Centring | None  # if the paths are conditioned
+    centring: ConditionalMean | None  # if the paths are conditioned
 
 
 class _Batch(NamedTuple):
@@ -262,7 +262,7 @@ class ChunkSummariser:
             sums.sample_copies.add(hashes[selected], batch.numbers[selected])
 
 
-def _count_unmirrored(batch: _Batch, centring: Centring | None) -> int:
+def _count_unmirrored(batch: _Batch, centring: ConditionalMean | None) -> int:
     """Count the antithetic pairs in a batch whose two paths do not cancel."""
     first = np.flatnonzero((batch.numbers[:-1] % 2 == 0) & (np.diff(batch.numbers) == 1))
     tolerance = 2 * centring.tolerance[centring.is_random] if centring else 0

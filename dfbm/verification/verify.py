@@ -29,7 +29,7 @@ from dfbm.model.arguments import check_choice, check_flag, check_real
 from dfbm.model.formatting import counted
 from dfbm.verification.conditional_law import ConditionalLaw
 from dfbm.verification.conditioned_paths import (
-    Centring,
+    ConditionalMean,
     aligned_times,
     claimed_observations,
     given_row,
@@ -405,7 +405,7 @@ def _measurement(test: MarginalTest, paths: xr.DataArray) -> Measurement:
     centring = None
     if isinstance(test.law, ConditionalLaw):
         row = given_row(test.law.given, test.marginal.component, paths)
-        centring = Centring.from_law(
+        centring = ConditionalMean.from_law(
             test.law, row, settings.recorded_times, settings.epsilon, test.resolution
         )
     return Measurement(

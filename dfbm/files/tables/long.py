@@ -17,7 +17,7 @@ from dfbm.files.formats import require_fits_in_memory
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_index_name, is_whole, rises_evenly
 from dfbm.files.tables import roles
-from dfbm.files.tables.roles import Arrangement
+from dfbm.files.tables.roles import PathLayout
 from dfbm.files.tables.sheet import Sheet, Table
 from dfbm.files.tables.times import describe_time_columns, read_time_columns, time_candidates
 from dfbm.files.tracks import Tracks, distinct_times
@@ -363,23 +363,23 @@ def _repeated_row_error(
     )
 
 
-def _repeat_for_columns(one_column: Arrangement, count: int, *, as_components: bool) -> Arrangement:
+def _repeat_for_columns(one_column: PathLayout, count: int, *, as_components: bool) -> PathLayout:
     """Arrange `count` columns of values, as further paths or as components."""
     if count == 1:
         return one_column
     order, leading_dims, coords = one_column
     orders = [order + column * order.size for column in range(count)]
     if as_components and "component" not in leading_dims:
-        return Arrangement(np.stack(orders, axis=-2), (*leading_dims, "component"), coords)
+        return PathLayout(np.stack(orders, axis=-2), (*leading_dims, "component"), coords)
     coords = {
         name: (dims, np.tile(labels, count) if dims == "sample" else labels)
         for name, (dims, labels) in coords.items()
     }
-    return Arrangement(np.concatenate(orders, axis=-1), leading_dims, coords)
+    return PathLayout(np.concatenate(orders, axis=-1), leading_dims, coords)
 
 
 def _arranged_contents(
-    tracks: Tracks, arrangement: Arrangement, *, size: int, dtype: np.dtype[np.floating]
+    tracks: Tracks, arrangement: PathLayout, *, size: int, dtype: np.dtype[np.floating]
 ) -> Contents:
     """Put the tracks, which have some of `size` times, in their places.
 

@@ -267,7 +267,7 @@ def hurst_values_in(labels: Any) -> Array:
     return np.append(np.array(texts, np.float64), np.nan).take(np.asarray(labels.codes))
 
 
-class Arrangement(NamedTuple):
+class PathLayout(NamedTuple):
     """Where the paths of a table go in an array with axes ([H,] [component,] sample)."""
 
     order: Indices  # has those axes, and holds the number of the path that goes at each place
@@ -275,13 +275,13 @@ class Arrangement(NamedTuple):
     coords: dict[str, Any]
 
 
-def arrange(samples: Indices, hursts: Array | None, components: Any) -> Arrangement:
+def arrange(samples: Indices, hursts: Array | None, components: Any) -> PathLayout:
     """Arrange a table's paths by their sample numbers, and by their H and component if given.
 
     Each argument has one entry for each path; `components` is a Categorical or None.
     """
     if components is None:
-        arrangement = Arrangement(np.arange(len(samples)), leading_dims=(), coords={})
+        arrangement = PathLayout(np.arange(len(samples)), leading_dims=(), coords={})
     else:
         arrangement = _by_component(samples, hursts, components)
     if hursts is None:
@@ -289,17 +289,17 @@ def arrange(samples: Indices, hursts: Array | None, components: Any) -> Arrangem
     return _with_hurst(arrangement, hursts, one_sample=bool(np.ptp(samples) == 0))
 
 
-def _by_component(samples: Indices, hursts: Array | None, components: Any) -> Arrangement:
+def _by_component(samples: Indices, hursts: Array | None, components: Any) -> PathLayout:
     codes, names = sorted_codes(components)
     order = np.lexsort((samples, codes) if hursts is None else (hursts, samples, codes))
     unnamed, *counts = np.bincount(codes + 1)
     if unnamed or np.ptp(counts) or np.ptp(samples[order].reshape(len(names), -1), axis=0).any():
         raise ValueError("every sample must have each component once")
     coords = {"component": ("component", names)}
-    return Arrangement(order.reshape(len(names), -1), ("component",), coords)
+    return PathLayout(order.reshape(len(names), -1), ("component",), coords)
 
 
-def _with_hurst(arrangement: Arrangement, hursts: Array, *, one_sample: bool) -> Arrangement:
+def _with_hurst(arrangement: PathLayout, hursts: Array, *, one_sample: bool) -> PathLayout:
     """Add H: as a label of the components, as one value, as an axis, or as a label of samples."""
     order, leading_dims, coords = arrangement
     table = hursts[order].reshape(-1, order.shape[-1])  # (component, sample)
@@ -321,4 +321,4 @@ def _with_hurst(arrangement: Arrangement, hursts: Array, *, one_sample: bool) ->
         label = ("H", distinct)
     else:
         label = ("sample", table[0])
-    return Arrangement(order, leading_dims, coords | {"H": label})
+    return PathLayout(order, leading_dims, coords | {"H": label})

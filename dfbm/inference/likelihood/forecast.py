@@ -23,7 +23,7 @@ from dfbm.laws.averaged import Averaged
 from dfbm.laws.composed import Conditioned
 from dfbm.laws.fbm import FBM
 from dfbm.laws.law import ConstantHurst
-from dfbm.laws.observations import ELAPSED, Fitted, Given, snapped
+from dfbm.laws.observations import ELAPSED, FittedParameters, Given, snapped
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.arguments import whole_number
 from dfbm.model.grid import rounding_slack
@@ -94,7 +94,7 @@ class Forecast:
         if grid[-1] == 0:  # a grid needs a time after 0
             grid = np.append(grid, observed.times[1] - origin)
 
-        fitted = Fitted(parameters.sigma, parameters.drift, observed.breaks)
+        fitted = FittedParameters(parameters.sigma, parameters.drift, observed.breaks)
         noise = np.array([parameters.noise])
         return cls(
             parameters=parameters,

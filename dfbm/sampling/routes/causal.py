@@ -15,7 +15,7 @@ from typing import Self
 import numpy as np
 
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.observations import Fitted
+from dfbm.laws.observations import FittedParameters
 from dfbm.laws.process import Volterra
 from dfbm.laws.user_process import UserProcess
 from dfbm.linalg.conditional import Conditional, StepObservations
@@ -45,7 +45,7 @@ from dfbm.sampling.tile import Stream, Tile
 DENSE = "dense"  # the name of the other route, and of the algorithm with a dense factor
 _MAX_STEPS = 2**20
 _NEGLIGIBLE_START = 1e-12  # a variance at t = 0, over the largest, that is only rounding
-_NOT_FITTED = Fitted(sigma=1.0, drift=0.0, breaks=[])
+_NOT_FITTED = FittedParameters(sigma=1.0, drift=0.0, breaks=[])
 
 
 # The factor of a run's law, and the law of its paths given its observations.
