@@ -48,6 +48,8 @@ def fit(
     path_column: options.PathColumn = None,
     time_column: options.TimeColumn = None,
     date_format: options.DateFormat = None,
+    missing: options.Missing = None,
+    axes: options.Axes = None,
     plot: Annotated[str | None, option("FILE", "Draw the fit as PNG, SVG or PDF.")] = None,
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
@@ -82,6 +84,8 @@ def fit(
             path_column=options.joined(path_column),
             time_column=time_column,
             date_format=date_format,
+            missing=options.parse_missing(missing),
+            axes=axes,
         )
     if not as_json:  # first, since the forecast may take long or fail
         summary = summary_of(result)

@@ -59,6 +59,10 @@ PathColumn = Annotated[
 ]
 TimeColumn = Annotated[str | None, option("NAME", "The column of times; none to count the rows.")]
 DateFormat = Annotated[str | None, option("FORMAT", "How dates are spelled, such as %d/%m/%Y.")]
+Missing = Annotated[
+    list[str] | None, option("MARK", "What marks a missing value, such as -99.99; or none.")
+]
+Axes = Annotated[str | None, option("NAMES", "The axes of a bare array, as in sample,component,t.")]
 
 # The law of the paths.
 ProcessName = Annotated[
@@ -112,6 +116,16 @@ def parse_times(file: str | None) -> Any:
     from dfbm.files.option_files import read_times
 
     return None if file is None else read_times(file)
+
+
+def parse_missing(repeats: list[str] | None) -> list[str] | None:
+    """Parse --missing into its marks. Commas separate them, but for the one in -99,99."""
+    if not repeats:
+        return None
+    marks = []
+    for text in repeats:
+        marks += [text] if re.fullmatch(r"-?\d+,\d+", text) else text.split(",")
+    return marks
 
 
 def parse_hurst(repeats: list[str] | None) -> Any:

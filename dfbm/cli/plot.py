@@ -41,6 +41,8 @@ def plot(
     path_column: options.PathColumn = None,
     time_column: options.TimeColumn = None,
     date_format: options.DateFormat = None,
+    missing: options.Missing = None,
+    axes: options.Axes = None,
 ) -> None:
     """Draw a few paths, in one panel for each H and component."""
     check_figure_file(file)
@@ -61,6 +63,8 @@ def plot(
         path_column=options.joined(path_column),
         time_column=time_column,
         date_format=date_format,
+        missing=options.parse_missing(missing),
+        axes=axes,
     )
     data = open_paths(source, reading, is_drawable)
     available = data.samples

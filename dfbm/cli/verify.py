@@ -45,6 +45,8 @@ def verify(
     path_column: options.PathColumn = None,
     time_column: options.TimeColumn = None,
     date_format: options.DateFormat = None,
+    missing: options.Missing = None,
+    axes: options.Axes = None,
     plot: Annotated[str | None, option("FILE", "Draw the report as PNG, SVG or PDF.")] = None,
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
@@ -86,6 +88,8 @@ def verify(
             path_column=options.joined(path_column),
             time_column=time_column,
             date_format=date_format,
+            missing=options.parse_missing(missing),
+            axes=axes,
         )
     print(report.to_json() if as_json else report, flush=True)
     if plot is not None:

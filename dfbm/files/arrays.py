@@ -16,9 +16,9 @@ import numpy as np
 import xarray as xr
 
 from dfbm.files.contents import Contents, chunks_for, lazy_array, unique_name
-from dfbm.files.dates import Times, elapsed_days, is_date, is_zoned, parse_dates, read_cf_times
+from dfbm.files.dates import elapsed_days, is_date, is_zoned, parse_dates, read_cf_times
 from dfbm.files.formats import float_type, listed, map_npy, naming_in_errors, require_real
-from dfbm.files.head_sample import head_rows
+from dfbm.files.head_sample import head_rows, preview_rows
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import (
     even_grid,
@@ -28,6 +28,7 @@ from dfbm.files.recognition import (
     is_time_name,
 )
 from dfbm.files.tables.sheet import tidy_labels
+from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray
 
@@ -96,7 +97,7 @@ def open_array(
         shape = (*shape[:-1], 1, shape[-1])
     dtype = float_type(array.dtype)
     chunks = chunks_for(shape, dtype)
-    head_size = min(head_rows(shape[-1]), chunks[-2][0])
+    head_size = min(preview_rows(shape), chunks[-2][0])
     rows = min(head_size + 1, shape[-2])  # one more, as the first may turn out to be the times
 
     if slicer is not None:
@@ -112,13 +113,13 @@ def open_array(
 
     contents = Contents(
         values=values.astype(dtype),
-        head=head.astype(dtype),
+        head=head.astype(dtype, copy=False),
         leading_dims=tuple(dims.leading),
         coords=_leading_coords(array, dims),
         attrs=array.attrs,
     )
     contents = _with_time_coordinate(contents, array, dims.time)
-    if contents.times is None and has_samples and not dims.leading and not array.attrs:
+    if contents.time_axis is None and has_samples and not dims.leading and not array.attrs:
         contents = _with_times_from_first_path(contents, paths_are_rows=axes[0] == 0)
     return replace(contents, head=contents.head[..., :head_size, :])
 
@@ -183,11 +184,11 @@ def _unnamed_leading_dims(array: xr.DataArray, options: ReaderOptions) -> dict[s
     shape = array.shape
     if not all(_UNNAMED_DIM.fullmatch(str(dim)) for dim in dims):
         return {}
-    if array.ndim == 4 and options.components:
+    if array.ndim == 4 and options.needs.components:
         return {"H": dims[0], "component": dims[2]}
     if array.ndim != 3:
         return {}
-    if options.components:
+    if options.needs.components:
         return {"component": dims[1]}
     if shape[2] <= _MAX_SPATIAL_SIZE and min(shape[:2]) > 8:
         return {"component": dims[2]}
@@ -236,17 +237,17 @@ def _with_time_coordinate(contents: Contents, array: xr.DataArray, dim: Hashable
     coordinate = array.coords[named[0] if named else dim]
     source = f"times from {listed([coordinate.name])}"
     if (dates := _dates_in(coordinate)) is not None:
-        return replace(contents.with_times(dates), times_source=source)
+        return contents.with_times(dates, source)
     times: AnyArray = coordinate.values
     if not named and (times.dtype.kind != "f" or is_counter(times)):
         return contents
     if times.dtype.kind == "f" and times.dtype.itemsize == 4:
         even = even_grid(times.astype(np.float64), 2 * float(np.spacing(times.max())))
         times = times if even is None else even
-    return replace(contents, times=times, times_source=source)
+    return contents.with_times(TimeAxis(times), source)
 
 
-def _dates_in(coordinate: xr.DataArray) -> Times | None:
+def _dates_in(coordinate: xr.DataArray) -> TimeAxis | None:
     """Read a coordinate of dates, durations, CF times or ISO text. Return None for any other."""
     if is_zoned(coordinate):
         return elapsed_days(coordinate.to_index())
@@ -269,15 +270,14 @@ def _with_times_from_first_path(contents: Contents, *, paths_are_rows: bool) -> 
 
     Refuse a matrix that has its times along the other axis.
     """
-    head = contents.head.astype(np.float64)
+    head = contents.head[: 1 + head_rows(contents.head.shape[1])].astype(np.float64)
     if holds_times_in_array(head[0], head[1:]):
         line = "row" if paths_are_rows else "column"
         return replace(
             contents,
             values=contents.values[1:],
             head=contents.head[1:],
-            times=head[0],
-            times_source=f"times from the first {line}",
+            time_axis=TimeAxis(head[0], source=f"times from the first {line}"),
             values_source=f"each other {line} is a path",
         )
     across = head.T

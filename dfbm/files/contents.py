@@ -14,10 +14,10 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 
-from dfbm.files.dates import ReadOrigin, Times
 from dfbm.files.formats import float_type, require_sample_fits
-from dfbm.files.head_sample import head_rows
+from dfbm.files.head_sample import preview_rows
 from dfbm.files.scratch import Spool
+from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray
 
@@ -33,19 +33,15 @@ class Contents:
 
     values: da.Array
     head: AnyArray  # the first few samples
-    times: AnyArray | None = None
+    time_axis: TimeAxis | None = None
     leading_dims: tuple[str, ...] = ()  # the dimensions before `sample`
     coords: dict[str, Any] = field(default_factory=dict)  # of H and of the components
     attrs: dict[Any, Any] = field(default_factory=dict)
-    from_text: bool = False  # so the times may have lost digits
-    dated: bool = False  # the times come from a calendar, so the paths do not start at their 0
-    epoch: ReadOrigin = None  # the date at which the times are 0, if that is known
     names: dict[str, AnyArray] = field(default_factory=dict)  # a table's names for each path
     local: bool = False  # only this process can read the values
     tracks: Tracks | None = None  # if some paths lack some times, where `values` has NaN
     # The rest is for the line that tells the user how the data were read.
     values_source: str = ""  # where the values were found
-    times_source: str = ""  # where the times were found
     notes: tuple[str, ...] = ()  # what was left out
 
     @classmethod
@@ -61,7 +57,7 @@ class Contents:
             (name, *leading_index, index, 0): (_LocalTask(partial(read_chunk, (index, 0))),)
             for index in range(len(chunks[-2]))
         }
-        head = read(0, min(head_rows(shape[-1]), chunk_size)).astype(dtype)
+        head = read(0, min(preview_rows(shape), chunk_size)).astype(dtype, copy=False)
         return cls(da.Array(graph, name, chunks, dtype=dtype), head, local=True)
 
     @classmethod
@@ -71,9 +67,17 @@ class Contents:
         has_gaps = len(tracks.values) < len(tracks) * size
         return replace(contents, tracks=tracks) if has_gaps else contents
 
-    def with_times(self, times: Times) -> Self:
-        """Return a copy with these times, and with what they say about their origin."""
-        return replace(self, times=times.values, dated=times.dated, epoch=times.epoch)
+    def with_times(self, time_axis: TimeAxis, source: str) -> Self:
+        """Return a copy with these times, and with words for where they were found."""
+        return replace(self, time_axis=replace(time_axis, source=source))
+
+    def map_values(self, function: Callable[[AnyArray], AnyArray]) -> Self:
+        """Apply a picklable function to all the paths but `tracks`. It may change their length."""
+        head = function(self.head)
+        chunks = (*self.values.chunks[:-1], head.shape[-1:])
+        meta = np.empty((0,) * head.ndim, head.dtype)
+        values = self.values.map_blocks(function, chunks=chunks, meta=meta)
+        return replace(self, values=values, head=head)
 
     def with_notes(self, *notes: str) -> Self:
         """Return a copy with further notes. Empty ones are dropped."""

@@ -7,13 +7,13 @@ pandas is imported only where it is needed, since the command line checks its ar
 
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
-from enum import Enum
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeAlias
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dfbm.model import Array
+from dfbm.files.time_axis import CfUnits, Epoch, TimeAxis
+from dfbm.model import Array, Mask
 
 if TYPE_CHECKING:
     from pandas import Timedelta
@@ -46,6 +46,17 @@ _TIME_OF_DAY_FORMATS = (
 )
 
 _NANOSECONDS_PER_DAY = 864e11
+_LONGEST_HOLIDAY = 14  # days. Some markets close for ten at the lunar new year
+# Calendar times with no epoch, by their least size: Unix's in ns, µs, ms and s; a spreadsheet's
+# days; years. Each has the days in its unit.
+_DAYS_PER_UNIT = {
+    1e17: 1 / 864e11,
+    1e14: 1 / 864e8,
+    1e11: 1 / 864e5,
+    1e8: 1 / 864e2,
+    2e4: 1,
+    0: 365.25,
+}
 # The units of CF times, by their first five letters.
 _UNITS_PER_DAY = {
     "nanos": _NANOSECONDS_PER_DAY,
@@ -56,55 +67,6 @@ _UNITS_PER_DAY = {
     "hours": 24,
 }
 _GREGORIAN_BEGINS = (1582, 10, 15)  # CF's standard calendar is the Julian one before this day
-
-
-@dataclass(frozen=True, eq=False)
-class Epoch:
-    """The date from which some times count days, and how their source wrote its dates."""
-
-    start: Any  # a pandas Timestamp. It has a time zone only if the dates have one
-    spellings: tuple[str, ...] = ()  # the formats that fit the dates, if they were text or numbers
-    offsets: Any = None  # if their offset from UTC changes: a Series of each, by its first time
-
-    def __add__(self, duration: Any) -> Self:
-        return replace(self, start=self.start + duration)
-
-    __radd__ = __add__
-
-    def __str__(self) -> str:
-        return str(self.start).removesuffix(" 00:00:00")
-
-
-@dataclass(frozen=True)
-class CfUnits:
-    """The origin of CF times whose dates pandas cannot count, as in a year of 360 days."""
-
-    units: str  # of the times as they were read, such as "days since 1900-01-01 (noleap calendar)"
-
-
-class ReplacedDates(Enum):
-    """Stands in for an epoch where the data had dates, but other times have replaced them."""
-
-    BY_OTHER_TIMES = "dates replaced"
-
-
-# What the time 0 stands for. The times are days since an Epoch if the data have dates, and days
-# since a Timedelta if they have durations. With None they are plain numbers.
-Origin: TypeAlias = "Epoch | Timedelta | None"
-# A reader may also say why times that were dates are plain numbers.
-ReadOrigin: TypeAlias = "Origin | CfUnits | ReplacedDates"
-
-
-class Times(NamedTuple):
-    """Times as numbers, and what their 0 stands for."""
-
-    values: Array
-    dated: bool  # they come from a calendar, so the paths do not start at their 0
-    epoch: ReadOrigin = None
-
-    def take(self, codes: Any) -> "Times":
-        """Return the times at some indices, with NaN for the index −1."""
-        return self._replace(values=np.append(self.values, np.nan).take(codes))
 
 
 def is_date(cell: str) -> bool:
@@ -122,20 +84,24 @@ def is_zoned(dates: Any) -> bool:
     return getattr(getattr(dates, "dtype", None), "tz", None) is not None
 
 
-def elapsed_days(stamps: Any) -> Times:
-    """Return the days since the earliest of some dates, periods or durations; NaN for a gap."""
+def elapsed_days(stamps: Any) -> TimeAxis:
+    """Return the days since the earliest of some dates, periods or times; NaN for a gap."""
     import pandas as pd
 
     index = pd.Index(stamps)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
+    elif index.inferred_type == "time":  # of day
+        index = pd.to_timedelta(
+            [None if pd.isna(time) else f"{time:%H:%M:%S.%f}" for time in index]
+        )
     if index.dtype.kind not in "mM":  # Python's objects, whose time zones may differ
         instants = pd.to_datetime(index, utc=True)
         latest = index[instants.argmax()] if instants.notna().any() else None
         index = instants.tz_convert(getattr(latest, "tzinfo", None))
     first = index.min()
     days = np.asarray((index - first) / pd.Timedelta(days=1), np.float64)
-    return Times(days, dated=True, epoch=Epoch(first) if index.dtype.kind == "M" else first)
+    return TimeAxis(days, dated=True, epoch=Epoch(first) if index.dtype.kind == "M" else first)
 
 
 def stamps_at(days: Array, epoch: "Epoch | Timedelta") -> Any:
@@ -154,7 +120,50 @@ def stamps_at(days: Array, epoch: "Epoch | Timedelta") -> Any:
     return origin + pd.TimedeltaIndex(durations)
 
 
-def read_cf_times(times: Array, units: str, calendar: str) -> Times:
+def step_numbers(axis: TimeAxis) -> Array:
+    """Number the even steps that some dates label, from 1. The number of a missing one is skipped.
+
+    A working calendar is one that regularly lacks a day of the week, or a part of the day. Its
+    breaks are not missing steps, unless they are longer than any holiday. Nor does anything count
+    as missing among dates that follow no step.
+    """
+    days = axis.times.astype(np.float64)
+    if axis.epoch is None:
+        size = np.abs(np.nan_to_num(days)).max()
+        days *= next(length for least, length in _DAYS_PER_UNIT.items() if size >= least)
+    lengths = np.diff(days)
+    counts = np.ones(len(lengths))
+    if len(lengths) and (lengths > 0).all():
+        short = np.quantile(lengths, 0.25, method="lower")
+        step = lengths[np.abs(lengths / short - 1) < 0.4].mean()  # months differ in length
+        multiples = lengths / step
+        if np.mean(np.abs(multiples - multiples.round()) < 0.25) > 0.9:
+            counts = np.maximum(multiples.round(), 1)
+        if counts.max() > 1 and (share := _working_share(days - days[0], step)) < 1:
+            counts = np.where(lengths > _LONGEST_HOLIDAY, np.ceil(share * counts), 1)
+    return np.append(1.0, 1 + counts.cumsum())
+
+
+def _working_share(days: Array, step: float) -> float:
+    """Return the share of the week that some days, counted from 0, regularly cover."""
+    share = 1.0
+    if step < 1.25:
+        share *= _regular_slots(days, length=1, period=7).mean()
+    if step < 0.75:
+        per_day = min(24, round(1 / step))
+        share *= _regular_slots(days, length=1 / per_day, period=per_day).mean()
+    return share
+
+
+def _regular_slots(days: Array, length: float, period: int) -> Mask:
+    """Mark the slots of a period, such as the days of a week, that are not usually left empty."""
+    slots = np.unique(np.floor(days / length + 0.1)).astype(np.int64)
+    filled = np.bincount(slots % period, minlength=period)
+    possible = (slots[-1] - np.arange(period)) // period + 1
+    return np.asarray(filled >= 0.2 * possible * (filled.max() / possible.max()))
+
+
+def read_cf_times(times: Array, units: str, calendar: str) -> TimeAxis:
     """Read times by the CF conventions, with units such as "hours since 2000-01-01".
 
     They become days, unless their unit is unknown or has no fixed length, as months have not.
@@ -166,13 +175,13 @@ def read_cf_times(times: Array, units: str, calendar: str) -> Times:
     values = times / (per_day or 1)
     start = pd.to_datetime(origin, errors="coerce")
     if pd.isna(start):
-        return Times(values, dated=True)
+        return TimeAxis(values, dated=True)
     if per_day is None and unit.strip().lower() not in ("days", "day", "d"):
-        return Times(values, dated=True, epoch=CfUnits(units))
+        return TimeAxis(values, dated=True, epoch=CfUnits(units))
     if not _is_gregorian(calendar, origin, start):
         epoch = CfUnits(f"days since {origin} ({calendar} calendar)")
-        return Times(values, dated=True, epoch=epoch)
-    return Times(values, dated=True, epoch=Epoch(start))
+        return TimeAxis(values, dated=True, epoch=epoch)
+    return TimeAxis(values, dated=True, epoch=Epoch(start))
 
 
 def _is_gregorian(calendar: str, origin: str, start: Any) -> bool:
@@ -185,7 +194,7 @@ def _is_gregorian(calendar: str, origin: str, start: Any) -> bool:
     return calendar.lower() == "proleptic_gregorian"
 
 
-def parse_dates(labels: Any, date_format: str | None) -> Times:
+def parse_dates(labels: Any, date_format: str | None) -> TimeAxis:
     """Return the day of each row of a Categorical of dates, durations or their text.
 
     Without a `date_format`, the format is inferred from the text.
@@ -216,7 +225,7 @@ def parse_dates(labels: Any, date_format: str | None) -> Times:
         spellings=tuple(name for name in formats if "%" in name),
         offsets=_changing_offsets(texts, attempts[formats[0]]),
     )
-    return days._replace(epoch=epoch)
+    return replace(days, epoch=epoch)
 
 
 def _parse_in_likely_formats(texts: Any, date_format: str | None) -> dict[str, Any]:
@@ -256,12 +265,12 @@ def _parse_in_format(texts: Any, date_format: str) -> Any:
     return instants.tz_convert(pd.to_datetime(texts[latest : latest + 1], format=date_format).tz)
 
 
-def _choose_formats(days_by_format: dict[str, Times], example: str) -> list[str]:
+def _choose_formats(days_by_format: dict[str, TimeAxis], example: str) -> list[str]:
     """Return all the formats if they give the same days, or else the one that orders the rows."""
-    first, *others = (days.values for days in days_by_format.values())
+    first, *others = (days.times for days in days_by_format.values())
     if all(np.array_equal(first, other, equal_nan=True) for other in others):
         return list(days_by_format)
-    ordering = [name for name, days in days_by_format.items() if _is_monotone(days.values)]
+    ordering = [name for name, days in days_by_format.items() if _is_monotone(days.times)]
     if len(ordering) != 1:
         raise _ambiguity_error(example, days_by_format)
     return ordering

@@ -1,25 +1,18 @@
-"""What is known about some paths before a pass over all of them.
+"""What the first few paths show: how the values were rounded, and whether they start at 0."""
 
-The first few paths show how the values were rounded, and whether they start at 0. A reader adds
-what it found out about the times.
-"""
-
-from collections.abc import Mapping
+import math
 from dataclasses import dataclass
 from functools import cached_property
-from types import MappingProxyType
-from typing import NamedTuple
 
 import numpy as np
 
-from dfbm.files.dates import ReadOrigin
 from dfbm.files.rounding import Rounding, rounding_of
-from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray, Array
 
 NEGLIGIBLE = 1e-6  # a first value that is this fraction of a step stands for 0
 _MAX_HEAD_PATHS = 256
 _MAX_HEAD_VALUES = 2**16
+_PREVIEW_VALUES = 2**20  # in which marks for missing values are looked for
 _IMPLAUSIBLE = 1e-9  # a coincidence with less than this probability is taken to have a cause
 
 
@@ -84,22 +77,12 @@ def head_rows(times: int) -> int:
     return max(1, min(_MAX_HEAD_PATHS, _MAX_HEAD_VALUES // times))
 
 
-def head_samples_of(head: AnyArray, summed: bool = False) -> list[HeadSample]:
-    """Split the first paths, with axes ([H,] [component,] sample, t), along the leading axes."""
+def preview_rows(shape: tuple[int, ...]) -> int:
+    """Return how many samples a reader looks at, of paths ([H,] [component,] sample, t)."""
+    return max(head_rows(shape[-1]), _PREVIEW_VALUES // math.prod((*shape[:-2], shape[-1])))
+
+
+def head_samples_of(paths: AnyArray, summed: bool = False) -> list[HeadSample]:
+    """Return a head sample for each H and component of paths ([H,] [component,] sample, t)."""
+    head = paths[..., : head_rows(paths.shape[-1]), :]
     return [HeadSample(rows, summed) for rows in head.reshape(-1, *head.shape[-2:])]
-
-
-class Provenance(NamedTuple):
-    """What a reader found out about some paths, beside their values."""
-
-    times: Array
-    head_samples: list[HeadSample]  # one for each H; none for dfbm's own draws
-    time_errors: Array | None = None  # the most that each time may have been moved by rounding
-    assumed: bool = False  # neither the data nor the options gave the scale of the times
-    tracks: Tracks | None = None  # the same paths, if they do not all have every time
-    account: str = ""  # a line for the user on how the data were read
-    local: bool = False  # only this process can read the values
-    dated: bool = False  # the times come from a calendar; they are scaled, unless they are free
-    epoch: ReadOrigin = None  # what the time 0 stands for, if the times are free
-    start: float | None = None  # the free time at which the first increment begins, or NaN
-    names: Mapping[str, AnyArray] = MappingProxyType({})  # a table's names for each path

@@ -27,10 +27,10 @@ from dfbm.files.formats import (
     require_real,
     require_unpackable,
 )
+from dfbm.files.lists import open_list
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_hurst_name, is_time_name
 from dfbm.files.scratch import extracted
-from dfbm.files.tables.frames import open_list
 from dfbm.files.tables.roles import name_pattern
 from dfbm.model import AnyArray
 

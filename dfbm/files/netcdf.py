@@ -26,6 +26,7 @@ from dfbm.files.formats import (
     require_plausible_shape,
     require_unpackable,
 )
+from dfbm.files.lists import open_list
 from dfbm.files.named_arrays import (
     MAX_ARRAYS,
     NamedArrays,
@@ -34,7 +35,7 @@ from dfbm.files.named_arrays import (
     require_few_arrays,
 )
 from dfbm.files.options import ReaderOptions
-from dfbm.files.tables.frames import open_list, open_records
+from dfbm.files.tables.frames import open_records
 from dfbm.model import AnyArray
 
 # The errors of a file system that has no locks, such as some SMB and NFS shares.

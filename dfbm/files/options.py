@@ -4,8 +4,10 @@ The user gives a `Reading`, and the function that reads gives a `CallerNeeds`. T
 formats get what concerns them of both as `ReaderOptions`.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Self, TypedDict
+from numbers import Real
+from typing import Any, Self, TypedDict
 
 from numpy.typing import ArrayLike
 
@@ -21,17 +23,47 @@ class Reading(TypedDict, total=False):
     path_column: str | None
     time_column: str | None
     date_format: str | None
+    missing: Any
+    axes: Any
 
 
 @dataclass(frozen=True)
 class CallerNeeds:
-    """What the calling function needs from the data."""
+    """What the calling function needs from the data. None of it changes a table's layout."""
 
     relative: bool = False  # the first value of a path is its start, whatever it is
     summed: bool = True  # increments are to be added up
     complete: bool = False  # every path must have every time
     components: bool = False  # a third axis, or x beside y, holds components
     free: bool = False  # only differences of times matter, and the times keep their unit
+
+
+@dataclass(frozen=True)
+class Marks:
+    """The user's marks for a missing value."""
+
+    texts: tuple[str, ...] = ()  # as they were given
+    numbers: tuple[float, ...] = ()  # those of them that are numbers
+    none: bool = False  # the user says that no number is a mark
+
+    @classmethod
+    def from_option(cls, missing: Any) -> Self:
+        """Take a mark or a list of them. "none" or an empty list says that there are none."""
+        if missing is None:
+            return cls()
+        marks = (
+            list(missing)
+            if hasattr(missing, "__iter__") and not isinstance(missing, str)
+            else [missing]
+        )
+        numbers = []
+        for mark in marks:
+            if isinstance(mark, bool) or not isinstance(mark, str | Real):
+                raise TypeError(f"missing must be numbers or texts, got {type(mark).__name__}")
+            with suppress(ValueError):
+                numbers.append(float(str(mark).replace(",", ".").replace("−", "-")))
+        texts = tuple(str(mark).strip() for mark in marks)
+        return cls(texts, tuple(numbers), none=not texts or "none" in texts)
 
 
 @dataclass(frozen=True)
@@ -43,24 +75,29 @@ class ReaderOptions:
     path_column: str | None = None
     time_column: str | None = None
     date_format: str | None = None
+    missing: Marks = Marks()
+    axes: tuple[str, ...] = ()  # their names, as the user spells them
     last_time: float | None = None  # if `times` or `horizon` gave it
     times_given: bool = False  # an option gave all the times
-    components: bool = False  # see `CallerNeeds.components`
-    free_times: bool = False  # see `CallerNeeds.free`
+    needs: CallerNeeds = CallerNeeds()
 
     @classmethod
-    def build(cls, reading: Reading, purpose: CallerNeeds, last_time: float | None) -> Self:
+    def build(cls, reading: Reading, needs: CallerNeeds, last_time: float | None) -> Self:
         """Combine the user's options with the caller's, and turn lists of names into text."""
+        axes = _text_option(reading, "axes")
+        if axes is not None and reading.get("transpose"):
+            raise ValueError("--axes says which way the paths run; omit --transpose")
         return cls(
             transpose=reading.get("transpose", False),
             variable=_text_option(reading, "variable"),
             path_column=_text_option(reading, "path_column"),
             time_column=_text_option(reading, "time_column"),
             date_format=_text_option(reading, "date_format"),
+            missing=Marks.from_option(reading.get("missing")),
+            axes=() if axes is None else tuple(map(str.strip, axes.split(","))),
             last_time=last_time,
             times_given=reading.get("times") is not None,
-            components=purpose.components,
-            free_times=purpose.free,
+            needs=needs,
         )
 
     def refuse_table_options(self, *, allow_variable: bool) -> None:
@@ -72,12 +109,16 @@ class ReaderOptions:
 
 
 def _text_option(reading: Reading, name: str) -> str | None:
-    """Return an option as the command line spells it, with commas between several names."""
+    """Return an option as the command line spells it.
+
+    Commas stand between several names, and slashes between the levels of one, as in head/x.
+    """
     value = reading.get(name)
     if value is None:
         return None
     if isinstance(value, list | tuple) and value:
-        return ",".join(map(str, value))
+        levels = (item if isinstance(item, tuple) else (item,) for item in value)
+        return ",".join("/".join(map(str, names)) for names in levels)
     if not isinstance(value, str | int):
         raise TypeError(f"{name} must be a name or a list of names, got {type(value).__name__}")
     return str(value)

@@ -21,11 +21,13 @@ from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import DatasetSource, DrawnSource
 from dfbm.compute.summaries import PATH_DIMS, Source
 from dfbm.ensemble.ensemble import Ensemble, run_of
-from dfbm.files.head_sample import Provenance, head_rows, head_samples_of
+from dfbm.files.head_sample import head_rows, head_samples_of
 from dfbm.files.options import CallerNeeds, Reading
-from dfbm.files.reading import read_paths, read_saved_dataset
+from dfbm.files.reading import Provenance, read_paths, read_saved_dataset
 from dfbm.files.recognition import is_increasing
-from dfbm.files.time_axis import undo_rounding
+from dfbm.files.time_axis import TimeAxis
+from dfbm.files.times import undo_rounding
+from dfbm.files.tracks import Tracks
 from dfbm.laws.process import KnownProcess
 from dfbm.model.arguments import hurst_values
 from dfbm.model.formatting import counted
@@ -39,9 +41,7 @@ class PathData:
     """Paths from any source, of which no more than the first few have been read."""
 
     content: Ensemble | StoreSource | xr.Dataset | xr.DataArray
-    reader_provenance: Provenance | None = (
-        None  # what a reader found out, if the paths went through one
-    )
+    reader_provenance: Provenance | None = None  # if the paths went through a reader
     local: bool = False  # the chunks are views of this process's memory
 
     @property
@@ -74,6 +74,23 @@ class PathData:
             return None
         paths = self.dataset.data_vars.get("paths")
         return None if paths is None else paths.encoding.get(PROCESS)
+
+    @property
+    def time_axis(self) -> TimeAxis:
+        """The times of the paths, and what they stand for."""
+        if self.reader_provenance:
+            return self.reader_provenance.time_axis
+        return TimeAxis(self.paths["t"].values)
+
+    @property
+    def tracks(self) -> Tracks | None:
+        """The paths end to end, if they were read with times of their own."""
+        return self.reader_provenance.tracks if self.reader_provenance else None
+
+    @property
+    def account(self) -> str:
+        """A line that says how the data were read; empty if there is nothing to say."""
+        return self.reader_provenance.account if self.reader_provenance else ""
 
     def hurst_range(self) -> tuple[float, float]:
         """Return the least and the greatest H of the paths."""
@@ -136,11 +153,11 @@ class PathData:
             return self.reader_provenance
         times = template["t"].values
         if isinstance(self.content, Ensemble | StoreSource):
-            return Provenance(times, [])
+            return Provenance(TimeAxis(times), [])
         paths = self.paths
         # Looking costs a chunk, and a lazy array that is as dfbm made it has nothing to show.
         if paths.chunks and paths.data.name.startswith("dfbm-"):
-            return Provenance(times, [])
+            return Provenance(TimeAxis(times), [])
         rows = head_rows(len(times))
         if paths.chunks:
             require_compatible_cluster()
@@ -148,9 +165,9 @@ class PathData:
         head = paths.isel(sample=slice(rows)).transpose(*PATH_DIMS, missing_dims="ignore")
         heads = head_samples_of(head.values)
         if is_own(paths.attrs):
-            return Provenance(times, heads)
-        times, time_errors = undo_rounding(times, heads[0], from_text=False)
-        return Provenance(times, heads, time_errors)
+            return Provenance(TimeAxis(times), heads)
+        times, errors = undo_rounding(times, heads[0], from_text=False)
+        return Provenance(TimeAxis(times, errors=errors), heads)
 
 
 def _draw_samples(ensemble: Ensemble, positions: list[int]) -> xr.DataArray:
@@ -186,13 +203,13 @@ def open_paths(
     suits: Callable[[xr.Dataset], bool] = _has_standard_layout,
     *,
     whole: bool = False,
-    **purpose: bool,
+    **needs: bool,
 ) -> PathData:
     """Open an Ensemble, a store, a file, an array, or a pandas or xarray object.
 
     xarray data stay as they are, with their labels and chunks, if `suits` accepts them and
     `reading` asks for nothing. With `whole`, so does a file in which xarray has saved a Dataset of
-    dfbm's. `purpose` has the fields of `CallerNeeds`.
+    dfbm's. `needs` has the fields of `CallerNeeds`.
     """
     if isinstance(data, PathData):
         return data
@@ -218,7 +235,7 @@ def open_paths(
             return PathData(data, local=local)
     if not local:
         require_compatible_cluster()  # a reader may compute a first chunk
-    paths, provenance = read_paths(data, CallerNeeds(**purpose), **reading)
+    paths, provenance = read_paths(data, CallerNeeds(**needs), **reading)
     return PathData(paths, provenance, local or provenance.local)
 
 

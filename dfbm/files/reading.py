@@ -5,10 +5,13 @@ one line how the data were read.
 """
 
 import os
+from collections.abc import Mapping
 from contextlib import nullcontext
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any, Unpack
+from types import MappingProxyType
+from typing import Any, NamedTuple, Unpack
 
 import dask.array as da
 import numpy as np
@@ -16,7 +19,6 @@ import pandas as pd
 import xarray as xr
 
 from dfbm.compute.datasets import with_tolerant_indexes
-from dfbm.files import time_axis
 from dfbm.files.arrays import open_array, open_masked, open_npy, select_variable
 from dfbm.files.contents import Contents
 from dfbm.files.formats import (
@@ -28,34 +30,47 @@ from dfbm.files.formats import (
     naming_in_errors,
     require_real,
 )
-from dfbm.files.head_sample import Provenance, head_samples_of
+from dfbm.files.head_sample import HeadSample, head_samples_of
+from dfbm.files.lists import as_long_table, open_list
+from dfbm.files.missing import without_marks
 from dfbm.files.named_arrays import open_mat, open_npz
 from dfbm.files.netcdf import open_netcdf, read_saved_netcdf
 from dfbm.files.options import CallerNeeds, ReaderOptions, Reading
 from dfbm.files.scratch import unpacked
 from dfbm.files.tables.frames import (
-    as_long_table,
     open_frame,
-    open_list,
     open_records,
     open_sheet,
-    parquet_sheet,
 )
+from dfbm.files.tables.parquet import parquet_sheet
 from dfbm.files.text.parsing import excel_sheet, text_sheet
+from dfbm.files.time_axis import TimeAxis
+from dfbm.files.times import given_times, last_time, settle_times
 from dfbm.files.tracks import Tracks
 from dfbm.files.zarr_groups import open_zarr_node, read_saved_zarr
-from dfbm.model import AnyArray, Array
+from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted, percent, time_text
 
 __all__ = ["Reading", "read_paths", "read_saved_dataset"]
 
-_DEFAULT_PURPOSE = CallerNeeds()
-_MIN_COMPLETE_SHARE = 0.1  # of the values, that the complete part of some tracks must keep
+_DEFAULT_NEEDS = CallerNeeds()
+_MIN_COMPLETE_SHARE = 0.1  # of the values, that the complete part of some paths must keep
 _ARRAY_READERS = {"zarr": open_zarr_node, "npz": open_npz, "mat5": open_mat, "npy": open_npy}
 
 
+class Provenance(NamedTuple):
+    """What is known of some paths before a pass over them."""
+
+    time_axis: TimeAxis
+    head_samples: list[HeadSample]  # one for each H; none for dfbm's own draws
+    tracks: Tracks | None = None  # the same paths, if they do not all have every time
+    account: str = ""  # a line for the user on how the data were read
+    local: bool = False  # only this process can read the values
+    names: Mapping[str, AnyArray] = MappingProxyType({})  # a table's names for each path
+
+
 def read_paths(
-    data: object, purpose: CallerNeeds = _DEFAULT_PURPOSE, **reading: Unpack[Reading]
+    data: object, needs: CallerNeeds = _DEFAULT_NEEDS, **reading: Unpack[Reading]
 ) -> tuple[xr.DataArray, Provenance]:
     """Read a file or an object as lazy paths over ([H,] [component,] sample, t).
 
@@ -63,48 +78,38 @@ def read_paths(
     """
     horizon = reading.get("horizon")
     increments = reading.get("increments", False)
-    given_times, given_dates = time_axis.parse_times_option(reading, free=purpose.free)
-    options = ReaderOptions.build(reading, purpose, time_axis.last_time(given_times, horizon))
+    given = given_times(reading.get("times"), reading.get("date_format"), free=needs.free)
+    options = ReaderOptions.build(reading, needs, last_time(given, horizon))
     name = data if isinstance(data, str | os.PathLike) else None
     path = None if name is None else existing_path(name)
     shown_name = "standard input" if path == STDIN else name
 
     with nullcontext() if shown_name is None else naming_in_errors(shown_name):
         contents = _open_object(data, options) if path is None else _open_path(path, options)
-        if given_dates is not None:
-            contents = contents.with_times(given_dates)
-            contents = replace(contents, times_source="times from the given dates")
-        assumed = options.last_time is None and (contents.times is None or contents.dated)
-        heads = head_samples_of(contents.head, increments)
-        time_errors = None
-        start = None
-        if purpose.free:
-            contents, times, start = time_axis.free_times(contents, heads, given_times, horizon)
-        else:
-            contents, times, time_errors = time_axis.times_from_zero(
-                contents, heads, given_times, horizon, relative=purpose.relative
-            )
-        if purpose.complete and contents.tracks is not None:
-            contents, times = _complete_part(contents, times, purpose.relative, increments)
-            heads = head_samples_of(contents.head, increments)
-            time_errors = None
+        contents = without_marks(contents, options)
+        head = contents.head
+        heads = head_samples_of(head, increments)
+        axis = settle_times(contents, heads, given, horizon, options)
+        if needs.complete and contents.tracks is not None:
+            contents, times = _complete_part(contents, axis.times, needs.relative, increments)
+            axis = replace(axis, times=times, errors=None)
+        gaps = _gaps_between_labels(axis) if increments else np.empty(0, int)
+        if gaps.size and needs.summed:
+            contents, axis = _before_first_gap(contents, axis, int(gaps[0]), needs)
+        has_account = name is not None or contents.values_source or contents.notes or gaps.size
+        account = _describe(contents, axis) if has_account else ""
+        if gaps.size and not needs.summed:
+            contents, axis = _with_missing_increments(contents, axis, gaps)
 
-    paths = _labelled(contents, times, add_up=increments and purpose.summed)
-    needs_account = name is not None or contents.values_source or contents.notes
     provenance = Provenance(
-        times=times,
-        head_samples=heads,
-        time_errors=time_errors,
-        assumed=assumed,
+        time_axis=axis,
+        head_samples=heads if contents.head is head else head_samples_of(contents.head, increments),
         tracks=contents.tracks,
-        account=_describe(contents, times) if needs_account else "",
+        account=account,
         local=contents.local,
-        dated=contents.dated,
-        epoch=contents.epoch,
-        start=start,
         names=contents.names,
     )
-    return paths, provenance
+    return _labelled(contents, axis.times, add_up=increments and needs.summed), provenance
 
 
 def read_saved_dataset(name: str | os.PathLike[str]) -> xr.Dataset | None:
@@ -131,7 +136,7 @@ def _open_plain_file(path: Path, options: ReaderOptions) -> Contents:
     if kind == "text":
         return open_sheet(text_sheet(path), options)
     if kind == "parquet":
-        return open_sheet(parquet_sheet(path), options)
+        return open_sheet(parquet_sheet(path, options), options)
     if kind == "xlsx":
         with excel_sheet(path, options.variable) as (sheet, columns, title):
             contents = open_sheet(sheet, replace(options, variable=columns))
@@ -243,6 +248,39 @@ def _complete_part(
     return contents, times[kept_times]
 
 
+def _gaps_between_labels(axis: TimeAxis) -> Indices:
+    """Return the position of each increment that follows some missing ones."""
+    return 1 + np.flatnonzero(np.diff(axis.times) > 1.5 * (axis.label_step or np.inf))
+
+
+def _with_missing_increments(
+    contents: Contents, axis: TimeAxis, gaps: Indices
+) -> tuple[Contents, TimeAxis]:
+    """Insert one missing increment, which spans the gap, before each of these positions."""
+    times = np.insert(axis.times, gaps, axis.times[gaps] - axis.label_step)
+    contents = contents.map_values(partial(np.insert, obj=gaps, values=np.nan, axis=-1))
+    if tracks := contents.tracks:
+        places = tracks.places + gaps.searchsorted(tracks.places, "right")
+        contents = replace(contents, tracks=replace(tracks, places=places))
+    return contents, replace(axis, times=times)
+
+
+def _before_first_gap(
+    contents: Contents, axis: TimeAxis, count: int, needs: CallerNeeds
+) -> tuple[Contents, TimeAxis]:
+    """Keep the first `count` increments, since a sum cannot cross the gap that follows them."""
+    if not needs.complete or count < max(2, _MIN_COMPLETE_SHARE * len(axis.times)):
+        raise ValueError(
+            f"the dates skip a step after increment {count:,}, so the increments cannot be added "
+            "up; to close such gaps, give --time-column none or --times"
+        )
+    contents = replace(
+        contents, values=contents.values[..., :count], head=contents.head[..., :count]
+    )
+    note = f"left out the {counted(len(axis.times) - count, 'increment')} after the first gap"
+    return contents.with_notes(note), replace(axis, times=axis.times[:count])
+
+
 def _labelled(contents: Contents, times: Array, *, add_up: bool) -> xr.DataArray:
     """Return the values with their coordinates; with `add_up`, their cumulative sums in time."""
     values = contents.values
@@ -262,8 +300,9 @@ def _cumulative_sum(chunk: AnyArray) -> AnyArray:
     return np.cumsum(chunk, axis=-1, dtype=np.float64).astype(chunk.dtype, copy=False)
 
 
-def _describe(contents: Contents, times: Array) -> str:
+def _describe(contents: Contents, axis: TimeAxis) -> str:
     """Say in one line which paths and times were read, from where, and what was left out."""
+    times = axis.times
     *leading_shape, samples, _ = contents.values.shape
     sizes = counted(samples, "path")
     groups = [
@@ -274,7 +313,4 @@ def _describe(contents: Contents, times: Array) -> str:
         sizes += f" for each of {' and '.join(groups)}"
     sizes += " at " if contents.tracks is None else " at some of "
     sizes += f"{counted(len(times), 'time')} from {time_text(times[0])} to {time_text(times[-1])}"
-    times_source = contents.times_source
-    if not times_source and contents.times is None:
-        times_source = time_axis.NO_TIMES_FOUND
-    return "; ".join(filter(None, [sizes, contents.values_source, times_source, *contents.notes]))
+    return "; ".join(filter(None, [sizes, contents.values_source, axis.source, *contents.notes]))

@@ -53,6 +53,8 @@ def estimate_hurst(
     path_column: str | None = None,
     time_column: str | None = None,
     date_format: str | None = None,
+    missing: Any = None,
+    axes: Any = None,
     progress: bool | None = None,
 ) -> HurstEstimate:
     """Estimate the Hurst index of one long path or of an ensemble, in one streaming pass.
@@ -65,7 +67,7 @@ def estimate_hurst(
         lengths or their own times; those with fewer than 5 values are left out.
     times, horizon, increments, transpose, variable : optional
         As for `verify`.
-    path_column, time_column, date_format, progress : optional
+    path_column, time_column, date_format, missing, axes, progress : optional
         As for `verify`.
 
     Returns
@@ -100,9 +102,11 @@ def estimate_hurst(
         path_column=path_column,
         time_column=time_column,
         date_format=date_format,
+        missing=missing,
+        axes=axes,
     )
     path_data = open_paths(paths, reading, summed=False)
-    tracks = path_data.reader_provenance.tracks if path_data.reader_provenance else None
+    tracks = path_data.tracks
     source = None if tracks else path_data.source()
     template = source.template()["paths"] if source else path_data.paths
     _require_one_hurst(template, path_data.samples)
@@ -120,7 +124,7 @@ def estimate_hurst(
 
     frame = _result_frame(template)
     labels = _labelled_hursts(template, frame)
-    account = path_data.reader_provenance.account if path_data.reader_provenance else ""
+    account = path_data.account
     for index, fitted in enumerate(results):
         label = labels[index] if len(labels) == len(results) else None
         if reason := _reason_to_warn(fitted, template.attrs, label, increments=increments):

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from dfbm.files.dates import Epoch
+from dfbm.files.time_axis import Epoch
 from dfbm.inference.likelihood.fit import Fit, summary_of
 from dfbm.inference.likelihood.forecast import Parameters, observed_path
 from dfbm.inference.likelihood.search import Z_95

@@ -14,9 +14,8 @@ import xarray as xr
 
 from dfbm.compute.labels import as_drawn, is_own, recorded_noise
 from dfbm.compute.summaries import Source, one_pass
-from dfbm.files.head_sample import Provenance
 from dfbm.files.path_data import PathData, open_paths
-from dfbm.files.reading import Reading
+from dfbm.files.reading import Provenance, Reading
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.composed import Truncated
 from dfbm.laws.law import ConstantHurst, SimpleLaw
@@ -90,6 +89,8 @@ def verify(
     path_column: str | None = None,
     time_column: str | None = None,
     date_format: str | None = None,
+    missing: Any = None,
+    axes: Any = None,
     progress: bool | None = None,
     along: str | None = None,
     correlation: Any = None,
@@ -124,6 +125,10 @@ def verify(
     path_column, time_column, date_format : str, optional
         For a table whose columns do not have the usual names: the one that names each row's path,
         the one of the times ("none" to count the rows), and the spelling of its dates.
+    missing : number, str or a list of them, optional
+        What marks a missing value, such as -99.99; or "none" if every number is a true value.
+    axes : str, optional
+        The names of a bare array's axes, such as "sample,component,t".
     progress : bool, optional
         Whether to show a progress bar. Unset, it appears if the pass takes a few seconds.
     along, correlation : optional
@@ -174,6 +179,8 @@ def verify(
             path_column=path_column,
             time_column=time_column,
             date_format=date_format,
+            missing=missing,
+            axes=axes,
         ),
     )
     data = _open_data(source, options)
@@ -245,7 +252,7 @@ def _open_data(source: Any, options: _Options) -> _Data:
         path_data = with_sample_hursts(path_data, options.hurst)
         chunks = path_data.source()
     provenance = path_data.provenance(template["paths"])
-    count = len(provenance.times)
+    count = len(provenance.time_axis.times)
     if options.all_times and count > MAX_ALL_TIMES:
         raise ValueError(f"all_times is limited to {MAX_ALL_TIMES:,} times, got {count:,}")
     if options.relative and count < 2:
@@ -271,7 +278,7 @@ def _state_hypothesis(
     reading = options.reading
     processes = claimed_process(attrs, options.against, options.process, data.attached_process)
 
-    times = provenance.times
+    times = provenance.time_axis.times
     origin = float(times[0]) if options.relative else None
     if reading["increments"] and processes.claimed.random_start:  # their sums lack its start
         origin = 0.0
@@ -294,7 +301,9 @@ def _state_hypothesis(
     drawn = as_drawn(ConstantHurst(processes.drawn, ()), attrs)
     same_start = all(head_sample.same_start for head_sample in provenance.head_samples)
     times_are_listed = reading["times"] is not None
-    data_have_times = provenance.dated or (reading["horizon"] is None and not provenance.assumed)
+    data_have_times = provenance.time_axis.dated or (
+        reading["horizon"] is None and not provenance.time_axis.assumed
+    )
     hypothesis = NullHypothesis(
         law=law,
         against=processes.against,
@@ -328,7 +337,7 @@ def _choose_settings(
             hypothesis.process.check(hurst, times)
 
     tested_times = times
-    time_errors = data.provenance.time_errors
+    time_errors = data.provenance.time_axis.errors
     if hypothesis.given:
         is_random = left_random(hypothesis, hypothesis.given, times, min(hursts))
         tested_times = times[is_random]
@@ -449,8 +458,8 @@ def _notes(settings: Settings, results: Sequence[Result], data: _Data) -> Iterat
     hypothesis = settings.hypothesis
     if hypothesis.noise.paired:
         yield _ANTITHETIC
-    if data.provenance.assumed and not all(result.verdict.passed for result in results):
-        yield _DATED if data.provenance.dated else _UNTIMED
+    if data.provenance.time_axis.assumed and not all(result.verdict.passed for result in results):
+        yield _DATED if data.provenance.time_axis.dated else _UNTIMED
     for verdict, statistics in results:
         yield from _rounding_notes(settings, verdict, statistics)
     drawn = hypothesis.drawn_process

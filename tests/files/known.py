@@ -9,7 +9,7 @@ def read_array(data, **options):
     """Return the readers' result as one array, which carries what they found out."""
     paths, provenance = read_paths(data, **options)
     paths.encoding["provenance"] = provenance
-    return paths.assign_attrs(times_assumed=provenance.assumed)
+    return paths.assign_attrs(times_assumed=provenance.time_axis.assumed)
 
 
 def fbm(samples, times, hurst=0.3, seed=1):

@@ -7,8 +7,9 @@ import pytest
 import xarray as xr
 
 import dfbm
-from dfbm.files.head_sample import Provenance
 from dfbm.files.path_data import PathData
+from dfbm.files.reading import Provenance
+from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks
 from dfbm.inference.gaps import Contrasts, Segments
 from dfbm.inference.sums import PathSums
@@ -43,7 +44,7 @@ def as_tracks(values, times, account=""):
     tracks = Tracks(np.append(0, kept.sum(axis=1).cumsum()), places, values[kept])
     dense = np.broadcast_to(np.inf, (len(values), len(grid)))
     array = xr.DataArray(dense, {"t": grid}, ("sample", "t"), "paths")
-    return PathData(array, Provenance(grid, [], tracks=tracks, account=account))
+    return PathData(array, Provenance(TimeAxis(grid), [], tracks=tracks, account=account))
 
 
 def at_poisson_times(hurst, samples, steps):

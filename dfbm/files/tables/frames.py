@@ -3,11 +3,9 @@
 Each becomes a `Sheet`, and `open_sheet` finds the paths in it as it does for text.
 """
 
-import json
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,25 +13,21 @@ import pandas as pd
 
 from dfbm.files.contents import Contents
 from dfbm.files.formats import (
-    decoding,
     float_type,
     require_fits_in_memory,
     require_real,
-    require_unpackable,
 )
 from dfbm.files.options import ReaderOptions
-from dfbm.files.recognition import is_counter, rises_evenly
+from dfbm.files.recognition import is_counter
 from dfbm.files.scratch import Spool
 from dfbm.files.tables import roles
 from dfbm.files.tables.long import HEADERLESS_WIDTHS, open_long, refuse_headerless_long_table
 from dfbm.files.tables.sheet import PREVIEW_ROWS, Sheet, Table, dropped_rows_note, tidy_labels
 from dfbm.files.tables.times import find_time_columns
 from dfbm.files.tables.wide import open_wide
-from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray
-from dfbm.store.backend import SYSTEM_FILES
 
-_BATCH_VALUES = 2**21
+BATCH_VALUES = 2**21
 _MAX_TOTAL_ROWS = 8
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _MANY_RISING_STEPS = 64  # more than a path takes in a row, so that they must be times
@@ -46,6 +40,8 @@ def open_sheet(sheet: Sheet, options: ReaderOptions) -> Contents:
     """Find the paths in a table, whether it is long or wide."""
     time_columns = find_time_columns(sheet, options)
     contents = open_long(sheet, time_columns, options) or open_wide(sheet, time_columns, options)
+    if contents.time_axis and sheet.from_text:
+        contents = replace(contents, time_axis=replace(contents.time_axis, from_text=True))
     attrs = dict(sheet.attrs)
     if "H" in contents.coords and contents.coords["H"][0] == "sample":
         attrs["along"] = "sample"
@@ -54,7 +50,7 @@ def open_sheet(sheet: Sheet, options: ReaderOptions) -> Contents:
 
 def open_frame(data: pd.DataFrame | pd.Series, options: ReaderOptions) -> Contents:
     """Find the paths in a pandas object, whose index counts as a column."""
-    sheet, totals = _frame_sheet(data, keep_count_from_one=options.free_times)
+    sheet, totals = _frame_sheet(data, keep_count_from_one=options.needs.free)
     return open_sheet(sheet, options).with_notes(dropped_rows_note(totals))
 
 
@@ -83,10 +79,10 @@ def _frame_sheet(
         table = pd.concat([index, table], axis=1)
 
     def batches(columns: list[int]) -> Iterator[pd.DataFrame]:
-        rows = max(1, _BATCH_VALUES // len(columns))
+        rows = max(1, BATCH_VALUES // len(columns))
         return (table.iloc[start : start + rows, columns] for start in range(0, len(table), rows))
 
-    sheet = _make_sheet(table.iloc[:PREVIEW_ROWS], headers, batches)
+    sheet = make_sheet(table.iloc[:PREVIEW_ROWS], headers, batches, ReaderOptions())
     return replace(sheet, indexed=bool(levels)), totals
 
 
@@ -137,41 +133,9 @@ def _is_count_with_gaps(index: AnyArray) -> bool:
     return bool(len(steps) and steps[0] == 1 and 2 * counts[0] > counts.max())
 
 
-def parquet_sheet(path: Path) -> Sheet:
-    """Open a Parquet file, or a folder of them, as a sheet."""
-    import pyarrow.dataset as ds
-    import pyarrow.parquet as pq
-
-    ignored = [".", "_", *SYSTEM_FILES]  # the first two are Arrow's default
-    with decoding("Parquet"):
-        dataset = ds.dataset(path, format="parquet", partitioning="hive", ignore_prefixes=ignored)
-        schema = dataset.schema
-        claimed_bytes = 8 * dataset.count_rows() * len(schema)
-        attrs = dict(json.loads((schema.metadata or {}).get(b"dfbm", "{}")))
-        indexes = (schema.pandas_metadata or {}).get("index_columns", [])
-    stored_bytes = sum(Path(file).stat().st_size for file in dataset.files)
-    require_unpackable("it", claimed_bytes, stored_bytes)
-    names = sorted(schema.names, key=lambda name: name not in indexes)  # pandas puts them last
-
-    def batches(columns: list[int], rows: int = 0) -> Iterator[pd.DataFrame]:
-        column_names = [names[column] for column in columns]
-        rows = rows or max(1, _BATCH_VALUES // len(columns))
-        with decoding("Parquet"):
-            for fragment in dataset.get_fragments():  # a scanner would read ahead without bound
-                partition = ds.get_partition_keys(fragment.partition_expression)
-                stored = [name for name in column_names if name not in partition]
-                with pq.ParquetFile(fragment.path, pre_buffer=False, buffer_size=1 << 16) as file:
-                    for batch in file.iter_batches(rows, columns=stored, use_threads=False):
-                        frame = batch.to_pandas(ignore_metadata=True, date_as_object=False)
-                        yield frame.assign(**partition)[column_names]
-
-    preview_rows = min(PREVIEW_ROWS, 2 + _BATCH_VALUES // len(names))
-    preview = next(batches(list(range(len(names))), preview_rows), pd.DataFrame())
-    header = ["" if name.startswith("__index_level_") else name for name in names]
-    return replace(_make_sheet(preview, [header], batches), attrs=attrs)
-
-
-def _make_sheet(preview: pd.DataFrame, headers: list[list[str]], batches: _Batches) -> Sheet:
+def make_sheet(
+    preview: pd.DataFrame, headers: list[list[str]], batches: _Batches, options: ReaderOptions
+) -> Sheet:
     """Build a sheet from its first rows, and a way to read them all."""
     _require_values(preview)
 
@@ -259,66 +223,3 @@ def _matrix_sheet(matrix: AnyArray) -> Sheet:
     require_fits_in_memory(matrix.size, "an array that is read as a table")
     sheet, _ = _frame_sheet(pd.DataFrame(matrix.astype(float_type(matrix.dtype), copy=False)))
     return replace(sheet, headers=[])
-
-
-def open_list(paths: Sequence[Any], options: ReaderOptions) -> Contents:
-    """Read a list of paths of any lengths. Unless they have times, they all begin together."""
-    if (table := as_long_table(paths)) is not None:
-        return open_frame(table, replace(options, variable=None))
-    rows: list[Any] = [np.ma.asarray(path) for path in paths]
-    rows = [row.astype(np.float64) if row.dtype == object else row for row in rows]
-    if (width := _common_width(rows)) in (1, 2, 3):  # each of x, y and z is a path
-        rows = [row[:, axis] for axis in range(width) for row in rows]
-    for index, row in enumerate(rows):
-        require_real(row.dtype)
-        if row.ndim > 1:
-            raise ValueError(
-                f"item {index} of the list has the shape {row.shape}; give each coordinate of a "
-                "path as an item of its own"
-            )
-    values = np.concatenate([row.data.ravel() for row in rows])
-    masked = np.concatenate([np.ma.getmaskarray(row).ravel() for row in rows])
-    lengths = [row.size for row in rows]
-    tracks = Tracks.from_lengths(lengths, values.astype(np.float64)).filter_values(~masked)
-    return Contents.from_tracks(tracks, max(lengths), float_type(values.dtype))
-
-
-def as_long_table(items: Sequence[Any]) -> pd.DataFrame | None:
-    """Join a list of tracks that have their own times or named columns; None for other lists."""
-    types = set(map(type, items))
-    if types == {pd.Series} and not all(item.index.dtype.kind in "iuO" for item in items):
-        table = _concat([item.to_frame("values").rename_axis("time") for item in items])
-    elif types == {pd.DataFrame}:
-        table = _concat(items)
-    elif types == {np.ndarray} and _have_times_in_first_column(items):
-        table = pd.DataFrame(np.concatenate(items), columns=list("txyz")[: items[0].shape[1]])
-    else:
-        return None
-    return table.assign(path=np.repeat(np.arange(len(items)), list(map(len, items))))
-
-
-def _concat(frames: Sequence[pd.DataFrame]) -> pd.DataFrame:
-    """Join frames, and keep their indexes as times unless all are unnamed whole numbers."""
-    has_times = any(frame.index.name or frame.index.dtype.kind not in "iu" for frame in frames)
-    table = pd.concat(frames, ignore_index=not has_times)
-    return table.rename_axis("time") if has_times and table.index.names == [None] else table
-
-
-def _common_width(arrays: Sequence[AnyArray]) -> int:
-    """Return the number of columns, if all the arrays are matrices with as many; or else 0."""
-    shapes = {array.shape[1:] for array in arrays}
-    return arrays[0].shape[1] if len(shapes) == 1 and arrays[0].ndim == 2 else 0
-
-
-def _have_times_in_first_column(tracks: Sequence[AnyArray]) -> bool:
-    """Return whether some matrices have the columns t, x, y, z, as MATLAB's trackers save them."""
-    if _common_width(tracks) not in (2, 3, 4):
-        return False
-    if any(track.dtype.kind not in "fiu" for track in tracks):
-        return False
-    steps = np.concatenate([np.diff(np.asarray(track, float), axis=0) for track in tracks])
-    always_rises = np.ravel((steps > 0).all(axis=0))
-    if not always_rises[0] or always_rises[1:].any():
-        return False
-    longest = np.asarray(max(tracks, key=len), float)
-    return len(steps) >= _MANY_RISING_STEPS or rises_evenly(longest[:, 0])

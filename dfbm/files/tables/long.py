@@ -19,7 +19,8 @@ from dfbm.files.recognition import is_index_name, is_whole, rises_evenly
 from dfbm.files.tables import roles
 from dfbm.files.tables.roles import PathLayout
 from dfbm.files.tables.sheet import Sheet, Table
-from dfbm.files.tables.times import describe_time_columns, read_time_columns, time_candidates
+from dfbm.files.tables.times import read_time_columns, time_candidates
+from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks, distinct_times
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted, printable
@@ -92,7 +93,7 @@ def open_long(sheet: Sheet, time_columns: list[int], options: ReaderOptions) -> 
         sheet,
         table,
         path_ranks,
-        times_repeat=times is not None and _has_duplicates(times.values),
+        times_repeat=times is not None and _has_duplicates(times.times),
         allow_one_path=bool(hurst or component) and values_error is None,
     )
     if not path_columns:
@@ -107,10 +108,14 @@ def open_long(sheet: Sheet, time_columns: list[int], options: ReaderOptions) -> 
         values = {c: column for c, column in values.items() if np.ptp(column) != 0} or values
     keys = _KeyColumns(path=path_columns, hurst=hurst, component=component, time=time_columns)
     contents = _gather_paths(
-        sheet, table, keys, None if times is None else times.values, values, options
+        sheet, table, keys, None if times is None else times.times, values, options
     )
     if times is not None:
-        contents = replace(contents, dated=times.dated, epoch=times.epoch)
+        assert contents.time_axis
+        contents = contents.with_times(
+            replace(times, times=contents.time_axis.times),
+            f"times from {sheet.describe(time_columns)}",
+        )
     return _with_sources_noted(contents, sheet, table, keys, list(values))
 
 
@@ -194,7 +199,7 @@ def _choose_path_columns(
 
 def refuse_headerless_long_table(sheet: Sheet, options: ReaderOptions) -> None:
     """Refuse a table with no header that looks long, unless some option says how to read it."""
-    no_options = options == ReaderOptions(components=options.components)
+    no_options = options == ReaderOptions(needs=options.needs)
     if sheet.headers or sheet.width not in HEADERLESS_WIDTHS or not no_options:
         return
     last = sheet.first_values(sheet.width - 1)
@@ -294,7 +299,7 @@ def _gather_paths(
     )
     contents = _arranged_contents(
         Tracks.concatenate(tracks),
-        _repeat_for_columns(arrangement, len(tracks), as_components=options.components),
+        _repeat_for_columns(arrangement, len(tracks), as_components=options.needs.components),
         size=int(places.max()) + 1,
         dtype=table.numbers.dtype,
     )
@@ -305,7 +310,7 @@ def _gather_paths(
         contents = contents.with_notes(
             f"left out {counted(dropped, 'row')} with no path or no time"
         )
-    return replace(contents, times=times)
+    return replace(contents, time_axis=None if times is None else TimeAxis(times))
 
 
 def _sort_rows(
@@ -421,12 +426,6 @@ def _with_sources_noted(
 ) -> Contents:
     """Note which columns gave the values and the times, and which were left out."""
     source = f"values from {sheet.describe(value_columns)}, for each {sheet.titles(keys.labels)}"
-    days = contents.times if contents.dated else None
-    contents = replace(
-        contents,
-        values_source=source,
-        times_source=describe_time_columns(sheet, keys.time, days),
-        from_text=sheet.from_text,
-    )
+    contents = contents.found_in(source)
     unused_note = sheet.unused_note(keys.labels + keys.time + value_columns)
     return contents.with_notes(*table.notes, unused_note)

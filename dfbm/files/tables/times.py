@@ -7,9 +7,6 @@ import numpy as np
 import pandas as pd
 
 from dfbm.files.dates import (
-    Origin,
-    ReadOrigin,
-    Times,
     elapsed_days,
     is_date,
     is_duration,
@@ -19,6 +16,7 @@ from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_counter, is_time_name, is_whole
 from dfbm.files.tables import roles
 from dfbm.files.tables.sheet import Sheet, Table, tidy_labels
+from dfbm.files.time_axis import Origin, ReadOrigin, TimeAxis
 from dfbm.model import Array
 
 _DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
@@ -106,14 +104,14 @@ def read_time_columns(
     table: Table,
     number_columns: Sequence[int],
     date_format: str | None,
-) -> Times:
+) -> TimeAxis:
     """Return the time of each row. `number_columns` are those that `table.numbers` holds."""
     if sheet.word_columns.issuperset(time_columns):
         times = parse_dates(table.labels[time_columns[0]], date_format)
         for column in time_columns[1:]:
             hours = parse_dates(table.labels[column], None)
             epoch = _sum_of_origins(times.epoch, hours.epoch)
-            times = Times(times.values + hours.values, dated=True, epoch=epoch)
+            times = TimeAxis(times.times + hours.times, dated=True, epoch=epoch)
         return times
     names = [sheet.name(column).lower() for column in time_columns]
     are_date_parts = {"year", "month"} <= set(names) <= set(_DATE_PARTS)
@@ -136,7 +134,9 @@ def _sum_of_origins(first: ReadOrigin, second: ReadOrigin) -> Origin:
     return second + first if isinstance(second, pd.Timedelta) else None
 
 
-def _read_numeric_times(sheet: Sheet, column: int, values: Array, date_format: str | None) -> Times:
+def _read_numeric_times(
+    sheet: Sheet, column: int, values: Array, date_format: str | None
+) -> TimeAxis:
     """Read a column of numbers, which may be dates such as 20240131 or 202401."""
     dated = roles.is_calendar(sheet.names(column))
     dated = dated or (column == 0 and _begins_with_packed_dates(sheet))
@@ -144,7 +144,7 @@ def _read_numeric_times(sheet: Sheet, column: int, values: Array, date_format: s
     if dated and not date_format and finite.size and is_whole(finite):
         date_format = _packed_date_format(finite)
     if date_format is None:
-        return Times(values, dated)
+        return TimeAxis(values, dated=dated)
     codes, days = pd.factorize(values)
     labels = pd.Categorical.from_codes(codes, [f"{day:.0f}" for day in days])
     return parse_dates(labels, date_format)
@@ -156,20 +156,6 @@ def _packed_date_format(numbers: Array) -> str | None:
         if (abs(numbers / year_place - 1900) < 300).all():
             return date_format
     return None
-
-
-def describe_time_columns(sheet: Sheet, time_columns: list[int], days: Array | None) -> str:
-    """Say where the times came from. `days` are the times, if they are dates.
-
-    Gaps between dates are pointed out, since many who study markets count only trading days.
-    """
-    if not time_columns:
-        return ""
-    text = f"times from {sheet.describe(time_columns)}"
-    steps = np.diff([] if days is None else days)
-    if steps.size and steps.max() > 1.5 * steps.min():
-        text += " (gaps count as time, unless --time-column none)"
-    return text
 
 
 def columns_named_by_times(sheet: Sheet, columns: list[int]) -> list[int]:
@@ -187,7 +173,7 @@ def columns_named_by_times(sheet: Sheet, columns: list[int]) -> list[int]:
     return []
 
 
-def header_times(sheet: Sheet, columns: Sequence[int], options: ReaderOptions) -> Times | None:
+def header_times(sheet: Sheet, columns: Sequence[int], options: ReaderOptions) -> TimeAxis | None:
     """Read times from names such as 0.25, t=0.25, R's X0.25 or dates.
 
     Return None for other names, and for those that only count, as 0, 1, 2 or t1, t2 do.
@@ -209,5 +195,5 @@ def header_times(sheet: Sheet, columns: Sequence[int], options: ReaderOptions) -
         # A header that dfbm wrote begins with its labels, and has a point in every time.
         is_dfbm_export = header[0] in ("H", "sample") and "." in names[0]
         if "=" in names[0] or is_dfbm_export or not only_counts:
-            return Times(times, dated=False)
+            return TimeAxis(times, dated=False)
     return None

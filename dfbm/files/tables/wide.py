@@ -14,7 +14,6 @@ import numpy as np
 import pandas as pd
 
 from dfbm.files.contents import Contents
-from dfbm.files.dates import Times
 from dfbm.files.formats import require_fits_in_memory
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import (
@@ -32,11 +31,11 @@ from dfbm.files.tables import roles
 from dfbm.files.tables.sheet import LoadedSheet, Sheet, Table, dropped_rows_note
 from dfbm.files.tables.times import (
     columns_named_by_times,
-    describe_time_columns,
     header_times,
     read_time_columns,
     time_candidates,
 )
+from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted
@@ -95,7 +94,7 @@ def open_wide(sheet: Sheet, time_columns: list[int], options: ReaderOptions) -> 
         contents = _read_down_columns(loaded, path_columns, time_columns, options)
     else:
         contents = _read_rows_or_single_column(sheet, columns, options)
-    return replace(contents, from_text=sheet.from_text)
+    return contents
 
 
 def _without_labels_or_totals(sheet: Sheet, columns: list[int]) -> list[int]:
@@ -151,13 +150,13 @@ def _direction_with_time_column(
         return down
     if options.transpose or len(columns) == 1:
         # Here a `step` or `frame` that only counts is an index, as the docs promise.
-        may_be_index = numeric and not named_as_time and not options.free_times
+        may_be_index = numeric and not named_as_time and not options.needs.free
         if may_be_index and len(values) > 0 and is_counter(values):
             return _Direction(down=True, time_columns=[])
         return down
     runs_down = _values_run_down(sheet, columns)
     if runs_down is None and header is not None:
-        if header.dated or not is_whole(header.values):
+        if header.dated or not is_whole(header.times):
             return along_rows
         if numeric:
             raise ValueError(
@@ -185,7 +184,7 @@ def _direction_without_time_column(
     header = header_times(sheet, columns, options)
     if options.transpose:
         return _Direction(down=len(sheet.first_cells(columns[0])) > 1, time_columns=time_columns)
-    if header is not None and (header.dated or not is_whole(header.values)):
+    if header is not None and (header.dated or not is_whole(header.times)):
         return along_rows
     header_may_number_paths = header is not None
     values_decide = header_may_number_paths or _may_run_down(sheet, columns)
@@ -203,7 +202,7 @@ def _could_be_times(index: Array, options: ReaderOptions) -> bool:
     """Return whether an unnamed index rises, and does more than count the rows."""
     if len(index) < 2 or is_counter(index):
         return False
-    return is_increasing(index - min(index[0], 0) if options.free_times else index)
+    return is_increasing(index - min(index[0], 0) if options.needs.free else index)
 
 
 def _may_run_down(sheet: Sheet, columns: list[int]) -> bool:
@@ -263,11 +262,10 @@ def _read_down_columns(
     if time_columns and not dates_are_replaced:
         numbers = loaded.number_columns.tolist()
         times = read_time_columns(sheet, time_columns, loaded.table, numbers, options.date_format)
-        times = times._replace(values=times.values[first_row:])
+        times = replace(times, times=times.times[first_row:])
         times, row_order = _sort_times(sheet, time_columns, times)
-        days = times.values if times.dated else None
-        times_source = describe_time_columns(sheet, time_columns, days)
-        if dropped := len(spool) - first_row - len(times.values):
+        times_source = f"times from {sheet.describe(time_columns)}"
+        if dropped := len(spool) - first_row - len(times.times):
             notes.append(f"left out {counted(dropped, 'row')} with no time")
 
     if len(columns) > 1 and options.variable is None:
@@ -283,7 +281,7 @@ def _read_down_columns(
                 where="the first column",
                 remedy="name it 't'",
             ):
-                times = Times(np.array(paths[0]), dated=False)
+                times = TimeAxis(np.array(paths[0]), dated=False)
                 times_source = "times from the first column"
                 time_columns = [int(columns[0])]
                 columns = columns[1:]
@@ -295,7 +293,7 @@ def _read_down_columns(
 
     contents = _columns_as_paths(loaded, columns, first_row, row_order)
     if times is not None:
-        contents = replace(contents.with_times(times), times_source=times_source)
+        contents = contents.with_times(times, times_source)
     return contents.with_notes(*notes, sheet.unused_note([*columns.tolist(), *time_columns]))
 
 
@@ -332,9 +330,11 @@ def _columns_as_paths(
     return contents.found_in("each column is a path")
 
 
-def _sort_times(sheet: Sheet, columns: list[int], times: Times) -> tuple[Times, Indices | None]:
+def _sort_times(
+    sheet: Sheet, columns: list[int], times: TimeAxis
+) -> tuple[TimeAxis, Indices | None]:
     """Return the times in order and without gaps, and the row of each; None if nothing moved."""
-    values = times.values
+    values = times.times
     if (np.diff(values) > 0).all() and np.isfinite(values).all():
         return times, None
     if not times.dated and printed_even_grid(values) is not None:
@@ -357,7 +357,7 @@ def _sort_times(sheet: Sheet, columns: list[int], times: Times) -> tuple[Times, 
             f"the times in {sheet.describe(columns)} must increase, but fall at row {falls[0] + 2} "
             "of the data; mend it, or sort the rows"
         )
-    return times._replace(values=values[rows]), rows
+    return replace(times, times=values[rows]), rows
 
 
 def _read_rows_or_single_column(
@@ -421,7 +421,7 @@ def _read_along_rows(
     rows = rows[arrangement.order]
     contents = _rows_as_paths(loaded, rows, positions)
     if times is not None:
-        contents = contents.with_times(times)
+        contents = contents.with_times(times, times_source)
     if labels.name and not arrangement.leading_dims:
         names = roles.names_in_rows(table.labels[labels.name[0]], rows)
         contents = replace(contents, names={"path": names})
@@ -435,14 +435,13 @@ def _read_along_rows(
         leading_dims=arrangement.leading_dims,
         coords=arrangement.coords,
         values_source=values_source,
-        times_source=times_source,
     )
     return contents.with_notes(*notes, totals_note, sheet.unused_note([*columns.tolist(), *keys]))
 
 
 def _find_row_of_times(
     loaded: LoadedSheet, columns: Indices, options: ReaderOptions
-) -> tuple[Times | None, str, int]:
+) -> tuple[TimeAxis | None, str, int]:
     """Look for times in the header and in the first row, which may also just count the columns.
 
     Return the times if there are any, a phrase for where they stand, and the first row of paths.
@@ -453,7 +452,7 @@ def _find_row_of_times(
     in_header = None
     if columns[-1] < sheet.width:
         in_header = header_times(sheet, columns.tolist(), options)
-    in_first_row = Times(rows[0], dated=False)
+    in_first_row = TimeAxis(rows[0], dated=False)
     if 0 in sheet.word_columns and is_time_name(sheet.first_cells(0)[0]):
         return in_first_row, f"times from {line}", 1
     if in_header is not None:

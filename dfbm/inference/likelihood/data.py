@@ -6,7 +6,7 @@ otherwise read again for each pass.
 
 from collections.abc import Callable
 from contextlib import closing
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial, reduce
 from typing import Any, Self
 
@@ -17,9 +17,9 @@ import xarray as xr
 from dfbm.compute.pools import ThreadPool, in_order, stop_if_abandoned
 from dfbm.compute.progress import progress_bar
 from dfbm.compute.summaries import S, one_pass
-from dfbm.files.dates import CfUnits, Origin, ReplacedDates
 from dfbm.files.options import Reading
 from dfbm.files.path_data import PathData, open_paths
+from dfbm.files.time_axis import CfUnits, Origin, ReplacedDates, TimeAxis
 from dfbm.files.tracks import Tracks
 from dfbm.inference.diagnostics import (
     find_formula,
@@ -33,7 +33,6 @@ from dfbm.inference.likelihood.steps import (
     MIN_STEPS,
     PreparedPaths,
     Preprocessor,
-    TimeAxis,
     check_step_count,
 )
 from dfbm.kernels.blas import one_blas_thread
@@ -80,7 +79,7 @@ class PathSource:
     @property
     def tracks(self) -> Tracks | None:
         """The paths end to end, if they were read with times of their own."""
-        return _tracks_of(self.path_data)
+        return self.path_data.tracks
 
     @property
     def is_drawn(self) -> bool:
@@ -179,10 +178,6 @@ def _as_rows(paths: xr.DataArray) -> AnyArray:
     return values.reshape(-1, values.shape[-1])
 
 
-def _tracks_of(path_data: PathData) -> Tracks | None:
-    return path_data.reader_provenance.tracks if path_data.reader_provenance else None
-
-
 @dataclass(frozen=True, eq=False)
 class FitData:
     """The opened data of a fit, with what is needed to label its results and to read its times."""
@@ -212,7 +207,7 @@ def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
     for source in sources:
         _check_randomness(source)
 
-    epoch = path_data.reader_provenance.epoch if path_data.reader_provenance else None
+    epoch = sources[0].time_axis.epoch
     dates_replaced = str(reading.get("time_column") or "").lower() == "none"
     foreign_units = epoch.units if isinstance(epoch, CfUnits) else ""
     if isinstance(epoch, ReplacedDates | CfUnits):
@@ -221,7 +216,7 @@ def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
     return FitData(
         sources=sources,
         labels=labels,
-        how_read=path_data.reader_provenance.account if path_data.reader_provenance else "",
+        how_read=path_data.account,
         epoch=epoch,
         dates_replaced=dates_replaced,
         foreign_units=foreign_units,
@@ -264,7 +259,7 @@ def _as_long_table(paths: Any, times: Any) -> pd.DataFrame:
 def _path_labels(path_data: PathData) -> xr.DataArray:
     """Return an array of zeros with the dimensions and the coordinates of a value for each path."""
     paths = path_data.paths
-    if tracks := _tracks_of(path_data):
+    if tracks := path_data.tracks:
         sizes = {"sample": len(tracks)}
     else:
         sizes = {dim: paths.sizes[dim] for dim in ("H", "sample", "component") if dim in paths.dims}
@@ -287,7 +282,7 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
     """Return a source for each H of the data, or a single one if they lack that dimension."""
     time_axis = _time_axis(path_data, options.increments)
     shared_clock = True
-    if options.increments and (tracks := _tracks_of(path_data)):
+    if options.increments and (tracks := path_data.tracks):
         shared_clock = paths_share_times(time_axis.times, len(tracks.places))
     preprocessor = Preprocessor(
         time_axis=time_axis,
@@ -311,18 +306,16 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
 
 def _time_axis(path_data: PathData, increments: bool) -> TimeAxis:
     """Return the data's time axis, and refuse one with too few or too many times."""
-    times = path_data.paths["t"].values
-    tracks = _tracks_of(path_data)
+    time_axis = path_data.time_axis
+    times = time_axis.times
+    tracks = path_data.tracks
     if len(times) < (2 if increments else 3):
         raise too_short(f"a path has {counted(len(times), 'value')}", path_data.samples)
     if not tracks:
         check_step_count(len(times) - 1)
-
-    steps = np.diff(times[tracks.places] if tracks else times)  # negative where a track ends
-    median_step = np.median(steps[steps > 0]) if steps.max() > 0 else 1.0
-    if read := path_data.reader_provenance:
-        return TimeAxis.from_times(times, median_step, start=read.start, dated=read.dated)
-    return TimeAxis.from_times(times, median_step, start=None, dated=False)
+        return time_axis
+    steps = np.diff(times[tracks.places])  # negative where a track ends
+    return replace(time_axis, median_step=np.median(steps[steps > 0]) if steps.max() > 0 else 1.0)
 
 
 def too_short(reason: str, path_count: int) -> ValueError:

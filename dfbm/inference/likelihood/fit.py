@@ -240,6 +240,8 @@ def fit(
     path_column: str | None = None,
     time_column: str | None = None,
     date_format: str | None = None,
+    missing: Any = None,
+    axes: Any = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit fBm by its exact likelihood, on any times, and test whether it describes the data.
@@ -268,7 +270,7 @@ def fit(
         The logarithm of the values is the path, as for prices.
     horizon : float, optional
         Scale the times so that this much passes from the first to the last.
-    transpose, variable, path_column, time_column, date_format, progress : optional
+    transpose, variable, path_column, time_column, date_format, missing, axes, progress : optional
         As for `verify`.
 
     Returns
@@ -312,6 +314,8 @@ def fit(
         path_column=path_column,
         time_column=time_column,
         date_format=date_format,
+        missing=missing,
+        axes=axes,
     )
     fit_data = open_data(data, reading, options)
 

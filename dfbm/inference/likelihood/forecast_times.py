@@ -15,10 +15,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.files.dates import Epoch, is_zoned, parse_dates_like, read_durations, stamps_at
+from dfbm.files.dates import is_zoned, parse_dates_like, read_durations, stamps_at
 from dfbm.files.recognition import is_whole
+from dfbm.files.time_axis import Epoch, TimeAxis
 from dfbm.inference.likelihood.data import FitData
-from dfbm.inference.likelihood.steps import TimeAxis
 from dfbm.laws.observations import MAX_GIVEN
 from dfbm.model import AnyArray, Array, Mask
 from dfbm.model.arguments import check_array, whole_number

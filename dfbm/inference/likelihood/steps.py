@@ -10,11 +10,12 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby, pairwise
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import numpy as np
 
 from dfbm.compute.copies import first_occurrences
+from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks
 from dfbm.linalg.regression import Regression, StepGroup, Whitener
 from dfbm.model import AnyArray, Array, Indices, Mask
@@ -23,52 +24,12 @@ MIN_STEPS = 7  # for a fit
 MAX_STEPS = 2**22  # of a path
 MAX_VALUE = 1e100  # the limit of a step's size, and of its inverse
 _MAX_TIME_RANGE = 1e15  # a path's length over its shortest step
-_MAX_TICKS_PER_STEP = 64  # if the median step has more, the times are taken to be uneven
 _MAX_TRACK_VALUES = 2**18  # in one batch of paths with gaps
 
 # Why a path is left out, in the words of the summary.
 TOO_SHORT = "too short"
 STRAIGHT = "constant or straight"
 COPY = "a copy or a mirror image of another"
-
-
-class TimeAxis(NamedTuple):
-    """The times of all the paths, and the same times in *ticks*, a unit near the usual step."""
-
-    times: Array
-    unit: float  # the length of a tick
-    ticks: Array  # from 0; whole numbers if the times are even but for gaps
-    start: float | None  # the tick at which the first increment begins, or NaN; None for paths
-    dated: bool  # the times are a calendar's. An increment then spans one tick, even after a gap
-
-    @classmethod
-    def from_times(cls, times: Array, median_step: float, start: float | None, dated: bool) -> Self:
-        """Choose the tick for increasing times. `start` is in the unit of those times."""
-        elapsed = times - times[0]
-        steps = np.diff(times)
-        # The shortest step has lost the most by rounding, which would miscount a long gap.
-        single_step = steps[steps < 1.3 * steps.min()].mean()
-        counts = np.round(steps / single_step).cumsum()
-        unit = elapsed[-1] / counts[-1]
-        slack = 8 * np.spacing(np.abs(times).max())
-        # Where the float spacing is a visible part of a step, only that much is allowed.
-        slack = max(min(slack, 1e-3 * unit), min(slack / 4, 0.1 * unit))
-
-        is_even = np.abs(elapsed[1:] - unit * counts).max() <= slack
-        if is_even and median_step < _MAX_TICKS_PER_STEP * unit:
-            ticks = np.append(0, counts)
-        else:
-            unit = 2.0 ** np.round(np.log2(median_step))  # dividing by a power of 2 is exact
-            ticks = elapsed / unit
-
-        start_tick = None if start is None else (start - times[0]) / unit
-        if start_tick is not None and abs(start_tick + 1) < 1e-6 + slack / unit:
-            start_tick = -1.0
-        return cls(times=times, unit=float(unit), ticks=ticks, start=start_tick, dated=dated)
-
-    def time_of(self, ticks: Array) -> Array:
-        """Convert ticks to the data's times."""
-        return np.asarray(self.times[0] + ticks * self.unit)
 
 
 class Steps(NamedTuple):
@@ -238,10 +199,8 @@ class Preprocessor:
 
         # The values are increments. Where one does not begin at the end of the one before, a
         # missing step lies between them. One whose start is unknown is dropped.
-        if axis.dated:
-            starts = ends - 1
-        elif self.shared_clock:
-            starts = np.append(axis.start, axis.ticks)[places]
+        if self.shared_clock:
+            starts = np.append(axis.start_tick, axis.ticks)[places]
         else:
             starts = np.append(np.nan, ends)[:-1]
         known = ~np.isnan(starts)
