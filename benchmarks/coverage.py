@@ -48,6 +48,7 @@ def watched(call: Callable[[], Any]) -> tuple[Any, bool]:
     """Return the result of a call, and whether it warned."""
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", ".*depends on what the data are")  # see `misreadings`
         return call(), bool(caught)
 
 

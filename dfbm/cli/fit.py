@@ -68,7 +68,7 @@ def fit(
     request = _parse_predict(",".join(predict)) if predict else None
     grid = options.parse_times(times)
     with client_for(workers, scheduler, memory_limit), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "H is at the edge")  # the summary says it
+        warnings.filterwarnings("ignore", "H is (at the edge|not to be)")  # the summary says it
         result = dfbm.fit(
             source,
             drift=drift,

@@ -59,6 +59,11 @@ class PathData:
         return self.content if isinstance(self.content, xr.DataArray) else self.dataset["paths"]
 
     @property
+    def is_drawn(self) -> bool:
+        """True if the paths come straight from an Ensemble or a store."""
+        return isinstance(self.content, Ensemble | StoreSource)
+
+    @property
     def samples(self) -> int:
         """The number of samples."""
         if isinstance(self.content, Ensemble | StoreSource):

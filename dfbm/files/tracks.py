@@ -38,7 +38,7 @@ class Tracks:
         """Join several sets of paths on the same grid."""
         if len(parts) == 1:
             return parts[0]
-        lengths = np.concatenate([np.diff(part.starts) for part in parts])
+        lengths = np.concatenate([part.lengths for part in parts])
         starts = np.append(0, np.cumsum(lengths))
         places = np.concatenate([part.places for part in parts])
         return cls(starts, places, np.concatenate([part.values for part in parts]))
@@ -46,14 +46,46 @@ class Tracks:
     def __len__(self) -> int:
         return len(self.starts) - 1
 
+    @property
+    def lengths(self) -> Indices:
+        """The number of values in each path."""
+        return np.diff(self.starts)
+
     def filter_values(self, kept: Mask) -> Self:
         """Return the same paths with only the values where `kept` is true."""
         starts = np.append(0, np.cumsum(kept))[self.starts]
         return type(self)(starts, self.places[kept], self.values[kept])
 
+    def filter_paths(self, kept: Mask) -> Self:
+        """Return only the paths where `kept` is true."""
+        if kept.all():
+            return self
+        kept_values = np.repeat(kept, self.lengths)
+        starts = np.append(0, np.cumsum(self.lengths[kept]))
+        return type(self)(starts, self.places[kept_values], self.values[kept_values])
+
+    def slice_values(self, start: int, stop: int) -> Self:
+        """Return a view of a range of the values, in as much of their paths as it holds."""
+        stop = min(stop, len(self.values))
+        inside = slice(self.starts.searchsorted(start, "right"), self.starts.searchsorted(stop))
+        starts = np.concatenate([[start], self.starts[inside], [stop]]) - start
+        return type(self)(starts, self.places[start:stop], self.values[start:stop])
+
     def path_numbers(self) -> Indices:
         """Return, for each value, the number of the path that it belongs to."""
-        return np.repeat(np.arange(len(self)), np.diff(self.starts))
+        return np.repeat(np.arange(len(self)), self.lengths)
+
+    def positions(self) -> Indices:
+        """Return, for each value, its position in its path."""
+        return np.arange(len(self.values)) - np.repeat(self.starts[:-1], self.lengths)
+
+    def share_clock(self, times: Array) -> bool:
+        """Tell whether the paths have one clock, so that a time which one skips is a gap in it."""
+        if len(times) < max(2, 0.9 * len(self.values)):
+            return True
+        steps = np.diff(times)
+        multiples = steps / steps.min()
+        return bool(np.abs(multiples - multiples.round()).max() < 0.01)
 
     def padded(self, size: int, start: int, stop: int) -> Array:
         """Return a range of paths at all `size` times, with NaN where they have no value."""
@@ -96,6 +128,15 @@ class Tracks:
         shared_values = np.where(descending > 1, descending, 0) * np.arange(1, len(depths) + 1)
         depth = descending[np.argmax(shared_values)]
         return depths >= depth, ranks < depth
+
+
+def increment_starts(places: Indices, *, shared_clock: bool) -> Indices:
+    """Return the place at which each of a path's increments begins, given those at which they end.
+
+    On a shared clock that is the grid's previous time, and otherwise the path's. With no such time
+    it is −1.
+    """
+    return places - 1 if shared_clock else np.append(-1, places)[:-1]
 
 
 def distinct_times(times: Array, tolerance: float = 0.0) -> tuple[Array, Indices]:

@@ -3,21 +3,13 @@
 `verify`, `estimate_hurst` and `fit` all take their advice about misread data from here. The tests
 here need nothing but the values. `verify` also knows the law that the values should have, so it
 finds some of the same signs in its own sums, from paths that are too short for these tests.
-
-Noise and rough paths look alike over a few steps, but not over many. They are told apart by their
-likelihoods. The sine transform of the increments makes them nearly independent under both laws, so
-a likelihood needs only the variance of each coefficient.
 """
 
 import re
-from collections.abc import Callable
-from functools import partial
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial.chebyshev import chebvander
-from scipy.fft import dst, rfft
-from scipy.optimize import minimize_scalar
 
 from dfbm.files.head_sample import HeadSample
 from dfbm.files.recognition import step_slack
@@ -32,6 +24,11 @@ LOOK_LIKE_INCREMENTS = (
 )
 IF_INCREMENTS = "if the data are increments, such as returns or yearly levels, try increments=True"
 PATHS_ALREADY = "the data are paths already, not increments: leave out increments=True"
+MAY_BE_INCREMENTS = f"noise would look much like so rough a path; {IF_INCREMENTS}"
+MAY_BE_PATHS = (
+    "a rough path, or a trend, would look much like these increments; if the data are paths "
+    "already, leave out increments=True"
+)
 IF_TRANSPOSED = "if paths run down the columns, try transpose=True"
 CORRELATED_NEIGHBOURS = f"neighbouring paths are correlated; {IF_TRANSPOSED}"
 SMOOTH_PATHS = (
@@ -43,18 +40,10 @@ IF_HIDDEN_BY_ROUNDING = "if the rounding hides their randomness, keep more digit
 
 _KEYWORD = re.compile(r"\b(\w+)=True")
 
-_NOISE_STEPS = 2048  # the most steps of a path that the likelihoods take
-_SMOOTHEST_NOISE = 0.35  # increments of fBm that are taken for a path give a lower H than this
-_ROUGHEST_PATH = 0.05  # fBm of a smaller H is white noise for most purposes
-_CLEAR_LOG_RATIO = 3.0  # of two likelihoods
-
 _FORMULA_SLACK = 1.3  # what a formula may leave unexplained, over the size of the rounding errors
 _RECURRENCE_ORDER = 4  # enough for any cubic, exponential, or sum of two sines
 _MOST_DEGREE = 24  # of a polynomial that is fitted to a single path
 _FEW_TIMES = 32  # fewer values fit a rich formula by chance, unless the fit is close
-
-# The variance of a process's change over each of some lags, at an H.
-_Variogram = Callable[[Array, float], Array]
 
 
 def with_flags(advice: str) -> str:
@@ -65,68 +54,6 @@ def with_flags(advice: str) -> str:
 def transpose_hint(paths: int, least_values: int) -> str:
     """Return an ending for the error that paths are too short, if their transpose would not be."""
     return "; if paths run down the columns, see transpose" if paths >= least_values else ""
-
-
-# Increments that were taken for paths, and the reverse
-
-
-def look_like_increments(rows: Array, least_hurst: float, scatter: float = 0.0) -> bool:
-    """Tell whether rows at even times are clearly more like fBm's increments than like fBm.
-
-    `least_hurst` is the lower end of an interval for the H of the rows. At random times, the
-    geometric mean of the length of k steps is about k − `scatter`.
-    """
-    if not least_hurst < _SMOOTHEST_NOISE:
-        return False
-    path_variogram = partial(_path_variogram, scatter=scatter)
-    limit = _least_cost(rows, _noise_variogram, 0.01, 0.99)
-    if _least_cost(rows, path_variogram, _ROUGHEST_PATH, 0.99) < limit + _CLEAR_LOG_RATIO:
-        return False
-    return limit < _least_cost(rows, path_variogram, 1e-4, _ROUGHEST_PATH) + _CLEAR_LOG_RATIO
-
-
-def look_like_paths(rows: Array) -> bool:
-    """Tell whether rows at even times are clearly more like fBm than like its increments."""
-    path_cost = _least_cost(rows, _path_variogram, _ROUGHEST_PATH, 0.99)
-    return path_cost + _CLEAR_LOG_RATIO < _least_cost(rows, _noise_variogram, 0.01, 0.9999)
-
-
-def _path_variogram(lags: Array, hurst: float, scatter: float = 0.0) -> Array:
-    """Return the variance of fBm's change over each lag; its mean, if the steps have a scatter."""
-    lengths = np.maximum(lags - scatter * (1 - 2 * hurst), 0)
-    return np.where(lags > 0, lengths ** (2 * hurst), 0.0)
-
-
-def _noise_variogram(lags: Array, hurst: float) -> Array:
-    """Return the variance of the change of fractional Gaussian noise over each lag."""
-    power = 2 * hurst
-    return np.asarray(2 - (lags + 1) ** power + 2 * lags**power - np.abs(lags - 1) ** power)
-
-
-def _coefficient_variances(variogram: Array) -> Array:
-    """Return Σ sin(θi) sin(θj) Cov(step i, step j) for each θ = πk/size, up to a factor."""
-    size = len(variogram)
-    terms = np.append(variogram[1], np.diff(variogram, 2))
-    cosines = rfft(terms * (size - np.arange(size - 1)), 2 * size).real[1:-1]
-    sines = -rfft(terms, 2 * size).imag[1:-1]
-    variances: Array = cosines + sines / np.tan(np.pi * np.arange(1, size) / size)
-    return np.maximum(variances, 1e-300)
-
-
-def _least_cost(rows: Array, variogram: _Variogram, low: float, high: float) -> float:
-    """Return the negative log-likelihood at the best scale, and at the best H in a range."""
-    steps = np.diff(rows[:, : _NOISE_STEPS + 1])
-    powers = np.mean(dst(steps, 1) ** 2, axis=0)
-    if not powers.any():
-        return 0.0
-    lags = np.arange(steps.shape[1] + 1.0)
-
-    def cost(hurst: float) -> float:
-        variances = _coefficient_variances(variogram(lags, hurst))
-        return float(np.log(np.mean(powers / variances)) + np.log(variances).mean())
-
-    best = minimize_scalar(cost, bounds=(low, high), options={"xatol": 1e-3})
-    return steps.size / 2 * float(best.fun)
 
 
 # Rounding

@@ -12,8 +12,17 @@ from typing import Protocol
 import numpy as np
 import pandas as pd
 
+from dfbm.files.rounding import rounding_of
+from dfbm.files.tracks import Tracks
 from dfbm.inference.diagnostics import find_formula, rounding_hint, rounding_variance
-from dfbm.inference.gaps import LEAST_TIMES, NOT_FINITE, Contrasts, Segments
+from dfbm.inference.gaps import (
+    LEAST_TIMES,
+    NOT_FINITE,
+    Contrasts,
+    second_differences,
+    stencils_of,
+    without_short,
+)
 from dfbm.inference.scaling import ScalingFit, Stencils, fit_scaling, is_even, shares_by_time
 from dfbm.inference.sums import CompleteSums, GappedSums, PathSums, summed_squares, unit_times
 from dfbm.kernels import LAGS
@@ -21,7 +30,6 @@ from dfbm.model import Array, Indices
 
 _LEAST_THINNED_TIMES = 9  # of a thinned path
 _LEAST_THINNED_VALUES = 64  # of all the thinned paths together
-_CLUSTERED = 0.25  # a fall in `_doublings` that is a little more than Poisson times have
 _SEGMENTS_TRIED = 64  # that must all follow a formula, for the data to be refused
 
 
@@ -34,18 +42,6 @@ class FittedPaths(Protocol):
     @property
     def correlation(self) -> float:
         """The correlation of neighbouring paths' second differences; 0 unless beyond chance."""
-
-    @property
-    def rows(self) -> Array:
-        """The first values of a few distinct paths, with the axes (sample, t)."""
-
-    @property
-    def has_even_rows(self) -> bool:
-        """Whether `rows` may be taken to be at even times."""
-
-    @property
-    def scatter(self) -> float:
-        """The scatter of the steps of `rows`, as `look_like_increments` takes it."""
 
     def kurtoses(self) -> list[tuple[float, float]]:
         """Return kurtoses of the second differences over fBm's, each with its number of terms."""
@@ -79,7 +75,7 @@ def fit_paths(sums: PathSums, times: Array, *, truncated: bool, increments: bool
     if not gapped:
         need = f"{LEAST_TIMES} increments in a row" if increments else f"{LEAST_TIMES} values"
         raise ValueError(f"too much is missing to estimate H: no path has {need}")
-    return _fit_gapped(gapped, truncated=truncated)
+    return _fit_gapped(gapped, unit_times(times), truncated=truncated)
 
 
 # Complete paths
@@ -118,13 +114,8 @@ class _CompletePaths:
     squares: Array
     times: Array
     samples: float  # how many independent paths the sums are worth
-    rows: Array
+    rows: Array  # the first values of a few distinct paths, with the axes (sample, t)
     rounding: Array  # the variance of the rounding errors of `rows`
-    scatter = 0.0
-
-    @property
-    def has_even_rows(self) -> bool:
-        return is_even(self.times)
 
     @property
     def _row_times(self) -> Array:
@@ -177,16 +168,18 @@ class _CompletePaths:
 # Paths with gaps
 
 
-def _fit_gapped(sums: GappedSums, *, truncated: bool) -> FittedPaths:
+def _fit_gapped(sums: GappedSums, times: Array, *, truncated: bool) -> FittedPaths:
     _require_squarable(sums.head.values)
     head = sums.distinct_head()
-    rounding = rounding_variance(head.values[None], head.rounding)[0]
-    formula = None if truncated else _find_formula_of_segments(head, rounding)
+    # Each segment's first value is left out, since that is often added after the rounding.
+    later_values = np.where(head.positions() > 0, head.values, np.nan)
+    rounding = rounding_variance(head.values[None], rounding_of(later_values))[0]
+    formula = None if truncated else _find_formula_of_segments(head, times, rounding)
     if formula:
-        subject = "the paths" if sums.size == len(sums.head) else "the first values"
+        subject = "the paths" if sums.size == len(sums.head.values) else "the first values"
         raise _not_random(formula, subject, rounding_hint(head.values, rounding))
     if len(sums.copies.counts()) == 1 < sums.count:
-        tiled = np.resize(head.values, len(sums.head))
+        tiled = np.resize(head.values, len(sums.head.values))
         if np.array_equal(sums.head.values, tiled):
             raise _all_identical(sums.count)
 
@@ -195,20 +188,26 @@ def _fit_gapped(sums: GappedSums, *, truncated: bool) -> FittedPaths:
     if not fit:
         raise _not_random("constant or straight")
     fitted = _GappedPaths(
-        fit=fit, contrasts=sums.contrasts, multiplicity=multiplicity, head=head, rounding=rounding
+        fit=fit,
+        contrasts=sums.contrasts,
+        multiplicity=multiplicity,
+        head=head,
+        times=times,
+        rounding=rounding,
     )
     if fitted.correlation < 0:
         return replace(fitted, fit=_count_pairs_once(fit), multiplicity=2 * multiplicity)
     return fitted
 
 
-def _find_formula_of_segments(head: Segments, rounding: Array) -> str | None:
+def _find_formula_of_segments(head: Tracks, times: Array, rounding: Array) -> str | None:
     """Name the formula of the longest segment, if others of all lengths follow one too."""
     longest_first = np.argsort(-head.lengths)
     formulas = []
     for segment in longest_first[:: math.ceil(len(longest_first) / _SEGMENTS_TRIED)]:
-        span = slice(head.starts[segment], head.starts[segment] + head.lengths[segment])
-        formula = find_formula(head.values[None, span], head.times[span], rounding[span], gaps=True)
+        span = slice(head.starts[segment], head.starts[segment + 1])
+        own_times = times[head.places[span]]
+        formula = find_formula(head.values[None, span], own_times, rounding[span], gaps=True)
         if not formula:
             return None
         formulas.append(formula)
@@ -222,13 +221,14 @@ class _GappedPaths:
     fit: ScalingFit
     contrasts: Contrasts
     multiplicity: float  # the factor by which copies raise the variance of the sums
-    head: Segments  # a few distinct paths, perhaps cut short
-    rounding: Array  # the variance of the rounding errors of their values
+    head: Tracks  # a few distinct segments, perhaps cut short
+    times: Array
+    rounding: Array  # the variance of the rounding errors of the head's values
 
-    def _residuals(self, segments: Segments) -> tuple[Indices, Array]:
+    def _residuals(self, segments: Tracks) -> tuple[Indices, Array]:
         """Return where the shortest second differences start, and their standardised values."""
-        first, stencils = segments.stencils(1)
-        differences = segments.second_differences(first, stencils)
+        first, stencils = stencils_of(segments, self.times, 1)
+        differences = second_differences(segments, first, stencils)
         if not stencils.count:
             return first, differences
         return first, _standardise(differences, stencils, self.fit.hurst)
@@ -237,17 +237,18 @@ class _GappedPaths:
     def correlation(self) -> float:
         """The correlation of neighbouring paths, over the times that both have."""
         head = self.head
-        path, _ = pd.factorize(head.path)
-        place, times = pd.factorize(head.times, sort=True)
-        keys = path * len(times) + place
+        # Segments that follow one another in time count as one path, which they often are.
+        path = np.cumsum(np.diff(head.places, prepend=0) <= 0)
+        keys = path * len(self.times) + head.places
         _, earlier, later = np.intersect1d(
-            keys + len(times), keys, assume_unique=True, return_indices=True
+            keys + len(self.times), keys, assume_unique=True, return_indices=True
         )
-        segment = head.segment[earlier] + head.segment[later]  # it changes where either does
+        segment = head.path_numbers()
+        changes = np.diff(segment[earlier] + segment[later], prepend=-1)  # where either one does
+        starts = np.append(np.flatnonzero(changes), len(changes))
 
         def residuals(kept: Indices) -> tuple[Indices, Array]:
-            common = Segments(head.times[kept], head.values[kept], segment=segment, path=segment)
-            return self._residuals(common)
+            return self._residuals(Tracks(starts, head.places[kept], head.values[kept]))
 
         first, ours = residuals(earlier)
         _, theirs = residuals(later)
@@ -262,35 +263,6 @@ class _GappedPaths:
         cosines = products[moving] / norms[moving]
         return _zero_if_chance(float(counts[moving] @ cosines / terms), terms)
 
-    @cached_property
-    def rows(self) -> Array:
-        """The segments with their gaps closed, cut to the length that keeps the most of them."""
-        lengths = np.sort(self.head.lengths)[::-1]
-        length = lengths[np.argmax(lengths * np.log(lengths) * np.arange(1, len(lengths) + 1))]
-        starts = self.head.starts[self.head.lengths >= length]
-        return np.asarray(self.head.values[starts[:, None] + np.arange(length)])
-
-    @cached_property
-    def _doublings(self) -> Array:
-        """The growth in the mean log of a length from 1 step to 2, from 2 to 4, and so on."""
-        times = self.head.times
-        segment = self.head.segment
-        lags = [2**power for power in range(12) if 2**power < self.rows.shape[1]]
-        mean_logs = []
-        for lag in lags:
-            lengths = (times[lag:] - times[:-lag])[segment[lag:] == segment[:-lag]]
-            mean_logs.append(np.log(lengths).mean())
-        return np.diff(mean_logs)
-
-    @property
-    def has_even_rows(self) -> bool:
-        # Closing gaps nearly keeps the power law of fBm, unless the times come in clusters.
-        return bool(np.diff(self._doublings).min() > -_CLUSTERED)
-
-    @property
-    def scatter(self) -> float:
-        return float(np.clip(1 - 1 / np.expm1(self._doublings[0]), 0, 0.5))
-
     def kurtoses(self) -> list[tuple[float, float]]:
         kurtosis, terms = self.contrasts.kurtosis(self.fit.hurst)
         _, residuals = self._residuals(self.head)
@@ -298,7 +270,7 @@ class _GappedPaths:
 
     def shares(self) -> tuple[Array, float]:
         first, residuals = self._residuals(self.head)
-        place, _ = pd.factorize(self.head.times[first + 1], sort=True)
+        place, _ = pd.factorize(self.head.places[first + 1], sort=True)
         counts = np.bincount(place)
         is_common = counts >= counts.max() / 2  # times that few paths have are left out
         means = (np.bincount(place, residuals**2) / counts)[is_common]
@@ -311,21 +283,21 @@ class _GappedPaths:
             start, middle, end = (self.rounding[first + k * stencils.lag] for k in range(3))
             ratio = stencils.p / stencils.q
             noise = (start + middle) / ratio + 2 * middle + (middle + end) * ratio
-            return np.asarray(head.squares(first, stencils) + noise)
+            return np.asarray(second_differences(head, first, stencils) ** 2 + noise)
 
-        first, stencils = head.stencils(1)
-        small_square = np.quantile(head.squares(first, stencils), [0.05])
+        first, stencils = stencils_of(head, self.times, 1)
+        small_square = np.quantile(second_differences(head, first, stencils) ** 2, [0.05])
         if _is_negligible(2 * self.rounding.max(), small_square, self.fit.stderr):
             return None
-        noisy = Contrasts.from_segments(head, squares_at=noisy_squares)
-        return _fall(Contrasts.from_segments(head).fit(), noisy.fit())
+        noisy = Contrasts.from_segments(head, self.times, squares_at=noisy_squares)
+        return _fall(Contrasts.from_segments(head, self.times).fit(), noisy.fit())
 
     def thinned_fit(self, step: int) -> ScalingFit | None:
-        thinned = self.head.select(self.head.positions % step == 0)
-        thinned = thinned.without_short(_LEAST_THINNED_TIMES)
-        if len(thinned) < _LEAST_THINNED_VALUES:
+        thinned = self.head.filter_values(self.head.positions() % step == 0)
+        thinned = without_short(thinned, _LEAST_THINNED_TIMES)
+        if len(thinned.values) < _LEAST_THINNED_VALUES:
             return None
-        return Contrasts.from_segments(thinned).fit()
+        return Contrasts.from_segments(thinned, self.times).fit()
 
 
 # What both kinds share

@@ -1,6 +1,7 @@
 """Fit H to paths that each have their own times, from sums whose size does not grow with them.
 
-The gaps are taken out, which leaves segments of values, each value with its time.
+The gaps are taken out, which leaves segments: `Tracks` that no second difference may leave. A path
+is one segment, unless a missing increment breaks it.
 
 A contrast is a weighted sum of squared second differences, each divided by its variance. The
 weights sum to 0 within every segment, so under the true H a contrast has the mean 0 whatever the
@@ -11,18 +12,17 @@ set the lags apart, and test the fit.
 
 import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, fields
-from functools import cached_property
+from dataclasses import dataclass, fields, replace
 from itertools import pairwise
 from typing import Self
 
 import numpy as np
 import pandas as pd
+from numpy.typing import DTypeLike
 from scipy.integrate import fixed_quad
 from scipy.optimize import brentq
 
-from dfbm.files.rounding import Rounding, rounding_of
-from dfbm.files.tracks import Tracks
+from dfbm.files.tracks import Tracks, increment_starts
 from dfbm.inference.scaling import (
     BLOCK,
     HIGHEST_HURST,
@@ -38,7 +38,7 @@ from dfbm.inference.scaling import (
     window_sums,
 )
 from dfbm.kernels import LAGS
-from dfbm.model import AnyArray, Array, Indices
+from dfbm.model import Array, Indices
 
 LEAST_TIMES = 5  # for second differences of two lengths
 NOT_FINITE = "paths must be finite, but they hold infinity"
@@ -62,151 +62,68 @@ _ROWS = _CONTRAST_SQUARES.stop
 _Squares = Callable[[Indices, Stencils], Array]
 
 
-def paths_share_times(times: Array, values: int) -> bool:
-    """Tell whether paths have one clock, so that a time which one of them skips is a gap in it.
+def segments_of(tracks: Tracks, *, increments: bool, dtype: DTypeLike = np.float64) -> Tracks:
+    """Drop the missing values; or sum the increments, starting anew at each missing one.
 
-    `times` are the distinct times of all the paths, which together have so many `values`.
+    The sums are rounded to `dtype`, which is that of the data.
     """
-    if len(times) < max(2, 0.9 * values):
-        return True
-    steps = np.diff(times)
-    multiples = steps / steps.min()
-    return bool(np.abs(multiples - multiples.round()).max() < 0.01)
+    if np.isinf(tracks.values).any():
+        raise ValueError(NOT_FINITE)
+    missing = np.isnan(tracks.values)
+    if not increments:
+        return without_short(tracks.filter_values(~missing) if missing.any() else tracks)
+    steps = Tracks(
+        starts=np.union1d(tracks.starts, np.flatnonzero(missing)),
+        places=tracks.places,
+        values=np.where(missing, 0.0, tracks.values),
+    )
+    sums = pd.Series(steps.values).groupby(steps.path_numbers()).cumsum()
+    return without_short(replace(steps, values=sums.to_numpy().astype(dtype).astype(np.float64)))
 
 
-@dataclass(frozen=True, eq=False)
-class Segments:
-    """The values of paths end to end, in segments that no second difference may leave.
+def with_skipped_increments(tracks: Tracks, times: Array) -> Tracks:
+    """Insert a NaN before each increment that begins later than the previous one ends."""
+    begins = increment_starts(tracks.places, shared_clock=tracks.share_clock(times))
+    after_gap = np.setdiff1d(1 + np.flatnonzero(begins[1:] > tracks.places[:-1]), tracks.starts)
+    return Tracks(
+        starts=tracks.starts + after_gap.searchsorted(tracks.starts),
+        places=np.insert(tracks.places, after_gap, begins[after_gap]),
+        values=np.insert(tracks.values, after_gap, np.nan),
+    )
 
-    A path is one segment, unless a missing increment breaks it.
+
+def without_short(segments: Tracks, least: int = LEAST_TIMES) -> Tracks:
+    """Drop the segments that have fewer than `least` values."""
+    return segments.filter_paths(segments.lengths >= least)
+
+
+def batches(segments: Tracks) -> Iterator[Tracks]:
+    """Yield parts of a bounded size.
+
+    Only a very long segment is cut, which loses a few of its second differences.
     """
+    cuts = np.arange(0, len(segments.values), _BATCH)
+    starts = segments.starts[segments.starts.searchsorted(cuts, "right") - 1]
+    cuts = np.where(cuts - starts < _BATCH // 2, starts, cuts)
+    for start, stop in pairwise([*cuts, len(segments.values)]):
+        if batch := without_short(segments.slice_values(start, stop)):
+            yield batch
 
-    times: Array
-    values: Array
-    segment: Indices  # of each value; the numbers do not decrease
-    path: Indices  # of each value
 
-    @classmethod
-    def from_rows(cls, rows: AnyArray, times: Array, *, increments: bool = False) -> Self:
-        """Take the gaps out of an array (sample, t), which has NaN for what is missing."""
-        kept = ~np.isnan(rows)
-        if increments:  # the end of a missing increment is the start of the next
-            kept[:, :-1] |= kept[:, 1:]
-        path, places = np.nonzero(kept)
-        return cls._from_values(times[places], rows[kept], path, increments=increments)
+def stencils_of(segments: Tracks, times: Array, lag: int) -> tuple[Indices, Stencils]:
+    """Return the first value of each second difference at a lag, and their stencils."""
+    segment = segments.path_numbers()
+    first = np.flatnonzero(segment[: -2 * lag] == segment[2 * lag :])
+    value_times = times[segments.places]
+    start, middle, end = (value_times[k * lag :][first] for k in range(3))
+    return first, Stencils(lag, len(first), p=middle - start, q=end - middle)
 
-    @classmethod
-    def from_tracks(cls, tracks: Tracks, times: Array, *, increments: bool) -> Self:
-        """Take the values of paths that each have some of the `times`."""
-        places = tracks.places
-        values = tracks.values
-        path = np.repeat(np.arange(len(tracks.starts) - 1), np.diff(tracks.starts))
-        if increments and paths_share_times(
-            times, len(places)
-        ):  # a skipped time is a missing increment
-            after_gap = 1 + np.flatnonzero((np.diff(places) > 1) & (np.diff(path) == 0))
-            places = np.insert(places, after_gap, places[after_gap] - 1)
-            values = np.insert(values, after_gap, np.nan)
-            path = np.insert(path, after_gap, path[after_gap])
-        return cls._from_values(times[places], values, path, increments=increments)
 
-    @classmethod
-    def _from_values(
-        cls, times: Array, values: AnyArray, path: Indices, *, increments: bool
-    ) -> Self:
-        """Drop the missing values; or sum the increments, starting anew at each missing one."""
-        if np.isinf(values).any():
-            raise ValueError(NOT_FINITE)
-        missing = np.isnan(values)
-        doubles = values.astype(np.float64, copy=False)
-        if not increments:
-            return cls(times, doubles, segment=path, path=path).select(~missing).without_short()
-        segment = np.cumsum(missing | (np.diff(path, prepend=-1) > 0), dtype=np.int64)
-        sums = pd.Series(np.where(missing, 0.0, doubles)).groupby(segment).cumsum()
-        levels = sums.to_numpy(values.dtype).astype(np.float64)
-        return cls(times, levels, segment=segment, path=path).without_short()
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    @cached_property
-    def starts(self) -> Indices:
-        """The index of the first value of each segment."""
-        return np.flatnonzero(np.diff(self.segment, prepend=-1))
-
-    @cached_property
-    def lengths(self) -> Indices:
-        """The number of values in each segment."""
-        return np.diff(self.starts, append=len(self))
-
-    @property
-    def positions(self) -> Indices:
-        """The position of each value in its segment."""
-        return np.arange(len(self)) - np.repeat(self.starts, self.lengths)
-
-    @cached_property
-    def rounding(self) -> Rounding:
-        """The rounding of the values. Each segment's first is left out, as it is often added."""
-        values = self.values.copy()
-        values[self.starts] = np.nan
-        return rounding_of(values)
-
-    def select(self, kept: AnyArray | slice) -> Self:
-        """Keep the values that a mask, a slice or an array of indices names."""
-        if not isinstance(kept, slice) and kept.dtype == bool and kept.all():
-            return self
-        return type(self)(
-            times=self.times[kept],
-            values=self.values[kept],
-            segment=self.segment[kept],
-            path=self.path[kept],
-        )
-
-    def without_short(self, least: int = LEAST_TIMES) -> Self:
-        """Drop the segments that have fewer than `least` values."""
-        return self.select(np.repeat(self.lengths >= least, self.lengths))
-
-    def followed_by(self, later: Self) -> Self:
-        """Append the segments of other paths."""
-        if not len(self):
-            return later
-        return type(self)(
-            times=np.append(self.times, later.times),
-            values=np.append(self.values, later.values),
-            segment=np.append(self.segment, later.segment + self.segment[-1] + 1),
-            path=np.append(self.path, later.path + self.path[-1] + 1),
-        )
-
-    def batches(self) -> Iterator[Self]:
-        """Yield parts of a bounded size.
-
-        Only a very long segment is cut, which loses a few of its second differences.
-        """
-        cuts = np.arange(0, len(self), _BATCH)
-        starts = self.starts[self.starts.searchsorted(cuts, "right") - 1]
-        cuts = np.where(cuts - starts < _BATCH // 2, starts, cuts)
-        for start, stop in pairwise([*cuts, len(self)]):
-            batch = self.select(slice(start, stop)).without_short()
-            if len(batch):
-                yield batch
-
-    def stencils(self, lag: int) -> tuple[Indices, Stencils]:
-        """Return the first value of each second difference at a lag, and their stencils."""
-        first = np.flatnonzero(self.segment[: -2 * lag] == self.segment[2 * lag :])
-        middle = self.times[first + lag]
-        p = middle - self.times[first]
-        q = self.times[first + 2 * lag] - middle
-        return first, Stencils(lag, len(first), p=p, q=q)
-
-    def second_differences(self, first: Indices, stencils: Stencils) -> Array:
-        """Return the second differences that start at the `first` values."""
-        start, middle, end = (self.values[first + k * stencils.lag] for k in range(3))
-        ratio = np.sqrt(stencils.p / stencils.q)
-        return np.asarray((end - middle) * ratio - (middle - start) / ratio)
-
-    def squares(self, first: Indices, stencils: Stencils) -> Array:
-        """Return the squares of the second differences that start at the `first` values."""
-        return self.second_differences(first, stencils) ** 2
+def second_differences(segments: Tracks, first: Indices, stencils: Stencils) -> Array:
+    """Return the second differences that start at the `first` values."""
+    start, middle, end = (segments.values[k * stencils.lag :][first] for k in range(3))
+    ratio = np.sqrt(stencils.p / stencils.q)
+    return np.asarray((end - middle) * ratio - (middle - start) / ratio)
 
 
 @dataclass(frozen=True, eq=False)
@@ -249,17 +166,18 @@ class _Windows:
     weights: Array  # (window, lag, contrast, the middle value of a second difference)
 
     @classmethod
-    def sample(cls, batch: Segments, weights: Array, paths: int, seed: int) -> Self:
+    def sample(cls, batch: Tracks, times: Array, weights: Array, paths: int, seed: int) -> Self:
         """Sample the blocks of a batch, whose `weights` have the axes (lag, contrast, value)."""
-        sizes = np.add.reduceat((weights**2).sum(axis=(0, 1)), np.arange(0, len(batch), BLOCK))
+        count = len(batch.values)
+        sizes = np.add.reduceat((weights**2).sum(axis=(0, 1)), np.arange(0, count, BLOCK))
         priorities = paths * sizes / (1 - np.random.default_rng(seed).random(len(sizes)))
         blocks = np.argsort(-priorities)[: _WINDOWS + 1]
         blocks = blocks[sizes[blocks] > 0]
         # Beyond either end the same value repeats, on which no second difference is centred.
-        places = BLOCK * blocks[:, None] + np.arange(-REACH, BLOCK + REACH + 1)
-        places = places.clip(0, len(batch) - 1)
-        steps = np.diff(batch.times[places])
-        segments = batch.segment[places]
+        indices = BLOCK * blocks[:, None] + np.arange(-REACH, BLOCK + REACH + 1)
+        indices = indices.clip(0, count - 1)
+        steps = np.diff(times[batch.places[indices]])
+        segments = batch.path_numbers()[indices]
         is_inside = (np.diff(segments) == 0) & (steps > 0)
         return cls(
             priorities=priorities[blocks],
@@ -267,7 +185,7 @@ class _Windows:
             paths=np.full(len(blocks), float(paths)),
             steps=steps,
             segments=np.where(is_inside, segments[:, 1:], -1),
-            weights=np.moveaxis(weights[:, :, places], 2, 0),
+            weights=np.moveaxis(weights[:, :, indices], 2, 0),
         )
 
     def merge(self, later: Self) -> Self:
@@ -329,15 +247,24 @@ class Contrasts:
 
     @classmethod
     def from_segments(
-        cls, batch: Segments, seed: int = 0, squares_at: _Squares | None = None, paths: int = 1
+        cls,
+        batch: Tracks,
+        times: Array,
+        seed: int = 0,
+        squares_at: _Squares | None = None,
+        paths: int = 1,
     ) -> Self:
         """Sum over segments that are all long enough.
 
         `squares_at` replaces the squared second differences of their values. It may give sums over
         several `paths` with the same times.
         """
-        squares_at = squares_at or batch.squares
-        by_lag = [batch.stencils(lag) for lag in _LAGS]
+
+        def own_squares(first: Indices, stencils: Stencils) -> Array:
+            return second_differences(batch, first, stencils) ** 2
+
+        squares_at = squares_at or own_squares
+        by_lag = [stencils_of(batch, times, lag) for lag in _LAGS]
         squares = np.hstack([squares_at(first, stencils) for first, stencils in by_lag])
         lag_index = np.repeat(np.arange(len(_LAGS)), [stencils.count for _, stencils in by_lag])
         middles = np.hstack([first + stencils.lag for first, stencils in by_lag])
@@ -350,12 +277,12 @@ class Contrasts:
         np.log(np.maximum(p, q), out=log_long)
         keys = np.rint(_CELLS_PER_E_FOLD * log_short) * 2**20
         keys += np.rint(_CELLS_PER_E_FOLD * log_long)
-        _fill_weights(table, p + q, lag_index, batch.segment[middles] - batch.segment[0])
+        _fill_weights(table, p + q, lag_index, batch.path_numbers()[middles])
 
         weights = table[_CONTRAST_WEIGHTS]
-        weights_by_value = np.zeros((len(_LAGS), _CONTRASTS, len(batch)))
+        weights_by_value = np.zeros((len(_LAGS), _CONTRASTS, len(batch.values)))
         weights_by_value[lag_index, :, middles] = weights.T
-        windows = _Windows.sample(batch, weights_by_value, paths, seed)
+        windows = _Windows.sample(batch, times, weights_by_value, paths, seed)
         second = weights**2
         weight_powers = paths * np.array([second.sum(axis=1), (second**2).sum(axis=1)])
 

@@ -16,6 +16,7 @@ from dfbm.files.reading import Reading
 from dfbm.inference import diagnostics
 from dfbm.inference.estimation import FittedPaths, fit_paths
 from dfbm.inference.gaps import LEAST_TIMES
+from dfbm.inference.increments import Misreading, find_misreading
 from dfbm.inference.sums import sum_chunk, sum_tracks
 from dfbm.laws.composed import EXACT, METHODS
 from dfbm.laws.fbm import FBM
@@ -84,7 +85,7 @@ def estimate_hurst(
     Warns
     -----
     UserWarning
-        If the data are not like fBm. It names the likely cause.
+        If the data are not like fBm, or may as well be increments as paths. It names the cause.
 
     Examples
     --------
@@ -125,15 +126,22 @@ def estimate_hurst(
     frame = _result_frame(template)
     labels = _labelled_hursts(template, frame)
     account = path_data.account
-    for index, fitted in enumerate(results):
+    for index, (fitted, sums) in enumerate(zip(results, all_sums, strict=True)):
         label = labels[index] if len(labels) == len(results) else None
-        if reason := _reason_to_warn(fitted, template.attrs, label, increments=increments):
+        misreading = None
+        if not path_data.is_drawn:
+            misreading = find_misreading(sums.sample, grid, increments=increments)
+        reason = _diagnose(fitted, misreading)
+        if reason := _reason_by_label(reason, fitted, template.attrs, label, increments=increments):
             subject = f"the estimate {fitted.fit.hurst:.3f} ± {fitted.fit.stderr:.2g}"
             if len(results) > 1:
                 subject += f" at position {index} along {' and '.join(map(str, frame.dims))}"
             if account:
                 reason += f" (read: {account})"
-            warnings.warn(f"{subject} is not to be trusted: {reason}", stacklevel=2)
+            verdict = "is not to be trusted"
+            if reason.startswith((diagnostics.MAY_BE_INCREMENTS, diagnostics.MAY_BE_PATHS)):
+                verdict = "depends on what the data are"
+            warnings.warn(f"{subject} {verdict}: {reason}", stacklevel=2)
 
     hursts = [fitted.fit.hurst for fitted in results]
     stderrs = [fitted.fit.stderr for fitted in results]
@@ -183,14 +191,18 @@ def _labelled_hursts(template: xr.DataArray, frame: xr.DataArray) -> list[float]
     return list((frame.variable + template["H"].variable).values.ravel().tolist())
 
 
-def _reason_to_warn(
-    fitted: FittedPaths, attrs: Mapping[Any, Any], label: float | None, *, increments: bool
+def _reason_by_label(
+    reason: str | None,
+    fitted: FittedPaths,
+    attrs: Mapping[Any, Any],
+    label: float | None,
+    *,
+    increments: bool,
 ) -> str | None:
-    """Say why not to trust a fit, if there is a reason.
+    """Return the `reason` not to trust a fit, or a better one that the data's labels give.
 
     The attributes of dfbm's own paths may say that they are not fBm, and `label` is their H.
     """
-    reason = _diagnose(fitted, increments=increments)
     if "derived" in attrs and not increments:
         return reason
     hurst, stderr, _ = fitted.fit
@@ -202,13 +214,13 @@ def _reason_to_warn(
     return reason
 
 
-def _diagnose(fitted: FittedPaths, *, increments: bool) -> str | None:
+def _diagnose(fitted: FittedPaths, misreading: Misreading | None) -> str | None:
     """Describe the first sign in the values that they are not fBm, with its likely cause."""
-    if fitted.correlation > 0:
-        return diagnostics.CORRELATED_NEIGHBOURS
-    if increments and fitted.has_even_rows and diagnostics.look_like_paths(np.diff(fitted.rows)):
-        return diagnostics.PATHS_ALREADY
+    # Paths that were read along the wrong axis look like noise too.
+    if misreading and misreading.is_clear and fitted.correlation <= 0:
+        return str(misreading)
     signs = (
+        _correlated_neighbours,
         _estimate_at_an_end,
         _coarse_rounding,
         _heavy_tails,
@@ -217,12 +229,14 @@ def _diagnose(fitted: FittedPaths, *, increments: bool) -> str | None:
         _estimate_out_of_range,
     )
     reason = next(filter(None, (sign(fitted) for sign in signs)), None)
-    # The test for increments takes the steps as even. On other grids it may only explain a sign.
-    if reason or fitted.has_even_rows:
-        least_hurst = fitted.fit.hurst - 3 * fitted.fit.stderr
-        if diagnostics.look_like_increments(fitted.rows, least_hurst, fitted.scatter):
-            return diagnostics.LOOK_LIKE_INCREMENTS
-    return reason
+    if not misreading or (reason and diagnostics.IF_INCREMENTS in reason):
+        return reason
+    return f"{reason}. Also, {misreading}" if reason else str(misreading)
+
+
+def _correlated_neighbours(fitted: FittedPaths) -> str | None:
+    """Describe paths that move together."""
+    return diagnostics.CORRELATED_NEIGHBOURS if fitted.correlation > 0 else None
 
 
 def _estimate_at_an_end(fitted: FittedPaths) -> str | None:

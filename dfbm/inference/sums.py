@@ -15,7 +15,14 @@ import xarray as xr
 from dfbm.compute.copies import Copies, first_occurrences, hash_rows
 from dfbm.compute.summaries import PerHurst, S, by_hurst, contiguous
 from dfbm.files.tracks import Tracks
-from dfbm.inference.gaps import Contrasts, Segments
+from dfbm.inference.gaps import (
+    Contrasts,
+    batches,
+    segments_of,
+    with_skipped_increments,
+    without_short,
+)
+from dfbm.inference.increments import SAMPLE_PATHS, SAMPLE_VALUES, first_rows, first_values
 from dfbm.inference.scaling import Stencils
 from dfbm.kernels import LAGS
 from dfbm.model import AnyArray, Array, Indices
@@ -67,20 +74,22 @@ class GappedSums:
     count: int  # of segments
     size: int  # the number of all their values
     contrasts: Contrasts
-    head: Segments
+    head: Tracks
     copies: Copies
 
     @classmethod
-    def from_segments(cls, segments: Segments, seed: int = 0) -> Self | None:
+    def from_segments(cls, segments: Tracks, times: Array, seed: int = 0) -> Self | None:
         """Sum over the segments, or return None if none is long enough."""
         total = None
-        for index, batch in enumerate(segments.batches()):
-            first_values = np.flatnonzero(batch.positions < _HEAD_TIMES)[:_HEAD_VALUES]
+        for index, batch in enumerate(batches(segments)):
+            is_early = batch.positions() < _HEAD_TIMES
             sums = cls(
-                count=len(batch.starts),
-                size=len(batch),
-                contrasts=Contrasts.from_segments(batch, seed << 32 | index),
-                head=batch.select(first_values).without_short(),
+                count=len(batch),
+                size=len(batch.values),
+                contrasts=Contrasts.from_segments(batch, times, seed << 32 | index),
+                head=without_short(
+                    batch.filter_values(is_early & (is_early.cumsum() <= _HEAD_VALUES))
+                ),
                 copies=_count_copies(_compared_values(batch)),
             )
             total = _merge_optional(total, sums)
@@ -90,8 +99,8 @@ class GappedSums:
     def from_complete(cls, sums: CompleteSums, times: Array) -> Self:
         """Convert the sums of complete paths, so that they merge with those of paths with gaps."""
 
-        def contrasts(batch: Segments) -> Contrasts:
-            start = int(times.searchsorted(batch.times[0]))
+        def contrasts(batch: Tracks) -> Contrasts:
+            start = int(batch.places[0])
 
             def squares_at(first: Indices, stencils: Stencils) -> Array:
                 row = LAGS.index(stencils.lag)
@@ -99,14 +108,14 @@ class GappedSums:
                 squares = stencils.squares(short, long) if stencils.count else None
                 return np.zeros(stencils.count) if squares is None else squares
 
-            return Contrasts.from_segments(batch, start, squares_at, sums.count)
+            return Contrasts.from_segments(batch, times, start, squares_at, sums.count)
 
-        grid = Segments.from_rows(np.zeros((1, len(times))), times)
+        grid = _complete_tracks(np.zeros((1, len(times))))
         return cls(
             count=sums.count,
             size=sums.count * len(times),
-            contrasts=reduce(Contrasts.merge, map(contrasts, grid.batches())),
-            head=Segments.from_rows(sums.head, times),
+            contrasts=reduce(Contrasts.merge, map(contrasts, batches(grid))),
+            head=_complete_tracks(sums.head),
             copies=sums.copies,
         )
 
@@ -114,16 +123,18 @@ class GappedSums:
         self.count += later.count
         self.size += later.size
         self.contrasts = self.contrasts.merge(later.contrasts)
-        room = _HEAD_VALUES - len(self.head)
+        room = _HEAD_VALUES - len(self.head.values)
         if room > 0:
-            self.head = self.head.followed_by(later.head.select(slice(room)).without_short())
+            self.head = without_short(
+                Tracks.concatenate([self.head, later.head.slice_values(0, room)])
+            )
         self.copies = self.copies.merge(later.copies)
         return self
 
-    def distinct_head(self) -> Segments:
+    def distinct_head(self) -> Tracks:
         """Return the head without the segments that are copies of earlier ones."""
         is_first = first_occurrences(_step_sizes(_compared_values(self.head)))
-        return self.head.select(np.repeat(is_first, self.head.lengths))
+        return self.head.filter_paths(is_first)
 
 
 @dataclass(eq=False)
@@ -132,6 +143,7 @@ class PathSums:
 
     complete: CompleteSums | None
     gapped: GappedSums | None
+    sample: Tracks  # the first values as they were passed, for `find_misreading`
 
     @classmethod
     def from_rows(cls, rows: AnyArray, times: Array, *, increments: bool, seed: int) -> Self:
@@ -141,14 +153,22 @@ class PathSums:
             paths = np.cumsum(rows, axis=1, dtype=np.float64).astype(rows.dtype, copy=False)
         complete = CompleteSums.from_paths(paths)
         if np.isfinite(complete.squares[0]).all() or not np.isnan(rows).any():
-            return cls(complete, None)
-        segments = Segments.from_rows(rows, times, increments=increments)
-        return cls(None, GappedSums.from_segments(segments, seed))
+            return cls(complete, None, _complete_tracks(first_rows(rows)))
+        kept = ~np.isnan(rows)
+        if increments:  # the end of a missing increment is the start of the next
+            kept[:, :-1] |= kept[:, 1:]
+        tracks = Tracks.where(kept, rows)
+        segments = segments_of(tracks, increments=increments, dtype=rows.dtype)
+        return cls(None, GappedSums.from_segments(segments, times, seed), first_values(tracks))
 
     def merge(self, later: Self) -> Self:
+        sample = self.sample
+        if len(sample) < SAMPLE_PATHS and len(sample.values) < SAMPLE_VALUES:
+            sample = first_values(Tracks.concatenate([sample, later.sample]))
         return type(self)(
-            _merge_optional(self.complete, later.complete),
-            _merge_optional(self.gapped, later.gapped),
+            complete=_merge_optional(self.complete, later.complete),
+            gapped=_merge_optional(self.gapped, later.gapped),
+            sample=sample,
         )
 
 
@@ -166,9 +186,12 @@ def sum_chunk(chunk: xr.Dataset, *, increments: bool) -> PerHurst[PathSums]:
 
 def sum_tracks(tracks: Tracks, times: Array, *, increments: bool) -> PathSums:
     """Return the sums of paths that each have some of the `times`."""
+    times = unit_times(times)
+    if increments:
+        tracks = with_skipped_increments(tracks, times)
     with np.errstate(all="ignore"):  # values that are too large are refused later
-        segments = Segments.from_tracks(tracks, unit_times(times), increments=increments)
-        return PathSums(None, GappedSums.from_segments(segments))
+        segments = segments_of(tracks, increments=increments)
+        return PathSums(None, GappedSums.from_segments(segments, times), first_values(tracks))
 
 
 def summed_squares(paths: AnyArray) -> Array:
@@ -193,6 +216,16 @@ def _sum_and_pick(paths: AnyArray, columns: Indices) -> tuple[Array, Array]:
     return sums[2:], picked
 
 
+def _complete_tracks(rows: AnyArray) -> Tracks:
+    """Return a copy of the rows of an array (sample, t) that has no gaps."""
+    count, size = rows.shape
+    return Tracks(
+        starts=size * np.arange(count + 1),
+        places=np.tile(np.arange(size), count),
+        values=rows.astype(np.float64, order="C").ravel(),
+    )
+
+
 def _merge_optional(first: S | None, later: S | None) -> S | None:
     if first and later:
         return first.merge(later)
@@ -214,9 +247,9 @@ def _compared_positions(lengths: Indices | int) -> Indices:
     return np.asarray(np.where(last < _COMPARED_TIMES, consecutive, positions), np.int64)
 
 
-def _compared_values(segments: Segments) -> Array:
+def _compared_values(segments: Tracks) -> Array:
     """Return a row for each segment, of its values at the positions that are compared."""
-    indices = segments.starts[:, None] + _compared_positions(segments.lengths)
+    indices = segments.starts[:-1, None] + _compared_positions(segments.lengths)
     return np.asarray(segments.values[indices])
 
 

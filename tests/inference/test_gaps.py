@@ -1,6 +1,7 @@
 """Paths with gaps, unequal lengths or their own times. An unexpected warning fails a test."""
 
 import pickle
+import warnings
 
 import numpy as np
 import pytest
@@ -11,7 +12,7 @@ from dfbm.files.path_data import PathData
 from dfbm.files.reading import Provenance
 from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks
-from dfbm.inference.gaps import Contrasts, Segments
+from dfbm.inference.gaps import Contrasts, without_short
 from dfbm.inference.sums import PathSums
 from tests.oracles import cholesky_paths, fbm_covariance
 
@@ -89,11 +90,8 @@ def test_intervals_cover(name):
     scores = []
     for hurst in 0.1, 0.9:
         for x, times in zip(*design(name, hurst, 50), strict=True):
-            kept = ~np.isnan(x)
-            rows = np.nonzero(kept)[0]
-            fit = Contrasts.from_segments(
-                Segments(times[kept], x[kept], rows, rows).without_short()
-            ).fit()
+            data = as_tracks(x, times)
+            fit = Contrasts.from_segments(without_short(data.tracks), data.time_axis.times).fit()
             scores.append((fit.hurst - hurst) / fit.stderr)
     assert np.mean(np.abs(scores) < 1.96) >= 0.89
     assert 0.7 < np.std(scores) < 1.25
@@ -112,7 +110,9 @@ def test_the_expected_squares_give_h_whatever_the_scale_of_each_path(hurst):
         power = 2 * hurst
         return scales[first] * ((p + q) * (p ** (power - 1) + q ** (power - 1)) - (p + q) ** power)
 
-    fit = Contrasts.from_segments(Segments(times, 0 * times, segments, segments), 0, squared).fit()
+    starts = np.append(0, np.bincount(segments).cumsum())
+    tracks = Tracks(starts, np.arange(len(times)), 0 * times)
+    fit = Contrasts.from_segments(tracks, times, 0, squared).fit()
     assert fit.hurst == pytest.approx(hurst, abs=2e-4)
 
 
@@ -180,16 +180,18 @@ def test_a_path_longer_than_a_batch():
 
 @pytest.mark.slow
 def test_what_is_kept_does_not_grow_with_the_paths():
-    total = PathSums(None, None)
+    total = None
     sizes = []
     for seed in range(4):
         x = thinned(RANDOM(seed).normal(size=(5000, 20)).cumsum(axis=1))
-        total = total.merge(PathSums.from_rows(x, frames(20), increments=False, seed=seed))
+        sums = PathSums.from_rows(x, frames(20), increments=False, seed=seed)
+        total = total.merge(sums) if total else sums
         sizes.append(len(pickle.dumps(total)))
     assert sizes[-1] < 1.01 * sizes[1]
 
 
 def test_no_second_difference_spans_a_missing_increment():
+    warnings.filterwarnings("ignore", ".*depends on what the data are")  # the halves are short
     steps = np.diff(X[:5, :60])
     steps[:, 30] = np.nan
     halves = np.vstack(

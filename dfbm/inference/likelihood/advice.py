@@ -3,10 +3,13 @@
 Advice about misread data, which `verify` and `estimate_hurst` give too, is in `diagnostics`.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from dfbm.files.rounding import rounding_of
 from dfbm.inference import diagnostics
+from dfbm.inference.increments import Misreading, find_misreading
 from dfbm.inference.likelihood.data import FitOptions, PathSource
 from dfbm.inference.likelihood.estimation import Estimate
 from dfbm.model import Array
@@ -112,22 +115,28 @@ def _cause_of_deficit(test: str, options: FitOptions, *, dated: bool) -> str:
 # Data that are not what they were taken for
 
 
-def misreadings(estimate: Estimate, source: PathSource, options: FitOptions) -> list[str]:
-    """Return hints that the first path that was fitted holds prices, or increments."""
-    first = int(np.isfinite(estimate.slope).argmax())
-    times, values = source.levels(first)
-    if options.increments or len(values) < _LEAST_FOR_HINTS:
+def misreading_of(estimate: Estimate, source: PathSource, options: FitOptions) -> Misreading | None:
+    """Return the evidence, if any, that increments were taken for paths, or the reverse."""
+    if source.path_data.is_drawn:
+        return None
+    times = source.time_axis.times
+    misreading = find_misreading(source.first_levels(), times, increments=options.increments)
+    # The test knows nothing of measurement noise or of an exposure. Either makes a rough path
+    # look like increments.
+    is_blurred = options.exposure or np.nanmedian(estimate.nugget) > 0
+    if misreading and is_blurred and not options.increments:
+        return replace(misreading, is_clear=False)
+    return misreading
+
+
+def price_notes(estimate: Estimate, source: PathSource, options: FitOptions) -> list[str]:
+    """Return a note if the first path that was fitted seems to hold prices."""
+    if options.increments or options.log:
         return []
-    hints = []
-    if not options.log and _steps_grow_with_level(values):
-        hints.append("the steps grow with the values, as those of prices do: try log=True")
-    index = first if options.each else 0
-    steps = np.diff(times)
-    # The test for increments takes the steps as even, and knows nothing of measurement noise.
-    is_testable = np.median(steps) < 1.01 * steps.min() and not estimate.nugget[index]
-    if is_testable and diagnostics.look_like_increments(values[None], estimate.low[index]):
-        hints.append(diagnostics.LOOK_LIKE_INCREMENTS)
-    return hints
+    _, values = source.levels(int(np.isfinite(estimate.slope).argmax()))
+    if len(values) < _LEAST_FOR_HINTS or not _steps_grow_with_level(values):
+        return []
+    return ["the steps grow with the values, as those of prices do: try log=True"]
 
 
 def _steps_grow_with_level(values: Array) -> bool:
@@ -142,7 +151,7 @@ def _steps_grow_with_level(values: Array) -> bool:
 
 def rounding_notes(estimate: Estimate, source: PathSource, options: FitOptions) -> list[str]:
     """Return a note if the values are rounded so coarsely that the estimate of H is biased."""
-    if options.noise or source.is_drawn:
+    if options.noise or source.path_data.is_drawn:
         return []
     values, lengths = _first_values(estimate, source)
     rounding = rounding_of(values)

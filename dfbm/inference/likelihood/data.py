@@ -27,7 +27,7 @@ from dfbm.inference.diagnostics import (
     rounding_variance,
     transpose_hint,
 )
-from dfbm.inference.gaps import paths_share_times
+from dfbm.inference.increments import SAMPLE_PATHS, first_rows, first_values
 from dfbm.inference.likelihood.steps import (
     MAX_VALUE,
     MIN_STEPS,
@@ -43,6 +43,7 @@ from dfbm.model.formatting import counted
 _MAX_PATHS = 2**26  # each has a drift, at least, in memory
 _MAX_COPIED_VALUES = 2**21  # of a user's array
 _MAX_HELD_VALUES = 2**25  # that are kept in memory between passes
+_MAX_SAMPLE_CELLS = 2**19  # of an array, gaps included, that are read for its first values
 _PART_VALUES = 2**21  # in the paths that one task takes
 _SLOW_PART_VALUES = 2**13  # the same, if each path needs a search of its own
 # Only so many paths, of so many values, are compared with formulas such as a line or a sine.
@@ -80,11 +81,6 @@ class PathSource:
     def tracks(self) -> Tracks | None:
         """The paths end to end, if they were read with times of their own."""
         return self.path_data.tracks
-
-    @property
-    def is_drawn(self) -> bool:
-        """True if the paths come straight from an Ensemble or a store."""
-        return not isinstance(self.path_data.content, xr.DataArray | xr.Dataset)
 
     def map_reduce(self, work: Callable[[PreparedPaths], S], progress: bool | None = False) -> S:
         """Make one pass: apply `work` to each part of the paths, and merge the results in order."""
@@ -125,6 +121,19 @@ class PathSource:
         """Return one path's times, and its values as they are fitted."""
         ((places, values),) = self.paths([number])
         return self.time_axis.times[places], self.preprocessor.levels(values, places)
+
+    def first_levels(self) -> Tracks:
+        """Return the `first_values` of the paths, as they are fitted."""
+        tracks = self.tracks
+        if not tracks:
+            count = min(SAMPLE_PATHS, 1 + _MAX_SAMPLE_CELLS // len(self.time_axis.times))
+            samples = list(range(min(count, self.path_data.samples)))
+            rows = _as_rows(self.path_data.select_samples(samples))[:, :_MAX_SAMPLE_CELLS]
+            if not np.isnan(rows).any():
+                rows = first_rows(rows)
+            tracks = Tracks.where(~np.isnan(rows), rows)
+        tracks = first_values(tracks)
+        return replace(tracks, values=self.preprocessor.levels(tracks.values, tracks.places))
 
     def _load(self) -> list[PreparedPaths]:
         """Prepare all the paths, to be held; or return no parts, if they are to be streamed."""
@@ -283,7 +292,7 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
     time_axis = _time_axis(path_data, options.increments)
     shared_clock = True
     if options.increments and (tracks := path_data.tracks):
-        shared_clock = paths_share_times(time_axis.times, len(tracks.places))
+        shared_clock = tracks.share_clock(time_axis.times)
     preprocessor = Preprocessor(
         time_axis=time_axis,
         make_whitener=partial(ExponentialWhitener, window=options.exposure / time_axis.unit),

@@ -17,7 +17,7 @@ from dfbm.compute.datasets import with_tolerant_indexes
 from dfbm.compute.progress import progress_bar
 from dfbm.files.dates import is_zoned
 from dfbm.files.options import Reading
-from dfbm.inference.likelihood.advice import misreadings, rounding_notes
+from dfbm.inference.likelihood.advice import misreading_of, price_notes, rounding_notes
 from dfbm.inference.likelihood.data import FitOptions, open_data
 from dfbm.inference.likelihood.estimation import fit_each, fit_pooled
 from dfbm.inference.likelihood.forecast import Forecast
@@ -285,7 +285,8 @@ def fit(
     Warns
     -----
     UserWarning
-        If the H of the paths together is at the edge of (0, 1).
+        If the H of the paths together is at the edge of (0, 1), or if the data are clearly
+        increments that were passed as paths, or the reverse.
 
     Examples
     --------
@@ -321,19 +322,22 @@ def fit(
 
     fit_source = fit_each if each else fit_pooled
     estimates = []
+    misreadings = []
     hints = []
     for source in fit_data.sources:
         with one_blas_thread():
             estimate = fit_source(source, options, progress)
         source.release()
         estimates.append(estimate)
-        hints += misreadings(estimate, source, options)
+        misreadings.append(misreading_of(estimate, source, options))
+        hints += price_notes(estimate, source, options)
         hints += rounding_notes(estimate, source, options)
 
-    summary = FitSummary(data=fit_data, options=options, estimates=estimates, hints=hints)
-    if not each:
-        for note in summary.edge_notes:
-            warnings.warn(note, stacklevel=2)
+    summary = FitSummary(
+        data=fit_data, options=options, estimates=estimates, misreadings=misreadings, hints=hints
+    )
+    for warning in summary.warnings:
+        warnings.warn(warning, stacklevel=2)
     return Fit(summary)
 
 

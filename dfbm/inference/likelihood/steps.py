@@ -16,7 +16,7 @@ import numpy as np
 
 from dfbm.compute.copies import first_occurrences
 from dfbm.files.time_axis import TimeAxis
-from dfbm.files.tracks import Tracks
+from dfbm.files.tracks import Tracks, increment_starts
 from dfbm.linalg.regression import Regression, StepGroup, Whitener
 from dfbm.model import AnyArray, Array, Indices, Mask
 
@@ -199,10 +199,9 @@ class Preprocessor:
 
         # The values are increments. Where one does not begin at the end of the one before, a
         # missing step lies between them. One whose start is unknown is dropped.
-        if self.shared_clock:
-            starts = np.append(axis.start_tick, axis.ticks)[places]
-        else:
-            starts = np.append(np.nan, ends)[:-1]
+        begins = increment_starts(places, shared_clock=self.shared_clock)
+        first_start = axis.start_tick if self.shared_clock else np.nan
+        starts = np.where(begins < 0, first_start, axis.ticks[begins])
         known = ~np.isnan(starts)
         edges = np.union1d(starts[known], ends[known])
         steps = np.full((len(levels), max(len(edges) - 1, 0)), np.nan)

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import bdtrc
 
+from dfbm.inference.increments import Misreading
 from dfbm.inference.likelihood.advice import MISFIT, edge_note, misfits
 from dfbm.inference.likelihood.data import FitData, FitOptions
 from dfbm.inference.likelihood.estimation import Estimate
@@ -34,7 +35,8 @@ class FitSummary:
     data: FitData
     options: FitOptions
     estimates: list[Estimate]  # one for each source
-    hints: list[str]  # that the data are not what they were taken for
+    misreadings: list[Misreading | None]  # one for each source
+    hints: list[str]  # that the data are prices, or coarsely rounded
 
     def values(self, name: str) -> Array:
         """Return a result in the data's units, with the axes (source, path).
@@ -104,9 +106,19 @@ class FitSummary:
         return [note for note in notes if note]
 
     @property
+    def warnings(self) -> list[str]:
+        """The notes that a script must not miss: a pooled H at an edge, or a clear misreading."""
+        edge_notes = [] if self.options.each else self.edge_notes
+        if any("increments=True" in note for note in edge_notes):
+            return edge_notes
+        clear = {str(item) for item in self.misreadings if item and item.is_clear}
+        return edge_notes + [f"H is not to be trusted: {hint}" for hint in clear]
+
+    @property
     def notes(self) -> list[str]:
         """The hints, the notes on edges and the counts of paths that were left out, each once."""
-        notes = list(dict.fromkeys(self.hints + self.edge_notes))
+        misreadings = [str(misreading) for misreading in self.misreadings if misreading]
+        notes = list(dict.fromkeys(misreadings + self.hints + self.edge_notes))
         for cause, count in self.left_out.items():
             notes.append(f"left out {counted(count, 'path')}: {cause}")
         return notes
@@ -177,8 +189,9 @@ class FitSummary:
     def verdict(self, index: int) -> list[str]:
         """Return a line that says whether the model fits, and one for each way that it fails."""
         p_values = self.estimates[index].p_value
+        misreading = self.misreadings[index]
         if self.options.each:
-            return [_verdict_on_each(p_values)]
+            return [_verdict_on_each(p_values, misreading)]
         p_value = p_values[0]
         text = f"p-value {p_value:.2g}" if p_value >= 1e-12 else "p-value below 1e-12"
         if causes := self.misfits[index]:
@@ -186,7 +199,7 @@ class FitSummary:
             return [first] + [f"- {cause}" for cause in causes]
         if p_value < _WEAK_EVIDENCE:
             return [f"Weak evidence against the model ({text}): look at the plot."]
-        return [f"No sign against the model ({text})."]
+        return [_passed(f" ({text})", misreading)]
 
 
 def _in_data_units(estimate: Estimate, name: str, tick: float) -> Array:
@@ -206,11 +219,21 @@ def _spread_text(values: Array) -> str:
     return f"{median:.3g} (the median; nine in ten from {low:.3g} to {high:.3g})"
 
 
-def _verdict_on_each(p_values: Array) -> str:
+def _verdict_on_each(p_values: Array, misreading: Misreading | None) -> str:
     """Say whether more paths fail their test than chance explains."""
     count = int(np.isfinite(p_values).sum())
     failed = int((p_values < MISFIT).sum())
     text = f"{failed:,} of {counted(count, 'path')} have a p-value below {MISFIT:g}"
     if failed and bdtrc(failed - 1, count, _FALSE_ALARM_RATE) < _RARE:
         return f"The model does not fit them all: {text}. Fit those alone to see why."
-    return f"No sign against the model: {text}, as about {percent(MISFIT)} of fBm's do."
+    return _passed(f": {text}, as about {percent(MISFIT)} of fBm's do", misreading)
+
+
+def _passed(evidence: str, misreading: Misreading | None) -> str:
+    """Say that the tests were passed, which means little if the data were misread."""
+    if not misreading:
+        return f"No sign against the model{evidence}."
+    other = "paths already" if misreading.increments else "increments"
+    if misreading.is_clear:
+        return f"The data look like {other}, so H may mislead, though the tests pass{evidence}."
+    return f"No sign against the model{evidence}, unless the data are {other}."
