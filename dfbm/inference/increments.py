@@ -32,6 +32,7 @@ _LEAST_VALUES = 32
 _LEAST_TIMES_FOR_TREND = 64  # in shorter paths, a trend would take most of the evidence
 _LONG_GAP = 16  # median steps; a path is cut at a longer one
 _CLUSTERED = 0.25  # a fall in `_doublings` that is a little more than Poisson times have
+_UNEVEN = 0.5  # a deviation of the steps' logarithms that is a little more than weekdays have
 
 # Beyond these values of H either law mimics the other, and real data seldom have them.
 _ROUGHEST_PATH = 0.05
@@ -95,8 +96,8 @@ def find_misreading(tracks: Tracks, times: Array, *, increments: bool) -> Misrea
     if rows.size < _LEAST_VALUES:
         return None
     doublings = _doublings(row_times)
-    if np.diff(doublings).min() < -_CLUSTERED:  # closing such gaps would not keep the law of fBm
-        return None
+    if np.diff(doublings).min() < -_CLUSTERED or _share_few_uneven_steps(row_times):
+        return None  # taking such steps as even would not keep the law of fBm
     scatter = float(np.clip(1 - 1 / np.expm1(doublings[0]), 0, 0.5))
     steps = np.diff(rows)
     steps /= np.abs(steps).max(axis=1, keepdims=True)
@@ -165,6 +166,12 @@ def _doublings(times: Array) -> Array:
     return np.diff([np.log(times[:, lag:] - times[:, :-lag]).mean() for lag in lags])
 
 
+def _share_few_uneven_steps(times: Array) -> bool:
+    """Tell whether rows are uneven in the same way, and too short for that to average out."""
+    mean_logs = np.log(np.diff(times)).mean(axis=0)
+    return bool(times.shape[1] < _LEAST_VALUES and mean_logs.std() > _UNEVEN)
+
+
 class _Likelihood:
     """The likelihood of rows of steps that each have their own scale, and perhaps their own mean.
 
@@ -228,5 +235,5 @@ def _coefficient_variances(variogram: Array) -> Array:
     terms = np.append(variogram[1], np.diff(variogram, 2))
     cosines = rfft(terms * (size - np.arange(size - 1)), 2 * size).real[1:-1]
     sines = -rfft(terms, 2 * size).imag[1:-1]
-    variances: Array = cosines + sines / np.tan(np.pi * np.arange(1, size) / size)
-    return np.maximum(variances, 1e-12 * variances.max())
+    variances = cosines + sines / np.tan(np.pi * np.arange(1, size) / size)
+    return np.asarray(np.maximum(variances, 1e-12 * variances.max()))

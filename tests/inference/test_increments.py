@@ -107,7 +107,28 @@ def test_a_trend_does_not_make_noise_a_path():
     assert not misreading(data, increments=True).is_clear
 
 
+def test_many_short_paths_at_the_same_uneven_times_are_left_alone():
+    times = RANDOM(0).exponential(size=6).cumsum()
+    rows = cholesky_paths(0.1, 1000, times, 1)
+    assert "increments" not in warned(dfbm.estimate_hurst, rows, times=times)[1]
+
+
 def test_copies_add_no_evidence():
     row = noise(0.8, 1, 100)
     assert not misreading(np.tile(row, (50, 1)), increments=False).is_clear
     assert misreading(noise(0.8, 50, 100), increments=False).is_clear
+
+
+@pytest.mark.parametrize("estimator", ESTIMATORS)
+def test_a_skipped_month_is_a_missing_increment(estimator):
+    rows = noise(0.8, 3, 600)
+    rows[:, 1:-1][RANDOM(0).random((3, 598)) < 0.05] = np.nan
+    rows[:, 200:204] = np.nan
+    months = pd.date_range("1950", periods=600, freq="MS")
+    table = pd.DataFrame(
+        {"id": np.repeat(list("abc"), 600), "date": np.tile(months, 3), "flow": rows.ravel()}
+    )
+    for bare, skipping in (rows[0], pd.Series(rows[0], months).dropna()), (rows, table.dropna()):
+        expected, _ = warned(estimator, bare, increments=True)
+        result, _ = warned(estimator, skipping, increments=True)
+        assert result.hurst == pytest.approx(expected.hurst, abs=1e-6)
