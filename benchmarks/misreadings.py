@@ -16,7 +16,6 @@ from benchmarks.publish import publish, table
 from dfbm.files.tracks import Tracks
 from dfbm.inference.increments import find_misreading
 
-PAGE = "reference/estimate-hurst.md"
 SEEDS = 200
 FORM_SEEDS = 10
 SIZES = [(1, 100), (1, 300), (1, 1000), (1, 10_000), (100, 10), (100, 40)]
@@ -120,7 +119,7 @@ def sizes() -> None:
             cells = [shared_test_cell(kind, increments, hurst, shape) for shape in SIZES]
             rows.append([case_name(kind, increments), f"{hurst:g}", *cells])
     header = ["passed", "H", *(f"{count} × {size:,}" for count, size in SIZES)]
-    publish(PAGE, "misreadings", table(header, rows))
+    publish("reference/estimate-hurst.md", "misreadings", table(header, rows))
 
 
 def forms() -> None:
@@ -129,7 +128,7 @@ def forms() -> None:
         f"{case_name(kind, increments)}, H = {', '.join(map(str, hursts))}"
         for kind, increments, hursts in FORM_CASES
     ]
-    publish(PAGE, "misread-forms", table(["form", *header], rows))
+    publish("reference/estimate-hurst.md", "forms", table(["form", *header], rows))
 
 
 if __name__ == "__main__":
