@@ -187,6 +187,7 @@ def test_an_estimate_at_the_edge_says_what_that_means(data, options, words):
 @pytest.mark.slow
 def test_likely_misreadings_are_named():
     noise = np.diff(dense.paths(0.8, 1, np.arange(701))[0])
-    assert "try increments=True" in str(dfbm.fit(noise))
+    with pytest.warns(UserWarning, match="try increments=True"):
+        assert "try increments=True" in str(dfbm.fit(noise))
     assert "try log=True" in str(dfbm.fit(np.exp(noise.cumsum() / 60)))
     assert "try" not in str(dfbm.fit(100 + dense.paths(0.15, 1, np.arange(701))[0]))
