@@ -63,6 +63,11 @@ def main() -> None:
     except Exception as error:
         if os.environ.get("DFBM_TRACEBACK"):
             raise
+        from dfbm.model.formatting import ErrorWithTable
+
+        if isinstance(error, ErrorWithTable):
+            print("dfbm:", error, file=sys.stderr)
+            sys.exit(_EXIT_BAD_INPUT)
         _exit_with(_error_message(error), _EXIT_BAD_INPUT)
     if status == _EXIT_INTERRUPTED:
         message = "interrupted. What is written is kept: run the same command again to resume"

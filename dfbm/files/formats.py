@@ -1,12 +1,13 @@
 """What every reader does with a file: find it, detect its format, and refuse it if need be.
 
-The format is detected from the first bytes, whatever the file is called. A fault is reported in
-one line that starts with the file's name. A file can claim far more than it stores, so the limits
+The format is detected from the first bytes, whatever the file is called. The message for a fault
+starts with the file's name. A file can claim far more than it stores, so the limits
 here are checked before memory or time is spent on it.
 """
 
 import math
 import os
+import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -16,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from dfbm.model import AnyArray
-from dfbm.model.formatting import printable, readable
+from dfbm.model.formatting import ErrorWithTable, printable, readable
 from dfbm.store.backend import is_system_file
 from dfbm.store.location import is_url
 
@@ -55,6 +56,11 @@ _UNSUPPORTED = {
     b"\x80\x04\x95": "a pickle",
     b"\x80\x05\x95": "a pickle",
 }
+_MARKUP = {
+    "HTML": (rb"<(?:!doctype html|html|table)", (b">",)),
+    "XML": (rb"<[?!\w]", (b">",)),
+    "JSON": (rb"[\[{]", (b"]", b"}")),
+}
 _TAR_SIGNATURE = slice(257, 262)  # the bytes at which a tar archive has "ustar"
 _BINARY_SUFFIXES = (".npy", ".nc", ".npz", ".parquet")
 _LONGEST_NAME = 60  # characters of a name that a message shows
@@ -90,7 +96,21 @@ def format_of(path: Path) -> str:
         raise ValueError("is a tar archive; unpack the file that holds the paths")
     if path.suffix.lower() in _BINARY_SUFFIXES:
         raise ValueError(f"is empty or damaged: it does not start as a {path.suffix} file does")
+    if markup := _markup_language(path, start):
+        raise ValueError(f"is {markup}, which dfbm does not read; save the table as CSV")
     return "text"
+
+
+def _markup_language(path: Path, start: bytes) -> str | None:
+    """Name the language of a text that begins and ends as XML, HTML or JSON does."""
+    start = start.replace(b"\0", b"").lstrip(b"\xef\xbb\xbf\xff\xfe \t\r\n")  # in any encoding
+    for language, (opening, last_characters) in _MARKUP.items():
+        if re.match(opening, start, re.IGNORECASE):
+            with path.open("rb") as file:
+                file.seek(max(0, path.stat().st_size - len(start) - 64))
+                if file.read().rstrip(b"\0 \t\r\n;").endswith(last_characters):
+                    return language
+    return None
 
 
 def _format_of_folder(path: Path) -> str:
@@ -131,9 +151,11 @@ def listed(names: Iterable[object], most: int = 12) -> str:
 
 @contextmanager
 def naming_in_errors(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Turn a failure to read into a one-line ValueError that starts with the file's name."""
+    """Turn a failure to read into a ValueError that starts with the file's name."""
     try:
         yield
+    except ErrorWithTable as error:
+        raise ErrorWithTable(f"{printable(str(path))}: {error}") from error
     except (ValueError, OSError) as error:
         raise ValueError(f"{path}: {printable(' '.join(str(error).split()))}") from error
 

@@ -55,7 +55,9 @@ def refuse_marks(paths: AnyArray, options: ReaderOptions) -> None:
             text = _shortest_text(value)
             is_usual = bool(_USUAL_MARK.fullmatch(text))
             if (is_usual or not options.needs.summed) and _is_mark(paths, value, is_usual=is_usual):
-                marks = " ".join(f"--missing={mark}" for mark in (*options.missing.texts, text))
+                marks = f"--missing={text}"
+                if options.missing.numbers or options.missing.words:
+                    marks += " too"
                 raise ValueError(
                     f"{text} lies far from the values beside it, as a mark for a missing value "
                     f"does. If it is one, give {marks}; if it is a true value, add --missing=none"

@@ -29,9 +29,8 @@ from dfbm.files.formats import (
 )
 from dfbm.files.lists import open_list
 from dfbm.files.options import ReaderOptions
-from dfbm.files.recognition import is_hurst_name, is_time_name
+from dfbm.files.recognition import is_hurst_name, is_time_name, name_pattern
 from dfbm.files.scratch import extracted
-from dfbm.files.tables.roles import name_pattern
 from dfbm.model import AnyArray
 
 MAX_ARRAYS = 100_000

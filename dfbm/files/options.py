@@ -4,11 +4,11 @@ The user gives a `Reading`, and the function that reads gives a `CallerNeeds`. T
 formats get what concerns them of both as `ReaderOptions`.
 """
 
-from contextlib import suppress
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, Self, TypedDict
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 
@@ -42,28 +42,26 @@ class CallerNeeds:
 class Marks:
     """The user's marks for a missing value."""
 
-    texts: tuple[str, ...] = ()  # as they were given
-    numbers: tuple[float, ...] = ()  # those of them that are numbers
-    none: bool = False  # the user says that no number is a mark
+    numbers: tuple[float, ...] = ()
+    words: tuple[str, ...] = ()
+    none: bool = False  # the user says that every other number is a true value
 
     @classmethod
     def from_option(cls, missing: Any) -> Self:
-        """Take a mark or a list of them. "none" or an empty list says that there are none."""
+        """Take a mark or a list of them. "none" or an empty list says that there are no more."""
         if missing is None:
             return cls()
-        marks = (
-            list(missing)
-            if hasattr(missing, "__iter__") and not isinstance(missing, str)
-            else [missing]
-        )
+        is_list = np.iterable(missing) and not isinstance(missing, str | bytes)
         numbers = []
-        for mark in marks:
+        words = []
+        for mark in missing if is_list else [missing]:
             if isinstance(mark, bool) or not isinstance(mark, str | Real):
                 raise TypeError(f"missing must be numbers or texts, got {type(mark).__name__}")
-            with suppress(ValueError):
+            try:
                 numbers.append(float(str(mark).replace(",", ".").replace("−", "-")))
-        texts = tuple(str(mark).strip() for mark in marks)
-        return cls(texts, tuple(numbers), none=not texts or "none" in texts)
+            except ValueError:
+                words.append(str(mark).strip())
+        return cls(tuple(numbers), tuple(words), none="none" in words or not (numbers or words))
 
 
 @dataclass(frozen=True)

@@ -134,11 +134,11 @@ def _open_path(path: Path, options: ReaderOptions) -> Contents:
 def _open_plain_file(path: Path, options: ReaderOptions) -> Contents:
     kind = format_of(path)
     if kind == "text":
-        return open_sheet(text_sheet(path), options)
+        return open_sheet(text_sheet(path, options.missing), options)
     if kind == "parquet":
         return open_sheet(parquet_sheet(path, options), options)
     if kind == "xlsx":
-        with excel_sheet(path, options.variable) as (sheet, columns, title):
+        with excel_sheet(path, options.variable, options.missing) as (sheet, columns, title):
             contents = open_sheet(sheet, replace(options, variable=columns))
         return contents.found_in(f"sheet {listed([title])}")
     if kind == "npy" and (records := open_records(map_npy(path), options)):

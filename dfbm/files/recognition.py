@@ -13,6 +13,7 @@ from dfbm.model import Array
 
 _TIME = re.compile(r"(?:t|times?|zeit|temps|tiempo)(?:\s*[(\[].*|[_ /](?:s|sec|years?))?", re.I)
 _INDEX = re.compile(r"|unnamed: \d+|\.\.\.\d+|index|idx|id|.+[_ ]id|row|steps?", re.I)
+_DEFAULT_NAME = re.compile(r"(?:[vxcf]|_c|col|column|var|field|unnamed:)?[ _]?(\d+)", re.I)
 MANY_TIMES = 16  # so many are not likely to be a list written by hand
 
 
@@ -29,6 +30,24 @@ def is_index_name(name: str) -> bool:
 def is_hurst_name(name: object) -> bool:
     """Return whether a name is `H` or `hurst`, in any case."""
     return str(name).lower() in ("h", "hurst")
+
+
+def has_default_names(names: list[str]) -> bool:
+    """Return whether some columns are only counted, as libraries do that find no header."""
+    numbered = list(map(_DEFAULT_NAME.fullmatch, filter(None, names)))
+    numbers = [int(match[1][:18]) for match in numbered if match]
+    return len(numbers) == len(numbered) and max(numbers, default=0) <= len(names) + 8
+
+
+def name_pattern(name: str) -> str | None:
+    """Return what the names p1, p2, … have in common: "p0". Return None if there is no number."""
+    return re.sub(r"[-+]?[\d.,]+(?:e[-+]?\d+)?", "0", name) if re.search(r"\d", name) else None
+
+
+def is_count_with_gaps(values: Array) -> bool:
+    """Return whether values mostly rise by 1, as an index does after `dropna`."""
+    steps, counts = np.unique(np.diff(values), return_counts=True)
+    return bool(len(steps) and steps[0] == 1 and is_whole(steps) and 2 * counts[0] > counts.max())
 
 
 def is_increasing(values: Array) -> bool:

@@ -263,10 +263,6 @@ class Spool:
             values[inside] = self.read(start, stop, columns)[block_rows - start]
         return values
 
-    def column(self, column: int) -> AnyArray:
-        """Return one whole column."""
-        return self.read(0, len(self), np.array([column]))[:, 0]
-
     def _read_block(self, index: int, start: int, stop: int) -> AnyArray:
         """Return some rows of one block, which are counted from that block's first."""
         block = self._blocks[index]

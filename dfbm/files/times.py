@@ -19,7 +19,7 @@ from scipy.special import stdtr
 from dfbm.files.contents import Contents
 from dfbm.files.dates import elapsed_days, is_date, is_zoned, parse_dates, step_numbers
 from dfbm.files.head_sample import HeadSample
-from dfbm.files.options import ReaderOptions
+from dfbm.files.options import CallerNeeds, ReaderOptions
 from dfbm.files.recognition import (
     MANY_TIMES,
     even_grid,
@@ -99,8 +99,7 @@ def settle_times(
     is_given = given is not None and not given.dated
     if options.needs.free:
         return _free_times(contents, axis, heads, horizon, is_given=is_given)
-    relative = options.needs.relative
-    return _times_from_zero(contents, axis, heads, horizon, is_given=is_given, relative=relative)
+    return _times_from_zero(contents, axis, heads, horizon, is_given=is_given, needs=options.needs)
 
 
 def _times_from_zero(
@@ -110,19 +109,19 @@ def _times_from_zero(
     horizon: float | None,
     *,
     is_given: bool,
-    relative: bool,
+    needs: CallerNeeds,
 ) -> TimeAxis:
     """Count the times from the start of the process, which with `relative` is the first value."""
     count = contents.values.shape[-1]
     increments = heads[0].summed
-    includes_start = (relative and not increments) or all(head.starts_fixed for head in heads)
+    includes_start = (needs.relative and not increments) or all(head.starts_fixed for head in heads)
     is_own = "dfbm_version" in contents.attrs
     if axis is None or _only_labels(axis, increments):
         labels = None if axis is None or len(axis.times) < count else _as_step_labels(axis, count)
         numbers = np.arange(1.0, count + 1) if labels is None else labels.times
         numbers = numbers - numbers[0] + (0 if includes_start else 1)
         if not numbers[-1]:
-            single = "a single value" if relative else "a single 0"
+            single = "a single value" if needs.relative else "a single 0"
             raise ValueError(f"each path is {single}; if paths run the other way, see --transpose")
         times = numbers * ((horizon or 1.0) / numbers[-1])
         times[-1] = horizon or 1.0
@@ -141,6 +140,8 @@ def _times_from_zero(
     elif not (is_given or is_own or increments) and _count_from_one(times, heads):
         times = times - 1
         source += ", less 1, as paths are 0 there"
+    elif not (is_given or needs.summed) and times[0] < 0:  # an estimate takes only differences
+        times = times - times[0] + (times[1:2] - times[0] if increments else 0)
     if not is_given:
         times = _checked_data_times(times)
 
@@ -292,7 +293,11 @@ def _free_times(
     if increments and axis.dated:
         labels = _as_step_labels(axis, count)
         are_years = axis.epoch is None and np.array_equal(np.diff(times), np.diff(labels.times))
-        axis = replace(axis, label_step=1.0) if are_years and count > 1 else labels
+        axis = (
+            replace(axis, source=labels.source, label_step=1.0)
+            if are_years and count > 1
+            else labels
+        )
         start = float(axis.times[0] - 1)
     elif not is_given and axis.epoch is None:
         axis = replace(axis, times=_restore_fine_grid(times))

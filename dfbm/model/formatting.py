@@ -7,6 +7,10 @@ Rows = list[tuple[str, str]]
 _JOINERS = "\u200c\u200d"  # invisible, but a part of Persian and Indic spelling
 
 
+class ErrorWithTable(ValueError):
+    """Bad input, with a message whose later lines are a table. Every line is safe to print."""
+
+
 def printable(text: str) -> str:
     r"""Spell out the characters that a terminal would obey, line breaks among them.
 

@@ -129,7 +129,7 @@ def test_the_account_says_how_it_was_read(saved):
         "columns POSITION_X, POSITION_Y, for each TRACK_ID",
         "times from column POSITION_T",
         "left out 1 row with no path",
-        "POSITION_Z, FRAME",
+        "FRAME (other times)",
     ):
         assert words in account
 
@@ -208,7 +208,7 @@ def test_paths_with_their_own_times_are_never_spread_out():
 @pytest.mark.parametrize("names", [("Var1", "Var2", "value"), ("i", "j", "v"), ("Bild", "Nr", "x")])
 def test_unfamiliar_names_are_asked_for(saved, names):
     file = saved(named(*names).sample(frac=1, random_state=1), index=False)
-    with pytest.raises(ValueError, match=f"--time-column, from among: {names[0]}, {names[1]}$"):
+    with pytest.raises(ValueError, match=f"--time-column, from among: {names[0]}, {names[1]}\n"):
         read_array(file)
     assert_read(file, X, FRAMES, path_column=names[0])
     assert_read(file, X, FRAMES, time_column=names[1])
@@ -220,7 +220,7 @@ def test_an_unfamiliar_count_beside_a_usual_name_is_the_time(saved):
 
 def test_three_unfamiliar_keys_are_asked_for():
     table = named("i", "j", "x").assign(k=ONE.particle // 4, i=ONE.particle % 4)
-    with pytest.raises(ValueError, match=r"from among: i, j, k$"):
+    with pytest.raises(ValueError, match=r"from among: i, j, k\n"):
         read_array(table)
 
 

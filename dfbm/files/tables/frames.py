@@ -1,78 +1,138 @@
-"""Read tables that are not text: pandas objects, Parquet files, records and lists of tracks.
+"""Read tables that are in memory: pandas objects, records, and matrices with named columns.
 
-Each becomes a `Sheet`, and `open_sheet` finds the paths in it as it does for text.
+Each becomes a `Sheet`, whose paths are then found as those of a text file are.
 """
 
+import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dfbm.files.contents import Contents
-from dfbm.files.formats import (
-    float_type,
-    require_fits_in_memory,
-    require_real,
+from dfbm.files.dates import is_date
+from dfbm.files.formats import float_type, require_fits_in_memory, require_real
+from dfbm.files.numerals import (
+    GAPS,
+    BadCellError,
+    are_words,
+    decimal_mark,
+    is_number,
+    is_word,
+    parse_number,
+    parse_plain_numbers,
 )
 from dfbm.files.options import ReaderOptions
-from dfbm.files.recognition import is_counter
+from dfbm.files.recognition import holds_times_in_array, is_count_with_gaps, is_counter
 from dfbm.files.scratch import Spool
-from dfbm.files.tables import roles
-from dfbm.files.tables.long import HEADERLESS_WIDTHS, open_long, refuse_headerless_long_table
-from dfbm.files.tables.sheet import PREVIEW_ROWS, Sheet, Table, dropped_rows_note, tidy_labels
+from dfbm.files.tables import checks, roles
+from dfbm.files.tables.calendar import grid_as_series
+from dfbm.files.tables.long import open_long, refuse_unnamed_long_table
+from dfbm.files.tables.sheet import (
+    PREVIEW_ROWS,
+    SHOWN_ROWS,
+    Sheet,
+    Table,
+    dropped_rows_note,
+    tidy_labels,
+)
 from dfbm.files.tables.times import find_time_columns
 from dfbm.files.tables.wide import open_wide
 from dfbm.model import AnyArray
+from dfbm.model.formatting import ErrorWithTable, counted, printable
 
 BATCH_VALUES = 2**21
 _MAX_TOTAL_ROWS = 8
+_MAX_DESCRIBING_ROWS = 5
+_SEARCHED_ROWS = 2**16  # of a matrix, for columns that count paths and times
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
-_MANY_RISING_STEPS = 64  # more than a path takes in a row, so that they must be times
+_TEXT_OBJECTS = ("string", "mixed", "mixed-integer")
+_BLANK_LEVEL = re.compile(r"Unnamed: \d+_level_\d+")  # what pandas makes of an empty header cell
 
 # Given the numbers of some columns, yields all the rows of those in pieces.
 _Batches = Callable[[list[int]], Iterator[pd.DataFrame]]
 
 
 def open_sheet(sheet: Sheet, options: ReaderOptions) -> Contents:
-    """Find the paths in a table, whether it is long or wide."""
-    time_columns = find_time_columns(sheet, options)
-    contents = open_long(sheet, time_columns, options) or open_wide(sheet, time_columns, options)
-    if contents.time_axis and sheet.from_text:
-        contents = replace(contents, time_axis=replace(contents.time_axis, from_text=True))
+    """Find the paths in a table. A refusal shows the first rows, unless it names a bad cell."""
+    try:
+        contents = _find_paths(sheet, options)
+    except (BadCellError, ErrorWithTable):
+        raise
+    except ValueError as error:
+        raise _with_preview(error, sheet) from None
     attrs = dict(sheet.attrs)
     if "H" in contents.coords and contents.coords["H"][0] == "sample":
         attrs["along"] = "sample"
-    return replace(contents, attrs=attrs)
+    return replace(contents, attrs=attrs).with_notes(*sheet.notes)
+
+
+def _with_preview(error: ValueError, sheet: Sheet) -> ErrorWithTable:
+    return ErrorWithTable(f"{printable(' '.join(str(error).split()))}\n{sheet.preview()}")
+
+
+def _find_paths(sheet: Sheet, options: ReaderOptions) -> Contents:
+    """Read a table as a grid of years by months, or else as a long table, or else as a wide one."""
+    options = _with_axes_as_direction(options)
+    if grid := grid_as_series(sheet, options):
+        series, used = grid
+        options = replace(options, axes=(), variable=None)
+        contents = _find_paths(_frame_sheet(series, options), options)
+        assert contents.time_axis
+        note = roles.left_out_note(sheet, used, were_chosen=False)
+        contents = contents.with_times(contents.time_axis, "times from the years and the months")
+        return replace(contents, values_source="a grid, read in the order of time").with_notes(note)
+
+    paths = []
+    if options.path_column is not None and options.path_column.lower() != "none":
+        paths = sorted(sheet.find_columns("--path-column", options.path_column))
+    values = [] if options.variable is None else roles.variable_columns(sheet, options.variable)
+    times = find_time_columns(sheet, options, taken=paths + values)
+    for first, second in (paths, values), (paths, times), (times, values):
+        if shared := sorted(set(first) & set(second)):
+            raise ValueError(f"the options give two roles to {sheet.describe(shared)}")
+    may_be_long = bool(paths) or (options.path_column is None and not options.axes)
+    if may_be_long and (long := open_long(sheet, paths, times, values, options)):
+        return long
+    return open_wide(sheet, times, values, options)
+
+
+def _with_axes_as_direction(options: ReaderOptions) -> ReaderOptions:
+    """Check the option `axes` for a table, and set `transpose` if time runs down the columns."""
+    axes = tuple(name.lower() for name in options.axes)
+    if not axes or sorted(axes) in (["month", "year"], ["quarter", "year"]):
+        return replace(options, axes=axes)
+    are_times = [roles.matches([name], roles.TIME) for name in axes]
+    are_paths = [roles.matches([name.removesuffix("s")], roles.PATH) for name in axes]
+    if len(axes) > 2 or sum(are_times) != 1 or sum(are_paths) != len(axes) - 1:
+        raise ValueError("the --axes of a table are sample,t or t,sample or year,month")
+    return replace(options, axes=("t", "sample"), transpose=are_times[0])
 
 
 def open_frame(data: pd.DataFrame | pd.Series, options: ReaderOptions) -> Contents:
     """Find the paths in a pandas object, whose index counts as a column."""
-    sheet, totals = _frame_sheet(data, keep_count_from_one=options.needs.free)
-    return open_sheet(sheet, options).with_notes(dropped_rows_note(totals))
+    return open_sheet(_frame_sheet(data, options), options)
 
 
-def _frame_sheet(
-    data: pd.DataFrame | pd.Series, *, keep_count_from_one: bool = False
-) -> tuple[Sheet, list[str]]:
-    """Return a pandas object as a sheet, and the names of the rows of totals that it leaves out.
-
-    With `keep_count_from_one`, the index 1, 2, 3, … of a single column gives its times.
-    """
+def _frame_sheet(data: pd.DataFrame | pd.Series, options: ReaderOptions) -> Sheet:
+    """Return a pandas object as a sheet, without its last rows of totals."""
     frame = data
     if isinstance(data, pd.Series):
         frame = data.to_frame("values" if data.name is None else data.name)
     _require_values(frame)
     totals = _trailing_totals(frame.index)
     frame = frame.iloc[: len(frame) - len(totals)]
-    levels = _informative_index_levels(frame, keep_count_from_one)
+    levels = _informative_index_levels(frame)
     level_names = [name for name, _ in levels]
     headers = [
         level_names + list(map(str, frame.columns.get_level_values(level)))
         for level in range(frame.columns.nlevels)
     ]
+    if len(headers) > 1:
+        headers = [[_BLANK_LEVEL.sub("", name) for name in header] for header in headers]
     table = frame.reset_index(drop=True).set_axis(range(len(levels), len(headers[0])), axis=1)
     if levels:
         index = pd.DataFrame({column: values for column, (_, values) in enumerate(levels)})
@@ -82,8 +142,8 @@ def _frame_sheet(
         rows = max(1, BATCH_VALUES // len(columns))
         return (table.iloc[start : start + rows, columns] for start in range(0, len(table), rows))
 
-    sheet = make_sheet(table.iloc[:PREVIEW_ROWS], headers, batches, ReaderOptions())
-    return replace(sheet, indexed=bool(levels)), totals
+    sheet = make_sheet(table.iloc[:PREVIEW_ROWS], headers, batches, options)
+    return replace(sheet, indexed=bool(levels), notes=(*sheet.notes, dropped_rows_note(totals)))
 
 
 def _trailing_totals(index: pd.Index) -> list[str]:
@@ -98,9 +158,7 @@ def _trailing_totals(index: pd.Index) -> list[str]:
     return totals
 
 
-def _informative_index_levels(
-    frame: pd.DataFrame, keep_count_from_one: bool
-) -> list[tuple[str, pd.Index]]:
+def _informative_index_levels(frame: pd.DataFrame) -> list[tuple[str, pd.Index]]:
     """Return the levels of the index that do more than count, each with a name for its column."""
     index = frame.index
     single_column = frame.shape[1] == 1
@@ -118,39 +176,50 @@ def _informative_index_levels(
                 levels.append(("" if kind in "mM" else "id", values))
         elif kind in "iu":
             numbers = values.to_numpy()
-            are_times = keep_count_from_one and single_column and numbers[0] != 0
-            if are_times or not is_counter(numbers):
-                are_steps = single_column and _is_count_with_gaps(numbers)
-                levels.append(("step" if are_steps else "", values))
+            if single_column and is_count_with_gaps(numbers.astype(np.int64)):
+                if numbers[0] != 0 or not is_counter(numbers):
+                    levels.append(("step", values))
+            elif not is_counter(numbers):
+                levels.append(("", values))
         else:
             levels.append(("", values))
     return levels
 
 
-def _is_count_with_gaps(index: AnyArray) -> bool:
-    """Return whether an index mostly rises by 1, as `dropna` leaves it. Other filters skip more."""
-    steps, counts = np.unique(np.diff(index.astype(np.int64)), return_counts=True)
-    return bool(len(steps) and steps[0] == 1 and 2 * counts[0] > counts.max())
-
-
 def make_sheet(
     preview: pd.DataFrame, headers: list[list[str]], batches: _Batches, options: ReaderOptions
 ) -> Sheet:
-    """Build a sheet from its first rows, and a way to read them all."""
+    """Build a sheet from its first rows, and a way to read them all.
+
+    Text that spells numbers is read as numbers, as it is in a file.
+    """
     _require_values(preview)
+    gaps = (*GAPS, *options.missing.words)
+
+    def cells_of(column: int, first_row: int) -> list[str]:
+        cells = (str(cell).strip() for cell in preview.iloc[first_row:, column].dropna())
+        return [cell for cell in cells if cell not in gaps]
+
+    kinds = [_kind_of(preview, column, dtype) for column, dtype in enumerate(preview.dtypes)]
+    texts = [c for c, kind in enumerate(kinds) if kind == "text" and _spell_numbers(cells_of(c, 0))]
+    words = {column for column, kind in enumerate(kinds) if kind != "numbers"}.difference(texts)
+    skipped = _count_describing_rows(preview) if texts else 0
+    places = ((f"column {c + 1}", cell) for c in texts for cell in cells_of(c, skipped))
+    decimal = decimal_mark(places, point_may_group=False)
 
     def first_cells(column: int) -> list[str]:
-        return [str(cell) for cell in preview.iloc[:, column].dropna()]
+        cells = cells_of(column, skipped)
+        return [cell.replace(decimal, ".") for cell in cells] if column in texts else cells
 
-    word_columns = [
-        c for c, dtype in enumerate(preview.dtypes) if not _is_numeric(preview, c, dtype)
-    ]
+    note = f"left out the first {counted(skipped, 'row')}, of words that describe the columns"
     return Sheet(
         width=preview.shape[1],
         headers=headers,
-        word_columns=frozenset(word_columns),
-        first_cells=first_cells,
-        load=partial(_load, batches),
+        top_rows=list(preview.iloc[skipped : skipped + SHOWN_ROWS].to_numpy(object)),
+        word_columns=frozenset(words),
+        first_cells=cache(first_cells),
+        load=partial(_load, batches, skipped, partial(_as_numbers, decimal, gaps), gaps),
+        notes=(note,) if skipped else (),
     )
 
 
@@ -159,47 +228,99 @@ def _require_values(frame: pd.DataFrame) -> None:
         raise ValueError(f"there are no values: the shape is {frame.shape}")
 
 
-def _is_numeric(frame: pd.DataFrame, column: int, dtype: Any) -> bool:
-    """Return whether a column holds real numbers, perhaps as objects. Refuse complex ones."""
+def _kind_of(frame: pd.DataFrame, column: int, dtype: Any) -> str:
+    """Return "numbers", "text" or "other", such as dates. Refuse complex numbers."""
     if dtype.kind == "c":
         require_real(dtype)
     if dtype.kind != "O":
-        return dtype.kind in "fiu"
-    return pd.api.types.infer_dtype(frame.iloc[:, column].to_numpy(object)) in _NUMERIC_OBJECTS
+        return "numbers" if dtype.kind in "fiu" else "other"
+    inferred = pd.api.types.infer_dtype(frame.iloc[:, column].to_numpy(object))
+    if inferred in _NUMERIC_OBJECTS:
+        return "numbers"
+    return "text" if inferred in _TEXT_OBJECTS else "other"
 
 
-def _load(batches: _Batches, numbers: Sequence[int], labels: Sequence[int]) -> Table:
-    """Read some columns as numbers and some as labels, batch by batch."""
+def _spell_numbers(cells: list[str]) -> bool:
+    """Return whether some texts are numbers. Digits that begin with 0 are a code, and stay text."""
+    is_code = any(re.match(r"0\d+$", cell) for cell in cells)
+    return any(map(is_number, cells)) and not are_words(cells) and not is_code
+
+
+def _count_describing_rows(preview: pd.DataFrame) -> int:
+    """Count the first rows that hold only words, as pandas leaves the later rows of a header."""
+    for count, row in enumerate(preview.iloc[: _MAX_DESCRIBING_ROWS + 1].to_numpy(object)):
+        cells = [str(cell).strip() for cell in row if not pd.isna(cell)]
+        if any(is_number(cell) or is_date(cell) for cell in cells) or not any(map(is_word, cells)):
+            return count
+    return 0
+
+
+def _load(
+    batches: _Batches,
+    skipped: int,
+    as_numbers: Callable[[pd.Series, int, int], AnyArray],
+    gaps: Sequence[str],
+    numbers: Sequence[int],
+    labels: Sequence[int],
+) -> Table:
+    """Read some columns as numbers and some as labels, batch by batch, but for `skipped` rows."""
     spool = None
     label_pieces: dict[int, list[pd.Series]] = {column: [] for column in labels}
-    for batch in batches([*numbers, *labels]):
+    position = 0
+    for whole_batch in batches([*numbers, *labels]):
+        batch = whole_batch.iloc[max(0, skipped - position) :]
+        position += len(whole_batch)
         values = batch.iloc[:, : len(numbers)]
         if spool is None:
             all_float32 = set(map(str, values.dtypes)) == {"float32"}
             spool = Spool(np.float32 if all_float32 else np.float64)
         if any(dtype.kind == "O" for dtype in values.dtypes):
-            values = values.where(values.notna(), np.nan)
+            columns = enumerate(zip(numbers, (cells for _, cells in values.items()), strict=True))
+            first_row = position - len(batch)
+            values = pd.DataFrame({i: as_numbers(cells, first_row, c) for i, (c, cells) in columns})
         spool.append(values.to_numpy(spool.dtype, na_value=np.nan))
         if labels:
             require_fits_in_memory(len(spool), "a column of labels")
-        for position, pieces in enumerate(label_pieces.values(), len(numbers)):
-            pieces.append(batch.iloc[:, position].copy())
+        for place, pieces in enumerate(label_pieces.values(), len(numbers)):
+            pieces.append(batch.iloc[:, place].copy())
     assert spool is not None
-    return Table(spool, {column: _as_labels(pieces) for column, pieces in label_pieces.items()})
+    categoricals = {column: _as_labels(pieces, gaps) for column, pieces in label_pieces.items()}
+    return Table(spool, np.array(numbers, int), categoricals)
 
 
-def _as_labels(pieces: list[pd.Series]) -> Any:
+def _as_numbers(
+    decimal: str, gaps: Sequence[str], cells: pd.Series, first_row: int, column: int
+) -> AnyArray:
+    """Convert a part of a column, which may hold text. An error names the cell, counted from 1."""
+    if cells.dtype.kind != "O":
+        return np.asarray(cells.to_numpy(np.float64, na_value=np.nan))
+    objects = cells.to_numpy(object, na_value=np.nan)
+    if pd.api.types.infer_dtype(objects) in _NUMERIC_OBJECTS:
+        return np.asarray(objects, np.float64)
+    texts = [c if isinstance(c, str) else str(c).replace(".", decimal) for c in objects]
+    values = parse_plain_numbers(texts, decimal) or []
+    for row in range(len(values), len(texts)):
+        try:
+            values.append(parse_number(texts[row], decimal, gaps))
+        except ValueError as error:
+            raise BadCellError(f"row {first_row + row + 1}, column {column + 1}: {error}") from None
+    return np.array(values)
+
+
+def _as_labels(pieces: list[pd.Series], gaps: Sequence[str]) -> Any:
     column = pd.concat(pieces)
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
     codes, names = pd.factorize(column)
-    return tidy_labels(codes, names)
+    if names.inferred_type in ("mixed", "mixed-integer"):  # pandas may read 7 here, and "7" there
+        names = names.astype(str)
+    return tidy_labels(codes, names, gaps)
 
 
 def open_records(array: AnyArray, options: ReaderOptions) -> Contents | None:
     """Read an array that is a table: records, or a matrix whose columns the options name.
 
-    Return None if the array holds nothing but paths.
+    Return None if the array holds nothing but paths. Refuse a matrix that is plainly a table.
     """
     if array.dtype.names and array.ndim == 1:
         require_fits_in_memory(array.nbytes // 8, "an array of records")
@@ -212,14 +333,33 @@ def open_records(array: AnyArray, options: ReaderOptions) -> Contents | None:
         return open_frame(pd.DataFrame(columns), options)
     if array.ndim != 2 or array.dtype.kind not in "fiu" or not array.size:
         return None
-    if options.path_column is not None or options.time_column is not None:
-        return open_sheet(_matrix_sheet(array), options)
-    if array.shape[1] in HEADERLESS_WIDTHS:
-        refuse_headerless_long_table(_matrix_sheet(array[:PREVIEW_ROWS]), options)
+    names_columns = options.path_column or options.time_column or "year" in options.axes
+    if names_columns or re.fullmatch(r"[\d, ]+", options.variable or ""):
+        return open_sheet(_matrix_sheet(array, options), options)
+    if array.shape[1] <= checks.COMPARED_COLUMNS and not options.transpose:
+        _require_matrix_of_paths(array, options)
     return None
 
 
-def _matrix_sheet(matrix: AnyArray) -> Sheet:
+def _require_matrix_of_paths(matrix: AnyArray, options: ReaderOptions) -> None:
+    """Refuse a matrix whose columns are unlike, and name the likely options if it is long."""
+    block = matrix[:PREVIEW_ROWS].astype(np.float64)
+    if holds_times_in_array(block[:, 0], block.T[1:]):
+        return  # the reader of arrays asks for --transpose
+    try:
+        checks.require_rows_as_paths(
+            block, lambda place: str(place + 1), options, may_transpose=False
+        )
+    except ValueError as error:
+        sheet = _matrix_sheet(matrix[:_SEARCHED_ROWS], options)
+        try:
+            refuse_unnamed_long_table(sheet)
+        except ValueError as more_precise:
+            raise _with_preview(more_precise, sheet) from None
+        raise _with_preview(error, sheet) from None
+
+
+def _matrix_sheet(matrix: AnyArray, options: ReaderOptions) -> Sheet:
     require_fits_in_memory(matrix.size, "an array that is read as a table")
-    sheet, _ = _frame_sheet(pd.DataFrame(matrix.astype(float_type(matrix.dtype), copy=False)))
-    return replace(sheet, headers=[])
+    frame = pd.DataFrame(matrix.astype(float_type(matrix.dtype), copy=False))
+    return replace(_frame_sheet(frame, options), headers=[])

@@ -15,9 +15,16 @@ import pandas as pd
 from dfbm.files.contents import Contents
 from dfbm.files.formats import require_fits_in_memory
 from dfbm.files.options import ReaderOptions
-from dfbm.files.recognition import is_index_name, is_whole, rises_evenly
-from dfbm.files.tables import roles
-from dfbm.files.tables.roles import PathLayout
+from dfbm.files.recognition import rises_evenly
+from dfbm.files.tables import checks, roles
+from dfbm.files.tables.calendar import is_date_part, may_be_date_parts
+from dfbm.files.tables.labels import (
+    PathLayout,
+    arrange,
+    hurst_values_in,
+    names_in_rows,
+    sorted_codes,
+)
 from dfbm.files.tables.sheet import Sheet, Table
 from dfbm.files.tables.times import read_time_columns, time_candidates
 from dfbm.files.time_axis import TimeAxis
@@ -25,7 +32,6 @@ from dfbm.files.tracks import Tracks, distinct_times
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted, printable
 
-HEADERLESS_WIDTHS = range(3, 7)  # of a table that may be long although it has no header
 _MAX_WIDTH = 128  # unless an option says that the table is long
 _MAX_KEY_COLUMNS = 8  # whose combinations are searched for one that identifies the rows
 _MAX_UNUSUAL_NAMES = 4  # columns without a usual name that are tried as names of paths
@@ -47,17 +53,18 @@ class _KeyColumns(NamedTuple):
         return self.path + self.hurst + self.component
 
 
-def open_long(sheet: Sheet, time_columns: list[int], options: ReaderOptions) -> Contents | None:
-    """Read a long table. Return None if the table is not of that kind."""
-    given_paths = []
-    if options.path_column is not None:
-        given_paths = sheet.find_columns("--path-column", options.path_column)
-    given_values = []
-    if options.variable is not None:
-        given_values = roles.variable_columns(sheet, options.variable)
-    if not given_paths and (sheet.width > _MAX_WIDTH or not sheet.headers):
-        if not time_columns:
-            refuse_headerless_long_table(sheet, options)
+def open_long(
+    sheet: Sheet,
+    given_paths: list[int],
+    time_columns: list[int],
+    given_values: list[int],
+    options: ReaderOptions,
+) -> Contents | None:
+    """Read a long table, given the columns that are known so far. Return None for another kind."""
+    unnamed = sheet.are_unnamed(range(sheet.width))
+    if not given_paths and (sheet.width > _MAX_WIDTH or unnamed):
+        if sheet.width <= _MAX_WIDTH and not (time_columns or options.axes or options.times_given):
+            refuse_unnamed_long_table(sheet)
         return None
 
     # Find the roles of the columns, as far as their names and first rows show them.
@@ -66,10 +73,12 @@ def open_long(sheet: Sheet, time_columns: list[int], options: ReaderOptions) -> 
     if not time_columns and options.time_column is None:
         time_columns = _find_step_column(sheet, given_paths, taken)
     taken.update(time_columns, time_candidates(sheet))
+    if time_columns:
+        taken.update(column for column in sheet.edges if is_date_part(sheet, column))
     path_ranks = dict.fromkeys(given_paths, roles.PATH_RANK)
     path_ranks = path_ranks or _path_candidates(sheet, time_columns, taken)
     taken.update(path_ranks)
-    spare = [c for c in sheet.numeric if c not in taken and not _is_serial_number(sheet, c)]
+    spare = [c for c in sheet.numeric if c not in taken and not roles.is_serial_number(sheet, c)]
     named_values = any(roles.matches(sheet.names(c), roles.COORDINATE + roles.VALUE) for c in spare)
     if not path_ranks or not (time_columns or given_paths or given_values or named_values):
         return None
@@ -81,14 +90,12 @@ def open_long(sheet: Sheet, time_columns: list[int], options: ReaderOptions) -> 
         value_columns = spare[:1]
 
     # Load those columns, and see whether one of the candidates does name the paths.
-    number_columns = sorted({*value_columns, *(set(time_columns) - sheet.word_columns)})
-    label_columns = {*path_ranks, *hurst, *component, *(set(time_columns) & sheet.word_columns)}
-    table = sheet.load(number_columns, sorted(label_columns))
-    cells = len(table.numbers) * max(2, len(value_columns))
-    require_fits_in_memory(cells - cells % 2, "a long table")
-    times = None
-    if time_columns:
-        times = read_time_columns(sheet, time_columns, table, number_columns, options.date_format)
+    numbers = {*value_columns, *time_columns} - sheet.word_columns
+    labels = {*path_ranks, *hurst, *component, *time_columns} - numbers
+    labels.update(checks.possible_path_labels(sheet, [*numbers, *labels], options))
+    table = sheet.load(sorted(numbers), sorted(labels))
+    require_fits_in_memory(len(table.numbers) * max(2, len(value_columns)), "a long table")
+    times = read_time_columns(sheet, table, time_columns, options) if time_columns else None
     path_columns = given_paths or _choose_path_columns(
         sheet,
         table,
@@ -98,25 +105,27 @@ def open_long(sheet: Sheet, time_columns: list[int], options: ReaderOptions) -> 
     )
     if not path_columns:
         return None
+    keys = _KeyColumns(path=path_columns, hurst=hurst, component=component, time=time_columns)
+    if path_ranks[path_columns[0]] == _UNUSUAL_RANK:
+        _refuse_parts_of_a_date(sheet, table, keys)
     if values_error is not None:
         raise values_error
     if options.transpose:
         raise ValueError("has one row for each path and time; omit --transpose")
+    if unnamed and not given_values and len(value_columns) > 1:
+        checks.require_like_coordinates(sheet, value_columns, table.first_rows(value_columns))
 
-    values = {c: table.numbers.column(number_columns.index(c)) for c in value_columns}
+    values = {column: table.column(column) for column in value_columns}
     if not given_values:  # z is often all 0
         values = {c: column for c, column in values.items() if np.ptp(column) != 0} or values
-    keys = _KeyColumns(path=path_columns, hurst=hurst, component=component, time=time_columns)
-    contents = _gather_paths(
-        sheet, table, keys, None if times is None else times.times, values, options
-    )
-    if times is not None:
-        assert contents.time_axis
-        contents = contents.with_times(
-            replace(times, times=contents.time_axis.times),
-            f"times from {sheet.describe(time_columns)}",
-        )
-    return _with_sources_noted(contents, sheet, table, keys, list(values))
+    if unnamed and options.time_column is None and times and _only_counts_rows(table, keys, times):
+        keys = keys._replace(time=[])
+        times = None
+    contents = _gather_paths(sheet, table, keys, times, values, options)
+    source = f"values from {sheet.describe(list(values))}, for each {sheet.titles(keys.labels)}"
+    used = [*keys.labels, *keys.time, *values]
+    note = roles.left_out_note(sheet, used, were_chosen=bool(given_values))
+    return contents.found_in(source).with_notes(*table.notes, note)
 
 
 def _hurst_and_component(sheet: Sheet, excluded: list[int]) -> tuple[list[int], list[int]]:
@@ -127,12 +136,6 @@ def _hurst_and_component(sheet: Sheet, excluded: list[int]) -> tuple[list[int], 
         if len(name) == 1 and name.islower():
             hurst = []
     return [c for c in hurst if c not in excluded], [c for c in component if c not in excluded]
-
-
-def _is_serial_number(sheet: Sheet, column: int) -> bool:
-    """Return whether a column is an index or an identifier, and so holds no values."""
-    named_so = is_index_name(sheet.name(column)) or roles.matches(sheet.names(column), roles.PATH)
-    return named_so and bool(sheet.headers) and sheet.could_label(column)
 
 
 def _has_duplicates(times: Array) -> bool:
@@ -147,7 +150,11 @@ def _path_candidates(sheet: Sheet, time_columns: list[int], taken: set[int]) -> 
     unusual = {}
     for column in range(sheet.width):
         names = sheet.names(column)
-        if column in taken or not sheet.could_label(column) or roles.matches(names, roles.QUANTITY):
+        if column in taken or roles.matches(names, roles.QUANTITY):
+            continue
+        if not sheet.could_label(column) and not _has_fractional_names(
+            sheet, column, times_restart
+        ):
             continue
         cells = sheet.first_cells(column)
         distinct = len(set(cells))
@@ -160,6 +167,16 @@ def _path_candidates(sheet: Sheet, time_columns: list[int], taken: set[int]) -> 
     if usual:
         return dict(sorted(usual.items(), key=lambda item: item[1]))
     return unusual if time_columns and len(unusual) <= _MAX_UNUSUAL_NAMES else {}
+
+
+def _has_fractional_names(sheet: Sheet, column: int, times_restart: bool) -> bool:
+    """Return whether a column with a usual name for paths has labels such as 1.1 and 1.2."""
+    names = sheet.names(column)
+    if not roles.matches(names, roles.PATH) or not sheet.first_cells(column):
+        return False
+    if roles.matches(names, roles.VALUE) or len(sheet.numeric) < 2:
+        return len(set(sheet.first_cells(column))) < len(sheet.first_cells(column)) / 4
+    return times_restart or sheet.is_in_runs(column)
 
 
 def _times_seem_to_restart(sheet: Sheet, time_columns: list[int]) -> bool:
@@ -197,28 +214,48 @@ def _choose_path_columns(
     return [column for column in suitable if ranks[column] == roles.PATH_RANK] or suitable[:1]
 
 
-def refuse_headerless_long_table(sheet: Sheet, options: ReaderOptions) -> None:
-    """Refuse a table with no header that looks long, unless some option says how to read it."""
-    no_options = options == ReaderOptions(needs=options.needs)
-    if sheet.headers or sheet.width not in HEADERLESS_WIDTHS or not no_options:
+def _refuse_parts_of_a_date(sheet: Sheet, table: Table, keys: _KeyColumns) -> None:
+    """Refuse times and unusually named paths that may be years and their months or days."""
+    if len(keys.time) > 1 or keys.time[0] in table.labels:
         return
-    last = sheet.first_values(sheet.width - 1)
-    if len(last) < _MIN_ROWS or is_whole(last):
+    columns = [keys.time[0], keys.path[0]]
+    numbers = [pd.unique(table.column(keys.time[0])), sorted_codes(table.labels[keys.path[0]])[1]]
+    if not may_be_date_parts(*numbers):
+        columns.reverse()
+        numbers.reverse()
+    if may_be_date_parts(*numbers):
+        titles = ",".join(map(sheet.title, columns))
+        raise ValueError(
+            f"{sheet.describe(columns)} may be the parts of a date; if so, give --time-column "
+            f"{titles}, and if not, --path-column {sheet.title(keys.path[0])}"
+        )
+
+
+def refuse_unnamed_long_table(sheet: Sheet) -> None:
+    """Refuse a table with no names, if two of its columns count the paths and their times."""
+    labels = [column for column in range(sheet.width) if sheet.could_label(column)]
+    if len(labels) < 2 or sheet.width < 3 or not any(map(sheet.is_in_runs, labels)):
         return
-    first = sheet.first_values(0)
-    second = sheet.first_values(1)
-    for names, times in (first, second), (second, first):
-        like_names = is_whole(names) and 1 < len(set(names)) <= len(names) / 3
-        if like_names and len(times) and (is_whole(times) or rises_evenly(times[:8])):
+    table = sheet.load([], labels[:_MAX_KEY_COLUMNS])
+    for key in _unique_keys(table):
+        codes = {column: sorted_codes(table.labels[column]) for column in key}
+        changes = {column: np.mean(np.diff(codes[column][0]) != 0) for column in key}
+        path, time, *others = sorted(key, key=changes.__getitem__)
+        if may_be_date_parts(codes[path][1], codes[time][1]):
+            return
+        if not others and changes[path] < 0.4 and time not in sheet.word_columns:
+            values = [column for column in sheet.numeric if column not in key]
             raise ValueError(
                 "seems to have one row for each path and time, but no header; add one, or give "
-                "--path-column, --time-column and --variable as the columns' numbers, from 1"
+                f"--path-column {sheet.title(path)} and --time-column {sheet.title(time)} "
+                "(or the reverse), and "
+                f"--variable, one or more (with commas) of: {sheet.titles(values)}"
             )
 
 
 def _find_step_column(sheet: Sheet, given_paths: list[int], taken: set[int]) -> list[int]:
     """Return the column that numbers each path's rows under an unusual name, if one does."""
-    named = [column for column in range(sheet.width) if sheet.name(column)]
+    named = [column for column in range(sheet.width) if sheet.name(column) or not sheet.headers]
     labels = [
         column
         for column in named
@@ -227,40 +264,55 @@ def _find_step_column(sheet: Sheet, given_paths: list[int], taken: set[int]) -> 
         and not roles.is_measurement(sheet.names(column))
     ]
     values = [c for c in named if c not in sheet.word_columns and c not in labels]
-    if not values or (len(values) > 3 and roles.are_numbered(sheet, values)):
+    if not values or (len(values) > 3 and not given_paths and roles.are_numbered(sheet, values)):
         return []
     if not 2 <= len(labels) <= _MAX_KEY_COLUMNS or sheet.word_columns.issuperset(labels):
         return []
     paths = set(given_paths) or {c for c in labels if roles.matches(sheet.names(c), roles.PATH)}
+    table = sheet.load([], labels)
     keys = [
         key
-        for key in _unique_keys(sheet, labels)
+        for key in _unique_keys(table)
         if key - paths - sheet.word_columns and key.issuperset(given_paths)
     ]
     if not keys:
         return []
     if len(keys) == 1 and len(keys[0] - paths) == 1:
         return list(keys[0] - paths)
+    columns = sorted(set.union(*keys))
+    if may_be_date_parts(*(sorted_codes(table.labels[column])[1] for column in columns[:2])):
+        titles = ",".join(map(sheet.title, columns))
+        raise ValueError(
+            f"{sheet.describe(columns)} may be the parts of a date; if so, give --time-column "
+            f"{titles}, and if not, --path-column and --time-column"
+        )
     raise ValueError(
         "seems to have one row for each path and time; give --path-column and --time-column, "
-        f"from among: {sheet.titles(sorted(set.union(*keys)))}"
+        f"from among: {sheet.titles(columns)}"
     )
 
 
-def _unique_keys(sheet: Sheet, columns: list[int]) -> list[set[int]]:
+def _unique_keys(table: Table) -> list[set[int]]:
     """Return the sets of columns whose labels recur, but together identify each row.
 
     These are pairs if any pair will do, and otherwise all the columns whose labels recur.
     """
-    labels = sheet.load([], columns).labels
-    codes = pd.DataFrame({column: labels[column].codes for column in columns})
-    recurring = [c for c in columns if 1 < len(labels[c].categories) <= len(codes) / 2]
+    labels = table.labels
+    codes = pd.DataFrame({column: labels[column].codes for column in labels})
+    recurring = [c for c in labels if 1 < len(labels[c].categories) <= len(codes) / 2]
     if len(codes) < _MIN_ROWS or len(recurring) < 2:
         return []
     pairs = combinations(recurring, 2)
     if keys := [set(pair) for pair in pairs if not codes.duplicated(list(pair)).any()]:
         return keys
     return [] if codes.duplicated(recurring).any() else [set(recurring)]
+
+
+def _only_counts_rows(table: Table, keys: _KeyColumns, times: TimeAxis) -> bool:
+    """Return whether each row of a path comes one even step after the row before it."""
+    paths = _combine_codes([table.labels[column].codes.astype(int) for column in keys.path])
+    steps = pd.Series(times.times).groupby(paths).diff().dropna()
+    return bool(steps.nunique() == 1 and steps.iloc[0] > 0)
 
 
 class _SortedRows(NamedTuple):
@@ -277,24 +329,34 @@ def _gather_paths(
     sheet: Sheet,
     table: Table,
     keys: _KeyColumns,
-    row_times: Array | None,
+    row_times: TimeAxis | None,
     values: dict[int, AnyArray],
     options: ReaderOptions,
 ) -> Contents:
     """Sort the rows into paths. Each column in `values` gives one path for each name."""
-    codes = {column: roles.sorted_codes(table.labels[column])[0] for column in keys.labels}
-    rows, selection, starts, places, times = _sort_rows(sheet, table, keys, codes, row_times)
+    codes = {}
+    for column in keys.labels:
+        codes[column], labels = sorted_codes(table.labels[column])
+        # A mark such as 0 is meant for the values, and is a proper name.
+        if marks := [mark for mark in options.missing.numbers if mark < 0]:
+            codes[column][np.isin(labels, marks)[codes[column]]] = -1
+    times = None if row_times is None else row_times.times
+    rows, selection, starts, places, times = _sort_rows(sheet, table, keys, codes, times)
     tracks = [
         Tracks(starts, places, column[selection].astype(np.float64, copy=False))
         for column in values.values()
     ]
     if times is None and len(tracks) > 1 and rises_evenly(tracks[0].values[: starts[1]]):
         raise ValueError("its first column of values rises evenly; if so, give it as --time-column")
+    if options.path_column is None and not (row_times and row_times.dated):
+        unused = set(table.labels).difference(keys.labels, keys.time)
+        unused_codes = {column: table.labels[column].codes[selection] for column in unused}
+        checks.require_unbroken_paths(sheet, unused_codes, tracks[0].values, starts[:-1], keys.path)
 
     first_rows = rows[starts[:-1]]
-    arrangement = roles.arrange(
+    arrangement = arrange(
         _combine_codes([codes[column][first_rows] for column in keys.path]),
-        roles.hurst_values_in(table.labels[keys.hurst[0]])[first_rows] if keys.hurst else None,
+        hurst_values_in(table.labels[keys.hurst[0]])[first_rows] if keys.hurst else None,
         table.labels[keys.component[0]][first_rows] if keys.component else None,
     )
     contents = _arranged_contents(
@@ -310,7 +372,9 @@ def _gather_paths(
         contents = contents.with_notes(
             f"left out {counted(dropped, 'row')} with no path or no time"
         )
-    return replace(contents, time_axis=None if times is None else TimeAxis(times))
+    if row_times is None or times is None:
+        return contents
+    return replace(contents, time_axis=replace(row_times, times=times))
 
 
 def _sort_rows(
@@ -340,7 +404,9 @@ def _sort_rows(
         repeats = np.flatnonzero(np.diff(sort_keys[order]) == 0)
         if repeats.size:
             assert times is not None
-            raise _repeated_row_error(sheet, table, keys, int(rows[repeats[0]]), times)
+            row = int(rows[repeats[0]])
+            share = f"{len(np.unique(paths[repeats])):,} of {len(np.unique(paths)):,}"
+            raise _repeated_row_error(sheet, table, keys, row, times[row], share)
     starts = np.concatenate([[0], np.flatnonzero(paths[1:] != paths[:-1]) + 1, [len(paths)]])
     return _SortedRows(rows=rows, selection=selection, starts=starts, places=places, times=grid)
 
@@ -354,16 +420,21 @@ def _combine_codes(columns: list[Indices]) -> Indices:
 
 
 def _repeated_row_error(
-    sheet: Sheet, table: Table, keys: _KeyColumns, row: int, times: Array
+    sheet: Sheet, table: Table, keys: _KeyColumns, row: int, time: float, share: str
 ) -> ValueError:
+    """Return the error for a row whose path has another at its time, as a `share` of paths have."""
+    names = [printable(str(table.labels[column][row])) for column in keys.path]
     path = ", ".join(
-        f"{sheet.titles([column])} {printable(str(table.labels[column][row]))}"
-        for column in keys.path
+        f"{sheet.titles([c])} {name}" for c, name in zip(keys.path, names, strict=True)
     )
-    time = table.labels[keys.time[0]][row] if keys.time[0] in table.labels else f"{times[row]:.12g}"
+    when = table.labels[keys.time[0]][row] if keys.time[0] in table.labels else f"{time:.12g}"
+    problem = f"{path} has two rows at {sheet.titles(keys.time)} {when}"
+    if names[0].startswith("-"):
+        return ValueError(f"{problem}; if that marks a row with no path, give --missing={names[0]}")
     return ValueError(
-        f"{path} has two rows at {sheet.titles(keys.time)} {time}; remove one, or, if another "
-        "column tells such paths apart, give it too, as in "
+        f"{problem}, and {share} paths have such rows. If a track splits or merges there, give "
+        "each branch a name of its own; if a row is repeated, remove it; if another column "
+        "tells the paths apart, give it too, as in "
         f"--path-column {sheet.titles(keys.path[:1])},OTHER"
     )
 
@@ -412,20 +483,10 @@ def _path_names(
     """Return the labels of each path, from one of its `rows`, and the name of its column."""
     names = {}
     for column in path_columns:
-        labels = roles.names_in_rows(table.labels[column], rows)
+        labels = names_in_rows(table.labels[column], rows)
         names[sheet.name(column) or "path"] = np.tile(labels, len(value_columns))
     if len(value_columns) > 1:
         if "column" in names:  # the user's own, which the names of the value columns would hide
             names["column_label"] = names.pop("column")
-        names["column"] = np.array(list(map(sheet.name, value_columns)), object).repeat(len(rows))
+        names["column"] = sheet.distinct_names(value_columns).repeat(len(rows))
     return names
-
-
-def _with_sources_noted(
-    contents: Contents, sheet: Sheet, table: Table, keys: _KeyColumns, value_columns: list[int]
-) -> Contents:
-    """Note which columns gave the values and the times, and which were left out."""
-    source = f"values from {sheet.describe(value_columns)}, for each {sheet.titles(keys.labels)}"
-    contents = contents.found_in(source)
-    unused_note = sheet.unused_note(keys.labels + keys.time + value_columns)
-    return contents.with_notes(*table.notes, unused_note)

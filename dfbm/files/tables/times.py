@@ -2,25 +2,23 @@
 
 import re
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
-from dfbm.files.dates import (
-    elapsed_days,
-    is_date,
-    is_duration,
-    parse_dates,
-)
+from dfbm.files.dates import is_date, is_duration, parse_dates
+from dfbm.files.missing import mask
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_counter, is_time_name, is_whole
 from dfbm.files.tables import roles
+from dfbm.files.tables.calendar import date_parts, days_in_clock_parts, read_date_parts
 from dfbm.files.tables.sheet import Sheet, Table, tidy_labels
-from dfbm.files.time_axis import Origin, ReadOrigin, TimeAxis
+from dfbm.files.time_axis import TimeAxis
 from dfbm.model import Array
 
-_DATE_PARTS = ("year", "month", "day", "hour", "minute", "second")
-_PACKED_DATE = re.compile(r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")  # 20240131
+_PACKED_DAY = re.compile(r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])(?:0[1-9]|[12]\d|3[01])")  # 20240131
+_PACKED_MONTH = re.compile(r"(?:1[89]|20)\d\d(?:0[1-9]|1[0-2])")  # 202401
 _NUMERIC_NAME = re.compile(r"(?:(?:time|t) ?= ?)?[-+]?[\d.,]+(?:e[-+]?\d+)?", re.IGNORECASE)
 # What may stand before or after a time in a header: t=0.25, R's X0.25, or 0.25 s.
 _TIME_AFFIX = re.compile(r"^(?:time|t|x)\s*[=_]?\s*|(?<=\d) ?(?:m?s|sec)$", re.IGNORECASE)
@@ -39,9 +37,19 @@ def time_candidates(sheet: Sheet) -> dict[int, int]:
         named_as_dates = named.get(column) in (roles.DATE_RANK, roles.YEAR_RANK)
         if named_as_dates or _mostly(is_date, sheet, column) or _mostly(is_duration, sheet, column):
             ranks[column] = roles.DATE_RANK
-    if 0 not in ranks and _begins_with_packed_dates(sheet):
-        ranks[0] = roles.DATE_RANK
+    for column in sheet.edges:
+        if _holds_packed_dates(sheet, column):
+            ranks[column] = min(roles.DATE_RANK, ranks.get(column, roles.DATE_RANK))
+    # Beside other times, a T that goes up and down is a temperature, or a ticker.
+    wandering = [c for c in ranks if sheet.name(c) == "T" and _rises_and_falls(sheet, c)]
+    if any(not _rises_and_falls(sheet, column) for column in ranks):
+        return {column: rank for column, rank in ranks.items() if column not in wandering}
     return ranks
+
+
+def _rises_and_falls(sheet: Sheet, column: int) -> bool:
+    steps = np.diff(sheet.first_values(column))
+    return bool(min(np.sum(steps > 0), np.sum(steps < 0)) > len(steps) / 5)
 
 
 def _mostly(test: Callable[[str], bool], sheet: Sheet, column: int) -> bool:
@@ -52,23 +60,41 @@ def _mostly(test: Callable[[str], bool], sheet: Sheet, column: int) -> bool:
     return 2 * sum(map(test, cells)) > len(cells)
 
 
-def _begins_with_packed_dates(sheet: Sheet) -> bool:
-    """Return whether the first column has no usual name, and holds days such as 20240131."""
-    if roles.matches(sheet.names(0), roles.PATH + roles.VALUE + roles.QUANTITY):
+def _holds_packed_dates(sheet: Sheet, column: int) -> bool:
+    """Return whether the first column, or one named for times, holds dates such as 20240131.
+
+    Months such as 202401 must pass the end of a year, or they could be a count.
+    """
+    names = sheet.names(column)
+    is_free = column == 0 and not roles.matches(names, roles.PATH + roles.VALUE + roles.QUANTITY)
+    if not is_free and not roles.matches(names, roles.TIME + roles.PART_OF_DATE):
         return False
-    cells = sheet.first_cells(0)
-    return len(set(cells)) > 4 and all(map(_PACKED_DATE.fullmatch, cells))
+    cells = sheet.first_cells(column)
+    if len(set(cells)) > 12 and all(map(_PACKED_MONTH.fullmatch, cells)):
+        return True
+    return len(set(cells)) > 4 and all(map(_PACKED_DAY.fullmatch, cells))
 
 
-def find_time_columns(sheet: Sheet, options: ReaderOptions) -> list[int]:
-    """Return the column of times, or those that together give a date; or an empty list."""
+def find_time_columns(sheet: Sheet, options: ReaderOptions, taken: Sequence[int]) -> list[int]:
+    """Return the column of times, or those that together give a date; or an empty list.
+
+    Options have given other roles to the columns that are `taken`.
+    """
     if options.time_column is not None:
         if options.time_column.lower() == "none":
             return []
         return sheet.find_columns("--time-column", options.time_column)
-    ranks = time_candidates(sheet)
-    if parts := _date_part_columns(sheet, ranks):
-        return parts
+    ranks = {c: rank for c, rank in time_candidates(sheet).items() if c not in taken}
+    others = [column for column in sheet.edges if column not in taken]
+    if min(ranks.values(), default=roles.STEP_RANK) >= roles.STEP_RANK:
+        parts = date_parts(sheet, others)
+        columns = list(parts.values())
+        # In a yearly series, a day of the year is the value, such as the day on which ice melts.
+        has_values = bool(taken) or any(
+            _may_hold_values(sheet, c) for c in others if c not in columns
+        )
+        if len(parts) > 1 and has_values and ("month" in parts or _repeats(sheet, columns[0])):
+            return columns
     named = [c for c in ranks if c not in sheet.word_columns and is_time_name(sheet.name(c))]
     if len(named) > 1:
         raise ValueError(
@@ -76,12 +102,20 @@ def find_time_columns(sheet: Sheet, options: ReaderOptions) -> list[int]:
             + sheet.titles(named)
         )
     days = [column for column in sorted(ranks) if _mostly(is_date, sheet, column)]
-    hours = [column for column in sorted(ranks) if _mostly(is_duration, sheet, column)]
-    if days and hours and roles.TIME_RANK not in ranks.values():
-        days_lack_hours = ":" not in sheet.first_cells(days[0])[0]
-        if days_lack_hours:
-            return [days[0], hours[0]]
+    if days and roles.TIME_RANK not in ranks.values():
+        hours = [column for column in sorted(ranks) if _mostly(is_duration, sheet, column)][:1]
+        cells = sheet.first_cells(days[0])
+        if hours and ":" not in cells[0]:
+            return [days[0], *hours]
+        are_days = not any(":" in cell.removesuffix(" 00:00:00") for cell in cells)
+        if are_days and _repeats(sheet, days[0]):
+            hours = hours or list(date_parts(sheet, others, below_day=True).values())
+            if hours:
+                return [days[0], *hours]
+    return _likeliest(sheet, ranks)
 
+
+def _likeliest(sheet: Sheet, ranks: dict[int, int]) -> list[int]:
     def preference(column: int) -> tuple[bool, int, int]:
         # A column that does not vary may be the day on which all the paths were recorded.
         is_constant = len(set(sheet.first_cells(column))) < 2
@@ -90,59 +124,58 @@ def find_time_columns(sheet: Sheet, options: ReaderOptions) -> list[int]:
     return sorted(ranks, key=preference)[:1]
 
 
-def _date_part_columns(sheet: Sheet, ranks: dict[int, int]) -> list[int]:
-    """Return the columns year, month and so on, unless another column has whole times or dates."""
-    by_name = {sheet.name(c).lower(): c for c in sheet.edges if c not in sheet.word_columns}
-    if "year" not in by_name or "month" not in by_name or min(ranks.values()) < roles.STEP_RANK:
-        return []
-    return [by_name[part] for part in _DATE_PARTS if part in by_name]
+def _repeats(sheet: Sheet, column: int) -> bool:
+    return len(set(sheet.first_cells(column))) < len(sheet.first_cells(column))
+
+
+def _may_hold_values(sheet: Sheet, column: int) -> bool:
+    return column not in sheet.word_columns and not roles.is_serial_number(sheet, column)
 
 
 def read_time_columns(
-    sheet: Sheet,
-    time_columns: list[int],
-    table: Table,
-    number_columns: Sequence[int],
-    date_format: str | None,
+    sheet: Sheet, table: Table, columns: list[int], options: ReaderOptions
 ) -> TimeAxis:
-    """Return the time of each row. `number_columns` are those that `table.numbers` holds."""
-    if sheet.word_columns.issuperset(time_columns):
-        times = parse_dates(table.labels[time_columns[0]], date_format)
-        for column in time_columns[1:]:
-            hours = parse_dates(table.labels[column], None)
-            epoch = _sum_of_origins(times.epoch, hours.epoch)
-            times = TimeAxis(times.times + hours.times, dated=True, epoch=epoch)
-        return times
-    names = [sheet.name(column).lower() for column in time_columns]
-    are_date_parts = {"year", "month"} <= set(names) <= set(_DATE_PARTS)
-    if sheet.word_columns.intersection(time_columns) or (len(names) > 1 and not are_date_parts):
-        raise ValueError("--time-column must be one column, or a date and a time of day")
-    values = [
-        table.numbers.column(number_columns.index(column)).astype(np.float64)
-        for column in time_columns
-    ]
-    if are_date_parts:
-        parts = pd.DataFrame({"day": 1} | dict(zip(names, values, strict=True)))
-        return elapsed_days(pd.to_datetime(parts, errors="coerce"))
-    return _read_numeric_times(sheet, time_columns[0], values[0], date_format)
+    """Return the time of each row, with NaN where it has none."""
+    first, *others = columns
+    clock = date_parts(sheet, others, below_day=True)
+    if sheet.word_columns.issuperset(columns):
+        axis = parse_dates(table.labels[first], options.date_format)
+        for column in others:
+            axis = _sum_of_times(axis, parse_dates(table.labels[column], None))
+    elif first in sheet.word_columns and len(clock) == len(others):
+        axis = parse_dates(table.labels[first], options.date_format)
+        axis = replace(axis, times=axis.times + days_in_clock_parts(table, clock))
+    elif others:
+        axis = read_date_parts(sheet, table, columns)
+    else:
+        # A mark such as 0 is meant for the values, and is a proper time.
+        marks = tuple(mark for mark in options.missing.numbers if mark < 0)
+        values = mask(table.column(first).astype(np.float64), marks)
+        axis = _read_numeric_times(sheet, first, values, options.date_format)
+    return replace(axis, source=f"times from {sheet.describe(columns)}", from_text=sheet.from_text)
 
 
-def _sum_of_origins(first: ReadOrigin, second: ReadOrigin) -> Origin:
-    """Return the origin of the sum of two columns, such as a date and a time of day."""
-    if isinstance(first, pd.Timedelta):
-        return first + second
-    return second + first if isinstance(second, pd.Timedelta) else None
+def _sum_of_times(first: TimeAxis, second: TimeAxis) -> TimeAxis:
+    """Return the sum of two columns, such as a date and a time of day."""
+    epoch = None
+    if isinstance(first.epoch, pd.Timedelta):
+        epoch = first.epoch + second.epoch
+    elif isinstance(second.epoch, pd.Timedelta):
+        epoch = second.epoch + first.epoch
+    return TimeAxis(first.times + second.times, dated=True, epoch=epoch)
 
 
 def _read_numeric_times(
     sheet: Sheet, column: int, values: Array, date_format: str | None
 ) -> TimeAxis:
     """Read a column of numbers, which may be dates such as 20240131 or 202401."""
-    dated = roles.is_calendar(sheet.names(column))
-    dated = dated or (column == 0 and _begins_with_packed_dates(sheet))
+    dated = roles.rank(sheet.names(column), roles.TIME) in (roles.DATE_RANK, roles.YEAR_RANK)
+    dated = dated or _holds_packed_dates(sheet, column)
     finite = values[np.isfinite(values)]
     if dated and not date_format and finite.size and is_whole(finite):
-        date_format = _packed_date_format(finite)
+        for year_place, packed_format in (1e4, "%Y%m%d"), (1e2, "%Y%m"):
+            if (abs(finite / year_place - 1900) < 300).all():
+                date_format = packed_format
     if date_format is None:
         return TimeAxis(values, dated=dated)
     codes, days = pd.factorize(values)
@@ -150,21 +183,17 @@ def _read_numeric_times(
     return parse_dates(labels, date_format)
 
 
-def _packed_date_format(numbers: Array) -> str | None:
-    """Return the format in which all the numbers begin with a year from 1600 to 2200, if any."""
-    for year_place, date_format in (1e4, "%Y%m%d"), (1e2, "%Y%m"):
-        if (abs(numbers / year_place - 1900) < 300).all():
-            return date_format
-    return None
+def _is_stamp(name: str) -> bool:
+    return is_date(name) or is_duration(name)
 
 
 def columns_named_by_times(sheet: Sheet, columns: list[int]) -> list[int]:
-    """Return the columns named by a number or a date, if only a few at the edges are not."""
+    """Return the columns named by a number or a time, if only a few at the edges are not."""
     header = sheet.headers[-1]
     others = {
         column
         for column in set(sheet.edges).intersection(columns)
-        if not (_NUMERIC_NAME.fullmatch(header[column]) or is_date(header[column]))
+        if not (_NUMERIC_NAME.fullmatch(header[column]) or _is_stamp(header[column]))
     }
     timed = [column for column in columns if column not in others]
     is_dfbm_export = header[:2] == ["H", "sample"]
@@ -174,16 +203,18 @@ def columns_named_by_times(sheet: Sheet, columns: list[int]) -> list[int]:
 
 
 def header_times(sheet: Sheet, columns: Sequence[int], options: ReaderOptions) -> TimeAxis | None:
-    """Read times from names such as 0.25, t=0.25, R's X0.25 or dates.
+    """Read times from names such as 0.25, t=0.25, R's X0.25, dates or durations.
 
     Return None for other names, and for those that only count, as 0, 1, 2 or t1, t2 do.
     """
+    source = "times from the header"
     for header in reversed(sheet.headers):
         names = [header[column] for column in columns]
-        if len(names) > 1 and all(map(is_date, names)):
+        if len(names) > 1 and all(map(_is_stamp, names)):
             if options.times_given:
                 return None
-            return parse_dates(tidy_labels(np.arange(len(names)), names), options.date_format)
+            dates = parse_dates(tidy_labels(np.arange(len(names)), names), options.date_format)
+            return replace(dates, source=source)
         if not _NUMERIC_NAME.fullmatch(_TIME_AFFIX.sub("", names[0])):
             continue
         numerals = [_TIME_AFFIX.sub("", name) for name in names]
@@ -191,9 +222,11 @@ def header_times(sheet: Sheet, columns: Sequence[int], options: ReaderOptions) -
             times = np.array([numeral.replace(",", ".") for numeral in numerals], dtype=float)
         except ValueError:
             continue
+        if len(sheet.headers) > 1 and len(set(names)) < len(names):  # as a particle's over x and y
+            continue
         only_counts = is_counter(times) if numerals == names else is_whole(times)
         # A header that dfbm wrote begins with its labels, and has a point in every time.
         is_dfbm_export = header[0] in ("H", "sample") and "." in names[0]
         if "=" in names[0] or is_dfbm_export or not only_counts:
-            return TimeAxis(times, dated=False)
+            return TimeAxis(times, source=source, from_text=sheet.from_text)
     return None

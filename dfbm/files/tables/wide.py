@@ -5,7 +5,6 @@ values. Then the cells that are not paths are set aside, such as an index, times
 """
 
 import re
-import warnings
 from collections import Counter
 from dataclasses import replace
 from typing import NamedTuple
@@ -17,18 +16,22 @@ from dfbm.files.contents import Contents
 from dfbm.files.formats import require_fits_in_memory
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import (
+    holds_times_in_array,
     holds_times_in_table,
+    is_count_with_gaps,
     is_counter,
     is_increasing,
     is_index_name,
     is_time_name,
     is_whole,
+    name_pattern,
     printed_even_grid,
     rises_evenly,
 )
-from dfbm.files.rounding import rounding_of
-from dfbm.files.tables import roles
-from dfbm.files.tables.sheet import LoadedSheet, Sheet, Table, dropped_rows_note
+from dfbm.files.tables import checks, roles
+from dfbm.files.tables.calendar import is_date_part
+from dfbm.files.tables.labels import arrange, hurst_values_in, names_in_rows, sorted_codes
+from dfbm.files.tables.sheet import Sheet, Table, dropped_rows_note
 from dfbm.files.tables.times import (
     columns_named_by_times,
     header_times,
@@ -40,10 +43,9 @@ from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted
 
-_SAMPLED_COLUMNS = 64  # whose names or values stand for those of all
 _MAX_NAMED_COLUMNS = 2**16  # whose names are kept
 _MAX_ROWS_TO_SUM = 2**22  # in search of an unnamed row of totals
-_SMOOTHER = 0.7  # steps in one direction that are this much smaller show that paths run that way
+_TICKER = re.compile(r"[A-Z]{1,5}(?:[.-][A-Z]+)?")
 
 
 class _Direction(NamedTuple):
@@ -51,6 +53,7 @@ class _Direction(NamedTuple):
 
     down: bool  # known to run down the columns
     time_columns: list[int]  # empty if there are none, or if they only label the rows
+    is_index: bool = False  # the times may only number the rows
 
 
 class _RowLabels(NamedTuple):
@@ -61,40 +64,51 @@ class _RowLabels(NamedTuple):
     component: list[int]
 
 
-def open_wide(sheet: Sheet, time_columns: list[int], options: ReaderOptions) -> Contents:
+_ALONG_ROWS = _Direction(down=False, time_columns=[])
+
+
+def open_wide(
+    sheet: Sheet, time_columns: list[int], given_values: list[int], options: ReaderOptions
+) -> Contents:
     """Read a table that has a row or a column for each path."""
-    not_values = {*time_columns, *time_candidates(sheet)}
-    if options.variable is not None:
-        columns = roles.variable_columns(sheet, options.variable)
-    else:
-        columns = _without_labels_or_totals(
-            sheet, [c for c in sheet.numeric if c not in not_values]
-        )
+    columns = given_values
+    if not columns:
+        not_values = {*time_columns, *time_candidates(sheet)}
+        columns = [column for column in sheet.numeric if column not in not_values]
+        if time_columns and len(columns) > 1:
+            date_parts = {column for column in sheet.edges if is_date_part(sheet, column)}
+            columns = [column for column in columns if column not in date_parts]
+        columns = _without_labels_or_totals(sheet, columns)
     if not columns:
         raise ValueError("holds times but no paths")
 
-    if options.time_column is not None or options.variable is not None:
-        down = True
+    if options.time_column is not None or given_values:
+        direction = _Direction(down=True, time_columns=time_columns)
+    elif options.axes and not options.transpose:
+        direction = _ALONG_ROWS
     elif time_columns:
-        down, time_columns = _direction_with_time_column(sheet, time_columns, columns, options)
+        direction = _direction_with_time_column(sheet, time_columns, columns, options)
     else:
-        down, time_columns = _direction_without_time_column(sheet, columns, options)
-    if options.variable is None:
+        direction = _direction_without_time_column(sheet, columns, options)
+    down = direction.down
+    if not given_values:
         columns = _without_index_columns(sheet, columns, down)
-        if time_columns or not options.transpose:
-            named_as_paths = roles.wide_value_columns(sheet, columns)
-            down = down or named_as_paths != columns
-            columns = named_as_paths
+        if (direction.time_columns or not options.transpose) and not options.axes:
+            down = down or bool(roles.coordinate_columns(sheet, columns))
+            columns = roles.wide_value_columns(sheet, columns)
 
-    if down:
-        numbers = sorted({*columns, *(set(time_columns) - sheet.word_columns)})
-        labels = [column for column in time_columns if column in sheet.word_columns]
-        loaded = LoadedSheet.load(sheet, numbers, labels)
-        path_columns = np.setdiff1d(loaded.number_columns, time_columns)
-        contents = _read_down_columns(loaded, path_columns, time_columns, options)
-    else:
-        contents = _read_rows_or_single_column(sheet, columns, options)
-    return contents
+    labels = _row_labels(sheet, columns)
+    if not down and (len(columns) > 1 or labels.hurst or sheet.width < 2 or not sheet.headers):
+        return _read_rows_or_single_column(sheet, columns, labels, options)
+    numbers = {*columns, *direction.time_columns} - sheet.word_columns
+    words = set(direction.time_columns) - numbers
+    if not direction.time_columns and is_increasing(np.append(0, 1 + sheet.first_values(0))):
+        numbers.update({0} - sheet.word_columns)  # it may yet turn out to hold the times
+    if not words:
+        words.update(checks.possible_path_labels(sheet, sorted(numbers), options))
+    table = sheet.load(sorted(numbers), sorted(words))
+    further_columns = table.number_columns[table.number_columns >= sheet.width]
+    return _read_down_columns(sheet, table, np.append(columns, further_columns), direction, options)
 
 
 def _without_labels_or_totals(sheet: Sheet, columns: list[int]) -> list[int]:
@@ -104,15 +118,32 @@ def _without_labels_or_totals(sheet: Sheet, columns: list[int]) -> list[int]:
     if timed := columns_named_by_times(sheet, columns):
         return timed
     edges = set(sheet.edges).intersection(columns)
-    dropped = {column for column in edges if roles.TOTAL.fullmatch(sheet.name(column))}
-    middle = columns[len(columns) // 2 :][:_SAMPLED_COLUMNS]
-    patterns = Counter(roles.name_pattern(sheet.name(column)) for column in middle)
+    dropped = {column for column in edges if _is_total(sheet, column, columns)}
+    middle = columns[len(columns) // 2 :][: checks.COMPARED_COLUMNS]
+    patterns = Counter(name_pattern(sheet.name(column)) for column in middle)
     commonest_pattern, _ = patterns.most_common(1)[0]
     if commonest_pattern and len(columns) >= 8:
         hurst, component = roles.hurst_and_component_columns(sheet)
         named = [c for c in edges if roles.matches(sheet.names(c), roles.PATH + roles.QUANTITY)]
         dropped.update(hurst, component, named)
     return [column for column in columns if column not in dropped] or columns
+
+
+def _is_total(sheet: Sheet, column: int, columns: list[int]) -> bool:
+    """Return whether a column is named as a summary. Among tickers, such as ALL, it must be one."""
+    if not roles.TOTAL.fullmatch(sheet.name(column)):
+        return False
+    if sheet.name(column) in ("TOTAL", "MEAN") or not all(
+        _TICKER.fullmatch(sheet.name(c)) for c in columns
+    ):
+        return True
+    values = sheet.first_values(column)
+    complete = [c for c in columns if c != column and len(sheet.first_values(c)) == len(values)]
+    plain = [c for c in complete if not roles.TOTAL.fullmatch(sheet.name(c))]
+    blocks = (
+        np.transpose(list(map(sheet.first_values, some))) for some in (complete, plain) if some
+    )
+    return any(checks.is_summary(values, block) for block in blocks)
 
 
 def _without_index_columns(sheet: Sheet, columns: list[int], down: bool) -> list[int]:
@@ -138,7 +169,6 @@ def _direction_with_time_column(
 ) -> _Direction:
     """Decide whether a column that looks like times is that, or only labels the rows."""
     down = _Direction(down=True, time_columns=time_columns)
-    along_rows = _Direction(down=False, time_columns=[])
     header = header_times(sheet, columns, options)
     column = time_columns[0]
     values = sheet.first_values(column)
@@ -149,22 +179,19 @@ def _direction_with_time_column(
     if named_as_time and numeric and not may_name_header:
         return down
     if options.transpose or len(columns) == 1:
-        # Here a `step` or `frame` that only counts is an index, as the docs promise.
-        may_be_index = numeric and not named_as_time and not options.needs.free
-        if may_be_index and len(values) > 0 and is_counter(values):
-            return _Direction(down=True, time_columns=[])
-        return down
-    runs_down = _values_run_down(sheet, columns)
+        counts = numeric and not named_as_time and len(values) > 0 and is_counter(values)
+        return down._replace(is_index=counts)
+    runs_down = checks.values_run_down(sheet, columns)
     if runs_down is None and header is not None:
         if header.dated or not is_whole(header.times):
-            return along_rows
+            return _ALONG_ROWS
         if numeric:
             raise ValueError(
                 f"both the header and {sheet.describe(time_columns)} may hold the times; if paths "
                 "run down the columns, add --transpose; if along the rows, leave that column "
                 "unnamed"
             )
-    return along_rows if runs_down is False else down
+    return _ALONG_ROWS if runs_down is False else down
 
 
 def _direction_without_time_column(
@@ -176,33 +203,27 @@ def _direction_without_time_column(
         index_column, *columns = columns
     elif sheet.headers and 0 not in columns and is_index_name(sheet.name(0)):
         index_column = 0
-    time_columns = []
-    if index_column is not None and _could_be_times(sheet.first_values(index_column), options):
-        time_columns = [index_column]
+    down = _Direction(down=True, time_columns=[])
+    index = np.empty(0) if index_column is None else sheet.first_values(index_column)
+    rises = len(index) > 1 and is_increasing(index - min(index[0], 0))
+    if index_column is not None and rises and not is_counter(index):
+        down = _Direction(down=True, time_columns=[index_column], is_index=index[0] < 0)
+    time_columns = down.time_columns
 
-    along_rows = _Direction(down=False, time_columns=[])
     header = header_times(sheet, columns, options)
     if options.transpose:
-        return _Direction(down=len(sheet.first_cells(columns[0])) > 1, time_columns=time_columns)
+        return down._replace(down=len(sheet.first_cells(columns[0])) > 1)
     if header is not None and (header.dated or not is_whole(header.times)):
-        return along_rows
+        return _ALONG_ROWS
     header_may_number_paths = header is not None
     values_decide = header_may_number_paths or _may_run_down(sheet, columns)
-    runs_down = _values_run_down(sheet, columns) if values_decide or time_columns else None
+    runs_down = checks.values_run_down(sheet, columns) if values_decide or time_columns else None
     if values_decide and runs_down:
-        return _Direction(down=True, time_columns=time_columns)
-    if time_columns and not header_may_number_paths and runs_down is not False:
-        has_fractions = not is_whole(sheet.first_values(time_columns[0]))
-        if has_fractions:
-            return _Direction(down=True, time_columns=time_columns)
-    return along_rows
-
-
-def _could_be_times(index: Array, options: ReaderOptions) -> bool:
-    """Return whether an unnamed index rises, and does more than count the rows."""
-    if len(index) < 2 or is_counter(index):
-        return False
-    return is_increasing(index - min(index[0], 0) if options.needs.free else index)
+        return down
+    has_fractional_times = bool(time_columns) and not is_whole(index)
+    if has_fractional_times and not header_may_number_paths and runs_down is not False:
+        return down
+    return _ALONG_ROWS
 
 
 def _may_run_down(sheet: Sheet, columns: list[int]) -> bool:
@@ -212,133 +233,128 @@ def _may_run_down(sheet: Sheet, columns: list[int]) -> bool:
     """
     if len(sheet.first_cells(columns[0])) < 16:
         return False
-    names = [re.sub(r"\d", "", sheet.name(column)) for column in columns[:_SAMPLED_COLUMNS]]
+    names = [re.sub(r"\d", "", sheet.name(column)) for column in columns[: checks.COMPARED_COLUMNS]]
     named_as_paths = all(roles.rank([name], roles.PATH) == roles.PATH_RANK for name in names)
     return named_as_paths or not sheet.from_text
 
 
-def _values_run_down(sheet: Sheet, columns: list[int]) -> bool | None:
-    """Return whether the values show that paths run down the columns, or None if they do not say.
-
-    Paths start alike, and neighbouring values of one path are closer than those of two.
-    """
-    first_values = [sheet.first_values(column) for column in columns[:_SAMPLED_COLUMNS]]
-    rows = min(map(len, first_values))
-    block = np.array([values[:rows] for values in first_values]).T
-    if min(block.shape) < 2:
-        return None
-    with warnings.catch_warnings(action="ignore"):  # the values may be infinite
-        first_row_is_constant = np.ptp(block[0]) == 0
-        first_column_is_constant = np.ptp(block[:, 0]) == 0
-        step_down = np.median(np.abs(np.diff(block, axis=0)))
-        step_along = np.median(np.abs(np.diff(block, axis=1)))
-    if first_row_is_constant != first_column_is_constant:
-        return bool(first_row_is_constant)
-    if (min(block.shape) >= 4 or rows >= 64) and step_down < _SMOOTHER * step_along:
-        return True
-    if block.shape[1] >= 8 and step_along < _SMOOTHER * step_down:
-        return False
-    return None
-
-
 def _read_down_columns(
-    loaded: LoadedSheet, columns: Indices, time_columns: list[int], options: ReaderOptions
+    sheet: Sheet, table: Table, columns: Indices, direction: _Direction, options: ReaderOptions
 ) -> Contents:
     """Read each of some columns as a path. The first may yet turn out to be an index or times."""
-    sheet = loaded.sheet
-    spool = loaded.table.numbers
     if sheet.ragged and not sheet.aligned:
         raise ValueError("its rows differ in length, and spaces do not show which cells are empty")
-    first_row = 0
-    if not sheet.headers and len(columns) > 1:
-        top_row = loaded.first_rows[0, loaded.positions(columns)]
-        first_row = 1 if is_counter(top_row) else 0  # pandas' header of 0, 1, 2, …
+    rows = np.arange(len(table.numbers))
+    if (
+        not (sheet.headers or sheet.counted)
+        and len(columns) > 1
+        and is_counter(table.first_rows(columns)[0])
+    ):
+        rows = rows[1:]  # pandas' header of 0, 1, 2, …
+    first_row = int(rows[0])
 
-    notes = list(loaded.table.notes)
+    time_columns = direction.time_columns
     times = None
-    times_source = ""
-    row_order = None
-    dates_are_replaced = options.times_given and sheet.word_columns.issuperset(time_columns)
-    if time_columns and not dates_are_replaced:
-        numbers = loaded.number_columns.tolist()
-        times = read_time_columns(sheet, time_columns, loaded.table, numbers, options.date_format)
-        times = replace(times, times=times.times[first_row:])
-        times, row_order = _sort_times(sheet, time_columns, times)
-        times_source = f"times from {sheet.describe(time_columns)}"
-        if dropped := len(spool) - first_row - len(times.times):
-            notes.append(f"left out {counted(dropped, 'row')} with no time")
+    if time_columns and not (options.times_given and sheet.word_columns.issuperset(time_columns)):
+        times = read_time_columns(sheet, table, time_columns, options).take(rows)
+        times, order = _sort_times(sheet, time_columns, replace(times, is_index=direction.is_index))
+        rows = rows[order]
+        _require_better_order(sheet, table.column(columns[0]), rows, time_columns)
 
     if len(columns) > 1 and options.variable is None:
-        paths = loaded.first_columns(columns, first_row)
-        if is_counter(paths[0]):
+        paths = table.first_columns(columns)[:, first_row:]
+        if is_counter(paths[0]) or (is_count_with_gaps(paths[0]) and not is_whole(paths[1])):
             paths = paths[1:]
             columns = columns[1:]
         if not time_columns and len(paths) > 1:
+            where = "the first column"
             if holds_times_in_table(
-                paths[0],
-                paths[1:],
-                options.last_time,
-                where="the first column",
-                remedy="name it 't'",
+                paths[0], paths[1:], options.last_time, where=where, remedy="name it 't'"
             ):
-                times = TimeAxis(np.array(paths[0]), dated=False)
-                times_source = "times from the first column"
+                times = TimeAxis(paths[0], source=f"times from {where}", from_text=sheet.from_text)
                 time_columns = [int(columns[0])]
                 columns = columns[1:]
-            _refuse_times_in_first_row(loaded, columns)
-        first_rows = loaded.first_rows[:, loaded.positions(columns)]
-        roles.require_similar_steps(sheet, columns.tolist(), first_rows)
-        if times is not None and times.dated:
-            roles.require_all_to_wander(sheet, columns.tolist(), first_rows)
+            _refuse_times_in_first_row(sheet, table.first_rows(columns)[0])
+        block = table.first_rows(columns)[first_row:]
+        checks.require_like_paths(
+            sheet, columns.tolist(), block, options, dated=bool(times and times.dated)
+        )
+    if not time_columns and table.number_columns[0] == 0 and columns[0] != 0:
+        times = _uneven_first_column(sheet, table.column(0)[rows], options)
+        time_columns = [] if times is None else [0]
+    if not (times and times.dated) and options.path_column is None:
+        codes = {
+            c: labels.codes[rows] for c, labels in table.labels.items() if c not in time_columns
+        }
+        if codes:
+            values = table.column(columns[0])[rows]
+            checks.require_unbroken_paths(sheet, codes, values, np.zeros(1, int), [])
 
-    contents = _columns_as_paths(loaded, columns, first_row, row_order)
-    if times is not None:
-        contents = contents.with_times(times, times_source)
-    return contents.with_notes(*notes, sheet.unused_note([*columns.tolist(), *time_columns]))
+    contents = replace(_columns_as_paths(sheet, table, columns, rows), time_axis=times)
+    if dropped := len(table.numbers) - first_row - len(rows):
+        contents = contents.with_notes(f"left out {counted(dropped, 'row')} with no time")
+    used = [*columns.tolist(), *time_columns]
+    note = roles.left_out_note(sheet, used, were_chosen=options.variable is not None)
+    return contents.with_notes(*table.notes, note)
 
 
-def _refuse_times_in_first_row(loaded: LoadedSheet, columns: Indices) -> None:
-    top_row = loaded.first_rows[0, loaded.positions(columns)]
-    if not loaded.sheet.headers and rises_evenly(top_row) and not is_counter(top_row):
+def _uneven_first_column(sheet: Sheet, values: Array, options: ReaderOptions) -> TimeAxis | None:
+    """Return an unused first column as times, if it shows that the rows are no even steps."""
+    steps = np.diff(values)
+    if options.time_column is not None or options.times_given or len(steps) < 4:
+        return None
+    if not (steps > 0).all() or np.ptp(steps) <= 0.3 * steps.min():
+        return None
+    if is_count_with_gaps(values) or (
+        is_index_name(sheet.name(0)) and sheet.headers and not is_whole(values)
+    ):
+        return TimeAxis(
+            values, source=f"times from {sheet.describe([0])}", from_text=sheet.from_text
+        )
+    if not is_whole(values) and len(steps) >= 16:
         raise ValueError(
-            f"line {loaded.sheet.first_line} looks like times; if each row is a path, "
-            "omit --transpose"
+            f"{sheet.describe([0])} rises in uneven steps, so it may hold the times; give "
+            f"--time-column {sheet.title(0)}, or --time-column none to take the rows for even steps"
+        )
+    return None
+
+
+def _refuse_times_in_first_row(sheet: Sheet, top_row: Array) -> None:
+    if not sheet.headers and rises_evenly(top_row) and not is_counter(top_row):
+        raise ValueError(
+            f"line {sheet.first_line} looks like times; if each row is a path, omit --transpose"
         )
 
 
-def _columns_as_paths(
-    loaded: LoadedSheet, columns: Indices, first_row: int, row_order: Indices | None
-) -> Contents:
-    """Wrap some columns from `first_row` down, with their names. `row_order` sorts them in time."""
-    sheet = loaded.sheet
-    spool = loaded.table.numbers
-    positions = loaded.positions(columns)
+def _columns_as_paths(sheet: Sheet, table: Table, columns: Indices, rows: Indices) -> Contents:
+    """Wrap some rows of some columns, with their names."""
+    spool = table.numbers
+    positions = table.positions(columns)
+    in_order = len(rows) == len(spool) and bool((np.diff(rows) > 0).all())
+    selection = slice(None) if in_order else rows
 
     def read(start: int, stop: int) -> AnyArray:
-        values = spool.read(first_row, len(spool), positions[start:stop])
-        return (values if row_order is None else values[row_order]).T
+        return spool.read(0, len(spool), positions[start:stop])[selection].T
 
-    size = len(spool) - first_row if row_order is None else len(row_order)
-    contents = Contents.from_local(read, (len(columns), size), spool.dtype)
+    contents = Contents.from_local(read, (len(columns), len(rows)), spool.dtype)
     if sheet.headers and len(columns) <= _MAX_NAMED_COLUMNS:
-        names = np.array(list(map(sheet.name, columns)), object)
-        contents = replace(contents, names={"column": names})
+        contents = replace(contents, names={"column": sheet.distinct_names(columns)})
     if len(columns) == 1:
         return contents.found_in(f"the path is {sheet.describe(columns)}")
     if sheet.headers:
-        return contents.found_in(f"each column is a path ({sheet.titles(columns, most=4)})")
+        return contents.found_in(f"each column is a path ({sheet.titles(columns, most=6)})")
     return contents.found_in("each column is a path")
 
 
 def _sort_times(
     sheet: Sheet, columns: list[int], times: TimeAxis
-) -> tuple[TimeAxis, Indices | None]:
-    """Return the times in order and without gaps, and the row of each; None if nothing moved."""
+) -> tuple[TimeAxis, Indices | slice]:
+    """Return the times in order and without gaps, and the row of each."""
     values = times.times
     if (np.diff(values) > 0).all() and np.isfinite(values).all():
-        return times, None
+        return times, slice(None)
     if not times.dated and printed_even_grid(values) is not None:
-        return times, None  # rounding has made neighbours equal
+        return times, slice(None)  # rounding has made neighbours equal
     rows = np.argsort(values, kind="stable")[: np.count_nonzero(~np.isnan(values))]
     if not rows.size:
         raise ValueError(f"{sheet.describe(columns)} holds no times")
@@ -360,37 +376,54 @@ def _sort_times(
     return replace(times, times=values[rows]), rows
 
 
-def _read_rows_or_single_column(
-    sheet: Sheet, value_columns: list[int], options: ReaderOptions
-) -> Contents:
-    """Read a table whose paths are not known to run down: by rows, unless it has one column."""
+def _require_better_order(
+    sheet: Sheet, values: AnyArray, rows: Indices, columns: list[int]
+) -> None:
+    """Refuse to sort a path by its times, if it is far smoother in the order of the table."""
+    if len(rows) < 32 or min(np.mean(np.diff(rows) > 0), np.mean(np.diff(rows) < 0)) < 0.2:
+        return
+    steps = [np.abs(np.diff(path[np.isfinite(path)])) for path in (values, values[rows])]
+    if 2 * steps[0].sum() < steps[1].sum() and not is_increasing(values - values.min()):
+        raise ValueError(
+            f"{sheet.describe(columns)} goes up and down, and the values follow the order of the "
+            "rows; if it holds no times, give --time-column none, and otherwise sort the rows"
+        )
+
+
+def _row_labels(sheet: Sheet, value_columns: list[int]) -> _RowLabels:
     others = sorted(set(sheet.edges).difference(value_columns))
     hurst, component = roles.hurst_and_component_columns(sheet)
-    labels = _RowLabels(
+    return _RowLabels(
         name=[c for c in others if roles.matches(sheet.names(c), roles.PATH)][:1],
         hurst=[column for column in hurst if column in others],
         component=[column for column in component if column in others],
     )
+
+
+def _read_rows_or_single_column(
+    sheet: Sheet, value_columns: list[int], labels: _RowLabels, options: ReaderOptions
+) -> Contents:
+    """Read a table whose paths are not known to run down: by rows, unless it has one column."""
     label_columns = {*labels.name, *labels.hurst, *labels.component}
     if 0 in sheet.word_columns:  # it may mark a row as the times or as a total
         label_columns.add(0)
-    loaded = LoadedSheet.load(sheet, value_columns, sorted(label_columns))
+    table = sheet.load(value_columns, sorted(label_columns))
+    columns = table.number_columns
 
     # A first row of numbers may be a header, and then says nothing about the first column.
-    rows = loaded.first_rows
+    rows = table.first_rows(columns)
     if len(rows) > 2 and not sheet.headers:
         rows = rows[1:]
-    columns = loaded.number_columns
     if len(columns) > 1 and _numbers_the_rows(rows[:, 0], rows[:, 1:]):
         columns = columns[1:]
         rows = rows[:, 1:]
     if len(columns) == 1 and not labels.hurst:
-        return _read_down_columns(loaded, columns, [], options)
-    if rises_evenly(rows[:, 0]) and not is_counter(rows[:, 0]):
+        return _read_down_columns(sheet, table, columns, _ALONG_ROWS, options)
+    if rises_evenly(rows[:, 0]) and not is_counter(rows[:, 0]) and not options.axes:
         raise ValueError(
             "the first column looks like times; if paths run down the columns, add --transpose"
         )
-    return _read_along_rows(loaded, columns, labels, options)
+    return _read_along_rows(sheet, table, columns, labels, options)
 
 
 def _numbers_the_rows(column: Array, others: Array) -> bool:
@@ -401,91 +434,90 @@ def _numbers_the_rows(column: Array, others: Array) -> bool:
 
 
 def _read_along_rows(
-    loaded: LoadedSheet, columns: Indices, labels: _RowLabels, options: ReaderOptions
+    sheet: Sheet, table: Table, columns: Indices, labels: _RowLabels, options: ReaderOptions
 ) -> Contents:
     """Read each row as a path, apart from a first row of times and any rows of totals."""
-    sheet = loaded.sheet
-    table = loaded.table
-    positions = loaded.positions(columns)
-    times, times_source, first_row = _find_row_of_times(loaded, columns, options)
+    positions = table.positions(columns)
+    block = table.first_rows(columns)
+    times, first_row = _find_row_of_times(sheet, columns, block, options)
+    keys = labels.hurst + labels.component
+    if times is None and not keys:
+        checks.require_rows_as_paths(
+            block[first_row:],
+            lambda place: sheet.titles([columns[place]]),
+            options,
+            may_transpose=True,
+        )
     notes = list(table.notes)
     if first_row and times is None:
         notes.append(f"left out line {sheet.first_line}, which counts the columns")
-    rows, totals_note = _without_totals(loaded, np.arange(first_row, len(table.numbers)), positions)
+    rows = np.arange(first_row, len(table.numbers))
+    rows, totals_note = _without_totals(sheet, table, rows, positions)
 
-    arrangement = roles.arrange(
+    arrangement = arrange(
         _sample_numbers(table, labels, rows),
-        roles.hurst_values_in(table.labels[labels.hurst[0]])[rows] if labels.hurst else None,
+        hurst_values_in(table.labels[labels.hurst[0]])[rows] if labels.hurst else None,
         table.labels[labels.component[0]][rows] if labels.component else None,
     )
     rows = rows[arrangement.order]
-    contents = _rows_as_paths(loaded, rows, positions)
-    if times is not None:
-        contents = contents.with_times(times, times_source)
-    if labels.name and not arrangement.leading_dims:
-        names = roles.names_in_rows(table.labels[labels.name[0]], rows)
-        contents = replace(contents, names={"path": names})
-
-    keys = labels.hurst + labels.component
-    values_source = "each row is a path"
-    if keys:
-        values_source += f", with its {sheet.titles(keys)}"
     contents = replace(
-        contents,
+        _rows_as_paths(table, rows, positions, ragged=sheet.ragged),
+        time_axis=times,
         leading_dims=arrangement.leading_dims,
         coords=arrangement.coords,
-        values_source=values_source,
+        values_source="each row is a path" + (f", with its {sheet.titles(keys)}" if keys else ""),
     )
-    return contents.with_notes(*notes, totals_note, sheet.unused_note([*columns.tolist(), *keys]))
+    if labels.name and not arrangement.leading_dims:
+        names = names_in_rows(table.labels[labels.name[0]], rows)
+        contents = replace(contents, names={"path": names})
+    note = roles.left_out_note(sheet, [*columns.tolist(), *keys], were_chosen=False)
+    return contents.with_notes(*notes, totals_note, note)
 
 
 def _find_row_of_times(
-    loaded: LoadedSheet, columns: Indices, options: ReaderOptions
-) -> tuple[TimeAxis | None, str, int]:
+    sheet: Sheet, columns: Indices, block: Array, options: ReaderOptions
+) -> tuple[TimeAxis | None, int]:
     """Look for times in the header and in the first row, which may also just count the columns.
 
-    Return the times if there are any, a phrase for where they stand, and the first row of paths.
+    Return the times if there are any, and the first row of paths.
     """
-    sheet = loaded.sheet
-    rows = loaded.first_rows[:, loaded.positions(columns)]
     line = f"line {sheet.first_line}"
-    in_header = None
-    if columns[-1] < sheet.width:
-        in_header = header_times(sheet, columns.tolist(), options)
-    in_first_row = TimeAxis(rows[0], dated=False)
+    in_first_row = TimeAxis(block[0], source=f"times from {line}", from_text=sheet.from_text)
     if 0 in sheet.word_columns and is_time_name(sheet.first_cells(0)[0]):
-        return in_first_row, f"times from {line}", 1
-    if in_header is not None:
-        return in_header, "times from the header", 0
-    if len(rows) > 1 and is_counter(rows[0]):
-        return None, "", 1
-    if len(rows) > 1 and holds_times_in_table(
-        rows[0], rows[1:], options.last_time, where=line, remedy="start it with 't'"
+        return in_first_row, 1
+    if columns[-1] < sheet.width and (in_header := header_times(sheet, columns.tolist(), options)):
+        return in_header, 0
+    if sheet.counted:
+        return (in_first_row, 1) if holds_times_in_array(block[0], block[1:]) else (None, 0)
+    if len(block) > 1 and is_counter(block[0]):
+        return None, 1
+    if len(block) > 1 and holds_times_in_table(
+        block[0], block[1:], options.last_time, where=line, remedy="start it with 't'"
     ):
-        return in_first_row, f"times from {line}", 1
-    return None, "", 0
+        return in_first_row, 1
+    return None, 0
 
 
 def _sample_numbers(table: Table, labels: _RowLabels, rows: Indices) -> Indices:
     """Number the sample of each row. With no names, the nth row of a component is the nth's."""
     if labels.name:
-        return roles.sorted_codes(table.labels[labels.name[0]])[0][rows]
+        return sorted_codes(table.labels[labels.name[0]])[0][rows]
     if not labels.component:
         return np.arange(len(rows))
-    components = roles.sorted_codes(table.labels[labels.component[0]])[0][rows]
+    components = sorted_codes(table.labels[labels.component[0]])[0][rows]
     return np.asarray(pd.Series(components).groupby(components).cumcount())
 
 
-def _rows_as_paths(loaded: LoadedSheet, rows: Indices, positions: Indices) -> Contents:
+def _rows_as_paths(table: Table, rows: Indices, positions: Indices, *, ragged: bool) -> Contents:
     """Wrap some rows, whose numbers have the axes ([H,] [component,] sample)."""
-    spool = loaded.table.numbers
+    spool = table.numbers
     size = len(positions)
 
     def read(start: int, stop: int) -> AnyArray:
         numbers = rows[..., start:stop]
         return spool.take(numbers.ravel(), positions).reshape(*numbers.shape, size)
 
-    if not loaded.sheet.ragged or rows.ndim > 1:
+    if not ragged or rows.ndim > 1:
         return Contents.from_local(read, (*rows.shape, size), spool.dtype)
     require_fits_in_memory(len(rows) * size, "a table whose rows differ in length")
     values = read(0, len(rows))
@@ -493,32 +525,18 @@ def _rows_as_paths(loaded: LoadedSheet, rows: Indices, positions: Indices) -> Co
     return Contents.from_tracks(Tracks.where(up_to_last_value, values), size)
 
 
-def _without_totals(loaded: LoadedSheet, rows: Indices, positions: Indices) -> tuple[Indices, str]:
+def _without_totals(
+    sheet: Sheet, table: Table, rows: Indices, positions: Indices
+) -> tuple[Indices, str]:
     """Drop the rows named as totals, or else a last row that is one. Also return a note on that."""
-    spool, labels, _ = loaded.table
-    if 0 in labels and 0 in loaded.sheet.word_columns:
+    labels = table.labels
+    if 0 in labels and 0 in sheet.word_columns:
         totals = [name for name in labels[0].categories if roles.TOTAL.fullmatch(str(name)[:20])]
         is_total = np.asarray(labels[0].isin(totals))[rows]
         if 0 < is_total.sum() == len(totals) < len(rows):
             return rows[~is_total], dropped_rows_note(totals)
-    if len(rows) < 4 or len(positions) < 4 or len(spool) > _MAX_ROWS_TO_SUM:
+    if len(rows) < 4 or len(positions) < 4 or len(rows) > _MAX_ROWS_TO_SUM:
         return rows, ""
-    if summary := _summary_in_last_row(spool.take(rows, positions[-8:]).astype(np.float64)):
+    if summary := checks.summary_in_last_row(table, rows, positions):
         return rows[:-1], f"left out the last row, which is the {summary} of the others"
     return rows, ""
-
-
-def _summary_in_last_row(values: Array) -> str | None:
-    """Return "sum" or "mean" if the last row is that of the others, more closely than by chance."""
-    *others, last = values
-    root_count = len(values) ** 0.5
-    with np.errstate(all="ignore"):
-        total = np.sum(others, axis=0)
-        resolution = rounding_of(last).steps(last)
-        total_error = 1e-9 * np.abs(total) + resolution * root_count * 2
-        for summary, divisor in ("sum", 1), ("mean", len(others)):
-            margin = np.maximum(total_error / divisor, resolution)
-            spread = np.std(others, axis=0) * root_count / divisor
-            if np.median(spread / margin) > 30 and (np.abs(last - total / divisor) <= margin).all():
-                return summary
-    return None

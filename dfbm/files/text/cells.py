@@ -16,14 +16,14 @@ import pyarrow as pa
 from pyarrow import csv
 
 from dfbm.files.formats import MAX_COLUMNS, require_fits_in_memory
-from dfbm.files.text.dialect import Dialect, TextFile, is_blank, is_comment, trimmed
+from dfbm.files.text.dialect import Dialect, TextFile, is_blank, trimmed
 from dfbm.model import AnyArray, Array
 
 _FEW_COLUMNS = 128  # Arrow is quicker if it is given more than these as one column
 _MOST_COLUMNS = 4096  # and slower than Python if it is given more than these as they are
 _ARROW_BLOCK_BYTES = 1 << 20  # that it parses at a time, which no line may exceed
 _COMMENT_MARKS = (b"#", b"%", b"/", b"`")
-_MARKED_LINE = re.compile(rb"\n([ \t]*[#%/`].{0,40})")
+_MARKED_LINE = re.compile(rb"\n([ \t]*[#%/`].{0,200})")
 _LABEL_TYPE = pa.dictionary(pa.int32(), pa.binary())
 
 
@@ -36,6 +36,7 @@ class ParsedBlock(NamedTuple):
 
     numbers: Array
     labels: list[Any]  # an Arrow dictionary array for each column
+    comments: int = 0  # the lines that were skipped as such
 
 
 class _OneColumn(NamedTuple):
@@ -62,7 +63,7 @@ class BlockParser:
 
     def __call__(self, block: bytes) -> ParsedBlock:
         methods = []
-        if self.ragged or self.padded_width > _FEW_COLUMNS:
+        if self.numbers and (self.ragged or self.padded_width > _FEW_COLUMNS):
             methods.append(self._parse_as_one_column)
         if self.padded_width <= _MOST_COLUMNS:
             methods.append(self._parse_as_columns)
@@ -81,7 +82,7 @@ class BlockParser:
             return bool(parsed.labels)
         if self.numbers[0] > 0 and any(mark in block for mark in _COMMENT_MARKS):
             starts = _MARKED_LINE.findall(b"\n" + block.replace(b"\r", b"\n"))
-            if any(is_comment(self.file.decode(start)) for start in starts):
+            if any(self.file.is_comment(self.file.decode(start)) for start in starts):
                 return False
         starting_with_gap = values[np.isnan(values[:, 0])]
         if not np.isnan(starting_with_gap).all(axis=1).any():
@@ -164,9 +165,13 @@ class BlockParser:
     def _parse_line_by_line(self, block: bytes) -> ParsedBlock:
         values: list[float] = []
         lengths = []
+        comments = 0
         labels: dict[int, list[bytes]] = {column: [] for column in self.labels}
         for number, line in enumerate(map(self.file.decode, block.splitlines()), 1):
-            if is_blank(line) or is_comment(line):
+            if is_blank(line):
+                continue
+            if self.file.is_comment(line):
+                comments += 1
                 continue
             try:
                 cells = self._split_row(line)
@@ -178,7 +183,7 @@ class BlockParser:
             for column, names in labels.items():
                 names.append(cells[column].encode(self.file.block_encoding, "replace"))
         numbers = _padded_matrix(lengths, np.array(values), len(self.numbers))
-        return ParsedBlock(numbers, list(map(_label_array, labels.values())))
+        return ParsedBlock(numbers, list(map(_label_array, labels.values())), comments)
 
     def _split_row(self, line: str) -> list[str]:
         """Return at least `width` cells of a line. Refuse a line that has too many or too few."""

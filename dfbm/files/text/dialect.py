@@ -7,27 +7,30 @@ can, it refuses to guess.
 
 import codecs
 import csv
-import math
 import re
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
 from pathlib import Path
 from typing import BinaryIO, NamedTuple, Self
 
 from dfbm.files.formats import MAX_LINE_BYTES
+from dfbm.files.numerals import (
+    SPREADSHEET_ERROR,
+    THOUSANDS,
+    decimal_mark,
+    is_numeral,
+    parse_number,
+    parse_plain_numbers,
+)
 from dfbm.model.formatting import readable
 
 BLOCK_BYTES = 4 << 20
-# The cells that stand for a missing value.
-GAPS = ("", "NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "none", "<NA>", "\\N", ".")
 
 _SMALL_BLOCK_BYTES = 1 << 16
 _SNIFFED_CHARACTERS = 2000  # of a line
 _SNIFFED_TOKENS = 64  # of a line, to see whether it is mostly numbers
-_SNIFFED_MARKS = 500  # cells that show the decimal mark
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16, whose mark it starts with
     codecs.BOM_UTF32_BE: "utf-32",
@@ -36,24 +39,11 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8-sig",
 }
 
-_COMMENT = re.compile(
-    r"\s*(?:#(?!N/A|[A-Z/0]+[!?]|#+\s*(?:[,;\t]|$))|%|//|```|\(\d+ rows?[a-z ]*\)\s*$)"
-)
-_PLAIN_NUMBER = re.compile(r"-?[0-9]+[.,]?[0-9]*")  # the usual cell, which is quick to match
-_NUMERAL = re.compile(r"[-+−]?[.,]?\d[\d.,'’\s]*(?:[eEdD][-+−]?\d+)?")
-_NOT_FINITE = re.compile(r"[-+]?(?:nan|inf|infinity)|NA", re.IGNORECASE)
-_MISSING = re.compile(r"#.*|n/a|n\.a\.|null|none|missing|<na>|\\N|\.", re.IGNORECASE)
-_WORD = re.compile(
-    r"^[^\W\d]|[^\W\d]{2}|^\D+$"  # a first letter, two letters in a row, or no digit
-    r"|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\d+:\d\d"  # a date, or a time of day
-    r"|^\d{4}(?:-\d\d|-?[QMW]\d+(?:-\d)?)$|^\d{8}[ T]\d\d:"  # a period, or 20240131 16:00
-)
-_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}([.,'’\s])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
-_AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: near one, or over a thousand?
+_COMMENT = re.compile(rf"\s*(?:(?!{SPREADSHEET_ERROR.pattern})#|%|//|```|\(\d+ rows?[a-z ]*\)\s*$)")
+# A line that begins as a comment does, but goes on as a row would whose first cell is a name.
+MARKED_ROW = re.compile(r"[#%]+(?P<name>[^\s,;|#%][^,;|\t]*?)[\s,;|](?P<cells>.*\d.*)")
 _DECIMAL_COMMA = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
 _DECIMAL_POINT = re.compile(r"[-\d.]+")
-_CURRENCY = re.compile(r"^([-+−]?)[$€£¥] ?(?=[-.,\d])|(?<=\d)\s?[$€£¥]$")
-_TO_ASCII = str.maketrans("−dD", "-ee")  # the typographic minus, and Fortran's exponent
 
 
 class Line(NamedTuple):
@@ -69,6 +59,7 @@ class TextFile:
 
     path: Path
     encoding: str
+    marked_names: bool = False  # the names of some rows begin with # or %
 
     @classmethod
     def at(cls, path: Path) -> Self:
@@ -84,6 +75,10 @@ class TextFile:
     def decode(self, raw: bytes) -> str:
         """Decode a part of a block."""
         return raw.decode(self.block_encoding, "replace")
+
+    def is_comment(self, line: str) -> bool:
+        """Return whether a line is a comment, or SQL's count of rows. #N/A is a cell."""
+        return bool(_COMMENT.match(line)) and not (self.marked_names and is_marked_row(line))
 
     def blocks(self, size: int | None = None) -> Iterator[bytes]:
         """Yield the file in blocks of about `size` bytes, which end where a line does."""
@@ -166,28 +161,10 @@ def is_blank(line: str) -> bool:
     return not line.strip(' \t\n,;|"\xa0\x1a\ufeff') and line.strip() != '""'
 
 
-def is_comment(line: str) -> bool:
-    """Return whether a line is a comment, or SQL's count of rows. #N/A and #DIV/0! are cells."""
-    return bool(_COMMENT.match(line))
-
-
-def is_numeral(cell: str) -> bool:
-    """Return whether a cell looks like a number, whichever the decimal mark."""
-    if _PLAIN_NUMBER.fullmatch(cell):
-        return True
-    cell = _without_currency(cell)
-    return bool(_NUMERAL.fullmatch(cell) or _NOT_FINITE.fullmatch(cell)) and not is_word(cell)
-
-
-def is_word(cell: str) -> bool:
-    """Return whether a cell is a name or a date, rather than a number or a mistyped one."""
-    if _PLAIN_NUMBER.fullmatch(cell) or not _WORD.search(cell):
-        return False
-    return not (_NOT_FINITE.fullmatch(cell) or _MISSING.fullmatch(cell))
-
-
-def _without_currency(cell: str) -> str:
-    return _CURRENCY.sub(r"\1", cell)
+def is_marked_row(line: str) -> bool:
+    """Return whether a line may be a comment, or a row of numbers whose name begins with # or %."""
+    match = MARKED_ROW.match(line[:_SNIFFED_CHARACTERS])
+    return bool(match and _share_of_numbers(match["cells"]) > 0.5)
 
 
 def trimmed(cells: list[str]) -> list[str]:
@@ -220,42 +197,15 @@ class Dialect:
 
     def parse_numbers(self, cells: list[str], columns: Sequence[int]) -> list[float]:
         """Parse some cells of a line. An error names the cell's column, to follow "line 7"."""
-        joined = "\n".join(cells)
-        # Python's own `float` is far quicker, but takes 1_0, and a point that is not the mark.
-        if "_" not in joined and (self.decimal == "." or "." not in joined):
-            plain = cells if self.decimal == "." else joined.replace(",", ".").split("\n")
-            with suppress(ValueError):
-                return list(map(float, plain))
+        if (values := parse_plain_numbers(cells, self.decimal)) is not None:
+            return values
         values = []
         for column, cell in zip(columns, cells, strict=False):
             try:
-                values.append(self._parse_number(cell))
+                values.append(parse_number(cell, self.decimal, self.gaps))
             except ValueError as error:
                 raise ValueError(f", column {column + 1}: {error}") from None
         return values
-
-    def _parse_number(self, cell: str) -> float:
-        """Parse a cell that may have a currency, thousands separators or Fortran's exponent."""
-        cell = cell.strip()
-        if cell in self.gaps:
-            return math.nan
-        if not cell:
-            raise ValueError("the cell is empty")
-        if _NOT_FINITE.fullmatch(cell):
-            return math.nan if cell.upper() == "NA" else float(cell)
-        text = _without_currency(cell).translate(_TO_ASCII)
-        other_mark = "," if self.decimal == "." else "."
-        if other_mark in text and _AMBIGUOUS.fullmatch(text):
-            raise ValueError(_ambiguous_mark_message(cell))
-        grouped = _THOUSANDS.fullmatch(text)
-        if grouped and grouped[1] != self.decimal:
-            text = text.replace(grouped[1], "")
-        if _NUMERAL.fullmatch(text):
-            if other_mark in text:
-                raise ValueError(f"{cell!r} does not fit the decimal mark {self.decimal!r}")
-            with suppress(ValueError):
-                return float(text.replace(",", "."))
-        raise ValueError(f"{cell[:40]!r} is not a number")
 
 
 def sniff(lines: list[Line]) -> Dialect:
@@ -267,7 +217,9 @@ def sniff(lines: list[Line]) -> Dialect:
         if _is_one_column(numeric, titles[-1] if titles else "", separator):
             separator = ";"  # which occurs nowhere, so each line is one cell
     separator = separator or " "
-    return Dialect(separator, _decimal_mark(numeric, Dialect(separator)))
+    split = Dialect(separator).split
+    cells = ((f"line {number}", cell.strip()) for number, text in numeric for cell in split(text))
+    return Dialect(separator, decimal_mark(cells, point_may_group=separator == ";"))
 
 
 def _numeric_lines(lines: list[Line]) -> list[Line]:
@@ -344,7 +296,7 @@ def _is_one_column(lines: list[Line], header: str, separator: str) -> bool:
 
 
 def _may_be_one_number(text: str) -> bool:
-    return any(form.fullmatch(text) for form in (_DECIMAL_COMMA, _THOUSANDS, _DECIMAL_POINT))
+    return any(form.fullmatch(text) for form in (_DECIMAL_COMMA, THOUSANDS, _DECIMAL_POINT))
 
 
 def _refuse_commas_in_both_roles(lines: list[Line]) -> None:
@@ -354,30 +306,3 @@ def _refuse_commas_in_both_roles(lines: list[Line]) -> None:
                 f"line {number}: commas seem to be both the separator and the decimal mark; "
                 "save the file with semicolons or decimal points"
             )
-
-
-def _decimal_mark(lines: list[Line], dialect: Dialect) -> str:
-    """Return the decimal mark of most cells. Refuse lines in which all such cells are ambiguous."""
-    votes: Counter[str] = Counter()
-    first_ambiguity = None
-    for number, text in lines:
-        if votes.total() > _SNIFFED_MARKS:
-            break
-        numerals = filter(is_numeral, map(str.strip, dialect.split(text)))
-        for cell in map(_without_currency, numerals):
-            marks = re.findall("[.,]", cell)
-            if _AMBIGUOUS.fullmatch(cell):
-                if first_ambiguity is None and (marks == [","] or dialect.separator == ";"):
-                    first_ambiguity = f"line {number}: {_ambiguous_mark_message(cell)}"
-            elif marks and marks.count(marks[-1]) == 1:
-                votes[marks[-1]] += 1
-    if first_ambiguity and not votes:
-        raise ValueError(first_ambiguity)
-    return "," if votes[","] > votes["."] else "."
-
-
-def _ambiguous_mark_message(cell: str) -> str:
-    return (
-        f"{cell!r} may have a decimal mark or a thousands separator; "
-        "write decimal points and no thousands separators"
-    )

@@ -6,32 +6,25 @@ it, and a row of data may have a label or a mistyped cell, which must be reporte
 
 import re
 from collections import Counter, deque
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import zip_longest
 
 import numpy as np
 
-from dfbm.files.dates import is_date
-from dfbm.files.recognition import is_hurst_name, is_increasing, is_time_name
+from dfbm.files.dates import is_date, is_duration
+from dfbm.files.numerals import GAPS, are_words, is_number, is_numeral, is_word
+from dfbm.files.recognition import is_hurst_name, is_increasing, is_time_name, name_pattern
 from dfbm.files.tables import roles
 from dfbm.files.tables.sheet import PREVIEW_ROWS, edge_columns
 from dfbm.files.text.cells import too_wide
-from dfbm.files.text.dialect import (
-    GAPS,
-    Dialect,
-    Line,
-    TextFile,
-    is_blank,
-    is_comment,
-    is_numeral,
-    is_word,
-    sniff,
-    trimmed,
-)
+from dfbm.files.text.dialect import Dialect, Line, TextFile, is_blank, sniff, trimmed
+from dfbm.model.formatting import counted
 
 _PREVIEW_CHARACTERS = 1 << 18
 _MIN_ROWS = 12  # are read even if they are long, up to _MAX_CHARACTERS
 _MAX_CHARACTERS = 1 << 21
 _MAX_COMMENTS = 8  # that are kept above a line, since one of them may be the header
+_MAX_HEADER_ROWS = 5
 _EDGE_COLUMNS = 64  # at each side, that may hold words
 _COUNTED_CELLS = 50  # of a row, to tell numbers from words
 # A number with a word before or after it, such as "about 0.1", "t=0.1" or "100 ms".
@@ -51,44 +44,53 @@ class Head:
     width: int
     padded_width: int  # the cells of the first row, with the empty ones at its end
     ragged: bool  # the rows differ in length
+    counted: bool  # a line above the data counts the columns
     word_columns: frozenset[int]
     headers: list[list[str]]
-    title_lines: int  # lines above the data that are neither headers nor comments
+    notes: tuple[str, ...]  # for the user, on the lines above the data that name no columns
 
     def first_cells(self, column: int) -> list[str]:
         """Return the cells of a column that are not gaps, with decimal points in the numbers."""
-        cells = _filled_cells(self.rows, column)
+        cells = _filled_cells(self.rows, column, self.dialect.gaps)
         if self.dialect.decimal == "," and column not in self.word_columns:
             return [cell.replace(",", ".") for cell in cells]
         return cells
 
 
-def read_head(file: TextFile, dialect: Dialect | None, *, allow_gaps: bool) -> Head:
-    """Read the first lines of a file. The dialect is inferred, unless it is given."""
+def read_head(file: TextFile, dialect: Dialect | None, gaps: tuple[str, ...] | None) -> Head:
+    """Read the first lines of a file. The dialect is inferred, unless it is given.
+
+    `gaps` are the cells that stand for a missing value. With None, every row must be complete.
+    """
     with_comments = _first_lines(file)
-    lines = [line for line in with_comments if not is_comment(line.text)]
+    lines = [line for line in with_comments if not file.is_comment(line.text)]
     dialect = dialect or sniff(lines)
+    dialect = replace(dialect, gaps=gaps or dialect.gaps)
     for line in lines:
         _refuse_if_too_wide(line, dialect.separator)
     padded_rows = [list(map(str.strip, dialect.split(line.text))) for line in lines]
     rows = list(map(trimmed, padded_rows))
 
-    start = _find_first_row(rows, lines)
+    marks = set(dialect.gaps).difference(GAPS)
+    start = _find_first_row(
+        [["NA" if c in marks else c for c in r] for r in rows] if marks else rows, lines
+    )
+    counts_columns = gaps is not None and _counts_columns(rows[start]) and len(rows) > start + 2
+    if counts_columns:
+        with_comments.remove(lines[start])
+        start += 1
     first = lines[start]
     padded_rows = padded_rows[start:]
     rows = rows[start:]
-    ragged = allow_gaps and _is_ragged(padded_rows, rows)
+    ragged = gaps is not None and _is_ragged(padded_rows, rows)
     padded_width = max(map(len, padded_rows)) if ragged else len(padded_rows[0])
-    if allow_gaps:
-        width = min(padded_width, max(map(len, rows)))
-        header_widths = range(width, padded_width + 1)
-    else:
-        width = len(rows[0])
-        header_widths = range(width, width + 1)
+    width = len(rows[0]) if gaps is None else min(padded_width, max(map(len, rows)))
+    header_widths = range(width, (width if gaps is None else padded_width) + 1)
 
     above = [line for line in with_comments if line.number < first.number]
-    headers = _find_headers(above, dialect, header_widths, first.text)
-    width = max([width, *map(len, headers)])
+    headers = _find_headers(file, above, dialect, header_widths, first.text)
+    width = max([width, *map(len, headers.values())])
+    word_columns = _find_word_columns(rows, width, (*GAPS, *marks))
     return Head(
         dialect=dialect,
         first_line=first.number,
@@ -96,10 +98,25 @@ def read_head(file: TextFile, dialect: Dialect | None, *, allow_gaps: bool) -> H
         width=width,
         padded_width=padded_width,
         ragged=ragged,
-        word_columns=_find_word_columns(rows, width),
-        headers=[names + [""] * (width - len(names)) for names in headers],
-        title_lines=max(0, start - len(headers)),
+        counted=counts_columns,
+        word_columns=word_columns,
+        headers=[names + [""] * (width - len(names)) for names in headers.values()],
+        notes=_notes_on_lines_above(lines[:start], sorted(headers)),
     )
+
+
+def _counts_columns(cells: list[str]) -> bool:
+    """Return whether a row is 0, 1, 2, …, as pandas writes the header of a bare matrix."""
+    return len(cells) > 2 and all(cell == str(number) for number, cell in enumerate(cells))
+
+
+def _notes_on_lines_above(lines: list[Line], header_numbers: list[int]) -> tuple[str, ...]:
+    notes = []
+    if titles := sum(line.number not in header_numbers for line in lines):
+        notes.append(f"skipped {counted(titles, 'line')} above the table")
+    if len(header_numbers) > 1:
+        notes.append(f"lines {header_numbers[0]} to {header_numbers[-1]} describe the columns")
+    return tuple(notes)
 
 
 def _first_lines(file: TextFile) -> list[Line]:
@@ -111,7 +128,7 @@ def _first_lines(file: TextFile) -> list[Line]:
     for line in file.lines():
         if is_blank(line.text):
             continue
-        if is_comment(line.text):
+        if file.is_comment(line.text):
             comments.append(line)
             continue
         if characters < _PREVIEW_CHARACTERS:
@@ -155,27 +172,100 @@ def _find_first_row(rows: list[list[str]], lines: list[Line]) -> int:
     if not shape_counts:
         raise ValueError("holds no rows of numbers with one separator")
     usual_shape, _ = shape_counts.most_common(1)[0]
-    usual_width, usual_numbers = usual_shape
-    label_pattern = roles.name_pattern(rows[shapes.index(usual_shape)][0])
+    usual = rows[len(rows) - 1 - shapes[::-1].index(usual_shape)]
 
-    for index, (cells, (width, numbers)) in enumerate(zip(rows, shapes, strict=True)):
+    header: list[str] = []  # the last row so far that has a word over each column
+    for index, cells in enumerate(rows):
         above = rows[index - 1] if index else []
-        words = sum(map(is_word, cells[:_COUNTED_CELLS]))
-        if cells == [""] and index + 1 < len(rows) and is_word(rows[index + 1][0]):
+        below = rows[index + 1 :]
+        if cells == [""] and below and is_word(below[0][0]):
             continue  # a blank row between a title and the header
-        if usual_width == 1 and words and _is_annotated_number(cells, above):
+        if len(usual) == 1 and any(map(is_word, cells)) and _is_annotated_number(cells, above):
             column = next(column for column, cell in enumerate(cells) if is_word(cell))
             where = f"line {lines[index].number}, column {column + 1}"
             raise ValueError(f"{where}: {cells[column][:40]!r} is not a number")
-        mostly_numbers = numbers > usual_numbers / 2 and (width == usual_width or numbers > words)
-        # A row with many gaps is known by its label, which is like those of the other rows.
-        dated_below_header = len(above) >= usual_width > 1 and is_date(cells[0])
-        labelled = (
-            is_word(cells[0]) and label_pattern and roles.name_pattern(cells[0]) == label_pattern
-        )
-        if not words or mostly_numbers or (labelled and (numbers or dated_below_header)):
-            return index + 1 if _is_numeric_header(cells, rows[index + 1 :]) else index
+        if _names_columns(cells, usual):
+            header = cells
+        elif _is_like_data(cells, usual, below, is_below_header=bool(header)):
+            if _is_numeric_header(cells, below):
+                header = cells
+            elif not _belongs_to_header(cells, usual, header, below):
+                return index
     raise ValueError("holds no rows of numbers")
+
+
+def _is_stamp(cell: str) -> bool:
+    return is_date(cell) or is_duration(cell)
+
+
+def _is_dated_like(cells: list[str], usual: list[str]) -> bool:
+    """Return whether a row has a date or a time in a column where a usual row has one."""
+    pairs = zip(cells[:_COUNTED_CELLS], usual, strict=False)
+    return any(_is_stamp(cell) and _is_stamp(other) for cell, other in pairs)
+
+
+def _names_columns(cells: list[str], usual: list[str]) -> bool:
+    """Return whether a row has words where a usual row has numbers, and no number or date."""
+    if any(map(is_number, cells[:_COUNTED_CELLS])) or _is_dated_like(cells, usual):
+        return False
+    pairs = zip(cells[:_COUNTED_CELLS], usual, strict=False)
+    over_numbers = [cell for cell, other in pairs if is_numeral(other)]
+    words = sum(is_word(cell) or (cell.isupper() and cell != "NA") for cell in over_numbers)  # INF
+    return (
+        len(cells) >= len(usual) - 1 and 2 * words >= len(over_numbers) and any(map(is_word, cells))
+    )
+
+
+def _is_like_data(
+    cells: list[str], usual: list[str], below: list[list[str]], *, is_below_header: bool
+) -> bool:
+    """Return whether a row shares enough with a usual row to be data, despite any bad cells."""
+    counted_cells = cells[:_COUNTED_CELLS]
+    words = sum(map(is_word, counted_cells))
+    numbers = list(filter(is_number, counted_cells))
+    if not words:
+        # Codes such as 5s, 20d and 14n give the widths and the types of the columns.
+        are_codes = len(cells) > 1 and not any(is_numeral(c) or c in GAPS for c in counted_cells)
+        return not (is_below_header and are_codes)
+    numerals = sum(map(is_numeral, counted_cells))
+    mostly_numbers = numerals > sum(map(is_numeral, usual[:_COUNTED_CELLS])) / 2
+    fits = len(cells) == len(usual)
+    if mostly_numbers and (numbers or is_below_header) and (fits or numerals > words):
+        return True
+    # A row with many gaps or words is known by a label that is like those of the other rows.
+    pattern = name_pattern(usual[0]) if is_word(usual[0]) else None
+    if pattern and numerals and name_pattern(cells[0]) == pattern:
+        return True
+    if (is_below_header or fits) and _is_dated_like(cells, usual):
+        return True
+    if is_below_header:  # 1 is also the unit of a ratio
+        return is_number(cells[0]) or (len(cells) > 1 and any(n != "1" for n in numbers))
+    return fits and is_number(cells[0]) and bool(below) and _continues(cells[0], below[0][0])
+
+
+def _continues(cell: str, next_cell: str) -> bool:
+    """Return whether a first cell is a value, and no name: it has a fraction, or begins a count."""
+    return not cell.isdecimal() or (next_cell.isdecimal() and int(next_cell) == int(cell) + 1)
+
+
+def _belongs_to_header(
+    cells: list[str], usual: list[str], header: list[str], below: list[list[str]]
+) -> bool:
+    """Return whether a row with numbers is a title, or says something about each column."""
+    if header and len(usual) > 1 and is_word(cells[0]) and not re.search(r"\d", cells[0]):
+        # Such as each station's latitude over a column of dates, or each particle's number.
+        is_level = len(set(header)) < len(header) and all(map(str.isdecimal, cells[1:]))
+        if _is_stamp(usual[0]) or (is_level and not is_word(usual[0])):
+            return True
+    if header or (
+        len(cells) == len(usual) and not all(c.isdecimal() for c in filter(is_number, cells))
+    ):
+        return False
+    # A header may follow, if it is not a row in which every value has the same mark.
+    return len(usual) > 1 and any(
+        len(row) == len(usual) and len(set(row[1:])) > (len(row) > 2) and _names_columns(row, usual)
+        for row in below[:_MAX_HEADER_ROWS]
+    )
 
 
 def _is_annotated_number(cells: list[str], above: list[str]) -> bool:
@@ -198,14 +288,14 @@ def _is_numeric_header(cells: list[str], below: list[list[str]]) -> bool:
     names = cells[corner:]
     if not corner or len(set(names)) < len(names):
         return False
-    pattern = roles.name_pattern(cells[0])
-    if is_word(cells[0]) and pattern is not None and pattern == roles.name_pattern(next_row[0]):
+    pattern = name_pattern(cells[0])
+    if is_word(cells[0]) and pattern is not None and pattern == name_pattern(next_row[0]):
         return False  # a row that is labelled like the next one
     if is_date(next_row[0]):
         return not is_date(cells[0])
     if all(cells[:corner]) and all(map(is_word, next_row[:corner])):
         # This is one labelled row among others, unless its label says what their labels are.
-        return roles.matches(cells[:1], roles.PATH) and _could_be_labels(names)
+        return roles.matches(cells[:1], roles.PATH + roles.PART_OF_DATE) and _could_be_labels(names)
     if len(cells) > 2 and names == [str(number) for number in range(len(names))]:
         return True
     index = [row[0] for row in below if not roles.TOTAL.fullmatch(row[0])]
@@ -237,48 +327,73 @@ def _could_be_labels(cells: list[str]) -> bool:
 
 
 def _find_headers(
-    above: list[Line], dialect: Dialect, widths: range, first_row: str
-) -> list[list[str]]:
-    """Return the lines above the data that name each column. `widths` are the lengths that fit."""
-    headers = []
+    file: TextFile, above: list[Line], dialect: Dialect, widths: range, first_row: str
+) -> dict[int, list[str]]:
+    """Return the lines above the data that name the columns, by their numbers.
+
+    `widths` are the lengths that fit. The last line to be returned has a name for every column.
+    """
+    complete: dict[int, list[str]] = {}
+    partial: dict[int, list[str]] = {}  # such as some units, or the name of pandas' index
     width = widths.start
-    for number, text in above:
-        padded_names = list(map(str.strip, dialect.split(text.lstrip("#%"))))
+    for line, following in zip_longest(above, above[1:]):
+        padded_names = list(map(str.strip, dialect.split(line.text.lstrip("#%"))))
         names = trimmed(padded_names)
-        is_nearest = number == above[-1].number
-        if len(names) in widths:
-            if is_nearest or not any(map(is_numeral, names)):
-                headers.append(names)
-        elif len(names) == width - 1 and text.startswith('"') and first_row.startswith('"'):
-            headers.append(["", *names])  # R's write.table does not name its row names
-        elif (
-            headers and len(names) < width <= len(padded_names) and not any(map(is_numeral, names))
-        ):
-            headers.insert(len(headers) - 1, names)  # some units, or the name of pandas' index
-        elif is_nearest and len(names) > 1 and dialect.separator != " " and not is_comment(text):
+        has_numbers = any(map(is_number, names))
+        below = [] if following is None else dialect.split(following.text)
+        # A row over repeated names, such as x, y, x, y, names their groups.
+        is_level = len(padded_names) >= width > len(set(below)) > 1 and not file.is_comment(
+            line.text
+        )
+        if is_level and len(set(filter(None, names[1:]))) > 1:
+            complete[line.number] = _with_merged_cells_filled(padded_names[: widths.stop - 1])
+        elif len(names) in widths:
+            upper = next(reversed(complete.values()), [])
+            if has_numbers and upper and is_word(names[0]) and not is_time_name(names[0]):
+                # Numbers may tell repeated names apart. Others, such as latitudes, name nothing.
+                is_header = len(set(upper)) < len(upper)
+            elif all(map(is_number, names)) and file.is_comment(line.text):
+                is_header = following is None and _could_be_labels(names)
+            else:
+                is_header = following is None or not has_numbers
+            if is_header:
+                complete[line.number] = names
+        elif len(names) == width - 1 and line.text.startswith('"') and first_row.startswith('"'):
+            complete[line.number] = ["", *names]  # R's write.table does not name its row names
+        elif complete and len(names) < width <= len(padded_names) and not has_numbers:
+            partial[line.number] = names
+        elif following is None and len(names) > 1 and dialect.separator != " ":
             fits_with_padding = len(names) == first_row.count(dialect.separator) + 1
-            if fits_with_padding or any(map(is_time_name, names)):
+            if (fits_with_padding or any(map(is_time_name, names))) and not file.is_comment(
+                line.text
+            ):
                 raise ValueError(
-                    f"line {number} names {len(names)} columns, but the next row has {width} values"
+                    f"line {line.number} names {len(names)} columns, but the next row has "
+                    f"{width} values"
                 )
-    return headers
+    rows = list(complete.items())
+    return dict([*rows[:-1], *partial.items(), *rows[-1:]])
 
 
-def _find_word_columns(rows: list[list[str]], width: int) -> frozenset[int]:
+def _with_merged_cells_filled(names: list[str]) -> list[str]:
+    """Repeat each name over the empty cells to its right, as a spreadsheet shows it."""
+    filled = names[:1]
+    for name in names[1:]:
+        filled.append(name or filled[-1])
+    return filled
+
+
+def _find_word_columns(rows: list[list[str]], width: int, gaps: tuple[str, ...]) -> frozenset[int]:
     """Return the columns that hold mostly words and hardly a number, unless all columns do."""
     columns: set[int] = set()
     for column in edge_columns(width, _EDGE_COLUMNS):
-        cells = _filled_cells(rows, column)
-        if len(cells) > 40 and all(map(is_numeral, cells[:: len(cells) // 8])):
-            continue  # a sample of the cells settles the usual case
-        mostly_words = 2 * sum(map(is_word, cells)) > len(cells)
-        if not mostly_words or 10 * sum(map(is_numeral, cells)) > len(cells):
-            continue
         # In a single row, only the leading words are labels. A later one is a fault.
-        if len(rows) > 1 or len(columns) == column:
+        if are_words(_filled_cells(rows, column, gaps)) and (
+            len(rows) > 1 or len(columns) == column
+        ):
             columns.add(column)
     return frozenset(columns if len(columns) < width else ())
 
 
-def _filled_cells(rows: list[list[str]], column: int) -> list[str]:
-    return [row[column] for row in rows if column < len(row) and row[column] not in GAPS]
+def _filled_cells(rows: list[list[str]], column: int, gaps: tuple[str, ...]) -> list[str]:
+    return [row[column] for row in rows if column < len(row) and row[column] not in gaps]

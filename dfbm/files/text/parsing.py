@@ -21,15 +21,26 @@ import numpy as np
 import pyarrow as pa
 
 from dfbm.files.formats import decoding, listed, require_fits_in_memory, require_unpackable
+from dfbm.files.numerals import GAPS, BadCellError
+from dfbm.files.options import Marks
 from dfbm.files.scratch import Spool, scratch_file
 from dfbm.files.tables.roles import TOTAL
-from dfbm.files.tables.sheet import PREVIEW_ROWS, Sheet, Table, dropped_rows_note, tidy_labels
+from dfbm.files.tables.sheet import (
+    PREVIEW_ROWS,
+    SHOWN_ROWS,
+    Sheet,
+    Table,
+    dropped_rows_note,
+    tidy_labels,
+)
 from dfbm.files.text.cells import BadLineError, BlockParser, ParsedBlock
-from dfbm.files.text.dialect import GAPS, Dialect, TextFile, is_blank, is_comment
+from dfbm.files.text.comments import has_marked_names
+from dfbm.files.text.dialect import Dialect, TextFile, is_blank
 from dfbm.files.text.head import Head, read_head
 from dfbm.model import Array
 from dfbm.model.formatting import counted
 
+_NO_MARKS = Marks()
 _MAX_THREADS = 4
 _LABEL_BYTES = 200  # at the start of a line, in which its label is looked for
 _WORKBOOK = "an Excel workbook"
@@ -37,28 +48,33 @@ _MAX_EXCEL_ROWS = 2**20  # Excel's own limit
 _MIN_SHEET_NUMBERS = 5  # in its first rows, for a worksheet to count as data
 
 
-def text_sheet(path: Path, dialect: Dialect | None = None, *, allow_gaps: bool = True) -> Sheet:
-    """Open a text file. Unless gaps are allowed, an empty cell or a short row is a fault."""
+def text_sheet(
+    path: Path, missing: Marks | None = _NO_MARKS, dialect: Dialect | None = None
+) -> Sheet:
+    """Open a text file. If `missing` is None, an empty cell or a short row is a fault."""
     file = TextFile.at(path)
-    head = read_head(file, dialect, allow_gaps=allow_gaps)
-    if allow_gaps:
-        head = replace(head, dialect=replace(head.dialect, gaps=GAPS))
+    if missing is not None and has_marked_names(file):
+        file = replace(file, marked_names=True)
+    head = read_head(file, dialect, None if missing is None else (*GAPS, *missing.words))
     return Sheet(
         width=head.width,
         headers=head.headers,
+        top_rows=list(head.rows[:SHOWN_ROWS]),
         word_columns=head.word_columns,
         first_cells=cache(head.first_cells),
         load=partial(_load, file, head),
+        notes=head.notes,
         first_line=head.first_line,
         from_text=dialect is None,  # a workbook, which gives its dialect, has lost no digits
         ragged=head.ragged,
+        counted=head.counted,
         aligned=head.dialect.separator != " ",
     )
 
 
 def read_small_table(path: Path) -> tuple[Array, list[list[str]]]:
     """Return the numbers of a text table that has no gaps, and the headers of their columns."""
-    sheet = text_sheet(path, allow_gaps=False)
+    sheet = text_sheet(path, missing=None)
     columns = sheet.numeric
     spool = sheet.load(columns, []).numbers
     require_fits_in_memory(len(spool) * spool.width, "this table")
@@ -83,25 +99,31 @@ def _load(file: TextFile, head: Head, numbers: Sequence[int], labels: Sequence[i
     width = len(numbers)
     label_pieces: dict[int, list[Any]] = {column: [] for column in labels}
     totals: list[str] = []
+    comments = 0
     for block in _parse_in_order(parser, _data_blocks(file, head, totals)):
         # Further columns count from the first block in which they hold something.
         filled = np.flatnonzero(~np.isnan(block.numbers[:, width:]).all(axis=0))
         if filled.size:
             width += int(filled[-1]) + 1
         spool.append(block.numbers[:, :width])
+        comments += block.comments
         if labels:
             require_fits_in_memory(len(spool), "a column of labels")
         for pieces, piece in zip(label_pieces.values(), block.labels, strict=True):
             pieces.append(piece)
     if not len(spool):
         raise ValueError("holds no rows of numbers")
-    notes = []
-    if head.title_lines:
-        notes.append(f"skipped {counted(head.title_lines, 'line')} above the table")
-    if totals:
-        notes.append(dropped_rows_note(totals))
-    categoricals = {column: _as_labels(file, pieces) for column, pieces in label_pieces.items()}
-    return Table(spool, categoricals, tuple(notes))
+    notes = [dropped_rows_note(totals)]
+    if comments:
+        notes.append(f"skipped {counted(comments, 'comment')} among the rows")
+    gaps = head.dialect.gaps
+    return Table(
+        numbers=spool,
+        # Later rows may be longer than those that the head has seen.
+        number_columns=np.r_[numbers, head.width : head.width + width - len(numbers)].astype(int),
+        labels={column: _as_labels(file, pieces, gaps) for column, pieces in label_pieces.items()},
+        notes=tuple(notes),
+    )
 
 
 def _data_blocks(file: TextFile, head: Head, totals: list[str]) -> Iterator[bytes]:
@@ -132,21 +154,22 @@ def _blank_first_lines(block: bytes, most: int) -> tuple[bytes, int]:
 def _cut_off_totals(block: bytes, file: TextFile, dialect: Dialect) -> tuple[bytes, list[str]]:
     """Cut off the last rows, as long as each names a different summary. Also return the names."""
     names: list[str] = []
-    end = len(block)
+    cut = end = len(block)
     while end:
         start = _start_of_line(block, end - 1)
         line = file.decode(block[start : min(end, start + _LABEL_BYTES)]).rstrip("\r\n")
-        if not is_blank(line) and not is_comment(line):
+        if not is_blank(line) and not file.is_comment(line):
             label = next(filter(None, map(str.strip, dialect.split(line))), "")
             line_above = block[_start_of_line(block, max(start - 2, 0)) : start]
             cells_above = dialect.split(file.decode(line_above[:_LABEL_BYTES]))
             if not TOTAL.fullmatch(label) or label in cells_above:
                 break
             names.insert(0, label)
+            cut = start
         elif end - start > _LABEL_BYTES:
             break
         end = start
-    return block[:end], names
+    return block[:cut], names
 
 
 def _start_of_line(block: bytes, position: int) -> int:
@@ -171,23 +194,25 @@ def _parse_in_order(parser: BlockParser, blocks: Iterator[bytes]) -> Iterator[Pa
                 done += 1
         except BadLineError as error:
             line, fault = error.args
-            raise ValueError(f"line {parser.file.lines_before(done) + line}{fault}") from None
+            raise BadCellError(f"line {parser.file.lines_before(done) + line}{fault}") from None
         finally:
             pool.shutdown(cancel_futures=True)
 
 
-def _as_labels(file: TextFile, pieces: list[Any]) -> Any:
+def _as_labels(file: TextFile, pieces: list[Any], gaps: Sequence[str]) -> Any:
     """Join Arrow's dictionary arrays of bytes into one Categorical of text."""
     column = pa.chunked_array(pieces).combine_chunks()
     try:
         names = column.dictionary.cast(pa.string()).to_pandas()
     except pa.ArrowInvalid:  # they are not UTF-8
         names = list(map(file.decode, column.dictionary.to_pylist()))
-    return tidy_labels(column.indices.to_numpy(), names, GAPS)
+    return tidy_labels(column.indices.to_numpy(), names, gaps)
 
 
 @contextmanager
-def excel_sheet(path: Path, variable: str | None) -> Iterator[tuple[Sheet, str | None, str]]:
+def excel_sheet(
+    path: Path, variable: str | None, missing: Marks
+) -> Iterator[tuple[Sheet, str | None, str]]:
     """Open the worksheet that holds the paths; `variable` may be SHEET, COLUMN or SHEET/COLUMN.
 
     Yield the sheet, the part of `variable` that names columns, and the worksheet's title. Line n of
@@ -208,7 +233,7 @@ def excel_sheet(path: Path, variable: str | None) -> Iterator[tuple[Sheet, str |
             with closing(workbook):
                 worksheet, columns = _choose_worksheet(workbook, variable)
                 _write_as_csv(worksheet, target)
-        yield text_sheet(target, Dialect(",")), columns, worksheet.title
+        yield text_sheet(target, missing, Dialect(",")), columns, worksheet.title
 
 
 def _choose_worksheet(workbook: Any, variable: str | None) -> tuple[Any, str | None]:

@@ -1,0 +1,203 @@
+"""Dates in parts, grids of years by months, times of day, and increments that skip a step."""
+
+import calendar
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import dfbm
+from tests.files.known import assert_read, fbm, read_array
+
+VALUES = fbm(2, np.arange(480), 0.7).round(3)
+NOISE = np.diff(fbm(1, np.arange(481), 0.8)[0])
+DAYS = pd.date_range("2011-06-01", periods=480)
+HOURS = pd.date_range("2011-12-25", periods=480, freq="h")
+WEEKS = pd.date_range("2011-06-06", periods=480, freq="7D")
+MONTHS = pd.date_range("1950-01-01", periods=480, freq="MS")
+QUARTERS = pd.date_range("1850-01-01", periods=480, freq="QS")
+NAMES = list(calendar.month_abbr)[1:]
+
+
+def unit_times(stamps):
+    return np.asarray((stamps - stamps[0]) / (stamps[-1] - stamps[0]))
+
+
+PARTS = [
+    (DAYS, {"YEAR": DAYS.year, "DOY": DAYS.day_of_year}),
+    (DAYS, {"year": DAYS.year, "day": DAYS.day_of_year}),
+    (DAYS, {"YEAR": DAYS.year, "MO": DAYS.month, "DY": DAYS.day}),
+    (DAYS, {"Tag": DAYS.day, "Monat": DAYS.month, "Jahr": DAYS.year}),
+    (DAYS, {"year": DAYS.year, "month": DAYS.month, "yday": DAYS.day_of_year}),
+    (DAYS, {"date": DAYS, "year": DAYS.year, "month": DAYS.month, "doy": DAYS.day_of_year}),
+    (HOURS, {"YY": HOURS.year, "MM": HOURS.month, "DD": HOURS.day, "hh": HOURS.hour, "mm": 0}),
+    (HOURS, {"Year": HOURS.year, "DoY": HOURS.day_of_year, "Hour": HOURS.hour}),
+    (HOURS, {"date": HOURS.normalize(), "HR": HOURS.hour + 1}),
+    (HOURS, {"date": HOURS.normalize(), "clock": HOURS.time}),
+    (WEEKS, {"year": WEEKS.isocalendar().year.values, "week": WEEKS.isocalendar().week.values}),
+    (MONTHS, {"Year": MONTHS.year, "Month": MONTHS.strftime("%b")}),
+    (MONTHS, {"Year": MONTHS.year, "Period": MONTHS.strftime("M%m")}),
+    (MONTHS, {"month": MONTHS.strftime("%Y%m").astype(int)}),
+    (QUARTERS, {"yr": QUARTERS.year, "qtr": QUARTERS.quarter}),
+]
+
+
+@pytest.mark.parametrize(("stamps", "parts"), PARTS, ids=[",".join(p) for _, p in PARTS])
+def test_the_parts_of_a_date_are_one_time(saved, stamps, parts):
+    table = pd.DataFrame(parts | {"TEMP": VALUES[0]})
+    for data in table, saved(table, index=False):
+        assert_read(data, VALUES[:1], unit_times(stamps))
+    both = pd.concat([table.assign(station="a"), table.assign(station="b", TEMP=VALUES[1])])
+    assert_read(both, VALUES, unit_times(stamps))
+
+
+@pytest.mark.parametrize("names", [("rok", "miesiac"), ("year", "miesiac")])
+def test_parts_with_unknown_names_are_asked_about(saved, names):
+    table = pd.DataFrame({names[0]: MONTHS.year, names[1]: MONTHS.month, "value": VALUES[0]})
+    with pytest.raises(ValueError, match=f"parts of a date; if so, give --time-column {names[0]},"):
+        read_array(table)
+    assert_read(table, VALUES[:1], unit_times(MONTHS), time_column=",".join(names))
+    bare = saved(table, header=False, index=False)
+    assert_read(bare, VALUES[:1], unit_times(MONTHS), time_column="1,2")
+
+
+def test_years_may_be_given_as_the_paths():
+    table = pd.DataFrame({"year": np.repeat([2020, 2021], 240), "day": [*range(1, 241)] * 2})
+    assert_read(table.assign(x=VALUES[0]), VALUES[0].reshape(2, -1), path_column="year")
+
+
+def test_a_day_that_is_the_value_or_a_count_is_no_part_of_a_date():
+    melt = (120 + VALUES[0] / 3).round()
+    assert_read(pd.DataFrame({"year": range(1500, 1980), "doy": melt}), [melt])
+    counted = pd.DataFrame({"year": DAYS.year, "day": range(1, 481), "x": VALUES[0] + 5})
+    assert_read(counted, VALUES[:1] + 5, range(1, 481))
+
+
+GRID = pd.DataFrame(VALUES[0].reshape(-1, 12), pd.Index(range(1950, 1990), name="Year"), NAMES)
+GERMAN = "Januar Februar März April Mai Juni Juli August September Oktober November Dezember"
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        GRID,
+        GRID[::-1],
+        GRID.rename_axis(None),
+        GRID.assign(Annual=GRID.mean(axis=1), DJF=0.5),
+        GRID.set_axis(GERMAN.split(), axis=1),
+        GRID.T.rename_axis("Month"),
+    ],
+)
+def test_a_grid_of_years_by_months_is_one_series(saved, table):
+    for data in table, saved(table):
+        assert "a grid" in assert_read(data, VALUES[:1], unit_times(MONTHS))
+
+
+def test_other_grids(saved):
+    quarters = pd.DataFrame(VALUES[0].reshape(-1, 4), range(1850, 1970), ["Q1", "Q2", "Q3", "Q4"])
+    assert_read(quarters, VALUES[:1], unit_times(QUARTERS))
+    other = GRID * 0 + VALUES[1].reshape(-1, 12)
+    assert_read(saved(pd.concat({"a": GRID, "b": other}, names=["station"])), VALUES)
+    assert_read(GRID, VALUES[:1, 1::12], variable="Feb")
+
+
+def test_a_grid_without_the_names_of_months_is_asked_about(saved):
+    numbered = GRID.set_axis(range(1, 13), axis=1)
+    for data in numbered, saved(numbered), saved(GRID, "bare.txt", header=False, sep=" "):
+        with pytest.raises(ValueError, match="may be their months; if so, give --axes year,month"):
+            read_array(data)
+        assert_read(data, VALUES[:1], unit_times(MONTHS), axes="year,month")
+        assert_read(data, GRID.values.T, axes="t,sample")
+    assert_read(GRID.reset_index().to_numpy(), VALUES[:1], axes="year,month")
+
+
+def test_a_grid_of_months_by_days_is_refused():
+    table = pd.DataFrame(VALUES[0, :465].reshape(15, 31), columns=range(1, 32)).add_prefix("d")
+    table.insert(0, "month", MONTHS.month[:15])
+    table.insert(0, "year", MONTHS.year[:15])
+    with pytest.raises(ValueError, match="a column for each day"):
+        read_array(table)
+
+
+def test_durations_and_times_of_day_in_a_header_or_a_column(saved, tmp_path):
+    elapsed = pd.to_timedelta(np.arange(40) ** 2, "s")
+    paths = fbm(20, np.arange(40) ** 2)
+    for stamps in elapsed, (pd.Timestamp("2020-01-01 09:30") + elapsed).time:
+        rows = pd.DataFrame(paths, columns=stamps)
+        days = rows.set_axis(DAYS[:20])
+        columns = pd.DataFrame({"time": stamps, "x": paths[0]})
+        columns.to_parquet(tmp_path / "a.parquet")
+        for data in rows, saved(rows), days, rows.T:
+            assert_read(data, paths, unit_times(elapsed))
+        for data in columns, columns.set_index("time").x, tmp_path / "a.parquet":
+            assert_read(data, paths[:1], unit_times(elapsed))
+        assert_read(paths, paths, unit_times(elapsed), times=stamps)
+
+
+SKIPPED = np.isin(np.arange(480), [5, 30, 31, 32, 200, *range(300, 340), 470])
+GAPPED = np.where(SKIPPED, np.nan, NOISE)
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        MONTHS,
+        pd.date_range("1950", periods=480, freq="BME"),
+        QUARTERS,
+        WEEKS,
+        DAYS,
+        HOURS,
+        DAYS.tz_localize("Europe/Berlin"),
+        pd.Index(range(1500, 1980), name="year"),
+        pd.Index(np.round(1950 + (np.arange(480) + 0.5) / 12, 3), name="year"),
+    ],
+    ids=lambda stamps: str(stamps[1]),
+)
+def test_a_skipped_step_is_a_missing_increment(stamps):
+    series = pd.Series(NOISE, stamps)[~SKIPPED]
+    for estimate in dfbm.fit, dfbm.estimate_hurst:
+        expected = estimate(GAPPED, increments=True).hurst
+        assert estimate(series, increments=True).hurst == pytest.approx(expected, abs=2e-4)
+    account = dfbm.fit(series, increments=True).to_dict()["read"]
+    assert "with 46 steps missing" in account
+    assert "count as time" not in account
+
+
+WORKING_DAYS = pd.bdate_range("2011-01-03", periods=500).delete(
+    [*range(9, 500, 33), *range(80, 84)]
+)
+TRADING_HOURS = pd.date_range("2011-01-03 09:00", periods=481, freq="bh")
+
+
+@pytest.mark.parametrize(
+    "stamps",
+    [
+        WORKING_DAYS[:480],
+        TRADING_HOURS[:480],
+        pd.Index(WORKING_DAYS[:480].as_unit("s").asi8, name="timestamp"),
+        DAYS[0] + pd.to_timedelta(np.random.default_rng(1).exponential(size=480).cumsum(), "h"),
+    ],
+    ids=["days", "hours", "unix", "ticks"],
+)
+def test_nights_weekends_and_holidays_are_closed_up(stamps):
+    result = dfbm.fit(pd.Series(NOISE, stamps), increments=True)
+    assert result.hurst == dfbm.fit(NOISE, increments=True).hurst
+    assert "closed up" in result.to_dict()["read"]
+
+
+def test_a_month_that_a_working_calendar_skips_is_a_gap():
+    stamps = pd.bdate_range("2011-01-03", periods=480)
+    kept = stamps.month != 6
+    result = dfbm.fit(pd.Series(NOISE, stamps)[kept], increments=True)
+    expected = dfbm.fit(np.where(kept, NOISE, np.nan), increments=True)
+    assert result.hurst == pytest.approx(expected.hurst, abs=2e-4)
+
+
+def test_a_sum_does_not_cross_a_skipped_step():
+    steps = np.random.default_rng(3).normal(size=(400, 24))
+    table = pd.DataFrame(steps.T, MONTHS[:24]).drop(MONTHS[16])
+    report = dfbm.verify(table, hurst=0.5, increments=True, horizon=24)
+    assert report.passed
+    assert "left out the 7 increments after the first gap" in str(report)
+    with pytest.raises(ValueError, match="skip a step after increment 16"):
+        read_array(table, increments=True)
