@@ -184,7 +184,7 @@ def _forecast(result: "Fit", request: _ForecastRequest) -> "xr.Dataset":
     data = summary_of(result).data
     if request.steps_ahead is not None:
         return result.predict(times_ahead(data, request.steps_ahead))
-    has_dates = data.epoch is not None or (data.dates_replaced and not data.foreign_units)
+    has_dates = data.counts_days or (data.dates_replaced and not data.cf_units)
     if request.numbers is None or (request.dates and has_dates):
         return result.predict(request.dates)
     return result.predict(request.numbers)

@@ -1,7 +1,6 @@
-"""Find the paths in an array, bare or labelled: which variable, which axes and which times.
+"""Arrange an array, bare or labelled, as paths with their times.
 
-Names of dimensions and coordinates decide where there are any, and otherwise the order of the axes
-does. The readers of all the binary formats end here.
+The readers of all the binary formats end here. `find_axes` says which axis is which.
 """
 
 import re
@@ -9,232 +8,144 @@ from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 
+from dfbm.files.axes import ROLES, Axes, find_axes, is_time_coordinate
+from dfbm.files.cf_times import are_cf_dates, has_cf_units, read_cf_dates, read_cf_times
+from dfbm.files.cf_values import fully_decoded
 from dfbm.files.contents import Contents, chunks_for, lazy_array, unique_name
-from dfbm.files.dates import elapsed_days, is_date, is_zoned, parse_dates, read_cf_times
+from dfbm.files.dates import elapsed_days, is_date, is_zoned, parse_dates
 from dfbm.files.formats import float_type, listed, map_npy, naming_in_errors, require_real
 from dfbm.files.head_sample import head_rows, preview_rows
 from dfbm.files.options import ReaderOptions
-from dfbm.files.recognition import (
-    even_grid,
-    holds_times_in_array,
-    is_counter,
-    is_hurst_name,
-    is_time_name,
-)
+from dfbm.files.recognition import even_grid, holds_times_in_array, is_counter, is_hurst_name
 from dfbm.files.tables.sheet import tidy_labels
 from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray
+from dfbm.model.progress import warn
 
-# Reads a part of a stored variable, given one slice for each of its axes.
-Slicer = Callable[[tuple[slice, ...]], AnyArray]
-
-_STEP_DIMS = ("step", "steps", "timestep", "time_step", "frame", "frames", "date")
-_SAMPLE_DIMS = ("sample", "path", "realization", "realisation", "member", "run", "trajectory")
-_UNNAMED_DIM = re.compile(r"(?:.*_)?dim_\d+")
-_MAX_SPATIAL_SIZE = 3  # an unnamed axis that is no longer may hold x, y and z
-
-
-class _Dimensions(NamedTuple):
-    """The roles of an array's dimensions."""
-
-    leading: dict[str, Hashable]  # the array's own names for "H" and "component", if it has those
-    sample: Hashable | None  # None if there is only one path
-    time: Hashable
-
-
-def select_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
-    """Return the variable that holds the paths, with the Dataset's times and attributes."""
-    time_names = [name for name, x in dataset.items() if is_time_name(str(name)) and x.ndim == 1]
-    dataset = dataset.set_coords(time_names)
-    if "H" in dataset and "along" in dataset.attrs:
-        dataset = dataset.set_coords("H")
-    array = dataset[_variable_name(dataset, variable)].copy(deep=False)
-    array.attrs = dataset.attrs | array.attrs
-    for name in time_names:  # plain Zarr and HDF5 do not say which axis their times belong to
-        times = dataset[name]
-        dims = [dim for dim in array.dims if array.sizes[dim] == times.size]
-        if name not in array.coords and len(dims) == 1:
-            array = array.assign_coords({name: (dims[0], times.values, times.attrs)})
-    return array
-
-
-def _variable_name(dataset: xr.Dataset, variable: str | None) -> Hashable:
-    names: list[Hashable] = list(dataset.data_vars)
-    if not names:
-        raise ValueError("there are no data variables")
-    candidates: list[Hashable]
-    if variable is not None:
-        candidates = [name for name in names if name == variable]
-        problem = f"there is no variable {variable!r}"
-    elif "paths" in names:
-        return "paths"
-    else:
-        ndim = min(2, max(dataset[name].ndim for name in names))
-        candidates = [name for name in names if dataset[name].ndim >= ndim]
-        problem = "cannot tell which variable holds the paths"
-    if len(candidates) != 1:
-        raise ValueError(f"{problem}; give --variable, one of: {listed(names)}")
-    return candidates[0]
+Index = tuple[slice, ...]
+# Reads a part of a stored array, given one slice for each of its axes.
+Slicer = Callable[[Index], AnyArray]
 
 
 def open_array(
     array: xr.DataArray, options: ReaderOptions, slicer: Slicer | None = None
 ) -> Contents:
     """Arrange an array as paths. Given a `slicer`, the values are read through that."""
-    dims = _find_dimensions(array, options)
-    has_samples = dims.sample is not None
-    ordered_dims = [*dims.leading.values(), dims.sample, dims.time]
-    axes = [array.get_axis_num(dim) for dim in ordered_dims if dim is not None]
-    shape = tuple(array.shape[axis] for axis in axes)
-    if not has_samples:
-        shape = (*shape[:-1], 1, shape[-1])
+    axes = find_axes(array, options)
+    positions = {role: array.dims.index(axes.dims[role]) for role in ROLES if role in axes.dims}
     dtype = float_type(array.dtype)
-    chunks = chunks_for(shape, dtype)
-    head_size = min(preview_rows(shape), chunks[-2][0])
-    rows = min(head_size + 1, shape[-2])  # one more, as the first may turn out to be the times
+    data = _arranged(array.data, positions)
+    chunks = chunks_for(data.shape, dtype)
+    head_size = min(preview_rows(data.shape), chunks[-2][0])
+    rows = min(head_size + 1, data.shape[-2])  # one more, as the first may turn out to be the times
 
     if slicer is not None:
-        read = partial(_read_samples, slicer, axes, has_samples)
-        values = lazy_array(read, shape, dtype)
-        head = read(0, rows)
+        read = partial(_read_samples, slicer, positions, array.ndim)
+        values = lazy_array(read, data.shape, dtype)
+        head = np.array(read(0, rows))  # a copy, so that no file stays mapped
     else:
-        data = array.data.transpose(axes)
-        if not has_samples:
-            data = data[..., None, :]
         head = np.asarray(data[..., :rows, :])
         values = data.rechunk(chunks) if isinstance(data, da.Array) else _chunked_view(data, chunks)
 
     contents = Contents(
         values=values.astype(dtype),
         head=head.astype(dtype, copy=False),
-        leading_dims=tuple(dims.leading),
-        coords=_leading_coords(array, dims),
+        leading_dims=axes.leading,
+        coords=_leading_coords(array, axes),
         attrs=array.attrs,
+        values_source=axes.account,
     )
-    contents = _with_time_coordinate(contents, array, dims.time)
-    if contents.time_axis is None and has_samples and not dims.leading and not array.attrs:
-        contents = _with_times_from_first_path(contents, paths_are_rows=axes[0] == 0)
+    contents = _with_time_coordinate(contents, array, axes.dims["t"], options)
+    is_bare_matrix = positions.keys() == {"sample", "t"} and not array.attrs
+    if contents.time_axis is None and is_bare_matrix and not options.axes:
+        paths_are_rows = positions["sample"] < positions["t"]
+        contents = _with_times_from_first_path(contents, paths_are_rows=paths_are_rows)
+    if axes.doubt:
+        warn(axes.doubt)
     return replace(contents, head=contents.head[..., :head_size, :])
 
 
-def open_npy(path: Path, options: ReaderOptions, labelled: xr.DataArray | None = None) -> Contents:
-    """Open a .npy file, which each task maps for itself. `labelled` is its array with labels."""
+def open_bare_array(array: Any, options: ReaderOptions) -> Contents:
+    """Open a NumPy or dask array. In a matrix, a masked value is a time that a path lacks."""
+    dtype = float_type(array.dtype)
+    if np.isnan(array.shape).any():
+        raise ValueError("the dask array's shape is unknown; call its compute_chunk_sizes()")
+    if isinstance(array, da.Array):
+        if np.ma.isMaskedArray(da.utils.meta_from_array(array)):
+            array = da.ma.filled(array.astype(dtype), np.nan)
+    elif np.ma.is_masked(array):
+        if array.ndim > 2 or (axes := find_axes(xr.DataArray(array.data), options)).leading:
+            return open_array(xr.DataArray(array.astype(dtype).filled(np.nan)), options)
+        rows = array if axes.dims["t"] == f"dim_{array.ndim - 1}" else array.T
+        rows = rows.reshape(-1, rows.shape[-1])
+        tracks = Tracks.where(~rows.mask, rows.data)
+        return Contents.from_tracks(tracks, rows.shape[1], dtype).found_in(axes.account)
+    return open_array(xr.DataArray(array), options)
+
+
+def open_npy(path: Path, options: ReaderOptions) -> Contents:
+    """Open a .npy file, which each task maps for itself."""
+    options.refuse_table_options(allow_variable=False)
     mapped = map_npy(path)
     require_real(mapped.dtype)
-    array = xr.DataArray(mapped) if labelled is None else labelled
-    return open_array(array, options, partial(_slice_npy, path))
+    return open_array(xr.DataArray(mapped), options, partial(_slice_npy, path))
 
 
-def open_masked(array: Any, options: ReaderOptions) -> Contents:
-    """Open a masked array. With up to two axes, a masked value is a time that its path lacks."""
-    dtype = float_type(array.dtype)
-    if array.ndim > 2:
-        return open_array(xr.DataArray(array.astype(dtype).filled(np.nan)), options)
-    if options.transpose:
-        array = array.T
-    array = array.reshape(-1, array.shape[-1])
-    return Contents.from_tracks(Tracks.where(~array.mask, array.data), array.shape[1], dtype)
+def _slice_npy(path: Path, index: Index) -> AnyArray:
+    with naming_in_errors(path):
+        return map_npy(path)[index]
 
 
-def time_axis_number(array: xr.DataArray, options: ReaderOptions) -> int:
-    """Return the number of the axis that `open_array` will take for time."""
-    return array.dims.index(_find_dimensions(array, options).time)
+def _arranged(data: Any, positions: dict[str, int]) -> Any:
+    """Return a view with the axes ([H,] [component,] sample, t), given where those are."""
+    spare = [axis for axis in range(data.ndim) if axis not in positions.values()]
+    data = data.transpose([*spare, *positions.values()])[(0,) * len(spare)]
+    return data if "sample" in positions else data[..., None, :]
 
 
-def _find_dimensions(array: xr.DataArray, options: ReaderOptions) -> _Dimensions:
-    leading = _named_leading_dims(array) or _unnamed_leading_dims(array, options)
-    dims = [dim for dim in array.dims if dim not in leading.values()]
-    if len(dims) not in (1, 2) or len(set(dims)) < len(dims):
-        sizes = listed(f"{dim}: {size}" for dim, size in array.sizes.items())
-        raise ValueError(
-            f"expected dimensions for samples, times and perhaps H and component; got ({sizes})"
-        )
-    if len(dims) == 1:
-        return _Dimensions(leading, sample=None, time=dims[0])
-    first, last = dims
-    if _labels_agree(array, sample=first, time=last):
-        if options.transpose:
-            raise ValueError(
-                f"time runs along the last dimension, {listed([last])}; omit --transpose"
-            )
-    elif options.transpose or _labels_agree(array, sample=last, time=first):
-        return _Dimensions(leading, sample=last, time=first)
-    return _Dimensions(leading, sample=first, time=last)
+def _read_samples(
+    slicer: Slicer, positions: dict[str, int], ndim: int, start: int, stop: int
+) -> Any:
+    index = [slice(None)] * ndim
+    if "sample" in positions:
+        index[positions["sample"]] = slice(start, stop)
+    return _arranged(slicer(tuple(index)), positions)
 
 
-def _named_leading_dims(array: xr.DataArray) -> dict[str, Hashable]:
-    leading: dict[str, Hashable] = {}
-    if hurst_dims := [dim for dim in array.dims if is_hurst_name(dim)]:
-        leading["H"] = hurst_dims[0]
-    if "component" in array.dims and array.ndim == 3 + len(leading):
-        leading["component"] = "component"
-    return leading
-
-
-def _unnamed_leading_dims(array: xr.DataArray, options: ReaderOptions) -> dict[str, Hashable]:
-    """Take three axes as `to_numpy` gives several H, unless one can only be of components."""
-    dims = array.dims
-    shape = array.shape
-    if not all(_UNNAMED_DIM.fullmatch(str(dim)) for dim in dims):
-        return {}
-    if array.ndim == 4 and options.needs.components:
-        return {"H": dims[0], "component": dims[2]}
-    if array.ndim != 3:
-        return {}
-    if options.needs.components:
-        return {"component": dims[1]}
-    if shape[2] <= _MAX_SPATIAL_SIZE and min(shape[:2]) > 8:
-        return {"component": dims[2]}
-    if shape[1] <= _MAX_SPATIAL_SIZE and shape[0] > 64:
-        return {"component": dims[1]}
-    return {"H": dims[0]}
-
-
-def _labels_agree(array: xr.DataArray, *, sample: Hashable, time: Hashable) -> bool:
-    """Return whether a name or a coordinate shows that two dimensions have these roles."""
-    if is_time_name(str(time)) or str(time).lower() in _STEP_DIMS:
-        return True
-    if any(x.dims == (time,) and _is_time_coordinate(name, x) for name, x in array.coords.items()):
-        return True
-    return str(sample).lower().removesuffix("s") in _SAMPLE_DIMS
-
-
-def _is_time_coordinate(name: Hashable, coordinate: xr.DataArray) -> bool:
-    dated = coordinate.dtype.kind in "mM" or " since " in str(coordinate.attrs.get("units", ""))
-    return is_time_name(str(name)) or (dated and coordinate.dims == (name,))
-
-
-def _leading_coords(array: xr.DataArray, dims: _Dimensions) -> dict[str, Any]:
+def _leading_coords(array: xr.DataArray, axes: Axes) -> dict[str, Any]:
     """Return the array's coordinates of the components and of H, on dfbm's dimensions."""
     coords: dict[str, Any] = {}
-    if dims.leading.get("component") == "component":
+    if axes.dims.get("component") == "component":
         coords["component"] = ("component", array["component"].values)
     # The dimensions that H may have in the array, and dfbm's name for each.
-    hurst_dims: dict[Any, Any] = {(dim,): name for name, dim in dims.leading.items()}
-    if "H" not in dims.leading:
+    roles = axes.dims if "along" in array.attrs else axes.leading
+    hurst_dims: dict[Any, Any] = {(axes.dims[role],): role for role in roles}
+    if "H" not in axes.dims:
         hurst_dims[()] = ()
-    if "along" in array.attrs:
-        hurst_dims |= {(dims.sample,): "sample", (dims.time,): "t"}
     for name in filter(is_hurst_name, array.coords):
         if array[name].dims in hurst_dims:
             coords.setdefault("H", (hurst_dims[array[name].dims], array[name].values))
     return coords
 
 
-def _with_time_coordinate(contents: Contents, array: xr.DataArray, dim: Hashable) -> Contents:
+def _with_time_coordinate(
+    contents: Contents, array: xr.DataArray, dim: Hashable, options: ReaderOptions
+) -> Contents:
     """Add the times from the array's coordinate along `dim`, unless that only counts or names."""
     candidates = [name for name, x in array.coords.items() if x.dims == (dim,)]
-    named = [name for name in candidates if _is_time_coordinate(name, array[name])]
+    named = [name for name in candidates if is_time_coordinate(name, array[name])]
     if not named and dim not in candidates:
         return contents
-    coordinate = array.coords[named[0] if named else dim]
+    coordinate = fully_decoded(array.coords[named[0] if named else dim])
+    if options.times_given and has_cf_units(coordinate.attrs):
+        return contents  # they are replaced, even if they cannot be decoded
     source = f"times from {listed([coordinate.name])}"
     if (dates := _dates_in(coordinate)) is not None:
         return contents.with_times(dates, source)
@@ -252,16 +163,15 @@ def _dates_in(coordinate: xr.DataArray) -> TimeAxis | None:
     if is_zoned(coordinate):
         return elapsed_days(coordinate.to_index())
     values: AnyArray = coordinate.values
-    units = str(coordinate.attrs.get("units", ""))
-    if " since " in units:
-        calendar = str(coordinate.attrs.get("calendar", "standard")).strip()
-        return read_cf_times(values.astype(np.float64), units, calendar)
     if values.dtype.kind in "mM":
         return elapsed_days(values)
-    if values.dtype.kind in "OSU":
-        texts = values.astype(str).tolist()
-        if re.match(r"\d{4}-", texts[0]) and is_date(texts[0]):
-            return parse_dates(tidy_labels(np.arange(len(texts)), texts), None)
+    if are_cf_dates(values):
+        return read_cf_dates(values)
+    if values.dtype.kind not in "OSU":
+        return read_cf_times(values, coordinate.attrs) if has_cf_units(coordinate.attrs) else None
+    texts = values.astype(str).tolist()
+    if re.match(r"\d{4}-", texts[0]) and is_date(texts[0]):
+        return parse_dates(tidy_labels(np.arange(len(texts)), texts), None)
     return None
 
 
@@ -298,19 +208,3 @@ def _chunked_view(data: AnyArray, chunks: tuple[tuple[int, ...], ...]) -> da.Arr
         for index, start in enumerate(range(0, data.shape[-2], chunk_size))
     }
     return da.Array(graph, name, chunks, dtype=data.dtype)
-
-
-def _read_samples(
-    slicer: Slicer, axes: list[int], has_samples: bool, start: int, stop: int
-) -> AnyArray:
-    """Read a range of samples, and put the stored array's axes in the order `axes`."""
-    index = [slice(None)] * len(axes)
-    if has_samples:
-        index[axes[-2]] = slice(start, stop)
-    values = slicer(tuple(index)).transpose(axes)
-    return values if has_samples else values[..., None, :]
-
-
-def _slice_npy(path: Path, index: tuple[slice, ...]) -> AnyArray:
-    with naming_in_errors(path):
-        return map_npy(path)[index]

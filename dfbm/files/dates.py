@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from dfbm.files.time_axis import CfUnits, Epoch, TimeAxis
+from dfbm.files.time_axis import Epoch, TimeAxis
 from dfbm.model import Array, Mask
 
 if TYPE_CHECKING:
@@ -57,16 +57,6 @@ _DAYS_PER_UNIT = {
     2e4: 1,
     0: 365.25,
 }
-# The units of CF times, by their first five letters.
-_UNITS_PER_DAY = {
-    "nanos": _NANOSECONDS_PER_DAY,
-    "micro": 864e8,
-    "milli": 864e5,
-    "secon": 864e2,
-    "minut": 1440,
-    "hours": 24,
-}
-_GREGORIAN_BEGINS = (1582, 10, 15)  # CF's standard calendar is the Julian one before this day
 
 
 def is_date(cell: str) -> bool:
@@ -161,37 +151,6 @@ def _regular_slots(days: Array, length: float, period: int) -> Mask:
     filled = np.bincount(slots % period, minlength=period)
     possible = (slots[-1] - np.arange(period)) // period + 1
     return np.asarray(filled >= 0.2 * possible * (filled.max() / possible.max()))
-
-
-def read_cf_times(times: Array, units: str, calendar: str) -> TimeAxis:
-    """Read times by the CF conventions, with units such as "hours since 2000-01-01".
-
-    They become days, unless their unit is unknown or has no fixed length, as months have not.
-    """
-    import pandas as pd
-
-    unit, _, origin = units.partition(" since ")
-    per_day = _UNITS_PER_DAY.get(unit[:5].lower())
-    values = times / (per_day or 1)
-    start = pd.to_datetime(origin, errors="coerce")
-    if pd.isna(start):
-        return TimeAxis(values, dated=True)
-    if per_day is None and unit.strip().lower() not in ("days", "day", "d"):
-        return TimeAxis(values, dated=True, epoch=CfUnits(units))
-    if not _is_gregorian(calendar, origin, start):
-        epoch = CfUnits(f"days since {origin} ({calendar} calendar)")
-        return TimeAxis(values, dated=True, epoch=epoch)
-    return TimeAxis(values, dated=True, epoch=Epoch(start))
-
-
-def _is_gregorian(calendar: str, origin: str, start: Any) -> bool:
-    """Return whether pandas counts a CF calendar's days rightly from `origin`, read as `start`."""
-    year = re.match(r"\s*(\d+)-\d", origin)
-    if year and int(year[1]) != start.year:  # pandas takes 1-1-1 for the year 2001
-        return False
-    if calendar.lower() in ("standard", "gregorian"):
-        return (start.year, start.month, start.day) >= _GREGORIAN_BEGINS
-    return calendar.lower() == "proleptic_gregorian"
 
 
 def parse_dates(labels: Any, date_format: str | None) -> TimeAxis:

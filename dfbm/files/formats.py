@@ -11,6 +11,7 @@ import re
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -63,6 +64,7 @@ _MARKUP = {
 }
 _TAR_SIGNATURE = slice(257, 262)  # the bytes at which a tar archive has "ustar"
 _BINARY_SUFFIXES = (".npy", ".nc", ".npz", ".parquet")
+_SAMPLED_FILES = 16  # of a folder, among which one must be Parquet
 _LONGEST_NAME = 60  # characters of a name that a message shows
 
 
@@ -116,9 +118,32 @@ def _markup_language(path: Path, start: bytes) -> str | None:
 def _format_of_folder(path: Path) -> str:
     if any((path / name).exists() for name in ("zarr.json", ".zarray", ".zgroup")):
         return "zarr"
-    if any(path.glob("*.parquet")) or any(path.glob("*=*/*.parquet")):
-        return "parquet"
+    for file in islice(_table_files(path), _SAMPLED_FILES):
+        with file.open("rb") as stream:
+            if file.suffix == ".parquet" or _SIGNATURES.get(stream.read(4)) == "parquet":
+                return "parquet"
     raise ValueError("is a folder, but not a Zarr array or group, nor of Parquet files")
+
+
+def parquet_parts(folder: Path) -> list[Path]:
+    """Return the files of a Parquet table, at any depth."""
+    if (folder / "_delta_log").exists():
+        raise ValueError(
+            "is a Delta table, whose files hold deleted rows too; export it as Parquet"
+        )
+    return list(_table_files(folder))
+
+
+def _table_files(folder: Path) -> Iterator[Path]:
+    """Yield the files below a folder, but not what Spark, Arrow or a desktop keeps beside them."""
+    for path in sorted(folder.iterdir()):
+        is_partition = "=" in path.name and path.is_dir()
+        if is_system_file(path.name) or (path.name.startswith((".", "_")) and not is_partition):
+            continue
+        if path.is_dir():
+            yield from _table_files(path)
+        elif path.is_file():
+            yield path
 
 
 def _format_of_zip(path: Path) -> str:

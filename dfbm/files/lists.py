@@ -1,54 +1,199 @@
-"""Read a list of paths or of tracks, which may differ in length."""
+"""Read a list of paths or of tracks, which may differ in length.
 
-from collections.abc import Sequence
+A track has a column for each coordinate, and perhaps times of its own. Tracks with times become a
+long table.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dfbm.files.arrays import open_bare_array
+from dfbm.files.axes import given_roles, role_in_name
+from dfbm.files.cf_times import has_cf_units, read_cf_times
 from dfbm.files.contents import Contents
-from dfbm.files.formats import float_type, require_real
+from dfbm.files.formats import float_type, listed, require_real
 from dfbm.files.options import ReaderOptions
-from dfbm.files.recognition import rises_evenly
+from dfbm.files.recognition import is_time_name, rises_evenly
 from dfbm.files.tables.frames import open_frame
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray
 
 _MANY_RISING_STEPS = 64  # more than a path takes in a row, so that they must be times
+_COORDINATES = "xyz"
+# The names of a struct's fields that show them to be positions, the likeliest first.
+_POSITION_FIELDS = (
+    re.compile(r"[xyz]", re.IGNORECASE),
+    re.compile(r"xyz?|pos|positions?|coords?|coordinates|paths?|track|trajectory", re.IGNORECASE),
+)
 
 
-def open_list(paths: Sequence[Any], options: ReaderOptions) -> Contents:
-    """Read a list of paths of any lengths. Unless they have times, they all begin together."""
-    if (table := as_long_table(paths)) is not None:
-        return open_frame(table, replace(options, variable=None))
-    rows: list[Any] = [np.ma.asarray(path) for path in paths]
-    rows = [row.astype(np.float64) if row.dtype == object else row for row in rows]
-    if (width := _common_width(rows)) in (1, 2, 3):  # each of x, y and z is a path
-        rows = [row[:, axis] for axis in range(width) for row in rows]
-    for index, row in enumerate(rows):
-        require_real(row.dtype)
-        if row.ndim > 1:
-            raise ValueError(
-                f"item {index} of the list has the shape {row.shape}; give each coordinate of a "
-                "path as an item of its own"
-            )
-    values = np.concatenate([row.data.ravel() for row in rows])
-    masked = np.concatenate([np.ma.getmaskarray(row).ravel() for row in rows])
+def natural_order(names: Iterable[str]) -> list[str]:
+    """Sort names by the values of the numbers in them, so that part2 comes before part10."""
+
+    def key(name: str) -> list[Any]:
+        pieces = re.split(r"([0-9]+)", name)
+        return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
+
+    return sorted(names, key=key)
+
+
+def open_sequence(items: Sequence[Any], options: ReaderOptions) -> Contents:
+    """Read a user's list: of numbers, of paths or of tracks. None stands for a gap."""
+    if not options.axes and (table := _joined_frames(items)) is not None:
+        return open_frame(table, options)
+    options.refuse_table_options(allow_variable=False)
+    if all(np.iterable(item) and not isinstance(item, str) for item in items):
+        differ = len({np.shape(item) if options.axes else len(item) for item in items}) > 1
+        are_arrays = all(isinstance(item, np.ndarray) for item in items)
+        has_times = are_arrays and _have_times_in_first_column(items)
+        if differ or has_times or any(map(np.ma.is_masked, items)):
+            return open_list(items, options)
+    try:
+        array = np.array(items)
+        array = array.astype(np.float64) if array.dtype == object else array
+    except (ValueError, TypeError):
+        raise ValueError("expected a list of numbers, or of paths that are such lists") from None
+    return open_bare_array(array, options)
+
+
+def open_list(
+    paths: Sequence[Any],
+    options: ReaderOptions,
+    times: Sequence[AnyArray] | None = None,
+    *,
+    time_name: str = "t",
+    time_attrs: Mapping[Any, Any] | None = None,
+) -> Contents:
+    """Read paths or tracks of any lengths. Unless they have times, they all begin together."""
+    tracks: list[Any] = [np.ma.asarray(path) for path in paths]
+    tracks = [track.astype(np.float64) if track.dtype == object else track for track in tracks]
+    for track in tracks:
+        require_real(track.dtype)
+    if all(np.squeeze(track).ndim < 2 for track in tracks):
+        tracks = [track.ravel() for track in tracks]
+    if options.axes and times is None and len({track.shape for track in tracks}) == 1:
+        return open_bare_array(np.ma.stack(tracks), options)
+    tracks = _with_time_first(tracks, options)
+    account = f"axes ({', '.join(given_roles(options))})" if options.axes else ""
+    if not options.axes and _have_times_in_first_column(tracks):
+        times = times or [_filled(track[:, 0]) for track in tracks]
+        tracks = [track[:, 1:] for track in tracks]
+        account = "the first column of each track is its time"
+    has_components = options.axes and options.needs.components and tracks[0].shape[1] > 1
+    if times is not None or has_components:
+        table = _long_table(tracks, times, time_name)
+        contents = open_frame(table, replace(options, variable=None, axes=())).found_in(account)
+        if contents.time_axis and has_cf_units(time_attrs or {}) and not options.times_given:
+            dates = read_cf_times(contents.time_axis.times, time_attrs)
+            return contents.with_times(dates, contents.time_axis.source)
+        return contents
+
+    rows = [track[:, axis] for axis in range(tracks[0].shape[1]) for track in tracks]
+    values = np.concatenate([row.data for row in rows])
+    masked = np.concatenate([np.ma.getmaskarray(row) for row in rows])
     lengths = [row.size for row in rows]
-    tracks = Tracks.from_lengths(lengths, values.astype(np.float64)).filter_values(~masked)
-    return Contents.from_tracks(tracks, max(lengths), float_type(values.dtype))
+    joined = Tracks.from_lengths(lengths, values.astype(np.float64)).filter_values(~masked)
+    return Contents.from_tracks(joined, max(lengths), float_type(values.dtype)).found_in(account)
 
 
-def as_long_table(items: Sequence[Any]) -> pd.DataFrame | None:
-    """Join a list of tracks that have their own times or named columns; None for other lists."""
+def _filled(values: Any) -> AnyArray:
+    return np.asarray(values.astype(float_type(values.dtype)).filled(np.nan))
+
+
+def _long_table(tracks: list[Any], times: Sequence[AnyArray] | None, name: str) -> pd.DataFrame:
+    """Join matrices that have a column for each coordinate. Their times go in the column `name`."""
+    lengths = list(map(len, tracks))
+    values = np.concatenate(list(map(_filled, tracks)))
+    table = pd.DataFrame(values, columns=list(_COORDINATES[: values.shape[1]]))
+    table["path"] = np.repeat(np.arange(len(tracks)), lengths)
+    if times is not None:
+        if [np.size(own) for own in times] != lengths:
+            raise ValueError(f"the paths and their {name} differ in length")
+        table[name] = np.concatenate(times, axis=None)
+    return table
+
+
+def _with_time_first(tracks: list[Any], options: ReaderOptions) -> list[Any]:
+    """Return each item as a matrix with a row for each time, and the same few columns."""
+    if options.axes:
+        roles = given_roles(options)
+        if roles[0] != "sample" or "H" in roles or len(roles) != 1 + max(map(np.ndim, tracks)):
+            raise ValueError(
+                "the items of the list differ in length, so --axes must be sample,t for vectors, "
+                "and sample,t,component or sample,component,t for matrices"
+            )
+        if roles[-1] == "t":
+            tracks = [track.T for track in tracks]
+    tracks = [track[:, None] if track.ndim == 1 else track for track in tracks]
+    width = max(tracks, key=np.size).shape[1]
+    has_times = not options.axes and _have_times_in_first_column([x for x in tracks if x.size])
+    for index, track in enumerate(tracks):
+        if track.size and (track.shape[1:] != (width,) or width > len(_COORDINATES) + has_times):
+            raise ValueError(
+                f"item {index} of the list has the shape {track.shape}; give each coordinate of a "
+                "path as an item of its own, or if they are its rows, --axes sample,component,t"
+            )
+    return [track.reshape(len(track) if track.size else 0, width) for track in tracks]
+
+
+def open_structs(
+    structs: Sequence[dict[str, AnyArray]], name: str, options: ReaderOptions
+) -> Contents:
+    """Read a track from each struct: from the fields that `variable` names, or the likely ones."""
+    fields = list(dict.fromkeys(field for struct in structs for field in struct))
+    columns = {field: [struct.get(field, np.empty(0)) for struct in structs] for field in fields}
+    series = [field for field in fields if max(map(np.size, columns[field])) > len(_COORDINATES)]
+    clocks = [field for field in series if role_in_name(field) == "t"]
+    clocks.sort(key=lambda field: not is_time_name(field))  # times come before frames
+    others = [field for field in series if field not in clocks]
+    chosen = _position_fields(others) if options.variable is None else options.variable.split(",")
+    if not chosen or not {*chosen} <= {*fields}:
+        raise ValueError(
+            f"cannot tell which field of the struct array {listed([name])} holds the tracks; give "
+            f"--variable {listed([name])}.FIELD, with one or more of: {listed(others or fields)}"
+        )
+
+    tracks = columns[chosen[0]]
+    try:
+        if len(chosen) > 1:
+            parts = zip(*(columns[field] for field in chosen), strict=True)
+            tracks = [np.stack([np.ravel(part) for part in track], axis=1) for track in parts]
+        elif not options.axes and len({len(track) for track in tracks if track.size}) == 1:
+            is_short = len(max(tracks, key=np.size)) <= len(_COORDINATES)
+            tracks = [track.T for track in tracks] if is_short else tracks
+        times = columns[clocks[0]] if clocks else None
+        contents = open_list(tracks, options, times, time_name=clocks[0] if clocks else "t")
+    except ValueError as error:
+        raise ValueError(
+            f"in {listed(chosen)} of the struct array {listed([name])}, whose fields are "
+            f"{listed(fields)}: {error}"
+        ) from None
+    unused = [field for field in fields if field not in (*chosen, *clocks[:1])]
+    contents = contents.found_in(f"a track from {listed(chosen)} of each element")
+    return contents.with_notes(f"left out the fields {listed(unused)}" if unused else "")
+
+
+def _position_fields(fields: list[str]) -> list[str]:
+    """Return the fields x, y and z, or the one field that can be meant; or else none."""
+    coordinates, positions = (list(filter(name.fullmatch, fields)) for name in _POSITION_FIELDS)
+    if coordinates and not positions:
+        return coordinates
+    candidates = coordinates + positions or fields
+    return candidates if len(candidates) == 1 else []
+
+
+def _joined_frames(items: Sequence[Any]) -> pd.DataFrame | None:
+    """Join pandas objects that have their own times or named columns; None for other lists."""
     types = set(map(type, items))
     if types == {pd.Series} and not all(item.index.dtype.kind in "iuO" for item in items):
         table = _concat([item.to_frame("values").rename_axis("time") for item in items])
     elif types == {pd.DataFrame}:
         table = _concat(items)
-    elif types == {np.ndarray} and _have_times_in_first_column(items):
-        table = pd.DataFrame(np.concatenate(items), columns=list("txyz")[: items[0].shape[1]])
     else:
         return None
     return table.assign(path=np.repeat(np.arange(len(items)), list(map(len, items))))
@@ -69,7 +214,7 @@ def _common_width(arrays: Sequence[AnyArray]) -> int:
 
 def _have_times_in_first_column(tracks: Sequence[AnyArray]) -> bool:
     """Return whether some matrices have the columns t, x, y, z, as MATLAB's trackers save them."""
-    if _common_width(tracks) not in (2, 3, 4):
+    if not tracks or _common_width(tracks) not in (2, 3, 4):
         return False
     if any(track.dtype.kind not in "fiu" for track in tracks):
         return False

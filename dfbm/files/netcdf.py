@@ -1,85 +1,88 @@
-"""Read paths from a NetCDF or HDF5 file, which may be MATLAB's of version 7.3.
+"""List the arrays of a NetCDF or HDF5 file.
 
-Arrays are read lazily: each task opens the file for itself, and closes it again. Arrays of records
-and of ragged rows are read into memory.
+They are read lazily: each task opens the file for itself, and closes it again. HDF5 reads a part
+that was never written as its fill value, which is usually 0. Unless that value marks a gap, such an
+array is refused.
 """
 
 import errno
 import math
 from collections.abc import Hashable
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import h5py
 import numpy as np
 import xarray as xr
 
-from dfbm.files.arrays import open_array, select_variable
+from dfbm.files.arrays import Index
+from dfbm.files.cf_values import Encoding
 from dfbm.files.contents import CHUNK_BYTES, Contents, unique_name
 from dfbm.files.formats import (
     MAX_TIMES,
     decoding,
+    listed,
     naming_in_errors,
-    require_fits_in_memory,
     require_plausible_shape,
     require_unpackable,
 )
-from dfbm.files.lists import open_list
-from dfbm.files.named_arrays import (
-    MAX_ARRAYS,
-    NamedArrays,
-    cell_array_shape,
-    matlab_variable,
-    require_few_arrays,
-)
+from dfbm.files.named_arrays import NamedArrays
 from dfbm.files.options import ReaderOptions
-from dfbm.files.tables.frames import open_records
+from dfbm.files.stored_array import MAX_ARRAYS, ROWS, StoredArray, require_few_arrays
 from dfbm.model import AnyArray
 
 # The errors of a file system that has no locks, such as some SMB and NFS shares.
 _NO_LOCKS = (errno.ENOTSUP, errno.EOPNOTSUPP, errno.ENOLCK, errno.ENOSYS)
+# The attributes in which HDF5 and netCDF keep their own structure.
+_HIDDEN = ("CLASS", "NAME", "DIMENSION_", "REFERENCE_LIST", "_Netcdf4", "_NCProperties", "_nc3_")
+# HDF5's own fill value may be a true value, such as a start. Outside this range it marks a gap.
+_ORDINARY_FILLS = (-99, 1e9)
 
 
-class _ArraySize(NamedTuple):
-    """What an HDF5 array claims to hold, and what it really takes on disk."""
+def open_netcdf3(path: Path, options: ReaderOptions) -> Contents:
+    """Open a file in netCDF's classic format."""
+    with _open_netcdf3(path) as dataset:
+        arrays = {
+            str(name): StoredArray(
+                shape=variable.shape,
+                dtype=variable.dtype,
+                read=partial(_slice_netcdf3, path, name),
+                dims=variable.dims,
+                attrs=variable.attrs,
+                is_cf=True,
+            )
+            for name, variable in dataset.variables.items()
+        }
+    return NamedArrays(arrays, {"": dataset.attrs}).open(options)
 
-    shape: tuple[int, ...]
-    itemsize: int
-    stored_bytes: int
 
-
-def open_netcdf(path: Path, kind: str, options: ReaderOptions) -> Contents:
-    """Open a file whose `kind` is "netcdf3", "netcdf4" (any HDF5) or "mat7.3"."""
-    catalogue = _list_hdf5_arrays(path, kind)
-    if contents := _open_if_records_or_ragged(path, catalogue, options):
-        return contents
-    options.refuse_table_options(allow_variable=True)
-    if kind == "mat7.3":
-        return _open_matlab(path, catalogue, options)
-    read = partial(_read_hdf5_array, path)
-    if contents := catalogue.open_numbered_paths(read, options):
-        return contents
-
-    group, variable = catalogue.choose_group(options.variable)
-    with _open_dataset(path, kind, group) as dataset:
-        array = select_variable(dataset, variable)
-        name = f"{group}/{array.name}".lstrip("/")
-        slicer = partial(_slice_netcdf, path, kind, group, array.name)
-        if not catalogue.shapes:
-            catalogue = NamedArrays({str(key): x.shape for key, x in dataset.items()})
-        if kind != "netcdf3":
-            array = catalogue.with_coordinates(array, name, read, options)
-        return catalogue.with_source_noted(open_array(array, options, slicer), name, array)
+def open_hdf5(path: Path, options: ReaderOptions) -> Contents:
+    """Open an HDF5 file, such as one of netCDF 4."""
+    return _list_hdf5(path).open(options)
 
 
 def read_saved_netcdf(path: Path, kind: str) -> xr.Dataset | None:
     """Open a Dataset of dfbm's lazily, with all its variables. Return None for any other file."""
-    shapes = _list_hdf5_arrays(path, kind).shapes.values()
-    if any(len(shape) == 1 and shape[0] > 4 * MAX_TIMES for shape in shapes):
-        return None  # an index would be read whole
-    with _open_dataset(path, kind, "", indexes=True) as dataset:  # a read opens the file again
+    settings: dict[str, Any] = {"engine": "scipy", "mmap": True}
+    if kind != "netcdf3":
+        catalogue = _list_hdf5(path)
+        shapes = [array.shape for array in catalogue.arrays.values()]
+        has_long_index = any(len(shape) == 1 and shape[0] > 4 * MAX_TIMES for shape in shapes)
+        if has_long_index or "dfbm_version" not in catalogue.group_attrs.get("", {}):
+            return None
+        for array in catalogue.arrays.values():
+            array.require_written(len(array.shape) - 1)
+        settings = {"engine": "h5netcdf", "phony_dims": "sort"}
+    open_lazily = partial(xr.open_dataset, path, decode_times=False, decode_timedelta=False)
+    with decoding("NetCDF"):
+        try:
+            dataset = open_lazily(**settings)
+        except OSError as error:
+            if kind == "netcdf3" or not _cannot_lock(error):
+                raise
+            dataset = open_lazily(driver_kwds={"locking": False}, **settings)
+    with dataset:  # a read opens the file again
         samples = dataset.sizes.get("sample")
         if "dfbm_version" not in dataset.attrs or not samples:
             return None
@@ -87,96 +90,23 @@ def read_saved_netcdf(path: Path, kind: str) -> xr.Dataset | None:
         return dataset.chunk(sample=chunk_size, token=unique_name())
 
 
-def _list_hdf5_arrays(path: Path, kind: str) -> NamedArrays:
-    """List the arrays of an HDF5 file, and refuse one that claims far more than is stored.
-
-    NetCDF 3 is not HDF5, and gives an empty list.
-    """
-    if kind == "netcdf3":
-        return NamedArrays({})
-    sizes: dict[str, _ArraySize] = {}
-
-    def visit(name: str, node: Any) -> bool | None:
-        if _is_data_array(name, node):
-            stored_elsewhere = node.is_virtual or node.external
-            stored_bytes = node.nbytes if stored_elsewhere else node.id.get_storage_size()
-            sizes[name] = _ArraySize(node.shape, node.dtype.itemsize, stored_bytes)
-        return True if len(sizes) > MAX_ARRAYS else None  # anything but None ends the visit
-
-    with decoding("NetCDF"), _open_hdf5(path) as file:
-        for name in file:  # with the links, which `visititems` does not follow
-            visit(name, file.get(name))
-        file.visititems(visit)
-    require_few_arrays(len(sizes))
-    file_bytes = path.stat().st_size
-    for name, size in sizes.items():
-        require_plausible_shape(name, size.shape)
-        claimed_bytes = math.prod(size.shape) * size.itemsize
-        require_unpackable(name, claimed_bytes, max(size.stored_bytes, file_bytes))
-    return NamedArrays({name: size.shape for name, size in sizes.items()})
+def hdf5_file(path: Path) -> Any:
+    """Open an HDF5 file for reading, with a lock if one can be taken."""
+    try:
+        return h5py.File(path, "r")
+    except OSError as error:
+        if not _cannot_lock(error):
+            raise
+    return h5py.File(path, "r", locking=False)
 
 
-def _is_data_array(name: str, node: Any) -> bool:
-    """Return whether a node is an array, and not MATLAB's bookkeeping or a bare dimension."""
-    if not isinstance(node, h5py.Dataset) or node.shape is None or name.startswith("#"):
-        return False
-    return "not a netCDF variable" not in str(node.attrs.get("NAME"))
-
-
-def _open_if_records_or_ragged(
-    path: Path, catalogue: NamedArrays, options: ReaderOptions
-) -> Contents | None:
-    """Read a vector of records, or of paths of any length. Return None for any other array.
-
-    The option `variable` names the fields of records as ARRAY/FIELD.
-    """
-    shapes = catalogue.shapes
-    name = (options.variable or "").strip("/")
-    fields = ""
-    if name not in shapes:
-        name, _, fields = name.rpartition("/")
-    if not name and len(likely := catalogue.likely_paths()) == 1:
-        name = likely[0]
-    if name not in shapes or len(shapes[name]) != 1:
-        return None
-    with decoding("HDF5"), _open_hdf5(path) as file:
-        dtype = file[name].dtype
-    ragged = isinstance(h5py.check_vlen_dtype(dtype), np.dtype) and not fields
-    if not dtype.names and not ragged:
-        return None
-    require_fits_in_memory(shapes[name][0] * dtype.itemsize // 8, name)
-    values = _read_hdf5_array(path, name)
-    options = replace(options, variable=fields or None)
-    contents = open_records(values, options) or open_list(list(values), options)
-    return catalogue.with_source_noted(contents, name)
-
-
-def _open_matlab(path: Path, stored: NamedArrays, options: ReaderOptions) -> Contents:
-    """Open a MATLAB file of version 7.3, which stores axes in reverse, and a vector as a matrix."""
-    with _open_hdf5(path) as file:
-        classes = {name: file[name].attrs.get("MATLAB_class") for name in stored.shapes}
-        shapes = {}
-        for name, stored_shape in stored.shapes.items():
-            shape = tuple(size for size in reversed(stored_shape) if size != 1)
-            if classes[name] == b"cell":
-                shapes[name] = cell_array_shape(shape)
-            elif classes[name] != b"char":
-                shapes[name] = shape
-        catalogue = NamedArrays(shapes)
-        name = catalogue.choose(matlab_variable(options))
-        if classes[name] == b"cell":
-            with decoding("a MATLAB file"):
-                references = file[name][()].T.ravel()
-                cells = [np.squeeze(file[reference][()].T) for reference in references]
-            return catalogue.with_source_noted(open_list(cells, options), name)
-        placeholder = np.broadcast_to(np.zeros((), file[name].dtype), shapes[name])
-
-    def read_vector(name: str) -> AnyArray:
-        return _read_hdf5_array(path, name).ravel()
-
-    array = catalogue.with_coordinates(xr.DataArray(placeholder), name, read_vector, options)
-    contents = open_array(array, options, partial(_slice_matlab, path, name))
-    return catalogue.with_source_noted(contents, name, array)
+def require_plausible(path: Path, node: Any) -> None:
+    """Refuse an HDF5 array that claims far more than is stored."""
+    name = node.name.lstrip("/")
+    require_plausible_shape(name, node.shape)
+    if not node.is_virtual and not node.external:
+        stored_bytes = max(node.id.get_storage_size(), path.stat().st_size)
+        require_unpackable(name, math.prod(node.shape) * node.dtype.itemsize, stored_bytes)
 
 
 def _cannot_lock(error: OSError) -> bool:
@@ -187,51 +117,152 @@ def _cannot_lock(error: OSError) -> bool:
     return error.errno in _NO_LOCKS or "locking flag values don't match" in str(error)
 
 
-def _open_hdf5(path: Path) -> Any:
-    """Open an HDF5 file for reading, with a lock if one can be taken."""
-    try:
-        return h5py.File(path, "r")
-    except OSError as error:
-        if not _cannot_lock(error):
-            raise
-    return h5py.File(path, "r", locking=False)
-
-
-def _open_dataset(path: Path, kind: str, group: str, *, indexes: bool = False) -> xr.Dataset:
-    """Open one group with xarray, with a lock if one can be taken. Times are left as numbers."""
-    settings: dict[str, Any] = {
-        "create_default_indexes": indexes,
-        "decode_times": False,
-        "decode_timedelta": False,
-    }
-    if kind == "netcdf3":
-        settings.update(engine="scipy", mmap=True)
-    else:
-        settings.update(engine="h5netcdf", phony_dims="sort", group=group or None)
+def _open_netcdf3(path: Path) -> xr.Dataset:
+    """Open the numbers as they are stored. Only rows of characters are joined."""
     with decoding("NetCDF"):
-        try:
-            return xr.open_dataset(path, **settings)
-        except OSError as error:
-            if kind == "netcdf3" or not _cannot_lock(error):
-                raise
-        return xr.open_dataset(path, driver_kwds={"locking": False}, **settings)
+        return xr.open_dataset(
+            path,
+            engine="scipy",
+            mmap=True,
+            create_default_indexes=False,
+            mask_and_scale=False,
+            decode_times=False,
+            decode_timedelta=False,
+            decode_coords=False,
+        )
 
 
-def _read_hdf5_array(path: Path, name: str) -> AnyArray:
-    with decoding("HDF5"), _open_hdf5(path) as file:
-        return np.asarray(file[name][()])
-
-
-def _slice_netcdf(
-    path: Path, kind: str, group: str, name: Hashable, index: tuple[slice, ...]
-) -> AnyArray:
-    with naming_in_errors(path), _open_dataset(path, kind, group) as dataset, decoding("NetCDF"):
+def _slice_netcdf3(path: Path, name: Hashable, index: Index) -> AnyArray:
+    with naming_in_errors(path), _open_netcdf3(path) as dataset, decoding("NetCDF"):
         return dataset.variables[name][index].values
 
 
-def _slice_matlab(path: Path, name: str, index: tuple[slice, ...]) -> AnyArray:
-    """Read a part of an array. `index` is in MATLAB's order, and lacks the axes of length 1."""
-    with naming_in_errors(path), decoding("a MATLAB file"), _open_hdf5(path) as file:
-        slices = reversed(index)
-        stored_index = tuple(0 if size == 1 else next(slices) for size in file[name].shape)
-        return np.asarray(file[name][stored_index].T)
+def _list_hdf5(path: Path) -> NamedArrays:
+    nodes = {}
+
+    def visit(name: str, node: Any) -> bool | None:
+        is_array = isinstance(node, h5py.Dataset) and node.shape is not None
+        if is_array and "not a netCDF variable" not in str(node.attrs.get("NAME")):
+            nodes[name] = node
+        return True if len(nodes) > MAX_ARRAYS else None  # anything but None ends the visit
+
+    with decoding("NetCDF"):
+        file = hdf5_file(path)
+    with file:
+        with decoding("NetCDF"):
+            for name in file:  # with the links, which `visititems` does not follow
+                visit(name, file.get(name))
+            file.visititems(visit)
+        require_few_arrays(len(nodes))
+        for node in nodes.values():
+            require_plausible(path, node)
+        with decoding("NetCDF"):
+            arrays = {name: _describe(path, name, node) for name, node in nodes.items()}
+            groups = {name.rpartition("/")[0] for name in nodes}
+            return NamedArrays(arrays, {name: _attributes(file[name or "/"]) for name in groups})
+
+
+def _describe(path: Path, name: str, node: Any) -> StoredArray:
+    attrs = _attributes(node)
+    dims = _dimension_names(node)
+    row_type = h5py.check_vlen_dtype(node.dtype)
+    has_rows = isinstance(row_type, np.dtype)
+    is_text = h5py.check_string_dtype(node.dtype) is not None
+    is_characters = node.dtype == "S1" and node.ndim > 1 and any(dims)
+    count = None
+    if has_rows:  # the rows lie in the file's heap, of which HDF5 does not tell the size
+        first_rows = node[:64].ravel() if node.ndim else [node[()]]
+        count = node.size * sum(map(len, first_rows)) // max(1, len(first_rows))
+    if node.dtype.kind in "fiu" and node.dtype.itemsize > 1 and "_FillValue" not in attrs:
+        lowest, highest = _ORDINARY_FILLS
+        is_mark = node.fillvalue <= lowest or node.fillvalue > highest
+        if is_mark and not _is_filled_with_gaps(node, attrs):
+            attrs["_FillValue"] = node.fillvalue
+    return StoredArray(
+        shape=node.shape[:-1] if is_characters else node.shape,
+        dtype=row_type if has_rows else np.dtype(str) if is_text else node.dtype,
+        read=partial(_slice_characters if is_characters else _slice_hdf5, path, name),
+        dims=dims[:-1] if is_characters else dims,
+        attrs=attrs,
+        is_cf=True,
+        form=ROWS if has_rows else "",
+        count=count,
+        require_written=partial(_require_written, path, name, attrs),
+    )
+
+
+def _attributes(node: Any) -> dict[str, Any]:
+    """Return a node's own attributes, with text as str and a lone number as a scalar."""
+    attrs = {}
+    for name in node.attrs:
+        if name.startswith(_HIDDEN):
+            continue
+        value = node.attrs[name]
+        if isinstance(value, np.ndarray) and value.size == 1:
+            value = value.flat[0]
+        if isinstance(value, bytes):
+            value = value.decode(errors="replace")
+        attrs[name] = "" if isinstance(value, h5py.Empty) else value
+    return attrs
+
+
+def _dimension_names(node: Any) -> tuple[str | None, ...]:
+    """Return the name of each axis: its label, or that of its scale, as netCDF 4 has them."""
+    if node.ndim == 1 and node.is_scale:
+        return (str(node.name).rpartition("/")[2],)
+    if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & {*node.attrs}:
+        return (None,) * node.ndim
+    return tuple(
+        axis[0].name.rpartition("/")[2] if len(axis) else axis.label or None for axis in node.dims
+    )
+
+
+def _slice_hdf5(path: Path, name: str, index: Index) -> AnyArray:
+    with naming_in_errors(path), decoding("HDF5"), hdf5_file(path) as file:
+        node = file[name]
+        if h5py.check_string_dtype(node.dtype):
+            return np.asarray(node.asstr(errors="replace")[index], str)
+        return np.asarray(node[index])
+
+
+def _slice_characters(path: Path, name: str, index: Index) -> AnyArray:
+    characters = _slice_hdf5(path, name, index)
+    return np.ascontiguousarray(characters, "U1").view(f"U{characters.shape[-1]}")[..., 0]
+
+
+def _require_written(path: Path, name: str, attrs: dict[str, Any], time_axis: int) -> None:
+    """Refuse an array with parts that were never written, unless they are read as gaps."""
+    with decoding("HDF5"), hdf5_file(path) as file:
+        node = file[name]
+        is_filled = node.id.get_create_plist().get_fill_time() != h5py.h5d.FILL_TIME_NEVER
+        if (is_filled and _is_filled_with_gaps(node, attrs)) or _is_written(path, node, time_axis):
+            return
+    raise ValueError(
+        f"parts of {listed([name])} were never written, and no fill value marks them as gaps: "
+        "the file is incomplete"
+    )
+
+
+def _is_filled_with_gaps(node: Any, attrs: dict[str, Any]) -> bool:
+    if node.dtype.kind not in "fiu":
+        return False
+    fill = np.array([node.fillvalue], node.dtype)
+    return bool(np.isnan(Encoding.from_attributes(attrs, node.dtype).decode(fill)).all())
+
+
+def _is_written(path: Path, node: Any, time_axis: int) -> bool:
+    if node.is_virtual:
+        files = {source.file_name for source in node.virtual_sources()}
+        return all((path.parent / file).exists() or Path(file).exists() for file in files)
+    if not node.chunks:
+        return bool(node.external or node.id.get_storage_size() or not node.size)
+    counts = [math.ceil(size / chunk) for size, chunk in zip(node.shape, node.chunks, strict=True)]
+    if node.id.get_num_chunks() >= math.prod(counts):
+        return True
+    if node.chunks[time_axis] > 1 or node.dtype.kind not in "fiu":
+        return False
+    # A simulation that writes step by step may leave its start at the fill value.
+    steps: list[int] = []
+    node.id.chunk_iter(lambda chunk: steps.append(chunk.chunk_offset[time_axis]))
+    counts[time_axis] -= 1
+    return bool(np.count_nonzero(steps) == math.prod(counts))

@@ -21,6 +21,8 @@ from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import DatasetSource, DrawnSource
 from dfbm.compute.summaries import PATH_DIMS, Source
 from dfbm.ensemble.ensemble import Ensemble, run_of
+from dfbm.files.cf_times import has_cf_units
+from dfbm.files.cf_values import fully_decoded
 from dfbm.files.head_sample import head_rows, head_samples_of
 from dfbm.files.options import CallerNeeds, Reading
 from dfbm.files.reading import Provenance, read_paths, read_saved_dataset
@@ -192,12 +194,24 @@ def _as_dataset(data: xr.Dataset | xr.DataArray) -> xr.Dataset:
     return data.drop_vars("paths", errors="ignore").to_dataset(name="paths")
 
 
+def _decoded(data: xr.Dataset | xr.DataArray) -> xr.Dataset | xr.DataArray:
+    """Mask the gaps that xarray leaves in the paths when it opens a file."""
+    if isinstance(data, xr.DataArray):
+        return fully_decoded(data)
+    paths = data.data_vars.get("paths")
+    if paths is None or is_own(data.attrs) or (decoded := fully_decoded(paths)) is paths:
+        return data
+    return data.assign(paths=decoded)
+
+
 def _has_standard_layout(dataset: xr.Dataset) -> bool:
     """Return whether a Dataset's paths are already as a reader would arrange them."""
     paths = dataset.get("paths")
     if paths is None or set(paths.dims) - {"H", "component"} != {"sample", "t"}:
         return False
     if "t" not in paths.coords or paths.dtype.kind != "f" or paths["t"].dtype != np.float64:
+        return False
+    if has_cf_units(paths["t"].attrs):
         return False
     return bool(paths["t"].values.any()) and is_increasing(paths["t"].values)
 
@@ -237,7 +251,7 @@ def open_paths(
         if suits is _has_standard_layout and _is_one_sample_of_components(data):
             data = data.expand_dims("sample")  # or a reader would take the components for samples
         if not options_given and suits(_as_dataset(data)):
-            return PathData(data, local=local)
+            return PathData(_decoded(data), local=local)
     if not local:
         require_compatible_cluster()  # a reader may compute a first chunk
     paths, provenance = read_paths(data, CallerNeeds(**needs), **reading)

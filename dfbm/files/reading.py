@@ -19,7 +19,8 @@ import pandas as pd
 import xarray as xr
 
 from dfbm.compute.datasets import with_tolerant_indexes
-from dfbm.files.arrays import open_array, open_masked, open_npy, select_variable
+from dfbm.files.arrays import open_array, open_bare_array, open_npy
+from dfbm.files.cf_values import fully_decoded
 from dfbm.files.contents import Contents
 from dfbm.files.formats import (
     STDIN,
@@ -28,13 +29,14 @@ from dfbm.files.formats import (
     listed,
     map_npy,
     naming_in_errors,
-    require_real,
 )
 from dfbm.files.head_sample import HeadSample, head_samples_of
-from dfbm.files.lists import as_long_table, open_list
+from dfbm.files.lists import open_sequence
+from dfbm.files.matlab import open_mat, open_mat73
 from dfbm.files.missing import without_marks
-from dfbm.files.named_arrays import open_mat, open_npz
-from dfbm.files.netcdf import open_netcdf, read_saved_netcdf
+from dfbm.files.named_arrays import open_dataset
+from dfbm.files.netcdf import open_hdf5, open_netcdf3, read_saved_netcdf
+from dfbm.files.npz import open_npz
 from dfbm.files.options import CallerNeeds, ReaderOptions, Reading
 from dfbm.files.scratch import unpacked
 from dfbm.files.tables.frames import (
@@ -42,7 +44,7 @@ from dfbm.files.tables.frames import (
     open_records,
     open_sheet,
 )
-from dfbm.files.tables.parquet import parquet_sheet
+from dfbm.files.tables.parquet import open_parquet
 from dfbm.files.text.parsing import excel_sheet, text_sheet
 from dfbm.files.time_axis import TimeAxis
 from dfbm.files.times import given_times, last_time, settle_times
@@ -55,7 +57,15 @@ __all__ = ["Reading", "read_paths", "read_saved_dataset"]
 
 _DEFAULT_NEEDS = CallerNeeds()
 _MIN_COMPLETE_SHARE = 0.1  # of the values, that the complete part of some paths must keep
-_ARRAY_READERS = {"zarr": open_zarr_node, "npz": open_npz, "mat5": open_mat, "npy": open_npy}
+_READERS = {
+    "mat5": open_mat,
+    "mat7.3": open_mat73,
+    "netcdf3": open_netcdf3,
+    "netcdf4": open_hdf5,
+    "npz": open_npz,
+    "parquet": open_parquet,
+    "zarr": open_zarr_node,
+}
 
 
 class Provenance(NamedTuple):
@@ -135,73 +145,37 @@ def _open_plain_file(path: Path, options: ReaderOptions) -> Contents:
     kind = format_of(path)
     if kind == "text":
         return open_sheet(text_sheet(path, options.missing), options)
-    if kind == "parquet":
-        return open_sheet(parquet_sheet(path, options), options)
     if kind == "xlsx":
         with excel_sheet(path, options.variable, options.missing) as (sheet, columns, title):
             contents = open_sheet(sheet, replace(options, variable=columns))
         return contents.found_in(f"sheet {listed([title])}")
-    if kind == "npy" and (records := open_records(map_npy(path), options)):
-        return records
-    if kind in _ARRAY_READERS:
-        options.refuse_table_options(allow_variable=kind != "npy")
-        return _ARRAY_READERS[kind](path, options)
-    return open_netcdf(path, kind, options)
+    if kind != "npy":
+        return _READERS[kind](path, options)
+    return open_records(map_npy(path), options) or open_npy(path, options)
 
 
 def _open_object(data: Any, options: ReaderOptions) -> Contents:
     """Read a list, an array, or a pandas or xarray object."""
     if isinstance(data, np.ndarray) and data.dtype == object and data.ndim == 1:
         data = list(data)
-    if contents := _open_if_table(data, options):
-        return contents
-    options.refuse_table_options(allow_variable=isinstance(data, xr.Dataset))
-    if isinstance(data, xr.Dataset):
-        return open_array(select_variable(data, options.variable), options)
-    if isinstance(data, xr.DataArray):
-        return open_array(data, options)
     if isinstance(data, list | tuple):
-        if _is_ragged(data):
-            return open_list(data, options)
-        data = _list_as_array(data)
-    if not isinstance(data, np.ndarray | da.Array):
-        raise ValueError(
-            "expected an Ensemble, a store, a file name, an array, or a pandas or xarray object, "
-            f"got {type(data).__name__}"
-        )
-    require_real(data.dtype)
-    if np.isnan(data.shape).any():
-        raise ValueError("the dask array's shape is unknown; call its compute_chunk_sizes()")
-    if isinstance(data, np.ma.MaskedArray) and np.ma.is_masked(data):
-        return open_masked(data, options)
-    return open_array(xr.DataArray(data), options)
-
-
-def _open_if_table(data: Any, options: ReaderOptions) -> Contents | None:
-    """Read an object whose columns have roles, such as times and names; None for any other."""
-    if isinstance(data, list | tuple):
-        data = as_long_table(data)
+        return open_sequence(data, options)
     if isinstance(data, pd.DataFrame | pd.Series):
         return open_frame(data, options)
-    if isinstance(data, np.ndarray) and not np.ma.is_masked(data):
-        return open_records(np.asarray(data), options)
-    return None
-
-
-def _is_ragged(items: list[Any] | tuple[Any, ...]) -> bool:
-    """Return whether a list holds paths that differ in length, or that have masked values."""
-    if not all(np.iterable(item) and not isinstance(item, str) for item in items):
-        return False
-    return len(set(map(len, items))) > 1 or any(map(np.ma.is_masked, items))
-
-
-def _list_as_array(items: list[Any] | tuple[Any, ...]) -> AnyArray:
-    """Convert nested lists of numbers, in which None stands for a gap."""
-    try:
-        array = np.array(items)
-        return array.astype(np.float64) if array.dtype == object else array
-    except (ValueError, TypeError):
-        raise ValueError("expected a list of numbers, or of paths that are such lists") from None
+    is_unmasked = isinstance(data, np.ndarray) and not np.ma.is_masked(data)
+    if is_unmasked and (table := open_records(np.asarray(data), options)):
+        return table
+    options.refuse_table_options(allow_variable=isinstance(data, xr.Dataset))
+    if isinstance(data, xr.Dataset):
+        return open_dataset(data, options)
+    if isinstance(data, xr.DataArray):
+        return open_array(fully_decoded(data), options)
+    if isinstance(data, np.ndarray | da.Array):
+        return open_bare_array(data, options)
+    raise ValueError(
+        "expected an Ensemble, a store, a file name, an array, or a pandas or xarray object, "
+        f"got {type(data).__name__}"
+    )
 
 
 def _complete_part(

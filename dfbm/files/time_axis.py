@@ -41,6 +41,7 @@ class CfUnits:
     """The origin of CF times whose dates pandas cannot count, as in a year of 360 days."""
 
     units: str  # of the times as they were read, such as "days since 1900-01-01 (noleap calendar)"
+    start: Any = None  # cftime's date, if the times are days since one; months stand for no dates
 
 
 class ReplacedDates(Enum):

@@ -1,4 +1,4 @@
-"""Read paths from another tool's Zarr array or group.
+"""List the arrays of another tool's Zarr group, or open a lone array.
 
 Zarr reads a chunk that was never written as the fill value, so an unfinished store would pass for
 paths that are 0. Every chunk is therefore looked for before any is read.
@@ -16,13 +16,12 @@ from itertools import islice
 from pathlib import Path
 from typing import Any
 
-import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
 
-from dfbm.files.arrays import open_array, select_variable, time_axis_number
-from dfbm.files.contents import Contents, unique_name
+from dfbm.files.arrays import Index
+from dfbm.files.contents import Contents
 from dfbm.files.formats import (
     MAX_VALUES_IN_MEMORY,
     decoding,
@@ -31,12 +30,12 @@ from dfbm.files.formats import (
     require_plausible_shape,
     require_unpackable,
 )
-from dfbm.files.named_arrays import MAX_ARRAYS, NamedArrays, require_few_arrays
+from dfbm.files.named_arrays import NamedArrays
 from dfbm.files.options import ReaderOptions
+from dfbm.files.stored_array import MAX_ARRAYS, StoredArray, require_few_arrays
 from dfbm.model import AnyArray, Mask
 from dfbm.store.backend import SYSTEM_FILES
 
-_CF_ATTRIBUTES = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 # A shard's index has an offset and a length for each chunk, and then perhaps a checksum.
 _INDEX_ENTRY_BYTES = 16
 _CHECKSUM_BYTES = 4
@@ -48,10 +47,15 @@ def open_zarr_node(path: Path, options: ReaderOptions) -> Contents:
     with decoding("Zarr"):
         node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Group):
-        return _open_group(path, node, options)
+        arrays = {name: _describe(path / name, x) for name, x in _list_arrays(node).items()}
+        for name, array in arrays.items():
+            require_plausible_shape(name, array.shape)
+        attrs = {name.rpartition("/")[0]: dict(node.attrs) for name in arrays}
+        return NamedArrays(arrays, attrs).open(options)
+    options.refuse_table_options(allow_variable=True)
     if options.variable is not None:
         raise ValueError("is a single array, so --variable does not apply")
-    return _open_paths(path, xr.DataArray(_lazy_variable(path, dim_prefix="")), options)
+    return NamedArrays({"paths": _describe(path, node)}).open_numbers("paths", options)[0]
 
 
 def read_saved_zarr(path: Path) -> xr.Dataset | None:
@@ -68,34 +72,6 @@ def read_saved_zarr(path: Path) -> xr.Dataset | None:
         if variable.ndim:
             _require_all_chunks(path / str(label), time_axis=variable.ndim - 1)
     return dataset if "sample" in dataset.dims else None
-
-
-def _open_group(path: Path, root: Any, options: ReaderOptions) -> Contents:
-    catalogue = NamedArrays({name: array.shape for name, array in _list_arrays(root).items()})
-    group, variable = catalogue.choose_group(options.variable)
-    variables = {}
-    for full_name in catalogue.shapes:
-        parent, _, name = full_name.rpartition("/")
-        if parent == group:
-            variables[name] = _lazy_variable(path / full_name, dim_prefix=f"{name}_")
-    array = select_variable(xr.Dataset(variables, attrs=dict(root.attrs)), variable)
-    name = f"{group}/{array.name}".lstrip("/")
-    for label, coordinate in array.coords.items():
-        if coordinate.dims == (array.dims[time_axis_number(array, options)],):
-            _require_all_chunks(path / group / str(label), time_axis=0)
-
-    def read_vector(name: str) -> AnyArray:
-        _require_all_chunks(path / name, time_axis=0)
-        return _slice(path / name, (slice(None),))
-
-    array = catalogue.with_coordinates(array, name, read_vector, options)
-    return catalogue.with_source_noted(_open_paths(path / name, array, options), name, array)
-
-
-def _open_paths(path: Path, array: xr.DataArray, options: ReaderOptions) -> Contents:
-    """Open the array at `path`, whose labels `array` has, once it is known to be complete."""
-    _require_all_chunks(path, time_axis_number(array, options))
-    return open_array(array, options, partial(_slice, path))
 
 
 @contextmanager
@@ -120,61 +96,35 @@ def _open_zarr_array(path: Path) -> Any:
         return zarr.open_array(path, mode="r")
 
 
-def _lazy_variable(path: Path, dim_prefix: str) -> xr.Variable:
-    """Wrap an array without reading it. An unnamed dimension gets a name with `dim_prefix`."""
-    array = _open_zarr_array(path)
-    _require_readable_size(path, array)
-    with decoding("Zarr"):
-        attrs = dict(array.attrs)
-        names = (
-            attrs.pop("_ARRAY_DIMENSIONS", None)
-            or getattr(array.metadata, "dimension_names", None)
-            or [None] * array.ndim
-        )
-        dims = [name or f"{dim_prefix}dim_{axis}" for axis, name in enumerate(names)]
-        dtype = _decode_cf(array, np.zeros(1, array.dtype)).dtype
-    key = unique_name()
-    read_all = partial(_slice, path, (slice(None),) * array.ndim)
-    graph = {(key,) + (0,) * array.ndim: (read_all,)}
-    data = da.Array(graph, key, tuple((size,) for size in array.shape), dtype=dtype)
-    attrs = {name: value for name, value in attrs.items() if name not in _CF_ATTRIBUTES}
-    return xr.Variable(dims, data, attrs)
-
-
-def _slice(path: Path, index: tuple[slice, ...]) -> AnyArray:
-    with naming_in_errors(path), decoding("Zarr"):
-        array = _open_zarr_array(path)
-        return _decode_cf(array, np.asarray(array[index]))
-
-
-def _decode_cf(array: Any, values: AnyArray) -> AnyArray:
-    """Apply an array's fill value, scale and offset to some of its values."""
-    encoding = _cf_encoding(array)
-    if not encoding:
-        return values
-    if "_FillValue" in encoding and values.dtype.kind == "f":
-        encoding["_FillValue"] = values.dtype.type(encoding["_FillValue"])
-    dims = [f"dim_{axis}" for axis in range(values.ndim)]
-    return xr.decode_cf(xr.Dataset({"values": (dims, values, encoding)}))["values"].values
-
-
-def _cf_encoding(array: Any) -> dict[str, Any]:
-    """Return the CF attributes of a numeric array.
+def _describe(path: Path, array: Any) -> StoredArray:
+    """Describe an array without reading it.
 
     xarray writes `_FillValue` in base64, or in Zarr format 2 as the array's own fill value.
     """
-    if array.dtype.kind not in "fiu":
-        return {}
-    encoding = {key: array.attrs[key] for key in _CF_ATTRIBUTES if key in array.attrs}
-    if "_ARRAY_DIMENSIONS" in array.attrs and array.fill_value:
-        encoding.setdefault("_FillValue", array.fill_value)
-    fill = encoding.get("_FillValue")
-    if isinstance(fill, str):
-        if len(fill) == 12 and fill.endswith("="):  # the eight bytes of a float64
-            encoding["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
-        else:
-            encoding["_FillValue"] = float(fill)
-    return encoding
+    with decoding("Zarr"):
+        attrs = dict(array.attrs)
+        dims = attrs.pop("_ARRAY_DIMENSIONS", None)
+        if dims is not None and array.dtype.kind in "fiu" and array.fill_value:
+            attrs.setdefault("_FillValue", array.fill_value)
+        fill = attrs.get("_FillValue")
+        if isinstance(fill, str) and len(fill) == 12 and fill.endswith("="):  # a float64
+            attrs["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8")[0]
+        dims = dims or getattr(array.metadata, "dimension_names", None) or ()
+    return StoredArray(
+        shape=array.shape,
+        dtype=array.dtype,
+        read=partial(_slice, path),
+        dims=tuple(dims),
+        attrs=attrs,
+        is_cf=True,
+        require_written=partial(_require_all_chunks, path),
+    )
+
+
+def _slice(path: Path, index: Index) -> AnyArray:
+    with naming_in_errors(path), decoding("Zarr"):
+        values = np.asarray(_open_zarr_array(path)[index])
+    return np.array(values.tolist()) if values.dtype.kind == "T" else values
 
 
 def _require_readable_size(path: Path, array: Any) -> None:
@@ -196,6 +146,7 @@ def _require_readable_size(path: Path, array: Any) -> None:
 def _require_all_chunks(path: Path, time_axis: int) -> None:
     """Refuse an array with a missing chunk. Each file holds one chunk, or a shard of several."""
     array = _open_zarr_array(path)
+    _require_readable_size(path, array)
     file_shape = array.shards or array.chunks
     chunks_per_file = tuple(a // b for a, b in zip(file_shape, array.chunks, strict=True))
     file_counts = [math.ceil(a / b) for a, b in zip(array.shape, file_shape, strict=True)]

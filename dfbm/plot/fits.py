@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
+from dfbm.files.cf_times import cf_days
 from dfbm.files.time_axis import Epoch
 from dfbm.inference.likelihood.fit import Fit, summary_of
 from dfbm.inference.likelihood.forecast import Parameters, observed_path
@@ -186,7 +187,7 @@ def _draw_displacement(ax: "Axes", summary: FitSummary, numbers: list[int]) -> N
     title = "Mean squared displacement"
     if summary.options.drift:
         title += ", less the drift"
-    ax.set(title=title, xlabel="lag" if summary.data.epoch is None else "lag in days")
+    ax.set(title=title, xlabel="lag in days" if summary.data.counts_days else "lag")
     ax.legend(fontsize="small")
 
 
@@ -262,6 +263,8 @@ def _axis_times(summary: FitSummary, times: Array) -> Any:
 def _axis_times_of_forecast(summary: FitSummary, forecast: "xr.Dataset") -> Any:
     """Return a forecast's durations, dates or numbers in the form that `_axis_times` gives."""
     labels = forecast["t"].to_index()
+    if labels.dtype.kind == "O":
+        return cf_days(labels, summary.data.cf_start)
     if labels.dtype.kind == "m":
         return np.asarray((labels - summary.data.epoch) / np.timedelta64(1, "D"))
     if labels.dtype.kind == "M":
@@ -274,4 +277,4 @@ def _label_times(ax: "Axes", summary: FitSummary) -> None:
     if isinstance(epoch, Epoch):
         label_dates(ax, epoch.start.tz)
     else:
-        ax.set_xlabel("time")
+        ax.set_xlabel(summary.data.cf_units.units if summary.data.cf_units else "time")

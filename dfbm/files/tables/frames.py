@@ -125,7 +125,7 @@ def _frame_sheet(data: pd.DataFrame | pd.Series, options: ReaderOptions) -> Shee
     _require_values(frame)
     totals = _trailing_totals(frame.index)
     frame = frame.iloc[: len(frame) - len(totals)]
-    levels = _informative_index_levels(frame)
+    levels = index_columns(frame.index, frame.columns)
     level_names = [name for name, _ in levels]
     headers = [
         level_names + list(map(str, frame.columns.get_level_values(level)))
@@ -158,16 +158,15 @@ def _trailing_totals(index: pd.Index) -> list[str]:
     return totals
 
 
-def _informative_index_levels(frame: pd.DataFrame) -> list[tuple[str, pd.Index]]:
-    """Return the levels of the index that do more than count, each with a name for its column."""
-    index = frame.index
-    single_column = frame.shape[1] == 1
+def index_columns(index: pd.Index, columns: pd.Index) -> list[tuple[str, pd.Index]]:
+    """Return the levels of an index that do more than count, each with a name for its column."""
+    single_column = len(columns) == 1
     levels = []
     for level, name in enumerate(index.names):
         values = index.get_level_values(level).infer_objects()
         kind = values.dtype.kind
         if name is not None:
-            if name not in frame.columns:  # trackpy has `frame` as both
+            if name not in columns:  # trackpy has `frame` as both
                 levels.append((str(name), values))
         elif index.nlevels > 1:
             if level == index.nlevels - 1 and kind in "fiu":

@@ -1,48 +1,290 @@
-"""Open a Parquet file, or a folder of them, as a `Sheet`."""
+"""Read a Parquet file, or a folder of them, as the DataFrame that wrote it.
 
+The parts of a folder are put in order by their Hive partitions, such as `year=2024/month=3`, and
+then by their index or their names. Only the index is loaded whole; the columns come in batches.
+"""
+
+import ast
 import json
-from collections.abc import Iterator
-from dataclasses import replace
+import re
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any, Self
+from urllib.parse import unquote
 
+import numpy as np
 import pandas as pd
 
-from dfbm.files.formats import decoding, require_unpackable
+from dfbm.files.axes import role_in_name
+from dfbm.files.contents import Contents
+from dfbm.files.formats import (
+    decoding,
+    listed,
+    parquet_parts,
+    require_fits_in_memory,
+    require_unpackable,
+)
+from dfbm.files.lists import natural_order
 from dfbm.files.options import ReaderOptions
-from dfbm.files.tables.frames import BATCH_VALUES, make_sheet
-from dfbm.files.tables.sheet import PREVIEW_ROWS, Sheet
-from dfbm.store.backend import SYSTEM_FILES
+from dfbm.files.recognition import is_time_name
+from dfbm.files.tables.frames import BATCH_VALUES, index_columns, make_sheet, open_sheet
+from dfbm.files.tables.sheet import PREVIEW_ROWS
+from dfbm.model.progress import warn
+
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+_UNNAMED_INDEX = re.compile(r"__index_level_\d+__|__null_dask_index__")
+_PART_OF_DATE = re.compile(r"year|yr|quarter|month|week|day|doy|hour|minute|second", re.IGNORECASE)
+_RANDOM_NAME = re.compile(r"[0-9a-f]{32}|[0-9a-f]{8}(?:-[0-9a-f]{4}){3}-[0-9a-f]{12}")
+_HEXADECIMAL_NAME = re.compile(r"[0-9a-f]{8}(?:\.parquet)?")  # as polars numbers its parts
 
 
-def parquet_sheet(path: Path, options: ReaderOptions) -> Sheet:
-    """Open a Parquet file, or a folder of them, as a sheet."""
-    import pyarrow.dataset as ds
+@dataclass(frozen=True, eq=False)
+class _Part:
+    """One file of a table."""
+
+    path: Path
+    name: str  # within the folder, without the partitions
+    keys: dict[str, Any]  # the value of each partition's column
+    schema: Any
+    rows: int
+    row_labels: pd.RangeIndex | None  # pandas keeps such an index in the metadata alone
+    start: Any  # the least label or time in its first rows, if the file says
+
+    @classmethod
+    def open(cls, path: Path, root: Path) -> Self:
+        import pyarrow.parquet as pq
+
+        *folders, name = path.relative_to(root).parts or (path.name,)
+        pairs = [folder.split("=", 1) for folder in folders if "=" in folder]
+        with decoding(f"Parquet, in {listed([name])}" if path != root else "Parquet"):
+            with pq.ParquetFile(path) as file:
+                schema = file.schema_arrow
+                metadata = file.metadata
+            levels = (schema.pandas_metadata or {}).get("index_columns", [])
+            ranges = [
+                pd.RangeIndex(level["start"], level["stop"], level["step"], name=level["name"])
+                for level in levels
+                if isinstance(level, dict)
+            ]
+        start = _least_time(schema, metadata, levels)
+        if start is None and ranges and len(ranges[0]) == metadata.num_rows:
+            start = ranges[0].start
+        return cls(
+            path=path,
+            name="/".join([*(folder for folder in folders if "=" not in folder), name]),
+            keys={unquote(key): None if x == _NULL_KEY else unquote(x) for key, x in pairs},
+            schema=schema,
+            rows=metadata.num_rows,
+            row_labels=ranges[0] if ranges else None,
+            start=start,
+        )
+
+
+def open_parquet(path: Path, options: ReaderOptions) -> Contents:
+    """Find the paths in a Parquet file, or in a folder of them."""
+    import pyarrow as pa
+
+    pa.array(pd.array([], "period[D]"))  # pandas tells Arrow of its types only when it needs them
+    parts = [_Part.open(file, path) for file in (parquet_parts(path) if path.is_dir() else [path])]
+    parts, unordered = _in_order([part for part in parts if part.rows] or parts)
+    with decoding("one Parquet table"):
+        schema = pa.unify_schemas([part.schema for part in parts], promote_options="permissive")
+        attrs = dict(json.loads((schema.metadata or {}).get(b"dfbm", "{}")))
+    fields = list(dict.fromkeys([*schema.names, *parts[0].keys]))
+    rows = sum(part.rows for part in parts)
+    require_unpackable("it", 8 * rows * len(fields), sum(x.path.stat().st_size for x in parts))
+    if not rows:
+        raise ValueError("there are no values: the table has no rows")
+
+    metadata = schema.pandas_metadata or {}
+    index_fields = [level for level in metadata.get("index_columns", []) if level in fields]
+    names = [name for name in fields if name not in index_fields]
+    labels = _column_labels(names, metadata)
+    index = _read_index(parts, schema, index_fields)
+    levels = [] if index is None else index_columns(index, labels)
+    width = len(levels) + len(names)
+
+    def batches(columns: list[int], size: int = 0) -> Iterator[pd.DataFrame]:
+        stored = [column for column in columns if column >= len(levels)]
+        wanted = [names[column - len(levels)] for column in stored]
+        start = 0
+        for batch in _read(parts, schema, wanted, size or max(1, BATCH_VALUES // len(columns))):
+            batch = batch.set_axis(stored, axis=1)
+            for column in {*columns}.difference(stored):
+                batch[column] = levels[column][1][start : start + len(batch)]
+            start += len(batch)
+            yield batch[columns]
+
+    preview_rows = min(PREVIEW_ROWS, 2 + BATCH_VALUES // width)
+    first_batches = []
+    for batch in batches(list(range(width)), preview_rows):
+        first_batches.append(batch)
+        if sum(map(len, first_batches)) >= preview_rows:
+            break
+    preview = pd.concat(first_batches, ignore_index=True).iloc[:preview_rows]
+    headers = [
+        [name for name, _ in levels] + list(labels.get_level_values(level))
+        for level in range(labels.nlevels)
+    ]
+    sheet = make_sheet(preview, headers, batches, options)
+    # A key may name or date the rows, but it is no path.
+    keys = {
+        column
+        for column, name in enumerate(names, len(levels))
+        if name in parts[0].keys and not role_in_name(name) and not _PART_OF_DATE.fullmatch(name)
+    }
+    sheet = replace(sheet, word_columns=sheet.word_columns | keys, indexed=bool(levels))
+    contents = open_sheet(replace(sheet, attrs=attrs), options)
+    if index is None and any(_says_more_than_order(part.row_labels) for part in parts):
+        contents = contents.with_notes("left out pandas' index, which does not fit the parts")
+    rows_are_paths = contents.values.shape[-2] >= rows - 1
+    if unordered and not rows_are_paths and (contents.time_axis is None or options.times_given):
+        return contents.with_notes(_note_on_order(unordered))
+    return contents
+
+
+def _least_time(schema: Any, metadata: Any, levels: list[Any]) -> Any:
+    """Return the least value in the first rows of the times, or of an index of numbers."""
+    import pyarrow as pa
+
+    if not metadata.num_row_groups or metadata.num_columns != len(schema):
+        return None
+    for column, field in enumerate(schema):
+        is_index = levels == [field.name] and pa.types.is_primitive(field.type)
+        if is_index or is_time_name(field.name) or pa.types.is_temporal(field.type):
+            statistics = metadata.row_group(0).column(column).statistics
+            return statistics.min_raw if statistics and statistics.has_min_max else None
+    return None
+
+
+def _in_order(parts: list[_Part]) -> tuple[list[_Part], list[str]]:
+    """Sort the parts, and give their keys a type. Also return names whose order is a guess."""
+    table = pd.DataFrame([part.keys for part in parts], range(len(parts)))
+    keys = pd.DataFrame({name: _typed(column) for name, column in table.items()}, table.index)
+    ranks = pd.DataFrame({name: _ranks(column) for name, column in keys.items()}, table.index)
+    partitions: dict[tuple[int, ...], list[_Part]] = {}
+    for row, part in enumerate(parts):
+        typed = {name: keys[name].array[row : row + 1] for name in keys}
+        partitions.setdefault(tuple(ranks.iloc[row]), []).append(replace(part, keys=typed))
+
+    ordered = []
+    unordered = []
+    for _, group in sorted(partitions.items()):
+        by_name = {part.name: part for part in group}
+        is_hexadecimal = all(map(_HEXADECIMAL_NAME.fullmatch, by_name))
+        names = sorted(by_name) if is_hexadecimal else natural_order(by_name)
+        jobs = {tuple(_RANDOM_NAME.findall(name)) for name in names}
+        patterns = {re.sub(r"\d+", "0", name) for name in names}
+        if not is_hexadecimal and (len(jobs) > 1 or len(patterns) > 1):
+            starts = {part.start for part in group}
+            if len(starts) == len(group) and len(set(map(type, starts))) == 1:
+                names.sort(key=lambda name: by_name[name].start)
+            else:
+                unordered += names
+        ordered += [by_name[name] for name in names]
+    return ordered, unordered
+
+
+def _typed(keys: pd.Series) -> pd.Series:
+    """Read a partition's keys as numbers or as dates, if all are such and stay distinct."""
+    with suppress(ValueError):
+        numbers = pd.to_numeric(keys)
+        if numbers.nunique() == keys.nunique() and np.isfinite(numbers[keys.notna()]).all():
+            return numbers
+    if keys.dropna().str.match(r"\d{4}-\d\d").all():
+        with suppress(ValueError):
+            return pd.to_datetime(keys, format="ISO8601")
+    return keys
+
+
+def _ranks(keys: pd.Series) -> Any:
+    """Number the keys in the order of their values. Those that are missing come last."""
+    distinct = keys.dropna().unique()
+    order = natural_order(distinct) if keys.dtype.kind == "O" else sorted(distinct)
+    return pd.Index(order).get_indexer(keys) % (len(order) + 1)
+
+
+def _note_on_order(names: list[str]) -> str:
+    """Refuse parts whose names are random, and warn of others whose order is only alphabetical."""
+    problem = f"the order of the parts {listed(names, 3)} is not known, and the rows have no times"
+    remedy = "number the files in order, or add a column of times"
+    if any(map(_RANDOM_NAME.search, names)):
+        raise ValueError(f"{problem}; {remedy}")
+    warn(f"{problem}, so they are read in the order of their names. If that is wrong, {remedy}")
+    return "the parts are taken in the order of their names"
+
+
+def _column_labels(names: list[str], metadata: dict[str, Any]) -> pd.Index:
+    """Return the columns' names as text. pandas writes one of several levels as a tuple."""
+    depth = len(metadata.get("column_indexes", ()))
+    if depth < 2:
+        return pd.Index(names, object)
+
+    def levels(name: str) -> tuple[str, ...]:
+        with suppress(ValueError, SyntaxError):
+            if isinstance(label := ast.literal_eval(name), tuple) and len(label) == depth:
+                return tuple(map(str, label))
+        return (name,) + ("",) * (depth - 1)
+
+    level_names = [level["name"] for level in metadata["column_indexes"]]
+    return pd.MultiIndex.from_tuples(list(map(levels, names)), names=level_names)
+
+
+def _says_more_than_order(labels: pd.RangeIndex | None) -> bool:
+    return labels is not None and (labels.name is not None or labels.start != 0 or labels.step != 1)
+
+
+def _read_index(parts: list[_Part], schema: Any, fields: list[str]) -> pd.Index | None:
+    """Return pandas' index, or None if it does no more than number each part's rows."""
+    rows = sum(part.rows for part in parts)
+    ranges = [part.row_labels for part in parts]
+    if not fields and not any(map(_says_more_than_order, ranges)):
+        return None
+    require_fits_in_memory(rows, "an index")
+    if fields:
+        # pandas stores the index of some parts as a range, and that of others as a column.
+        pieces = [
+            pd.DataFrame({fields[0]: part.row_labels})
+            if part.row_labels is not None and len(fields) == 1
+            else pd.concat(_read([part], schema, fields, BATCH_VALUES))
+            for part in parts
+        ]
+        names = [None if _UNNAMED_INDEX.fullmatch(field) else field for field in fields]
+        if names == [None] and all(np.array_equal(x[fields[0]], range(len(x))) for x in pieces):
+            return None
+        return pd.concat(pieces).set_index(fields).index.set_names(names)
+    labels = [own for own in ranges if own is not None]
+    if len(labels) == len(parts) and list(map(len, labels)) == [part.rows for part in parts]:
+        return labels[0].append(labels[1:])
+    # Arrow gives each part the range of the whole table, though partitions move the rows.
+    return labels[0] if len(labels[0]) == rows and not parts[0].keys else None
+
+
+def _read(
+    parts: Sequence[_Part], schema: Any, names: list[str], size: int
+) -> Iterator[pd.DataFrame]:
+    """Yield some columns in batches of rows. A part that lacks a column has gaps in it."""
+    import pyarrow as pa
     import pyarrow.parquet as pq
 
-    ignored = [".", "_", *SYSTEM_FILES]  # the first two are Arrow's default
-    with decoding("Parquet"):
-        dataset = ds.dataset(path, format="parquet", partitioning="hive", ignore_prefixes=ignored)
-        schema = dataset.schema
-        claimed_bytes = 8 * dataset.count_rows() * len(schema)
-        attrs = dict(json.loads((schema.metadata or {}).get(b"dfbm", "{}")))
-        indexes = (schema.pandas_metadata or {}).get("index_columns", [])
-    stored_bytes = sum(Path(file).stat().st_size for file in dataset.files)
-    require_unpackable("it", claimed_bytes, stored_bytes)
-    names = sorted(schema.names, key=lambda name: name not in indexes)  # pandas puts them last
-
-    def batches(columns: list[int], rows: int = 0) -> Iterator[pd.DataFrame]:
-        column_names = [names[column] for column in columns]
-        rows = rows or max(1, BATCH_VALUES // len(columns))
-        with decoding("Parquet"):
-            for fragment in dataset.get_fragments():  # a scanner would read ahead without bound
-                partition = ds.get_partition_keys(fragment.partition_expression)
-                stored = [name for name in column_names if name not in partition]
-                with pq.ParquetFile(fragment.path, pre_buffer=False, buffer_size=1 << 16) as file:
-                    for batch in file.iter_batches(rows, columns=stored, use_threads=False):
-                        frame = batch.to_pandas(ignore_metadata=True, date_as_object=False)
-                        yield frame.assign(**partition)[column_names]
-
-    preview_rows = min(PREVIEW_ROWS, 2 + BATCH_VALUES // len(names))
-    preview = next(batches(list(range(len(names))), preview_rows), pd.DataFrame())
-    header = ["" if name.startswith("__index_level_") else name for name in names]
-    return replace(make_sheet(preview, [header], batches, options), attrs=attrs)
+    for part in parts:  # a scanner would read ahead without bound
+        own = set(part.schema.names)
+        stored = [name for name in names if name in own]
+        keys = [name for name in names if name in part.keys and name not in own]
+        absent = [name for name in names if name not in own and name not in keys]
+        types = pa.schema([schema.field(name) for name in stored])
+        with (
+            decoding("Parquet"),
+            pq.ParquetFile(part.path, pre_buffer=False, buffer_size=1 << 16) as file,
+        ):
+            for batch in file.iter_batches(size, columns=stored, use_threads=False):
+                rows = batch.num_rows
+                if stored and not batch.schema.equals(types):
+                    batch = batch.select(stored).cast(types, safe=False)
+                for name in absent:
+                    batch = batch.append_column(name, pa.nulls(rows, schema.field(name).type))
+                frame = batch.to_pandas(ignore_metadata=True, date_as_object=False)
+                frame = frame.reindex(range(rows))
+                yield frame.assign(**{name: part.keys[name].repeat(rows) for name in keys})[names]

@@ -196,7 +196,17 @@ class FitData:
     how_read: str  # in words; empty if there is nothing to say
     epoch: Origin  # the date or the duration from which the times count days, if they do
     dates_replaced: bool  # the data's dates, or their column of times, were set aside
-    foreign_units: str  # of CF times whose dates cannot be counted; otherwise empty
+    cf_units: CfUnits | None  # if the times are CF's, and pandas cannot count their dates
+
+    @property
+    def cf_start(self) -> Any:
+        """cftime's date from which the times count days, if they do; otherwise None."""
+        return self.cf_units.start if self.cf_units else None
+
+    @property
+    def counts_days(self) -> bool:
+        """True if the unit of the times is a day."""
+        return self.epoch is not None or self.cf_start is not None
 
     @property
     def time_axis(self) -> TimeAxis:
@@ -218,7 +228,7 @@ def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
 
     epoch = sources[0].time_axis.epoch
     dates_replaced = str(reading.get("time_column") or "").lower() == "none"
-    foreign_units = epoch.units if isinstance(epoch, CfUnits) else ""
+    cf_units = epoch if isinstance(epoch, CfUnits) else None
     if isinstance(epoch, ReplacedDates | CfUnits):
         dates_replaced = True
         epoch = None
@@ -228,7 +238,7 @@ def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
         how_read=path_data.account,
         epoch=epoch,
         dates_replaced=dates_replaced,
-        foreign_units=foreign_units,
+        cf_units=cf_units,
     )
 
 
@@ -240,7 +250,8 @@ def _open_paths(data: Any, reading: Reading) -> PathData:
         reading = reading | Reading(times=None, path_column="path")
     if type(data) is np.ndarray and data.size <= _MAX_COPIED_VALUES:
         data = data.copy()  # forecasts read it later, when the caller may have changed it
-    if isinstance(data, np.ndarray) and data.shape[1:] == (1,):  # a single column is one path
+    is_column = isinstance(data, np.ndarray) and data.shape[1:] == (1,)
+    if is_column and reading.get("axes") is None:  # a single column is one path
         data = data[:, 0]
         reading = reading | Reading(transpose=False)
     path_data = open_paths(data, reading, summed=False, free=True)

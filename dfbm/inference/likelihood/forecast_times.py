@@ -7,6 +7,7 @@ follow: months, quarters or years, some days of the week, or a number of days. T
 of day across daylight saving.
 """
 
+import re
 from collections.abc import Callable
 from datetime import datetime
 from typing import Any, NamedTuple
@@ -15,6 +16,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from dfbm.files.cf_times import cf_dates, cf_days, parse_cf_date
 from dfbm.files.dates import is_zoned, parse_dates_like, read_durations, stamps_at
 from dfbm.files.recognition import is_whole
 from dfbm.files.time_axis import Epoch, TimeAxis
@@ -28,6 +30,7 @@ from dfbm.model.progress import warn
 _RECENT_TIMES = 1000  # of the data, in which a pattern or a notation is looked for
 _RECENT_DAYS = 40  # the same for the days of the week, which may have changed
 _MIN_SHARE = 0.6  # of the dates, that must follow a pattern; holidays move or remove the rest
+_SHORTEST_MONTH = 27  # days, less one for the time of day
 _DAY = np.timedelta64(1, "D")
 _HOUR = np.timedelta64(1, "h")
 _LAST_DATE = np.datetime64("9999-12-31")
@@ -65,6 +68,8 @@ def read_times(times: Any, data: FitData) -> tuple[xr.Variable, Array]:
     else:
         times = _restore_zone(times)
     labels = _as_labels(times)
+    if data.cf_start is not None:
+        return _read_cf_times(labels, data)
     epoch = data.epoch
     if labels.dtype.kind not in "mMOU":  # neither durations, dates, objects nor text
         numbers = check_array("times", labels)
@@ -159,9 +164,9 @@ def _check_numbers(numbers: Array, data: FitData) -> None:
 def _numbers_needed(data: FitData) -> ValueError:
     """Return the error for dates that are asked of data whose times are numbers."""
     first, last = data.time_axis.times[[0, -1]]
-    if data.foreign_units:
+    if data.cf_units:
         return ValueError(
-            f"the data's times are {printable(data.foreign_units)}, which are not converted to "
+            f"the data's times are {printable(data.cf_units.units)}, which are not converted to "
             f"dates: give numbers in that unit, in which the data run from {time_text(first)} to "
             f"{time_text(last)}"
         )
@@ -206,6 +211,36 @@ def _warn_of_packed_data(times: Array) -> None:
 
 
 # Durations, dates and time zones.
+
+
+def _read_cf_times(labels: Any, data: FitData) -> tuple[xr.Variable, Array]:
+    """Read numbers of days, or dates in the data's calendar, which may have a 30 February."""
+    start = data.cf_start
+    if labels.dtype.kind not in "mMOU":
+        numbers = check_array("times", labels)
+        first, last = data.time_axis.times[[0, -1]]
+        is_remote = np.abs(numbers - last) > 2 * (last - first)
+        is_packed = (numbers >= _MIN_PACKED_DATE) | (_are_packed_months(numbers) & is_remote)
+        if not is_packed.any():
+            return xr.Variable("t", np.asarray(labels)), numbers
+        labels = [re.sub(r"^(\d{4})(\d\d)(\d\d)?$", _unpacked_date, f"{x:.15g}") for x in numbers]
+    dates = []
+    for text in map(_as_text, pd.Index(labels)):
+        try:
+            date = parse_cf_date(text, start.calendar)
+        except ValueError:
+            date = None
+        if date is None:
+            raise ValueError(
+                f"times must be dates of the {start.calendar} calendar, written as in "
+                f"'2024-03-25', or days since {start}; got {text[:40]!r}"
+            )
+        dates.append(date)
+    return xr.Variable("t", np.array(dates)), cf_days(dates, start)
+
+
+def _unpacked_date(digits: re.Match[str]) -> str:
+    return "-".join(digits.groups("01"))
 
 
 def _read_durations(index: Any) -> Any:
@@ -322,8 +357,12 @@ def times_ahead(data: FitData, steps: int) -> Any:
     if len(path_times) < 2:
         path_times = axis.times
 
+    if data.cf_start is not None:
+        days = _months_ahead(axis.times, data.cf_start, count)
+        days = _numbers_ahead(axis, path_times, count) if days is None else days
+        return cf_dates(days, data.cf_start)
     if data.epoch is None:
-        serial_dates = None if data.foreign_units else _serial_dates_ahead(axis, count)
+        serial_dates = None if data.cf_units else _serial_dates_ahead(axis, count)
         return _numbers_ahead(axis, path_times, count) if serial_dates is None else serial_dates
 
     stamps = stamps_at(axis.times[-_RECENT_TIMES:], data.epoch)
@@ -331,6 +370,9 @@ def times_ahead(data: FitData, steps: int) -> Any:
         dates = _dates_ahead(stamps, count)
         if dates is not None:
             return dates
+        start = parse_cf_date(data.epoch.start.tz_localize(None).isoformat(), "proleptic_gregorian")
+        if (days := _months_ahead(axis.times, start, count)) is not None:
+            return stamps_at(days, data.epoch)
     step = _median_step(_steps_between(stamps_at(path_times, data.epoch)))
     return stamps[-1] + pd.TimedeltaIndex(step * np.arange(1, count + 1))
 
@@ -343,6 +385,35 @@ def _numbers_ahead(axis: TimeAxis, path_times: Array, count: int) -> Array:
     if is_whole(axis.ticks) and abs(step / axis.unit - ticks) < 0.2:
         step = ticks * axis.unit
     return np.asarray(axis.times[-1] + step * np.arange(1, count + 1))
+
+
+def _months_ahead(days: Array, start: Any, count: int) -> Array | None:
+    """Continue days since one of cftime's dates, if they are whole months apart; else None.
+
+    They keep their distance from the start of the month, from its end, or from its middle, where
+    climate models put a monthly mean.
+    """
+    days = days[-_RECENT_TIMES:]
+    if np.diff(days).min() < _SHORTEST_MONTH:
+        return None
+    months = np.array([12 * date.year + date.month - 1 for date in cf_dates(days, start)])
+    months = np.append(months, months[-1] + _median_step(np.diff(months)) * np.arange(1, count + 1))
+
+    def first_days(numbers: AnyArray) -> Array:
+        midnight = start.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
+        return cf_days([midnight.replace(year=n // 12, month=n % 12 + 1) for n in numbers], start)
+
+    firsts = first_days(months)
+    lengths = first_days(months + 1) - firsts
+    anchors = firsts + np.array([[1], [0], [0.5]]) * lengths
+    offsets = days - anchors[:, : len(days)]
+    usual = np.quantile(offsets, 0.5, axis=1, method="lower", keepdims=True)
+    shares = np.mean(np.abs(offsets - usual) < 1e-4, axis=1)
+    if shares.max() < _MIN_SHARE:
+        return None
+    following = (anchors + usual)[shares.argmax()]
+    overshoot = np.floor(following - firsts - lengths + 1).clip(0)  # as for 30 February
+    return np.asarray((following - overshoot)[len(days) :])
 
 
 def _serial_dates_ahead(axis: TimeAxis, count: int) -> Array | None:

@@ -96,7 +96,7 @@ class FitSummary:
     @cached_property
     def misfits(self) -> list[list[str]]:
         """The ways in which the model fails, in words, for each source."""
-        dated = self.data.epoch is not None
+        dated = self.data.counts_days
         return [misfits(estimate, self.options, dated) for estimate in self.estimates]
 
     @property
@@ -176,7 +176,7 @@ class FitSummary:
             values = self.values(name)[index]
             return f"{values[0]:.4g}" if len(values) == 1 else _spread_text(values)
 
-        unit = "a unit of time" if self.data.epoch is None else "a day"
+        unit = "a day" if self.data.counts_days else "a unit of time"
         rows = [("H", self.hurst_text(index)), ("sigma", f"{text('sigma')}, over {unit}")]
         if self.options.drift:
             rows.append(("drift", f"{text('drift')}, in {unit}"))

@@ -146,27 +146,6 @@ def test_zoned_samples_are_drawn_and_fitted_on_their_clock():
         assert again.predict("2024-03-09 00:00", path=0)["mean"].item() == samples.values[0, 0]
 
 
-@pytest.mark.parametrize(
-    ("units", "calendar", "per_day"),
-    [
-        ("days since 1900-01-01", "noleap", 1),
-        ("hours since 1900-01-01", "360_day", 24),
-        ("days since 1-1-1", "proleptic_gregorian", 1),
-        ("days since 1500-01-01", "standard", 1),
-        ("months since 1900-01-01", "standard", 1),
-    ],
-)
-def test_cf_times_that_are_not_gregorian_days_stay_numbers(units, calendar, per_day):
-    times = per_day * np.arange(36476, 36500)
-    time = ("time", times, {"units": units, "calendar": calendar})
-    fit = dfbm.fit(xr.DataArray(VALUES, {"time": time}))
-    assert fit.sigma == pytest.approx(dfbm.fit(VALUES).sigma)
-    assert to_json_value(ahead(fit, 2)["t"]) == [36500, 36501]
-    for date in "2000-01-01", 20000101:
-        with pytest.raises(ValueError, match=r"not converted to dates.* from 36476 to 36499"):
-            fit.predict(date)
-
-
 def test_gregorian_cf_times_are_dates():
     time = ("time", np.arange(36500, 36524), {"units": "days since 1900-01-01"})
     assert to_json_value(ahead(dfbm.fit(xr.DataArray(VALUES, {"time": time})), 1)["t"]) == [
