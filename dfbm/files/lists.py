@@ -46,12 +46,13 @@ def open_sequence(items: Sequence[Any], options: ReaderOptions) -> Contents:
     """Read a user's list: of numbers, of paths or of tracks. None stands for a gap."""
     if not options.axes and (table := _joined_frames(items)) is not None:
         return open_frame(table, options)
+    are_arrays = all(isinstance(item, np.ndarray) for item in items)
+    if are_arrays and not options.axes and _have_times_in_first_column(items):
+        return open_list(items, options)  # the options may name the columns t, x, y and z
     options.refuse_table_options(allow_variable=False)
     if all(np.iterable(item) and not isinstance(item, str) for item in items):
         differ = len({np.shape(item) if options.axes else len(item) for item in items}) > 1
-        are_arrays = all(isinstance(item, np.ndarray) for item in items)
-        has_times = are_arrays and _have_times_in_first_column(items)
-        if differ or has_times or any(map(np.ma.is_masked, items)):
+        if differ or any(map(np.ma.is_masked, items)):
             return open_list(items, options)
     try:
         array = np.array(items)
@@ -87,7 +88,7 @@ def open_list(
     has_components = options.axes and options.needs.components and tracks[0].shape[1] > 1
     if times is not None or has_components:
         table = _long_table(tracks, times, time_name)
-        contents = open_frame(table, replace(options, variable=None, axes=())).found_in(account)
+        contents = open_frame(table, replace(options, axes=())).found_in(account)
         if contents.time_axis and has_cf_units(time_attrs or {}) and not options.times_given:
             dates = read_cf_times(contents.time_axis.times, time_attrs)
             return contents.with_times(dates, contents.time_axis.source)
@@ -167,7 +168,8 @@ def open_structs(
             is_short = len(max(tracks, key=np.size)) <= len(_COORDINATES)
             tracks = [track.T for track in tracks] if is_short else tracks
         times = columns[clocks[0]] if clocks else None
-        contents = open_list(tracks, options, times, time_name=clocks[0] if clocks else "t")
+        time_name = clocks[0] if clocks else "t"
+        contents = open_list(tracks, replace(options, variable=None), times, time_name=time_name)
     except ValueError as error:
         raise ValueError(
             f"in {listed(chosen)} of the struct array {listed([name])}, whose fields are "
