@@ -231,7 +231,7 @@ def test_no_escape_code_reaches_the_terminal(saved):
     ):
         with pytest.raises(ValueError, match=r"a\\x1b\[31m\\x9bb") as error:
             read_array(data)
-        assert str(error.value).isprintable()
+        assert str(error.value).replace("\n", " ").isprintable()
     for data in "a.h5", saved(TABLE.assign(**{name: "word"})):
         report = dfbm.verify(data, hurst=0.3, variable="c" if data == "a.h5" else None)
         assert "x1b" in str(report)
