@@ -12,7 +12,9 @@ from dfbm.files.rounding import rounding_of
 from dfbm.model import Array
 
 _TIME = re.compile(r"(?:t|times?|zeit|temps|tiempo)(?:\s*[(\[].*|[_ /](?:s|sec|years?))?", re.I)
-_INDEX = re.compile(r"|unnamed: \d+|\.\.\.\d+|index|idx|id|.+[_ ]id|row|steps?", re.I)
+_INDEX = re.compile(
+    r"|unnamed: \d+|\.\.\.\d+|index|idx|id|.+[_ ](?:id|no|nr|code)|row|record|steps?", re.I
+)
 _DEFAULT_NAME = re.compile(r"(?:[vxcf]|_c|col|column|var|field|unnamed:)?[ _]?(\d+)", re.I)
 MANY_TIMES = 16  # so many are not likely to be a list written by hand
 

@@ -80,8 +80,8 @@ def forms(saved, table):
 def test_a_bare_table_of_tracks_is_read_at_the_second_try(saved, order):
     for data, first in forms(saved, TRACKS.sort_values(order)):
         message = refusal(data).replace(" V", " ")
-        suggested = {first_option(message, "--path-column"), first_option(message, "--time-column")}
-        assert suggested == {str(first + 2), str(first + 3)}
+        assert first_option(message, "--path-column") == str(first + 3)
+        assert first_option(message, "--time-column") == str(first + 2)
         columns = {
             "path_column": first + 3,
             "time_column": first + 2,
@@ -184,6 +184,37 @@ def test_tracks_that_follow_one_another_are_not_joined(saved, name, label):
     assert name in refusal(file, variable="depth")
     assert len(read_array(file, variable="depth", path_column=name)) == 20
     assert_read(file, X.reshape(1, -1), variable="depth", path_column="none")
+
+
+@pytest.mark.parametrize("order", [["x", "y", "frame"], ["frame", "x", "y"]])
+def test_tracks_whose_frames_start_anew_are_not_joined(saved, order):
+    file = saved(TRACKS[order], **BARE)
+    assert "starts anew" in refusal(file, variable=order.index("x") + 1)
+    assert_read(file, X.reshape(1, -1), variable=order.index("x") + 1, path_column="none")
+
+
+def test_a_mean_beside_its_uncertainty_is_no_summary(saved):
+    table = pd.DataFrame({"mean": WALK[0], "spread": 1 + WALK[1] / 100}, MONTHS)
+    assert "mean, spread" in refusal(saved(table))
+
+
+def test_a_station_number_beside_dates_is_no_path(saved):
+    table = pd.DataFrame({"site_no": 1646500, "date": MONTHS, "flow": WALK[0], "cd": "A"})
+    assert_read(saved(table, index=False), WALK[:1])
+
+
+def test_rain_is_not_pooled_with_temperatures():
+    weather = {"Lampo": RNG.normal(15, 4, 240), "Sade": RNG.gamma(0.3, 10, 240)}
+    assert "different quantities" in refusal(pd.DataFrame(weather, MONTHS), increments=True)
+
+
+def test_columns_named_as_series_are_not_taken_for_times(saved):
+    steps = np.diff(WALK)
+    file = saved(
+        pd.DataFrame(steps.T, columns=[f"{letter}stad" for letter in "abcdef"]), index=False
+    )
+    assert "named as series" in refusal(file)
+    assert_read(saved(pd.DataFrame(steps.T).add_prefix("path_"), index=False), steps)
 
 
 def test_a_label_that_marks_no_jumps_is_left_out():

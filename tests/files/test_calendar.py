@@ -37,6 +37,7 @@ PARTS = [
     (WEEKS, {"year": WEEKS.isocalendar().year.values, "week": WEEKS.isocalendar().week.values}),
     (MONTHS, {"Year": MONTHS.year, "Month": MONTHS.strftime("%b")}),
     (MONTHS, {"Year": MONTHS.year, "Period": MONTHS.strftime("M%m")}),
+    (MONTHS, {"SEAS": ["DJFMAMJJASONDJ"[m - 1 : m + 2] for m in MONTHS.month], "YR": MONTHS.year}),
     (MONTHS, {"month": MONTHS.strftime("%Y%m").astype(int)}),
     (QUARTERS, {"yr": QUARTERS.year, "qtr": QUARTERS.quarter}),
 ]
@@ -109,6 +110,18 @@ def test_a_grid_without_the_names_of_months_is_asked_about(saved):
         assert_read(data, VALUES[:1], unit_times(MONTHS), axes="year,month")
         assert_read(data, GRID.values.T, axes="t,sample")
     assert_read(GRID.reset_index().to_numpy(), VALUES[:1], axes="year,month")
+
+
+def test_twelve_paths_by_year_are_no_grid(saved):
+    paths = fbm(12, np.arange(100), 0.5)
+    table = pd.DataFrame(paths.T, pd.Index(range(1900, 2000), name="year"), range(1, 13))
+    assert_read(table, paths)
+    assert_read(table.rename_axis(columns="plot").stack().rename("value"), paths)
+
+
+def test_a_grid_under_its_first_and_last_year(saved):
+    file = saved(" 1950 1989\n" + GRID.to_csv(header=False, sep=" "))
+    assert_read(file, VALUES[:1], axes="year,month")
 
 
 def test_a_grid_of_months_by_days_is_refused():

@@ -53,6 +53,12 @@ def test_names_select_what_they_say(saved, tmp_path, variable, rows):
         assert_read(data, PATHS[rows], variable=variable)
 
 
+def test_a_pose_table_whose_later_headers_pandas_took_for_rows(saved):
+    table = pd.read_csv(saved(pose()))
+    assert_read(table, PATHS)
+    assert_read(table, PATHS[2:4], variable="body")
+
+
 def test_each_result_is_named_apart():
     names = dfbm.fit(pose(), each=True).hurst["column"].values
     assert names.tolist() == [f"{part}/{axis}" for part in PARTS for axis in "xy"]
@@ -191,7 +197,7 @@ def test_numbers_held_as_text_are_numbers(saved, tmp_path):
     mixed = pd.concat([table[:90].astype(str), table[90:]])
     for data in as_read[2:], tmp_path / "a.parquet", commas, mixed:
         assert_read(data, PATHS, FRAMES)
-    assert "left out the first 2 rows" in assert_read(as_read, PATHS, FRAMES)
+    assert "took the first 2 rows" in assert_read(as_read, PATHS, FRAMES)
     wide = pd.DataFrame(PATHS.T, DAYS, list("abcdef")).astype({"c": str})
     assert_read(wide, PATHS)
     wide.iloc[30, 2] = "lost"

@@ -13,7 +13,7 @@ import pandas as pd
 from dfbm.files.dates import elapsed_days
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_counter, is_whole
-from dfbm.files.tables import roles
+from dfbm.files.tables import checks, roles
 from dfbm.files.tables.sheet import Sheet, Table
 from dfbm.files.time_axis import TimeAxis
 from dfbm.model import AnyArray, Array
@@ -41,14 +41,17 @@ _MONTHS = roles.role(
         )
     )
 )
+_SEASONS = "DJFMAMJJASONDJ"  # a season, such as DJF, stands for the month in its middle
 _NUMBERED_PERIOD = re.compile(r"([MQ])(\d\d?)")  # M01, Q1
 _CYCLES = (12, 24, 52, 53, 365, 366)  # the counts of months, hours, weeks and days
 
 
 def _period_number(name: str) -> float:
-    """Return the number of a month or a quarter from its name, such as Mar, M03 or Q1; or NaN."""
+    """Return the number of a month or a quarter from its name, such as Mar or Q1; or NaN."""
     if numbered := _NUMBERED_PERIOD.fullmatch(name):
         return float(numbered[2])
+    if len(name) == 3 and name in _SEASONS:
+        return _SEASONS.index(name) + 1.0
     rank = roles.rank([name], _MONTHS)
     return np.nan if rank is None else rank + 1.0
 
@@ -256,7 +259,9 @@ def _refuse_possible_grid(sheet: Sheet, year: int, later: list[int]) -> None:
         )
     letters = "".join(sheet.name(column)[:1] for column in later[:12])
     is_bare = len(later) in (12, 13) and sheet.are_unnamed(later)
-    if (count == 12 or is_bare or letters == "JFMAMJJASOND") and len(set(years)) == len(years):
+    if not (count == 12 or is_bare or letters == "JFMAMJJASOND") or len(set(years)) < len(years):
+        return
+    if not checks.columns_wander_apart(sheet.load(later[:12], []).first_rows(later[:12])):
         raise ValueError(
             f"{sheet.describe([year])} holds years, so the next twelve may be their months; if so, "
             "give --axes year,month. If they are twelve paths, give --axes t,sample"

@@ -10,6 +10,8 @@ fBm of any H.
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -18,11 +20,12 @@ from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_whole
 from dfbm.files.rounding import rounding_of
 from dfbm.files.tables import roles
+from dfbm.files.tables.labels import sorted_codes
 from dfbm.files.tables.sheet import Sheet, Table
 from dfbm.model import AnyArray, Array, Indices, Mask
 
 COMPARED_COLUMNS = 64
-_MIN_ROWS = 16  # to contradict a reading
+MIN_ROWS = 16  # to contradict a reading
 _MAX_STEP_RATIO = 30  # between the sizes of the steps of two paths, or of two neighbouring steps
 _MAX_UNNAMED_STEP_RATIO = 1000  # as columns without names may be paths of very different H
 _MAX_COORDINATE_RATIO = 5
@@ -63,13 +66,16 @@ def require_rows_as_paths(
     `title` names a column of the block. Without `may_transpose`, columns that are like paths are
     let through, since `verify` must be free to find that the rows of an array are dependent.
     """
-    if options.axes or options.times_given or len(block) < _MIN_ROWS or block.shape[1] < 2:
+    if options.axes or options.times_given or len(block) < MIN_ROWS or block.shape[1] < 2:
         return
     block = mask(block[:, :COMPARED_COLUMNS], options.missing.numbers)
     with warnings.catch_warnings(action="ignore"):  # a column may be empty, or infinite
         reason = _why_columns_are_unlike(block, title)
-        differences = np.diff(block, min(2, block.shape[1] - 1), axis=1)  # free of level and drift
-        runs_down = may_transpose and np.mean(_follow_row_above(differences)) > 0.25
+        start_alike = (
+            np.ptp(block[0]) == 0 < np.ptp(block[1:, 0]) and np.ptp(block[1:5], axis=1).all()
+        )
+        keep_levels = block.shape[1] > 2 and np.mean(_turn_alike(block)) > 0.5
+        runs_down = may_transpose and (start_alike or keep_levels or columns_wander_apart(block))
     if reason:
         refuse_marks(block, options)
         raise ValueError(
@@ -79,7 +85,7 @@ def require_rows_as_paths(
         )
     if runs_down:
         raise ValueError(
-            "each row follows from the one above, so the paths seem to run down the columns; give "
+            "its rows are no independent paths, so those seem to run down the columns; give "
             "--transpose, or --variable for some of them. If each row is a path after all, give "
             "--axes sample,t"
         )
@@ -96,11 +102,25 @@ def _why_columns_are_unlike(block: Array, title: Callable[[int], str]) -> str | 
     if (np.abs(np.diff(np.log(sizes))) > np.log(_MAX_STEP_RATIO)).any():
         return "neighbouring columns differ greatly in size"
     # Sorted paths follow one another too, but they do not all turn the same way at one time.
-    signs = np.sign(np.diff(block, 2, axis=1))
-    turns_alike = (np.abs(np.nanmean(signs, axis=0)) > 0.9) & (np.isfinite(signs).mean(0) > 0.9)
-    if turns_alike.any() and _follow_row_above(block).any():
+    if _turn_alike(block).any() and _follow_row_above(block).any():
         return "each column keeps a level of its own from row to row"
     return None
+
+
+def _turn_alike(block: Array) -> Mask:
+    """Mark the inner columns at which nearly every row turns up, or nearly every row down."""
+    signs = np.sign(np.diff(block, 2, axis=1))
+    return np.asarray(np.abs(np.nansum(signs, axis=0)) > 0.9 * len(block))
+
+
+def columns_wander_apart(block: Array) -> bool:
+    """Return whether the differences between columns wander, as those between paths do.
+
+    Second differences are taken, which the level and the drift of a row leave alone.
+    """
+    with warnings.catch_warnings(action="ignore"):  # a column may be empty, or infinite
+        differences = np.diff(block, min(2, block.shape[1] - 1), axis=1)
+        return bool(np.mean(_follow_row_above(differences)) > 0.25)
 
 
 def _whole_among_fractions(block: Array) -> int | None:
@@ -110,7 +130,7 @@ def _whole_among_fractions(block: Array) -> int | None:
         return None
     for position, column in enumerate(columns):
         # Large values may be whole only because their digits are limited.
-        is_small = len(column) >= _MIN_ROWS and np.abs(column).max() < 1e5
+        is_small = len(column) >= MIN_ROWS and np.abs(column).max() < 1e5
         if is_small and np.ptp(column) > 0 and is_whole(column):
             return position
     return None
@@ -144,7 +164,9 @@ def require_like_paths(
             return
         elif _step_ratio(block) > (_MAX_UNNAMED_STEP_RATIO if unnamed else _MAX_STEP_RATIO):
             reason = "its columns move on very different scales, unlike paths"
-        elif _have_noise_among_them(block, columns_too=dated and not unnamed):
+        elif _have_noise_among_them(block, columns_too=dated and not unnamed) or _differ_in_skew(
+            block
+        ):
             reason = roles.DIFFERENT_QUANTITIES
         else:
             return
@@ -174,7 +196,7 @@ def _counter_among_paths(block: Array) -> int | None:
     shares = (np.abs(steps - usual) <= 0.03 * np.abs(usual)).sum(axis=0) / counts
     # A price may stand still for days, but a label is whole, and never falls back.
     is_label = (block == block.round()).all(axis=0) & (steps >= 0).all(axis=0) & steps.any(axis=0)
-    is_counter = (shares > 0.8) & (counts >= _MIN_ROWS) & ((usual != 0) | is_label)
+    is_counter = (shares > 0.8) & (counts >= MIN_ROWS) & ((usual != 0) | is_label)
     return int(is_counter.argmax()) if is_counter.any() and np.nanmin(shares) < 0.3 else None
 
 
@@ -208,8 +230,21 @@ def _have_noise_among_them(block: Array, *, columns_too: bool) -> bool:
     return bool((wanders[1:] & wanders[:-1] & is_noise[count:] & varies).any())
 
 
+def _differ_in_skew(block: Array) -> bool:
+    """Return whether a few columns are noise, of which one is lopsided as rain is, and one not."""
+    if block.shape[1] > _MAX_QUANTITIES or np.isfinite(block).sum(axis=0).min() < 128:
+        return False
+    low, middle, high = np.nanquantile(block, [0.1, 0.5, 0.9], axis=0)
+    skews = (high + low - 2 * middle) / (high - low)
+    is_noise = np.nanvar(block, axis=0) < 3 * np.nanvar(np.diff(block, axis=0), axis=0)
+    return bool((skews[is_noise] > 0.65).any() and (np.abs(skews) < 0.2)[is_noise].any())
+
+
 def possible_path_labels(sheet: Sheet, used: Sequence[int], options: ReaderOptions) -> list[int]:
-    """Return the first few unused columns that are in runs, and so may yet tell paths apart."""
+    """Return the first few unused columns that may yet tell paths apart.
+
+    Such a column has runs of one label, or counts and may start anew.
+    """
     if options.path_column is not None:
         return []
     return [
@@ -217,24 +252,32 @@ def possible_path_labels(sheet: Sheet, used: Sequence[int], options: ReaderOptio
         for column in sorted(set(sheet.edges).difference(used))[:COMPARED_COLUMNS]
         if not roles.matches(sheet.names(column), roles.TIME)
         and not roles.is_measurement(sheet.names(column))
-        and sheet.is_in_runs(column)
+        and (sheet.is_in_runs(column) or _may_count_frames(sheet, column))
         and sheet.could_label(column)
     ][:4]
 
 
+def _may_count_frames(sheet: Sheet, column: int) -> bool:
+    steps = np.diff(sheet.first_values(column))
+    is_unnamed = not sheet.headers or (sheet.are_unnamed([column]) and bool(sheet.name(column)))
+    return bool(len(steps) and np.mean(steps == 1) > 0.7 and (is_unnamed or steps.min() < 0))
+
+
 def require_unbroken_paths(
     sheet: Sheet,
-    labels: dict[int, AnyArray],
+    labels: dict[int, Any],
     values: AnyArray,
     starts: Indices,
     path_columns: Sequence[int],
 ) -> None:
     """Refuse paths that jump wherever an unused label changes, as several joined paths do.
 
-    `values` are the paths end to end, which begin at `starts`. `labels` has a code for each value.
+    `values` are the paths end to end, which begin at `starts`. `labels` has a Categorical of the
+    same length for each of the `possible_path_labels`.
     """
-    for column, codes in labels.items():
-        changes = codes[1:] != codes[:-1]
+    for column, names in labels.items():
+        counts = not sheet.is_in_runs(column)
+        changes = np.diff(sorted_codes(names)[0]) < 0 if counts else np.diff(names.codes) != 0
         changes[starts[1:] - 1] = False
         if not changes.any():
             continue
@@ -242,10 +285,16 @@ def require_unbroken_paths(
         steps[starts[1:] - 1] = np.nan
         jumps = steps[changes & np.isfinite(steps)]
         ordinary = steps[~changes & (steps > 0)]
-        if not jumps.size or ordinary.size < _MIN_ROWS:
+        if not jumps.size or ordinary.size < MIN_ROWS:
             continue
         largest = max(np.quantile(ordinary, 0.99), 3 * np.median(ordinary))
         if np.median(jumps) > (1 if len(jumps) > 2 else 3) * largest:
+            if counts:
+                raise ValueError(
+                    f"the values jump wherever {sheet.describe([column])} starts anew, so they "
+                    "seem to be several paths; add a column that names them, and give it as "
+                    "--path-column. If they are one, give --path-column none"
+                )
             titles = ",".join(map(sheet.title, [column, *path_columns]))
             otherwise = ",".join(map(sheet.title, path_columns)) or "none"
             raise ValueError(
@@ -255,10 +304,13 @@ def require_unbroken_paths(
 
 
 def is_summary(values: Array, others: Array) -> bool:
-    """Return whether some values follow a statistic of the `others`, which are a row for each."""
-    with warnings.catch_warnings(action="ignore"):  # some may be constant, or missing
-        statistics = [f(others, axis=1) for f in (np.sum, np.median, np.min, np.max, np.std)]
-        return not (np.corrcoef(values, statistics)[0, 1:] < 0.9999).all()
+    """Return whether some values are a statistic of the `others`, which are a row for each."""
+    if others.shape[1] < 2:
+        return False
+    statistics = [np.sum, np.mean, np.median, np.min, np.max, np.std, partial(np.std, ddof=1)]
+    with warnings.catch_warnings(action="ignore"):  # some may be infinite
+        misses = [np.median(np.abs(values - statistic(others, axis=1))) for statistic in statistics]
+        return bool(min(misses) <= 0.02 * values.std() or not values.std())  # or their count
 
 
 def summary_in_last_row(table: Table, rows: Indices, positions: Indices) -> str | None:

@@ -210,10 +210,11 @@ def make_sheet(
         cells = cells_of(column, skipped)
         return [cell.replace(decimal, ".") for cell in cells] if column in texts else cells
 
-    note = f"left out the first {counted(skipped, 'row')}, of words that describe the columns"
+    described = preview.iloc[:skipped].to_numpy(object, na_value="")
+    note = f"took the first {counted(skipped, 'row')} of words for headers"
     return Sheet(
         width=preview.shape[1],
-        headers=headers,
+        headers=headers + [list(map(str, row)) for row in described],
         top_rows=list(preview.iloc[skipped : skipped + SHOWN_ROWS].to_numpy(object)),
         word_columns=frozenset(words),
         first_cells=cache(first_cells),

@@ -106,8 +106,8 @@ def open_long(
     if not path_columns:
         return None
     keys = _KeyColumns(path=path_columns, hurst=hurst, component=component, time=time_columns)
-    if path_ranks[path_columns[0]] == _UNUSUAL_RANK:
-        _refuse_parts_of_a_date(sheet, table, keys)
+    if path_ranks[path_columns[0]] == _UNUSUAL_RANK and value_columns:
+        _refuse_parts_of_a_date(sheet, table, keys, table.column(value_columns[0]))
     if values_error is not None:
         raise values_error
     if options.transpose:
@@ -122,7 +122,8 @@ def open_long(
         keys = keys._replace(time=[])
         times = None
     contents = _gather_paths(sheet, table, keys, times, values, options)
-    source = f"values from {sheet.describe(list(values))}, for each {sheet.titles(keys.labels)}"
+    each = f"name in {sheet.describe(keys.labels)}" if unnamed else sheet.titles(keys.labels)
+    source = f"values from {sheet.describe(list(values))}, for each {each}"
     used = [*keys.labels, *keys.time, *values]
     note = roles.left_out_note(sheet, used, were_chosen=bool(given_values))
     return contents.found_in(source).with_notes(*table.notes, note)
@@ -214,21 +215,29 @@ def _choose_path_columns(
     return [column for column in suitable if ranks[column] == roles.PATH_RANK] or suitable[:1]
 
 
-def _refuse_parts_of_a_date(sheet: Sheet, table: Table, keys: _KeyColumns) -> None:
+def _refuse_parts_of_a_date(
+    sheet: Sheet, table: Table, keys: _KeyColumns, values: AnyArray
+) -> None:
     """Refuse times and unusually named paths that may be years and their months or days."""
-    if len(keys.time) > 1 or keys.time[0] in table.labels:
+    time = keys.time[0]
+    path = keys.path[0]
+    if len(keys.time) > 1 or time in table.labels:
         return
-    columns = [keys.time[0], keys.path[0]]
-    numbers = [pd.unique(table.column(keys.time[0])), sorted_codes(table.labels[keys.path[0]])[1]]
-    if not may_be_date_parts(*numbers):
-        columns.reverse()
-        numbers.reverse()
-    if may_be_date_parts(*numbers):
-        titles = ",".join(map(sheet.title, columns))
-        raise ValueError(
-            f"{sheet.describe(columns)} may be the parts of a date; if so, give --time-column "
-            f"{titles}, and if not, --path-column {sheet.title(keys.path[0])}"
-        )
+    codes, names = sorted_codes(table.labels[path])
+    times = pd.unique(table.column(time))
+    if may_be_date_parts(names, times):
+        raise _date_parts_error(sheet, [path, time], f"--path-column {sheet.title(path)}")
+    if may_be_date_parts(times, names):
+        by_year = pd.Series(values).groupby([table.column(time), codes]).first().unstack()
+        if not checks.columns_wander_apart(by_year.to_numpy(np.float64)):
+            raise _date_parts_error(sheet, [time, path], f"--path-column {sheet.title(path)}")
+
+
+def _date_parts_error(sheet: Sheet, columns: list[int], otherwise: str) -> ValueError:
+    return ValueError(
+        f"{sheet.describe(columns)} may be the parts of a date; if so, give --time-column "
+        f"{','.join(map(sheet.title, columns))}, and if not, {otherwise}"
+    )
 
 
 def refuse_unnamed_long_table(sheet: Sheet) -> None:
@@ -236,21 +245,26 @@ def refuse_unnamed_long_table(sheet: Sheet) -> None:
     labels = [column for column in range(sheet.width) if sheet.could_label(column)]
     if len(labels) < 2 or sheet.width < 3 or not any(map(sheet.is_in_runs, labels)):
         return
-    table = sheet.load([], labels[:_MAX_KEY_COLUMNS])
-    for key in _unique_keys(table):
-        codes = {column: sorted_codes(table.labels[column]) for column in key}
-        changes = {column: np.mean(np.diff(codes[column][0]) != 0) for column in key}
-        path, time, *others = sorted(key, key=changes.__getitem__)
-        if may_be_date_parts(codes[path][1], codes[time][1]):
+    labels = labels[:_MAX_KEY_COLUMNS]
+    table = sheet.load([], labels)
+    for key in map(sorted, _unique_keys(table)):
+        codes, names = zip(*(sorted_codes(table.labels[column]) for column in key), strict=True)
+        if may_be_date_parts(*names[:2]) or may_be_date_parts(*names[1::-1]):
             return
-        if not others and changes[path] < 0.4 and time not in sheet.word_columns:
-            values = [column for column in sheet.numeric if column not in key]
-            raise ValueError(
-                "seems to have one row for each path and time, but no header; add one, or give "
-                f"--path-column {sheet.title(path)} and --time-column {sheet.title(time)} "
-                "(or the reverse), and "
-                f"--variable, one or more (with commas) of: {sheet.titles(values)}"
-            )
+        values = [column for column in sheet.numeric if column not in key]
+        if len(key) > 2 or not values or min(np.mean(np.diff(part) != 0) for part in codes) > 0.4:
+            continue
+        # Values change less within a path than between paths.
+        column = next((c for c in values if c not in labels), values[0])
+        series = pd.Series(sheet.load([column], []).column(column))
+        steps = [series.groupby(part).diff().abs().median() for part in codes]
+        is_first = key[0] in sheet.word_columns or steps[0] <= steps[1]
+        path, time = key if is_first and key[1] not in sheet.word_columns else key[::-1]
+        raise ValueError(
+            "seems to have one row for each path and time, but no header; add one, or give "
+            f"--path-column {sheet.title(path)}, --time-column {sheet.title(time)}, and "
+            f"--variable, one or more (with commas) of: {sheet.titles(values)}"
+        )
 
 
 def _find_step_column(sheet: Sheet, given_paths: list[int], taken: set[int]) -> list[int]:
@@ -281,11 +295,7 @@ def _find_step_column(sheet: Sheet, given_paths: list[int], taken: set[int]) -> 
         return list(keys[0] - paths)
     columns = sorted(set.union(*keys))
     if may_be_date_parts(*(sorted_codes(table.labels[column])[1] for column in columns[:2])):
-        titles = ",".join(map(sheet.title, columns))
-        raise ValueError(
-            f"{sheet.describe(columns)} may be the parts of a date; if so, give --time-column "
-            f"{titles}, and if not, --path-column and --time-column"
-        )
+        raise _date_parts_error(sheet, columns, "--path-column and --time-column")
     raise ValueError(
         "seems to have one row for each path and time; give --path-column and --time-column, "
         f"from among: {sheet.titles(columns)}"
@@ -350,8 +360,8 @@ def _gather_paths(
         raise ValueError("its first column of values rises evenly; if so, give it as --time-column")
     if options.path_column is None and not (row_times and row_times.dated):
         unused = set(table.labels).difference(keys.labels, keys.time)
-        unused_codes = {column: table.labels[column].codes[selection] for column in unused}
-        checks.require_unbroken_paths(sheet, unused_codes, tracks[0].values, starts[:-1], keys.path)
+        others = {column: table.labels[column][selection] for column in unused}
+        checks.require_unbroken_paths(sheet, others, tracks[0].values, starts[:-1], keys.path)
 
     first_rows = rows[starts[:-1]]
     arrangement = arrange(

@@ -55,8 +55,9 @@ QUANTITY = role(
     r"rets?|logprice|cpi|gdp|inflation|unemployment|"
     r"logreturns?|dividends?|marketcap|volatility|variance|rate|yield|temp|temperature|pressure|"
     r"humidity|wind|windspeed|rain|rainfall|precipitation|flow|discharge|level|height|weight|"
-    r"velocity|speed|acceleration|force|energy|voltage|current|power|position|angle|likelihood|"
-    r"(?:raw)?mass|size|ecc|signal|ep|quality|radius|area|(?:mean|max|total)?intensity|snr"
+    r"t2m.*|t(?:max|min|avg|mean)|prcp|prec(?:ip|tot).*|rh2?m?|wspd|wdir|pres|slp|snow|snwd|runoff|"
+    r"unc|uncertainty|err|error|velocity|speed|acceleration|force|energy|voltage|current|power|position|angle|"
+    r"likelihood|(?:raw)?mass|size|ecc|signal|ep|quality|radius|area|(?:mean|max|total)?intensity|snr"
 )
 _COMPONENT = role(r"component|coordinate|coord|axis|dim|dimension")
 PART_OF_DATE = role(r"month|quarter|hour|minute|second")
@@ -66,6 +67,7 @@ TOTAL = re.compile(
     r"stdev|std\.? ?dev\.?|sd|min|max|count|all):?|Σ",
     re.IGNORECASE,
 )
+TICKER = re.compile(r"[A-Z]{1,5}(?:[.-][A-Z]+)?")
 _POSE = re.compile(r".+[._ -](?:(?P<axis>[xyz])|likelihood|score|conf|confidence|prob|p)", re.I)
 _LENGTH_UNIT = re.compile(r"[(\[]?(?:px|pixels?|[uµμnm]m|microns?)[)\]]?", re.IGNORECASE)
 
@@ -170,8 +172,9 @@ def wide_value_columns(sheet: Sheet, columns: list[int]) -> list[int]:
     if coordinates := coordinate_columns(sheet, columns):
         return coordinates
     for header in [] if are_numbered(sheet, columns) else sheet.headers:
-        names = {header[column].lower() for column in columns}
-        quantities = [name for name in names if matches([name], QUANTITY)]
+        names = {header[column] for column in columns}
+        summaries = [name for name in names if TOTAL.fullmatch(name) and not TICKER.fullmatch(name)]
+        quantities = [name for name in names if matches([name], QUANTITY) or name in summaries]
         if len(names) > 1 and 3 * len(quantities) >= len(names):
             raise choice_error(sheet, columns, DIFFERENT_QUANTITIES)
     return columns
@@ -179,7 +182,8 @@ def wide_value_columns(sheet: Sheet, columns: list[int]) -> list[int]:
 
 def coordinate_columns(sheet: Sheet, columns: list[int]) -> list[int]:
     """Return those of several columns that are plainly coordinates, such as x or head_x."""
-    if len(columns) < 2 or are_numbered(sheet, columns):
+    has_coordinate = any(matches(sheet.names(column), COORDINATE) for column in columns[:64])
+    if len(columns) < 2 or (are_numbered(sheet, columns) and not has_coordinate):
         return []
     poses = {column: _POSE.fullmatch(sheet.name(column)) for column in columns}
     axes = [column for column, pose in poses.items() if pose and pose["axis"]]

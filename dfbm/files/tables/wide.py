@@ -45,7 +45,6 @@ from dfbm.model.formatting import counted
 
 _MAX_NAMED_COLUMNS = 2**16  # whose names are kept
 _MAX_ROWS_TO_SUM = 2**22  # in search of an unnamed row of totals
-_TICKER = re.compile(r"[A-Z]{1,5}(?:[.-][A-Z]+)?")
 
 
 class _Direction(NamedTuple):
@@ -76,8 +75,8 @@ def open_wide(
         not_values = {*time_columns, *time_candidates(sheet)}
         columns = [column for column in sheet.numeric if column not in not_values]
         if time_columns and len(columns) > 1:
-            date_parts = {column for column in sheet.edges if is_date_part(sheet, column)}
-            columns = [column for column in columns if column not in date_parts]
+            labels = {c for c in sheet.edges if is_date_part(sheet, c) or _is_code(sheet, c)}
+            columns = [column for column in columns if column not in labels] or columns
         columns = _without_labels_or_totals(sheet, columns)
     if not columns:
         raise ValueError("holds times but no paths")
@@ -97,9 +96,9 @@ def open_wide(
             down = down or bool(roles.coordinate_columns(sheet, columns))
             columns = roles.wide_value_columns(sheet, columns)
 
-    labels = _row_labels(sheet, columns)
-    if not down and (len(columns) > 1 or labels.hurst or sheet.width < 2 or not sheet.headers):
-        return _read_rows_or_single_column(sheet, columns, labels, options)
+    row_labels = _row_labels(sheet, columns)
+    if not down and (len(columns) > 1 or row_labels.hurst or sheet.width < 2 or not sheet.headers):
+        return _read_rows_or_single_column(sheet, columns, row_labels, options)
     numbers = {*columns, *direction.time_columns} - sheet.word_columns
     words = set(direction.time_columns) - numbers
     if not direction.time_columns and is_increasing(np.append(0, 1 + sheet.first_values(0))):
@@ -109,6 +108,13 @@ def open_wide(
     table = sheet.load(sorted(numbers), sorted(words))
     further_columns = table.number_columns[table.number_columns >= sheet.width]
     return _read_down_columns(sheet, table, np.append(columns, further_columns), direction, options)
+
+
+def _is_code(sheet: Sheet, column: int) -> bool:
+    """Return whether a column is named for a number such as site_no, and holds whole numbers."""
+    return (
+        bool(sheet.name(column)) and is_index_name(sheet.name(column)) and sheet.could_label(column)
+    )
 
 
 def _without_labels_or_totals(sheet: Sheet, columns: list[int]) -> list[int]:
@@ -130,12 +136,18 @@ def _without_labels_or_totals(sheet: Sheet, columns: list[int]) -> list[int]:
 
 
 def _is_total(sheet: Sheet, column: int, columns: list[int]) -> bool:
-    """Return whether a column is named as a summary. Among tickers, such as ALL, it must be one."""
+    """Return whether a column is named as a summary, and is one.
+
+    The name is enough beside many paths, unless those are tickers, such as ALL. Beside a few
+    columns, `mean` may be the very series.
+    """
     if not roles.TOTAL.fullmatch(sheet.name(column)):
         return False
-    if sheet.name(column) in ("TOTAL", "MEAN") or not all(
-        _TICKER.fullmatch(sheet.name(c)) for c in columns
-    ):
+    others = [
+        c for c in columns[: checks.COMPARED_COLUMNS] if not roles.TOTAL.fullmatch(sheet.name(c))
+    ]
+    are_many = len(others) > 8 or (len(others) > 1 and roles.are_numbered(sheet, others))
+    if are_many and not all(roles.TICKER.fullmatch(sheet.name(c)) for c in [column, *others]):
         return True
     values = sheet.first_values(column)
     complete = [c for c in columns if c != column and len(sheet.first_values(c)) == len(values)]
@@ -216,26 +228,22 @@ def _direction_without_time_column(
     if header is not None and (header.dated or not is_whole(header.times)):
         return _ALONG_ROWS
     header_may_number_paths = header is not None
-    values_decide = header_may_number_paths or _may_run_down(sheet, columns)
-    runs_down = checks.values_run_down(sheet, columns) if values_decide or time_columns else None
-    if values_decide and runs_down:
+    runs_down = checks.values_run_down(sheet, columns)
+    names = [re.sub(r"\d", "", sheet.name(column)) for column in columns[: checks.COMPARED_COLUMNS]]
+    named_as_paths = all(roles.rank([name], roles.PATH) == roles.PATH_RANK for name in names)
+    # To some, sample_1 is the first value of a signal.
+    if named_as_paths and runs_down is not False and not names[0].lower().startswith("sample"):
+        return down
+    # Otherwise text has a path in each row.
+    values_may_decide = (named_as_paths or not sheet.from_text) and len(
+        sheet.first_cells(columns[0])
+    ) >= 16
+    if runs_down and (header_may_number_paths or values_may_decide):
         return down
     has_fractional_times = bool(time_columns) and not is_whole(index)
     if has_fractional_times and not header_may_number_paths and runs_down is not False:
         return down
     return _ALONG_ROWS
-
-
-def _may_run_down(sheet: Sheet, columns: list[int]) -> bool:
-    """Return whether paths may run down a table that has no times.
-
-    Text has a path in each row, unless its columns have names such as path_1.
-    """
-    if len(sheet.first_cells(columns[0])) < 16:
-        return False
-    names = [re.sub(r"\d", "", sheet.name(column)) for column in columns[: checks.COMPARED_COLUMNS]]
-    named_as_paths = all(roles.rank([name], roles.PATH) == roles.PATH_RANK for name in names)
-    return named_as_paths or not sheet.from_text
 
 
 def _read_down_columns(
@@ -263,7 +271,8 @@ def _read_down_columns(
 
     if len(columns) > 1 and options.variable is None:
         paths = table.first_columns(columns)[:, first_row:]
-        if is_counter(paths[0]) or (is_count_with_gaps(paths[0]) and not is_whole(paths[1])):
+        skips_rows = is_count_with_gaps(paths[0]) and np.ptp(np.diff(paths[0])) > 0
+        if is_counter(paths[0]) or (skips_rows and not is_whole(paths[1])):
             paths = paths[1:]
             columns = columns[1:]
         if not time_columns and len(paths) > 1:
@@ -279,16 +288,16 @@ def _read_down_columns(
         checks.require_like_paths(
             sheet, columns.tolist(), block, options, dated=bool(times and times.dated)
         )
+    unused = {c: labels for c, labels in table.labels.items() if c not in time_columns}
     if not time_columns and table.number_columns[0] == 0 and columns[0] != 0:
         times = _uneven_first_column(sheet, table.column(0)[rows], options)
         time_columns = [] if times is None else [0]
-    if not (times and times.dated) and options.path_column is None:
-        codes = {
-            c: labels.codes[rows] for c, labels in table.labels.items() if c not in time_columns
-        }
-        if codes:
-            values = table.column(columns[0])[rows]
-            checks.require_unbroken_paths(sheet, codes, values, np.zeros(1, int), [])
+        if (np.diff(table.column(0)) < 0).any():
+            unused[0] = pd.Categorical(table.column(0))
+    if unused and not (times and times.dated) and options.path_column is None:
+        unused = {column: labels[rows] for column, labels in unused.items()}
+        values = table.column(columns[0])[rows]
+        checks.require_unbroken_paths(sheet, unused, values, np.zeros(1, int), [])
 
     contents = replace(_columns_as_paths(sheet, table, columns, rows), time_axis=times)
     if dropped := len(table.numbers) - first_row - len(rows):
@@ -448,6 +457,7 @@ def _read_along_rows(
             options,
             may_transpose=True,
         )
+        _refuse_columns_named_apart(sheet, columns.tolist(), len(block), options)
     notes = list(table.notes)
     if first_row and times is None:
         notes.append(f"left out line {sheet.first_line}, which counts the columns")
@@ -472,6 +482,21 @@ def _read_along_rows(
         contents = replace(contents, names={"path": names})
     note = roles.left_out_note(sheet, [*columns.tolist(), *keys], were_chosen=False)
     return contents.with_notes(*notes, totals_note, note)
+
+
+def _refuse_columns_named_apart(
+    sheet: Sheet, columns: list[int], rows: int, options: ReaderOptions
+) -> None:
+    """Refuse to take columns named Oslo or Bergen for times, unless their values show it."""
+    names = [sheet.name(column) for column in columns[: checks.COMPARED_COLUMNS]]
+    are_words = all(len(name) > 1 and not name_pattern(name) for name in names)
+    if not are_words or rows < checks.MIN_ROWS or options.axes or options.times_given:
+        return
+    if checks.values_run_down(sheet, columns) is not False:
+        raise ValueError(
+            "its columns are named as series are, but it has no times; give --transpose or "
+            "--variable if the paths run down the columns, or --axes sample,t if each row is one"
+        )
 
 
 def _find_row_of_times(

@@ -184,6 +184,9 @@ def _find_first_row(rows: list[list[str]], lines: list[Line]) -> int:
             column = next(column for column, cell in enumerate(cells) if is_word(cell))
             where = f"line {lines[index].number}, column {column + 1}"
             raise ValueError(f"{where}: {cells[column][:40]!r} is not a number")
+        is_size = len(cells) <= 3 < len(usual) / 2 and all(map(str.isdecimal, cells))
+        if is_size and not header and all(len(row) >= len(usual) for row in below[:_MIN_ROWS]):
+            continue  # such as the first and the last year, or the counts of rows and columns
         if _names_columns(cells, usual):
             header = cells
         elif _is_like_data(cells, usual, below, is_below_header=bool(header)):
