@@ -165,6 +165,16 @@ def map_npy(path: Path) -> AnyArray:
     return array
 
 
+def natural_order(names: Iterable[str]) -> list[str]:
+    """Sort names by the values of the numbers in them, so that part2 comes before part10."""
+
+    def key(name: str) -> list[Any]:
+        pieces = re.split(r"([0-9]+)", name)
+        return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
+
+    return sorted(names, key=key)
+
+
 def listed(names: Iterable[object], most: int = 12) -> str:
     """Join the first few of some names from a file, in a form that is safe to print."""
     names = list(names)

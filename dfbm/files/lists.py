@@ -5,7 +5,7 @@ long table.
 """
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -30,16 +30,6 @@ _POSITION_FIELDS = (
     re.compile(r"[xyz]", re.IGNORECASE),
     re.compile(r"xyz?|pos|positions?|coords?|coordinates|paths?|track|trajectory", re.IGNORECASE),
 )
-
-
-def natural_order(names: Iterable[str]) -> list[str]:
-    """Sort names by the values of the numbers in them, so that part2 comes before part10."""
-
-    def key(name: str) -> list[Any]:
-        pieces = re.split(r"([0-9]+)", name)
-        return [int(piece) if place % 2 else piece for place, piece in enumerate(pieces)]
-
-    return sorted(names, key=key)
 
 
 def open_sequence(items: Sequence[Any], options: ReaderOptions) -> Contents:
@@ -71,11 +61,11 @@ def open_list(
     time_attrs: Mapping[Any, Any] | None = None,
 ) -> Contents:
     """Read paths or tracks of any lengths. Unless they have times, they all begin together."""
-    tracks: list[Any] = [np.ma.asarray(path) for path in paths]
+    tracks: list[Any] = [np.asanyarray(path) for path in paths]
     tracks = [track.astype(np.float64) if track.dtype == object else track for track in tracks]
-    for track in tracks:
-        require_real(track.dtype)
-    if all(np.squeeze(track).ndim < 2 for track in tracks):
+    for dtype in {track.dtype for track in tracks}:
+        require_real(dtype)
+    if all(track.size in (0, max(track.shape, default=1)) for track in tracks):
         tracks = [track.ravel() for track in tracks]
     if options.axes and times is None and len({track.shape for track in tracks}) == 1:
         return open_bare_array(np.ma.stack(tracks), options)
@@ -95,7 +85,7 @@ def open_list(
         return contents
 
     rows = [track[:, axis] for axis in range(tracks[0].shape[1]) for track in tracks]
-    values = np.concatenate([row.data for row in rows])
+    values = np.concatenate(list(map(np.asarray, rows)))
     masked = np.concatenate([np.ma.getmaskarray(row) for row in rows])
     lengths = [row.size for row in rows]
     joined = Tracks.from_lengths(lengths, values.astype(np.float64)).filter_values(~masked)
@@ -103,7 +93,7 @@ def open_list(
 
 
 def _filled(values: Any) -> AnyArray:
-    return np.asarray(values.astype(float_type(values.dtype)).filled(np.nan))
+    return np.asarray(np.ma.filled(values.astype(float_type(values.dtype)), np.nan))
 
 
 def _long_table(tracks: list[Any], times: Sequence[AnyArray] | None, name: str) -> pd.DataFrame:

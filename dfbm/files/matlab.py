@@ -1,8 +1,8 @@
 """List the variables of a MATLAB file, of version 7 or less or of version 7.3, which is HDF5.
 
-Both are first put in one form: a struct is a dict, a cell array or a struct array is a list, and
-anything else is a `StoredArray`. A struct's fields are then listed as `name/field`. Only the plain
-arrays of version 7.3 are read lazily.
+Both are first put in one form: a struct is a dict, a cell array or a struct array is a list, text
+is None, and numbers are an array. What is not loaded is a `StoredArray`: a plain array of version
+7.3, which is read lazily, or an object. A struct's fields are then listed as `name/field`.
 """
 
 import math
@@ -33,7 +33,6 @@ from dfbm.files.recognition import is_time_name
 from dfbm.files.stored_array import ROWS, STRUCTS, StoredArray, require_few_arrays
 from dfbm.model import AnyArray
 
-_TEXT = StoredArray.in_memory(np.array(""))
 _CLASSES_WITHOUT_PATHS = (
     "char",
     "string",
@@ -78,13 +77,11 @@ def open_mat73(path: Path, options: ReaderOptions) -> Contents:
     with file, decoding("a MATLAB file"):
         chosen = _chosen_variable(options)
         reader = _Hdf5Reader(path, file)
-        variables = {
-            name: reader.convert(node)
-            if chosen not in file or name == chosen or is_time_name(name) or _is_plain(node)
-            else _unreadable("not loaded", 0)
-            for name, node in file.items()
-            if not name.startswith("#")
-        }
+        variables = {}
+        for name, node in file.items():
+            is_needed = chosen not in file or name == chosen or is_time_name(name)
+            if not name.startswith("#") and (is_needed or _is_plain(node)):
+                variables[name] = reader.convert(node)
     return _open_variables(variables, options)
 
 
@@ -94,7 +91,8 @@ def _chosen_variable(options: ReaderOptions) -> str:
 
 def _open_variables(variables: dict[str, Any], options: ReaderOptions) -> Contents:
     axis_count = len(given_roles(options)) if options.axes else None
-    arrays = dict(_flattened(variables, ""))
+    fields = _fields(variables, "/")
+    arrays = {name: _describe(x) for name, x in fields if isinstance(x, StoredArray) or _count(x)}
     require_few_arrays(len(arrays))
     for name, array in arrays.items():
         if not array.form and len(array.shape) != axis_count:  # MATLAB's vectors are matrices
@@ -112,51 +110,53 @@ def _slice_squeezed(read: Slicer, shape: tuple[int, ...], index: Index) -> AnyAr
     return np.squeeze(values, tuple(axis for axis, size in enumerate(shape) if size == 1))
 
 
-def _flattened(struct: dict[str, Any], prefix: str) -> Iterator[tuple[str, StoredArray]]:
+def _fields(struct: dict[str, Any], separator: str) -> Iterator[tuple[str, Any]]:
+    """Yield a struct's fields, and those of the structs within it, by their full names."""
     for name, value in struct.items():
         if isinstance(value, dict):
-            yield from _flattened(value, f"{prefix}{name}/")
-        elif value is not _TEXT:
-            yield prefix + name, _list_as_array(value) if isinstance(value, list) else value
+            yield from ((name + separator + inner, x) for inner, x in _fields(value, separator))
+        else:
+            yield name, value
 
 
-def _list_as_array(items: list[Any]) -> StoredArray:
-    """Describe the elements of a cell array or a struct array."""
-    count = _count(items)
-    if not count:
-        return _TEXT
-    elements = np.empty(len(items), object)
-    if all(map(_is_numbers, items)):
-        for index, item in enumerate(items):
-            elements[index] = item.load()
-        if count == len(items) and all(item.size == 1 for item in items):
-            return StoredArray.in_memory(np.concatenate(list(elements), axis=None))
-        return StoredArray.in_memory(elements, ROWS, count)
-    if not all(isinstance(item, dict) for item in items):
-        return _unreadable("a cell array of unlike things, or of further cells", count)
-    for index, item in enumerate(items):
-        fields = _flattened(item, "")
-        elements[index] = {name.replace("/", "."): x.load() for name, x in fields if _is_numbers(x)}
-    sizes = [field.size for element in elements for field in element.values()]
+def _describe(value: Any) -> StoredArray:
+    if isinstance(value, StoredArray):
+        return value
+    if isinstance(value, np.ndarray):
+        return StoredArray.in_memory(value)
+    if all(isinstance(item, dict) for item in value):
+        return _describe_structs(value)
+    if all(map(_is_numbers, value)):
+        if all(item.size == 1 for item in value):
+            return StoredArray.in_memory(np.concatenate(value, axis=None))
+        return StoredArray.in_memory(np.fromiter(value, object), ROWS, _count(value))
+    return _unreadable("a cell array of unlike things, or of further cells", _count(value))
+
+
+def _describe_structs(structs: list[dict[str, Any]]) -> StoredArray:
+    """Describe a struct array, whose elements are tracks, or else the rows of a table."""
+    count = _count(structs)
+    numbers = [{name: x for name, x in _fields(item, ".") if _is_numbers(x)} for item in structs]
+    sizes = [field.size for element in numbers for field in element.values()]
     if 2 * sum(sizes) < count:
-        names = listed(items[0])
+        names = listed(structs[0])
         return _unreadable(f"a struct array whose fields ({names}) hold cells or objects", count)
-    first = elements[0]
-    if set(sizes) == {1} and all(x.keys() == first.keys() for x in elements):  # each is a row
-        columns = {name: np.concatenate([x[name] for x in elements], axis=None) for name in first}
-        return StoredArray.in_memory(as_records(columns))
-    return StoredArray.in_memory(elements, STRUCTS, count)
+    names_of_first = numbers[0].keys()
+    if set(sizes) != {1} or any(element.keys() != names_of_first for element in numbers):
+        return StoredArray.in_memory(np.fromiter(numbers, object), STRUCTS, count)
+    columns = {name: np.concatenate([x[name] for x in numbers], axis=None) for name in numbers[0]}
+    return StoredArray.in_memory(as_records(columns))
 
 
 def _is_numbers(value: Any) -> bool:
-    return isinstance(value, StoredArray) and not value.form and value.dtype.kind in "fiu"
+    return isinstance(value, np.ndarray) and value.dtype.kind in "fiu"
 
 
 def _count(value: Any) -> int:
     """Return the number of values in a variable, at any depth."""
-    if isinstance(value, StoredArray):
-        return 0 if value is _TEXT else value.size
-    return sum(map(_count, value.values() if isinstance(value, dict) else value))
+    if isinstance(value, dict | list):
+        return sum(map(_count, value.values() if isinstance(value, dict) else value))
+    return 0 if value is None else int(value.size)
 
 
 def _unreadable(what: str, count: int) -> StoredArray:
@@ -175,6 +175,8 @@ def _own_name(name: str, value: Any) -> str:
 
 
 def _from_scipy(value: Any, hidden_values: int) -> Any:
+    if type(value) is np.ndarray and value.dtype.kind in "fiuc":
+        return value
     from scipy.io.matlab import MatlabFunction, MatlabOpaque
     from scipy.sparse import issparse
 
@@ -185,7 +187,7 @@ def _from_scipy(value: Any, hidden_values: int) -> Any:
         is_bytes = isinstance(matlab_class, bytes)
         return _object(matlab_class.decode() if is_bytes else matlab_class, hidden_values)
     if isinstance(value, MatlabFunction) or not isinstance(value, np.ndarray):
-        return _TEXT
+        return None
     if value.dtype.names:
         structs = [
             {name: _from_scipy(element[name], hidden_values) for name in value.dtype.names}
@@ -195,7 +197,7 @@ def _from_scipy(value: Any, hidden_values: int) -> Any:
     if value.dtype == object:
         cells = [_from_scipy(cell, hidden_values) for cell in value.ravel()]
         return cells[0] if len(cells) == 1 else cells
-    return _TEXT if value.dtype.kind in "SU" else StoredArray.in_memory(value)
+    return None
 
 
 def _is_plain(node: Any) -> bool:
@@ -211,12 +213,12 @@ class _Hdf5Reader:
         self._loaded_values = 0
 
     def convert(self, node: Any, depth: int = 0, *, load: bool = False) -> Any:
-        """Return a node as a dict, a list or a `StoredArray`, which with `load` is in memory."""
+        """Convert a node. Without `load`, a plain array is left in the file."""
         if depth > _MAX_DEPTH:
             raise ValueError(f"its structs and cells are nested more than {_MAX_DEPTH} deep")
         matlab_class = np.asarray(node.attrs.get("MATLAB_class", b"")).astype(str).item()
         if matlab_class == "char":
-            return _TEXT
+            return None
         if "MATLAB_object_decode" in node.attrs:
             return _object(matlab_class, self._hidden_values())
         if "MATLAB_sparse" in node.attrs:
@@ -224,7 +226,7 @@ class _Hdf5Reader:
         if isinstance(node, h5py.Group):
             return self._struct(node, depth + 1, load=load)
         if node.attrs.get("MATLAB_empty"):  # the array holds its own shape
-            return StoredArray.in_memory(np.empty((0, 0)))
+            return np.empty((0, 0))
         require_plausible(self._path, node)
         if node.dtype.names:
             return _unreadable("complex", node.size)
@@ -234,7 +236,7 @@ class _Hdf5Reader:
         self._loaded_values += node.size
         require_fits_in_memory(self._loaded_values, "what MATLAB's cells and struct arrays hold")
         if _is_plain(node):
-            return StoredArray.in_memory(node[()].T)
+            return node[()].T
         references = node[()].T.ravel()
         return [self.convert(self._file[item], depth + 1, load=True) for item in references]
 

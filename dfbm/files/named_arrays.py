@@ -8,10 +8,10 @@ in favour of a smaller one: the user is asked instead.
 import math
 import re
 from collections import Counter
-from collections.abc import Hashable, Iterator, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -24,20 +24,23 @@ from dfbm.files.contents import Contents
 from dfbm.files.formats import (
     MAX_VALUES_IN_MEMORY,
     listed,
+    natural_order,
     require_fits_in_memory,
     require_plausible_shape,
 )
-from dfbm.files.lists import natural_order, open_list, open_structs
+from dfbm.files.lists import open_list, open_structs
 from dfbm.files.options import ReaderOptions
-from dfbm.files.recognition import is_hurst_name, is_time_name
+from dfbm.files.recognition import is_hurst_name, is_time_name, name_pattern
 from dfbm.files.stored_array import ROWS, STRUCTS, StoredArray
+from dfbm.files.tables.checks import COMPARED_COLUMNS
 from dfbm.files.tables.frames import open_records
 from dfbm.model import AnyArray
 
 # The attributes in which CF names the arrays that only describe another.
 _REFERENCES = ("bounds", "climatology", "grid_mapping", "ancillary_variables", "cell_measures")
 _BOUNDS = re.compile(r".+_(?:bnds?|bounds)")
-_NUMBER = re.compile(r"[-+]?\d[\d.]*(?:e[-+]?\d+)?")
+_SPATIAL_DIM = re.compile(r"[xyz]|r?lat(?:itude)?|r?lon(?:gitude)?|p?lev(?:el)?|depth|height")
+_CHECKED_ROWS = 2**14  # of a matrix, that show whether it is a table
 _MIN_STRUCT_SHARE = 0.9  # of a file's values, that a struct array must hold to be its paths
 
 
@@ -71,6 +74,13 @@ def _base_name(name: str) -> str:
     return name.rpartition("/")[2]
 
 
+class _Place(NamedTuple):
+    """The name and the dimensions that a label gets, as a coordinate of the paths."""
+
+    name: str
+    dims: tuple[Hashable, ...]
+
+
 @dataclass(frozen=True, eq=False)
 class NamedArrays:
     """The arrays of a file, by their full names, such as `sim/X` for one in a group."""
@@ -93,10 +103,11 @@ class NamedArrays:
         options = replace(options, variable=fields)
         if stored.form not in ("", ROWS, STRUCTS):
             raise ValueError(f"{listed([name])} is {stored.form}; save it as an array of numbers")
-        if stored.dtype.names:
-            contents, used = self._open_records(name, options)
+        if table := self._open_table(name, options):
+            contents = table
+            used: set[str] = set()
         else:
-            options.refuse_table_options(allow_variable=True)
+            options.refuse_table_options(allow_variable=stored.form == STRUCTS)
             open_form = self._open_tracks if stored.form else self.open_numbers
             contents, used = open_form(name, options)
         contents = contents.found_in(f"variable {listed([name])}")
@@ -121,48 +132,23 @@ class NamedArrays:
     def with_labels(
         self, array: xr.DataArray, name: str, options: ReaderOptions
     ) -> tuple[xr.DataArray, set[str]]:
-        """Give the array called `name` the coordinates that it lacks, and say which those are.
-
-        Where the file does not name the dimensions, times and H go by their lengths. Times that
-        fit two axes belong to the last, unless the options say otherwise.
-        """
+        """Give the array called `name` the coordinates that it lacks, and say which those are."""
         used = set()
-        given = given_dims(array, options)
-        for other in self._vectors_in_reach(name):
+        for other in self._in_reach(name):
             label = self.arrays[other]
-            base = _base_name(other)
-            is_time = self._is_time(other)
-            is_hurst = is_hurst_name(base)
-            shares_dims = len(label.dims) == len(label.shape) <= 1 and {*label.dims} <= {
-                *array.dims
-            }
-            is_declared = other in self._coordinates or (base == "H" and "along" in array.attrs)
-            fitting = [dim for dim in array.dims if array.sizes[dim] == label.size]
-            if base in array.coords:
+            if label.rank > 1 or label.form or label.size > MAX_VALUES_IN_MEMORY:
                 continue
-            if shares_dims and (is_declared or (is_time and label.dims)):
-                names_samples = role_in_name(base) == "sample"
-                if not is_time and not is_hurst and (label.dims != (base,) or names_samples):
-                    continue
-                dims = label.dims
-            elif is_time and label.shape and fitting and not any(map(_is_time, array.coords)):
-                usual = fitting[0] if options.transpose else fitting[-1]
-                dims = (given["t"] if given.get("t") in fitting else usual,)
-                base = base if is_time_name(base) else "t"
-            elif is_hurst and base != "h" and label.shape and "H" not in array.coords:
-                dims = (given.get("H") if given or array.ndim < 3 else array.dims[0],)
-                base = "H"
-                if dims[0] not in fitting:
-                    continue
-            else:
+            place = self._named_place(other, array) or self._place_by_length(other, array, options)
+            if place is None or place.name in array.coords:
                 continue
             values = label.load().ravel()
-            shape = [array.sizes[dim] for dim in dims]
+            shape = [array.sizes[dim] for dim in place.dims]
             if len(values) < math.prod(shape):
                 raise ValueError(f"{listed([other])} has fewer values than its dimension")
             # Along an unlimited dimension, netCDF 4 stores only as much as was written of each.
             values = values[: math.prod(shape)].reshape(shape)
-            array = array.assign_coords({base: (dims, values, without_encoding(label.attrs))})
+            coordinate = xr.Variable(place.dims, values, without_encoding(label.attrs))
+            array = array.assign_coords({place.name: coordinate})
             used.add(other)
         return array, used
 
@@ -182,9 +168,8 @@ class NamedArrays:
             values = np.broadcast_to(np.zeros((), dtype), stored.shape)
         names = stored.dims or [None] * len(stored.shape)
         dims = [dim or f"dim_{axis}" for axis, dim in enumerate(names)]
-        attrs = without_encoding(
-            {**self.group_attrs.get(name.rpartition("/")[0], {}), **stored.attrs}
-        )
+        group = name.rpartition("/")[0]
+        attrs = without_encoding({**self.group_attrs.get(group, {}), **stored.attrs})
         attrs.pop("coordinates", None)
         array, used = self.with_labels(xr.DataArray(values, dims=dims, attrs=attrs), name, options)
         if stored.local:
@@ -192,11 +177,22 @@ class NamedArrays:
         stored.require_written(dims.index(find_axes(array, options).dims["t"]))
         return open_array(array, options, partial(_read_decoded, stored.read, encoding)), used
 
-    def _open_records(self, name: str, options: ReaderOptions) -> tuple[Contents, set[str]]:
-        require_fits_in_memory(self.arrays[name].size, name)
-        contents = open_records(self.arrays[name].load(), options)
-        assert contents is not None
-        return contents, set()
+    def _open_table(self, name: str, options: ReaderOptions) -> Contents | None:
+        """Read records, or a matrix whose columns the options name; return None for paths.
+
+        A matrix that has no labels is refused if it is plainly a table.
+        """
+        stored = self.arrays[name]
+        names_columns = options.variable or options.path_column or options.time_column
+        is_table = stored.is_bare_matrix and (names_columns or "year" in options.axes)
+        if stored.dtype.names or is_table:
+            require_fits_in_memory(stored.size, name)
+            return open_records(stored.load(options.missing.numbers), options)
+        is_narrow = stored.is_bare_matrix and stored.shape[1] <= COMPARED_COLUMNS
+        if is_narrow and not any(map(self._is_time, self._in_reach(name))):
+            first_rows = stored.read((slice(_CHECKED_ROWS), slice(None)))
+            open_records(stored.encoding(options.missing.numbers).decode(first_rows), options)
+        return None
 
     def _open_tracks(self, name: str, options: ReaderOptions) -> tuple[Contents, set[str]]:
         """Read structs or rows. The times of rows are rows too, or one vector for all."""
@@ -205,20 +201,21 @@ class NamedArrays:
         items = stored.load(options.missing.numbers)
         if stored.form == STRUCTS:
             return open_structs(items, name, options), set()
+        lengths = [item.size if len(item) == 1 else len(item) for item in items]
         for other in filter(self._is_time, self._in_reach(name)):
             label = self.arrays[other]
             if label.form == ROWS and label.shape == stored.shape:
                 times = label.load()
-            elif label.rank == 1 and label.size == max(map(len, items)):
+            elif label.rank == 1 and label.size == max(lengths):
                 shared = label.load().ravel()
-                times = [shared[: len(item)] for item in items]
+                times = [shared[:length] for length in lengths]
             else:
                 continue
             return open_list(items, options, times, time_attrs=label.attrs), {other}
         return open_list(items, options), set()
 
     def _split_fields(self, variable: str | None) -> tuple[str | None, str | None]:
-        """Split ARRAY/X,Y into an array and its fields. The only likely array need not be named."""
+        """Split ARRAY/X,Y into an array and its columns. X,Y will do for the only likely array."""
         if variable is None or variable.strip("/") in self.arrays:
             return variable, None
         first, *others = variable.strip("/").split(",")
@@ -226,7 +223,10 @@ class NamedArrays:
         if not name and not self._named(variable) and len(likely := self._likely_paths()) == 1:
             name = likely[0]
         stored = self.arrays.get(name)
-        if stored is None or not (stored.dtype.names or stored.form == STRUCTS):
+        if stored is None:
+            return variable, None
+        has_fields = stored.dtype.names or stored.form == STRUCTS
+        if not has_fields and not (stored.is_bare_matrix and field.isdecimal()):
             return variable, None
         return name, ",".join([field, *map(_base_name, others)])
 
@@ -262,7 +262,9 @@ class NamedArrays:
         names = []
         for name, array in self.arrays.items():
             base = _base_name(name)
-            is_label = name in self._coordinates or base in described or _BOUNDS.fullmatch(base)
+            is_label = (
+                name in self._coordinates or base in described or bool(_BOUNDS.fullmatch(base))
+            )
             if array.rank < 2 or array.form == ROWS:
                 is_label = is_label or self._is_time(name) or base == "H"
             if not is_label and (array.form or array.dtype.kind in "fiucV"):
@@ -274,8 +276,9 @@ class NamedArrays:
         arrays = {name: self.arrays[name] for name in self._data_names if name.startswith(group)}
         if named_paths := [name for name in arrays if _base_name(name) == "paths"]:
             return [name for name in named_paths if "/" not in name] or named_paths
-        timed = {name: x for name, x in arrays.items() if any(map(_is_time, x.dims))}
-        arrays = timed or arrays
+        if timed_sizes := [x.size for x in arrays.values() if _has_time_dim(x)]:
+            largest = max(timed_sizes)
+            arrays = {name: x for name, x in arrays.items() if not _is_static(x, largest)}
         total = sum(array.size for array in arrays.values())
         for name, array in arrays.items():
             if array.form == STRUCTS and array.size >= _MIN_STRUCT_SHARE * total:
@@ -285,19 +288,18 @@ class NamedArrays:
         highest = max(ranks.values(), default=0)
         likely = [name for name, rank in ranks.items() if rank == highest]
         likely = [name for name in likely if "/" not in name] or likely
-        # Arrays such as track1, track2 and so on count together.
         sizes = Counter[str]()
         for name, array in arrays.items():
-            sizes[_NUMBER.sub("0", name)] += array.size
-        largest = max((sizes[_NUMBER.sub("0", name)] for name in likely), default=-1)
-        return likely + [name for name in arrays if sizes[_NUMBER.sub("0", name)] > largest]
+            sizes[_family(name)] += array.size
+        largest = max((sizes[_family(name)] for name in likely), default=-1)
+        return likely + [name for name in arrays if sizes[_family(name)] > largest]
 
     def _numbered_paths(self) -> list[str]:
         """Return vectors such as p1, p2 and p3 in order, if they are paths without times."""
         names = self._likely_paths()
         arrays = [self.arrays[name] for name in names]
         are_vectors = all(x.rank == 1 and x.dtype.kind in "fiu" and not x.form for x in arrays)
-        if len(names) < 3 or not are_vectors or len({_NUMBER.sub("0", x) for x in names}) > 1:
+        if len(names) < 3 or not are_vectors or len({_family(x) for x in names}) > 1:
             return []
         dims = {dim for array in arrays for dim in array.dims}
         has_labels = any(_base_name(name) in dims for name in self._coordinates)
@@ -325,11 +327,37 @@ class NamedArrays:
         ]
         return sorted(others, key=lambda x: (-x.count("/"), not is_time_name(_base_name(x))))
 
-    def _vectors_in_reach(self, name: str) -> Iterator[str]:
-        for other in self._in_reach(name):
-            array = self.arrays[other]
-            if array.rank < 2 and not array.form and array.size <= MAX_VALUES_IN_MEMORY:
-                yield other
+    def _named_place(self, name: str, array: xr.DataArray) -> _Place | None:
+        """Place a label by the name of its dimension, if it may show the times, H or components."""
+        label = self.arrays[name]
+        base = _base_name(name)
+        if len(label.shape) > 1 or len(label.dims) != len(label.shape):
+            return None
+        if name in self._coordinates:
+            labels_own_dim = label.dims == (base,) and role_in_name(base) != "sample"
+            is_needed = labels_own_dim or is_hurst_name(base) or is_time_name(base)
+        else:
+            is_needed = bool(label.dims) and (
+                is_time_name(base) or (base == "H" and "along" in array.attrs)
+            )
+        return _Place(base, label.dims) if is_needed and {*label.dims} <= {*array.dims} else None
+
+    def _place_by_length(
+        self, name: str, array: xr.DataArray, options: ReaderOptions
+    ) -> _Place | None:
+        """Place times or H on an axis of their length. Times that fit two belong to the last."""
+        label = self.arrays[name]
+        base = _base_name(name)
+        fitting = [dim for dim in array.dims if label.shape and array.sizes[dim] == label.size]
+        given = given_dims(array, options)
+        if self._is_time(name) and fitting and not any(is_time_name(str(x)) for x in array.coords):
+            usual = fitting[0] if options.transpose else fitting[-1]
+            dim = given["t"] if given.get("t") in fitting else usual
+            return _Place(base if is_time_name(base) else "t", (dim,))
+        hurst_dim = given.get("H") if given or array.ndim < 3 else array.dims[0]
+        if is_hurst_name(base) and base != "h" and hurst_dim in fitting:
+            return _Place("H", (hurst_dim,))
+        return None
 
     def _left_out(self, used: set[str]) -> str:
         """Return a note on the other arrays, but for coordinates; or an empty string."""
@@ -341,8 +369,20 @@ class NamedArrays:
         return f"left out {listed(unused)}" if unused else ""
 
 
-def _is_time(name: Hashable) -> bool:
-    return role_in_name(name) == "t"
+def _family(name: str) -> str:
+    """Return one name for arrays such as track1, track2 and so on, which count together."""
+    return name_pattern(name) or name
+
+
+def _has_time_dim(array: StoredArray) -> bool:
+    return any(role_in_name(dim) == "t" for dim in array.dims)
+
+
+def _is_static(array: StoredArray, timed_size: int) -> bool:
+    """Return whether an array is a map, or a smaller table, beside one that varies in time."""
+    if _has_time_dim(array) or not any(array.dims):
+        return False
+    return array.size < timed_size or all(_SPATIAL_DIM.fullmatch(str(dim)) for dim in array.dims)
 
 
 def _read_decoded(read: Slicer, encoding: Encoding, index: Index) -> AnyArray:

@@ -8,6 +8,7 @@ array is refused.
 import errno
 import math
 from collections.abc import Hashable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -142,7 +143,7 @@ def _list_hdf5(path: Path) -> NamedArrays:
 
     def visit(name: str, node: Any) -> bool | None:
         is_array = isinstance(node, h5py.Dataset) and node.shape is not None
-        if is_array and "not a netCDF variable" not in str(node.attrs.get("NAME")):
+        if is_array and name not in nodes and not _is_bare_dimension(node):
             nodes[name] = node
         return True if len(nodes) > MAX_ARRAYS else None  # anything but None ends the visit
 
@@ -162,6 +163,10 @@ def _list_hdf5(path: Path) -> NamedArrays:
             return NamedArrays(arrays, {name: _attributes(file[name or "/"]) for name in groups})
 
 
+def _is_bare_dimension(node: Any) -> bool:
+    return bool(node.is_scale) and "not a netCDF variable" in str(node.attrs.get("NAME"))
+
+
 def _describe(path: Path, name: str, node: Any) -> StoredArray:
     attrs = _attributes(node)
     dims = _dimension_names(node)
@@ -178,7 +183,7 @@ def _describe(path: Path, name: str, node: Any) -> StoredArray:
         is_mark = node.fillvalue <= lowest or node.fillvalue > highest
         if is_mark and not _is_filled_with_gaps(node, attrs):
             attrs["_FillValue"] = node.fillvalue
-    return StoredArray(
+    stored = StoredArray(
         shape=node.shape[:-1] if is_characters else node.shape,
         dtype=row_type if has_rows else np.dtype(str) if is_text else node.dtype,
         read=partial(_slice_characters if is_characters else _slice_hdf5, path, name),
@@ -187,8 +192,10 @@ def _describe(path: Path, name: str, node: Any) -> StoredArray:
         is_cf=True,
         form=ROWS if has_rows else "",
         count=count,
-        require_written=partial(_require_written, path, name, attrs),
     )
+    if _is_written(path, node):
+        return stored
+    return replace(stored, require_written=partial(_require_gaps, path, name, attrs))
 
 
 def _attributes(node: Any) -> dict[str, Any]:
@@ -211,10 +218,9 @@ def _dimension_names(node: Any) -> tuple[str | None, ...]:
     if node.ndim == 1 and node.is_scale:
         return (str(node.name).rpartition("/")[2],)
     if not {"DIMENSION_LIST", "DIMENSION_LABELS"} & {*node.attrs}:
-        return (None,) * node.ndim
-    return tuple(
-        axis[0].name.rpartition("/")[2] if len(axis) else axis.label or None for axis in node.dims
-    )
+        return (None,) * int(node.ndim)
+    names: list[str] = [axis[0].name if len(axis) else axis.label for axis in node.dims]
+    return tuple(name.rpartition("/")[2] or None for name in names)
 
 
 def _slice_hdf5(path: Path, name: str, index: Index) -> AnyArray:
@@ -230,12 +236,12 @@ def _slice_characters(path: Path, name: str, index: Index) -> AnyArray:
     return np.ascontiguousarray(characters, "U1").view(f"U{characters.shape[-1]}")[..., 0]
 
 
-def _require_written(path: Path, name: str, attrs: dict[str, Any], time_axis: int) -> None:
+def _require_gaps(path: Path, name: str, attrs: dict[str, Any], time_axis: int) -> None:
     """Refuse an array with parts that were never written, unless they are read as gaps."""
     with decoding("HDF5"), hdf5_file(path) as file:
         node = file[name]
         is_filled = node.id.get_create_plist().get_fill_time() != h5py.h5d.FILL_TIME_NEVER
-        if (is_filled and _is_filled_with_gaps(node, attrs)) or _is_written(path, node, time_axis):
+        if (is_filled and _is_filled_with_gaps(node, attrs)) or _lacks_only_start(node, time_axis):
             return
     raise ValueError(
         f"parts of {listed([name])} were never written, and no fill value marks them as gaps: "
@@ -250,19 +256,25 @@ def _is_filled_with_gaps(node: Any, attrs: dict[str, Any]) -> bool:
     return bool(np.isnan(Encoding.from_attributes(attrs, node.dtype).decode(fill)).all())
 
 
-def _is_written(path: Path, node: Any, time_axis: int) -> bool:
+def _is_written(path: Path, node: Any) -> bool:
     if node.is_virtual:
         files = {source.file_name for source in node.virtual_sources()}
         return all((path.parent / file).exists() or Path(file).exists() for file in files)
-    if not node.chunks:
-        return bool(node.external or node.id.get_storage_size() or not node.size)
-    counts = [math.ceil(size / chunk) for size, chunk in zip(node.shape, node.chunks, strict=True)]
-    if node.id.get_num_chunks() >= math.prod(counts):
-        return True
-    if node.chunks[time_axis] > 1 or node.dtype.kind not in "fiu":
+    if node.chunks:
+        return bool(node.id.get_num_chunks() >= math.prod(_chunk_counts(node)))
+    return bool(node.id.get_storage_size() or node.external or not node.size)
+
+
+def _lacks_only_start(node: Any, time_axis: int) -> bool:
+    """Return whether all but the first time was written, as a simulation may leave it at 0."""
+    if not node.chunks or node.chunks[time_axis] > 1 or node.dtype.kind not in "fiu":
         return False
-    # A simulation that writes step by step may leave its start at the fill value.
-    steps: list[int] = []
-    node.id.chunk_iter(lambda chunk: steps.append(chunk.chunk_offset[time_axis]))
+    times: list[int] = []
+    node.id.chunk_iter(lambda chunk: times.append(chunk.chunk_offset[time_axis]))
+    counts = _chunk_counts(node)
     counts[time_axis] -= 1
-    return bool(np.count_nonzero(steps) == math.prod(counts))
+    return bool(times and np.count_nonzero(times) == math.prod(counts))
+
+
+def _chunk_counts(node: Any) -> list[int]:
+    return [math.ceil(size / chunk) for size, chunk in zip(node.shape, node.chunks, strict=True)]

@@ -54,6 +54,12 @@ class StoredArray:
             return 2
         return min(2, sum(size != 1 for size in self.shape))
 
+    @property
+    def is_bare_matrix(self) -> bool:
+        """True for rows and columns of numbers, whose dimensions have no names."""
+        is_plain = not self.form and self.dtype.kind in "fiu"
+        return is_plain and len(self.shape) == 2 and not any(self.dims)
+
     def encoding(self, marks: tuple[float, ...] = ()) -> Encoding:
         """Return how the values are encoded, given a user's further marks for gaps."""
         if not self.is_cf:
@@ -67,6 +73,8 @@ class StoredArray:
         stored = np.asarray(self.read((slice(None),) * len(self.shape)))
         if self.dtype.names:
             return decode_records(stored.ravel(), self.attrs) if self.is_cf else stored.ravel()
+        if not self.is_cf:
+            return list(stored.ravel()) if self.form else stored
         decode = self.encoding(marks).decode
         return list(map(decode, stored.ravel())) if self.form else decode(stored)
 

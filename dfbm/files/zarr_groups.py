@@ -47,9 +47,11 @@ def open_zarr_node(path: Path, options: ReaderOptions) -> Contents:
     with decoding("Zarr"):
         node = zarr.open(path, mode="r")
     if isinstance(node, zarr.Group):
-        arrays = {name: _describe(path / name, x) for name, x in _list_arrays(node).items()}
-        for name, array in arrays.items():
-            require_plausible_shape(name, array.shape)
+        arrays = {}
+        for name, array in _list_arrays(node).items():
+            if options.variable is None:  # otherwise only those that are read are checked
+                _require_readable_size(path / name, array)
+            arrays[name] = _describe(path / name, array)
         attrs = {name.rpartition("/")[0]: dict(node.attrs) for name in arrays}
         return NamedArrays(arrays, attrs).open(options)
     options.refuse_table_options(allow_variable=True)

@@ -100,6 +100,14 @@ def test_a_struct_array_of_settings_or_of_single_rows(save):
     assert_read(save(rows=rows), X, FRAMES)
 
 
+def test_cells_may_be_empty_and_take_the_times_beside_them():
+    cells = np.fromiter([X[0], np.zeros(0), X[1, :9]], object)
+    savemat("a.mat", {"cells": cells[::2], "t": FRAMES**2})
+    assert_read("a.mat", [X[0], np.where(FRAMES < 9, X[1], np.nan)], FRAMES**2)
+    savemat("a.mat", {"cells": cells})
+    assert_read("a.mat", [X[0], np.full(14, np.nan), np.where(FRAMES < 9, X[1], np.nan)])
+
+
 def test_what_cannot_be_read_is_not_passed_over():
     with pytest.raises(ValueError, match="--variable, one of: big, limits"):
         read_array(version_7(big=sparse.csc_array(X), **SETTINGS))
@@ -123,6 +131,17 @@ def test_a_small_matrix_does_not_win_over_a_long_vector(name):
         read_array(name)
     SAVERS[name](name, **{f"p{number}": X[number - 8] for number in range(8, 13)}, seed=1)
     assert "left out seed" in assert_read(name, X)
+
+
+@pytest.mark.parametrize("name", SAVERS)
+def test_a_matrix_in_a_file_may_be_a_long_table(name):
+    table = np.c_[np.repeat(np.arange(5), 14), np.tile(FRAMES, 5), X.ravel() + 50, Y.ravel()]
+    SAVERS[name](name, spots=table, seed=1)
+    with pytest.raises(ValueError, match="--path-column"):
+        read_array(name)
+    for variable in "3,4", "spots/3,4":
+        options = {"path_column": 1, "time_column": 2, "variable": variable}
+        assert_read(name, np.vstack([X + 50, Y]), FRAMES, **options)
 
 
 def test_records_and_rows_in_hdf5_count_with_all_their_values():

@@ -22,11 +22,11 @@ from dfbm.files.contents import Contents
 from dfbm.files.formats import (
     decoding,
     listed,
+    natural_order,
     parquet_parts,
     require_fits_in_memory,
     require_unpackable,
 )
-from dfbm.files.lists import natural_order
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_time_name
 from dfbm.files.tables.frames import BATCH_VALUES, index_columns, make_sheet, open_sheet
