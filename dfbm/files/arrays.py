@@ -15,7 +15,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.files.axes import ROLES, Axes, find_axes, is_time_coordinate
-from dfbm.files.cf_times import are_cf_dates, has_cf_units, read_cf_dates, read_cf_times
+from dfbm.files.cf_times import are_cf_dates, has_cf_units, read_cf_times
 from dfbm.files.cf_values import fully_decoded
 from dfbm.files.contents import Contents, chunks_for, lazy_array, unique_name
 from dfbm.files.dates import elapsed_days, is_date, is_zoned, parse_dates
@@ -163,10 +163,8 @@ def _dates_in(coordinate: xr.DataArray) -> TimeAxis | None:
     if is_zoned(coordinate):
         return elapsed_days(coordinate.to_index())
     values: AnyArray = coordinate.values
-    if values.dtype.kind in "mM":
+    if values.dtype.kind in "mM" or are_cf_dates(values):
         return elapsed_days(values)
-    if are_cf_dates(values):
-        return read_cf_dates(values)
     if values.dtype.kind not in "OSU":
         return read_cf_times(values, coordinate.attrs) if has_cf_units(coordinate.attrs) else None
     texts = values.astype(str).tolist()

@@ -78,7 +78,11 @@ def elapsed_days(stamps: Any) -> TimeAxis:
     """Return the days since the earliest of some dates, periods or times; NaN for a gap."""
     import pandas as pd
 
+    from dfbm.files.cf_times import are_cf_dates, read_cf_dates
+
     index = pd.Index(stamps)
+    if index.dtype == object and are_cf_dates(index):
+        return read_cf_dates(index)
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
     elif index.inferred_type == "time":  # of day

@@ -16,7 +16,7 @@ import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.special import stdtr
 
-from dfbm.files.cf_times import are_cf_dates, read_cf_dates
+from dfbm.files.cf_times import are_cf_dates
 from dfbm.files.contents import Contents
 from dfbm.files.dates import elapsed_days, is_date, is_zoned, parse_dates, step_numbers
 from dfbm.files.head_sample import HeadSample
@@ -56,12 +56,10 @@ def _as_dates(times: ArrayLike, date_format: str | None) -> TimeAxis | None:
         return elapsed_days(times.to_index() if isinstance(times, xr.DataArray) else times)
     if np.ndim(times) != 1 or np.asarray(times).dtype.kind not in "mMOU":
         return None
-    if are_cf_dates(times):
-        return read_cf_dates(times)
     index = pd.Index(times)
     if index.inferred_type == "string" and is_date(index[0]):
         return parse_dates(pd.Categorical(index, index.unique()), date_format)
-    if index.inferred_type.startswith(("date", "time", "period")):
+    if index.inferred_type.startswith(("date", "time", "period")) or are_cf_dates(index):
         return elapsed_days(index)
     return None
 

@@ -14,6 +14,7 @@ from dfbm.inference.likelihood.search import Z_95
 from dfbm.inference.likelihood.summary import FitSummary
 from dfbm.laws.averaged import averaged_variogram
 from dfbm.model import AnyArray, Array
+from dfbm.model.formatting import printable
 from dfbm.plot.style import COLOURS, label_dates, outline, panel_axes
 
 if TYPE_CHECKING:
@@ -277,4 +278,5 @@ def _label_times(ax: "Axes", summary: FitSummary) -> None:
     if isinstance(epoch, Epoch):
         label_dates(ax, epoch.start.tz)
     else:
-        ax.set_xlabel(summary.data.cf_units.units if summary.data.cf_units else "time")
+        cf_units = summary.data.cf_units
+        ax.set_xlabel(printable(cf_units.units) if cf_units else "time", parse_math=False)

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 import xarray as xr
 
+from dfbm.files.cf_times import are_cf_dates, cf_days
 from dfbm.files.path_data import PathData, open_paths, with_hurst
 from dfbm.files.reading import Reading
 from dfbm.model import AnyArray, Hursts
@@ -174,11 +175,15 @@ def _draw_against_time(data: xr.DataArray, ax: Any) -> None:
     last_values = curves[:, -1].tolist()
     zone = getattr(data["t"].dtype, "tz", None)
     times = data["t"].values if zone is None else data["t"].to_index().tz_convert(None).to_numpy()
+    time_label = "time t"
+    if are_cf_dates(times):  # Matplotlib knows only the Gregorian calendar
+        time_label = f"days since {str(times[0]).removesuffix(' 00:00:00')}"
+        times = cf_days(times, times[0])
     for number, (label, curve) in enumerate(zip(_sample_labels(data), curves, strict=True)):
         x, y = outline(times, curve)
         ax.plot(x, y, label=label, **curve_style(number, y, last_values))
     if zone is None:
-        ax.set_xlabel("time t")
+        ax.set_xlabel(time_label)
     else:
         label_dates(ax, zone)
     if "t" in _hurst_dims(data):

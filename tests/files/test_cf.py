@@ -197,7 +197,8 @@ def test_a_forecast_at_the_last_date_is_the_last_value(origin, calendar, first, 
     coder = xr.coders.CFDatetimeCoder(use_cftime=True)
     decoded = xr.decode_cf(stored.to_dataset(name="x"), decode_times=coder).x
     date = cftime.datetime(*map(int, last.split("-")), calendar=calendar)
-    for fit in dfbm.fit(stored), dfbm.fit(decoded), dfbm.fit(SERIES, times=decoded.time):
+    fits = [dfbm.fit(data) for data in (stored, decoded, decoded.to_series())]
+    for fit in *fits, dfbm.fit(SERIES, times=decoded.time):
         for time in last, date, decoded.time[-1], decoded.indexes["time"][-1:]:
             forecast = fit.predict(time)
             assert forecast["mean"].item() == pytest.approx(SERIES[-1])
@@ -233,6 +234,9 @@ def test_a_forecast_in_another_calendar_is_drawn_and_refuses_other_days():
     assert fit.predict(20000217)["mean"].item() == pytest.approx(SERIES[-1])
     samples = fit.sample(["2000-03-01", "2000-03-02"], 3, seed=1)
     assert samples.sel(t="2000-03-02").size == 3
+    dfbm.plot.paths(samples)
+    assert plt.gca().lines[0].get_xdata().tolist() == [0, 1]
+    plt.close()
     dfbm.plot.fit(fit, forecast=fit.predict(["2000-03-01", "2000-03-02"]))
     assert any(list(line.get_xdata()[-2:]) == [59, 60] for line in plt.gcf().axes[0].lines)
     plt.close()

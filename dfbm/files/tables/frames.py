@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dfbm.files.cf_times import are_cf_dates
 from dfbm.files.contents import Contents
 from dfbm.files.dates import is_date
 from dfbm.files.formats import float_type, require_fits_in_memory, require_real
@@ -312,8 +313,8 @@ def _as_labels(pieces: list[pd.Series], gaps: Sequence[str]) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         column = column.astype(object).infer_objects()
     codes, names = pd.factorize(column)
-    if names.inferred_type in ("mixed", "mixed-integer"):  # pandas may read 7 here, and "7" there
-        names = names.astype(str)
+    if names.inferred_type in ("mixed", "mixed-integer") and not are_cf_dates(names):
+        names = names.astype(str)  # pandas may read 7 here, and "7" there
     return tidy_labels(codes, names, gaps)
 
 
