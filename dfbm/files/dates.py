@@ -69,6 +69,11 @@ def is_duration(cell: str) -> bool:
     return bool(_DURATION.fullmatch(cell[:_LONGEST_DATE]))
 
 
+def is_stamp(cell: str) -> bool:
+    """Return whether some text looks like a date, a duration or a time of day."""
+    return is_date(cell) or is_duration(cell)
+
+
 def is_zoned(dates: Any) -> bool:
     """Return whether a pandas or xarray object has a time zone, which its `.values` would lose."""
     return getattr(getattr(dates, "dtype", None), "tz", None) is not None

@@ -19,7 +19,7 @@ from dfbm.files.contents import Contents
 from dfbm.files.formats import float_type, listed, require_real
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_time_name, rises_evenly
-from dfbm.files.tables.frames import open_frame
+from dfbm.files.tables.layout import open_frame
 from dfbm.files.tracks import Tracks
 from dfbm.model import AnyArray
 

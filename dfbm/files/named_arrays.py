@@ -33,7 +33,7 @@ from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_hurst_name, is_time_name, name_pattern
 from dfbm.files.stored_array import ROWS, STRUCTS, StoredArray
 from dfbm.files.tables.checks import COMPARED_COLUMNS
-from dfbm.files.tables.frames import open_records
+from dfbm.files.tables.layout import open_records
 from dfbm.model import AnyArray
 
 # The attributes in which CF names the arrays that only describe another.

@@ -68,6 +68,7 @@ class Marks:
 class ReaderOptions:
     """The reading options, and what the caller needs from the data, as the readers take them."""
 
+    increments: bool = False
     transpose: bool = False
     variable: str | None = None
     path_column: str | None = None
@@ -86,6 +87,7 @@ class ReaderOptions:
         if axes is not None and reading.get("transpose"):
             raise ValueError("--axes says which way the paths run; omit --transpose")
         return cls(
+            increments=reading.get("increments", False),
             transpose=reading.get("transpose", False),
             variable=_text_option(reading, "variable"),
             path_column=_text_option(reading, "path_column"),

@@ -39,7 +39,7 @@ from dfbm.files.netcdf import open_hdf5, open_netcdf3, read_saved_netcdf
 from dfbm.files.npz import open_npz
 from dfbm.files.options import CallerNeeds, ReaderOptions, Reading
 from dfbm.files.scratch import unpacked
-from dfbm.files.tables.frames import (
+from dfbm.files.tables.layout import (
     open_frame,
     open_records,
     open_sheet,

@@ -128,7 +128,7 @@ def _is_fit_convincing(times: Array, resolution: Array) -> bool:
 
 
 def holds_times_in_table(
-    first: Array, others: Array, last_time: float | None, *, where: str, remedy: str
+    first: Array, others: Array, last_time: float | None, where: str, remedy: str
 ) -> bool:
     """Decide whether the first of a table's unnamed paths is really the times of the others.
 

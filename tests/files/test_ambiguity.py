@@ -217,6 +217,15 @@ def test_columns_named_as_series_are_not_taken_for_times(saved):
     assert_read(saved(pd.DataFrame(steps.T).add_prefix("path_"), index=False), steps)
 
 
+def test_the_dated_returns_of_related_series_are_not_read_along_the_rows(saved):
+    returns = RNG.normal(size=240) + RNG.normal(size=(10, 240)) / 2
+    table = pd.DataFrame(returns.T, MONTHS, [letter * 3 for letter in "BCDEFGHIJK"])
+    assert_read(saved(table), returns.cumsum(axis=1), increments=True)
+    numbered = table.set_axis(range(10), axis=1).add_prefix("asset_")
+    assert "--transpose" in refusal(numbered, increments=True)
+    assert_read(numbered, returns.cumsum(axis=1), increments=True, transpose=True)
+
+
 def test_a_label_that_marks_no_jumps_is_left_out():
     table = pd.DataFrame({"phase": np.repeat(list("abcd"), 60), "t": range(240), "depth": WALK[0]})
     assert_read(table, WALK[:1])

@@ -1,21 +1,17 @@
-"""Read tables that are in memory: pandas objects, records, and matrices with named columns.
-
-Each becomes a `Sheet`, whose paths are then found as those of a text file are.
-"""
+"""Make a `Sheet` of a pandas object, or of any table that comes as a series of DataFrames."""
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
-from functools import cache, partial
+from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dfbm.files.cf_times import are_cf_dates
-from dfbm.files.contents import Contents
 from dfbm.files.dates import is_date
-from dfbm.files.formats import float_type, require_fits_in_memory, require_real
+from dfbm.files.formats import require_fits_in_memory, require_real
 from dfbm.files.numerals import (
     GAPS,
     BadCellError,
@@ -27,28 +23,17 @@ from dfbm.files.numerals import (
     parse_plain_numbers,
 )
 from dfbm.files.options import ReaderOptions
-from dfbm.files.recognition import holds_times_in_array, is_count_with_gaps, is_counter
+from dfbm.files.recognition import is_count_with_gaps, is_counter
 from dfbm.files.scratch import Spool
-from dfbm.files.tables import checks, roles
-from dfbm.files.tables.calendar import grid_as_series
-from dfbm.files.tables.long import open_long, refuse_unnamed_long_table
-from dfbm.files.tables.sheet import (
-    PREVIEW_ROWS,
-    SHOWN_ROWS,
-    Sheet,
-    Table,
-    dropped_rows_note,
-    tidy_labels,
-)
-from dfbm.files.tables.times import find_time_columns
-from dfbm.files.tables.wide import open_wide
-from dfbm.model import AnyArray
-from dfbm.model.formatting import ErrorWithTable, counted, printable
+from dfbm.files.tables import roles
+from dfbm.files.tables.sheet import PREVIEW_ROWS, SHOWN_ROWS, Sheet, Table, tidy_labels
+from dfbm.files.tables.totals import totals_note
+from dfbm.model import Array
+from dfbm.model.formatting import counted
 
 BATCH_VALUES = 2**21
 _MAX_TOTAL_ROWS = 8
 _MAX_DESCRIBING_ROWS = 5
-_SEARCHED_ROWS = 2**16  # of a matrix, for columns that count paths and times
 _NUMERIC_OBJECTS = ("floating", "integer", "mixed-integer-float", "decimal", "empty")
 _TEXT_OBJECTS = ("string", "mixed", "mixed-integer")
 _BLANK_LEVEL = re.compile(r"Unnamed: \d+_level_\d+")  # what pandas makes of an empty header cell
@@ -57,68 +42,7 @@ _BLANK_LEVEL = re.compile(r"Unnamed: \d+_level_\d+")  # what pandas makes of an 
 _Batches = Callable[[list[int]], Iterator[pd.DataFrame]]
 
 
-def open_sheet(sheet: Sheet, options: ReaderOptions) -> Contents:
-    """Find the paths in a table. A refusal shows the first rows, unless it names a bad cell."""
-    try:
-        contents = _find_paths(sheet, options)
-    except (BadCellError, ErrorWithTable):
-        raise
-    except ValueError as error:
-        raise _with_preview(error, sheet) from None
-    attrs = dict(sheet.attrs)
-    if "H" in contents.coords and contents.coords["H"][0] == "sample":
-        attrs["along"] = "sample"
-    return replace(contents, attrs=attrs).with_notes(*sheet.notes)
-
-
-def _with_preview(error: ValueError, sheet: Sheet) -> ErrorWithTable:
-    return ErrorWithTable(f"{printable(' '.join(str(error).split()))}\n{sheet.preview()}")
-
-
-def _find_paths(sheet: Sheet, options: ReaderOptions) -> Contents:
-    """Read a table as a grid of years by months, or else as a long table, or else as a wide one."""
-    options = _with_axes_as_direction(options)
-    if grid := grid_as_series(sheet, options):
-        series, used = grid
-        options = replace(options, axes=(), variable=None)
-        contents = _find_paths(_frame_sheet(series, options), options)
-        assert contents.time_axis
-        note = roles.left_out_note(sheet, used, were_chosen=False)
-        contents = contents.with_times(contents.time_axis, "times from the years and the months")
-        return replace(contents, values_source="a grid, read in the order of time").with_notes(note)
-
-    paths = []
-    if options.path_column is not None and options.path_column.lower() != "none":
-        paths = sorted(sheet.find_columns("--path-column", options.path_column))
-    values = [] if options.variable is None else roles.variable_columns(sheet, options.variable)
-    times = find_time_columns(sheet, options, taken=paths + values)
-    for first, second in (paths, values), (paths, times), (times, values):
-        if shared := sorted(set(first) & set(second)):
-            raise ValueError(f"the options give two roles to {sheet.describe(shared)}")
-    may_be_long = bool(paths) or (options.path_column is None and not options.axes)
-    if may_be_long and (long := open_long(sheet, paths, times, values, options)):
-        return long
-    return open_wide(sheet, times, values, options)
-
-
-def _with_axes_as_direction(options: ReaderOptions) -> ReaderOptions:
-    """Check the option `axes` for a table, and set `transpose` if time runs down the columns."""
-    axes = tuple(name.lower() for name in options.axes)
-    if not axes or sorted(axes) in (["month", "year"], ["quarter", "year"]):
-        return replace(options, axes=axes)
-    are_times = [roles.matches([name], roles.TIME) for name in axes]
-    are_paths = [roles.matches([name.removesuffix("s")], roles.PATH) for name in axes]
-    if len(axes) > 2 or sum(are_times) != 1 or sum(are_paths) != len(axes) - 1:
-        raise ValueError("the --axes of a table are sample,t or t,sample or year,month")
-    return replace(options, axes=("t", "sample"), transpose=are_times[0])
-
-
-def open_frame(data: pd.DataFrame | pd.Series, options: ReaderOptions) -> Contents:
-    """Find the paths in a pandas object, whose index counts as a column."""
-    return open_sheet(_frame_sheet(data, options), options)
-
-
-def _frame_sheet(data: pd.DataFrame | pd.Series, options: ReaderOptions) -> Sheet:
+def frame_sheet(data: pd.DataFrame | pd.Series, options: ReaderOptions) -> Sheet:
     """Return a pandas object as a sheet, without its last rows of totals."""
     frame = data
     if isinstance(data, pd.Series):
@@ -144,7 +68,7 @@ def _frame_sheet(data: pd.DataFrame | pd.Series, options: ReaderOptions) -> Shee
         return (table.iloc[start : start + rows, columns] for start in range(0, len(table), rows))
 
     sheet = make_sheet(table.iloc[:PREVIEW_ROWS], headers, batches, options)
-    return replace(sheet, indexed=bool(levels), notes=(*sheet.notes, dropped_rows_note(totals)))
+    return replace(sheet, indexed=bool(levels), notes=(*sheet.notes, totals_note(totals)))
 
 
 def _trailing_totals(index: pd.Index) -> list[str]:
@@ -191,36 +115,46 @@ def make_sheet(
 ) -> Sheet:
     """Build a sheet from its first rows, and a way to read them all.
 
-    Text that spells numbers is read as numbers, as it is in a file.
+    Text that spells numbers is read as numbers, as it is in a file. Rows of words above those
+    numbers are further headers, which pandas took for data.
     """
     _require_values(preview)
     gaps = (*GAPS, *options.missing.words)
 
-    def cells_of(column: int, first_row: int) -> list[str]:
-        cells = (str(cell).strip() for cell in preview.iloc[first_row:, column].dropna())
+    def filled_cells(rows: pd.DataFrame, column: int) -> list[str]:
+        cells = (str(cell).strip() for cell in rows.iloc[:, column].dropna())
         return [cell for cell in cells if cell not in gaps]
 
-    kinds = [_kind_of(preview, column, dtype) for column, dtype in enumerate(preview.dtypes)]
-    texts = [c for c, kind in enumerate(kinds) if kind == "text" and _spell_numbers(cells_of(c, 0))]
-    words = {column for column, kind in enumerate(kinds) if kind != "numbers"}.difference(texts)
+    words = []
+    texts = []  # the columns of text that spells numbers
+    for column, dtype in enumerate(preview.dtypes):
+        kind = _kind_of(preview, column, dtype)
+        if kind == "text" and _spell_numbers(filled_cells(preview, column)):
+            texts.append(column)
+        elif kind != "numbers":
+            words.append(column)
     skipped = _count_describing_rows(preview) if texts else 0
-    places = ((f"column {c + 1}", cell) for c in texts for cell in cells_of(c, skipped))
-    decimal = decimal_mark(places, point_may_group=False)
+    rows = preview.iloc[skipped:]
+    placed_cells = ((f"column {c + 1}", cell) for c in texts for cell in filled_cells(rows, c))
+    decimal = decimal_mark(placed_cells, point_may_group=False)
 
     def first_cells(column: int) -> list[str]:
-        cells = cells_of(column, skipped)
+        cells = filled_cells(rows, column)
         return [cell.replace(decimal, ".") for cell in cells] if column in texts else cells
 
-    described = preview.iloc[:skipped].to_numpy(object, na_value="")
-    note = f"took the first {counted(skipped, 'row')} of words for headers"
+    notes = []
+    if skipped:
+        described = preview.iloc[:skipped].to_numpy(object, na_value="")
+        headers = headers + [list(map(str, row)) for row in described]
+        notes.append(f"took the first {counted(skipped, 'row')} of words for headers")
     return Sheet(
         width=preview.shape[1],
-        headers=headers + [list(map(str, row)) for row in described],
-        top_rows=list(preview.iloc[skipped : skipped + SHOWN_ROWS].to_numpy(object)),
+        headers=headers,
+        top_rows=list(rows.iloc[:SHOWN_ROWS].to_numpy(object)),
         word_columns=frozenset(words),
         first_cells=cache(first_cells),
-        load=partial(_load, batches, skipped, partial(_as_numbers, decimal, gaps), gaps),
-        notes=(note,) if skipped else (),
+        load=_Loader(batches=batches, skipped=skipped, decimal=decimal, gaps=gaps),
+        notes=tuple(notes),
     )
 
 
@@ -256,111 +190,62 @@ def _count_describing_rows(preview: pd.DataFrame) -> int:
     return 0
 
 
-def _load(
-    batches: _Batches,
-    skipped: int,
-    as_numbers: Callable[[pd.Series, int, int], AnyArray],
-    gaps: Sequence[str],
-    numbers: Sequence[int],
-    labels: Sequence[int],
-) -> Table:
-    """Read some columns as numbers and some as labels, batch by batch, but for `skipped` rows."""
-    spool = None
-    label_pieces: dict[int, list[pd.Series]] = {column: [] for column in labels}
-    position = 0
-    for whole_batch in batches([*numbers, *labels]):
-        batch = whole_batch.iloc[max(0, skipped - position) :]
-        position += len(whole_batch)
-        values = batch.iloc[:, : len(numbers)]
-        if spool is None:
-            all_float32 = set(map(str, values.dtypes)) == {"float32"}
-            spool = Spool(np.float32 if all_float32 else np.float64)
-        if any(dtype.kind == "O" for dtype in values.dtypes):
-            columns = enumerate(zip(numbers, (cells for _, cells in values.items()), strict=True))
-            first_row = position - len(batch)
-            values = pd.DataFrame({i: as_numbers(cells, first_row, c) for i, (c, cells) in columns})
-        spool.append(values.to_numpy(spool.dtype, na_value=np.nan))
-        if labels:
-            require_fits_in_memory(len(spool), "a column of labels")
-        for place, pieces in enumerate(label_pieces.values(), len(numbers)):
-            pieces.append(batch.iloc[:, place].copy())
-    assert spool is not None
-    categoricals = {column: _as_labels(pieces, gaps) for column, pieces in label_pieces.items()}
-    return Table(spool, np.array(numbers, int), categoricals)
+@dataclass(frozen=True, kw_only=True)
+class _Loader:
+    """Reads some columns of a table as numbers and some as labels, batch by batch."""
 
+    batches: _Batches
+    skipped: int  # rows at the top
+    decimal: str  # the mark in numbers that are held as text
+    gaps: Sequence[str]
 
-def _as_numbers(
-    decimal: str, gaps: Sequence[str], cells: pd.Series, first_row: int, column: int
-) -> AnyArray:
-    """Convert a part of a column, which may hold text. An error names the cell, counted from 1."""
-    if cells.dtype.kind != "O":
-        return np.asarray(cells.to_numpy(np.float64, na_value=np.nan))
-    objects = cells.to_numpy(object, na_value=np.nan)
-    if pd.api.types.infer_dtype(objects) in _NUMERIC_OBJECTS:
-        return np.asarray(objects, np.float64)
-    texts = [c if isinstance(c, str) else str(c).replace(".", decimal) for c in objects]
-    values = parse_plain_numbers(texts, decimal) or []
-    for row in range(len(values), len(texts)):
-        try:
-            values.append(parse_number(texts[row], decimal, gaps))
-        except ValueError as error:
-            raise BadCellError(f"row {first_row + row + 1}, column {column + 1}: {error}") from None
-    return np.array(values)
+    def __call__(self, numbers: Sequence[int], labels: Sequence[int]) -> Table:
+        spool = None
+        label_pieces: dict[int, list[pd.Series]] = {column: [] for column in labels}
+        for batch in self.batches([*numbers, *labels]):
+            if spool is None:
+                batch = batch.iloc[self.skipped :]
+                all_float32 = set(map(str, batch.dtypes.iloc[: len(numbers)])) == {"float32"}
+                spool = Spool(np.float32 if all_float32 else np.float64)
+            values = batch.iloc[:, : len(numbers)]
+            if any(dtype.kind == "O" for dtype in values.dtypes):
+                first_row = self.skipped + len(spool)
+                columns = [values.iloc[:, place] for place in range(len(numbers))]
+                parsed = map(self._as_numbers, columns, numbers, [first_row] * len(numbers))
+                spool.append(np.column_stack(list(parsed)))
+            else:
+                spool.append(values.to_numpy(spool.dtype, na_value=np.nan))
+            if labels:
+                require_fits_in_memory(len(spool), "a column of labels")
+            for place, pieces in enumerate(label_pieces.values(), len(numbers)):
+                pieces.append(batch.iloc[:, place].copy())
+        assert spool is not None
+        categoricals = {column: self._as_labels(pieces) for column, pieces in label_pieces.items()}
+        return Table(spool, np.array(numbers, int), categoricals)
 
+    def _as_numbers(self, cells: pd.Series, column: int, first_row: int) -> Array:
+        """Convert a part of a column, which may hold text. An error names the cell, from 1."""
+        if cells.dtype.kind != "O":
+            return np.asarray(cells.to_numpy(np.float64, na_value=np.nan))
+        objects = cells.to_numpy(object, na_value=np.nan)
+        if pd.api.types.infer_dtype(objects) in _NUMERIC_OBJECTS:
+            return np.asarray(objects, np.float64)
+        texts = [x if isinstance(x, str) else str(x).replace(".", self.decimal) for x in objects]
+        if (values := parse_plain_numbers(texts, self.decimal)) is not None:
+            return np.array(values)
+        values = []
+        for row, text in enumerate(texts, first_row + 1):
+            try:
+                values.append(parse_number(text, self.decimal, self.gaps))
+            except ValueError as error:
+                raise BadCellError(f"row {row}, column {column + 1}: {error}") from None
+        return np.array(values)
 
-def _as_labels(pieces: list[pd.Series], gaps: Sequence[str]) -> Any:
-    column = pd.concat(pieces)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object).infer_objects()
-    codes, names = pd.factorize(column)
-    if names.inferred_type in ("mixed", "mixed-integer") and not are_cf_dates(names):
-        names = names.astype(str)  # pandas may read 7 here, and "7" there
-    return tidy_labels(codes, names, gaps)
-
-
-def open_records(array: AnyArray, options: ReaderOptions) -> Contents | None:
-    """Read an array that is a table: records, or a matrix whose columns the options name.
-
-    Return None if the array holds nothing but paths. Refuse a matrix that is plainly a table.
-    """
-    if array.dtype.names and array.ndim == 1:
-        require_fits_in_memory(array.nbytes // 8, "an array of records")
-        columns = {}
-        for name in array.dtype.names:
-            dtype = array.dtype[name]
-            if not dtype.shape and dtype.kind != "V":  # a nested field is no column
-                native = str if dtype.kind == "S" else dtype.newbyteorder("=")
-                columns[name] = array[name].astype(native)
-        return open_frame(pd.DataFrame(columns), options)
-    if array.ndim != 2 or array.dtype.kind not in "fiu" or not array.size:
-        return None
-    names_columns = options.path_column or options.time_column or "year" in options.axes
-    if names_columns or re.fullmatch(r"[\d, ]+", options.variable or ""):
-        return open_sheet(_matrix_sheet(array, options), options)
-    if array.shape[1] <= checks.COMPARED_COLUMNS and not options.transpose:
-        _require_matrix_of_paths(array, options)
-    return None
-
-
-def _require_matrix_of_paths(matrix: AnyArray, options: ReaderOptions) -> None:
-    """Refuse a matrix whose columns are unlike, and name the likely options if it is long."""
-    block = matrix[:PREVIEW_ROWS].astype(np.float64)
-    if holds_times_in_array(block[:, 0], block.T[1:]):
-        return  # the reader of arrays asks for --transpose
-    try:
-        checks.require_rows_as_paths(
-            block, lambda place: str(place + 1), options, may_transpose=False
-        )
-    except ValueError as error:
-        sheet = _matrix_sheet(matrix[:_SEARCHED_ROWS], options)
-        try:
-            refuse_unnamed_long_table(sheet)
-        except ValueError as more_precise:
-            raise _with_preview(more_precise, sheet) from None
-        raise _with_preview(error, sheet) from None
-
-
-def _matrix_sheet(matrix: AnyArray, options: ReaderOptions) -> Sheet:
-    require_fits_in_memory(matrix.size, "an array that is read as a table")
-    frame = pd.DataFrame(matrix.astype(float_type(matrix.dtype), copy=False))
-    return replace(_frame_sheet(frame, options), headers=[])
+    def _as_labels(self, pieces: list[pd.Series]) -> Any:
+        column = pd.concat(pieces)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            column = column.astype(object).infer_objects()
+        codes, names = pd.factorize(column)
+        if names.inferred_type in ("mixed", "mixed-integer") and not are_cf_dates(names):
+            names = names.astype(str)  # pandas may read 7 in one part, and "7" in another
+        return tidy_labels(codes, names, self.gaps)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dfbm.files.tables.sheet import Layout, Table
 from dfbm.model import AnyArray, Array, Indices
 
 
@@ -36,13 +37,13 @@ def names_in_rows(labels: Any, rows: Indices) -> AnyArray:
     return names[codes]
 
 
-def hurst_values_in(labels: Any) -> Array:
+def _hurst_values_in(labels: Any) -> Array:
     """Return the H in each row of a Categorical, which may have decimal commas; NaN for a gap."""
     texts = [str(label).replace(",", ".") for label in labels.categories]
     return np.append(np.array(texts, np.float64), np.nan).take(np.asarray(labels.codes))
 
 
-class PathLayout(NamedTuple):
+class Arrangement(NamedTuple):
     """Where the paths of a table go in an array with axes ([H,] [component,] sample)."""
 
     order: Indices  # has those axes, and holds the number of the path that goes at each place
@@ -50,31 +51,29 @@ class PathLayout(NamedTuple):
     coords: dict[str, Any]
 
 
-def arrange(samples: Indices, hursts: Array | None, components: Any) -> PathLayout:
-    """Arrange a table's paths by their sample numbers, and by their H and component if given.
-
-    Each argument has one entry for each path; `components` is a Categorical or None.
-    """
-    if components is None:
-        arrangement = PathLayout(np.arange(len(samples)), leading_dims=(), coords={})
+def arrange(samples: Indices, table: Table, layout: Layout, rows: Indices) -> Arrangement:
+    """Arrange some paths by their sample numbers, and by any H and component in a row of each."""
+    hursts = _hurst_values_in(table.labels[layout.hurst[0]])[rows] if layout.hurst else None
+    if layout.component:
+        arrangement = _by_component(samples, hursts, table.labels[layout.component[0]][rows])
     else:
-        arrangement = _by_component(samples, hursts, components)
+        arrangement = Arrangement(np.arange(len(samples)), leading_dims=(), coords={})
     if hursts is None:
         return arrangement
     return _with_hurst(arrangement, hursts, one_sample=bool(np.ptp(samples) == 0))
 
 
-def _by_component(samples: Indices, hursts: Array | None, components: Any) -> PathLayout:
+def _by_component(samples: Indices, hursts: Array | None, components: Any) -> Arrangement:
     codes, names = sorted_codes(components)
     order = np.lexsort((samples, codes) if hursts is None else (hursts, samples, codes))
     unnamed, *counts = np.bincount(codes + 1)
     if unnamed or np.ptp(counts) or np.ptp(samples[order].reshape(len(names), -1), axis=0).any():
         raise ValueError("every sample must have each component once")
     coords = {"component": ("component", names)}
-    return PathLayout(order.reshape(len(names), -1), ("component",), coords)
+    return Arrangement(order.reshape(len(names), -1), ("component",), coords)
 
 
-def _with_hurst(arrangement: PathLayout, hursts: Array, *, one_sample: bool) -> PathLayout:
+def _with_hurst(arrangement: Arrangement, hursts: Array, *, one_sample: bool) -> Arrangement:
     """Add H: as a label of the components, as one value, as an axis, or as a label of samples."""
     order, leading_dims, coords = arrangement
     table = hursts[order].reshape(-1, order.shape[-1])  # (component, sample)
@@ -96,4 +95,4 @@ def _with_hurst(arrangement: PathLayout, hursts: Array, *, one_sample: bool) -> 
         label = ("H", distinct)
     else:
         label = ("sample", table[0])
-    return PathLayout(order, leading_dims, coords | {"H": label})
+    return Arrangement(order, leading_dims, coords | {"H": label})

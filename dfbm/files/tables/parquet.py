@@ -29,7 +29,8 @@ from dfbm.files.formats import (
 )
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_time_name
-from dfbm.files.tables.frames import BATCH_VALUES, index_columns, make_sheet, open_sheet
+from dfbm.files.tables.frames import BATCH_VALUES, index_columns, make_sheet
+from dfbm.files.tables.layout import open_sheet
 from dfbm.files.tables.sheet import PREVIEW_ROWS
 from dfbm.model.progress import warn
 

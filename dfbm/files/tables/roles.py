@@ -115,6 +115,12 @@ def are_numbered(sheet: Sheet, columns: Sequence[int]) -> bool:
     return not varying or any(len({name_pattern(n) or n for n in names}) == 1 for names in distinct)
 
 
+def are_named_apart(sheet: Sheet, columns: Sequence[int]) -> bool:
+    """Return whether some columns have names such as Oslo and Bergen, which no times have."""
+    names = [sheet.name(column) for column in columns[:64]]
+    return all(len(name) > 1 and not name_pattern(name) for name in names)
+
+
 def hurst_and_component_columns(sheet: Sheet) -> tuple[list[int], list[int]]:
     """Return the column of H and that of the components, each as a list of one or none."""
     hurst = [
@@ -151,9 +157,7 @@ def variable_columns(sheet: Sheet, variable: str) -> list[int]:
 
 
 def long_value_columns(sheet: Sheet, columns: Sequence[int]) -> list[int]:
-    """Choose the values of a long table, among its columns that have no other role."""
-    if not columns:
-        raise ValueError("has no column of values beside those of the paths and their times")
+    """Choose the values of a long table among some columns. Return none if that is unclear."""
     named_values = [column for column in columns if matches(sheet.names(column), VALUE)]
     coordinates = _xyz_columns(sheet, columns)
     if len(coordinates) < 2 and _may_be_any_letters(sheet, columns):
@@ -162,9 +166,7 @@ def long_value_columns(sheet: Sheet, columns: Sequence[int]) -> list[int]:
         return coordinates
     if len(named_values) == 1 and not coordinates:
         return named_values
-    if not are_numbered(sheet, columns):
-        raise choice_error(sheet, columns, "cannot tell which columns hold the values")
-    return list(columns)
+    return list(columns) if are_numbered(sheet, columns) else []
 
 
 def wide_value_columns(sheet: Sheet, columns: list[int]) -> list[int]:

@@ -27,6 +27,28 @@ _COMPARED_PATHS = 256  # that show whether the paths are alike
 _COMPARED_CELLS = 1 << 20
 
 
+@dataclass(frozen=True, kw_only=True)
+class Layout:
+    """The columns that have each role. Any of the lists may be empty."""
+
+    values: list[int] = field(default_factory=list)
+    time: list[int] = field(default_factory=list)  # one column, or the parts of a date
+    path: list[int] = field(default_factory=list)  # together they name a row's path
+    hurst: list[int] = field(default_factory=list)
+    component: list[int] = field(default_factory=list)
+    time_is_index: bool = False  # the times may only number the rows
+
+    @property
+    def labels(self) -> list[int]:
+        """The columns that together identify one path."""
+        return self.path + self.hurst + self.component
+
+    @property
+    def used(self) -> list[int]:
+        """All the columns that have a role."""
+        return self.labels + self.time + self.values
+
+
 class Table(NamedTuple):
     """The columns that were loaded from a sheet."""
 
@@ -48,7 +70,7 @@ class Table(NamedTuple):
         count = min(len(self.numbers), _COMPARED_PATHS, 4 + _COMPARED_CELLS // len(columns))
         return self.numbers.read(0, count, self.positions(columns)).astype(np.float64)
 
-    def first_columns(self, columns: Indices) -> AnyArray:
+    def first_columns(self, columns: Sequence[int]) -> AnyArray:
         """Return the whole of the first few of some columns, each as a row."""
         count = min(_COMPARED_PATHS, 2 + _COMPARED_CELLS // len(self.numbers))
         return self.numbers.read(0, len(self.numbers), self.positions(columns[:count])).T
@@ -82,6 +104,12 @@ class Sheet:
     def edges(self) -> list[int]:
         """The columns that may have a role of their own: in a wide table, those near a side."""
         return edge_columns(self.width, _EDGE_COLUMNS)
+
+    def load_columns(self, numbers: Sequence[int], labels: Sequence[int] = ()) -> Table:
+        """Load some columns as numbers, unless they hold words, and some others as labels."""
+        as_numbers = set(numbers) - self.word_columns
+        as_labels = {*numbers, *labels} - as_numbers
+        return self.load(sorted(as_numbers), sorted(as_labels))
 
     def names(self, column: int) -> list[str]:
         """Return a column's name in each header."""
@@ -170,6 +198,10 @@ class Sheet:
         """List the first few of some columns for a message."""
         return listed([*map(self.title, columns[:most]), *columns[most:]], most)
 
+    def option_value(self, columns: Sequence[int]) -> str:
+        """Spell some columns as an option takes them."""
+        return ",".join(map(self.title, columns))
+
     def distinct_names(self, columns: Sequence[int] | AnyArray) -> AnyArray:
         """Return the first names of some columns, or their titles if those names repeat."""
         names = list(map(self.name, columns))
@@ -227,14 +259,6 @@ def tidy_labels(codes: AnyArray, names: Any, gaps: Sequence[str] = ("",)) -> Any
         names = names.where(~is_gap)
     new_codes, distinct = pd.factorize(names)
     return pd.Categorical.from_codes(np.append(new_codes, -1).astype(np.int32)[codes], distinct)
-
-
-def dropped_rows_note(names: Sequence[str]) -> str:
-    """Return a note on rows of totals that were left out, or an empty string if there are none."""
-    if not names:
-        return ""
-    noun = "rows" if len(names) > 1 else "row"
-    return f"left out the {noun} {listed(names)} (a summary)"
 
 
 def _shortened(cell: Any) -> str:

@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dfbm.files.dates import is_date, is_duration, parse_dates
+from dfbm.files.dates import is_date, is_duration, is_stamp, parse_dates
 from dfbm.files.missing import mask
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_counter, is_time_name, is_whole
 from dfbm.files.tables import roles
-from dfbm.files.tables.calendar import date_parts, days_in_clock_parts, read_date_parts
+from dfbm.files.tables.date_parts import date_parts, days_in_clock_parts, read_date_parts
 from dfbm.files.tables.sheet import Sheet, Table, tidy_labels
 from dfbm.files.time_axis import TimeAxis
 from dfbm.model import Array
@@ -183,17 +183,13 @@ def _read_numeric_times(
     return parse_dates(labels, date_format)
 
 
-def _is_stamp(name: str) -> bool:
-    return is_date(name) or is_duration(name)
-
-
 def columns_named_by_times(sheet: Sheet, columns: list[int]) -> list[int]:
     """Return the columns named by a number or a time, if only a few at the edges are not."""
     header = sheet.headers[-1]
     others = {
         column
         for column in set(sheet.edges).intersection(columns)
-        if not (_NUMERIC_NAME.fullmatch(header[column]) or _is_stamp(header[column]))
+        if not (_NUMERIC_NAME.fullmatch(header[column]) or is_stamp(header[column]))
     }
     timed = [column for column in columns if column not in others]
     is_dfbm_export = header[:2] == ["H", "sample"]
@@ -210,7 +206,7 @@ def header_times(sheet: Sheet, columns: Sequence[int], options: ReaderOptions) -
     source = "times from the header"
     for header in reversed(sheet.headers):
         names = [header[column] for column in columns]
-        if len(names) > 1 and all(map(_is_stamp, names)):
+        if len(names) > 1 and all(map(is_stamp, names)):
             if options.times_given:
                 return None
             dates = parse_dates(tidy_labels(np.arange(len(names)), names), options.date_format)

@@ -41,7 +41,7 @@ _BYTE_ORDER_MARKS = {
 
 _COMMENT = re.compile(rf"\s*(?:(?!{SPREADSHEET_ERROR.pattern})#|%|//|```|\(\d+ rows?[a-z ]*\)\s*$)")
 # A line that begins as a comment does, but goes on as a row would whose first cell is a name.
-MARKED_ROW = re.compile(r"[#%]+(?P<name>[^\s,;|#%][^,;|\t]*?)[\s,;|](?P<cells>.*\d.*)")
+_MARKED_ROW = re.compile(r"[#%]+[^\s,;|#%]+[\s,;|](?P<cells>.*\d.*)")
 _DECIMAL_COMMA = re.compile(r"[-+−]?\d+(?:,\d+)?(?:[eE][-+]?\d+)?")
 _DECIMAL_POINT = re.compile(r"[-\d.]+")
 
@@ -163,7 +163,7 @@ def is_blank(line: str) -> bool:
 
 def is_marked_row(line: str) -> bool:
     """Return whether a line may be a comment, or a row of numbers whose name begins with # or %."""
-    match = MARKED_ROW.match(line[:_SNIFFED_CHARACTERS])
+    match = _MARKED_ROW.match(line[:_SNIFFED_CHARACTERS])
     return bool(match and _share_of_numbers(match["cells"]) > 0.5)
 
 

@@ -30,9 +30,9 @@ from dfbm.files.tables.sheet import (
     SHOWN_ROWS,
     Sheet,
     Table,
-    dropped_rows_note,
     tidy_labels,
 )
+from dfbm.files.tables.totals import totals_note
 from dfbm.files.text.cells import BadLineError, BlockParser, ParsedBlock
 from dfbm.files.text.comments import has_marked_names
 from dfbm.files.text.dialect import Dialect, TextFile, is_blank
@@ -113,7 +113,7 @@ def _load(file: TextFile, head: Head, numbers: Sequence[int], labels: Sequence[i
             pieces.append(piece)
     if not len(spool):
         raise ValueError("holds no rows of numbers")
-    notes = [dropped_rows_note(totals)]
+    notes = [totals_note(totals)]
     if comments:
         notes.append(f"skipped {counted(comments, 'comment')} among the rows")
     gaps = head.dialect.gaps
