@@ -62,6 +62,14 @@ def test_parts_with_unknown_names_are_asked_about(saved, names):
     assert_read(bare, VALUES[:1], unit_times(MONTHS), time_column="1,2")
 
 
+def test_a_bare_record_that_skips_months_is_not_closed_up(saved):
+    table = pd.DataFrame({"y": MONTHS.year, "m": MONTHS.month, "v": VALUES[0]}).drop([7, 8])
+    file = saved(table, header=False, index=False)
+    with pytest.raises(ValueError, match="give --time-column 1,2, and if not, --time-column none"):
+        read_array(file, variable=3)
+    assert_read(file, [table.v], unit_times(MONTHS.delete([7, 8])), time_column="1,2")
+
+
 def test_years_may_be_given_as_the_paths():
     table = pd.DataFrame({"year": np.repeat([2020, 2021], 240), "day": [*range(1, 241)] * 2})
     assert_read(table.assign(x=VALUES[0]), VALUES[0].reshape(2, -1), path_column="year")

@@ -97,9 +97,9 @@ PIECES = [
 @settings(SEEDED, max_examples=600)
 @given(st.lists(st.sampled_from(PIECES), max_size=60).map("".join), BLOCKS)
 @pytest.mark.slow
-def test_any_text_is_read_or_refused_in_one_line(read, text, block):
+def test_any_text_is_read_or_refused_in_printable_lines(read, text, block):
     try:
         outcome = read(text.encode(), block).values.size
     except ValueError as error:
-        outcome = str(error).isprintable() and "a.csv: " in str(error)
+        outcome = str(error).replace("\n  ", "").isprintable() and "a.csv: " in str(error)
     assert outcome

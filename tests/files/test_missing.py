@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import dfbm
+from dfbm.files.options import CallerNeeds
+from dfbm.files.reading import read_paths
 from tests.files.known import assert_read, fbm, read_array
 
 DAYS = pd.date_range("2001-01-01", periods=300)
@@ -80,9 +82,7 @@ def test_true_values_that_look_like_marks_are_kept():
     rain = rng.gamma(0.3, 40, (20, 500)).round() * (rng.random((20, 500)) < 0.4)
     assert (prices == 99.99).any()
     for values in prices, np.maximum(walks, -99), np.maximum(walks, -1), rain:
-        paths, _ = dfbm.files.reading.read_paths(
-            values, dfbm.files.options.CallerNeeds(summed=False)
-        )
+        paths, _ = read_paths(values, CallerNeeds(summed=False))
         np.testing.assert_array_equal(paths, values)
 
 

@@ -36,7 +36,7 @@ def open_long(sheet: Sheet, layout: Layout, options: ReaderOptions) -> Contents 
     if not layout.path and sheet.width > _MAX_WIDTH:
         return None
     if not layout.path and sheet.are_unnamed(range(sheet.width)):
-        if not layout.time and not options.times_given:
+        if not layout.time and not options.times_given and options.time_column is None:
             refuse_unnamed_long_table(sheet)
         return None
 
@@ -230,18 +230,28 @@ def refuse_unnamed_long_table(sheet: Sheet) -> None:
         return
     table = sheet.load_columns([], labels[:_MAX_KEY_COLUMNS])
     for key in map(sorted, _unique_keys(table)):
-        names = [sorted_codes(table.labels[column])[1] for column in key]
-        if may_be_date_parts(names[0], names[1]) or may_be_date_parts(names[1], names[0]):
+        numbered = [sorted_codes(table.labels[column]) for column in key]
+        names = [labels for _, labels in numbered]
+        if may_be_date_parts(names[1], names[0]):
+            return
+        if may_be_date_parts(names[0], names[1]):
+            years, months = (labels[codes] for codes, labels in numbered[:2])
+            if len(names[1]) == 12 and np.diff(12 * years + months).max() > 1:
+                raise _date_parts_error(
+                    sheet, key, "--time-column none"
+                )  # the rows are no even steps
             return
         values = [column for column in sheet.numeric if column not in key]
         is_sorted = any(np.mean(np.diff(table.labels[c].codes) != 0) < 0.4 for c in key)
         if len(key) == 2 and values and is_sorted:
             sample = next((column for column in values if column not in labels), values[0])
             path, time = _path_before_time(sheet, table, key, sample)
+            remedy = f"--path-column {sheet.title(path)} --time-column {sheet.title(time)}"
+            if len(values) > 1:
+                remedy += f", and --variable, one or more (with commas) of: {sheet.titles(values)}"
             raise ValueError(
                 "seems to have one row for each path and time, but no header; add one, or give "
-                f"--path-column {sheet.title(path)}, --time-column {sheet.title(time)}, and "
-                f"--variable, one or more (with commas) of: {sheet.titles(values)}"
+                + remedy
             )
 
 
