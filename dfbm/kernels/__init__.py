@@ -10,6 +10,7 @@
     powers         differences and integrals of powers: the covariances of fBm's increments
     semiseparable  whitening by a banded plus exponential covariance
     accumulate     sums, counts and hashes of paths
+    binning        the bin of each value, among any edges
     blas           a limit of one BLAS thread, which needs no Numba
 
 Kernels take arrays and numbers, and check no bounds. Each sums in a fixed order, so that a sample
