@@ -15,7 +15,7 @@ from benchmarks.hybrid import hybrid
 from benchmarks.limits import part_costs
 from benchmarks.publish import machine, publish, table
 from benchmarks.timing import on_cores, race
-from dfbm.ensemble.ensemble import run_of
+from dfbm.ensemble.run import run_of
 from dfbm.sampling.draw import build_sampler
 
 HURST = 0.1

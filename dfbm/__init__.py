@@ -13,7 +13,9 @@ if TYPE_CHECKING:  # for type checkers and editors, which do not run `__getattr_
     from dfbm.derived.evaluation import evaluate as evaluate
     from dfbm.ensemble.ensemble import Ensemble as Ensemble
     from dfbm.ensemble.ensemble import sample as sample
+    from dfbm.ensemble.mapped import Mapped as Mapped
     from dfbm.ensemble.plan import Plan as Plan
+    from dfbm.functionals.loops import pathwise as pathwise
     from dfbm.inference.hurst import HurstEstimate as HurstEstimate
     from dfbm.inference.hurst import estimate_hurst as estimate_hurst
     from dfbm.inference.likelihood.fit import Fit as Fit
@@ -31,6 +33,7 @@ _HOMES = {
     "Ensemble": "ensemble.ensemble",
     "Fit": "inference.likelihood.fit",
     "HurstEstimate": "inference.hurst",
+    "Mapped": "ensemble.mapped",
     "Plan": "ensemble.plan",
     "Process": "laws.process",
     "Report": "verification.report",
@@ -41,10 +44,11 @@ _HOMES = {
     "expectation": "montecarlo.expectation",
     "fit": "inference.likelihood.fit",
     "open_zarr": "store.read",
+    "pathwise": "functionals.loops",
     "sample": "ensemble.ensemble",
     "verify": "verification.verify",
 }
-__all__ = ["__version__", "derived", "plot", "processes", "spectral", *_HOMES]
+__all__ = ["__version__", "derived", "functionals", "plot", "processes", "spectral", *_HOMES]
 
 
 def __getattr__(name: str) -> Any:

@@ -24,8 +24,9 @@ from dfbm.cli.options import option, switch
 from dfbm.cli.verify import exit_unless_passed
 
 if TYPE_CHECKING:
-    from dfbm.ensemble.ensemble import Ensemble, Run
+    from dfbm.ensemble.ensemble import Ensemble
     from dfbm.ensemble.plan import Plan
+    from dfbm.ensemble.run import Run
     from dfbm.files.export.export import Destination, Export
     from dfbm.store.backend import Location
     from dfbm.store.layout import Layout
@@ -190,7 +191,7 @@ def _choose_output(
     overwrite: bool,
 ) -> _Output:
     """Decide whether `name` means a file or a store, and what goes into it. Nothing is written."""
-    from dfbm.ensemble.ensemble import run_of
+    from dfbm.ensemble.run import run_of
     from dfbm.files.export.export import target_unless_store
     from dfbm.store.location import locate
 
@@ -283,7 +284,7 @@ def _write(ensemble: "Ensemble", output: _Output, plan: "Plan", as_json: bool) -
 
     Unless `as_json` is set, a line tells the user of the run's size and seed.
     """
-    from dfbm.ensemble.ensemble import run_of
+    from dfbm.ensemble.run import run_of
     from dfbm.model.formatting import printable, readable
     from dfbm.store.write import write_store
 

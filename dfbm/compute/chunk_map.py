@@ -85,8 +85,9 @@ class SharedSamplers:
     @cached_property
     def handles(self) -> list[Any]:
         """The pool's handles for the samplers: of each H, then of the driver if it is needed."""
+        drawn = self.description.with_stages(0)  # so that no functional travels with each sampler
         return [
-            self.pool.share(build_with_progress, self.description, hurst, self.progress)
+            self.pool.share(build_with_progress, drawn, hurst, self.progress)
             for hurst in self.description.samplers(self.variables)
         ]
 
@@ -237,7 +238,7 @@ class ChunkMap:
         if bulky or self.supplied is not None:
             longest = 1
         else:
-            longest = longest_task(len(indices), chunk_bytes(self.description, self.chunk))
+            longest = longest_task(len(indices), self.chunk * self.description.work_bytes())
         return (indices[positions] for positions in split_into_tasks(len(indices), longest))
 
     def _run(

@@ -1,6 +1,7 @@
 """How a run is cut into chunks and tasks, and how much memory a worker then needs.
 
 A chunk is a run of consecutive samples. A task works through one or more chunks, one at a time.
+A mapped run keeps little of what it draws, so its chunks are also limited by that work.
 In a store, each variable has one object (a file) for each chunk and each H.
 """
 
@@ -11,7 +12,7 @@ from typing import Any
 
 from dfbm.model.formatting import readable
 from dfbm.sampling.description import Description
-from dfbm.sampling.draw import MIB, sampler_bytes, scratch_bytes, setup_bytes, tile_rows
+from dfbm.sampling.draw import MIB, piece_rows, sampler_bytes, scratch_bytes, setup_bytes, tile_rows
 
 Job = tuple[Any, ...]  # a task as it is handed to a pool: a function, then its arguments
 
@@ -19,6 +20,9 @@ CHUNK_BYTES = 64 * MIB  # of a default chunk, across all variables
 _MEAN_OBJECT_BYTES = 10 * MIB  # so that a terabyte has fewer than 100,000 objects
 _STREAM_BYTES = 16 * MIB  # of a chunk that is summarised and dropped
 _STREAM_SAMPLES = 128  # the fewest in such a chunk, if they fit in CHUNK_BYTES
+_MAPPED_WORK_BYTES = 512 * MIB  # that are drawn and mapped for a default chunk of a mapped run
+_MAPPED_STREAM_WORK_BYTES = 128 * MIB  # likewise, for one that is summarised and dropped
+_MAPPED_STREAM_SAMPLES = 2**15  # the most in such a chunk, so that a tolerance is soon looked at
 _ENDLESS_SAMPLES = 10**15  # more than any store grows to
 
 _TASK_BYTES = 512 * MIB  # that a long task works through
@@ -113,6 +117,9 @@ def choose_chunk(
     have too many objects.
     """
     longest = max(1, CHUNK_BYTES // chunk_bytes(description, 1))
+    if chunk is None and description.stages:
+        by_work = _MAPPED_WORK_BYTES // description.work_bytes()
+        return _even_chunk(description.samples, min(longest, by_work))
     if chunk is None:
         shortest = _shortest_stored_chunk(description, stored) if stored else 1
         return max(shortest, _even_chunk(description.samples, longest))
@@ -121,7 +128,7 @@ def choose_chunk(
     if int(chunk) < 1:
         raise ValueError(f"chunk must be at least 1 sample, got {chunk}")
     # A chunk longer than the run leaves a store room to grow, within reason.
-    if stored:
+    if stored and not description.stages:
         endless = replace(description, samples=_ENDLESS_SAMPLES)
         longest = max(longest, _shortest_stored_chunk(endless, stored))
     return min(int(chunk), max(description.samples, longest))
@@ -135,6 +142,9 @@ def stream_chunk(description: Description) -> int:
     sample_bytes = chunk_bytes(description, 1)
     shortest = min(_STREAM_SAMPLES, CHUNK_BYTES // sample_bytes)
     length = max(_STREAM_BYTES // sample_bytes, shortest, 1)
+    if description.stages:
+        by_work = max(1, _MAPPED_STREAM_WORK_BYTES // description.work_bytes())
+        length = min(length, by_work, _MAPPED_STREAM_SAMPLES)
     return 1 << (length.bit_length() - 1)
 
 
@@ -156,6 +166,8 @@ def slice_rows(description: Description, chunk: int, variables: tuple[str, ...])
 
 def piece_bytes(description: Description, chunk: int, variables: tuple[str, ...]) -> int:
     """Return the size of the samples of one H that are drawn at a time for a store."""
+    if description.stages:
+        return min(chunk, piece_rows(description)) * description.bytes_per_sample(variables)
     rows = min(chunk, tile_rows(description))
     if description.noise.kind.paired:
         rows *= 3  # the draws, and the two samples that each of them gives

@@ -13,11 +13,12 @@ import pandas as pd
 import xarray as xr
 
 from dfbm.compute.labels import (
+    LONG_NAMES,
     PROCESS,
-    coordinates,
+    START,
     dataset_attributes,
-    dimension_of,
-    variable_attributes,
+    output_attributes,
+    schema_of,
 )
 from dfbm.laws.user_process import UserProcess
 from dfbm.model import AnyArray, Block
@@ -41,25 +42,27 @@ def labelled_dataset(
     `version` is the release of dfbm that drew them.
     """
     dataset_attrs = dataset_attributes(description, version)
-    process = description.process
-    outputs = description.outputs
-
-    def attrs_of(name: str) -> dict[str, Any]:
-        return variable_attributes(name, dataset_attrs, process, outputs)
-
+    schema = schema_of(description)
     coords: dict[str, Any] = {}
-    for name, values in {**coordinates(description), "sample": pd.Index(samples)}.items():
-        dim = dimension_of(name, description)
-        is_tolerant = dim == name and name in _TOLERANT_DIMS
-        coords[name] = (dim,), _tolerant_index(values) if is_tolerant else values, attrs_of(name)
+    for name, (dims, values, attrs) in schema.coords.items():
+        is_tolerant = dims == (name,) and name in _TOLERANT_DIMS
+        coords[name] = dims, _tolerant_index(values) if is_tolerant else values, attrs
+    coords["sample"] = ("sample",), pd.Index(samples), {"long_name": LONG_NAMES["sample"]}
     variables: dict[str, Any] = {}
     for name, array in arrays.items():
-        group = coords if outputs[name].is_label else variables
-        group[name] = description.dims(name), array, attrs_of(name)
+        output = schema.outputs[name]
+        group = coords if output.is_label else variables
+        group[name] = output.dims, array, output_attributes(name, description, dataset_attrs)
     dataset = xr.Dataset(variables, coords, dataset_attrs)
 
-    if isinstance(process, UserProcess) and process.has_covariance and "paths" in arrays:
-        dataset.variables["paths"].encoding[PROCESS] = process
+    if "paths" in arrays and not description.stages:
+        encoding = dataset.variables["paths"].encoding
+        process = description.process
+        if isinstance(process, UserProcess) and process.has_covariance:
+            encoding[PROCESS] = process
+        start = description.start()
+        if start is not None:
+            encoding[START] = tuple(start.tolist())
     if description.noise.kind.dependent:
         # The samples' numbers say which of them belong together. Relabelling the samples drops this
         # attribute, which is how it is noticed.

@@ -10,7 +10,9 @@ import math
 import threading
 import weakref
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import dask.array as da
@@ -22,9 +24,10 @@ from numpy.typing import DTypeLike, NDArray
 
 from dfbm.compute.chunk_map import build_with_progress, require_memory
 from dfbm.compute.chunks import CHUNK_BYTES, chunk_samples
+from dfbm.compute.pools import identity
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.model import AnyArray, Array
-from dfbm.sampling.description import Description
+from dfbm.model import AnyArray, Array, Block
+from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.draw import MIB, Draw
 from dfbm.sampling.noise import checked_noise
 from dfbm.sampling.route import Sampler
@@ -65,6 +68,19 @@ def _return_buffer(owner: weakref.ref[object], thread: int, buffer: NDArray[np.u
         _spare_buffers[thread] = buffer
 
 
+def _chunk_lengths(samples: int, chunk: int) -> tuple[int, ...]:
+    """Return the length of each chunk of a lazy array, unless there would be too many."""
+    full_chunks, remainder = divmod(samples, chunk)
+    if full_chunks > MAX_LAZY_CHUNKS:
+        raise ValueError(
+            f"a lazy Dataset is limited to {MAX_LAZY_CHUNKS:,} chunks, and this one has "
+            f"{full_chunks:,}: pass a larger chunk, or stream it with dfbm.verify or "
+            "dfbm.expectation"
+        )
+    lengths = (chunk,) * full_chunks
+    return (*lengths, remainder) if remainder else lengths
+
+
 def blockwise_variable(
     function: Callable[..., AnyArray],
     description: Description,
@@ -78,16 +94,9 @@ def blockwise_variable(
     A block is `function(block index, *blocks of the inputs)`. Each input is a dask array with the
     names of its dimensions. `token` must differ between arrays whose values differ.
     """
-    full_chunks, remainder = divmod(description.samples, chunk)
-    if full_chunks > MAX_LAZY_CHUNKS:
-        raise ValueError(
-            f"a lazy Dataset is limited to {MAX_LAZY_CHUNKS:,} chunks, and this one has "
-            f"{full_chunks:,}: pass a larger chunk, or stream it with dfbm.verify or "
-            "dfbm.expectation"
-        )
-    lengths = {"H": (1,) * len(description.sampler_hursts), "sample": (chunk,) * full_chunks}
-    if remainder:
-        lengths["sample"] += (remainder,)
+    lengths = {"sample": _chunk_lengths(description.samples, chunk)}
+    if description.sample_axis(variable):
+        lengths["H"] = (1,) * len(description.sampler_hursts)
     dims = description.dims(variable)
     shape = description.shape(variable, description.samples)
     chunks = tuple(lengths.get(dim, (size,)) for dim, size in zip(dims, shape, strict=True))
@@ -110,6 +119,8 @@ def lazy_arrays(description: Description, chunk: int, supplied: Any = None) -> d
         supplied = da.asarray(supplied).rechunk((chunk, -1))
         supplied = supplied.map_blocks(checked_noise, description.dtype, dtype=description.dtype)
     token = tokenize(description, chunk, supplied)
+    if description.stages:
+        return _lazy_mapped_arrays(description, chunk, supplied, token)
     return {
         name: _lazy_array(description, name, chunk, supplied, token)
         for name in description.variables
@@ -133,6 +144,63 @@ def _lazy_array(description: Description, name: str, chunk: int, supplied: Any, 
         inputs.append((supplied, ("sample", variable.dims[-1])))
     draw = _draw_block if description.sample_axis(name) else _draw_block_without_hurst
     return blockwise_variable(partial(draw, name, chunk), description, name, chunk, token, inputs)
+
+
+def _lazy_mapped_arrays(
+    description: Description, chunk: int, supplied: Any, token: str
+) -> dict[str, Any]:
+    """Return the variables of a mapped run. One task makes a chunk of them all, for all H."""
+    drawn = description.with_stages(0)
+    lengths = _chunk_lengths(description.samples, chunk)
+    # The stages are a task of their own, so that a function travels to each worker once.
+    stages_name = f"dfbm-stages-{token}"
+    stages_graph = {(stages_name, 0): (partial(identity, description.stages),)}
+    stages = da.Array(stages_graph, stages_name, ((1,),), meta=np.empty(0, object))
+    samplers = _lazy_samplers(drawn, description.samplers(description.variables))
+    inputs = [(stages, ("stages",)), (samplers, ("samplers",))]
+    if supplied is not None:
+        inputs.append((supplied, ("sample", "k")))
+    blocks_name = f"dfbm-mapped-{token}"
+    arguments = [BlockIndex((len(lengths),)), ("sample",)]
+    for array, dims in inputs:
+        arguments += [array.name, dims]
+    numblocks = {array.name: array.numblocks for array, _ in inputs}
+    function = partial(_map_block, chunk)
+    layer = blockwise(function, blocks_name, ("sample",), *arguments, numblocks=numblocks)
+    graph = HighLevelGraph.from_collections(blocks_name, layer, [array for array, _ in inputs])
+    blocks = da.Array(graph, blocks_name, (lengths,), meta=np.empty(0, object))
+
+    arrays = {}
+    for name, output in description.outputs.items():
+        if output.is_label:
+            arrays[name] = _lazy_array(drawn, name, chunk, supplied, token)
+            continue
+        sizes = dict(zip(output.dims, description.shape(name, 0), strict=True))
+        del sizes["sample"]
+        arrays[name] = da.blockwise(
+            itemgetter(name),
+            output.dims,
+            blocks,
+            ("sample",),
+            new_axes=sizes,
+            name=f"dfbm-{name}-of-{token}",
+            meta=np.empty((0,) * len(output.dims), output.dtype),
+        )
+    return arrays
+
+
+def _map_block(
+    chunk: int,
+    index: tuple[int, ...],
+    stages: list[tuple[Stage, ...]],
+    samplers: list[Sampler],
+    supplied: Sequence[Any] = (None,),
+) -> Block:
+    """Draw and map one chunk. dask hands over each input as the list of its blocks."""
+    description = replace(samplers[0].description, stages=stages[0])
+    samples = chunk_samples(description.samples, chunk, index[0])
+    draw = Draw(description, samplers, description.variables)
+    return draw.block(samples.start, samples.stop, supplied[0])
 
 
 def _lazy_samplers(description: Description, hursts: tuple[float | None, ...]) -> Any:

@@ -6,6 +6,7 @@ labelled array is read from its coordinates wherever they can say more than its 
 
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
@@ -19,7 +20,7 @@ from dfbm.laws.registry import ALONG, OPTIONAL_LAW_ATTRIBUTES, process_from_attr
 from dfbm.model import AnyArray
 from dfbm.sampling.description import Description
 from dfbm.sampling.noise import NOISES, RANDOM, NoiseKind
-from dfbm.sampling.outputs import STANDARD_OUTPUTS, Output
+from dfbm.sampling.outputs import STANDARD_OUTPUTS, Coordinate, Output, Schema
 from dfbm.version import __version__
 
 if TYPE_CHECKING:
@@ -43,6 +44,8 @@ _LAW_ATTRIBUTES = ("dfbm_version", "method", "process", "order", "horizon", "noi
 PARENT_NOISE = "parent_noise"  # an attribute of a derived array: the kind of noise of its paths
 # A key in the encoding of paths: a user's own process, which attributes cannot hold.
 PROCESS = "dfbm_process"
+# Another such key: `Description.start`. Unlike an attribute, it is lost when the values change.
+START = "dfbm_start"
 
 
 # From a run to its labels
@@ -73,6 +76,37 @@ def dataset_attributes(description: Description, version: str = __version__) -> 
     return {"dfbm_version": version, **description.attributes()}
 
 
+def schema_of(description: Description) -> Schema:
+    """Return the outputs of a run, mapped or not, with their own dimensions, types and labels."""
+    outputs = {
+        name: replace(output, dims=description.dims(name), dtype=description.dtype_of(name).name)
+        for name, output in description.outputs.items()
+    }
+    if description.stages:
+        return replace(description.stages[-1].schema, outputs=outputs)
+    coords = {
+        name: Coordinate(
+            (dimension_of(name, description),), values, {"long_name": LONG_NAMES[name]}
+        )
+        for name, values in coordinates(description).items()
+    }
+    if description.path_coupling and "k" in coords:
+        coords["k"].attrs["long_name"] = _LONG_NAMES_WITH_PATH_COUPLING["k"]
+    sizes = {coord.dims[0]: len(coord.values) for coord in coords.values()}
+    return Schema(outputs=outputs, sizes=sizes, coords=coords)
+
+
+def output_attributes(
+    name: str, description: Description, of_dataset: Mapping[Any, Any]
+) -> dict[str, Any]:
+    """Return the attributes of a run's output. A mapped one does not follow the law of the run."""
+    output = description.outputs[name]
+    if not description.stages or output.is_label:
+        return variable_attributes(name, of_dataset, description.process)
+    attributes = {"long_name": output.long_name} if output.long_name else {}
+    return attributes | {PARENT_NOISE: description.noise.kind.name}
+
+
 def variable_attributes(
     name: str,
     of_dataset: Mapping[Any, Any],
@@ -86,7 +120,7 @@ def variable_attributes(
         return {"long_name": LONG_NAMES[name]}
     output = outputs[name]
     attributes = {"long_name": output.long_name or process.long_name or process.label}
-    if output.per_hurst and name in STANDARD_OUTPUTS:  # a computed output has another law
+    if output.per_hurst:
         optional = [key for key in OPTIONAL_LAW_ATTRIBUTES if key in of_dataset]
         attributes |= {key: of_dataset[key] for key in (*_LAW_ATTRIBUTES, *optional)}
     return attributes

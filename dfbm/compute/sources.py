@@ -5,7 +5,7 @@ The third, a store, is in `store/read.py`.
 
 from collections.abc import Hashable, Iterator
 from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -16,18 +16,23 @@ from dask.delayed import delayed
 from dfbm.compute.chunk_map import Chunk, ChunkMap, SharedSamplers
 from dfbm.compute.chunks import CHUNK_BYTES, MemoryNeed, count_chunks, memory_need, stream_chunk
 from dfbm.compute.datasets import empty_dataset, labelled_dataset, with_tolerant_indexes
+from dfbm.compute.labels import START
 from dfbm.compute.pools import ThreadPool, identity, in_order, open_pool, stop_if_abandoned
 from dfbm.compute.summaries import S, Summaries, Summarise, merge
-from dfbm.sampling.description import Description
+from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.draw import Draw
 
 _MAX_BATCH = 32  # times the tasks in flight: the most chunks of lazy data in one graph
 
-_Header = tuple[Hashable, tuple[Hashable, ...], dict[Any, Any]]  # a variable's name, dims, attrs
+# A variable's name, dimensions, attributes and encoding.
+_Header = tuple[Hashable, tuple[Hashable, ...], dict[Any, Any], dict[Any, Any]]
 
 
-def _draw_and_summarise(summarise: Summarise[S], names: tuple[str, ...], chunk: Chunk) -> S:
-    description = chunk.samplers[0].description  # so it need not be sent a second time
+def _draw_and_summarise(
+    summarise: Summarise[S], stages: tuple[Stage, ...], names: tuple[str, ...], chunk: Chunk
+) -> S:
+    # A sampler has the rest of the description, which so need not be sent a second time.
+    description = replace(chunk.samplers[0].description, stages=stages)
     draw = Draw(description, chunk.samplers, names)
     block = draw.block(chunk.samples.start, chunk.samples.stop, chunk.supplied)
     return summarise(labelled_dataset(description, block, chunk.samples))
@@ -62,7 +67,7 @@ class DrawnSource:
                 samplers=SharedSamplers(pool, self.description, self.names, progress),
                 supplied=self.supplied,
             )
-            function = partial(_draw_and_summarise, summarise, self.names)
+            function = partial(_draw_and_summarise, summarise, self.description.stages, self.names)
             yield from chunks.reduce(function, merge, bulky=self.bulky)
 
 
@@ -137,8 +142,8 @@ def _assemble_and_summarise(
     """Summarise a chunk, given its labels and the computed block of each variable."""
     labels, headers = frame
     variables = {
-        name: (dims, block, attrs)
-        for (name, dims, attrs), block in zip(headers, blocks, strict=True)
+        name: (dims, block, attrs, encoding)
+        for (name, dims, attrs, encoding), block in zip(headers, blocks, strict=True)
     }
     chunk = labels.assign(variables)
     return chunk.sizes["sample"], summarise(chunk)
@@ -156,7 +161,8 @@ def _delayed_summaries(summarise: Any, dataset: xr.Dataset, slices: list[slice])
     for name in names:
         variable = batch[name].variable
         variable = variable.chunk(dict.fromkeys(variable.dims, -1) | {"sample": lengths})
-        headers.append((name, variable.dims, variable.attrs))
+        encoding = {START: variable.encoding[START]} if START in variable.encoding else {}
+        headers.append((name, variable.dims, variable.attrs, encoding))
         blocks.append(variable.data.to_delayed().ravel())
 
     labels = batch.drop_vars(names).compute()

@@ -1,90 +1,32 @@
-"""`Ensemble`: the public face of a run.
-
-Each way out imports what it needs, so that describing a run loads neither dask nor Numba.
-"""
+"""`Ensemble`: the public face of a run."""
 
 import os
 import secrets
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, overload
 
 import numpy as np
-import psutil
 from numpy.typing import ArrayLike, DTypeLike
 
-from dfbm.compute.chunk_map import build_with_progress, require_memory
-from dfbm.compute.chunks import choose_chunk
-from dfbm.compute.pools import require_compatible_cluster
 from dfbm.ensemble import options
+from dfbm.ensemble.mapped import Mapped
 from dfbm.ensemble.plan import Plan, caveats, describe, make_plan
+from dfbm.ensemble.run import Batches, Names, Run
 from dfbm.laws.composed import METHODS
 from dfbm.laws.process import Process
 from dfbm.laws.user_process import UserProcess
 from dfbm.laws.varying_hurst import Uniform
-from dfbm.model import AnyArray, Array, Block, Hursts
+from dfbm.model import AnyArray, Array, Hursts
 from dfbm.model.arguments import check_choice, check_flag, whole_number
 from dfbm.model.formatting import html_table, readable
 from dfbm.model.progress import warn
 from dfbm.sampling.description import Description, Noise
-from dfbm.sampling.draw import Draw, scratch_bytes
-from dfbm.sampling.noise import checked_noise, noise_digest
-from dfbm.sampling.route import Sampler
-from dfbm.store.backend import Location
-from dfbm.store.layout import Layout
-from dfbm.store.location import locate
-from dfbm.store.write_plan import WritePlan, choose_variables, plan_write
 
 if TYPE_CHECKING:
     import xarray as xr
 
 AnyHurst = Hursts | Uniform | Callable[[Any], Any]
-Names = list[str] | tuple[str, ...]
-
-_ALWAYS_FITS = 2**28  # bytes of a result for which the machine's memory is not looked up
-
-
-@dataclass(eq=False)
-class Run:
-    """What lies behind an `Ensemble`, for the layers above it."""
-
-    description: Description
-    supplied: Any  # the user's own noise, or None
-    seed_is_open: bool  # nobody has seen the seed yet, so a store's may replace it
-
-    def settled(self) -> Description:
-        """Return the description, whose seed is final from now on."""
-        self.seed_is_open = False
-        return self.description
-
-    def layout(self, chunk: Any, variables: Any) -> Layout:
-        """Return the layout of a new store, from the arguments of `to_zarr`."""
-        kept = choose_variables(self.description, variables)
-        return Layout(self.description, kept, choose_chunk(self.description, chunk, kept))
-
-    def write_plan(
-        self, location: Location, chunk: Any, overwrite: bool, variables: Any
-    ) -> WritePlan:
-        """Return what writing there would do. An open seed becomes that of a resumed store."""
-        overwrite = check_flag("overwrite", overwrite)
-        layout = self.layout(chunk, variables)
-        noise = self.description.noise
-        if self.supplied is not None:
-            if hasattr(self.supplied, "dask"):
-                require_compatible_cluster()
-            with_digest = replace(noise, digest=noise_digest(self.supplied, self.description.dtype))
-            layout = replace(layout, description=replace(self.description, noise=with_digest))
-        plan = plan_write(
-            location,
-            layout,
-            overwrite=overwrite,
-            any_seed=self.seed_is_open,
-            any_chunk=chunk is None,
-        )
-        noise = replace(noise, seed=plan.layout.description.noise.seed)
-        self.description = replace(self.settled(), noise=noise)
-        return plan
 
 
 def _described(path: str, doc: str = "The argument as it was given, or its default.") -> Any:
@@ -231,10 +173,13 @@ class Ensemble:
             brownian=brownian,
             path_coupling=path_coupling,
         )
-        self._run = Run(options.with_route(description, route), supplied, seed_is_open)
-        self._one_hurst = law.sweeps_hurst and not np.iterable(hurst)
+        self._run = Run(
+            description=options.with_route(description, route),
+            supplied=supplied,
+            seed_is_open=seed_is_open,
+            one_hurst=law.sweeps_hurst and not np.iterable(hurst),
+        )
         self._process_by_name = isinstance(process, str)
-        self._samplers: dict[float | None, Sampler] = {}
         for caveat in caveats(self._description):
             warn(caveat)
 
@@ -246,7 +191,7 @@ class Ensemble:
     def hurst(self) -> Any:
         """The H as it was given; but an array along `sample` or `t`, even if it was a function."""
         hurst = self._description.law.simple.hurst_argument()
-        return hurst[0] if self._one_hurst else hurst
+        return hurst[0] if self._run.one_hurst else hurst
 
     @property
     def process(self) -> str | Process:
@@ -283,10 +228,6 @@ class Ensemble:
         """The seed that was given, or drawn, or taken from the store that was resumed."""
         return self._run.settled().noise.seed
 
-    def __getstate__(self) -> dict[str, Any]:
-        self._run.settled()  # a copy must draw the same samples
-        return {**vars(self), "_samplers": {}}
-
     @overload
     def to_numpy(
         self, start: int = 0, stop: int | None = None, *, variable: str = "paths"
@@ -316,48 +257,55 @@ class Ensemble:
             Shaped as in the Dataset, so (H, sample, t) for `paths`; but with no H axis if `hurst`
             is a float.
         """
-        start = whole_number("start", start, 0, self.samples)
-        stop = self.samples if stop is None else stop
-        stop = whole_number("stop", stop, start, self.samples)
-        asked: Sequence[object] = [variable]
-        if isinstance(variable, list | tuple) and variable:
-            asked = variable
-        names = tuple(check_choice("variable", name, self._description.variables) for name in asked)
-        block = self._draw(start, stop, names)
-        arrays = []
-        for name in names:
-            drop_hurst = self._one_hurst and self._description.outputs[name].per_hurst
-            arrays.append(block[name][0] if drop_hurst else block[name])
-        return arrays[0] if isinstance(variable, str) else tuple(arrays)
+        arrays: AnyArray | tuple[AnyArray, ...] = self._run.to_numpy(start, stop, variable)
+        return arrays
 
-    def _draw(self, start: int, stop: int, names: tuple[str, ...]) -> Block:
-        """Draw some samples in this thread, if they fit. The samplers are kept for later calls."""
-        description = self._run.settled()
-        size = (stop - start) * description.bytes_per_sample(names)
-        if size > _ALWAYS_FITS and size > psutil.virtual_memory().total:
-            raise ValueError(
-                f"samples {start:,} to {stop:,} take {readable(size)}, more than this machine's "
-                "memory: pass start and stop, or use to_xarray or to_zarr"
-            )
-        hursts = description.samplers(names)
-        if not any(description.outputs[name].per_hurst for name in names):
-            hursts = tuple(hurst for hurst in hursts if hurst is None)
-        if missing := [hurst for hurst in hursts if hurst not in self._samplers]:
-            require_memory(description, missing, size + scratch_bytes(description, stop - start))
-            self._samplers |= {hurst: build_with_progress(description, hurst) for hurst in missing}
-        supplied = self._run.supplied
-        rows = None if supplied is None else checked_noise(supplied[start:stop], self.dtype)
-        draw = Draw(description, [self._samplers[hurst] for hurst in hursts], names)
-        return draw.block(start, stop, rows)
+    def batches(self, size: int, variable: str | Names = "paths") -> Batches:
+        """Return the samples in consecutive arrays, each drawn in this thread when it is needed.
+
+        Parameters
+        ----------
+        size : int
+            Samples in a batch. The last may have fewer.
+        variable : str, or a list of them
+            As for `to_numpy`, which also gives the shape of a batch.
+
+        Returns
+        -------
+        iterable of ndarray
+            It has a length, can be indexed, and can be gone through again.
+
+        Examples
+        --------
+        >>> import dfbm
+        >>> [batch.shape for batch in dfbm.Ensemble(0.3, 100, steps=16).batches(64)]
+        [(64, 17), (36, 17)]
+        """
+        return Batches(self._run, size, variable)
+
+    def map(self, functional: Callable[[Any], Any]) -> Mapped:
+        """Return the ensemble of a functional's results. The paths are never kept.
+
+        Parameters
+        ----------
+        functional : callable
+            One of `dfbm.functionals`, or a `dfbm.pathwise` function. Or any function that takes a
+            Dataset of some samples, and returns a DataArray or a Dataset with the dimension
+            `sample`. Such a function must treat each sample alone. It is first tried on a few
+            made-up paths, to learn the shape of its results.
+
+        Examples
+        --------
+        >>> import dfbm
+        >>> ensemble = dfbm.Ensemble(0.3, 10**8, seed=1)
+        >>> ensemble.map(dfbm.functionals.crosses([1, 2])).to_numpy(0, 5).shape
+        (5, 2)
+        """
+        return Mapped(self, functional)
 
     def to_xarray(self, chunk: int | None = None) -> "xr.Dataset":
         """Return the lazy Dataset, with `chunk` samples in a chunk. Nothing is drawn."""
-        from dfbm.compute.datasets import labelled_dataset
-        from dfbm.compute.graph import lazy_arrays
-
-        description = self._run.settled()
-        arrays = lazy_arrays(description, choose_chunk(description, chunk), self._run.supplied)
-        return labelled_dataset(description, arrays, range(self.samples))
+        return self._run.to_xarray(chunk)
 
     def to_zarr(
         self,
@@ -388,13 +336,7 @@ class Ensemble:
         xarray.Dataset
             The store, opened lazily.
         """
-        from dfbm.store.read import lazy_dataset
-        from dfbm.store.write import write_store
-
-        location = locate(store)
-        write_plan = self._run.write_plan(location, chunk, overwrite, variables)
-        layout = write_store(location, write_plan, self._run.supplied, progress)
-        return lazy_dataset(location, layout)
+        return self._run.to_zarr(store, chunk, overwrite, variables, progress)
 
     def plan(self, chunk: int | None = None, *, variables: Sequence[str] | None = None) -> Plan:
         """Return the size, chunks, memory, algorithm and bias. The arguments are as for `to_zarr`.
@@ -417,11 +359,6 @@ class Ensemble:
         rows = describe(description, seeded=not self._run.seed_is_open)
         rows.append(("size", f"{size} of {', '.join(description.variables)}"))
         return html_table("dfbm.Ensemble", rows)
-
-
-def run_of(ensemble: Ensemble) -> Run:
-    """Return the private state of an Ensemble, for the layers above."""
-    return ensemble._run  # noqa: SLF001
 
 
 def sample(

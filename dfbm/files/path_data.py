@@ -20,7 +20,9 @@ from dfbm.compute.labels import PROCESS, is_own
 from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import DatasetSource, DrawnSource
 from dfbm.compute.summaries import PATH_DIMS, Source
-from dfbm.ensemble.ensemble import Ensemble, run_of
+from dfbm.ensemble.ensemble import Ensemble
+from dfbm.ensemble.mapped import Mapped, mapped_paths
+from dfbm.ensemble.run import run_of
 from dfbm.files.head_sample import Provenance, head_rows, head_samples_of
 from dfbm.files.options import CallerNeeds, Reading
 from dfbm.files.reading import read_paths, read_saved_dataset
@@ -38,7 +40,7 @@ from dfbm.store.read import ForeignObjects, StoreSource, lazy_dataset
 class PathData:
     """Paths from any source, of which no more than the first few have been read."""
 
-    content: Ensemble | StoreSource | xr.Dataset | xr.DataArray
+    content: Ensemble | Mapped | StoreSource | xr.Dataset | xr.DataArray
     reader_provenance: Provenance | None = (
         None  # what a reader found out, if the paths went through one
     )
@@ -49,7 +51,7 @@ class PathData:
         """Every variable, as a lazy Dataset. A lone array is named `paths`."""
         if isinstance(self.content, StoreSource):
             return lazy_dataset(self.content.location, self.content.layout)
-        if isinstance(self.content, Ensemble):
+        if isinstance(self.content, Ensemble | Mapped):
             return self.content.to_xarray()
         return _as_dataset(self.content)
 
@@ -61,7 +63,7 @@ class PathData:
     @property
     def samples(self) -> int:
         """The number of samples."""
-        if isinstance(self.content, Ensemble | StoreSource):
+        if isinstance(self.content, Ensemble | Mapped | StoreSource):
             return self.content.samples
         return self.content.sizes.get("sample", 1)
 
@@ -108,7 +110,7 @@ class PathData:
         a pass over a store skips the chunks that are not its own, and notes them there. `process`
         is the user's own process, which a store cannot hold.
         """
-        if isinstance(self.content, Ensemble):
+        if isinstance(self.content, Ensemble | Mapped):
             run = run_of(self.content)
             description = run.settled()
             names = [name for name in description.variables if arrange or name in ("paths", "H")]
@@ -199,7 +201,9 @@ def open_paths(
     options_given = _options_given(reading)
     is_name = isinstance(data, str | os.PathLike)
     store = _store_at(data) if is_name else None
-    if store or isinstance(data, Ensemble):
+    if isinstance(data, Mapped) and not whole:  # its paths are of no known law, as anyone's are
+        data = mapped_paths(data)
+    if store or isinstance(data, Ensemble | Mapped):
         if options_given:
             raise ValueError(
                 f"{options_given[0]} is for other tools' data; dfbm's own describe themselves"

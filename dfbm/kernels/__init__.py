@@ -11,6 +11,7 @@
     semiseparable  whitening by a banded plus exponential covariance
     accumulate     sums, counts and hashes of paths
     binning        the bin of each value, among any edges
+    functionals    integrals, occupation and passage times, and mean squared displacements
     blas           a limit of one BLAS thread, which needs no Numba
 
 Kernels take arrays and numbers, and check no bounds. Each sums in a fixed order, so that a sample

@@ -310,6 +310,18 @@ maximum = _selection(">")
 
 
 @_intrinsic
+def if_above(_: Any, x: Any, level: Any, value: Any) -> Any:
+    """Return `value` in the lanes where x exceeds the level, and 0 in the others."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes, levels, chosen = _operands(context, builder, signature, values)
+        zeros = ir.Constant(chosen.type, None)
+        return builder.select(builder.fcmp_ordered(">", lanes, levels), chosen, zeros)
+
+    return x(x, level, value), lower
+
+
+@_intrinsic
 def reinterpret(_: Any, x: Any) -> Any:
     """Return the same bits as float64 if they were uint64, and the other way round."""
     vector_type = _Vector(types.uint64 if x.dtype == types.float64 else types.float64, x.lanes)

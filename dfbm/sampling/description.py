@@ -1,9 +1,11 @@
 """`Description`: everything that decides the numbers of an ensemble, as plain values.
 
-It is a law, the times at which that is drawn, and how: the method, the noise and the route.
+It is a law, the times at which that is drawn, and how: the method, the noise and the route. That of
+a mapped run also has a `Stage` for each functional through which the samples then pass.
 """
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
@@ -15,7 +17,7 @@ from dfbm.laws.law import ConstantHurst, Feature, Law, conflict
 from dfbm.laws.multivariate import Multivariate
 from dfbm.laws.process import KnownProcess
 from dfbm.laws.varying_hurst import HurstPerSample
-from dfbm.model import Array
+from dfbm.model import Array, Block
 from dfbm.model.grid import Grid
 from dfbm.sampling.noise import NoiseKind
 from dfbm.sampling.outputs import (
@@ -24,8 +26,8 @@ from dfbm.sampling.outputs import (
     HURST,
     NOISE,
     PATHS,
-    ComputedOutput,
     Output,
+    Schema,
 )
 
 # The values of `coupling`: whose coefficients V holds.
@@ -45,6 +47,34 @@ class Noise:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Stage:
+    """A functional, made ready for the samples of one run.
+
+    `compute(source, block, samples)` returns its outputs for a block of its inputs. `source` is the
+    run before this stage, and `samples` are the numbers of the block's samples. Each sample's
+    values must depend on that sample alone. A stage that a store describes may have no code.
+    """
+
+    label: str  # a built-in functional with its parameters, or else the name of a function
+    identity: str = ""  # what a store records, to tell any two functionals apart
+    schema: Schema = field(compare=False)
+    inputs: tuple[str, ...] = field(default=(), compare=False)
+    compute: Callable[["Description", Block, range], Block] | None = field(
+        default=None, compare=False
+    )
+    # A compiled stage costs little for each call, and neither changes nor keeps its inputs.
+    is_compiled: bool = field(default=False, compare=False)
+    functional: Any = field(default=None, compare=False)  # what the stage was made from
+    token: str = field(default="", compare=False)  # differs between stages whose values could
+
+    def __dask_tokenize__(self) -> tuple[str, ...]:
+        return self.label, self.identity, self.token
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "functional": None}  # a worker needs only `compute`
+
+
+@dataclass(frozen=True, kw_only=True)
 class Description:
     """A checked run. Sample i is a pure function of this and i."""
 
@@ -57,7 +87,7 @@ class Description:
     dtype: str = "float64"
     brownian: bool = False
     path_coupling: bool = False  # V holds the path's own coefficients, and not the white noise's
-    computed: tuple[ComputedOutput, ...] = ()
+    stages: tuple[Stage, ...] = ()  # of a mapped run, in the order in which they are applied
     # A store of release 0.1.0 must get its own bytes again. So no quicker sampler may stand in for
     # the route's own, though it would differ only by rounding.
     frozen_arithmetic: bool = field(default=False, compare=False)
@@ -158,7 +188,15 @@ class Description:
             law = self.hurst_per_sample.with_process(FBM)
         elif self.law.components:
             law = Multivariate.with_correlation(law, self.law.correlation)
-        return replace(self, law=law, grid=Grid(1, 1.0), computed=())
+        return replace(self, law=law, grid=Grid(1, 1.0), stages=())
+
+    def with_stages(self, count: int) -> Self:
+        """Return this run as it is after its first `count` stages. With 0, it makes the paths."""
+        return replace(self, stages=self.stages[:count]) if self.stages else self
+
+    def then(self, stage: Stage) -> Self:
+        """Return the run that passes this one's samples through one more stage."""
+        return replace(self, stages=(*self.stages, stage))
 
     # The times on which a factor is built
 
@@ -185,11 +223,31 @@ class Description:
         """Return the random times in that unit, on which a self-similar process is factorised."""
         return self.random_times() / self.time_unit
 
+    def start(self) -> Array | None:
+        """Return the value from which the paths set out, if that is known before their first time.
+
+        It is the last observation before that time, or else the 0 at t = 0. There is one value, or
+        one for each component. None means that each path starts at its own first value.
+        """
+        if self.stages or self.grid.listed is None:
+            return None
+        first_time = self.grid.times[0]
+        given = self.law.given
+        if given and given.times[0] <= first_time:
+            last = np.searchsorted(given.times, first_time, "right") - 1
+            return None if given.times[last] == first_time else given.values[:, last]
+        if first_time == 0 or self.process.random_start or (given and given.fitted):
+            return None
+        return np.zeros(1)
+
     # Outputs
 
     @property
     def outputs(self) -> dict[str, Output]:
         """The arrays that the run makes, by name, in the order in which Datasets list them."""
+        labels = [HURST] if self.hurst_per_sample else []
+        if self.stages:
+            return self.stages[-1].schema.outputs | {label.name: label for label in labels}
         outputs = [PATHS]
         if self.order:
             outputs.append(NOISE)
@@ -197,9 +255,7 @@ class Description:
             outputs.append(COEFFICIENTS)
         if self.brownian:
             outputs.append(BROWNIAN)
-        if self.hurst_per_sample:
-            outputs.append(HURST)
-        return {output.name: output for output in (*outputs, *self.computed)}
+        return {output.name: output for output in (*outputs, *labels)}
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -208,6 +264,8 @@ class Description:
 
     def samplers(self, variables: tuple[str, ...]) -> tuple[float | None, ...]:
         """Return the H whose samplers these variables need. None stands for the Brownian motion."""
+        if self.stages:
+            return self.with_stages(0).samplers(self.stages[0].inputs)
         outputs = self.outputs
         if any(outputs[name].of_driver for name in variables):
             return (*self.sampler_hursts, None)
@@ -216,6 +274,8 @@ class Description:
     def dims(self, variable: str) -> tuple[str, ...]:
         """Return a variable's dimensions under this law."""
         output = self.outputs[variable]
+        if self.stages:
+            return output.dims
         dims = list(output.dims)
         if output.per_hurst and not self.law.sweeps_hurst:
             dims.remove("H")
@@ -240,6 +300,10 @@ class Description:
             "t": self.grid.size,
             "k": self.order,
         }
+        if self.stages:
+            sizes |= self.stages[-1].schema.sizes
+            if hursts is not None and self.outputs[variable].per_hurst:
+                sizes["H"] = hursts
         return tuple(sizes[dim] for dim in self.dims(variable))
 
     def dtype_of(self, variable: str) -> np.dtype[Any]:
@@ -249,6 +313,14 @@ class Description:
         return sum(
             math.prod(self.shape(name, 1)) * self.dtype_of(name).itemsize for name in variables
         )
+
+    def work_bytes(self) -> int:
+        """Return the size of all that is made for one sample: what is drawn, and what is mapped."""
+        if not self.stages:
+            return self.bytes_per_sample(self.variables)
+        runs = map(self.with_stages, range(1, len(self.stages) + 1))
+        drawn = self.with_stages(0).bytes_per_sample(self.stages[0].inputs)
+        return drawn + sum(run.bytes_per_sample(run.variables) for run in runs)
 
     def attributes(self) -> dict[str, Any]:
         """Return the flat, JSON-ready form that labels Datasets and stores.
@@ -278,6 +350,6 @@ class Description:
             attributes["coupling"] = self.coupling
         if self.noise.digest:
             attributes["noise_sha256"] = self.noise.digest
-        if self.computed:
-            attributes["computed"] = [output.identity for output in self.computed]
+        if self.stages:
+            attributes["functional"] = " | ".join(stage.label for stage in self.stages)
         return attributes | of_law

@@ -7,11 +7,13 @@ time, in these steps:
 2. Correlated components are mixed.
 3. Antithetic samples are mirrored.
 4. The mean of a conditioned path is added. The tile is then finished.
-5. Any computed output is made from it.
+5. In a mapped run, the tile passes through each stage. A stage that is not compiled costs much for
+   each call, so it gets several tiles at a time.
 """
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,7 @@ import numpy as np
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Block
 from dfbm.sampling.description import Description
-from dfbm.sampling.outputs import HURST, NOISE, PATHS, ComputedOutput
+from dfbm.sampling.outputs import HURST, NOISE, PATHS
 from dfbm.sampling.route import Filler, Footprint, Sampler
 from dfbm.sampling.routes import ROUTES
 from dfbm.sampling.tile import Stream, Tile
@@ -28,6 +30,8 @@ MIB = 2**20
 _LEAST_ROWS = 48  # of a tile at order 0
 _MOST_ROWS = 1536
 _PRODUCT_ROWS = 6  # that the kernels multiply at a time
+_PIECE_BYTES = 8 * MIB  # of all that is made for the samples that pass through the stages at a time
+_PIECE_COPIES = 4  # of such a piece, which a user's function is taken to make
 _MIN_PIVOT = 1e-12  # the variance of a component, given those before it, that is only rounding
 
 Allocator = Callable[[tuple[int, ...], np.dtype[Any]], AnyArray]  # like `np.empty`
@@ -37,7 +41,7 @@ Allocator = Callable[[tuple[int, ...], np.dtype[Any]], AnyArray]  # like `np.emp
 
 
 def _footprint(description: Description) -> Footprint:
-    return ROUTES[description.route].footprint(description.single_paths())
+    return ROUTES[description.route].footprint(description.with_stages(0).single_paths())
 
 
 def tile_rows(description: Description) -> int:
@@ -50,6 +54,11 @@ def tile_rows(description: Description) -> int:
     least = route.least_rows if description.order else _LEAST_ROWS
     rows = max(least, in_cache - in_cache % _PRODUCT_ROWS)
     return max(1, min(rows, _MOST_ROWS, route.tile_limit // row_bytes))
+
+
+def piece_rows(description: Description) -> int:
+    """Return the most samples that pass through the stages of a mapped run at a time."""
+    return max(1, _PIECE_BYTES // description.work_bytes())
 
 
 def sampler_bytes(description: Description, hursts: Sequence[float | None] = ()) -> int:
@@ -77,11 +86,15 @@ def setup_bytes(description: Description) -> int:
 
 def scratch_bytes(description: Description, samples: int) -> int:
     """Return the size of the buffers for drawing so many samples, beside the result."""
+    if description.stages:
+        rows = min(samples, piece_rows(description))
+        pieces = _PIECE_COPIES * rows * description.work_bytes()
+        return pieces + scratch_bytes(description.with_stages(0), rows)
     footprint = _footprint(description)
     row_bytes = 8 * (5 * description.order + footprint.per_row)
     if description.dtype != "float64":
         row_bytes += 8 * description.grid.steps
-    if description.noise.kind.paired or description.computed:
+    if description.noise.kind.paired:
         row_bytes += 3 * description.bytes_per_sample(description.variables)
     return min(samples, tile_rows(description)) * row_bytes + 8 * footprint.per_tile + MIB
 
@@ -124,6 +137,7 @@ class _ComponentSampler(Sampler):
 
 def build_sampler(description: Description, hurst: float | None) -> Sampler:
     """Return the sampler of one H, or with None that of the driving Brownian motion."""
+    description = description.with_stages(0)
     with one_blas_thread():
         if _separate_components(description):
             return _ComponentSampler(description, hurst)
@@ -152,11 +166,26 @@ def _mirror(draws: AnyArray, start: int, out: AnyArray) -> None:
     np.subtract(0, draws[: len(minus)], out=minus)  # 0 − 0 is +0, where −0 is not
 
 
+def apply_stages(runs: Sequence[Description], block: Block, samples: range) -> Block:
+    """Pass a block of the first run through the last stage of each later one. H goes along."""
+    hursts = block[HURST.name] if runs[0].hurst_per_sample else None
+    for source, run in pairwise(runs):
+        compute = run.stages[-1].compute
+        assert compute is not None, "a stage without its code cannot be drawn"
+        if hursts is None:
+            block = compute(source, block, samples)
+        else:
+            block = compute(source, block | {HURST.name: hursts.copy()}, samples)
+            block[HURST.name] = hursts
+    return block
+
+
 class Draw:
     """Draws some variables of an ensemble.
 
-    `samplers` are those of the wanted H, and then the driver's if a variable needs it. Wherever a
-    method takes `supplied`, that is None, or the wanted rows of the user's own noise.
+    `samplers` are those of the wanted H, and then the driver's if a variable needs it. A mapped run
+    needs those of all its H, since a functional may combine them. Wherever a method takes
+    `supplied`, that is None, or the wanted rows of the user's own noise.
     """
 
     def __init__(
@@ -165,14 +194,8 @@ class Draw:
         self.description = description
         self.samplers = samplers
         self.variables = variables
-        outputs = [description.outputs[name] for name in variables]
-        self._computed = [output for output in outputs if isinstance(output, ComputedOutput)]
-        filled = [output.name for output in outputs if not isinstance(output, ComputedOutput)]
-        for output in self._computed:
-            filled += output.inputs
         # Looked up once, since they are needed for every tile.
-        self._sample_axes = {name: description.sample_axis(name) for name in (*filled, *variables)}
-        self._filled = tuple(dict.fromkeys(filled))
+        self._sample_axes = {name: description.sample_axis(name) for name in variables}
         self._components = _separate_components(description)
 
     @cached_property
@@ -257,36 +280,64 @@ class Draw:
         """Return the wanted variables of the block's first `count` samples, with their means."""
         rows = slice(count)
         self._add_means(block, rows)
-        piece = {name: values[self._rows(name, rows)] for name, values in block.items()}
-        for output in self._computed:
-            values = output.compute(self.description.grid.times, piece)
-            piece[output.name] = np.asarray(values, self.description.dtype_of(output.name))
-        return {name: piece[name] for name in self.variables}
+        return {name: values[self._rows(name, rows)] for name, values in block.items()}
 
     def _antithetic_pieces(self, start: int, stop: int) -> Iterator[tuple[int, Block]]:
         draws: Block = {}
         for tile in self._tiles(start // 2, (stop + 1) // 2, None):
             if not draws:
-                draws = self._allocate(self._filled, tile.capacity)
-                pairs = self._allocate(self._filled, 2 * tile.capacity)
+                draws = self._allocate(self.variables, tile.capacity)
+                pairs = self._allocate(self.variables, 2 * tile.capacity)
             self._fill(tile, draws, slice(0, tile.rows))
             first = max(start, 2 * tile.first)
             count = min(stop, 2 * (tile.first + tile.rows)) - first
-            for name in self._filled:
+            for name in self.variables:
                 axis = self._sample_axes[name]
                 _mirror(draws[name].swapaxes(0, axis), first, pairs[name].swapaxes(0, axis)[:count])
             yield first, self._finish(pairs, count)
+
+    def _mapped_pieces(
+        self, start: int, stop: int, supplied: AnyArray | None
+    ) -> Iterator[tuple[int, Block]]:
+        description = self.description
+        runs = [description.with_stages(count) for count in range(len(description.stages) + 1)]
+        inputs = list(description.stages[0].inputs)
+        if description.hurst_per_sample and HURST.name not in inputs:
+            inputs.append(HURST.name)
+        draw = Draw(runs[0], self.samplers, inputs)
+        rows = piece_rows(description)
+        if all(stage.is_compiled for stage in description.stages) and rows >= tile_rows(runs[0]):
+            pieces = draw.pieces(start, stop, supplied)
+        else:
+            pieces = draw.blocks(start, stop, supplied, rows)
+        sample_axis = runs[0].sample_axis(inputs[0])
+        for first, piece in pieces:
+            samples = range(first, first + piece[inputs[0]].shape[sample_axis])
+            results = apply_stages(runs, piece, samples)
+            yield first, {name: results[name] for name in self.variables}
+
+    def blocks(
+        self, start: int, stop: int, supplied: AnyArray | None, rows: int
+    ) -> Iterator[tuple[int, Block]]:
+        """Yield samples `start` to `stop` as (first sample, new block of at most `rows`)."""
+        for first in range(start, stop, rows):
+            last = min(first + rows, stop)
+            noise = None if supplied is None else supplied[first - start : last - start]
+            yield first, self.block(first, last, noise)
 
     def pieces(
         self, start: int, stop: int, supplied: AnyArray | None
     ) -> Iterator[tuple[int, Block]]:
         """Yield samples `start` to `stop` as (first sample, piece). Each overwrites the last."""
+        if self.description.stages:
+            yield from self._mapped_pieces(start, stop, supplied)
+            return
         if self.description.noise.kind.paired:
             yield from self._antithetic_pieces(start, stop)
             return
         block: Block = {}
         for tile in self._tiles(start, stop, supplied):
-            block = block or self._allocate(self._filled, tile.capacity)
+            block = block or self._allocate(self.variables, tile.capacity)
             self._fill(tile, block, slice(0, tile.rows))
             yield tile.first, self._finish(block, tile.rows)
 
@@ -295,7 +346,7 @@ class Draw:
     ) -> Block:
         """Return samples `start` to `stop`, in arrays that `empty` allocates."""
         block = self._allocate(self.variables, stop - start, empty)
-        if self.description.noise.kind.paired or self._computed:
+        if self.description.noise.kind.paired or self.description.stages:
             for first, piece in self.pieces(start, stop, supplied):
                 for name, values in piece.items():
                     count = values.shape[self._sample_axes[name]]

@@ -1,13 +1,13 @@
-"""`Output`: an array that an ensemble makes, with its dimensions, its type and its identity.
+"""`Output`: an array that a run makes, with its dimensions and its type.
 
-The samplers fill the standard outputs, tile by tile. A `ComputedOutput` is made from a finished
-tile of others, while that is still in the cache, so its inputs need never be kept.
+The samplers fill the standard outputs, tile by tile. A mapped run has those of its functional
+instead, which a `Schema` lists with their labels.
 """
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
-from dfbm.model import AnyArray, Array, Block
+from dfbm.model import AnyArray
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -15,32 +15,38 @@ class Output:
     """One variable of a Dataset or a store."""
 
     name: str
-    dims: tuple[str, ...]  # for several H and no components; `Description.dims` has a run's own
-    long_name: str | None = None  # unset: the process's
+    # A standard output's are for several H and no components; `Description.dims` has a run's own.
+    dims: tuple[str, ...]
+    long_name: str | None = None  # unset: the process's, for a standard output
     dtype: str | None = None  # unset: the ensemble's
     of_driver: bool = False  # the sampler of the Brownian motion fills it
     is_label: bool = False  # a coordinate, which is always kept with the rest
 
     @property
     def per_hurst(self) -> bool:
-        """Whether the sampler of each H has a part in it. Its attributes then name its law."""
-        return "H" in self.dims
+        """Whether it begins with the dimension H, which has an entry for each sampler."""
+        return self.dims[:1] == ("H",)
 
 
-@dataclass(frozen=True, kw_only=True)
-class ComputedOutput(Output, ABC):
-    """An output that is a function of finished samples. It has the dimension H if they do."""
+class Coordinate(NamedTuple):
+    """A label that is the same for all samples. It may have any dimensions, or none."""
 
-    inputs: tuple[str, ...] = ("paths",)
+    dims: tuple[str, ...]
+    values: AnyArray
+    attrs: dict[str, Any]
 
-    @property
-    @abstractmethod
-    def identity(self) -> str:
-        """A text that differs between any two outputs whose values could differ."""
 
-    @abstractmethod
-    def compute(self, times: Array, inputs: Block) -> AnyArray:
-        """Return the output for some samples. Each must depend only on its own inputs."""
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Schema:
+    """All that is known of some labelled arrays, apart from their samples.
+
+    Each output has its own dimensions and type. In a run those dimensions begin with `sample`, or
+    with the run's H and then `sample`.
+    """
+
+    outputs: dict[str, Output]
+    sizes: dict[str, int]  # of every dimension but `sample`
+    coords: dict[str, Coordinate] = field(default_factory=dict)
 
 
 PATHS = Output(name="paths", dims=("H", "sample", "t"))

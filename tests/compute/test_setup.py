@@ -87,7 +87,7 @@ def test_the_factor_is_in_no_graph_and_is_sent_without_a_copy():
     assert len(pickle.dumps(sampler, 5, buffer_callback=buffers.append)) < sampler.nbytes / 2
     # A message may put a buffer at any byte.
     shifted = [memoryview(b"." + bytes(buffer.raw()))[1:] for buffer in buffers]
-    run._samplers[0.3] = pickle.loads(
+    run._run.samplers[0.3] = pickle.loads(
         pickle.dumps(sampler, 5, buffer_callback=lambda b: False), buffers=shifted
     )
     np.testing.assert_array_equal(run.to_numpy(), ensemble(steps=5000).to_numpy())

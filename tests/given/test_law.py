@@ -129,7 +129,7 @@ def test_a_long_run_has_the_variance_of_brownian_bridges(steps, tolerance):
     spread = np.sqrt((at - early) * (late - at) / (late - early))
     scores = (ensemble.to_numpy()[:, inside] - np.interp(at, times, np.sin(9 * times))) / spread
     assert (scores.mean(), scores.std()) == pytest.approx((0, 1), abs=tolerance)
-    assert ensemble._samplers[0.5].nbytes <= ensemble.plan().matrix_bytes
+    assert ensemble._run.samplers[0.5].nbytes <= ensemble.plan().matrix_bytes
 
 
 @pytest.mark.parametrize("hurst", [0.1, 0.98])

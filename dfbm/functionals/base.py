@@ -1,0 +1,146 @@
+"""`Functional`: a function from paths to values, which can also be a stage of a run.
+
+A compiled functional knows nothing of xarray or of runs. From the labels of its data it makes an
+`Operation` on NumPy arrays, which works along their last axes and keeps all the others. This file
+applies that to the tiles of a run, and `labelled` applies it to xarray data.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dfbm.compute.labels import schema_of
+from dfbm.functionals.operation import (
+    Example,
+    Inputs,
+    Operation,
+    dims_of,
+    kept_dims,
+    result_schema,
+    with_start,
+)
+from dfbm.model import AnyArray, Block
+from dfbm.sampling.description import Description, Stage
+from dfbm.sampling.draw import apply_stages
+from dfbm.sampling.outputs import HURST, Schema
+
+
+class Functional(ABC):
+    """A function of a Dataset of paths, which returns a DataArray or a Dataset."""
+
+    @property
+    @abstractmethod
+    def label(self) -> str:
+        """The name by which results and messages know the functional."""
+
+    @abstractmethod
+    def __call__(self, data: Any) -> Any:
+        """Return the functional's values for a Dataset or a DataArray."""
+
+    @abstractmethod
+    def stage(self, source: Description) -> Stage:
+        """Return the stage that applies the functional to the samples of a run."""
+
+
+def made_up_block(description: Description, samples: int) -> Block:
+    """Return a block like a run's first samples, to try a functional on without building a sampler.
+
+    The paths are Brownian. They pass through the run's stages, if it has any.
+    """
+    drawn = description.with_stages(0)
+    random = np.random.default_rng(0)
+    block = {}
+    for name in drawn.variables:
+        values = random.standard_normal(drawn.shape(name, samples))
+        if name == HURST.name and drawn.hurst_per_sample:
+            values = drawn.hurst_per_sample.sample_hursts(0, values)
+        elif "t" in drawn.dims(name):
+            values = np.cumsum(values * np.sqrt(np.diff(drawn.grid.times, prepend=0)), axis=-1)
+        block[name] = values.astype(drawn.dtype_of(name))
+    runs = [description.with_stages(count) for count in range(len(description.stages) + 1)]
+    return apply_stages(runs, block, range(samples))
+
+
+# Compiled functionals
+
+
+class CompiledFunctional(Functional):
+    """A functional that is an `Operation` on each path."""
+
+    def __call__(self, data: Any) -> Any:
+        from dfbm.functionals.labelled import apply_to_labelled
+
+        return apply_to_labelled(self, data)
+
+    @abstractmethod
+    def inputs(self, schema: Schema) -> Inputs:
+        """Return the operation's arguments for such data. The paths come first."""
+
+    @abstractmethod
+    def operation(self, schema: Schema, example: Example) -> Operation:
+        """Return the operation for such data, or refuse them."""
+
+    def stage(self, source: Description) -> Stage:
+        schema = schema_of(source)
+        start = source.start()
+        if start is not None:
+            schema = with_start(schema, start)
+        inputs = self.inputs(schema)
+        arguments = _Arguments(schema, inputs)
+        operation = self.operation(schema, lambda: arguments.first(made_up_block(source, 1)))
+        result = result_schema(schema, inputs, operation)
+        (name,) = result.outputs
+        return Stage(
+            label=self.label,
+            schema=result,
+            inputs=tuple(name for name in inputs if name in schema.outputs),
+            compute=_ApplyToBlock(operation, arguments, name),
+            is_compiled=True,
+            functional=self,
+            token=operation.token,
+        )
+
+
+class _Arguments:
+    """Takes an operation's arguments from a block, with their axes in the order that it needs."""
+
+    def __init__(self, schema: Schema, inputs: Inputs) -> None:
+        kept = kept_dims(schema, inputs)
+        self.ranks = [len(core) for core in inputs.values()]
+        self._constants = {
+            name: schema.coords[name].values for name in inputs if name not in schema.outputs
+        }
+        self._orders = {}
+        self._new_axes = {}
+        for name, core in inputs.items():
+            dims = dims_of(schema, name)
+            wanted = (*kept, *core)
+            self._orders[name] = [dims.index(dim) for dim in wanted if dim in dims]
+            self._new_axes[name] = tuple(slice(None) if dim in dims else None for dim in wanted)
+
+    def take(self, block: Block) -> list[AnyArray]:
+        """Return views that broadcast against one another."""
+        arrays = block | self._constants
+        return [
+            np.transpose(arrays[name], order)[self._new_axes[name]]
+            for name, order in self._orders.items()
+        ]
+
+    def first(self, block: Block) -> list[AnyArray]:
+        """Return the arguments for the block's first path."""
+        pairs = zip(self.take(block), self.ranks, strict=True)
+        return [array[(0,) * (array.ndim - rank)] for array, rank in pairs]
+
+
+@dataclass(frozen=True, eq=False)
+class _ApplyToBlock:
+    """The `compute` of a compiled functional's stage."""
+
+    operation: Operation
+    arguments: _Arguments
+    name: str
+
+    def __call__(self, source: Description, block: Block, samples: range) -> Block:
+        return {self.name: self.operation.apply(self.arguments.ranks, *self.arguments.take(block))}

@@ -1,0 +1,247 @@
+"""Any function of a Dataset as a functional.
+
+The shape of its results must be known before anything is drawn, so it is first tried on a few
+made-up samples. It is then tried on the later half of those alone. If that changes their values, it
+mixes samples, and its results would depend on the chunks.
+"""
+
+import uuid
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dfbm.compute.labels import schema_of
+from dfbm.functionals.base import Functional, made_up_block
+from dfbm.functionals.builtin import BUILT_INS
+from dfbm.functionals.operation import result_name
+from dfbm.kernels.blas import one_blas_thread
+from dfbm.model import AnyArray, Block
+from dfbm.sampling.description import Description, Stage
+from dfbm.sampling.draw import piece_rows
+from dfbm.sampling.outputs import HURST, Coordinate, Output, Schema
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+_TRIAL_SAMPLES = 7  # so that its halves differ in length, and the second starts at an odd number
+
+
+def as_functional(function: object, name: str = "functional") -> Functional:
+    """Return any callable as a `Functional`. `name` is that of the argument, for a message."""
+    if isinstance(function, Functional):
+        return function
+    if not callable(function):
+        raise TypeError(f"{name} must be callable, got {type(function).__name__}")
+    for built_in, make in BUILT_INS.items():
+        if function is make:
+            raise TypeError(
+                f"dfbm.functionals.{built_in} makes a functional when it is called: "
+                f"write {built_in}(...), with its parentheses"
+            )
+    return DatasetFunction(function)
+
+
+def function_name(function: Any) -> str:
+    """Return the name by which a user knows a callable."""
+    if isinstance(function, partial):
+        return function_name(function.func)
+    return str(getattr(function, "__name__", type(function).__name__))
+
+
+@dataclass(frozen=True, eq=False)
+class DatasetFunction(Functional):
+    """A user's function of a Dataset. On a run it gets a Dataset of its own for each piece."""
+
+    function: Callable[[Any], Any]
+
+    @property
+    def label(self) -> str:
+        return function_name(self.function)
+
+    def __call__(self, data: Any) -> Any:
+        return self.function(data)
+
+    def stage(self, source: Description) -> Stage:
+        samples = range(min(source.samples, _TRIAL_SAMPLES, max(2, piece_rows(source))))
+        made_up = made_up_block(source, len(samples))
+
+        def trial(part: range) -> "xr.Dataset":
+            rows = slice(part.start, part.stop)
+            block = {name: made_up[name][source.rows(name, rows)].copy() for name in made_up}
+            try:
+                with warnings.catch_warnings(action="ignore"):
+                    return _call(self.function, source, block, part)
+            except Exception as error:
+                error.add_note(
+                    f"dfbm was trying {self.label} on {len(part)} made-up samples, to learn the "
+                    "shape of its results"
+                )
+                raise
+
+        whole = trial(samples)
+        schema = _schema_of_result(whole, source)
+        later = samples[len(samples) // 2 :]
+        alone = _arrays(trial(later), schema, later)
+        for name, values in _arrays(
+            whole.isel(sample=slice(later.start, None)), schema, later
+        ).items():
+            if not _agree(values, alone[name]):
+                raise ValueError(
+                    f"{self.label} gives a sample another value when other samples come with it, "
+                    "so its results would depend on the chunks. A functional must treat each "
+                    "sample alone, and use no random numbers of its own: take means over `sample` "
+                    "afterwards, from mapped.to_xarray() or by dfbm.expectation"
+                )
+        return Stage(
+            label=self.label,
+            schema=schema,
+            inputs=source.variables,
+            compute=partial(_compute, self.function, schema),
+            functional=self,
+            token=uuid.uuid4().hex,
+        )
+
+
+def _compute(
+    function: Callable[[Any], Any],
+    schema: Schema,
+    source: Description,
+    block: Block,
+    samples: range,
+) -> Block:
+    return _arrays(_call(function, source, block, samples), schema, samples)
+
+
+def _call(
+    function: Callable[[Any], Any], source: Description, block: Block, samples: range
+) -> "xr.Dataset":
+    """Return a function's result for a block as a Dataset, if it has a row for each sample."""
+    import xarray as xr
+
+    from dfbm.compute.datasets import labelled_dataset
+
+    with one_blas_thread():
+        result = function(labelled_dataset(source, block, samples))
+    if isinstance(result, xr.DataArray):
+        name = result_name(result.dims)
+        result = result.drop_vars(name, errors="ignore").to_dataset(name=name)
+    if not isinstance(result, xr.Dataset):
+        raise TypeError(
+            f"the functional must return a DataArray or a Dataset, got {type(result).__name__}. "
+            "For a function of NumPy arrays, see dfbm.pathwise"
+        )
+    if not result.data_vars:
+        raise ValueError("the functional returned a Dataset with no variables")
+    for key, array in result.data_vars.items():
+        if array.sizes.get("sample") != len(samples):
+            raise ValueError(
+                f"the functional must keep the sample dimension of {len(samples)}, but its "
+                f"{key!r} has the dimensions {dict(array.sizes)}"
+            )
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"the functional must return real numbers, got {array.dtype}")
+    if "sample" in result.coords and not np.array_equal(result["sample"], samples):
+        raise ValueError("the functional must keep the samples in their order, with their numbers")
+    return result
+
+
+def _shared_coordinates(result: "xr.Dataset") -> dict[str, Coordinate]:
+    """Return the coordinates of a result that do not vary with the sample."""
+    return {
+        str(name): Coordinate(
+            dims=tuple(map(str, variable.dims)),
+            values=np.asarray(variable.values),
+            attrs={key: value for key, value in variable.attrs.items() if isinstance(value, str)},
+        )
+        for name, variable in result.coords.variables.items()
+        if "sample" not in variable.dims
+    }
+
+
+def _schema_of_result(result: "xr.Dataset", source: Description) -> Schema:
+    """Return the schema of a result, whose variables get `sample` first, after the run's own H."""
+    drawn = source.with_stages(0)
+    used_dims = {dim for array in result.data_vars.values() for dim in array.dims}
+    coords = {
+        name: coord
+        for name, coord in _shared_coordinates(result).items()
+        if set(coord.dims) <= used_dims
+    }
+    if drawn.hurst_per_sample and HURST.name in (*result.data_vars, *used_dims, *coords):
+        raise ValueError(
+            "the name H is kept for each sample's Hurst index, which comes with the results: "
+            "give the functional's another name"
+        )
+    leading = ["sample"]
+    if drawn.law.sweeps_hurst and result.sizes.get("H") == len(drawn.sampler_hursts):
+        leading = ["H", "sample"]
+    # xarray hands a long name on through arithmetic, after which it is wrong.
+    inherited = {output.long_name for output in schema_of(source).outputs.values()}
+    inherited |= {drawn.process.long_name, drawn.process.label}
+    outputs = {}
+    for name, array in result.data_vars.items():
+        if not isinstance(name, str):
+            raise TypeError(f"the functional's variables must have strings as names, got {name!r}")
+        dims = [dim for dim in leading if dim in array.dims]
+        dims += [str(dim) for dim in array.dims if dim not in leading]
+        long_name = array.attrs.get("long_name")
+        outputs[name] = Output(
+            name=name,
+            dims=tuple(dims),
+            long_name=long_name
+            if isinstance(long_name, str) and long_name not in inherited
+            else None,
+            dtype=array.dtype.name,
+        )
+    sizes = {str(dim): size for dim, size in result.sizes.items() if dim in used_dims - {"sample"}}
+    for dim, size in sizes.items():
+        if not size:
+            raise ValueError(f"the functional returned no values: its dimension {dim!r} is empty")
+    return Schema(outputs=outputs, sizes=sizes, coords=coords)
+
+
+def _arrays(result: "xr.Dataset", schema: Schema, samples: range) -> Block:
+    """Return the arrays of a result, if it has the variables, types and labels of the schema."""
+    difference = _difference(result, schema)
+    if difference:
+        raise ValueError(
+            "a functional must return the same variables, dimensions, coordinates and types for "
+            f"any samples, but for samples {samples.start:,} to {samples.stop - 1:,} {difference}"
+        )
+    return {
+        name: np.asarray(result.variables[name].transpose(*output.dims).values, output.dtype)
+        for name, output in schema.outputs.items()
+    }
+
+
+def _difference(result: "xr.Dataset", schema: Schema) -> str | None:
+    """Return in words how a result departs from the schema, if it does."""
+    if set(result.data_vars) != set(schema.outputs):
+        return f"it gave {list(result.data_vars)}, and before {list(schema.outputs)}"
+    for name, output in schema.outputs.items():
+        variable = result.variables[name]
+        sizes = {dim: size for dim, size in variable.sizes.items() if dim != "sample"}
+        expected = {dim: schema.sizes[dim] for dim in output.dims if dim != "sample"}
+        if sizes != expected:
+            return f"{name!r} has the sizes {sizes}, and before {expected}"
+        if not np.can_cast(variable.dtype, np.dtype(output.dtype)):
+            return f"{name!r} is {variable.dtype}, and before {output.dtype}"
+    for name, coord in schema.coords.items():
+        labels = result.variables.get(name)
+        has_nan = coord.values.dtype.kind in "fmM"
+        if labels is None or not np.array_equal(labels.values, coord.values, equal_nan=has_nan):
+            return f"the coordinate {name!r} has changed"
+    return None
+
+
+def _agree(first: AnyArray, second: AnyArray) -> bool:
+    """Return whether two results differ by rounding at most."""
+    if first.dtype.kind != "f":
+        return np.array_equal(first, second)
+    tolerance = float(np.sqrt(np.finfo(first.dtype).eps))
+    scale = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)

@@ -1,0 +1,226 @@
+"""Compile the loop that calls a user's function for each path, and explain what goes wrong.
+
+The loop is the same for every function. It calls an adapter, which is written as text for each: it
+passes on the arguments that the function names, and turns what that returns into a sequence.
+"""
+
+import linecache
+import os
+import pickle
+import re
+import threading
+import traceback
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import numba
+import numpy as np
+from numba import types
+from numba.core.errors import NumbaError, UnsupportedBytecodeError
+from numba.np.numpy_support import as_dtype
+
+from dfbm.functionals.snapshot import OPTIONS, is_users
+from dfbm.model import AnyArray, Array
+
+ROLES = ("t", "path", "hurst", "brownian")  # the arguments that dfbm can give a function
+_KEPT_LOOPS = 64
+_SCALARS = (types.Boolean, types.Integer, types.Float)
+
+_compiling = threading.Lock()
+
+
+class Source(NamedTuple):
+    """All that decides the machine code of a loop."""
+
+    function: bytes  # its snapshot
+    constants: bytes  # the pickled values of the parameters that dfbm does not fill, by name
+    arguments: tuple[str, ...]  # for each parameter, one of `ROLES`, or the name of a constant
+    ranks: tuple[int, ...]  # the number of dimensions of each of `ROLES`, for one path
+
+
+def compiled_loop(source: Source) -> "Loop":
+    """Return the loop of this source, which each process compiles once."""
+    with _compiling:
+        return _cached_loop(source)
+
+
+@lru_cache(maxsize=_KEPT_LOOPS)
+def _cached_loop(source: Source) -> "Loop":
+    function = pickle.loads(source.function)
+    constants = pickle.loads(source.constants)
+    name = function.py_func.__name__
+    role_types = [types.Array(types.float64, n, "C") if n else types.float64 for n in source.ranks]
+    known_types = dict(zip(ROLES, role_types, strict=True))
+    try:
+        known_types |= {key: numba.typeof(value) for key, value in constants.items()}
+        function.compile(tuple(known_types[argument] for argument in source.arguments))
+    except (NumbaError, UnsupportedBytecodeError, ValueError, NotImplementedError) as error:
+        raise _compile_error(function.py_func, error) from None
+    result = _Result.from_type(function.nopython_signatures[-1].return_type, function.py_func)
+
+    # Arrays are copied, so that the function may change them.
+    arguments = [
+        f"{argument}.copy()"
+        if argument in ROLES and source.ranks[ROLES.index(argument)]
+        else argument
+        for argument in source.arguments
+    ]
+    text = (
+        f"def adapter({', '.join(ROLES)}):\n"
+        f"    value = function({', '.join(arguments)})\n"
+        f"    return {result.conversion}\n"
+    )
+    namespace = {"function": function, "np": np, **constants}
+    exec(text, namespace)
+    adapter = numba.njit(**OPTIONS, inline="always")(namespace["adapter"])
+
+    @numba.njit(nogil=True)  # type: ignore[untyped-decorator]
+    def fill(t: Any, paths: Any, hursts: Any, brownians: Any, out: Any, progress: Any) -> int:
+        for i in range(len(paths)):
+            progress[0] = i
+            values = adapter(t, paths[i], hursts[i], brownians[i])
+            if len(values) != out.shape[1]:
+                return len(values)
+            for j in range(len(values)):
+                out[i, j] = values[j]
+        return int(out.shape[1])
+
+    def in_python(*roles: Any) -> None:
+        known = dict(zip(ROLES, roles, strict=True)) | constants
+        function.py_func(*(known[argument] for argument in source.arguments))
+
+    return Loop(name=name, result=result, fill=fill, in_python=in_python)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Result:
+    """What a function returns for one path."""
+
+    dtype: str
+    conversion: str  # the expression that makes a sequence of that type from `value`
+    is_number: bool = False
+    length: int | None = None  # None if only a call can tell
+    names: tuple[str, ...] = ()  # of the fields of a named tuple
+
+    @classmethod
+    def from_type(cls, returned: Any, function: Any) -> "_Result":
+        """Return the result of a function that has this Numba return type, or refuse the type."""
+        returned = types.unliteral(returned)
+        if isinstance(returned, _SCALARS):
+            return cls(
+                dtype=as_dtype(returned).name, conversion="(value,)", is_number=True, length=1
+            )
+        is_sequence = isinstance(returned, types.List) or (
+            isinstance(returned, types.Array) and returned.ndim == 1
+        )
+        if is_sequence and isinstance(returned.dtype, _SCALARS):
+            return cls(dtype=as_dtype(returned.dtype).name, conversion="value")
+        if isinstance(returned, types.BaseTuple):
+            entries = [types.unliteral(entry) for entry in returned]
+            if entries and all(isinstance(entry, _SCALARS) for entry in entries):
+                dtype = np.result_type(*map(as_dtype, entries))
+                cast = f"np.{'bool_' if dtype.kind == 'b' else dtype.name}"
+                converted = [f"{cast}(value[{index}])," for index in range(len(entries))]
+                return cls(
+                    dtype=dtype.name,
+                    conversion=f"({''.join(converted)})",
+                    length=len(entries),
+                    names=tuple(getattr(returned, "fields", ())),
+                )
+        fault = f"it returns {returned}"
+        if isinstance(returned, types.Optional | types.NoneType):
+            fault = "it can reach its end, and return None: end it with a value, such as np.inf"
+        code = function.__code__
+        raise TypeError(
+            f"{function.__name__} must return a real number, or a tuple or 1-D array of them, but "
+            f"{fault}\n{_quote(code.co_filename, code.co_firstlineno)}"
+        )
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Loop:
+    """A user's function, compiled into a loop over paths."""
+
+    name: str
+    result: _Result
+    fill: Any  # fills `out`, and returns its width; or stops, and returns a length that differs
+    in_python: Any  # calls the function for one path, without Numba
+
+    def length(self, times: Array, *arrays: Array) -> int:
+        """Return the number of values that the function gives for the first of these paths."""
+        return self._run(times, arrays, np.empty((len(arrays[0]), 0), self.result.dtype))
+
+    def values(self, times: Array, length: int, *arrays: Array) -> AnyArray:
+        """Return the function's values for some paths, with their H and their Brownian motions."""
+        out = np.empty((len(arrays[0]), length), self.result.dtype)
+        returned = self._run(times, arrays, out)
+        if returned != length:
+            raise ValueError(
+                f"{self.name} must return the same number of values for every path, but it gave "
+                f"{length:,} for one and {returned:,} for another: pad them, as with NaN"
+            )
+        return out
+
+    def _run(self, times: Array, arrays: tuple[Array, ...], out: AnyArray) -> int:
+        # Numba would compile the loop twice, for arrays that can and that cannot be written.
+        inputs = [array.view() for array in (times, *arrays)]
+        for array in inputs:
+            array.flags.writeable = False
+        progress = np.zeros(1, np.int64)
+        try:
+            return int(self.fill(*inputs, out, progress))
+        except NumbaError:
+            raise
+        except Exception as error:
+            failure = error
+        # Compiled code has no traceback. The same call in Python shows the line.
+        try:
+            self.in_python(times.copy(), *(array[progress[0]].copy() for array in arrays))
+        except Exception as error:
+            failure = error
+        failure.add_note(f"in the pathwise function {self.name}{_failing_line(failure)}")
+        raise failure
+
+
+# Messages
+
+
+def _quote(file: str, line: int) -> str:
+    """Return a line of source code, as a traceback shows it."""
+    return f'  File "{file}", line {line}\n    {linecache.getline(file, line).strip()}'.rstrip()
+
+
+def _failing_line(error: BaseException) -> str:
+    """Return the user's last line in the traceback of an error, or nothing if it has none."""
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if is_users(frame.filename) and frame.filename != __file__]
+    return f"\n{_quote(own[-1].filename, own[-1].lineno or 0)}" if own else ""
+
+
+def _compile_error(function: Any, error: Exception) -> TypeError:
+    """Return the error for a function that Numba cannot compile, with the user's line."""
+    message = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
+    code = function.__code__
+    file = code.co_filename
+    line = code.co_firstlineno
+    # Numba names the innermost place first, and gives its file relative to the current folder.
+    places = re.findall(r'File "([^"]+)", line (\d+)| at (\S+) \((\d+)\)', message)
+    for place in places:
+        name, number = filter(None, place)
+        if not linecache.getline(name, int(number)):
+            name = os.path.abspath(name)
+        if is_users(os.path.abspath(name)):
+            file = name
+            line = int(number)
+            break
+    lines = [text.strip() for text in message.splitlines()]
+    causes = [text for text in lines if text and not text.startswith("Failed in nopython mode")]
+    cause = causes[0]
+    if cause.endswith(":") and len(causes) > 1:
+        cause += f" {causes[1].removeprefix('>>> ')}"
+    return TypeError(
+        f"Numba cannot compile {function.__name__}: {cause}\n{_quote(file, line)}\n"
+        "Use only loops, numbers and the NumPy that Numba supports; or write a function of a "
+        "Dataset, without dfbm.pathwise"
+    )

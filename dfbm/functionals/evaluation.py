@@ -1,0 +1,93 @@
+"""Evaluate functionals in a pass over any source of chunks.
+
+Where the source is drawn and the functionals are compiled, they become one more stage of its run.
+Its chunks then hold only their results, and each functional is replaced by one that picks its own.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
+
+import xarray as xr
+
+from dfbm.compute.labels import schema_of
+from dfbm.compute.sources import DrawnSource
+from dfbm.compute.summaries import Source
+from dfbm.functionals.base import CompiledFunctional
+from dfbm.functionals.callables import as_functional
+from dfbm.model import Block
+from dfbm.sampling.description import Description, Stage
+from dfbm.sampling.outputs import Schema
+
+OfChunk = Callable[[xr.Dataset], Any]
+
+
+def on_tiles(source: Source, functionals: Sequence[OfChunk]) -> tuple[Source, list[OfChunk]]:
+    """Return a source, and for each functional a function that gives its results for a chunk of it.
+
+    The chunks keep the attributes and the coordinates of the source's own, but perhaps none of its
+    variables.
+    """
+    checked = [as_functional(functional) for functional in functionals]
+    is_compiled = all(isinstance(functional, CompiledFunctional) for functional in checked)
+    if not (checked and is_compiled and isinstance(source, DrawnSource)):
+        return source, list(functionals)
+    stages = [functional.stage(source.description) for functional in checked]
+    stage, pickers = _side_by_side(stages, schema_of(source.description))
+    description = source.description.then(stage)
+    return replace(source, description=description, names=description.variables), pickers
+
+
+@dataclass(frozen=True)
+class _Pick:
+    """Picks one functional's DataArray from a chunk that holds the results of several."""
+
+    variable: str
+    names: dict[str, str]  # the functional's own, by those that they have in the chunk
+
+    def __call__(self, chunk: xr.Dataset) -> xr.DataArray:
+        array = chunk[self.variable]
+        return array.rename(self.names) if self.names else array
+
+
+def _side_by_side(stages: list[Stage], source: Schema) -> tuple[Stage, list[OfChunk]]:
+    """Return one stage that applies several to the same block, and how to pick each one's result.
+
+    Two functionals may each add a dimension such as `level`, so the later ones' are renamed.
+    """
+    outputs = {}
+    sizes = dict(source.sizes)
+    coords = dict(source.coords)
+    pickers: list[OfChunk] = []
+    for number, stage in enumerate(stages):
+        (output,) = stage.schema.outputs.values()
+        added = [dim for dim in stage.schema.sizes if dim not in source.sizes]
+        renamed = {dim: f"{dim} {number}" for dim in added if dim in sizes}
+        dims = tuple(renamed.get(dim, dim) for dim in output.dims)
+        name = f"result {number}"
+        outputs[name] = replace(output, name=name, dims=dims)
+        for dim in added:
+            new_dim = renamed.get(dim, dim)
+            sizes[new_dim] = stage.schema.sizes[dim]
+            if dim in stage.schema.coords:
+                coords[new_dim] = stage.schema.coords[dim]._replace(dims=(new_dim,))
+        pickers.append(_Pick(name, {new: old for old, new in renamed.items()}))
+    together = Stage(
+        label=", ".join(stage.label for stage in stages),
+        schema=Schema(outputs=outputs, sizes=sizes, coords=coords),
+        inputs=tuple(dict.fromkeys(name for stage in stages for name in stage.inputs)),
+        compute=partial(_compute_each, dict(zip(outputs, stages, strict=True))),
+        is_compiled=True,
+    )
+    return together, pickers
+
+
+def _compute_each(
+    stages: dict[str, Stage], source: Description, block: Block, samples: range
+) -> Block:
+    results = {}
+    for name, stage in stages.items():
+        assert stage.compute is not None
+        (results[name],) = stage.compute(source, block, samples).values()
+    return results

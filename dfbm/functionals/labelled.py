@@ -1,0 +1,128 @@
+"""Apply a compiled functional to xarray data: lazy or in memory, with dimensions in any order."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from dfbm.compute import labels
+from dfbm.functionals.operation import (
+    START,
+    Inputs,
+    MakesOperations,
+    paths_name,
+    result_schema,
+    with_start,
+)
+from dfbm.model import AnyArray
+from dfbm.sampling.outputs import PATHS, Coordinate, Output, Schema
+
+
+def apply_to_labelled(functional: MakesOperations, data: object) -> xr.DataArray:
+    """Return a functional's values for a Dataset or a DataArray. They are lazy if the data are."""
+    dataset = _as_dataset(data, functional.label)
+    schema = _schema_of(dataset)
+    paths = dataset[paths_name(schema, functional.label)]
+    start = _start_of(paths)
+    if start is not None:
+        schema = with_start(schema, start)
+    inputs = functional.inputs(schema)
+    variables = [
+        _whole_along(_variable(dataset, schema, name), core) for name, core in inputs.items()
+    ]
+    operation = functional.operation(schema, partial(_first_path, variables, inputs))
+    (output,) = result_schema(schema, inputs, operation).outputs.values()
+    values = xr.apply_ufunc(
+        partial(operation.apply, [len(core) for core in inputs.values()]),
+        *variables,
+        input_core_dims=list(inputs.values()),
+        output_core_dims=[list(operation.sizes)],
+        dask="parallelized",
+        output_dtypes=[operation.dtype],
+        dask_gufunc_kwargs={"output_sizes": operation.sizes, "allow_rechunk": True},
+        keep_attrs=False,
+    )
+    unused = [name for name, coord in paths.coords.items() if set(coord.dims) - set(output.dims)]
+    coords = paths.drop_vars(unused).coords
+    result = xr.DataArray(
+        values, coords, name=output.name, attrs=_attributes(dataset, paths, output)
+    )
+    return result.assign_coords({name: tuple(coord) for name, coord in operation.coords.items()})
+
+
+def _as_dataset(data: object, label: str) -> xr.Dataset:
+    if isinstance(data, xr.DataArray):
+        return data.drop_vars(PATHS.name, errors="ignore").to_dataset(name=PATHS.name)
+    if isinstance(data, xr.Dataset):
+        return data
+    raise TypeError(
+        f"{label} takes an xarray Dataset or DataArray, got {type(data).__name__}. For an "
+        "Ensemble, write ensemble.map(functional); for an array, "
+        "xarray.DataArray(array, dims=('sample', 't'), coords={'t': times})"
+    )
+
+
+def _schema_of(dataset: xr.Dataset) -> Schema:
+    """Return a Dataset's labels, without computing any. Only the times are given as values."""
+    outputs = {
+        str(name): Output(
+            name=str(name),
+            dims=tuple(map(str, variable.dims)),
+            dtype=variable.dtype.str if isinstance(variable.dtype, np.dtype) else "object",
+            is_label=name in dataset.coords,
+        )
+        for name, variable in dataset.variables.items()
+        if name != "t"
+    }
+    coords = {}
+    if "t" in dataset.coords:
+        coords["t"] = Coordinate(("t",), dataset["t"].values, {})
+    sizes = {str(dim): size for dim, size in dataset.sizes.items() if dim != "sample"}
+    return Schema(outputs=outputs, sizes=sizes, coords=coords)
+
+
+def _start_of(paths: xr.DataArray) -> AnyArray | None:
+    """Return the start that dfbm noted on paths that it drew, for the components that are left."""
+    if labels.START not in paths.encoding:
+        return None
+    start = np.array(paths.encoding[labels.START])
+    if len(start) == 1:
+        return start
+    components = paths.coords.get("component")
+    if components is not None and np.isin(components, range(len(start))).all():
+        return np.atleast_1d(start[components.values])
+    return start if paths.sizes.get("component") == len(start) else None
+
+
+def _variable(dataset: xr.Dataset, schema: Schema, name: str) -> xr.Variable:
+    if name == START:
+        return xr.Variable(schema.coords[name].dims, schema.coords[name].values)
+    return dataset.variables[name].to_base_variable()
+
+
+def _whole_along(variable: xr.Variable, dims: tuple[str, ...]) -> xr.Variable:
+    """Return a variable with one chunk along these dimensions, and with chunks no larger for it."""
+    chunks = variable.chunksizes
+    if not chunks or all(len(chunks[dim]) == 1 for dim in dims):
+        return variable
+    return variable.chunk(dict.fromkeys(variable.dims, "auto") | dict.fromkeys(dims, -1))
+
+
+def _first_path(variables: list[xr.Variable], inputs: Inputs) -> list[AnyArray]:
+    """Return an operation's arguments for the first path of the data."""
+    arguments = []
+    for variable, core in zip(variables, inputs.values(), strict=True):
+        first = variable.isel({dim: 0 for dim in variable.dims if dim not in core})
+        arguments.append(first.transpose(*core).values)
+    return arguments
+
+
+def _attributes(dataset: xr.Dataset, paths: xr.DataArray, output: Output) -> dict[str, Any]:
+    """Return a result's attributes. They keep the kind of noise, on which standard errors rest."""
+    attributes = {"long_name": output.long_name}
+    for attrs in dataset.attrs, paths.attrs:
+        noise = attrs.get("noise", attrs.get(labels.PARENT_NOISE))
+        if isinstance(noise, str):
+            attributes[labels.PARENT_NOISE] = noise
+    return attributes

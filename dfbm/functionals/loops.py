@@ -1,0 +1,227 @@
+"""`pathwise`: a user's own loop over one path, as a compiled functional."""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pickle import PicklingError
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from dfbm.functionals.base import CompiledFunctional
+from dfbm.functionals.callables import function_name
+from dfbm.functionals.operation import (
+    Example,
+    Inputs,
+    Operation,
+    dims_of,
+    paths_name,
+    times_of,
+)
+from dfbm.model import AnyArray, Array
+from dfbm.sampling.outputs import BROWNIAN, HURST, Coordinate, Schema
+
+if TYPE_CHECKING:
+    from dfbm.functionals.compiler import Source
+
+OUTPUT = "output"  # the dimension of several values, unless there is one for each time
+_VARIABLES = {"hurst": HURST.name, "brownian": BROWNIAN.name}  # of the data, by the parameter
+_FORM = "(t, path), and perhaps hurst and brownian"
+
+
+def pathwise(function: Callable[..., Any]) -> "Pathwise":
+    """Make a functional from a function of one path, which Numba compiles.
+
+    Parameters
+    ----------
+    function : callable
+        Takes `t` and `path` as float64 arrays. With components, `path` is (component, t). It may
+        also name `hurst` and `brownian`. Any other parameter needs a default, or a value from
+        `functools.partial`. It returns a number, or a tuple or 1-D array of a fixed length. An
+        array with a value for each time lies along `t`, and any other along `output`.
+
+    Raises
+    ------
+    TypeError
+        When it is first used, if Numba cannot compile it. The message shows the line.
+
+    Examples
+    --------
+    >>> import dfbm
+    >>> @dfbm.pathwise
+    ... def drawdown(t, path):
+    ...     peak = worst = 0.0
+    ...     for value in path:
+    ...         peak = max(peak, value)
+    ...         worst = max(worst, peak - value)
+    ...     return worst
+    >>> dfbm.Ensemble(0.3, 100, seed=1).map(drawdown).to_numpy().shape
+    (100,)
+    """
+    return function if isinstance(function, Pathwise) else Pathwise(function)
+
+
+class Pathwise(CompiledFunctional):
+    """A function of one path. It is compiled at each use at which its variables are new."""
+
+    def __init__(self, function: Callable[..., Any]) -> None:
+        self.function = function  # as the user gave it
+        self._inner: Any = function
+        keywords = {}
+        if isinstance(function, functools.partial) and not function.args:
+            self._inner = function.func
+            keywords = function.keywords
+        plain = self.py_func
+        if not inspect.isfunction(plain):
+            raise TypeError(
+                f"pathwise needs a Python function of {_FORM}, or a functools.partial of one with "
+                f"keywords, got {function!r}"
+            )
+        functools.update_wrapper(self, plain, updated=())
+        del self.__wrapped__  # type: ignore[attr-defined]  # a functional has its own signature
+        self._arguments, self._constants = _read_parameters(plain, keywords)
+
+    @property
+    def py_func(self) -> Any:
+        """The plain Python function, under the name that Numba gives it. Call it to debug."""
+        return getattr(self._inner, "py_func", self._inner)
+
+    @property
+    def label(self) -> str:
+        return function_name(self.py_func)
+
+    def __repr__(self) -> str:
+        return f"dfbm.pathwise({self.label})"
+
+    def inputs(self, schema: Schema) -> Inputs:
+        paths = paths_name(schema, self.label)
+        paths_dims = dims_of(schema, paths)
+        core = ("component", "t") if "component" in paths_dims else ("t",)
+        inputs: Inputs = {paths: core}
+        for role, name in _VARIABLES.items():
+            if role not in self._arguments:
+                continue
+            if name == paths or (name not in schema.outputs and name not in schema.coords):
+                remedy = "the coordinate H" if name == HURST.name else "Ensemble(brownian=True)"
+                raise ValueError(
+                    f"{self.label} takes `{role}`, which these paths do not come with: it needs "
+                    f"{remedy}"
+                )
+            dims = dims_of(schema, name)
+            if not set(dims) <= set(paths_dims):
+                raise ValueError(
+                    f"{self.label} takes `{role}`, but that has the dimensions {dims}, and the "
+                    f"paths only {paths_dims}"
+                )
+            inputs[name] = tuple(dim for dim in core if dim in dims)
+        return inputs
+
+    def operation(self, schema: Schema, example: Example) -> Operation:
+        from dfbm.functionals.compiler import compiled_loop
+
+        times = times_of(schema, self.label)
+        source = self._source(self.inputs(schema))
+        loop = compiled_loop(source)
+        result = loop.result
+        length = result.length
+        if length is None:
+            first = [np.array(array, np.float64, order="C")[None] for array in example()]
+            length = loop.length(times, *_with_every_role(source, first))
+            if not length:
+                raise ValueError(f"{self.label} returned an empty array: pad it, as with NaN")
+        sizes = {}
+        coords = {}
+        if not result.is_number:
+            is_path = result.length is None and length == len(times)
+            sizes["t" if is_path else OUTPUT] = length
+        if result.names:
+            coords[OUTPUT] = Coordinate((OUTPUT,), np.array(result.names), {})
+        return Operation(
+            function=_CallLoop(source=source, times=times, length=length),
+            long_name=self.label,
+            dtype=result.dtype,
+            sizes=sizes,
+            coords=coords,
+            token=hashlib.sha256(source.function + source.constants).hexdigest(),
+        )
+
+    def _source(self, inputs: Inputs) -> "Source":
+        import cloudpickle
+
+        from dfbm.functionals.compiler import Source
+        from dfbm.functionals.snapshot import snapshot
+
+        try:
+            function = snapshot(self._inner)
+        except (TypeError, ValueError, PicklingError) as error:
+            raise TypeError(
+                f"Numba cannot compile {self.label}, which reads a variable that is no number, "
+                f"array or function: {error}"
+            ) from None
+        paths_core = next(iter(inputs.values()))
+        other_ranks = [len(inputs.get(name, ())) for name in _VARIABLES.values()]
+        return Source(
+            function=function,
+            constants=cloudpickle.dumps(self._constants),
+            arguments=self._arguments,
+            ranks=(1, len(paths_core), *other_ranks),
+        )
+
+
+def _read_parameters(
+    function: Callable[..., Any], keywords: dict[str, Any]
+) -> tuple[tuple[str, ...], dict[str, Any]]:
+    """Return what each parameter of a function stands for, and the values of those that are fixed.
+
+    Parameters are known by their names. The first two stand for `t` and `path` if they have others.
+    """
+    label = function_name(function)
+    parameters = inspect.signature(function, follow_wrapped=False).parameters
+    if unknown := keywords.keys() - parameters.keys():
+        raise TypeError(f"{label} has no parameter {unknown.pop()!r}")
+    unnamed = [role for role in ("t", "path") if role not in parameters]
+    arguments = []
+    constants = {}
+    for position, (name, parameter) in enumerate(parameters.items()):
+        if parameter.kind in (parameter.VAR_POSITIONAL, parameter.VAR_KEYWORD):
+            raise TypeError(f"{label} must name its parameters, {_FORM}, but it has {parameter}")
+        value = keywords.get(name, parameter.default)
+        if name in ("t", "path", *_VARIABLES) and name not in keywords:
+            arguments.append(name)
+        elif value is not parameter.empty:
+            arguments.append(f"constant_{position}")
+            constants[arguments[-1]] = value
+        elif position < 2 and ("t", "path")[position] in unnamed:
+            arguments.append(("t", "path")[position])
+        else:
+            raise TypeError(
+                f"{label} must take {_FORM}. Its parameter {name!r} needs a default, or a value "
+                "from functools.partial"
+            )
+    if "path" not in arguments:
+        raise TypeError(f"{label} must take {_FORM}, but it takes ({', '.join(parameters)})")
+    return tuple(arguments), constants
+
+
+def _with_every_role(source: "Source", arrays: list[Array]) -> list[Array]:
+    """Return the paths, their H and their Brownian motions. Zeros stand for what is not wanted."""
+    paths, *others = arrays
+    unused = np.zeros(len(paths))
+    return [paths, *(others.pop(0) if role in source.arguments else unused for role in _VARIABLES)]
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _CallLoop:
+    """The function of a pathwise operation. It holds no machine code, so it is quick to send."""
+
+    source: "Source"
+    times: Array
+    length: int
+
+    def __call__(self, *arrays: Array) -> AnyArray:
+        from dfbm.functionals.compiler import compiled_loop
+
+        arguments = _with_every_role(self.source, list(arrays))
+        return compiled_loop(self.source).values(self.times, self.length, *arguments)

@@ -1,0 +1,128 @@
+"""A snapshot of a user's function, with all that it reads, from which Numba compiles it.
+
+Numba builds the values of global and captured variables into the machine code, and never looks at
+them again. So a function is not compiled itself. It is copied, with the values that those variables
+have now, and pickled. The bytes can travel to any worker, and are the key to the compiled code:
+they change when a variable does. Each of the user's functions in them unpickles as one that Numba
+compiles, so helpers need no decorator.
+"""
+
+import inspect
+import site
+import sys
+import sysconfig
+from dataclasses import dataclass
+from functools import cache
+from types import CellType, CodeType, FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+import numba
+from numba.extending import is_jitted
+
+# An index out of range is an error, and a division by zero gives what it does in NumPy.
+OPTIONS = {"nogil": True, "boundscheck": True, "error_model": "numpy"}
+_KEPT_OPTIONS = ("fastmath", "error_model")  # of a function that the user has given to Numba
+
+
+def snapshot(function: Any) -> bytes:
+    """Return bytes that unpickle as a Numba function, which takes every argument by position."""
+    return bytes(cloudpickle.dumps(_Copier().function(function, by_position=True)))
+
+
+def python_function(function: Any) -> Any:
+    """Return the Python function behind one that Numba or `pathwise` has wrapped."""
+    while not isinstance(function, FunctionType) and hasattr(function, "py_func"):
+        function = function.py_func
+    return function
+
+
+@cache
+def _library_folders() -> tuple[str, ...]:
+    paths = sysconfig.get_paths()
+    installed = (*site.getsitepackages(), site.getusersitepackages())
+    return (paths["stdlib"], paths["purelib"], paths["platlib"], *installed, "<frozen")
+
+
+def is_users(file: str | None) -> bool:
+    """Return whether code is the user's own, and not a part of Python or an installed library."""
+    return file is not None and not file.startswith(_library_folders())
+
+
+def _names_in(code: CodeType) -> list[str]:
+    """Return the names of the globals and attributes that some code uses, nested code included."""
+    names = list(code.co_names)
+    for constant in code.co_consts:
+        if isinstance(constant, CodeType):
+            names += _names_in(constant)
+    return names
+
+
+@dataclass(eq=False)
+class _ToCompile:
+    """A function that unpickles as Numba's dispatcher of it."""
+
+    function: FunctionType
+    options: dict[str, Any]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _dispatcher, (self.function, self.options)
+
+
+def _dispatcher(function: FunctionType, options: dict[str, Any]) -> Any:
+    return numba.njit(**options)(function)
+
+
+class _Copier:
+    """Copies functions and the user's modules, each with only the variables that are used."""
+
+    def __init__(self) -> None:
+        self._functions: dict[FunctionType, _ToCompile] = {}
+        self._open_modules: set[ModuleType] = set()
+
+    def function(self, wrapped: Any, *, by_position: bool = False) -> _ToCompile:
+        function = python_function(wrapped)
+        if function in self._functions:
+            return self._functions[function]
+        code = function.__code__
+        if by_position:
+            count = code.co_argcount + code.co_kwonlyargcount
+            code = code.replace(co_argcount=count, co_kwonlyargcount=0)
+        cells = tuple(CellType() for _ in code.co_freevars)
+        copy = FunctionType(code, {"__name__": function.__module__}, closure=cells)
+        if not code.co_kwonlyargcount and code.co_argcount == function.__code__.co_argcount:
+            copy.__defaults__ = function.__defaults__
+        options = dict(OPTIONS)
+        if is_jitted(wrapped):
+            given = wrapped.targetoptions
+            options |= {key: given[key] for key in _KEPT_OPTIONS if key in given}
+            options["locals"] = wrapped.locals
+        # It is listed before its variables are copied, since one of them may be the function.
+        self._functions[function] = _ToCompile(copy, options)
+        names = _names_in(code)
+        copy.__globals__.update(self._variables(function.__globals__, names))
+        for cell, original in zip(cells, function.__closure__ or (), strict=True):
+            cell.cell_contents = self._value(original.cell_contents, names)
+        return self._functions[function]
+
+    def _variables(self, namespace: dict[str, Any], names: list[str]) -> dict[str, Any]:
+        return {name: self._value(namespace[name], names) for name in names if name in namespace}
+
+    def _value(self, value: Any, names: list[str]) -> Any:
+        if isinstance(value, ModuleType):
+            return self._module(value, names)
+        function = python_function(value)
+        if inspect.isfunction(function) and is_users(function.__code__.co_filename):
+            return self.function(value)
+        return value
+
+    def _module(self, module: ModuleType, names: list[str]) -> ModuleType:
+        """Return a library as it is. Of a user's module, return a copy that pickles by value."""
+        is_main = module is sys.modules.get("__main__")
+        if module in self._open_modules or not (is_main or is_users(vars(module).get("__file__"))):
+            return module
+        self._open_modules.add(module)
+        copy = ModuleType(f"copy of {module.__name__}")
+        vars(copy).update(self._variables(vars(module), names))
+        self._open_modules.remove(module)
+        return copy
