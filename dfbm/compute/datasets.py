@@ -45,8 +45,9 @@ def labelled_dataset(
     schema = schema_of(description)
     coords: dict[str, Any] = {}
     for name, (dims, values, attrs) in schema.coords.items():
+        own = values.copy()  # a user's function may write to it
         is_tolerant = dims == (name,) and name in _TOLERANT_DIMS
-        coords[name] = dims, _tolerant_index(values) if is_tolerant else values, attrs
+        coords[name] = dims, _tolerant_index(own) if is_tolerant else own, attrs
     coords["sample"] = ("sample",), pd.Index(samples), {"long_name": LONG_NAMES["sample"]}
     variables: dict[str, Any] = {}
     for name, array in arrays.items():

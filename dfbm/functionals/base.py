@@ -43,6 +43,10 @@ class Functional(ABC):
     def stage(self, source: Description) -> Stage:
         """Return the stage that applies the functional to the samples of a run."""
 
+    def frozen(self) -> "Functional":
+        """Return the functional in a form that gives the same values later, and on any worker."""
+        return self
+
 
 def made_up_block(description: Description, samples: int) -> Block:
     """Return a block like a run's first samples, to try a functional on without building a sampler.
@@ -77,6 +81,10 @@ class CompiledFunctional(Functional):
     @abstractmethod
     def inputs(self, schema: Schema) -> Inputs:
         """Return the operation's arguments for such data. The paths come first."""
+
+    @abstractmethod
+    def check(self, schema: Schema) -> None:
+        """Raise the errors, and give the warnings, that the labels of such data call for."""
 
     @abstractmethod
     def operation(self, schema: Schema, example: Example) -> Operation:

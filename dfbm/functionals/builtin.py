@@ -19,6 +19,7 @@ from dfbm.functionals.base import CompiledFunctional
 from dfbm.functionals.operation import START, Example, Inputs, Operation, paths_name, times_of
 from dfbm.model import AnyArray, Array
 from dfbm.model.arguments import check_choice, check_finite, whole_number
+from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.outputs import Coordinate, Schema
 
 _MAX_LAG = 2**53  # past any grid, and still exact as a float
@@ -44,6 +45,10 @@ class BuiltIn(CompiledFunctional):
 
     def inputs(self, schema: Schema) -> Inputs:
         return {paths_name(schema, self.name): ("t",)}
+
+    def check(self, schema: Schema) -> None:
+        self.inputs(schema)
+        self.function(times_of(schema, self.name))
 
     def operation(self, schema: Schema, example: Example) -> Operation:
         listed = self.listed()
@@ -192,6 +197,18 @@ class _FirstPassage(_OfLevel):
         if START in schema.coords:
             inputs[START] = ()
         return inputs
+
+    def stage(self, source: Description) -> Stage:
+        stage = super().stage(source)
+        if source.stages and source.with_stages(0).start() is not None:
+            warnings.warn(
+                f"{self.name} takes each mapped path to start at its first value, but these paths "
+                f"set out before their first time, {source.grid.times[0]:g}. One that has passed "
+                "the level by then is taken to come from the other side: put the time of the "
+                "start among the ensemble's times",
+                stacklevel=1,
+            )
+        return stage
 
     def function(self, times: Array) -> Callable[..., AnyArray]:
         return partial(_passage_times, times, self.levels)

@@ -89,7 +89,7 @@ class DatasetFunction(Functional):
         for name, values in _arrays(
             whole.isel(sample=slice(later.start, None)), schema, later
         ).items():
-            if not _agree(values, alone[name]):
+            if not _agree(values, alone[name], source.dtype):
                 raise ValueError(
                     f"{self.label} gives a sample another value when other samples come with it, "
                     "so its results would depend on the chunks. A functional must treat each "
@@ -238,10 +238,10 @@ def _difference(result: "xr.Dataset", schema: Schema) -> str | None:
     return None
 
 
-def _agree(first: AnyArray, second: AnyArray) -> bool:
-    """Return whether two results differ by rounding at most."""
+def _agree(first: AnyArray, second: AnyArray, paths_dtype: str) -> bool:
+    """Return whether two results differ at most by their own rounding, or by that of the paths."""
     if first.dtype.kind != "f":
         return np.array_equal(first, second)
-    tolerance = float(np.sqrt(np.finfo(first.dtype).eps))
+    tolerance = float(np.sqrt(max(np.finfo(first.dtype).eps, np.finfo(paths_dtype).eps)))
     scale = np.abs(first[np.isfinite(first)]).max(initial=0)
     return np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)

@@ -1,7 +1,7 @@
 """Compile the loop that calls a user's function for each path, and explain what goes wrong.
 
-The loop is the same for every function. It calls an adapter, which is written as text for each: it
-passes on the arguments that the function names, and turns what that returns into a sequence.
+The loop is written as text for each function, since it passes only the arguments that the function
+names, in their order. Each array is first copied to a buffer, so that the function may change it.
 """
 
 import linecache
@@ -10,6 +10,8 @@ import pickle
 import re
 import threading
 import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -17,15 +19,33 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 from numba import types
-from numba.core.errors import NumbaError, UnsupportedBytecodeError
+from numba.core import cgutils
+from numba.extending import intrinsic
 from numba.np.numpy_support import as_dtype
 
-from dfbm.functionals.snapshot import OPTIONS, is_users
+from dfbm.functionals.snapshot import is_users
 from dfbm.model import AnyArray, Array
 
 ROLES = ("t", "path", "hurst", "brownian")  # the arguments that dfbm can give a function
-_KEPT_LOOPS = 64
+_KEPT_LOOPS = 32
 _SCALARS = (types.Boolean, types.Integer, types.Float)
+
+_LOOP = """
+def fill(times, paths, hursts, brownians, out, progress):
+    {allocations}
+    for i in range(len(paths)):
+        progress[0] = i
+        {copies}
+        value = function({arguments})
+        values = {conversion}
+        if len(values) != out.shape[1]:
+            return len(values)
+        for j in range(len(values)):
+            out[i, j] = values[j]
+    return out.shape[1]
+"""
+_LOOP_FILE = "<pathwise loop>"
+_IN_LOOP = {"t": "times", "path": "paths[i]", "hurst": "hursts[i]", "brownian": "brownians[i]"}
 
 _compiling = threading.Lock()
 
@@ -45,52 +65,72 @@ def compiled_loop(source: Source) -> "Loop":
         return _cached_loop(source)
 
 
+@intrinsic  # type: ignore[untyped-decorator]
+def _copy(_: Any, values: Any, buffer: Any) -> Any:
+    """Copy an array to another of its shape, both in C order. Numba's own copy is far slower."""
+
+    def lower(context: Any, builder: Any, signature: Any, arrays: Any) -> Any:
+        source = context.make_array(values)(context, builder, arrays[0])
+        target = context.make_array(buffer)(context, builder, arrays[1])
+        cgutils.raw_memcpy(builder, target.data, source.data, source.nitems, source.itemsize)
+        return context.get_dummy_value()
+
+    return types.none(values, buffer), lower
+
+
+def _loop_text(source: Source, result: "_Result") -> str:
+    """Return the code of the loop that calls `function`."""
+    ranks = dict(zip(ROLES, source.ranks, strict=True))
+    allocations = []
+    copies = []
+    arguments = []
+    for name in source.arguments:
+        if ranks.get(name):
+            shape = "times.shape" if name == "t" else f"{name}s.shape[1:]"
+            allocations.append(f"{name} = np.empty({shape})")
+            copies.append(f"copy({_IN_LOOP[name]}, {name})")
+            arguments.append(name)
+        else:
+            arguments.append(_IN_LOOP.get(name, name))
+    return _LOOP.format(
+        allocations="; ".join(allocations),
+        copies="; ".join(copies),
+        arguments=", ".join(arguments),
+        conversion=result.conversion,
+    )
+
+
 @lru_cache(maxsize=_KEPT_LOOPS)
 def _cached_loop(source: Source) -> "Loop":
     function = pickle.loads(source.function)
     constants = pickle.loads(source.constants)
-    name = function.py_func.__name__
-    role_types = [types.Array(types.float64, n, "C") if n else types.float64 for n in source.ranks]
-    known_types = dict(zip(ROLES, role_types, strict=True))
-    try:
-        known_types |= {key: numba.typeof(value) for key, value in constants.items()}
-        function.compile(tuple(known_types[argument] for argument in source.arguments))
-    except (NumbaError, UnsupportedBytecodeError, ValueError, NotImplementedError) as error:
-        raise _compile_error(function.py_func, error) from None
-    result = _Result.from_type(function.nopython_signatures[-1].return_type, function.py_func)
-
-    # Arrays are copied, so that the function may change them.
-    arguments = [
-        f"{argument}.copy()"
-        if argument in ROLES and source.ranks[ROLES.index(argument)]
-        else argument
-        for argument in source.arguments
-    ]
-    text = (
-        f"def adapter({', '.join(ROLES)}):\n"
-        f"    value = function({', '.join(arguments)})\n"
-        f"    return {result.conversion}\n"
+    argument_types = {
+        role: types.Array(types.float64, rank, "C") if rank else types.float64
+        for role, rank in zip(ROLES, source.ranks, strict=True)
+    }
+    input_ranks = [1, *(rank + 1 for rank in source.ranks[1:])]
+    input_types = [types.Array(types.float64, rank, "C", readonly=True) for rank in input_ranks]
+    with _explaining_errors(function.py_func):
+        argument_types |= {name: numba.typeof(value) for name, value in constants.items()}
+        signature = tuple(argument_types[name] for name in source.arguments)
+        function.compile(signature)
+    result = _Result.from_type(
+        function.overloads[signature].signature.return_type, function.py_func
     )
-    namespace = {"function": function, "np": np, **constants}
-    exec(text, namespace)
-    adapter = numba.njit(**OPTIONS, inline="always")(namespace["adapter"])
 
-    @numba.njit(nogil=True)  # type: ignore[untyped-decorator]
-    def fill(t: Any, paths: Any, hursts: Any, brownians: Any, out: Any, progress: Any) -> int:
-        for i in range(len(paths)):
-            progress[0] = i
-            values = adapter(t, paths[i], hursts[i], brownians[i])
-            if len(values) != out.shape[1]:
-                return len(values)
-            for j in range(len(values)):
-                out[i, j] = values[j]
-        return int(out.shape[1])
+    namespace = {"function": function, "copy": _copy, "np": np, **constants}
+    exec(compile(_loop_text(source, result), _LOOP_FILE, "exec"), namespace)
+    out_type = numba.typeof(np.empty((1, 1), result.dtype))
+    with _explaining_errors(function.py_func):
+        fill = numba.njit([(*input_types, out_type, types.int64[::1])], nogil=True)(
+            namespace["fill"]
+        )
 
     def in_python(*roles: Any) -> None:
         known = dict(zip(ROLES, roles, strict=True)) | constants
-        function.py_func(*(known[argument] for argument in source.arguments))
+        function.py_func(*(known[name] for name in source.arguments))
 
-    return Loop(name=name, result=result, fill=fill, in_python=in_python)
+    return Loop(name=function.py_func.__name__, result=result, fill=fill, in_python=in_python)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -163,15 +203,9 @@ class Loop:
         return out
 
     def _run(self, times: Array, arrays: tuple[Array, ...], out: AnyArray) -> int:
-        # Numba would compile the loop twice, for arrays that can and that cannot be written.
-        inputs = [array.view() for array in (times, *arrays)]
-        for array in inputs:
-            array.flags.writeable = False
         progress = np.zeros(1, np.int64)
         try:
-            return int(self.fill(*inputs, out, progress))
-        except NumbaError:
-            raise
+            return int(self.fill(times, *arrays, out, progress))
         except Exception as error:
             failure = error
         # Compiled code has no traceback. The same call in Python shows the line.
@@ -198,25 +232,31 @@ def _failing_line(error: BaseException) -> str:
     return f"\n{_quote(own[-1].filename, own[-1].lineno or 0)}" if own else ""
 
 
+@contextmanager
+def _explaining_errors(function: Any) -> Iterator[None]:
+    """Turn Numba's failure to compile a function into a short error that shows the user's line."""
+    try:
+        yield
+    except Exception as error:  # some of Numba's passes raise Python's own errors
+        raise _compile_error(function, error) from None
+
+
 def _compile_error(function: Any, error: Exception) -> TypeError:
     """Return the error for a function that Numba cannot compile, with the user's line."""
     message = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     code = function.__code__
     file = code.co_filename
     line = code.co_firstlineno
-    # Numba names the innermost place first, and gives its file relative to the current folder.
-    places = re.findall(r'File "([^"]+)", line (\d+)| at (\S+) \((\d+)\)', message)
-    for place in places:
-        name, number = filter(None, place)
-        if not linecache.getline(name, int(number)):
-            name = os.path.abspath(name)
-        if is_users(os.path.abspath(name)):
-            file = name
+    # Numba names the innermost place first, and may give its file relative to the current folder.
+    for name, number in re.findall(r'File "([^"]+)", line (\d+)', message):
+        path = name if name.startswith("<") else os.path.abspath(name)
+        if path != _LOOP_FILE and (path == file or is_users(path)):
+            file = path
             line = int(number)
             break
     lines = [text.strip() for text in message.splitlines()]
     causes = [text for text in lines if text and not text.startswith("Failed in nopython mode")]
-    cause = causes[0]
+    cause = causes[0] if causes else type(error).__name__
     if cause.endswith(":") and len(causes) > 1:
         cause += f" {causes[1].removeprefix('>>> ')}"
     return TypeError(

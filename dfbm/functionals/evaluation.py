@@ -16,6 +16,7 @@ from dfbm.compute.sources import DrawnSource
 from dfbm.compute.summaries import Source
 from dfbm.functionals.base import CompiledFunctional
 from dfbm.functionals.callables import as_functional
+from dfbm.functionals.labelled import schema_of_dataset
 from dfbm.model import Block
 from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.outputs import Schema
@@ -29,10 +30,12 @@ def on_tiles(source: Source, functionals: Sequence[OfChunk]) -> tuple[Source, li
     The chunks keep the attributes and the coordinates of the source's own, but perhaps none of its
     variables.
     """
-    checked = [as_functional(functional) for functional in functionals]
-    is_compiled = all(isinstance(functional, CompiledFunctional) for functional in checked)
-    if not (checked and is_compiled and isinstance(source, DrawnSource)):
-        return source, list(functionals)
+    checked = [as_functional(functional).frozen() for functional in functionals]
+    compiled = [each for each in checked if isinstance(each, CompiledFunctional)]
+    if not (isinstance(source, DrawnSource) and 0 < len(compiled) == len(checked)):
+        for functional in compiled:  # here, since a worker has neither the user's lines nor screen
+            functional.check(schema_of_dataset(source.template()))
+        return source, list(checked)
     stages = [functional.stage(source.description) for functional in checked]
     stage, pickers = _side_by_side(stages, schema_of(source.description))
     description = source.description.then(stage)

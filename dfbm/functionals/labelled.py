@@ -22,7 +22,7 @@ from dfbm.sampling.outputs import PATHS, Coordinate, Output, Schema
 def apply_to_labelled(functional: MakesOperations, data: object) -> xr.DataArray:
     """Return a functional's values for a Dataset or a DataArray. They are lazy if the data are."""
     dataset = _as_dataset(data, functional.label)
-    schema = _schema_of(dataset)
+    schema = schema_of_dataset(dataset)
     paths = dataset[paths_name(schema, functional.label)]
     start = _start_of(paths)
     if start is not None:
@@ -63,7 +63,7 @@ def _as_dataset(data: object, label: str) -> xr.Dataset:
     )
 
 
-def _schema_of(dataset: xr.Dataset) -> Schema:
+def schema_of_dataset(dataset: xr.Dataset) -> Schema:
     """Return a Dataset's labels, without computing any. Only the times are given as values."""
     outputs = {
         str(name): Output(

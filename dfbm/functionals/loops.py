@@ -3,14 +3,15 @@
 import functools
 import hashlib
 import inspect
+import pickle
 from collections.abc import Callable
-from dataclasses import dataclass
-from pickle import PicklingError
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import cloudpickle
 import numpy as np
 
-from dfbm.functionals.base import CompiledFunctional
+from dfbm.functionals.base import CompiledFunctional, Functional
 from dfbm.functionals.callables import function_name
 from dfbm.functionals.operation import (
     Example,
@@ -21,10 +22,11 @@ from dfbm.functionals.operation import (
     times_of,
 )
 from dfbm.model import AnyArray, Array
+from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.outputs import BROWNIAN, HURST, Coordinate, Schema
 
 if TYPE_CHECKING:
-    from dfbm.functionals.compiler import Source
+    from dfbm.functionals.compiler import Loop, Source
 
 OUTPUT = "output"  # the dimension of several values, unless there is one for each time
 _VARIABLES = {"hurst": HURST.name, "brownian": BROWNIAN.name}  # of the data, by the parameter
@@ -63,7 +65,7 @@ def pathwise(function: Callable[..., Any]) -> "Pathwise":
     return function if isinstance(function, Pathwise) else Pathwise(function)
 
 
-class Pathwise(CompiledFunctional):
+class Pathwise(Functional):
     """A function of one path. It is compiled at each use at which its variables are new."""
 
     def __init__(self, function: Callable[..., Any]) -> None:
@@ -83,6 +85,10 @@ class Pathwise(CompiledFunctional):
         del self.__wrapped__  # type: ignore[attr-defined]  # a functional has its own signature
         self._arguments, self._constants = _read_parameters(plain, keywords)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickle would look for the function under its name, which the decorator has taken.
+        return _unpickle, (cloudpickle.dumps(self.function),)
+
     @property
     def py_func(self) -> Any:
         """The plain Python function, under the name that Numba gives it. Call it to debug."""
@@ -95,33 +101,78 @@ class Pathwise(CompiledFunctional):
     def __repr__(self) -> str:
         return f"dfbm.pathwise({self.label})"
 
+    def frozen(self) -> "_Frozen":
+        """Return this functional with the values that its variables have now."""
+        from dfbm.functionals.snapshot import snapshot
+
+        try:
+            function = snapshot(self._inner)
+            constants = cloudpickle.dumps(self._constants)
+        except (TypeError, ValueError, pickle.PicklingError) as error:
+            raise TypeError(
+                f"Numba cannot compile {self.label}, which reads a variable that is no number, "
+                f"array or function: {error}"
+            ) from None
+        return _Frozen(
+            name=self.label, function=function, constants=constants, arguments=self._arguments
+        )
+
+    def __call__(self, data: Any) -> Any:
+        return self.frozen()(data)
+
+    def stage(self, source: Description) -> Stage:
+        return replace(self.frozen().stage(source), functional=self)
+
+
+def _unpickle(function: bytes) -> Pathwise:
+    return Pathwise(pickle.loads(function))
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class _Frozen(CompiledFunctional):
+    """A snapshot of a pathwise function. `compiler.Source` explains the fields."""
+
+    name: str
+    function: bytes
+    constants: bytes
+    arguments: tuple[str, ...]
+
+    @property
+    def label(self) -> str:
+        return self.name
+
     def inputs(self, schema: Schema) -> Inputs:
-        paths = paths_name(schema, self.label)
+        paths = paths_name(schema, self.name)
         paths_dims = dims_of(schema, paths)
         core = ("component", "t") if "component" in paths_dims else ("t",)
         inputs: Inputs = {paths: core}
         for role, name in _VARIABLES.items():
-            if role not in self._arguments:
+            if role not in self.arguments:
                 continue
             if name == paths or (name not in schema.outputs and name not in schema.coords):
                 remedy = "the coordinate H" if name == HURST.name else "Ensemble(brownian=True)"
                 raise ValueError(
-                    f"{self.label} takes `{role}`, which these paths do not come with: it needs "
+                    f"{self.name} takes `{role}`, which these paths do not come with: it needs "
                     f"{remedy}"
                 )
             dims = dims_of(schema, name)
             if not set(dims) <= set(paths_dims):
                 raise ValueError(
-                    f"{self.label} takes `{role}`, but that has the dimensions {dims}, and the "
+                    f"{self.name} takes `{role}`, but that has the dimensions {dims}, and the "
                     f"paths only {paths_dims}"
                 )
             inputs[name] = tuple(dim for dim in core if dim in dims)
         return inputs
 
+    def check(self, schema: Schema) -> None:
+        from dfbm.functionals.compiler import compiled_loop
+
+        compiled_loop(self._source(self.inputs(schema)))
+
     def operation(self, schema: Schema, example: Example) -> Operation:
         from dfbm.functionals.compiler import compiled_loop
 
-        times = times_of(schema, self.label)
+        times = times_of(schema, self.name)
         source = self._source(self.inputs(schema))
         loop = compiled_loop(source)
         result = loop.result
@@ -130,7 +181,7 @@ class Pathwise(CompiledFunctional):
             first = [np.array(array, np.float64, order="C")[None] for array in example()]
             length = loop.length(times, *_with_every_role(source, first))
             if not length:
-                raise ValueError(f"{self.label} returned an empty array: pad it, as with NaN")
+                raise ValueError(f"{self.name} returned an empty array: pad it, as with NaN")
         sizes = {}
         coords = {}
         if not result.is_number:
@@ -139,8 +190,8 @@ class Pathwise(CompiledFunctional):
         if result.names:
             coords[OUTPUT] = Coordinate((OUTPUT,), np.array(result.names), {})
         return Operation(
-            function=_CallLoop(source=source, times=times, length=length),
-            long_name=self.label,
+            function=_CallLoop(source, times, length),
+            long_name=self.name,
             dtype=result.dtype,
             sizes=sizes,
             coords=coords,
@@ -148,24 +199,14 @@ class Pathwise(CompiledFunctional):
         )
 
     def _source(self, inputs: Inputs) -> "Source":
-        import cloudpickle
-
         from dfbm.functionals.compiler import Source
-        from dfbm.functionals.snapshot import snapshot
 
-        try:
-            function = snapshot(self._inner)
-        except (TypeError, ValueError, PicklingError) as error:
-            raise TypeError(
-                f"Numba cannot compile {self.label}, which reads a variable that is no number, "
-                f"array or function: {error}"
-            ) from None
         paths_core = next(iter(inputs.values()))
         other_ranks = [len(inputs.get(name, ())) for name in _VARIABLES.values()]
         return Source(
-            function=function,
-            constants=cloudpickle.dumps(self._constants),
-            arguments=self._arguments,
+            function=self.function,
+            constants=self.constants,
+            arguments=self.arguments,
             ranks=(1, len(paths_core), *other_ranks),
         )
 
@@ -212,16 +253,23 @@ def _with_every_role(source: "Source", arrays: list[Array]) -> list[Array]:
     return [paths, *(others.pop(0) if role in source.arguments else unused for role in _VARIABLES)]
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False)
 class _CallLoop:
-    """The function of a pathwise operation. It holds no machine code, so it is quick to send."""
+    """The function of a pathwise operation. It travels without its machine code."""
 
     source: "Source"
     times: Array
     length: int
 
-    def __call__(self, *arrays: Array) -> AnyArray:
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _CallLoop, (self.source, self.times, self.length)
+
+    @functools.cached_property
+    def _loop(self) -> "Loop":
         from dfbm.functionals.compiler import compiled_loop
 
+        return compiled_loop(self.source)
+
+    def __call__(self, *arrays: Array) -> AnyArray:
         arguments = _with_every_role(self.source, list(arrays))
-        return compiled_loop(self.source).values(self.times, self.length, *arguments)
+        return self._loop.values(self.times, self.length, *arguments)

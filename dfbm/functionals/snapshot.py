@@ -9,7 +9,6 @@ compiles, so helpers need no decorator.
 
 import inspect
 import site
-import sys
 import sysconfig
 from dataclasses import dataclass
 from functools import cache
@@ -27,7 +26,8 @@ _KEPT_OPTIONS = ("fastmath", "error_model")  # of a function that the user has g
 
 def snapshot(function: Any) -> bytes:
     """Return bytes that unpickle as a Numba function, which takes every argument by position."""
-    return bytes(cloudpickle.dumps(_Copier().function(function, by_position=True)))
+    copier = _Copier(_package_of(python_function(function).__module__))
+    return bytes(cloudpickle.dumps(copier.function(function, by_position=True)))
 
 
 def python_function(function: Any) -> Any:
@@ -47,6 +47,10 @@ def _library_folders() -> tuple[str, ...]:
 def is_users(file: str | None) -> bool:
     """Return whether code is the user's own, and not a part of Python or an installed library."""
     return file is not None and not file.startswith(_library_folders())
+
+
+def _package_of(module_name: str | None) -> str:
+    return (module_name or "__main__").partition(".")[0]
 
 
 def _names_in(code: CodeType) -> list[str]:
@@ -76,7 +80,8 @@ def _dispatcher(function: FunctionType, options: dict[str, Any]) -> Any:
 class _Copier:
     """Copies functions and the user's modules, each with only the variables that are used."""
 
-    def __init__(self) -> None:
+    def __init__(self, package: str) -> None:
+        self._package = package  # of the first function. It is the user's, even if it is installed
         self._functions: dict[FunctionType, _ToCompile] = {}
         self._open_modules: set[ModuleType] = set()
 
@@ -112,14 +117,18 @@ class _Copier:
         if isinstance(value, ModuleType):
             return self._module(value, names)
         function = python_function(value)
-        if inspect.isfunction(function) and is_users(function.__code__.co_filename):
-            return self.function(value)
-        return value
+        if not inspect.isfunction(function):
+            return value
+        is_users_own = self._is_users(function.__module__, function.__code__.co_filename)
+        return self.function(value) if is_users_own else value
+
+    def _is_users(self, module_name: str, file: str | None) -> bool:
+        return _package_of(module_name) == self._package or is_users(file)
 
     def _module(self, module: ModuleType, names: list[str]) -> ModuleType:
         """Return a library as it is. Of a user's module, return a copy that pickles by value."""
-        is_main = module is sys.modules.get("__main__")
-        if module in self._open_modules or not (is_main or is_users(vars(module).get("__file__"))):
+        is_users_own = self._is_users(module.__name__, vars(module).get("__file__"))
+        if module in self._open_modules or not is_users_own:
             return module
         self._open_modules.add(module)
         copy = ModuleType(f"copy of {module.__name__}")

@@ -31,6 +31,7 @@ _LEAST_ROWS = 48  # of a tile at order 0
 _MOST_ROWS = 1536
 _PRODUCT_ROWS = 6  # that the kernels multiply at a time
 _PIECE_BYTES = 8 * MIB  # of all that is made for the samples that pass through the stages at a time
+_LARGEST_PIECE_BYTES = 64 * MIB  # if a smaller one would not fill a tile, as with many H
 _PIECE_COPIES = 4  # of such a piece, which a user's function is taken to make
 _MIN_PIVOT = 1e-12  # the variance of a component, given those before it, that is only rounding
 
@@ -58,7 +59,9 @@ def tile_rows(description: Description) -> int:
 
 def piece_rows(description: Description) -> int:
     """Return the most samples that pass through the stages of a mapped run at a time."""
-    return max(1, _PIECE_BYTES // description.work_bytes())
+    work = description.work_bytes()
+    whole_tile = min(tile_rows(description), _LARGEST_PIECE_BYTES // work)
+    return max(1, whole_tile, _PIECE_BYTES // work)
 
 
 def sampler_bytes(description: Description, hursts: Sequence[float | None] = ()) -> int:
