@@ -22,6 +22,7 @@ if TYPE_CHECKING:  # for type checkers and editors, which do not run `__getattr_
     from dfbm.inference.likelihood.fit import fit as fit
     from dfbm.laws.process import Process as Process
     from dfbm.laws.varying_hurst import Uniform as Uniform
+    from dfbm.montecarlo.distribution import distribution as distribution
     from dfbm.montecarlo.expectation import expectation as expectation
     from dfbm.processes import covariance as covariance
     from dfbm.store.read import open_zarr as open_zarr
@@ -39,6 +40,7 @@ _HOMES = {
     "Report": "verification.report",
     "Uniform": "laws.varying_hurst",
     "covariance": "processes",
+    "distribution": "montecarlo.distribution",
     "estimate_hurst": "inference.hurst",
     "evaluate": "derived.evaluation",
     "expectation": "montecarlo.expectation",

@@ -2,34 +2,71 @@
 
 Samples fall into independent groups: single samples, antithetic pairs, or Sobol scramblings. Each
 kind has an estimator with the moments of all samples (`overall`), the number of `groups`, and the
-`stderr` that follows from the spread between the groups.
+`covariance` and `stderr` of the means that follow from the spread between the groups.
+
+Values come as a table (sample, column). The covariance of every two columns would take memory that
+grows as the square of their number, so `Products` says which ones are wanted.
 """
 
 from dataclasses import dataclass
-from functools import reduce
-from typing import Any, NamedTuple, Self
+from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
+from scipy.sparse import csc_array
 
+from dfbm.compute.summaries import S
 from dfbm.model import Array, Indices
+
+
+class Block(NamedTuple):
+    """The products of each column in `left[j]` with each column in `right[j]`, for every j."""
+
+    left: Indices
+    right: Indices
+
+
+@dataclass(frozen=True, eq=False)
+class Products:
+    """The products of columns that are summed: the square of each, and then some blocks."""
+
+    blocks: tuple[Block, ...] = ()
+
+    def sums(self, deviations: Array) -> Array:
+        """Return the sums over the rows of a table, as one vector."""
+        parts = [np.square(deviations).sum(axis=0)]
+        for left, right in self.blocks:
+            parts.append((deviations.T[left] @ deviations.T[right].mT).ravel())
+        return np.concatenate(parts)
+
+    def split(self, sums: Array) -> tuple[Array, list[Array]]:
+        """Return the squares in such a vector, and each block with the axes (j, left, right)."""
+        blocks = []
+        stop = len(sums)
+        for left, right in reversed(self.blocks):
+            start = stop - left.size * right.shape[1]
+            blocks.append(sums[start:stop].reshape(*left.shape, right.shape[1]))
+            stop = start
+        return sums[:stop], blocks[::-1]
+
+
+SQUARES = Products()
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
-    """Count, mean and summed squared deviations, which merge without cancellation (Chan et al.)."""
+    """Count, mean and summed products of deviations, which merge without cancellation (Chan)."""
 
     count: int = 0
     mean: Any = 0.0
-    squares: Any = 0.0
+    squares: Any = 0.0  # as `products.sums` gives them
+    products: Products = SQUARES
 
     @classmethod
-    def from_values(cls, values: Array) -> Self:
-        """Take the moments along the first axis."""
-        if not len(values):
-            return cls()
+    def from_values(cls, values: Array, products: Products = SQUARES) -> Self:
+        """Take the moments of a table that has at least one row."""
         shifted = values - values[0]  # exact for a constant, and small beside a large mean
         mean = shifted.mean(axis=0)
-        return cls(len(values), values[0] + mean, np.square(shifted - mean).sum(axis=0))
+        return cls(len(values), values[0] + mean, products.sums(shifted - mean), products)
 
     def merge(self, later: Self) -> Self:
         if not self.count:
@@ -38,14 +75,18 @@ class Moments:
             return self
         count = self.count + later.count
         change = later.mean - self.mean
-        between = change**2 * (self.count * later.count / count)
+        between = self.products.sums(change[None]) * (self.count * later.count / count)
         mean = self.mean + change * (later.count / count)
-        return type(self)(count, mean, self.squares + later.squares + between)
+        return type(self)(count, mean, self.squares + later.squares + between, self.products)
+
+    def squares_about(self, centre: Array) -> Any:
+        """Return the summed products of the deviations from another centre than the mean."""
+        return self.squares + self.count * self.products.sums((self.mean - centre)[None])
 
 
 @dataclass(frozen=True, eq=False)
-class Independent:
-    """The estimator for independent samples, each of which is a group."""
+class Estimator:
+    """The estimator for independent samples, each of which is a group; and the base of others."""
 
     overall: Moments
 
@@ -57,59 +98,99 @@ class Independent:
         return self.overall.count
 
     @property
+    def spread(self) -> Any:
+        """The summed products of each group's total deviation from the mean."""
+        return self.overall.squares
+
+    @property
+    def covariance(self) -> Array:
+        """The covariances of the means, in the order of `Products.sums`."""
+        return clustered_variance(self.spread, self.groups, self.overall.count)
+
+    @property
     def stderr(self) -> Any:
-        count = self.overall.count
-        if count < 2:
-            return self.overall.mean * np.nan
-        return np.sqrt(self.overall.squares / (count - 1) / count)
+        return np.sqrt(self.covariance[: len(self.overall.mean)])
 
 
-class _OpenPair(NamedTuple):
+def clustered_variance(spread: Array, groups: int, samples: int) -> Array:
+    """Return the cluster-robust variance of a mean, from the `spread` between its groups."""
+    correction = groups / (groups - 1) if groups > 1 else np.nan
+    return spread * (correction / samples**2)
+
+
+# Pairs
+
+
+@dataclass(frozen=True, eq=False)
+class OpenPair(Generic[S]):
     """The samples seen so far of one pair, which another chunk may continue."""
 
     number: int
-    moments: Moments
+    summary: S
+
+
+def locate_pairs(numbers: Indices) -> tuple[list[Indices], list[tuple[int, slice]]]:
+    """Find the pairs among samples whose numbers are in order, rising or falling.
+
+    A pair is samples 2j and 2j + 1 with any repeats of them, so it may have any size. Return the
+    positions of the inner pairs as (member, pair) for each size, and then the number and the
+    positions of the first pair and of the last; or of only one, if they are the same.
+    """
+    pairs = numbers // 2
+    bounds = np.concatenate([[0], np.flatnonzero(pairs[1:] != pairs[:-1]) + 1, [len(pairs)]])
+    starts = bounds[1:-2]
+    sizes = bounds[2:-1] - starts
+    inner = [
+        starts[sizes == size] + np.arange(size)[:, None]
+        for size in np.flatnonzero(np.bincount(sizes))
+    ]
+    ends = [
+        (int(pairs[bounds[place]]), slice(bounds[place], bounds[place + 1]))
+        for place in sorted({0, len(bounds) - 2})
+    ]
+    return inner, ends
+
+
+def join_ends(
+    earlier: list[OpenPair[S]], later: list[OpenPair[S]]
+) -> tuple[list[OpenPair[S]], list[S]]:
+    """Join the ends of two consecutive runs. Return the new ends, and the pairs finished by it."""
+    ends = earlier + later
+    last = earlier[-1]
+    if last.number == later[0].number:
+        joined = OpenPair(last.number, last.summary.merge(later[0].summary))
+        ends = [*earlier[:-1], joined, *later[1:]]
+    if len(ends) <= 2:
+        return ends, []
+    return [ends[0], ends[-1]], [pair.summary for pair in ends[1:-1]]
 
 
 _MeansBySize = dict[int, Moments]  # for each size of group, the moments of those groups' means
 
 
 @dataclass(frozen=True, eq=False)
-class Paired:
+class Paired(Estimator):
     """The estimator in which samples 2j and 2j + 1 are one group, with any repeats of them."""
 
-    overall: Moments
     inner: _MeansBySize
-    ends: list[_OpenPair]  # the first pair and the last; or only one, if they are the same
+    ends: list[OpenPair[Moments]]
 
     @classmethod
-    def from_values(cls, values: Array, numbers: Indices) -> Self:
+    def from_values(cls, values: Array, numbers: Indices, products: Products = SQUARES) -> Self:
         """Sum the values of samples whose numbers are in order, rising or falling."""
-        pairs = numbers // 2
-        starts = np.flatnonzero(np.diff(pairs, prepend=pairs[0] - 1))
-        inner_starts = starts[1:-1]
-        inner_sizes = np.diff(starts)[1:]
-        inner = {}
-        for size in np.unique(inner_sizes).tolist():
-            members = inner_starts[inner_sizes == size] + np.arange(size)[:, None]
-            inner[size] = Moments.from_values(values[members].mean(axis=0))
-        ends = [
-            _OpenPair(int(pair), Moments.from_values(values[pairs == pair]))
-            for pair in dict.fromkeys(pairs[[0, -1]])
-        ]
-        return cls(Moments.from_values(values), inner, ends)
+        inner, ends = locate_pairs(numbers)
+        return cls(
+            overall=Moments.from_values(values, products),
+            inner={
+                len(members): Moments.from_values(values[members].mean(axis=0), products)
+                for members in inner
+            },
+            ends=[OpenPair(number, Moments.from_values(values[rows])) for number, rows in ends],
+        )
 
     def merge(self, later: Self) -> Self:
-        last = self.ends[-1]
-        following = later.ends[0]
-        if last.number == following.number:
-            joined = _OpenPair(last.number, last.moments.merge(following.moments))
-            ends = [*self.ends[:-1], joined, *later.ends[1:]]
-        else:
-            ends = self.ends + later.ends
-        inner = _merge_by_size([self.inner, later.inner], ends[1:-1])
-        if len(ends) > 2:
-            ends = [ends[0], ends[-1]]
+        ends, finished = join_ends(self.ends, later.ends)
+        inner = self._merge_by_size([self.inner, later.inner], finished)
         return type(self)(self.overall.merge(later.overall), inner, ends)
 
     @property
@@ -117,62 +198,75 @@ class Paired:
         return len(self.ends) + sum(means.count for means in self.inner.values())
 
     @property
-    def stderr(self) -> Any:
-        spread = sum(
-            size**2 * (means.squares + means.count * (means.mean - self.overall.mean) ** 2)
-            for size, means in _merge_by_size([self.inner], self.ends).items()
-        )
-        return _clustered_stderr(spread, self.groups, self.overall.count)
+    def spread(self) -> Any:
+        by_size = self._merge_by_size([self.inner], [pair.summary for pair in self.ends])
+        centre = self.overall.mean
+        return sum(size**2 * means.squares_about(centre) for size, means in by_size.items())
+
+    def _merge_by_size(self, parts: list[_MeansBySize], finished: list[Moments]) -> _MeansBySize:
+        """Merge the means of groups, with those of some pairs that no later chunk will continue."""
+        products = self.overall.products
+        parts = parts + [{pair.count: Moments(1, pair.mean, 0.0, products)} for pair in finished]
+        merged: _MeansBySize = {}
+        for part in parts:
+            for size, means in part.items():
+                merged[size] = merged.get(size, Moments()).merge(means)
+        return dict(sorted(merged.items()))
+
+
+# Scramblings
 
 
 @dataclass(frozen=True, eq=False)
-class Scrambled:
+class Scrambled(Estimator):
     """The estimator in which each scrambling is a group. Of n, sample i is in number i mod n."""
 
-    scramblings: list[Moments]
+    sizes: Indices  # of each group
+    deviations: Array  # (group, column): the total of a group's deviations from the overall mean
 
     @classmethod
-    def from_values(cls, values: Array, numbers: Indices, count: int) -> Self:
+    def from_values(
+        cls, values: Array, numbers: Indices, count: int, products: Products = SQUARES
+    ) -> Self:
         """Sum the values of samples with these numbers, in `count` scramblings."""
-        scrambling = numbers % count
-        return cls([Moments.from_values(values[scrambling == index]) for index in range(count)])
+        overall = Moments.from_values(values, products)
+        group = (numbers % count).astype(np.intp, copy=False)
+        membership = csc_array(
+            (np.ones(len(group)), group, np.arange(len(group) + 1)), (count, len(group))
+        )
+        sizes = np.bincount(group, minlength=count)
+        return cls(overall, sizes, membership @ (values - overall.mean))
 
     def merge(self, later: Self) -> Self:
-        pairs = zip(self.scramblings, later.scramblings, strict=True)
-        return type(self)([ours.merge(theirs) for ours, theirs in pairs])
+        overall = self.overall.merge(later.overall)
+        deviations = self.deviations_from(overall.mean) + later.deviations_from(overall.mean)
+        return type(self)(overall, self.sizes + later.sizes, deviations)
 
-    @property
-    def overall(self) -> Moments:
-        return reduce(Moments.merge, self.scramblings)
+    def deviations_from(self, centre: Array) -> Array:
+        """Return the total of each group's deviations from another centre than the mean."""
+        return np.asarray(self.deviations + np.outer(self.sizes, self.overall.mean - centre))
 
     @property
     def groups(self) -> int:
-        return sum(1 for scrambling in self.scramblings if scrambling.count)
+        return int(np.count_nonzero(self.sizes))
 
     @property
-    def stderr(self) -> Any:
-        overall = self.overall
-        spread = sum((group.count * (group.mean - overall.mean)) ** 2 for group in self.scramblings)
-        return _clustered_stderr(spread, self.groups, overall.count)
+    def spread(self) -> Any:
+        return self.overall.products.sums(self.deviations)
 
 
-Estimator = Independent | Paired | Scrambled
+@dataclass(frozen=True, eq=False)
+class ValueTable:
+    """A chunk's values, ready to be summed in any grouping of its samples."""
 
+    values: Array
+    products: Products = SQUARES
 
-def _clustered_stderr(spread: Any, groups: int, samples: int) -> Any:
-    """Return the cluster-robust standard error of a mean.
+    def independent(self) -> Estimator:
+        return Estimator(Moments.from_values(self.values, self.products))
 
-    `spread` sums the square of each group's total deviation from that mean.
-    """
-    correction = groups / (groups - 1) if groups > 1 else np.nan
-    return np.sqrt(correction * spread) / samples
+    def paired(self, numbers: Indices) -> Estimator:
+        return Paired.from_values(self.values, numbers, self.products)
 
-
-def _merge_by_size(parts: list[_MeansBySize], finished: list[_OpenPair]) -> _MeansBySize:
-    """Merge the means of groups, with those of some pairs that no later chunk will continue."""
-    parts = parts + [{pair.moments.count: Moments(1, pair.moments.mean)} for pair in finished]
-    merged: _MeansBySize = {}
-    for part in parts:
-        for size, means in part.items():
-            merged[size] = merged.get(size, Moments()).merge(means)
-    return dict(sorted(merged.items()))
+    def scrambled(self, numbers: Indices, count: int) -> Estimator:
+        return Scrambled.from_values(self.values, numbers, count, self.products)

@@ -9,14 +9,15 @@ data may be any function of the paths, under which partners differ and strangers
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from dfbm.compute.labels import PARENT_NOISE
-from dfbm.compute.moments import Estimator, Independent, Moments, Paired, Scrambled
-from dfbm.model import Array, Indices, Mask
+from dfbm.compute.moments import Estimator, Moments, Scrambled
+from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.sampling.noise import NOISES, SUPPLIED, NoiseKind
 
 _POSITION = "dfbm position"  # numbers the samples if their labels are not whole numbers
@@ -28,10 +29,47 @@ _STEADY_SHARE = 0.55
 _ADVICE = "keep the `sample` coordinate that dfbm.sample and dfbm.open_zarr give"
 
 
+class Grouped(Protocol):
+    """The sums of some columns of values, in one grouping of the samples."""
+
+    @property
+    def overall(self) -> Moments:
+        """The moments of all the samples."""
+
+    @property
+    def groups(self) -> int:
+        """The number of independent groups."""
+
+    @property
+    def stderr(self) -> Any:
+        """The standard error of each column's mean."""
+
+    def merge(self, later: Self) -> Self:
+        """Return the sums of these samples followed by the later ones."""
+
+
+GroupedT = TypeVar("GroupedT", bound=Grouped)
+_Grouped_co = TypeVar("_Grouped_co", bound=Grouped, covariant=True)
+
+
+class Table(Protocol[_Grouped_co]):
+    """A chunk's values, which can be summed in each grouping of its samples."""
+
+    def independent(self) -> _Grouped_co:
+        """Sum with a group for each sample."""
+
+    def paired(self, numbers: Indices) -> _Grouped_co:
+        """Sum with a group for samples 2j and 2j + 1."""
+
+    def scrambled(self, numbers: Indices, count: int) -> _Grouped_co:
+        """Sum with sample i in group i mod `count`."""
+
+
 class StandardError(NamedTuple):
-    """The standard error of each mean, and a warning if it may be wrong."""
+    """The standard error of each mean, whence it comes, and a warning if it may be wrong."""
 
     value: Any
+    grouping: int | None  # the place of its estimator; None if it is that of independent samples
     warning: str | None = None
 
 
@@ -55,15 +93,15 @@ class NumberingChecks:
 
 
 @dataclass(frozen=True, eq=False)
-class GroupedSums:
+class GroupedSums(Generic[GroupedT]):
     """An estimator for each way in which the samples may be grouped, and the means to choose."""
 
-    estimators: list[Estimator]
+    estimators: list[GroupedT]
     numbering: NumberingChecks
 
     def merge(self, later: Self) -> Self:
         pairs = zip(self.estimators, later.estimators, strict=True)
-        merged = [cast(Any, ours).merge(theirs) for ours, theirs in pairs]  # both are of one type
+        merged = [ours.merge(theirs) for ours, theirs in pairs]
         return type(self)(merged, self.numbering.merge(later.numbering))
 
 
@@ -106,54 +144,57 @@ class Dependence:
             return _check_pairs(_tables(chunk), numbers)
         return NumberingChecks()
 
-    def estimators(self, values: Array, numbers: Indices) -> list[Estimator]:
+    def estimators(self, table: Table[GroupedT], numbers: Indices) -> list[GroupedT]:
         """Sum a chunk's values in each way that its samples may be grouped."""
         if self.noise.sequences:
-            return [Scrambled.from_values(values, numbers, self.noise.sequences)]
+            return [table.scrambled(numbers, self.noise.sequences)]
         if self._may_be_paired:
             shifts = (0,) if self.is_drawn else (0, 1)
-            return [Paired.from_values(values, numbers + shift) for shift in shifts]
+            return [table.paired(numbers + shift) for shift in shifts]
         if self.repeats_numbers:  # by pairs, in case antithetic samples were joined to these
-            return [Paired.from_values(values, numbers)]
-        return [Independent(Moments.from_values(values))]
+            return [table.paired(numbers)]
+        return [table.independent()]
 
-    def standard_error(self, sums: GroupedSums) -> StandardError:
+    def standard_error(self, sums: GroupedSums[GroupedT]) -> StandardError:
         """Return the standard error of the grouping that the numbers and the data support."""
-        for pairing, counts in zip(sums.estimators, sums.numbering.order_counts, strict=False):
+        estimators = sums.estimators
+        for place, counts in enumerate(sums.numbering.order_counts):
             if _are_antithetic(counts):
-                return StandardError(pairing.stderr)
-        estimator = sums.estimators[0]
+                return StandardError(estimators[place].stderr, place)
         if self.noise.sequences:
-            return self._error_of_scramblings(estimator, sums.numbering)
+            return self._error_of_scramblings(estimators[0], sums.numbering)
         if sums.numbering.has_stray_pairs or (self.noise.paired and not self.is_trusted):
             return StandardError(
-                2**0.5 * _plain_stderr(estimator),
-                "cannot tell which samples are antithetic pairs, so stderr is an upper bound; "
-                + _ADVICE,
+                value=2**0.5 * plain_stderr(estimators[0]),
+                grouping=None,
+                warning="cannot tell which samples are antithetic pairs, so stderr is an upper "
+                f"bound; {_ADVICE}",
             )
         if not self.noise.seeded:  # pairs that matter show in the values, at one alignment only
-            correlated = [pairing for pairing in sums.estimators if _are_correlated(pairing)]
-            if len(correlated) == 1:
-                return StandardError(correlated[0].stderr)
-            return StandardError(_plain_stderr(estimator))
-        return StandardError(estimator.stderr)
+            places = [place for place, pairs in enumerate(estimators) if _are_correlated(pairs)]
+            if len(places) == 1:
+                return StandardError(estimators[places[0]].stderr, places[0])
+            return StandardError(plain_stderr(estimators[0]), grouping=None)
+        return StandardError(estimators[0].stderr, grouping=0)
 
     def _error_of_scramblings(
-        self, estimator: Estimator, numbering: NumberingChecks
+        self, estimator: Grouped, numbering: NumberingChecks
     ) -> StandardError:
         title = self.noise.title
         if not self.is_trusted and not _are_scramblings(*numbering.group_means):
             return StandardError(
-                np.fmax(estimator.stderr, _plain_stderr(estimator)),
-                f"cannot tell which {title} samples share a scrambling, so stderr may be far off; "
-                + _ADVICE,
+                value=np.fmax(estimator.stderr, plain_stderr(estimator)),
+                grouping=None,
+                warning=f"cannot tell which {title} samples share a scrambling, so stderr may be "
+                f"far off; {_ADVICE}",
             )
         # Few groups are no surprise in a small sample, but are in a large one.
         if estimator.groups >= _LEAST_GROUPS or estimator.overall.count <= 2 * estimator.groups:
-            return StandardError(estimator.stderr)
+            return StandardError(estimator.stderr, grouping=0)
         return StandardError(
-            estimator.stderr,
-            f"the samples hold too few independent groups for a standard error: "
+            value=estimator.stderr,
+            grouping=0,
+            warning=f"the samples hold too few independent groups for a standard error: "
             f"{estimator.groups}. {title} sample i is of group i mod {self.noise.sequences}, "
             "so select consecutive samples",
         )
@@ -181,6 +222,14 @@ def split_numbers(chunk: xr.Dataset) -> tuple[xr.Dataset, Indices]:
     if _POSITION in chunk.coords:
         return chunk.drop_vars(_POSITION), chunk[_POSITION].values
     return chunk, chunk["sample"].values.astype(np.int64)
+
+
+def scattered(keys: AnyArray) -> NDArray[np.uint64]:
+    """Return 64 bits for each whole number that look random: the last step of SplitMix64."""
+    bits = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return np.asarray(bits ^ (bits >> np.uint64(31)))
 
 
 def _noise_kind(dataset: xr.Dataset) -> NoiseKind:
@@ -262,16 +311,17 @@ def _are_antithetic(order_counts: Array) -> bool:
     return any(falls >= max(_LEAST_PAIRS, 100 * rises) for falls, rises in order_counts)
 
 
-def _are_correlated(pairs: Estimator) -> bool:
+def _are_correlated(pairs: Grouped) -> bool:
     """Tell whether the values of partners are correlated, by more than five standard errors."""
-    plain_variance = _plain_stderr(pairs) ** 2
+    plain_variance = plain_stderr(pairs) ** 2
     change = np.abs(pairs.stderr**2 - plain_variance)
     return bool(np.any(change > 5 * plain_variance / pairs.groups**0.5))
 
 
 def _check_scramblings(tables: list[Array], numbers: Indices, scramblings: int) -> NumberingChecks:
     """Average each variable by scrambling, and as a control in one group fewer."""
-    means = [table.mean(axis=1, dtype=np.float64) for table in tables]
+    with np.errstate(invalid="ignore"):  # infinite values of both signs
+        means = [table.mean(axis=1, dtype=np.float64) for table in tables]
     values = np.nan_to_num(np.reshape(means, (-1, len(numbers))).T, posinf=0, neginf=0)
     by_scrambling = Scrambled.from_values(values, numbers, scramblings)
     control = Scrambled.from_values(values, numbers, scramblings - 1)
@@ -283,13 +333,13 @@ def _are_scramblings(groups: Scrambled, control: Scrambled) -> bool:
 
     Those of sorted samples do too, but then so do the groups of the `control`.
     """
-    if groups.groups < len(groups.scramblings):
+    if groups.groups < len(groups.sizes):
         return False
-    is_steady = groups.stderr < _STEADY_SHARE * _plain_stderr(groups)
-    is_control_steady = control.stderr < _STEADY_SHARE * _plain_stderr(control)
+    is_steady = groups.stderr < _STEADY_SHARE * plain_stderr(groups)
+    is_control_steady = control.stderr < _STEADY_SHARE * plain_stderr(control)
     return bool((is_steady & ~is_control_steady).any())
 
 
-def _plain_stderr(estimator: Estimator) -> Any:
+def plain_stderr(estimator: Grouped) -> Any:
     """Return the standard error that the samples would have if they were independent."""
-    return Independent(estimator.overall).stderr
+    return Estimator(estimator.overall).stderr

@@ -1,0 +1,301 @@
+"""`distribution`: histograms and quantiles of a functional, in memory that the samples do not grow.
+
+A histogram with given edges is counted in one pass. Anything else needs a survey of the values
+first, and is counted in a second pass; or at once, if the values were few enough to be kept.
+"""
+
+import warnings
+from collections.abc import Hashable
+from dataclasses import dataclass, replace
+from functools import reduce
+from typing import Any, Self, Unpack
+
+import numpy as np
+import xarray as xr
+
+from dfbm.compute.summaries import merge
+from dfbm.files.reading import Reading
+from dfbm.model import Array
+from dfbm.montecarlo.counts import Counts
+from dfbm.montecarlo.dependence import Dependence, GroupedSums
+from dfbm.montecarlo.form import Form
+from dfbm.montecarlo.histogram import (
+    Bins,
+    Span,
+    bins_by_name,
+    check_bins,
+    count_bins,
+    probabilities,
+)
+from dfbm.montecarlo.quantiles import QuantileCounts, Quantiles, check_levels, extremity_warning
+from dfbm.montecarlo.sketch import Sketch
+from dfbm.montecarlo.values import Functional, Values, open_values
+
+MAX_SKETCHED_COLUMNS = 2**13
+_KEPT_VALUES = 2**21  # a run with no more keeps them, and needs no second pass
+# A level of the sketch keeps so many values at each end, over all columns and for each one.
+_SKETCH_BUDGET = 2**19
+_LEAST_SKETCH = 256
+_MOST_SKETCH = 4096
+
+_AllBins = Bins | dict[Hashable, Bins]
+
+
+def distribution(
+    ensemble: Any,
+    functional: Functional | None = None,
+    *,
+    bins: Any = None,
+    quantiles: Any = None,
+    progress: bool | None = None,
+    **reading: Unpack[Reading],
+) -> xr.Dataset:
+    """Estimate the histogram or the quantiles of a functional of the paths, with their errors.
+
+    Parameters
+    ----------
+    ensemble, functional
+        As for `expectation`. The values may be infinite, but not NaN.
+    bins : sequence of float, int or dict, optional
+        The edges of the bins, which may be infinite. A bin includes its left edge, and the last
+        its right edge too. A number gives so many equal bins over the finite values, and one more
+        for each infinity among them. A dict has the bins of each variable of a Dataset.
+        If neither this nor `quantiles` is set, up to 50 bins are chosen.
+    quantiles : float or sequence of float, optional
+        Probabilities from 0 to 1.
+    progress, **reading : optional
+        As for `verify`.
+
+    Returns
+    -------
+    xarray.Dataset
+        `probability` and `probability_stderr` along `bin`: the share of all samples in each bin.
+        The coordinate `bin` has the centres, and `bin_left` and `bin_right` the edges.
+        `quantiles` and `quantiles_stderr` along `q`. The values' other dimensions come first.
+        For a Dataset, each of the four names begins with that of the variable and an underscore.
+        The attribute `samples` is the number used.
+
+    Warns
+    -----
+    UserWarning
+        If a quantile has fewer than 10 samples beyond it; or if antithetic or Sobol samples have
+        lost the numbers that say which of them belong together.
+
+    Examples
+    --------
+    >>> import dfbm
+    >>> ensemble = dfbm.Ensemble(0.3, 4096, steps=16, noise="sobol", seed=1)
+    >>> end = lambda chunk: chunk.paths.sel(H=0.3, t=1.0)
+    >>> result = dfbm.distribution(ensemble, end, bins=[-1, 0, 1], quantiles=0.975)
+    >>> result.probability.values.round(1), result.quantiles.values.round()
+    (array([0.3, 0.3]), array([2.]))
+    """
+    request = _Request(
+        has_histogram=bins is not None or quantiles is None,
+        bins=check_bins(bins),
+        levels=None if quantiles is None else check_levels(quantiles),
+    )
+    source = open_values(ensemble, functional, reading)
+    survey = None
+    if request.needs_survey:
+        survey = source.one_pass(_SurveyChunk(request, source.samples), "surveying", progress)
+        request = request.settled(survey, source.samples)
+    if survey and survey.kept is not None:
+        tallies = reduce(merge, map(request.count, survey.kept))
+    else:
+        tallies = source.one_pass(request.count, "counting", progress)
+    for message in request.warnings(tallies, source.dependence, source.samples):
+        warnings.warn(message, stacklevel=2)
+    return request.answer(tallies, source.dependence).assign_attrs(samples=source.samples)
+
+
+@dataclass(eq=False)
+class _Survey:
+    """What the first pass keeps of some samples."""
+
+    form: Form
+    spans: list[Span]  # of each variable
+    sketch: Sketch | None
+    kept: list[Values] | None  # the chunks themselves
+
+    def merge(self, later: Self) -> Self:
+        self.form.require_same(later.form, "the functional")
+        self.spans = list(map(merge, self.spans, later.spans))
+        if self.sketch and later.sketch:
+            self.sketch = self.sketch.merge(later.sketch)
+        if self.kept and later.kept:
+            self.kept += [replace(values, form=self.form) for values in later.kept]
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class _Tallies:
+    """What the last pass keeps of some samples."""
+
+    form: Form
+    histograms: list[GroupedSums[Counts]]  # of each variable, if any are wanted
+    quantiles: QuantileCounts | None
+
+    def merge(self, later: Self) -> Self:
+        if later.form is not self.form:
+            self.form.require_same(later.form, "the functional")
+        quantiles = None
+        if self.quantiles and later.quantiles:
+            quantiles = self.quantiles.merge(later.quantiles)
+        return type(self)(self.form, list(map(merge, self.histograms, later.histograms)), quantiles)
+
+
+@dataclass(frozen=True, eq=False)
+class _Request:
+    """What the user asks for, and once it is `settled`, where to count for that."""
+
+    has_histogram: bool
+    bins: _AllBins
+    levels: Array | None
+    quantiles: Quantiles | None = None
+
+    @property
+    def _given_bins(self) -> list[Bins]:
+        if not self.has_histogram:
+            return []
+        return list(self.bins.values()) if isinstance(self.bins, dict) else [self.bins]
+
+    @property
+    def needs_sketch(self) -> bool:
+        return self.levels is not None or any(bins is None for bins in self._given_bins)
+
+    @property
+    def needs_survey(self) -> bool:
+        return self.needs_sketch or any(isinstance(bins, int) for bins in self._given_bins)
+
+    def check(self, values: Values) -> None:
+        """Refuse NaN, and names that do not fit the values' own."""
+        if np.isnan(values.table.min()):
+            raise ValueError(
+                f"{values.fault(np.isnan(values.table), 'NaN')}, which has no place in a "
+                "distribution: replace it, as with `.fillna(numpy.inf)`, or leave that sample out"
+            )
+        names = ["q", "quantiles", "quantiles_stderr"] if self.levels is not None else []
+        if self.has_histogram:
+            names += ["bin", "bin_left", "bin_right", "probability", "probability_stderr"]
+            bins_by_name(self.bins, values.form)
+        prefixes = [f"{name}_" for name in values.form.frames] if values.form.is_dataset else []
+        values.form.require_free(prefix + name for prefix in ["", *prefixes] for name in names)
+
+    def settled(self, survey: _Survey, samples: int) -> Self:
+        """Return the request with edges for all its bins, and those for its quantiles."""
+        landmarks = survey.sketch.landmarks() if survey.sketch else None
+        quantiles = None
+        if landmarks and self.levels is not None:
+            quantiles = Quantiles.from_landmarks(self.levels, landmarks)
+        if not self.has_histogram:
+            return replace(self, quantiles=quantiles)
+        form = survey.form
+        edges = bins_by_name(self.bins, form)
+        for (name, columns), span in zip(form.columns().items(), survey.spans, strict=True):
+            if isinstance(count := edges[name], int):
+                edges[name] = span.equal_edges(count)
+            elif landmarks and edges[name] is None:
+                edges[name] = span.suggested_edges(landmarks.values[columns], samples)
+        bins = edges if form.is_dataset else next(iter(edges.values()))
+        return replace(self, bins=bins, quantiles=quantiles)
+
+    def _edges(self, form: Form) -> dict[Hashable, Array]:
+        """Return the edges of each variable that gets a histogram."""
+        by_name = bins_by_name(self.bins, form) if self.has_histogram else {}
+        return {name: np.asarray(edges) for name, edges in by_name.items()}
+
+    def count(self, values: Values) -> _Tallies:
+        """Count one chunk."""
+        self.check(values)
+        columns = values.form.columns()
+        edges = self._edges(values.form)
+        return _Tallies(
+            form=values.form,
+            histograms=[count_bins(values, columns[name], edges[name]) for name in edges],
+            quantiles=self.quantiles.count(values) if self.quantiles else None,
+        )
+
+    def warnings(self, tallies: _Tallies, dependence: Dependence, samples: int) -> list[str]:
+        """Return what the user must be told of the answer."""
+        sums = tallies.quantiles.below_probes if tallies.quantiles else tallies.histograms[0]
+        messages = [dependence.standard_error(sums).warning]
+        if self.levels is not None:
+            messages.append(extremity_warning(self.levels, samples, dependence.group_size))
+        return [message for message in messages if message]
+
+    def answer(self, tallies: _Tallies, dependence: Dependence) -> xr.Dataset:
+        """Return the histograms and the quantiles with their labels."""
+        form = tallies.form
+        arrays: dict[str, xr.DataArray] = {}
+        edges = self._edges(form)
+        are_shared = len({each.tobytes() for each in edges.values()}) == 1
+        for name, counts in zip(edges, tallies.histograms, strict=True):
+            coords = _bin_coordinates("bin" if are_shared else f"{name}_bin", edges[name])
+            shares = probabilities(counts, len(edges[name]) - 1, dependence)
+            arrays |= _labelled(form, name, "probability", shares, coords)
+        if self.quantiles and tallies.quantiles:
+            quantiles, stderr = self.quantiles.estimate(tallies.quantiles, dependence)
+            coords = {"q": ("q", self.quantiles.levels, {"long_name": "probability below"})}
+            for name, columns in form.columns().items():
+                own = (quantiles[columns], stderr[columns])
+                arrays |= _labelled(form, name, "quantiles", own, coords)
+        return xr.Dataset(arrays)
+
+
+@dataclass(frozen=True)
+class _SurveyChunk:
+    """The first pass's work on one chunk."""
+
+    request: _Request
+    samples: int  # of the whole run
+
+    def __call__(self, values: Values) -> _Survey:
+        self.request.check(values)
+        form = values.form
+        is_kept = self.samples * form.size <= _KEPT_VALUES
+        sketch = None
+        if self.request.needs_sketch:
+            if form.size > MAX_SKETCHED_COLUMNS and not is_kept:
+                raise ValueError(
+                    f"quantiles and chosen bins allow {MAX_SKETCHED_COLUMNS:,} values for each "
+                    f"sample, got {form.size:,}: select some of them, or give only `bins`"
+                )
+            keep = int(np.clip(_SKETCH_BUDGET // form.size, _LEAST_SKETCH, _MOST_SKETCH))
+            sketch = Sketch.from_values(
+                values.table, values.numbers, keep=self.samples if is_kept else keep
+            )
+        return _Survey(
+            form=form,
+            spans=[Span.from_values(values.table[:, part]) for part in form.columns().values()],
+            sketch=sketch,
+            kept=[values.detached()] if is_kept else None,
+        )
+
+
+def _bin_coordinates(dim: str, edges: Array) -> dict[str, Any]:
+    with np.errstate(invalid="ignore"):  # a bin from −∞ to ∞ has no centre
+        centres = edges[:-1] / 2 + edges[1:] / 2
+    return {
+        dim: (dim, centres, {"long_name": "centre of the bin"}),
+        f"{dim}_left": (dim, edges[:-1], {"long_name": "left edge of the bin"}),
+        f"{dim}_right": (dim, edges[1:], {"long_name": "right edge of the bin"}),
+    }
+
+
+def _labelled(
+    form: Form, name: Hashable, kind: str, tables: tuple[Array, Array], coords: dict[str, Any]
+) -> dict[str, xr.DataArray]:
+    """Label one variable's estimates and their errors, which are (column, first of `coords`)."""
+    frame = form.frames[name]
+    label = f"{name}_{kind}" if form.is_dataset else kind
+    long_names = {label: kind, f"{label}_stderr": f"standard error of the {kind}"}
+    return {
+        key: xr.DataArray(
+            table.reshape(*frame.shape, -1),
+            coords={**frame.coords.variables, **coords},
+            dims=(*frame.dims, next(iter(coords))),
+            attrs={"long_name": long_name},
+        )
+        for (key, long_name), table in zip(long_names.items(), tables, strict=True)
+    }

@@ -1,0 +1,231 @@
+"""The values of a functional on any source, as one table (sample, column) for each chunk."""
+
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from dask.array.core import Array as DaskArray
+
+from dfbm.compute.summaries import S, Source, one_pass
+from dfbm.files.path_data import open_paths
+from dfbm.files.reading import Reading
+from dfbm.functionals.callables import as_functional
+from dfbm.functionals.evaluation import on_tiles
+from dfbm.kernels.blas import one_blas_thread
+from dfbm.model import Array, Indices, Mask
+from dfbm.montecarlo.dependence import (
+    Dependence,
+    GroupedSums,
+    GroupedT,
+    NumberingChecks,
+    Table,
+    split_numbers,
+    with_numbers,
+)
+from dfbm.montecarlo.form import Form, Labelled, arrays_of
+from dfbm.sampling.outputs import STANDARD_OUTPUTS
+
+Functional = Callable[[xr.Dataset], Labelled]
+
+
+@dataclass(frozen=True, eq=False)
+class Values:
+    """The values of one chunk. The columns of any controls follow those of the functional."""
+
+    table: Array
+    form: Form
+    control_form: Form | None
+    is_event: Mask  # the columns that are true or false
+    chunk: xr.Dataset
+    numbers: Indices  # of the samples
+    numbering: NumberingChecks
+    dependence: Dependence
+
+    def grouped(self, table: Table[GroupedT]) -> GroupedSums[GroupedT]:
+        """Sum a table of these samples in each way that they may be grouped."""
+        return GroupedSums(self.dependence.estimators(table, self.numbers), self.numbering)
+
+    def detached(self) -> Self:
+        """Return the values in a form that does not keep the chunk's paths in memory."""
+        return replace(self, table=self.table.copy(), chunk=xr.Dataset())
+
+    def fault(self, marked: Mask, what: str) -> str:
+        """Say which sample and which value the first marked entry of the table is."""
+        row, column = np.unravel_index(marked.argmax(), marked.shape)
+        is_it = np.arange(marked.shape[1]) == column
+        subject = self.form.describe(is_it) if column < self.form.size else None
+        if subject is None and self.control_form:
+            subject = self.control_form.describe(is_it[self.form.size :], "the control")
+        return f"{subject} is {what} for sample {self.chunk['sample'].values[row]}"
+
+
+@dataclass(frozen=True)
+class _ReadChunk:
+    """Applies the functional and the controls to a chunk, and checks what they return."""
+
+    functional: Functional
+    controls: Functional | None
+    dependence: Dependence
+    alias: Hashable  # the name that a lone array had, if it had one
+
+    def __call__(self, summarise: Callable[[Values], S], chunk: xr.Dataset) -> S:
+        chunk, numbers = split_numbers(chunk)
+        numbering = self.dependence.check_numbering(chunk, numbers)
+        if self.alias is not None and self.alias not in chunk:
+            chunk = chunk.assign({self.alias: chunk["paths"]})
+        with one_blas_thread():
+            controls = None
+            if self.controls:  # on a copy, since the functional may assign to its chunk
+                controls = _checked(self.controls(chunk.copy()), len(numbers), "controls")
+            result = _checked(self.functional(chunk), len(numbers), "the functional")
+            arrays = list(arrays_of(result).values())
+            if controls is not None:
+                arrays += arrays_of(controls).values()
+            parts = [_columns(array) for array in arrays]
+            table = parts[0] if len(parts) == 1 else np.hstack(parts)
+            are_events = [array.dtype == bool for array in arrays]
+            values = Values(
+                table=table,
+                form=Form.from_result(result),
+                control_form=None if controls is None else Form.from_result(controls),
+                is_event=np.repeat(are_events, [part.shape[1] for part in parts]),
+                chunk=chunk,
+                numbers=numbers,
+                numbering=numbering,
+                dependence=self.dependence,
+            )
+            return summarise(values)
+
+
+def _columns(array: xr.DataArray) -> Array:
+    values = np.asarray(array.variable.transpose("sample", ...).values, np.float64)
+    return values.reshape(len(values), -1)
+
+
+def _checked(result: object, samples: int, subject: str) -> Labelled:
+    """Return what a functional gave, if it holds real numbers for each of the chunk's samples."""
+    if not isinstance(result, xr.DataArray | xr.Dataset):
+        raise TypeError(
+            f"{subject} must return a DataArray, got {type(result).__name__}; "
+            "several go in an xarray.Dataset"
+        )
+    arrays = arrays_of(result)
+    if not arrays:
+        raise ValueError(f"{subject} returned a Dataset with no variables")
+    for name, array in arrays.items():
+        which = f" as {name!r}" if isinstance(result, xr.Dataset) else ""
+        if array.sizes.get("sample") != samples:
+            raise ValueError(
+                f"{subject} must keep the chunk's sample dimension of {samples}, "
+                f"but it returned the dimensions {dict(array.sizes)}{which}"
+            )
+        if array.dtype.kind not in "biuf":
+            raise TypeError(f"{subject} must return real numbers, got {array.dtype}{which}")
+        if not array.size:
+            raise ValueError(f"{subject} returned no numbers{which}: {dict(array.sizes)}")
+    return result
+
+
+@dataclass(frozen=True, eq=False)
+class ValueSource:
+    """The values of all samples, for any number of passes over them."""
+
+    source: Source
+    read: _ReadChunk
+
+    @property
+    def samples(self) -> int:
+        return self.source.samples
+
+    @property
+    def dependence(self) -> Dependence:
+        return self.read.dependence
+
+    def one_pass(
+        self,
+        summarise: Callable[[Values], S],
+        label: str,
+        progress: bool | None,
+        enough: Callable[[S], bool] = lambda total: False,
+    ) -> S:
+        """Return the summary of all samples, or of the first ones whose summary is `enough`."""
+        return one_pass(self.source, partial(self.read, summarise), label, progress, enough)
+
+
+def open_values(
+    data: Any, functional: Functional | None, reading: Reading, controls: Functional | None = None
+) -> ValueSource:
+    """Open paths for a functional; or if there is none, whatever holds values for each sample."""
+    for name, function in {"functional": functional, "controls": controls}.items():
+        if function is not None:
+            as_functional(function, name)
+    if functional is None and not reading:
+        data = _with_samples(data)
+    opened = open_paths(data, reading, _has_samples, whole=True)
+    source = opened.source(with_numbers)
+    template = source.template()
+    content = opened.content
+    # The user may have moved or relabelled the samples of an xarray object.
+    is_xarray = isinstance(content, xr.Dataset | xr.DataArray)
+    dependence = Dependence.from_data(template, opened.dataset if is_xarray else None)
+    if functional is None:
+        functional = _own_values(template, is_array=isinstance(content, xr.DataArray))
+    elif controls is None:
+        source, (functional,) = on_tiles(source, [functional])
+    else:
+        source, (functional, controls) = on_tiles(source, [functional, controls])
+    alias = content.name if isinstance(content, xr.DataArray) else None
+    return ValueSource(source, _ReadChunk(functional, controls, dependence, alias))
+
+
+def _has_samples(dataset: xr.Dataset) -> bool:
+    """Tell whether a Dataset can be used as it is, rather than be arranged by a reader."""
+    # dfbm's own names, or a lone sample's label, show data that a reader would only misread.
+    if "sample" not in dataset.dims and {"sample", "k"} & dataset.coords.keys():
+        raise TypeError(f"the data need a dimension 'sample', but have {dict(dataset.sizes)}")
+    return "sample" in dataset.dims
+
+
+def _with_samples(data: Any) -> Any:
+    """Name the samples of bare values, which a reader would take for paths and give a start.
+
+    They lie along the only axis, or else along the last but one, as those of paths do.
+    """
+    if isinstance(data, xr.DataArray | xr.Dataset):
+        is_lone_axis = len(data.dims) == 1 and not {"sample", "t"} & {*data.dims, *data.coords}
+        return data.rename(dict.fromkeys(data.dims, "sample")) if is_lone_axis else data
+    if isinstance(data, list | tuple | pd.Series):
+        data = np.asarray(data)
+    if not isinstance(data, np.ndarray | DaskArray) or data.dtype.kind not in "biuf":
+        return data
+    if not data.ndim:
+        raise TypeError("the data need an axis of samples, but are one number")
+    dims = [f"dim_{axis}" for axis in range(data.ndim)]
+    dims[max(0, data.ndim - 2)] = "sample"
+    return xr.DataArray(data, dims=dims).rename(None)
+
+
+def _own_values(template: xr.Dataset, is_array: bool) -> Functional:
+    """Return the functional that takes the data's values as they are.
+
+    dfbm keeps a mapped DataArray in a Dataset, and an ensemble's paths beside their noise. Both
+    count as one array.
+    """
+    names = [name for name, array in template.data_vars.items() if "sample" in array.dims]
+    if not names:
+        raise ValueError("the data have no variable along the dimension 'sample'")
+    is_mapped = "functional" in template.attrs
+    is_drawn = "dfbm_version" in template.attrs and not is_mapped
+    if is_array or (is_mapped and names in (["value"], ["paths"])):
+        return partial(_select, names[0])
+    if is_drawn and "paths" in names and set(names) <= STANDARD_OUTPUTS.keys():
+        return partial(_select, "paths")
+    return partial(_select, names)
+
+
+def _select(names: Any, chunk: xr.Dataset) -> Any:
+    return chunk[names]
