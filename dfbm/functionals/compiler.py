@@ -248,7 +248,9 @@ def _compile_error(function: Any, error: Exception) -> TypeError:
     file = code.co_filename
     line = code.co_firstlineno
     # Numba names the innermost place first, and may give its file relative to the current folder.
-    for name, number in re.findall(r'File "([^"]+)", line (\d+)', message):
+    places = re.findall(r'File "([^"]+)", line (\d+)', message)
+    places += re.findall(r"Raised from (.+) \((\d+)\)", message)
+    for name, number in places:
         path = name if name.startswith("<") else os.path.abspath(name)
         if path != _LOOP_FILE and (path == file or is_users(path)):
             file = path

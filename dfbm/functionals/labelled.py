@@ -76,8 +76,8 @@ def schema_of_dataset(dataset: xr.Dataset) -> Schema:
         if name != "t"
     }
     coords = {}
-    if "t" in dataset.coords:
-        coords["t"] = Coordinate(("t",), dataset["t"].values, {})
+    if "t" in dataset.coords and dataset["t"].dims == ("t",):
+        coords["t"] = Coordinate(("t",), dataset["t"].to_index().to_numpy(), {})
     sizes = {str(dim): size for dim, size in dataset.sizes.items() if dim != "sample"}
     return Schema(outputs=outputs, sizes=sizes, coords=coords)
 

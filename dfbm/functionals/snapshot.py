@@ -70,10 +70,19 @@ class _ToCompile:
     options: dict[str, Any]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _dispatcher, (self.function, self.options)
+        return _dispatcher, (self.function, self.function.__code__.co_filename, self.options)
 
 
-def _dispatcher(function: FunctionType, options: dict[str, Any]) -> Any:
+def _in_file(code: CodeType, file: str) -> CodeType:
+    """Return code, with any that is nested in it, as coming from this file."""
+    constants = [
+        _in_file(each, file) if isinstance(each, CodeType) else each for each in code.co_consts
+    ]
+    return code.replace(co_filename=file, co_consts=tuple(constants))
+
+
+def _dispatcher(function: FunctionType, file: str, options: dict[str, Any]) -> Any:
+    function.__code__ = _in_file(function.__code__, file)  # which cloudpickle may have forgotten
     return numba.njit(**options)(function)
 
 
