@@ -208,10 +208,12 @@ class ChunkMap:
         if not len(indices):
             return codes
         part_count = selected.shape[1]
+        # One draw gives all the parts of a mapped chunk.
+        per_task = part_count if self.description.stages else _PARTS_PER_TASK
         tasks = (
-            _Task(group, first, selected[group, first : first + _PARTS_PER_TASK])
+            _Task(group, first, selected[group, first : first + per_task])
             for group in self._group(indices)
-            for first in range(0, part_count, _PARTS_PER_TASK)
+            for first in range(0, part_count, per_task)
         )
         total = self.description.samples
         done = total - self._count_samples(indices)
@@ -221,7 +223,7 @@ class ChunkMap:
                 positions, parts = np.nonzero(task.selected)
                 chunks = np.asarray(task.indices)[positions]
                 codes[chunks, task.first_part + parts] = np.frombuffer(result, np.uint8)
-                if task.first_part + _PARTS_PER_TASK >= part_count:
+                if task.first_part + per_task >= part_count:
                     bar.update(self._count_samples(task.indices))
         return codes
 

@@ -132,9 +132,8 @@ def _main_variable(run: Run) -> str:
     )
 
 
-def mapped_paths(mapped: Mapped) -> "xr.DataArray":
-    """Return the results of a Mapped as lazy paths, for a function that can take nothing else."""
-    dataset = mapped.to_xarray()
+def mapped_paths(dataset: "xr.Dataset") -> "xr.DataArray":
+    """Return the paths in the Dataset of a Mapped, for a function that can take nothing else."""
     names = [str(name) for name, array in dataset.data_vars.items() if "t" in array.dims]
     if "paths" in names:
         return dataset["paths"]

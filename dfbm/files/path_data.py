@@ -202,7 +202,11 @@ def open_paths(
     is_name = isinstance(data, str | os.PathLike)
     store = _store_at(data) if is_name else None
     if isinstance(data, Mapped) and not whole:  # its paths are of no known law, as anyone's are
-        data = mapped_paths(data)
+        data = mapped_paths(data.to_xarray())
+    if store and store.layout.is_mapped and not whole:
+        data = mapped_paths(lazy_dataset(store.location, store.layout))
+        store = None
+        is_name = False
     if store or isinstance(data, Ensemble | Mapped):
         if options_given:
             raise ValueError(
@@ -224,6 +228,22 @@ def open_paths(
         require_compatible_cluster()  # a reader may compute a first chunk
     paths, provenance = read_paths(data, CallerNeeds(**purpose), **reading)
     return PathData(paths, provenance, local or provenance.local)
+
+
+def functional_of(data: Any) -> str | None:
+    """Return the name of the functional whose results these are, or None for any other data.
+
+    They may be a Mapped, its Dataset, its store in any state, or a file that holds that Dataset.
+    """
+    if isinstance(data, Mapped):
+        return str(run_of(data).description.attributes()["functional"])
+    if isinstance(data, str | os.PathLike):
+        with suppress(Exception):  # whatever is wrong, opening the data will report it
+            if layout := read_root(locate(data)).layout:
+                return layout.description.attributes().get("functional")
+            data = read_saved_dataset(data)
+    is_drawn = isinstance(data, xr.Dataset) and "dfbm_version" in data.attrs
+    return data.attrs.get("functional") if is_drawn else None
 
 
 def _options_given(reading: Reading) -> list[str]:

@@ -3,10 +3,11 @@
 An object that is intact but holds other samples than the description names is called foreign. It
 may be left from another ensemble, drawn from another covariance, or changed by the user. The audits
 of single chunks come first here. The checks that follow them refuse, before a run changes anything,
-a store of another process and a store that holds a user's own work.
+a store of another process or function, and a store that holds a user's own work.
 """
 
 from collections.abc import Collection
+from contextlib import suppress
 from enum import IntEnum
 
 import numpy as np
@@ -23,16 +24,16 @@ from dfbm.store.layout import BACKUP, DOCUMENT, Layout, Part, is_written_by_dfbm
 from dfbm.store.metadata import RewrittenStoreError, Root, stale_documents
 from dfbm.store.objects import (
     DamagedChunkError,
+    ForeignChunkError,
     Listing,
-    ObjectReader,
-    damage_error,
     flagged_keys,
+    foreign_error,
     list_store,
-    read_object,
 )
 
 # Relative to the values' scale. Another processor rounds differently.
 _TOLERANCES = {"float64": 1e-5, "float32": 1e-4}
+_MAPPED_END_ROWS = 8  # at each end of a mapped object, since one result says little
 _MAJORITY_SAMPLES = 15  # of one object, which decide whether most of it is foreign
 _PROCESS_CHUNKS = 16  # of each H, which decide whether a store has another process
 # A store that another program wrote to is compared in full up to this size; above it, by the first
@@ -49,18 +50,31 @@ class Status(IntEnum):
     FOREIGN = 3
 
 
-def foreign_error(location: Location, key: str) -> DamagedChunkError:
-    """Return the error that names a foreign object."""
-    return damage_error(location, key, "holds other samples than its description names")
+class OtherResultsError(ValueError):
+    """The user's code does not give the values that it once wrote into a mapped store."""
 
 
 def values_agree(description: Description, part: Part, stored: AnyArray, drawn: AnyArray) -> bool:
     """Return whether stored values equal freshly drawn ones, apart from rounding."""
+    if description.stages:
+        return _results_agree(description, stored, drawn)
     # The usual size counts too, in case these values happen to be near zero.
     scale = max(0.1 * _usual_size(description, part), float(drawn.max()), -float(drawn.min()))
     with np.errstate(all="ignore"):
         error = stored - drawn
     return bool(np.abs(error, out=error).max() <= _TOLERANCES[description.dtype] * scale)
+
+
+def _results_agree(description: Description, stored: AnyArray, drawn: AnyArray) -> bool:
+    """Compare a functional's results, which may be of any type, infinite, or of unequal sizes."""
+    if drawn.dtype.kind != "f":
+        return np.array_equal(stored, drawn)
+    tolerance = max(_TOLERANCES[description.dtype], _TOLERANCES.get(drawn.dtype.name, 0))
+    sizes = np.abs(np.where(np.isfinite(drawn), drawn, 0))
+    slack = tolerance * np.maximum(sizes, np.median(sizes, axis=0))
+    with np.errstate(all="ignore"):
+        is_close = (stored == drawn) | (np.abs(stored - drawn) <= slack)
+    return bool((is_close | (np.isnan(stored) & np.isnan(drawn))).all())
 
 
 def _usual_size(description: Description, part: Part) -> float:
@@ -83,11 +97,42 @@ def audit_whole(chunk: StoredChunk, parts: list[Part]) -> list[int]:
 
 
 def audit_ends(chunk: StoredChunk, parts: list[Part]) -> list[int]:
-    """Return the status of each object, from its first and last sample alone.
+    """Return the status of each object, from its first and last samples alone, and any seal.
 
     The last counts because an extension turns a chunk's padding into samples.
     """
-    return list(_audit_samples(chunk, parts, 2).max(axis=0))
+    rows = range(len(chunk.samples))
+    count = _MAPPED_END_ROWS if chunk.layout.is_mapped else 1
+    ends = dict.fromkeys([rows[:count], rows[-count:]])
+    return list(np.max([_audit(chunk, parts, end) for end in ends], axis=0))
+
+
+def _audit_extremes(chunk: StoredChunk, parts: list[Part]) -> list[int]:
+    """Return the status of each object, from the samples with its least and its greatest value.
+
+    Where an event is rare, only those show that a functional has changed.
+    """
+    statuses = []
+    for part in parts:
+        rows = set()
+        with suppress(DamagedChunkError):
+            values = _read_rows(chunk, part, None)[: len(chunk.samples)].astype(np.float64)
+            finite = np.where(np.isfinite(values), values, np.nan).reshape(len(values), -1)
+            highest = np.fmax.reduce(finite, axis=1, initial=-np.inf)
+            lowest = np.fmin.reduce(finite, axis=1, initial=np.inf)
+            rows = {int(highest.argmax()), int(lowest.argmin())}
+        of_rows = [_audit(chunk, [part], range(row, row + 1))[0] for row in rows]
+        statuses.append(max(of_rows, default=Status.DAMAGED))
+    return statuses
+
+
+def _audit_seals(chunk: StoredChunk, parts: list[Part]) -> list[int]:
+    """Return VALID for each object that has its own seal, and 0 for any other."""
+    statuses = [0 for _ in parts]
+    for column, part in enumerate(parts):
+        with suppress(DamagedChunkError):
+            statuses[column] = Status.VALID if chunk.reader(part).is_sealed() else 0
+    return statuses
 
 
 def _audit_majority(chunk: StoredChunk, parts: list[Part]) -> list[int]:
@@ -99,50 +144,56 @@ def _audit_majority(chunk: StoredChunk, parts: list[Part]) -> list[int]:
 def _audit_samples(chunk: StoredChunk, parts: list[Part], count: int) -> AnyArray:
     """Return statuses by (sample, part), for `count` samples spread from the first to the last."""
     rows = thinned(len(chunk.samples), count).tolist()
-    return np.array([_audit(chunk, parts, row) for row in rows])
+    return np.array([_audit(chunk, parts, range(row, row + 1)) for row in rows])
 
 
-def _audit(chunk: StoredChunk, parts: list[Part], row: int | None) -> list[int]:
-    """Return the status of each object from one row, or from the whole of it if `row` is None."""
+def _audit(chunk: StoredChunk, parts: list[Part], rows: range | None) -> list[int]:
+    """Return the status of each object from some rows, or from all of it if `rows` is None."""
     statuses: list[int] = []
     while remaining := parts[len(statuses) :]:
         batch = remaining[: chunk.batch_size(remaining, buffered=True)]
-        statuses += _audit_batch(chunk, batch, row)
+        statuses += _audit_batch(chunk, batch, rows)
     chunk.require_same_store()
     return statuses
 
 
-def _audit_batch(chunk: StoredChunk, parts: list[Part], row: int | None) -> list[int]:
-    """Audit objects that fit in memory together. Without samplers, only damage is noticed."""
-    stored = [_read_if_intact(chunk, part, row) for part in parts]
-    statuses: list[int] = [Status.DAMAGED if values is None else Status.VALID for values in stored]
-    if not chunk.samplers:
+def _audit_batch(chunk: StoredChunk, parts: list[Part], rows: range | None) -> list[int]:
+    """Audit objects that fit in memory together. Without samplers, no values are compared."""
+    stored = {}
+    statuses: list[int] = []
+    for part in parts:
+        try:
+            stored[part] = _read_rows(chunk, part, rows)
+            statuses.append(Status.VALID)
+        except ForeignChunkError:
+            statuses.append(Status.FOREIGN)
+        except DamagedChunkError:
+            statuses.append(Status.DAMAGED)
+    if not chunk.samplers or not stored:
         return statuses
-    rows = range(len(chunk.samples)) if row is None else range(row, row + 1)
+    rows = rows or range(len(chunk.samples))
     for first, pieces in chunk.draw(parts, rows):
-        for column, (part, values, drawn) in enumerate(zip(parts, stored, pieces, strict=True)):
-            if values is None or statuses[column] == Status.FOREIGN:
+        for column, (part, drawn) in enumerate(zip(parts, pieces, strict=True)):
+            if statuses[column] != Status.VALID:
                 continue
-            same_rows = values[first - rows.start :][: len(drawn)]
+            same_rows = stored[part][first - rows.start :][: len(drawn)]
             if not values_agree(chunk.layout.description, part, same_rows, drawn):
                 statuses[column] = Status.FOREIGN
     return statuses
 
 
-def _read_if_intact(chunk: StoredChunk, part: Part, row: int | None) -> AnyArray | None:
-    """Read one row of an object, or all of it if `row` is None. Return None if it is damaged."""
+def _read_rows(chunk: StoredChunk, part: Part, rows: range | None) -> AnyArray:
+    """Read some rows of an object, or all of it if `rows` is None, or raise DamagedChunkError."""
     layout = chunk.layout
     shape = layout.part_shape(part.variable)
     dtype = layout.description.dtype_of(part.variable)
-    values = np.empty(shape if row is None else (1, *shape[1:]), dtype)
-    try:
-        if row is None:
-            read_object(chunk.location, chunk.key(part), values)
-        else:
-            reader = ObjectReader(chunk.location, chunk.key(part), layout.part_bytes(part.variable))
-            reader.read_unchecked(values, row * values.nbytes)
-    except DamagedChunkError:
-        return None
+    values = np.empty(shape if rows is None else (len(rows), *shape[1:]), dtype)
+    reader = chunk.reader(part)
+    if rows is None:
+        reader.read_next(values)
+    else:
+        reader.is_sealed()  # it raises for a seal that is not the object's own
+        reader.read_unchecked(values, rows.start * values[:1].nbytes)
     return values
 
 
@@ -150,7 +201,11 @@ def is_valid_object(location: Location, layout: Layout, index: int, part: Part) 
     """Return whether one object is known to be right for a layout. This builds its own sampler."""
     description = layout.description
     can_draw = description.noise.kind.seeded and description.process.has_covariance
-    if part not in layout.parts or index >= layout.chunks or not can_draw:
+    if part not in layout.parts or index >= layout.chunks:
+        return False
+    if layout.is_mapped:
+        return _audit_seals(StoredChunk(location, layout, index, []), [part]) == [Status.VALID]
+    if not can_draw:
         return False
     needed = (description.sampler_hursts[part.hurst_index or 0], None)
     samplers = [
@@ -160,48 +215,87 @@ def is_valid_object(location: Location, layout: Layout, index: int, part: Part) 
     return audit_ends(StoredChunk(location, layout, index, samplers), [part]) == [Status.VALID]
 
 
-def audit_before_writing(store: StoreMap, *, every_object: bool, compare_process: bool) -> Mask:
+def has_users_code(description: Description) -> bool:
+    """Return whether a run has a user's process or function, which only its values can confirm."""
+    is_own_process = isinstance(description.process, UserProcess)
+    return is_own_process or any(stage.identity for stage in description.stages)
+
+
+def audit_before_writing(
+    store: StoreMap, *, every_object: bool, compare_code: bool, refuse_foreign: bool
+) -> Mask:
     """Audit the ends of a store's objects, and flag those that are valid by (chunk, part).
 
-    `compare_process` refuses a user's process that did not draw the store, as some of its chunks
-    show. `every_object` refuses a store with any foreign object. That is for a complete store,
-    which should go on opening: the values may be a user's change, so only `repair` replaces them.
+    `compare_code` refuses a user's process or function that did not make the store, as some of its
+    chunks show. `refuse_foreign` refuses a store with any foreign object. That is for a complete
+    store, which should go on opening: the values may be a user's change, so only `repair` replaces
+    them.
     """
     layout = store.layout
     present = ~list_store(store.location, layout).missing
-    compared = _spread_over_paths(layout, present)
+    compared = _spread_over_results(layout, present)
     if every_object:
         statuses = store.apply(audit_ends, present, "checking")
     else:
         statuses = store.apply(audit_ends, compared, "comparing")
-    if compare_process:
+    if compare_code and layout.is_mapped:
+        _require_same_results(store, statuses)
+        _require_same_results(store, store.apply(_audit_extremes, compared, "comparing"))
+    elif compare_code:
         suspect_parts = (compared & (statuses > Status.VALID)).any(axis=0)
-        require_same_process(store, store.apply(audit_whole, compared & suspect_parts, "checking"))
-    if every_object and (statuses == Status.FOREIGN).any():
+        require_same_code(store, store.apply(audit_whole, compared & suspect_parts, "checking"))
+    if refuse_foreign and (statuses == Status.FOREIGN).any():
         raise foreign_error(store.location, next(flagged_keys(layout, statuses == Status.FOREIGN)))
     return np.asarray(statuses == Status.VALID)
 
 
-def _spread_over_paths(layout: Layout, present: Mask) -> Mask:
-    """Flag a few of the present objects of `paths`, evenly spread over the chunks of each H."""
+def _spread_over_results(layout: Layout, present: Mask) -> Mask:
+    """Flag a few of the present objects of the paths or results, evenly spread over the chunks."""
     chosen = np.zeros(present.shape, bool)
     for column, part in enumerate(layout.parts):
-        if part.variable == "paths":
+        if layout.is_mapped or part.variable == "paths":
             chunks = np.flatnonzero(present[:, column])
             chosen[chunks[thinned(len(chunks), _PROCESS_CHUNKS)], column] = True
     return chosen
 
 
-def require_same_process(store: StoreMap, statuses: NDArray[np.uint8]) -> None:
+def require_same_code(store: StoreMap, statuses: NDArray[np.uint8]) -> None:
+    """Refuse a user's code that does not give the stored values, as `audit_whole` found them."""
+    if not has_users_code(store.layout.description):
+        return
+    if store.layout.is_mapped:
+        _require_same_results(store, statuses)
+    else:
+        _require_same_process(store, statuses)
+
+
+def _require_same_results(store: StoreMap, statuses: NDArray[np.uint8]) -> None:
+    """Refuse the code of a mapped run if it disagrees with any object that has its own seal.
+
+    Such an object is as the store's function wrote it. An identity cannot see a file that the
+    function reads, or the inside of a library.
+    """
+    sealed = store.apply(_audit_seals, statuses == Status.FOREIGN, "comparing") == Status.VALID
+    if key := next(flagged_keys(store.layout, sealed), None):
+        description = store.layout.description
+        suspects = "a file, a library or anything else that it depends on"
+        if isinstance(description.process, UserProcess):
+            suspects = f"the process {description.process.label!r}, {suspects}"
+        raise OtherResultsError(
+            f"{store.location} holds values that {description.attributes()['functional']} does not "
+            f"give any more, as in {key}. Its code is the same, but {suspects} may have changed. "
+            "The store is left as it is: undo that change, choose another location, or overwrite "
+            "it (--overwrite)"
+        )
+
+
+def _require_same_process(store: StoreMap, statuses: NDArray[np.uint8]) -> None:
     """Refuse a user's process if most of the intact chunks of some H disagree with it.
 
-    A digest sees only some entries of a covariance, but a path depends on all of them. `statuses`
-    are those of `audit_whole`, by (chunk, part).
+    A digest sees only some entries of a covariance, but a path depends on all of them.
     """
     layout = store.layout
     process = layout.description.process
-    if not isinstance(process, UserProcess):
-        return
     foreign = (statuses == Status.FOREIGN) & [part.variable == "paths" for part in layout.parts]
     foreign_counts = foreign.sum(axis=0)
     in_majority = foreign_counts > (statuses == Status.VALID).sum(axis=0)

@@ -20,7 +20,8 @@ from dfbm.sampling.noise import noise_digest
 from dfbm.store.backend import Location
 from dfbm.store.layout import CHECKSUM_BYTES, Layout, Part
 from dfbm.store.metadata import require_same_store
-from dfbm.store.objects import DamagedChunkError, read_object
+from dfbm.store.objects import DamagedChunkError, ObjectReader
+from dfbm.store.seal import Seal
 
 _Result = TypeVar("_Result")
 
@@ -44,6 +45,12 @@ class StoredChunk:
         """Return the key of one of the chunk's objects."""
         return part.key(self.index)
 
+    def reader(self, part: Part) -> ObjectReader:
+        """Return a reader of one of the chunk's objects."""
+        layout = self.layout
+        seal = layout.seal(part, self.index)
+        return ObjectReader(self.location, self.key(part), layout.value_bytes(part.variable), seal)
+
     def require_same_store(self) -> None:
         """Raise ReplacedStoreError unless the location still holds the chunk's ensemble."""
         require_same_store(self.location, self.layout.fingerprint)
@@ -54,6 +61,8 @@ class StoredChunk:
         `buffered` says that the whole object of each is held in memory meanwhile.
         """
         layout = self.layout
+        if layout.is_mapped:  # one draw gives them all, and they take no more than a chunk
+            return len(parts)
         budget = held_bytes(layout.description, layout.chunk, layout.variables)
         budget += piece_bytes(layout.description, layout.chunk, layout.variables)
         budget += CHECKSUM_BYTES * len(parts)
@@ -69,22 +78,26 @@ class StoredChunk:
         Yields the piece's first row, counted from the start of the chunk, and each part's values.
         """
         names = list(dict.fromkeys(part.variable for part in parts))
-        hurst_indices = sorted({part.hurst_index for part in parts if part.hurst_index is not None})
-        hurst_indices = hurst_indices or [0]
-        samplers = [self.samplers[index] for index in hurst_indices]
-        if any(self.layout.description.outputs[name].of_driver for name in names):
-            samplers.append(self.samplers[-1])
-        # A piece has only the H that are drawn, so the parts are numbered among those.
-        positions: dict[int | None, int] = {index: n for n, index in enumerate(hurst_indices)}
-        parts_in_piece = [
-            part._replace(hurst_index=positions.get(part.hurst_index)) for part in parts
-        ]
+        samplers, parts_in_piece = self._samplers_for(parts)
         origin = self.index * self.layout.chunk
         supplied = None if self.supplied is None else self.supplied[rows.start :]
         draw = Draw(self.layout.description, samplers, names)
         for first, piece in draw.pieces(origin + rows.start, origin + rows.stop, supplied):
             stop_if_abandoned()
             yield first - origin, [part_values(piece, part) for part in parts_in_piece]
+
+    def _samplers_for(self, parts: list[Part]) -> tuple[list[Any], list[Part]]:
+        """Return the samplers that some parts need, and the parts numbered by their H alone."""
+        if self.layout.is_mapped:  # a functional may combine several H
+            return self.samplers, parts
+        hurst_indices = sorted({part.hurst_index for part in parts if part.hurst_index is not None})
+        hurst_indices = hurst_indices or [0]
+        samplers = [self.samplers[index] for index in hurst_indices]
+        if any(self.layout.description.outputs[part.variable].of_driver for part in parts):
+            samplers.append(self.samplers[-1])
+        positions: dict[int | None, int] = {index: n for n, index in enumerate(hurst_indices)}
+        numbered = [part._replace(hurst_index=positions.get(part.hurst_index)) for part in parts]
+        return samplers, numbered
 
 
 def part_values(block: Block, part: Part) -> AnyArray:
@@ -108,10 +121,11 @@ class StoreMap:
 
     @property
     def can_draw(self) -> bool:
-        """True if the noise and the covariance are both available, to draw the samples again."""
+        """True if the noise and all the user's code are available, to draw the samples again."""
         description = self.samplers.description
         has_noise = self.supplied is not None or description.noise.kind.seeded
-        return has_noise and description.process.has_covariance
+        has_functionals = all(stage.compute for stage in self.layout.description.stages)
+        return has_noise and description.process.has_covariance and has_functionals
 
     def with_layout(self, layout: Layout) -> Self:
         """Return the map of the same ensemble in another layout, such as one of another length.
@@ -146,17 +160,19 @@ class StoreMap:
     ) -> Generator[tuple[int, _Result], None, None]:
         """Reduce over all chunks, as `ChunkMap.reduce` does, with a function that reads them whole.
 
-        The user's noise is not sent, since the function reads that with the other variables.
+        The user's noise is not sent, since the function reads that with the other variables. The
+        chunks of a mapped store get no samplers, since their seals vouch for them.
         """
         on_chunk = partial(_apply_to_chunk, function, self.location, self.layout)
-        return self._chunk_map(None).reduce(on_chunk, combine, bulky=bulky)
+        chunks = self._chunk_map(None, draws=not self.layout.is_mapped)
+        return chunks.reduce(on_chunk, combine, bulky=bulky)
 
-    def _chunk_map(self, supplied: Any) -> ChunkMap:
+    def _chunk_map(self, supplied: Any, *, draws: bool = True) -> ChunkMap:
         return ChunkMap(
             pool=self.samplers.pool,
             description=self.layout.description,
             chunk=self.layout.chunk,
-            samplers=self.samplers if self.can_draw else None,
+            samplers=self.samplers if draws and self.can_draw else None,
             supplied=supplied,
         )
 
@@ -197,7 +213,7 @@ def _memory_need(location: Location, layout: Layout) -> MemoryNeed:
 
 def _stored_noise(location: Location, layout: Layout) -> Any:
     """Return the user's own noise, or None unless the store was drawn from it and holds it all."""
-    if layout.description.noise.kind.seeded or "noise" not in layout.variables:
+    if layout.description.noise.kind.seeded or layout.is_mapped or "noise" not in layout.variables:
         return None
     noise = lazy_variable(location, layout, "noise")
     try:
@@ -222,6 +238,7 @@ def lazy_variable(location: Location, layout: Layout, name: str) -> Any:
         shape=layout.part_shape(name),
         dtype=description.dtype_of(name),
         samples=description.samples,
+        is_sealed=layout.is_mapped,
     )
     # The fingerprint covers only the first of the H that are listed along `sample`.
     hursts = description.law.simple.long_hurst_list
@@ -239,15 +256,19 @@ class _BlockReader:
     shape: tuple[int, ...]  # of one object, with the samples first
     dtype: np.dtype[Any]
     samples: int  # in the store
+    is_sealed: bool
 
     def __call__(self, index: tuple[int, ...]) -> AnyArray:
         has_hurst = len(index) > len(self.shape)
         chunk = index[1] if has_hurst else index[0]
         part = Part(self.variable, index[0] if has_hurst else None, len(self.shape) - 1)
         values = np.empty(self.shape, self.dtype)
+        samples = min(len(values), self.samples - chunk * len(values))  # the rest is padding
+        key = part.key(chunk)
+        seal = Seal(self.fingerprint, key, samples) if self.is_sealed else None
         try:
-            read_object(self.location, part.key(chunk), values)
+            ObjectReader(self.location, key, values.nbytes, seal).read_next(values)
         finally:  # afterwards, since the store may be replaced at any moment before
             require_same_store(self.location, self.fingerprint)
-        values = values[: self.samples - chunk * len(values)]  # without the last chunk's padding
+        values = values[:samples]
         return values[None] if has_hurst else values

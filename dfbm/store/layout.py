@@ -14,18 +14,23 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dfbm.compute.chunks import chunk_samples, count_chunks
-from dfbm.compute.labels import coordinates, dataset_attributes, dimension_of, variable_attributes
+from dfbm.compute.labels import dataset_attributes, output_attributes, schema_of
 from dfbm.laws.composed import METHODS
 from dfbm.laws.process import KnownProcess
 from dfbm.laws.registry import OPTIONAL_LAW_ATTRIBUTES, law_from_attributes, long_list_attributes
 from dfbm.laws.user_process import UserProcess
+from dfbm.model import AnyArray
 from dfbm.model.grid import Grid
 from dfbm.sampling.description import COUPLINGS, NOISE_COUPLING, Description, Noise
 from dfbm.sampling.noise import NOISES
+from dfbm.sampling.outputs import Coordinate
 from dfbm.sampling.routes import ROUTES
+from dfbm.store.seal import TRAILER_BYTES, Seal
+from dfbm.store.stages import stages_text, with_code_from, with_recorded_stages
 from dfbm.version import __version__
 
-FORMATS = 1, 2
+FORMATS = 1, 2, 3
+MAPPED_FORMAT = 3
 DOCUMENT = "zarr.json"  # the key of the root's document, and the name of each array's
 # The backup of the description. Zarr's readers neither list nor copy a file inside an array.
 BACKUP = "H/dfbm.json"
@@ -41,6 +46,8 @@ SINCE_FORMAT_2 = (
 # This release let no quicker sampler stand in for a route's own. Its stores are drawn that way
 # still, so that a resumed or repaired one gets the same bytes.
 _VERBATIM_RELEASE = "0.1.0"
+_BYTES_CODEC = {"name": "bytes", "configuration": {"endian": "little"}}
+_TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
 
 class Part(NamedTuple):
@@ -78,9 +85,21 @@ class Layout:
     def format(self) -> int:
         """The oldest format that describes the store, so that older releases open all they can."""
         description = self.description
+        if self.is_mapped:
+            return MAPPED_FORMAT
         coupling_format = 2 if description.path_coupling else 1
         route_format = ROUTES[description.route].store_format
         return max(description.law.store_format, route_format, coupling_format)
+
+    @property
+    def is_mapped(self) -> bool:
+        """Whether the store holds the results of functionals, in objects that are sealed."""
+        return bool(self.description.stages)
+
+    @property
+    def sums_paths(self) -> bool:
+        """Whether the paths are not stored, but summed from their coefficients on reading."""
+        return not self.is_mapped and "paths" not in self.variables
 
     @property
     def state(self) -> str:
@@ -117,15 +136,30 @@ class Layout:
         return description.shape(variable, self.chunk)[description.sample_axis(variable) :]
 
     def part_bytes(self, variable: str) -> int:
-        """Return the size of one object of a variable, with its checksum."""
-        itemsize = self.description.dtype_of(variable).itemsize
-        return math.prod(self.part_shape(variable)) * itemsize + CHECKSUM_BYTES
+        """Return the size of one object of a variable, with its checksum and any seal."""
+        trailer = TRAILER_BYTES if self.is_mapped else 0
+        return self.value_bytes(variable) + CHECKSUM_BYTES + trailer
+
+    def value_bytes(self, variable: str) -> int:
+        """Return the size of the values in one object of a variable."""
+        return math.prod(self.part_shape(variable)) * self.description.dtype_of(variable).itemsize
+
+    def seal(self, part: Part, chunk: int) -> Seal | None:
+        """Return the seal that an object must have, if the store's objects have any."""
+        if not self.is_mapped:
+            return None
+        return Seal(self.fingerprint, part.key(chunk), len(self.samples_of(chunk)))
+
+    @cached_property
+    def _stage_attributes(self) -> dict[str, str]:
+        return {"stages": stages_text(self.description)} if self.is_mapped else {}
 
     @cached_property
     def fingerprint(self) -> str:
         """A hash of all that decides the bytes of a chunk, which the number of samples does not."""
         description = self.description
         hashed = {**description.attributes(), "samples": [self.variables, self.chunk]}
+        hashed |= self._stage_attributes
         if "hurst" not in hashed:
             hashed["hurst"] = description.law.simple.long_list_digest()
         return hashlib.sha256(json.dumps(hashed, sort_keys=True).encode()).hexdigest()[:32]
@@ -142,6 +176,11 @@ class Layout:
         attached = description.process.with_covariance_from(process, description.grid.times)
         return self._with_process(attached)
 
+    def with_code_from(self, request: Description) -> Self:
+        """Return this layout with the code of a run that is known to be the store's own."""
+        layout = self.with_covariance_from(request.process)
+        return replace(layout, description=with_code_from(layout.description, request))
+
     def with_older_digest(self) -> Self:
         """Return a copy that names a user's process by the digest that lacks the run's times."""
         return self._with_process(self.description.process.with_older_digest())
@@ -151,24 +190,32 @@ class Layout:
             return self
         return replace(self, description=self.description.with_process(process))
 
+    def coordinates(self) -> dict[str, Coordinate]:
+        """Return the coordinates as they are stored, each in one object."""
+        coords = schema_of(self.description).coords
+        return {name: _stored_coordinate(coordinate) for name, coordinate in coords.items()}
+
     def arrays(self) -> dict[str, dict[str, Any]]:
-        """Return the Zarr document of each coordinate and variable, by its name."""
+        """Return the Zarr document of each coordinate and variable, by its name.
+
+        The folder H holds the backup. If a functional leaves no such array, it is an empty group.
+        """
         description = self.description
         dataset_attrs = dataset_attributes(description, self.version)
-        outputs = description.outputs
+        coords = self.coordinates()
         documents = {}
-        for name, values in coordinates(description).items():
+        for name, (dims, values, attrs) in coords.items():
             documents[name] = _array_document(
-                dims=(dimension_of(name, description),),
+                dims=dims,
                 shape=values.shape,
                 chunk_shape=values.shape,
-                dtype=values.dtype.name,
-                attributes=variable_attributes(name, dataset_attrs, description.process, outputs),
+                dtype=_data_type(values),
+                attributes=dict(attrs),
             )
         for name in self.variables:
-            attributes = variable_attributes(name, dataset_attrs, description.process, outputs)
-            if outputs[name].per_hurst and not description.law.sweeps_hurst:
-                attributes["coordinates"] = "H"  # tells xarray that the array H labels this one
+            attributes = output_attributes(name, description, dataset_attrs)
+            if labels := self._labels_of(name, coords):
+                attributes["coordinates"] = " ".join(labels)  # as xarray expects them
             chunk_shape = self.part_shape(name)
             if description.sample_axis(name):
                 chunk_shape = (1, *chunk_shape)  # an object holds one H
@@ -179,8 +226,25 @@ class Layout:
                 dtype=description.dtype_of(name).name,
                 attributes=attributes,
             )
+            if self.is_mapped:
+                documents[name]["codecs"] = [_shard_codec(documents[name])]
+        documents.setdefault("H", group_document({}))
         documents["H"]["attributes"]["fingerprint"] = self.fingerprint
         return documents
+
+    def _labels_of(self, variable: str, coords: dict[str, Coordinate]) -> list[str]:
+        """Return the arrays that label a variable, and are not the index of a dimension."""
+        description = self.description
+        outputs = description.outputs
+        if not self.is_mapped:
+            return ["H"] if outputs[variable].per_hurst and not description.law.sweeps_hurst else []
+        if outputs[variable].is_label:
+            return []
+        labels = [name for name, output in outputs.items() if output.is_label]
+        for name, coord in coords.items():
+            if coord.dims != (name,) and set(coord.dims) <= set(description.dims(variable)):
+                labels.append(name)
+        return labels
 
     def attributes(self) -> dict[str, Any]:
         """Return the attributes of the store's root."""
@@ -193,6 +257,7 @@ class Layout:
         return {
             **attributes,
             **long_list_attributes(self.description.law),
+            **self._stage_attributes,
             "variables": list(self.variables),
             "chunk": self.chunk,
             "fingerprint": self.fingerprint,
@@ -234,7 +299,7 @@ def _parse_description(attributes: dict[str, Any]) -> Description:
         raise ValueError(f"unknown coupling {coupling!r}")
     listed = np.array(attributes["times"], np.float64).tobytes() if "times" in attributes else None
     grid = Grid(int(attributes["steps"]), float(attributes["horizon"]), listed)
-    return Description(
+    description = Description(
         law=law_from_attributes(attributes, grid),
         samples=int(attributes["samples"]),
         grid=grid,
@@ -251,6 +316,47 @@ def _parse_description(attributes: dict[str, Any]) -> Description:
         path_coupling=coupling != NOISE_COUPLING,
         frozen_arithmetic=attributes["dfbm_version"] == _VERBATIM_RELEASE,
     )
+    if attributes["dfbm_format"] < MAPPED_FORMAT:
+        return description
+    return with_recorded_stages(description, attributes["stages"])
+
+
+def _stored_coordinate(coordinate: Coordinate) -> Coordinate:
+    """Return a coordinate with its dates or durations as whole numbers, by the CF conventions."""
+    dims, values, attrs = coordinate
+    if values.dtype.kind not in "mM":
+        return coordinate
+    unit = _TIME_UNITS[np.datetime_data(values.dtype)[0]]
+    encoding = {"units": unit, "dtype": values.dtype.name}
+    if values.dtype.kind == "M":
+        encoding = {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
+    return Coordinate(dims, values.astype(np.int64), attrs | encoding)
+
+
+def _data_type(values: AnyArray) -> str:
+    return values.dtype.name if values.dtype.kind in "biuf" else "string"
+
+
+def _fill_value(dtype: str) -> object:
+    if dtype.startswith("float"):
+        return "NaN"
+    return {"bool": False, "string": ""}.get(dtype, 0)
+
+
+def _shard_codec(document: dict[str, Any]) -> dict[str, Any]:
+    """Return the codec that makes each chunk of an array a shard, which has room for a seal."""
+    configuration = {
+        "chunk_shape": document["chunk_grid"]["configuration"]["chunk_shape"],
+        "codecs": document["codecs"],
+        "index_codecs": [_BYTES_CODEC],
+        "index_location": "end",
+    }
+    return {"name": "sharding_indexed", "configuration": configuration}
+
+
+def group_document(attributes: dict[str, Any]) -> dict[str, Any]:
+    """Return the Zarr document of a group."""
+    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
 
 
 def _array_document(
@@ -268,9 +374,9 @@ def _array_document(
         "data_type": dtype,
         "chunk_grid": {"name": "regular", "configuration": {"chunk_shape": list(chunk_shape)}},
         "chunk_key_encoding": {"name": "default", "configuration": {"separator": "/"}},
-        "fill_value": "NaN" if dtype.startswith("float") else 0,
+        "fill_value": _fill_value(dtype),
         "codecs": [
-            {"name": "bytes", "configuration": {"endian": "little"}},
+            {"name": "vlen-utf8", "configuration": {}} if dtype == "string" else _BYTES_CODEC,
             {"name": "crc32c"},
         ],
         "dimension_names": list(dims),

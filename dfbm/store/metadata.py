@@ -8,12 +8,12 @@ The documents of the arrays and the coordinates follow from the description. Any
 wrong is called stale, and can be written again.
 """
 
+import json
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
-from dfbm.compute.labels import coordinates
 from dfbm.store.backend import ConflictError, Document, Entry, Guard, Location
 from dfbm.store.layout import (
     BACKUP,
@@ -23,6 +23,7 @@ from dfbm.store.layout import (
     Layout,
     decode,
     encode,
+    group_document,
     is_written_by_dfbm,
 )
 from dfbm.store.objects import encode_object
@@ -185,10 +186,13 @@ def replaced_message(location: Location, current: Layout) -> str:
     """Return the message for a run that finds its store taken over by the layout `current`."""
     if current.discarded:
         return f"another run changed {location} meanwhile: it is being replaced (--overwrite)"
-    return (
+    message = (
         f"another run changed {location} meanwhile: this ensemble is replaced by a different one, "
         f"of seed {current.description.noise.seed}"
     )
+    if current.is_mapped:
+        message += f", mapped by {current.description.attributes()['functional']}"
+    return message
 
 
 def require_same_store(location: Location, fingerprint: str) -> None:
@@ -217,7 +221,7 @@ def commit(location: Location, root: Root, layout: Layout) -> Root:
 
     Raises ConflictError if another writer has changed the root since `root` was read.
     """
-    document = _group_document(layout.attributes() | root.user_attributes)
+    document = group_document(layout.attributes() | root.user_attributes)
     if layout.complete:  # for other readers; dfbm never trusts it
         document["consolidated_metadata"] = {
             "kind": "inline",
@@ -239,15 +243,11 @@ def commit(location: Location, root: Root, layout: Layout) -> Root:
     return new_root
 
 
-def _group_document(attributes: dict[str, Any]) -> dict[str, Any]:
-    return {"zarr_format": 3, "node_type": "group", "attributes": attributes}
-
-
 def _encode_backup(layout: Layout) -> bytes:
     """Return the content of the backup. What `require_same_store` looks for comes first."""
     attributes = layout.attributes()
     head = {name: attributes[name] for name in ("fingerprint", "state")}
-    return encode(_group_document(head | attributes))
+    return encode(group_document(head | attributes))
 
 
 def _node_documents(location: Location, folder: str = "") -> Iterator[tuple[str, dict[str, Any]]]:
@@ -290,10 +290,11 @@ def stale_documents(location: Location, layout: Layout) -> dict[str, StaleDocume
             )
         # What a user or zarr has added to a document is no damage.
         correct = expected | {"attributes": _attributes(actual) | expected["attributes"]}
-        if actual != actual | correct:
+        compared = correct.keys() - (_STRUCTURE if rewritten else ())
+        if any(actual.get(field_name) != correct[field_name] for field_name in compared):
             stale[key] = StaleDocument(stored, encode(correct))
-    for name, values in coordinates(layout.description).items():
-        key = f"{name}/c/0"
+    for name, (_, values, _) in layout.coordinates().items():
+        key = f"{name}/c" + "/0" * values.ndim
         stored = location.read(key)
         content = encode_object(values)
         if stored is None or stored.content != content:
@@ -301,14 +302,23 @@ def stale_documents(location: Location, layout: Layout) -> dict[str, StaleDocume
     return stale
 
 
+def _structure(document: dict[str, Any]) -> str:
+    """Return the fields that lay an array's values out, however zarr has spelled them.
+
+    It leaves out an empty list of dimensions, and the order of the bytes of a type that has one.
+    """
+    text = json.dumps([document.get(name) or None for name in _STRUCTURE], sort_keys=True)
+    return text.replace('"configuration": {"endian": "little"}, ', "")
+
+
 def _has_same_structure(
     layout: Layout, name: str, actual: dict[str, Any], expected: dict[str, Any]
 ) -> bool:
     """Return whether an array's document still lays its values out as dfbm does."""
-    if any(actual.get(field_name) != expected[field_name] for field_name in _STRUCTURE):
+    if _structure(actual) != _structure(expected):
         return False
     shape = actual.get("shape")
-    if shape == expected["shape"]:
+    if shape == expected.get("shape"):
         return True
     if layout.complete or name not in layout.variables:
         return False

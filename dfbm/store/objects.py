@@ -1,12 +1,13 @@
 """The objects that hold a store's values: their bytes, and which of them a store has.
 
 An object is one variable of one chunk, for one H. It holds little-endian values, and then their
-CRC-32C. Masks over the objects of a store are indexed by (chunk, part), where the parts are those
-of `Layout.parts`.
+CRC-32C; in a mapped store, a seal follows. Masks over the objects of a store are indexed by
+(chunk, part), where the parts are those of `Layout.parts`.
 """
 
 import re
 import shlex
+import struct
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -19,20 +20,31 @@ from numpy.typing import NDArray
 from dfbm.model import AnyArray, Mask
 from dfbm.store.backend import PARTIAL, Entry, Location, PendingObject
 from dfbm.store.layout import BACKUP, CHECKSUM_BYTES, DOCUMENT, Layout
+from dfbm.store.seal import SEAL_BYTES, TRAILER_BYTES, Seal, bare_index
 
 _NUMBER = "(?:0|[1-9][0-9]*)"
 # What dfbm writes in the folder of an array, or a link that stands for such a folder.
-_DFBM_KEY = re.compile(rf"\w+(/c(/{_NUMBER})*|/{re.escape(DOCUMENT)}|/dfbm\.json)?({PARTIAL})?")
+_DFBM_KEY = re.compile(rf"[^/]+(/c(/{_NUMBER})*|/{re.escape(DOCUMENT)}|/dfbm\.json)?({PARTIAL})?")
 
 
 class DamagedChunkError(ValueError):
     """A stored object is missing, or is not what was written."""
 
 
+class ForeignChunkError(DamagedChunkError):
+    """A stored object is whole, but is not the one that belongs in its place."""
+
+
 def damage_error(location: Location, key: str, fault: str) -> DamagedChunkError:
     """Return the error that names a damaged object, its fault, and the command that repairs it."""
     remedy = f"run `dfbm repair {_shell_quote(str(location))}`"
     return DamagedChunkError(f"chunk {key} of {location} {fault}: {remedy}")
+
+
+def foreign_error(location: Location, key: str) -> ForeignChunkError:
+    """Return the error that names a foreign object."""
+    damage = damage_error(location, key, "holds other samples than its description names")
+    return ForeignChunkError(*damage.args)
 
 
 def _shell_quote(argument: str) -> str:
@@ -47,8 +59,13 @@ def _as_bytes(values: AnyArray) -> NDArray[np.uint8]:
 
 
 def encode_object(values: AnyArray) -> bytes:
-    """Return the whole content of the object that holds these values."""
-    content = values.tobytes()
+    """Return the whole content of the object that holds these numbers or strings."""
+    if values.dtype.kind in "biuf":
+        content = values.tobytes()
+    else:  # Zarr's codec vlen-utf8: the number of strings, and then each after its length
+        texts = [text.encode() for text in values.ravel().tolist()]
+        sized = (struct.pack("<I", len(text)) + text for text in texts)
+        content = struct.pack("<I", len(texts)) + b"".join(sized)
     return content + int(google_crc32c.value(content)).to_bytes(CHECKSUM_BYTES, "little")
 
 
@@ -58,54 +75,82 @@ class ObjectWriter:
     def __init__(self, pending: PendingObject) -> None:
         self.pending = pending
         self._checksum = 0
+        self._size = CHECKSUM_BYTES
 
     def append(self, values: AnyArray) -> None:
-        content = _as_bytes(values)
+        content = _as_bytes(np.ascontiguousarray(values))
+        self._size += len(content)
         self._checksum = google_crc32c.extend(self._checksum, content)
         self.pending.write(content.data)
 
-    def append_checksum(self) -> None:
-        self.pending.write(memoryview(self._checksum.to_bytes(CHECKSUM_BYTES, "little")))
+    def finish(self, seal: Seal | None, samples: int) -> None:
+        """Append the checksum, and any seal, which vouches for the first `samples` rows."""
+        end = self._checksum.to_bytes(CHECKSUM_BYTES, "little")
+        if seal:
+            end += seal.trailer(self._size, samples)
+        self.pending.write(memoryview(end))
 
 
 class ObjectReader:
-    """Reads an object of `size` bytes piece by piece, and checks its checksum with the last."""
+    """Reads an object piece by piece, and checks its checksum and any seal with the last."""
 
-    def __init__(self, location: Location, key: str, size: int) -> None:
+    def __init__(self, location: Location, key: str, value_bytes: int, seal: Seal | None) -> None:
         self._location = location
         self._key = key
-        self._size = size
+        self._size = value_bytes + CHECKSUM_BYTES  # without the trailer
+        self._seal = seal
+        self._trailer_bytes = TRAILER_BYTES if seal else 0
         self._offset = 0
         self._checksum = 0
 
     def read_next(self, out: AnyArray) -> None:
         """Fill a contiguous array with the values that come next, or raise DamagedChunkError."""
         content = _as_bytes(out)
-        stored_checksum = bytearray(CHECKSUM_BYTES)
+        end = bytearray(CHECKSUM_BYTES + self._trailer_bytes)
         is_last = self._offset + len(content) + CHECKSUM_BYTES == self._size
-        buffers = [content.data, memoryview(stored_checksum)] if is_last else [content.data]
-        self._read(buffers, self._offset)
+        buffers = [content.data, memoryview(end)] if is_last else [content.data]
+        trailer_bytes = self._read(buffers, self._offset)
         self._offset += len(content)
         self._checksum = google_crc32c.extend(self._checksum, content)
-        if is_last and self._checksum != int.from_bytes(stored_checksum, "little"):
+        if is_last and self._checksum != int.from_bytes(end[:CHECKSUM_BYTES], "little"):
             raise damage_error(self._location, self._key, "fails its checksum")
+        if is_last:
+            self._check_trailer(bytes(end[CHECKSUM_BYTES:][:trailer_bytes]))
+
+    def is_sealed(self) -> bool:
+        """Return whether the object has its seal, or none at all. A wrong one is an error."""
+        if self._seal is None:
+            return False
+        trailer = bytearray(TRAILER_BYTES)
+        trailer_bytes = self._read([memoryview(trailer)], self._size)
+        self._check_trailer(bytes(trailer[:trailer_bytes]))
+        return trailer_bytes == TRAILER_BYTES
+
+    def _check_trailer(self, trailer: bytes) -> None:
+        if self._seal is None or trailer == bare_index(self._size):
+            return
+        if not self._seal.matches(self._size, trailer):
+            raise foreign_error(self._location, self._key)
 
     def read_unchecked(self, out: AnyArray, offset: int) -> None:
         """Fill a contiguous array from any offset in bytes, without checking the checksum."""
         self._read([_as_bytes(out).data], offset)
 
-    def _read(self, buffers: list[memoryview], offset: int) -> None:
+    def _read(self, buffers: list[memoryview], offset: int) -> int:
+        """Fill the buffers from an offset, and return the size of the object's trailer."""
         size = self._location.read_into(self._key, buffers, offset)
         if size is None:
             raise damage_error(self._location, self._key, "is missing")
-        if size != self._size:
-            fault = f"has {size:,} bytes instead of {self._size:,}"
+        expected = self._size + self._trailer_bytes
+        if size not in _right_sizes(expected, sealed=self._seal is not None):
+            fault = f"has {size:,} bytes instead of {expected:,}"
             raise damage_error(self._location, self._key, fault)
+        return size - self._size
 
 
-def read_object(location: Location, key: str, out: AnyArray) -> None:
-    """Fill a contiguous array with all the values of an object, or raise DamagedChunkError."""
-    ObjectReader(location, key, out.nbytes + CHECKSUM_BYTES).read_next(out)
+def _right_sizes(size: int, *, sealed: bool) -> tuple[int, ...]:
+    """Return the sizes that an object may have. If zarr saves a sealed one, it drops the seal."""
+    return (size, size - SEAL_BYTES) if sealed else (size,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +199,9 @@ def list_store(location: Location, layout: Layout) -> Listing:
     backup_time = 0.0
     oldest_times: dict[str, float] = {}
     for name in layout.arrays():
-        expected_size = layout.part_bytes(name) if name in layout.variables else None
+        sizes: tuple[int, ...] = ()
+        if name in layout.variables:
+            sizes = _right_sizes(layout.part_bytes(name), sealed=layout.is_mapped)
         uncut_dims = next((part.uncut_dims for part in layout.parts if part.variable == name), 1)
         chunk_key = re.compile(rf"(?P<folder>.*)/(?P<chunk>{_NUMBER})(?:/0){{{uncut_dims}}}")
         for entry in location.entries(name):
@@ -162,7 +209,7 @@ def list_store(location: Location, layout: Layout) -> Listing:
             match = chunk_key.fullmatch(entry.key)
             if match and match["folder"] in columns and int(match["chunk"]) < layout.chunks:
                 oldest_times[name] = min(entry.modified, oldest_times.get(name, np.inf))
-                if entry.size == expected_size:
+                if entry.size in sizes:
                     missing[int(match["chunk"]), columns[match["folder"]]] = False
                 else:
                     wrong_size.append(entry)

@@ -19,7 +19,7 @@ from dfbm.compute.labels import PROCESS
 from dfbm.compute.pools import stop_if_abandoned
 from dfbm.compute.summaries import S, Summaries, Summarise, merge
 from dfbm.model import Block
-from dfbm.store.audit import foreign_error, require_readable, values_agree
+from dfbm.store.audit import require_readable, values_agree
 from dfbm.store.backend import Location
 from dfbm.store.chunks import StoredChunk, lazy_variable, open_store_map, part_values
 from dfbm.store.layout import Layout
@@ -33,9 +33,9 @@ from dfbm.store.metadata import (
 )
 from dfbm.store.objects import (
     DamagedChunkError,
-    ObjectReader,
     damage_error,
     flagged_keys,
+    foreign_error,
     list_store,
 )
 
@@ -76,7 +76,7 @@ def lazy_dataset(location: Location, layout: Layout) -> xr.Dataset:
     """Return a store's lazy Dataset, without checking it. Paths that it lacks are summed lazily."""
     description = layout.description
     arrays = {name: lazy_variable(location, layout, name) for name in layout.variables}
-    if "paths" not in arrays:
+    if layout.sums_paths:
         grid = description.grid
         arrays = {"paths": lazy_sum(arrays["coefficients"], grid.times, grid.horizon), **arrays}
     dataset = labelled_dataset(description, arrays, range(description.samples), layout.version)
@@ -90,7 +90,8 @@ class StoreSource:
     """A complete store as a source of chunks. A pass reads every variable, and every checksum.
 
     It also compares the first sample of each object with a fresh draw. An object that differs is an
-    error, unless there is a dictionary `foreign`, which then receives the error's message.
+    error, unless there is a dictionary `foreign`, which then receives the error's message. In a
+    mapped store it reads each object's seal instead, and a wrong one is always an error.
     """
 
     location: Location
@@ -131,7 +132,7 @@ class StoreSource:
             return None
         location = locate(paths.encoding["source"])
         layout = read_root(location).layout
-        if layout is None or not layout.complete:
+        if layout is None or not layout.complete or layout.is_mapped:
             return None
         layout = layout.with_covariance_from(paths.encoding.get(PROCESS))
         dataset = lazy_dataset(location, layout)
@@ -147,7 +148,9 @@ class StoreSource:
         return slice_rows(self.layout.description, self.layout.chunk, self.layout.variables)
 
     def template(self) -> xr.Dataset:
-        names = tuple(dict.fromkeys(("paths", *self.layout.variables)))
+        names = self.layout.variables
+        if self.layout.sums_paths:
+            names = ("paths", *names)
         return empty_dataset(self.layout.description, names, self.layout.version)
 
     def summaries(self, summarise: Summarise[S], progress: bool | None) -> Summaries[S]:
@@ -204,12 +207,7 @@ class _ChunkReader:
 
     def __init__(self, chunk: StoredChunk) -> None:
         self._chunk = chunk
-        self._readers = {
-            part: ObjectReader(
-                chunk.location, chunk.key(part), chunk.layout.part_bytes(part.variable)
-            )
-            for part in chunk.layout.parts
-        }
+        self._readers = {part: chunk.reader(part) for part in chunk.layout.parts}
         self.foreign_keys: ForeignObjects = {}
 
     def slices(self) -> Iterator[xr.Dataset]:
@@ -238,7 +236,7 @@ class _ChunkReader:
 
         samples = self._chunk.samples[rows.start : rows.stop]
         block = {name: block[name][description.rows(name, slice(len(samples)))] for name in block}
-        if "paths" not in block:
+        if layout.sums_paths:
             grid = description.grid
             block["paths"] = sum_series(block["coefficients"], grid.times, grid.horizon)
         return labelled_dataset(description, block, samples, layout.version)

@@ -10,7 +10,7 @@ import random
 import re
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from functools import partial
@@ -19,18 +19,18 @@ from typing import Any, TypeVar
 import numpy as np
 
 from dfbm.laws.registry import process_for
-from dfbm.laws.user_process import UserProcess
 from dfbm.model import Mask
 from dfbm.model.formatting import readable
 from dfbm.store.audit import (
+    OtherResultsError,
     Status,
     audit_before_writing,
     audit_ends,
     audit_whole,
-    foreign_error,
+    has_users_code,
     is_valid_object,
     require_changeable,
-    require_same_process,
+    require_same_code,
 )
 from dfbm.store.backend import OPEN_FILES, ConflictError, Entry, Guard, Location
 from dfbm.store.chunks import StoredChunk, StoreMap, open_store_map
@@ -47,7 +47,15 @@ from dfbm.store.metadata import (
     stale_documents,
     user_attributes_in,
 )
-from dfbm.store.objects import ObjectWriter, dfbm_entries, flagged_keys, list_store, other_keys
+from dfbm.store.objects import (
+    ObjectWriter,
+    dfbm_entries,
+    flagged_keys,
+    foreign_error,
+    list_store,
+    other_keys,
+)
+from dfbm.store.stages import with_functions
 from dfbm.store.write_plan import WritePlan, update_plan
 
 _ATTEMPTS = 12  # of a whole run, which starts again when another writer came first
@@ -71,13 +79,14 @@ def write_store(
     plan = update_plan(location, plan, root.layout)
     require_changeable(location, replace(root, layout=plan.stored))
     description = plan.layout.description
-    # Only its paths show that a store is of a user's process, so even a complete one is compared.
-    compare_process = (
-        isinstance(description.process, UserProcess)
+    # Only its values show that a store is of a user's code, so even a complete one is compared. An
+    # overwrite replaces paths that differ, but the ends of a mapped object may not show that.
+    compare_code = (
+        has_users_code(description)
         and _kept_layout(root, plan) is not None
-        and not plan.overwrite
+        and (plan.layout.is_mapped or not plan.overwrite)
     )
-    if not compare_process and _is_finished(location, plan.layout):
+    if not compare_code and _is_finished(location, plan.layout):
         return plan.layout
     require_room(location, plan)
     _require_free_names(location, plan)
@@ -86,7 +95,7 @@ def write_store(
     with open_store_map(location, plan.layout, progress, supplied) as store:
         if not description.law.has_kernel:  # only its set-up can still refuse the run
             store.samplers.wait()
-        run = _WriteRun(store, plan, compare_process)
+        run = _WriteRun(store, plan, compare_code)
         layout = _retry_on_conflict(location, run.attempt)
     if run.has_committed:
         _warn_of_shorter_arrays(location, layout)
@@ -99,7 +108,7 @@ class _WriteRun:
 
     store: StoreMap
     plan: WritePlan
-    compare_process: bool  # whether the stored paths must still be compared with a user's process
+    compare_code: bool  # whether the stored values must still be compared with a user's code
     has_committed: bool = False
 
     def attempt(self) -> Layout:
@@ -108,7 +117,13 @@ class _WriteRun:
         root = read_root(location)  # the wait for a first worker may have taken hours
         self.plan = update_plan(location, self.plan, root.layout)
         finished = _is_finished(location, self.plan.layout)
-        valid = self._audit(_kept_layout(root, self.plan), finished=finished)
+        try:
+            valid = self._audit(_kept_layout(root, self.plan), finished=finished)
+        except OtherResultsError:
+            if not self.plan.overwrite:
+                raise
+            self.plan = replace(self.plan, fresh=True)
+            valid = self._audit(None, finished=finished)
         if finished:
             return self.plan.layout
         if self.plan.stored and self.plan.fresh:
@@ -130,25 +145,29 @@ class _WriteRun:
         if kept is None:
             return valid
         reopening = kept.complete and not finished  # a complete store is about to be unfinished
-        if reopening or self.compare_process:
+        # Results that a changed function gives otherwise may be rare, so all objects are compared.
+        every_object = reopening or (self.compare_code and layout.is_mapped and not finished)
+        if every_object or self.compare_code:
             audited = audit_before_writing(
                 self.store.with_layout(kept),
-                every_object=reopening,
-                compare_process=self.compare_process,
+                every_object=every_object,
+                compare_code=self.compare_code,
+                refuse_foreign=reopening,
             )
-            self.compare_process = False
-            if reopening:
+            self.compare_code = False
+            if every_object:
                 # An extension changes which samples a last, partial chunk holds.
-                full_chunks = kept.description.samples // kept.chunk
+                samples = min(kept.description.samples, layout.description.samples)
+                full_chunks = samples // kept.chunk
                 valid[:full_chunks] = audited[:full_chunks]
         return valid
 
 
 def _kept_layout(root: Root, plan: WritePlan) -> Layout | None:
-    """Return the layout of what is stored and will stay, with the run's process attached."""
+    """Return the layout of what is stored and will stay, with the run's code attached."""
     if root.layout is None or plan.fresh:
         return None
-    return root.layout.with_covariance_from(plan.layout.description.process)
+    return root.layout.with_code_from(plan.layout.description)
 
 
 def _is_finished(location: Location, layout: Layout) -> bool:
@@ -223,26 +242,49 @@ def _write_objects(chunk: StoredChunk, parts: list[Part]) -> list[bool]:
         with OPEN_FILES.reserve(batch_size) as count:
             batch = remaining[:count]
             try:
-                created += _write_batch(chunk, batch)
+                created += _write_padded(chunk, batch)
             except ConflictError:
                 created += [False for _ in batch]
     return created
 
 
-def _write_batch(chunk: StoredChunk, parts: list[Part]) -> list[bool]:
-    """Write objects side by side, each piece as it is drawn. Return whether each was created."""
+def _write_padded(chunk: StoredChunk, parts: list[Part]) -> list[bool]:
+    """Write objects that are padded with the samples that follow, so no extension rewrites them.
+
+    A functional cannot be given samples whose H or noise is not known, and it may fail past the
+    last sample, as one does that looks its weight up. The padding is then zeros, as the seal says.
+    """
+    layout = chunk.layout
+    description = layout.description
+    if not layout.is_mapped or len(chunk.samples) == layout.chunk:
+        return _write_batch(chunk, parts, layout.chunk)
+    has_hurst_list = description.hurst_per_sample and description.law.simple.long_hurst_list
+    if description.noise.kind.seeded and not has_hurst_list:
+        # A fault that is not the padding's own comes again below.
+        with suppress(LookupError, ValueError, ArithmeticError, AssertionError):
+            return _write_batch(chunk, parts, layout.chunk)
+    return _write_batch(chunk, parts, len(chunk.samples))
+
+
+def _write_batch(chunk: StoredChunk, parts: list[Part], rows: int) -> list[bool]:
+    """Write objects side by side, each piece as it is drawn. Return whether each was created.
+
+    Only the first `rows` of each are drawn, and any others are zeros.
+    """
     layout = chunk.layout
     with ExitStack() as stack:
         writers = []
         for part in parts:
             pending = chunk.location.create(chunk.key(part), layout.part_bytes(part.variable))
             writers.append(ObjectWriter(stack.enter_context(pending)))
-        # The last chunk is padded with the samples that follow, so no extension rewrites it.
-        for _, pieces in chunk.draw(parts, range(layout.chunk)):
+        for _, pieces in chunk.draw(parts, range(rows)):
             for writer, piece in zip(writers, pieces, strict=True):
                 writer.append(piece)
-        for writer in writers:
-            writer.append_checksum()
+        for writer, part in zip(writers, parts, strict=True):
+            if rows < layout.chunk:
+                size = layout.value_bytes(part.variable) // layout.chunk * (layout.chunk - rows)
+                writer.append(np.zeros(size, np.uint8))
+            writer.finish(layout.seal(part, chunk.index), rows)
         chunk.require_same_store()
         entries = [writer.pending.publish() for writer in writers]
     try:
@@ -370,12 +412,11 @@ def _require_free_folders(location: Location, plan: WritePlan) -> None:
     """
     if not (plan.stored and plan.fresh):
         return
-    old_depths = {part.variable: part.key(0).count("/") for part in plan.stored.parts}
-    new_depths = {part.variable: part.key(0).count("/") for part in plan.layout.parts}
-    for name, depth in new_depths.items():
+    old_depths = _key_depths(plan.stored)
+    for name, depth in _key_depths(plan.layout).items():
         if depth >= old_depths.get(name, 0):
             continue
-        below_an_object = re.compile(rf"{name}/c(/[0-9]+){{{depth - 1}}}/.*")
+        below_an_object = re.compile(rf"{re.escape(name)}/c(/[0-9]+){{{depth - 1}}}/.*")
         for key in other_keys(location, name):
             if below_an_object.fullmatch(key):
                 raise FileExistsError(
@@ -384,13 +425,23 @@ def _require_free_folders(location: Location, plan: WritePlan) -> None:
                 )
 
 
-def repair(location: Location, progress: bool | None = None, process: object = None) -> list[str]:
+def _key_depths(layout: Layout) -> dict[str, int]:
+    """Return the number of slashes in the keys of each array's objects."""
+    return {name: 1 + len(document.get("shape", ())) for name, document in layout.arrays().items()}
+
+
+def repair(
+    location: Location,
+    progress: bool | None = None,
+    process: object = None,
+    functions: Sequence[Callable[..., Any]] = (),
+) -> list[str]:
     """Audit every object of a store, draw the bad ones again, and return the keys written.
 
-    `process` is the user's own process, if the store was drawn from one.
+    `process` and `functions` are the user's own, if the store was made with any.
     """
     root, layout = existing_root(location)
-    layout = attach_process(location, layout, process)
+    layout = attach_code(location, layout, process, functions)
     require_changeable(location, root)
     repaired: list[str] = []
     with open_store_map(location, layout, progress) as store:
@@ -398,8 +449,10 @@ def repair(location: Location, progress: bool | None = None, process: object = N
     return list(dict.fromkeys(repaired))
 
 
-def attach_process(location: Location, layout: Layout, process: object) -> Layout:
-    """Return the layout with the process that drew the store, or refuse another one or none."""
+def attach_code(
+    location: Location, layout: Layout, process: object, functions: Sequence[Callable[..., Any]]
+) -> Layout:
+    """Return the layout with the user's code that made the store, or refuse other code or none."""
     stored_process = layout.description.process
     if process is not None:
         passed_process = process_for(process, (), layout.description.grid.times)
@@ -411,7 +464,7 @@ def attach_process(location: Location, layout: Layout, process: object) -> Layou
                 "one given has another covariance"
             )
     layout.description.process.require_covariance()
-    return layout
+    return replace(layout, description=with_functions(layout.description, functions, str(location)))
 
 
 def _attempt_repair(store: StoreMap, repaired: list[str]) -> None:
@@ -420,7 +473,7 @@ def _attempt_repair(store: StoreMap, repaired: list[str]) -> None:
     root, layout = existing_root(location)
     if layout.fingerprint != store.layout.fingerprint:
         raise ReplacedStoreError(replaced_message(location, layout))
-    layout = layout.with_covariance_from(store.layout.description.process)
+    layout = layout.with_code_from(store.layout.description)
     unfinished = replace(layout, complete=False)
     guard = root.guard(location)
     store = store.with_layout(unfinished).with_stored_noise()
@@ -428,7 +481,7 @@ def _attempt_repair(store: StoreMap, repaired: list[str]) -> None:
     stale = stale_documents(location, layout)
     present = ~list_store(location, layout).missing
     statuses = store.apply(audit_whole, present, "checking")
-    require_same_process(store, statuses)
+    require_same_code(store, statuses)
 
     repaired += stale
     restore_documents(location, layout, guard)

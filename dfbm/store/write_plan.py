@@ -19,6 +19,7 @@ from dfbm.store.metadata import (
     read_root,
     replaced_message,
 )
+from dfbm.store.stages import ready_to_store, stage_differences, with_code_from
 
 # How a message names a difference in an attribute whose values are too long to print.
 _UNPRINTED_DIFFERENCES = {
@@ -52,7 +53,11 @@ def choose_variables(description: Description, variables: object) -> tuple[str, 
         raise ValueError(
             f"variables must be among {', '.join(available)} for this ensemble, got {unknown[0]!r}"
         )
-    if not {"paths", "coefficients"} & set(names):
+    if description.stages:
+        results = description.stages[-1].schema.outputs
+        if not results.keys() & set(names):
+            raise ValueError(f"variables must include at least one of {', '.join(results)}")
+    elif not {"paths", "coefficients"} & set(names):
         alternative = " or 'coefficients'" if "coefficients" in available else ""
         raise ValueError(f"variables must include 'paths'{alternative}")
     return tuple(name for name in available if name in names or description.outputs[name].is_label)
@@ -65,6 +70,7 @@ def plan_write(
 
     `any_seed` and `any_chunk` say that the user chose no seed or no chunk, so a stored one will do.
     """
+    request = replace(request, description=ready_to_store(request.description))
     stored = _find_store(location, request)
     if stored is None or stored.discarded:
         return WritePlan(request, stored, fresh=True)
@@ -163,17 +169,19 @@ def _recover_layout(location: Location, request: Layout) -> Layout | None:
     fingerprint = read_axis_fingerprint(location)
     if not fingerprint:
         return None
-    name = "paths" if "paths" in request.variables else "coefficients"
+    name = "coefficients" if request.sums_paths else request.variables[0]
     axis = request.description.sample_axis(name)
     document = read_document(location, f"{name}/{DOCUMENT}") or {}
     try:
         samples = document["shape"][axis]
+        # A functional's results do not name their release, which has no bearing on their bytes.
+        version = request.version if request.is_mapped else document["attributes"]["dfbm_version"]
         layout = Layout(
             description=replace(request.description, samples=samples),
             variables=request.variables,
             chunk=document["chunk_grid"]["configuration"]["chunk_shape"][axis],
             finished_samples=samples,
-            version=document["attributes"]["dfbm_version"],
+            version=version,
         )
         candidates = (layout, layout.with_older_digest())
         return next((match for match in candidates if match.fingerprint == fingerprint), None)
@@ -188,6 +196,7 @@ def _compared_attributes(layout: Layout) -> dict[str, Any]:
         "coupling": layout.description.coupling,
     }
     del attributes["samples"]
+    attributes.pop("functional", None)  # only a name; the stages themselves are compared
     return attributes
 
 
@@ -198,7 +207,10 @@ def _differences(stored: Layout, request: Layout) -> list[str]:
     names = [name for name in old | new if old.get(name) != new.get(name)]
     if len(names) > 1 and "route" in names:
         names.remove("route")  # it mostly follows from the rest
-    differences = [
+    differences = stage_differences(stored.description, request.description)
+    if differences and "variables" in names:
+        names.remove("variables")
+    differences += [
         _UNPRINTED_DIFFERENCES.get(name)
         or f"{name} {old.get(name, 'unset')}, not {new.get(name, 'unset')}"
         for name in names
@@ -211,8 +223,8 @@ def _differences(stored: Layout, request: Layout) -> list[str]:
 
 
 def _completed_by_request(stored: Layout, request: Layout) -> Layout:
-    """Return a stored layout with what only the request has: a process's code, and later H."""
-    old = stored.description
+    """Return a stored layout with what only the request has: the user's code, and later H."""
     new = request.description
+    old = with_code_from(stored.description, new)
     law = new.law if len(new.law.hursts) > len(old.law.hursts) else old.law
     return replace(stored, description=replace(old, law=law.with_process(new.process)))

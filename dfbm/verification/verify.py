@@ -15,7 +15,7 @@ import xarray as xr
 from dfbm.compute.labels import as_drawn, is_own, recorded_noise
 from dfbm.compute.summaries import Source, one_pass
 from dfbm.files.head_sample import Provenance
-from dfbm.files.path_data import PathData, open_paths
+from dfbm.files.path_data import PathData, functional_of, open_paths
 from dfbm.files.reading import Reading
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.composed import Truncated
@@ -226,6 +226,11 @@ class _Data:
 
 def _open_data(source: Any, options: _Options) -> _Data:
     """Open the source, and look at its labels and its first paths."""
+    if functional := functional_of(source):
+        raise ValueError(
+            f"these are the results of the functional {functional}, so there is no law to test. "
+            "Verify the ensemble that was mapped; `dfbm repair` checks the chunks of a store"
+        )
     process = options.process
     has_random_start = bool(process and process.random_start and not options.reading["increments"])
     elapsed = with_elapsed_times(source)

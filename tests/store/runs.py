@@ -34,12 +34,22 @@ def ensemble(seed, samples=40, **options):
     return dfbm.Ensemble(0.3, samples, **{"steps": 4, "order": 2, "seed": seed} | options)
 
 
-def write(url, seed, samples=40, overwrite=False, **options):
-    return ensemble(seed, samples, **options).to_zarr(url, CHUNK, overwrite, progress=False)
+def functional(kind):
+    """A built-in one for "maximum", and for a level a user's own that is seldom true."""
+    if kind == "maximum":
+        return dfbm.functionals.maximum()
+    return lambda data: data.paths.max("t") > kind
 
 
-def repair_url(url):
-    return repair(locate(url), progress=False)
+def write(url, seed, samples=40, overwrite=False, kind=None, **options):
+    run = ensemble(seed, samples, **options)
+    if kind:
+        run = run.map(functional(kind))
+    return run.to_zarr(url, CHUNK, overwrite, progress=False)
+
+
+def repair_url(url, kind=None):
+    return repair(locate(url), progress=False, functions=[functional(kind)] if kind else [])
 
 
 @cache

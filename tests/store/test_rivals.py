@@ -58,6 +58,14 @@ def test_a_writer_that_wakes_in_a_replaced_store_leaves_no_trace(place, every_st
 
 
 @each_place
+def test_a_late_writer_of_another_function_leaves_no_trace(place, every_step):
+    for name, run in at_steps(place, every_step, nothing, write, seed=1, kind=30):
+        write(place.url(name), 1, overwrite=True, kind=40)
+        assert lost(run.end()), name
+        assert place.objects(name) == undisturbed(1, kind=40), name
+
+
+@each_place
 def test_a_repair_that_wakes_in_a_replaced_store_leaves_no_trace(place, every_step):
     def damage(url):
         write(url, 1)

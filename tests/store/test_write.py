@@ -224,8 +224,8 @@ def test_variables_must_give_paths(variables, tmp_path):
 def test_a_newer_format_is_refused_by_name_and_is_not_overwritten(tmp_path):
     ensemble().to_zarr(tmp_path)
     root = json.loads((tmp_path / "zarr.json").read_text())
-    root["attributes"]["dfbm_format"] = 3
+    root["attributes"]["dfbm_format"] = 4
     (tmp_path / "zarr.json").write_text(json.dumps(root))
     for action in (dfbm.open_zarr, dfbm.verify, lambda s: ensemble().to_zarr(s, overwrite=True)):
-        with pytest.raises(ValueError, match=r"store format 3.*upgrade"):
+        with pytest.raises(ValueError, match=r"store format 4.*upgrade"):
             action(tmp_path)
