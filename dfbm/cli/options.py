@@ -214,16 +214,22 @@ def parse_process(text: str | None) -> Any:
     source, _, name = (text or "").rpartition(":")
     if not source or not name.isidentifier() or source in PROCESSES | WITH_PARAMETERS:
         return text
-    if source.endswith(".py"):
-        process = runpy.run_path(source).get(name)
-    else:
-        sys.path.append(os.getcwd())
-        try:
-            process = getattr(importlib.import_module(source), name, None)
-        except ModuleNotFoundError as error:
-            raise ValueError(f"--process {text}: {error}") from None
+    process = load_object("--process", source, name)
     if isinstance(process, type) and issubclass(process, Process):
         process = process()
     if not isinstance(process, Process):
         raise ValueError(f"--process {text}: {source} has no dfbm.Process named {name}")
     return process
+
+
+def load_object(flag: str, source: str, name: str) -> Any:
+    """Return the object of this name in a Python file or a module, or None if there is none."""
+    is_file = source.endswith(".py")
+    # A file can import its neighbours, as it could if it were run.
+    sys.path.append(os.path.dirname(os.path.abspath(source)) if is_file else os.getcwd())
+    try:
+        if is_file:
+            return runpy.run_path(source).get(name)
+        return getattr(importlib.import_module(source), name, None)
+    except ModuleNotFoundError as error:
+        raise ValueError(f"{flag} {source}:{name}: {error}") from None

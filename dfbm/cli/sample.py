@@ -20,11 +20,11 @@ from dfbm.cli.export import (
     unwritten_note,
     write_file,
 )
+from dfbm.cli.functionals import Map, parse_map
 from dfbm.cli.options import option, switch
 from dfbm.cli.verify import exit_unless_passed
 
 if TYPE_CHECKING:
-    from dfbm.ensemble.ensemble import Ensemble
     from dfbm.ensemble.plan import Plan
     from dfbm.ensemble.run import Run
     from dfbm.files.export.export import Destination, Export
@@ -94,6 +94,7 @@ def sample(
     correlation: options.Correlation = None,
     given: options.Given = None,
     given_noise: options.GivenNoise = None,
+    functionals: Map = None,
     variables: Variables = None,
     chunk: Annotated[str | None, option("N", "Samples in a chunk of a store.")] = None,
     workers: options.Workers = None,
@@ -109,6 +110,8 @@ def sample(
     """Draw an ensemble into a Zarr store, or resume or extend one; or draw it into a file."""
     import dfbm
     from dfbm.ensemble.plan import make_plan
+    from dfbm.ensemble.run import run_of
+    from dfbm.functionals.callables import as_functional
 
     ensemble = dfbm.Ensemble(
         options.parse_hurst(hurst),
@@ -131,10 +134,20 @@ def sample(
         given=options.parse_given(given, given_noise),
     )
     check_cluster_options(workers, scheduler, memory_limit)
+    if functionals and verify:
+        raise ValueError(
+            "--verify does not go with --map, since a functional's results have no law to test: "
+            "verify the paths in a run without --map, with the same seed"
+        )
+    if functionals and store is None and not dry_run:
+        raise ValueError("give a STORE or a FILE for the results of --map, or - to print them")
     if store is None and not (verify or dry_run):
         raise ValueError("give a STORE or a FILE to write, or --verify to stream, or --dry-run")
+    run = run_of(ensemble)
+    for functional in parse_map(functionals):
+        run = run.mapped(as_functional(functional))
     output = _choose_output(
-        ensemble,
+        run,
         store,
         chunk=None if chunk is None else options.parse_count("--chunk", chunk),
         variables=parse_variables(variables),
@@ -153,7 +166,7 @@ def sample(
         if output.export:
             stack.enter_context(interruption_note(unwritten_note(output.name)))
         stack.enter_context(client_for(workers, scheduler, memory_limit))
-        result |= _write(ensemble, output, plan, as_json)
+        result |= _write(run, output, plan, as_json)
         if output.export:
             stack.enter_context(interruption_note("The output is complete, but not verified"))
         if verify:
@@ -183,7 +196,7 @@ def _parse_noise(text: str) -> Any:
 
 
 def _choose_output(
-    ensemble: "Ensemble",
+    run: "Run",
     name: str | None,
     *,
     chunk: int | None,
@@ -191,11 +204,9 @@ def _choose_output(
     overwrite: bool,
 ) -> _Output:
     """Decide whether `name` means a file or a store, and what goes into it. Nothing is written."""
-    from dfbm.ensemble.run import run_of
     from dfbm.files.export.export import target_unless_store
     from dfbm.store.location import locate
 
-    run = run_of(ensemble)
     if name is None:
         return _Output(run.layout(chunk, variables))
     if target := target_unless_store(name, overwrite):
@@ -217,7 +228,8 @@ def _file_output(
     job = Export.build(
         DrawnSource(description, run.supplied, description.variables), target, variables
     )
-    if description.brownian and variables is None and not target.encoding.holds_several:
+    has_brownian = description.brownian and not description.stages
+    if has_brownian and variables is None and not target.encoding.holds_several:
         warnings.warn(
             "this format holds only the paths: write the Brownian motion to a second file, with "
             "the same seed and --variable brownian, or write both to one .nc file",
@@ -257,7 +269,10 @@ def _print_plan(output: _Output, plan: "Plan", *, has_seed: bool, as_json: bool)
     result = _json_result(output, plan)
     if not seeded:
         result["seed"] = None
-    rows = describe(output.layout.description, seeded=seeded) + plan_rows(plan)
+    rows = describe(output.layout.description, seeded=seeded)
+    if output.layout.is_mapped:
+        rows.append(("functional", result["functional"]))
+    rows += plan_rows(plan)
     if job := output.export:
         result |= {"file": str(job.target.output), "bytes": job.size}
         rows.append(("file", f"{output.name}, about {readable(job.size)}"))
@@ -279,25 +294,26 @@ def _check_before_drawing(output: _Output, verify: bool) -> None:
         output.export.require_room()
 
 
-def _write(ensemble: "Ensemble", output: _Output, plan: "Plan", as_json: bool) -> dict[str, Any]:
+def _write(run: "Run", output: _Output, plan: "Plan", as_json: bool) -> dict[str, Any]:
     """Write the store or the file, if there is one, and return further entries for --json.
 
     Unless `as_json` is set, a line tells the user of the run's size and seed.
     """
-    from dfbm.ensemble.run import run_of
     from dfbm.model.formatting import printable, readable
     from dfbm.store.write import write_store
 
+    seed = run.settled().noise.seed
+    asked = run.description.samples
     if output.export:
-        return write_file(output.export, output.name, ensemble.seed, as_json)
+        return write_file(output.export, output.name, seed, as_json)
     if output.store:
         location, write_plan = output.store
-        write_store(location, write_plan, run_of(ensemble).supplied, progress=True)
+        write_store(location, write_plan, run.supplied, progress=True)
     if not as_json:
         where = f"{printable(output.name)}:" if output.store else "streaming"
         samples = output.layout.description.samples
-        line = f"{where} {samples:,} samples, {readable(plan.bytes)}, seed {ensemble.seed}"
-        if samples > ensemble.samples:
-            line += f" (more than the {ensemble.samples:,} asked for; all are kept)"
+        line = f"{where} {samples:,} samples, {readable(plan.bytes)}, seed {seed}"
+        if samples > asked:
+            line += f" (more than the {asked:,} asked for; all are kept)"
         print(line, flush=True)
     return {}

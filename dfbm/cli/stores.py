@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from dfbm.cli import options
 from dfbm.cli.clusters import client_for
+from dfbm.cli.functionals import OwnMap, parse_map
 
 if TYPE_CHECKING:
     from dfbm.store.backend import Location
@@ -48,7 +49,7 @@ def _info_dict(
 ) -> dict[str, Any]:
     """Return the JSON result of `info`: the store's public attributes, and its progress."""
     attributes = {"store": str(location), **layout.attributes()}
-    for internal in ("fingerprint", "finished_samples", "hurst_base64"):
+    for internal in ("fingerprint", "finished_samples", "hurst_base64", "stages"):
         attributes.pop(internal, None)
     return attributes | {
         "state": state,
@@ -73,7 +74,7 @@ def _info_table(location: "Location", layout: "Layout", listing: "Listing", stat
     rows = [
         ("store", f"{location} (format {layout.format}, by dfbm {layout.version})"),
         *describe(layout.description),
-        ("variables", ", ".join(layout.variables)),
+        *_content_rows(layout),
         ("chunks", f"{written:,} of {layout.chunks:,} written, {layout.chunk:,} samples each"),
         ("size", size),
         ("state", state + _ADVICE[state]),
@@ -81,11 +82,28 @@ def _info_table(location: "Location", layout: "Layout", listing: "Listing", stat
     return text_table(rows)
 
 
+def _content_rows(layout: "Layout") -> list[tuple[str, str]]:
+    """Return the rows that say what a store holds."""
+    if not layout.is_mapped:
+        return [("variables", ", ".join(layout.variables))]
+    description = layout.description
+    variables = [
+        f"{name} ({', '.join(description.dims(name))}) {description.dtype_of(name)}"
+        for name in layout.variables
+    ]
+    functionals = [
+        f"{stage.label} (your own)" if stage.identity else stage.label
+        for stage in description.stages
+    ]
+    return [("functional", " | ".join(functionals)), ("variables", ", ".join(variables))]
+
+
 def repair(
     store: options.Store,
     process: Annotated[
         str | None, options.option("FILE.py:NAME", "Your own process, if the store is of one.")
     ] = None,
+    functionals: OwnMap = None,
     workers: options.Workers = None,
     memory_limit: options.MemoryLimit = None,
     scheduler: options.Scheduler = None,
@@ -95,15 +113,16 @@ def repair(
     from dfbm.model.formatting import printable
     from dfbm.store.location import locate
     from dfbm.store.metadata import existing_root
-    from dfbm.store.write import attach_process
+    from dfbm.store.write import attach_code
     from dfbm.store.write import repair as repair_store
 
     location = locate(store)
     user_process = options.parse_process(process)
     _, layout = existing_root(location)
-    attach_process(location, layout, user_process)  # refuses a wrong one before a cluster starts
+    functions = parse_map(functionals)
+    attach_code(location, layout, user_process, functions)  # refuses before a cluster starts
     with client_for(workers, scheduler, memory_limit):
-        keys = repair_store(location, progress=True, process=user_process)
+        keys = repair_store(location, progress=True, process=user_process, functions=functions)
     if as_json:
         print(json.dumps({"store": str(location), "repaired": keys}, indent=2))
     else:

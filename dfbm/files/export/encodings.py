@@ -4,6 +4,7 @@ Each is an `Encoding` in two halves. `encode` runs in the tasks, so that all cor
 printing and compressing. `write` gets the encoded pieces in the order of their samples.
 """
 
+import csv
 import gzip
 import io
 import json
@@ -18,8 +19,8 @@ import numpy as np
 import xarray as xr
 from numpy.lib.format import write_array_header_1_0
 
+from dfbm.files.export.rows import Rows, as_rows, column_names, series_dimension
 from dfbm.model import AnyArray
-from dfbm.sampling.outputs import STANDARD_OUTPUTS
 
 _PRINTED_AT_ONCE = 2**17  # values
 _TEXT_BYTES_PER_VALUE = 20
@@ -68,6 +69,10 @@ class Encoding(Protocol):
     def holds_several(self) -> bool:
         """Whether a file has room for more than one variable."""
 
+    @property
+    def is_table(self) -> bool:
+        """Whether a file has named columns, where a functional's results fit side by side."""
+
     def estimate_bytes(self, schema: Schema) -> int:
         """Return about how many bytes the file will take."""
 
@@ -78,40 +83,6 @@ class Encoding(Protocol):
         """Write the whole file from the pieces of all the chunks."""
 
 
-class _Rows(NamedTuple):
-    """An array as the rows of a table: one for each path, sample by sample."""
-
-    labels: dict[str, AnyArray]  # the columns that say which path a row is
-    values: AnyArray  # (row, t), or (row, k)
-
-    def in_parts(self, values_each: int) -> Iterator["_Rows"]:
-        """Yield the rows in parts of about so many values."""
-        count, width = self.values.shape
-        step = max(1, values_each // width)
-        for start in range(0, count, step):
-            part = slice(start, start + step)
-            labels = {name: column[part] for name, column in self.labels.items()}
-            yield _Rows(labels, self.values[part])
-
-
-def _as_rows(array: xr.DataArray) -> _Rows:
-    """Lay out an array with its last dimension along the rows, and label each row."""
-    last = array.dims[-1]
-    ordered = array.variable.transpose("sample", ...)
-    sizes = {dim: size for dim, size in ordered.sizes.items() if dim != last}
-    names: list[str] = [dim for dim in ("sample", "component") if dim in sizes]
-    if STANDARD_OUTPUTS[str(array.name)].per_hurst and last not in array["H"].dims:
-        names.insert(0, "H")
-    indices = dict(zip(sizes, np.indices(tuple(sizes.values())), strict=True))
-    labels = {name: array[name].values[indices[array[name].dims[0]].ravel()] for name in names}
-    return _Rows(labels, ordered.values.reshape(-1, array.sizes[last]))
-
-
-def _value_column_names(array: xr.DataArray) -> list[str]:
-    """Name the columns by the last coordinate. A time always has a decimal point or an exponent."""
-    return list(map(repr, array[array.dims[-1]].values.tolist()))
-
-
 @dataclass(frozen=True)
 class TextEncoding:
     """CSV or TSV with a row for each path, perhaps compressed by gzip."""
@@ -119,18 +90,21 @@ class TextEncoding:
     separator: str
     compressed: bool = False
     holds_several: ClassVar[bool] = False
+    is_table: ClassVar[bool] = True
 
     def estimate_bytes(self, schema: Schema) -> int:
         per_value = _GZIP_BYTES_PER_VALUE if self.compressed else _TEXT_BYTES_PER_VALUE
-        return per_value * schema.size(schema.names[0])
+        return per_value * sum(map(schema.size, schema.names))
 
     def encode(self, names: tuple[str, ...], chunk: xr.Dataset) -> list[bytes]:
-        parts = _as_rows(chunk[names[0]]).in_parts(_PRINTED_AT_ONCE)
+        parts = as_rows(chunk[list(names)]).in_parts(_PRINTED_AT_ONCE)
         return [self._compress(_format_rows(part, self.separator)) for part in parts]
 
     def write(self, file: BinaryIO, schema: Schema, pieces: Iterator[bytes]) -> None:
-        names = [*_as_rows(schema.array).labels, *_value_column_names(schema.array)]
-        file.write(self._compress(f"{self.separator.join(names)}\n".encode()))
+        header = io.StringIO()
+        names = [*as_rows(schema.template).labels, *column_names(schema.template)]
+        csv.writer(header, delimiter=self.separator, lineterminator="\n").writerow(names)
+        file.write(self._compress(header.getvalue().encode()))
         file.writelines(pieces)
 
     def _compress(self, text: bytes) -> bytes:
@@ -138,7 +112,7 @@ class TextEncoding:
         return gzip.compress(text, compresslevel=1, mtime=0) if self.compressed else text
 
 
-def _format_rows(rows: _Rows, separator: str) -> bytes:
+def _format_rows(rows: Rows, separator: str) -> bytes:
     """Print rows as lines. Arrow's CSV writer goes by columns, which is slow for long paths."""
     import pyarrow as pa
     import pyarrow.compute as pc
@@ -146,11 +120,13 @@ def _format_rows(rows: _Rows, separator: str) -> bytes:
     between = pa.scalar(separator, pa.large_string())
     newline = pa.scalar("\n", pa.large_string())
     empty = pa.scalar("", pa.large_string())
-    count, width = rows.values.shape
-    offsets = np.arange(count + 1) * width
-    cells = pa.LargeListArray.from_arrays(offsets, _format_numbers(rows.values))
-    labels = map(_format_numbers, rows.labels.values())
-    lines = pc.binary_join_element_wise(*labels, pc.binary_join(cells, between), between)
+    count = len(rows.values[0])
+    columns = list(map(_format_numbers, rows.labels.values()))
+    for block in rows.values:
+        offsets = np.arange(count + 1) * block.shape[1]
+        cells = pa.LargeListArray.from_arrays(offsets, _format_numbers(block))
+        columns.append(pc.binary_join(cells, between))
+    lines = pc.binary_join_element_wise(*columns, between)
     lines = pc.binary_join_element_wise(lines, empty, newline)
     text = pc.binary_join(pa.LargeListArray.from_arrays([0, count], lines), empty)
     return bytes(text[0].as_buffer())
@@ -162,7 +138,7 @@ def _format_numbers(values: AnyArray) -> Any:
     import pyarrow.compute as pc
 
     if values.dtype.kind != "f":
-        return pa.array(values).cast(pa.large_string())
+        return pa.array(values.ravel()).cast(pa.large_string())
     text = pa.array(values.astype(np.float64, copy=False).ravel()).cast(pa.large_string())
     return pc.if_else(pc.equal(text, "0"), "0.0", text)  # or pandas finds a column of integers
 
@@ -171,32 +147,37 @@ class ParquetEncoding:
     """Parquet with a column for each time, or with a row for each value if the times are many."""
 
     holds_several = False
+    is_table = True
 
     def estimate_bytes(self, schema: Schema) -> int:
-        name = schema.names[0]
-        label_bytes = 8 * schema.samples if _is_wide(schema.array) else 2 * schema.size(name)
-        return schema.nbytes(name) + label_bytes
+        is_wide = _is_wide(schema.template)
+        label_bytes = 8 * schema.samples if is_wide else 2 * schema.size(schema.names[0])
+        return sum(map(schema.nbytes, schema.names)) + label_bytes
 
-    def encode(self, names: tuple[str, ...], chunk: xr.Dataset) -> list[_Rows]:
-        array = chunk[names[0]]
-        labels, values = _as_rows(array)
-        return [_Rows(labels, np.asfortranarray(values) if _is_wide(array) else values)]
+    def encode(self, names: tuple[str, ...], chunk: xr.Dataset) -> list[Rows]:
+        data = chunk[list(names)]
+        labels, values = as_rows(data)
+        return [Rows(labels, list(map(np.asfortranarray, values)) if _is_wide(data) else values)]
 
-    def write(self, file: BinaryIO, schema: Schema, pieces: Iterator[_Rows]) -> None:
+    def write(self, file: BinaryIO, schema: Schema, pieces: Iterator[Rows]) -> None:
         from pyarrow.parquet import ParquetWriter
 
         array = schema.array
-        no_rows = _as_rows(array)
-        if _is_wide(array):
-            empty_table = _wide_table(no_rows, array)
-            row_groups = _wide_row_groups(pieces, array)
+        template = schema.template
+        no_rows = as_rows(template)
+        if _is_wide(template):
+            empty_table = _wide_table(no_rows, column_names(template))
+            row_groups = _wide_row_groups(pieces, column_names(template))
         else:
             empty_table = _long_table(no_rows, array)
             row_groups = _long_row_groups(pieces, array)
         labels = [*no_rows.labels, array.dims[-1]]  # the values are random, and do not compress
+        attributes = dict(array.attrs)
+        if "functional" in template.attrs:
+            attributes["functional"] = template.attrs["functional"]
         writer = ParquetWriter(
             file,
-            empty_table.schema.with_metadata({"dfbm": json.dumps(array.attrs)}),
+            empty_table.schema.with_metadata({"dfbm": json.dumps(attributes)}),
             use_dictionary=labels,
             write_statistics=labels,
             compression=dict.fromkeys(labels, "snappy"),
@@ -212,34 +193,37 @@ class ParquetEncoding:
         writer.close()
 
 
-def _is_wide(array: xr.DataArray) -> bool:
-    return array.shape[-1] <= _MAX_WIDE_COLUMNS
+def _is_wide(data: xr.Dataset) -> bool:
+    along = series_dimension(data)
+    return along is None or data.sizes[along] <= _MAX_WIDE_COLUMNS
 
 
-def _wide_table(rows: _Rows, array: xr.DataArray) -> Any:
+def _wide_table(rows: Rows, names: list[str]) -> Any:
     import pyarrow as pa
 
-    return pa.table(rows.labels | dict(zip(_value_column_names(array), rows.values.T, strict=True)))
+    columns = (column for block in rows.values for column in block.T)
+    return pa.table(rows.labels | dict(zip(names, columns, strict=True)))
 
 
-def _long_table(rows: _Rows, array: xr.DataArray) -> Any:
+def _long_table(rows: Rows, array: xr.DataArray) -> Any:
     import pyarrow as pa
 
-    count, width = rows.values.shape
-    last = array.dims[-1]
+    (values,) = rows.values
+    count, width = values.shape
+    last = next(dim for dim in array.dims if dim not in rows.labels)
     labels = {name: np.repeat(column, width) for name, column in rows.labels.items()}
     times = np.tile(array[last].values, count)
-    return pa.table({**labels, str(last): times, "value": rows.values.ravel()})
+    return pa.table({**labels, str(last): times, "value": values.ravel()})
 
 
-def _wide_row_groups(pieces: Iterator[_Rows], array: xr.DataArray) -> Iterator[Any]:
+def _wide_row_groups(pieces: Iterator[Rows], names: list[str]) -> Iterator[Any]:
     import pyarrow as pa
 
     tables = []
     size = 0
     for rows in pieces:
-        tables.append(_wide_table(rows, array))
-        size += rows.values.nbytes
+        tables.append(_wide_table(rows, names))
+        size += sum(max(block.nbytes, 8 * len(block)) for block in rows.values)  # with its labels
         if size >= _WIDE_GROUP_BYTES:
             yield pa.concat_tables(tables)
             tables = []
@@ -248,7 +232,7 @@ def _wide_row_groups(pieces: Iterator[_Rows], array: xr.DataArray) -> Iterator[A
         yield pa.concat_tables(tables)
 
 
-def _long_row_groups(pieces: Iterator[_Rows], array: xr.DataArray) -> Iterator[Any]:
+def _long_row_groups(pieces: Iterator[Rows], array: xr.DataArray) -> Iterator[Any]:
     for rows in pieces:
         for part in rows.in_parts(_LONG_GROUP_ROWS):
             yield _long_table(part, array)
@@ -267,7 +251,7 @@ def _as_slabs(names: tuple[str, ...], chunk: xr.Dataset) -> list[_Slab]:
     slabs = []
     for name in names:
         variable = chunk.variables[name]
-        values = variable.values if "H" in variable.dims else variable.values[None]
+        values = variable.values if variable.dims[0] == "H" else variable.values[None]
         slabs.append(_Slab(name, first_sample, values))
     return slabs
 
@@ -286,6 +270,7 @@ class NpyEncoding:
     """NumPy's .npy, without the axis of H if there is only one."""
 
     holds_several = False
+    is_table = False
 
     def estimate_bytes(self, schema: Schema) -> int:
         return schema.nbytes(schema.names[0])
@@ -296,7 +281,7 @@ class NpyEncoding:
     def write(self, file: BinaryIO, schema: Schema, pieces: Iterator[_Slab]) -> None:
         (name,) = schema.names
         shape = schema.shape(name)
-        if schema.array.sizes.get("H") == 1:
+        if schema.array.dims[0] == "H" and shape[0] == 1:
             shape = shape[1:]
         header = {"descr": schema.array.dtype.str, "fortran_order": False, "shape": shape}
         write_array_header_1_0(file, header)
@@ -311,6 +296,7 @@ class NetcdfEncoding:
     """
 
     holds_several = True
+    is_table = False
 
     def estimate_bytes(self, schema: Schema) -> int:
         return sum(map(schema.nbytes, _variables_with_samples(schema.template)))
@@ -377,6 +363,16 @@ class _SparseFile(io.RawIOBase):
         file.truncate(self._size)
 
 
+def _netcdf_form(variable: xr.Variable) -> tuple[AnyArray, dict[Any, Any]]:
+    """Return values and attributes as xarray saves them: NetCDF has no booleans and no dates."""
+    if variable.dtype.kind in "bmM":
+        variable = xr.conventions.encode_cf_variable(variable.to_base_variable())
+    if variable.dtype == np.float16:
+        raise ValueError("NetCDF cannot hold float16: let the functional return float32")
+    values = variable.values
+    return values.astype(object) if values.dtype.kind == "U" else values, variable.attrs
+
+
 def _lay_out_netcdf(file: _SparseFile, schema: Schema) -> dict[str, int]:
     """Write all but the samples, and return the byte at which each variable's will start."""
     import h5netcdf  # type: ignore[import-untyped, unused-ignore]
@@ -389,17 +385,21 @@ def _lay_out_netcdf(file: _SparseFile, schema: Schema) -> dict[str, int]:
         netcdf.dimensions = {**template.sizes, "sample": schema.samples}
         for name in template.variables:
             array = template[name]
-            missing = array.dtype.type(np.nan) if array.dtype.kind == "f" else None
-            variable = netcdf.create_variable(
-                name, array.dims, array.dtype, fillvalue=missing, fill_time="never"
-            )
-            variable.attrs.update(array.attrs)
+            values, attrs = _netcdf_form(array.variable)
+            if values.dtype.kind == "O":
+                variable = netcdf.create_variable(name, array.dims, h5py.string_dtype())
+            else:
+                missing = values.dtype.type(np.nan) if values.dtype.kind == "f" else None
+                variable = netcdf.create_variable(
+                    name, array.dims, values.dtype, fillvalue=missing, fill_time="never"
+                )
+            variable.attrs.update(attrs)
             labels = [str(label) for label in array.coords if label not in array.dims]
             if labels and name in template.data_vars:
                 variable.attrs["coordinates"] = " ".join(labels)
             if name in streamed:
                 variable[(0,) * array.ndim] = 0  # HDF5 finds room for an array at its first write
             else:
-                variable[...] = array.values
+                variable[...] = values
     with h5py.File(file, "r") as hdf5:
         return {name: hdf5[name].id.get_offset() for name in streamed}

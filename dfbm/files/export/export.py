@@ -24,7 +24,6 @@ from dfbm.files.export.encodings import (
     TextEncoding,
 )
 from dfbm.files.export.output import StandardOutput, WholeFile
-from dfbm.sampling.outputs import STANDARD_OUTPUTS
 from dfbm.store.folder import Folder
 from dfbm.store.location import locate
 from dfbm.store.metadata import read_root
@@ -130,11 +129,12 @@ class Export:
         """Prepare to export some variables. By default they are all that the format can hold."""
         everything = source.template()
         available = list(map(str, everything.data_vars))
-        names = _choose_variables(available, variables, target.encoding.holds_several)
+        encoding = target.encoding
+        is_mapped = "functional" in everything.attrs
+        several = encoding.holds_several or (encoding.is_table and is_mapped)
+        names = _choose_variables(available, variables, several)
         if isinstance(source, DrawnSource):
-            needed = (
-                name for name in source.names if name in names or STANDARD_OUTPUTS[name].is_label
-            )
+            needed = (name for name in source.names if name in names or name not in available)
             source = replace(source, names=tuple(needed))
         template = everything.drop_vars(set(everything.data_vars) - set(names))
         template = template.drop_dims(set(template.dims) - set(everything[names].dims))
@@ -170,7 +170,14 @@ class Export:
 def _choose_variables(available: list[str], asked: list[str] | None, several: bool) -> list[str]:
     """Return the variables to write, in their usual order. `several` says if many would fit."""
     if asked is None:
-        return available if several else ["paths"]
+        if several or len(available) == 1:
+            return available
+        if "paths" in available:
+            return ["paths"]
+        raise ValueError(
+            f"this format holds one variable, and there are {', '.join(available)}: choose one "
+            "with --variable, or write a .csv, .parquet or .nc file"
+        )
     if unknown := [name for name in asked if name not in available]:
         raise ValueError(f"variables must be among {', '.join(available)}, got {unknown[0]!r}")
     names = [name for name in available if name in asked]
