@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
 
@@ -21,10 +22,14 @@ class Watched:
     status: int = 0
     client_peak: int = 0  # resident bytes, looked at ten times a second
     worker_peak: int = 0
+    killed: bool = False
 
 
-def watch(*arguments: object) -> Watched:
-    """Run `dfbm` and measure it. With --workers, the client's process holds the scheduler too."""
+def watch(*arguments: object, kill_when: Callable[[], bool] = lambda: False) -> Watched:
+    """Run `dfbm` and measure it. With --workers, the client's process holds the scheduler too.
+
+    Once `kill_when` is true, the command and its workers all get SIGKILL.
+    """
     result = Watched()
     start = time.perf_counter()
     with tempfile.TemporaryFile("w+") as output:
@@ -39,12 +44,17 @@ def watch(*arguments: object) -> Watched:
                 sizes = [child.memory_info().rss for child in children]
                 result.worker_peak = max([result.worker_peak, *sizes])
             looks += 1
+            if kill_when():
+                result.killed = True
+                for victim in (process, *process.children(recursive=True)):
+                    with suppress(psutil.NoSuchProcess):
+                        victim.kill()
             with suppress(psutil.TimeoutExpired, subprocess.TimeoutExpired):
                 result.status = process.wait(0.1)
                 break
         result.seconds = time.perf_counter() - start
         output.seek(0)
         result.output = output.read()
-    if result.status not in (0, 1):
+    if result.status not in (0, 1) and not result.killed:
         raise RuntimeError(f"dfbm {arguments} ended with status {result.status}")
     return result

@@ -44,7 +44,7 @@ def contents(folder: Path) -> dict[str, bytes]:
 
 def identities(folder: Path) -> dict[Path, tuple[int, int]]:
     """Return each chunk's inode and time, which change even if the same bytes are written again."""
-    chunks = (path for path in Path(folder).glob("*/c/**/0") if path.is_file())
+    chunks = (p for p in Path(folder).glob("*/c/**/*") if p.name.isdigit() and p.is_file())
     return {path: (path.stat().st_ino, path.stat().st_mtime_ns) for path in chunks}
 
 
