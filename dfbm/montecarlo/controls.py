@@ -24,7 +24,7 @@ from dfbm.model import Array, Indices, Mask
 from dfbm.montecarlo.form import Form, aligned
 from dfbm.montecarlo.rarity import LEAST_EVENTS, LEAST_FOR_TAILS
 
-MAX_CONTROLS = 256  # of one value; the work on a sample grows as the square of their number
+_MAX_CONTROLS = 256  # of one value; the work on a sample grows as the square of their number
 _GROUPS_PER_COEFFICIENT = 4  # with fewer, the controls are combined
 _LEAST_FREEDOM = 2  # degrees of freedom that the coefficients must leave
 _FALSE_ALARMS = 1e-6  # the chance that right controls with normal means are called wrong
@@ -50,9 +50,9 @@ def regression_blocks(values: Form, controls: Form) -> tuple[Block, ...]:
             variable = aligned(control, frame, shared.keys() & set(control.dims), "a control")
             parts.append(variable.set_dims(shared | dict(variable.sizes)).values.reshape(rows, -1))
         right = values.size + np.hstack(parts)
-        if right.shape[1] > MAX_CONTROLS:
+        if right.shape[1] > _MAX_CONTROLS:
             raise ValueError(
-                f"a value may have {MAX_CONTROLS} controls, got {right.shape[1]:,}: select some, "
+                f"a value may have {_MAX_CONTROLS} controls, got {right.shape[1]:,}: select some, "
                 "or sum them over a dimension"
             )
         outputs = frame.variable.transpose(*shared, ...).values.reshape(rows, -1)

@@ -9,7 +9,7 @@ share p of all samples in the cell, the spread between the groups is Σ (n − s
 """
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Any, Literal, Self
 
 import numpy as np
 
@@ -146,9 +146,13 @@ class BinTable:
         from dfbm.kernels.binning import find_bins
 
         bins = edges.shape[-1] + 1
-        cells = np.empty(columns.shape, np.int64)
-        edges = np.broadcast_to(np.ascontiguousarray(edges), (len(columns), bins - 1))
-        find_bins(np.ascontiguousarray(columns), edges, cells)
+        rows = edges.reshape(-1, bins - 1)
+        # With one row of edges the values can be taken as they lie in memory.
+        order: Literal["C", "F"] = "F" if len(rows) == 1 and columns.flags.f_contiguous else "C"
+        values = columns.ravel(order).reshape(len(rows), -1)
+        cells = np.empty(values.shape, np.int64)
+        find_bins(values, np.ascontiguousarray(rows), cells)
+        cells = cells.reshape(columns.shape, order=order)
         if len(columns) > 1:
             cells += bins * np.arange(len(columns))[:, None]
         return cls(cells, bins, cumulative)
@@ -180,7 +184,7 @@ class BinTable:
 
     def _count(self, cells: Indices, copies: int = 1) -> Indices:
         """Count the cells in an array, whose numbers may run through several copies of them."""
-        counts = np.bincount(cells.ravel(), minlength=copies * len(self.cells) * self.bins)
+        counts = np.bincount(cells.ravel("K"), minlength=copies * len(self.cells) * self.bins)
         return counts.reshape(-1, self.bins).cumsum(axis=1).ravel() if self.cumulative else counts
 
     def _sum_groups(self, members: Indices) -> _GroupSums:

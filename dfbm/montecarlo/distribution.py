@@ -26,12 +26,13 @@ from dfbm.montecarlo.histogram import (
     check_bins,
     count_bins,
     probabilities,
+    require_room,
 )
 from dfbm.montecarlo.quantiles import QuantileCounts, Quantiles, check_levels, extremity_warning
 from dfbm.montecarlo.sketch import Sketch
 from dfbm.montecarlo.values import Functional, Values, open_values
 
-MAX_SKETCHED_COLUMNS = 2**13
+_MAX_SKETCHED_COLUMNS = 2**13
 _KEPT_VALUES = 2**21  # a run with no more keeps them, and needs no second pass
 # A level of the sketch keeps so many values at each end, over all columns and for each one.
 _SKETCH_BUDGET = 2**19
@@ -169,7 +170,7 @@ class _Request:
         return self.needs_sketch or any(isinstance(bins, int) for bins in self._given_bins)
 
     def check(self, values: Values) -> None:
-        """Refuse NaN, and names that do not fit the values' own."""
+        """Refuse NaN, too many bins, and names that do not fit the values' own."""
         if np.isnan(values.table.min()):
             raise ValueError(
                 f"{values.fault(np.isnan(values.table), 'NaN')}, which has no place in a "
@@ -178,7 +179,8 @@ class _Request:
         names = ["q", "quantiles", "quantiles_stderr"] if self.levels is not None else []
         if self.has_histogram:
             names += ["bin", "bin_left", "bin_right", "probability", "probability_stderr"]
-            bins_by_name(self.bins, values.form)
+            for name, bins in bins_by_name(self.bins, values.form).items():
+                require_room(bins, values.form.frames[name].size, values.dependence)
         prefixes = [f"{name}_" for name in values.form.frames] if values.form.is_dataset else []
         values.form.require_free(prefix + name for prefix in ["", *prefixes] for name in names)
 
@@ -256,9 +258,9 @@ class _SurveyChunk:
         is_kept = self.samples * form.size <= _KEPT_VALUES
         sketch = None
         if self.request.needs_sketch:
-            if form.size > MAX_SKETCHED_COLUMNS and not is_kept:
+            if form.size > _MAX_SKETCHED_COLUMNS and not is_kept:
                 raise ValueError(
-                    f"quantiles and chosen bins allow {MAX_SKETCHED_COLUMNS:,} values for each "
+                    f"quantiles and chosen bins allow {_MAX_SKETCHED_COLUMNS:,} values for each "
                     f"sample, got {form.size:,}: select some of them, or give only `bins`"
                 )
             keep = int(np.clip(_SKETCH_BUDGET // form.size, _LEAST_SKETCH, _MOST_SKETCH))

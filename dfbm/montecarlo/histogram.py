@@ -10,13 +10,14 @@ import numpy as np
 
 from dfbm.model import Array
 from dfbm.model.arguments import whole_number
+from dfbm.model.formatting import counted
 from dfbm.montecarlo.counts import BinTable, Counts
 from dfbm.montecarlo.dependence import Dependence, GroupedSums
 from dfbm.montecarlo.form import Form
 from dfbm.montecarlo.rarity import UNSEEN_COUNT_ERROR, with_least_error
 from dfbm.montecarlo.values import Values
 
-MAX_CELLS = 2**24  # counts that a histogram keeps, over all its values and Sobol scramblings
+_MAX_CELLS = 2**24  # counts that a histogram keeps, over all its values and Sobol scramblings
 _DEFAULT_BINS = 50  # or the square root of the number of samples, if that is less
 _MAX_LATTICE = 10**5  # points, beyond which a bin holds too many for their number to show
 _OFF_LATTICE = 0.01  # of a spacing, by which a value may be rounded
@@ -35,7 +36,7 @@ def _check_one(bins: Any) -> Bins:
     if bins is None:
         return None
     if isinstance(bins, Real):
-        return whole_number("bins", bins, 1, MAX_CELLS)
+        return whole_number("bins", bins, 1, _MAX_CELLS)
     edges = np.asarray(bins)
     if edges.dtype.kind not in "iuf":
         raise TypeError(f"bins must be a number of bins, or a list of their edges, got {bins!r}")
@@ -99,7 +100,7 @@ class Span:
         """Return the edges of equal bins that suit some of the values, and their number.
 
         Whole numbers and the times of a grid lie on a lattice. Each bin then holds equally many of
-        its points, or the histogram would look like a comb.
+        its points, or the histogram would look like a comb. The last is narrower if it has fewer.
         """
         count = min(_DEFAULT_BINS, math.ceil(math.sqrt(samples)))
         points = np.unique(landmarks[np.isfinite(landmarks)])
@@ -114,7 +115,7 @@ class Span:
         if np.abs(places - places.round()).max() > _OFF_LATTICE:
             return self.equal_edges(count)
         per_bin = math.ceil((steps + 1) / count)
-        first_points = per_bin * np.arange(math.ceil((steps + 1) / per_bin) + 1)
+        first_points = np.append(np.arange(0, steps + 1, per_bin), steps + 1)
         return self._with_infinities(self.least + spacing * (first_points - 0.5))
 
     def _with_infinities(self, edges: Array) -> Array:
@@ -127,18 +128,24 @@ class Span:
         return edges
 
 
+def require_room(bins: Bins, columns: int, dependence: Dependence) -> None:
+    """Refuse a histogram of so many columns that would keep too many counts."""
+    count = len(bins) - 1 if isinstance(bins, np.ndarray) else bins or _DEFAULT_BINS
+    cells = columns * count * max(1, dependence.noise.sequences)
+    if cells > _MAX_CELLS:
+        raise ValueError(
+            f"a histogram may keep {_MAX_CELLS:,} counts, but {count:,} bins of "
+            f"{counted(columns, 'value')} need {cells:,}: use fewer bins, or select some values"
+        )
+
+
 def count_bins(values: Values, columns: slice, edges: Array) -> GroupedSums[Counts]:
     """Count some columns of one chunk between edges. The last bin includes its right edge too."""
-    table = values.table[:, columns]
-    cells = table.shape[1] * (len(edges) - 1) * max(1, values.dependence.noise.sequences)
-    if cells > MAX_CELLS:
-        raise ValueError(
-            f"a histogram may keep {MAX_CELLS:,} counts, but {len(edges) - 1:,} bins of "
-            f"{table.shape[1]:,} values need {cells:,}: use fewer bins, or select some values"
-        )
     # No value is at least NaN, so that stands for an edge above infinity.
     beyond = math.nextafter(edges[-1], np.inf) if edges[-1] < np.inf else np.nan
-    return values.grouped(BinTable.from_values(table.T, np.append(edges[:-1], beyond)))
+    return values.grouped(
+        BinTable.from_values(values.table.T[columns], np.append(edges[:-1], beyond))
+    )
 
 
 def probabilities(

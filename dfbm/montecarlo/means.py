@@ -28,6 +28,7 @@ from dfbm.montecarlo.values import Values
 _MAX_JOINT_COLUMNS = 256  # whose whole covariance is kept
 _BATCHES = 256  # so an error from them is itself good to 4%
 _LEAST_EIGENVALUE = 1e-15  # times the greatest: a smaller one is lost in rounding, but may not be 0
+_LEAST_RANGE = 1e-150  # of a value whose squared deviations do not underflow
 _ZERO = 1e-9  # of a mean's plain standard error
 
 
@@ -157,6 +158,7 @@ class Means:
         warnings = [
             self._error.warning,
             rarity_warning(sums.form, self._is_rare_itself, events, sums.count),
+            self._underflow_warning(),
         ]
         if self._regression:
             mean = self._regression.adjust(mean[None])[0]
@@ -271,6 +273,17 @@ class Means:
         is_inexact = self._regression.is_controlled & ~self._regression.is_exact
         are_lopsided = sums.residuals.are_lopsided(sums.count, self._group_size)
         return is_inexact & are_lopsided & ~self._is_rare_itself
+
+    def _underflow_warning(self) -> str | None:
+        extremes = self._sums.extremes
+        ranges = (extremes.greatest - extremes.least)[self._values]
+        is_tiny = (ranges > 0) & (ranges < _LEAST_RANGE)
+        if not is_tiny.any():
+            return None
+        return (
+            f"{self._sums.form.describe(is_tiny)} varies by less than {_LEAST_RANGE:g}, so its "
+            "standard error is lost in rounding: use a smaller unit"
+        )
 
     def _residual_warnings(self) -> list[str | None]:
         form = self._sums.form

@@ -173,6 +173,11 @@ def open_values(
     is_xarray = isinstance(content, xr.Dataset | xr.DataArray)
     dependence = Dependence.from_data(template, opened.dataset if is_xarray else None)
     if functional is None:
+        if opened.reader_provenance and source.samples == 1:
+            raise ValueError(
+                "the data were read as one path, and not as a value for each sample: "
+                "load them, and pass the values as an array"
+            )
         functional = _own_values(template, is_array=isinstance(content, xr.DataArray))
     elif controls is None:
         source, (functional,) = on_tiles(source, [functional])

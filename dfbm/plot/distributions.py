@@ -1,7 +1,7 @@
 """The figure of a distribution: its histogram as a density, or its quantiles, with their band."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, cast
 
 import numpy as np
 import xarray as xr
@@ -77,8 +77,6 @@ def distribution(source: Any, functional: Any = None, *, ax: Any = None, **optio
         for number, (label, place) in enumerate(own_curves):
             draw(own_ax, number, label, panel.estimate[place], panel.stderr[place])
         own_ax.set_xlabel(literal(panel.name))
-        if own_ax.get_yscale() == "linear":
-            own_ax.set_ylim(bottom=0)
         if own_ax.get_legend_handles_labels()[0]:
             own_ax.legend(fontsize="small")
     return axes[0] if len(axes) == 1 else axes
@@ -162,7 +160,10 @@ def _draw_histogram(
     ax.plot(x, density.repeat(3), label=literal(label), **style)
     low = np.maximum(density - reach, 0).repeat(3)
     high = (density + reach).repeat(3)
-    ax.fill_between(x, low, high, color=style["color"], alpha=_BAND_OPACITY, linewidth=0)
+    band = ax.fill_between(x, low, high, color=style["color"], alpha=_BAND_OPACITY, linewidth=0)
+    # The axis starts at 0 and still scales itself, as it must for later curves or a logarithm.
+    ax.update_datalim([(left[0], 0)])
+    cast("list[float]", band.sticky_edges.y).append(0)
     ax.set_ylabel("probability density")
 
 

@@ -110,6 +110,8 @@ def test_chosen_bins_hold_every_sample_and_equally_many_points_of_a_lattice():
     times = np.r_[np.tile(np.arange(1, 121) / 120, 30), np.full(1200, np.inf)]
     result = dfbm.distribution(independent(times))
     np.testing.assert_allclose(result.probability, [0.75 / 40] * 40 + [0.25])
+    result = dfbm.distribution(independent(np.tile(np.arange(101), 30)))
+    np.testing.assert_allclose(result.probability / (result.bin_right - result.bin_left), 1 / 101)
 
 
 def test_an_empty_bin_has_the_error_of_the_rule_of_three():

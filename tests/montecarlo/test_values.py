@@ -88,6 +88,17 @@ def test_values_that_have_no_mean_get_a_clear_error(functional, message):
         dfbm.expectation(paths, functional)
 
 
+def test_a_file_of_one_column_is_not_taken_for_one_sample(tmp_path):
+    np.save(tmp_path / "values.npy", np.arange(9.0))
+    with pytest.raises(ValueError, match="read as one path"):
+        dfbm.expectation(tmp_path / "values.npy")
+
+
+def test_an_error_that_underflows_is_not_given_as_zero_in_silence():
+    with pytest.warns(UserWarning, match="lost in rounding"):
+        dfbm.expectation(1e-200 * np.random.default_rng(0).normal(size=100))
+
+
 def test_a_rare_variable_is_named():
     def values(chunk):
         return xr.Dataset({"near": end(chunk) > 0, "far": end(chunk) > 6})
