@@ -50,6 +50,7 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.system
 	$(BENCH_VENV)/bin/python -m benchmarks.gains
 	$(BENCH_VENV)/bin/python -m benchmarks.coverage
+	$(BENCH_VENV)/bin/python -m benchmarks.histogram
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_accuracy
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_speed
 

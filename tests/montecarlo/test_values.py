@@ -51,6 +51,20 @@ def test_mapped_values_keep_their_groups(noise):
         assert result.stderr.item() == pytest.approx(plain_stderr(units.get(noise, values), 0))
 
 
+def test_a_mapped_store_gives_what_its_functional_does(tmp_path):
+    ensemble = dfbm.Ensemble([0.3, 0.7], 500, steps=4, noise="antithetic", seed=1)
+    for name, functional in {"array": F.maximum(), "dataset": several}.items():
+        ensemble.map(functional).to_zarr(tmp_path / name, chunk=201)
+        for source in (tmp_path / name, dfbm.open_zarr(tmp_path / name)):
+            xr.testing.assert_allclose(
+                dfbm.expectation(source), dfbm.expectation(ensemble, functional)
+            )
+            xr.testing.assert_equal(
+                dfbm.distribution(source, bins=5, quantiles=0.5),
+                dfbm.distribution(ensemble, functional, bins=5, quantiles=0.5),
+            )
+
+
 def test_an_ensemble_alone_gives_the_mean_path():
     ensemble = dfbm.Ensemble(0.3, 100, steps=4, seed=1)
     for source in (ensemble, ensemble.to_xarray()):
