@@ -48,6 +48,7 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.longest
 	$(BENCH_VENV)/bin/python -m benchmarks.reading
 	$(BENCH_VENV)/bin/python -m benchmarks.system
+	$(BENCH_VENV)/bin/python -m benchmarks.functionals
 	$(BENCH_VENV)/bin/python -m benchmarks.gains
 	$(BENCH_VENV)/bin/python -m benchmarks.coverage
 	$(BENCH_VENV)/bin/python -m benchmarks.histogram

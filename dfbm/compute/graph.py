@@ -10,7 +10,6 @@ import math
 import threading
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from functools import partial
 from operator import itemgetter
 from typing import Any
@@ -24,10 +23,9 @@ from numpy.typing import DTypeLike, NDArray
 
 from dfbm.compute.chunk_map import build_with_progress, require_memory
 from dfbm.compute.chunks import CHUNK_BYTES, chunk_samples
-from dfbm.compute.pools import identity
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Block
-from dfbm.sampling.description import Description, Stage
+from dfbm.sampling.description import Description
 from dfbm.sampling.draw import MIB, Draw
 from dfbm.sampling.noise import checked_noise
 from dfbm.sampling.route import Sampler
@@ -152,12 +150,7 @@ def _lazy_mapped_arrays(
     """Return the variables of a mapped run. One task makes a chunk of them all, for all H."""
     drawn = description.with_stages(0)
     lengths = _chunk_lengths(description.samples, chunk)
-    # The stages are a task of their own, so that a function travels to each worker once.
-    stages_name = f"dfbm-stages-{token}"
-    stages_graph = {(stages_name, 0): (partial(identity, description.stages),)}
-    stages = da.Array(stages_graph, stages_name, ((1,),), meta=np.empty(0, object))
-    samplers = _lazy_samplers(drawn, description.samplers(description.variables))
-    inputs = [(stages, ("stages",)), (samplers, ("samplers",))]
+    inputs: list[tuple[Any, tuple[str, ...]]] = [(_lazy_draw(description, token), ("draw",))]
     if supplied is not None:
         inputs.append((supplied, ("sample", "k")))
     blocks_name = f"dfbm-mapped-{token}"
@@ -189,17 +182,26 @@ def _lazy_mapped_arrays(
     return arrays
 
 
+def _lazy_draw(description: Description, token: str) -> Any:
+    """Return a dask array whose one block is the `Draw` of a mapped run, with its samplers.
+
+    So the functionals travel to each worker once. It is one layer, since dask would otherwise write
+    out the tasks of all chunks, even if few are wanted.
+    """
+    samplers = _lazy_samplers(
+        description.with_stages(0), description.samplers(description.variables)
+    )
+    name = f"dfbm-draw-{token}"
+    task = partial(Draw, description, variables=description.variables), samplers.__dask_keys__()
+    return da.Array({**samplers.dask, (name, 0): task}, name, ((1,),), meta=np.empty(0, object))
+
+
 def _map_block(
-    chunk: int,
-    index: tuple[int, ...],
-    stages: list[tuple[Stage, ...]],
-    samplers: list[Sampler],
-    supplied: Sequence[Any] = (None,),
+    chunk: int, index: tuple[int, ...], draws: list[Draw], supplied: Sequence[Any] = (None,)
 ) -> Block:
     """Draw and map one chunk. dask hands over each input as the list of its blocks."""
-    description = replace(samplers[0].description, stages=stages[0])
-    samples = chunk_samples(description.samples, chunk, index[0])
-    draw = Draw(description, samplers, description.variables)
+    (draw,) = draws
+    samples = chunk_samples(draw.description.samples, chunk, index[0])
     return draw.block(samples.start, samples.stop, supplied[0])
 
 

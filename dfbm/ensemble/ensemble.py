@@ -292,7 +292,7 @@ class Ensemble:
             One of `dfbm.functionals`, or a `dfbm.pathwise` function. Or any function that takes a
             Dataset of some samples, and returns a DataArray or a Dataset with the dimension
             `sample`. Such a function must treat each sample alone. It is first tried on a few
-            made-up paths, to learn the shape of its results.
+            paths, to learn the shape of its results.
 
         Examples
         --------

@@ -132,19 +132,20 @@ def _main_variable(run: Run) -> str:
     )
 
 
-def mapped_paths(dataset: "xr.Dataset") -> "xr.DataArray":
+def mapped_paths(dataset: "xr.Dataset") -> "xr.Dataset":
     """Return the paths in the Dataset of a Mapped, for a function that can take nothing else."""
     names = [str(name) for name, array in dataset.data_vars.items() if "t" in array.dims]
     if "paths" in names:
-        return dataset["paths"]
+        return dataset[["paths"]]
     if len(names) == 1:
-        return dataset[names[0]]
+        return dataset[names].rename({names[0]: "paths"})
     if names:
         raise ValueError(
             f"this Mapped has several variables of paths, {', '.join(names)}: choose one, as in "
             f"mapped.map(lambda data: data[{names[0]!r}])"
         )
     raise ValueError(
-        f"this Mapped holds no paths, since {dataset.attrs['functional']} leaves no dimension t: "
-        "pass the Ensemble itself, or give these values to dfbm.expectation or dfbm.distribution"
+        f"this Mapped holds no paths: "
+        f"{dataset.attrs['functional']} leaves no dimension t. Pass the Ensemble itself, or give "
+        "these values to dfbm.expectation or dfbm.distribution"
     )

@@ -5,12 +5,17 @@ A compiled functional knows nothing of xarray or of runs. From the labels of its
 applies that to the tiles of a run, and `labelled` applies it to xarray data.
 """
 
+import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from functools import lru_cache
+from typing import Any, TypeVar
 
 import numpy as np
 
+from dfbm.compute.chunk_map import build_with_progress
 from dfbm.compute.labels import schema_of
 from dfbm.functionals.operation import (
     Example,
@@ -23,8 +28,10 @@ from dfbm.functionals.operation import (
 )
 from dfbm.model import AnyArray, Block
 from dfbm.sampling.description import Description, Stage
-from dfbm.sampling.draw import apply_stages
+from dfbm.sampling.draw import Draw, apply_stages
 from dfbm.sampling.outputs import HURST, Schema
+
+_Result = TypeVar("_Result")
 
 
 class Functional(ABC):
@@ -48,12 +55,8 @@ class Functional(ABC):
         return self
 
 
-def made_up_block(description: Description, samples: int) -> Block:
-    """Return a block like a run's first samples, to try a functional on without building a sampler.
-
-    The paths are Brownian. They pass through the run's stages, if it has any.
-    """
-    drawn = description.with_stages(0)
+def _made_up_block(drawn: Description, samples: int) -> Block:
+    """Return a block like the first samples of a run that is not mapped. The paths are Brownian."""
     random = np.random.default_rng(0)
     block = {}
     for name in drawn.variables:
@@ -63,8 +66,33 @@ def made_up_block(description: Description, samples: int) -> Block:
         elif "t" in drawn.dims(name):
             values = np.cumsum(values * np.sqrt(np.diff(drawn.grid.times, prepend=0)), axis=-1)
         block[name] = values.astype(drawn.dtype_of(name))
-    runs = [description.with_stages(count) for count in range(len(description.stages) + 1)]
-    return apply_stages(runs, block, range(samples))
+    return block
+
+
+@lru_cache(maxsize=1)
+def _drawn_block(drawn: Description, samples: int) -> Block:
+    """Return samples of the law of a run that is not mapped. Any noise of the user's is made up."""
+    samplers = [build_with_progress(drawn, hurst) for hurst in drawn.samplers(drawn.variables)]
+    supplied = None
+    if not drawn.noise.kind.seeded:
+        supplied = np.random.default_rng(0).standard_normal((samples, drawn.order))
+    return Draw(drawn, samplers, drawn.variables).block(0, samples, supplied)
+
+
+def try_on_samples(
+    action: Callable[[Block], _Result], source: Description, samples: int
+) -> _Result:
+    """Return what an action makes of a few samples like a run's, to learn the shape of its results.
+
+    They are made up, so that no sampler need be built. An action that refuses those, as one that
+    checks their law may, gets real ones.
+    """
+    runs = [source.with_stages(count) for count in range(len(source.stages) + 1)]
+    with warnings.catch_warnings(action="ignore"):
+        with suppress(Exception):
+            return action(apply_stages(runs, _made_up_block(runs[0], samples), range(samples)))
+        block = {name: array.copy() for name, array in _drawn_block(runs[0], samples).items()}
+        return action(apply_stages(runs, block, range(samples)))
 
 
 # Compiled functionals
@@ -97,7 +125,11 @@ class CompiledFunctional(Functional):
             schema = with_start(schema, start)
         inputs = self.inputs(schema)
         arguments = _Arguments(schema, inputs)
-        operation = self.operation(schema, lambda: arguments.first(made_up_block(source, 1)))
+
+        def on_first_path(action: Callable[[list[AnyArray]], int]) -> int:
+            return try_on_samples(lambda block: action(arguments.first(block)), source, 1)
+
+        operation = self.operation(schema, on_first_path)
         result = result_schema(schema, inputs, operation)
         (name,) = result.outputs
         return Stage(

@@ -1,21 +1,22 @@
 """Any function of a Dataset as a functional.
 
 The shape of its results must be known before anything is drawn, so it is first tried on a few
-made-up samples. It is then tried on the later half of those alone. If that changes their values, it
+samples. It is then tried on the later half of those alone. If that changes their values, it
 mixes samples, and its results would depend on the chunks.
 """
 
+import inspect
 import uuid
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from dfbm.compute.labels import schema_of
-from dfbm.functionals.base import Functional, made_up_block
+from dfbm.functionals.base import Functional, try_on_samples
 from dfbm.functionals.builtin import BUILT_INS
 from dfbm.functionals.operation import result_name
 from dfbm.kernels.blas import one_blas_thread
@@ -42,7 +43,16 @@ def as_functional(function: object, name: str = "functional") -> Functional:
                 f"dfbm.functionals.{built_in} makes a functional when it is called: "
                 f"write {built_in}(...), with its parentheses"
             )
+    if inspect.isfunction(function) and _required_parameters(function) > 1:
+        raise TypeError(
+            f"{name} must take one argument, a Dataset, but {function_name(function)} takes "
+            f"{inspect.signature(function)}. Give a function of (t, path) to dfbm.pathwise first"
+        )
     return DatasetFunction(function)
+
+
+def _required_parameters(function: FunctionType) -> int:
+    return function.__code__.co_argcount - len(function.__defaults__ or ())
 
 
 def function_name(function: Any) -> str:
@@ -66,36 +76,15 @@ class DatasetFunction(Functional):
         return self.function(data)
 
     def stage(self, source: Description) -> Stage:
-        samples = range(min(source.samples, _TRIAL_SAMPLES, max(2, piece_rows(source))))
-        made_up = made_up_block(source, len(samples))
-
-        def trial(part: range) -> "xr.Dataset":
-            rows = slice(part.start, part.stop)
-            block = {name: made_up[name][source.rows(name, rows)].copy() for name in made_up}
-            try:
-                with warnings.catch_warnings(action="ignore"):
-                    return _call(self.function, source, block, part)
-            except Exception as error:
-                error.add_note(
-                    f"dfbm was trying {self.label} on {len(part)} made-up samples, to learn the "
-                    "shape of its results"
-                )
-                raise
-
-        whole = trial(samples)
-        schema = _schema_of_result(whole, source)
-        later = samples[len(samples) // 2 :]
-        alone = _arrays(trial(later), schema, later)
-        for name, values in _arrays(
-            whole.isel(sample=slice(later.start, None)), schema, later
-        ).items():
-            if not _agree(values, alone[name], source.dtype):
-                raise ValueError(
-                    f"{self.label} gives a sample another value when other samples come with it, "
-                    "so its results would depend on the chunks. A functional must treat each "
-                    "sample alone, and use no random numbers of its own: take means over `sample` "
-                    "afterwards, from mapped.to_xarray() or by dfbm.expectation"
-                )
+        samples = min(source.samples, _TRIAL_SAMPLES, max(2, piece_rows(source)))
+        schema, is_pure = try_on_samples(partial(self._trial, source, samples), source, samples)
+        if not is_pure:
+            raise ValueError(
+                f"{self.label} gives a sample another value when other samples come with it, "
+                "so its results would depend on the chunks. A functional must treat each "
+                "sample alone, and use no random numbers of its own: take means over `sample` "
+                "afterwards, from mapped.to_xarray() or by dfbm.expectation"
+            )
         return Stage(
             label=self.label,
             schema=schema,
@@ -104,6 +93,17 @@ class DatasetFunction(Functional):
             functional=self,
             token=uuid.uuid4().hex,
         )
+
+    def _trial(self, source: Description, count: int, block: Block) -> tuple[Schema, bool]:
+        """Return the schema of the results for a block, and whether its later half agrees alone."""
+        later = range(count // 2, count)
+        rows = slice(later.start, None)
+        half = {name: array[source.rows(name, rows)].copy() for name, array in block.items()}
+        whole = _call(self.function, source, block, range(count))
+        schema = _schema_of_result(whole, source)
+        together = _arrays(whole.isel(sample=rows), schema, later)
+        alone = _compute(self.function, schema, source, half, later)
+        return schema, all(_agree(together[name], alone[name], source.dtype) for name in alone)
 
 
 def _compute(

@@ -7,7 +7,6 @@ such as a counter; and which entries a cache happens to have.
 
 import json
 import sys
-import warnings
 from collections.abc import Callable, Collection, Iterator
 from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
@@ -15,7 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from dfbm.functionals.base import made_up_block
+from dfbm.functionals.base import try_on_samples
 from dfbm.functionals.bytecode import text_hash
 from dfbm.functionals.contents import (
     Contents,
@@ -194,8 +193,7 @@ def identified(stage: Stage, source: Description) -> Stage:
 
     def trial(count: int) -> Block:
         samples = min(count, source.samples)
-        with warnings.catch_warnings(action="ignore"):
-            return compute(source, made_up_block(source, samples), range(samples))
+        return try_on_samples(lambda block: compute(source, block, range(samples)), source, samples)
 
     try:
         first = trial(_TRIAL_SAMPLES)

@@ -31,7 +31,7 @@ def apply_to_labelled(functional: MakesOperations, data: object) -> xr.DataArray
     variables = [
         _whole_along(_variable(dataset, schema, name), core) for name, core in inputs.items()
     ]
-    operation = functional.operation(schema, partial(_first_path, variables, inputs))
+    operation = functional.operation(schema, lambda action: action(_first_path(variables, inputs)))
     (output,) = result_schema(schema, inputs, operation).outputs.values()
     values = xr.apply_ufunc(
         partial(operation.apply, [len(core) for core in inputs.values()]),

@@ -91,7 +91,7 @@ class Pathwise(Functional):
 
     @property
     def py_func(self) -> Any:
-        """The plain Python function, under the name that Numba gives it. Call it to debug."""
+        """The plain Python function, under the name that Numba gives it."""
         return getattr(self._inner, "py_func", self._inner)
 
     @property
@@ -117,7 +117,10 @@ class Pathwise(Functional):
             name=self.label, function=function, constants=constants, arguments=self._arguments
         )
 
-    def __call__(self, data: Any) -> Any:
+    def __call__(self, data: Any, *more: Any, **keywords: Any) -> Any:
+        """Return the values for xarray data; or, given `t` and `path`, call the plain function."""
+        if more or keywords:
+            return self.function(data, *more, **keywords)
         return self.frozen()(data)
 
     def stage(self, source: Description) -> Stage:
@@ -176,12 +179,14 @@ class _Frozen(CompiledFunctional):
         source = self._source(self.inputs(schema))
         loop = compiled_loop(source)
         result = loop.result
-        length = result.length
-        if length is None:
-            first = [np.array(array, np.float64, order="C")[None] for array in example()]
-            length = loop.length(times, *_with_every_role(source, first))
-            if not length:
-                raise ValueError(f"{self.name} returned an empty array: pad it, as with NaN")
+
+        def length_for(arguments: list[AnyArray]) -> int:
+            arrays = [np.array(array, np.float64, order="C")[None] for array in arguments]
+            return loop.length(times, *_with_every_role(source, arrays))
+
+        length = result.length or example(length_for)
+        if not length:
+            raise ValueError(f"{self.name} returned an empty array: pad it, as with NaN")
         sizes = {}
         coords = {}
         if not result.is_number:

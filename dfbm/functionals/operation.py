@@ -15,7 +15,8 @@ VALUE = "value"  # the name of a result that has no dimension t
 START = "start of the paths"
 
 Inputs = dict[str, tuple[str, ...]]  # the core dimensions of some variables or coordinates, by name
-Example = Callable[[], list[AnyArray]]  # returns an operation's arguments for one path
+# Calls a function with an operation's arguments for one path, to learn the length of its result.
+Example = Callable[[Callable[[list[AnyArray]], int]], int]
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -145,7 +146,7 @@ def times_of(schema: Schema, label: str) -> Array:
         return np.arange(schema.sizes["t"], dtype=np.float64)
     values = schema.coords["t"].values
     if values.dtype.kind == "M" or hasattr(values[0], "timetuple"):  # dates, of any calendar
-        values = values - values[0]
+        values = values - values[:1]
     if values.dtype.kind == "O" and hasattr(values[0], "total_seconds"):
         values = values.astype("timedelta64[us]")
     if values.dtype.kind == "m":

@@ -201,6 +201,9 @@ class Draw:
         self._sample_axes = {name: description.sample_axis(name) for name in variables}
         self._components = _separate_components(description)
 
+    def __sizeof__(self) -> int:
+        return sum(sampler.nbytes for sampler in self.samplers)  # dask weighs transfers by this
+
     @cached_property
     def _mixing(self) -> Array:
         return _mixing_matrix(self.description.law.correlation)
@@ -302,6 +305,7 @@ class Draw:
     def _mapped_pieces(
         self, start: int, stop: int, supplied: AnyArray | None
     ) -> Iterator[tuple[int, Block]]:
+        """Yield the results of the stages: for each tile if they are compiled, else for several."""
         description = self.description
         runs = [description.with_stages(count) for count in range(len(description.stages) + 1)]
         inputs = list(description.stages[0].inputs)
@@ -309,24 +313,25 @@ class Draw:
             inputs.append(HURST.name)
         draw = Draw(runs[0], self.samplers, inputs)
         rows = piece_rows(description)
-        if all(stage.is_compiled for stage in description.stages) and rows >= tile_rows(runs[0]):
-            pieces = draw.pieces(start, stop, supplied)
-        else:
-            pieces = draw.blocks(start, stop, supplied, rows)
-        sample_axis = runs[0].sample_axis(inputs[0])
-        for first, piece in pieces:
-            samples = range(first, first + piece[inputs[0]].shape[sample_axis])
-            results = apply_stages(runs, piece, samples)
-            yield first, {name: results[name] for name in self.variables}
-
-    def blocks(
-        self, start: int, stop: int, supplied: AnyArray | None, rows: int
-    ) -> Iterator[tuple[int, Block]]:
-        """Yield samples `start` to `stop` as (first sample, new block of at most `rows`)."""
+        is_compiled = all(stage.is_compiled for stage in description.stages)
+        if is_compiled and rows >= tile_rows(runs[0]):
+            sample_axis = runs[0].sample_axis(inputs[0])
+            for first, piece in draw.pieces(start, stop, supplied):
+                samples = range(first, first + piece[inputs[0]].shape[sample_axis])
+                results = apply_stages(runs, piece, samples)
+                yield first, {name: results[name] for name in self.variables}
+            return
         for first in range(start, stop, rows):
-            last = min(first + rows, stop)
-            noise = None if supplied is None else supplied[first - start : last - start]
-            yield first, self.block(first, last, noise)
+            count = min(rows, stop - first)
+            samples = range(first, first + count)
+            noise = None if supplied is None else supplied[first - start :][:count]
+            if count == 1 and min(rows, description.samples) > 1:
+                # NumPy may sum a lone row in another order, so a neighbour goes with it.
+                samples = range(max(first - 1, 0), max(first + 1, 2))
+                noise = None if noise is None else np.repeat(noise, 2, axis=0)
+            results = apply_stages(runs, draw.block(samples.start, samples.stop, noise), samples)
+            own = slice(first - samples.start, first - samples.start + count)
+            yield first, {name: results[name][self._rows(name, own)] for name in self.variables}
 
     def pieces(
         self, start: int, stop: int, supplied: AnyArray | None

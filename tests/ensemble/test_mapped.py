@@ -9,7 +9,7 @@ import pytest
 import xarray as xr
 
 import dfbm
-from dfbm import functionals as F  # noqa: N812
+from dfbm import functionals as F
 from dfbm.sampling import draw
 
 SEVERAL_TILES = 1700
@@ -32,6 +32,7 @@ def summary(data):
         {
             "power": (paths**2).mean("t"),
             "up": (paths.sel(t=[0.25, 0.5]) > 0).transpose(..., "sample").rename(t="date"),
+            "picked": paths.isel(t=[*range(9), *range(9)]).sum("t"),
             "scaled": paths.max("t") * data["H"].fillna(0),
         }
     )
@@ -56,7 +57,7 @@ def test_every_way_out_gives_what_the_whole_paths_do(law, functional, monkeypatc
         xr.testing.assert_equal(array, expected[name].transpose(*array.dims))
         assert array.dtype == expected[name].dtype
         if array.sizes.get("H") == 1:
-            array = array.squeeze("H")  # noqa: PLW2901
+            array = array.squeeze("H")
         eager = mapped.to_numpy(3, variable=name)
         np.testing.assert_array_equal(eager, array.isel(sample=slice(3, None)), strict=True)
         alone = mapped.to_numpy(5, 6, variable=name)
@@ -82,6 +83,16 @@ def test_maps_chain_and_the_name_follows_the_dimensions():
     assert "<lambda> | maximum | <lambda>" in repr(payoff)
     assert "<table" in payoff._repr_html_()
     assert "process" not in prices.to_xarray().paths.attrs  # they are no longer of its law
+
+
+def test_a_function_that_checks_the_law_of_its_paths_can_be_mapped():
+    ensemble = dfbm.Ensemble(0.2, 50, steps=256, seed=1)
+    prices = ensemble.map(dfbm.derived.geometric)
+    expected = np.exp(ensemble.to_numpy() - ensemble.times**0.4 / 2)
+    np.testing.assert_allclose(prices.to_xarray(7).paths[0], expected)
+    np.testing.assert_allclose(
+        prices.map(lambda data: data.paths[..., -1]).to_numpy(), expected[:, -1]
+    )
 
 
 def test_an_open_seed_is_the_ensembles():
@@ -130,7 +141,8 @@ def test_only_what_is_needed_is_drawn():
         (lambda data: data.paths[..., : data.sizes["sample"]], ValueError, "the sizes"),
         (lambda data: data.paths.values, TypeError, "DataArray or a Dataset, got ndarray"),
         (lambda data: data.paths * 1j, TypeError, "real numbers"),
-        (lambda data: data["price"], KeyError, "made-up samples"),
+        (lambda data: data["price"], KeyError, "price"),
+        (lambda t, path: path, TypeError, "dfbm.pathwise"),
         ("maximum", TypeError, "callable"),
     ],
 )
@@ -158,7 +170,7 @@ def test_a_result_that_changes_its_form_later_is_refused(change, words):
 
 def test_several_variables_need_a_choice():
     mapped = ENSEMBLE.map(summary)
-    with pytest.raises(ValueError, match="power, up, scaled"):
+    with pytest.raises(ValueError, match="power, up, picked, scaled"):
         mapped.to_numpy()
     power, up = mapped.to_numpy(variable=["power", "up"])
     assert power.shape == (50,)
@@ -175,7 +187,7 @@ def test_chunks_are_sized_by_the_work_and_the_graph_stays_small():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 10e6
-    assert len(values.data.dask.layers) <= 4
+    assert len(values.data.dask.layers) == 3
     assert values[0, 98_765_432] == mapped.to_numpy(98_765_432, 98_765_433)[0]
 
 

@@ -6,7 +6,7 @@ import pytest
 import xarray as xr
 
 import dfbm
-from dfbm import functionals as F  # noqa: N812
+from dfbm import functionals as F
 from dfbm.functionals.builtin import parse_built_in
 
 LEVELS = [0.4, -0.3, 0.0, 50.0]
@@ -16,10 +16,9 @@ UNEVEN = np.linspace(0, 1, 151) ** 2
 
 def passage(t, path, level, start=None):
     start = path[0] if start is None else start
+    reached = path >= level if level > start else path <= level
     if level == start:
         reached = path > level
-    else:
-        reached = path >= level if level > start else path <= level
     return t[reached][0] if reached.any() else np.inf
 
 

@@ -35,6 +35,7 @@ def drawdown(t, path):
 
 def test_it_gives_the_same_bits_on_the_tile_on_data_and_after_pickling():
     expected = (np.maximum.accumulate(PATHS, axis=1) - PATHS).max(axis=1)
+    assert drawdown(ENSEMBLE.times, PATHS[3]) == expected[3]
     mapped = ENSEMBLE.map(drawdown)
     data = ENSEMBLE.to_xarray(5)
     for result in [
