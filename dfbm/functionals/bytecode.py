@@ -11,7 +11,9 @@ import hashlib
 import inspect
 import linecache
 import warnings
+from collections import defaultdict
 from collections.abc import Iterator
+from enum import Enum, auto
 from functools import lru_cache
 from types import CodeType
 from typing import Any, NamedTuple
@@ -21,6 +23,7 @@ _IDLE = {"NOP", "EXTENDED_ARG", "PUSH_NULL", "RESUME", "PRECALL", "CACHE", "NOT_
 _SYNONYMS = {"LOAD_METHOD": "LOAD_ATTR", "LOAD_SMALL_INT": "LOAD_CONST"}
 _GLOBAL_LOADS = {"LOAD_GLOBAL", "LOAD_NAME"}
 _CELL_LOADS = {"LOAD_DEREF", "LOAD_CLASSDEREF", "LOAD_FROM_DICT_OR_DEREF"}
+_SUBSCRIPTS = {"BINARY_SUBSCR", "STORE_SUBSCR"}
 _JUMPS = {*dis.hasjrel, *dis.hasjabs}
 _SIGNATURE_FLAGS = inspect.CO_VARARGS | inspect.CO_VARKEYWORDS
 # Fields of a syntax tree that have no bearing on what a function returns.
@@ -130,7 +133,7 @@ def _leading_accesses(following: list[_Instruction]) -> tuple[tuple[Access, ...]
     used = 0
     while True:
         names = [instruction.name for instruction in following[used : used + 2]]
-        if names[:1] == ["LOAD_ATTR"]:
+        if names[:1] == ["LOAD_ATTR"] and following[used].argument != "get":
             accesses.append(Access(following[used].argument, is_attribute=True))
             used += 1
         elif names == ["LOAD_CONST", "BINARY_SUBSCR"] and _is_key(following[used].argument):
@@ -144,36 +147,54 @@ def _is_key(constant: Any) -> bool:
     return isinstance(constant, str | int | float)
 
 
-def _assigns_computed_key(following: list[_Instruction]) -> bool:
-    """Return whether these instructions assign to an item of the value that was just loaded."""
-    depth = 0
+class _Use(Enum):
+    """What is done with a value, as far as that shows whether it is a cache."""
+
+    ASSIGN = auto()  # cache[key] = …
+    LOOK_UP = auto()  # cache[key]
+    TEST = auto()  # key in cache, or cache.get(key)
+    OTHER = auto()  # anything else, as when the key is a constant
+
+
+def _use_of(following: list[_Instruction]) -> _Use:
+    """Return what these instructions do with the value that was just loaded."""
+    first, *rest = following
+    if first.name == "CONTAINS_OP":
+        return _Use.TEST
+    if (first.name, first.argument) == ("LOAD_ATTR", "get"):
+        return _Use.OTHER if rest[0].name == "LOAD_CONST" else _Use.TEST
+    depth = 0  # of the stack, above that value
     for position, instruction in enumerate(following):
-        if instruction.name == "STORE_SUBSCR":
-            is_constant = position == 1 and following[0].name == "LOAD_CONST"
-            return depth == 1 and not is_constant
+        has_constant_key = position == 1 and first.name == "LOAD_CONST"
+        if depth == 1 and instruction.name in _SUBSCRIPTS and not has_constant_key:
+            return _Use.ASSIGN if instruction.name == "STORE_SUBSCR" else _Use.LOOK_UP
         if instruction.stack_effect is None:
-            return False
+            break
         depth += instruction.stack_effect
         if depth <= 0:
-            return False
-    return False
+            break
+    return _Use.OTHER
 
 
 class Uses(NamedTuple):
-    """All that a function takes from outside, by the evidence of its code."""
+    """All that a function takes from outside, by the evidence of its code.
+
+    A cache is a value in which the function fills a missing entry, and only ever looks entries up.
+    Which keys it has can then make no difference.
+    """
 
     reads: list[Read]  # in alphabetical order
-    filled: set[Read]  # those to which it assigns items under computed keys, as to a cache
-    filled_attributes: set[str]  # likewise the attributes of any object, as in `self.cache[n] = x`
+    caches: set[Read]
+    cache_attributes: set[str]  # of any object, as in `self.cache[key] = value`
+    other_attributes: set[str]  # those that are used as no cache is
     imports: list[tuple[str, int]]  # each module that it imports, with the number of leading dots
     names: set[str]  # every attribute and global name that it mentions
 
 
 def find_uses(code: CodeType) -> Uses:
     """Return what a function, or any code nested in it, takes from outside."""
-    reads = set()
-    filled = set()
-    filled_attributes = set()
+    reads: defaultdict[Read, set[_Use]] = defaultdict(set)
+    attributes: defaultdict[str, set[_Use]] = defaultdict(set)
     imports = set()
     names: set[str] = set()
     for part in _with_nested(code):
@@ -184,16 +205,24 @@ def find_uses(code: CodeType) -> Uses:
             is_captured = name in _CELL_LOADS and argument in code.co_freevars
             if name in _GLOBAL_LOADS or is_captured:
                 accesses, used = _leading_accesses(following)
-                read = Read(argument, not is_captured, accesses)
-                reads.add(read)
-                if _assigns_computed_key(following[used:]):
-                    filled.add(read)
-            elif name == "LOAD_ATTR" and _assigns_computed_key(following):
-                filled_attributes.add(argument)
+                reads[Read(argument, not is_captured, accesses)].add(_use_of(following[used:]))
+            elif name == "LOAD_ATTR":
+                attributes[argument].add(_use_of(following))
             elif name == "IMPORT_NAME":
                 imports.add((argument, instructions[position - 2].argument))
-    in_order = sorted(reads, key=lambda read: (str(read), read.is_global))
-    return Uses(in_order, filled, filled_attributes, sorted(imports), names)
+
+    def is_cache(uses: set[_Use]) -> bool:
+        notices_missing = _Use.TEST in uses or "KeyError" in names
+        return _Use.ASSIGN in uses and notices_missing and _Use.OTHER not in uses
+
+    return Uses(
+        reads=sorted(reads, key=lambda read: (str(read), read.is_global)),
+        caches={read for read, uses in reads.items() if is_cache(uses)},
+        cache_attributes={name for name, uses in attributes.items() if is_cache(uses)},
+        other_attributes={name for name, uses in attributes.items() if _Use.OTHER in uses},
+        imports=sorted(imports),
+        names=names,
+    )
 
 
 # The syntax tree

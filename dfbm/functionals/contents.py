@@ -11,6 +11,7 @@ import hashlib
 import importlib.util
 import logging
 import os
+import pickle
 import random
 import re
 import sys
@@ -109,6 +110,7 @@ class _Walk:
         self._definitions: dict[int, tuple[int, object]] = {}
         self._name_counts: Counter[str] = Counter()
         self._cache_attributes: set[str] = set()
+        self._other_attributes: set[str] = set()
         self._own_package: str | None = None
 
     def _add(self, label: str, text: str, number: str | None = None) -> None:
@@ -244,6 +246,9 @@ class _Walk:
         if isinstance(array, np.ma.MaskedArray):
             self._sequence("masked", [array.filled(), np.ma.getmaskarray(array)], label)
             return
+        if hasattr(array, "__dict__") and not isinstance(array, np.memmap):  # a subclass
+            self._class(type(array), label)
+            self._attributes(vars(array), label)
         array = np.asarray(array)
         if array.dtype.hasobject:
             self._sequence(f"objects {array.shape}", array.ravel().tolist(), label)
@@ -260,12 +265,17 @@ class _Walk:
         reducer = copyreg.dispatch_table.get(type(value))
         try:
             reduced = reducer(value) if reducer else value.__reduce_ex__(_PICKLE_PROTOCOL)
+            if isinstance(reduced, str) and not hasattr(value, "__wrapped__"):
+                pickle.dumps(value)  # it fails if that name does not lead to the value
         except Exception as error:
             raise UnidentifiableError(
                 f"{readable_label(label)} holds a {type(value).__name__}, whose value cannot be "
                 f"read ({error}). Make that inside the function, or use the arrays that it gives"
             ) from error
         if isinstance(reduced, str):  # pickle would keep only its name
+            if hasattr(value, "__wrapped__"):
+                self._sequence("wrapping", [value.__wrapped__], label)
+                return
             self._add(label, public_name(value) if hasattr(value, "__name__") else reduced)
             if not self._is_library_module(type(value).__module__):
                 self._attributes(getattr(value, "__dict__", {}), label)
@@ -286,7 +296,7 @@ class _Walk:
 
     def _attributes(self, attributes: Mapping[str, Any], label: str) -> None:
         for name in sorted(attributes.keys() - _IDLE_ATTRIBUTES):
-            is_cache = name in self._cache_attributes
+            is_cache = name in self._cache_attributes and name not in self._other_attributes
             self._named(name, attributes[name], f"{label}.{name}", is_cache=is_cache)
 
     def _named(self, name: str, value: Any, label: str, *, is_cache: bool = False) -> None:
@@ -309,7 +319,7 @@ class _Walk:
             return
         name = self._unique(code.co_name)
         # What the mapped function itself reads goes by its bare name.
-        prefix = f"{name}: " if label else ""
+        prefix = f"{name}'s " if label else ""
         cells = {}
         for variable, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
             with suppress(ValueError):  # it is empty
@@ -327,20 +337,20 @@ class _Walk:
         positional = code.co_varnames[: code.co_argcount]
         defaults = dict(zip(positional[::-1], (function.__defaults__ or ())[::-1], strict=False))
         for parameter, default in sorted((defaults | (function.__kwdefaults__ or {})).items()):
-            self._named(parameter, default, f"{prefix}the default of {parameter}")
+            self._named(parameter, default, f"{prefix}default {parameter}")
         attributes = {key: value for key, value in vars(function).items() if not _is_dunder(key)}
         self._attributes(attributes, name)
 
     def _uses(self, function: FunctionType, uses: Uses, cells: dict[str, Any], prefix: str) -> None:
         """List the values that a user's function reads, and the user's modules that it imports."""
-        self._cache_attributes |= uses.filled_attributes
+        self._cache_attributes |= uses.cache_attributes
+        self._other_attributes |= uses.other_attributes
         scopes = {True: function.__globals__, False: cells}
-        caches = {(read.name, read.accesses) for read in uses.filled}
         for read in uses.reads:
             scope = scopes[read.is_global]
             if read.name in scope:
                 value, reached = self._follow(scope[read.name], read)
-                is_cache = (reached.name, reached.accesses) in caches
+                is_cache = reached == read and read in uses.caches
                 self._named(str(reached), value, prefix + str(reached), is_cache=is_cache)
             elif read.name in _DYNAMIC_BUILTINS:
                 raise UnidentifiableError(
@@ -362,7 +372,7 @@ class _Walk:
         """
         for count, access in enumerate(read.accesses):
             reached = read._replace(accesses=read.accesses[:count])
-            if isinstance(value, (np.ndarray, *_GENERATORS)):
+            if isinstance(value, (np.ndarray, *_GENERATORS, *_SURROUNDINGS)):
                 return value, reached
             if not access.is_attribute and not isinstance(value, Mapping | list | tuple):
                 return value, reached
@@ -422,7 +432,8 @@ def _is_behaviour(cls: type, name: str, value: Any) -> bool:
         return name == "_member_map_"
     function = getattr(value, "__func__", value)
     if not isinstance(function, FunctionType):
-        return not _is_dunder(name) and type(value).__name__ != "_tuplegetter"
+        is_method = callable(value) or hasattr(value, "__get__")
+        return (is_method or not _is_dunder(name)) and type(value).__name__ != "_tuplegetter"
     # dataclass and namedtuple generate methods, which differ from one Python to the next.
     module_name = function.__globals__.get("__name__") or ""
     return not (

@@ -67,6 +67,16 @@ PLACES = {
     "filled cache": "C = {0: @@}\ndef f(x):\n if x not in C: C[x] = 50\n return x > C[x]",
     "own cache": "class A:\n def __call__(s, x):\n  if x not in s.c: s.c[x] = s.L\n"
     "  return x > s.c[x]\nf = A(); f.c = {}; f.L = @@",
+    "keys": "class A:\n def add(s, k):\n  if k not in s.d: s.d[k] = 0\n"
+    " def __call__(s, x): return x > max(s.d)\nf = A(); f.d = {}; f.add(@@)",
+    "setter": "class A:\n def set(s, k, v): s.d[k] = v\n"
+    " def __call__(s, x): return s.d.get(x, 0)\nf = A(); f.d = {}; f.set(@@, 1)",
+    "keys of a tally": "C = {@@: 0}\ndef f(x):\n for k in C: C[k] = C.get(k)\n return x > k",
+    "cache by get": "C = {}\ndef f(x):\n if C.get(x) is None: C[x] = @@\n return x > C[x]",
+    "wrapped call": "class A:\n __call__ = functools.partialmethod(lambda s, L, x: x > L, @@)\n"
+    "f = A()",
+    "array subclass": "class A(np.ndarray): pass\na = np.zeros(1).view(A); a.L = @@\n"
+    "def f(x): return x > a.L",
     "xarray": "import xarray as xr\nA = xr.DataArray([1], {'k': [@@]})\n"
     "def f(x): return x > (A * A.k).max()",
     "pandas": "import pandas as pd\nT = pd.DataFrame({'a': ['u'], 'L': [@@]})\n"
@@ -75,7 +85,7 @@ PLACES = {
     "numba": "import numba\nL = @@\n@numba.njit\ndef g(x): return x > L\n"
     "def f(x): return x > 50 and g(x)",
 }
-NOT_PICKLED = {"log and lock", "lru_cache", "vectorize"}
+NOT_PICKLED = {"log and lock", "lru_cache", "vectorize", "array subclass"}
 
 
 def define(source, file=None):
@@ -225,6 +235,7 @@ def test_a_record_holds_no_code_and_no_text():
     [
         ("G = (n for n in range(9))\ndef f(x): return next(G)", "G holds a generator.*inside"),
         ("R = np.random.default_rng(1)\ndef f(x): return R.random()", "random numbers from R"),
+        ("f = np.frompyfunc(lambda x: x > 30, 1, 1)", "holds a ufunc"),
         ("L = 3\ndef f(x): return eval('x > L')", "f calls eval"),
         ("L = 3\ndef f(x): return globals()['L']", "f calls globals"),
         (
