@@ -30,7 +30,7 @@ from dfbm.montecarlo.histogram import (
 )
 from dfbm.montecarlo.quantiles import QuantileCounts, Quantiles, check_levels, extremity_warning
 from dfbm.montecarlo.sketch import Sketch
-from dfbm.montecarlo.values import Functional, Values, open_values
+from dfbm.montecarlo.values import Functional, Values, ValueSource, open_values
 
 _MAX_SKETCHED_COLUMNS = 2**13
 _KEPT_VALUES = 2**21  # a run with no more keeps them, and needs no second pass
@@ -100,7 +100,7 @@ def distribution(
     survey = None
     if request.needs_survey:
         survey = source.one_pass(_SurveyChunk(request, source.samples), "surveying", progress)
-        request = request.settled(survey, source.samples)
+        request = request.settled(survey, source)
     if survey and survey.kept is not None:
         tallies = reduce(merge, map(request.count, survey.kept))
     else:
@@ -184,12 +184,12 @@ class _Request:
         prefixes = [f"{name}_" for name in values.form.frames] if values.form.is_dataset else []
         values.form.require_free(prefix + name for prefix in ["", *prefixes] for name in names)
 
-    def settled(self, survey: _Survey, samples: int) -> Self:
+    def settled(self, survey: _Survey, source: ValueSource) -> Self:
         """Return the request with edges for all its bins, and those for its quantiles."""
         landmarks = survey.sketch.landmarks() if survey.sketch else None
         quantiles = None
         if landmarks and self.levels is not None:
-            quantiles = Quantiles.from_landmarks(self.levels, landmarks)
+            quantiles = Quantiles.from_landmarks(self.levels, landmarks, source.dependence)
         if not self.has_histogram:
             return replace(self, quantiles=quantiles)
         form = survey.form
@@ -198,7 +198,7 @@ class _Request:
             if isinstance(count := edges[name], int):
                 edges[name] = span.equal_edges(count)
             elif landmarks and edges[name] is None:
-                edges[name] = span.suggested_edges(landmarks.values[columns], samples)
+                edges[name] = span.suggested_edges(landmarks.values[columns], source.samples)
         bins = edges if form.is_dataset else next(iter(edges.values()))
         return replace(self, bins=bins, quantiles=quantiles)
 

@@ -28,8 +28,13 @@ _LEAST_REACH = 24  # ranks, unless even independent samples would need fewer
 _BAND = np.linspace(-4, 4, 33)  # in plain standard errors: where that slope may be needed
 _PROBES = np.linspace(-2, 2, 7)  # in standard deviations of a landmark's rank
 _COARSE_INTERVALS = 32  # over all ranks, in case a quantile is not where the sketch says
-_INTERVAL_BUDGET = 2**17  # in all columns, up to which the gaps between landmarks are divided
-_MAX_PARTS = 16  # of such a gap
+# The gaps between landmarks are divided into parts: as many as give the usual number of intervals
+# in all columns, or a few if that is more and the limit allows.
+_USUAL_INTERVALS = 2**16
+_SOBOL_INTERVALS = 2**19  # since the error of Sobol samples may be only a few ranks
+_MOST_PARTS = 256
+_FEW_PARTS = 4
+_INTERVAL_LIMIT = 2**21
 _LARGEST = float(np.finfo(float).max)
 
 
@@ -142,7 +147,7 @@ class Quantiles:
     probes: Array
 
     @classmethod
-    def from_landmarks(cls, levels: Array, landmarks: Landmarks) -> Self:
+    def from_landmarks(cls, levels: Array, landmarks: Landmarks, dependence: Dependence) -> Self:
         last = landmarks.ranks[-1]
         targets = np.sort(levels) * last
         nearest_target = np.searchsorted((targets[1:] + targets[:-1]) / 2, landmarks.ranks)
@@ -154,12 +159,16 @@ class Quantiles:
         band = targets[:, None] + np.outer(np.maximum(plain_errors, _REACH), _BAND)
         is_near[landmarks.nearest(band)] = True
         is_near[landmarks.nearest(np.linspace(0, last, _COARSE_INTERVALS + 1))] = True
-        is_whole = landmarks.spacings.max() == 1
-        edges = _edges(landmarks.values[:, is_near], most_parts=1 if is_whole else _MAX_PARTS)
+        near = landmarks.values[:, is_near]
+        parts = 1
+        if landmarks.spacings.max() > 1:  # or there is no sample in any gap
+            usual = _SOBOL_INTERVALS if dependence.noise.sequences else _USUAL_INTERVALS
+            few = min(_FEW_PARTS, _INTERVAL_LIMIT // near.size)
+            parts = max(1, few, min(_MOST_PARTS, usual // near.size))
 
         probes = targets[:, None] + np.outer(rank_errors[landmarks.nearest(targets)], _PROBES)
         at_probes = landmarks.values[:, np.unique(landmarks.nearest(probes))]
-        return cls(levels, edges, _edges(at_probes, most_parts=1))
+        return cls(levels, edges=_edges(near, parts), probes=_edges(at_probes, parts=1))
 
     def count(self, values: Values) -> QuantileCounts:
         """Count one chunk."""
@@ -218,13 +227,12 @@ def _reaches(
     return below, above
 
 
-def _edges(landmarks: Array, most_parts: int) -> Array:
+def _edges(landmarks: Array, parts: int) -> Array:
     """Return edges that put each landmark, and each infinity, in an interval of its own.
 
-    The gaps between the landmarks are divided into as many equal parts as the budget allows.
+    The gaps between the landmarks are divided into so many equal parts.
     """
     points = np.clip(landmarks, -_LARGEST, _LARGEST)
-    parts = int(np.clip(_INTERVAL_BUDGET // points.size, 1, most_parts))
     infinite = np.tile([-_LARGEST, np.inf], (len(points), 1))
     with np.errstate(over="ignore", under="ignore"):
         edges = [infinite, points, np.nextafter(points, np.inf)]
