@@ -58,6 +58,7 @@ bench: $(BENCH_VENV)/.has-peers
 bench-scale: $(VENV)/.has-dfbm
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.kills
+	$(BIN)/python -m benchmarks.maxima
 
 $(BIN)/python $(BENCH_VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dfbm needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -122,8 +122,10 @@ class Inspection:
         differences = list(self.part_differences(recorded))
         if differences:
             return differences[:_MAX_DIFFERENCES]
-        if same_python or has_sources:
+        if same_python:
             return ["other code, or other values that it reads"]
+        if has_sources:
+            return [f"other code, or values that differ from those under {recorded.python}"]
         return [
             f"written under {recorded.python}, whose code cannot be compared with that of "
             f"{own.python} since the function's source was not in a file or a notebook: use "

@@ -81,6 +81,7 @@ def test_a_dry_run_plans_and_notices_a_changed_function(command, paths):
     assert "another function rare: LEVEL 30, not 40" in command(f"{line} --dry-run")[2]
 
 
+@pytest.mark.subsample(2, rest="slow")
 @pytest.mark.parametrize("suffix", ["csv", "tsv.gz", "parquet", "nc"])
 def test_a_dataset_is_exported_whole(suffix, command, paths):
     assert command(f"sample s {RUN} --chunk 8 --map own.py:several")[0] == 0

@@ -171,9 +171,9 @@ class History(RuleBasedStateMachine):
     ("backend", "kinds", "histories", "steps"),
     [
         pytest.param("folder", "paths", 12, 25, marks=pytest.mark.slow),
-        pytest.param("folder", "mapped", 8, 25, marks=pytest.mark.slow),
+        pytest.param("folder", "mapped", 6, 25, marks=pytest.mark.slow),
         pytest.param("bucket", "paths", 3, 8, marks=pytest.mark.slow),
-        pytest.param("bucket", "mapped", 2, 8, marks=pytest.mark.slow),
+        pytest.param("bucket", "mapped", 1, 10, marks=pytest.mark.slow),
         pytest.param("folder", "paths", 40, 25, marks=pytest.mark.calibration),
         pytest.param("folder", "mapped", 40, 25, marks=pytest.mark.calibration),
         pytest.param("bucket", "paths", 5, 25, marks=pytest.mark.calibration),

@@ -73,6 +73,7 @@ def mapped(name, samples):
     return result
 
 
+@pytest.mark.subsample(3, rest="slow")
 @pytest.mark.parametrize("name", RUNS)
 def test_a_store_opens_grows_and_is_repaired(name, tmp_path):
     store = tmp_path / "grown"
@@ -272,6 +273,7 @@ def test_the_users_own_noise_is_mapped_and_stored(tmp_path):
     np.testing.assert_array_equal(stored["value"][0], run.to_numpy().min(axis=1))
 
 
+@pytest.mark.subsample(4, rest="slow")
 @pytest.mark.parametrize("name", ["dataset", "no H", "one H of two", "components"])
 def test_xarray_may_add_to_a_store_and_save_its_values_again(name, tmp_path):
     mapped(name, 40).to_zarr(tmp_path, 20)
