@@ -18,7 +18,8 @@ from benchmarks.timing import on_cores, turns
 from dfbm import functionals
 
 SAMPLES = 2**17
-BATCH = 8192
+SMALL_BATCH = 1024  # samples whose memory malloc reuses, which makes `to_numpy` quickest
+USUAL_BATCH = 8192  # 64 MiB, as in a default chunk
 BUILT_INS = {
     "`maximum`": functionals.maximum(),
     "`minimum`": functionals.minimum(),
@@ -39,7 +40,7 @@ def estimate(source: Any, functional: Any) -> object:
 
 
 def bare(run: dfbm.Ensemble) -> None:
-    for _ in run.batches(BATCH):
+    for _ in run.batches(SMALL_BATCH):
         pass
 
 
@@ -64,7 +65,7 @@ def drawdown(t: Any, path: Any) -> float:
     return worst
 
 
-def own_loop() -> Row:
+def own_loop(batch: int) -> Row:
     run = ensemble()
     compiled = numba.njit(drawdown)
 
@@ -76,11 +77,11 @@ def own_loop() -> Row:
 
     loop = numba.njit(for_each_path)
     actions = {
-        "numba": lambda: np.mean([loop(run.times, paths) for paths in run.batches(BATCH)]),
+        "numba": lambda: np.mean([loop(run.times, paths) for paths in run.batches(batch)]),
         "ours": partial(estimate, run, dfbm.pathwise(drawdown)),
     }
     ratio = spread(each["ours"] / each["numba"] for each in turns(actions, ROUNDS))
-    return ["a `pathwise` drawdown ÷ a Numba loop over `to_numpy`", ratio]
+    return [f"a `pathwise` drawdown ÷ a Numba loop over `to_numpy` of {batch:,} samples", ratio]
 
 
 def _peak_of_run(samples: int) -> int:
@@ -111,7 +112,7 @@ def tenfold() -> Iterator[Row]:
 
 def main() -> None:
     with on_cores(1), dask.config.set(num_workers=1):
-        rows = [*built_ins(), own_loop(), *tenfold()]
+        rows = [*built_ins(), own_loop(USUAL_BATCH), own_loop(SMALL_BATCH), *tenfold()]
     text = table(["measure", "measured"], rows), machine("numba", "numpy", "xarray")
     publish("reference/performance.md", "functionals", "\n\n".join(text))
 

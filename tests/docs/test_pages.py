@@ -73,7 +73,9 @@ def test_the_reference_has_every_public_name_and_command():
     assert sorted(listed) == sorted(typer.main.get_command(app).commands)
 
 
-@pytest.mark.parametrize("module", [dfbm, dfbm.spectral, dfbm.derived, dfbm.plot, dfbm.processes])
+@pytest.mark.parametrize(
+    "module", [dfbm, dfbm.spectral, dfbm.derived, dfbm.plot, dfbm.processes, dfbm.functionals]
+)
 def test_the_markdown_names_them_without_the_docstrings(module):
     reference = "".join(map(text, DOCS.glob("reference/*.md")))
     assert set(module.__all__) <= {"__version__", *re.findall(r"`(\w+)[`(]", reference)}

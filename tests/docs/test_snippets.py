@@ -102,7 +102,7 @@ def test_it_runs_alone(snippet, tmp_path):
 
 
 def docstring_examples():
-    modules = [dfbm, dfbm.spectral, dfbm.derived, dfbm.plot, dfbm.processes]
+    modules = [dfbm, dfbm.spectral, dfbm.derived, dfbm.plot, dfbm.processes, dfbm.functionals]
     for module in modules:
         for name in module.__all__:
             if callable(thing := getattr(module, name)):
