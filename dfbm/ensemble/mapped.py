@@ -90,7 +90,18 @@ class Mapped:
         variables: Sequence[str] | None = None,
         progress: bool | None = None,
     ) -> "xr.Dataset":
-        """Write the results to a store, or resume or extend one, as `Ensemble.to_zarr` does."""
+        """Write the results to a store, or resume or extend one, as `Ensemble.to_zarr` does.
+
+        The store holds no code, and opens without the functional. Your own function is known by a
+        digest of its code and of the values that it reads, and must reproduce some stored values.
+
+        Raises
+        ------
+        FileExistsError
+            If the store is of another ensemble or functional. The message says what differs.
+        ValueError
+            If the function cannot be told from others, as when it holds a generator.
+        """
         return self._run.to_zarr(store, chunk, overwrite, variables, progress)
 
     def plan(self, chunk: int | None = None, *, variables: Sequence[str] | None = None) -> Plan:

@@ -73,8 +73,7 @@ PLACES = {
     " def __call__(s, x): return s.d.get(x, 0)\nf = A(); f.d = {}; f.set(@@, 1)",
     "keys of a tally": "C = {@@: 0}\ndef f(x):\n for k in C: C[k] = C.get(k)\n return x > k",
     "cache by get": "C = {}\ndef f(x):\n if C.get(x) is None: C[x] = @@\n return x > C[x]",
-    "wrapped call": "class A:\n __call__ = staticmethod(functools.partial(np.less, @@))\n"
-    "f = A()",
+    "wrapped call": "class A:\n __call__ = staticmethod(functools.partial(np.less, @@))\nf = A()",
     "array subclass": "class A(np.ndarray): pass\na = np.zeros(1).view(A); a.L = @@\n"
     "def f(x): return x > a.L",
     "xarray": "import xarray as xr\nA = xr.DataArray([1], {'k': [@@]})\n"

@@ -78,8 +78,8 @@ def as_rows(data: xr.Dataset) -> Rows:
         index = indices[str(label.dims[0])] if label.dims else np.zeros_like(indices["sample"])
         labels[name] = label.values.ravel()[index.ravel()]
     values = []
-    for name, array in data.items():
-        column_dims = _column_dims(data, name)
+    for array in data.values():
+        column_dims = _column_dims(data, array.name)
         width = int(np.prod([data.sizes[dim] for dim in column_dims]))
         values.append(array.variable.transpose(*sizes, *column_dims).values.reshape(-1, width))
     return Rows(labels, values)
