@@ -245,17 +245,20 @@ def case_cell(case: Case, noise: str) -> str:
     return f"{missed.mean():.0%} / {warned.mean():.0%}; {error:g}, {stated:g}"
 
 
-def publish_cases(page: str, name: str, cases: dict[str, Case]) -> None:
+def case_table(cases: dict[str, Case]) -> str:
     rows = [[label, *(case_cell(case, n) for n in NOISES)] for label, case in cases.items()]
-    publish(page, name, table(["estimate", *NOISES], rows))
+    return table(["estimate", *NOISES], rows)
 
 
-PARTS = {
-    "hurst": hurst,
-    "means": means,
-    "controls": partial(publish_cases, "reference/expectation.md", "controls", CONTROLLED),
-    "distribution": partial(publish_cases, "reference/distribution.md", "coverage", DISTRIBUTED),
-}
+def controls() -> None:
+    publish("reference/expectation.md", "controls", case_table(CONTROLLED))
+
+
+def distribution() -> None:
+    publish("reference/distribution.md", "coverage", case_table(DISTRIBUTED))
+
+
+PARTS = {part.__name__: part for part in (hurst, means, controls, distribution)}
 
 
 def main() -> None:

@@ -150,7 +150,7 @@ class BinTable:
         # With one row of edges the values can be taken as they lie in memory.
         order: Literal["C", "F"] = "F" if len(rows) == 1 and columns.flags.f_contiguous else "C"
         values = columns.ravel(order).reshape(len(rows), -1)
-        cells = np.empty(values.shape, np.int64)
+        cells: Indices = np.empty(values.shape, np.int64)
         find_bins(values, np.ascontiguousarray(rows), cells)
         cells = cells.reshape(columns.shape, order=order)
         if len(columns) > 1:

@@ -1,7 +1,7 @@
 """The figure of a distribution: its histogram as a density, or its quantiles, with their band."""
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -163,7 +163,7 @@ def _draw_histogram(
     band = ax.fill_between(x, low, high, color=style["color"], alpha=_BAND_OPACITY, linewidth=0)
     # The axis starts at 0 and still scales itself, as it must for later curves or a logarithm.
     ax.update_datalim([(left[0], 0)])
-    cast("list[float]", band.sticky_edges.y).append(0)
+    band.sticky_edges.y.append(0)
     ax.set_ylabel("probability density")
 
 
