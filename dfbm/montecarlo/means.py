@@ -26,7 +26,7 @@ from dfbm.montecarlo.rarity import (
 from dfbm.montecarlo.values import Values
 
 _MAX_JOINT_COLUMNS = 256  # whose whole covariance is kept
-_BATCHES = 256  # so an error from them is itself good to 4%
+_BATCHES = 256  # so an error from them is itself good to about 6%
 _LEAST_EIGENVALUE = 1e-15  # times the greatest: a smaller one is lost in rounding, but may not be 0
 _LEAST_RANGE = 1e-150  # of a value whose squared deviations do not underflow
 _ZERO = 1e-9  # of a mean's plain standard error

@@ -39,8 +39,7 @@ def test_hundreds_of_means_have_nearly_their_joint_error(noise):
     joint = dfbm.expectation(ensemble, lambda c: c.paths**2, transform=lambda m: m.diff("t"))
     direct = dfbm.expectation(ensemble, lambda c: (c.paths**2).diff("t"))
     ratios = (joint.stderr / direct.stderr).values
-    assert ratios.mean() == pytest.approx(1, abs=0.1)
-    np.testing.assert_allclose(ratios, 1, atol=0.2)
+    assert np.sqrt(np.mean((ratios - 1) ** 2)) < 0.1  # 256 batches leave about 0.06
 
 
 @pytest.mark.parametrize("scale", [1e-100, 1, 1e100])
