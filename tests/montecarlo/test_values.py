@@ -87,7 +87,7 @@ def test_the_rows_of_a_bare_table_are_its_samples():
 @pytest.mark.parametrize(
     ("functional", "message"),
     [
-        (F.first_passage([0.1, 3]), r"level = 3.0 is infinite for sample \d+.*dfbm\.distribution"),
+        (F.first_passage([9]), r"level = 9.0 is infinite for sample \d+.*dfbm\.distribution"),
         (lambda c: xr.Dataset({"a": end(c), "a_stderr": end(c)}), "name 'a_stderr' twice"),
         (lambda c: end(c).rename(H="stderr"), "name 'stderr' twice"),
         (lambda c: xr.Dataset({"a": end(c), "b": c.t * 2}), "sample dimension.* as 'b'"),
