@@ -48,8 +48,10 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.longest
 	$(BENCH_VENV)/bin/python -m benchmarks.reading
 	$(BENCH_VENV)/bin/python -m benchmarks.system
+	$(BENCH_VENV)/bin/python -m benchmarks.functionals
 	$(BENCH_VENV)/bin/python -m benchmarks.gains
 	$(BENCH_VENV)/bin/python -m benchmarks.coverage
+	$(BENCH_VENV)/bin/python -m benchmarks.histogram
 	$(BENCH_VENV)/bin/python -m benchmarks.misreadings
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_accuracy
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_speed
@@ -57,6 +59,7 @@ bench: $(BENCH_VENV)/.has-peers
 bench-scale: $(VENV)/.has-dfbm
 	$(BIN)/python -m benchmarks.scale
 	$(BIN)/python -m benchmarks.kills
+	$(BIN)/python -m benchmarks.maxima
 
 $(BIN)/python $(BENCH_VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dfbm needs Python 3.11 or later: try make PYTHON=python3.11")'

@@ -85,8 +85,9 @@ class SharedSamplers:
     @cached_property
     def handles(self) -> list[Any]:
         """The pool's handles for the samplers: of each H, then of the driver if it is needed."""
+        drawn = self.description.with_stages(0)  # so that no functional travels with each sampler
         return [
-            self.pool.share(build_with_progress, self.description, hurst, self.progress)
+            self.pool.share(build_with_progress, drawn, hurst, self.progress)
             for hurst in self.description.samplers(self.variables)
         ]
 
@@ -207,10 +208,12 @@ class ChunkMap:
         if not len(indices):
             return codes
         part_count = selected.shape[1]
+        # One draw gives all the parts of a mapped chunk.
+        per_task = part_count if self.description.stages else _PARTS_PER_TASK
         tasks = (
-            _Task(group, first, selected[group, first : first + _PARTS_PER_TASK])
+            _Task(group, first, selected[group, first : first + per_task])
             for group in self._group(indices)
-            for first in range(0, part_count, _PARTS_PER_TASK)
+            for first in range(0, part_count, per_task)
         )
         total = self.description.samples
         done = total - self._count_samples(indices)
@@ -220,7 +223,7 @@ class ChunkMap:
                 positions, parts = np.nonzero(task.selected)
                 chunks = np.asarray(task.indices)[positions]
                 codes[chunks, task.first_part + parts] = np.frombuffer(result, np.uint8)
-                if task.first_part + _PARTS_PER_TASK >= part_count:
+                if task.first_part + per_task >= part_count:
                     bar.update(self._count_samples(task.indices))
         return codes
 
@@ -237,7 +240,7 @@ class ChunkMap:
         if bulky or self.supplied is not None:
             longest = 1
         else:
-            longest = longest_task(len(indices), chunk_bytes(self.description, self.chunk))
+            longest = longest_task(len(indices), self.chunk * self.description.work_bytes())
         return (indices[positions] for positions in split_into_tasks(len(indices), longest))
 
     def _run(

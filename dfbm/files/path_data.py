@@ -20,7 +20,9 @@ from dfbm.compute.labels import PROCESS, is_own
 from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import DatasetSource, DrawnSource
 from dfbm.compute.summaries import PATH_DIMS, Source
-from dfbm.ensemble.ensemble import Ensemble, run_of
+from dfbm.ensemble.ensemble import Ensemble
+from dfbm.ensemble.mapped import Mapped, mapped_paths
+from dfbm.ensemble.run import run_of
 from dfbm.files.cf_times import has_cf_units
 from dfbm.files.cf_values import fully_decoded
 from dfbm.files.head_sample import head_rows, head_samples_of
@@ -42,7 +44,7 @@ from dfbm.store.read import ForeignObjects, StoreSource, lazy_dataset
 class PathData:
     """Paths from any source, of which no more than the first few have been read."""
 
-    content: Ensemble | StoreSource | xr.Dataset | xr.DataArray
+    content: Ensemble | Mapped | StoreSource | xr.Dataset | xr.DataArray
     reader_provenance: Provenance | None = None  # if the paths went through a reader
     local: bool = False  # the chunks are views of this process's memory
 
@@ -51,7 +53,7 @@ class PathData:
         """Every variable, as a lazy Dataset. A lone array is named `paths`."""
         if isinstance(self.content, StoreSource):
             return lazy_dataset(self.content.location, self.content.layout)
-        if isinstance(self.content, Ensemble):
+        if isinstance(self.content, Ensemble | Mapped):
             return self.content.to_xarray()
         return _as_dataset(self.content)
 
@@ -68,7 +70,7 @@ class PathData:
     @property
     def samples(self) -> int:
         """The number of samples."""
-        if isinstance(self.content, Ensemble | StoreSource):
+        if isinstance(self.content, Ensemble | Mapped | StoreSource):
             return self.content.samples
         return self.content.sizes.get("sample", 1)
 
@@ -132,7 +134,7 @@ class PathData:
         a pass over a store skips the chunks that are not its own, and notes them there. `process`
         is the user's own process, which a store cannot hold.
         """
-        if isinstance(self.content, Ensemble):
+        if isinstance(self.content, Ensemble | Mapped):
             run = run_of(self.content)
             description = run.settled()
             names = [name for name in description.variables if arrange or name in ("paths", "H")]
@@ -235,7 +237,13 @@ def open_paths(
     options_given = _options_given(reading)
     is_name = isinstance(data, str | os.PathLike)
     store = _store_at(data) if is_name else None
-    if store or isinstance(data, Ensemble):
+    if isinstance(data, Mapped) and not whole:  # its paths are of no known law, as anyone's are
+        data = mapped_paths(data.to_xarray())
+    if store and store.layout.is_mapped and not whole:
+        data = mapped_paths(lazy_dataset(store.location, store.layout))
+        store = None
+        is_name = False
+    if store or isinstance(data, Ensemble | Mapped):
         if options_given:
             raise ValueError(
                 f"{options_given[0]} is for other tools' data; dfbm's own describe themselves"
@@ -256,6 +264,22 @@ def open_paths(
         require_compatible_cluster()  # a reader may compute a first chunk
     paths, provenance = read_paths(data, CallerNeeds(**needs), **reading)
     return PathData(paths, provenance, local or provenance.local)
+
+
+def functional_of(data: Any) -> str | None:
+    """Return the name of the functional whose results these are, or None for any other data.
+
+    They may be a Mapped, its Dataset, its store in any state, or a file that holds that Dataset.
+    """
+    if isinstance(data, Mapped):
+        return str(run_of(data).description.attributes()["functional"])
+    if isinstance(data, str | os.PathLike):
+        with suppress(Exception):  # whatever is wrong, opening the data will report it
+            if layout := read_root(locate(data)).layout:
+                return layout.description.attributes().get("functional")
+            data = read_saved_dataset(data)
+    is_drawn = isinstance(data, xr.Dataset) and "dfbm_version" in data.attrs
+    return data.attrs.get("functional") if is_drawn else None
 
 
 def _options_given(reading: Reading) -> list[str]:
