@@ -41,6 +41,8 @@ def test_a_seed_gives_the_released_values_of_every_variable(combination):
 @pytest.mark.parametrize("name", INTERFACE["signatures"])
 def test_a_released_call_still_binds(today, name):
     old, new = INTERFACE["signatures"][name], today["signatures"][name]
+    required = {name for name, _, default in old if default is None}  # these may gain a default
+    new = [[name, kind, None if name in required else default] for name, kind, default in new]
     positional = [parameter for parameter in old if parameter[1].startswith("POSITIONAL")]
     assert new[: len(positional)] == positional
     assert [parameter for parameter in old if parameter not in new] == []

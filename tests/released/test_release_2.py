@@ -32,11 +32,23 @@ def differences(pin, today, tolerance, where=""):
             yield f"{where} was {pin!r}, and is {today!r}"
 
 
+def without_new_defaults(pin, today):
+    """Today's signature, with the parameters that were required as if they still were."""
+    parameters = dict(today["parameters"])
+    relaxed = [name for name in pin["required"] if " = " in parameters.get(name, "")]
+    for name in relaxed:
+        parameters[name] = parameters[name].partition(" = ")[0]
+    required = [name for name in parameters if name in (*today["required"], *relaxed)]
+    return {"parameters": parameters, "required": required}
+
+
 @pytest.mark.parametrize(("part", "case"), [(part, case) for part in PINS for case in PINS[part]])
 @pytest.mark.subsample(3, rest="slow")
 def test_a_program_sees_what_the_release_showed(part, case):
     module = survey.part(part)
     today = survey.observe(module.CASES[case])
+    if part == "names" and "required" in PINS[part][case]:
+        today = without_new_defaults(PINS[part][case], today)
     tolerance = getattr(module, "TOLERANCE", TOLERANCE)
     changes = list(differences(PINS[part][case], today, tolerance))
     assert not changes, "\n".join(changes)
