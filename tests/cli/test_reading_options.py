@@ -48,3 +48,23 @@ def test_the_times_of_a_file_forgive_rounding(command):
     read = open_paths("paths.npy", {}).paths
     np.testing.assert_array_equal(read.sel(t=0.35), paths[:, 35])
     assert read.sel(t=slice(0, 0.35)).sizes["t"] == 36
+
+
+@pytest.mark.parametrize("marks", ["--missing -99.99 --missing M", "--missing=-99.99,M"])
+def test_marks_for_missing_values(command, marks):
+    values = (300 + fbm(1, np.arange(200))[0]).round(2).astype(object)
+    values[[5, 50]] = [-99.99, "M"]
+    pd.Series(values, pd.date_range("2020", periods=200)).to_csv("t.csv")
+    status, out, _ = command(f"fit t.csv {marks} --json")
+    assert (status, json.loads(out)["steps"]) == (0, 197)
+
+
+def test_a_refusal_shows_the_first_rows_on_lines_of_their_own(command):
+    pd.DataFrame({"Open": [1.5, 2.5], "Volume": [10, 20]}).to_csv("t.csv", index=False)
+    status, _, error = command("fit t.csv")
+    assert status == 2
+    assert [line.split() for line in error.splitlines()[1:4]] == [
+        ["column", "1", "2"],
+        ["header", "Open", "Volume"],
+        ["row", "1", "1.5", "10"],
+    ]
