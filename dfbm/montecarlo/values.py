@@ -17,6 +17,7 @@ from dfbm.functionals.callables import as_functional
 from dfbm.functionals.evaluation import on_tiles
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array, Indices, Mask
+from dfbm.model.progress import warn
 from dfbm.montecarlo.dependence import (
     Dependence,
     GroupedSums,
@@ -30,6 +31,8 @@ from dfbm.montecarlo.form import Form, Labelled, arrays_of
 from dfbm.sampling.outputs import STANDARD_OUTPUTS
 
 Functional = Callable[[xr.Dataset], Labelled]
+
+_FEW_SAMPLES = 64  # a bare array with fewer rows than this, and more columns, may be transposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -209,6 +212,12 @@ def _with_samples(data: Any) -> Any:
         return data
     if not data.ndim:
         raise TypeError("the data need an axis of samples, but are one number")
+    if data.ndim > 1 and data.shape[-2] < min(_FEW_SAMPLES, data.shape[-1]):
+        warn(
+            f"an array of shape {data.shape} is read as {data.shape[-2]} samples, along its last "
+            f"axis but one. If it has {data.shape[-1]:,} samples, swap its last two axes; or make "
+            "it a DataArray with the dimension 'sample'"
+        )
     dims = [f"dim_{axis}" for axis in range(data.ndim)]
     dims[max(0, data.ndim - 2)] = "sample"
     return xr.DataArray(data, dims=dims).rename(None)

@@ -220,7 +220,7 @@ UNLIKE = {
     "many paths' noise": (np.diff(X), {}, "look like increments"),
     "white noise": (RANDOM(0).normal(size=1000), {}, "look like increments"),
     "noise at uneven times": (np.diff(X), {"times": grid("poisson", 256)}, "increments=True"),
-    "transposed": (X.T, {}, "down the columns, try transpose"),
+    "transposed": (X.T, {"axes": "sample,t"}, "down the columns, try transpose"),
     "summed twice": (paths(0.15, 1, 1024), {"increments": True}, "paths already"),
     "integrated": (X.cumsum(axis=1), {}, "about 1 or more"),
     "series": (dfbm.Ensemble(0.3, 9, method="strong", seed=1), {}, "truncated series"),
@@ -257,6 +257,14 @@ def test_data_unlike_fbm_get_one_warning_with_the_likely_cause(name):
     with pytest.warns(UserWarning, match=cause) as caught:
         dfbm.estimate_hurst(data, **options)
     assert [warning.filename for warning in caught] == [__file__]
+
+
+@pytest.mark.parametrize("columns", [X.T, X.T[1:], X.T[:, :5]])
+def test_paths_down_the_columns_are_refused_with_a_remedy_that_works(columns):
+    with pytest.raises(ValueError, match=r"run down the columns; give .*transpose"):
+        dfbm.estimate_hurst(columns)
+    hurst, stderr = dfbm.estimate_hurst(columns, transpose=True)
+    assert abs(hurst - 0.7) < 3 * stderr
 
 
 def test_randomness_that_rounding_hides_gets_a_remedy_that_works():

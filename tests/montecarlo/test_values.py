@@ -79,6 +79,14 @@ def test_bare_values_are_samples_and_not_a_path(form):
     assert result.stderr.item() == pytest.approx(plain_stderr(values, 0))
 
 
+def test_bare_values_with_a_row_for_each_hurst_get_a_warning_with_a_remedy_that_works():
+    ensemble = dfbm.Ensemble([0.3, 0.5, 0.7], 500, steps=8, seed=1)
+    values = ensemble.map(F.integral()).to_numpy()
+    with pytest.warns(UserWarning, match=r"read as 3 samples.* swap its last two axes"):
+        dfbm.expectation(values)
+    np.testing.assert_allclose(dfbm.expectation(values.T)["mean"], values.mean(axis=1))
+
+
 def test_the_rows_of_a_bare_table_are_its_samples():
     values = np.random.default_rng(0).normal(3, size=(200, 3))
     np.testing.assert_allclose(dfbm.expectation(values)["mean"], values.mean(axis=0))

@@ -30,6 +30,7 @@ _MIN_ROWS_OF_NOISE = 128
 _SMOOTHER = 0.7  # steps in one direction that are this much smaller show that paths run that way
 _MAX_QUANTITIES = 12  # more columns than these are taken for paths, however they wander
 _MAX_LABELS = 4  # unused columns that are tried as names of paths
+_COLUMNS_KEEP_LEVELS = "each column keeps a level of its own from row to row"
 
 # The most by which the steps of two columns may differ in size.
 _MAX_STEP_RATIO = 30  # of two paths, or of two neighbouring times
@@ -77,13 +78,17 @@ def require_rows_as_paths(
         return
     block = mask(block[:, :COMPARED_COLUMNS], options.missing.numbers)
     otherwise = "If each row is a path after all, give --axes sample,t"
-    if reason := why_rows_are_no_paths(block):
+    reason = why_rows_are_no_paths(block)
+    columns_may_be_paths = reason == _COLUMNS_KEEP_LEVELS and (
+        _start_in_first_row(block) or len(columns) > _MAX_QUANTITIES
+    )
+    if reason and not columns_may_be_paths:
         refuse_marks(block, options)
         raise ValueError(
             f"a row cannot be a path, as {reason}; give --variable, one or more (with commas) of: "
             f"{sheet.titles(columns)}, and any --time-column and --path-column. {otherwise}"
         )
-    if _start_in_first_row(block) or _keep_their_levels(block) or wander_apart(block):
+    if reason or _start_in_first_row(block) or _keep_their_levels(block) or wander_apart(block):
         raise ValueError(
             "its rows are no independent paths, so those seem to run down the columns; give "
             f"--transpose, or --variable for some of them. {otherwise}"
@@ -102,7 +107,7 @@ def why_rows_are_no_paths(block: Array) -> str | None:
             return "neighbouring columns differ greatly in size"
         # Sorted paths follow one another too, but they do not all turn the same way at one time.
         if _turn_alike(block).any() and _follow_row_above(block).any():
-            return "each column keeps a level of its own from row to row"
+            return _COLUMNS_KEEP_LEVELS
     return None
 
 
