@@ -62,8 +62,7 @@ def labelled_dataset(
         if isinstance(process, UserProcess) and process.has_covariance:
             encoding[PROCESS] = process
         start = description.start()
-        if start is not None:
-            encoding[START] = tuple(start.tolist())
+        encoding[START] = () if start is None else tuple(start.tolist())
     if description.noise.kind.dependent:
         # The samples' numbers say which of them belong together. Relabelling the samples drops this
         # attribute, which is how it is noticed.

@@ -44,7 +44,7 @@ _LAW_ATTRIBUTES = ("dfbm_version", "method", "process", "order", "horizon", "noi
 PARENT_NOISE = "parent_noise"  # an attribute of a derived array: the kind of noise of its paths
 # A key in the encoding of paths: a user's own process, which attributes cannot hold.
 PROCESS = "dfbm_process"
-# Another such key: `Description.start`. Unlike an attribute, it is lost when the values change.
+# Another such key: `Description.start`, or () for None. It is lost when the values change.
 START = "dfbm_start"
 
 

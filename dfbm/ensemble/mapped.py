@@ -152,11 +152,11 @@ def mapped_paths(dataset: "xr.Dataset") -> "xr.Dataset":
         return dataset[names].rename({names[0]: "paths"})
     if names:
         raise ValueError(
-            f"this Mapped has several variables of paths, {', '.join(names)}: choose one, as in "
-            f"mapped.map(lambda data: data[{names[0]!r}])"
+            f"these mapped results have several variables of paths, {', '.join(names)}: choose "
+            f"one, as in mapped.map(lambda data: data[{names[0]!r}])"
         )
     raise ValueError(
-        f"this Mapped holds no paths: "
-        f"{dataset.attrs['functional']} leaves no dimension t. Pass the Ensemble itself, or give "
-        "these values to dfbm.expectation or dfbm.distribution"
+        f"this mapped ensemble holds no paths, as {dataset.attrs['functional']} leaves no "
+        "dimension t. Use the ensemble that was mapped, or give these values to "
+        "dfbm.expectation or dfbm.distribution"
     )

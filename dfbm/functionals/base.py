@@ -10,7 +10,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any, TypeVar
 
 import numpy as np
@@ -51,8 +51,12 @@ class Functional(ABC):
         """Return the stage that applies the functional to the samples of a run."""
 
     def frozen(self) -> "Functional":
-        """Return the functional in a form that gives the same values later, and on any worker."""
+        """Return the functional as a `CompiledFunctional` if it can be one, and else as it is."""
         return self
+
+    def with_keywords(self, given: "partial[Any]") -> "Functional":
+        """Return the functional that a `functools.partial` of this one stands for."""
+        raise TypeError(f"{self.label} takes no further arguments, but was given as {given!r}")
 
 
 def _made_up_block(drawn: Description, samples: int) -> Block:
@@ -95,6 +99,19 @@ def try_on_samples(
         return action(apply_stages(runs, block, range(samples)))
 
 
+def blocks_agree(first: Block, second: Block, paths_dtype: str) -> bool:
+    """Return whether two results differ at most by their own rounding, or by that of the paths."""
+    return all(_arrays_agree(first[name], second[name], paths_dtype) for name in first)
+
+
+def _arrays_agree(first: AnyArray, second: AnyArray, paths_dtype: str) -> bool:
+    if first.dtype.kind != "f":
+        return np.array_equal(first, second)
+    tolerance = float(np.sqrt(max(np.finfo(first.dtype).eps, np.finfo(paths_dtype).eps)))
+    scale = np.abs(first[np.isfinite(first)]).max(initial=0)
+    return np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)
+
+
 # Compiled functionals
 
 
@@ -122,7 +139,7 @@ class CompiledFunctional(Functional):
         schema = schema_of(source)
         start = source.start()
         if start is not None:
-            schema = with_start(schema, start)
+            schema = with_start(schema, start.astype(source.dtype))
         inputs = self.inputs(schema)
         arguments = _Arguments(schema, inputs)
 

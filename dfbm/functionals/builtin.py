@@ -8,7 +8,7 @@ import re
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -162,6 +162,15 @@ class _OfLevel(BuiltIn):
     def listed(self) -> dict[str, tuple[float, ...]]:
         return {"level": self.level} if isinstance(self.level, tuple) else {}
 
+    def operation(self, schema: Schema, example: Example) -> Operation:
+        operation = super().operation(schema, example)
+        if np.dtype(schema.outputs[paths_name(schema, self.name)].dtype) != np.float32:
+            return operation
+        # A path that is on a level is so only once both are rounded alike.
+        with np.errstate(over="ignore"):
+            rounded = replace(self, level=tuple(self.levels.astype(np.float32).tolist()))
+        return replace(operation, function=rounded.function(times_of(schema, self.name)))
+
 
 @dataclass(frozen=True, repr=False)
 class _Occupation(_OfLevel):
@@ -201,14 +210,26 @@ class _FirstPassage(_OfLevel):
     def stage(self, source: Description) -> Stage:
         stage = super().stage(source)
         if source.stages and source.with_stages(0).start() is not None:
-            warnings.warn(
-                f"{self.name} takes each mapped path to start at its first value, but these paths "
-                f"set out before their first time, {source.grid.times[0]:g}. One that has passed "
-                "the level by then is taken to come from the other side: put the time of the "
-                "start among the ensemble's times",
-                stacklevel=1,
-            )
+            self._warn_of_lost_start(source.grid.times[0])
         return stage
+
+    def __call__(self, data: Any) -> Any:
+        from dfbm.functionals.labelled import first_time_after_lost_start
+
+        values = super().__call__(data)
+        first_time = first_time_after_lost_start(data, self.name)
+        if first_time is not None:
+            self._warn_of_lost_start(first_time)
+        return values
+
+    def _warn_of_lost_start(self, first_time: float) -> None:
+        warnings.warn(
+            f"{self.name} takes each path to start at its first value, but these were made from "
+            f"paths that may have set out before their first time, {first_time:g}. One that has "
+            "passed the level by then is taken to come from the other side: put the time of the "
+            "start among the ensemble's times",
+            stacklevel=1,
+        )
 
     def function(self, times: Array) -> Callable[..., AnyArray]:
         return partial(_passage_times, times, self.levels)
@@ -290,13 +311,21 @@ def _one_or_several(name: str, given: Any, check: Callable[[str, Any], Any]) -> 
     """Return a checked number, or a tuple of different ones."""
     if isinstance(given, str | bytes) or not np.iterable(given):
         return check(name, given)
+    dims = getattr(given, "dims", ())
+    if "t" in dims or "sample" in dims:
+        raise ValueError(
+            f"{name} must be the same for every time and sample, but it has the dimensions "
+            f"{dims}. For a moving level, subtract it from the paths"
+        )
     entries = np.asarray(given) if hasattr(given, "shape") else given
     values = tuple(check(name, value) for value in entries)
     if not values:
         raise ValueError(f"{name} must hold at least one value")
     if len(set(values)) < len(values):
         repeated = next(value for value in values if values.count(value) > 1)
-        raise ValueError(f"{name} must not repeat a value, but {repeated:g} is repeated")
+        raise ValueError(
+            f"{name} must not repeat a value, but {repeated:g} is repeated: see numpy.unique"
+        )
     return values
 
 

@@ -1,11 +1,12 @@
 """Any function of a Dataset as a functional.
 
 The shape of its results must be known before anything is drawn, so it is first tried on a few
-samples. It is then tried on the later half of those alone. If that changes their values, it
+samples. It is then tried on each half of those alone. If that changes their values, it
 mixes samples, and its results would depend on the chunks.
 """
 
 import inspect
+import pickle
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -13,14 +14,16 @@ from functools import partial
 from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
+import cloudpickle
 import numpy as np
 
 from dfbm.compute.labels import schema_of
-from dfbm.functionals.base import Functional, try_on_samples
+from dfbm.functionals.base import Functional, blocks_agree, try_on_samples
 from dfbm.functionals.builtin import BUILT_INS
 from dfbm.functionals.operation import result_name
+from dfbm.functionals.variables import FixedFunction
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.model import AnyArray, Block
+from dfbm.model import Block
 from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.draw import piece_rows
 from dfbm.sampling.outputs import HURST, Coordinate, Output, Schema
@@ -35,8 +38,14 @@ def as_functional(function: object, name: str = "functional") -> Functional:
     """Return any callable as a `Functional`. `name` is that of the argument, for a message."""
     if isinstance(function, Functional):
         return function
+    if isinstance(function, partial) and isinstance(function.func, Functional):
+        return function.func.with_keywords(function)
     if not callable(function):
-        raise TypeError(f"{name} must be callable, got {type(function).__name__}")
+        is_several = isinstance(function, list | tuple | dict)
+        raise TypeError(
+            f"{name} must be callable, got {type(function).__name__}"
+            + (". For several, write a function that returns a Dataset" if is_several else "")
+        )
     for built_in, make in BUILT_INS.items():
         if function is make:
             raise TypeError(
@@ -75,6 +84,10 @@ class DatasetFunction(Functional):
     def __call__(self, data: Any) -> Any:
         return self.function(data)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        # Pickle would look for the function under its name, which a lambda does not have.
+        return _unpickle, (cloudpickle.dumps(self.function),)
+
     def stage(self, source: Description) -> Stage:
         samples = min(source.samples, _TRIAL_SAMPLES, max(2, piece_rows(source)))
         schema, is_pure = try_on_samples(partial(self._trial, source, samples), source, samples)
@@ -89,21 +102,32 @@ class DatasetFunction(Functional):
             label=self.label,
             schema=schema,
             inputs=source.variables,
-            compute=partial(_compute, self.function, schema),
+            compute=partial(_compute, FixedFunction.from_function(self.function), schema),
             functional=self,
             token=uuid.uuid4().hex,
         )
 
     def _trial(self, source: Description, count: int, block: Block) -> tuple[Schema, bool]:
-        """Return the schema of the results for a block, and whether its later half agrees alone."""
-        later = range(count // 2, count)
-        rows = slice(later.start, None)
-        half = {name: array[source.rows(name, rows)].copy() for name, array in block.items()}
+        """Return the schema of the results for a block, and whether each half agrees alone."""
+        halves = [half for half in (range(count // 2), range(count // 2, count)) if half]
+        blocks = [_copy_of_rows(block, source, half) for half in halves]
         whole = _call(self.function, source, block, range(count))
         schema = _schema_of_result(whole, source)
-        together = _arrays(whole.isel(sample=rows), schema, later)
-        alone = _compute(self.function, schema, source, half, later)
-        return schema, all(_agree(together[name], alone[name], source.dtype) for name in alone)
+        for half, own_block in zip(halves, blocks, strict=True):
+            together = _arrays(whole.isel(sample=list(half)), schema, half)
+            alone = _compute(self.function, schema, source, own_block, half)
+            if not blocks_agree(together, alone, source.dtype):
+                return schema, False
+        return schema, True
+
+
+def _unpickle(function: bytes) -> DatasetFunction:
+    return DatasetFunction(pickle.loads(function))
+
+
+def _copy_of_rows(block: Block, source: Description, samples: range) -> Block:
+    rows = slice(samples.start, samples.stop)
+    return {name: array[source.rows(name, rows)].copy() for name, array in block.items()}
 
 
 def _compute(
@@ -236,12 +260,3 @@ def _difference(result: "xr.Dataset", schema: Schema) -> str | None:
         if labels is None or not np.array_equal(labels.values, coord.values, equal_nan=has_nan):
             return f"the coordinate {name!r} has changed"
     return None
-
-
-def _agree(first: AnyArray, second: AnyArray, paths_dtype: str) -> bool:
-    """Return whether two results differ at most by their own rounding, or by that of the paths."""
-    if first.dtype.kind != "f":
-        return np.array_equal(first, second)
-    tolerance = float(np.sqrt(max(np.finfo(first.dtype).eps, np.finfo(paths_dtype).eps)))
-    scale = np.abs(first[np.isfinite(first)]).max(initial=0)
-    return np.allclose(first, second, rtol=0, atol=tolerance * scale, equal_nan=True)

@@ -23,7 +23,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 from numba.np.numpy_support import as_dtype
 
-from dfbm.functionals.snapshot import is_users
+from dfbm.functionals.libraries import is_installed
 from dfbm.model import AnyArray, Array
 
 ROLES = ("t", "path", "hurst", "brownian")  # the arguments that dfbm can give a function
@@ -228,7 +228,9 @@ def _quote(file: str, line: int) -> str:
 def _failing_line(error: BaseException) -> str:
     """Return the user's last line in the traceback of an error, or nothing if it has none."""
     frames = traceback.extract_tb(error.__traceback__)
-    own = [frame for frame in frames if is_users(frame.filename) and frame.filename != __file__]
+    own = [
+        frame for frame in frames if not is_installed(frame.filename) and frame.filename != __file__
+    ]
     return f"\n{_quote(own[-1].filename, own[-1].lineno or 0)}" if own else ""
 
 
@@ -252,7 +254,7 @@ def _compile_error(function: Any, error: Exception) -> TypeError:
     places += re.findall(r"Raised from (.+) \((\d+)\)", message)
     for name, number in places:
         path = name if name.startswith("<") else os.path.abspath(name)
-        if path != _LOOP_FILE and (path == file or is_users(path)):
+        if path != _LOOP_FILE and (path == file or not is_installed(path)):
             file = path
             line = int(number)
             break

@@ -345,9 +345,8 @@ class _Walk:
         """List the values that a user's function reads, and the user's modules that it imports."""
         self._cache_attributes |= uses.cache_attributes
         self._other_attributes |= uses.other_attributes
-        scopes = {True: function.__globals__, False: cells}
         for read in uses.reads:
-            scope = scopes[read.is_global]
+            scope = function.__globals__ if read.is_global else cells
             if read.name in scope:
                 value, reached = self._follow(scope[read.name], read)
                 is_cache = reached == read and read in uses.caches

@@ -47,10 +47,11 @@ class _Pick:
     """Picks one functional's DataArray from a chunk that holds the results of several."""
 
     variable: str
+    name: str  # by which messages know the result
     names: dict[str, str]  # the functional's own, by those that they have in the chunk
 
     def __call__(self, chunk: xr.Dataset) -> xr.DataArray:
-        array = chunk[self.variable]
+        array = chunk[self.variable].rename(self.name)
         return array.rename(self.names) if self.names else array
 
 
@@ -75,7 +76,7 @@ def _side_by_side(stages: list[Stage], source: Schema) -> tuple[Stage, list[OfCh
             sizes[new_dim] = stage.schema.sizes[dim]
             if dim in stage.schema.coords:
                 coords[new_dim] = stage.schema.coords[dim]._replace(dims=(new_dim,))
-        pickers.append(_Pick(name, {new: old for old, new in renamed.items()}))
+        pickers.append(_Pick(name, stage.label, {new: old for old, new in renamed.items()}))
     together = Stage(
         label=", ".join(stage.label for stage in stages),
         schema=Schema(outputs=outputs, sizes=sizes, coords=coords),

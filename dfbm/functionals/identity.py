@@ -12,9 +12,7 @@ from contextlib import suppress
 from dataclasses import asdict, dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
-from dfbm.functionals.base import try_on_samples
+from dfbm.functionals.base import blocks_agree, try_on_samples
 from dfbm.functionals.bytecode import text_hash
 from dfbm.functionals.contents import (
     Contents,
@@ -163,15 +161,13 @@ class _IdentifiedCompute:
     """
 
     compute: Callable[[Description, Block, range], Block]
-    functional: Any
+    functional: Any  # None for a compiled stage, which carries all its values with it
     identity: Identity
     inspection: Inspection | None
     is_checked: bool = True
 
     def __getstate__(self) -> dict[str, Any]:
-        # A compiled stage carries all its values with it.
-        is_whole = self.functional is None
-        return {**vars(self), "inspection": None, "is_checked": is_whole}
+        return {**vars(self), "inspection": None, "is_checked": self.functional is None}
 
     def __call__(self, source: Description, block: Block, samples: range) -> Block:
         results = self.compute(source, block, samples)
@@ -201,7 +197,7 @@ def identified(stage: Stage, source: Description) -> Stage:
         first = trial(_TRIAL_SAMPLES)
         inspection = Inspection.after_trial(stage.functional, lambda: trial(_TRIAL_SAMPLES + 1))
         again = trial(_TRIAL_SAMPLES)
-        if not all(np.allclose(first[name], again[name], equal_nan=True) for name in first):
+        if not blocks_agree(first, again, source.dtype):
             raise UnidentifiableError(
                 "it gives other values each time that it is called on the same samples. It must "
                 "use no random numbers of its own, and keep nothing from one sample to the next"

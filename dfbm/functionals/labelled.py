@@ -84,15 +84,29 @@ def schema_of_dataset(dataset: xr.Dataset) -> Schema:
 
 def _start_of(paths: xr.DataArray) -> AnyArray | None:
     """Return the start that dfbm noted on paths that it drew, for the components that are left."""
-    if labels.START not in paths.encoding:
+    if not paths.encoding.get(labels.START):
         return None
-    start = np.array(paths.encoding[labels.START])
+    start = np.array(paths.encoding[labels.START], paths.dtype)
     if len(start) == 1:
         return start
     components = paths.coords.get("component")
     if components is not None and np.isin(components, range(len(start))).all():
         return np.atleast_1d(start[components.values])
     return start if paths.sizes.get("component") == len(start) else None
+
+
+def first_time_after_lost_start(data: object, label: str) -> float | None:
+    """Return the first time of data that were made from dfbm's paths, if it is after t = 0.
+
+    Return None if their start is known, as that of unchanged paths is.
+    """
+    dataset = _as_dataset(data, label)
+    paths = dataset[paths_name(schema_of_dataset(dataset), label)]
+    is_from_dfbm = labels.PARENT_NOISE in paths.attrs or labels.is_own(paths.attrs)
+    if not is_from_dfbm or labels.START in paths.encoding or "t" not in paths.coords:
+        return None
+    times = paths["t"].values
+    return float(times[0]) if times.dtype.kind == "f" and times[0] > 0 else None
 
 
 def _variable(dataset: xr.Dataset, schema: Schema, name: str) -> xr.Variable:

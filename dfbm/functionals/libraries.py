@@ -5,10 +5,12 @@ caches, addresses, or only a name.
 """
 
 import importlib.util
+import inspect
 import io
 import random
 import sys
 import sysconfig
+from collections.abc import Iterator
 from pathlib import PurePath
 from types import FunctionType
 from typing import Any
@@ -45,6 +47,11 @@ def is_installed(file: str) -> bool:
         or path.is_relative_to(sysconfig.get_path("stdlib"))
         or not _LIBRARY_FOLDERS.isdisjoint(path.parts)
     )
+
+
+def is_users_code(module_name: str | None, file: str | None) -> bool:
+    """Return whether code is the user's own: no part of Python, of dfbm or of another library."""
+    return file is not None and not is_installed(file) and package_of(module_name) != "dfbm"
 
 
 def _is_instance(value: object, module_name: str, *classes: str) -> bool:
@@ -123,20 +130,31 @@ def _sorted_variables(arrays: Any) -> dict[str, Any]:
 
 
 def _require_current(dispatcher: Any) -> None:
-    """Refuse a function that Numba compiled with other numbers than its code now reads."""
+    """Refuse a function that Numba compiled with other values than its code now reads."""
     function = dispatcher.__wrapped__
+    for name, value in _compiled_variables(dispatcher):
+        captured = inspect.getclosurevars(function).nonlocals
+        current = captured.get(name, function.__globals__.get(name, value))
+        if isinstance(value, np.ndarray):
+            has_changed = current is not value and not np.array_equal(current, value)
+        else:
+            has_changed = isinstance(value, NUMBERS) and repr(current) != repr(value)
+        if has_changed:
+            raise UnidentifiableError(
+                f"Numba compiled {function.__name__} when {name} was {value}, and keeps that "
+                "value although it has changed. Define the function again"
+            )
+
+
+def _compiled_variables(dispatcher: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the global and captured variables that Numba has built into a function's code."""
+    dispatcher = getattr(dispatcher, "_dispatcher", dispatcher)  # that of `numba.vectorize`
     for compiled in getattr(dispatcher, "overloads", {}).values():
         blocks = getattr(compiled.type_annotation, "blocks", {})  # none, if it came from the disk
         for statement in (statement for block in blocks.values() for statement in block.body):
-            frozen: Any = getattr(statement, "value", None)
-            if type(frozen).__name__ != "Global" or not isinstance(frozen.value, NUMBERS):
-                continue
-            current = function.__globals__.get(frozen.name, frozen.value)
-            if repr(current) != repr(frozen.value):
-                raise UnidentifiableError(
-                    f"Numba compiled {function.__name__} when {frozen.name} was {frozen.value}, "
-                    "and keeps that value although it has changed. Define the function again"
-                )
+            variable: Any = getattr(statement, "value", None)
+            if type(variable).__name__ in ("Global", "FreeVar"):
+                yield variable.name, variable.value
 
 
 def generator_state(generator: Any) -> Any:

@@ -5,13 +5,14 @@ import hashlib
 import inspect
 import pickle
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import cloudpickle
 import numpy as np
 
-from dfbm.functionals.base import CompiledFunctional, Functional
+from dfbm.functionals.base import CompiledFunctional, Functional, blocks_agree, try_on_samples
 from dfbm.functionals.callables import function_name
 from dfbm.functionals.operation import (
     Example,
@@ -21,7 +22,7 @@ from dfbm.functionals.operation import (
     paths_name,
     times_of,
 )
-from dfbm.model import AnyArray, Array
+from dfbm.model import AnyArray, Array, Block
 from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.outputs import BROWNIAN, HURST, Coordinate, Schema
 
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
 
 OUTPUT = "output"  # the dimension of several values, unless there is one for each time
 _VARIABLES = {"hurst": HURST.name, "brownian": BROWNIAN.name}  # of the data, by the parameter
+_TRIAL_SAMPLES = 4
 _FORM = "(t, path), and perhaps hurst and brownian"
 
 
@@ -124,7 +126,31 @@ class Pathwise(Functional):
         return self.frozen()(data)
 
     def stage(self, source: Description) -> Stage:
-        return replace(self.frozen().stage(source), functional=self)
+        stage = self.frozen().stage(source)
+        if _is_random(stage, source):
+            raise ValueError(
+                f"{self.label} gives other values each time that it is called on the same path, "
+                "so the seed would not fix them. It must draw no random numbers of its own: take "
+                "them from a further component of the paths"
+            )
+        return replace(stage, functional=self)
+
+    def with_keywords(self, given: "functools.partial[Any]") -> "Pathwise":
+        return Pathwise(functools.partial(self.function, *given.args, **given.keywords))
+
+
+def _is_random(stage: Stage, source: Description) -> bool:
+    """Return whether a stage gives two results for the same few samples."""
+    samples = range(min(source.samples, _TRIAL_SAMPLES))
+
+    def differs(block: Block) -> bool:
+        assert stage.compute is not None
+        with suppress(Exception):  # it is raised again for the sample that has the fault
+            first = stage.compute(source, block, samples)
+            return not blocks_agree(first, stage.compute(source, block, samples), source.dtype)
+        return False
+
+    return try_on_samples(differs, source, len(samples))
 
 
 def _unpickle(function: bytes) -> Pathwise:
@@ -244,7 +270,7 @@ def _read_parameters(
         else:
             raise TypeError(
                 f"{label} must take {_FORM}. Its parameter {name!r} needs a default, or a value "
-                "from functools.partial"
+                f"as in dfbm.pathwise(functools.partial({label}, {name}=1))"
             )
     if "path" not in arguments:
         raise TypeError(f"{label} must take {_FORM}, but it takes ({', '.join(parameters)})")

@@ -8,16 +8,16 @@ compiles, so helpers need no decorator.
 """
 
 import inspect
-import site
-import sysconfig
 from dataclasses import dataclass
-from functools import cache
 from types import CellType, CodeType, FunctionType, ModuleType
 from typing import Any
 
 import cloudpickle
 import numba
 from numba.extending import is_jitted
+
+from dfbm.functionals.libraries import is_users_code, package_of
+from dfbm.functionals.variables import names_in
 
 # An index out of range is an error, and a division by zero gives what it does in NumPy.
 OPTIONS = {"nogil": True, "boundscheck": True, "error_model": "numpy"}
@@ -26,7 +26,7 @@ _KEPT_OPTIONS = ("fastmath", "error_model")  # of a function that the user has g
 
 def snapshot(function: Any) -> bytes:
     """Return bytes that unpickle as a Numba function, which takes every argument by position."""
-    copier = _Copier(_package_of(python_function(function).__module__))
+    copier = _Copier(package_of(python_function(function).__module__))
     return bytes(cloudpickle.dumps(copier.function(function, by_position=True)))
 
 
@@ -35,31 +35,6 @@ def python_function(function: Any) -> Any:
     while not isinstance(function, FunctionType) and hasattr(function, "py_func"):
         function = function.py_func
     return function
-
-
-@cache
-def _library_folders() -> tuple[str, ...]:
-    paths = sysconfig.get_paths()
-    installed = (*site.getsitepackages(), site.getusersitepackages())
-    return (paths["stdlib"], paths["purelib"], paths["platlib"], *installed, "<frozen")
-
-
-def is_users(file: str | None) -> bool:
-    """Return whether code is the user's own, and not a part of Python or an installed library."""
-    return file is not None and not file.startswith(_library_folders())
-
-
-def _package_of(module_name: str | None) -> str:
-    return (module_name or "__main__").partition(".")[0]
-
-
-def _names_in(code: CodeType) -> list[str]:
-    """Return the names of the globals and attributes that some code uses, nested code included."""
-    names = list(code.co_names)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            names += _names_in(constant)
-    return names
 
 
 @dataclass(eq=False)
@@ -113,7 +88,7 @@ class _Copier:
             options["locals"] = wrapped.locals
         # It is listed before its variables are copied, since one of them may be the function.
         self._functions[function] = _ToCompile(copy, options)
-        names = _names_in(code)
+        names = names_in(code)
         copy.__globals__.update(self._variables(function.__globals__, names))
         for cell, original in zip(cells, function.__closure__ or (), strict=True):
             cell.cell_contents = self._value(original.cell_contents, names)
@@ -132,7 +107,7 @@ class _Copier:
         return self.function(value) if is_users_own else value
 
     def _is_users(self, module_name: str, file: str | None) -> bool:
-        return _package_of(module_name) == self._package or is_users(file)
+        return package_of(module_name) == self._package or is_users_code(module_name, file)
 
     def _module(self, module: ModuleType, names: list[str]) -> ModuleType:
         """Return a library as it is. Of a user's module, return a copy that pickles by value."""

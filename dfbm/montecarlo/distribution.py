@@ -15,6 +15,7 @@ import xarray as xr
 
 from dfbm.compute.summaries import merge
 from dfbm.files.reading import Reading
+from dfbm.functionals.evaluation import OfChunk
 from dfbm.model import Array
 from dfbm.montecarlo.counts import Counts
 from dfbm.montecarlo.dependence import Dependence, GroupedSums
@@ -28,9 +29,9 @@ from dfbm.montecarlo.histogram import (
     probabilities,
     require_room,
 )
-from dfbm.montecarlo.quantiles import QuantileCounts, Quantiles, check_levels, extremity_warning
+from dfbm.montecarlo.quantiles import QuantileCounts, Quantiles, check_quantiles, extremity_warning
 from dfbm.montecarlo.sketch import Sketch
-from dfbm.montecarlo.values import Functional, Values, ValueSource, open_values
+from dfbm.montecarlo.values import Values, ValueSource, open_values
 
 _MAX_SKETCHED_COLUMNS = 2**13
 _KEPT_VALUES = 2**21  # a run with no more keeps them, and needs no second pass
@@ -44,7 +45,7 @@ _AllBins = Bins | dict[Hashable, Bins]
 
 def distribution(
     ensemble: Any,
-    functional: Functional | None = None,
+    functional: OfChunk | None = None,
     *,
     bins: Any = None,
     quantiles: Any = None,
@@ -94,7 +95,7 @@ def distribution(
     request = _Request(
         has_histogram=bins is not None or quantiles is None,
         bins=check_bins(bins),
-        levels=None if quantiles is None else check_levels(quantiles),
+        q=None if quantiles is None else check_quantiles(quantiles),
     )
     source = open_values(ensemble, functional, reading)
     survey = None
@@ -152,7 +153,7 @@ class _Request:
 
     has_histogram: bool
     bins: _AllBins
-    levels: Array | None
+    q: Array | None
     quantiles: Quantiles | None = None
 
     @property
@@ -163,7 +164,7 @@ class _Request:
 
     @property
     def needs_sketch(self) -> bool:
-        return self.levels is not None or any(bins is None for bins in self._given_bins)
+        return self.q is not None or any(bins is None for bins in self._given_bins)
 
     @property
     def needs_survey(self) -> bool:
@@ -176,7 +177,7 @@ class _Request:
                 f"{values.fault(np.isnan(values.table), 'NaN')}, which has no place in a "
                 "distribution: replace it, as with `.fillna(numpy.inf)`, or leave that sample out"
             )
-        names = ["q", "quantiles", "quantiles_stderr"] if self.levels is not None else []
+        names = ["q", "quantiles", "quantiles_stderr"] if self.q is not None else []
         if self.has_histogram:
             names += ["bin", "bin_left", "bin_right", "probability", "probability_stderr"]
             for name, bins in bins_by_name(self.bins, values.form).items():
@@ -188,8 +189,8 @@ class _Request:
         """Return the request with edges for all its bins, and those for its quantiles."""
         landmarks = survey.sketch.landmarks() if survey.sketch else None
         quantiles = None
-        if landmarks and self.levels is not None:
-            quantiles = Quantiles.from_landmarks(self.levels, landmarks, source.dependence)
+        if landmarks and self.q is not None:
+            quantiles = Quantiles.from_landmarks(self.q, landmarks, source.dependence)
         if not self.has_histogram:
             return replace(self, quantiles=quantiles)
         form = survey.form
@@ -222,8 +223,8 @@ class _Request:
         """Return what the user must be told of the answer."""
         sums = tallies.quantiles.below_probes if tallies.quantiles else tallies.histograms[0]
         messages = [dependence.standard_error(sums).warning]
-        if self.levels is not None:
-            messages.append(extremity_warning(self.levels, samples, dependence.group_size))
+        if self.q is not None:
+            messages.append(extremity_warning(self.q, samples, dependence.group_size))
         return [message for message in messages if message]
 
     def answer(self, tallies: _Tallies, dependence: Dependence) -> xr.Dataset:
@@ -238,7 +239,7 @@ class _Request:
             arrays |= _labelled(form, name, "probability", shares, coords)
         if self.quantiles and tallies.quantiles:
             quantiles, stderr = self.quantiles.estimate(tallies.quantiles, dependence)
-            coords = {"q": ("q", self.quantiles.levels, {"long_name": "probability below"})}
+            coords = {"q": ("q", self.quantiles.q, {"long_name": "probability below"})}
             for name, columns in form.columns().items():
                 own = (quantiles[columns], stderr[columns])
                 arrays |= _labelled(form, name, "quantiles", own, coords)

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable, Hashable
-from contextlib import suppress
 from functools import partial
 from typing import Any, Unpack
 
@@ -10,25 +9,26 @@ import numpy as np
 import xarray as xr
 
 from dfbm.files.reading import Reading
+from dfbm.functionals.evaluation import OfChunk
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.montecarlo.form import Form
 from dfbm.montecarlo.means import Estimate, Means, Sums
 from dfbm.montecarlo.tolerance import LEAST_RARE_SAMPLES, Tolerance, least_samples
 from dfbm.montecarlo.transform import DOMAIN_ERRORS, Transform
-from dfbm.montecarlo.values import Functional, open_values
+from dfbm.montecarlo.values import open_values
 
 # A transform may be slow, so its error is found only when the last one foretells that it may do:
 # at this share of the samples that it foretells, and within these multiples of the samples so far.
-_FORETOLD_SHARE = 0.8
+_PREDICTED_SHARE = 0.8
 _LEAST_GROWTH = 1.05
 _MOST_GROWTH = 2
 
 
 def expectation(
     ensemble: Any,
-    functional: Functional | None = None,
+    functional: OfChunk | None = None,
     *,
-    controls: Functional | None = None,
+    controls: OfChunk | None = None,
     transform: Callable[[Any], Any] | None = None,
     tolerance: Any = None,
     progress: bool | None = None,
@@ -80,7 +80,7 @@ def expectation(
     """
     if transform is not None and not callable(transform):
         raise TypeError(f"transform must be callable, got {type(transform).__name__}")
-    run = _Run(
+    run = _Estimation(
         transform=None if transform is None else Transform(transform),
         tolerance=None if tolerance is None else Tolerance.from_argument(tolerance),
     )
@@ -96,7 +96,7 @@ def expectation(
     return _as_dataset(estimate, is_mean=transform is None).assign_attrs(samples=sums.count)
 
 
-class _Run:
+class _Estimation:
     """Turns the sums of a run into its answer, and says when there are enough of them."""
 
     def __init__(self, transform: Transform | None, tolerance: Tolerance | None) -> None:
@@ -152,17 +152,18 @@ class _Run:
         """
         is_patient = sums.count < LEAST_RARE_SAMPLES
         self._next_check = _MOST_GROWTH * sums.count
-        estimate = None
-        with suppress(*DOMAIN_ERRORS if is_patient else ()):
+        try:
             estimate = self.estimate(sums)
-        if estimate is None:
-            return False
+        except DOMAIN_ERRORS:
+            if is_patient:
+                return False
+            raise
         tolerances = tolerance.for_columns(estimate.form)
         ratios = (estimate.stderr / tolerances)[np.isfinite(tolerances)]
         if is_patient and np.isnan(ratios).any():
             return False
         worst = min(np.nanmax(ratios, initial=0), _MOST_GROWTH)
-        growth = np.clip(_FORETOLD_SHARE * worst**2, _LEAST_GROWTH, _MOST_GROWTH)
+        growth = np.clip(_PREDICTED_SHARE * worst**2, _LEAST_GROWTH, _MOST_GROWTH)
         self._next_check = growth * sums.count
         return bool(worst <= 1)
 

@@ -100,7 +100,7 @@ class Span:
         """Return the edges of equal bins that suit some of the values, and their number.
 
         Whole numbers and the times of a grid lie on a lattice. Each bin then holds equally many of
-        its points, or the histogram would look like a comb. The last is narrower if it has fewer.
+        its points, or the histogram would look like a comb. The first and the last may hold fewer.
         """
         count = min(_DEFAULT_BINS, math.ceil(math.sqrt(samples)))
         points = np.unique(landmarks[np.isfinite(landmarks)])
@@ -114,8 +114,7 @@ class Span:
         places = (points - self.least) / spacing
         if np.abs(places - places.round()).max() > _OFF_LATTICE:
             return self.equal_edges(count)
-        per_bin = math.ceil((steps + 1) / count)
-        first_points = np.append(np.arange(0, steps + 1, per_bin), steps + 1)
+        first_points = _symmetric_division(steps + 1, count)
         return self._with_infinities(self.least + spacing * (first_points - 0.5))
 
     def _with_infinities(self, edges: Array) -> Array:
@@ -126,6 +125,19 @@ class Span:
         if -np.inf in self.infinities:
             edges = np.concatenate([[-np.inf], edges])
         return edges
+
+
+def _symmetric_division(points: int, bins: int) -> Array:
+    """Return the first point of each of about so many bins, and then the number of points.
+
+    The two end bins are alike, so that a symmetric law has a symmetric histogram.
+    """
+    per_bin = math.ceil(points / bins)
+    if points % 2 and not per_bin % 2:
+        per_bin += 1
+    left_over = points % per_bin
+    at_each_end = (left_over + per_bin if left_over % 2 else left_over) // 2
+    return np.unique([0, *range(at_each_end, points, per_bin), points])
 
 
 def require_room(bins: Bins, columns: int, dependence: Dependence) -> None:

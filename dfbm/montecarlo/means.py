@@ -29,7 +29,6 @@ _MAX_JOINT_COLUMNS = 256  # whose whole covariance is kept
 _BATCHES = 256  # so an error from them is itself good to about 6%
 _LEAST_EIGENVALUE = 1e-15  # times the greatest: a smaller one is lost in rounding, but may not be 0
 _LEAST_RANGE = 1e-150  # of a value whose squared deviations do not underflow
-_ZERO = 1e-9  # of a mean's plain standard error
 
 
 class Estimate(NamedTuple):
@@ -255,15 +254,10 @@ class Means:
 
     @cached_property
     def _is_explained(self) -> Mask:
-        """The values that never differed from a linear function of their controls, but for 0.
-
-        A value whose mean comes out as 0 is taken to be a control itself.
-        """
+        """The values that never differed from a linear function of their controls."""
         if self._regression is None:
             return np.zeros(self._sums.form.size, bool)
-        mean = self._regression.adjust(self._overall.mean[None])[0]
-        is_zero: Mask = np.abs(mean) <= _ZERO * self._stderr[self._values]
-        return self._regression.is_exact & ~is_zero
+        return self._regression.is_exact
 
     @cached_property
     def _has_rare_residual(self) -> Mask:

@@ -38,21 +38,21 @@ _INTERVAL_LIMIT = 2**21
 _LARGEST = float(np.finfo(float).max)
 
 
-def check_levels(quantiles: Any) -> Array:
+def check_quantiles(quantiles: Any) -> Array:
     """Return the argument `quantiles` as an array of probabilities."""
-    levels = np.atleast_1d(check_array("quantiles", quantiles))
-    if levels.ndim != 1 or not len(levels):
+    q = np.atleast_1d(check_array("quantiles", quantiles))
+    if q.ndim != 1 or not len(q):
         raise ValueError(f"quantiles must be one probability or a list of them, got {quantiles!r}")
-    if (outside := (levels < 0) | (levels > 1)).any():
+    if (outside := (q < 0) | (q > 1)).any():
         raise ValueError(
-            f"quantiles must be from 0 to 1, as 0.95 is for 95%, got {levels[outside][0]:g}"
+            f"quantiles must be from 0 to 1, as 0.95 is for 95%, got {q[outside][0]:g}"
         )
-    return levels
+    return q
 
 
-def extremity_warning(levels: Array, samples: int, group_size: int) -> str | None:
+def extremity_warning(q: Array, samples: int, group_size: int) -> str | None:
     """Describe the quantiles that have too few samples beyond them, if any have."""
-    tails = np.minimum(levels, 1 - levels)
+    tails = np.minimum(q, 1 - q)
     needed = LEAST_EVENTS * group_size
     are_extreme = tails * samples < needed * (1 - 1e-6)
     if not are_extreme.any():
@@ -61,7 +61,7 @@ def extremity_warning(levels: Array, samples: int, group_size: int) -> str | Non
     remedy = f"it needs {needed / least:,.0f}" if least else "no sample shows where the values end"
     others = f" (and {are_extreme.sum() - 1:,} more)" if are_extreme.sum() > 1 else ""
     return (
-        f"the quantile q = {levels[tails.argmin()]:.12g}{others} is too extreme for {samples:,} "
+        f"the quantile q = {q[tails.argmin()]:.12g}{others} is too extreme for {samples:,} "
         f"samples, so its error may be far above its standard error; {remedy}"
     )
 
@@ -142,20 +142,20 @@ class QuantileCounts(NamedTuple):
 class Quantiles:
     """The quantiles that are wanted, and where to count for them. The edges are (column, edge)."""
 
-    levels: Array
+    q: Array
     edges: Array
     probes: Array
 
     @classmethod
-    def from_landmarks(cls, levels: Array, landmarks: Landmarks, dependence: Dependence) -> Self:
+    def from_landmarks(cls, q: Array, landmarks: Landmarks, dependence: Dependence) -> Self:
         last = landmarks.ranks[-1]
-        targets = np.sort(levels) * last
+        targets = np.sort(q) * last
         nearest_target = np.searchsorted((targets[1:] + targets[:-1]) / 2, landmarks.ranks)
         distances = np.abs(landmarks.ranks - targets[nearest_target])
         rank_errors = landmarks.rank_errors
         is_near = distances <= _SURE * rank_errors + 2 * landmarks.spacings
 
-        plain_errors = np.sqrt(targets * (1 - np.sort(levels)))
+        plain_errors = np.sqrt(targets * (1 - np.sort(q)))
         band = targets[:, None] + np.outer(np.maximum(plain_errors, _REACH), _BAND)
         is_near[landmarks.nearest(band)] = True
         is_near[landmarks.nearest(np.linspace(0, last, _COARSE_INTERVALS + 1))] = True
@@ -168,7 +168,7 @@ class Quantiles:
 
         probes = targets[:, None] + np.outer(rank_errors[landmarks.nearest(targets)], _PROBES)
         at_probes = landmarks.values[:, np.unique(landmarks.nearest(probes))]
-        return cls(levels, edges=_edges(near, parts), probes=_edges(at_probes, parts=1))
+        return cls(q, edges=_edges(near, parts), probes=_edges(at_probes, parts=1))
 
     def count(self, values: Values) -> QuantileCounts:
         """Count one chunk."""
@@ -179,12 +179,12 @@ class Quantiles:
         )
 
     def estimate(self, counts: QuantileCounts, dependence: Dependence) -> tuple[Array, Array]:
-        """Return the quantiles and their standard errors, as (column, level)."""
+        """Return the quantiles and their standard errors, as (column, q)."""
         intervals = counts.intervals
         samples = counts.below_probes.estimators[0].samples
-        ranks = np.tile(self.levels * (samples - 1), (len(self.edges), 1))
+        ranks = np.tile(self.q * (samples - 1), (len(self.edges), 1))
         tails = np.minimum(ranks, samples - 1 - ranks)
-        plain_error = np.sqrt(samples * self.levels * (1 - self.levels))
+        plain_error = np.sqrt(samples * self.q * (1 - self.q))
         rank_error = plain_error * self._error_ratios(counts.below_probes, dependence)
         rank_error = np.maximum(rank_error, UNSEEN_COUNT_ERROR)
         rank_error = np.hypot(rank_error, intervals.rank_error(ranks, tails))
@@ -211,7 +211,7 @@ class Quantiles:
         varies = (shares > 0) & (shares < 1)
         plain_errors = np.where(varies, plain_stderr(estimator).reshape(shape), 1)
         ratios = np.where(varies, errors / plain_errors, dependence.group_size**0.5)
-        nearest = [np.where(varies, abs(shares - q), np.inf).argmin(axis=1) for q in self.levels]
+        nearest = [np.where(varies, abs(shares - each), np.inf).argmin(axis=1) for each in self.q]
         return np.take_along_axis(ratios, np.column_stack(nearest), axis=1)
 
 

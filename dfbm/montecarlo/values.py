@@ -14,7 +14,7 @@ from dfbm.compute.summaries import S, Source, one_pass
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.functionals.callables import as_functional
-from dfbm.functionals.evaluation import on_tiles
+from dfbm.functionals.evaluation import OfChunk, on_tiles
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.progress import warn
@@ -29,8 +29,6 @@ from dfbm.montecarlo.dependence import (
 )
 from dfbm.montecarlo.form import Form, Labelled, arrays_of
 from dfbm.sampling.outputs import STANDARD_OUTPUTS
-
-Functional = Callable[[xr.Dataset], Labelled]
 
 _FEW_SAMPLES = 64  # a bare array with fewer rows than this, and more columns, may be transposed
 
@@ -70,8 +68,8 @@ class Values:
 class _ReadChunk:
     """Applies the functional and the controls to a chunk, and checks what they return."""
 
-    functional: Functional
-    controls: Functional | None
+    functional: OfChunk
+    controls: OfChunk | None
     dependence: Dependence
     alias: Hashable  # the name that a lone array had, if it had one
 
@@ -160,7 +158,7 @@ class ValueSource:
 
 
 def open_values(
-    data: Any, functional: Functional | None, reading: Reading, controls: Functional | None = None
+    data: Any, functional: OfChunk | None, reading: Reading, controls: OfChunk | None = None
 ) -> ValueSource:
     """Open paths for a functional; or if there is none, whatever holds values for each sample."""
     for name, function in {"functional": functional, "controls": controls}.items():
@@ -223,7 +221,7 @@ def _with_samples(data: Any) -> Any:
     return xr.DataArray(data, dims=dims).rename(None)
 
 
-def _own_values(template: xr.Dataset, is_array: bool) -> Functional:
+def _own_values(template: xr.Dataset, is_array: bool) -> OfChunk:
     """Return the functional that takes the data's values as they are.
 
     dfbm keeps a mapped DataArray in a Dataset, and an ensemble's paths beside their noise. Both

@@ -63,6 +63,11 @@ def distribution(source: Any, functional: Any = None, *, ax: Any = None, **optio
     array([1.5, 0.5])
     """
     panels = _panels(source)
+    if not panels and _is_answer(source):
+        raise TypeError(
+            "this is a result of dfbm.expectation, which holds no distribution: pass the ensemble "
+            "and the functional instead"
+        )
     if not panels:
         panels = _panels(estimate_distribution(source, functional, **options))
     elif functional is not None or options:
@@ -80,6 +85,12 @@ def distribution(source: Any, functional: Any = None, *, ax: Any = None, **optio
         if own_ax.get_legend_handles_labels()[0]:
             own_ax.legend(fontsize="small")
     return axes[0] if len(axes) == 1 else axes
+
+
+def _is_answer(source: Any) -> bool:
+    """Return whether this is a summary of samples, rather than the samples themselves."""
+    is_summary = isinstance(source, xr.Dataset) and "samples" in source.attrs
+    return is_summary and "sample" not in source.dims
 
 
 def _panels(source: Any) -> list[_Panel]:

@@ -7,6 +7,7 @@ stands the schema of its results, so that a store opens without any of them.
 import base64
 import json
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
@@ -117,7 +118,8 @@ def with_recorded_stages(description: Description, text: str) -> Description:
             inputs=tuple(record["inputs"]),
         )
         if not stage.identity:
-            with suppress(ValueError):  # a later release's; its values can still be read
+            # One that is refused is a later release's, whose values can still be read.
+            with suppress(ValueError), warnings.catch_warnings(action="ignore"):
                 stage = _with_code(stage, parse_built_in(stage.label).stage(description))
         description = description.then(stage)
     return description

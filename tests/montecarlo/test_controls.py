@@ -188,3 +188,20 @@ def test_a_tolerance_is_on_the_controlled_error():
 def test_bad_controls_get_a_clear_error(controls, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dfbm.expectation(paths(samples=10), payoff, controls=controls)
+
+
+def test_a_value_that_was_always_its_control_may_hide_a_rare_loss():
+    def end(data):
+        return data.paths.isel(t=-1, drop=True)
+
+    def profit(data):
+        return end(data) - 1e4 * (end(data) > 4.5)
+
+    with pytest.warns(UserWarning, match="hides a rare event"):
+        dfbm.expectation(dfbm.Ensemble(0.3, 4000, steps=4, seed=1), profit, controls=end)
+
+
+def test_a_built_in_control_is_called_by_its_name():
+    ensemble = dfbm.Ensemble(0.3, 4000, steps=4, seed=1)
+    with pytest.warns(UserWarning, match="the control 'minimum'"):
+        dfbm.expectation(ensemble, dfbm.functionals.maximum(), controls=dfbm.functionals.minimum())

@@ -246,7 +246,7 @@ def test_lost_groups_get_their_warning():
         ([1, 2], {"bins": {"a": 3}}, "name each variable"),
         ([1, 2], {"quantiles": [5, 95]}, "from 0 to 1"),
         ([1, 2], {"quantiles": []}, "one probability"),
-        (np.zeros((2, 9000)), {"bins": 2000}, "fewer bins"),
+        (xr.DataArray(np.zeros((2, 9000)), dims=["sample", "x"]), {"bins": 2000}, "fewer bins"),
         (np.zeros((300, 9000)), {"quantiles": 0.5}, "allow 8,192 values"),
         (xr.DataArray(np.eye(2), dims=["sample", "q"]), {"quantiles": 0.5}, "name 'q' twice"),
     ],
@@ -254,3 +254,10 @@ def test_lost_groups_get_their_warning():
 def test_bad_input_gets_a_clear_error(values, options, message):
     with pytest.raises((ValueError, TypeError), match=message):
         dfbm.distribution(values, **options)
+
+
+@pytest.mark.parametrize("points", [65, 100, 101, 257, 1025])
+def test_a_symmetric_law_on_a_lattice_has_a_symmetric_histogram(points):
+    result = dfbm.distribution(np.tile(np.arange(points), 60))
+    np.testing.assert_allclose(result.probability, result.probability[::-1])
+    np.testing.assert_allclose(result.probability * points, result.bin_right - result.bin_left)
