@@ -4,6 +4,7 @@ The readers of all the binary formats end here. `find_axes` says which axis is w
 """
 
 import re
+import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import replace
 from functools import partial
@@ -23,6 +24,8 @@ from dfbm.files.formats import float_type, listed, map_npy, naming_in_errors, re
 from dfbm.files.head_sample import head_rows, preview_rows
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import even_grid, holds_times_in_array, is_counter, is_hurst_name
+from dfbm.files.tables.grid import is_declared_grid
+from dfbm.files.tables.layout import open_frame
 from dfbm.files.tables.sheet import tidy_labels
 from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks
@@ -38,6 +41,8 @@ def open_array(
     array: xr.DataArray, options: ReaderOptions, slicer: Slicer | None = None
 ) -> Contents:
     """Arrange an array as paths. Given a `slicer`, the values are read through that."""
+    if grid := _open_years_by_months(array, options):
+        return grid
     axes = find_axes(array, options)
     positions = {role: array.dims.index(axes.dims[role]) for role in ROLES if role in axes.dims}
     dtype = float_type(array.dtype)
@@ -67,9 +72,34 @@ def open_array(
     if contents.time_axis is None and is_bare_matrix and not options.axes:
         paths_are_rows = positions["sample"] < positions["t"]
         contents = _with_times_from_first_path(contents, paths_are_rows=paths_are_rows)
+    if positions == {"sample": 0, "t": 1, "component": 2} and axes.account and not options.axes:
+        _refuse_time_first(contents.head, array.shape)
     if axes.doubt:
         warn(axes.doubt)
     return replace(contents, head=contents.head[..., :head_size, :])
+
+
+def _open_years_by_months(array: xr.DataArray, options: ReaderOptions) -> Contents | None:
+    """Read an array with the dimensions year and month as one series. Return None for another."""
+    dims = {str(dim).lower(): dim for dim in array.dims}
+    is_settled = options.transpose or (options.axes and not is_declared_grid(options))
+    if dims.keys() != {"year", "month"} or array.sizes[dims["month"]] != 12 or is_settled:
+        return None
+    table = array.transpose(dims["year"], dims["month"]).to_pandas()
+    return open_frame(table, replace(options, axes=("year", "month"), variable=None))
+
+
+def _refuse_time_first(paths: AnyArray, shape: tuple[int, ...]) -> None:
+    """Refuse paths (..., sample, t) that change far less from one to the next than along time."""
+    if paths.shape[-2] < 8:
+        return
+    with warnings.catch_warnings(action="ignore"):  # they may all be NaN
+        across, along = (np.nanmedian(np.abs(np.diff(paths, axis=axis))) for axis in (-2, -1))
+    if across < along / 2:
+        raise ValueError(
+            f"an array of the shape {shape} is smoothest along its first axis, so that may be "
+            "time; give --axes t,sample,component, or else --axes sample,t,component"
+        )
 
 
 def open_bare_array(array: Any, options: ReaderOptions) -> Contents:

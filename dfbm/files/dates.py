@@ -27,7 +27,7 @@ _DATE = re.compile(
     rf"|(?:[a-z]+,? )?(?:\d\d?[-. ]*{_MONTH}[-, ]*|{_MONTH}[- ](?:\d\d?,? )?)\d{{2,4}}(?:[ ,].*)?",
     re.IGNORECASE,
 )
-_DURATION = re.compile(r"(?:\d+ days?,? ?)?\d+:\d\d(?::\d\d(?:\.\d+)?)?|\d+ days?")
+_DURATION = re.compile(r"(?:\d+ days?,? ?)?\d+:\d\d(?::\d\d)?(?:\.\d+)?(?: ?[AaPp][Mm])?|\d+ days?")
 _LONGEST_DATE = 80  # characters
 
 # The formats for strptime, in the order in which they are tried.
@@ -47,6 +47,7 @@ _TIME_OF_DAY_FORMATS = (
 
 _NANOSECONDS_PER_DAY = 864e11
 _LONGEST_HOLIDAY = 14  # days. Some markets close for ten at the lunar new year
+_MAX_SHARE_OF_BREAKS = 1 / 3  # of the steps between dates that follow a step of a day or less
 # Calendar times with no epoch, by their least size: Unix's in ns, µs, ms and s; a spreadsheet's
 # days; years. Each has the days in its unit.
 _DAYS_PER_UNIT = {
@@ -136,7 +137,9 @@ def step_numbers(axis: TimeAxis) -> Array:
         short = np.quantile(lengths, 0.25, method="lower")
         step = lengths[np.abs(lengths / short - 1) < 0.4].mean()  # months differ in length
         multiples = lengths / step
-        if np.mean(np.abs(multiples - multiples.round()) < 0.25) > 0.9:
+        # Events such as trades skip most seconds, and yet none of them is missing.
+        are_events = step < 1.25 and np.mean(multiples > 1.5) > _MAX_SHARE_OF_BREAKS
+        if np.mean(np.abs(multiples - multiples.round()) < 0.25) > 0.9 and not are_events:
             counts = np.maximum(multiples.round(), 1)
         if counts.max() > 1 and (share := _working_share(days - days[0], step)) < 1:
             counts = np.where(lengths > _LONGEST_HOLIDAY, np.ceil(share * counts), 1)
@@ -209,7 +212,7 @@ def _parse_in_likely_formats(texts: Any, date_format: str | None) -> dict[str, A
         return {"ISO weeks": _parse_in_format(weeks, "%GW%V-%u")}
     if re.match(r"\d{4}-\d", texts[0]) and not re.search("[AP]M$", texts[0]):
         return {"ISO8601": _parse_in_format(texts, "ISO8601")}
-    endings = _TIME_OF_DAY_FORMATS if ":" in texts[0] else ("",)
+    endings = _TIME_OF_DAY_FORMATS if ":" in texts[0] else ("", " %H%M%S")
     formats = [day + ending for day in _DAY_FORMATS for ending in endings]
     likely = [name for name in formats if _parse_in_format(texts[:1], name).notna().all()]
     return {name: _parse_in_format(texts, name) for name in likely}
@@ -272,11 +275,21 @@ def _changing_offsets(texts: Any, dates: Any) -> Any:
 
 
 def read_durations(texts: Any) -> Any:
-    """Return a TimedeltaIndex of texts such as 1:30 (hours and minutes) or 90s; NaT for others."""
+    """Return a TimedeltaIndex of texts such as 1:30, 1:30 PM or 90s; NaT for others.
+
+    Two numbers are hours and minutes, but minutes and seconds if they have a fraction, as 1:30.5.
+    """
     import pandas as pd
 
-    with_seconds = texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
-    return pd.to_timedelta(with_seconds, errors="coerce")
+    texts = texts.str.replace(r"(?i)^(\d\d?)(:.*?) ?([ap])m$", _on_24_hour_clock, regex=True)
+    texts = texts.str.replace(r"^(\d+:\d\d)$", r"\1:00", regex=True)
+    texts = texts.str.replace(r"^(\d+):(\d\d\.\d+)$", r"\1min \2s", regex=True)
+    return pd.to_timedelta(texts, errors="coerce")
+
+
+def _on_24_hour_clock(time: re.Match[str]) -> str:
+    hour, rest, half = time.groups()
+    return f"{int(hour) % 12 + (12 if half in 'pP' else 0)}{rest}"
 
 
 def parse_dates_like(texts: Any, epoch: Epoch) -> Any:

@@ -12,11 +12,13 @@ import numpy as np
 
 from dfbm.files.contents import Contents
 from dfbm.files.options import ReaderOptions
+from dfbm.files.recognition import is_whole
 from dfbm.model import AnyArray
 
-# The usual marks: nines, the ends of the integer types, and huge numbers such as 1e20.
+# The usual marks: nines, -7777, the ends of the integer types, and huge numbers such as 1e20.
 _USUAL_MARK = re.compile(
-    r"-?(?:9{2,}(?:\.9+)?|9\.9+|999+0*|999+\.25|3276[78]|65535|214748364[78]|[\d.]+e\+(?:2\d|3[0-8]))|-9"
+    r"-?(?:9{2,}(?:\.9+)?|9\.9+|999+0*|999+\.25|3276[78]|65535|214748364[78]|[\d.]+e\+(?:2\d|3[0-8]))"
+    r"|-9|-(\d)\1{3,}"
 )
 _USUAL_MARK_JUMP = 1.5  # times the largest ordinary steps
 _OTHER_MARK_JUMP = 5
@@ -50,6 +52,11 @@ def refuse_marks(paths: AnyArray, options: ReaderOptions) -> None:
     """
     if options.missing.none or paths.size <= _LEAST_STEPS:
         return
+    if not options.needs.summed and _are_padded_with_zeros(paths):
+        raise ValueError(
+            "some paths end in a run of zeros, as if they were padded or not written to their end. "
+            "If so, give --missing=0; if the zeros are true values, give --missing=none"
+        )
     with np.errstate(all="ignore"):
         for value in _candidates(paths):
             text = _shortest_text(value)
@@ -62,6 +69,14 @@ def refuse_marks(paths: AnyArray, options: ReaderOptions) -> None:
                     f"{text} lies far from the values beside it, as a mark for a missing value "
                     f"does. If it is one, give {marks}; if it is a true value, add --missing=none"
                 )
+
+
+def _are_padded_with_zeros(paths: AnyArray) -> bool:
+    """Return whether a path moves and then stays at exactly 0, which paths are nowhere else."""
+    padded = paths[~paths[:, -_LEAST_REPEATS:].any(axis=1)]
+    is_before_padding = np.logical_or.accumulate(padded[:, ::-1] != 0, axis=1)[:, ::-1]
+    earlier = padded[:, 1:][is_before_padding[:, 1:]]
+    return earlier.size >= _LEAST_STEPS and bool(earlier.all()) and not is_whole(earlier)
 
 
 def _candidates(paths: AnyArray) -> list[float]:
@@ -97,7 +112,7 @@ def _is_mark(paths: AnyArray, value: float, *, is_usual: bool) -> bool:
     if not jumps.size or ordinary.size < _LEAST_STEPS:
         return False
     # Counts and amounts are never negative, so their mark need not be far away.
-    if value < 0 and not (paths[~marked] < 0).any() and (is_usual or jumps.size > 8):
+    if value < 0 and not ((paths < 0) & (paths != value)).any() and (is_usual or jumps.size > 8):
         return bool(np.median(jumps) > 3 * np.median(ordinary))
     # A second mark would pass for ordinary steps, but for the median.
     largest = min(np.quantile(ordinary, 0.99), 20 * np.median(ordinary))

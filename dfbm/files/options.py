@@ -32,7 +32,7 @@ class CallerNeeds:
     """What the calling function needs from the data. None of it changes a table's layout."""
 
     relative: bool = False  # the first value of a path is its start, whatever it is
-    summed: bool = True  # increments are to be added up
+    summed: bool = True  # increments are to be added up. The estimators take them as they are
     complete: bool = False  # every path must have every time
     components: bool = False  # a third axis, or x beside y, holds components
     free: bool = False  # only differences of times matter, and the times keep their unit
@@ -45,6 +45,11 @@ class Marks:
     numbers: tuple[float, ...] = ()
     words: tuple[str, ...] = ()
     none: bool = False  # the user says that every other number is a true value
+
+    @property
+    def negative_numbers(self) -> tuple[float, ...]:
+        """The marks that also stand for a missing time or name. One such as 0 is a proper one."""
+        return tuple(mark for mark in self.numbers if mark < 0)
 
     @classmethod
     def from_option(cls, missing: Any) -> Self:

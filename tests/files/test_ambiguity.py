@@ -309,3 +309,30 @@ def test_markup_is_refused_by_its_name(tmp_path, language, text, encoding):
 @pytest.mark.parametrize("top", ["<DATE>,<CLOSE>\n", '{"seed": 1}\ndate,close\n', "[Data]\nd,c\n"])
 def test_a_table_that_only_begins_like_markup_is_read(saved, top):
     assert_read(saved(top + pd.Series(WALK[0], MONTHS).to_csv(header=False)), WALK[:1])
+
+
+def test_spots_without_a_track_are_no_track():
+    lost = TRACKS.sample(15, random_state=1).assign(track=-1, frame=range(15))
+    table = pd.concat([TRACKS, lost], ignore_index=True)
+    with pytest.raises(ValueError, match="give --missing=-1"):
+        read_array(table)
+    assert_read(table, np.vstack([X, Y]), missing=-1)
+
+
+def test_an_index_counts_time_after_dropna_but_not_after_a_filter(saved):
+    path = 100 + fbm(1, np.arange(900), 0.7)[0]
+    rows = np.flatnonzero(np.random.default_rng(0).random(900) < 0.5)
+    filtered = pd.DataFrame({"symbol": "A", "price": path[: len(rows)]}, rows)
+    for data in filtered, filtered.price, saved(filtered):
+        assert dfbm.fit(data).hurst == pytest.approx(dfbm.fit(path[: len(rows)]).hurst)
+    dropped = filtered.assign(price=path[rows])
+    for data in dropped, dropped.price, saved(dropped):
+        assert dfbm.fit(data).hurst == pytest.approx(dfbm.fit(path[rows], times=rows).hurst)
+
+
+def test_frames_by_atoms_by_coordinates_are_asked_about():
+    positions = np.stack([X, Y]).T
+    with pytest.raises(ValueError, match="give --axes t,sample,component"):
+        dfbm.fit(positions)
+    hurst = dfbm.fit(positions, axes="t,sample,component").hurst
+    assert hurst == pytest.approx(dfbm.fit(np.vstack([X, Y])).hurst)

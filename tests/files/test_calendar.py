@@ -5,6 +5,7 @@ import calendar
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 
 import dfbm
 from tests.files.known import assert_read, fbm, read_array
@@ -222,3 +223,104 @@ def test_a_sum_does_not_cross_a_skipped_step():
     assert "left out the 7 increments after the first gap" in str(report)
     with pytest.raises(ValueError, match="skip a step after increment 16"):
         read_array(table, increments=True)
+
+
+def test_the_months_of_a_grid_may_come_in_any_order_and_under_other_names(saved):
+    water_years = GRID.set_axis(NAMES[9:] + NAMES[:9], axis=1)
+    from_october = pd.date_range("1949-10-01", periods=480, freq="MS")
+    assert_read(saved(water_years), VALUES[:1], unit_times(from_october))
+    assert_read(GRID[sorted(NAMES)], VALUES[:1], unit_times(MONTHS))
+    assert_read(GRID.set_axis(pd.Index(range(850, 890), name="year")), VALUES[:1])
+    assert_read(pd.concat({"a": 2 * GRID, "b": GRID}, axis=1), VALUES[:1], variable="b")
+    labels = {"year": range(1950, 1990), "month": range(1, 13)}
+    assert_read(xr.DataArray(GRID.values, labels).T, VALUES[:1], unit_times(MONTHS))
+    quarters = pd.DataFrame(VALUES[0].reshape(-1, 4), pd.Index(range(1850, 1970), name="year"))
+    for names in ["Qtr1", "Qtr2", "Qtr3", "Qtr4"], ["I", "II", "III", "IV"]:
+        assert_read(quarters.set_axis(names, axis=1), VALUES[:1], unit_times(QUARTERS))
+    assert_read(quarters.set_axis([*"abcd"], axis=1), VALUES[:1], axes="year,quarter")
+
+
+def test_the_series_of_a_grid_may_be_named_on_its_right(saved):
+    other = GRID * 0 + VALUES[1].reshape(-1, 12)
+    assert_read(saved(pd.concat([GRID.assign(station="a"), other.assign(station="b")])), VALUES)
+
+
+def test_no_row_below_twelve_months_is_lost():
+    with pytest.raises(ValueError, match="but then the row Jan"):
+        read_array(pd.concat([GRID.T, 2 * GRID.T]))
+
+
+@pytest.mark.parametrize(
+    ("name", "count"), [("Q{}", 4), ("Q{}", 5), ("M{:02}", 12), ("M{:02}", 20)]
+)
+def test_gauges_and_members_are_no_quarters_or_months(name, count):
+    paths = fbm(count, np.arange(100), 0.7)
+    names = [name.format(number + 1) for number in range(count)]
+    assert_read(pd.DataFrame(paths.T, pd.Index(range(1900, 2000), name="year"), names), paths)
+
+
+def test_contracts_named_for_months_are_paths_if_the_rows_have_dates():
+    paths = 50 + fbm(12, np.arange(480), 0.7)
+    table = pd.DataFrame(paths.T, columns=NAMES)
+    assert_read(pd.concat([pd.DataFrame({"date": DAYS, "year": DAYS.year}), table], axis=1), paths)
+
+
+def test_an_hour_goes_with_a_date_in_digits(saved):
+    table = pd.DataFrame({"YYYYMMDD": HOURS.strftime("%Y%m%d"), "HH": HOURS.hour + 1})
+    assert_read(saved(table.assign(value=VALUES[0]), index=False), VALUES[:1], unit_times(HOURS))
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        {"date": HOURS.normalize(), "settlement": HOURS.hour + 1},
+        {"year": 1990 + np.arange(480) // 73, "pentad": 1 + np.arange(480) % 73},
+        {"year": 1990 + np.arange(480) // 36, "dekad": 1 + np.arange(480) % 36},
+    ],
+)
+def test_numbered_periods_of_a_day_or_a_year_are_asked_about(parts):
+    table = pd.DataFrame(parts | {"value": VALUES[0]})
+    with pytest.raises(ValueError, match=f"if so, give --time-column {','.join(parts)}"):
+        read_array(table)
+    paths = read_array(table, time_column=",".join(parts))
+    np.testing.assert_array_equal(paths.values, VALUES[:1])
+    np.testing.assert_allclose(np.diff(paths.t), np.diff(paths.t).mean(), rtol=1e-8)
+
+
+def test_the_bare_days_of_one_year_are_asked_about(saved):
+    days = DAYS[:200]
+    table = pd.DataFrame({0: days.year, 1: days.month, 2: days.day, 3: NOISE[:200]})
+    with pytest.raises(ValueError, match="if so, give --time-column 1,2,3"):
+        read_array(saved(table, header=False, index=False))
+
+
+def test_the_months_of_water_years_are_not_sorted_by_the_calendar():
+    table = pd.DataFrame({"year": MONTHS.year + (MONTHS.month > 9), "month": MONTHS.month})
+    with pytest.raises(ValueError, match="--time-column none to take them for even steps"):
+        read_array(table.assign(flow=NOISE))
+
+
+def test_months_after_a_point_are_no_fractions_of_a_year(saved):
+    table = pd.DataFrame({"Date": MONTHS.strftime("%Y.%m"), "P": VALUES[0]})
+    assert_read(saved(table, index=False), VALUES[:1], unit_times(MONTHS))
+
+
+@pytest.mark.parametrize(("spelling", "unit"), [("%I:%M %p", "min"), ("%M:%S.0", "s")])
+def test_other_spellings_of_a_clock(saved, spelling, unit):
+    clock = pd.Timestamp("2020-01-01 11:00") + pd.to_timedelta(np.arange(25) ** 2, unit)
+    table = pd.DataFrame({"Time": clock.strftime(spelling), "x": VALUES[0, :25]})
+    assert_read(saved(table, index=False), VALUES[:1, :25], unit_times(clock))
+
+
+def test_a_clock_that_cannot_be_read_is_not_left_out():
+    table = pd.DataFrame({"time": [f"kl. 11:{minute:02}" for minute in range(40)]})
+    with pytest.raises(ValueError, match="give --date-format"):
+        read_array(table.assign(x=VALUES[0, :40]))
+
+
+def test_trades_have_no_missing_steps():
+    seconds = np.random.default_rng(0).geometric(0.4, 480).cumsum()
+    trades = pd.Series(NOISE, pd.Timestamp("2020-01-02 10:00") + pd.to_timedelta(seconds, "s"))
+    assert dfbm.estimate_hurst(trades, increments=True) == dfbm.estimate_hurst(
+        NOISE, increments=True
+    )

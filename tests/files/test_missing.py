@@ -120,3 +120,22 @@ def test_words_as_marks(saved, mark):
 def test_a_bad_option_is_named():
     with pytest.raises(TypeError, match="missing must be numbers or texts, got dict"):
         read_array(LEVELS, missing=[{}])
+
+
+def test_marks_among_counts_and_rare_marks_are_asked_about():
+    counts = (100 + 20 * np.diff(LEVELS[0])).round()
+    counts[::9] = -1
+    with pytest.raises(ValueError, match="give --missing=-1"):
+        dfbm.estimate_hurst(counts, increments=True)
+    levels = LEVELS[0].copy()
+    levels[[9, 99]] = -7777
+    with pytest.raises(ValueError, match="give --missing=-7777"):
+        dfbm.estimate_hurst(levels)
+
+
+def test_paths_that_are_padded_with_zeros_are_asked_about():
+    gapped = 1 + fbm(8, np.arange(90), 0.7)
+    gapped[2:5, 60:] = np.nan
+    with pytest.raises(ValueError, match="end in a run of zeros"):
+        dfbm.fit(np.nan_to_num(gapped))
+    assert dfbm.fit(np.nan_to_num(gapped), missing=0).hurst == dfbm.fit(gapped).hurst

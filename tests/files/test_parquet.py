@@ -160,3 +160,30 @@ def test_periods_in_a_fresh_process():
     assert "in days since 2001-01-01" in subprocess.check_output(
         [sys.executable, "-c", code], text=True
     )
+
+
+def test_numbered_parts_may_each_have_a_random_name():
+    Path("delta").mkdir()
+    for number in range(12):
+        name = f"part-{number:05}-{uuid.UUID(int=2**127 - 10**30 * number)}-c000.parquet"
+        ONE[4 * number : 4 * number + 4].to_parquet(f"delta/{name}", index=False)
+    assert_read("delta", PATHS[:1])
+
+
+def test_partitions_by_month_follow_the_calendar_or_the_dates():
+    days = pd.date_range("2010-01-01", periods=48, freq="7D")
+    ONE.assign(month=days.strftime("%b")).to_parquet("names", partition_cols=["month"], index=False)
+    assert_read("names", PATHS[:1])
+    days += pd.Timedelta(days=182)
+    ONE.assign(date=days, month=days.month).to_parquet(
+        "dated", partition_cols=["month"], index=False
+    )
+    assert_read("dated", PATHS[:1])
+
+
+def test_parts_that_are_named_as_tracks_are_warned_of():
+    Path("tracks").mkdir()
+    for number, path in enumerate(PATHS):
+        pd.DataFrame({"x": path}).to_parquet(f"tracks/track_{number}.parquet")
+    with pytest.warns(UserWarning, match="joined end to end"):
+        read_array("tracks")

@@ -233,6 +233,24 @@ def _has_counter(block: Array) -> bool:
     return bool(is_counter.any() and (shares < 0.3).any())
 
 
+def steps_ignore_skips(path: AnyArray, skips: AnyArray) -> bool:
+    """Return whether a path plainly moves no further where an index skips some rows.
+
+    `skips` has the index's change in each step. If it counted time, a step over k rows would be
+    k to the power H times as large. Logarithms are compared, which a few jumps do not sway.
+    """
+    with warnings.catch_warnings(action="ignore"):
+        sizes, double_sizes = (np.log(np.abs(path[lag:] - path[:-lag])) for lag in (1, 2))
+        double = double_sizes[np.isfinite(double_sizes)].mean()
+        hurst = min(1, (double - sizes[np.isfinite(sizes)].mean()) / np.log(2))
+        is_skip = np.isfinite(sizes) & (skips > 1)
+        is_single = np.isfinite(sizes) & (skips == 1)
+        expected = hurst * np.log(skips[is_skip]).mean()
+        seen = sizes[is_skip].mean() - sizes[is_single].mean()
+        stderr = sizes[is_single].std() * np.sqrt(1 / is_skip.sum() + 1 / is_single.sum())
+    return bool(seen < expected / 2 and expected - seen > 3.5 * stderr)
+
+
 # Is a path really several, end to end?
 
 

@@ -25,6 +25,7 @@ from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted
 
 _MAX_NAMED_COLUMNS = 2**16  # whose names are kept
+_MAX_SHARE_OF_GAPS = 0.25  # of the steps of an unnamed index of increments
 
 
 def read_columns(
@@ -56,6 +57,9 @@ def read_columns(
     if is_first_unused and not layout.time:
         times = _uneven_times(sheet, table.column(0)[rows], options)
         layout = replace(layout, time=[0] if times else [])
+    if times and layout.time == [0] and _is_left_by_a_filter(sheet, table, layout, times, options):
+        times = None
+        layout = replace(layout, time=[])
     if options.path_column is None and not (times and times.dated):
         _require_single_paths(sheet, table, layout, rows)
 
@@ -102,10 +106,14 @@ def _sorted_times(
         )
     # A few wrong times among ordered ones are typing errors, which sorting would hide.
     falls = np.flatnonzero(np.diff(times) < 0)
-    if 0 < len(falls) <= len(times) / 20 or (len(falls) == 1 and len(times) > 3):
+    # So are the months of a water year, which fall once in twelve.
+    are_in_parts = len(layout.time) > 1 and times[-1] > times[0]
+    are_few = len(falls) <= len(times) / (10 if are_in_parts else 20)
+    if len(falls) and (are_few or (len(falls) == 1 and len(times) > 3)) and not sheet.partitioned:
         raise ValueError(
             f"the times in {where} must increase, but fall at row {falls[0] + 2} of the data; mend "
-            "it, or sort the rows"
+            "it, or sort the rows. If the rows are in order, as when a clock passes midnight, "
+            "give the whole dates, or --time-column none to take them for even steps"
         )
     if _is_smoother_unsorted(table.column(layout.values[0])[rows], order):
         raise ValueError(
@@ -167,6 +175,21 @@ def _uneven_times(sheet: Sheet, values: Array, options: ReaderOptions) -> TimeAx
             f"{sheet.title(0)}, or --time-column none to take the rows for even steps"
         )
     return None
+
+
+def _is_left_by_a_filter(
+    sheet: Sheet, table: Table, layout: Layout, times: TimeAxis, options: ReaderOptions
+) -> bool:
+    """Return whether an index skips the rows of other series, and not times that are missing."""
+    is_index = sheet.describe([0]) == "the index" or (sheet.headers and not sheet.name(0))
+    if not is_index or options.time_column or times.dated or not is_count_with_gaps(times.times):
+        return False
+    skips = np.diff(table.column(0))
+    if (skips <= 0).any():
+        return False
+    if options.increments:  # whose size cannot tell, but gaps are seldom so many
+        return not sheet.name(0) and bool(np.mean(skips > 1) > _MAX_SHARE_OF_GAPS)
+    return checks.steps_ignore_skips(table.column(layout.values[0]), skips)
 
 
 def _require_single_paths(sheet: Sheet, table: Table, layout: Layout, rows: Indices) -> None:

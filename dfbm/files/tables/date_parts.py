@@ -33,7 +33,13 @@ _MONTH_STARTS = (
 _MONTHS = roles.role(*(f"(?:{start})[a-zäé]*" for start in _MONTH_STARTS.split()))
 _SEASONS = "DJFMAMJJASONDJ"  # a season, such as DJF, stands for the month in its middle
 _NUMBERED_PERIOD = re.compile(r"([MQ])(\d\d?)")  # M01, Q1
-_CYCLES = (12, 24, 52, 53, 365, 366)  # the counts of months, hours, weeks and days
+_OTHER_PERIODS_OF_A_YEAR = (24, 26, 36, 46, 73)  # such as half-months, dekads and pentads
+_PERIODS_OF_A_YEAR = (12, 52, 53, 365, 366, *_OTHER_PERIODS_OF_A_YEAR)
+_PERIODS_OF_A_DAY = (24, 25, 48, 50, 96, 100, 144, 288)  # a change of the clocks adds an hour
+_WRONG_PARTS = (
+    "--time-column must be one column, a date and a time of day, or the parts of a date from the "
+    "year down"
+)
 
 
 def period_number(name: str) -> float:
@@ -110,6 +116,10 @@ def read_date_parts(sheet: Sheet, table: Table, columns: Sequence[int]) -> TimeA
     parts = date_parts(sheet, columns)
     numbers = {column: _numbers_in(table, column) for column in columns}
     if len(parts) < len(columns):
+        years, periods, *finer = numbers.values()
+        is_other_period = np.nanmax(periods) in _OTHER_PERIODS_OF_A_YEAR
+        if is_other_period and not finer and np.nanmax(years) > np.nanmin(years):
+            return TimeAxis(years + _share_of_cycle(periods), dated=True)
         parts = _parts_in_order(numbers)
     values = {part: numbers[column] for part, column in parts.items()}
     last = list(parts)[-1]
@@ -118,7 +128,7 @@ def read_date_parts(sheet: Sheet, table: Table, columns: Sequence[int]) -> TimeA
         is_one_year = np.nanmin(values["year"]) == np.nanmax(values["year"])
         if is_one_year or np.nanmax(values[last]) > _PARTS[last][2]:
             return TimeAxis(values[last])
-    clock = np.round(days_in_clock_parts(table, parts) * 864e8 * np.ones(len(table.numbers)))
+    clock = np.round(_days_in_clock_parts(table, parts) * 864e8 * np.ones(len(table.numbers)))
     return elapsed_days(_days_from_parts(values) + clock.astype("m8[us]"))
 
 
@@ -137,7 +147,25 @@ def _days_from_parts(values: dict[str, Array]) -> AnyArray:
     return np.where(is_valid, days, np.datetime64("NaT", "us"))
 
 
-def days_in_clock_parts(table: Table, parts: dict[str, int]) -> Array | float:
+def time_of_day(sheet: Sheet, table: Table, columns: list[int]) -> Array | float:
+    """Return the part of a day that some columns give: hours and minutes, or numbered periods."""
+    clock = date_parts(sheet, columns, below_day=True)
+    if len(clock) == len(columns):
+        return _days_in_clock_parts(table, clock)
+    if len(columns) > 1:
+        raise ValueError(_WRONG_PARTS)
+    return _share_of_cycle(_numbers_in(table, columns[0]))
+
+
+def _share_of_cycle(periods: Array) -> Array:
+    """Return how far into a day or a year each of its numbered periods begins."""
+    numbers = np.unique(periods[np.isfinite(periods)])
+    if not len(numbers) or not is_counter(numbers):
+        raise ValueError(_WRONG_PARTS)
+    return np.asarray((periods - numbers[0]) / len(numbers))
+
+
+def _days_in_clock_parts(table: Table, parts: dict[str, int]) -> Array | float:
     """Return the time of day that the hours, minutes and seconds among some parts add up to."""
     return sum(
         _numbers_in(table, parts[part]) * _DAYS_IN[part] for part in _DAYS_IN if part in parts
@@ -154,20 +182,27 @@ def _numbers_in(table: Table, column: int) -> Array:
 
 def _parts_in_order(numbers: dict[int, Array]) -> dict[str, int]:
     """Take the first column for years, and tell the second's part by its greatest value."""
-    years, second, *_ = numbers.values()
+    years, *later = numbers.values()
     if len(numbers) <= 6 and are_years(years[np.isfinite(years)]):
         clock = list(_DAYS_IN)
         for names in ["quarter"], ["month", "day", *clock], ["week"], ["day of year", *clock]:
-            if np.nanmax(second) <= _PARTS[names[0]][2] and len(numbers) <= 1 + len(names):
+            pairs = zip(later, names, strict=False)
+            are_in_range = all(np.nanmax(values) <= _PARTS[name][2] for values, name in pairs)
+            if are_in_range and len(later) <= len(names):
                 return dict(zip(["year", *names], numbers, strict=False))
-    raise ValueError(
-        "--time-column must be one column, a date and a time of day, or the parts of a date from "
-        "the year down"
-    )
+    raise ValueError(_WRONG_PARTS)
 
 
 def may_be_date_parts(years: AnyArray, cycle: AnyArray) -> bool:
     """Return whether the distinct labels of two columns may be years, and their months or days."""
-    if years.dtype.kind not in "fiu" or cycle.dtype.kind not in "fiu":
-        return False
-    return are_years(years) and len(cycle) in _CYCLES and is_counter(np.sort(cycle))
+    is_cycle = _counts_to(cycle, _PERIODS_OF_A_YEAR)
+    return is_cycle and years.dtype.kind in "fiu" and are_years(years)
+
+
+def may_be_periods_of_a_day(cycle: AnyArray) -> bool:
+    """Return whether the distinct labels of a column may number the hours or the like of a day."""
+    return _counts_to(cycle, _PERIODS_OF_A_DAY)
+
+
+def _counts_to(labels: AnyArray, counts: tuple[int, ...]) -> bool:
+    return labels.dtype.kind in "fiu" and len(labels) in counts and is_counter(np.sort(labels))

@@ -26,7 +26,14 @@ from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_count_with_gaps, is_counter
 from dfbm.files.scratch import Spool
 from dfbm.files.tables import roles
-from dfbm.files.tables.sheet import PREVIEW_ROWS, SHOWN_ROWS, Sheet, Table, tidy_labels
+from dfbm.files.tables.sheet import (
+    INDEX_OF_STEPS,
+    PREVIEW_ROWS,
+    SHOWN_ROWS,
+    Sheet,
+    Table,
+    tidy_labels,
+)
 from dfbm.files.tables.totals import totals_note
 from dfbm.model import Array
 from dfbm.model.formatting import counted
@@ -102,7 +109,7 @@ def index_columns(index: pd.Index, columns: pd.Index) -> list[tuple[str, pd.Inde
             numbers = values.to_numpy()
             if single_column and is_count_with_gaps(numbers.astype(np.int64)):
                 if numbers[0] != 0 or not is_counter(numbers):
-                    levels.append(("step", values))
+                    levels.append((INDEX_OF_STEPS, values))
             elif not is_counter(numbers):
                 levels.append(("", values))
         else:

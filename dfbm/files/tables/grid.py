@@ -1,23 +1,38 @@
-"""A grid with a row for each year and a column for each month is one series, not twelve paths."""
+"""A grid with a row for each year and a column for each month is one series, not twelve paths.
+
+Quarters are taken likewise. The months may begin anywhere, as those of a water year do in October.
+"""
 
 import re
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
 
 from dfbm.files.options import ReaderOptions
-from dfbm.files.tables import checks
-from dfbm.files.tables.date_parts import are_years, period_number
+from dfbm.files.tables import checks, roles
+from dfbm.files.tables.date_parts import are_years, is_date_part, period_number
 from dfbm.files.tables.sheet import Sheet
+from dfbm.files.tables.times import time_candidates
 from dfbm.model import Array
 
 _MAX_WIDTH = 1000
 _NUMBERED = re.compile(r"(?:[md]|month|day|value)?[ _]?(\d\d?)", re.IGNORECASE)
+_QUARTER = re.compile(r"(?:q|qtr|quarter)[ _.]?(\d\d?)", re.IGNORECASE)
+_CODE = re.compile(r"[MQ]\d+")  # M01 or Q1, which may also be a member or a gauge
+# Names that stand for months or quarters only as a whole row.
+_WHOLE_ROWS = ("I II III IV", "DJ JF FM MA AM MJ JJ JA AS SO ON ND")
 
 
 def is_declared_grid(options: ReaderOptions) -> bool:
     """Return whether the option `axes` says that a table is a grid."""
-    return sorted(map(str.lower, options.axes)) in (["month", "year"], ["quarter", "year"])
+    return _declared_periods(options) > 0
+
+
+def _declared_periods(options: ReaderOptions) -> int:
+    """Return the number of periods in a year according to the option `axes`, or 0."""
+    axes = ",".join(sorted(map(str.lower, options.axes)))
+    return {"month,year": 12, "quarter,year": 4}.get(axes, 0)
 
 
 def grid_as_series(sheet: Sheet, options: ReaderOptions) -> tuple[pd.DataFrame, list[int]] | None:
@@ -25,60 +40,129 @@ def grid_as_series(sheet: Sheet, options: ReaderOptions) -> tuple[pd.DataFrame, 
 
     Return None for any other table, and if an option has taken the columns for paths.
     """
-    is_declared = is_declared_grid(options)
-    is_settled = options.axes or options.variable or options.time_column or options.transpose
-    if (is_settled and not is_declared) or sheet.width > _MAX_WIDTH:
+    declared = _declared_periods(options)
+    is_settled = options.axes or options.time_column or options.transpose
+    if (is_settled and not declared) or sheet.width > _MAX_WIDTH:
         return None
-    if 0 in sheet.word_columns and (grid := _with_years_across(sheet)):
+    if 0 in sheet.word_columns and not options.variable and (grid := _with_years_across(sheet)):
         return grid
-    year = next((c for c in sheet.numeric[:3] if are_years(sheet.first_values(c))), sheet.width)
+    year = next((c for c in sheet.numeric[:3] if _holds_years(sheet, c)), sheet.width)
     later = [column for column in sheet.numeric if column > year]
+    if later and options.variable:
+        later = sorted(sheet.find_columns("--variable", options.variable))
     periods = _named_periods(sheet, later)
-    if is_declared and not periods:
-        if len(later) < 12:
-            raise ValueError("--axes year,month needs a column of years, and twelve beside it")
-        periods = later[:12]
+    if declared and not periods:
+        if len(later) < declared:
+            raise ValueError(
+                f"--axes {','.join(options.axes)} needs a column of years, and {declared} beside it"
+            )
+        periods = dict(zip(later, range(1, declared + 1), strict=False))
     if not periods:
-        if len(later) >= 12:
+        if len(later) >= 12 and not options.variable:
             _refuse_possible_grid(sheet, year, later)
         return None
+    if not declared and _has_finer_times(sheet, year, periods):
+        return None
 
-    labels = [c for c in range(periods[0]) if c != year and sheet.name(c) and sheet.could_label(c)]
-    table = sheet.load_columns([year, *periods], labels)
-    series = _as_series(table.column(year), np.transpose(list(map(table.column, periods))))
+    columns = list(periods)
+    labels = _label_columns(sheet, year, columns)
+    table = sheet.load_columns([year, *columns], labels)
+    are_codes = all(_CODE.fullmatch(sheet.name(column)) for column in columns)
+    if are_codes and not declared and checks.wander_apart(table.first_rows(columns)):
+        return None
+    cells = np.transpose(list(map(table.column, columns)))
+    series = _as_series(table.column(year), list(periods.values()), cells)
     for column in labels:
-        series[sheet.name(column)] = table.labels[column].repeat(len(periods))
-    return series, [year, *periods, *labels]
+        series[sheet.name(column)] = table.labels[column].repeat(len(columns))
+    return series, [year, *columns, *labels]
 
 
-def _named_periods(sheet: Sheet, columns: list[int]) -> list[int]:
-    """Return the columns that are named for the twelve months, or for the four quarters."""
+def _holds_years(sheet: Sheet, column: int) -> bool:
+    """Return whether a column holds years: by its name, or as they mostly follow one another."""
+    values = sheet.first_values(column)
+    if roles.rank(sheet.names(column), roles.TIME) == roles.YEAR_RANK:
+        return sheet.could_label(column) and 0 <= values.min() <= values.max() < 10_000
+    steps = np.abs(np.diff(values))
+    return are_years(values) and bool(2 * np.count_nonzero(steps <= 1) >= len(steps))
+
+
+def _named_periods(sheet: Sheet, columns: list[int]) -> dict[int, int]:
+    """Return the number of each column that is named for a month, or else for a quarter.
+
+    All twelve or all four must be there, and no more. Seasons and totals may follow them.
+    """
     for header in sheet.headers:
-        named = [column for column in columns if period_number(header[column]) > 0]
-        count = 4 if named and header[named[0]].startswith("Q") else 12
-        numbers = [period_number(header[column]) for column in named[:count]]
-        if numbers == [*range(1, count + 1)] and header[named[0]] != "M1":  # or is it member 1?
-            return named[:count]
-    return []
+        names = [header[column] for column in columns]
+        for row in map(str.split, _WHOLE_ROWS):
+            if names[: len(row)] == row and "V" not in names:
+                return dict(zip(columns, range(1, len(row) + 1), strict=False))
+        quarters = {c: int(match[1]) for c in columns if (match := _QUARTER.fullmatch(header[c]))}
+        months = {c: period_number(header[c]) for c in columns if c not in quarters}
+        named = [column for column, number in months.items() if number > 0]
+        has_more = any(number > 13 for number in months.values())  # M13 is the yearly mean
+        is_complete = sorted(months[column] for column in named[:12]) == [*range(1, 13)]
+        if is_complete and not has_more and "M1" not in names:  # or is it member 1?
+            return {column: int(months[column]) for column in named[:12]}
+        if sorted(quarters.values()) == [1, 2, 3, 4]:
+            return quarters
+    return {}
+
+
+def _has_finer_times(sheet: Sheet, year: int, periods: dict[int, int]) -> bool:
+    """Return whether another column dates the rows within their years."""
+    others = [c for c in sheet.edges if c != year and c not in periods and sheet.name(c)]
+    candidates = time_candidates(sheet)
+    finer = [c for c in others if candidates.get(c) == roles.DATE_RANK or is_date_part(sheet, c)]
+    return any(len(set(sheet.first_cells(column))) > 1 for column in finer)
+
+
+def _label_columns(sheet: Sheet, year: int, periods: list[int]) -> list[int]:
+    """Return the columns that may name the series. Whole numbers on the right are summaries."""
+    named = [c for c in range(sheet.width) if c != year and c not in periods and sheet.name(c)]
+    return [
+        column
+        for column in named
+        if sheet.could_label(column)
+        and (
+            column < periods[0]
+            or column in sheet.word_columns
+            or roles.is_serial_number(sheet, column)
+        )
+    ]
 
 
 def _with_years_across(sheet: Sheet) -> tuple[pd.DataFrame, list[int]] | None:
     """Read a grid that has a row for each month and a column for each year, if it is one."""
-    if list(map(period_number, sheet.first_cells(0)[:12])) != [*range(1, 13)]:
-        return None
+    labels = sheet.first_cells(0)
+    numbers = list(map(period_number, labels))
     columns = [c for c in sheet.numeric if re.fullmatch(r"[12]\d{3}", sheet.name(c))]
-    if not columns:
+    if not columns or sorted(numbers[:12]) != [*range(1, 13)]:
         return None
+    if further := [label for label in labels[12:] if not _is_summary(label)]:
+        raise ValueError(
+            f"has a row for each month and a column for each year, but then the row {further[0]}; "
+            "give each series a table of its own. If each column is a path, give --transpose"
+        )
     years = np.array([float(sheet.name(column)) for column in columns])
     cells = sheet.load_columns(columns).first_rows(columns)[:12].T
-    return _as_series(years, cells), [0, *columns]
+    return _as_series(years, list(map(int, numbers[:12])), cells), [0, *columns]
 
 
-def _as_series(years: Array, cells: Array) -> pd.DataFrame:
-    """Return cells with the axes (year, month or quarter) as a table with a row for each."""
-    count = cells.shape[1]
-    months = np.tile(np.arange(1, 13, 12 // count), len(years))
-    return pd.DataFrame({"year": years.repeat(count), "month": months, "value": cells.ravel()})
+def _is_summary(label: str) -> bool:
+    return bool(roles.TOTAL.fullmatch(label)) or label.lower() in ("annual", "ann", "year")
+
+
+def _as_series(years: Array, periods: Sequence[int], cells: Array) -> pd.DataFrame:
+    """Return cells with the axes (year, month or quarter) as a table with a row for each.
+
+    If the periods run on through the new year, a row is named for the year in which it ends.
+    """
+    count = len(periods)
+    numbers = np.array(periods)
+    if (np.diff(numbers) % count == 1).all():
+        numbers = numbers[-1] + np.arange(1 - count, 1)
+    months = (12 * years[:, None] + (numbers - 1) * (12 // count)).ravel()
+    return pd.DataFrame({"year": months // 12, "month": months % 12 + 1, "value": cells.ravel()})
 
 
 def _refuse_possible_grid(sheet: Sheet, year: int, later: list[int]) -> None:

@@ -15,7 +15,12 @@ from dfbm.files.contents import Contents
 from dfbm.files.formats import require_fits_in_memory
 from dfbm.files.options import ReaderOptions
 from dfbm.files.tables import checks, roles
-from dfbm.files.tables.date_parts import is_date_part, may_be_date_parts
+from dfbm.files.tables.date_parts import (
+    are_years,
+    is_date_part,
+    may_be_date_parts,
+    may_be_periods_of_a_day,
+)
 from dfbm.files.tables.labels import sorted_codes
 from dfbm.files.tables.sheet import Layout, Sheet, Table
 from dfbm.files.tables.sorting import combine_codes, sort_into_paths
@@ -71,8 +76,9 @@ def open_long(sheet: Sheet, layout: Layout, options: ReaderOptions) -> Contents 
     )
     if not path:
         return None
-    if ranks[path[0]] == _UNUSUAL_RANK and len(layout.time) == 1 and len(numbers) > 1:
-        _refuse_parts_of_a_date(sheet, table, time=layout.time[0], path=path[0], value=numbers[1])
+    if ranks[path[0]] == _UNUSUAL_RANK and times and len(numbers) > len(layout.time) == 1:
+        proposed = Layout(time=layout.time, path=path, values=numbers[1:])
+        _refuse_parts_of_a_date(sheet, table, proposed, times)
     if not values:
         if not spare:
             raise ValueError("has no column of values beside those of the paths and their times")
@@ -199,21 +205,20 @@ def _choose_path_columns(
     return [column for column in suitable if ranks[column] == roles.PATH_RANK] or suitable[:1]
 
 
-def _refuse_parts_of_a_date(
-    sheet: Sheet, table: Table, *, time: int, path: int, value: int
-) -> None:
-    """Refuse times and unusually named paths that may be years and their months or days."""
-    if time in table.labels:
-        return
-    codes, names = sorted_codes(table.labels[path])
-    times = pd.unique(table.column(time))
-    otherwise = f"--path-column {sheet.title(path)}"
-    if may_be_date_parts(names, times):
-        raise _date_parts_error(sheet, [path, time], otherwise)
-    if may_be_date_parts(times, names):
-        by_year = pd.Series(table.column(value)).groupby([table.column(time), codes]).first()
-        if not checks.wander_apart(by_year.unstack().to_numpy(np.float64)):
-            raise _date_parts_error(sheet, [time, path], otherwise)
+def _refuse_parts_of_a_date(sheet: Sheet, table: Table, layout: Layout, times: TimeAxis) -> None:
+    """Refuse times and unusually named paths that may be years and months, or days and hours."""
+    codes, names = sorted_codes(table.labels[layout.path[0]])
+    distinct = pd.unique(times.times)
+    otherwise = f"--path-column {sheet.option_value(layout.path)}"
+    if times.epoch is None and may_be_date_parts(names, distinct):
+        raise _date_parts_error(sheet, layout.path + layout.time, otherwise)
+    are_of_a_year = times.epoch is None and may_be_date_parts(distinct, names)
+    are_days = times.epoch is not None and (np.diff(np.sort(distinct)) == 1).any()
+    are_of_a_day = are_days and may_be_periods_of_a_day(names)
+    if are_of_a_year or are_of_a_day:
+        cells = pd.Series(table.column(layout.values[0])).groupby([times.times, codes]).first()
+        if not checks.wander_apart(cells.unstack().to_numpy(np.float64)):
+            raise _date_parts_error(sheet, layout.time + layout.path, otherwise)
 
 
 def _date_parts_error(sheet: Sheet, columns: list[int], otherwise: str) -> ValueError:
@@ -237,10 +242,13 @@ def refuse_unnamed_long_table(sheet: Sheet) -> None:
         if may_be_date_parts(names[0], names[1]):
             years, months = (labels[codes] for codes, labels in numbered[:2])
             if len(names[1]) == 12 and np.diff(12 * years + months).max() > 1:
-                raise _date_parts_error(
-                    sheet, key, "--time-column none"
-                )  # the rows are no even steps
+                # The rows are no even steps.
+                raise _date_parts_error(sheet, key, "--time-column none")
             return
+        year = key[0] - 1
+        are_months_and_days = len(key) == 2 and len(names[0]) <= 12 and len(names[1]) in (30, 31)
+        if are_months_and_days and year >= 0 and are_years(sheet.first_values(year)):
+            raise _date_parts_error(sheet, [year, *key], "--path-column and --time-column")
         values = [column for column in sheet.numeric if column not in key]
         is_sorted = any(np.mean(np.diff(table.labels[c].codes) != 0) < 0.4 for c in key)
         if len(key) == 2 and values and is_sorted:

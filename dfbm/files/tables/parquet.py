@@ -29,6 +29,8 @@ from dfbm.files.formats import (
 )
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_time_name
+from dfbm.files.tables import roles
+from dfbm.files.tables.date_parts import period_number
 from dfbm.files.tables.frames import BATCH_VALUES, index_columns, make_sheet
 from dfbm.files.tables.layout import open_sheet
 from dfbm.files.tables.sheet import PREVIEW_ROWS
@@ -137,13 +139,22 @@ def open_parquet(path: Path, options: ReaderOptions) -> Contents:
         if name in parts[0].keys and not role_in_name(name) and not _PART_OF_DATE.fullmatch(name)
     }
     sheet = replace(sheet, word_columns=sheet.word_columns | keys, indexed=bool(levels))
-    contents = open_sheet(replace(sheet, attrs=attrs), options)
+    contents = open_sheet(replace(sheet, attrs=attrs, partitioned=bool(parts[0].keys)), options)
     if index is None and any(_says_more_than_order(part.row_labels) for part in parts):
         contents = contents.with_notes("left out pandas' index, which does not fit the parts")
     rows_are_paths = contents.values.shape[-2] >= rows - 1
-    if unordered and not rows_are_paths and (contents.time_axis is None or options.times_given):
-        return contents.with_notes(_note_on_order(unordered))
-    return contents
+    if rows_are_paths or (contents.time_axis is not None and not options.times_given):
+        return contents
+    if len(parts) > 1 and contents.values.shape[-1] == rows and all(map(_names_a_path, parts)):
+        warn(
+            f"the parts are named as paths are, such as {parts[0].name}, but they are joined end "
+            "to end. If each is a path, give them a column that says which"
+        )
+    return contents.with_notes(_note_on_order(unordered)) if unordered else contents
+
+
+def _names_a_path(part: _Part) -> bool:
+    return roles.rank([re.sub(r"\d", "", Path(part.name).stem)], roles.PATH) == roles.PATH_RANK
 
 
 def _least_time(schema: Any, metadata: Any, levels: list[Any]) -> Any:
@@ -175,10 +186,14 @@ def _in_order(parts: list[_Part]) -> tuple[list[_Part], list[str]]:
     for _, group in sorted(partitions.items()):
         by_name = {part.name: part for part in group}
         is_hexadecimal = all(map(_HEXADECIMAL_NAME.fullmatch, by_name))
+        # Two jobs that each number their parts from 0 differ only in their random names.
+        plain = {_RANDOM_NAME.sub("", name): name for name in by_name}
+        patterns = {re.sub(r"\d+", "0", name) for name in plain}
+        are_numbered = len(plain) == len(by_name) and len(patterns) == 1
         names = sorted(by_name) if is_hexadecimal else natural_order(by_name)
-        jobs = {tuple(_RANDOM_NAME.findall(name)) for name in names}
-        patterns = {re.sub(r"\d+", "0", name) for name in names}
-        if not is_hexadecimal and (len(jobs) > 1 or len(patterns) > 1):
+        if are_numbered and not is_hexadecimal:
+            names = [plain[name] for name in natural_order(plain)]
+        elif not is_hexadecimal:
             starts = {part.start for part in group}
             if len(starts) == len(group) and len(set(map(type, starts))) == 1:
                 names.sort(key=lambda name: by_name[name].start)
@@ -203,7 +218,12 @@ def _typed(keys: pd.Series) -> pd.Series:
 def _ranks(keys: pd.Series) -> Any:
     """Number the keys in the order of their values. Those that are missing come last."""
     distinct = keys.dropna().unique()
-    order = natural_order(distinct) if keys.dtype.kind == "O" else sorted(distinct)
+    if keys.dtype.kind != "O":
+        order = sorted(distinct)
+    elif all(period_number(key) > 0 for key in distinct):
+        order = sorted(distinct, key=period_number)
+    else:
+        order = natural_order(distinct)
     return pd.Index(order).get_indexer(keys) % (len(order) + 1)
 
 

@@ -20,6 +20,7 @@ from dfbm.model.formatting import printable
 
 PREVIEW_ROWS = 200  # the first rows of a table, from which its layout is proposed
 SHOWN_ROWS = 3  # in a refusal
+INDEX_OF_STEPS = "step"  # the name that pandas' unnamed index gets if it may count the steps
 _SHOWN_COLUMNS = 12
 _SHOWN_CHARACTERS = 16  # of a cell
 _EDGE_COLUMNS = 128
@@ -93,6 +94,7 @@ class Sheet:
     aligned: bool = True  # even so, a cell's place in its row gives its column
     counted: bool = False  # a line above the data counts the columns, and is no header
     indexed: bool = False  # the first column is pandas' index
+    partitioned: bool = False  # the rows have been regrouped, and their order says nothing
     attrs: dict[str, Any] = field(default_factory=dict)
 
     @property
@@ -211,7 +213,7 @@ class Sheet:
 
     def describe(self, columns: Sequence[int] | AnyArray) -> str:
         """Name some columns in a sentence, as in "columns x, y" or "the index"."""
-        if self.indexed and list(columns) == [0] and not self.name(0):
+        if self.indexed and list(columns) == [0] and self.name(0) in ("", INDEX_OF_STEPS):
             return "the index"
         noun = "columns" if len(columns) > 1 else "column"
         return f"{noun} {self.titles(columns)}"

@@ -17,6 +17,8 @@ from dfbm.files.tracks import Tracks, distinct_times
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted, printable
 
+_COMPARED_STEPS = 10_000
+
 
 class _SortedRows(NamedTuple):
     """The rows that have a path and a time, sorted by path and then by time."""
@@ -50,6 +52,8 @@ def sort_into_paths(
         checks.require_unbroken_paths(sheet, unused, steps, layout.path)
 
     first_rows = rows[starts[:-1]]
+    if not options.missing.none:
+        _refuse_mark_for_no_path(sheet, table, layout, first_rows, tracks[0])
     samples = combine_codes([codes[column][first_rows] for column in layout.path])
     arrangement = arrange(samples, table, layout, first_rows)
     contents = _arranged_contents(
@@ -68,10 +72,29 @@ def sort_into_paths(
     return replace(contents, time_axis=replace(row_times, times=times))
 
 
+def _refuse_mark_for_no_path(
+    sheet: Sheet, table: Table, layout: Layout, first_rows: Indices, tracks: Tracks
+) -> None:
+    """Refuse a first path that alone has a negative name, if its steps are far the largest."""
+    codes, names = sorted_codes(table.labels[layout.path[0]])
+    if names.dtype.kind not in "fi" or len(first_rows) < 2:
+        return
+    first_name, second_name = names[codes[first_rows[:2]]]
+    steps = np.abs(np.diff(tracks.values[: tracks.starts[1] + _COMPARED_STEPS]))
+    own, others = steps[: tracks.starts[1] - 1], steps[tracks.starts[1] :]
+    has_steps = np.isfinite(own).any() and np.isfinite(others).any()
+    if first_name < 0 <= second_name and has_steps and np.nanmedian(own) > 4 * np.nanmedian(others):
+        raise ValueError(
+            f"the rows of {sheet.titles(layout.path[:1])} {first_name:g} lie far apart, unlike a "
+            f"path's; if that marks a row with no path, give --missing={first_name:g}, and if "
+            "not, --missing=none"
+        )
+
+
 def _label_codes(table: Table, column: int, options: ReaderOptions) -> Indices:
-    """Number a column's labels in order, with −1 for none. A mark such as 0 is a proper name."""
+    """Number a column's labels in order, with −1 for none."""
     codes, names = sorted_codes(table.labels[column])
-    if marks := [mark for mark in options.missing.numbers if mark < 0]:
+    if marks := options.missing.negative_numbers:
         codes[np.isin(names, marks)[codes]] = -1
     return codes
 
@@ -130,11 +153,13 @@ def _repeated_row_error(
     problem = f"{path} has two rows at {sheet.titles(layout.time)} {when}"
     if names[0].startswith("-"):
         return ValueError(f"{problem}; if that marks a row with no path, give --missing={names[0]}")
+    others = [c for c in sheet.edges if c not in layout.used and sheet.could_label(c)]
+    other = sheet.title(others[0]) if len(others) == 1 else "OTHER"
     return ValueError(
         f"{problem}, and {share} paths have such rows. If a track splits or merges there, give "
         "each branch a name of its own; if a row is repeated, remove it; if another column "
         "tells the paths apart, give it too, as in "
-        f"--path-column {sheet.titles(layout.path[:1])},OTHER"
+        f"--path-column {sheet.titles(layout.path[:1])},{other}"
     )
 
 

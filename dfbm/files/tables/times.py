@@ -12,7 +12,7 @@ from dfbm.files.missing import mask
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_counter, is_time_name, is_whole
 from dfbm.files.tables import roles
-from dfbm.files.tables.date_parts import date_parts, days_in_clock_parts, read_date_parts
+from dfbm.files.tables.date_parts import date_parts, is_date_part, read_date_parts, time_of_day
 from dfbm.files.tables.sheet import Sheet, Table, tidy_labels
 from dfbm.files.time_axis import TimeAxis
 from dfbm.model import Array
@@ -35,7 +35,8 @@ def time_candidates(sheet: Sheet) -> dict[int, int]:
     }
     for column in sheet.word_columns:
         named_as_dates = named.get(column) in (roles.DATE_RANK, roles.YEAR_RANK)
-        if named_as_dates or _mostly(is_date, sheet, column) or _mostly(is_duration, sheet, column):
+        is_clock = named.get(column) is not None and _mostly(_has_colon, sheet, column)
+        if named_as_dates or is_clock or _mostly(is_stamp, sheet, column):
             ranks[column] = roles.DATE_RANK
     for column in sheet.edges:
         if _holds_packed_dates(sheet, column):
@@ -45,6 +46,10 @@ def time_candidates(sheet: Sheet) -> dict[int, int]:
     if any(not _rises_and_falls(sheet, column) for column in ranks):
         return {column: rank for column, rank in ranks.items() if column not in wandering}
     return ranks
+
+
+def _has_colon(cell: str) -> bool:
+    return ":" in cell
 
 
 def _rises_and_falls(sheet: Sheet, column: int) -> bool:
@@ -72,7 +77,8 @@ def _holds_packed_dates(sheet: Sheet, column: int) -> bool:
     cells = sheet.first_cells(column)
     if len(set(cells)) > 12 and all(map(_PACKED_MONTH.fullmatch, cells)):
         return True
-    return len(set(cells)) > 4 and all(map(_PACKED_DAY.fullmatch, cells))
+    is_plain = len(set(cells)) > 4 or roles.rank(names, roles.TIME) == roles.DATE_RANK
+    return is_plain and bool(cells) and all(map(_PACKED_DAY.fullmatch, cells))
 
 
 def find_time_columns(sheet: Sheet, options: ReaderOptions, taken: Sequence[int]) -> list[int]:
@@ -101,18 +107,23 @@ def find_time_columns(sheet: Sheet, options: ReaderOptions, taken: Sequence[int]
             f"{len(named)} columns are named as times; give --time-column, one of: "
             + sheet.titles(named)
         )
-    days = [column for column in sorted(ranks) if _mostly(is_date, sheet, column)]
-    if days and roles.TIME_RANK not in ranks.values():
-        hours = [column for column in sorted(ranks) if _mostly(is_duration, sheet, column)][:1]
-        cells = sheet.first_cells(days[0])
-        if hours and ":" not in cells[0]:
-            return [days[0], *hours]
-        are_days = not any(":" in cell.removesuffix(" 00:00:00") for cell in cells)
-        if are_days and _repeats(sheet, days[0]):
-            hours = hours or list(date_parts(sheet, others, below_day=True).values())
-            if hours:
-                return [days[0], *hours]
+    days = [c for c in sorted(ranks) if _mostly(is_date, sheet, c) or _holds_packed_dates(sheet, c)]
+    has_plain_times = roles.TIME_RANK in ranks.values()
+    if days and not has_plain_times and (clock := _clock_columns(sheet, days[0], others)):
+        return [days[0], *clock]
     return _likeliest(sheet, ranks)
+
+
+def _clock_columns(sheet: Sheet, day: int, columns: list[int]) -> list[int]:
+    """Return those of some columns that give the time of day beside a column of dates."""
+    clock = [column for column in columns if _mostly(is_duration, sheet, column)][:1]
+    cells = sheet.first_cells(day)
+    if clock and ":" not in cells[0]:
+        return clock
+    are_days = not any(":" in cell.removesuffix(" 00:00:00") for cell in cells)
+    if not are_days or not _repeats(sheet, day):
+        return []
+    return clock or list(date_parts(sheet, columns, below_day=True).values())
 
 
 def _likeliest(sheet: Sheet, ranks: dict[int, int]) -> list[int]:
@@ -137,21 +148,27 @@ def read_time_columns(
 ) -> TimeAxis:
     """Return the time of each row, with NaN where it has none."""
     first, *others = columns
-    clock = date_parts(sheet, others, below_day=True)
-    if sheet.word_columns.issuperset(columns):
+    if first in sheet.word_columns and (not others or _holds_stamps(sheet, first, others)):
         axis = parse_dates(table.labels[first], options.date_format)
+    elif others and not _holds_packed_dates(sheet, first):
+        return _with_source(read_date_parts(sheet, table, columns), sheet, columns)
+    else:
+        values = mask(table.column(first).astype(np.float64), options.missing.negative_numbers)
+        axis = _read_numeric_times(sheet, first, values, options.date_format)
+    if sheet.word_columns.issuperset(others):
         for column in others:
             axis = _sum_of_times(axis, parse_dates(table.labels[column], None))
-    elif first in sheet.word_columns and len(clock) == len(others):
-        axis = parse_dates(table.labels[first], options.date_format)
-        axis = replace(axis, times=axis.times + days_in_clock_parts(table, clock))
-    elif others:
-        axis = read_date_parts(sheet, table, columns)
     else:
-        # A mark such as 0 is meant for the values, and is a proper time.
-        marks = tuple(mark for mark in options.missing.numbers if mark < 0)
-        values = mask(table.column(first).astype(np.float64), marks)
-        axis = _read_numeric_times(sheet, first, values, options.date_format)
+        axis = replace(axis, times=axis.times + time_of_day(sheet, table, others))
+    return _with_source(axis, sheet, columns)
+
+
+def _holds_stamps(sheet: Sheet, column: int, others: list[int]) -> bool:
+    """Return whether a column of words holds whole dates or times, and not a part such as Jan."""
+    return sheet.word_columns.issuperset(others) or not is_date_part(sheet, column)
+
+
+def _with_source(axis: TimeAxis, sheet: Sheet, columns: list[int]) -> TimeAxis:
     return replace(axis, source=f"times from {sheet.describe(columns)}", from_text=sheet.from_text)
 
 
@@ -172,6 +189,9 @@ def _read_numeric_times(
     dated = roles.rank(sheet.names(column), roles.TIME) in (roles.DATE_RANK, roles.YEAR_RANK)
     dated = dated or _holds_packed_dates(sheet, column)
     finite = values[np.isfinite(values)]
+    if not date_format and _are_years_point_months(finite):
+        values = np.round(100 * values)
+        date_format = "%Y%m"
     if dated and not date_format and finite.size and is_whole(finite):
         for year_place, packed_format in (1e4, "%Y%m%d"), (1e2, "%Y%m"):
             if (abs(finite / year_place - 1900) < 300).all():
@@ -181,6 +201,13 @@ def _read_numeric_times(
     codes, days = pd.factorize(values)
     labels = pd.Categorical.from_codes(codes, [f"{day:.0f}" for day in days])
     return parse_dates(labels, date_format)
+
+
+def _are_years_point_months(values: Array) -> bool:
+    """Return whether numbers run 1980.01 to 1980.12, 1981.01 and so on, unlike decimal years."""
+    if not values.size or not 1000 <= values.min() <= values.max() - 1 <= 2300:
+        return False
+    return np.array_equal(np.unique(np.round(100 * (values % 1), 1)), np.arange(1, 13))
 
 
 def columns_named_by_times(sheet: Sheet, columns: list[int]) -> list[int]:
