@@ -22,7 +22,7 @@ _MISSING = re.compile(r"n/a|n\.a\.|null|none|missing|<na>|\\N|\.|ø", re.IGNOREC
 _WORD = re.compile(
     r"^[^\W\d]|^[#%]|[^\W\d]{2}|^\D+$"  # a first letter or mark, two letters in a row, or no digit
     r"|^\d+[-/.]\d+[-/.]\d+(?:\s|T|$)|^\d+:\d\d"  # a date, or a time of day
-    r"|^\d{4}(?:-\d\d|-?[QMW]\d+(?:-\d)?)$|^\d{8}[ T]\d\d(?::|\d{4}$)"  # a period, or 20240131 16:00
+    r"|^\d{4}(?:-\d\d|-?[QMW]\d+(?:-\d)?)$|^\d{8}[ T]\d\d(?::|\d{4}$)"  # a period; 20240131 16:00
 )
 _AMBIGUOUS = re.compile(r"[-+−]?[1-9]\d{0,2}[.,]\d{3}")  # 1,234: near one, or over a thousand?
 _CURRENCY = re.compile(r"^([-+−]?)[$€£¥] ?(?=[-.,\d])|(?<=\d)\s?[$€£¥]$")

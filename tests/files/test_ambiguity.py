@@ -336,3 +336,13 @@ def test_frames_by_atoms_by_coordinates_are_asked_about():
         dfbm.fit(positions)
     hurst = dfbm.fit(positions, axes="t,sample,component").hurst
     assert hurst == pytest.approx(dfbm.fit(np.vstack([X, Y])).hurst)
+
+
+def test_an_index_of_increments_that_skips_a_few_rows_marks_missing_ones():
+    noise = np.diff(fbm(1, np.arange(501), 0.8)[0])
+    gapped = np.where(np.arange(500) % 11 == 5, np.nan, noise)
+    expected = dfbm.fit(gapped, increments=True).hurst
+    assert dfbm.fit(pd.Series(gapped).dropna(), increments=True).hurst == pytest.approx(expected)
+    rows = np.random.default_rng(0).geometric(0.5, 500).cumsum()
+    expected = dfbm.fit(noise, increments=True).hurst
+    assert dfbm.fit(pd.Series(noise, rows), increments=True).hurst == pytest.approx(expected)

@@ -296,7 +296,7 @@ def test_the_bare_days_of_one_year_are_asked_about(saved):
 
 def test_the_months_of_water_years_are_not_sorted_by_the_calendar():
     table = pd.DataFrame({"year": MONTHS.year + (MONTHS.month > 9), "month": MONTHS.month})
-    with pytest.raises(ValueError, match="--time-column none to take them for even steps"):
+    with pytest.raises(ValueError, match="if they are even steps, give --time-column none"):
         read_array(table.assign(flow=NOISE))
 
 

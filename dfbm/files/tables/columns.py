@@ -57,9 +57,9 @@ def read_columns(
     if is_first_unused and not layout.time:
         times = _uneven_times(sheet, table.column(0)[rows], options)
         layout = replace(layout, time=[0] if times else [])
-    if times and layout.time == [0] and _is_left_by_a_filter(sheet, table, layout, times, options):
-        times = None
-        layout = replace(layout, time=[])
+    if times and layout.time == [0] and options.time_column is None:
+        times = _times_of_index(sheet, table, layout, times, increments=options.increments)
+        layout = replace(layout, time=[0] if times else [])
     if options.path_column is None and not (times and times.dated):
         _require_single_paths(sheet, table, layout, rows)
 
@@ -113,7 +113,7 @@ def _sorted_times(
         raise ValueError(
             f"the times in {where} must increase, but fall at row {falls[0] + 2} of the data; mend "
             "it, or sort the rows. If the rows are in order, as when a clock passes midnight, "
-            "give the whole dates, or --time-column none to take them for even steps"
+            "add their whole dates; or, only if they are even steps, give --time-column none"
         )
     if _is_smoother_unsorted(table.column(layout.values[0])[rows], order):
         raise ValueError(
@@ -177,19 +177,25 @@ def _uneven_times(sheet: Sheet, values: Array, options: ReaderOptions) -> TimeAx
     return None
 
 
-def _is_left_by_a_filter(
-    sheet: Sheet, table: Table, layout: Layout, times: TimeAxis, options: ReaderOptions
-) -> bool:
-    """Return whether an index skips the rows of other series, and not times that are missing."""
+def _times_of_index(
+    sheet: Sheet, table: Table, layout: Layout, times: TimeAxis, *, increments: bool
+) -> TimeAxis | None:
+    """Return the times of the first column, or None for an index that skips other series' rows.
+
+    An unnamed index skips the times that are missing after `dropna`, but after a filter it skips
+    rows that never belonged to this series.
+    """
     is_index = sheet.describe([0]) == "the index" or (sheet.headers and not sheet.name(0))
-    if not is_index or options.time_column or times.dated or not is_count_with_gaps(times.times):
-        return False
+    if not is_index or times.dated or not is_count_with_gaps(times.times):
+        return times
     skips = np.diff(table.column(0))
-    if (skips <= 0).any():
-        return False
-    if options.increments:  # whose size cannot tell, but gaps are seldom so many
-        return not sheet.name(0) and bool(np.mean(skips > 1) > _MAX_SHARE_OF_GAPS)
-    return checks.steps_ignore_skips(table.column(layout.values[0]), skips)
+    if skips.min() <= 0 or skips.max() == 1:
+        return times
+    if not increments:
+        return None if checks.steps_ignore_skips(table.column(layout.values[0]), skips) else times
+    # The size of increments cannot tell, but gaps are seldom so many. As with dates, a step that
+    # is skipped is a missing increment, and does not lengthen the next.
+    return None if np.mean(skips > 1) > _MAX_SHARE_OF_GAPS else replace(times, dated=True)
 
 
 def _require_single_paths(sheet: Sheet, table: Table, layout: Layout, rows: Indices) -> None:

@@ -153,7 +153,8 @@ def _repeated_row_error(
     problem = f"{path} has two rows at {sheet.titles(layout.time)} {when}"
     if names[0].startswith("-"):
         return ValueError(f"{problem}; if that marks a row with no path, give --missing={names[0]}")
-    others = [c for c in sheet.edges if c not in layout.used and sheet.could_label(c)]
+    unused = [column for column in sheet.edges if column not in layout.used]
+    others = [c for c in unused if sheet.could_label(c) and sheet.is_in_runs(c)]
     other = sheet.title(others[0]) if len(others) == 1 else "OTHER"
     return ValueError(
         f"{problem}, and {share} paths have such rows. If a track splits or merges there, give "
