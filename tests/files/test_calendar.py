@@ -324,3 +324,26 @@ def test_trades_have_no_missing_steps():
     assert dfbm.estimate_hurst(trades, increments=True) == dfbm.estimate_hurst(
         NOISE, increments=True
     )
+
+
+def test_a_clock_in_digits_is_no_count():
+    seconds = np.sort(np.random.default_rng(0).choice(400, 100, replace=False))
+    clock = pd.Timestamp("2020-01-01 09:58") + pd.to_timedelta(seconds, "s")
+    table = pd.DataFrame({"time": clock.strftime("%H%M%S").astype(int), "x": VALUES[0, :100]})
+    assert_read(table, VALUES[:1, :100], unit_times(clock))
+    assert_read(table.assign(time=95_800 + seconds), VALUES[:1, :100], 95_800 + seconds)
+
+
+def test_calendars_of_one_year_and_grids_side_by_side_are_refused():
+    days = pd.DataFrame(NOISE[:372].reshape(31, 12), pd.Index(range(1, 32), name="Day"), NAMES)
+    with pytest.raises(ValueError, match="a row for each day and a column for each month"):
+        read_array(days)
+    months = days.T.set_axis(pd.MultiIndex.from_product([[2020], range(1, 13)]))
+    with pytest.raises(ValueError, match="a row for each month and a column for each day"):
+        read_array(months.rename_axis(["year", "month"]).add_prefix("D"))
+    with pytest.raises(ValueError, match="side by side; give --variable"):
+        read_array(pd.concat({"a": GRID, "b": GRID}, axis=1))
+
+
+def test_a_ticker_named_day_is_a_path():
+    assert_read(pd.DataFrame(50 + VALUES.T, DAYS, ["DAY", "IBM"]), 50 + VALUES)

@@ -74,7 +74,9 @@ def _holds_part(sheet: Sheet, column: int, part: str) -> bool:
 def is_date_part(sheet: Sheet, column: int) -> bool:
     """Return whether a column is a month, an hour or the like, by a name of several letters."""
     is_plain = len(sheet.name(column)) > 2 and not roles.TOTAL.fullmatch(sheet.name(column))
-    return is_plain and any(_holds_part(sheet, column, part) for part in _PARTS)
+    if not is_plain or not any(_holds_part(sheet, column, part) for part in _PARTS):
+        return False
+    return sheet.could_label(column) or not sheet.rises_and_falls(column)  # unlike a ticker DAY
 
 
 def date_parts(sheet: Sheet, columns: Sequence[int], *, below_day: bool = False) -> dict[str, int]:

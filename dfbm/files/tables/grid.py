@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dfbm.files.options import ReaderOptions
+from dfbm.files.recognition import is_counter
 from dfbm.files.tables import checks, roles
 from dfbm.files.tables.date_parts import are_years, is_date_part, period_number
 from dfbm.files.tables.sheet import Sheet
@@ -60,11 +61,14 @@ def grid_as_series(sheet: Sheet, options: ReaderOptions) -> tuple[pd.DataFrame, 
     if not periods:
         if len(later) >= 12 and not options.variable:
             _refuse_possible_grid(sheet, year, later)
+        _refuse_days_by_months(sheet, options)
         return None
     if not declared and _has_finer_times(sheet, year, periods):
         return None
 
     columns = list(periods)
+    if len(_named_periods(sheet, [c for c in later if c not in periods])) == len(periods):
+        raise roles.choice_error(sheet, later, "has several grids of years by months side by side")
     labels = _label_columns(sheet, year, columns)
     table = sheet.load_columns([year, *columns], labels)
     are_codes = all(_CODE.fullmatch(sheet.name(column)) for column in columns)
@@ -165,10 +169,21 @@ def _as_series(years: Array, periods: Sequence[int], cells: Array) -> pd.DataFra
     return pd.DataFrame({"year": months // 12, "month": months % 12 + 1, "value": cells.ravel()})
 
 
+def _refuse_days_by_months(sheet: Sheet, options: ReaderOptions) -> None:
+    """Refuse one year's calendar, with a row for each day and a column for each month."""
+    days = sheet.first_values(0)
+    counts_days = 28 <= len(days) <= 31 and is_counter(days) and is_date_part(sheet, 0)
+    if counts_days and not options.variable and len(_named_periods(sheet, sheet.numeric)) == 12:
+        raise ValueError(
+            "seems to have a row for each day and a column for each month; stack the months into "
+            "one column. If each column is a path, give --transpose"
+        )
+
+
 def _refuse_possible_grid(sheet: Sheet, year: int, later: list[int]) -> None:
     """Refuse years beside columns that may be their months, or months beside their days."""
     steps = np.abs(np.diff(sheet.first_values(year)))
-    if len(steps) < 3 or steps.max() != 1:
+    if len(steps) < 3 or steps.max() > 1:
         return
     names = list(map(sheet.name, later))
     numbers = [int(match[1]) for match in map(_NUMBERED.fullmatch, names) if match]

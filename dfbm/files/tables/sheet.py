@@ -145,6 +145,11 @@ class Sheet:
         cells = np.array(self.first_cells(column))
         return bool(4 * np.count_nonzero(cells[1:] != cells[:-1]) < len(cells))
 
+    def rises_and_falls(self, column: int) -> bool:
+        """Return whether a column often goes each way, as values do and times do not."""
+        steps = np.diff(self.first_values(column))
+        return bool(min(np.sum(steps > 0), np.sum(steps < 0)) > len(steps) / 5)
+
     def find_columns(self, option: str, value: str) -> list[int]:
         """Return the columns that an option gives by name or by number from 1, between commas.
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dfbm.files.dates import is_date, is_duration, is_stamp, parse_dates
+from dfbm.files.dates import elapsed_days, is_date, is_duration, is_stamp, parse_dates
 from dfbm.files.missing import mask
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_counter, is_time_name, is_whole
@@ -41,20 +41,20 @@ def time_candidates(sheet: Sheet) -> dict[int, int]:
     for column in sheet.edges:
         if _holds_packed_dates(sheet, column):
             ranks[column] = min(roles.DATE_RANK, ranks.get(column, roles.DATE_RANK))
-    # Beside other times, a T that goes up and down is a temperature, or a ticker.
-    wandering = [c for c in ranks if sheet.name(c) == "T" and _rises_and_falls(sheet, c)]
-    if any(not _rises_and_falls(sheet, column) for column in ranks):
+    # Beside other times, a T or a DAY that goes up and down is a temperature, or a ticker.
+    in_doubt = [
+        column
+        for column, rank in ranks.items()
+        if sheet.name(column) == "T" or (rank >= roles.STEP_RANK and not sheet.could_label(column))
+    ]
+    wandering = [column for column in in_doubt if sheet.rises_and_falls(column)]
+    if any(not sheet.rises_and_falls(column) for column in ranks):
         return {column: rank for column, rank in ranks.items() if column not in wandering}
     return ranks
 
 
 def _has_colon(cell: str) -> bool:
     return ":" in cell
-
-
-def _rises_and_falls(sheet: Sheet, column: int) -> bool:
-    steps = np.diff(sheet.first_values(column))
-    return bool(min(np.sum(steps > 0), np.sum(steps < 0)) > len(steps) / 5)
 
 
 def _mostly(test: Callable[[str], bool], sheet: Sheet, column: int) -> bool:
@@ -196,11 +196,24 @@ def _read_numeric_times(
         for year_place, packed_format in (1e4, "%Y%m%d"), (1e2, "%Y%m"):
             if (abs(finite / year_place - 1900) < 300).all():
                 date_format = packed_format
+    if not date_format and _are_packed_clock_times(finite):
+        seconds = values // 10_000 * 3600 + values // 100 % 100 * 60 + values % 100
+        return elapsed_days(pd.to_timedelta(seconds, "s"))
     if date_format is None:
         return TimeAxis(values, dated=dated)
     codes, days = pd.factorize(values)
     labels = pd.Categorical.from_codes(codes, [f"{day:.0f}" for day in days])
     return parse_dates(labels, date_format)
+
+
+def _are_packed_clock_times(values: Array) -> bool:
+    """Return whether numbers are such as 93007 for 9:30:07. A count would pass 60 to 99 too."""
+    if not values.size or not 10_000 <= values.min() <= values.max() < 240_000:
+        return False
+    minutes = values // 100
+    seconds = values % 100
+    is_in_range = is_whole(values) and seconds.max() < 60 and (minutes % 100).max() < 60
+    return bool(is_in_range and np.ptp(minutes) > 1 and len(np.unique(seconds)) >= 20)
 
 
 def _are_years_point_months(values: Array) -> bool:
