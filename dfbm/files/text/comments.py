@@ -21,7 +21,7 @@ def has_marked_names(file: TextFile) -> bool:
     one time or value does with the next. Refuse what may be a whole path that was commented out.
     """
     starts = (start for block in file.blocks() for start in _marked_lines(block))
-    if not any(is_marked_row(file.decode(start)) for start in starts):
+    if not file.may_contain("#%") or not any(is_marked_row(file.decode(s)) for s in starts):
         return False
     marked, plain, has_header = _count_names(file)
     new = {name: rows for name, rows in marked.items() if name not in plain and not is_date(name)}

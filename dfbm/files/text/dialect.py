@@ -102,6 +102,15 @@ class TextFile:
         if unfinished_bytes:
             yield b"".join(unfinished)
 
+    def may_contain(self, characters: str) -> bool:
+        """Return False if the file has none of these ASCII characters. This is a quick search."""
+        buffer = bytearray(_SMALL_BLOCK_BYTES)  # it is reused, and so stays in the cache
+        with self.path.open("rb", buffering=0) as file:
+            while size := file.readinto(buffer):
+                if any(buffer.find(code, 0, size) >= 0 for code in characters.encode()):
+                    return True
+        return False
+
     def lines(self) -> Iterator[Line]:
         """Yield the lines one by one, which suits only the first few."""
         blocks = self.blocks(_SMALL_BLOCK_BYTES)
