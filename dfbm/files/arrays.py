@@ -41,7 +41,7 @@ def open_array(
     array: xr.DataArray, options: ReaderOptions, slicer: Slicer | None = None
 ) -> Contents:
     """Arrange an array as paths. Given a `slicer`, the values are read through that."""
-    if grid := _open_years_by_months(array, options):
+    if grid := _open_years_by_months(array, options, slicer):
         return grid
     axes = find_axes(array, options)
     positions = {role: array.dims.index(axes.dims[role]) for role in ROLES if role in axes.dims}
@@ -79,12 +79,16 @@ def open_array(
     return replace(contents, head=contents.head[..., :head_size, :])
 
 
-def _open_years_by_months(array: xr.DataArray, options: ReaderOptions) -> Contents | None:
+def _open_years_by_months(
+    array: xr.DataArray, options: ReaderOptions, slicer: Slicer | None
+) -> Contents | None:
     """Read an array with the dimensions year and month as one series. Return None for another."""
     dims = {str(dim).lower(): dim for dim in array.dims}
     is_settled = options.transpose or (options.axes and not is_declared_grid(options))
     if dims.keys() != {"year", "month"} or array.sizes[dims["month"]] != 12 or is_settled:
         return None
+    if slicer is not None:  # the array then has only the labels
+        array = array.copy(data=slicer((slice(None), slice(None))))
     table = array.transpose(dims["year"], dims["month"]).to_pandas()
     return open_frame(table, replace(options, axes=("year", "month"), variable=None))
 

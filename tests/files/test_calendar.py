@@ -347,3 +347,15 @@ def test_calendars_of_one_year_and_grids_side_by_side_are_refused():
 
 def test_a_ticker_named_day_is_a_path():
     assert_read(pd.DataFrame(50 + VALUES.T, DAYS, ["DAY", "IBM"]), 50 + VALUES)
+
+
+@pytest.mark.parametrize("name", ["classic.nc", "hdf5.nc", "group.zarr"])
+@pytest.mark.filterwarnings("ignore:Consolidated metadata")
+def test_a_grid_in_a_file_of_arrays_has_the_values_of_the_file(tmp_path, name):
+    labels = {"year": np.arange(1950, 1990), "month": np.arange(1, 13)}
+    dataset = xr.DataArray(GRID.values, labels).T.to_dataset(name="flow")
+    if name.endswith(".zarr"):
+        dataset.to_zarr(tmp_path / name)
+    else:
+        dataset.to_netcdf(tmp_path / name, engine="scipy" if name == "classic.nc" else "h5netcdf")
+    assert_read(tmp_path / name, VALUES[:1], unit_times(MONTHS))
