@@ -46,7 +46,7 @@ class Mapped:
     @property
     def seed(self) -> int:
         """The seed of the ensemble that is mapped."""
-        return self._run.settled().noise.seed
+        return run_of(self._source).settled().noise.seed
 
     def to_numpy(
         self, start: int = 0, stop: int | None = None, *, variable: str | Names | None = None

@@ -6,7 +6,6 @@ mixes samples, and its results would depend on the chunks.
 """
 
 import inspect
-import pickle
 import uuid
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -14,14 +13,13 @@ from functools import partial
 from types import FunctionType
 from typing import TYPE_CHECKING, Any
 
-import cloudpickle
 import numpy as np
 
 from dfbm.compute.labels import schema_of
 from dfbm.functionals.base import Functional, blocks_agree, try_on_samples
 from dfbm.functionals.builtin import BUILT_INS
 from dfbm.functionals.operation import result_name
-from dfbm.functionals.variables import FixedFunction
+from dfbm.functionals.variables import FixedFunction, reduce_with_cloudpickle
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Block
 from dfbm.sampling.description import Description, Stage
@@ -85,8 +83,7 @@ class DatasetFunction(Functional):
         return self.function(data)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Pickle would look for the function under its name, which a lambda does not have.
-        return _unpickle, (cloudpickle.dumps(self.function),)
+        return reduce_with_cloudpickle(DatasetFunction, self.function)
 
     def stage(self, source: Description) -> Stage:
         samples = min(source.samples, _TRIAL_SAMPLES, max(2, piece_rows(source)))
@@ -119,10 +116,6 @@ class DatasetFunction(Functional):
             if not blocks_agree(together, alone, source.dtype):
                 return schema, False
         return schema, True
-
-
-def _unpickle(function: bytes) -> DatasetFunction:
-    return DatasetFunction(pickle.loads(function))
 
 
 def _copy_of_rows(block: Block, source: Description, samples: range) -> Block:

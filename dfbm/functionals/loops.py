@@ -22,6 +22,7 @@ from dfbm.functionals.operation import (
     paths_name,
     times_of,
 )
+from dfbm.functionals.variables import reduce_with_cloudpickle
 from dfbm.model import AnyArray, Array, Block
 from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.outputs import BROWNIAN, HURST, Coordinate, Schema
@@ -88,8 +89,7 @@ class Pathwise(Functional):
         self._arguments, self._constants = _read_parameters(plain, keywords)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        # Pickle would look for the function under its name, which the decorator has taken.
-        return _unpickle, (cloudpickle.dumps(self.function),)
+        return reduce_with_cloudpickle(Pathwise, self.function)
 
     @property
     def py_func(self) -> Any:
@@ -151,10 +151,6 @@ def _is_random(stage: Stage, source: Description) -> bool:
         return False
 
     return try_on_samples(differs, source, len(samples))
-
-
-def _unpickle(function: bytes) -> Pathwise:
-    return Pathwise(pickle.loads(function))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

@@ -40,12 +40,19 @@ class FixedFunction:
     def __reduce__(self) -> tuple[Any, ...]:
         # A worker imports what it can, since a module's variables may be large or unpicklable.
         function = self.original if _is_in_a_module(self.original) else self.copy
-        return _unpickle, (cloudpickle.dumps(function),)
+        return reduce_with_cloudpickle(FixedFunction, function, function)
 
 
-def _unpickle(pickled: bytes) -> FixedFunction:
-    function = pickle.loads(pickled)
-    return FixedFunction(function, function)
+def reduce_with_cloudpickle(cls: type, *arguments: Any) -> tuple[Any, ...]:
+    """Return the `__reduce__` of an object that is made from functions of the user's.
+
+    Pickle looks for a function under its name, which a lambda lacks and a decorator has taken.
+    """
+    return _unpickle, (cls, cloudpickle.dumps(arguments))
+
+
+def _unpickle(cls: type, arguments: bytes) -> Any:
+    return cls(*pickle.loads(arguments))
 
 
 def _is_in_a_module(function: object) -> bool:

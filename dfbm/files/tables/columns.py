@@ -185,7 +185,7 @@ def _times_of_index(
     An unnamed index skips the times that are missing after `dropna`, but after a filter it skips
     rows that never belonged to this series.
     """
-    is_index = sheet.describe([0]) == "the index" or (sheet.headers and not sheet.name(0))
+    is_index = sheet.has_unnamed_index or (sheet.headers and not sheet.name(0))
     if not is_index or times.dated or not is_count_with_gaps(times.times):
         return times
     skips = np.diff(table.column(0))

@@ -107,6 +107,11 @@ class Sheet:
         """The columns that may have a role of their own: in a wide table, those near a side."""
         return edge_columns(self.width, _EDGE_COLUMNS)
 
+    @property
+    def has_unnamed_index(self) -> bool:
+        """Whether the first column is an index of pandas' that has no name of its own."""
+        return self.indexed and self.name(0) in ("", INDEX_OF_STEPS)
+
     def load_columns(self, numbers: Sequence[int], labels: Sequence[int] = ()) -> Table:
         """Load some columns as numbers, unless they hold words, and some others as labels."""
         as_numbers = set(numbers) - self.word_columns
@@ -218,7 +223,7 @@ class Sheet:
 
     def describe(self, columns: Sequence[int] | AnyArray) -> str:
         """Name some columns in a sentence, as in "columns x, y" or "the index"."""
-        if self.indexed and list(columns) == [0] and self.name(0) in ("", INDEX_OF_STEPS):
+        if list(columns) == [0] and self.has_unnamed_index:
             return "the index"
         noun = "columns" if len(columns) > 1 else "column"
         return f"{noun} {self.titles(columns)}"

@@ -148,24 +148,20 @@ def read_time_columns(
 ) -> TimeAxis:
     """Return the time of each row, with NaN where it has none."""
     first, *others = columns
-    if first in sheet.word_columns and (not others or _holds_stamps(sheet, first, others)):
+    others_are_words = sheet.word_columns.issuperset(others)
+    if first in sheet.word_columns and (others_are_words or not is_date_part(sheet, first)):
         axis = parse_dates(table.labels[first], options.date_format)
     elif others and not _holds_packed_dates(sheet, first):
         return _with_source(read_date_parts(sheet, table, columns), sheet, columns)
     else:
         values = mask(table.column(first).astype(np.float64), options.missing.negative_numbers)
         axis = _read_numeric_times(sheet, first, values, options.date_format)
-    if sheet.word_columns.issuperset(others):
+    if others_are_words:
         for column in others:
             axis = _sum_of_times(axis, parse_dates(table.labels[column], None))
     else:
         axis = replace(axis, times=axis.times + time_of_day(sheet, table, others))
     return _with_source(axis, sheet, columns)
-
-
-def _holds_stamps(sheet: Sheet, column: int, others: list[int]) -> bool:
-    """Return whether a column of words holds whole dates or times, and not a part such as Jan."""
-    return sheet.word_columns.issuperset(others) or not is_date_part(sheet, column)
 
 
 def _with_source(axis: TimeAxis, sheet: Sheet, columns: list[int]) -> TimeAxis:
