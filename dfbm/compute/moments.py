@@ -18,7 +18,7 @@ from dfbm.compute.summaries import S
 from dfbm.model import Array, Indices
 
 
-class Block(NamedTuple):
+class ProductBlock(NamedTuple):
     """The products of each column in `left[j]` with each column in `right[j]`, for every j."""
 
     left: Indices
@@ -29,7 +29,7 @@ class Block(NamedTuple):
 class Products:
     """The products of columns that are summed: the square of each, and then some blocks."""
 
-    blocks: tuple[Block, ...] = ()
+    blocks: tuple[ProductBlock, ...] = ()
 
     def sums(self, deviations: Array) -> Array:
         """Return the sums over the rows of a table, as one vector."""
@@ -122,7 +122,7 @@ def clustered_variance(spread: Array, groups: int, samples: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class OpenPair(Generic[S]):
+class UnfinishedPair(Generic[S]):
     """The samples seen so far of one pair, which another chunk may continue."""
 
     number: int
@@ -152,13 +152,13 @@ def locate_pairs(numbers: Indices) -> tuple[list[Indices], list[tuple[int, slice
 
 
 def join_ends(
-    earlier: list[OpenPair[S]], later: list[OpenPair[S]]
-) -> tuple[list[OpenPair[S]], list[S]]:
+    earlier: list[UnfinishedPair[S]], later: list[UnfinishedPair[S]]
+) -> tuple[list[UnfinishedPair[S]], list[S]]:
     """Join the ends of two consecutive runs. Return the new ends, and the pairs finished by it."""
     ends = earlier + later
     last = earlier[-1]
     if last.number == later[0].number:
-        joined = OpenPair(last.number, last.summary.merge(later[0].summary))
+        joined = UnfinishedPair(last.number, last.summary.merge(later[0].summary))
         ends = [*earlier[:-1], joined, *later[1:]]
     if len(ends) <= 2:
         return ends, []
@@ -173,7 +173,7 @@ class Paired(Estimator):
     """The estimator in which samples 2j and 2j + 1 are one group, with any repeats of them."""
 
     inner: _MeansBySize
-    ends: list[OpenPair[Moments]]
+    ends: list[UnfinishedPair[Moments]]
 
     @classmethod
     def from_values(cls, values: Array, numbers: Indices, products: Products = SQUARES) -> Self:
@@ -185,7 +185,9 @@ class Paired(Estimator):
                 len(members): Moments.from_values(values[members].mean(axis=0), products)
                 for members in inner
             },
-            ends=[OpenPair(number, Moments.from_values(values[rows])) for number, rows in ends],
+            ends=[
+                UnfinishedPair(number, Moments.from_values(values[rows])) for number, rows in ends
+            ],
         )
 
     def merge(self, later: Self) -> Self:

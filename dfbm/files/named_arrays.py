@@ -74,7 +74,7 @@ def _base_name(name: str) -> str:
     return name.rpartition("/")[2]
 
 
-class _Place(NamedTuple):
+class _CoordinateSpec(NamedTuple):
     """The name and the dimensions that a label gets, as a coordinate of the paths."""
 
     name: str
@@ -327,7 +327,7 @@ class NamedArrays:
         ]
         return sorted(others, key=lambda x: (-x.count("/"), not is_time_name(_base_name(x))))
 
-    def _named_place(self, name: str, array: xr.DataArray) -> _Place | None:
+    def _named_place(self, name: str, array: xr.DataArray) -> _CoordinateSpec | None:
         """Place a label by the name of its dimension, if it may show the times, H or components."""
         label = self.arrays[name]
         base = _base_name(name)
@@ -340,11 +340,15 @@ class NamedArrays:
             is_needed = bool(label.dims) and (
                 is_time_name(base) or (base == "H" and "along" in array.attrs)
             )
-        return _Place(base, label.dims) if is_needed and {*label.dims} <= {*array.dims} else None
+        return (
+            _CoordinateSpec(base, label.dims)
+            if is_needed and {*label.dims} <= {*array.dims}
+            else None
+        )
 
     def _place_by_length(
         self, name: str, array: xr.DataArray, options: ReaderOptions
-    ) -> _Place | None:
+    ) -> _CoordinateSpec | None:
         """Place times or H on an axis of their length. Times that fit two belong to the last."""
         label = self.arrays[name]
         base = _base_name(name)
@@ -353,10 +357,10 @@ class NamedArrays:
         if self._is_time(name) and fitting and not any(is_time_name(str(x)) for x in array.coords):
             usual = fitting[0] if options.transpose else fitting[-1]
             dim = given["t"] if given.get("t") in fitting else usual
-            return _Place(base if is_time_name(base) else "t", (dim,))
+            return _CoordinateSpec(base if is_time_name(base) else "t", (dim,))
         hurst_dim = given.get("H") if given or array.ndim < 3 else array.dims[0]
         if is_hurst_name(base) and base != "h" and hurst_dim in fitting:
-            return _Place("H", (hurst_dim,))
+            return _CoordinateSpec("H", (hurst_dim,))
         return None
 
     def _left_out(self, used: set[str]) -> str:

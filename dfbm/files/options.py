@@ -39,7 +39,7 @@ class CallerNeeds:
 
 
 @dataclass(frozen=True)
-class Marks:
+class MissingMarks:
     """The user's marks for a missing value."""
 
     numbers: tuple[float, ...] = ()
@@ -79,7 +79,7 @@ class ReaderOptions:
     path_column: str | None = None
     time_column: str | None = None
     date_format: str | None = None
-    missing: Marks = Marks()
+    missing: MissingMarks = MissingMarks()
     axes: tuple[str, ...] = ()  # their names, as the user spells them
     last_time: float | None = None  # if `times` or `horizon` gave it
     times_given: bool = False  # an option gave all the times
@@ -98,7 +98,7 @@ class ReaderOptions:
             path_column=_text_option(reading, "path_column"),
             time_column=_text_option(reading, "time_column"),
             date_format=_text_option(reading, "date_format"),
-            missing=Marks.from_option(reading.get("missing")),
+            missing=MissingMarks.from_option(reading.get("missing")),
             axes=() if axes is None else tuple(map(str.strip, axes.split(","))),
             last_time=last_time,
             times_given=reading.get("times") is not None,

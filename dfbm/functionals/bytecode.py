@@ -48,7 +48,7 @@ class Access(NamedTuple):
         return f".{self.key}" if self.is_attribute else f"[{self.key!r}]"
 
 
-class Read(NamedTuple):
+class VariableRead(NamedTuple):
     """A use of a global or captured name, such as `options.levels["upper"]`."""
 
     name: str
@@ -176,24 +176,24 @@ def _use_of(following: list[_Instruction]) -> _Use:
     return _Use.OTHER
 
 
-class Uses(NamedTuple):
+class OutsideUses(NamedTuple):
     """All that a function takes from outside, by the evidence of its code.
 
     A cache is a value in which the function fills a missing entry, and only ever looks entries up.
     Which keys it has can then make no difference.
     """
 
-    reads: list[Read]  # in alphabetical order
-    caches: set[Read]
+    reads: list[VariableRead]  # in alphabetical order
+    caches: set[VariableRead]
     cache_attributes: set[str]  # of any object, as in `self.cache[key] = value`
     other_attributes: set[str]  # those that are used as no cache is
     imports: list[tuple[str, int]]  # each module that it imports, with the number of leading dots
     names: set[str]  # every attribute and global name that it mentions
 
 
-def find_uses(code: CodeType) -> Uses:
+def find_uses(code: CodeType) -> OutsideUses:
     """Return what a function, or any code nested in it, takes from outside."""
-    reads: defaultdict[Read, set[_Use]] = defaultdict(set)
+    reads: defaultdict[VariableRead, set[_Use]] = defaultdict(set)
     attributes: defaultdict[str, set[_Use]] = defaultdict(set)
     imports = set()
     names: set[str] = set()
@@ -205,7 +205,9 @@ def find_uses(code: CodeType) -> Uses:
             is_captured = name in _CELL_LOADS and argument in code.co_freevars
             if name in _GLOBAL_LOADS or is_captured:
                 accesses, used = _leading_accesses(following)
-                reads[Read(argument, not is_captured, accesses)].add(_use_of(following[used:]))
+                reads[VariableRead(argument, not is_captured, accesses)].add(
+                    _use_of(following[used:])
+                )
             elif name == "LOAD_ATTR":
                 attributes[argument].add(_use_of(following))
             elif name == "IMPORT_NAME":
@@ -215,7 +217,7 @@ def find_uses(code: CodeType) -> Uses:
         notices_missing = _Use.TEST in uses or "KeyError" in names
         return _Use.ASSIGN in uses and notices_missing and _Use.OTHER not in uses
 
-    return Uses(
+    return OutsideUses(
         reads=sorted(reads, key=lambda read: (str(read), read.is_global)),
         caches={read for read, uses in reads.items() if is_cache(uses)},
         cache_attributes={name for name, uses in attributes.items() if is_cache(uses)},

@@ -50,7 +50,7 @@ _IN_LOOP = {"t": "times", "path": "paths[i]", "hurst": "hursts[i]", "brownian": 
 _compiling = threading.Lock()
 
 
-class Source(NamedTuple):
+class LoopSource(NamedTuple):
     """All that decides the machine code of a loop."""
 
     function: bytes  # its snapshot
@@ -59,7 +59,7 @@ class Source(NamedTuple):
     ranks: tuple[int, ...]  # the number of dimensions of each of `ROLES`, for one path
 
 
-def compiled_loop(source: Source) -> "Loop":
+def compiled_loop(source: LoopSource) -> "Loop":
     """Return the loop of this source, which each process compiles once."""
     with _compiling:
         return _cached_loop(source)
@@ -78,7 +78,7 @@ def _copy(_: Any, values: Any, buffer: Any) -> Any:
     return types.none(values, buffer), lower
 
 
-def _loop_text(source: Source, result: "_Result") -> str:
+def _loop_text(source: LoopSource, result: "_Result") -> str:
     """Return the code of the loop that calls `function`."""
     ranks = dict(zip(ROLES, source.ranks, strict=True))
     allocations = []
@@ -101,7 +101,7 @@ def _loop_text(source: Source, result: "_Result") -> str:
 
 
 @lru_cache(maxsize=_KEPT_LOOPS)
-def _cached_loop(source: Source) -> "Loop":
+def _cached_loop(source: LoopSource) -> "Loop":
     function = pickle.loads(source.function)
     constants = pickle.loads(source.constants)
     argument_types = {

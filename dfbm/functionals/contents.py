@@ -26,7 +26,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from dfbm.functionals.builtin import BuiltIn
-from dfbm.functionals.bytecode import Read, Uses, bytecode_hash, find_uses, source_hash, text_hash
+from dfbm.functionals.bytecode import (
+    OutsideUses,
+    VariableRead,
+    bytecode_hash,
+    find_uses,
+    source_hash,
+    text_hash,
+)
 from dfbm.functionals.callables import DatasetFunction
 from dfbm.functionals.libraries import (
     NUMBERS,
@@ -70,7 +77,7 @@ class Item(NamedTuple):
 
 
 @dataclasses.dataclass
-class Contents:
+class FunctionContents:
     """All that was found in a function."""
 
     items: list[Item] = dataclasses.field(default_factory=list)
@@ -90,9 +97,9 @@ def readable_label(label: str) -> str:
     return _POSITION.sub("", label).removeprefix(".") or "the function"
 
 
-def list_contents(function: object) -> Contents:
+def list_contents(function: object) -> FunctionContents:
     """Return the contents of any callable, or raise UnidentifiableError."""
-    walk = _Walk()
+    walk = _ContentsVisitor()
     try:
         walk.value(function, "")
     except RecursionError:
@@ -100,11 +107,11 @@ def list_contents(function: object) -> Contents:
     return walk.contents
 
 
-class _Walk:
+class _ContentsVisitor:
     """Visits everything that a function can reach, in an order that is always the same."""
 
     def __init__(self) -> None:
-        self.contents = Contents()
+        self.contents = FunctionContents()
         self._open: list[int] = []  # the ids of the values that are being visited
         # Each function, class and module is listed once. They are kept, so that no id is reused.
         self._definitions: dict[int, tuple[int, object]] = {}
@@ -153,7 +160,7 @@ class _Walk:
 
     def _hash_apart(self, value: object, label: str) -> str:
         """Return a hash of one value, without listing it."""
-        walk = _Walk()
+        walk = _ContentsVisitor()
         walk._own_package = self._own_package
         walk._open = self._open
         walk.value(value, label)
@@ -341,7 +348,9 @@ class _Walk:
         attributes = {key: value for key, value in vars(function).items() if not _is_dunder(key)}
         self._attributes(attributes, name)
 
-    def _uses(self, function: FunctionType, uses: Uses, cells: dict[str, Any], prefix: str) -> None:
+    def _uses(
+        self, function: FunctionType, uses: OutsideUses, cells: dict[str, Any], prefix: str
+    ) -> None:
         """List the values that a user's function reads, and the user's modules that it imports."""
         self._cache_attributes |= uses.cache_attributes
         self._other_attributes |= uses.other_attributes
@@ -364,7 +373,7 @@ class _Walk:
                 if not self._is_library(absolute, file_of(package_of(absolute))):
                     self._module(importlib.import_module(absolute), prefix + absolute, uses.names)
 
-    def _follow(self, value: Any, read: Read) -> tuple[Any, Read]:
+    def _follow(self, value: Any, read: VariableRead) -> tuple[Any, VariableRead]:
         """Return the part of a value that is read, and how it was reached.
 
         So a function that reads `options.level` does not depend on `options.samples`.

@@ -43,7 +43,7 @@ def on_tiles(source: Source, functionals: Sequence[OfChunk]) -> tuple[Source, li
 
 
 @dataclass(frozen=True)
-class _Pick:
+class _SelectResult:
     """Picks one functional's DataArray from a chunk that holds the results of several."""
 
     variable: str
@@ -76,7 +76,7 @@ def _side_by_side(stages: list[Stage], source: Schema) -> tuple[Stage, list[OfCh
             sizes[new_dim] = stage.schema.sizes[dim]
             if dim in stage.schema.coords:
                 coords[new_dim] = stage.schema.coords[dim]._replace(dims=(new_dim,))
-        pickers.append(_Pick(name, stage.label, {new: old for old, new in renamed.items()}))
+        pickers.append(_SelectResult(name, stage.label, {new: old for old, new in renamed.items()}))
     together = Stage(
         label=", ".join(stage.label for stage in stages),
         schema=Schema(outputs=outputs, sizes=sizes, coords=coords),

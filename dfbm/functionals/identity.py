@@ -15,7 +15,7 @@ from typing import Any, Self
 from dfbm.functionals.base import blocks_agree, try_on_samples
 from dfbm.functionals.bytecode import text_hash
 from dfbm.functionals.contents import (
-    Contents,
+    FunctionContents,
     Item,
     list_contents,
     readable_label,
@@ -67,7 +67,7 @@ class Identity:
 class Inspection:
     """A user's function as it is at present, to be recorded or compared with a record."""
 
-    contents: Contents
+    contents: FunctionContents
     changing: list[str]
 
     @classmethod

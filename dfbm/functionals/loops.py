@@ -28,7 +28,7 @@ from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.outputs import BROWNIAN, HURST, Coordinate, Schema
 
 if TYPE_CHECKING:
-    from dfbm.functionals.compiler import Loop, Source
+    from dfbm.functionals.compiler import Loop, LoopSource
 
 OUTPUT = "output"  # the dimension of several values, unless there is one for each time
 _VARIABLES = {"hurst": HURST.name, "brownian": BROWNIAN.name}  # of the data, by the parameter
@@ -103,7 +103,7 @@ class Pathwise(Functional):
     def __repr__(self) -> str:
         return f"dfbm.pathwise({self.label})"
 
-    def frozen(self) -> "_Frozen":
+    def frozen(self) -> "_PathwiseSnapshot":
         """Return this functional with the values that its variables have now."""
         from dfbm.functionals.snapshot import snapshot
 
@@ -115,7 +115,7 @@ class Pathwise(Functional):
                 f"Numba cannot compile {self.label}, which reads a variable that is no number, "
                 f"array or function: {error}"
             ) from None
-        return _Frozen(
+        return _PathwiseSnapshot(
             name=self.label, function=function, constants=constants, arguments=self._arguments
         )
 
@@ -154,8 +154,8 @@ def _is_random(stage: Stage, source: Description) -> bool:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class _Frozen(CompiledFunctional):
-    """A snapshot of a pathwise function. `compiler.Source` explains the fields."""
+class _PathwiseSnapshot(CompiledFunctional):
+    """A snapshot of a pathwise function. `compiler.LoopSource` explains the fields."""
 
     name: str
     function: bytes
@@ -225,12 +225,12 @@ class _Frozen(CompiledFunctional):
             token=hashlib.sha256(source.function + source.constants).hexdigest(),
         )
 
-    def _source(self, inputs: Inputs) -> "Source":
-        from dfbm.functionals.compiler import Source
+    def _source(self, inputs: Inputs) -> "LoopSource":
+        from dfbm.functionals.compiler import LoopSource
 
         paths_core = next(iter(inputs.values()))
         other_ranks = [len(inputs.get(name, ())) for name in _VARIABLES.values()]
-        return Source(
+        return LoopSource(
             function=self.function,
             constants=self.constants,
             arguments=self.arguments,
@@ -273,7 +273,7 @@ def _read_parameters(
     return tuple(arguments), constants
 
 
-def _with_every_role(source: "Source", arrays: list[Array]) -> list[Array]:
+def _with_every_role(source: "LoopSource", arrays: list[Array]) -> list[Array]:
     """Return the paths, their H and their Brownian motions. Zeros stand for what is not wanted."""
     paths, *others = arrays
     unused = np.zeros(len(paths))
@@ -284,7 +284,7 @@ def _with_every_role(source: "Source", arrays: list[Array]) -> list[Array]:
 class _CallLoop:
     """The function of a pathwise operation. It travels without its machine code."""
 
-    source: "Source"
+    source: "LoopSource"
     times: Array
     length: int
 

@@ -63,7 +63,7 @@ class Misreading:
         return diagnostics.LOOK_LIKE_INCREMENTS if self.is_clear else diagnostics.MAY_BE_INCREMENTS
 
 
-class _Costs(NamedTuple):
+class _LeastNegativeLogLikelihoods(NamedTuple):
     """The least negative log-likelihoods of one law."""
 
     hurst: float  # the best
@@ -184,23 +184,25 @@ class _Likelihood:
         self._powers = self._coefficients**2
         self._constant = dst(np.ones(steps.shape[1]), 1) if trend else None
 
-    def of_noise(self) -> _Costs:
+    def of_noise(self) -> _LeastNegativeLogLikelihoods:
         """Return the costs of the values as fractional Gaussian noise."""
         return self._costs(_noise_variogram, 0.0, _SMOOTHEST_NOISE)
 
-    def of_path(self, scatter: float) -> _Costs:
+    def of_path(self, scatter: float) -> _LeastNegativeLogLikelihoods:
         """Return the costs of the values as fBm.
 
         At random times, the geometric mean of the length of k steps is about k − `scatter`.
         """
         return self._costs(partial(_path_variogram, scatter=scatter), _ROUGHEST_PATH, 1.0)
 
-    def _costs(self, variogram: _Variogram, low: float, high: float) -> _Costs:
+    def _costs(
+        self, variogram: _Variogram, low: float, high: float
+    ) -> _LeastNegativeLogLikelihoods:
         """Search for the best H. The usual ones are those from `low` to `high`."""
         cost = partial(self._cost, variogram)
         best = minimize_scalar(cost, bounds=(1e-4, 1 - 1e-4), options={"xatol": 2e-3})
         usual = best.fun if low <= best.x <= high else cost(np.clip(best.x, low, high))
-        return _Costs(hurst=best.x, best=best.fun, usual=usual)
+        return _LeastNegativeLogLikelihoods(hurst=best.x, best=best.fun, usual=usual)
 
     def _cost(self, variogram: _Variogram, hurst: float) -> float:
         """Return the negative log-likelihood at the best scales, with any means integrated out."""

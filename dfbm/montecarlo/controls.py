@@ -19,7 +19,7 @@ from typing import NamedTuple, Self
 import numpy as np
 from scipy.special import fdtrc
 
-from dfbm.compute.moments import Block, Estimator, Moments
+from dfbm.compute.moments import Estimator, Moments, ProductBlock
 from dfbm.model import Array, Indices, Mask
 from dfbm.montecarlo.form import Form, aligned
 from dfbm.montecarlo.rarity import LEAST_EVENTS, LEAST_FOR_TAILS
@@ -33,7 +33,7 @@ _ROUNDING = 1e-12  # a share of a variance that may be rounding, even in float32
 _NEGLIGIBLE = 1e-12  # a constant control that is no larger counts as 0
 
 
-def regression_blocks(values: Form, controls: Form) -> tuple[Block, ...]:
+def regression_blocks(values: Form, controls: Form) -> tuple[ProductBlock, ...]:
     """Return the products that regress each variable on its controls, whose columns come last.
 
     A control goes with the value that has its labels, along any dimension that both have. Along its
@@ -56,11 +56,11 @@ def regression_blocks(values: Form, controls: Form) -> tuple[Block, ...]:
                 "or sum them over a dimension"
             )
         outputs = frame.variable.transpose(*shared, ...).values.reshape(rows, -1)
-        blocks.append(Block(np.hstack([outputs, right]), right))
+        blocks.append(ProductBlock(np.hstack([outputs, right]), right))
     return tuple(blocks)
 
 
-def _outputs(block: Block) -> Indices:
+def _outputs(block: ProductBlock) -> Indices:
     """Return the columns of a block's values, as (row, value)."""
     return block.left[:, : -block.right.shape[1]]
 
@@ -109,7 +109,7 @@ class Residuals:
     greatest: Array
 
     @classmethod
-    def from_values(cls, values: Array, moments: Moments, blocks: tuple[Block, ...]) -> Self:
+    def from_values(cls, values: Array, moments: Moments, blocks: tuple[ProductBlock, ...]) -> Self:
         columns = sum(_outputs(block).size for block in blocks)
         total = np.zeros(columns)
         greatest = np.zeros(columns)
@@ -136,7 +136,7 @@ class Residuals:
 class Regression:
     """The values' means after their controls have been used."""
 
-    blocks: tuple[Block, ...]
+    blocks: tuple[ProductBlock, ...]
     coefficients: list[Array]  # of each block, as (row, value, control)
     share: Array  # of each mean's variance that remains, the error of the coefficients included
     is_controlled: Mask  # for each value
@@ -166,7 +166,7 @@ class Controls:
     """The controls of a run, and what its sums show of them. Masks are over all columns."""
 
     form: Form
-    blocks: tuple[Block, ...]
+    blocks: tuple[ProductBlock, ...]
     estimator: Estimator
     stderr: Array
     is_constant: Mask
@@ -228,7 +228,7 @@ class Controls:
         return _is_far(distance, np.array(1), self.estimator.groups, self.form.size)
 
     def _fit_to_groups(
-        self, block: Block, covariance: Array, usable: Mask, by_sample: _LeastSquares
+        self, block: ProductBlock, covariance: Array, usable: Mask, by_sample: _LeastSquares
     ) -> _BlockFit:
         """Regress between the groups: on each control, or on their combination if they are many."""
         groups = self.estimator.groups

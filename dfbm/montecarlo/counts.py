@@ -13,7 +13,13 @@ from typing import Any, Literal, Self
 
 import numpy as np
 
-from dfbm.compute.moments import Moments, OpenPair, clustered_variance, join_ends, locate_pairs
+from dfbm.compute.moments import (
+    Moments,
+    UnfinishedPair,
+    clustered_variance,
+    join_ends,
+    locate_pairs,
+)
 from dfbm.model import Array, Indices
 
 
@@ -81,7 +87,7 @@ class _PairedCounts(Counts):
     """The counts in which samples 2j and 2j + 1 are one group, with any repeats of them."""
 
     inner: _GroupSums
-    ends: list[OpenPair[Counts]]
+    ends: list[UnfinishedPair[Counts]]
 
     def merge(self, later: Self) -> Self:
         ends, finished = join_ends(self.ends, later.ends)
@@ -165,11 +171,11 @@ class BinTable:
         sums = _GroupSums()
         for members in inner:
             sums = sums.merge(self._sum_groups(members))
-        open_pairs = []
+        unfinished = []
         for number, positions in ends:
             cells = self.cells[:, positions]
-            open_pairs.append(OpenPair(number, Counts(cells.shape[1], self._count(cells))))
-        return _PairedCounts(len(numbers), self._count(self.cells), sums, open_pairs)
+            unfinished.append(UnfinishedPair(number, Counts(cells.shape[1], self._count(cells))))
+        return _PairedCounts(len(numbers), self._count(self.cells), sums, unfinished)
 
     def scrambled(self, numbers: Indices, count: int) -> Counts:
         group = numbers % count

@@ -52,7 +52,7 @@ GroupedT = TypeVar("GroupedT", bound=Grouped)
 _Grouped_co = TypeVar("_Grouped_co", bound=Grouped, covariant=True)
 
 
-class Table(Protocol[_Grouped_co]):
+class GroupableTable(Protocol[_Grouped_co]):
     """A chunk's values, which can be summed in each grouping of its samples."""
 
     def independent(self) -> _Grouped_co:
@@ -144,7 +144,7 @@ class Dependence:
             return _check_pairs(_tables(chunk), numbers)
         return NumberingChecks()
 
-    def estimators(self, table: Table[GroupedT], numbers: Indices) -> list[GroupedT]:
+    def estimators(self, table: GroupableTable[GroupedT], numbers: Indices) -> list[GroupedT]:
         """Sum a chunk's values in each way that its samples may be grouped."""
         if self.noise.sequences:
             return [table.scrambled(numbers, self.noise.sequences)]
@@ -224,7 +224,7 @@ def split_numbers(chunk: xr.Dataset) -> tuple[xr.Dataset, Indices]:
     return chunk, chunk["sample"].values.astype(np.int64)
 
 
-def scattered(keys: AnyArray) -> NDArray[np.uint64]:
+def splitmix64(keys: AnyArray) -> NDArray[np.uint64]:
     """Return 64 bits for each whole number that look random: the last step of SplitMix64."""
     bits = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)

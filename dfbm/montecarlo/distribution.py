@@ -1,7 +1,7 @@
 """`distribution`: histograms and quantiles of a functional, in memory that the samples do not grow.
 
-A histogram with given edges is counted in one pass. Anything else needs a survey of the values
-first, and is counted in a second pass; or at once, if the values were few enough to be kept.
+A histogram with given edges is counted in one pass. Anything else needs a first pass over the
+values, and is counted in a second pass; or at once, if the values were few enough to be kept.
 """
 
 import warnings
@@ -98,21 +98,23 @@ def distribution(
         q=None if quantiles is None else check_quantiles(quantiles),
     )
     source = open_values(ensemble, functional, reading)
-    survey = None
-    if request.needs_survey:
-        survey = source.one_pass(_SurveyChunk(request, source.samples), "surveying", progress)
-        request = request.settled(survey, source)
-    if survey and survey.kept is not None:
-        tallies = reduce(merge, map(request.count, survey.kept))
+    first_pass = None
+    if request.needs_first_pass:
+        first_pass = source.one_pass(
+            _FirstPassOfChunk(request, source.samples), "surveying", progress
+        )
+        request = request.settled(first_pass, source)
+    if first_pass and first_pass.kept is not None:
+        all_counts = reduce(merge, map(request.count, first_pass.kept))
     else:
-        tallies = source.one_pass(request.count, "counting", progress)
-    for message in request.warnings(tallies, source.dependence, source.samples):
+        all_counts = source.one_pass(request.count, "counting", progress)
+    for message in request.warnings(all_counts, source.dependence, source.samples):
         warnings.warn(message, stacklevel=2)
-    return request.answer(tallies, source.dependence).assign_attrs(samples=source.samples)
+    return request.answer(all_counts, source.dependence).assign_attrs(samples=source.samples)
 
 
 @dataclass(eq=False)
-class _Survey:
+class _FirstPass:
     """What the first pass keeps of some samples."""
 
     form: Form
@@ -131,7 +133,7 @@ class _Survey:
 
 
 @dataclass(frozen=True, eq=False)
-class _Tallies:
+class _AllCounts:
     """What the last pass keeps of some samples."""
 
     form: Form
@@ -167,7 +169,7 @@ class _Request:
         return self.q is not None or any(bins is None for bins in self._given_bins)
 
     @property
-    def needs_survey(self) -> bool:
+    def needs_first_pass(self) -> bool:
         return self.needs_sketch or any(isinstance(bins, int) for bins in self._given_bins)
 
     def check(self, values: Values) -> None:
@@ -185,21 +187,21 @@ class _Request:
         prefixes = [f"{name}_" for name in values.form.frames] if values.form.is_dataset else []
         values.form.require_free(prefix + name for prefix in ["", *prefixes] for name in names)
 
-    def settled(self, survey: _Survey, source: ValueSource) -> Self:
+    def settled(self, first_pass: _FirstPass, source: ValueSource) -> Self:
         """Return the request with edges for all its bins, and those for its quantiles."""
-        landmarks = survey.sketch.landmarks() if survey.sketch else None
+        ranked = first_pass.sketch.ranked_values() if first_pass.sketch else None
         quantiles = None
-        if landmarks and self.q is not None:
-            quantiles = Quantiles.from_landmarks(self.q, landmarks, source.dependence)
+        if ranked and self.q is not None:
+            quantiles = Quantiles.from_ranked_values(self.q, ranked, source.dependence)
         if not self.has_histogram:
             return replace(self, quantiles=quantiles)
-        form = survey.form
+        form = first_pass.form
         edges = bins_by_name(self.bins, form)
-        for (name, columns), span in zip(form.columns().items(), survey.spans, strict=True):
+        for (name, columns), span in zip(form.columns().items(), first_pass.spans, strict=True):
             if isinstance(count := edges[name], int):
                 edges[name] = span.equal_edges(count)
-            elif landmarks and edges[name] is None:
-                edges[name] = span.suggested_edges(landmarks.values[columns], source.samples)
+            elif ranked and edges[name] is None:
+                edges[name] = span.suggested_edges(ranked.values[columns], source.samples)
         bins = edges if form.is_dataset else next(iter(edges.values()))
         return replace(self, bins=bins, quantiles=quantiles)
 
@@ -208,37 +210,39 @@ class _Request:
         by_name = bins_by_name(self.bins, form) if self.has_histogram else {}
         return {name: np.asarray(edges) for name, edges in by_name.items()}
 
-    def count(self, values: Values) -> _Tallies:
+    def count(self, values: Values) -> _AllCounts:
         """Count one chunk."""
         self.check(values)
         columns = values.form.columns()
         edges = self._edges(values.form)
-        return _Tallies(
+        return _AllCounts(
             form=values.form,
             histograms=[count_bins(values, columns[name], edges[name]) for name in edges],
             quantiles=self.quantiles.count(values) if self.quantiles else None,
         )
 
-    def warnings(self, tallies: _Tallies, dependence: Dependence, samples: int) -> list[str]:
+    def warnings(self, all_counts: _AllCounts, dependence: Dependence, samples: int) -> list[str]:
         """Return what the user must be told of the answer."""
-        sums = tallies.quantiles.below_probes if tallies.quantiles else tallies.histograms[0]
+        sums = (
+            all_counts.quantiles.below_probes if all_counts.quantiles else all_counts.histograms[0]
+        )
         messages = [dependence.standard_error(sums).warning]
         if self.q is not None:
             messages.append(extremity_warning(self.q, samples, dependence.group_size))
         return [message for message in messages if message]
 
-    def answer(self, tallies: _Tallies, dependence: Dependence) -> xr.Dataset:
+    def answer(self, all_counts: _AllCounts, dependence: Dependence) -> xr.Dataset:
         """Return the histograms and the quantiles with their labels."""
-        form = tallies.form
+        form = all_counts.form
         arrays: dict[str, xr.DataArray] = {}
         edges = self._edges(form)
         are_shared = len({each.tobytes() for each in edges.values()}) == 1
-        for name, counts in zip(edges, tallies.histograms, strict=True):
+        for name, counts in zip(edges, all_counts.histograms, strict=True):
             coords = _bin_coordinates("bin" if are_shared else f"{name}_bin", edges[name])
             shares = probabilities(counts, len(edges[name]) - 1, dependence)
             arrays |= _labelled(form, name, "probability", shares, coords)
-        if self.quantiles and tallies.quantiles:
-            quantiles, stderr = self.quantiles.estimate(tallies.quantiles, dependence)
+        if self.quantiles and all_counts.quantiles:
+            quantiles, stderr = self.quantiles.estimate(all_counts.quantiles, dependence)
             coords = {"q": ("q", self.quantiles.q, {"long_name": "probability below"})}
             for name, columns in form.columns().items():
                 own = (quantiles[columns], stderr[columns])
@@ -247,13 +251,13 @@ class _Request:
 
 
 @dataclass(frozen=True)
-class _SurveyChunk:
+class _FirstPassOfChunk:
     """The first pass's work on one chunk."""
 
     request: _Request
     samples: int  # of the whole run
 
-    def __call__(self, values: Values) -> _Survey:
+    def __call__(self, values: Values) -> _FirstPass:
         self.request.check(values)
         form = values.form
         is_kept = self.samples * form.size <= _KEPT_VALUES
@@ -268,7 +272,7 @@ class _SurveyChunk:
             sketch = Sketch.from_values(
                 values.table, values.numbers, keep=self.samples if is_kept else keep
             )
-        return _Survey(
+        return _FirstPass(
             form=form,
             spans=[Span.from_values(values.table[:, part]) for part in form.columns().values()],
             sketch=sketch,

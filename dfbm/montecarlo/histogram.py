@@ -96,14 +96,14 @@ class Span:
         edges[-1] = max(edges[-1], greatest)
         return self._with_infinities(edges)
 
-    def suggested_edges(self, landmarks: Array, samples: int) -> Array:
+    def suggested_edges(self, ranked: Array, samples: int) -> Array:
         """Return the edges of equal bins that suit some of the values, and their number.
 
         Whole numbers and the times of a grid lie on a lattice. Each bin then holds equally many of
         its points, or the histogram would look like a comb. The first and the last may hold fewer.
         """
         count = min(_DEFAULT_BINS, math.ceil(math.sqrt(samples)))
-        points = np.unique(landmarks[np.isfinite(landmarks)])
+        points = np.unique(ranked[np.isfinite(ranked)])
         if len(points) < 2 or not math.isfinite(width := self.greatest - self.least):
             return self.equal_edges(count if len(points) > 1 else 1)
         least_gap = float(np.diff(points).min())

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from dfbm.compute.moments import Block, Estimator, Products, Scrambled, ValueTable
+from dfbm.compute.moments import Estimator, ProductBlock, Products, Scrambled, ValueTable
 from dfbm.model import Array, Indices, Mask
 from dfbm.montecarlo.controls import Controls, Regression, Residuals, regression_blocks
-from dfbm.montecarlo.dependence import Dependence, GroupedSums, scattered
+from dfbm.montecarlo.dependence import Dependence, GroupedSums, splitmix64
 from dfbm.montecarlo.form import Form
 from dfbm.montecarlo.rarity import (
     UNSEEN_COUNT_ERROR,
@@ -48,10 +48,10 @@ class _BatchTable:
     numbers: Indices
 
     def independent(self) -> Scrambled:
-        return self.scrambled(scattered(self.numbers), _BATCHES)
+        return self.scrambled(splitmix64(self.numbers), _BATCHES)
 
     def paired(self, numbers: Indices) -> Scrambled:
-        return self.scrambled(scattered(numbers // 2), _BATCHES)
+        return self.scrambled(splitmix64(numbers // 2), _BATCHES)
 
     def scrambled(self, numbers: Any, count: int) -> Scrambled:
         return Scrambled.from_values(self.values, numbers, count)
@@ -64,7 +64,7 @@ class Sums:
     dependence: Dependence
     form: Form
     control_form: Form | None
-    blocks: tuple[Block, ...]  # of the regression on the controls
+    blocks: tuple[ProductBlock, ...]  # of the regression on the controls
     grouped: GroupedSums[Estimator]
     batches: GroupedSums[Scrambled] | None
     extremes: Extremes
@@ -85,7 +85,7 @@ class Sums:
             batches = values.grouped(_BatchTable(table, values.numbers))
         elif joint:
             columns = np.arange(table.shape[1])[None]
-            products = Products((*blocks, Block(columns, columns)))
+            products = Products((*blocks, ProductBlock(columns, columns)))
         grouped = values.grouped(ValueTable(table, products))
         overall = grouped.estimators[0].overall
         return cls(

@@ -1,7 +1,7 @@
-"""Quantiles and their standard errors, from exact counts between the landmarks of a sketch.
+"""Quantiles and their standard errors, from exact counts between the kept values of a sketch.
 
 The sketch says roughly where each quantile lies. The values are then counted in narrow intervals
-around there, with the least and the greatest in each. Every landmark has an interval to itself, so
+around there, with the least and the greatest in each. Each kept value has an interval to itself, so
 a value that many samples share is found exactly. Within an interval the values are interpolated.
 
 The standard error is Woodruff's. The share of samples below a quantile has a standard error like
@@ -19,16 +19,16 @@ from dfbm.model.arguments import check_array
 from dfbm.montecarlo.counts import BinTable, Counts
 from dfbm.montecarlo.dependence import Dependence, GroupedSums, plain_stderr
 from dfbm.montecarlo.rarity import LEAST_EVENTS, UNSEEN_COUNT_ERROR
-from dfbm.montecarlo.sketch import Landmarks
+from dfbm.montecarlo.sketch import RankedValues
 from dfbm.montecarlo.values import Values
 
-_SURE = 4.5  # a landmark's rank is surely within so many of its standard deviations
+_SURE = 4.5  # a kept value's rank is surely within so many of its standard deviations
 _REACH = 2  # standard errors to either side of a quantile, over which the slope is taken
 _LEAST_REACH = 24  # ranks, unless even independent samples would need fewer
 _BAND = np.linspace(-4, 4, 33)  # in plain standard errors: where that slope may be needed
-_PROBES = np.linspace(-2, 2, 7)  # in standard deviations of a landmark's rank
+_PROBES = np.linspace(-2, 2, 7)  # in standard deviations of a kept value's rank
 _COARSE_INTERVALS = 32  # over all ranks, in case a quantile is not where the sketch says
-# The gaps between landmarks are divided into parts: as many as give the usual number of intervals
+# The gaps between kept values are divided into parts: as many as give the usual number of intervals
 # in all columns, or a few if that is more and the limit allows.
 _USUAL_INTERVALS = 2**16
 _SOBOL_INTERVALS = 2**19  # since the error of Sobol samples may be only a few ranks
@@ -147,27 +147,27 @@ class Quantiles:
     probes: Array
 
     @classmethod
-    def from_landmarks(cls, q: Array, landmarks: Landmarks, dependence: Dependence) -> Self:
-        last = landmarks.ranks[-1]
+    def from_ranked_values(cls, q: Array, ranked: RankedValues, dependence: Dependence) -> Self:
+        last = ranked.ranks[-1]
         targets = np.sort(q) * last
-        nearest_target = np.searchsorted((targets[1:] + targets[:-1]) / 2, landmarks.ranks)
-        distances = np.abs(landmarks.ranks - targets[nearest_target])
-        rank_errors = landmarks.rank_errors
-        is_near = distances <= _SURE * rank_errors + 2 * landmarks.spacings
+        nearest_target = np.searchsorted((targets[1:] + targets[:-1]) / 2, ranked.ranks)
+        distances = np.abs(ranked.ranks - targets[nearest_target])
+        rank_errors = ranked.rank_errors
+        is_near = distances <= _SURE * rank_errors + 2 * ranked.spacings
 
         plain_errors = np.sqrt(targets * (1 - np.sort(q)))
         band = targets[:, None] + np.outer(np.maximum(plain_errors, _REACH), _BAND)
-        is_near[landmarks.nearest(band)] = True
-        is_near[landmarks.nearest(np.linspace(0, last, _COARSE_INTERVALS + 1))] = True
-        near = landmarks.values[:, is_near]
+        is_near[ranked.nearest(band)] = True
+        is_near[ranked.nearest(np.linspace(0, last, _COARSE_INTERVALS + 1))] = True
+        near = ranked.values[:, is_near]
         parts = 1
-        if landmarks.spacings.max() > 1:  # or there is no sample in any gap
+        if ranked.spacings.max() > 1:  # or there is no sample in any gap
             usual = _SOBOL_INTERVALS if dependence.noise.sequences else _USUAL_INTERVALS
             few = min(_FEW_PARTS, _INTERVAL_LIMIT // near.size)
             parts = max(1, few, min(_MOST_PARTS, usual // near.size))
 
-        probes = targets[:, None] + np.outer(rank_errors[landmarks.nearest(targets)], _PROBES)
-        at_probes = landmarks.values[:, np.unique(landmarks.nearest(probes))]
+        probes = targets[:, None] + np.outer(rank_errors[ranked.nearest(targets)], _PROBES)
+        at_probes = ranked.values[:, np.unique(ranked.nearest(probes))]
         return cls(q, edges=_edges(near, parts), probes=_edges(at_probes, parts=1))
 
     def count(self, values: Values) -> QuantileCounts:
@@ -227,12 +227,12 @@ def _reaches(
     return below, above
 
 
-def _edges(landmarks: Array, parts: int) -> Array:
-    """Return edges that put each landmark, and each infinity, in an interval of its own.
+def _edges(ranked: Array, parts: int) -> Array:
+    """Return edges that put each kept value, and each infinity, in an interval of its own.
 
-    The gaps between the landmarks are divided into so many equal parts.
+    The gaps between the kept values are divided into so many equal parts.
     """
-    points = np.clip(landmarks, -_LARGEST, _LARGEST)
+    points = np.clip(ranked, -_LARGEST, _LARGEST)
     infinite = np.tile([-_LARGEST, np.inf], (len(points), 1))
     with np.errstate(over="ignore", under="ignore"):
         edges = [infinite, points, np.nextafter(points, np.inf)]

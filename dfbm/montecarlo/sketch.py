@@ -16,18 +16,18 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dfbm.model import Array, Indices
-from dfbm.montecarlo.dependence import scattered
+from dfbm.montecarlo.dependence import splitmix64
 
 _LEVEL_BITS = 2  # of the hash, that must be 0 for each further level
 _HASH_BITS = 64
 
 
-class Landmarks(NamedTuple):
+class RankedValues(NamedTuple):
     """Some of the values in order, with what is known of their ranks among all the samples."""
 
-    values: Array  # (column, landmark)
+    values: Array  # (column, rank)
     ranks: Array  # from 0; the same in every column
-    spacings: Array  # the usual difference between a landmark's rank and the next
+    spacings: Array  # the usual difference between a kept value's rank and the next
 
     @property
     def rank_errors(self) -> Array:
@@ -36,7 +36,7 @@ class Landmarks(NamedTuple):
         return np.asarray(np.sqrt(from_nearer_end * (self.spacings - 1)))
 
     def nearest(self, ranks: Array) -> Indices:
-        """Return the positions of the landmarks that are nearest to some ranks."""
+        """Return the positions of the kept values that are nearest to some ranks."""
         return np.searchsorted((self.ranks[1:] + self.ranks[:-1]) / 2, ranks)
 
 
@@ -68,7 +68,7 @@ class Sketch:
     def from_values(cls, table: Array, numbers: Indices, keep: int) -> Self:
         """Sketch a table (sample, column), whose samples have these numbers."""
         # The values join in because other tools' numbers may repeat.
-        hashes = scattered(scattered(numbers) + table.view(np.uint64).sum(axis=1))
+        hashes = splitmix64(splitmix64(numbers) + table.view(np.uint64).sum(axis=1))
         levels = []
         for zero_bits in counting(_LEVEL_BITS, _LEVEL_BITS):
             if not len(table) or zero_bits >= _HASH_BITS:
@@ -90,7 +90,7 @@ class Sketch:
                     ours.pieces = [ours.ends(self.keep)]
         return self
 
-    def landmarks(self) -> Landmarks:
+    def ranked_values(self) -> RankedValues:
         """Return, for each range of ranks, the values of the densest level that has kept it."""
         samples = self.levels[0].count
         covered = -1.0  # the rank, from the nearer end, up to which denser levels reach
@@ -112,7 +112,7 @@ class Sketch:
             if level.count == ends.shape[1]:
                 break
         order = np.argsort(np.concatenate(ranks), kind="stable")
-        return Landmarks(
+        return RankedValues(
             values=np.sort(np.concatenate(values, axis=1), axis=1),
             ranks=np.concatenate(ranks)[order],
             spacings=np.concatenate(spacings)[order],

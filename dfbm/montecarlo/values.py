@@ -20,10 +20,10 @@ from dfbm.model import Array, Indices, Mask
 from dfbm.model.progress import warn
 from dfbm.montecarlo.dependence import (
     Dependence,
+    GroupableTable,
     GroupedSums,
     GroupedT,
     NumberingChecks,
-    Table,
     split_numbers,
     with_numbers,
 )
@@ -46,7 +46,7 @@ class Values:
     numbering: NumberingChecks
     dependence: Dependence
 
-    def grouped(self, table: Table[GroupedT]) -> GroupedSums[GroupedT]:
+    def grouped(self, table: GroupableTable[GroupedT]) -> GroupedSums[GroupedT]:
         """Sum a table of these samples in each way that they may be grouped."""
         return GroupedSums(self.dependence.estimators(table, self.numbers), self.numbering)
 

@@ -97,7 +97,7 @@ def audit_whole(chunk: StoredChunk, parts: list[Part]) -> list[int]:
 
 
 def audit_ends(chunk: StoredChunk, parts: list[Part]) -> list[int]:
-    """Return the status of each object, from its first and last samples alone, and any seal.
+    """Return the status of each object, from its first and last samples alone, and any tag.
 
     The last counts because an extension turns a chunk's padding into samples.
     """
@@ -126,12 +126,12 @@ def _audit_extremes(chunk: StoredChunk, parts: list[Part]) -> list[int]:
     return statuses
 
 
-def _audit_seals(chunk: StoredChunk, parts: list[Part]) -> list[int]:
-    """Return VALID for each object that has its own seal, and 0 for any other."""
+def _audit_tags(chunk: StoredChunk, parts: list[Part]) -> list[int]:
+    """Return VALID for each object that has its own tag, and 0 for any other."""
     statuses = [0 for _ in parts]
     for column, part in enumerate(parts):
         with suppress(DamagedChunkError):
-            statuses[column] = Status.VALID if chunk.reader(part).is_sealed() else 0
+            statuses[column] = Status.VALID if chunk.reader(part).is_tagged() else 0
     return statuses
 
 
@@ -192,7 +192,7 @@ def _read_rows(chunk: StoredChunk, part: Part, rows: range | None) -> AnyArray:
     if rows is None:
         reader.read_next(values)
     else:
-        reader.is_sealed()  # it raises for a seal that is not the object's own
+        reader.is_tagged()  # it raises for a tag that is not the object's own
         reader.read_unchecked(values, rows.start * values[:1].nbytes)
     return values
 
@@ -204,7 +204,7 @@ def is_valid_object(location: Location, layout: Layout, index: int, part: Part) 
     if part not in layout.parts or index >= layout.chunks:
         return False
     if layout.is_mapped:
-        return _audit_seals(StoredChunk(location, layout, index, []), [part]) == [Status.VALID]
+        return _audit_tags(StoredChunk(location, layout, index, []), [part]) == [Status.VALID]
     if not can_draw:
         return False
     needed = (description.sampler_hursts[part.hurst_index or 0], None)
@@ -270,13 +270,13 @@ def require_same_code(store: StoreMap, statuses: NDArray[np.uint8]) -> None:
 
 
 def _require_same_results(store: StoreMap, statuses: NDArray[np.uint8]) -> None:
-    """Refuse the code of a mapped run if it disagrees with any object that has its own seal.
+    """Refuse the code of a mapped run if it disagrees with any object that has its own tag.
 
     Such an object is as the store's function wrote it. An identity cannot see a file that the
     function reads, or the inside of a library.
     """
-    sealed = store.apply(_audit_seals, statuses == Status.FOREIGN, "comparing") == Status.VALID
-    if key := next(flagged_keys(store.layout, sealed), None):
+    tagged = store.apply(_audit_tags, statuses == Status.FOREIGN, "comparing") == Status.VALID
+    if key := next(flagged_keys(store.layout, tagged), None):
         description = store.layout.description
         suspects = "a file, a library or anything else that it depends on"
         if isinstance(description.process, UserProcess):

@@ -20,8 +20,8 @@ from dfbm.sampling.noise import noise_digest
 from dfbm.store.backend import Location
 from dfbm.store.layout import CHECKSUM_BYTES, Layout, Part
 from dfbm.store.metadata import require_same_store
+from dfbm.store.object_tag import ObjectTag
 from dfbm.store.objects import DamagedChunkError, ObjectReader
-from dfbm.store.seal import Seal
 
 _Result = TypeVar("_Result")
 
@@ -48,8 +48,8 @@ class StoredChunk:
     def reader(self, part: Part) -> ObjectReader:
         """Return a reader of one of the chunk's objects."""
         layout = self.layout
-        seal = layout.seal(part, self.index)
-        return ObjectReader(self.location, self.key(part), layout.value_bytes(part.variable), seal)
+        tag = layout.tag(part, self.index)
+        return ObjectReader(self.location, self.key(part), layout.value_bytes(part.variable), tag)
 
     def require_same_store(self) -> None:
         """Raise ReplacedStoreError unless the location still holds the chunk's ensemble."""
@@ -161,7 +161,7 @@ class StoreMap:
         """Reduce over all chunks, as `ChunkMap.reduce` does, with a function that reads them whole.
 
         The user's noise is not sent, since the function reads that with the other variables. The
-        chunks of a mapped store get no samplers, since their seals vouch for them.
+        chunks of a mapped store get no samplers, since their tags vouch for them.
         """
         on_chunk = partial(_apply_to_chunk, function, self.location, self.layout)
         chunks = self._chunk_map(None, draws=not self.layout.is_mapped)
@@ -238,7 +238,7 @@ def lazy_variable(location: Location, layout: Layout, name: str) -> Any:
         shape=layout.part_shape(name),
         dtype=description.dtype_of(name),
         samples=description.samples,
-        is_sealed=layout.is_mapped,
+        is_tagged=layout.is_mapped,
     )
     # The fingerprint covers only the first of the H that are listed along `sample`.
     hursts = description.law.simple.long_hurst_list
@@ -256,7 +256,7 @@ class _BlockReader:
     shape: tuple[int, ...]  # of one object, with the samples first
     dtype: np.dtype[Any]
     samples: int  # in the store
-    is_sealed: bool
+    is_tagged: bool
 
     def __call__(self, index: tuple[int, ...]) -> AnyArray:
         has_hurst = len(index) > len(self.shape)
@@ -265,9 +265,9 @@ class _BlockReader:
         values = np.empty(self.shape, self.dtype)
         samples = min(len(values), self.samples - chunk * len(values))  # the rest is padding
         key = part.key(chunk)
-        seal = Seal(self.fingerprint, key, samples) if self.is_sealed else None
+        tag = ObjectTag(self.fingerprint, key, samples) if self.is_tagged else None
         try:
-            ObjectReader(self.location, key, values.nbytes, seal).read_next(values)
+            ObjectReader(self.location, key, values.nbytes, tag).read_next(values)
         finally:  # afterwards, since the store may be replaced at any moment before
             require_same_store(self.location, self.fingerprint)
         values = values[:samples]

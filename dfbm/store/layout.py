@@ -25,7 +25,7 @@ from dfbm.sampling.description import COUPLINGS, NOISE_COUPLING, Description, No
 from dfbm.sampling.noise import NOISES
 from dfbm.sampling.outputs import Coordinate
 from dfbm.sampling.routes import ROUTES
-from dfbm.store.seal import TRAILER_BYTES, Seal
+from dfbm.store.object_tag import TRAILER_BYTES, ObjectTag
 from dfbm.store.stages import stages_text, with_code_from, with_recorded_stages
 from dfbm.version import __version__
 
@@ -93,7 +93,7 @@ class Layout:
 
     @property
     def is_mapped(self) -> bool:
-        """Whether the store holds the results of functionals, in objects that are sealed."""
+        """Whether the store holds the results of functionals, in objects that are tagged."""
         return bool(self.description.stages)
 
     @property
@@ -136,7 +136,7 @@ class Layout:
         return description.shape(variable, self.chunk)[description.sample_axis(variable) :]
 
     def part_bytes(self, variable: str) -> int:
-        """Return the size of one object of a variable, with its checksum and any seal."""
+        """Return the size of one object of a variable, with its checksum and any tag."""
         trailer = TRAILER_BYTES if self.is_mapped else 0
         return self.value_bytes(variable) + CHECKSUM_BYTES + trailer
 
@@ -144,11 +144,11 @@ class Layout:
         """Return the size of the values in one object of a variable."""
         return math.prod(self.part_shape(variable)) * self.description.dtype_of(variable).itemsize
 
-    def seal(self, part: Part, chunk: int) -> Seal | None:
-        """Return the seal that an object must have, if the store's objects have any."""
+    def tag(self, part: Part, chunk: int) -> ObjectTag | None:
+        """Return the tag that an object must have, if the store's objects have any."""
         if not self.is_mapped:
             return None
-        return Seal(self.fingerprint, part.key(chunk), len(self.samples_of(chunk)))
+        return ObjectTag(self.fingerprint, part.key(chunk), len(self.samples_of(chunk)))
 
     @cached_property
     def _stage_attributes(self) -> dict[str, str]:
@@ -344,7 +344,7 @@ def _fill_value(dtype: str) -> object:
 
 
 def _shard_codec(document: dict[str, Any]) -> dict[str, Any]:
-    """Return the codec that makes each chunk of an array a shard, which has room for a seal."""
+    """Return the codec that makes each chunk of an array a shard, which has room for a tag."""
     configuration = {
         "chunk_shape": document["chunk_grid"]["configuration"]["chunk_shape"],
         "codecs": document["codecs"],

@@ -1,7 +1,7 @@
 """The objects that hold a store's values: their bytes, and which of them a store has.
 
 An object is one variable of one chunk, for one H. It holds little-endian values, and then their
-CRC-32C; in a mapped store, a seal follows. Masks over the objects of a store are indexed by
+CRC-32C; in a mapped store, a tag follows. Masks over the objects of a store are indexed by
 (chunk, part), where the parts are those of `Layout.parts`.
 """
 
@@ -20,7 +20,7 @@ from numpy.typing import NDArray
 from dfbm.model import AnyArray, Mask
 from dfbm.store.backend import PARTIAL, Entry, Location, PendingObject
 from dfbm.store.layout import BACKUP, CHECKSUM_BYTES, DOCUMENT, Layout
-from dfbm.store.seal import SEAL_BYTES, TRAILER_BYTES, Seal, bare_index
+from dfbm.store.object_tag import TAG_BYTES, TRAILER_BYTES, ObjectTag, bare_index
 
 _NUMBER = "(?:0|[1-9][0-9]*)"
 # What dfbm writes in the folder of an array, or a link that stands for such a folder.
@@ -83,23 +83,25 @@ class ObjectWriter:
         self._checksum = google_crc32c.extend(self._checksum, content)
         self.pending.write(content.data)
 
-    def finish(self, seal: Seal | None, samples: int) -> None:
-        """Append the checksum, and any seal, which vouches for the first `samples` rows."""
+    def finish(self, tag: ObjectTag | None, samples: int) -> None:
+        """Append the checksum, and any tag, which vouches for the first `samples` rows."""
         end = self._checksum.to_bytes(CHECKSUM_BYTES, "little")
-        if seal:
-            end += seal.trailer(self._size, samples)
+        if tag:
+            end += tag.trailer(self._size, samples)
         self.pending.write(memoryview(end))
 
 
 class ObjectReader:
-    """Reads an object piece by piece, and checks its checksum and any seal with the last."""
+    """Reads an object piece by piece, and checks its checksum and any tag with the last."""
 
-    def __init__(self, location: Location, key: str, value_bytes: int, seal: Seal | None) -> None:
+    def __init__(
+        self, location: Location, key: str, value_bytes: int, tag: ObjectTag | None
+    ) -> None:
         self._location = location
         self._key = key
         self._size = value_bytes + CHECKSUM_BYTES  # without the trailer
-        self._seal = seal
-        self._trailer_bytes = TRAILER_BYTES if seal else 0
+        self._tag = tag
+        self._trailer_bytes = TRAILER_BYTES if tag else 0
         self._offset = 0
         self._checksum = 0
 
@@ -117,9 +119,9 @@ class ObjectReader:
         if is_last:
             self._check_trailer(bytes(end[CHECKSUM_BYTES:][:trailer_bytes]))
 
-    def is_sealed(self) -> bool:
-        """Return whether the object has its seal, or none at all. A wrong one is an error."""
-        if self._seal is None:
+    def is_tagged(self) -> bool:
+        """Return whether the object has its tag, or none at all. A wrong one is an error."""
+        if self._tag is None:
             return False
         trailer = bytearray(TRAILER_BYTES)
         trailer_bytes = self._read([memoryview(trailer)], self._size)
@@ -127,9 +129,9 @@ class ObjectReader:
         return trailer_bytes == TRAILER_BYTES
 
     def _check_trailer(self, trailer: bytes) -> None:
-        if self._seal is None or trailer == bare_index(self._size):
+        if self._tag is None or trailer == bare_index(self._size):
             return
-        if not self._seal.matches(self._size, trailer):
+        if not self._tag.matches(self._size, trailer):
             raise foreign_error(self._location, self._key)
 
     def read_unchecked(self, out: AnyArray, offset: int) -> None:
@@ -142,15 +144,15 @@ class ObjectReader:
         if size is None:
             raise damage_error(self._location, self._key, "is missing")
         expected = self._size + self._trailer_bytes
-        if size not in _right_sizes(expected, sealed=self._seal is not None):
+        if size not in _right_sizes(expected, tagged=self._tag is not None):
             fault = f"has {size:,} bytes instead of {expected:,}"
             raise damage_error(self._location, self._key, fault)
         return size - self._size
 
 
-def _right_sizes(size: int, *, sealed: bool) -> tuple[int, ...]:
-    """Return the sizes that an object may have. If zarr saves a sealed one, it drops the seal."""
-    return (size, size - SEAL_BYTES) if sealed else (size,)
+def _right_sizes(size: int, *, tagged: bool) -> tuple[int, ...]:
+    """Return the sizes that an object may have. If zarr saves a tagged one, it drops the tag."""
+    return (size, size - TAG_BYTES) if tagged else (size,)
 
 
 @dataclass(frozen=True, eq=False)
@@ -201,7 +203,7 @@ def list_store(location: Location, layout: Layout) -> Listing:
     for name in layout.arrays():
         sizes: tuple[int, ...] = ()
         if name in layout.variables:
-            sizes = _right_sizes(layout.part_bytes(name), sealed=layout.is_mapped)
+            sizes = _right_sizes(layout.part_bytes(name), tagged=layout.is_mapped)
         uncut_dims = next((part.uncut_dims for part in layout.parts if part.variable == name), 1)
         chunk_key = re.compile(rf"(?P<folder>.*)/(?P<chunk>{_NUMBER})(?:/0){{{uncut_dims}}}")
         for entry in location.entries(name):

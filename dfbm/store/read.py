@@ -91,7 +91,7 @@ class StoreSource:
 
     It also compares the first sample of each object with a fresh draw. An object that differs is an
     error, unless there is a dictionary `foreign`, which then receives the error's message. In a
-    mapped store it reads each object's seal instead, and a wrong one is always an error.
+    mapped store it reads each object's tag instead, and a wrong one is always an error.
     """
 
     location: Location

@@ -252,7 +252,7 @@ def _write_padded(chunk: StoredChunk, parts: list[Part]) -> list[bool]:
     """Write objects that are padded with the samples that follow, so no extension rewrites them.
 
     A functional cannot be given samples whose H or noise is not known, and it may fail past the
-    last sample, as one does that looks its weight up. The padding is then zeros, as the seal says.
+    last sample, as one does that looks its weight up. The padding is then zeros, as the tag says.
     """
     layout = chunk.layout
     description = layout.description
@@ -284,7 +284,7 @@ def _write_batch(chunk: StoredChunk, parts: list[Part], rows: int) -> list[bool]
             if rows < layout.chunk:
                 size = layout.value_bytes(part.variable) // layout.chunk * (layout.chunk - rows)
                 writer.append(np.zeros(size, np.uint8))
-            writer.finish(layout.seal(part, chunk.index), rows)
+            writer.finish(layout.tag(part, chunk.index), rows)
         chunk.require_same_store()
         entries = [writer.pending.publish() for writer in writers]
     try:

@@ -151,7 +151,7 @@ class History(RuleBasedStateMachine):
             assert "unfinished" in refusal or self.tampered, refusal
             return
         named = ensemble(int(stored.attrs["seed"]), stored.attrs["samples"]).to_xarray()
-        if kind := self.stored_kind():  # its seals let nothing wrong be read, tampered with or not
+        if kind := self.stored_kind():  # its tags let nothing wrong be read, tampered with or not
             highest = named["paths"].values.max(axis=-1)
             assert np.array_equal(stored["value"], highest if kind == "maximum" else highest > kind)
         elif not all(np.array_equal(stored[name], named[name]) for name in ("paths", "noise")):

@@ -22,7 +22,7 @@ import pyarrow as pa
 
 from dfbm.files.formats import decoding, listed, require_fits_in_memory, require_unpackable
 from dfbm.files.numerals import GAPS, BadCellError
-from dfbm.files.options import Marks
+from dfbm.files.options import MissingMarks
 from dfbm.files.scratch import Spool, scratch_file
 from dfbm.files.tables.roles import TOTAL
 from dfbm.files.tables.sheet import (
@@ -40,7 +40,7 @@ from dfbm.files.text.head import Head, read_head
 from dfbm.model import Array
 from dfbm.model.formatting import counted
 
-_NO_MARKS = Marks()
+_NO_MARKS = MissingMarks()
 _MAX_THREADS = 4
 _LABEL_BYTES = 200  # at the start of a line, in which its label is looked for
 _WORKBOOK = "an Excel workbook"
@@ -49,7 +49,7 @@ _MIN_SHEET_NUMBERS = 5  # in its first rows, for a worksheet to count as data
 
 
 def text_sheet(
-    path: Path, missing: Marks | None = _NO_MARKS, dialect: Dialect | None = None
+    path: Path, missing: MissingMarks | None = _NO_MARKS, dialect: Dialect | None = None
 ) -> Sheet:
     """Open a text file. If `missing` is None, an empty cell or a short row is a fault."""
     file = TextFile.at(path)
@@ -211,7 +211,7 @@ def _as_labels(file: TextFile, pieces: list[Any], gaps: Sequence[str]) -> Any:
 
 @contextmanager
 def excel_sheet(
-    path: Path, variable: str | None, missing: Marks
+    path: Path, variable: str | None, missing: MissingMarks
 ) -> Iterator[tuple[Sheet, str | None, str]]:
     """Open the worksheet that holds the paths; `variable` may be SHEET, COLUMN or SHEET/COLUMN.
 

@@ -1,11 +1,11 @@
-"""The seal that ends each object of a mapped store, and says which object it is.
+"""The tag that ends each object of a mapped store, and says which object it is.
 
 Any sample of a path shows whether it belongs in a chunk. The results of a functional need not: two
 chunks may both be 0 at all samples but one. And without the user's function nothing can be drawn to
 compare with. So such an object names its store and its key.
 
 Zarr has room for that in a shard, whose index may leave bytes out. Each object is a shard of one
-chunk: the values, their checksum, the seal, and the index. Other programs write it without a seal.
+chunk: the values, their checksum, the tag, and the index. Other programs write it without a tag.
 """
 
 import hashlib
@@ -15,11 +15,11 @@ from typing import NamedTuple
 _HASH_BYTES = 10
 _COUNT_BYTES = 6
 _INDEX = struct.Struct("<QQ")  # the offset and the size of the shard's one chunk
-SEAL_BYTES = _HASH_BYTES + _COUNT_BYTES
-TRAILER_BYTES = SEAL_BYTES + _INDEX.size
+TAG_BYTES = _HASH_BYTES + _COUNT_BYTES
+TRAILER_BYTES = TAG_BYTES + _INDEX.size
 
 
-class Seal(NamedTuple):
+class ObjectTag(NamedTuple):
     """What the trailer of one object must say."""
 
     fingerprint: str  # of the store
@@ -33,10 +33,10 @@ class Seal(NamedTuple):
 
     def matches(self, size: int, trailer: bytes) -> bool:
         """Return whether a trailer is this object's, and vouches for enough samples."""
-        samples = int.from_bytes(trailer[_HASH_BYTES:SEAL_BYTES], "little")
+        samples = int.from_bytes(trailer[_HASH_BYTES:TAG_BYTES], "little")
         return samples >= self.samples and trailer == self.trailer(size, samples)
 
 
 def bare_index(size: int) -> bytes:
-    """Return the whole trailer of an object that has no seal."""
+    """Return the whole trailer of an object that has no tag."""
     return _INDEX.pack(0, size)
