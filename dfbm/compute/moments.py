@@ -12,9 +12,9 @@ from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, Self
 
 import numpy as np
-from scipy.sparse import csc_array
 
 from dfbm.compute.summaries import S
+from dfbm.devices.choice import device_of
 from dfbm.model import Array, Indices
 
 
@@ -137,17 +137,19 @@ def locate_pairs(numbers: Indices) -> tuple[list[Indices], list[tuple[int, slice
     positions of the first pair and of the last; or of only one, if they are the same.
     """
     pairs = numbers // 2
-    bounds = np.concatenate([[0], np.flatnonzero(pairs[1:] != pairs[:-1]) + 1, [len(pairs)]])
+    is_bound = np.ones_like(pairs, bool, shape=len(pairs) + 1)
+    is_bound[1:-1] = pairs[1:] != pairs[:-1]
+    bounds = np.flatnonzero(is_bound)
     starts = bounds[1:-2]
     sizes = bounds[2:-1] - starts
     inner = [
-        starts[sizes == size] + np.arange(size)[:, None]
-        for size in np.flatnonzero(np.bincount(sizes))
+        starts[sizes == size] + np.arange(size, like=pairs)[:, None]
+        for size in np.flatnonzero(np.bincount(sizes)).tolist()
     ]
-    ends = [
-        (int(pairs[bounds[place]]), slice(bounds[place], bounds[place + 1]))
-        for place in sorted({0, len(bounds) - 2})
-    ]
+    ends = []
+    for place in sorted({0, len(bounds) - 2}):
+        start, stop = bounds[place : place + 2].tolist()
+        ends.append((int(pairs[start]), slice(start, stop)))
     return inner, ends
 
 
@@ -233,11 +235,9 @@ class Scrambled(Estimator):
         """Sum the values of samples with these numbers, in `count` scramblings."""
         overall = Moments.from_values(values, products)
         group = (numbers % count).astype(np.intp, copy=False)
-        membership = csc_array(
-            (np.ones(len(group)), group, np.arange(len(group) + 1)), (count, len(group))
-        )
         sizes = np.bincount(group, minlength=count)
-        return cls(overall, sizes, membership @ (values - overall.mean))
+        deviations = device_of(values).sum_groups(values - overall.mean, group, count)
+        return cls(overall, sizes, deviations)
 
     def merge(self, later: Self) -> Self:
         overall = self.overall.merge(later.overall)

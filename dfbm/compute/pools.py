@@ -53,13 +53,13 @@ class Pool(Protocol):
 
 
 class ThreadPool:
-    """A pool of as many threads as dask's own scheduler would use."""
+    """A pool of as many threads as dask's own scheduler would use, or of only one."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, one_thread: bool = False) -> None:
         import dask
         from dask.system import CPU_COUNT
 
-        if dask.config.get("scheduler", None) in _SERIAL_SCHEDULERS:
+        if one_thread or dask.config.get("scheduler", None) in _SERIAL_SCHEDULERS:
             self._count = 1
         else:
             self._count = int(dask.config.get("num_workers", None) or CPU_COUNT)
@@ -115,20 +115,20 @@ def stop_if_abandoned() -> None:
         raise CancelledError
 
 
-def current_pool() -> Pool:
+def current_pool(*, one_thread: bool = False) -> Pool:
     """Return a new pool on the current dask client, or on threads if there is no client."""
     if "distributed" in sys.modules:  # otherwise there is no client, and no need to import it
         from dfbm.compute.cluster import ClusterPool, current_client
 
         if client := current_client():
             return ClusterPool(client)
-    return ThreadPool()
+    return ThreadPool(one_thread=one_thread)
 
 
 @contextmanager
-def open_pool(need: MemoryNeed) -> Iterator[Pool]:
+def open_pool(need: MemoryNeed, *, one_thread: bool = False) -> Iterator[Pool]:
     """Open the current pool for one run, unless its workers cannot do that run."""
-    with closing(current_pool()) as pool:
+    with closing(current_pool(one_thread=one_thread)) as pool:
         pool.check(need)
         yield pool
 

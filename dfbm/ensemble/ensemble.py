@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
+from dfbm.devices.choice import CUDA
 from dfbm.ensemble import options
 from dfbm.ensemble.mapped import Mapped
 from dfbm.ensemble.plan import Plan, caveats, describe, make_plan
@@ -257,10 +258,31 @@ class Ensemble:
             Shaped as in the Dataset, so (H, sample, t) for `paths`; but with no H axis if `hurst`
             is a float.
         """
-        arrays: AnyArray | tuple[AnyArray, ...] = self._run.to_numpy(start, stop, variable)
+        arrays: AnyArray | tuple[AnyArray, ...] = self._run.arrays(start, stop, variable)
         return arrays
 
-    def batches(self, size: int, variable: str | Names = "paths") -> Batches:
+    def to_device(
+        self, start: int = 0, stop: int | None = None, *, variable: str | Names = "paths"
+    ) -> Any:
+        """Draw samples `start` to `stop` on the current NVIDIA GPU, and leave them there.
+
+        The arguments and the shapes are as for `to_numpy`, and so are the samples, to 1e-6 of their
+        scale. It needs the extra `gpu`.
+
+        Returns
+        -------
+        cupy.ndarray, or a tuple of them
+            PyTorch and JAX take it without a copy, as in `torch.from_dlpack(paths)`.
+
+        Raises
+        ------
+        ValueError
+            If there is no CuPy or no GPU, if the samples do not fit in its memory, or if the method
+            is not "exact".
+        """
+        return self._run.arrays(start, stop, variable, CUDA)
+
+    def batches(self, size: int, variable: str | Names = "paths", *, device: Any = None) -> Batches:
         """Return the samples in consecutive arrays, each drawn in this thread when it is needed.
 
         Parameters
@@ -269,6 +291,8 @@ class Ensemble:
             Samples in a batch. The last may have fewer.
         variable : str, or a list of them
             As for `to_numpy`, which also gives the shape of a batch.
+        device : {"cpu", "cuda"}, optional
+            With "cuda", or a GPU such as "cuda:1", the batches are drawn as by `to_device`.
 
         Returns
         -------
@@ -281,7 +305,7 @@ class Ensemble:
         >>> [batch.shape for batch in dfbm.Ensemble(0.3, 100, steps=16).batches(64)]
         [(64, 17), (36, 17)]
         """
-        return Batches(self._run, size, variable)
+        return Batches(self._run, size, variable, device)
 
     def map(self, functional: Callable[[Any], Any]) -> Mapped:
         """Return the ensemble of a functional's results. The paths are never kept.
@@ -338,8 +362,16 @@ class Ensemble:
         """
         return self._run.to_zarr(store, chunk, overwrite, variables, progress)
 
-    def plan(self, chunk: int | None = None, *, variables: Sequence[str] | None = None) -> Plan:
+    def plan(
+        self,
+        chunk: int | None = None,
+        *,
+        variables: Sequence[str] | None = None,
+        device: Any = None,
+    ) -> Plan:
         """Return the size, chunks, memory, algorithm and bias. The arguments are as for `to_zarr`.
+
+        With `device="cuda"` it also has the memory that a GPU would need. None need be there.
 
         Examples
         --------
@@ -347,7 +379,7 @@ class Ensemble:
         >>> dfbm.Ensemble(0.3, 10**9).plan().bytes / 1e12
         8.712
         """
-        return make_plan(self._run.layout(chunk, variables))
+        return make_plan(self._run.layout(chunk, variables), device)
 
     def __repr__(self) -> str:
         rows = describe(self._description, seeded=not self._run.seed_is_open)

@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any
 
+from dfbm.devices.choice import CUDA
 from dfbm.ensemble.plan import Plan, describe, make_plan
 from dfbm.ensemble.run import Batches, HasRun, Names, Run, run_of
 from dfbm.functionals.callables import as_functional
@@ -66,12 +67,24 @@ class Mapped:
             Shaped as in the Dataset; but with no H axis if the ensemble's `hurst` is a float.
         """
         run = self._run
-        return run.to_numpy(start, stop, _main_variable(run) if variable is None else variable)
+        return run.arrays(start, stop, _main_variable(run) if variable is None else variable)
 
-    def batches(self, size: int, variable: str | Names | None = None) -> Batches:
+    def to_device(
+        self, start: int = 0, stop: int | None = None, *, variable: str | Names | None = None
+    ) -> Any:
+        """Compute some results on a GPU and leave them there, as `Ensemble.to_device` does paths.
+
+        The functionals must be built in, or `pathwise`.
+        """
+        run = self._run
+        return run.arrays(start, stop, _main_variable(run) if variable is None else variable, CUDA)
+
+    def batches(
+        self, size: int, variable: str | Names | None = None, *, device: Any = None
+    ) -> Batches:
         """Return the results in arrays of `size` samples, as `Ensemble.batches` does the paths."""
         run = self._run
-        return Batches(run, size, _main_variable(run) if variable is None else variable)
+        return Batches(run, size, _main_variable(run) if variable is None else variable, device)
 
     def map(self, functional: Callable[[Any], Any]) -> "Mapped":
         """Return the ensemble of another functional's results, which it computes from these."""
@@ -104,9 +117,15 @@ class Mapped:
         """
         return self._run.to_zarr(store, chunk, overwrite, variables, progress)
 
-    def plan(self, chunk: int | None = None, *, variables: Sequence[str] | None = None) -> Plan:
+    def plan(
+        self,
+        chunk: int | None = None,
+        *,
+        variables: Sequence[str] | None = None,
+        device: Any = None,
+    ) -> Plan:
         """Return the size of the results, the chunks, and the rest of `Ensemble.plan`."""
-        return make_plan(self._run.layout(chunk, variables))
+        return make_plan(self._run.layout(chunk, variables), device)
 
     def _rows(self) -> Rows:
         run = self._run

@@ -8,6 +8,8 @@ from typing import Any
 import numpy as np
 
 from dfbm.compute.chunks import task_bytes
+from dfbm.compute.gpu_runs import gpu_task_bytes, require_drawable_on_gpu
+from dfbm.devices.choice import check_device
 from dfbm.laws.composed import Truncated
 from dfbm.laws.law import Law
 from dfbm.laws.path_law import PathLaw
@@ -231,6 +233,9 @@ class Plan:
         What will draw the paths: "fft", "dense", "causal" or "series", joined by " and " if they
         differ by H. It need not be `Ensemble.route`, since the dense and the causal route lend
         each other their algorithm where the samples are the same.
+    device_bytes : int or None
+        With `device="cuda"`, the most that `expectation` and `distribution` hold on each GPU.
+        `to_device` holds no more than this beside its result.
     """
 
     variables: tuple[str, ...]
@@ -242,11 +247,15 @@ class Plan:
     bias: dict[float, Bias]
     advice: str | None = None
     algorithm: str = ""
+    device_bytes: int | None = None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the plan in plain Python values."""
         bias = [{"hurst": hurst, **asdict(bias)} for hurst, bias in self.bias.items()]
-        return {**asdict(self), "variables": list(self.variables), "bias": bias}
+        values = {**asdict(self), "variables": list(self.variables), "bias": bias}
+        if self.device_bytes is None:
+            del values["device_bytes"]
+        return values
 
     def __repr__(self) -> str:
         return text_table(plan_rows(self))
@@ -258,6 +267,8 @@ class Plan:
 def plan_rows(plan: Plan) -> Rows:
     """Return a plan as rows of a table."""
     memory = f"{readable(plan.task_bytes)} a task, {readable(plan.matrix_bytes)} for matrices"
+    if plan.device_bytes is not None:
+        memory += f"; up to {readable(plan.device_bytes)} on a GPU"
     rows = [
         ("size", f"{readable(plan.bytes)} of {', '.join(plan.variables)}"),
         ("chunks", f"{plan.chunks:,} × {counted(plan.chunk, 'sample')}"),
@@ -275,10 +286,14 @@ def plan_rows(plan: Plan) -> Rows:
     return rows
 
 
-def make_plan(layout: Layout) -> Plan:
+def make_plan(layout: Layout, device: object = None) -> Plan:
     """Return the plan of a run that keeps these variables, in chunks of this length."""
     description = layout.description
     times = description.grid.times
+    device_bytes = None
+    if check_device(device):
+        require_drawable_on_gpu(description)
+        device_bytes = gpu_task_bytes(description)
     return Plan(
         variables=layout.variables,
         bytes=description.samples * description.bytes_per_sample(layout.variables),
@@ -292,4 +307,5 @@ def make_plan(layout: Layout) -> Plan:
         },
         advice=ROUTES[description.route].advice(description.single_paths()),
         algorithm=" and ".join(algorithms(description)),
+        device_bytes=device_bytes,
     )

@@ -12,10 +12,13 @@ import psutil
 
 from dfbm.compute.chunk_map import build_with_progress, require_memory
 from dfbm.compute.chunks import choose_chunk, chunk_samples, count_chunks
+from dfbm.compute.gpu_runs import gpu_draw_bytes, require_drawable_on_gpu, using_gpu
 from dfbm.compute.pools import require_compatible_cluster
+from dfbm.devices.choice import check_device, open_gpu
+from dfbm.devices.gpu import Gpu
 from dfbm.ensemble.options import MAX_SAMPLES
 from dfbm.functionals.base import Functional
-from dfbm.model import Block
+from dfbm.model import AnyArray, Block
 from dfbm.model.arguments import check_choice, check_flag, whole_number
 from dfbm.model.formatting import readable
 from dfbm.sampling.description import Description
@@ -127,13 +130,26 @@ class Run:
             asked = variable
         return tuple(check_choice("variable", name, self.description.variables) for name in asked)
 
-    def to_numpy(self, start: int, stop: int | None, variable: str | Names) -> Any:
-        """Return some samples of a variable as an array, or of a list of variables as a tuple."""
+    def open_gpu(self, name: str) -> Gpu:
+        """Return the GPU of this name, or refuse if it cannot draw the run."""
+        require_drawable_on_gpu(self.description)
+        return open_gpu(name)
+
+    def arrays(
+        self, start: int, stop: int | None, variable: str | Names, gpu: str | None = None
+    ) -> Any:
+        """Return some samples of a variable as an array, or of a list of variables as a tuple.
+
+        They are NumPy's arrays; or given the name of a GPU, CuPy's on that.
+        """
         samples = self.description.samples
         start = whole_number("start", start, 0, samples)
         stop = whole_number("stop", samples if stop is None else stop, start, samples)
         names = self.check_names(variable)
-        block = self._draw(start, stop, names)
+        if gpu:
+            block = self._draw_on_gpu(self.open_gpu(gpu), start, stop, names)
+        else:
+            block = self._draw(start, stop, names)
         arrays = []
         for name in names:
             drop_hurst = self.one_hurst and self.description.outputs[name].per_hurst
@@ -141,7 +157,7 @@ class Run:
         return arrays[0] if isinstance(variable, str) else tuple(arrays)
 
     def _draw(self, start: int, stop: int, names: tuple[str, ...]) -> Block:
-        """Draw some samples in this thread, if they fit. The samplers are kept for later calls."""
+        """Draw some samples in this thread, if they fit in the memory."""
         description = self.settled()
         size = (stop - start) * description.bytes_per_sample(names)
         if size > _ALWAYS_FITS and size > psutil.virtual_memory().total:
@@ -149,19 +165,41 @@ class Run:
                 f"samples {start:,} to {stop:,} take {readable(size)}, more than this machine's "
                 "memory: pass start and stop, or use to_xarray or to_zarr"
             )
+        samplers = self._samplers_for(names, size + scratch_bytes(description, stop - start))
+        return Draw(description, samplers, names).block(start, stop, self._noise(start, stop))
+
+    def _draw_on_gpu(self, gpu: Gpu, start: int, stop: int, names: tuple[str, ...]) -> Block:
+        description = self.settled()
+        remedy = "ask for fewer samples at a time, with start and stop or with batches"
+        size = (stop - start) * description.bytes_per_sample(names)
+        if size > gpu.card.total_bytes:
+            raise ValueError(
+                f"samples {start:,} to {stop:,} take {readable(size)}, more than the "
+                f"{readable(gpu.card.total_bytes)} of device {gpu.name!r}: {remedy}"
+            )
+        draw = Draw(description, self._samplers_for(names, 0), names, gpu)
+        with using_gpu(gpu, lambda: gpu_draw_bytes(description, stop - start, names), remedy):
+            return draw.block(start, stop, self._noise(start, stop))
+
+    def _samplers_for(self, names: tuple[str, ...], other_bytes: int) -> list[Sampler]:
+        """Return the samplers of some variables, if they fit beside so much. They are kept."""
+        description = self.description
         hursts = description.samplers(names)
         if not description.stages and not any(
             description.outputs[name].per_hurst for name in names
         ):
             hursts = tuple(hurst for hurst in hursts if hurst is None)
         if missing := [hurst for hurst in hursts if hurst not in self.samplers]:
-            require_memory(description, missing, size + scratch_bytes(description, stop - start))
+            require_memory(description, missing, other_bytes)
             for hurst in missing:
                 self.samplers[hurst] = build_with_progress(description, hurst)
-        supplied = self.supplied
-        rows = None if supplied is None else checked_noise(supplied[start:stop], description.dtype)
-        draw = Draw(description, [self.samplers[hurst] for hurst in hursts], names)
-        return draw.block(start, stop, rows)
+        return [self.samplers[hurst] for hurst in hursts]
+
+    def _noise(self, start: int, stop: int) -> AnyArray | None:
+        """Return some rows of the user's own noise, if there is any."""
+        if self.supplied is None:
+            return None
+        return checked_noise(self.supplied[start:stop], self.description.dtype)
 
 
 class Batches:
@@ -171,12 +209,15 @@ class Batches:
     its workers.
     """
 
-    def __init__(self, run: Run, size: int, variable: str | Names) -> None:
+    def __init__(self, run: Run, size: int, variable: str | Names, device: object) -> None:
         self._size = whole_number("size", size, 1, MAX_SAMPLES)
         names = run.check_names(variable)
         self._variable = variable if isinstance(variable, str) else names
         self._samples = run.settled().samples  # or each forked process could keep its own seed
         self._run = run
+        self._gpu = check_device(device)
+        if self._gpu:  # "cuda" keeps the meaning that it has now, in whichever thread
+            self._gpu = run.open_gpu(self._gpu).name
 
     def __len__(self) -> int:
         return count_chunks(self._samples, self._size)
@@ -186,13 +227,16 @@ class Batches:
         if not -len(self) <= number < len(self):
             raise IndexError(f"there are {len(self):,} batches, so none has the index {number:,}")
         samples = chunk_samples(self._samples, self._size, number % len(self))
-        return self._run.to_numpy(samples.start, samples.stop, self._variable)
+        return self._run.arrays(samples.start, samples.stop, self._variable, self._gpu)
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))
 
     def __repr__(self) -> str:
-        return f"<{len(self):,} batches of up to {self._size:,} samples of {self._variable!r}>"
+        where = f" on {self._gpu}" if self._gpu else ""
+        return (
+            f"<{len(self):,} batches of up to {self._size:,} samples of {self._variable!r}{where}>"
+        )
 
 
 class HasRun(Protocol):

@@ -20,6 +20,7 @@ from dfbm.compute.labels import PROCESS, is_own
 from dfbm.compute.pools import require_compatible_cluster
 from dfbm.compute.sources import DatasetSource, DrawnSource
 from dfbm.compute.summaries import PATH_DIMS, Source
+from dfbm.devices.choice import is_on_gpu, to_host
 from dfbm.ensemble.ensemble import Ensemble
 from dfbm.ensemble.mapped import Mapped, mapped_paths
 from dfbm.ensemble.run import run_of
@@ -234,6 +235,8 @@ def open_paths(
     """
     if isinstance(data, PathData):
         return data
+    if is_on_gpu(data):
+        data = to_host(data)
     options_given = _options_given(reading)
     is_name = isinstance(data, str | os.PathLike)
     store = _store_at(data) if is_name else None

@@ -17,6 +17,7 @@ import numpy as np
 
 from dfbm.compute.chunk_map import build_with_progress
 from dfbm.compute.labels import schema_of
+from dfbm.devices.device import CPU
 from dfbm.functionals.operation import (
     Example,
     Inputs,
@@ -66,7 +67,7 @@ def _made_up_block(drawn: Description, samples: int) -> Block:
     for name in drawn.variables:
         values = random.standard_normal(drawn.shape(name, samples))
         if name == HURST.name and drawn.hurst_per_sample:
-            values = drawn.hurst_per_sample.sample_hursts(0, values)
+            values = drawn.hurst_per_sample.sample_hursts(0, CPU.normal_cdf(values))
         elif "t" in drawn.dims(name):
             values = np.cumsum(values * np.sqrt(np.diff(drawn.grid.times, prepend=0)), axis=-1)
         block[name] = values.astype(drawn.dtype_of(name))

@@ -15,6 +15,7 @@ from typing import Any, ClassVar
 import numpy as np
 from numpy.typing import ArrayLike
 
+from dfbm.devices.choice import device_of
 from dfbm.functionals.base import CompiledFunctional
 from dfbm.functionals.operation import START, Example, Inputs, Operation, paths_name, times_of
 from dfbm.model import AnyArray, Array
@@ -119,7 +120,8 @@ class _Argmax(BuiltIn):
 
 def _times_of_maxima(times: Array, paths: Array) -> Array:
     places = paths.argmax(axis=1)  # that of the first NaN, if there is one
-    return np.where(np.isnan(paths[np.arange(len(paths)), places]), np.nan, times[places])
+    maxima = paths[np.arange(len(paths), like=paths), places]
+    return np.where(np.isnan(maxima), np.nan, device_of(paths).constant(times)[places])
 
 
 @dataclass(frozen=True, repr=False)
@@ -142,11 +144,7 @@ def _trapezoid_weights(times: Array, name: str) -> Array:
 
 
 def _integrals(weights: Array, paths: Array) -> Array:
-    from dfbm.kernels.functionals import weighted_sums
-
-    integrals = np.empty(len(paths))
-    weighted_sums(paths, weights, integrals)
-    return integrals
+    return device_of(paths).weighted_sums(paths, weights)
 
 
 @dataclass(frozen=True, repr=False)
@@ -184,14 +182,12 @@ class _Occupation(_OfLevel):
 
 
 def _times_above(weights: Array, levels: Array, paths: Array) -> Array:
-    from dfbm.kernels.functionals import weights_above
-
-    durations = np.empty((len(paths), len(levels)))
-    weights_above(paths, weights, levels, durations)
+    device = device_of(paths)
+    durations = device.weights_above(paths, weights, levels)
     # A path that starts on the level and rises is above it for all of its first step.
-    durations += weights[0] * ((paths[:, :1] == levels) & (paths[:, 1:2] > levels))
-    durations[np.isnan(paths.max(axis=1))] = np.nan
-    return durations
+    own_levels = device.constant(levels)
+    durations += weights[0] * ((paths[:, :1] == own_levels) & (paths[:, 1:2] > own_levels))
+    return np.where(np.isnan(paths.max(axis=1, keepdims=True)), np.nan, durations)
 
 
 @dataclass(frozen=True, repr=False)
@@ -236,11 +232,8 @@ class _FirstPassage(_OfLevel):
 
 
 def _passage_times(times: Array, levels: Array, paths: Array, starts: Array | None = None) -> Array:
-    from dfbm.kernels.functionals import first_passages
-
-    passages = np.empty((len(paths), len(levels)))
-    first_passages(paths, paths[:, 0] if starts is None else starts, times, levels, passages)
-    return passages
+    starts = paths[:, 0] if starts is None else starts
+    return device_of(paths).first_passages(paths, starts, times, levels)
 
 
 @dataclass(frozen=True, repr=False)
@@ -264,7 +257,8 @@ def _reached(passage_times: Callable[..., AnyArray], *arguments: Array) -> AnyAr
             "crosses cannot say true or false for a path that has a gap (NaN) before it reaches "
             "the level: fill the gaps, or use first_passage, which gives NaN for such a path"
         )
-    return np.asarray(np.isfinite(passages))
+    is_reached: AnyArray = np.isfinite(passages)
+    return is_reached
 
 
 @dataclass(frozen=True, repr=False)
@@ -297,11 +291,7 @@ class _Msd(BuiltIn):
 
 
 def _mean_squared_displacements(lags: AnyArray, paths: Array) -> Array:
-    from dfbm.kernels.functionals import mean_squared_displacements
-
-    displacements = np.empty((len(paths), len(lags)))
-    mean_squared_displacements(paths, lags, displacements)
-    return displacements
+    return device_of(paths).mean_squared_displacements(paths, lags)
 
 
 # The public functions

@@ -44,8 +44,8 @@ def fill(times, paths, hursts, brownians, out, progress):
             out[i, j] = values[j]
     return out.shape[1]
 """
-_LOOP_FILE = "<pathwise loop>"
-_IN_LOOP = {"t": "times", "path": "paths[i]", "hurst": "hursts[i]", "brownian": "brownians[i]"}
+LOOP_FILE = "<pathwise loop>"
+IN_LOOP = {"t": "times", "path": "paths[i]", "hurst": "hursts[i]", "brownian": "brownians[i]"}
 
 _compiling = threading.Lock()
 
@@ -88,10 +88,10 @@ def _loop_text(source: LoopSource, result: "_Result") -> str:
         if ranks.get(name):
             shape = "times.shape" if name == "t" else f"{name}s.shape[1:]"
             allocations.append(f"{name} = np.empty({shape})")
-            copies.append(f"copy({_IN_LOOP[name]}, {name})")
+            copies.append(f"copy({IN_LOOP[name]}, {name})")
             arguments.append(name)
         else:
-            arguments.append(_IN_LOOP.get(name, name))
+            arguments.append(IN_LOOP.get(name, name))
     return _LOOP.format(
         allocations="; ".join(allocations),
         copies="; ".join(copies),
@@ -119,7 +119,7 @@ def _cached_loop(source: LoopSource) -> "Loop":
     )
 
     namespace = {"function": function, "copy": _copy, "np": np, **constants}
-    exec(compile(_loop_text(source, result), _LOOP_FILE, "exec"), namespace)
+    exec(compile(_loop_text(source, result), LOOP_FILE, "exec"), namespace)
     out_type = numba.typeof(np.empty((1, 1), result.dtype))
     with _explaining_errors(function.py_func):
         fill = numba.njit([(*input_types, out_type, types.int64[::1])], nogil=True)(
@@ -240,11 +240,15 @@ def _explaining_errors(function: Any) -> Iterator[None]:
     try:
         yield
     except Exception as error:  # some of Numba's passes raise Python's own errors
-        raise _compile_error(function, error) from None
+        raise TypeError(
+            f"Numba cannot compile {function.__name__}: {locate_failure(function, error)}\n"
+            "Use only loops, numbers and the NumPy that Numba supports; or write a function of a "
+            "Dataset, without dfbm.pathwise"
+        ) from None
 
 
-def _compile_error(function: Any, error: Exception) -> TypeError:
-    """Return the error for a function that Numba cannot compile, with the user's line."""
+def locate_failure(function: Any, error: Exception) -> str:
+    """Return why Numba could not compile a function, in a line, and then the user's own line."""
     message = re.sub(r"\x1b\[[0-9;]*m", "", str(error))
     code = function.__code__
     file = code.co_filename
@@ -254,17 +258,13 @@ def _compile_error(function: Any, error: Exception) -> TypeError:
     places += re.findall(r"Raised from (.+) \((\d+)\)", message)
     for name, number in places:
         path = name if name.startswith("<") else os.path.abspath(name)
-        if path != _LOOP_FILE and (path == file or not is_installed(path)):
+        if path != LOOP_FILE and (path == file or not is_installed(path)):
             file = path
             line = int(number)
             break
     lines = [text.strip() for text in message.splitlines()]
-    causes = [text for text in lines if text and not text.startswith("Failed in nopython mode")]
+    causes = [text for text in lines if text and not re.match("Failed in .* mode", text)]
     cause = causes[0] if causes else type(error).__name__
     if cause.endswith(":") and len(causes) > 1:
         cause += f" {causes[1].removeprefix('>>> ')}"
-    return TypeError(
-        f"Numba cannot compile {function.__name__}: {cause}\n{_quote(file, line)}\n"
-        "Use only loops, numbers and the NumPy that Numba supports; or write a function of a "
-        "Dataset, without dfbm.pathwise"
-    )
+    return f"{cause}\n{_quote(file, line)}"

@@ -12,6 +12,8 @@ from typing import TYPE_CHECKING, Any
 import cloudpickle
 import numpy as np
 
+from dfbm.devices.choice import device_of
+from dfbm.devices.gpu import Gpu
 from dfbm.functionals.base import CompiledFunctional, Functional, blocks_agree, try_on_samples
 from dfbm.functionals.callables import function_name
 from dfbm.functionals.operation import (
@@ -276,7 +278,7 @@ def _read_parameters(
 def _with_every_role(source: "LoopSource", arrays: list[Array]) -> list[Array]:
     """Return the paths, their H and their Brownian motions. Zeros stand for what is not wanted."""
     paths, *others = arrays
-    unused = np.zeros(len(paths))
+    unused = np.zeros(len(paths), like=paths)
     return [paths, *(others.pop(0) if role in source.arguments else unused for role in _VARIABLES)]
 
 
@@ -299,4 +301,9 @@ class _CallLoop:
 
     def __call__(self, *arrays: Array) -> AnyArray:
         arguments = _with_every_role(self.source, list(arrays))
+        device = device_of(arrays[0])
+        if isinstance(device, Gpu):
+            from dfbm.functionals.gpu_loop import values_on_gpu
+
+            return values_on_gpu(device, self.source, self.times, self.length, *arguments)
         return self._loop.values(self.times, self.length, *arguments)

@@ -7,6 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
+from dfbm.devices.choice import device_of
 from dfbm.model import AnyArray, Array
 from dfbm.sampling.outputs import PATHS, Coordinate, Output, Schema
 
@@ -25,6 +26,7 @@ class Operation:
 
     Each argument has one axis that counts the paths, and then its core dimensions. So has the
     result. The arguments are float64 in C order, and the function must not change them.
+    On a GPU they are that device's arrays, and may be float32.
     """
 
     function: Callable[..., AnyArray]
@@ -36,16 +38,15 @@ class Operation:
 
     def apply(self, ranks: list[int], *arrays: AnyArray) -> AnyArray:
         """Return the result for arrays that have so many core axes, after any that broadcast."""
+        device = device_of(arrays[0])
         leading = arrays[0].shape[: arrays[0].ndim - ranks[0]]
         arguments = []
         for array, rank in zip(arrays, ranks, strict=True):
             core = array.shape[array.ndim - rank :]
-            whole = (
-                array if array.shape == leading + core else np.broadcast_to(array, leading + core)
-            )
-            arguments.append(
-                np.ascontiguousarray(whole, np.float64).reshape(math.prod(leading), *core)
-            )
+            whole = device.array(array)  # a coordinate is the host's
+            if whole.shape != leading + core:
+                whole = np.broadcast_to(whole, leading + core)
+            arguments.append(device.as_paths(whole).reshape(math.prod(leading), *core))
         values = self.function(*arguments).astype(self.dtype, copy=False)
         return values.reshape(leading + tuple(self.sizes.values()))
 

@@ -186,11 +186,11 @@ def fill_uniforms(seed: int, stream: int, scramblings: int, first: int, out: Arr
     With n scramblings, point i is number i div n of scrambling i mod n. After 2¹⁸ points of each,
     the sequence starts again with new scramblings.
     """
-    _fill_uniforms(seed, stream, scramblings, first, _direction_numbers(out.shape[1]), out)
+    _fill_uniforms(seed, stream, scramblings, first, direction_numbers(out.shape[1]), out)
 
 
 @lru_cache(maxsize=4)
-def _direction_numbers(dimensions: int) -> NDArray[np.uint64]:
+def direction_numbers(dimensions: int) -> NDArray[np.uint64]:
     """Return Joe and Kuo's direction numbers, shaped (bit, dimension), from SciPy's sequence."""
     from scipy.stats.qmc import Sobol  # scipy.stats is slow to import
 

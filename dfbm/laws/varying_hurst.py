@@ -6,7 +6,6 @@ from dataclasses import dataclass
 from typing import Any, Self, cast
 
 import numpy as np
-from scipy.special import ndtr
 
 from dfbm.laws.law import Feature, Restriction, SimpleLaw, conflict
 from dfbm.laws.observations import Given
@@ -134,13 +133,13 @@ class HurstPerSample(VaryingHurst):
     def count(cls, samples: int, grid: Grid, components: int) -> int:
         return samples
 
-    def sample_hursts(self, first: int, normals: Array) -> Array:
-        """Return the H of the samples from `first` on, each of which has one of these normals.
+    def sample_hursts(self, first: int, uniforms: Array) -> Array:
+        """Return the H of the samples from `first` on, each of which has one of these uniforms.
 
         Past the end of the list, in the padding of a store's last chunk, H is NaN.
         """
-        hursts = self.hursts[first : first + len(normals)]
-        return np.append(hursts, np.full(len(normals) - len(hursts), np.nan))
+        hursts = self.hursts[first : first + len(uniforms)]
+        return np.append(hursts, np.full(len(uniforms) - len(hursts), np.nan))
 
     def long_list_digest(self) -> str:
         return hashlib.sha256(self.hursts[:1].tobytes()).hexdigest()
@@ -177,9 +176,10 @@ class UniformHurst(HurstPerSample):
     def hurst_argument(self) -> Uniform:
         return Uniform(*self.hursts.tolist())
 
-    def sample_hursts(self, first: int, normals: Array) -> Array:
-        low, high = self.hursts
-        return np.asarray(low + (high - low) * ndtr(normals))
+    def sample_hursts(self, first: int, uniforms: Array) -> Array:
+        low, high = self.hursts.tolist()
+        hursts: Array = low + (high - low) * uniforms
+        return hursts
 
     @property
     def long_hurst_list(self) -> bytes:

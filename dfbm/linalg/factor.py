@@ -115,6 +115,8 @@ class Factor(ABC):
 class SamplingFactor(Factor):
     """A factor that samplers hold: `colour` gives a path the same bits in any batch of paths."""
 
+    width = 1  # components whose steps are interleaved, and whose running sums are kept apart
+
     @property
     @abstractmethod
     def nbytes(self) -> int:
@@ -181,7 +183,7 @@ class MatrixFactor(SamplingFactor):
         from dfbm.kernels.product import Matrix
 
         self._blocks = [(Matrix(matrix), steps) for matrix, steps in blocks]
-        self._width = width
+        self.width = width
         self.deviations = deviations
         self.log_determinant = log_determinant
 
@@ -204,8 +206,8 @@ class MatrixFactor(SamplingFactor):
             np.multiply(outputs[:, :steps], self.deviations[part], out=out[:, part])
             state = outputs[:, steps:]
             start = part.stop
-        for component in range(self._width):
-            increments = out[:, component :: self._width]
+        for component in range(self.width):
+            increments = out[:, component :: self.width]
             np.cumsum(increments, axis=1, out=increments)
 
 

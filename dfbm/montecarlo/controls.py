@@ -20,6 +20,7 @@ import numpy as np
 from scipy.special import fdtrc
 
 from dfbm.compute.moments import Estimator, Moments, ProductBlock
+from dfbm.devices.choice import device_of, to_host
 from dfbm.model import Array, Indices, Mask
 from dfbm.montecarlo.form import Form, aligned
 from dfbm.montecarlo.rarity import LEAST_EVENTS, LEAST_FOR_TAILS
@@ -114,13 +115,14 @@ class Residuals:
         total = np.zeros(columns)
         greatest = np.zeros(columns)
         deviations = (values - moments.mean).T
-        _, covariances = moments.products.split(moments.squares)
+        _, covariances = moments.products.split(to_host(moments.squares))
         for block, covariance in zip(blocks, covariances, strict=False):
             fit = _least_squares(covariance, np.ones(block.right.shape, bool))
             outputs = _outputs(block)
-            sizes = np.abs(deviations[outputs] - fit.coefficients @ deviations[block.right])
-            total[outputs] = sizes.sum(axis=2)
-            greatest[outputs] = sizes.max(axis=2)
+            explained = device_of(values).array(fit.coefficients) @ deviations[block.right]
+            sizes = np.abs(deviations[outputs] - explained)
+            total[outputs] = to_host(sizes.sum(axis=2))
+            greatest[outputs] = to_host(sizes.max(axis=2))
         return cls(total, greatest)
 
     def merge(self, later: Self) -> Self:

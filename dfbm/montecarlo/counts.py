@@ -20,6 +20,7 @@ from dfbm.compute.moments import (
     join_ends,
     locate_pairs,
 )
+from dfbm.devices.choice import device_of
 from dfbm.model import Array, Indices
 
 
@@ -149,18 +150,14 @@ class BinTable:
 
         A bin includes its left edge. The first bin lies below all edges, and the last above them.
         """
-        from dfbm.kernels.binning import find_bins
-
         bins = edges.shape[-1] + 1
         rows = edges.reshape(-1, bins - 1)
         # With one row of edges the values can be taken as they lie in memory.
         order: Literal["C", "F"] = "F" if len(rows) == 1 and columns.flags.f_contiguous else "C"
         values = columns.ravel(order).reshape(len(rows), -1)
-        cells: Indices = np.empty(values.shape, np.int64)
-        find_bins(values, np.ascontiguousarray(rows), cells)
-        cells = cells.reshape(columns.shape, order=order)
+        cells = device_of(values).find_bins(values, rows).reshape(columns.shape, order=order)
         if len(columns) > 1:
-            cells += bins * np.arange(len(columns))[:, None]
+            cells += bins * np.arange(len(columns), like=cells)[:, None]
         return cls(cells, bins, cumulative)
 
     def independent(self) -> Counts:

@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, NamedTuple, Protocol, Self, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import NDArray
 
@@ -217,19 +218,25 @@ def with_numbers(dataset: xr.Dataset) -> xr.Dataset:
     return dataset
 
 
-def split_numbers(chunk: xr.Dataset) -> tuple[xr.Dataset, Indices]:
-    """Return a chunk without what `with_numbers` added, and the numbers of its samples."""
+def split_numbers(chunk: xr.Dataset, like: AnyArray) -> tuple[xr.Dataset, Indices]:
+    """Return a chunk without what `with_numbers` added, and the numbers of its samples.
+
+    They are on the device of `like`.
+    """
     if _POSITION in chunk.coords:
         return chunk.drop_vars(_POSITION), chunk[_POSITION].values
+    index = chunk.indexes.get("sample")
+    if isinstance(index, pd.RangeIndex):
+        return chunk, np.arange(index.start, index.stop, index.step, dtype=np.int64, like=like)
     return chunk, chunk["sample"].values.astype(np.int64)
 
 
 def splitmix64(keys: AnyArray) -> NDArray[np.uint64]:
     """Return 64 bits for each whole number that look random: the last step of SplitMix64."""
-    bits = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    bits: NDArray[np.uint64] = keys.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return np.asarray(bits ^ (bits >> np.uint64(31)))
+    return bits ^ (bits >> np.uint64(31))
 
 
 def _noise_kind(dataset: xr.Dataset) -> NoiseKind:

@@ -49,6 +49,7 @@ def distribution(
     *,
     bins: Any = None,
     quantiles: Any = None,
+    device: Any = None,
     progress: bool | None = None,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
@@ -56,7 +57,7 @@ def distribution(
 
     Parameters
     ----------
-    ensemble, functional
+    ensemble, functional, device
         As for `expectation`. The values may be infinite, but not NaN.
     bins : sequence of float, int or dict, optional
         The edges of the bins, which may be infinite. A bin includes its left edge, and the last
@@ -97,7 +98,7 @@ def distribution(
         bins=check_bins(bins),
         q=None if quantiles is None else check_quantiles(quantiles),
     )
-    source = open_values(ensemble, functional, reading)
+    source = open_values(ensemble, functional, reading, device=device)
     first_pass = None
     if request.needs_first_pass:
         first_pass = source.one_pass(

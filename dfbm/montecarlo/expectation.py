@@ -31,6 +31,7 @@ def expectation(
     controls: OfChunk | None = None,
     transform: Callable[[Any], Any] | None = None,
     tolerance: Any = None,
+    device: Any = None,
     progress: bool | None = None,
     **reading: Unpack[Reading],
 ) -> xr.Dataset:
@@ -52,6 +53,9 @@ def expectation(
         its value, with the error of that value.
     tolerance : float, array, DataArray, dict or Dataset, optional
         Stop once every standard error of the result is at most this, or at most its own.
+    device : {"cpu", "cuda"}, optional
+        With "cuda", an NVIDIA GPU draws the samples of an Ensemble or a Mapped, and sums them. On a
+        cluster each worker uses its own. The functionals must be built in, or `pathwise`.
     progress, **reading : optional
         As for `verify`.
 
@@ -84,7 +88,7 @@ def expectation(
         transform=None if transform is None else Transform(transform),
         tolerance=None if tolerance is None else Tolerance.from_argument(tolerance),
     )
-    source = open_values(ensemble, functional, reading, controls)
+    source = open_values(ensemble, functional, reading, controls, device)
     summarise = partial(Sums.from_values, joint=transform is not None)
     sums = source.one_pass(summarise, "sampling", progress, run.is_enough)
     estimate = run.estimate(sums)

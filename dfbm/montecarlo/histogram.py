@@ -73,9 +73,9 @@ class Span:
         greatest = float(values.max())
         infinities = frozenset(filter(math.isinf, (least, greatest)))
         if infinities:
-            finite = values[np.isfinite(values)]
-            least = float(finite.min(initial=np.inf))
-            greatest = float(finite.max(initial=-np.inf))
+            is_finite = np.isfinite(values)
+            least = float(np.where(is_finite, values, np.inf).min())
+            greatest = float(np.where(is_finite, values, -np.inf).max())
         return cls(least, greatest, infinities)
 
     def merge(self, later: Self) -> Self:

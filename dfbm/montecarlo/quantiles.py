@@ -78,8 +78,8 @@ class Intervals:
     def from_values(cls, columns: Array, edges: Array) -> Self:
         table = BinTable.from_values(columns, edges)
         shape = (len(columns), table.bins)
-        least = np.full(shape, np.inf)
-        greatest = np.full(shape, -np.inf)
+        least = np.full_like(columns, np.inf, order="C", shape=shape)
+        greatest = np.full_like(least, -np.inf)
         np.minimum.at(least.ravel(), table.cells.ravel(), columns.ravel())
         np.maximum.at(greatest.ravel(), table.cells.ravel(), columns.ravel())
         return cls(table.independent().counts.reshape(shape), least, greatest)
@@ -172,7 +172,7 @@ class Quantiles:
 
     def count(self, values: Values) -> QuantileCounts:
         """Count one chunk."""
-        columns = np.ascontiguousarray(values.table.T)
+        columns = np.ascontiguousarray(values.table.T, like=values.table)
         below_probes = BinTable.from_values(columns, self.probes, cumulative=True)
         return QuantileCounts(
             Intervals.from_values(columns, self.edges), values.grouped(below_probes)

@@ -11,6 +11,7 @@ from typing import Any, Self
 import numpy as np
 import xarray as xr
 
+from dfbm.devices.choice import to_host
 from dfbm.laws.observations import Given
 from dfbm.model import Array, Indices, Mask
 from dfbm.montecarlo.form import Form
@@ -144,6 +145,7 @@ def _is_fixed_time(chunk: xr.Dataset) -> Mask:
             places = np.flatnonzero(is_known)
             if array.attrs.get("derived") == "bridge":
                 places = np.union1d(places, [len(times) - 1])
-            values = array.variable.isel(t=places).transpose("t", "sample", ...).values
-            is_fixed[places] |= (values == values[:, :1]).all(axis=tuple(range(1, values.ndim)))
+            values = array.variable.isel(t=places).transpose("t", "sample", ...).data
+            agree = (values == values[:, :1]).all(axis=tuple(range(1, values.ndim)))
+            is_fixed[places] |= np.asarray(to_host(agree))
     return is_fixed

@@ -15,6 +15,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+from dfbm.devices.choice import device_of
 from dfbm.model import Array, Indices
 from dfbm.montecarlo.dependence import splitmix64
 
@@ -52,8 +53,7 @@ class _Level:
         values = np.concatenate(self.pieces, axis=1)
         if values.shape[1] <= 2 * keep:
             return values
-        values.partition(keep, axis=1)
-        values[:, keep:].partition(-keep, axis=1)
+        device_of(values).move_extremes_to_ends(values, keep)
         return np.concatenate([values[:, :keep], values[:, -keep:]], axis=1)
 
 

@@ -10,13 +10,16 @@ import pandas as pd
 import xarray as xr
 from dask.array.core import Array as DaskArray
 
+from dfbm.compute.gpu_runs import refusal_of_function
+from dfbm.compute.gpu_source import on_gpu
 from dfbm.compute.summaries import S, Source, one_pass
+from dfbm.devices.choice import check_device, is_on_gpu, to_host
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
-from dfbm.functionals.callables import as_functional
+from dfbm.functionals.callables import DatasetFunction, as_functional
 from dfbm.functionals.evaluation import OfChunk, on_tiles
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.model import Array, Indices, Mask
+from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.model.progress import warn
 from dfbm.montecarlo.dependence import (
     Dependence,
@@ -56,7 +59,7 @@ class Values:
 
     def fault(self, marked: Mask, what: str) -> str:
         """Say which sample and which value the first marked entry of the table is."""
-        row, column = np.unravel_index(marked.argmax(), marked.shape)
+        row, column = divmod(int(marked.argmax()), marked.shape[1])
         is_it = np.arange(marked.shape[1]) == column
         subject = self.form.describe(is_it) if column < self.form.size else None
         if subject is None and self.control_form:
@@ -74,7 +77,7 @@ class _ReadChunk:
     alias: Hashable  # the name that a lone array had, if it had one
 
     def __call__(self, summarise: Callable[[Values], S], chunk: xr.Dataset) -> S:
-        chunk, numbers = split_numbers(chunk)
+        chunk, numbers = split_numbers(chunk, like=_first_array(chunk))
         numbering = self.dependence.check_numbering(chunk, numbers)
         if self.alias is not None and self.alias not in chunk:
             chunk = chunk.assign({self.alias: chunk["paths"]})
@@ -102,8 +105,16 @@ class _ReadChunk:
             return summarise(values)
 
 
+def _first_array(chunk: xr.Dataset) -> AnyArray:
+    """Return an array on the device that holds a chunk."""
+    arrays = (array.data for array in chunk.data_vars.values())
+    return next(filter(is_on_gpu, arrays), np.empty(0))
+
+
 def _columns(array: xr.DataArray) -> Array:
-    values = np.asarray(array.variable.transpose("sample", ...).values, np.float64)
+    variable = array.variable.transpose("sample", ...)
+    values: Array = variable.data if is_on_gpu(variable.data) else variable.values
+    values = values.astype(np.float64, copy=False)
     return values.reshape(len(values), -1)
 
 
@@ -158,14 +169,21 @@ class ValueSource:
 
 
 def open_values(
-    data: Any, functional: OfChunk | None, reading: Reading, controls: OfChunk | None = None
+    data: Any,
+    functional: OfChunk | None,
+    reading: Reading,
+    controls: OfChunk | None = None,
+    device: object = None,
 ) -> ValueSource:
     """Open paths for a functional; or if there is none, whatever holds values for each sample."""
+    gpu = check_device(device)
     for name, function in {"functional": functional, "controls": controls}.items():
         if function is not None:
-            as_functional(function, name)
+            checked = as_functional(function, name)
+            if gpu and isinstance(checked, DatasetFunction):
+                raise refusal_of_function(checked.label)
     if functional is None and not reading:
-        data = _with_samples(data)
+        data = _with_samples(to_host(data) if is_on_gpu(data) else data)
     opened = open_paths(data, reading, _has_samples, whole=True)
     source = opened.source(with_numbers)
     template = source.template()
@@ -184,6 +202,8 @@ def open_values(
         source, (functional,) = on_tiles(source, [functional])
     else:
         source, (functional, controls) = on_tiles(source, [functional, controls])
+    if gpu:
+        source = on_gpu(source, gpu)
     alias = content.name if isinstance(content, xr.DataArray) else None
     return ValueSource(source, _ReadChunk(functional, controls, dependence, alias))
 

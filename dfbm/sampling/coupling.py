@@ -57,10 +57,11 @@ class CoefficientSwap(NamedTuple):
         order = target.shape[1]
         change = tile.per_sample("change", order)
         change[:] = target
-        self.weights.multiply(inputs, change, add=True)
+        tile.device.multiply(inputs, self.weights, change, add=True)
         if self.rest is not None:
-            self.rest.multiply(tile.normals(Stream.CONDITIONING, order), change, add=True)
-        self.modes.multiply(change, paths, add=True)
+            normals = tile.normals(Stream.CONDITIONING, order)
+            tile.device.multiply(normals, self.rest, change, add=True)
+        tile.device.multiply(change, self.modes, paths, add=True)
 
 
 # The path's own coefficients
@@ -182,11 +183,11 @@ class _Products:
 
     def project(self, tile: Tile, normals: Array, out: Array) -> None:
         """Set `out` to Nᵀ times each row of normals."""
-        self._to_coefficients.multiply(normals, out)
+        tile.device.multiply(normals, self._to_coefficients, out)
 
     def expand(self, tile: Tile, coefficients: Array, normals: Array, add: bool = True) -> None:
         """Add N times each row of coefficients to the normals, or put it in their place."""
-        self._to_steps.multiply(coefficients, normals, add=add)
+        tile.device.multiply(coefficients, self._to_steps, normals, add=add)
 
 
 class _SymmetricProducts:
@@ -208,20 +209,16 @@ class _SymmetricProducts:
         return both[:, : self._half], both[:, self._half : -8]
 
     def project(self, tile: Tile, normals: Array, out: Array) -> None:
-        from dfbm.kernels.symmetry import fold
-
         even, odd = self._halves(tile)
-        fold(normals, even, odd)
+        tile.device.fold(normals, even, odd)
         self._even.project(tile, even, out[:, : self._even_count])
         self._odd.project(tile, odd, out[:, self._even_count :])
 
     def expand(self, tile: Tile, coefficients: Array, normals: Array) -> None:
-        from dfbm.kernels.symmetry import add_unfolded
-
         even, odd = self._halves(tile)
         self._even.expand(tile, coefficients[:, : self._even_count], even, add=False)
         self._odd.expand(tile, coefficients[:, self._even_count :], odd, add=False)
-        add_unfolded(even, odd, normals)
+        tile.device.add_unfolded(even, odd, normals)
 
 
 class Driver:
@@ -256,8 +253,8 @@ class Driver:
             projection = tile.per_sample("projection", order)
             change = tile.per_sample("change", order)
             self._products.project(tile, normals, projection)
-            np.take(tile.noise, self._products.degrees, axis=1, out=change, mode="clip")
-            self._feedback.multiply(projection, change, add=True)
+            tile.noise.take(tile.device.constant(self._products.degrees), axis=1, out=change)
+            tile.device.multiply(projection, self._feedback, change, add=True)
             self._products.expand(tile, change, normals)
         return normals
 
@@ -265,6 +262,7 @@ class Driver:
         """Return ξ, the part of V that the increments leave over. Call `normals` first."""
         order = tile.noise.shape[1]
         residual_coefficients: Array = tile.per_sample("change", order)
-        residual_coefficients[:, self._products.degrees] = -tile.per_sample("projection", order)
-        self._root.multiply(tile.noise, residual_coefficients, add=True)
+        degrees = tile.device.constant(self._products.degrees)
+        residual_coefficients[:, degrees] = -tile.per_sample("projection", order)
+        tile.device.multiply(tile.noise, self._root, residual_coefficients, add=True)
         return residual_coefficients

@@ -18,6 +18,7 @@ from typing import Any
 
 import numpy as np
 
+from dfbm.devices.device import CPU, Device
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Block
 from dfbm.sampling.description import Description
@@ -33,6 +34,7 @@ _PRODUCT_ROWS = 6  # that the kernels multiply at a time
 _PIECE_BYTES = 8 * MIB  # of all that is made for the samples that pass through the stages at a time
 _LARGEST_PIECE_BYTES = 64 * MIB  # if a smaller one would not fill a tile, as with many H
 _PIECE_COPIES = 4  # of such a piece, which a user's function is taken to make
+_GPU_TILE_BYTES = 2048 * MIB  # so that a kernel takes longer than Python does to launch the next
 _MIN_PIVOT = 1e-12  # the variance of a component, given those before it, that is only rounding
 
 Allocator = Callable[[tuple[int, ...], np.dtype[Any]], AnyArray]  # like `np.empty`
@@ -87,19 +89,46 @@ def setup_bytes(description: Description) -> int:
     return 8 * (repacked + footprint.setup + small_arrays) + 16 * MIB
 
 
+def _scratch_row_bytes(description: Description) -> int:
+    """Return the size of a tile's buffers for one sample of a run that is not mapped."""
+    row_bytes = 8 * (5 * description.order + _footprint(description).per_row)
+    if description.dtype != "float64":
+        row_bytes += 8 * description.grid.steps
+    if description.noise.kind.paired:
+        row_bytes += 3 * description.bytes_per_sample(description.variables)
+    return row_bytes
+
+
 def scratch_bytes(description: Description, samples: int) -> int:
     """Return the size of the buffers for drawing so many samples, beside the result."""
     if description.stages:
         rows = min(samples, piece_rows(description))
         pieces = _PIECE_COPIES * rows * description.work_bytes()
         return pieces + scratch_bytes(description.with_stages(0), rows)
-    footprint = _footprint(description)
-    row_bytes = 8 * (5 * description.order + footprint.per_row)
-    if description.dtype != "float64":
-        row_bytes += 8 * description.grid.steps
-    if description.noise.kind.paired:
-        row_bytes += 3 * description.bytes_per_sample(description.variables)
-    return min(samples, tile_rows(description)) * row_bytes + 8 * footprint.per_tile + MIB
+    rows = min(samples, tile_rows(description))
+    return rows * _scratch_row_bytes(description) + 8 * _footprint(description).per_tile + MIB
+
+
+def _gpu_row_bytes(description: Description) -> int:
+    """Return all that a tile on a GPU takes for one draw, its pass through any stages included."""
+    row_bytes = _scratch_row_bytes(description.with_stages(0))
+    row_bytes += 8 * (_footprint(description).per_gpu_row + 4)
+    if not description.noise.kind.seeded:
+        row_bytes += 8 * description.order
+    if description.stages:
+        samples = 2 if description.noise.kind.paired else 1
+        row_bytes += _PIECE_COPIES * samples * description.work_bytes()
+    return row_bytes
+
+
+def gpu_tile_rows(description: Description) -> int:
+    """Return the samples that a GPU draws at a time, and passes through any stages."""
+    return max(1, _GPU_TILE_BYTES // _gpu_row_bytes(description))
+
+
+def gpu_scratch_bytes(description: Description, samples: int) -> int:
+    """Return the GPU's memory for drawing so many samples, beside the matrices and the result."""
+    return min(samples, gpu_tile_rows(description)) * _gpu_row_bytes(description) + MIB
 
 
 # Drawing
@@ -189,11 +218,22 @@ class Draw:
     `samplers` are those of the wanted H, and then the driver's if a variable needs it. A mapped run
     needs those of all its H, since a functional may combine them. Wherever a method takes
     `supplied`, that is None, or the wanted rows of the user's own noise.
+
+    The arrays that it gives are those of `device`. `capacity` is the most samples of a tile; unset,
+    it suits the device.
     """
 
     def __init__(
-        self, description: Description, samplers: Sequence[Sampler], variables: Sequence[str]
+        self,
+        description: Description,
+        samplers: Sequence[Sampler],
+        variables: Sequence[str],
+        device: Device = CPU,
+        capacity: int | None = None,
     ) -> None:
+        self.device = device
+        suitable_rows = gpu_tile_rows if device.is_gpu else tile_rows
+        self._capacity = capacity or suitable_rows(description)
         self.description = description
         self.samplers = samplers
         self.variables = variables
@@ -212,8 +252,11 @@ class Draw:
         """Return the index that selects these samples of a variable."""
         return (slice(None), samples) if self._sample_axes[name] else (samples,)
 
-    def _allocate(self, names: Sequence[str], samples: int, empty: Allocator = np.empty) -> Block:
+    def _allocate(
+        self, names: Sequence[str], samples: int, empty: Allocator | None = None
+    ) -> Block:
         description = self.description
+        empty = empty or self.device.empty
         hursts = sum(sampler.hurst is not None for sampler in self.samplers)
         return {
             name: empty(description.shape(name, samples, hursts), description.dtype_of(name))
@@ -223,27 +266,28 @@ class Draw:
     def _tiles(self, start: int, stop: int, supplied: AnyArray | None) -> Iterator[Tile]:
         """Yield one tile, moved along the draws from `start` to `stop`."""
         noise = self.description.noise
-        capacity = max(1, min(tile_rows(self.description), stop - start))
-        tile = Tile(noise.seed, capacity, noise.order, shared=len(self.samplers) > 1)
+        device = self.device
+        capacity = max(1, min(self._capacity, stop - start))
+        tile = Tile(noise.seed, capacity, noise.order, shared=len(self.samplers) > 1, device=device)
         hurst_per_sample = self.description.hurst_per_sample
         for first in range(start, stop, capacity):
             tile.move(first, min(capacity, stop - first))
             if supplied is not None:
                 rows = supplied[first - start :][: tile.rows]
-                tile.noise[: len(rows)] = rows
+                tile.noise[: len(rows)] = device.array(rows)
                 tile.noise[len(rows) :] = 0  # the padding of a store's last chunk
             elif not noise.kind.seeded:
-                noise.kind.fill(noise.seed, first, tile.noise)  # it refuses, in its own words
+                noise.kind.fill(tile)  # it refuses, in its own words
             if hurst_per_sample:
-                normals = tile.normals(Stream.HURST, 1)[:, 0]
-                tile.hursts = hurst_per_sample.sample_hursts(first, normals)
+                uniforms = device.normal_cdf(tile.normals(Stream.HURST, 1)[:, 0])
+                tile.hursts = device.array(hurst_per_sample.sample_hursts(first, uniforms))
             yield tile
 
     def _fill_component(self, tile: Tile, block: Block, index: tuple[slice | int, ...]) -> None:
         """Fill what `index` selects after the axis H: the tile's samples, and any one component."""
         noise = self.description.noise
         if noise.order and noise.kind.seeded:
-            noise.kind.fill(noise.seed, tile.first, tile.noise, tile.component)
+            noise.kind.fill(tile)
         if NOISE.name in block:
             block[NOISE.name][index] = tile.noise
         for place, sampler in enumerate(self.samplers):
@@ -253,12 +297,10 @@ class Draw:
                     fill(tile, values[index])
 
     def _mix_components(self, block: Block, rows: slice) -> None:
-        from dfbm.kernels.product import combine
-
         for name, values in block.items():
             if name != HURST.name:
                 for of_one_hurst in values.reshape(-1, *values.shape[-3:]):
-                    combine(self._mixing, of_one_hurst[rows])
+                    self.device.combine(self._mixing, of_one_hurst[rows])
 
     def _fill(self, tile: Tile, block: Block, rows: slice) -> None:
         """Fill these rows of the block with the tile's draws, about their mean."""
@@ -280,7 +322,7 @@ class Draw:
         for place, sampler in enumerate(self.samplers):
             if sampler.mean is not None:
                 of_one_hurst = paths[place] if self._sample_axes[PATHS.name] else paths
-                of_one_hurst[rows] += sampler.mean
+                of_one_hurst[rows] += self.device.constant(sampler.mean)
 
     def _finish(self, block: Block, count: int) -> Block:
         """Return the wanted variables of the block's first `count` samples, with their means."""
@@ -311,10 +353,10 @@ class Draw:
         inputs = list(description.stages[0].inputs)
         if description.hurst_per_sample and HURST.name not in inputs:
             inputs.append(HURST.name)
-        draw = Draw(runs[0], self.samplers, inputs)
-        rows = piece_rows(description)
+        draw = Draw(runs[0], self.samplers, inputs, self.device, self._capacity)
+        rows = self._capacity if self.device.is_gpu else piece_rows(description)
         is_compiled = all(stage.is_compiled for stage in description.stages)
-        if is_compiled and rows >= tile_rows(runs[0]):
+        if is_compiled and rows >= self._capacity:
             sample_axis = runs[0].sample_axis(inputs[0])
             for first, piece in draw.pieces(start, stop, supplied):
                 samples = range(first, first + piece[inputs[0]].shape[sample_axis])
@@ -350,9 +392,9 @@ class Draw:
             yield tile.first, self._finish(block, tile.rows)
 
     def block(
-        self, start: int, stop: int, supplied: AnyArray | None, empty: Allocator = np.empty
+        self, start: int, stop: int, supplied: AnyArray | None, empty: Allocator | None = None
     ) -> Block:
-        """Return samples `start` to `stop`, in arrays that `empty` allocates."""
+        """Return samples `start` to `stop`, in new arrays or in those that `empty` gives."""
         block = self._allocate(self.variables, stop - start, empty)
         if self.description.noise.kind.paired or self.description.stages:
             for first, piece in self.pieces(start, stop, supplied):

@@ -7,10 +7,9 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from scipy.special import ndtri
 
-from dfbm.model import AnyArray, Array
-from dfbm.sampling.tile import Stream
+from dfbm.model import AnyArray
+from dfbm.sampling.tile import Stream, Tile
 
 _HASHED_ENTRIES = 2**23  # of the user's noise at a time
 
@@ -26,8 +25,8 @@ class NoiseKind(ABC):
     sequences: ClassVar[int] = 0
 
     @abstractmethod
-    def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
-        """Fill row i of `out` with V of draw `first + i`."""
+    def fill(self, tile: Tile) -> None:
+        """Fill `tile.noise` with V of the tile's draws."""
 
     @property
     def dependent(self) -> bool:
@@ -45,10 +44,9 @@ class Random(NoiseKind):
 
     name = "random"
 
-    def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
-        from dfbm.kernels.random import fill_normals
-
-        fill_normals(seed, Stream.NOISE.for_component(component), first, out)
+    def fill(self, tile: Tile) -> None:
+        stream = Stream.NOISE.for_component(tile.component)
+        tile.device.fill_normals(tile.seed, stream, tile.first, tile.noise)
 
 
 class Antithetic(Random):
@@ -69,11 +67,9 @@ class Sobol(NoiseKind):
     title = "Sobol"
     sequences = 32
 
-    def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
-        from dfbm.kernels.random import fill_uniforms
-
-        fill_uniforms(seed, Stream.SCRAMBLING.for_component(component), self.sequences, first, out)
-        ndtri(out, out=out)
+    def fill(self, tile: Tile) -> None:
+        stream = Stream.SCRAMBLING.for_component(tile.component)
+        tile.device.fill_sobol_normals(tile.seed, stream, self.sequences, tile.first, tile.noise)
 
 
 class Supplied(NoiseKind):
@@ -82,7 +78,7 @@ class Supplied(NoiseKind):
     name = "user"
     seeded = False
 
-    def fill(self, seed: int, first: int, out: Array, component: int = 0) -> None:
+    def fill(self, tile: Tile) -> None:
         raise ValueError("these samples come from your own noise, and no seed can stand in for it")
 
 

@@ -9,6 +9,7 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
+from dfbm.devices.device import Device
 from dfbm.model import AnyArray, Array
 from dfbm.sampling.description import Description
 from dfbm.sampling.outputs import BROWNIAN, PATHS
@@ -49,9 +50,13 @@ class ExactSampler(Sampler):
     def fill_random(self, tile: Tile, out: Array) -> None:
         """Fill `out` with the tile's paths at the last `count` times."""
 
+    def fills_float32(self, device: Device) -> bool:
+        """Return whether `fill_random` can also fill an array of float32, on this device."""
+        return False
+
     def fill(self, tile: Tile, out: AnyArray) -> None:
         out[:, : -self.count] = 0
-        if out.dtype == np.float64:
+        if out.dtype == np.float64 or self.fills_float32(tile.device):
             self.fill_random(tile, out[:, -self.count :])
         else:
             in_float64 = tile.per_sample("paths", self.count)
@@ -66,6 +71,7 @@ class Footprint(NamedTuple):
     setup: int = 0  # more, while it is built
     per_row: int = 0  # scratch space for each sample of a tile
     per_tile: int = 0  # scratch space for a tile, however many samples it has
+    per_gpu_row: int = 0  # more than `per_row`, on a GPU
     driver: int | None = None  # kept by the sampler of the Brownian motion, if that differs
     as_built: int = 0  # the part of `kept` that another worker takes without packing it again
 
@@ -83,6 +89,7 @@ class Route(ABC):
 
     name: ClassVar[str]
     on_request: ClassVar[bool] = False  # a user may ask for it in place of the first that fits
+    runs_on_gpu: ClassVar[bool] = True  # its samplers compute only through their tile's device
     store_format: ClassVar[int] = 1  # the oldest format of stores that can record it
     tile_bytes: ClassVar[int] = 2**19  # of paths that are drawn at a time
     least_rows: ClassVar[int] = 96  # of a tile, to pay for reading the matrices of V

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import DTypeLike
 
+from dfbm.devices.device import CPU, Device
 from dfbm.model import AnyArray, Array
 
 
@@ -26,12 +27,15 @@ class Stream(IntEnum):
 
 
 class Tile:
-    """Scratch space that moves along an ensemble, small enough to stay in the cache.
+    """Scratch space that moves along an ensemble. On the CPU it is small enough for the cache.
 
     Its buffers are known by name. They last from move to move, and are filled once after each.
     """
 
-    def __init__(self, seed: int, capacity: int, order: int, *, shared: bool) -> None:
+    def __init__(
+        self, seed: int, capacity: int, order: int, *, shared: bool, device: Device = CPU
+    ) -> None:
+        self.device = device  # that holds the buffers, and works on them
         self.seed = seed
         self.capacity = capacity  # the most samples that it holds
         self.shared = shared  # whether several samplers will ask for the same normals
@@ -51,9 +55,7 @@ class Tile:
     def buffer(self, name: Hashable, shape: tuple[int, ...], dtype: DTypeLike = float) -> Any:
         """Return the aligned array of this name, which is made at the first call."""
         if name not in self._buffers:
-            from dfbm.kernels.product import aligned
-
-            self._buffers[name] = aligned(shape, dtype)
+            self._buffers[name] = self.device.buffer(shape, dtype)
         return self._buffers[name]
 
     def per_sample(self, name: Hashable, width: int, dtype: DTypeLike = float) -> Any:
@@ -72,9 +74,8 @@ class Tile:
         padding = 8 if count % 128 == 0 else 0
         values: Array = self.per_sample(stream, count + padding)[:, :count]
         if self.is_new(stream):
-            from dfbm.kernels.random import fill_normals
-
-            fill_normals(self.seed, stream.for_component(self.component), self.first, values)
+            number = stream.for_component(self.component)
+            self.device.fill_normals(self.seed, number, self.first, values)
         return values
 
     def noise_as(self, dtype: np.dtype[Any]) -> AnyArray:

@@ -14,6 +14,7 @@ from typing import Self
 
 import numpy as np
 
+from dfbm.devices.choice import to_host
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.observations import FittedParameters
 from dfbm.laws.process import Volterra
@@ -174,9 +175,7 @@ class _BrownianSampler(ExactSampler):
         self.nbytes = self._deviations.nbytes + self._driver.nbytes
 
     def fill_random(self, tile: Tile, out: Array) -> None:
-        from dfbm.kernels.recursion import running_sums
-
-        running_sums(self._driver.normals(tile), self._deviations, out)
+        tile.device.running_sums(self._driver.normals(tile), self._deviations, out)
 
 
 class FactorSampler(ExactSampler):
@@ -243,12 +242,13 @@ class FactorSampler(ExactSampler):
 
     def fill_random(self, tile: Tile, out: Array) -> None:
         z = tile.normals(Stream.REMAINDER, self.count)
-        self.factor.colour([self._driver.normals(tile), z] if self._driver else [z], out)
+        normals = [self._driver.normals(tile), z] if self._driver else [z]
+        tile.device.colour(self.factor, normals, out)
         if self._swap:
             target = self._driver.residual_coefficients(tile) if self._driver else tile.noise
             self._swap.apply(tile, target, z, out)
         if len(self._fixed):
-            out[:, self._fixed] = 0
+            out[:, tile.device.constant(self._fixed)] = 0
 
 
 class _ConditionedSampler(Sampler):
@@ -280,7 +280,7 @@ class _ConditionedSampler(Sampler):
         values[:, -1] = 0
         if self._inner:
             self._inner.fill_random(tile, values[:, :-1])
-        out[:] = values.take(self._columns, axis=1, mode="wrap")
+        out[:] = values.take(tile.device.constant(self._columns), axis=1)
 
 
 class _JointSampler(Sampler):
@@ -299,7 +299,7 @@ class _JointSampler(Sampler):
         for component in range(width):
             tile.move(tile.first, tile.rows, component)
             normals[:, component::width] = tile.normals(Stream.REMAINDER, steps)
-        self.factor.colour([normals], paths)
+        tile.device.colour(self.factor, [normals], paths)
         out[..., :-steps] = 0
         out[..., -steps:] = paths.reshape(-1, steps, width).swapaxes(1, 2)
 
@@ -313,14 +313,16 @@ class _PerSampleSampler(ExactSampler):
         self.nbytes = prior_factor(description, hurst).nbytes  # it fails now, if it is going to
 
     def fill_random(self, tile: Tile, out: Array) -> None:
+        device = tile.device
         z = tile.normals(Stream.REMAINDER, self.count)
+        hursts = to_host(tile.hursts)
         out[:] = 0
         with one_blas_thread():
-            for hurst in np.unique(tile.hursts[np.isfinite(tile.hursts)]).tolist():
-                rows = tile.hursts == hurst
-                paths = np.empty((np.count_nonzero(rows), self.count))
-                prior_factor(self.description, hurst).colour([z[rows]], paths)
-                paths[:, _fixed_columns(self.description, hurst)] = 0
+            for hurst in np.unique(hursts[np.isfinite(hursts)]).tolist():
+                rows = device.array(np.flatnonzero(hursts == hurst))
+                paths = device.empty((len(rows), self.count))
+                device.colour(prior_factor(self.description, hurst), [z[rows]], paths)
+                paths[:, device.array(_fixed_columns(self.description, hurst))] = 0
                 out[rows] = paths
 
 
@@ -351,7 +353,13 @@ def _unconditioned_footprint(description: Description, *, has_kernel: bool) -> F
         per_row += 3 * width * steps
         setup += 48 * width**2 * steps + min(checked, 12 * (width * steps) ** 2)
     if description.hurst_per_sample:  # each task builds its own factors
-        return Footprint(kept=factor, setup=setup, per_row=per_row, per_tile=factor + setup)
+        return Footprint(
+            kept=factor,
+            setup=setup,
+            per_row=per_row,
+            per_tile=factor + setup,
+            per_gpu_row=2 * steps,
+        )
     kept = factor + swap + (driver if description.brownian else 0)
     return Footprint(kept=kept, setup=setup, per_row=per_row, driver=driver, as_built=factor)
 
@@ -366,6 +374,7 @@ def _conditioned_footprint(description: Description) -> Footprint:
         kept=prior.kept + factor // 4 + 4 * steps,
         setup=prior.setup + 4 * factor,
         per_row=prior.per_row + steps,
+        per_gpu_row=steps,
         as_built=factor,
     )
 

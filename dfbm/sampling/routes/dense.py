@@ -259,9 +259,9 @@ class _DenseSampler(ExactSampler):
 
     def fill_random(self, tile: Tile, out: Array) -> None:
         for index, (stream, matrix) in enumerate(self._remainders.items()):
-            matrix.multiply(tile.normals(stream, out.shape[1]), out, add=index > 0)
+            tile.device.multiply(tile.normals(stream, out.shape[1]), matrix, out, add=index > 0)
         if self._modes:
-            self._modes.multiply(tile.noise, out, add=True)
+            tile.device.multiply(tile.noise, self._modes, out, add=True)
 
 
 def _causal_stands_in(description: Description, hurst: float | None) -> bool:

@@ -13,6 +13,8 @@ from scipy.fft import dct, irfft, rfft
 from scipy.linalg import solve_triangular
 from scipy.sparse.linalg import LinearOperator, cg
 
+from dfbm.devices.device import Device, FbmSpectrum
+from dfbm.devices.fourier import ALWAYS_SHORT
 from dfbm.laws.fbm import FBM
 from dfbm.laws.process import Embeddable
 from dfbm.linalg.dense import symmetric_root
@@ -183,23 +185,12 @@ class _CirculantSampler(ExactSampler):
             self._swap = make_swap(description, hurst, spectrum)
             self.nbytes += self._swap.nbytes
 
-    def fill_random(self, tile: Tile, out: Array) -> None:
-        from dfbm.kernels import fourier
+    def fills_float32(self, device: Device) -> bool:
+        return device.is_gpu and self._swap is None
 
-        size = len(self._amplitudes) - 1
-        # The normals are kept only if the sampler of another H will need them.
-        shape = (tile.capacity if tile.shared else 1, 2 * (size + fourier.PAD))
-        fourier.fill_paths(
-            tile.seed,
-            Stream.REMAINDER.for_component(tile.component),
-            tile.first,
-            tile.buffer("frequencies", shape),
-            tile.is_new("frequencies"),
-            self._amplitudes,
-            *fourier.tables(size),
-            tile.buffer("transform", (2 * size + fourier.PAD,)),
-            out,
-        )
+    def fill_random(self, tile: Tile, out: Array) -> None:
+        stream = Stream.REMAINDER.for_component(tile.component)
+        tile.device.fill_series(tile, stream, self._amplitudes, out)
         if self._swap:
             self._swap.apply(tile, tile.noise, out, out)
 
@@ -213,29 +204,20 @@ class _PerSampleCirculantSampler(ExactSampler):
         super().__init__(description, hurst)
         self.count = description.grid.steps
         size = embedding_size(self.count)
-        self._weights = np.pad(_amplitudes(np.ones(size + 1), 1.0), (0, fourier.PAD - 1))
-        self._lags = fourier.lag_tables(size)
-        self.nbytes = self._weights.nbytes + self._lags.nbytes
+        self._spectrum = FbmSpectrum(
+            step=description.grid.last / self.count,
+            weights=np.pad(_amplitudes(np.ones(size + 1), 1.0), (0, fourier.PAD - 1)),
+            floor=_LEAST_EIGENVALUE,
+            lags=fourier.lag_tables(size),
+        )
+        self.nbytes = self._spectrum.weights.nbytes + self._spectrum.lags.nbytes
+
+    def fills_float32(self, device: Device) -> bool:
+        return device.is_gpu
 
     def fill_random(self, tile: Tile, out: Array) -> None:
-        from dfbm.kernels import fourier
-
-        grid = self.description.grid
-        count = np.isfinite(tile.hursts).sum()  # the rest pad a store's last chunk
-        out[count:] = 0
-        fourier.fill_paths_with_powers(
-            tile.seed,
-            Stream.REMAINDER.for_component(tile.component),
-            tile.first,
-            2 * tile.hursts,
-            grid.last / grid.steps,
-            self._weights,
-            _LEAST_EIGENVALUE,
-            self._lags,
-            *fourier.tables(len(self._weights) - fourier.PAD),
-            tile.buffer("transform", (3, 2 * len(self._weights))),
-            out[:count],
-        )
+        stream = Stream.REMAINDER.for_component(tile.component)
+        tile.device.fill_fbm_series(tile, stream, self._spectrum, tile.hursts, out)
 
 
 class FftRoute(Route):
@@ -261,8 +243,15 @@ class FftRoute(Route):
 
     def footprint(self, description: Description) -> Footprint:
         size = embedding_size(description.grid.steps)
+        for_cufft = 0 if size <= ALWAYS_SHORT else 4 * size
         if description.hurst_per_sample:
-            return Footprint(kept=5 * size + 128, setup=4 * size, per_row=4, per_tile=8 * size)
+            return Footprint(
+                kept=5 * size + 128,
+                setup=4 * size,
+                per_row=4,
+                per_tile=8 * size,
+                per_gpu_row=2 * size + for_cufft,
+            )
         steps = padded(description.grid.steps)
         order = padded(description.order)
         return Footprint(
@@ -270,4 +259,5 @@ class FftRoute(Route):
             setup=2 * size * order if description.path_coupling else 0,
             per_row=2 * size if len(description.sampler_hursts) > 1 else 0,
             per_tile=6 * size,
+            per_gpu_row=for_cufft,
         )

@@ -62,6 +62,7 @@ class SeriesRoute(Route):
     """Draws every truncated method, on any times."""
 
     name = "series"
+    runs_on_gpu = False
     tile_bytes = 2**21  # its paths are written once and never read back, so may leave the cache
 
     def takes(self, description: Description) -> bool:
