@@ -1,9 +1,10 @@
 PYTHON ?= python3
 VENV ?= .venv
 BENCH_VENV ?= .venv-bench
+GPU_VENV ?= .venv-gpu
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow calibrate lint docs figures bench bench-scale
+.PHONY: demo test test-slow test-gpu calibrate lint docs figures bench bench-scale bench-gpu
 
 demo: $(VENV)/.has-dfbm
 	$(BIN)/dfbm sample demo.zarr --hurst 0.2,0.5,0.8 --samples 20000 --seed 1 --workers 2 --verify
@@ -21,6 +22,11 @@ test: $(VENV)/.has-dev
 # Three processes even on two cores, since one is often waiting for a cluster.
 test-slow: $(VENV)/.has-dev $(VENV)/.has-docs $(VENV)/.has-browser
 	$(PYTEST) -n 3 -m 'slow and not calibration'
+
+# With the extra `gpu`, which has an environment of its own: the other tests show that dfbm works
+# without it. This compiles every kernel, and runs the tests that need a GPU if there is one.
+test-gpu: $(GPU_VENV)/.has-gpu
+	$(GPU_VENV)/bin/python -m pytest -q -n 2 -m 'gpu or cuda_toolkit' tests/gpu
 
 calibrate: $(VENV)/.has-dev
 	$(PYTEST) -n auto --maxprocesses 4 -m calibration
@@ -61,7 +67,10 @@ bench-scale: $(VENV)/.has-dfbm
 	$(BIN)/python -m benchmarks.kills
 	$(BIN)/python -m benchmarks.maxima
 
-$(BIN)/python $(BENCH_VENV)/bin/python:
+bench-gpu: $(GPU_VENV)/.has-gpu
+	$(GPU_VENV)/bin/python -m benchmarks.gpu
+
+$(BIN)/python $(BENCH_VENV)/bin/python $(GPU_VENV)/bin/python:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "dfbm needs Python 3.11 or later: try make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(patsubst %/bin/python,%,$@)
 
@@ -76,6 +85,10 @@ $(VENV)/.has-dev: pyproject.toml | $(BIN)/python
 $(VENV)/.has-docs $(VENV)/.has-browser: $(VENV)/.has-%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -q -e '.[$*]'
 	touch $@ $(VENV)/.has-dfbm
+
+$(GPU_VENV)/.has-gpu: pyproject.toml | $(GPU_VENV)/bin/python
+	$(GPU_VENV)/bin/python -m pip install -q -e '.[gpu]' pytest pytest-xdist
+	touch $@
 
 # stochastic pins an old NumPy and whittlehurst an old Numba. Both run well on new ones.
 $(BENCH_VENV)/.has-peers: pyproject.toml | $(BENCH_VENV)/bin/python

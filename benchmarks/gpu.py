@@ -19,7 +19,6 @@ from benchmarks.publish import machine, publish, table
 from benchmarks.timing import on_cores
 from dfbm import functionals
 
-PAGE = "reference/gpu.md"
 HURST = 0.3
 STEPS = 1024
 PATHS = 2**19
@@ -195,7 +194,9 @@ def terabyte_table() -> str:
         cells = []
         for dtype in DTYPES:
             samples = -(-(10**12) // ((STEPS + 1) * np.dtype(dtype).itemsize))
-            statistic(ensemble(2**21, dtype, order=order), device="cuda")  # it compiles
+            statistic(
+                ensemble(2**21, dtype, order=order), device="cuda", progress=False
+            )  # compiles
             start = time.perf_counter()
             statistic(ensemble(samples, dtype, order=order), device="cuda", progress=False)
             elapsed = time.perf_counter() - start
@@ -209,10 +210,14 @@ def main() -> None:
     card = cupy.cuda.runtime.getDeviceProperties(0)["name"].decode()
     libraries = ["numpy", "numba", "numba-cuda", *(["torch"] if find_spec("torch") else [])]
     host = machine(*libraries).removeprefix("Measured on ").removesuffix(".")
-    publish(PAGE, "card", f"Measured on an {card}, beside {host}, CuPy {cupy.__version__}.")
-    publish(PAGE, "paths", paths_table())
-    publish(PAGE, "terabyte", terabyte_table())
-    publish(PAGE, "davies-harte", davies_harte_table())
+    publish(
+        "reference/gpu.md",
+        "card",
+        f"Measured on an {card}, beside {host}, CuPy {cupy.__version__}.",
+    )
+    publish("reference/gpu.md", "paths", paths_table())
+    publish("reference/gpu.md", "terabyte", terabyte_table())
+    publish("reference/gpu.md", "baselines", davies_harte_table())
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ class Card:
         self.shared_bytes: int = properties["sharedMemPerBlockOptin"]  # the most for one block
         self._lock = threading.RLock()
         self._programs: dict[Hashable, Program] = {}
-        self._copies: dict[Hashable, Any] = {}
+        self._copies: dict[int, Any] = {}  # by the identity of the original
 
     @contextmanager
     def in_use(self) -> Iterator[None]:
@@ -46,15 +46,19 @@ class Card:
         copy: AnyArray = self.cupy.asarray(values, order="C", blocking=True)
         return copy
 
-    def copy_of(self, original: object, make: Callable[[], _Copy], form: Hashable = None) -> _Copy:
+    def copy_of(self, original: object, make: Callable[[], _Copy]) -> _Copy:
         """Return the card's copy of a host's object. It is made once, and lives as long as that."""
-        key = (id(original), form)
+        key = id(original)
         if key not in self._copies:
             self._copies[key] = make()
             self.cupy.cuda.get_current_stream().synchronize()  # so that any stream may use it
             weakref.finalize(original, self._copies.pop, key).atexit = False
         copy: _Copy = self._copies[key]
         return copy
+
+    def constant(self, values: AnyArray) -> AnyArray:
+        """Return the card's copy of a host's array that never changes."""
+        return self.copy_of(values, lambda: self.upload(values))
 
     def multiply(self, left: Array, right: Array, out: Array, *, add: bool = False) -> None:
         """Set `out` to left @ right, or add that to it. Rows may lie any distance apart.

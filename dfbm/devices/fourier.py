@@ -2,6 +2,7 @@
 
 A series that fits in a block's shared memory is drawn and summed by one kernel, which writes
 nothing but the path. A longer one passes through the card's memory, and cuFFT transforms it.
+Paths in float32 are computed in float64 too, since float32 leaves errors of 1e-6 of their scale.
 """
 
 import math
@@ -9,7 +10,6 @@ from functools import lru_cache
 from typing import Any
 
 import numpy as np
-from numpy.typing import DTypeLike
 
 from dfbm.devices.card import Card
 from dfbm.devices.device import FbmSpectrum
@@ -21,37 +21,30 @@ ALWAYS_SHORT = 3456
 _LONGEST_SHORT = 8192  # past this a block would have too few registers
 _THREAD_VALUES = 8  # complex values that a thread holds at a time
 _MAX_THREADS = 512
-_BANK_BYTES = 128  # of a row of shared memory. One value after each is left empty
 
 
-def radices(size: int) -> list[int]:
+def _radices(size: int) -> list[int]:
     """Return the radix of each pass of a transform of length 2^a·3^b."""
-    factors = []
-    for radix in (16, 8, 4, 2, 3):
-        while size % radix == 0 and radix <= _THREAD_VALUES:
-            factors.append(radix)
+    radices = []
+    for radix in (8, 4, 2, 3):
+        while size % radix == 0:
+            radices.append(radix)
             size //= radix
-    if 2 in factors and 8 in factors:  # two passes of 4 cost less than those of 8 and 2
-        factors.remove(8)
-        factors.remove(2)
-        factors += [4, 4]
-    return factors
+    if 2 in radices:  # two passes of 4 cost less than those of 8 and 2
+        radices.remove(8)
+        radices.remove(2)
+        radices += [4, 4]
+    return radices
 
 
-def _as_pairs(angles: AnyArray, dtype: DTypeLike) -> AnyArray:
-    """Return the cosine and the sine of each angle, side by side."""
-    return np.column_stack([np.cos(angles), np.sin(angles)]).ravel().astype(dtype)
-
-
-def _twiddle_angles(size: int) -> Array:
-    """Return the angles of each pass in turn, each by input and then by output so far."""
-    angles = []
+def _twiddles(size: int) -> AnyArray:
+    """Return the factors of each pass in turn, each by input and then by output so far."""
+    turns = []
     done = 1
-    for radix in radices(size):
-        turns = np.outer(np.arange(1, radix), np.arange(done)) / (radix * done)
-        angles.append(2 * np.pi * turns.ravel())
+    for radix in _radices(size):
+        turns.append(np.outer(np.arange(1, radix), np.arange(done)).ravel() / (radix * done))
         done *= radix
-    return np.concatenate(angles)
+    return np.asarray(np.exp(2j * np.pi * np.concatenate(turns)))
 
 
 def short_constants(size: int) -> dict[str, Any]:
@@ -59,51 +52,43 @@ def short_constants(size: int) -> dict[str, Any]:
     threads = WARP * math.ceil(size / _THREAD_VALUES / WARP)
     return {
         "SIZE": size,
-        "RADICES": ",".join(map(str, radices(size))),
+        "RADICES": ",".join(map(str, _radices(size))),
         "THREADS": min(threads, _MAX_THREADS),
     }
 
 
-def _shared_bytes(size: int, dtype: DTypeLike) -> int:
-    values = 2 * size * np.dtype(dtype).itemsize
-    return values + (values // _BANK_BYTES + 1) * 2 * np.dtype(dtype).itemsize
-
-
-def _is_short(card: Card, size: int, dtype: DTypeLike) -> bool:
-    return size <= _LONGEST_SHORT and _shared_bytes(size, dtype) <= card.shared_bytes
+def _shared_bytes(size: int) -> int:
+    """Return the room for a transform, a gap after every 8 of its entries, and the drift."""
+    return 16 * (size + size // 8 + 1)
 
 
 class _ShortSeries:
-    """Sums series of `size` frequencies in one kernel, in the precision of the paths."""
+    """Sums series of `size` frequencies in one kernel."""
 
-    def __init__(self, card: Card, size: int, dtype: np.dtype[Any]) -> None:
-        self.dtype = dtype
-        constants = short_constants(size)
-        self._program = card.program("short_series.cu", dtype, **constants)
-        self._threads = constants["THREADS"]
-        self._shared_bytes = _shared_bytes(size, dtype)
-        self._phases = card.upload(_as_pairs(np.pi / size * np.arange(size // 2), dtype))
-        self._twiddles = card.upload(_as_pairs(_twiddle_angles(size), dtype))
+    def __init__(self, card: Card, size: int) -> None:
+        self._card = card
+        self._constants = short_constants(size)
+        self._shared_bytes = _shared_bytes(size)
+        self._phases = card.upload(np.exp(1j * np.pi / size * np.arange(size // 2)))
+        self._twiddles = card.upload(_twiddles(size))
 
-    def fill(self, normals: Normals | None, amplitudes: AnyArray, out: AnyArray) -> None:
+    def fill(self, normals: Normals | None, amplitudes: Array, out: AnyArray) -> None:
         """Fill `out` with the series of these normals; or with None, with the cosine series."""
-        self._program.launch(
-            "sum_cosines" if normals is None else "sum_normals",
-            *([] if normals is None else [normals]),
+        kernel = ("sum_cosines",) if normals is None else ("sum_normals", normals)
+        self._card.program("short_series.cu", out.dtype, **self._constants).launch(
+            *kernel,
             amplitudes,
             self._phases,
             self._twiddles,
             out,
             blocks=len(out),
-            threads=self._threads,
+            threads=self._constants["THREADS"],
             shared_bytes=self._shared_bytes,
         )
 
 
 class _LongSeries:
-    """Sums series of `size` frequencies by cuFFT, in float64."""
-
-    dtype = np.dtype(np.float64)
+    """Sums series of `size` frequencies by cuFFT."""
 
     def __init__(self, card: Card, size: int) -> None:
         self._card = card
@@ -115,14 +100,11 @@ class _LongSeries:
         program = self._card.program("long_series.cu", out.dtype)
         spectra = cupy.empty((len(out), self._size), np.complex128)
         drifts = cupy.empty(len(out))
-        program.launch_threads(
-            "pack_cosines" if normals is None else "pack_normals",
-            spectra.size // 2,
-            *([] if normals is None else [normals]),
-            amplitudes,
-            spectra,
-            drifts,
-        )
+        pairs = spectra.size // 2
+        if normals is None:
+            program.launch_threads("pack_cosines", pairs, amplitudes, spectra, drifts)
+        else:
+            program.launch_threads("pack_normals", pairs, normals, amplitudes, spectra, drifts)
         # A plan of our own is freed with its work space, which CuPy's cache of plans would keep.
         cufft = cupy.cuda.cufft
         plan = cufft.Plan1d(self._size, cufft.CUFFT_Z2Z, len(out))
@@ -131,45 +113,39 @@ class _LongSeries:
 
 
 @lru_cache(maxsize=16)
-def _series(card: Card, size: int, dtype: np.dtype[Any]) -> _ShortSeries | _LongSeries:
-    if _is_short(card, size, dtype):
-        return _ShortSeries(card, size, dtype)
+def _series(card: Card, size: int) -> _ShortSeries | _LongSeries:
+    if size <= _LONGEST_SHORT and _shared_bytes(size) <= card.shared_bytes:
+        return _ShortSeries(card, size)
     return _LongSeries(card, size)
 
 
 def fill_series(card: Card, normals: Normals, amplitudes: Array, out: AnyArray) -> None:
     """Fill `out` with the paths that have the host's amplitudes, and these normals."""
-    series = _series(card, len(amplitudes) - 1, out.dtype)
-    one_row = card.copy_of(
-        amplitudes, lambda: card.upload(amplitudes[None].astype(series.dtype)), series.dtype
-    )
-    series.fill(normals, one_row, out)
+    _series(card, len(amplitudes) - 1).fill(normals, card.constant(amplitudes)[None], out)
 
 
 def fill_fbm_series(
     card: Card, normals: Normals, spectrum: FbmSpectrum, hursts: Array, out: AnyArray
 ) -> None:
-    """Fill `out` with fBm at an H for each row. Its spectrum is always found in float64."""
+    """Fill `out` with fBm at an H for each row."""
     from dfbm.kernels.fourier import PAD
 
     size = len(spectrum.weights) - PAD
-    series = _series(card, size, out.dtype)
-    program = card.program("fbm_spectrum.cu", series.dtype)
+    series = _series(card, size)
+    program = card.program("fbm_spectrum.cu")
     covariances = card.cupy.empty((len(out), size + 1))
     program.launch_threads("fill_autocovariances", covariances.size, hursts, covariances)
     differences = card.cupy.empty((len(out), size))
-    _series(card, size, covariances.dtype).fill(None, covariances, differences)
-    del covariances
+    series.fill(None, covariances, differences)
 
-    amplitudes = card.cupy.empty((len(out), size + 1), series.dtype)
-    weights = card.copy_of(spectrum.weights, lambda: card.upload(spectrum.weights))
+    amplitudes = covariances  # which are no longer needed
     program.launch_warps(
         "fill_amplitudes",
         len(out),
         hursts,
         differences,
         float(spectrum.step),
-        weights,
+        card.constant(spectrum.weights),
         spectrum.floor,
         amplitudes,
     )

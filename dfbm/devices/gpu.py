@@ -46,7 +46,7 @@ class Gpu(Device):
         return array
 
     def constant(self, values: AnyArray) -> AnyArray:
-        return self.card.copy_of(values, lambda: self.card.upload(values))
+        return self.card.constant(values)
 
     def as_paths(self, values: AnyArray) -> AnyArray:
         dtype = np.float32 if values.dtype == np.float32 else np.float64

@@ -166,8 +166,6 @@ inline double __hiloint2double(int high, int low) {
 
 inline unsigned __umulhi(unsigned a, unsigned b) { return (unsigned long long)a * b >> 32; }
 
-inline float __fdividef(float numerator, float denominator) { return numerator / denominator; }
-
 inline void sincospi(double x, double* sine, double* cosine) {
     *sine = std::sin(M_PI * x);
     *cosine = std::cos(M_PI * x);

@@ -1,6 +1,7 @@
 """On a cluster, each worker process draws on a GPU of its own."""
 
 import shutil
+from importlib.util import find_spec
 
 import pytest
 import xarray as xr
@@ -47,9 +48,9 @@ def test_each_worker_has_its_own_gpu_and_the_client_needs_none(cluster):
     assert cluster.run(used_gpus, workers=new) == {new[0]: {1}}
 
 
+@pytest.mark.slow
+@pytest.mark.skipif(bool(find_spec("cupy")), reason="the workers have CuPy")
 def test_workers_without_cupy_refuse(client):
-    if all(client.run(lambda: __import__("importlib.util").util.find_spec("cupy")).values()):
-        pytest.skip("the workers have CuPy")
     with pytest.raises(ValueError, match="needs CuPy"):
         dfbm.expectation(ENSEMBLE, F.maximum(), device="cuda")
 

@@ -15,7 +15,10 @@ from dfbm.functionals.gpu_loop import loop_function
 from tests.gpu.conftest import why_no_gpu
 from tests.gpu.test_functionals import PATHWISE
 
-pytestmark = pytest.mark.skipif(not find_spec("cupy"), reason="it needs the extra gpu")
+pytestmark = [
+    pytest.mark.cuda_toolkit,
+    pytest.mark.skipif(not find_spec("cupy"), reason="it needs the extra gpu"),
+]
 
 FILES = [file.name for file in (resources.files("dfbm.devices") / "cuda").iterdir()]
 CONSTANTS = {

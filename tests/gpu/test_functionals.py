@@ -45,7 +45,7 @@ def assert_same(mapped, tolerance=1e-11):
 def test_built_in(name, functional):
     hurst, options = ENSEMBLES[name]
     ensemble = dfbm.Ensemble(hurst, 12, seed=1, **options)
-    assert_same(ensemble.map(functional), 3e-6 if name == "float32" else 1e-11)
+    assert_same(ensemble.map(functional), 3e-7 if name == "float32" else 1e-11)
 
 
 class Drawdown(NamedTuple):
@@ -115,7 +115,7 @@ def test_pathwise(name):
     function, options = PATHWISE[name]
     ensemble = dfbm.Ensemble(**{"hurst": [0.2, 0.7]} | options, samples=12, steps=40, seed=1)
     mapped = ensemble.map(dfbm.pathwise(function))
-    assert_same(mapped, 3e-6 if "dtype" in options else 1e-11)
+    assert_same(mapped, 3e-7 if "dtype" in options else 1e-11)
 
 
 def test_built_ins_after_a_function_that_leaves_gaps():

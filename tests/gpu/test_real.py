@@ -52,7 +52,7 @@ def test_pytorch_takes_a_batch_without_a_copy():
     paths = ensemble.batches(32, device=torch.device("cuda"))[1]
     tensor = torch.from_dlpack(paths)
     assert tensor.data_ptr() == paths.data.ptr
-    np.testing.assert_allclose(tensor.cpu(), ensemble.to_numpy(32), atol=4e-6)
+    np.testing.assert_allclose(tensor.cpu(), ensemble.to_numpy(32), atol=1e-6)
 
 
 def test_jax_takes_the_paths(monkeypatch):
@@ -61,7 +61,7 @@ def test_jax_takes_the_paths(monkeypatch):
     ensemble = dfbm.Ensemble(0.3, 64, seed=1, dtype="float32")
     array = jax.dlpack.from_dlpack(ensemble.to_device())
     assert array.device.platform == "gpu"
-    np.testing.assert_allclose(array, ensemble.to_numpy(), atol=4e-6)
+    np.testing.assert_allclose(array, ensemble.to_numpy(), atol=1e-6)
 
 
 def sorts(t, path):

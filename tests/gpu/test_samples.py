@@ -68,7 +68,7 @@ def assert_same(on_gpu, on_cpu, tolerance):
     assert_allclose(on_gpu.get(), on_cpu, rtol=0, atol=tolerance * np.abs(on_cpu).max(initial=0))
 
 
-@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-12), ("float32", 1e-6)])
+@pytest.mark.parametrize(("dtype", "tolerance"), [("float64", 1e-12), ("float32", 2e-7)])
 @pytest.mark.parametrize("name", RUNS)
 def test_every_variable_is_the_cpus_in_any_tiles(name, dtype, tolerance, monkeypatch):
     hurst, options = RUNS[name]
@@ -99,11 +99,10 @@ def test_each_length_of_transform(steps):
 
 @pytest.mark.parametrize("hurst", [1e-6, 0.02, 0.5, 0.98, 1 - 1e-6])
 @pytest.mark.parametrize("horizon", [1e-6, 1e9])
-def test_float32_is_accurate_at_any_hurst_and_scale(hurst, horizon):
+def test_any_hurst_and_scale(hurst, horizon):
     for along in "H", "sample":
-        options = {"along": along, "horizon": horizon, "order": 0, "dtype": "float32"}
-        ensemble = dfbm.Ensemble(hurst, 20, seed=1, **options)
-        assert_same(ensemble.to_device(), ensemble.to_numpy(), 1e-6)
+        ensemble = dfbm.Ensemble(hurst, 5, seed=1, along=along, horizon=horizon, order=0)
+        assert_same(ensemble.to_device(), ensemble.to_numpy(), 1e-9)
 
 
 @pytest.mark.parametrize("noise", ["random", "sobol"])

@@ -1,6 +1,6 @@
 // The types and helpers that every kernel uses. `program.py` puts this before each file.
 
-using real = REAL;  // the type of the paths
+using real = REAL;  // in which paths are stored. All arithmetic is in double, as on the CPU
 using Index = long long;
 using Word = unsigned int;
 using Bits = unsigned long long;
@@ -42,14 +42,13 @@ INLINE Cell cell_of_warp(Index columns) {
     return {warp / columns, warp % columns};
 }
 
-template <typename T>
-struct alignas(2 * sizeof(T)) Complex {
-    T re;
-    T im;
+struct alignas(16) Complex {
+    double re;
+    double im;
 
     INLINE Complex operator+(Complex b) const { return {re + b.re, im + b.im}; }
     INLINE Complex operator-(Complex b) const { return {re - b.re, im - b.im}; }
-    INLINE Complex operator*(T factor) const { return {re * factor, im * factor}; }
+    INLINE Complex operator*(double factor) const { return {re * factor, im * factor}; }
     INLINE Complex operator*(Complex b) const {
         return {re * b.re - im * b.im, re * b.im + im * b.re};
     }

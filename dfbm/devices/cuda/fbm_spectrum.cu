@@ -38,7 +38,7 @@ KERNEL fill_amplitudes(
     double step,
     const double* weights,
     double floor,
-    Table<real> out
+    Table<double> out
 ) {
     Index row = cell_of_warp(1).row;
     if (row >= out.rows) return;
@@ -48,6 +48,6 @@ KERNEL fill_amplitudes(
     double scale = pow(step, hursts[row]);
     for (Index k = lane(); k < out.columns; k += WARP) {
         double eigenvalue = eigenvalue_0 + (k ? differences[row][k - 1] : 0);
-        out[row][k] = real(sqrt(fmax(eigenvalue, floor)) * weights[k] * scale);
+        out[row][k] = sqrt(fmax(eigenvalue, floor)) * weights[k] * scale;
     }
 }

@@ -1,17 +1,15 @@
 // The steps before and after cuFFT, for a Fourier series that does not fit in shared memory.
 
-using Value = Complex<double>;
-
 // Write Z_k and its mirror to a row of `spectra`, and for k = 0 the row's drift.
 template <typename Terms>
 INLINE void pack(
-    Terms terms, Cell cell, Table<const double> amplitudes, Table<Value> spectra, double* drifts
+    Terms terms, Cell cell, Table<const double> amplitudes, Table<Complex> spectra, double* drifts
 ) {
     auto [row, k] = cell;
     if (row >= spectra.rows) return;
-    Value phase;
+    Complex phase;
     sincospi(double(k) / double(spectra.columns), &phase.im, &phase.re);
-    SpectrumPair<double> pair =
+    SpectrumPair pair =
         spectrum_pair(terms, amplitudes_of(amplitudes, row), int(spectra.columns), int(k), phase);
     spectra[row][k] = pair.low;
     spectra[row][pair.mirror] = pair.high;
@@ -19,14 +17,14 @@ INLINE void pack(
 }
 
 KERNEL pack_normals(
-    Normals normals, Table<const double> amplitudes, Table<Value> spectra, double* drifts
+    Normals normals, Table<const double> amplitudes, Table<Complex> spectra, double* drifts
 ) {
     Cell cell = cell_of_thread(spectra.columns / 2);
-    pack(NormalTerms<double>{normals, cell.row}, cell, amplitudes, spectra, drifts);
+    pack(NormalTerms{normals, cell.row}, cell, amplitudes, spectra, drifts);
 }
 
-KERNEL pack_cosines(Table<const double> amplitudes, Table<Value> spectra, double* drifts) {
-    pack(CosineTerms<double>{}, cell_of_thread(spectra.columns / 2), amplitudes, spectra, drifts);
+KERNEL pack_cosines(Table<const double> amplitudes, Table<Complex> spectra, double* drifts) {
+    pack(CosineTerms{}, cell_of_thread(spectra.columns / 2), amplitudes, spectra, drifts);
 }
 
 // Write B_1 … B_n to each row of `out`, from the transforms y.

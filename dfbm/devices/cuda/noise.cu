@@ -4,7 +4,7 @@
 KERNEL fill_normals(Normals normals, Table<double> out) {
     auto [row, position] = cell_of_thread((out.columns + 1) / 2);
     if (row >= out.rows) return;
-    Complex<double> pair = normal_pair(normals, row, Word(position), 1.0);
+    Complex pair = normal_pair(normals, row, Word(position), 1.0);
     out[row][2 * position] = pair.re;
     if (2 * position + 1 < out.columns) out[row][2 * position + 1] = pair.im;
 }

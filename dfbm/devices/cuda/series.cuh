@@ -12,52 +12,48 @@
 // is y_2j + i y_(2j+1). The coefficients are normals; or all are 1, which gives a cosine transform.
 
 // The terms of a path: its normals times the amplitudes.
-template <typename T>
 struct NormalTerms {
     Normals normals;
     Index row;
 
-    INLINE Complex<T> operator()(int k, T amplitude) const {
+    INLINE Complex operator()(int k, double amplitude) const {
         return normal_pair(normals, row, k, amplitude);
     }
 };
 
 // The terms of a cosine transform, less its first value. At k = 0 they ask for no drift.
-template <typename T>
 struct CosineTerms {
-    INLINE Complex<T> operator()(int k, T amplitude) const {
-        return k ? Complex<T>{amplitude, 0} : Complex<T>{0, amplitude};
+    INLINE Complex operator()(int k, double amplitude) const {
+        return k ? Complex{amplitude, 0} : Complex{0, amplitude};
     }
 };
 
 // Two entries of Z, which are made of the same two terms.
-template <typename T>
 struct SpectrumPair {
-    Complex<T> low;   // Z_k
-    Complex<T> high;  // Z_mirror
-    int mirror;       // m − k, or m/2 for k = 0
-    T drift;          // s_0 a_0, for k = 0
+    Complex low;   // Z_k
+    Complex high;  // Z_mirror
+    int mirror;    // m − k, or m/2 for k = 0
+    double drift;  // s_0 a_0, for k = 0
 };
 
 // Return the pair for a k below m/2, given e^(πik/m).
-template <typename T, typename Terms>
-INLINE SpectrumPair<T> spectrum_pair(
-    Terms terms, const T* amplitudes, int size, int k, Complex<T> phase
+template <typename Terms>
+INLINE SpectrumPair spectrum_pair(
+    Terms terms, const double* amplitudes, int size, int k, Complex phase
 ) {
     int mirror = k ? size - k : size / 2;
-    Complex<T> term = terms(k, k ? amplitudes[k] : T(1));
-    Complex<T> mirrored = terms(mirror, amplitudes[mirror]).conjugate();
+    Complex term = terms(k, k ? amplitudes[k] : 1.0);
+    Complex mirrored = terms(mirror, amplitudes[mirror]).conjugate();
     if (k == 0) {
-        T last = amplitudes[size] * term.im;
-        return {{last, -last}, mirrored * T(2), mirror, amplitudes[0] * term.re};
+        double last = amplitudes[size] * term.im;
+        return {{last, -last}, mirrored * 2.0, mirror, amplitudes[0] * term.re};
     }
-    Complex<T> even = term + mirrored;
-    Complex<T> odd = (phase * (term - mirrored)).times_i();
+    Complex even = term + mirrored;
+    Complex odd = (phase * (term - mirrored)).times_i();
     return {even + odd, (even - odd).conjugate(), mirror, 0};
 }
 
 // Return the amplitudes of a row. A table with one row serves all.
-template <typename T>
-INLINE const T* amplitudes_of(Table<const T> amplitudes, Index row) {
+INLINE const double* amplitudes_of(Table<const double> amplitudes, Index row) {
     return amplitudes[amplitudes.rows > 1 ? row : 0];
 }
