@@ -15,7 +15,7 @@ import xarray as xr
 from dfbm.compute.chunk_map import Chunk, ChunkMap, SharedSamplers
 from dfbm.compute.chunks import CHUNK_BYTES, MemoryNeed
 from dfbm.compute.datasets import empty_dataset, labelled_dataset
-from dfbm.compute.gpu_runs import (
+from dfbm.compute.gpu_plan import (
     gpu_chunk,
     gpu_task_bytes,
     require_drawable_on_gpu,

@@ -1,5 +1,6 @@
 """`Card`: one NVIDIA GPU as CuPy shows it, with the programs and the constants that it holds."""
 
+import os
 import threading
 import weakref
 from collections.abc import Callable, Hashable, Iterator
@@ -21,6 +22,7 @@ class Card:
     def __init__(self, cupy: Any, number: int) -> None:
         self.cupy = cupy
         self.number = number
+        self.process = os.getpid()
         properties = cupy.cuda.runtime.getDeviceProperties(number)
         self.total_bytes: int = properties["totalGlobalMem"]
         self.shared_bytes: int = properties["sharedMemPerBlockOptin"]  # the most for one block
@@ -55,6 +57,14 @@ class Card:
             weakref.finalize(original, self._copies.pop, key).atexit = False
         copy: _Copy = self._copies[key]
         return copy
+
+    def hand_out(self, array: AnyArray) -> None:
+        """Make an array safe to give to other libraries, which may use it on streams of their own.
+
+        CuPy would give its memory to the next array as soon as it is dropped, though work on it may
+        still be queued elsewhere. So dropping it first waits for the whole GPU.
+        """
+        weakref.finalize(array, self.cupy.cuda.Device(self.number).synchronize).atexit = False
 
     def constant(self, values: AnyArray) -> AnyArray:
         """Return the card's copy of a host's array that never changes."""

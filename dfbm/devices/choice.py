@@ -1,6 +1,7 @@
 """From the argument `device`, or from an array, to its `Device`; and the way back to the host."""
 
 import dataclasses
+import os
 import re
 import threading
 from importlib import import_module
@@ -12,7 +13,7 @@ from dfbm.devices.gpu import Gpu
 from dfbm.model.formatting import counted
 
 CUDA = "cuda"  # the name of whichever GPU is current
-INSTALL = "pip install 'dfbm[gpu]'"
+INSTALL = "install dfbm with its gpu extra, as by pip install '.[gpu]' in a clone"
 
 _Value = TypeVar("_Value")
 
@@ -20,7 +21,7 @@ _opening = threading.Lock()
 _gpus: dict[int, Gpu] = {}  # that this process has opened, by their numbers
 
 
-def check_device(device: object) -> str | None:
+def name_of_gpu(device: object) -> str | None:
     """Return the name of the GPU that the argument `device` asks for, or None for the CPU.
 
     PyTorch's devices are known by their text.
@@ -74,7 +75,12 @@ def _gpu_with_number(number: int) -> Gpu:
 
 
 def open_gpu(name: str) -> Gpu:
-    """Return the GPU of a name from `check_device`, or refuse if this process cannot use it."""
+    """Return the GPU of a name from `name_of_gpu`, or refuse if this process cannot use it."""
+    if any(gpu.card.process != os.getpid() for gpu in list(_gpus.values())):
+        raise ValueError(
+            "a process that is forked from one that uses a GPU cannot use any: draw in the first "
+            "process, as with DataLoader(num_workers=0)"
+        )
     count = count_gpus()
     if name == CUDA:
         return _gpu_with_number(_import_cupy().cuda.runtime.getDevice())

@@ -213,6 +213,10 @@ class Device:
         find_bins(values, np.ascontiguousarray(edges), bins)
         return bins
 
+    def count_cells(self, cells: Indices, size: int) -> Indices:
+        """Return how often each number below `size` is among the cells."""
+        return np.bincount(cells, minlength=size)
+
     def sum_groups(self, table: Array, groups: Indices, count: int) -> Array:
         """Return the sum of a table's rows in each of `count` groups, given each row's group."""
         rows = len(groups)

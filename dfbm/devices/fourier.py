@@ -24,7 +24,7 @@ _MAX_THREADS = 512
 
 
 def _radices(size: int) -> list[int]:
-    """Return the radix of each pass of a transform of length 2^a·3^b."""
+    """Return the radix of each pass of a transform of length 16·2^a·3^b."""
     radices = []
     for radix in (8, 4, 2, 3):
         while size % radix == 0:

@@ -18,6 +18,8 @@ from dfbm.model import AnyArray, Array, Indices
 if TYPE_CHECKING:
     from dfbm.kernels.product import Matrix
 
+_FEW_CELLS = 4096  # CuPy's bincount keeps some hundred copies of its counts
+
 
 class Gpu(Device):
     """One NVIDIA GPU, whose arrays are CuPy's. Use it only within `card.in_use()`.
@@ -146,6 +148,13 @@ class Gpu(Device):
         own_edges = self._cupy.asarray(edges, order="C")
         self.card.program("rows.cu").launch_threads("find_bins", bins.size, values, own_edges, bins)
         return bins
+
+    def count_cells(self, cells: Indices, size: int) -> Indices:
+        if size <= _FEW_CELLS:
+            return np.bincount(cells, minlength=size)
+        counts: AnyArray = self._cupy.zeros(size, np.uint64)
+        self._cupy.add.at(counts, cells, np.uint64(1))
+        return counts.view(np.int64)
 
     def sum_groups(self, table: Array, groups: Indices, count: int) -> Array:
         sums: Array = self._cupy.zeros((count, table.shape[1]))

@@ -32,6 +32,12 @@ class Normals(NamedTuple):
     first: int
 
 
+def text_of(file: str) -> str:
+    """Return a file in `cuda/`, in ASCII: CuPy writes it out again in the locale's encoding."""
+    text = resources.files(__package__).joinpath("cuda", file).read_text("utf-8")
+    return text.encode("ascii", "replace").decode()
+
+
 def source(file: str, dtype: str, constants: Mapping[str, object]) -> str:
     """Return the whole text that is compiled for a file, in which `real` is this type.
 
@@ -40,10 +46,8 @@ def source(file: str, dtype: str, constants: Mapping[str, object]) -> str:
     definitions = {"REAL": _C_TYPES[dtype], **constants}
     parts = [f"#define {name} {value}" for name, value in definitions.items()]
     for name in (*_HEADERS, file):
-        text = resources.files(__package__).joinpath("cuda", name).read_text("utf-8")
-        parts += [f'#line 1 "{name}"', text]
-    # CuPy writes the text to a file in the locale's encoding, which may lack a comment's symbols.
-    return "\n".join(parts).encode("ascii", "replace").decode()
+        parts += [f'#line 1 "{name}"', text_of(name)]
+    return "\n".join(parts)
 
 
 def _struct(*fields: int) -> Any:

@@ -41,7 +41,10 @@ class _Shape(NamedTuple):
 
 
 def _blocks_of_values(factor: SamplingFactor) -> Iterator[tuple[_Shape, Array]]:
-    """Yield the blocks of a recursion whose outputs are the running sums of the factor's."""
+    """Yield the blocks of a recursion whose outputs are the running sums of the factor's.
+
+    Its state is the last value of each component, and then the factor's own state.
+    """
     width = factor.width
     for part, rank, matrix in factor.located_blocks():
         steps = part.stop - part.start

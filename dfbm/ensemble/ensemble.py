@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, overload
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from dfbm.devices.choice import CUDA
+from dfbm.devices.choice import CUDA, is_on_gpu, to_host
 from dfbm.ensemble import options
 from dfbm.ensemble.mapped import Mapped
 from dfbm.ensemble.plan import Plan, caveats, describe, make_plan
@@ -138,6 +138,7 @@ class Ensemble:
         correlation: ArrayLike | None = None,
         given: Sequence[ArrayLike] | None = None,
     ) -> None:
+        noise = to_host(noise) if is_on_gpu(noise) else noise
         samples = whole_number("samples", samples, 1, options.MAX_SAMPLES)
         known_method = METHODS[check_choice("method", method, METHODS)]
         brownian = check_flag("brownian", brownian)

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from dfbm.compute.chunks import task_bytes
-from dfbm.compute.gpu_runs import gpu_task_bytes, require_drawable_on_gpu
-from dfbm.devices.choice import check_device
+from dfbm.compute.gpu_plan import gpu_task_bytes, require_drawable_on_gpu
+from dfbm.devices.choice import name_of_gpu
 from dfbm.laws.composed import Truncated
 from dfbm.laws.law import Law
 from dfbm.laws.path_law import PathLaw
@@ -234,8 +234,8 @@ class Plan:
         differ by H. It need not be `Ensemble.route`, since the dense and the causal route lend
         each other their algorithm where the samples are the same.
     device_bytes : int or None
-        With `device="cuda"`, the most that `expectation` and `distribution` hold on each GPU.
-        `to_device` holds no more than this beside its result.
+        With `device="cuda"`, the most that `expectation` and `distribution` hold on each GPU. For a
+        functional, plan the mapped ensemble. `to_device` needs its result too.
     """
 
     variables: tuple[str, ...]
@@ -291,7 +291,7 @@ def make_plan(layout: Layout, device: object = None) -> Plan:
     description = layout.description
     times = description.grid.times
     device_bytes = None
-    if check_device(device):
+    if name_of_gpu(device):
         require_drawable_on_gpu(description)
         device_bytes = gpu_task_bytes(description)
     return Plan(

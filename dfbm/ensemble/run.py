@@ -12,9 +12,9 @@ import psutil
 
 from dfbm.compute.chunk_map import build_with_progress, require_memory
 from dfbm.compute.chunks import choose_chunk, chunk_samples, count_chunks
-from dfbm.compute.gpu_runs import gpu_draw_bytes, require_drawable_on_gpu, using_gpu
+from dfbm.compute.gpu_plan import gpu_draw_bytes, require_drawable_on_gpu, using_gpu
 from dfbm.compute.pools import require_compatible_cluster
-from dfbm.devices.choice import check_device, open_gpu
+from dfbm.devices.choice import name_of_gpu, open_gpu
 from dfbm.devices.gpu import Gpu
 from dfbm.ensemble.options import MAX_SAMPLES
 from dfbm.functionals.base import Functional
@@ -136,7 +136,7 @@ class Run:
         return open_gpu(name)
 
     def arrays(
-        self, start: int, stop: int | None, variable: str | Names, gpu: str | None = None
+        self, start: int, stop: int | None, variable: str | Names, gpu_name: str | None = None
     ) -> Any:
         """Return some samples of a variable as an array, or of a list of variables as a tuple.
 
@@ -146,8 +146,8 @@ class Run:
         start = whole_number("start", start, 0, samples)
         stop = whole_number("stop", samples if stop is None else stop, start, samples)
         names = self.check_names(variable)
-        if gpu:
-            block = self._draw_on_gpu(self.open_gpu(gpu), start, stop, names)
+        if gpu_name:
+            block = self._draw_on_gpu(self.open_gpu(gpu_name), start, stop, names)
         else:
             block = self._draw(start, stop, names)
         arrays = []
@@ -179,7 +179,10 @@ class Run:
             )
         draw = Draw(description, self._samplers_for(names, 0), names, gpu)
         with using_gpu(gpu, lambda: gpu_draw_bytes(description, stop - start, names), remedy):
-            return draw.block(start, stop, self._noise(start, stop))
+            block = draw.block(start, stop, self._noise(start, stop))
+        for array in block.values():
+            gpu.card.hand_out(array)
+        return block
 
     def _samplers_for(self, names: tuple[str, ...], other_bytes: int) -> list[Sampler]:
         """Return the samplers of some variables, if they fit beside so much. They are kept."""
@@ -215,9 +218,9 @@ class Batches:
         self._variable = variable if isinstance(variable, str) else names
         self._samples = run.settled().samples  # or each forked process could keep its own seed
         self._run = run
-        self._gpu = check_device(device)
-        if self._gpu:  # "cuda" keeps the meaning that it has now, in whichever thread
-            self._gpu = run.open_gpu(self._gpu).name
+        self._gpu_name = name_of_gpu(device)
+        if self._gpu_name:  # "cuda" keeps the meaning that it has now, in whichever thread
+            self._gpu_name = run.open_gpu(self._gpu_name).name
 
     def __len__(self) -> int:
         return count_chunks(self._samples, self._size)
@@ -227,13 +230,13 @@ class Batches:
         if not -len(self) <= number < len(self):
             raise IndexError(f"there are {len(self):,} batches, so none has the index {number:,}")
         samples = chunk_samples(self._samples, self._size, number % len(self))
-        return self._run.arrays(samples.start, samples.stop, self._variable, self._gpu)
+        return self._run.arrays(samples.start, samples.stop, self._variable, self._gpu_name)
 
     def __iter__(self) -> Iterator[Any]:
         return map(self.__getitem__, range(len(self)))
 
     def __repr__(self) -> str:
-        where = f" on {self._gpu}" if self._gpu else ""
+        where = f" on {self._gpu_name}" if self._gpu_name else ""
         return (
             f"<{len(self):,} batches of up to {self._size:,} samples of {self._variable!r}{where}>"
         )

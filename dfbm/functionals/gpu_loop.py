@@ -2,6 +2,7 @@
 
 A thread that meets an exception just ends. So each marks the paths that it has finished, and the
 first path without a mark is given to the CPU's loop, which raises the error with the user's line.
+If that runs, the thread had no room for the function's arrays, and fewer threads try again.
 """
 
 import pickle
@@ -17,14 +18,18 @@ from dfbm.devices.choice import to_host
 from dfbm.devices.gpu import Gpu
 from dfbm.functionals.compiler import IN_LOOP, LOOP_FILE, LoopSource, compiled_loop, locate_failure
 from dfbm.model import AnyArray, Array
+from dfbm.model.formatting import readable
 
 _KEPT_KERNELS = 32
-_LEAST_PATH_BYTES = 1024  # that the arrays of a function are taken to have
+_ARENA_GROWTH = 8  # a thread's first room for arrays, over a path; and each later one over the last
+_LARGEST_ARENA = 2**31
 
 _LOOP = """
 def fill(thread, threads, arrays):
     times, paths, hursts, brownians, out, is_done = arrays
     for i in range(thread, len(paths), threads):
+        if is_done[i]:
+            continue
         value = function({arguments})
         values = {conversion}
         if len(values) != out.shape[1]:
@@ -61,8 +66,8 @@ def _kernel(gpu: Gpu, source: LoopSource) -> numba_cuda.NumbaKernel:
         function = pickle.loads(source.function).py_func
         raise TypeError(
             f"{function.__name__} cannot be compiled for a GPU: {locate_failure(function, error)}\n"
-            "A GPU has less of NumPy than the CPU, and may not change t: write that part as a "
-            "loop, or use the CPU"
+            "A GPU has less of Python and NumPy than the CPU. It may not change t, or read over "
+            "64 KiB of arrays from outside. The manual's page on GPUs lists the rest"
         ) from None
 
 
@@ -73,17 +78,24 @@ def values_on_gpu(
     loop = compiled_loop(source)
     kernel = _kernel(gpu, source)
     count = len(arrays[0])
-    copies = [array.astype(np.float64, order="C") for array in arrays]  # which it may change
     out = gpu.empty((count, length), loop.result.dtype)
     is_done = np.zeros(count, bool, like=out)
-    path_bytes = max(_LEAST_PATH_BYTES, copies[0].nbytes // count, 8 * length)
-    kernel.launch(count, path_bytes, (gpu.constant(times), *copies, out, is_done))
-    if is_done.all():
-        return out
-    first = int(is_done.argmin())
-    failed = [to_host(array[first : first + 1]).astype(np.float64) for array in arrays]
-    loop.values(times, length, *failed)
-    raise MemoryError(
-        f"{loop.name} runs on the CPU, but its arrays found no room on the GPU: make fewer or "
-        "smaller ones, or use the CPU. Those of functions that raised errors stay until Python ends"
+    arena_bytes = _ARENA_GROWTH * 8 * max(arrays[0][0].size, length) if kernel.makes_arrays else 0
+    while arena_bytes <= _LARGEST_ARENA:
+        # The arenas together take no more memory than the paths, unless a single one does.
+        threads = max(1, arrays[0].nbytes // arena_bytes) if arena_bytes else count
+        copies = [array.astype(np.float64, order="C") for array in arrays]  # which it may change
+        kernel.launch(threads, arena_bytes, (gpu.constant(times), *copies, out, is_done))
+        if is_done.all():
+            return out
+        del copies
+        first = int(is_done.argmin())
+        failed = [to_host(array[first : first + 1]).astype(np.float64) for array in arrays]
+        loop.values(times, length, *failed)
+        if not arena_bytes:
+            break
+        arena_bytes *= _ARENA_GROWTH
+    raise ValueError(
+        f"{loop.name} raises an error on the GPU, or makes over {readable(_LARGEST_ARENA)} of "
+        "arrays for one path, though it runs on the CPU: use the CPU"
     )

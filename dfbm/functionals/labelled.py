@@ -1,4 +1,7 @@
-"""Apply a compiled functional to xarray data: lazy or in memory, with dimensions in any order."""
+"""Apply a compiled functional to xarray data: lazy or in memory, with dimensions in any order.
+
+On a GPU the data are CuPy's arrays, so only coordinates may be asked for their `values`.
+"""
 
 from functools import partial
 from typing import Any
@@ -7,6 +10,7 @@ import numpy as np
 import xarray as xr
 
 from dfbm.compute import labels
+from dfbm.devices.choice import to_host
 from dfbm.functionals.operation import (
     START,
     Inputs,
@@ -128,7 +132,7 @@ def _first_path(variables: list[xr.Variable], inputs: Inputs) -> list[AnyArray]:
     arguments = []
     for variable, core in zip(variables, inputs.values(), strict=True):
         first = variable.isel({dim: 0 for dim in variable.dims if dim not in core})
-        arguments.append(first.transpose(*core).values)
+        arguments.append(np.asarray(to_host(first.transpose(*core).data)))
     return arguments
 
 

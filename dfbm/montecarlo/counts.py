@@ -187,7 +187,9 @@ class BinTable:
 
     def _count(self, cells: Indices, copies: int = 1) -> Indices:
         """Count the cells in an array, whose numbers may run through several copies of them."""
-        counts = np.bincount(cells.ravel("K"), minlength=copies * len(self.cells) * self.bins)
+        counts = device_of(cells).count_cells(
+            cells.ravel("K"), copies * len(self.cells) * self.bins
+        )
         return counts.reshape(-1, self.bins).cumsum(axis=1).ravel() if self.cumulative else counts
 
     def _sum_groups(self, members: Indices) -> _GroupSums:

@@ -1,4 +1,8 @@
-"""The values of a functional on any source, as one table (sample, column) for each chunk."""
+"""The values of a functional on any source, as one table (sample, column) for each chunk.
+
+On a GPU the table and the numbers of its samples are CuPy's arrays. So whatever summarises
+`Values` must work on either kind, as `dfbm.devices` explains. Summaries are merged on the host.
+"""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
@@ -10,10 +14,10 @@ import pandas as pd
 import xarray as xr
 from dask.array.core import Array as DaskArray
 
-from dfbm.compute.gpu_runs import refusal_of_function
+from dfbm.compute.gpu_plan import refusal_of_function
 from dfbm.compute.gpu_source import on_gpu
 from dfbm.compute.summaries import S, Source, one_pass
-from dfbm.devices.choice import check_device, is_on_gpu, to_host
+from dfbm.devices.choice import is_on_gpu, name_of_gpu, to_host
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.functionals.callables import DatasetFunction, as_functional
@@ -176,11 +180,11 @@ def open_values(
     device: object = None,
 ) -> ValueSource:
     """Open paths for a functional; or if there is none, whatever holds values for each sample."""
-    gpu = check_device(device)
+    gpu_name = name_of_gpu(device)
     for name, function in {"functional": functional, "controls": controls}.items():
         if function is not None:
             checked = as_functional(function, name)
-            if gpu and isinstance(checked, DatasetFunction):
+            if gpu_name and isinstance(checked, DatasetFunction):
                 raise refusal_of_function(checked.label)
     if functional is None and not reading:
         data = _with_samples(to_host(data) if is_on_gpu(data) else data)
@@ -202,8 +206,8 @@ def open_values(
         source, (functional,) = on_tiles(source, [functional])
     else:
         source, (functional, controls) = on_tiles(source, [functional, controls])
-    if gpu:
-        source = on_gpu(source, gpu)
+    if gpu_name:
+        source = on_gpu(source, gpu_name)
     alias = content.name if isinstance(content, xr.DataArray) else None
     return ValueSource(source, _ReadChunk(functional, controls, dependence, alias))
 

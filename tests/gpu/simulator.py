@@ -98,6 +98,7 @@ class Kernel:
 class Device:
     def __init__(self, number):
         self._number = number
+        self.synchronize = lambda: launches.append((number, "synchronize"))
         self.pci_bus_id = f"0000:{number:02}:00.0"
 
     def __enter__(self):
@@ -178,18 +179,23 @@ def fake_cupy(gpus):
 
 
 class NumbaKernel:
-    """Runs three threads in turn. As on a GPU, one that meets an exception just ends."""
+    """Runs the threads in turn. As on a GPU, one that meets an exception just ends."""
+
+    makes_arrays = True
+    least_arena_bytes = 0  # with less room, its threads fail
 
     def __init__(self, card, function, array_types):
         self._function = function
 
-    def launch(self, paths, path_bytes, arrays):
+    def launch(self, threads, arena_bytes, arrays):
+        if arena_bytes < self.least_arena_bytes:
+            return
         times, *others = unwrap(arrays)
         times = times.view()
         times.flags.writeable = False
-        for thread in range(3):
+        for thread in range(threads):
             with suppress(ArithmeticError, IndexError, ValueError):
-                self._function(thread, 3, (times, *others))
+                self._function(thread, threads, (times, *others))
 
 
 def replacements(gpus):

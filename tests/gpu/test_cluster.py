@@ -9,7 +9,7 @@ from distributed import Client, LocalCluster
 
 import dfbm
 from dfbm import functionals as F
-from dfbm.compute import gpu_runs
+from dfbm.compute import gpu_plan
 from tests.gpu import simulator
 
 ENSEMBLE = dfbm.Ensemble([0.3, 0.6], 8000, steps=8, order=4, noise="antithetic", seed=1)
@@ -17,7 +17,7 @@ ENSEMBLE = dfbm.Ensemble([0.3, 0.6], 8000, steps=8, order=4, noise="antithetic",
 
 @pytest.fixture
 def cluster(monkeypatch):
-    monkeypatch.setattr(gpu_runs, "_CHUNK_SAMPLES", 128)
+    monkeypatch.setattr(gpu_plan, "_CHUNK_SAMPLES", 128)
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 2}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         client.wait_for_workers(2)

@@ -7,7 +7,6 @@ from importlib.util import find_spec
 from types import SimpleNamespace
 
 import pytest
-from numba import types
 
 import dfbm
 from dfbm.devices import fourier, numba_cuda, program
@@ -50,25 +49,38 @@ def assembly_of(function, options, monkeypatch):
     ensemble = dfbm.Ensemble(**{"hurst": 0.3} | options, samples=4, steps=40)
     (stage,) = ensemble.map(dfbm.pathwise(function))._run.description.stages
     loop, array_types = loop_function(stage.compute.operation.function.source)
-    signature = (types.int64, types.Tuple(array_types))
-    with numba_cuda.checking_indices():
+    signature = numba_cuda.signature_of(array_types)
+    with numba_cuda.as_on_the_cpu():
         return cuda.compile_ptx(numba_cuda.as_kernel(loop), signature, cc=(9, 0))[0]
 
 
 @pytest.mark.parametrize("name", PATHWISE)
-def test_pathwise_functions_compile_and_need_only_numbas_runtime(name, monkeypatch):
-    assembly = assembly_of(*PATHWISE[name], monkeypatch)
-    needed = re.findall(r"\.extern\s+\.func\s+(?:\(.+?\)\s*)?(\w+)", assembly)
-    assert ".entry" in assembly
-    assert all(name.startswith(("NRT_", "numba_attempt")) for name in needed), needed
+def test_pathwise_functions_compile_and_find_all_that_they_call(name, monkeypatch):
+    from cuda.core import Program, ProgramOptions
+
+    kernel = assembly_of(*PATHWISE[name], monkeypatch)
+    needed = set(re.findall(r"\.extern\s+\.func\s+(?:\(.+?\)\s*)?(\w+)", kernel))
+    assert "begin_arena" in needed
+    options = ProgramOptions(
+        arch="sm_90", relocatable_device_code=True, define_macro=("THREADS", "1")
+    )
+    arena = Program(program.text_of("arena.cuh"), "c++", options).compile("cubin").code
+    assert {name for name in needed if name.encode() not in arena} <= {
+        "numba_attempt_nocopy_reshape"
+    }
 
 
-def test_indices_are_checked(monkeypatch):
+def test_indices_are_checked_and_max_keeps_a_nan(monkeypatch):
+    def kernel():
+        return assembly_of(lambda t, path: max(path[123_456], path[0]), {}, monkeypatch)
+
     # Only a check of the index compares the length of the path with it.
     comparison = r"setp\.\w+\.[su]64\s.*, 12345[67];"
-    assert re.search(comparison, assembly_of(lambda t, path: path[123_456], {}, monkeypatch))
-    monkeypatch.setattr(numba_cuda, "checking_indices", nullcontext)
-    assert not re.search(comparison, assembly_of(lambda t, path: path[123_456], {}, monkeypatch))
+    assert re.search(comparison, kernel())
+    assert "max.f64" not in kernel()
+    monkeypatch.setattr(numba_cuda, "as_on_the_cpu", nullcontext)
+    assert not re.search(comparison, kernel())
+    assert "max.f64" in kernel()
 
 
 def test_cupy_without_a_gpu_is_refused_in_one_line():

@@ -91,12 +91,28 @@ def mathematics(t, path):
     return (
         np.expm1(x) + np.log1p(x) + np.exp2(x) + np.power(x, 0.3) + np.log(x) + math.erf(x),
         np.sign(path[1]) + np.floor(9 * x) + np.ceil(9 * x) + np.square(x) + np.isfinite(x),
+        np.fabs(path[2]) + np.trunc(9 * x) + np.rint(9 * x) + np.cbrt(x) + round(9 * x),
         np.diff(path).std() + np.cumsum(path)[7] + path[path > 0].sum() + np.median(path),
         np.argmax(path > 0.2) + np.interp(0.3, t, path) + np.maximum(path, 0).sum(),
     )
 
 
+def with_nans(t, path):
+    root = math.sqrt(path[-1])
+    return max(root, 0.5), max(0.5, root), min(root, 0.5), min(0.5, root)
+
+
+def many_arrays(t, path):
+    kept = np.ones((40, len(path)))
+    for j in range(200):
+        short = path[: j % 30 + 1] * 2
+        kept[j % 40] += np.exp(path) * short.sum()
+    return kept.sum()
+
+
 PATHWISE = {
+    "max and min of NaN": (with_nans, {}),
+    "more arrays than its first arena holds": (many_arrays, {}),
     "a named tuple": (drawdown, {}),
     "a helper, H and arrays": (functools.partial(asian, strike=0.9), {}),
     "an H for each sample": (asian, {"hurst": dfbm.Uniform(0.1, 0.9), "dtype": "float32"}),
@@ -116,6 +132,15 @@ def test_pathwise(name):
     ensemble = dfbm.Ensemble(**{"hurst": [0.2, 0.7]} | options, samples=12, steps=40, seed=1)
     mapped = ensemble.map(dfbm.pathwise(function))
     assert_same(mapped, 3e-7 if "dtype" in options else 1e-11)
+
+
+def test_a_function_gets_the_room_that_it_needs_within_a_limit(simulated_gpus, monkeypatch):
+    mapped = dfbm.Ensemble(0.3, 30, steps=40, seed=1).map(dfbm.pathwise(drawdown))
+    monkeypatch.setattr(simulated_gpus.NumbaKernel, "least_arena_bytes", 10**6)
+    assert_same(mapped)
+    monkeypatch.setattr(simulated_gpus.NumbaKernel, "least_arena_bytes", 10**10)
+    with pytest.raises(ValueError, match=r"drawdown .* makes over 2\.15 GB of arrays"):
+        mapped.to_device()
 
 
 def test_built_ins_after_a_function_that_leaves_gaps():

@@ -8,7 +8,7 @@ import xarray as xr
 
 import dfbm
 from dfbm import functionals as F
-from dfbm.compute import gpu_runs
+from dfbm.compute import gpu_plan
 from dfbm.montecarlo import distribution
 from dfbm.sampling import draw
 from tests.gpu.arrays import state
@@ -18,7 +18,7 @@ NOISES = ["random", "antithetic", "sobol"]
 
 @pytest.fixture
 def small_chunks(monkeypatch):
-    monkeypatch.setattr(gpu_runs, "_CHUNK_SAMPLES", 512)
+    monkeypatch.setattr(gpu_plan, "_CHUNK_SAMPLES", 512)
 
 
 def ensemble_of(noise, samples=1027):
@@ -48,6 +48,11 @@ def test_controls(gpu, small_chunks, noise):
     assert_same(dfbm.expectation, ensemble_of(noise), F.maximum(), controls=F.integral())
 
 
+def test_controls_of_the_paths_themselves(gpu):
+    ensemble = dfbm.Ensemble(0.3, 1000, steps=16, seed=1)
+    assert_same(dfbm.expectation, ensemble, controls=dfbm.pathwise(lambda t, path: path[1:3] ** 3))
+
+
 def test_the_mean_path_and_a_function_of_its_many_values(gpu, small_chunks):
     ensemble = dfbm.Ensemble(dfbm.Uniform(0.2, 0.8), 600, steps=256, seed=1)
     assert_same(dfbm.expectation, ensemble, transform=lambda means: means.sum("t"))
@@ -58,6 +63,7 @@ def test_histograms_and_quantiles(gpu, small_chunks, noise):
     ensemble = ensemble_of(noise)
     assert_same(dfbm.distribution, ensemble, F.maximum(), bins=[0, 0.3, 1, np.inf])
     assert_same(dfbm.distribution, ensemble, F.first_passage([0.5, 1]), bins=4)
+    assert_same(dfbm.distribution, ensemble, F.minimum(), bins=np.linspace(-3, 0, 3000))
     assert_same(dfbm.distribution, ensemble, F.integral(), quantiles=[0.1, 0.5])
 
 
@@ -124,6 +130,7 @@ HUNGRY_RUNS = {
 @pytest.mark.slow
 def test_memory_in_the_simulator_is_within_the_plan(simulated_gpus, name, monkeypatch):
     monkeypatch.setattr(draw, "_GPU_TILE_BYTES", 2**22)
+    monkeypatch.setattr(gpu_plan, "_COUNT_BYTES", 0)
     hurst, options = HUNGRY_RUNS[name]
     dfbm.expectation(dfbm.Ensemble(hurst, 9, seed=1, **options), F.maximum(), device="cuda")
     ensemble = dfbm.Ensemble(hurst, 3000, seed=1, **options)

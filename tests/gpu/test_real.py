@@ -55,6 +55,41 @@ def test_pytorch_takes_a_batch_without_a_copy():
     np.testing.assert_allclose(tensor.cpu(), ensemble.to_numpy(32), atol=1e-6)
 
 
+def test_a_batch_outlives_its_use_on_another_stream():
+    torch = pytest.importorskip("torch")
+    ensemble = dfbm.Ensemble(0.3, 20_000, steps=100, seed=1)
+    matrix = torch.randn(6000, 6000, device="cuda")
+    copies = []
+    with torch.cuda.stream(torch.cuda.Stream()):
+        for batch in ensemble.batches(1000, device="cuda"):
+            paths = torch.from_dlpack(batch)
+            matrix @ matrix  # so that the copy is still waiting when the batch is dropped
+            copies.append(paths.clone())
+    torch.cuda.synchronize()
+    np.testing.assert_allclose(torch.cat(copies).cpu(), ensemble.to_numpy(), atol=1e-12)
+
+
+def test_errors_leave_no_memory_behind():
+    ensemble = dfbm.Ensemble(0.3, 50_000, order=0, seed=1)
+    failing = ensemble.map(dfbm.pathwise(lambda t, path: np.diff(np.exp(path))[len(path)]))
+    for _ in range(20):
+        with pytest.raises(IndexError):
+            failing.to_device()
+    means = ensemble.map(dfbm.pathwise(lambda t, path: np.exp(path).mean()))
+    np.testing.assert_allclose(means.to_device().get(), means.to_numpy())
+
+
+def test_quantiles_of_whole_paths_are_within_the_plan():
+    import cupy
+
+    ensemble = dfbm.Ensemble(0.3, 2**17, seed=1, noise="sobol")
+    pool = cupy.get_default_memory_pool()
+    pool.free_all_blocks()
+    before = pool.total_bytes()
+    dfbm.distribution(ensemble, quantiles=[0.05, 0.5, 0.95], device="cuda")
+    assert pool.total_bytes() - before <= ensemble.plan(device="cuda").device_bytes
+
+
 def test_jax_takes_the_paths(monkeypatch):
     monkeypatch.setenv("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     jax = pytest.importorskip("jax")

@@ -9,6 +9,8 @@ import pytest
 
 import dfbm
 from dfbm.devices import choice
+from dfbm.devices.device import Device
+from dfbm.devices.gpu import Gpu
 
 ENSEMBLE = dfbm.Ensemble(0.3, 100, steps=8, seed=1)
 USES = [
@@ -28,7 +30,7 @@ def assert_refused(action, words, error=ValueError):
 @pytest.mark.parametrize("use", USES)
 def test_without_cupy(use, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    assert_refused(lambda: use(ENSEMBLE), r"needs CuPy: pip install 'dfbm\[gpu\]'")
+    assert_refused(lambda: use(ENSEMBLE), "needs CuPy: install dfbm with its gpu extra")
 
 
 @pytest.mark.parametrize("use", USES)
@@ -79,6 +81,17 @@ def test_a_gpu_that_is_not_there_or_is_too_small(gpu):
     assert_refused(lambda: huge.to_device(0, nearly_all), "too little memory free.*fewer samples")
 
 
+def test_a_forked_process(gpu, monkeypatch):
+    batches = ENSEMBLE.batches(10, device="cuda")
+    monkeypatch.setattr(choice.os, "getpid", lambda: -1)
+    assert_refused(lambda: batches[0], "forked.*num_workers=0")
+
+
+def test_no_operation_of_a_gpu_falls_back_to_the_cpus():
+    operations = {name for name in vars(Device) if not name.startswith("_")}
+    assert operations <= set(vars(Gpu))
+
+
 def test_the_cpu_and_a_plan_load_no_library_for_gpus():
     code = (
         "import sys, dfbm\n"
@@ -95,4 +108,4 @@ def test_a_missing_compiler_of_pathwise_functions(monkeypatch):
     from dfbm.devices import numba_cuda
 
     monkeypatch.setitem(sys.modules, "numba_cuda", None)
-    assert_refused(numba_cuda.load.__wrapped__, r"needs numba-cuda: pip install 'dfbm\[gpu\]'")
+    assert_refused(numba_cuda.load.__wrapped__, "needs numba-cuda: install dfbm with its gpu")

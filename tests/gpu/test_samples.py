@@ -138,6 +138,12 @@ def test_matrices_are_copied_once_and_go_with_their_ensemble():
     assert len(copies) == before
 
 
+def test_normals_on_a_gpu_are_taken_as_noise():
+    ensemble = dfbm.Ensemble(0.3, 9, steps=16, order=4, seed=1)
+    again = dfbm.Ensemble(0.3, 9, steps=16, noise=ensemble.to_device(variable="noise"), seed=1)
+    assert_same(again.to_device(), ensemble.to_numpy(), 1e-12)
+
+
 def test_paths_on_a_gpu_are_taken_wherever_paths_are():
     paths = dfbm.Ensemble(0.3, 200, steps=256, order=0, seed=1).to_device()
     assert dfbm.verify(paths, hurst=0.3).passed

@@ -114,6 +114,7 @@ INLINE void sum_series(
     double origin = entry(0).re;
     double slope = drift;
     real* path = out[blockIdx.x];
+    // Entry j/2 holds y_j: as its real part for an even j, and else as its imaginary part.
     const double* y = &entry((1 + threadIdx.x) / 2).re + (1 + threadIdx.x) % 2;
 #pragma unroll 8
     for (int j = 1 + threadIdx.x; j <= int(out.columns); j += THREADS) {

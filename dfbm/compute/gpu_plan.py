@@ -1,4 +1,4 @@
-"""What a GPU draws, and how much of its memory a run then takes.
+"""Plan a run for a GPU: refuse what it does not draw, and bound its chunks and its memory.
 
 All of it is known without a GPU, so that a client that has none can plan for its workers.
 """
@@ -15,6 +15,7 @@ from dfbm.sampling.routes import ROUTES
 
 _CHUNK_VALUES = 2**24  # of a chunk that is summed on the GPU
 _CHUNK_SAMPLES = 2**21  # the most in such a chunk, so that a tolerance is soon looked at
+_COUNT_BYTES = 3 * 8 * 2**24  # of the largest histogram, with the copies that counting makes
 _TABLE_COPIES = 8  # of a chunk's values in float64, which summing or counting them may make
 
 
@@ -59,7 +60,7 @@ def gpu_task_bytes(description: Description) -> int:
     """Return the most that a GPU holds to draw and sum one chunk."""
     samples = min(description.samples, gpu_chunk(description))
     sums = _TABLE_COPIES * 8 * samples * (_values_per_sample(description) + 1)
-    return gpu_draw_bytes(description, samples, description.variables) + sums
+    return gpu_draw_bytes(description, samples, description.variables) + sums + _COUNT_BYTES
 
 
 @contextmanager
