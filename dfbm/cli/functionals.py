@@ -11,7 +11,8 @@ Map = Annotated[
         "FUNCTIONAL",
         "Keep only its results: maximum, minimum, argmax, integral, first_passage:level=1, "
         "crosses:level=1,2, occupation:level=0, msd:lags=1,2,4; or your own, as FILE.py:NAME or "
-        "MODULE:NAME. Repeat it to chain several.",
+        "MODULE:NAME. Repeat it to chain several. For continuous time, write as in "
+        "maximum:monitoring=continuous, and add tolerance=0.001 to bisect each path.",
         "--map",
     ),
 ]
@@ -28,7 +29,8 @@ def parse_map(repeats: list[str] | None) -> list[Callable[..., Any]]:
 
 def _parse_functional(text: str) -> Callable[..., Any]:
     """Return a built-in functional, or load a user's. Code runs only if the command names it."""
-    from dfbm.functionals.builtin import BUILT_INS, parse_built_in
+    from dfbm.functionals.builtin import BUILT_INS
+    from dfbm.functionals.parsing import parse_built_in
 
     source, _, name = text.rpartition(":")
     if text.endswith(".py"):

@@ -94,6 +94,9 @@ def sample(
     correlation: options.Correlation = None,
     given: options.Given = None,
     given_noise: options.GivenNoise = None,
+    refine: Annotated[
+        int | None, option("FACTOR", "Keep the samples, and divide each step into so many.")
+    ] = None,
     functionals: Map = None,
     variables: Variables = None,
     chunk: Annotated[str | None, option("N", "Samples in a chunk of a store.")] = None,
@@ -133,6 +136,8 @@ def sample(
         correlation=options.parse_correlation(correlation),
         given=options.parse_given(given, given_noise),
     )
+    if refine is not None:
+        ensemble = ensemble.refine(refine)
     check_cluster_options(workers, scheduler, memory_limit)
     if functionals and verify:
         raise ValueError(

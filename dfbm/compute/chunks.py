@@ -100,7 +100,7 @@ def _shortest_stored_chunk(description: Description, variables: tuple[str, ...])
     """Return the shortest chunk whose objects average 10 MiB, unless one would pass 64 MiB."""
     objects = sum(_object_count(description, name) for name in variables)
     shortest = -(-_MEAN_OBJECT_BYTES * objects // description.bytes_per_sample(variables))
-    held = (*variables, "noise") if description.order else variables
+    held = (*variables, "noise") if description.has_coefficients else variables
     widest_row = max(_row_bytes(description, name) for name in held)
     # Paths that are not stored are still computed a chunk at a time.
     longest = CHUNK_BYTES // max(widest_row, _row_bytes(description, "paths") // 4)

@@ -14,6 +14,7 @@ import xarray as xr
 
 from dfbm.compute.labels import (
     LONG_NAMES,
+    ORIGIN,
     PROCESS,
     START,
     dataset_attributes,
@@ -63,6 +64,7 @@ def labelled_dataset(
             encoding[PROCESS] = process
         start = description.start()
         encoding[START] = () if start is None else tuple(start.tolist())
+        encoding[ORIGIN] = schema.origin
     if description.noise.kind.dependent:
         # The samples' numbers say which of them belong together. Relabelling the samples drops this
         # attribute, which is how it is noticed.

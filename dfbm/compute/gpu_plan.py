@@ -31,8 +31,8 @@ def require_drawable_on_gpu(description: Description) -> None:
     """Refuse a run that only the CPU draws, and name the part of it that is the cause."""
     if not ROUTES[description.route].runs_on_gpu:
         raise ValueError(
-            f"device 'cuda' does not draw method {description.method.name!r}, which takes the "
-            f"{description.route} route: use method 'exact', or the CPU"
+            f"device 'cuda' does not draw method {description.method.name!r} by the "
+            f"{description.route} route: use the CPU, or method 'exact' without refine"
         )
     for stage in description.stages:
         if not stage.is_compiled:

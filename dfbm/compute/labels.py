@@ -20,7 +20,7 @@ from dfbm.laws.registry import ALONG, OPTIONAL_LAW_ATTRIBUTES, process_from_attr
 from dfbm.model import AnyArray
 from dfbm.sampling.description import Description
 from dfbm.sampling.noise import NOISES, RANDOM, NoiseKind
-from dfbm.sampling.outputs import STANDARD_OUTPUTS, Coordinate, Output, Schema
+from dfbm.sampling.outputs import STANDARD_OUTPUTS, Coordinate, Origin, Output, Schema
 from dfbm.version import __version__
 
 if TYPE_CHECKING:
@@ -46,6 +46,7 @@ PARENT_NOISE = "parent_noise"  # an attribute of a derived array: the kind of no
 PROCESS = "dfbm_process"
 # Another such key: `Description.start`, or () for None. It is lost when the values change.
 START = "dfbm_start"
+ORIGIN = "dfbm_origin"  # likewise, their `Origin`
 
 
 # From a run to its labels
@@ -66,7 +67,7 @@ def coordinates(description: Description) -> dict[str, AnyArray]:
     values["t"] = description.grid.times
     if law.components:
         values["component"] = np.arange(law.components, dtype=np.int64)
-    if description.order:
+    if description.has_coefficients:
         values["k"] = np.arange(description.order, dtype=np.int64)
     return values
 
@@ -93,7 +94,13 @@ def schema_of(description: Description) -> Schema:
     if description.path_coupling and "k" in coords:
         coords["k"].attrs["long_name"] = _LONG_NAMES_WITH_PATH_COUPLING["k"]
     sizes = {coord.dims[0]: len(coord.values) for coord in coords.values()}
-    return Schema(outputs=outputs, sizes=sizes, coords=coords)
+    origin = Origin(
+        law=description.drawn_law,
+        grid=description.grid,
+        seed=description.noise.seed,
+        hurst_per_sample=description.hurst_per_sample is not None,
+    )
+    return Schema(outputs=outputs, sizes=sizes, coords=coords, origin=origin)
 
 
 def output_attributes(

@@ -16,7 +16,7 @@ from dask.delayed import delayed
 from dfbm.compute.chunk_map import Chunk, ChunkMap, SharedSamplers
 from dfbm.compute.chunks import CHUNK_BYTES, MemoryNeed, count_chunks, memory_need, stream_chunk
 from dfbm.compute.datasets import empty_dataset, labelled_dataset, with_tolerant_indexes
-from dfbm.compute.labels import START
+from dfbm.compute.labels import ORIGIN, START
 from dfbm.compute.pools import ThreadPool, identity, in_order, open_pool, stop_if_abandoned
 from dfbm.compute.summaries import S, Summaries, Summarise, merge
 from dfbm.sampling.description import Description, Stage
@@ -161,7 +161,9 @@ def _delayed_summaries(summarise: Any, dataset: xr.Dataset, slices: list[slice])
     for name in names:
         variable = batch[name].variable
         variable = variable.chunk(dict.fromkeys(variable.dims, -1) | {"sample": lengths})
-        encoding = {START: variable.encoding[START]} if START in variable.encoding else {}
+        encoding = {
+            key: variable.encoding[key] for key in (START, ORIGIN) if key in variable.encoding
+        }
         headers.append((name, variable.dims, variable.attrs, encoding))
         blocks.append(variable.data.to_delayed().ravel())
 

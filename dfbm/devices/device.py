@@ -42,6 +42,13 @@ class FbmSpectrum(NamedTuple):
     lags: Array  # from `fourier.lag_tables`
 
 
+class Shifts(NamedTuple):
+    """What is added to each value of some paths before it is compared. Both are the device's."""
+
+    table: Array  # (row, t)
+    rows: Indices  # of the table, one for each path
+
+
 class Device:
     """The CPU. `Gpu` overrides every method."""
 
@@ -195,12 +202,28 @@ class Device:
         mean_squared_displacements(paths, lags, displacements)
         return displacements
 
-    def first_passages(self, paths: Array, starts: Array, times: Array, levels: Array) -> Array:
-        """Return the first time at which each path reaches each level from its start."""
+    def shifted_maxima(self, paths: Array, shifts: Shifts, sign: float) -> Array:
+        """Return the maximum of `sign` times each path, plus its shifts."""
+        from dfbm.kernels.functionals import shifted_maxima
+
+        maxima = np.empty(len(paths))
+        shifted_maxima(paths, *shifts, sign, maxima)
+        return maxima
+
+    def first_passages(
+        self,
+        paths: Array,
+        starts: Array,
+        times: Array,
+        shifts: Shifts,
+        levels: Array,
+        interpolate: bool,
+    ) -> Array:
+        """Return the first time at which each shifted path reaches each level from its start."""
         from dfbm.kernels.functionals import first_passages
 
         passages = np.empty((len(paths), len(levels)))
-        first_passages(paths, starts, times, levels, passages)
+        first_passages(paths, starts, times, *shifts, levels, interpolate, passages)
         return passages
 
     # Statistics

@@ -9,7 +9,7 @@ from numpy.typing import DTypeLike
 
 from dfbm.devices import fourier
 from dfbm.devices.card import Card
-from dfbm.devices.device import Device, FbmSpectrum, Workspace
+from dfbm.devices.device import Device, FbmSpectrum, Shifts, Workspace
 from dfbm.devices.program import Normals
 from dfbm.devices.recursion import copy_factor
 from dfbm.linalg.factor import SamplingFactor
@@ -136,10 +136,21 @@ class Gpu(Device):
     def mean_squared_displacements(self, paths: Array, lags: Indices) -> Array:
         return self._functional("mean_squared_displacements", paths, len(lags), self.constant(lags))
 
-    def first_passages(self, paths: Array, starts: Array, times: Array, levels: Array) -> Array:
+    def shifted_maxima(self, paths: Array, shifts: Shifts, sign: float) -> Array:
+        return self._functional("shifted_maxima", paths, 1, *shifts, sign)[:, 0]
+
+    def first_passages(
+        self,
+        paths: Array,
+        starts: Array,
+        times: Array,
+        shifts: Shifts,
+        levels: Array,
+        interpolate: bool,
+    ) -> Array:
         starts = self._cupy.ascontiguousarray(starts, np.float64)
-        constants = map(self.constant, (times, levels))
-        return self._functional("first_passages", paths, len(levels), starts, *constants)
+        arguments = (starts, self.constant(times), *shifts, self.constant(levels), interpolate)
+        return self._functional("first_passages", paths, len(levels), *arguments)
 
     # Statistics
 

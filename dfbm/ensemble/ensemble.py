@@ -1,8 +1,10 @@
 """`Ensemble`: the public face of a run."""
 
+import copy
 import os
 import secrets
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from operator import attrgetter
 from typing import TYPE_CHECKING, Any, overload
 
@@ -112,7 +114,8 @@ class Ensemble:
     coupling: str = _described("coupling")
     route: str = _described(
         "route",
-        'The route that decides the samples of a seed: "fft", "dense", "causal" or "series". '
+        'The route that decides the samples of a seed: "fft", "dense", "causal", "series" or '
+        '"refined". '
         "`plan().algorithm` names the algorithm that will run.",
     )
 
@@ -327,6 +330,34 @@ class Ensemble:
         (5, 2)
         """
         return Mapped(self, functional)
+
+    def refine(self, factor: int | None = None, *, times: ArrayLike | None = None) -> "Ensemble":
+        """Return the same samples on a finer grid: sample i passes through this one's sample i.
+
+        The new values have their exact law given the old ones, and so have those of `brownian`.
+        The result has no variable `noise`. If no seed was given, this fixes one for both.
+
+        Parameters
+        ----------
+        factor : int, optional
+            Divide each step between two times into so many equal parts.
+        times : array_like, optional
+            Or add these times, in any order, to the ensemble's own. They may pass the horizon.
+
+        Examples
+        --------
+        >>> import dfbm
+        >>> coarse = dfbm.Ensemble(0.3, 10**6, steps=16, seed=1)
+        >>> fine = coarse.refine(64)
+        >>> bool((fine.to_numpy(5, 6)[:, ::64] == coarse.to_numpy(5, 6)).all())
+        True
+        """
+        description = options.refined(self._run.settled(), factor, times)
+        finer = copy.copy(self)
+        finer._run = replace(self._run, description=description, samplers={})  # noqa: SLF001
+        for caveat in caveats(description):
+            warn(caveat)
+        return finer
 
     def to_xarray(self, chunk: int | None = None) -> "xr.Dataset":
         """Return the lazy Dataset, with `chunk` samples in a chunk. Nothing is drawn."""

@@ -24,10 +24,10 @@ from dfbm.model.arguments import (
     require_in_float32,
     whole_number,
 )
-from dfbm.model.grid import Grid, thinned
-from dfbm.sampling.description import COUPLINGS, PATH_COUPLING, Description
+from dfbm.model.grid import Grid, nearest_places, rounding_slack, thinned
+from dfbm.sampling.description import COUPLINGS, PATH_COUPLING, CoarserRun, Description
 from dfbm.sampling.noise import NOISES, SUPPLIED, NoiseKind
-from dfbm.sampling.routes import choose_route
+from dfbm.sampling.routes import REFINED, choose_route
 
 MAX_SAMPLES = 10**15
 MAX_STEPS = 2**26
@@ -257,3 +257,56 @@ def with_route(description: Description, asked: object = None) -> Description:
             f"{description.order:,}"
         )
     return replace(description, route=route.name)
+
+
+# A refined run
+
+
+def _finer_grid(description: Description, factor: object, times: Any) -> Grid:
+    """Return the grid that the arguments of `refine` describe. It has all the run's own times."""
+    if (factor is None) == (times is None):
+        raise TypeError("refine takes either a factor or times, as in refine(4)")
+    grid = description.grid
+    if times is None:
+        if np.ndim(factor):  # type: ignore[arg-type]
+            raise TypeError("factor must be a whole number: give new times as refine(times=...)")
+        parts = whole_number("factor", factor, 1, MAX_STEPS // grid.steps)
+        if grid.listed is None and not description.law.given:
+            return Grid(grid.steps * parts, grid.horizon)
+        added = np.linspace(grid.times[:-1], grid.times[1:], parts, endpoint=False).ravel()
+        if grid.listed is None:
+            added = Grid(grid.steps * parts, grid.horizon).times
+    else:
+        added = np.ravel(check_array("times", times))
+        if not added.size:
+            raise ValueError("times must hold at least one time")
+    # A time that differs from a known one only by rounding means that one.
+    known = description.factor_grid.times
+    nearest = nearest_places(known, added)
+    is_known = np.abs(added - known[nearest]) <= rounding_slack(known)[nearest]
+    united = np.union1d(grid.times, np.where(is_known, known[nearest], added))
+    horizon = grid.horizon if description.method.truncated else max(grid.horizon, united[-1])
+    return check_grid(None, horizon, united, description.dtype)
+
+
+def refined(description: Description, factor: object, times: Any) -> Description:
+    """Return the run that the arguments of `refine` make of another, or refuse them."""
+    grid = _finer_grid(description, factor, times)
+    if grid.size == description.grid.size:
+        return description
+    if description.method.truncated:  # a series has its value at any time
+        return with_route(replace(description, grid=grid))
+    if description.brownian and len(description.sampler_hursts) > 1:
+        reason = "each H says more of the driver between the times, so refine one H at a time"
+        raise conflict("refine", "brownian and several H", reason)
+    given = description.law.given
+    if given and given.noise[~np.isin(given.times, description.grid.times)].any():
+        reason = "put the times of those observations among the ensemble's own"
+        raise conflict("refine", "noisy observations between the times", reason)
+    finer = replace(description, grid=grid, route=REFINED.name)
+    if excess := REFINED.exceeded_limit(finer.single_paths()):
+        raise ValueError(excess)
+    coarser = CoarserRun(description.grid, description.route)
+    return replace(
+        finer, law=description.law.on_grid(grid), refines=(*description.refines, coarser)
+    )

@@ -129,6 +129,8 @@ def describe(description: Description, *, seeded: bool = True) -> Rows:
         ("samples", f"{description.samples:,}"),
         ("times", _times_text(description.grid)),
     ]
+    if description.refines:
+        rows.append(("refines", counted(description.refines[-1].grid.size, "time")))
     if law.components:
         dependence = "correlated" if law.is_correlated else "independent"
         rows.append(("components", f"{law.components}, {dependence}"))
@@ -230,9 +232,9 @@ class Plan:
     advice : str or None
         What to ask for instead, if that is much faster.
     algorithm : str
-        What will draw the paths: "fft", "dense", "causal" or "series", joined by " and " if they
-        differ by H. It need not be `Ensemble.route`, since the dense and the causal route lend
-        each other their algorithm where the samples are the same.
+        What will draw the paths: "fft", "dense", "causal", "series" or "refined", joined by " and "
+        if they differ by H. It need not be `Ensemble.route`, since the dense and the causal route
+        lend each other their algorithm where the samples are the same.
     device_bytes : int or None
         With `device="cuda"`, the most that `expectation` and `distribution` hold on each GPU. For a
         functional, plan the mapped ensemble. `to_device` needs its result too.

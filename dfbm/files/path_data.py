@@ -33,6 +33,7 @@ from dfbm.files.recognition import is_increasing
 from dfbm.files.time_axis import TimeAxis
 from dfbm.files.times import undo_rounding
 from dfbm.files.tracks import Tracks
+from dfbm.functionals.evaluation import Remap
 from dfbm.laws.process import KnownProcess
 from dfbm.model.arguments import hurst_values
 from dfbm.model.formatting import counted
@@ -153,6 +154,26 @@ class PathData:
         if not all(dataset.sizes.get(dim, 1) for dim in ("H", "sample")):
             raise ValueError("the data hold no paths")
         return DatasetSource(dataset, local=self.local)
+
+    def before_mapping(self) -> tuple[Source, Remap] | None:
+        """Return the paths from which these values were mapped, and the way to map them again.
+
+        The result is None for data that are not a mapped run's, or if either cannot be had.
+        """
+        if isinstance(self.content, Mapped):
+            run = run_of(self.content)
+            description = run.settled()
+            supplied = run.supplied
+        elif isinstance(self.content, StoreSource) and self.content.layout.is_mapped:
+            description = self.content.layout.description
+            supplied = None
+            if not (description.noise.kind.seeded and description.process.has_covariance):
+                return None
+        else:
+            return None
+        remap = Remap.of_run(description)
+        drawn = description.with_stages(0)
+        return None if remap is None else (DrawnSource(drawn, supplied, drawn.variables), remap)
 
     def provenance(self, template: xr.DataArray) -> Provenance:
         """Return what is known of the rounding of the values, and of the times in `template`.

@@ -5,11 +5,12 @@ A compiled functional knows nothing of xarray or of runs. From the labels of its
 applies that to the tiles of a run, and `labelled` applies it to xarray data.
 """
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import Any, TypeVar
 
@@ -19,6 +20,7 @@ from dfbm.compute.chunk_map import build_with_progress
 from dfbm.compute.labels import schema_of
 from dfbm.devices.device import CPU
 from dfbm.functionals.operation import (
+    SAMPLE,
     Example,
     Inputs,
     Operation,
@@ -30,7 +32,7 @@ from dfbm.functionals.operation import (
 from dfbm.model import AnyArray, Block
 from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.draw import Draw, apply_stages
-from dfbm.sampling.outputs import HURST, Schema
+from dfbm.sampling.outputs import HURST, Coordinate, Schema
 
 _Result = TypeVar("_Result")
 
@@ -141,23 +143,30 @@ class CompiledFunctional(Functional):
         start = source.start()
         if start is not None:
             schema = with_start(schema, start.astype(source.dtype))
+        # Each block has its own numbers of samples.
+        numbers = Coordinate((SAMPLE,), np.empty(0, np.int64), {})
+        schema = replace(schema, coords=schema.coords | {SAMPLE: numbers})
         inputs = self.inputs(schema)
-        arguments = _Arguments(schema, inputs)
 
         def on_first_path(action: Callable[[list[AnyArray]], int]) -> int:
-            return try_on_samples(lambda block: action(arguments.first(block)), source, 1)
+            first = _Arguments(schema, inputs).first
+            return try_on_samples(lambda block: action(first(block)), source, 1)
 
         operation = self.operation(schema, on_first_path)
         result = result_schema(schema, inputs, operation)
         (name,) = result.outputs
+        all_inputs = inputs | operation.more_inputs
+        paths = math.prod(schema.sizes.get(dim, 1) for dim in kept_dims(schema, inputs))
         return Stage(
             label=self.label,
             schema=result,
-            inputs=tuple(name for name in inputs if name in schema.outputs),
-            compute=_ApplyToBlock(operation, arguments, name),
+            inputs=tuple(name for name in all_inputs if name in schema.outputs),
+            compute=_ApplyToBlock(operation, _Arguments(schema, all_inputs), name),
             is_compiled=True,
             functional=self,
             token=operation.token,
+            stopping=None if source.stages else operation.stopping,
+            work_bytes=paths * operation.work_bytes,
         )
 
 
@@ -178,9 +187,11 @@ class _Arguments:
             self._orders[name] = [dims.index(dim) for dim in wanted if dim in dims]
             self._new_axes[name] = tuple(slice(None) if dim in dims else None for dim in wanted)
 
-    def take(self, block: Block) -> list[AnyArray]:
-        """Return views that broadcast against one another."""
+    def take(self, block: Block, samples: range = range(0)) -> list[AnyArray]:
+        """Return views that broadcast against one another, of a block of these samples."""
         arrays = block | self._constants
+        if SAMPLE in self._constants:
+            arrays[SAMPLE] = np.arange(samples.start, samples.stop)
         return [
             np.transpose(arrays[name], order)[self._new_axes[name]]
             for name, order in self._orders.items()
@@ -201,4 +212,5 @@ class _ApplyToBlock:
     name: str
 
     def __call__(self, source: Description, block: Block, samples: range) -> Block:
-        return {self.name: self.operation.apply(self.arguments.ranks, *self.arguments.take(block))}
+        arrays = self.arguments.take(block, samples)
+        return {self.name: self.operation.apply(self.arguments.ranks, source.noise.seed, *arrays)}

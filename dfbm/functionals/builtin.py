@@ -1,14 +1,12 @@
-"""The built-in functionals, and their form as text, such as `first_passage:level=1`.
+"""The built-in functionals. docs/reference/functionals.md states their definitions.
 
-docs/reference/functionals.md states the definitions. All look only at the values on the grid.
+Those that look for an extreme or a passage leave it to a `Monitor`.
 """
 
-import inspect
-import re
 import warnings
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import partial
 from typing import Any, ClassVar
 
@@ -17,9 +15,11 @@ from numpy.typing import ArrayLike
 
 from dfbm.devices.choice import device_of
 from dfbm.functionals.base import CompiledFunctional
+from dfbm.functionals.monitor import Monitor, Paths
+from dfbm.functionals.monitoring import Monitoring, OfPaths, Passages, Watch
 from dfbm.functionals.operation import START, Example, Inputs, Operation, paths_name, times_of
 from dfbm.model import AnyArray, Array
-from dfbm.model.arguments import check_choice, check_finite, whole_number
+from dfbm.model.arguments import check_finite, whole_number
 from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.outputs import Coordinate, Schema
 
@@ -34,28 +34,33 @@ class BuiltIn(CompiledFunctional):
     name: ClassVar[str]
     long_name: ClassVar[str]
 
+    def _parameters(self) -> dict[str, Any]:
+        return {each.name: getattr(self, each.name) for each in fields(self)}
+
     @property
     def label(self) -> str:
         """The text from which `parse_built_in` makes this functional again."""
-        parameters = [f"{f.name}={_as_text(getattr(self, f.name))}" for f in fields(self)]
+        parameters = [f"{name}={_as_text(value)}" for name, value in self._parameters().items()]
         return f"{self.name}:{','.join(parameters)}" if parameters else self.name
 
     def __repr__(self) -> str:
-        parameters = [_as_text(getattr(self, f.name)) for f in fields(self)]
-        return f"dfbm.functionals.{self.name}({', '.join(parameters)})"
+        arguments = [
+            f"{name}={value!r}" if name in vars(Monitoring()) else _as_text(value)
+            for name, value in self._parameters().items()
+        ]
+        return f"dfbm.functionals.{self.name}({', '.join(arguments)})"
 
     def inputs(self, schema: Schema) -> Inputs:
         return {paths_name(schema, self.name): ("t",)}
 
     def check(self, schema: Schema) -> None:
         self.inputs(schema)
-        self.function(times_of(schema, self.name))
+        self.calculation(schema)
 
     def operation(self, schema: Schema, example: Example) -> Operation:
         listed = self.listed()
-        return Operation(
-            function=self.function(times_of(schema, self.name)),
-            long_name=self.long_name,
+        return replace(
+            self.calculation(schema),
             dtype=self.dtype(schema),
             sizes={dim: len(values) for dim, values in listed.items()},
             coords={
@@ -72,17 +77,69 @@ class BuiltIn(CompiledFunctional):
         return "float64"
 
     @abstractmethod
-    def function(self, times: Array) -> Callable[..., AnyArray]:
+    def calculation(self, schema: Schema) -> Operation:
+        """Return the operation for such data, without the type and the labels of its result."""
+
+
+@dataclass(frozen=True, repr=False)
+class _OnGrid(BuiltIn):
+    """A functional that needs only the values of the paths, and their times."""
+
+    def calculation(self, schema: Schema) -> Operation:
+        function = self.function(times_of(schema, self.name), schema)
+        return Operation(function=function, long_name=self.long_name)
+
+    @abstractmethod
+    def function(self, times: Array, schema: Schema) -> Callable[..., AnyArray]:
         """Return the function of paths at these times, which are shaped (sample, t)."""
 
 
 @dataclass(frozen=True, repr=False)
-class _Extreme(BuiltIn):
-    """A functional whose value is one of the path's own."""
+class _Monitored(BuiltIn):
+    """A functional that has the options `monitoring` and `tolerance`."""
+
+    options: Monitoring = field(kw_only=True)
+
+    def _parameters(self) -> dict[str, Any]:
+        parameters = super()._parameters()
+        options = vars(parameters.pop("options"))
+        return parameters | {name: value for name, value in options.items() if value is not None}
+
+    def _watching(
+        self, schema: Schema, watch: Watch, function: Callable[[Paths], AnyArray]
+    ) -> Operation:
+        """Return the operation that gives a function the paths, and all that its monitor needs."""
+        _, *inputs = self.inputs(schema) | watch.inputs
+        return Operation(
+            function=OfPaths(function, tuple(inputs)),
+            long_name=self.long_name,
+            more_inputs=watch.inputs,
+            is_seeded=True,
+            work_bytes=watch.monitor.work_bytes,
+        )
+
+
+@dataclass(frozen=True, repr=False)
+class _Extreme(_Monitored):
+    """The maximum of a path, or the negative of that of its negative."""
+
+    sign: ClassVar[float]
 
     def dtype(self, schema: Schema) -> str:
-        paths = schema.outputs[paths_name(schema, self.name)]
-        return "float32" if np.dtype(paths.dtype) == np.float32 else "float64"
+        return "float32" if _is_float32(schema, self.name) else "float64"
+
+    def calculation(self, schema: Schema) -> Operation:
+        watch = self.options.watch(schema, self.name, levels=np.empty(0))
+        return self._watching(schema, watch, partial(_extremes, watch.monitor, self.sign))
+
+
+def _is_float32(schema: Schema, name: str) -> bool:
+    return bool(np.dtype(schema.outputs[paths_name(schema, name)].dtype) == np.float32)
+
+
+def _extremes(monitor: Monitor, sign: float, paths: Paths) -> Array:
+    maxima = monitor.maxima(paths, sign)
+    return maxima if sign > 0 else -maxima
 
 
 @dataclass(frozen=True, repr=False)
@@ -91,9 +148,7 @@ class _Maximum(_Extreme):
 
     name = "maximum"
     long_name = "maximum"
-
-    def function(self, times: Array) -> Callable[..., AnyArray]:
-        return partial(np.max, axis=1)
+    sign = 1.0
 
 
 @dataclass(frozen=True, repr=False)
@@ -102,19 +157,17 @@ class _Minimum(_Extreme):
 
     name = "minimum"
     long_name = "minimum"
-
-    def function(self, times: Array) -> Callable[..., AnyArray]:
-        return partial(np.min, axis=1)
+    sign = -1.0
 
 
 @dataclass(frozen=True, repr=False)
-class _Argmax(BuiltIn):
+class _Argmax(_OnGrid):
     """See `argmax`."""
 
     name = "argmax"
     long_name = "time of the maximum"
 
-    def function(self, times: Array) -> Callable[..., AnyArray]:
+    def function(self, times: Array, schema: Schema) -> Callable[..., AnyArray]:
         return partial(_times_of_maxima, times)
 
 
@@ -125,13 +178,13 @@ def _times_of_maxima(times: Array, paths: Array) -> Array:
 
 
 @dataclass(frozen=True, repr=False)
-class _Integral(BuiltIn):
+class _Integral(_OnGrid):
     """See `integral`."""
 
     name = "integral"
     long_name = "integral over time"
 
-    def function(self, times: Array) -> Callable[..., AnyArray]:
+    def function(self, times: Array, schema: Schema) -> Callable[..., AnyArray]:
         return partial(_integrals, _trapezoid_weights(times, self.name))
 
 
@@ -153,32 +206,25 @@ class _OfLevel(BuiltIn):
 
     level: float | tuple[float, ...]
 
-    @property
-    def levels(self) -> Array:
-        return np.array(self.level, np.float64, ndmin=1)
+    def levels(self, schema: Schema) -> Array:
+        """Return the levels. A path that is on one is so only once both are rounded alike."""
+        with np.errstate(over="ignore"):
+            dtype = np.float32 if _is_float32(schema, self.name) else np.float64
+            return np.array(self.level, dtype, ndmin=1).astype(np.float64)
 
     def listed(self) -> dict[str, tuple[float, ...]]:
         return {"level": self.level} if isinstance(self.level, tuple) else {}
 
-    def operation(self, schema: Schema, example: Example) -> Operation:
-        operation = super().operation(schema, example)
-        if np.dtype(schema.outputs[paths_name(schema, self.name)].dtype) != np.float32:
-            return operation
-        # A path that is on a level is so only once both are rounded alike.
-        with np.errstate(over="ignore"):
-            rounded = replace(self, level=tuple(self.levels.astype(np.float32).tolist()))
-        return replace(operation, function=rounded.function(times_of(schema, self.name)))
-
 
 @dataclass(frozen=True, repr=False)
-class _Occupation(_OfLevel):
+class _Occupation(_OnGrid, _OfLevel):
     """See `occupation`."""
 
     name = "occupation"
     long_name = "time above the level"
 
-    def function(self, times: Array) -> Callable[..., AnyArray]:
-        return partial(_times_above, _trapezoid_weights(times, self.name), self.levels)
+    def function(self, times: Array, schema: Schema) -> Callable[..., AnyArray]:
+        return partial(_times_above, _trapezoid_weights(times, self.name), self.levels(schema))
 
 
 def _times_above(weights: Array, levels: Array, paths: Array) -> Array:
@@ -191,7 +237,7 @@ def _times_above(weights: Array, levels: Array, paths: Array) -> Array:
 
 
 @dataclass(frozen=True, repr=False)
-class _FirstPassage(_OfLevel):
+class _FirstPassage(_Monitored, _OfLevel):
     """See `first_passage`."""
 
     name = "first_passage"
@@ -227,13 +273,12 @@ class _FirstPassage(_OfLevel):
             stacklevel=1,
         )
 
-    def function(self, times: Array) -> Callable[..., AnyArray]:
-        return partial(_passage_times, times, self.levels)
-
-
-def _passage_times(times: Array, levels: Array, paths: Array, starts: Array | None = None) -> Array:
-    starts = paths[:, 0] if starts is None else starts
-    return device_of(paths).first_passages(paths, starts, times, levels)
+    def calculation(self, schema: Schema) -> Operation:
+        levels = self.levels(schema)
+        watch = self.options.watch(schema, self.name, levels)
+        passages = Passages(watch, levels, as_events=self.dtype(schema) == "bool")
+        operation = self._watching(schema, watch, passages)
+        return replace(operation, stopping=passages.stopping_rule(schema))
 
 
 @dataclass(frozen=True, repr=False)
@@ -246,23 +291,9 @@ class _Crosses(_FirstPassage):
     def dtype(self, schema: Schema) -> str:
         return "bool"
 
-    def function(self, times: Array) -> Callable[..., AnyArray]:
-        return partial(_reached, super().function(times))
-
-
-def _reached(passage_times: Callable[..., AnyArray], *arguments: Array) -> AnyArray:
-    passages = passage_times(*arguments)
-    if np.isnan(passages).any():
-        raise ValueError(
-            "crosses cannot say true or false for a path that has a gap (NaN) before it reaches "
-            "the level: fill the gaps, or use first_passage, which gives NaN for such a path"
-        )
-    is_reached: AnyArray = np.isfinite(passages)
-    return is_reached
-
 
 @dataclass(frozen=True, repr=False)
-class _Msd(BuiltIn):
+class _Msd(_OnGrid):
     """See `msd`."""
 
     name = "msd"
@@ -273,7 +304,7 @@ class _Msd(BuiltIn):
     def listed(self) -> dict[str, tuple[float, ...]]:
         return {"lag": self.lags} if isinstance(self.lags, tuple) else {}
 
-    def function(self, times: Array) -> Callable[..., AnyArray]:
+    def function(self, times: Array, schema: Schema) -> Callable[..., AnyArray]:
         lags = np.array(self.lags, np.int64, ndmin=1)
         steps = np.diff(times)
         if lags.max() > len(steps):
@@ -319,8 +350,19 @@ def _one_or_several(name: str, given: Any, check: Callable[[str, Any], Any]) -> 
     return values
 
 
-def maximum() -> BuiltIn:
+def maximum(*, monitoring: str | None = None, tolerance: float | None = None) -> BuiltIn:
     """Return the functional that gives the greatest of a path's values.
+
+    Parameters
+    ----------
+    monitoring : {"discrete", "continuous"}, optional
+        "discrete" looks only at the paths' times. "continuous" corrects for what lies between them,
+        so that the values have nearly the law of the continuous path's. Unset is "discrete", but
+        `expectation` and `distribution` then warn if the grid moves their answer.
+    tolerance : float, optional
+        With "continuous", bisect each path exactly, wherever it matters, until a step's standard
+        deviation is at most this. It takes milliseconds a path, and is for fBm and the Liouville
+        process.
 
     Examples
     --------
@@ -330,12 +372,12 @@ def maximum() -> BuiltIn:
     >>> functionals.maximum()(path).item()
     2.0
     """
-    return _Maximum()
+    return _Maximum(options=Monitoring.from_arguments(monitoring, tolerance))
 
 
-def minimum() -> BuiltIn:
-    """Return the functional that gives the least of a path's values."""
-    return _Minimum()
+def minimum(*, monitoring: str | None = None, tolerance: float | None = None) -> BuiltIn:
+    """Return the functional that gives a path's least value. `maximum` explains the options."""
+    return _Minimum(options=Monitoring.from_arguments(monitoring, tolerance))
 
 
 def argmax() -> BuiltIn:
@@ -343,7 +385,9 @@ def argmax() -> BuiltIn:
     return _Argmax()
 
 
-def first_passage(level: ArrayLike) -> BuiltIn:
+def first_passage(
+    level: ArrayLike, *, monitoring: str | None = None, tolerance: float | None = None
+) -> BuiltIn:
     """Return the functional that gives the first time at which a path has reached a level, or inf.
 
     A level is reached from whichever side the path starts. One at the start must be exceeded.
@@ -352,6 +396,8 @@ def first_passage(level: ArrayLike) -> BuiltIn:
     ----------
     level : float, or a list of them
         A list adds the dimension `level`.
+    monitoring, tolerance : optional
+        As for `maximum`. A continuous passage may lie between two times of the grid.
 
     Examples
     --------
@@ -361,12 +407,16 @@ def first_passage(level: ArrayLike) -> BuiltIn:
     >>> functionals.first_passage([1, -1, 3])(path).values
     array([0.5, 1. , inf])
     """
-    return _FirstPassage(_one_or_several("level", level, check_finite))
+    levels = _one_or_several("level", level, check_finite)
+    return _FirstPassage(levels, options=Monitoring.from_arguments(monitoring, tolerance))
 
 
-def crosses(level: ArrayLike) -> BuiltIn:
+def crosses(
+    level: ArrayLike, *, monitoring: str | None = None, tolerance: float | None = None
+) -> BuiltIn:
     """Return the functional that tells whether a path reaches a level, as for `first_passage`."""
-    return _Crosses(_one_or_several("level", level, check_finite))
+    levels = _one_or_several("level", level, check_finite)
+    return _Crosses(levels, options=Monitoring.from_arguments(monitoring, tolerance))
 
 
 def occupation(level: ArrayLike) -> BuiltIn:
@@ -406,32 +456,9 @@ BUILT_INS: dict[str, Callable[..., BuiltIn]] = {
 }
 
 
-def _as_text(value: float | tuple[float, ...]) -> str:
+def _as_text(value: str | float | tuple[float, ...]) -> str:
+    if isinstance(value, str):
+        return value
     if isinstance(value, tuple):
         return f"[{','.join(map(_as_text, value))}]"
     return repr(value).removesuffix(".0")
-
-
-def _from_text(name: str, text: str) -> float | list[float]:
-    """Return the number in a text, or the list if it has commas or brackets."""
-    text = text.strip()
-    try:
-        numbers = [float(entry) for entry in text.removeprefix("[").removesuffix("]").split(",")]
-    except ValueError:
-        raise ValueError(f"{name} must be a number or a list of numbers, got {text!r}") from None
-    return numbers if len(numbers) > 1 or text.startswith("[") else numbers[0]
-
-
-def parse_built_in(text: str) -> BuiltIn:
-    """Return the functional of a text such as `maximum`, `crosses:level=1` or `msd:lags=1,2,4`."""
-    name, _, listed = text.partition(":")
-    make = BUILT_INS[check_choice("a built-in functional", name.strip(), BUILT_INS)]
-    expected = list(inspect.signature(make).parameters)
-    # A comma ends a parameter only if another's name follows.
-    entries = re.split(r",(?=\s*\w+\s*=)", listed) if listed.strip() else []
-    pairs = [entry.partition("=") for entry in entries]
-    if sorted(key.strip() for key, _, _ in pairs) != sorted(expected):
-        form = ",".join(f"{key}=1" for key in expected)
-        example = f"{make.__name__}:{form}" if expected else make.__name__
-        raise ValueError(f"write this functional as in {example!r}, got {text!r}")
-    return make(**{key.strip(): _from_text(key.strip(), value) for key, _, value in pairs})

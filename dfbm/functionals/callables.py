@@ -18,6 +18,7 @@ import numpy as np
 from dfbm.compute.labels import schema_of
 from dfbm.functionals.base import Functional, blocks_agree, try_on_samples
 from dfbm.functionals.builtin import BUILT_INS
+from dfbm.functionals.grid_check import noting
 from dfbm.functionals.operation import result_name
 from dfbm.functionals.variables import FixedFunction, reduce_with_cloudpickle
 from dfbm.kernels.blas import one_blas_thread
@@ -87,7 +88,9 @@ class DatasetFunction(Functional):
 
     def stage(self, source: Description) -> Stage:
         samples = min(source.samples, _TRIAL_SAMPLES, max(2, piece_rows(source)))
-        schema, is_pure = try_on_samples(partial(self._trial, source, samples), source, samples)
+        with noting() as notes:  # of any built-in functionals that it calls
+            schema, is_pure = try_on_samples(partial(self._trial, source, samples), source, samples)
+        notes.repeat()
         if not is_pure:
             raise ValueError(
                 f"{self.label} gives a sample another value when other samples come with it, "
@@ -130,7 +133,8 @@ def _compute(
     block: Block,
     samples: range,
 ) -> Block:
-    return _arrays(_call(function, source, block, samples), schema, samples)
+    with noting():  # the trial has given the cautions
+        return _arrays(_call(function, source, block, samples), schema, samples)
 
 
 def _call(

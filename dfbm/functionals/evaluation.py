@@ -7,14 +7,14 @@ Its chunks then hold only their results, and each functional is replaced by one 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import xarray as xr
 
 from dfbm.compute.labels import schema_of
 from dfbm.compute.sources import DrawnSource
 from dfbm.compute.summaries import Source
-from dfbm.functionals.base import CompiledFunctional
+from dfbm.functionals.base import CompiledFunctional, Functional
 from dfbm.functionals.callables import as_functional
 from dfbm.functionals.labelled import schema_of_dataset
 from dfbm.model import Block
@@ -83,6 +83,8 @@ def _side_by_side(stages: list[Stage], source: Schema) -> tuple[Stage, list[OfCh
         inputs=tuple(dict.fromkeys(name for stage in stages for name in stage.inputs)),
         compute=partial(_compute_each, dict(zip(outputs, stages, strict=True))),
         is_compiled=True,
+        stopping=stages[0].stopping if len(stages) == 1 else None,
+        work_bytes=sum(stage.work_bytes for stage in stages),
     )
     return together, pickers
 
@@ -95,3 +97,36 @@ def _compute_each(
         assert stage.compute is not None
         (results[name],) = stage.compute(source, block, samples).values()
     return results
+
+
+@dataclass(frozen=True)
+class Remap:
+    """Maps a chunk of paths as a run's stages do, whichever times the chunk has."""
+
+    functionals: tuple[Functional, ...]
+    dims: tuple[dict[str, tuple[str, ...]], ...]  # of each one's results, by their names
+
+    @classmethod
+    def of_run(cls, description: Description) -> Self | None:
+        """Return the mapping of a run, or None if it has no code, as that of a store may not."""
+        functionals = [stage.functional for stage in description.stages]
+        if None in functionals:
+            return None
+        dims = [
+            {name: output.dims for name, output in stage.schema.outputs.items()}
+            for stage in description.stages
+        ]
+        return cls(tuple(functional.frozen() for functional in functionals), tuple(dims))
+
+    def __call__(self, chunk: xr.Dataset) -> xr.Dataset:
+        along_samples = {name: c for name, c in chunk.coords.items() if c.dims == ("sample",)}
+        for functional, dims in zip(self.functionals, self.dims, strict=True):
+            result = functional(chunk)
+            if isinstance(result, xr.DataArray):
+                (name,) = dims
+                result = result.drop_vars(name, errors="ignore").to_dataset(name=name)
+            arrays = {
+                name: result[name].transpose(*own).drop_encoding() for name, own in dims.items()
+            }
+            chunk = xr.Dataset(arrays, attrs=chunk.attrs).assign_coords(along_samples)
+        return chunk

@@ -3,15 +3,19 @@
 On a GPU the data are CuPy's arrays, so only coordinates may be asked for their `values`.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import dask.array as da
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from dfbm.compute import labels
 from dfbm.devices.choice import to_host
 from dfbm.functionals.operation import (
+    SAMPLE,
     START,
     Inputs,
     MakesOperations,
@@ -20,7 +24,7 @@ from dfbm.functionals.operation import (
     with_start,
 )
 from dfbm.model import AnyArray
-from dfbm.sampling.outputs import PATHS, Coordinate, Output, Schema
+from dfbm.sampling.outputs import HURST, PATHS, Coordinate, Output, Schema
 
 
 def apply_to_labelled(functional: MakesOperations, data: object) -> xr.DataArray:
@@ -32,13 +36,19 @@ def apply_to_labelled(functional: MakesOperations, data: object) -> xr.DataArray
     if start is not None:
         schema = with_start(schema, start)
     inputs = functional.inputs(schema)
+
+    def on_first_path(action: Callable[[list[AnyArray]], int]) -> int:
+        return action(_first_path([_variable(dataset, schema, name) for name in inputs], inputs))
+
+    operation = functional.operation(schema, on_first_path)
+    (output,) = result_schema(schema, inputs, operation).outputs.values()
+    inputs = inputs | operation.more_inputs
     variables = [
         _whole_along(_variable(dataset, schema, name), core) for name, core in inputs.items()
     ]
-    operation = functional.operation(schema, lambda action: action(_first_path(variables, inputs)))
-    (output,) = result_schema(schema, inputs, operation).outputs.values()
+    seed = schema.origin.seed if schema.origin else 0
     values = xr.apply_ufunc(
-        partial(operation.apply, [len(core) for core in inputs.values()]),
+        partial(operation.apply, [len(core) for core in inputs.values()], seed),
         *variables,
         input_core_dims=list(inputs.values()),
         output_core_dims=[list(operation.sizes)],
@@ -68,7 +78,7 @@ def _as_dataset(data: object, label: str) -> xr.Dataset:
 
 
 def schema_of_dataset(dataset: xr.Dataset) -> Schema:
-    """Return a Dataset's labels, without computing any. Only the times are given as values."""
+    """Return a Dataset's labels, without computing any. Only the times and H have values."""
     outputs = {
         str(name): Output(
             name=str(name),
@@ -82,8 +92,15 @@ def schema_of_dataset(dataset: xr.Dataset) -> Schema:
     coords = {}
     if "t" in dataset.coords and dataset["t"].dims == ("t",):
         coords["t"] = Coordinate(("t",), dataset["t"].to_index().to_numpy(), {})
+    hursts = dataset.coords.get(HURST.name)
+    if hursts is not None and not hursts.chunks and "sample" not in hursts.dims:
+        coords[HURST.name] = Coordinate(tuple(map(str, hursts.dims)), hursts.values, {})
+    paths = [array for array in dataset.data_vars.values() if "t" in array.dims]
+    if PATHS.name in dataset.data_vars:
+        paths = [dataset[PATHS.name]]
+    origin = paths[0].encoding.get(labels.ORIGIN) if paths else None
     sizes = {str(dim): size for dim, size in dataset.sizes.items() if dim != "sample"}
-    return Schema(outputs=outputs, sizes=sizes, coords=coords)
+    return Schema(outputs=outputs, sizes=sizes, coords=coords, origin=origin)
 
 
 def _start_of(paths: xr.DataArray) -> AnyArray | None:
@@ -116,6 +133,10 @@ def first_time_after_lost_start(data: object, label: str) -> float | None:
 def _variable(dataset: xr.Dataset, schema: Schema, name: str) -> xr.Variable:
     if name == START:
         return xr.Variable(schema.coords[name].dims, schema.coords[name].values)
+    index = dataset.indexes.get(name) if name == SAMPLE else None
+    lengths = dataset[paths_name(schema, name)].chunksizes.get(name)
+    if lengths and isinstance(index, pd.RangeIndex):  # as a whole array it might fill the memory
+        return xr.Variable(name, da.arange(index.start, index.stop, index.step, chunks=(lengths,)))
     return dataset.variables[name].to_base_variable()
 
 

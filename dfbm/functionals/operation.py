@@ -9,11 +9,13 @@ import numpy as np
 
 from dfbm.devices.choice import device_of
 from dfbm.model import AnyArray, Array
+from dfbm.sampling.description import StoppingRule
 from dfbm.sampling.outputs import PATHS, Coordinate, Output, Schema
 
 VALUE = "value"  # the name of a result that has no dimension t
 # A coordinate for operations alone: the value from which the paths set out before their first time.
 START = "start of the paths"
+SAMPLE = "sample"  # as an input, each path's number
 
 Inputs = dict[str, tuple[str, ...]]  # the core dimensions of some variables or coordinates, by name
 # Calls a function with an operation's arguments for one path, to learn the length of its result.
@@ -35,8 +37,13 @@ class Operation:
     sizes: dict[str, int] = field(default_factory=dict)  # of the result's core dimensions
     coords: dict[str, Coordinate] = field(default_factory=dict)  # that the data do not have
     token: str = ""  # what decides the values, beside the functional's label and its data
+    # The arguments after those that the functional's `inputs` names, with their core dimensions.
+    more_inputs: Inputs = field(default_factory=dict)
+    is_seeded: bool = False  # the function also takes the keyword `seed`, that of the paths
+    work_bytes: int = 0  # for each path, as `Stage` counts them
+    stopping: StoppingRule | None = None
 
-    def apply(self, ranks: list[int], *arrays: AnyArray) -> AnyArray:
+    def apply(self, ranks: list[int], seed: int, *arrays: AnyArray) -> AnyArray:
         """Return the result for arrays that have so many core axes, after any that broadcast."""
         device = device_of(arrays[0])
         leading = arrays[0].shape[: arrays[0].ndim - ranks[0]]
@@ -47,7 +54,8 @@ class Operation:
             if whole.shape != leading + core:
                 whole = np.broadcast_to(whole, leading + core)
             arguments.append(device.as_paths(whole).reshape(math.prod(leading), *core))
-        values = self.function(*arguments).astype(self.dtype, copy=False)
+        keywords = {"seed": seed} if self.is_seeded else {}
+        values = self.function(*arguments, **keywords).astype(self.dtype, copy=False)
         return values.reshape(leading + tuple(self.sizes.values()))
 
 
@@ -102,7 +110,7 @@ def result_schema(schema: Schema, inputs: Inputs, operation: Operation) -> Schem
     coords = {
         name: coord
         for name, coord in schema.coords.items()
-        if name != START and set(coord.dims) <= set(dims)
+        if name not in (START, SAMPLE) and set(coord.dims) <= set(dims)
     }
     output = Output(
         name=result_name(dims), dims=dims, long_name=operation.long_name, dtype=operation.dtype

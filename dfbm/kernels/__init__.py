@@ -11,7 +11,8 @@
     semiseparable  whitening by a banded plus exponential covariance
     accumulate     sums, counts and hashes of paths
     binning        the bin of each value, among any edges
-    functionals    integrals, occupation and passage times, and mean squared displacements
+    functionals    maxima, integrals, occupation and passage times, mean squared displacements
+    bisection      the search of an exact path for its maximum or its first passage
     blas           a limit of one BLAS thread, which needs no Numba
 
 Kernels take arrays and numbers, and check no bounds. Each sums in a fixed order, so that a sample

@@ -7,15 +7,17 @@ fixed order, so a path gives the same bits in any batch.
 from typing import Any
 
 import numpy as np
-from numba import float64, int64
+from numba import boolean, float64, int64
 
 from dfbm.kernels.jit import compiled, inlined, reads, writes
 from dfbm.kernels.simd import (
     address,
     address_at,
     broadcast,
+    fma,
     if_above,
     load,
+    maximum,
     stack_buffer,
     store,
 )
@@ -105,46 +107,103 @@ def mean_squared_displacements(paths: Any, lags: Any, out: Any) -> None:
             out[i, k] = total / count
 
 
+@compiled(
+    paths=reads(float64, 2, "C"),
+    shifts=reads(float64, 2),
+    rows=reads(int64, 1),
+    sign=float64,
+    out=writes(float64, 1),
+)
+def shifted_maxima(paths: Any, shifts: Any, rows: Any, sign: float, out: Any) -> None:
+    """Set out[i] to the maximum of sign × paths[i] plus the shifts, or to NaN if there is one.
+
+    Its shifts are shifts[rows[i]]. A shift of −∞ leaves its time out.
+    """
+    buffer = stack_buffer(paths, _BYTES)
+    size = paths.shape[1]
+    whole = size - size % _LANES
+    for i in range(len(paths)):
+        path = address_at(paths, i, 0)
+        shift = address_at(shifts, rows[i], 0)
+        gaps = _zeros(buffer)  # stays 0, unless a value is NaN
+        highs = broadcast(-np.inf, gaps)
+        for j in range(0, whole, _LANES):
+            values = load(path, j, _BYTES)
+            highs = maximum(fma(values, sign, load(shift, j, _BYTES)), highs)
+            gaps = fma(values, 0.0, gaps)
+        gap = _add_lanes(gaps, buffer)
+        store(buffer, 0, highs)
+        highest = -np.inf
+        for lane in range(_LANES):
+            highest = max(highest, buffer[lane])
+        for j in range(whole, size):
+            highest = max(highest, sign * path[j] + shift[j])
+            gap += 0.0 * path[j]
+        out[i] = highest + gap
+
+
 @inlined
-def _first_not_below(path: Any, size: int, sign: float, bound: float) -> int:
-    """Return the first index at which sign × path is at least `bound`, or is NaN; else `size`."""
+def _first_not_below(path: Any, shift: Any, size: int, sign: float, bound: float) -> int:
+    """Return the first index at which sign × path + shift is at least `bound`, or is NaN.
+
+    The result is `size` if there is none.
+    """
     first = 0
     while first + _SPAN <= size:
         below = 0
         for j in range(_SPAN):
-            below += sign * path[first + j] < bound
+            below += sign * path[first + j] + shift[first + j] < bound
         if below < _SPAN:
             break
         first += _SPAN
-    while first < size and sign * path[first] < bound:
+    while first < size and sign * path[first] + shift[first] < bound:
         first += 1
     return first
 
 
 @compiled(
-    paths=reads(float64, 2, "C"),
+    paths=reads(float64, 2),
     starts=reads(float64, 1),
     times=reads(float64, 1),
+    shifts=reads(float64, 2),
+    rows=reads(int64, 1),
     levels=reads(float64, 1),
+    interpolate=boolean,
     out=writes(float64, 2),
 )
-def first_passages(paths: Any, starts: Any, times: Any, levels: Any, out: Any) -> None:
+def first_passages(
+    paths: Any,
+    starts: Any,
+    times: Any,
+    shifts: Any,
+    rows: Any,
+    levels: Any,
+    interpolate: bool,
+    out: Any,
+) -> None:
     """Set out[i, k] to the first time at which paths[i] reaches levels[k] from starts[i].
 
-    A level that equals the start must be exceeded. The time is inf if the level is never reached,
-    and NaN if a NaN comes first.
+    Each value is first moved towards the level by its shift, as for `shifted_maxima`. A level that
+    equals the start must be exceeded. The time is inf if the level is never reached, and NaN if a
+    NaN comes first. With `interpolate`, it lies on the line from the last time before.
     """
     size = paths.shape[1]
     for i in range(len(paths)):
         path = address_at(paths, i, 0)
+        shift = address_at(shifts, rows[i], 0)
         for k in range(len(levels)):
             level = levels[k]
             sign = -1.0 if starts[i] > level else 1.0
             bound = np.nextafter(level, np.inf) if starts[i] == level else sign * level
-            first = _first_not_below(path, size, sign, bound)
+            first = _first_not_below(path, shift, size, sign, bound)
             if first == size:
                 out[i, k] = np.inf
-            elif np.isnan(path[first]):
-                out[i, k] = np.nan
-            else:
-                out[i, k] = times[first]
+                continue
+            out[i, k] = np.nan if np.isnan(path[first]) else times[first]
+            before = first - 1
+            while interpolate and before >= 0 and shift[before] == -np.inf:
+                before -= 1
+            if interpolate and before >= 0:
+                below = sign * path[before] + shift[before]
+                share = (bound - below) / (sign * path[first] + shift[first] - below)
+                out[i, k] = times[before] + share * (times[first] - times[before])

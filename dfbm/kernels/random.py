@@ -177,6 +177,39 @@ def fill_normals(seed: int, stream: int, first: int, out: Array) -> None:
                 normals[i] = remainder[i - whole]
 
 
+@compiled(seed=uint64, stream=int64, samples=reads(int64, 1), start=int64, out=writes(float64, 2))
+def fill_later_normals(seed: int, stream: int, samples: Any, start: int, out: Array) -> None:
+    """Fill row i of `out` with the normals of a stream of samples[i], from number `start` on."""
+    x = stack_buffer(out, _SCRATCH_BYTES)
+    y = advance(x, _BATCH)
+    stop = start + out.shape[1]
+    for row in range(len(out)):
+        normals = address_at(out, row, -start)
+        for first in range(start // 2, (stop + 1) // 2, _BATCH):
+            pairs = min(_BATCH, (stop + 1) // 2 - first)
+            fill_pairs(seed, stream, samples[row], first, pairs, x, y)
+            for number in range(max(start, 2 * first), min(stop, 2 * (first + pairs))):
+                normals[number] = (y if number % 2 else x)[number // 2 - first]
+
+
+@inlined
+def sample_key(seed: Any, stream: int, sample: int) -> Any:
+    """Return 64 random bits for a stream of a sample, as the key of further random numbers."""
+    number = uint64(sample)
+    key, _ = philox((uint64(0), uint64(stream), number, number >> _WORD_BITS), seed)
+    return key
+
+
+@inlined
+def labelled_normal(key: Any, label: float) -> float:
+    """Return the normal that belongs to a number, such as a time. Others have independent ones."""
+    bits = np.float64(label).view(np.uint64)
+    radius_bits, angle_bits = philox((bits, bits >> _WORD_BITS, uint64(0), uint64(0)), key)
+    u = (int64(radius_bits >> uint64(12)) + 0.5) * 2.0**-52
+    v = int64(angle_bits >> uint64(12)) * 2.0**-52
+    return math.sqrt(-2 * math.log(u)) * math.cos(2 * math.pi * v)
+
+
 # Sobol points
 
 
@@ -247,9 +280,7 @@ def _fill_uniforms(
     point = np.empty(dimensions, np.uint64)  # before scrambling
     for row in range(rows):
         index, group = divmod(first + row, scramblings)
-        scrambling = uint64((index >> _SOBOL_BITS) * scramblings + group)
-        counter = uint64(0), uint64(stream), scrambling, scrambling >> _WORD_BITS
-        key, _ = philox(counter, seed)
+        key = sample_key(seed, stream, (index >> _SOBOL_BITS) * scramblings + group)
         if row == 0 or group == 0:
             point[:] = 0
             for bit in range(_SOBOL_BITS):

@@ -7,6 +7,7 @@ order, so that a row has the same bits in any batch.
 Blocks are packed in panels of columns, as in `product`, without the zeros below the diagonal.
 """
 
+import copy
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -87,6 +88,23 @@ class PackedBlocks:
             matrix[:depth, start:stop] = self._entries[row : row + depth, : stop - start]
             row += depth
         return matrix, steps
+
+    def part(self, step: int, steps: int) -> "PackedBlocks":
+        """Return the blocks that end within so many steps of one at which a block begins.
+
+        There is at least one. They share the memory of these.
+        """
+        ends = self._shapes[:, 1].cumsum()
+        start = int(ends.searchsorted(step, "right"))
+        stop = max(start + 1, int(ends.searchsorted(step + steps, "right")))
+        part = copy.copy(self)
+        vars(part).update(
+            _shapes=self._shapes[start:stop],
+            _starts=self._starts[start : stop + 1] - self._starts[start],
+            _entries=self._entries[self._starts[start] : self._starts[stop]],
+            steps=int(ends[stop - 1]) - step,
+        )
+        return part
 
     def run(self, inputs: Sequence[Array], scales: Array, carried: Array, out: Array) -> None:
         """Set `out`, shaped (sample, step), to the running sums of `scales` times the outputs.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from dfbm.laws.continuity import LocalFbm
 from dfbm.laws.law import (
     FEATURES_OF_A_KERNEL,
     NO_KERNEL,
@@ -42,6 +43,13 @@ class Conditioned(ComposedLaw):
     @property
     def given(self) -> Given:
         return self.observations
+
+    def local_fbm(self, hursts: Array, times: Array) -> LocalFbm | None:
+        if (
+            self.observations.fitted
+        ):  # forecasts are relabelled, and joined with those of other fits
+            return None
+        return self.base.local_fbm(hursts, times)
 
     def restrictions(self) -> Iterator[Restriction]:
         yield Restriction("given", FEATURES_OF_A_KERNEL, "conditioning keeps no white noise")
@@ -115,6 +123,9 @@ class Truncated(ComposedLaw):
         if not isinstance(self.process, Volterra):
             option = f"process {self.process.label!r}"
             raise conflict(option, f"method {self.method.name!r}", NO_KERNEL)
+
+    def local_fbm(self, hursts: Array, times: Array) -> None:
+        return None  # a polynomial is smooth
 
     def marginal(self, hurst: float) -> PathLaw:
         assert isinstance(self.process, Volterra)

@@ -6,6 +6,7 @@ Each method here uses a form that keeps its digits.
 
 import math
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from scipy.special import betainc
@@ -61,6 +62,12 @@ class Fbm(Embeddable):
 
     def increment_variance(self, hurst: float, s: Array, t: Array) -> Array:
         return (t - s) ** (2 * hurst)
+
+    def rough_scale(self, hurst: Any) -> float:
+        return 1.0
+
+    def smooth_part(self, hurst: float, shortest: float) -> tuple[Array, Array]:
+        return np.empty(0), np.empty(0)
 
     def increment_covariance(self, hurst: float, times: Array) -> Array:
         lengths = np.diff(times, prepend=0.0)

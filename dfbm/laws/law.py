@@ -23,6 +23,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from dfbm.laws.continuity import LocalFbm
 from dfbm.laws.increments import Increments, increments_of_process
 from dfbm.laws.observations import Given
 from dfbm.laws.path_law import PathLaw, ProcessLaw
@@ -113,6 +114,10 @@ class Law(ABC):
     def with_process(self, process: KnownProcess) -> Self:
         """Return this law with another process in the place of its own."""
 
+    def on_grid(self, grid: Grid) -> Self:
+        """Return this law for a grid that has all the times of its own, or only some of them."""
+        return self
+
     # The covariance
 
     @abstractmethod
@@ -128,6 +133,16 @@ class Law(ABC):
 
         `hurst` chooses among several H. A law whose one factor involves all its H ignores it.
         """
+
+    # Between the times of a grid
+
+    @abstractmethod
+    def local_fbm(self, hursts: Array, times: Array) -> LocalFbm | None:
+        """Return the fBm that paths of these H are between each two times, if they are one."""
+
+    @abstractmethod
+    def require_bisectable(self) -> None:
+        """Raise ValueError unless a path, given its grid, is that of a `Volterra` process."""
 
     # Drawing
 
@@ -263,6 +278,14 @@ class SimpleLaw(Law):
     def increments(self, hurst: float, times: Array) -> list[Increments]:
         return increments_of_process(self.process, hurst, times)
 
+    def local_fbm(self, hursts: Array, times: Array) -> LocalFbm | None:
+        return self.process.local_fbm(hursts, times)
+
+    def require_bisectable(self) -> None:
+        if not isinstance(self.process, Volterra) or self.process.rough_scale(0.5) is None:
+            reason = "only fbm and liouville are bisected"
+            raise conflict("tolerance", f"process {self.process.label!r}", reason)
+
     def restrictions(self) -> Iterator[Restriction]:
         if not isinstance(self.process, Volterra):
             yield Restriction(f"process {self.process.label!r}", FEATURES_OF_A_KERNEL, NO_KERNEL)
@@ -342,6 +365,15 @@ class ComposedLaw(Law):
 
     def increments(self, hurst: float, times: Array) -> list[Increments]:
         return self.base.increments(hurst, times)
+
+    def on_grid(self, grid: Grid) -> Self:
+        return replace(self, base=self.base.on_grid(grid))
+
+    def local_fbm(self, hursts: Array, times: Array) -> LocalFbm | None:
+        return self.base.local_fbm(hursts, times)
+
+    def require_bisectable(self) -> None:
+        self.base.require_bisectable()
 
     @property
     def is_joint(self) -> bool:

@@ -6,6 +6,7 @@ accurate, which differencing the covariance does not; but the multiple grows as 
 """
 
 import math
+from typing import Any
 
 import numpy as np
 from scipy.special import hyp2f1
@@ -58,20 +59,31 @@ def _past(hurst: float, times: Array) -> Array:
     return np.asarray(np.hstack([nodes, above, below]) / math.gamma(hurst + 0.5))
 
 
+def _past_nodes(
+    hurst: float, shortest: float, last: float, *, from_zero: bool
+) -> tuple[Array, Array]:
+    """Return nodes u for the past's integral, a multiple of 16 in number, and their weights.
+
+    The last node stands for the tail below it, which only an interval that starts at 0 has.
+    """
+    top = math.ceil(math.log(last)) + 37
+    bottom = math.log(shortest) - (74 if from_zero else 37)
+    u = np.exp(top - _STEP * np.arange(16 * math.ceil((top - bottom) / _STEP / 16)))
+    weights = _STEP * u / math.gamma(hurst + 0.5) ** 2
+    weights[[0, -1]] /= -np.expm1(np.array([2 * hurst - 2, -2 * hurst]) * _STEP)  # and the tails
+    return u, weights
+
+
 def _past_block(hurst: float, rows: Array, columns: Array) -> Array:
     """Return the covariances of the past's increments over two lists of intervals."""
     from dfbm.kernels.powers import first_differences
 
     both = np.concatenate([rows, columns])
     first = both[:, 0] == 0
-    top = math.ceil(math.log(both.max())) + 37
-    bottom = math.log(both[both > 0].min()) - (74 if first.any() else 37)
-    u = np.exp(top - _STEP * np.arange(16 * math.ceil((top - bottom) / _STEP / 16)))
+    u, weights = _past_nodes(hurst, both[both > 0].min(), both.max(), from_zero=first.any())
     nodes = np.empty((len(both), len(u)))
-    weights = _STEP * u / math.gamma(hurst + 0.5) ** 2
     first_differences(hurst - 0.5, both, u, nodes)
     nodes[:, -1] *= first
-    weights[[0, -1]] /= -np.expm1(np.array([2 * hurst - 2, -2 * hurst]) * _STEP)  # and the tails
     return np.asarray(nodes[: len(rows)] @ (nodes[len(rows) :] * weights).T)
 
 
@@ -141,6 +153,13 @@ class Liouville(Volterra):
 
     def variance(self, hurst: float, t: Array) -> Array:
         return t ** (2 * hurst) / (2 * hurst * math.gamma(hurst + 0.5) ** 2)
+
+    def rough_scale(self, hurst: Any) -> Any:
+        return np.vectorize(_divisor)(hurst) ** -0.5
+
+    def smooth_part(self, hurst: float, shortest: float) -> tuple[Array, Array]:
+        u, weights = _past_nodes(hurst, shortest, 1.0, from_zero=True)
+        return u, np.sqrt(weights * _divisor(hurst))
 
     def other_kernels(self, hurst: float) -> dict[str, float]:
         plain = math.gamma(hurst + 0.5)

@@ -19,6 +19,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from dfbm.laws.continuity import LocalFbm
 from dfbm.laws.fbm import FBM
 from dfbm.laws.increments import GOLDEN, Increments
 from dfbm.laws.law import FEATURES_OF_A_KERNEL, NO_KERNEL, Restriction, conflict
@@ -28,11 +29,12 @@ from dfbm.laws.path_law import PathLaw
 from dfbm.laws.process import KnownProcess
 from dfbm.laws.varying_hurst import VaryingHurst
 from dfbm.model import AnyArray, Array, Indices
-from dfbm.model.grid import Grid
+from dfbm.model.grid import Grid, nearest_places
 
 _SPACING = 0.25  # of the trapezoid rule, whose error is exp(−π²/spacing)
 _BATCH = 512  # steps that are evaluated at a time
 _BAND = 8  # steps, up to which an increment's variance is summed pair by pair
+_ROUNDING = 1e-15  # of a time
 _MOST_TIMES = 4200  # for a matrix over all of them
 
 
@@ -94,6 +96,26 @@ class HurstPerStep(VaryingHurst):
     def hurst_coordinate(self) -> Array:
         """Return an H for each time. t = 0 ends no step, and has the H of the first."""
         return np.pad(self.hursts, (self.grid.size - self.grid.steps, 0), "edge")
+
+    def _hursts_between(self, times: Array) -> Array:
+        """Return the H in the middle between each two of these times."""
+        middles = (times[:-1] + times[1:]) / 2
+        steps = _edges(self.grid.times).searchsorted(middles) - 1
+        return self.hursts.take(steps, mode="clip")
+
+    def on_grid(self, grid: Grid) -> Self:
+        if grid.last > self.grid.last * (1 + _ROUNDING):
+            raise ValueError(
+                f"with {self.option}, H is known only up to t = {self.grid.last:g}, but the times "
+                f"reach {grid.last:g}"
+            )
+        return self.from_hursts(self.process, self._hursts_between(_edges(grid.times)), grid)
+
+    def local_fbm(self, hursts: Array, times: Array) -> LocalFbm:
+        return LocalFbm(self._hursts_between(times)[None], np.ones(()))
+
+    def require_bisectable(self) -> None:
+        raise conflict("tolerance", self.option, "bisection needs one H for the whole path")
 
     def marginal(self, hurst: float) -> PathLaw:
         """Return the law of the path, with every H moved alike until their mean is `hurst`.
@@ -201,12 +223,6 @@ class Multifractional:
         summed = np.cumsum(self._lengths ** (2 * self.hursts))
         return 1e-14 * float(max(10, (summed / self._variances[1:]).max()))
 
-    def _nearest_edges(self, times: Array) -> Indices:
-        """Return the index of the edge nearest to each time. Adjacent floats have no midpoint."""
-        after = self.edges.searchsorted(times).clip(1, len(self.edges) - 1)
-        is_before = times - self.edges[after - 1] < self.edges[after] - times
-        return np.where(is_before, after - 1, after)
-
     def _increment_variances_from(self, edge: int) -> Array:
         """Return the variance of the increment between one edge and every edge."""
         backwards = slice(edge - 1, None, -1) if edge else slice(0)
@@ -228,8 +244,8 @@ class Multifractional:
         return pieces.cumsum(axis=0).cumsum(axis=1)
 
     def covariance(self, s: Array, t: Array) -> Array:
-        rows = self._nearest_edges(s)
-        columns = self._nearest_edges(t)
+        rows = nearest_places(self.edges, s)
+        columns = nearest_places(self.edges, t)
         edges = np.union1d(0, np.append(rows, columns))
         if len(edges) <= _MOST_TIMES and min(len(rows), len(columns)) > 2:
             matrix = np.pad(self._matrix(edges[1:]), (1, 0))
@@ -243,7 +259,7 @@ class Multifractional:
         return matrix
 
     def variance(self, t: Array) -> Array:
-        return self._variances[self._nearest_edges(t)]
+        return self._variances[nearest_places(self.edges, t)]
 
     def _lagged_covariance(self, lag: int) -> Array:
         """Return the covariance of each step with the one that is `lag` steps later."""
@@ -260,8 +276,8 @@ class Multifractional:
         return np.asarray(coherence(early_hursts, late_hursts) * difference / 2)
 
     def increment_variance(self, s: Array, t: Array) -> Array:
-        first = self._nearest_edges(s)
-        counts = self._nearest_edges(t) - first
+        first = nearest_places(self.edges, s)
+        counts = nearest_places(self.edges, t) - first
         variances = np.zeros(len(first))
         is_short = counts <= _BAND
         for lag in range(int(counts[is_short].max(initial=0))):

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy.special import factorial, rgamma
@@ -65,6 +66,9 @@ class OrnsteinUhlenbeck(VariogramProcess):
     name = "ornstein_uhlenbeck"
     long_name = "stationary fractional Ornstein–Uhlenbeck process"
     analytic = True
+
+    def rough_scale(self, hurst: Any) -> float:
+        return 1.0
 
     def _stationary_variance(self, hurst: float) -> float:
         return float(math.gamma(2 * hurst + 1) * self.theta ** (-2 * hurst) / 2)

@@ -3,10 +3,12 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import asdict, dataclass
+from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
+from dfbm.laws.continuity import LocalFbm, measure_local_fbm
 from dfbm.model import Array
 from dfbm.model.formatting import time_text
 
@@ -92,6 +94,28 @@ class KnownProcess(Process):
     def other_kernels(self, hurst: float) -> dict[str, float]:
         """Return the kernels that other tools use for this process, with the scale of each."""
         return {}
+
+    def rough_scale(self, hurst: Any) -> Any:
+        """Return the multiple of fBm that the process is over short times, if a formula is known.
+
+        It broadcasts over an array of H. With None, `local_fbm` measures it from the covariance.
+        """
+        return None
+
+    def local_fbm(self, hursts: Array, times: Array) -> LocalFbm | None:
+        """Return the fBm that paths of these H are within each step, or None if they are none."""
+        column = hursts[:, None]
+        scale = self.rough_scale(column)
+        if scale is not None:
+            return LocalFbm(column, np.asarray(scale))
+        self.require_covariance()
+        measured = []
+        for hurst in hursts.tolist():
+            local = measure_local_fbm(partial(self.increment_variance, hurst), times)
+            if local is None:
+                return None
+            measured.append(local)
+        return LocalFbm(*np.stack(measured, axis=1))
 
     # Checks of the covariance
 
@@ -204,6 +228,15 @@ class Volterra(KnownProcess):
 
         The formula must not cancel.
         """
+
+    def smooth_part(self, hurst: float, shortest: float) -> tuple[Array, Array]:
+        """Return what the process over `rough_scale` lacks of being fBm, as nodes u and weights.
+
+        That part is the sum of weight · (t + u)^(H − ½), each times an independent normal. The
+        nodes, a multiple of 16 in number, serve for steps within [0, 1] down to the shortest. A
+        process that has a `rough_scale` must give them.
+        """
+        raise NotImplementedError
 
     @abstractmethod
     def series(self, hurst: float, order: int, pathwise: bool) -> Array:

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import kv, rgamma
@@ -43,6 +44,9 @@ class Tempered(VariogramProcess):
     name = "tempered"
     long_name = "tempered fractional Brownian motion"
     analytic = True
+
+    def rough_scale(self, hurst: Any) -> float:
+        return 1.0
 
     def variogram(self, hurst: float, lags: Array) -> Array:
         lags = np.asarray(lags)

@@ -148,6 +148,14 @@ class PackedFactor(SamplingFactor):
             for index in range(len(pack))[::direction]:
                 yield Block(*pack.block(index))
 
+    def blocks_from(self, step: int, steps: int) -> "PackedBlocks":
+        """Return the block that begins at a step, with later ones for up to about so many steps."""
+        for pack in self._packs:
+            if step < pack.steps:
+                return pack.part(step, steps)
+            step -= pack.steps
+        raise IndexError("the factor has no such step")
+
     def colour(self, normals: Sequence[Array], out: Array) -> None:
         from dfbm.kernels.recursion import new_carry
 

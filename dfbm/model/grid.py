@@ -68,6 +68,14 @@ def rounding_slack(times: Array) -> Array:
     return np.asarray(np.maximum(_SUMMED_ROUNDING * summed, 2 * np.spacing(sizes)))
 
 
+def nearest_places(times: Array, wanted: Array) -> Indices:
+    """Return the index of the nearest of some increasing times, for each wanted time."""
+    after = times.searchsorted(wanted).clip(max=len(times) - 1)
+    before = np.maximum(after - 1, 0)
+    # Compared by distances, since adjacent floats have no midpoint.
+    return np.where(wanted - times[before] < times[after] - wanted, before, after)
+
+
 def thinned(size: int, count: int) -> Indices:
     """Return at most `count` evenly spread indices below `size`, with the first and the last."""
     return np.unique(np.linspace(0, size - 1, min(size, count)).round().astype(np.intp))

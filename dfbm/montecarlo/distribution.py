@@ -19,6 +19,13 @@ from dfbm.functionals.evaluation import OfChunk
 from dfbm.model import Array
 from dfbm.montecarlo.counts import Counts
 from dfbm.montecarlo.dependence import Dependence, GroupedSums
+from dfbm.montecarlo.distribution_parts import (
+    Histogram,
+    Part,
+    QuantileTable,
+    as_dataset,
+    with_grid_bias,
+)
 from dfbm.montecarlo.form import Form
 from dfbm.montecarlo.histogram import (
     Bins,
@@ -81,8 +88,9 @@ def distribution(
     Warns
     -----
     UserWarning
-        If a quantile has fewer than 10 samples beyond it; or if antithetic or Sobol samples have
-        lost the numbers that say which of them belong together.
+        If a quantile has fewer than 10 samples beyond it; if antithetic or Sobol samples have
+        lost the numbers that say which of them belong together; if the grid moves a maximum or a
+        passage whose `monitoring` is unset; or if a value in continuous time is not settled.
 
     Examples
     --------
@@ -109,9 +117,14 @@ def distribution(
         all_counts = reduce(merge, map(request.count, first_pass.kept))
     else:
         all_counts = source.one_pass(request.count, "counting", progress)
-    for message in request.warnings(all_counts, source.dependence, source.samples):
+    parts = request.parts(all_counts, source.dependence)
+    messages = request.warnings(all_counts, source.dependence, source.samples)
+    if source.notes.checks:
+        parts, message = with_grid_bias(parts, source, all_counts.form)
+        messages += [message] if message else []
+    for message in [*source.notes.cautions, *messages]:
         warnings.warn(message, stacklevel=2)
-    return request.answer(all_counts, source.dependence).assign_attrs(samples=source.samples)
+    return as_dataset(parts, all_counts.form).assign_attrs(samples=source.samples)
 
 
 @dataclass(eq=False)
@@ -232,23 +245,21 @@ class _Request:
             messages.append(extremity_warning(self.q, samples, dependence.group_size))
         return [message for message in messages if message]
 
-    def answer(self, all_counts: _AllCounts, dependence: Dependence) -> xr.Dataset:
-        """Return the histograms and the quantiles with their labels."""
+    def parts(self, all_counts: _AllCounts, dependence: Dependence) -> list[Part]:
+        """Return the histograms and the quantiles of each variable."""
         form = all_counts.form
-        arrays: dict[str, xr.DataArray] = {}
+        parts: list[Part] = []
         edges = self._edges(form)
         are_shared = len({each.tobytes() for each in edges.values()}) == 1
         for name, counts in zip(edges, all_counts.histograms, strict=True):
-            coords = _bin_coordinates("bin" if are_shared else f"{name}_bin", edges[name])
-            shares = probabilities(counts, len(edges[name]) - 1, dependence)
-            arrays |= _labelled(form, name, "probability", shares, coords)
+            shares, stderr = probabilities(counts, len(edges[name]) - 1, dependence)
+            dim = "bin" if are_shared else f"{name}_bin"
+            parts.append(Histogram(name, shares, stderr, dim=dim, edges=edges[name]))
         if self.quantiles and all_counts.quantiles:
             quantiles, stderr = self.quantiles.estimate(all_counts.quantiles, dependence)
-            coords = {"q": ("q", self.quantiles.q, {"long_name": "probability below"})}
-            for name, columns in form.columns().items():
-                own = (quantiles[columns], stderr[columns])
-                arrays |= _labelled(form, name, "quantiles", own, coords)
-        return xr.Dataset(arrays)
+            for name, own in form.columns().items():
+                parts.append(QuantileTable(name, quantiles[own], stderr[own], q=self.quantiles.q))
+        return parts
 
 
 @dataclass(frozen=True)
@@ -279,31 +290,3 @@ class _FirstPassOfChunk:
             sketch=sketch,
             kept=[values.detached()] if is_kept else None,
         )
-
-
-def _bin_coordinates(dim: str, edges: Array) -> dict[str, Any]:
-    with np.errstate(invalid="ignore"):  # a bin from −∞ to ∞ has no centre
-        centres = edges[:-1] / 2 + edges[1:] / 2
-    return {
-        dim: (dim, centres, {"long_name": "centre of the bin"}),
-        f"{dim}_left": (dim, edges[:-1], {"long_name": "left edge of the bin"}),
-        f"{dim}_right": (dim, edges[1:], {"long_name": "right edge of the bin"}),
-    }
-
-
-def _labelled(
-    form: Form, name: Hashable, kind: str, tables: tuple[Array, Array], coords: dict[str, Any]
-) -> dict[str, xr.DataArray]:
-    """Label one variable's estimates and their errors, which are (column, first of `coords`)."""
-    frame = form.frames[name]
-    label = f"{name}_{kind}" if form.is_dataset else kind
-    long_names = {label: kind, f"{label}_stderr": f"standard error of the {kind}"}
-    return {
-        key: xr.DataArray(
-            table.reshape(*frame.shape, -1),
-            coords={**frame.coords.variables, **coords},
-            dims=(*frame.dims, next(iter(coords))),
-            attrs={"long_name": long_name},
-        )
-        for (key, long_name), table in zip(long_names.items(), tables, strict=True)
-    }

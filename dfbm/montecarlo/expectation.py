@@ -11,11 +11,15 @@ import xarray as xr
 from dfbm.files.reading import Reading
 from dfbm.functionals.evaluation import OfChunk
 from dfbm.kernels.blas import one_blas_thread
+from dfbm.model import Array
+from dfbm.model.arguments import check_flag
+from dfbm.montecarlo.extrapolation import extrapolated
 from dfbm.montecarlo.form import Form
+from dfbm.montecarlo.grid_bias import grid_bias, worst_of
 from dfbm.montecarlo.means import Estimate, Means, Sums
 from dfbm.montecarlo.tolerance import LEAST_RARE_SAMPLES, Tolerance, least_samples
 from dfbm.montecarlo.transform import DOMAIN_ERRORS, Transform
-from dfbm.montecarlo.values import open_values
+from dfbm.montecarlo.values import ValueSource, open_values
 
 # A transform may be slow, so its error is found only when the last one foretells that it may do:
 # at this share of the samples that it foretells, and within these multiples of the samples so far.
@@ -31,6 +35,7 @@ def expectation(
     controls: OfChunk | None = None,
     transform: Callable[[Any], Any] | None = None,
     tolerance: Any = None,
+    extrapolate: bool = False,
     device: Any = None,
     progress: bool | None = None,
     **reading: Unpack[Reading],
@@ -53,6 +58,9 @@ def expectation(
         its value, with the error of that value.
     tolerance : float, array, DataArray, dict or Dataset, optional
         Stop once every standard error of the result is at most this, or at most its own.
+    extrapolate : bool
+        Estimate the mean in continuous time, for any functional, from its values on the paths' grid
+        and on three coarser ones. A Mapped is mapped again on each. It needs 16 steps or more.
     device : {"cpu", "cuda"}, optional
         With "cuda", an NVIDIA GPU draws the samples of an Ensemble or a Mapped, and sums them. On a
         cluster each worker uses its own. The functionals must be built in, or `pathwise`.
@@ -63,6 +71,7 @@ def expectation(
     -------
     xarray.Dataset
         `mean` and `stderr`; or for a Dataset, `NAME` and `NAME_stderr` for each of its variables.
+        With `extrapolate`, `bias` or `NAME_bias` bounds what the limit may still be off.
         The attribute `samples` is the number used.
 
     Warns
@@ -71,8 +80,9 @@ def expectation(
         If the samples run out before the tolerance is met; if a value rests on so few samples,
         as a rare event or a heavy tail does, that its standard error cannot be trusted; if
         antithetic or Sobol samples have lost the numbers that say which of them belong together;
-        if a control's mean is plainly not 0; or if the transform is not finite, or far from
-        linear, within the errors of the means.
+        if a control's mean is plainly not 0; if the transform is not finite, or far from
+        linear, within the errors of the means; if the grid moves a maximum or a passage whose
+        `monitoring` is unset; or if a value in continuous time is not settled.
 
     Examples
     --------
@@ -84,26 +94,61 @@ def expectation(
     """
     if transform is not None and not callable(transform):
         raise TypeError(f"transform must be callable, got {type(transform).__name__}")
+    extrapolate = check_flag("extrapolate", extrapolate)
     run = _Estimation(
+        has_bias=extrapolate,
         transform=None if transform is None else Transform(transform),
         tolerance=None if tolerance is None else Tolerance.from_argument(tolerance),
     )
     source = open_values(ensemble, functional, reading, controls, device)
+    if extrapolate:
+        source = extrapolated(source)
     summarise = partial(Sums.from_values, joint=transform is not None)
     sums = source.one_pass(summarise, "sampling", progress, run.is_enough)
     estimate = run.estimate(sums)
     messages: list[str | None] = [*estimate.warnings]
     if run.tolerance and sums.count == source.samples:
         messages.append(run.tolerance.warning(estimate, source.samples))
-    for message in filter(None, messages):
+    bias = None
+    if sums.grids:
+        bias = sums.grids.bias(partial(run.effect, sums))
+        messages += sums.grids.warnings(sums.form)
+    elif source.notes.checks:
+        estimate, message = _with_grid_bias(estimate, source, sums, run)
+        messages.append(message)
+    for message in filter(None, [*source.notes.cautions, *messages]):
         warnings.warn(message, stacklevel=2)
-    return _as_dataset(estimate, is_mean=transform is None).assign_attrs(samples=sums.count)
+    return _as_dataset(estimate, bias, is_mean=transform is None).assign_attrs(samples=sums.count)
+
+
+def _with_grid_bias(
+    estimate: Estimate, source: ValueSource, sums: Sums, run: "_Estimation"
+) -> tuple[Estimate, str | None]:
+    """Return the answer with any wider errors that its grid calls for, and a warning of that."""
+    ranges = (sums.extremes.greatest - sums.extremes.least)[: sums.form.size]
+    jumps = np.where(sums.is_event[: sums.form.size], 1, ranges)
+    bias = grid_bias(source, sums.form, sums.count, Means(sums).estimate.stderr, jumps)
+    if bias is None or not bias.size.any():
+        return estimate, None
+    size = run.effect(sums, bias.size)
+    matters = bias.matters(size, estimate.stderr)
+    if not matters.any():
+        return estimate, None
+    worst = worst_of(matters, size, estimate.stderr)
+    subject = estimate.form.describe(matters, column=worst)
+    message = bias.warning(subject, size[worst], estimate.stderr[worst])
+    if bias.widens:
+        estimate = estimate._replace(stderr=np.hypot(estimate.stderr, np.where(matters, size, 0)))
+    return estimate, message
 
 
 class _Estimation:
     """Turns the sums of a run into its answer, and says when there are enough of them."""
 
-    def __init__(self, transform: Transform | None, tolerance: Tolerance | None) -> None:
+    def __init__(
+        self, *, transform: Transform | None, tolerance: Tolerance | None, has_bias: bool
+    ) -> None:
+        self._has_bias = has_bias
         self.tolerance = tolerance
         self._transform = transform
         self._has_begun = False
@@ -120,6 +165,17 @@ class _Estimation:
                     estimate = self._transform.apply(estimate, means.directions())
             self._latest = (sums.count, estimate)
         return self._latest[1]
+
+    def effect(self, sums: Sums, move: Array) -> Array:
+        """Return by how much the answer changes if the means move so far. It may be infinite."""
+        if self._transform is None:
+            return np.abs(move)
+        value = self.estimate(sums).value
+        try:
+            _, moved = self._transform.evaluate(sums.form, Means(sums).estimate.value + move)
+        except DOMAIN_ERRORS:
+            return np.full(len(value), np.inf)
+        return np.where(np.isnan(moved), np.inf, np.abs(moved - value))
 
     def is_enough(self, sums: Sums) -> bool:
         """Tell whether every standard error is within its tolerance, from enough samples."""
@@ -144,7 +200,7 @@ class _Estimation:
                 form, _ = self._transform.evaluate(form, Means(sums).estimate.value)
             except DOMAIN_ERRORS:  # the means of one chunk may well be out of its range
                 return
-        _variable_names(form)
+        _variable_names(form, has_bias=self._has_bias)
         if self.tolerance:
             self.tolerance.for_columns(form)
 
@@ -172,23 +228,28 @@ class _Estimation:
         return bool(worst <= 1)
 
 
-def _variable_names(form: Form) -> list[tuple[Hashable, str]]:
-    """Return the names of each variable's value and error in the answer, if none of them clash."""
-    names: list[tuple[Hashable, str]] = [("mean", "stderr")]
+def _variable_names(form: Form, *, has_bias: bool) -> list[list[Hashable]]:
+    """Return the names of each variable's value, error and any bias, if none of them clash."""
+    errors = ["stderr", "bias"] if has_bias else ["stderr"]
+    names: list[list[Hashable]] = [["mean", *errors]]
     if form.is_dataset:
-        names = [(name, f"{name}_stderr") for name in form.frames]
-    form.require_free(name for pair in names for name in pair)
+        names = [[name, *(f"{name}_{error}" for error in errors)] for name in form.frames]
+    form.require_free(name for own in names for name in own)
     return names
 
 
-def _as_dataset(estimate: Estimate, is_mean: bool) -> xr.Dataset:
-    value_name = "Monte Carlo mean" if is_mean else "function of Monte Carlo means"
-    error_name = "standard error of the mean" if is_mean else "standard error"
+def _as_dataset(estimate: Estimate, bias: Array | None, is_mean: bool) -> xr.Dataset:
+    parts = {
+        "Monte Carlo mean" if is_mean else "function of Monte Carlo means": estimate.value,
+        "standard error of the mean" if is_mean else "standard error": estimate.stderr,
+    }
+    if bias is not None:
+        parts["bound on the bias that extrapolation leaves"] = bias
     variables = {}
     coords: dict[Hashable, Any] = {}
-    frames = estimate.form.frames.values()
-    for (value, error), frame in zip(_variable_names(estimate.form), frames, strict=True):
-        variables[value] = (frame.dims, estimate.value[frame.values], {"long_name": value_name})
-        variables[error] = (frame.dims, estimate.stderr[frame.values], {"long_name": error_name})
+    all_names = _variable_names(estimate.form, has_bias=bias is not None)
+    for names, frame in zip(all_names, estimate.form.frames.values(), strict=True):
+        for name, (long_name, numbers) in zip(names, parts.items(), strict=True):
+            variables[name] = (frame.dims, numbers[frame.values], {"long_name": long_name})
         coords |= frame.coords.variables
     return xr.Dataset(variables, coords)

@@ -151,13 +151,16 @@ def require_room(bins: Bins, columns: int, dependence: Dependence) -> None:
         )
 
 
-def count_bins(values: Values, columns: slice, edges: Array) -> GroupedSums[Counts]:
-    """Count some columns of one chunk between edges. The last bin includes its right edge too."""
+def bin_table(table: Array, edges: Array) -> BinTable:
+    """Place values (sample, column) between edges. The last bin includes its right edge too."""
     # No value is at least NaN, so that stands for an edge above infinity.
     beyond = math.nextafter(edges[-1], np.inf) if edges[-1] < np.inf else np.nan
-    return values.grouped(
-        BinTable.from_values(values.table.T[columns], np.append(edges[:-1], beyond))
-    )
+    return BinTable.from_values(table.T, np.append(edges[:-1], beyond))
+
+
+def count_bins(values: Values, columns: slice, edges: Array) -> GroupedSums[Counts]:
+    """Count some columns of one chunk between edges."""
+    return values.grouped(bin_table(values.table[:, columns], edges))
 
 
 def probabilities(

@@ -15,6 +15,7 @@ from dfbm.compute.moments import Estimator, ProductBlock, Products, Scrambled, V
 from dfbm.model import Array, Indices, Mask
 from dfbm.montecarlo.controls import Controls, Regression, Residuals, regression_blocks
 from dfbm.montecarlo.dependence import Dependence, GroupedSums, splitmix64
+from dfbm.montecarlo.extrapolation import GridSums
 from dfbm.montecarlo.form import Form
 from dfbm.montecarlo.rarity import (
     UNSEEN_COUNT_ERROR,
@@ -71,6 +72,7 @@ class Sums:
     residuals: Residuals | None
     is_fixed: Mask  # the values in which it is no surprise if they do not vary
     is_event: Mask  # the columns that are true or false
+    grids: GridSums | None  # if the values are extrapolated
 
     @classmethod
     def from_values(cls, values: Values, *, joint: bool) -> Self:
@@ -99,6 +101,7 @@ class Sums:
             residuals=Residuals.from_values(table, overall, blocks) if blocks else None,
             is_fixed=fixed_by_law(values.chunk, values.form),
             is_event=values.is_event,
+            grids=values.grids,
         )
 
     def merge(self, later: Self) -> Self:
@@ -114,6 +117,7 @@ class Sums:
             extremes=self.extremes.merge(later.extremes),
             residuals=residuals,
             is_fixed=self.is_fixed & later.is_fixed,
+            grids=self.grids.merge(later.grids) if self.grids and later.grids else None,
         )
 
     @property

@@ -7,7 +7,7 @@ On a GPU the table and the numbers of its samples are CuPy's arrays. So whatever
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Generic, Self
 
 import numpy as np
 import pandas as pd
@@ -21,7 +21,8 @@ from dfbm.devices.choice import is_on_gpu, name_of_gpu, to_host
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.functionals.callables import DatasetFunction, as_functional
-from dfbm.functionals.evaluation import OfChunk, on_tiles
+from dfbm.functionals.evaluation import OfChunk, Remap, on_tiles
+from dfbm.functionals.grid_check import Notes, noting
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.model.progress import warn
@@ -52,6 +53,8 @@ class Values:
     numbers: Indices  # of the samples
     numbering: NumberingChecks
     dependence: Dependence
+    varied: Array | None = None  # the table that `grid_bias` compares with this one
+    grids: Any = None  # if the values are extrapolated, their `GridSums`
 
     def grouped(self, table: GroupableTable[GroupedT]) -> GroupedSums[GroupedT]:
         """Sum a table of these samples in each way that they may be grouped."""
@@ -79,34 +82,34 @@ class _ReadChunk:
     controls: OfChunk | None
     dependence: Dependence
     alias: Hashable  # the name that a lone array had, if it had one
+    remap: Remap | None = None  # makes the data that the functional takes, if the chunk is paths
 
-    def __call__(self, summarise: Callable[[Values], S], chunk: xr.Dataset) -> S:
+    def __call__(self, chunk: xr.Dataset) -> Values:
         chunk, numbers = split_numbers(chunk, like=_first_array(chunk))
         numbering = self.dependence.check_numbering(chunk, numbers)
         if self.alias is not None and self.alias not in chunk:
             chunk = chunk.assign({self.alias: chunk["paths"]})
-        with one_blas_thread():
-            controls = None
-            if self.controls:  # on a copy, since the functional may assign to its chunk
-                controls = _checked(self.controls(chunk.copy()), len(numbers), "controls")
-            result = _checked(self.functional(chunk), len(numbers), "the functional")
-            arrays = list(arrays_of(result).values())
-            if controls is not None:
-                arrays += arrays_of(controls).values()
-            parts = [_columns(array) for array in arrays]
-            table = parts[0] if len(parts) == 1 else np.hstack(parts)
-            are_events = [array.dtype == bool for array in arrays]
-            values = Values(
-                table=table,
-                form=Form.from_result(result),
-                control_form=None if controls is None else Form.from_result(controls),
-                is_event=np.repeat(are_events, [part.shape[1] for part in parts]),
-                chunk=chunk,
-                numbers=numbers,
-                numbering=numbering,
-                dependence=self.dependence,
-            )
-            return summarise(values)
+        if self.remap:
+            chunk = self.remap(chunk)
+        controls = None
+        if self.controls:  # on a copy, since the functional may assign to its chunk
+            controls = _checked(self.controls(chunk.copy()), len(numbers), "controls")
+        result = _checked(self.functional(chunk), len(numbers), "the functional")
+        arrays = list(arrays_of(result).values())
+        if controls is not None:
+            arrays += arrays_of(controls).values()
+        parts = [_columns(array) for array in arrays]
+        are_events = [array.dtype == bool for array in arrays]
+        return Values(
+            table=parts[0] if len(parts) == 1 else np.hstack(parts),
+            form=Form.from_result(result),
+            control_form=None if controls is None else Form.from_result(controls),
+            is_event=np.repeat(are_events, [part.shape[1] for part in parts]),
+            chunk=chunk,
+            numbers=numbers,
+            numbering=numbering,
+            dependence=self.dependence,
+        )
 
 
 def _first_array(chunk: xr.Dataset) -> AnyArray:
@@ -146,12 +149,35 @@ def _checked(result: object, samples: int, subject: str) -> Labelled:
     return result
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
+class _Noted(Generic[S]):
+    """The summary of some samples, with what their functionals said of the grid."""
+
+    summary: S
+    notes: Notes
+
+    def merge(self, later: Self) -> Self:
+        return type(self)(self.summary.merge(later.summary), self.notes.merge(later.notes))
+
+
+def _read_and_summarise(
+    read: Callable[[xr.Dataset], Values], summarise: Callable[[Values], S], chunk: xr.Dataset
+) -> _Noted[S]:
+    with one_blas_thread(), noting() as notes:
+        return _Noted(summarise(read(chunk)), notes)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
 class ValueSource:
     """The values of all samples, for any number of passes over them."""
 
     source: Source
     read: _ReadChunk
+    reader: Callable[[xr.Dataset], Values] | None = None  # that takes the place of `read`
+    gpu_name: str | None
+    notes: Notes  # of its functionals. A pass may add to them
+    # The same values from chunks that hold the paths; or None, if there are no paths to be had.
+    paths: tuple[Source, _ReadChunk] | None
 
     @property
     def samples(self) -> int:
@@ -161,6 +187,19 @@ class ValueSource:
     def dependence(self) -> Dependence:
         return self.read.dependence
 
+    @property
+    def read_without_controls(self) -> _ReadChunk:
+        return replace(self.read, controls=None)
+
+    def from_paths(self) -> Self | None:
+        """Return this source in a form whose chunks hold the paths, which a reader may change."""
+        if self.paths is None:
+            return None
+        source, read = self.paths
+        return replace(
+            self, source=on_gpu(source, self.gpu_name) if self.gpu_name else source, read=read
+        )
+
     def one_pass(
         self,
         summarise: Callable[[Values], S],
@@ -169,7 +208,10 @@ class ValueSource:
         enough: Callable[[S], bool] = lambda total: False,
     ) -> S:
         """Return the summary of all samples, or of the first ones whose summary is `enough`."""
-        return one_pass(self.source, partial(self.read, summarise), label, progress, enough)
+        of_chunk = partial(_read_and_summarise, self.reader or self.read, summarise)
+        total = one_pass(self.source, of_chunk, label, progress, lambda each: enough(each.summary))
+        self.notes.merge(total.notes)
+        return total.summary
 
 
 def open_values(
@@ -186,6 +228,18 @@ def open_values(
             checked = as_functional(function, name)
             if gpu_name and isinstance(checked, DatasetFunction):
                 raise refusal_of_function(checked.label)
+    with noting() as notes:
+        return _open_values(data, functional, reading, controls, gpu_name, notes)
+
+
+def _open_values(
+    data: Any,
+    functional: OfChunk | None,
+    reading: Reading,
+    controls: OfChunk | None,
+    gpu_name: str | None,
+    notes: Notes,
+) -> ValueSource:
     if functional is None and not reading:
         data = _with_samples(to_host(data) if is_on_gpu(data) else data)
     opened = open_paths(data, reading, _has_samples, whole=True)
@@ -195,21 +249,36 @@ def open_values(
     # The user may have moved or relabelled the samples of an xarray object.
     is_xarray = isinstance(content, xr.Dataset | xr.DataArray)
     dependence = Dependence.from_data(template, opened.dataset if is_xarray else None)
+    alias = content.name if isinstance(content, xr.DataArray) else None
+    if functional is None and opened.reader_provenance and source.samples == 1:
+        raise ValueError(
+            "the data were read as one path, and not as a value for each sample: "
+            "load them, and pass the values as an array"
+        )
+    if controls is not None:
+        controls = as_functional(controls).frozen()
     if functional is None:
-        if opened.reader_provenance and source.samples == 1:
-            raise ValueError(
-                "the data were read as one path, and not as a value for each sample: "
-                "load them, and pass the values as an array"
-            )
-        functional = _own_values(template, is_array=isinstance(content, xr.DataArray))
-    elif controls is None:
-        source, (functional,) = on_tiles(source, [functional])
+        own_values = _own_values(template, is_array=isinstance(content, xr.DataArray))
+        read = _ReadChunk(own_values, controls, dependence, alias)
     else:
+        functional = as_functional(functional).frozen()
+        read = _ReadChunk(functional, controls, dependence, alias)
+
+    paths = None
+    if before_mapping := opened.before_mapping():
+        paths = (before_mapping[0], replace(read, remap=before_mapping[1]))
+    elif "t" in template.dims:
+        paths = (source, read)
+
+    if functional is not None and controls is None:
+        source, (functional,) = on_tiles(source, [functional])
+        read = replace(read, functional=functional)
+    elif functional is not None and controls is not None:
         source, (functional, controls) = on_tiles(source, [functional, controls])
+        read = replace(read, functional=functional, controls=controls)
     if gpu_name:
         source = on_gpu(source, gpu_name)
-    alias = content.name if isinstance(content, xr.DataArray) else None
-    return ValueSource(source, _ReadChunk(functional, controls, dependence, alias))
+    return ValueSource(source=source, read=read, gpu_name=gpu_name, notes=notes, paths=paths)
 
 
 def _has_samples(dataset: xr.Dataset) -> bool:

@@ -4,10 +4,11 @@ It is a law, the times at which that is drawn, and how: the method, the noise an
 a mapped run also has a `Stage` for each functional through which the samples then pass.
 """
 
+import json
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, NamedTuple, Protocol, Self
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from dfbm.laws.law import ConstantHurst, Feature, Law, conflict
 from dfbm.laws.multivariate import Multivariate
 from dfbm.laws.process import KnownProcess
 from dfbm.laws.varying_hurst import HurstPerSample
-from dfbm.model import Array, Block
+from dfbm.model import AnyArray, Array, Block
 from dfbm.model.grid import Grid
 from dfbm.sampling.noise import NoiseKind
 from dfbm.sampling.outputs import (
@@ -46,6 +47,44 @@ class Noise:
     digest: str = ""  # SHA-256 of the user's array
 
 
+class CoarserRun(NamedTuple):
+    """What a refined run keeps of the run that it refines. All else is the same."""
+
+    grid: Grid
+    route: str
+
+    def record(self) -> dict[str, Any]:
+        """Return the JSON-ready form, which `from_record` reads."""
+        record = {"steps": self.grid.steps, "horizon": self.grid.horizon, "route": self.route}
+        if self.grid.listed is not None:
+            record["times"] = self.grid.times.tolist()
+        return record
+
+    @classmethod
+    def from_record(cls, record: Mapping[str, Any]) -> Self:
+        """Return the grid and the route in a `record`, or in a run's attributes."""
+        listed = np.array(record["times"], np.float64).tobytes() if "times" in record else None
+        return cls(Grid(int(record["steps"]), float(record["horizon"]), listed), record["route"])
+
+
+class StoppingRule(Protocol):
+    """Finds times of passage piece by piece, so that the rest of a path need not be drawn."""
+
+    @property
+    def levels(self) -> int:
+        """The number of levels."""
+
+    def passages(self, hurst: float, firsts: Array, column: int, piece: Array) -> Array:
+        """Return the times of passage (sample, level) within a piece that starts at a column.
+
+        `firsts` are the values of the paths at their first time. Each piece repeats the last
+        column of the one before. The result is inf where a piece has no passage.
+        """
+
+    def values(self, passages: Array) -> AnyArray:
+        """Return the stage's values for the first times of passage, in the same shape."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Stage:
     """A functional, made ready for the samples of one run.
@@ -66,6 +105,9 @@ class Stage:
     is_compiled: bool = field(default=False, compare=False)
     functional: Any = field(default=None, compare=False)  # what the stage was made from
     token: str = field(default="", compare=False)  # differs between stages whose values could
+    stopping: StoppingRule | None = field(default=None, compare=False)  # for its one output
+    # Its work for each sample, if that is much, as the bytes of paths that take as long to draw.
+    work_bytes: int = field(default=0, compare=False)
 
     def __dask_tokenize__(self) -> tuple[str, ...]:
         return self.label, self.identity, self.token
@@ -88,6 +130,7 @@ class Description:
     brownian: bool = False
     path_coupling: bool = False  # V holds the path's own coefficients, and not the white noise's
     stages: tuple[Stage, ...] = ()  # of a mapped run, in the order in which they are applied
+    refines: tuple[CoarserRun, ...] = ()  # the runs that this one refines, from the coarsest
     # A store of release 0.1.0 must get its own bytes again. So no quicker sampler may stand in for
     # the route's own, though it would differ only by rounding.
     frozen_arithmetic: bool = field(default=False, compare=False)
@@ -104,6 +147,11 @@ class Description:
     @property
     def order(self) -> int:
         return self.noise.order
+
+    @property
+    def has_coefficients(self) -> bool:
+        """Whether V is an output. It is not exact jointly with the new times of a refined run."""
+        return bool(self.order) and not self.refines
 
     @property
     def coupling(self) -> str:
@@ -188,7 +236,14 @@ class Description:
             law = self.hurst_per_sample.with_process(FBM)
         elif self.law.components:
             law = Multivariate.with_correlation(law, self.law.correlation)
-        return replace(self, law=law, grid=Grid(1, 1.0), stages=())
+        route = self.refines[0].route if self.refines else self.route
+        return replace(self, law=law, grid=Grid(1, 1.0), stages=(), refines=(), route=route)
+
+    def coarser(self) -> Self:
+        """Return the run that this one refines."""
+        *earlier, (grid, route) = self.refines
+        law = self.law.on_grid(grid)
+        return replace(self, law=law, grid=grid, route=route, refines=tuple(earlier))
 
     def with_stages(self, count: int) -> Self:
         """Return this run as it is after its first `count` stages. With 0, it makes the paths."""
@@ -249,7 +304,7 @@ class Description:
         if self.stages:
             return self.stages[-1].schema.outputs | {label.name: label for label in labels}
         outputs = [PATHS]
-        if self.order:
+        if self.has_coefficients:
             outputs.append(NOISE)
         if self.method.truncated:
             outputs.append(COEFFICIENTS)
@@ -315,12 +370,16 @@ class Description:
         )
 
     def work_bytes(self) -> int:
-        """Return the size of all that is made for one sample: what is drawn, and what is mapped."""
+        """Return the size of all that is made for one sample: what is drawn, and what is mapped.
+
+        The slow work of a stage counts as more.
+        """
         if not self.stages:
             return self.bytes_per_sample(self.variables)
         runs = map(self.with_stages, range(1, len(self.stages) + 1))
         drawn = self.with_stages(0).bytes_per_sample(self.stages[0].inputs)
-        return drawn + sum(run.bytes_per_sample(run.variables) for run in runs)
+        mapped = sum(run.bytes_per_sample(run.variables) for run in runs)
+        return drawn + mapped + sum(stage.work_bytes for stage in self.stages)
 
     def attributes(self) -> dict[str, Any]:
         """Return the flat, JSON-ready form that labels Datasets and stores.
@@ -350,6 +409,8 @@ class Description:
             attributes["coupling"] = self.coupling
         if self.noise.digest:
             attributes["noise_sha256"] = self.noise.digest
+        if self.refines:
+            attributes["refines"] = json.dumps([run.record() for run in self.refines])
         if self.stages:
             attributes["functional"] = " | ".join(stage.label for stage in self.stages)
         return attributes | of_law

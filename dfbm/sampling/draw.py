@@ -9,6 +9,8 @@ time, in these steps:
 4. The mean of a conditioned path is added. The tile is then finished.
 5. In a mapped run, the tile passes through each stage. A stage that is not compiled costs much for
    each call, so it gets several tiles at a time.
+
+A run that only looks for a first passage may instead take the way of `early_stop`.
 """
 
 from collections.abc import Callable, Iterator, Sequence
@@ -20,7 +22,9 @@ import numpy as np
 
 from dfbm.devices.device import CPU, Device
 from dfbm.kernels.blas import one_blas_thread
+from dfbm.linalg.factor import PackedFactor
 from dfbm.model import AnyArray, Array, Block
+from dfbm.sampling import early_stop
 from dfbm.sampling.description import Description
 from dfbm.sampling.outputs import HURST, NOISE, PATHS
 from dfbm.sampling.route import Filler, Footprint, Sampler
@@ -162,6 +166,9 @@ class _ComponentSampler(Sampler):
 
     def fill(self, tile: Tile, out: AnyArray) -> None:
         self._samplers[tile.component].fill(tile, out)
+
+    def causal_factor(self, component: int) -> PackedFactor | None:
+        return self._samplers[component].causal_factor(0)
 
     def fillers(self) -> dict[str, Filler]:
         return {name: partial(self._fill_output, name) for name in self._samplers[0].fillers()}
@@ -375,10 +382,38 @@ class Draw:
             own = slice(first - samples.start, first - samples.start + count)
             yield first, {name: results[name][self._rows(name, own)] for name in self.variables}
 
+    def _stopping_factors(self) -> list[list[PackedFactor]]:
+        """Return the paths' factors, if the first stage may stop a path early and they allow it."""
+        description = self.description
+        is_compiled = all(stage.is_compiled for stage in description.stages)
+        if self.device.is_gpu or not (is_compiled and description.stages[0].stopping):
+            return []
+        return early_stop.causal_factors(description, self.samplers)
+
+    def _stopped_pieces(
+        self, start: int, stop: int, factors: list[list[PackedFactor]]
+    ) -> Iterator[tuple[int, Block]]:
+        """Yield the results of the stages, the first of which draws only what it needs."""
+        description = self.description
+        runs = [description.with_stages(count + 1) for count in range(len(description.stages))]
+        rule = description.stages[0].stopping
+        assert rule is not None
+        (name,) = runs[0].variables
+        rows = min(early_stop.BATCH_ROWS, _PIECE_BYTES // runs[0].bytes_per_sample((name,)) + 1)
+        for first in range(start, stop, rows):
+            samples = range(first, min(first + rows, stop))
+            values = rule.values(early_stop.passage_times(description, factors, rule, samples))
+            block = {name: values.reshape(runs[0].shape(name, len(samples)))}
+            results = apply_stages(runs, block, samples)
+            yield first, {name: results[name] for name in self.variables}
+
     def pieces(
         self, start: int, stop: int, supplied: AnyArray | None
     ) -> Iterator[tuple[int, Block]]:
         """Yield samples `start` to `stop` as (first sample, piece). Each overwrites the last."""
+        if self.description.stages and (factors := self._stopping_factors()):
+            yield from self._stopped_pieces(start, stop, factors)
+            return
         if self.description.stages:
             yield from self._mapped_pieces(start, stop, supplied)
             return

@@ -5,9 +5,11 @@ instead, which a `Schema` lists with their labels.
 """
 
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
+from dfbm.laws.law import Law
 from dfbm.model import AnyArray
+from dfbm.model.grid import Grid
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +38,19 @@ class Coordinate(NamedTuple):
     attrs: dict[str, Any]
 
 
+@dataclass(frozen=True)
+class Origin:
+    """The run of some paths that are as it drew them. It tells what they do between their times."""
+
+    law: Law
+    grid: Grid
+    seed: int
+    hurst_per_sample: bool = False
+
+    def __deepcopy__(self, memo: object) -> Self:
+        return self  # xarray copies it with each array, and it never changes
+
+
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Schema:
     """All that is known of some labelled arrays, apart from their samples.
@@ -47,6 +62,7 @@ class Schema:
     outputs: dict[str, Output]
     sizes: dict[str, int]  # of every dimension but `sample`
     coords: dict[str, Coordinate] = field(default_factory=dict)
+    origin: Origin | None = None  # of the paths
 
 
 PATHS = Output(name="paths", dims=("H", "sample", "t"))

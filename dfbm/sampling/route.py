@@ -10,6 +10,7 @@ from typing import ClassVar, NamedTuple
 import numpy as np
 
 from dfbm.devices.device import Device
+from dfbm.linalg.factor import PackedFactor
 from dfbm.model import AnyArray, Array
 from dfbm.sampling.description import Description
 from dfbm.sampling.outputs import BROWNIAN, PATHS
@@ -34,6 +35,10 @@ class Sampler(ABC):
     @abstractmethod
     def fill(self, tile: Tile, out: AnyArray) -> None:
         """Fill `out` with the tile's paths. A path must have the same bits in any tile."""
+
+    def causal_factor(self, component: int) -> PackedFactor | None:
+        """Return the factor of a component, if its paths are that times the streams' normals."""
+        return None
 
     def fillers(self) -> dict[str, Filler]:
         """Return how to fill each output that this sampler has a part in, by name."""

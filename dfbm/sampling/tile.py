@@ -20,9 +20,11 @@ class Stream(IntEnum):
     BROWNIAN = 3  # what V leaves undetermined of the driving Brownian motion
     SCRAMBLING = 4  # keys of Sobol scramblings
     HURST = 5  # the sample's own H
+    BISECTION = 6  # the midpoints that a search draws, each known by its time
+    REFINEMENT = 7  # the fresh path from which a refined one is made
 
-    def for_component(self, component: int) -> int:
-        """Return the number of this stream for one component of a path."""
+    def for_component(self, component: Any) -> Any:
+        """Return the number of this stream for one component of a path, or for each of several."""
         return self + 8 * component
 
 

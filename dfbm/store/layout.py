@@ -20,8 +20,7 @@ from dfbm.laws.process import KnownProcess
 from dfbm.laws.registry import OPTIONAL_LAW_ATTRIBUTES, law_from_attributes, long_list_attributes
 from dfbm.laws.user_process import UserProcess
 from dfbm.model import AnyArray
-from dfbm.model.grid import Grid
-from dfbm.sampling.description import COUPLINGS, NOISE_COUPLING, Description, Noise
+from dfbm.sampling.description import COUPLINGS, NOISE_COUPLING, CoarserRun, Description, Noise
 from dfbm.sampling.noise import NOISES
 from dfbm.sampling.outputs import Coordinate
 from dfbm.sampling.routes import ROUTES
@@ -297,8 +296,10 @@ def _parse_description(attributes: dict[str, Any]) -> Description:
         coupling = attributes["coupling"]
     if coupling not in COUPLINGS:
         raise ValueError(f"unknown coupling {coupling!r}")
-    listed = np.array(attributes["times"], np.float64).tobytes() if "times" in attributes else None
-    grid = Grid(int(attributes["steps"]), float(attributes["horizon"]), listed)
+    grid = CoarserRun.from_record(attributes).grid
+    # In older formats, attributes of these names are a user's.
+    since_format_3 = attributes if attributes["dfbm_format"] >= MAPPED_FORMAT else {}
+    refines = map(CoarserRun.from_record, json.loads(since_format_3.get("refines", "[]")))
     description = Description(
         law=law_from_attributes(attributes, grid),
         samples=int(attributes["samples"]),
@@ -314,9 +315,10 @@ def _parse_description(attributes: dict[str, Any]) -> Description:
         dtype=attributes["dtype"],
         brownian=bool(attributes["with_brownian"]),
         path_coupling=coupling != NOISE_COUPLING,
+        refines=tuple(run._replace(route=ROUTES[run.route].name) for run in refines),
         frozen_arithmetic=attributes["dfbm_version"] == _VERBATIM_RELEASE,
     )
-    if attributes["dfbm_format"] < MAPPED_FORMAT:
+    if "stages" not in since_format_3:
         return description
     return with_recorded_stages(description, attributes["stages"])
 

@@ -146,6 +146,8 @@ def user_attributes_in(attributes: dict[str, Any], layout: Layout | None) -> dic
         reserved.update(layout.attributes())
         if layout.format > 1:
             reserved.update(SINCE_FORMAT_2, ["hurst"])
+        if layout.format > 2:
+            reserved.update(["stages", "refines"])
     return {name: value for name, value in attributes.items() if name not in reserved}
 
 

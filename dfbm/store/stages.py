@@ -16,9 +16,10 @@ from typing import Any
 import numpy as np
 
 from dfbm.compute.labels import schema_of
-from dfbm.functionals.builtin import BuiltIn, parse_built_in
+from dfbm.functionals.builtin import BuiltIn
 from dfbm.functionals.callables import as_functional
 from dfbm.functionals.identity import differences_from, identified
+from dfbm.functionals.parsing import parse_built_in
 from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.outputs import Coordinate, Output, Schema
 from dfbm.store.backend import is_system_file
@@ -199,7 +200,14 @@ def _chain_text(stages: Sequence[Stage]) -> str:
 
 
 def _with_code(recorded: Stage, made: Stage) -> Stage:
-    return replace(recorded, compute=made.compute, is_compiled=made.is_compiled)
+    return replace(
+        recorded,
+        compute=made.compute,
+        is_compiled=made.is_compiled,
+        functional=made.functional,
+        stopping=made.stopping,
+        work_bytes=made.work_bytes,
+    )
 
 
 def with_code_from(stored: Description, request: Description) -> Description:

@@ -26,6 +26,7 @@ _UNPRINTED_DIFFERENCES = {
     **{name: f"other {name}" for name in OPTIONAL_ATTRIBUTES},
     "correlation": "other correlation",
     "times_digest": "other times",
+    "refines": "refined from other times, or not refined",
     "given": "other given observations",
     "covariance_digest": "another covariance",
 }

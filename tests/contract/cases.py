@@ -39,7 +39,10 @@ class Case:
         if self.varying:
             first = float(np.ravel(hurst)[0])
             hurst = self.varying(first, 0.7 - 0.4 * first, samples)
-        return dfbm.Ensemble(hurst, samples, **{"seed": 11} | self.options | changes)
+        options = {"seed": 11} | self.options | changes
+        factor = options.pop("refine", None)
+        ensemble = dfbm.Ensemble(hurst, samples, **options)
+        return ensemble.refine(factor) if factor else ensemble
 
     @property
     def noise(self):
@@ -66,6 +69,7 @@ ROADS = {
         (Volterra, {"steps": 59, "route": "causal", "brownian": True, "order": 0}),
         (Volterra, {"steps": 59, "route": "causal", "coupling": "path"}),
     ],
+    "refined": [(object, {"steps": 8, "refine": 3})],
     "series": [
         (Volterra, {"steps": 50, "method": "weak"}),
         (Volterra, {"steps": 20, "method": "strong"}),

@@ -109,7 +109,7 @@ def documented_dimensions(case, ensemble):
     else:
         rows = ("sample",)
     dimensions = {"paths": (*hurst, *rows, "t")}
-    if ensemble.order:
+    if ensemble.order and "refine" not in case.options:
         dimensions["noise"] = (*rows, "k")
     if "method" in case.options:
         dimensions["coefficients"] = (*hurst, *rows, "k")
@@ -259,7 +259,7 @@ def test_noise_depends_on_the_seed_alone_and_a_larger_order_extends_it(noise):
 @cases()
 def test_the_variable_noise_is_what_drives_the_paths(case):
     ensemble = case.ensemble(0.3, SEVERAL_TILES)
-    if not ensemble.order:
+    if not ensemble.order or "refine" in case.options:
         assert "noise" not in ensemble.to_xarray()
         return
     paths, noise = ensemble.to_numpy(variable=["paths", "noise"])

@@ -7,7 +7,7 @@ import xarray as xr
 
 import dfbm
 from dfbm import functionals as F
-from dfbm.functionals.builtin import parse_built_in
+from dfbm.functionals.parsing import parse_built_in
 
 LEVELS = [0.4, -0.3, 0.0, 50.0]
 LAGS = [1, 5, 37, 150]

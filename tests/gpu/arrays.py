@@ -52,6 +52,9 @@ class ndarray(NDArrayOperatorsMixin):
     def __array__(self, *arguments, **keywords):
         raise TypeError("an array of the GPU is taken for one of the host")
 
+    def __deepcopy__(self, memo):
+        return self.copy()
+
     def __reduce__(self):
         raise TypeError("an array of the GPU is sent to another process")
 

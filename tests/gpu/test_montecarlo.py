@@ -43,6 +43,30 @@ def test_means(gpu, small_chunks, noise):
     assert_same(dfbm.expectation, ensemble, F.minimum(), transform=lambda means: means.prod("H"))
 
 
+CONTINUOUS_RUNS = {
+    "several H": ([0.3, 0.6], {"steps": 64}),
+    "an H for each sample": (dfbm.Uniform(0.3, 0.9), {"steps": 64, "dtype": "float32"}),
+    "uneven": (0.4, {"times": np.linspace(0, 1, 41) ** 2, "process": "liouville"}),
+}
+
+
+@pytest.mark.parametrize("name", CONTINUOUS_RUNS)
+def test_answers_in_continuous_time(gpu, small_chunks, name):
+    hurst, options = CONTINUOUS_RUNS[name]
+    ensemble = dfbm.Ensemble(hurst, 600, order=0, seed=1, **options)
+    continuous = {"monitoring": "continuous"}
+    assert_same(dfbm.expectation, ensemble, F.minimum(**continuous))
+    assert_same(dfbm.expectation, ensemble, F.crosses([-1, 1.5], **continuous))
+    assert_same(dfbm.distribution, ensemble, F.first_passage(1, **continuous), bins=[0, 0.3, 1])
+    assert_same(dfbm.expectation, ensemble, F.maximum(), extrapolate=True)
+
+
+def test_bisection_is_refused(gpu):
+    bisected = F.maximum(monitoring="continuous", tolerance=0.1)
+    with pytest.raises(ValueError, match="tolerance"):
+        dfbm.expectation(dfbm.Ensemble(0.4, 10, steps=8, seed=1), bisected, device="cuda")
+
+
 @pytest.mark.parametrize("noise", ["random", "sobol"])
 def test_controls(gpu, small_chunks, noise):
     assert_same(dfbm.expectation, ensemble_of(noise), F.maximum(), controls=F.integral())
@@ -135,7 +159,11 @@ def test_memory_in_the_simulator_is_within_the_plan(simulated_gpus, name, monkey
     dfbm.expectation(dfbm.Ensemble(hurst, 9, seed=1, **options), F.maximum(), device="cuda")
     ensemble = dfbm.Ensemble(hurst, 3000, seed=1, **options)
     tracemalloc.start()
-    dfbm.expectation(ensemble, F.maximum(), device="cuda")
+    dfbm.expectation(ensemble, F.maximum(monitoring="discrete"), device="cuda")
     _, peak = tracemalloc.get_traced_memory()
+    dfbm.expectation(ensemble, F.maximum(monitoring="continuous"), device="cuda")
+    dfbm.expectation(ensemble, F.maximum(), extrapolate=True, device="cuda")
+    _, peak_with_paths = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < ensemble.map(F.maximum()).plan(device="cuda").device_bytes < ensemble.plan().bytes
+    assert peak_with_paths < ensemble.plan(device="cuda").device_bytes

@@ -104,7 +104,7 @@ def test_compiled_controls_are_taken_on_the_tile():
     ensemble = dfbm.Ensemble(0.3, 2000, steps=16, seed=1)
     drawn = ensemble.to_numpy()
     expected = intercept(drawn.max(axis=1), np.trapezoid(drawn, dx=1 / 16))
-    result = dfbm.expectation(ensemble, F.maximum(), controls=F.integral())
+    result = dfbm.expectation(ensemble, F.maximum(monitoring="discrete"), controls=F.integral())
     assert answer(result) == pytest.approx(expected)
 
 
@@ -204,4 +204,4 @@ def test_a_value_that_was_always_its_control_may_hide_a_rare_loss():
 def test_a_built_in_control_is_called_by_its_name():
     ensemble = dfbm.Ensemble(0.3, 4000, steps=4, seed=1)
     with pytest.warns(UserWarning, match="the control 'minimum'"):
-        dfbm.expectation(ensemble, dfbm.functionals.maximum(), controls=dfbm.functionals.minimum())
+        dfbm.expectation(ensemble, F.maximum(monitoring="discrete"), controls=F.minimum())

@@ -202,9 +202,10 @@ def test_nor_do_workers(samples):
 
     ensemble = dfbm.Ensemble(0.3, samples, steps=4, order=0, noise="antithetic", seed=1)
     options = {"bins": 9, "quantiles": [0.001, 0.5]}
-    on_threads = dfbm.distribution(ensemble, F.maximum(), **options)
+    maximum = F.maximum(monitoring="discrete")
+    on_threads = dfbm.distribution(ensemble, maximum, **options)
     with Client(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None):
-        assert on_threads.identical(dfbm.distribution(ensemble, F.maximum(), **options))
+        assert on_threads.identical(dfbm.distribution(ensemble, maximum, **options))
 
 
 # Forms
@@ -215,7 +216,10 @@ def test_other_dimensions_and_variables_are_kept():
 
     def values(chunk):
         return xr.Dataset(
-            {"time": F.first_passage([0.2, 1])(chunk), "up": chunk.paths[0, :, 4] > 0}
+            {
+                "time": F.first_passage([0.2, 1], monitoring="discrete")(chunk),
+                "up": chunk.paths[0, :, 4] > 0,
+            }
         )
 
     shared = dfbm.distribution(ensemble, values, bins=EDGES, quantiles=[0.1, 0.5])

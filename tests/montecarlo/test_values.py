@@ -43,17 +43,17 @@ def test_mapped_values_keep_their_groups(noise):
     ensemble = dfbm.Ensemble(0.3, 640, steps=8, noise=noise, seed=1)
     values = ensemble.to_numpy().max(axis=1)
     units = {"antithetic": values.reshape(-1, 2).mean(1), "sobol": values.reshape(-1, 32).mean(0)}
-    mapped = ensemble.map(F.maximum())
+    mapped = ensemble.map(F.maximum(monitoring="discrete"))
     lazy = mapped.to_xarray(chunk=301)
     results = [dfbm.expectation(source) for source in (mapped, lazy, lazy.value.compute())]
-    for result in (*results, dfbm.expectation(ensemble, F.maximum())):
+    for result in (*results, dfbm.expectation(ensemble, F.maximum(monitoring="discrete"))):
         assert result["mean"].item() == pytest.approx(values.mean())
         assert result.stderr.item() == pytest.approx(plain_stderr(units.get(noise, values), 0))
 
 
 def test_a_mapped_store_gives_what_its_functional_does(tmp_path):
     ensemble = dfbm.Ensemble([0.3, 0.7], 500, steps=4, noise="antithetic", seed=1)
-    for name, functional in {"array": F.maximum(), "dataset": several}.items():
+    for name, functional in {"array": F.maximum(monitoring="discrete"), "dataset": several}.items():
         ensemble.map(functional).to_zarr(tmp_path / name, chunk=201)
         for source in (tmp_path / name, dfbm.open_zarr(tmp_path / name)):
             xr.testing.assert_allclose(

@@ -6,12 +6,20 @@ from dfbm.sampling.route import Route
 from dfbm.sampling.routes.causal import CAUSAL
 from dfbm.sampling.routes.dense import DenseRoute
 from dfbm.sampling.routes.fft import FftRoute
+from dfbm.sampling.routes.refined import RefinedRoute
 from dfbm.sampling.routes.series import SeriesRoute
+
+
+def route_of(description: Description) -> Route:
+    """Return the route that a run names."""
+    return ROUTES[description.route]
+
 
 # By the names that stores use. The first that takes a description within its limits draws it. A
 # seed's numbers depend on the route, so no released description may ever move to another.
+REFINED = RefinedRoute(route_of)
 ROUTES: dict[str, Route] = {
-    route.name: route for route in (SeriesRoute(), FftRoute(), DenseRoute(), CAUSAL)
+    route.name: route for route in (REFINED, SeriesRoute(), FftRoute(), DenseRoute(), CAUSAL)
 }
 
 

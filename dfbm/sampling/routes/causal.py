@@ -20,7 +20,7 @@ from dfbm.laws.observations import FittedParameters
 from dfbm.laws.process import Volterra
 from dfbm.laws.user_process import UserProcess
 from dfbm.linalg.conditional import Conditional, StepObservations
-from dfbm.linalg.factor import SamplingFactor, conditional_factor
+from dfbm.linalg.factor import PackedFactor, SamplingFactor, conditional_factor
 from dfbm.linalg.search import FEW_STEPS, factor_entries, find_factor
 from dfbm.linalg.skeleton import causal_entries
 from dfbm.linalg.validation import causal_factor
@@ -157,7 +157,7 @@ def is_driver(description: Description, hurst: float | None) -> bool:
     return description.brownian and isinstance(process, Volterra) and process.is_its_driver(hurst)
 
 
-def _fixed_columns(description: Description, hurst: float) -> Indices:
+def fixed_columns(description: Description, hurst: float) -> Indices:
     """Return where the process is 0, as a bridge is at its end. A factor leaves rounding there."""
     if description.process.self_similar:
         return np.empty(0, np.intp)
@@ -192,7 +192,7 @@ class FactorSampler(ExactSampler):
         super().__init__(description, hurst)
         self.factor = factor
         self.count = len(factor.deviations)
-        self._fixed = _fixed_columns(description, hurst) if shown is None else np.empty(0, np.intp)
+        self._fixed = fixed_columns(description, hurst) if shown is None else np.empty(0, np.intp)
         self._driver = None
         of_driver = None
         if description.brownian:
@@ -239,6 +239,10 @@ class FactorSampler(ExactSampler):
         normals = [np.zeros(modes.shape), directions] if self._driver else [directions]
         self.factor.colour(normals, modes)
         return CoefficientSwap(weights=weights, modes=Matrix(modes))
+
+    def causal_factor(self, component: int) -> PackedFactor | None:
+        is_plain = self._swap is None and not len(self._fixed)
+        return self.factor if is_plain and isinstance(self.factor, PackedFactor) else None
 
     def fill_random(self, tile: Tile, out: Array) -> None:
         z = tile.normals(Stream.REMAINDER, self.count)
@@ -322,7 +326,7 @@ class _PerSampleSampler(ExactSampler):
                 rows = device.array(np.flatnonzero(hursts == hurst))
                 paths = device.empty((len(rows), self.count))
                 device.colour(prior_factor(self.description, hurst), [z[rows]], paths)
-                paths[:, device.array(_fixed_columns(self.description, hurst))] = 0
+                paths[:, device.array(fixed_columns(self.description, hurst))] = 0
                 out[rows] = paths
 
 

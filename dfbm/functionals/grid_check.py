@@ -1,0 +1,91 @@
+"""How a statistic learns that its answer depends on the grid, and by how much.
+
+A built-in functional may be called anywhere within a user's function. So the two do not pass
+arguments, but share a context. While a statistic is `noting`, each maximum or passage says how it
+watches its paths. The statistic may then evaluate some samples again while `varying` that, and
+compare.
+"""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from enum import Enum, auto
+from typing import Self
+
+from dfbm.model.progress import warn
+
+
+class GridCheck(Enum):
+    """A kind of functional whose values the grid may move, and how it is varied to show that."""
+
+    # `monitoring` is unset. Varied, it is corrected; or on paths of no known law, it sees a grid
+    # that is 8 times as coarse. The values move by about their bias.
+    UNSET = auto()
+    # It is corrected. Varied, it sees a grid that has 4 times the remaining bias; or where β is in
+    # doubt, it takes β to be off by 3 times that doubt. The values move by `MAGNIFICATION` times
+    # their bias.
+    CORRECTED = auto()
+
+
+MAGNIFICATION = 3
+
+
+@dataclass
+class Notes:
+    """What the functionals that have run so far say of themselves."""
+
+    checks: set[GridCheck] = field(default_factory=set)
+    cautions: dict[str, None] = field(default_factory=dict)  # as a set that keeps its order
+
+    def merge(self, later: Self) -> Self:
+        self.checks |= later.checks
+        self.cautions |= later.cautions
+        return self
+
+    def repeat(self) -> None:
+        """Say all this again, to whoever is listening now."""
+        for check in self.checks:
+            is_varied(check)
+        for message in self.cautions:
+            caution(message)
+
+
+_notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
+_varied: ContextVar[GridCheck | None] = ContextVar("varied", default=None)
+
+
+@contextmanager
+def noting() -> Iterator[Notes]:
+    """Collect the notes of the functionals that run within. Their cautions are not shown."""
+    notes = Notes()
+    token = _notes.set(notes)
+    try:
+        yield notes
+    finally:
+        _notes.reset(token)
+
+
+@contextmanager
+def varying(check: GridCheck) -> Iterator[None]:
+    """Vary the functionals of this kind that are applied to labelled data within."""
+    token = _varied.set(check)
+    try:
+        yield
+    finally:
+        _varied.reset(token)
+
+
+def is_varied(check: GridCheck) -> bool:
+    """Note that a functional of this kind is in use, and return whether it is to be varied."""
+    if notes := _notes.get():
+        notes.checks.add(check)
+    return _varied.get() is check
+
+
+def caution(message: str) -> None:
+    """Warn that values may be further from the continuous path's than their errors say."""
+    if notes := _notes.get():
+        notes.cautions[message] = None
+    else:
+        warn(message)

@@ -1,0 +1,167 @@
+"""Measure how far the grid moves an answer that rests on a maximum or a passage.
+
+Some of the samples are evaluated twice more: as they are, and with the built-in functionals varied
+as `functionals.grid_check` says. The mean difference is the bias. So few samples suffice that this
+costs little beside the answer itself.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, Self
+
+import numpy as np
+import xarray as xr
+from scipy.special import ndtri
+
+from dfbm.functionals.grid_check import MAGNIFICATION, GridCheck, varying
+from dfbm.model import Array, Mask
+from dfbm.montecarlo.form import Form
+from dfbm.montecarlo.values import Values, ValueSource
+
+_LEAST_SAMPLES = 1024
+_EARLIEST_STOP = 128  # samples
+_SHARE = 1 / 8  # of the answer's samples that are compared, at most
+_SHARE_ON_GPU = 1 / 64  # where labelling the paths costs far more than drawing them
+_EVENTS = 10  # samples that must be expected to change, for a move that matters to be seen
+_MANY_CHANGES = 30  # from which the error of a move is itself known
+_SURE = 3  # standard errors of a move
+_FALSE_ALARMS = 1e-3  # of any of a corrected answer's numbers
+# The standard errors of the answer by which a move matters. A corrected answer claims more.
+_THRESHOLDS = {GridCheck.UNSET: 3, GridCheck.CORRECTED: 2}
+
+
+@dataclass(frozen=True, eq=False)
+class Changes:
+    """The sums over some samples of how each of their numbers changes, when the grid is varied."""
+
+    count: int
+    total: Array
+    squares: Array
+    changed: Array  # the number of samples in which it does
+
+    @classmethod
+    def of_tables(cls, plain: Array, varied: Array) -> Self:
+        """Sum the changes between two tables (sample, number), but for any that is not finite."""
+        with np.errstate(invalid="ignore"):
+            changes = varied - plain
+        changes = np.where(np.isfinite(changes), changes, 0)
+        squares = np.square(changes).sum(axis=0)
+        return cls(len(changes), changes.sum(axis=0), squares, (changes != 0).sum(axis=0))
+
+    def merge(self, later: Self) -> Self:
+        return type(self)(
+            count=self.count + later.count,
+            total=self.total + later.total,
+            squares=self.squares + later.squares,
+            changed=self.changed + later.changed,
+        )
+
+    @property
+    def mean(self) -> Array:
+        return self.total / self.count
+
+    @property
+    def stderr(self) -> Array:
+        spread = np.maximum(self.squares - self.total * self.mean, 0)
+        return np.sqrt(spread) / self.count
+
+
+class GridBias(NamedTuple):
+    """The bias of some numbers of an answer; 0 where it does not show, or does not matter."""
+
+    check: GridCheck
+    size: Array  # with its sign, if `check` is UNSET
+
+    def matters(self, size: Array, stderr: Array) -> Mask:
+        """Mark the numbers whose bias is too large for their standard error."""
+        return np.asarray(np.abs(size) > _THRESHOLDS[self.check] * stderr)
+
+    @property
+    def widens(self) -> bool:
+        """Whether the answer is for continuous time, so that its error must cover the bias."""
+        return self.check is GridCheck.CORRECTED
+
+    def warning(self, subject: str, size: float, stderr: float) -> str:
+        """Return the warning for a number of the answer that has this bias and standard error."""
+        # A quantile at a value that many samples share has no error, and so no measure of its move.
+        amount = f" by about {abs(size):.2g}" if size else ""
+        if size and stderr:
+            amount += f", or {abs(size) / stderr:.0f} standard errors"
+        if self.widens:
+            return (
+                f"after the continuity correction, {subject} may still be off{amount}. Its "
+                "standard error is widened by that, which may not be enough: use more steps, or a "
+                "tolerance"
+            )
+        return (
+            f"the grid moves {subject}{amount}: a path goes further "
+            "between its times than at them. Give the functional monitoring='continuous' for the "
+            "continuous path, or monitoring='discrete' if you mean only the grid's times"
+        )
+
+
+def worst_of(marked: Mask, size: Array, stderr: Array) -> int:
+    """Return the marked number whose bias is the most standard errors."""
+    return int(np.where(marked, np.abs(size) / np.maximum(stderr, 1e-300), 0).argmax())
+
+
+@dataclass(frozen=True, eq=False)
+class _ReadTwice:
+    """Reads a chunk's values, and keeps beside them those that the varied functionals give."""
+
+    read: Callable[[xr.Dataset], Values]
+    check: GridCheck
+
+    def __call__(self, chunk: xr.Dataset) -> Values:
+        with varying(self.check):
+            varied = self.read(chunk.copy(deep=True))  # the functional may assign to its chunk
+        return replace(self.read(chunk), varied=varied.table)
+
+
+def _compare(form: Form, changes: Callable[[Array, Array], Changes], values: Values) -> Changes:
+    form.require_same(values.form, "the functional")
+    assert values.varied is not None
+    return changes(values.table, values.varied)
+
+
+def grid_bias(
+    source: ValueSource,
+    form: Form,
+    samples: int,
+    stderr: Array,
+    jumps: Array,
+    changes: Callable[[Array, Array], Changes] = Changes.of_tables,
+) -> GridBias | None:
+    """Return the bias of an answer from so many samples, if its functionals may have one.
+
+    The answer's numbers are means, with these standard errors. `changes` sums how they change
+    between two tables of values, and `jumps` is the most by which one sample's can.
+    """
+    check = next((each for each in GridCheck if each in source.notes.checks), None)
+    of_paths = source.from_paths() if check else None
+    if check is None or of_paths is None:
+        return None
+    magnification = MAGNIFICATION if check is GridCheck.CORRECTED else 1
+    least_moves = _THRESHOLDS[check] * magnification * np.nan_to_num(stderr, nan=np.inf)
+    wanted = max(_LEAST_SAMPLES, samples * (_SHARE_ON_GPU if source.gpu_name else _SHARE))
+    if check is GridCheck.UNSET:  # a rare event changes in few samples
+        varies = least_moves > 0
+        wanted = max(wanted, _EVENTS * (jumps[varies] / least_moves[varies]).max(initial=0))
+        sure = 2.0
+    else:
+        sure = max(_SURE, -float(ndtri(_FALSE_ALARMS / len(stderr))))
+
+    def is_enough(sums: Changes) -> bool:
+        if sums.count >= min(samples, wanted):
+            return True
+        is_known = (sums.changed >= _MANY_CHANGES) & (sums.count >= _EARLIEST_STOP)
+        margins = max(sure, _SURE) * sums.stderr
+        is_large = is_known & (np.abs(sums.mean) - margins > least_moves)
+        is_small = is_known & (np.abs(sums.mean) + margins < least_moves)
+        return bool((is_large | is_small).all() or (check is GridCheck.UNSET and is_large.any()))
+
+    twice = replace(of_paths, reader=_ReadTwice(of_paths.read_without_controls, check))
+    sums = twice.one_pass(partial(_compare, form, changes), "comparing grids", False, is_enough)
+    shows = np.abs(sums.mean) > sure * sums.stderr
+    return GridBias(check, np.where(shows, sums.mean / magnification, 0.0))
