@@ -58,11 +58,10 @@ def halvings(deviations: Array, hurst: float, tolerance: float) -> Array:
 class BisectingMonitor(Monitor):
     """Draws midpoints given all other points, until the steps that matter are within a tolerance.
 
-    The last steps get the continuity correction. If it is `varied`, that has another β where β is
-    in doubt, as `GridCheck.CORRECTED` says.
+    The last steps get the continuity correction, whose β may be varied as `GridCheck.BETA` says.
     """
 
-    def __init__(self, roughness: Roughness, tolerance: float, *, varied: bool = False) -> None:
+    def __init__(self, roughness: Roughness, tolerance: float, *, is_beta_varied: bool) -> None:
         super().__init__(roughness.times)
         law = roughness.law
         law.require_bisectable()
@@ -70,7 +69,7 @@ class BisectingMonitor(Monitor):
         self._process = law.process
         self._hursts = roughness.hursts
         self._tolerance = tolerance
-        self._varied = varied
+        self._is_beta_varied = is_beta_varied
         if law.given and not np.isin(law.given.times, self.times).all():
             reason = "put the times of the observations among the paths' own"
             raise conflict("tolerance", "given values at other times", reason)
@@ -136,7 +135,7 @@ class BisectingMonitor(Monitor):
         results = np.zeros(signs.shape)
         for hurst in np.unique(hursts[np.isfinite(hursts)]).tolist():  # NaN pads a store's chunk
             rows = hursts == hurst
-            gain = 1 - MAGNIFICATION * float(beta_doubt(hurst)) if self._varied else 1.0
+            gain = 1 - MAGNIFICATION * float(beta_doubt(hurst)) if self._is_beta_varied else 1.0
             search = prepare(self._process, hurst, self.times.tobytes(), self._tolerance, gain)
             results[rows], _ = search.run(
                 kind,

@@ -22,10 +22,12 @@ class GridCheck(Enum):
     # `monitoring` is unset. Varied, it is corrected; or on paths of no known law, it sees a grid
     # that is 8 times as coarse. The values move by about their bias.
     UNSET = auto()
-    # It is corrected. Varied, it sees a grid that has 4 times the remaining bias; or where β is in
-    # doubt, it takes β to be off by 3 times that doubt. The values move by `MAGNIFICATION` times
-    # their bias.
-    CORRECTED = auto()
+    # It is corrected by a β that is not known exactly. Varied, β is lowered by `MAGNIFICATION`
+    # times its doubt, and so the values move by that many times their bias.
+    BETA = auto()
+    # It is corrected, which leaves a smaller bias. Varied, it sees a coarser grid, on which the
+    # values move by `MAGNIFICATION` times that bias.
+    COARSER = auto()
 
 
 MAGNIFICATION = 3

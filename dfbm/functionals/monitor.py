@@ -11,9 +11,9 @@ import numpy as np
 
 from dfbm.devices.choice import device_of, to_host
 from dfbm.devices.device import Shifts
-from dfbm.functionals.grid_check import MAGNIFICATION
+from dfbm.functionals.grid_check import MAGNIFICATION, GridCheck
 from dfbm.functionals.roughness import Roughness
-from dfbm.laws.continuity import beta, beta_doubt
+from dfbm.laws.continuity import LEAST_SETTLED_HURST, beta, beta_doubt
 from dfbm.model import AnyArray, Array
 
 _LEAST_COARSE_STEPS = 2
@@ -119,12 +119,12 @@ class GridMonitor(ShiftingMonitor):
 class CorrectedMonitor(ShiftingMonitor):
     """The continuity correction: each shift is β(H) times the deviation of the step before it.
 
-    If it is `varied`, it is as `GridCheck.CORRECTED` says.
+    It may be `varied`, in a way that `GridCheck` describes.
     """
 
     is_continuous = True
 
-    def __init__(self, roughness: Roughness, *, varied: bool = False) -> None:
+    def __init__(self, roughness: Roughness, *, varied: GridCheck | None) -> None:
         super().__init__(roughness.times)
         self._roughness = roughness
         self._varied = varied
@@ -149,24 +149,24 @@ class CorrectedMonitor(ShiftingMonitor):
         device = device_of(like)
         local = self._roughness.local(hursts)
         heights = beta(local.hurst) * local.deviations(self._roughness.lengths)
-        if self._varied:
-            return device.array(self._varied_table(local.hurst, heights))
+        if self._varied is GridCheck.BETA:
+            heights *= 1 - MAGNIFICATION * beta_doubt(local.hurst)
+        if self._varied is GridCheck.COARSER:
+            return device.array(self._coarser_table(local.hurst, heights))
         table = device.empty((len(heights), len(self.times)))
         table[:, 0] = 0
         table[:, 1:] = device.array(heights)
         return table
 
-    def _varied_table(self, hurst: Array, heights: Array) -> Array:
-        """Return the shifts of a coarser grid, or those of another β where that is in doubt."""
+    def _coarser_table(self, hurst: Array, heights: Array) -> Array:
+        """Return the shifts of a grid on which the correction leaves `MAGNIFICATION` times more."""
         lengths = np.diff(self.times)
         table = np.zeros((len(heights), len(self.times)))
-        table[:, 1:] = heights * (1 - MAGNIFICATION * beta_doubt(hurst))
+        table[:, 1:] = heights
         for row, own in zip(table, np.broadcast_to(hurst, table[:, 1:].shape), strict=True):
-            if beta_doubt(own.min()):
-                continue
             # What the correction leaves has terms in the step and in its power 2H. The first is the
             # larger on most grids, so their sum is taken to fall with a power between the two.
-            power = min(1, 2.5 * own.min())
+            power = min(1, 2.5 * max(own.min(), LEAST_SETTLED_HURST))
             wanted = round((1 + MAGNIFICATION) ** (1 / power))
             stride = max(1, min(wanted, len(lengths) // _LEAST_COARSE_STEPS))
             kept = np.union1d(np.arange(0, len(row), stride), len(row) - 1)

@@ -58,17 +58,19 @@ class Monitoring:
         times = times_of(schema, name)
         if self.monitoring is None and is_varied(GridCheck.UNSET):
             with suppress(ValueError):
-                return _corrected(Roughness.of(schema, name), varied=False)
+                return _corrected(Roughness.of(schema, name), varied=None)
             return Watch(GridMonitor(times, _COMPARED_STRIDE), {})
         return Watch(GridMonitor(times), {})
 
     def _continuous(self, schema: Schema, name: str, levels: Array) -> Watch:
         roughness = Roughness.of(schema, name)
         if self.tolerance is None:
-            watch = _corrected(roughness, varied=is_varied(GridCheck.CORRECTED))
+            varied = [check for check in (GridCheck.BETA, GridCheck.COARSER) if is_varied(check)]
+            watch = _corrected(roughness, varied=varied[0] if varied else None)
         else:
-            varied = roughness.is_unsettled and is_varied(GridCheck.CORRECTED)
-            monitor = BisectingMonitor(roughness, self.tolerance, varied=varied)
+            # The last steps are so short that only a β in much doubt matters.
+            is_beta_varied = roughness.is_unsettled and is_varied(GridCheck.BETA)
+            monitor = BisectingMonitor(roughness, self.tolerance, is_beta_varied=is_beta_varied)
             watch = Watch(monitor, _hurst_input(roughness) | _numbers_of_paths(schema, roughness))
         for message in roughness.cautions(name, levels, self.tolerance):
             caution(message)
@@ -79,7 +81,7 @@ def _hurst_input(roughness: Roughness) -> Inputs:
     return {HURST.name: ()} if roughness.takes_hurst else {}
 
 
-def _corrected(roughness: Roughness, *, varied: bool) -> Watch:
+def _corrected(roughness: Roughness, *, varied: GridCheck | None) -> Watch:
     return Watch(CorrectedMonitor(roughness, varied=varied), _hurst_input(roughness))
 
 

@@ -21,6 +21,8 @@ _BROWNIAN_BETA = 0.5825971579390107
 # ln(β / √((1 − H) / H)), less its value at H = ½, fitted to the measurements in powers of ln 2H.
 _LOG_RATIO = Polynomial([0.0, -0.34411, -0.06707, -0.00408, 0.00259])
 _LEAST_MEASURED_HURST = 0.02
+# The share by which that fit may be off, at some H: about three times its largest residual there.
+_DOUBTS = {0.2: 0.01, 0.3: 0.003, 0.4: 0.003, 0.5: 0.0, 0.6: 0.003}
 
 # The lag at which a covariance is asked how rough its paths are, as a share of the last time.
 _LONGEST_LAG = 2.0**-14
@@ -37,8 +39,9 @@ def beta(hurst: Any) -> Any:
 
 
 def beta_doubt(hurst: Any) -> Any:
-    """Return the share by which β may be off at an H at which it is not settled, and else 0."""
-    return np.where(hurst < LEAST_SETTLED_HURST, np.minimum(0.01 / hurst, 0.25), 0.0)
+    """Return the share by which β may be off: much where it is not settled, and 0 at H = ½."""
+    settled = np.interp(hurst, list(_DOUBTS), list(_DOUBTS.values()))
+    return np.where(hurst < LEAST_SETTLED_HURST, np.minimum(0.01 / hurst, 0.25), settled)
 
 
 class LocalFbm(NamedTuple):

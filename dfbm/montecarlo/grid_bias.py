@@ -22,13 +22,13 @@ from dfbm.montecarlo.values import Values, ValueSource
 _LEAST_SAMPLES = 1024
 _EARLIEST_STOP = 128  # samples
 _SHARE = 1 / 8  # of the answer's samples that are compared, at most
-_SHARE_ON_GPU = 1 / 64  # where labelling the paths costs far more than drawing them
 _EVENTS = 10  # samples that must be expected to change, for a move that matters to be seen
 _MANY_CHANGES = 30  # from which the error of a move is itself known
 _SURE = 3  # standard errors of a move
 _FALSE_ALARMS = 1e-3  # of any of a corrected answer's numbers
 # The standard errors of the answer by which a move matters. A corrected answer claims more.
-_THRESHOLDS = {GridCheck.UNSET: 3, GridCheck.CORRECTED: 2}
+_UNSET_THRESHOLD = 3
+_CORRECTED_THRESHOLD = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,17 +70,13 @@ class Changes:
 class GridBias(NamedTuple):
     """The bias of some numbers of an answer; 0 where it does not show, or does not matter."""
 
-    check: GridCheck
-    size: Array  # with its sign, if `check` is UNSET
+    size: Array
+    widens: bool  # the answer is for continuous time, so that its error must cover the bias
 
     def matters(self, size: Array, stderr: Array) -> Mask:
         """Mark the numbers whose bias is too large for their standard error."""
-        return np.asarray(np.abs(size) > _THRESHOLDS[self.check] * stderr)
-
-    @property
-    def widens(self) -> bool:
-        """Whether the answer is for continuous time, so that its error must cover the bias."""
-        return self.check is GridCheck.CORRECTED
+        threshold = _CORRECTED_THRESHOLD if self.widens else _UNSET_THRESHOLD
+        return np.asarray(np.abs(size) > threshold * stderr)
 
     def warning(self, subject: str, size: float, stderr: float) -> str:
         """Return the warning for a number of the answer that has this bias and standard error."""
@@ -125,6 +121,46 @@ def _compare(form: Form, changes: Callable[[Array, Array], Changes], values: Val
     return changes(values.table, values.varied)
 
 
+@dataclass(frozen=True, eq=False)
+class _Comparison:
+    """Compares the plain values with varied ones, for an answer from so many samples."""
+
+    source: ValueSource  # whose chunks hold the paths
+    summarise: Callable[[Values], Changes]
+    samples: int
+    jumps: Array  # the most by which each number of one sample can change
+
+    def move(self, check: GridCheck, least_moves: Array) -> Array:
+        """Return the mean change of each number, or 0 where none shows.
+
+        It takes only as many samples as show whether each is above its least move that matters.
+        """
+        wanted = max(_LEAST_SAMPLES, self.samples * _SHARE)
+        if check is GridCheck.UNSET:  # a rare event changes in few samples
+            varies = least_moves > 0
+            rarest = (self.jumps[varies] / least_moves[varies]).max(initial=0)
+            wanted = max(wanted, _EVENTS * rarest)
+            sure = 2.0
+        else:
+            sure = max(_SURE, -float(ndtri(_FALSE_ALARMS / len(least_moves))))
+
+        def is_enough(sums: Changes) -> bool:
+            if sums.count >= min(self.samples, wanted):
+                return True
+            is_known = (sums.changed >= _MANY_CHANGES) & (sums.count >= _EARLIEST_STOP)
+            margins = max(sure, _SURE) * sums.stderr
+            is_large = is_known & (np.abs(sums.mean) - margins > least_moves)
+            is_small = is_known & (np.abs(sums.mean) + margins < least_moves)
+            is_small |= (sums.changed + _EVENTS) * self.jumps / sums.count <= least_moves
+            if check is GridCheck.UNSET and is_large.any():  # one is enough for a warning
+                return True
+            return bool((is_large | is_small).all())
+
+        twice = replace(self.source, reader=_ReadTwice(self.source.read_without_controls, check))
+        sums = twice.one_pass(self.summarise, "comparing grids", False, is_enough)
+        return np.where(np.abs(sums.mean) > sure * sums.stderr, sums.mean, 0.0)
+
+
 def grid_bias(
     source: ValueSource,
     form: Form,
@@ -138,30 +174,17 @@ def grid_bias(
     The answer's numbers are means, with these standard errors. `changes` sums how they change
     between two tables of values, and `jumps` is the most by which one sample's can.
     """
-    check = next((each for each in GridCheck if each in source.notes.checks), None)
-    of_paths = source.from_paths() if check else None
-    if check is None or of_paths is None:
+    checks = source.notes.checks
+    of_paths = source.from_paths() if checks else None
+    if of_paths is None:
         return None
-    magnification = MAGNIFICATION if check is GridCheck.CORRECTED else 1
-    least_moves = _THRESHOLDS[check] * magnification * np.nan_to_num(stderr, nan=np.inf)
-    wanted = max(_LEAST_SAMPLES, samples * (_SHARE_ON_GPU if source.gpu_name else _SHARE))
-    if check is GridCheck.UNSET:  # a rare event changes in few samples
-        varies = least_moves > 0
-        wanted = max(wanted, _EVENTS * (jumps[varies] / least_moves[varies]).max(initial=0))
-        sure = 2.0
-    else:
-        sure = max(_SURE, -float(ndtri(_FALSE_ALARMS / len(stderr))))
-
-    def is_enough(sums: Changes) -> bool:
-        if sums.count >= min(samples, wanted):
-            return True
-        is_known = (sums.changed >= _MANY_CHANGES) & (sums.count >= _EARLIEST_STOP)
-        margins = max(sure, _SURE) * sums.stderr
-        is_large = is_known & (np.abs(sums.mean) - margins > least_moves)
-        is_small = is_known & (np.abs(sums.mean) + margins < least_moves)
-        return bool((is_large | is_small).all() or (check is GridCheck.UNSET and is_large.any()))
-
-    twice = replace(of_paths, reader=_ReadTwice(of_paths.read_without_controls, check))
-    sums = twice.one_pass(partial(_compare, form, changes), "comparing grids", False, is_enough)
-    shows = np.abs(sums.mean) > sure * sums.stderr
-    return GridBias(check, np.where(shows, sums.mean / magnification, 0.0))
+    comparison = _Comparison(of_paths, partial(_compare, form, changes), samples, jumps)
+    stderr = np.nan_to_num(stderr, nan=np.inf)
+    if GridCheck.UNSET in checks:
+        return GridBias(comparison.move(GridCheck.UNSET, _UNSET_THRESHOLD * stderr), widens=False)
+    size = np.zeros(len(stderr))
+    for check in GridCheck.BETA, GridCheck.COARSER:
+        if check in checks:
+            least_moves = _CORRECTED_THRESHOLD * MAGNIFICATION * np.hypot(stderr, size)
+            size += np.abs(comparison.move(check, least_moves)) / MAGNIFICATION
+    return GridBias(size, widens=True)

@@ -93,6 +93,15 @@ def test_what_the_correction_leaves_is_in_the_error_of_many_samples():
     assert 3 * 0.6 / 1000 < error < 2 * result.stderr.item() < 0.05
 
 
+def test_the_doubt_of_beta_is_in_the_error_of_a_precise_answer(monkeypatch):
+    monkeypatch.setattr("dfbm.laws.continuity._DOUBTS", {0.3: 0.1, 0.5: 0.0})
+    ensemble = dfbm.Ensemble([0.3, 0.5], 20_000, steps=256, order=0, seed=1)
+    with pytest.warns(UserWarning, match="H = 0.3 may still be off"):
+        result = dfbm.expectation(ensemble, F.maximum(**CONTINUOUS))
+    assert 1 < result.stderr[0] / (0.1 * 1.04 * 256**-0.3) < 1.4
+    assert result.stderr[1] < 0.005
+
+
 def test_a_corrected_histogram_warns_of_its_bins_near_the_start():
     ensemble = dfbm.Ensemble(0.5, 400_000, steps=16, order=0, seed=1)
     edges = np.array([0, 0.1, 0.3, 1, np.inf])
