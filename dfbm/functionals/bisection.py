@@ -17,7 +17,7 @@ from dfbm.functionals.grid_check import MAGNIFICATION
 from dfbm.functionals.monitor import Monitor, Paths
 from dfbm.functionals.roughness import Roughness
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.continuity import beta, beta_doubt, midpoint_share
+from dfbm.laws.continuity import beta, beta_doubt, halvings, midpoint_share
 from dfbm.laws.fbm import power_block
 from dfbm.laws.law import conflict
 from dfbm.laws.process import Volterra
@@ -48,11 +48,6 @@ def midpoints_by_depth(hurst: float, steps: int, busyness: float = 1.0) -> Array
     """
     each_time = np.minimum(steps * 2.0 ** np.arange(64), busyness * (8 + 0.24 / hurst**4))
     return np.append(0.0, each_time.cumsum())
-
-
-def halvings(deviations: Array, hurst: float, tolerance: float) -> Array:
-    """Return how often each step must be halved for its deviation to be at most the tolerance."""
-    return np.maximum(np.ceil(np.log2(deviations / tolerance) / hurst - 1e-9), 0)
 
 
 class BisectingMonitor(Monitor):

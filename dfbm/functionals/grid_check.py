@@ -48,7 +48,7 @@ class Notes:
     def repeat(self) -> None:
         """Say all this again, to whoever is listening now."""
         for check in self.checks:
-            is_varied(check)
+            note(check)
         for message in self.cautions:
             caution(message)
 
@@ -78,11 +78,15 @@ def varying(check: GridCheck) -> Iterator[None]:
         _varied.reset(token)
 
 
-def is_varied(check: GridCheck) -> bool:
-    """Note that a functional of this kind is in use, and return whether it is to be varied."""
+def note(check: GridCheck) -> None:
+    """Tell the statistic that is `noting`, if one is, that a functional of this kind is in use."""
     if notes := _notes.get():
         notes.checks.add(check)
-    return _varied.get() is check
+
+
+def varied_kind() -> GridCheck | None:
+    """Return the kind of functional that is to be varied now, if any."""
+    return _varied.get()
 
 
 def caution(message: str) -> None:

@@ -62,6 +62,16 @@ def _leave_out(row: AnyArray, stride: int) -> None:
         row[offset:-1:stride] = -np.inf
 
 
+def coarser_stride(hurst: float) -> int:
+    """Return how many steps make one on which the correction leaves 1 + `MAGNIFICATION` as much.
+
+    What it leaves has one term in the step, and one in its power 2H. The first is the larger on
+    most grids, so their sum is taken to grow with the power 2.5H, up to 1.
+    """
+    power = min(1, 2.5 * max(hurst, LEAST_SETTLED_HURST))
+    return round(float((1 + MAGNIFICATION) ** (1 / power)))
+
+
 class ShiftingMonitor(Monitor):
     """Adds a shift to each value, towards the level. A time whose shift is −∞ is not watched."""
 
@@ -159,16 +169,12 @@ class CorrectedMonitor(ShiftingMonitor):
         return table
 
     def _coarser_table(self, hurst: Array, heights: Array) -> Array:
-        """Return the shifts of a grid on which the correction leaves `MAGNIFICATION` times more."""
+        """Return the shifts of the grid that keeps every `coarser_stride`-th time."""
         lengths = np.diff(self.times)
         table = np.zeros((len(heights), len(self.times)))
         table[:, 1:] = heights
         for row, own in zip(table, np.broadcast_to(hurst, table[:, 1:].shape), strict=True):
-            # What the correction leaves has terms in the step and in its power 2H. The first is the
-            # larger on most grids, so their sum is taken to fall with a power between the two.
-            power = min(1, 2.5 * max(own.min(), LEAST_SETTLED_HURST))
-            wanted = round((1 + MAGNIFICATION) ** (1 / power))
-            stride = max(1, min(wanted, len(lengths) // _LEAST_COARSE_STEPS))
+            stride = max(1, min(coarser_stride(own.min()), len(lengths) // _LEAST_COARSE_STEPS))
             kept = np.union1d(np.arange(0, len(row), stride), len(row) - 1)
             before = kept[1:] - 1
             row[kept[1:]] *= (np.diff(self.times[kept]) / lengths[before]) ** own[before]

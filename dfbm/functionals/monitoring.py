@@ -8,8 +8,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dfbm.functionals.bisection import BisectingMonitor
-from dfbm.functionals.grid_check import GridCheck, caution, is_varied
-from dfbm.functionals.monitor import CorrectedMonitor, GridMonitor, Monitor, Paths, ShiftingMonitor
+from dfbm.functionals.grid_check import GridCheck, caution, note, varied_kind
+from dfbm.functionals.monitor import (
+    CorrectedMonitor,
+    GridMonitor,
+    Monitor,
+    Paths,
+    ShiftingMonitor,
+    coarser_stride,
+)
 from dfbm.functionals.operation import SAMPLE, START, Inputs, times_of
 from dfbm.functionals.roughness import Roughness
 from dfbm.model import AnyArray, Array
@@ -19,6 +26,7 @@ from dfbm.sampling.outputs import HURST, Schema
 CONTINUOUS = "continuous"
 DISCRETE = "discrete"
 _COMPARED_STRIDE = 8
+_SURELY_FINE = 2.0**-16  # of the whole time: steps on which the correction leaves nothing to see
 
 # The field of `Paths` that each input fills, after the paths themselves.
 _FIELDS = {START: "start", HURST.name: "hurst", SAMPLE: "sample", "component": "component"}
@@ -56,22 +64,22 @@ class Monitoring:
         if self.monitoring == CONTINUOUS:
             return self._continuous(schema, name, levels)
         times = times_of(schema, name)
-        if self.monitoring is None and is_varied(GridCheck.UNSET):
-            with suppress(ValueError):
-                return _corrected(Roughness.of(schema, name), varied=None)
-            return Watch(GridMonitor(times, _COMPARED_STRIDE), {})
+        if self.monitoring is None:
+            note(GridCheck.UNSET)
+            if varied_kind() is GridCheck.UNSET:
+                with suppress(ValueError):
+                    return _corrected(Roughness.of(schema, name))
+                return Watch(GridMonitor(times, _COMPARED_STRIDE), {})
         return Watch(GridMonitor(times), {})
 
     def _continuous(self, schema: Schema, name: str, levels: Array) -> Watch:
         roughness = Roughness.of(schema, name)
         if self.tolerance is None:
-            varied = [check for check in (GridCheck.BETA, GridCheck.COARSER) if is_varied(check)]
-            watch = _corrected(roughness, varied=varied[0] if varied else None)
+            note(GridCheck.BETA)
+            note(GridCheck.COARSER)
+            watch = _corrected(roughness)
         else:
-            # The last steps are so short that only a β in much doubt matters.
-            is_beta_varied = roughness.is_unsettled and is_varied(GridCheck.BETA)
-            monitor = BisectingMonitor(roughness, self.tolerance, is_beta_varied=is_beta_varied)
-            watch = Watch(monitor, _hurst_input(roughness) | _numbers_of_paths(schema, roughness))
+            watch = _bisected(schema, roughness, self.tolerance)
         for message in roughness.cautions(name, levels, self.tolerance):
             caution(message)
         return watch
@@ -81,8 +89,25 @@ def _hurst_input(roughness: Roughness) -> Inputs:
     return {HURST.name: ()} if roughness.takes_hurst else {}
 
 
-def _corrected(roughness: Roughness, *, varied: GridCheck | None) -> Watch:
-    return Watch(CorrectedMonitor(roughness, varied=varied), _hurst_input(roughness))
+def _corrected(roughness: Roughness) -> Watch:
+    return Watch(CorrectedMonitor(roughness, varied=varied_kind()), _hurst_input(roughness))
+
+
+def _bisected(schema: Schema, roughness: Roughness, tolerance: float) -> Watch:
+    """Return the watch by bisection. A search is costly, so it is checked only where it must be."""
+    varied = varied_kind()
+    if roughness.is_unsettled:
+        note(GridCheck.BETA)
+    finest = roughness.bisected_lengths(tolerance)
+    if finest.max() > _SURELY_FINE * np.ptp(roughness.times):
+        note(GridCheck.COARSER)
+        if varied is GridCheck.COARSER:
+            hurst = float(roughness.hursts[-1])
+            if finest.max() * coarser_stride(hurst) > roughness.lengths.max():
+                return _corrected(roughness)  # the coarser steps are longer than the grid's own
+            tolerance *= coarser_stride(hurst) ** hurst
+    monitor = BisectingMonitor(roughness, tolerance, is_beta_varied=varied is GridCheck.BETA)
+    return Watch(monitor, _hurst_input(roughness) | _numbers_of_paths(schema, roughness))
 
 
 def _numbers_of_paths(schema: Schema, roughness: Roughness) -> Inputs:

@@ -45,9 +45,8 @@ class Conditioned(ComposedLaw):
         return self.observations
 
     def local_fbm(self, hursts: Array, times: Array) -> LocalFbm | None:
-        if (
-            self.observations.fitted
-        ):  # forecasts are relabelled, and joined with those of other fits
+        # Forecasts are relabelled, and joined with those of other fits.
+        if self.observations.fitted:
             return None
         return self.base.local_fbm(hursts, times)
 

@@ -58,6 +58,12 @@ class LocalFbm(NamedTuple):
         return np.asarray(self.scale * lengths**self.hurst)
 
 
+def halvings(deviations: Array, hurst: Any, tolerance: float) -> Array:
+    """Return how often each step must be halved for its deviation to be at most the tolerance."""
+    exact = np.log2(np.maximum(deviations / tolerance, 1)) / hurst
+    return np.asarray(np.maximum(np.ceil(exact - 1e-9), 0))
+
+
 def midpoint_variance(
     increment_variance: Callable[[Array, Array], Array], s: Array, t: Array
 ) -> Array:

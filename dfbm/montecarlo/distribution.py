@@ -120,8 +120,8 @@ def distribution(
     parts = request.parts(all_counts, source.dependence)
     messages = request.warnings(all_counts, source.dependence, source.samples)
     if source.notes.checks:
-        parts, message = with_grid_bias(parts, source, all_counts.form)
-        messages += [message] if message else []
+        parts, of_grid = with_grid_bias(parts, source, all_counts.form)
+        messages += of_grid
     for message in [*source.notes.cautions, *messages]:
         warnings.warn(message, stacklevel=2)
     return as_dataset(parts, all_counts.form).assign_attrs(samples=source.samples)

@@ -16,7 +16,7 @@ import xarray as xr
 from dfbm.devices.choice import device_of
 from dfbm.model import AnyArray, Array
 from dfbm.montecarlo.form import Form
-from dfbm.montecarlo.grid_bias import Changes, grid_bias, worst_of
+from dfbm.montecarlo.grid_bias import Changes, GridBias, grid_biases, worst_of
 from dfbm.montecarlo.histogram import bin_table
 from dfbm.montecarlo.values import ValueSource
 
@@ -123,16 +123,28 @@ def _changes(parts: list[Part], form: Form, plain: Array, varied: Array) -> Chan
 
 def with_grid_bias(
     parts: list[Part], source: ValueSource, form: Form
-) -> tuple[list[Part], str | None]:
-    """Return the parts with any wider errors that their grid calls for, and a warning of that."""
+) -> tuple[list[Part], list[str]]:
+    """Return the parts with any wider errors that their grid calls for, and any warnings."""
     errors = np.concatenate([part.share_errors(source.samples).ravel() for part in parts])
     jumps = np.ones(len(errors))
-    bias = grid_bias(source, form, source.samples, errors, jumps, partial(_changes, parts, form))
-    if bias is None or not (matters := bias.matters(bias.size, errors)).any():
-        return parts, None
+    messages = []
+    for bias in grid_biases(
+        source, form, source.samples, errors, jumps, partial(_changes, parts, form)
+    ):
+        if bias.matters(bias.size, errors).any():
+            parts, message = _with_bias(parts, form, bias, errors)
+            messages.append(message)
+    return parts, messages
+
+
+def _with_bias(
+    parts: list[Part], form: Form, bias: GridBias, errors: Array
+) -> tuple[list[Part], str]:
+    """Return the parts with one bias of their shares, which have these errors, and its warning."""
+    matters = bias.matters(bias.size, errors)
     ratios = np.where(matters, np.abs(bias.size) / errors, 0)  # of each bias to its standard error
     worst = worst_of(matters, bias.size, errors)
-    message = None
+    message = ""
     wider = []
     start = 0
     for part in parts:

@@ -15,7 +15,7 @@ from dfbm.model import Array
 from dfbm.model.arguments import check_flag
 from dfbm.montecarlo.extrapolation import extrapolated
 from dfbm.montecarlo.form import Form
-from dfbm.montecarlo.grid_bias import grid_bias, worst_of
+from dfbm.montecarlo.grid_bias import grid_biases, worst_of
 from dfbm.montecarlo.means import Estimate, Means, Sums
 from dfbm.montecarlo.tolerance import LEAST_RARE_SAMPLES, Tolerance, least_samples
 from dfbm.montecarlo.transform import DOMAIN_ERRORS, Transform
@@ -114,8 +114,8 @@ def expectation(
         bias = sums.grids.bias(partial(run.effect, sums))
         messages += sums.grids.warnings(sums.form)
     elif source.notes.checks:
-        estimate, message = _with_grid_bias(estimate, source, sums, run)
-        messages.append(message)
+        estimate, of_grid = _with_grid_bias(estimate, source, sums, run)
+        messages += of_grid
     for message in filter(None, [*source.notes.cautions, *messages]):
         warnings.warn(message, stacklevel=2)
     return _as_dataset(estimate, bias, is_mean=transform is None).assign_attrs(samples=sums.count)
@@ -123,23 +123,23 @@ def expectation(
 
 def _with_grid_bias(
     estimate: Estimate, source: ValueSource, sums: Sums, run: "_Estimation"
-) -> tuple[Estimate, str | None]:
-    """Return the answer with any wider errors that its grid calls for, and a warning of that."""
+) -> tuple[Estimate, list[str]]:
+    """Return the answer with any wider errors that its grid calls for, and the warnings of that."""
     ranges = (sums.extremes.greatest - sums.extremes.least)[: sums.form.size]
     jumps = np.where(sums.is_event[: sums.form.size], 1, ranges)
-    bias = grid_bias(source, sums.form, sums.count, Means(sums).estimate.stderr, jumps)
-    if bias is None or not bias.size.any():
-        return estimate, None
-    size = run.effect(sums, bias.size)
-    matters = bias.matters(size, estimate.stderr)
-    if not matters.any():
-        return estimate, None
-    worst = worst_of(matters, size, estimate.stderr)
-    subject = estimate.form.describe(matters, column=worst)
-    message = bias.warning(subject, size[worst], estimate.stderr[worst])
-    if bias.widens:
-        estimate = estimate._replace(stderr=np.hypot(estimate.stderr, np.where(matters, size, 0)))
-    return estimate, message
+    messages = []
+    for bias in grid_biases(source, sums.form, sums.count, Means(sums).estimate.stderr, jumps):
+        size = run.effect(sums, bias.size) if bias.size.any() else np.zeros(estimate.form.size)
+        matters = bias.matters(size, estimate.stderr)
+        if not matters.any():
+            continue
+        worst = worst_of(matters, size, estimate.stderr)
+        subject = estimate.form.describe(matters, column=worst)
+        messages.append(bias.warning(subject, size[worst], estimate.stderr[worst]))
+        if bias.widens:
+            wider = np.hypot(estimate.stderr, np.where(matters, size, 0))
+            estimate = estimate._replace(stderr=wider)
+    return estimate, messages
 
 
 class _Estimation:

@@ -22,10 +22,12 @@ from dfbm.compute import labels
 from dfbm.compute.moments import Moments
 from dfbm.compute.summaries import one_pass
 from dfbm.devices.choice import device_of, to_host
+from dfbm.functionals.grid_check import noting
 from dfbm.functionals.labelled import schema_of_dataset
 from dfbm.functionals.operation import paths_name, times_of
+from dfbm.laws.composed import METHODS
 from dfbm.laws.continuity import LEAST_SETTLED_HURST
-from dfbm.model import Array, Indices
+from dfbm.model import Array, Indices, Mask
 from dfbm.model.grid import thinned
 from dfbm.montecarlo.form import Form
 from dfbm.montecarlo.values import Values, ValueSource
@@ -35,6 +37,7 @@ _GRIDS = 4
 _MOST_RATIO = 4  # of the steps of two successive grids
 _COARSEST_STEPS = 4
 _DIVISOR_SLACK = 1.6  # by which a stride may be off, for the sake of even steps
+_LEAST_GROWTH = 0.95  # of the usual step, times the root of what even steps grow by
 _SMOOTH = 0.99  # an index from which paths count as smooth, with the terms Δ and Δ²
 _LEAST_INDEX = 0.02
 _SHARED_ERROR = 2  # times steps^−2H, the share of the correction by which all fits may be off
@@ -46,7 +49,7 @@ _SURE = 3  # standard errors, by which a difference shows
 _SHRINKING = 0.95  # the least by which the values' changes must shrink from coarse grids to fine
 _LEAST_CHANGES = 50  # samples that must change between the finest grids, for that to be judged
 _LEAST_CHANGING_SHARE = 0.25  # of the values that are not 0; a barrier's grid changes only a few
-_ROUNDING = 1e-6
+_ROUNDING = 1e-6  # of the values, below which a change does not count
 
 
 # The grids
@@ -77,6 +80,14 @@ def _step_count(steps: int, wanted: float, below: int) -> int:
         if len(candidates):
             return int(candidates[np.abs(np.log(candidates / wanted)).argmin()])
     return max(1, below // 2)
+
+
+def _are_clustered(times: Array) -> bool:
+    """Return whether leaving out times hardly lengthens the steps in which most time is spent."""
+    lengths = np.diff(times)
+    coarser = np.diff(times[coarser_columns(len(lengths))[0]])
+    growth = np.square(coarser).sum() / np.square(lengths).sum()
+    return bool(growth < _LEAST_GROWTH * math.sqrt(len(lengths) / len(coarser)))
 
 
 def _on_columns(chunk: xr.Dataset, columns: Indices) -> xr.Dataset:
@@ -175,6 +186,42 @@ def _index_of_columns(index: xr.DataArray, form: Form) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
+class _Changes:
+    """How the values change between the two finest grids, and between the two coarsest."""
+
+    fine: Array  # the summed squares of the values on the finer of the two
+    fine_changes: Array  # and of their changes to the other
+    coarse: Array
+    coarse_changes: Array
+    changed: Array  # the number of samples that change from the finest grid
+    nonzero: Array  # and that are not 0 on it
+
+    @classmethod
+    def of_tables(cls, tables: list[Array]) -> Self:
+        """Sum the tables (sample, column) of the four grids, the finest first."""
+        return cls(
+            fine=np.square(tables[0]).sum(axis=0),
+            fine_changes=np.square(tables[1] - tables[0]).sum(axis=0),
+            coarse=np.square(tables[2]).sum(axis=0),
+            coarse_changes=np.square(tables[3] - tables[2]).sum(axis=0),
+            changed=(tables[1] != tables[0]).sum(axis=0),
+            nonzero=(tables[0] != 0).sum(axis=0),
+        )
+
+    def merge(self, later: Self) -> Self:
+        return type(self)(**{name: own + vars(later)[name] for name, own in vars(self).items()})
+
+    def diverges(self, samples: int) -> Mask:
+        """Mark the values whose relative changes do not shrink as the grids get finer."""
+        return np.asarray(
+            (self.changed >= min(_LEAST_CHANGES, samples))
+            & (self.changed >= _LEAST_CHANGING_SHARE * self.nonzero)
+            & (self.fine_changes > _ROUNDING**2 * self.fine)
+            & (self.fine_changes * self.coarse >= _SHRINKING**2 * self.coarse_changes * self.fine)
+        )
+
+
+@dataclass(frozen=True, eq=False)
 class GridSums:
     """What shows how far extrapolated values may be off. Each has an entry for each column."""
 
@@ -182,18 +229,18 @@ class GridSums:
     finest: Moments
     shared_errors: Array  # the summed shares of the correction by which all fits may be off
     least_index: Array
-    # The summed squares of the values on the finest grid and on the third, and of their changes to
-    # the next. Then the numbers of samples that change from the finest, and that are not 0 on it.
-    sizes: Array
+    changes: _Changes
+    are_times_clustered: bool
 
     def merge(self, later: Self) -> Self:
         pairs = zip(self.departures, later.departures, strict=True)
-        return type(self)(
+        return replace(
+            self,
             departures=[ours.merge(theirs) for ours, theirs in pairs],
             finest=self.finest.merge(later.finest),
             shared_errors=self.shared_errors + later.shared_errors,
             least_index=np.minimum(self.least_index, later.least_index),
-            sizes=self.sizes + later.sizes,
+            changes=self.changes.merge(later.changes),
         )
 
     def bias(self, effect: Callable[[Array], Array] = np.abs) -> Array:
@@ -204,14 +251,13 @@ class GridSums:
 
     def warnings(self, form: Form) -> list[str]:
         """Return what the user must be told of values whose limit the grids do not show."""
-        fine, fine_changes, coarse, coarse_changes, changed, nonzero = self.sizes
-        is_diverging = (
-            (changed >= min(_LEAST_CHANGES, self.finest.count))
-            & (changed >= _LEAST_CHANGING_SHARE * nonzero)
-            & (fine_changes > _ROUNDING**2 * fine)
-            & (fine_changes * coarse >= _SHRINKING**2 * coarse_changes * fine)
-        )
-        if is_diverging.any():
+        if self.are_times_clustered and (is_changing := self.changes.changed > 0).any():
+            return [
+                "the times are so clustered that coarser grids have much the same long steps, and "
+                f"cannot show what those hide. So the error of {form.describe(is_changing)} may "
+                "be above its bias: extrapolate from even steps"
+            ]
+        if (is_diverging := self.changes.diverges(self.finest.count)).any():
             return [
                 f"{form.describe(is_diverging)} changes as much between fine grids as between "
                 "coarse ones, so the grids do not settle, and neither the result nor its bias can "
@@ -219,18 +265,22 @@ class GridSums:
                 "the times, and select by time and not by position"
             ]
         deviations = np.sqrt(self.finest.squares / self.finest.count)
-        first, second, is_moved = (
-            np.abs(fit.mean)
-            > np.maximum(_SURE * np.sqrt(fit.squares) / fit.count, _DISAGREEMENT * deviations)
-            for fit in self.departures
-        )
+
+        def shows(departure: Moments) -> Mask:
+            noise = _SURE * np.sqrt(departure.squares) / departure.count
+            least = np.maximum(noise, _DISAGREEMENT * deviations)
+            return np.asarray(np.abs(departure.mean) > least)
+
+        coarser_fit, other_fit, finest_grid = self.departures
+        is_moved = shows(finest_grid)
+        disagrees = shows(coarser_fit) | shows(other_fit)
         if (is_too_rough := is_moved & (self.least_index <= LEAST_SETTLED_HURST)).any():
             return [
                 f"the grids do not settle for {form.describe(is_too_rough)}, so its error may be "
                 f"above its bias: at H = {LEAST_SETTLED_HURST} and below, no grid is fine enough "
                 "to extrapolate from"
             ]
-        if (is_unsettled := (first | second) & (self.bias() > _LARGE_BIAS * deviations)).any():
+        if (is_unsettled := disagrees & (self.bias() > _LARGE_BIAS * deviations)).any():
             return [
                 f"the grids do not settle for {form.describe(is_unsettled)}, so its error may be "
                 "above its bias: use more steps, and see that the number of steps is not built "
@@ -246,6 +296,7 @@ class _ReadOnGrids:
     read: Callable[[xr.Dataset], Values]
     read_coarse: Callable[[xr.Dataset], Values]  # which leaves out the controls
     times: Array
+    are_times_clustered: bool
     index: xr.DataArray | None
 
     def __call__(self, chunk: xr.Dataset) -> Values:
@@ -272,15 +323,16 @@ class _ReadOnGrids:
         main, *others = (
             fit[1] * changes[0] + fit[2] * changes[1] + fit[3] * changes[2] for fit in weights
         )
-        sizes = [finest, changes[0], tables[2], tables[3] - tables[2]]
-        sizes += [changes[0] != 0, finest != 0]
         shared_error = np.minimum(1, _SHARED_ERROR * (len(self.times) - 1.0) ** (-2 * index))
+        if self.are_times_clustered:
+            shared_error[:] = 1
         grids = GridSums(
             departures=[Moments.from_values(each - main) for each in (*others, 0.0)],
             finest=Moments.from_values(finest),
             shared_errors=len(finest) * shared_error.mean(axis=0),
             least_index=index.min(axis=0),
-            sizes=np.stack([np.square(each.astype(float)).sum(axis=0) for each in sizes]),
+            changes=_Changes.of_tables(tables),
+            are_times_clustered=self.are_times_clustered,
         )
         table = np.hstack([finest + main, values.table[:, form.size :]])
         return replace(values, table=table, grids=grids)
@@ -288,7 +340,8 @@ class _ReadOnGrids:
     def _table(self, chunk: xr.Dataset, form: Form) -> Array:
         """Return the values on a coarser grid, or say why the functional has none there."""
         try:
-            values = self.read_coarse(chunk)
+            with noting():  # the cautions about a coarser grid are not the user's concern
+                values = self.read_coarse(chunk)
             form.require_same(values.form, "the functional")
         except (LookupError, ValueError) as error:
             raise ValueError(
@@ -308,8 +361,23 @@ def extrapolated(source: ValueSource) -> ValueSource:
             "extrapolate needs the paths, to evaluate the functional on coarser grids: pass the "
             "ensemble or its paths with the functional, or the Mapped itself"
         )
-    times = times_of(schema_of_dataset(of_paths.source.template()), "extrapolate")
-    coarser_columns(len(times) - 1)
+    template = of_paths.source.template()
+    times = times_of(schema_of_dataset(template), "extrapolate")
+    are_times_clustered = _are_clustered(times)
+    method = (
+        METHODS.get(template.attrs.get("method", "")) if labels.is_own(template.attrs) else None
+    )
+    if method and method.truncated:
+        source.notes.cautions[
+            f"paths of method {method.name!r} are smooth series, so their limit in continuous time "
+            "is not that of the process, and bias does not cover the difference: use method 'exact'"
+        ] = None
     first_chunk = one_pass(of_paths.source, _Index.of_chunk, "sampling", False, lambda _: True)
-    read = _ReadOnGrids(of_paths.read, of_paths.read_without_controls, times, first_chunk.index)
+    read = _ReadOnGrids(
+        read=of_paths.read,
+        read_coarse=of_paths.read_without_controls,
+        times=times,
+        are_times_clustered=are_times_clustered,
+        index=first_chunk.index,
+    )
     return replace(of_paths, reader=read)

@@ -5,7 +5,8 @@ as `functionals.grid_check` says. The mean difference is the bias. So few sample
 costs little beside the answer itself.
 """
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -108,8 +109,10 @@ class _ReadTwice:
 
     read: Callable[[xr.Dataset], Values]
     check: GridCheck
+    most_samples: int  # of a chunk that are read
 
     def __call__(self, chunk: xr.Dataset) -> Values:
+        chunk = chunk.isel(sample=slice(self.most_samples))
         with varying(self.check):
             varied = self.read(chunk.copy(deep=True))  # the functional may assign to its chunk
         return replace(self.read(chunk), varied=varied.table)
@@ -144,8 +147,10 @@ class _Comparison:
         else:
             sure = max(_SURE, -float(ndtri(_FALSE_ALARMS / len(least_moves))))
 
+        wanted = min(wanted, self.samples)
+
         def is_enough(sums: Changes) -> bool:
-            if sums.count >= min(self.samples, wanted):
+            if sums.count >= wanted:
                 return True
             is_known = (sums.changed >= _MANY_CHANGES) & (sums.count >= _EARLIEST_STOP)
             margins = max(sure, _SURE) * sums.stderr
@@ -156,20 +161,21 @@ class _Comparison:
                 return True
             return bool((is_large | is_small).all())
 
-        twice = replace(self.source, reader=_ReadTwice(self.source.read_without_controls, check))
+        reader = _ReadTwice(self.source.read_without_controls, check, math.ceil(wanted))
+        twice = replace(self.source, reader=reader)
         sums = twice.one_pass(self.summarise, "comparing grids", False, is_enough)
         return np.where(np.abs(sums.mean) > sure * sums.stderr, sums.mean, 0.0)
 
 
-def grid_bias(
+def grid_biases(
     source: ValueSource,
     form: Form,
     samples: int,
     stderr: Array,
     jumps: Array,
     changes: Callable[[Array, Array], Changes] = Changes.of_tables,
-) -> GridBias | None:
-    """Return the bias of an answer from so many samples, if its functionals may have one.
+) -> Iterator[GridBias]:
+    """Yield the biases of an answer from so many samples: of unset functionals, then of corrected.
 
     The answer's numbers are means, with these standard errors. `changes` sums how they change
     between two tables of values, and `jumps` is the most by which one sample's can.
@@ -177,14 +183,15 @@ def grid_bias(
     checks = source.notes.checks
     of_paths = source.from_paths() if checks else None
     if of_paths is None:
-        return None
+        return
     comparison = _Comparison(of_paths, partial(_compare, form, changes), samples, jumps)
     stderr = np.nan_to_num(stderr, nan=np.inf)
     if GridCheck.UNSET in checks:
-        return GridBias(comparison.move(GridCheck.UNSET, _UNSET_THRESHOLD * stderr), widens=False)
+        yield GridBias(comparison.move(GridCheck.UNSET, _UNSET_THRESHOLD * stderr), widens=False)
     size = np.zeros(len(stderr))
     for check in GridCheck.BETA, GridCheck.COARSER:
         if check in checks:
             least_moves = _CORRECTED_THRESHOLD * MAGNIFICATION * np.hypot(stderr, size)
             size += np.abs(comparison.move(check, least_moves)) / MAGNIFICATION
-    return GridBias(size, widens=True)
+    if size.any():
+        yield GridBias(size, widens=True)

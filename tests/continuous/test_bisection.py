@@ -47,6 +47,7 @@ def test_the_three_methods_agree(hurst, process):
 
 
 @pytest.mark.parametrize("process", ["fbm", "liouville"])
+@pytest.mark.filterwarnings("ignore:a step of 0.5 is too long")
 def test_a_midpoint_has_its_exact_law_given_the_grid(process):
     # One halving, with no correction left out: the maximum of three raised values.
     hurst = 0.3

@@ -156,6 +156,27 @@ def test_a_barrier_that_few_paths_touch_is_not_taken_for_built_in_steps():
     assert_covers(result, corrected["mean"].item(), 0.025)
 
 
+@pytest.mark.parametrize(("days", "quotes"), [(32, 32), (252, 7)])
+def test_trading_hours_hide_their_nights_from_coarser_grids(days, quotes):
+    hours = 0.75 + 0.25 * np.arange(1, quotes + 1) / quotes
+    times = np.r_[0, (np.arange(days)[:, None] + hours).ravel() / days]
+    with pytest.warns(UserWarning, match="times are so clustered"):
+        result = dfbm.expectation(brownian(4000, times=times), F.maximum(), extrapolate=True)
+    assert_covers(result, BROWNIAN_MAXIMUM, 0.3)
+
+
+def test_the_limit_of_a_series_is_not_that_of_its_process():
+    series = dfbm.Ensemble(0.5, 1000, steps=256, method="strong", order=16, seed=1)
+    with pytest.warns(UserWarning, match="smooth series.*method 'exact'"):
+        dfbm.expectation(series, F.maximum(), extrapolate=True)
+
+
+def test_only_the_paths_own_grid_is_warned_of():
+    corrected = F.maximum(monitoring="continuous")
+    result = dfbm.expectation(brownian(4000), corrected, extrapolate=True)
+    assert_covers(result, BROWNIAN_MAXIMUM, 0.05)
+
+
 def test_refusals():
     ensemble = brownian(100)
     for data, functional, words in [

@@ -119,3 +119,42 @@ def test_below_a_fifth_no_small_error_is_printed(options):
         result = dfbm.expectation(ensemble, F.maximum(**CONTINUOUS, **options))
     assert result.stderr[0] > 0.03 * result["mean"][0]
     assert result.stderr[1] < 0.015
+
+
+def test_an_unset_functional_does_not_hide_the_bias_of_a_corrected_one():
+    def both(data):
+        return xr.Dataset({"low": F.maximum(**CONTINUOUS)(data) < 0.05, "grid": F.maximum()(data)})
+
+    with pytest.warns(UserWarning, match="may still be off|the grid moves") as caught:
+        result = dfbm.expectation(ENSEMBLE, both)
+    assert len(caught) == 2
+    assert abs(result.low - (1 - brownian_passage(0.05))) < 3 * result.low_stderr
+
+
+@pytest.mark.parametrize("tolerance", [0.13, 0.3])
+def test_what_a_coarse_tolerance_leaves_is_in_the_error(tolerance):
+    ensemble = dfbm.Ensemble(0.5, 20_000, steps=16, order=0, seed=1)
+    maximum = F.maximum(**CONTINUOUS, tolerance=tolerance)
+    with pytest.warns(UserWarning, match="may still be off"):
+        result = dfbm.expectation(ensemble, lambda data: maximum(data) < 0.05)
+    assert 0.01 < abs(result["mean"] - (1 - brownian_passage(0.05))) < 3.5 * result.stderr
+
+
+@pytest.mark.parametrize(
+    ("options", "functional", "words"),
+    [
+        ({"steps": 4, "horizon": 1e-3}, F.maximum(**CONTINUOUS, tolerance=0.02), "lower tolerance"),
+        ({"times": np.arange(1, 253) / 252}, F.crosses(0.005, **CONTINUOUS), "put 0 among"),
+        ({"steps": 64, "given": ([1], [1], 1e-4)}, F.crosses(1.05, **CONTINUOUS), "too near"),
+        ({"steps": 64, "given": ([1], [-10])}, F.maximum(**CONTINUOUS), "too long"),
+    ],
+)
+def test_values_that_may_be_off_are_warned_of_before_any_statistic(options, functional, words):
+    with pytest.warns(UserWarning, match=words):
+        dfbm.Ensemble(0.5, 10, seed=1, **options).map(functional)
+
+
+def test_joined_ensembles_do_not_get_the_law_of_the_first():
+    each = [dfbm.sample(hurst, 10, steps=16, seed=1).compute() for hurst in (0.3, 0.7)]
+    with pytest.raises(ValueError, match="do not join"):
+        F.maximum(**CONTINUOUS)(xr.concat([data.paths for data in each], "H"))
