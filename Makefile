@@ -58,6 +58,10 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.gains
 	$(BENCH_VENV)/bin/python -m benchmarks.coverage
 	$(BENCH_VENV)/bin/python -m benchmarks.histogram
+	$(BENCH_VENV)/bin/python -m benchmarks.continuity
+	$(BENCH_VENV)/bin/python -m benchmarks.bisection
+	$(BENCH_VENV)/bin/python -m benchmarks.continuous_accuracy
+	$(BENCH_VENV)/bin/python -m benchmarks.continuous_speed
 	$(BENCH_VENV)/bin/python -m benchmarks.misreadings
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_accuracy
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_speed

@@ -21,10 +21,10 @@ SAMPLES = 2**17
 SMALL_BATCH = 1024  # samples whose memory malloc reuses, which makes `to_numpy` quickest
 USUAL_BATCH = 8192  # 64 MiB, as in a default chunk
 BUILT_INS = {
-    "`maximum`": functionals.maximum(),
-    "`minimum`": functionals.minimum(),
+    "`maximum`": functionals.maximum(monitoring="discrete"),
+    "`minimum`": functionals.minimum(monitoring="discrete"),
     "`argmax`": functionals.argmax(),
-    "`crosses`": functionals.crosses(1),
+    "`crosses`": functionals.crosses(1, monitoring="discrete"),
     "`occupation`": functionals.occupation(0),
     "`integral`": functionals.integral(),
     "`msd` at 8 lags": functionals.msd([2**power for power in range(8)]),
@@ -48,7 +48,7 @@ def built_ins() -> Iterator[Row]:
     run = ensemble()
     actions = {name: partial(estimate, run, each) for name, each in BUILT_INS.items()}
     # A time that may be infinite has no mean, so it is cut off at the horizon.
-    passages = run.map(functionals.first_passage(1))
+    passages = run.map(functionals.first_passage(1, monitoring="discrete"))
     actions["`first_passage`"] = partial(estimate, passages, lambda data: data["value"].clip(max=1))
     actions['`paths.max("t")` in xarray'] = partial(estimate, run, lambda data: data.paths.max("t"))
     for name, action in actions.items():
@@ -87,7 +87,7 @@ def own_loop(batch: int) -> Row:
 def _peak_of_run(samples: int) -> int:
     """Estimate a mean maximum, and return the most memory that this process has held."""
     with dask.config.set(num_workers=1):
-        estimate(ensemble(samples), functionals.maximum())
+        estimate(ensemble(samples), BUILT_INS["`maximum`"])
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
@@ -101,8 +101,8 @@ def peak_memory(samples: int) -> int:
 def tenfold() -> Iterator[Row]:
     few = 2 * SAMPLES
     actions = {
-        "few": partial(estimate, ensemble(few), functionals.maximum()),
-        "many": partial(estimate, ensemble(10 * few), functionals.maximum()),
+        "few": partial(estimate, ensemble(few), BUILT_INS["`maximum`"]),
+        "many": partial(estimate, ensemble(10 * few), BUILT_INS["`maximum`"]),
     }
     ratio = spread(each["many"] / each["few"] for each in turns(actions, 3))
     yield ["time for ten times the samples", ratio]

@@ -183,10 +183,14 @@ def drawdown(t: Any, path: Any) -> float:
 
 
 def terabyte_table() -> str:
-    mean_maximum = partial(dfbm.expectation, functional=functionals.maximum())
+    mean_maximum, corrected = (
+        partial(dfbm.expectation, functional=functionals.maximum(monitoring=monitoring))
+        for monitoring in ("discrete", "continuous")
+    )
     cases = {
         "mean maximum, order 0": (mean_maximum, 0),
         "mean maximum, order 64": (mean_maximum, 64),
+        "mean maximum in continuous time, order 0": (corrected, 0),
         "mean drawdown by `pathwise`, order 0": (partial(dfbm.expectation, functional=drawdown), 0),
     }
     rows = []

@@ -18,6 +18,7 @@ from dfbm import functionals as F
 PATHS = 2**16
 VALUES = 2**23
 ROUNDS = 5
+MAXIMUM = F.maximum(monitoring="discrete")
 OPTIONS: dict[str, dict[str, Any]] = {
     "50 bins by their edges": {"bins": np.linspace(0, 4, 51)},
     "`bins=50`": {"bins": 50},
@@ -29,12 +30,12 @@ def sources(folder: Path) -> dict[str, tuple[Any, ...]]:
     """Return the first arguments of each case: costly values that are drawn, and cheap ones."""
     ensemble = dfbm.Ensemble(0.3, PATHS, steps=1024, order=0, seed=1)
     cases: dict[str, tuple[Any, ...]] = {
-        f"the maxima of {PATHS:,} paths of 1,024 steps": (ensemble, F.maximum())
+        f"the maxima of {PATHS:,} paths of 1,024 steps": (ensemble, MAXIMUM)
     }
     for noise in ["random", "antithetic", "sobol"]:
         store = folder / f"{noise}.zarr"
         short = dfbm.Ensemble(0.3, VALUES, steps=4, order=1, noise=noise, seed=1)
-        stored = short.map(F.maximum()).to_zarr(store, progress=False)
+        stored = short.map(MAXIMUM).to_zarr(store, progress=False)
         cases[f"a store of {VALUES:,} values, {noise}"] = (store,)
     values = stored["value"].values[0]
     labelled = xr.DataArray(values, dims="sample", attrs={"noise": "random"})

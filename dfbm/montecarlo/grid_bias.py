@@ -89,7 +89,7 @@ class GridBias(NamedTuple):
             return (
                 f"after the continuity correction, {subject} may still be off{amount}. Its "
                 "standard error is widened by that, which may not be enough: use more steps, or a "
-                "tolerance"
+                "small tolerance"
             )
         return (
             f"the grid moves {subject}{amount}: a path goes further "

@@ -47,7 +47,6 @@ def test_the_three_methods_agree(hurst, process):
 
 
 @pytest.mark.parametrize("process", ["fbm", "liouville"])
-@pytest.mark.filterwarnings("ignore:a step of 0.5 is too long")
 def test_a_midpoint_has_its_exact_law_given_the_grid(process):
     # One halving, with no correction left out: the maximum of three raised values.
     hurst = 0.3
@@ -57,7 +56,8 @@ def test_a_midpoint_has_its_exact_law_given_the_grid(process):
         expected = fine.map(F.maximum(**CONTINUOUS)).to_numpy()
     shift = (expected - fine.to_numpy()[:, 1:].max(axis=1)).min()
     coarse = dfbm.Ensemble(hurst, 20_000, steps=1, process=process, order=0, seed=2)
-    bisected = coarse.map(F.maximum(**CONTINUOUS, tolerance=1.01 * shift / 1.043)).to_numpy()
+    with pytest.warns(UserWarning, match="too long"):
+        bisected = coarse.map(F.maximum(**CONTINUOUS, tolerance=1.01 * shift / 1.043)).to_numpy()
     assert kstest(bisected, expected).pvalue > 0.01
 
 
