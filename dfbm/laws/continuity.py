@@ -21,7 +21,7 @@ _BROWNIAN_BETA = 0.5825971579390107
 # ln(β / √((1 − H) / H)), less its value at H = ½, fitted to the measurements in powers of ln 2H.
 _LOG_RATIO = Polynomial([0.0, -0.34411, -0.06707, -0.00408, 0.00259])
 _LEAST_MEASURED_HURST = 0.02
-# The share by which that fit may be off, at some H: about three times its largest residual there.
+# The share by which that fit may be off, at some H. At ½ it is exact.
 _DOUBTS = {0.2: 0.01, 0.3: 0.003, 0.4: 0.003, 0.5: 0.0, 0.6: 0.003}
 
 # The lag at which a covariance is asked how rough its paths are, as a share of the last time.

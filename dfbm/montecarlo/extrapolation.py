@@ -40,6 +40,7 @@ _DIVISOR_SLACK = 1.6  # by which a stride may be off, for the sake of even steps
 _LEAST_GROWTH = 0.95  # of the usual step, times the root of what even steps grow by
 _SMOOTH = 0.99  # an index from which paths count as smooth, with the terms Δ and Δ²
 _LEAST_INDEX = 0.02
+_INDEX_SAMPLES = 4096  # from which the index is measured, at most
 _SHARED_ERROR = 2  # times steps^−2H, the share of the correction by which all fits may be off
 # The grids have not settled if the fits disagree by this share of the values' deviation, and the
 # bias is that share.
@@ -355,12 +356,12 @@ class _ReadOnGrids:
 
 def extrapolated(source: ValueSource) -> ValueSource:
     """Return the source of a functional's values in the limit of ever finer grids."""
-    of_paths = source.from_paths()
-    if of_paths is None:
+    if source.paths is None:
         raise ValueError(
             "extrapolate needs the paths, to evaluate the functional on coarser grids: pass the "
             "ensemble or its paths with the functional, or the Mapped itself"
         )
+    of_paths = source.from_paths()
     template = of_paths.source.template()
     times = times_of(schema_of_dataset(template), "extrapolate")
     are_times_clustered = _are_clustered(times)
@@ -372,7 +373,8 @@ def extrapolated(source: ValueSource) -> ValueSource:
             f"paths of method {method.name!r} are smooth series, so their limit in continuous time "
             "is not that of the process, and bias does not cover the difference: use method 'exact'"
         ] = None
-    first_chunk = one_pass(of_paths.source, _Index.of_chunk, "sampling", False, lambda _: True)
+    first = source.from_paths(min(of_paths.source.chunk, _INDEX_SAMPLES)).source
+    first_chunk = one_pass(first, _Index.of_chunk, "sampling", False, lambda _: True)
     read = _ReadOnGrids(
         read=of_paths.read,
         read_coarse=of_paths.read_without_controls,

@@ -21,7 +21,8 @@ from dfbm.montecarlo.form import Form
 from dfbm.montecarlo.values import Values, ValueSource
 
 _LEAST_SAMPLES = 1024
-_EARLIEST_STOP = 128  # samples
+_FIRST_ROUND = 256  # samples
+_GROWTH = 8  # of the samples, from one round to the next
 _SHARE = 1 / 8  # of the answer's samples that are compared, at most
 _EVENTS = 10  # samples that must be expected to change, for a move that matters to be seen
 _MANY_CHANGES = 30  # from which the error of a move is itself known
@@ -128,7 +129,7 @@ def _compare(form: Form, changes: Callable[[Array, Array], Changes], values: Val
 class _Comparison:
     """Compares the plain values with varied ones, for an answer from so many samples."""
 
-    source: ValueSource  # whose chunks hold the paths
+    source: ValueSource
     summarise: Callable[[Values], Changes]
     samples: int
     jumps: Array  # the most by which each number of one sample can change
@@ -147,12 +148,8 @@ class _Comparison:
         else:
             sure = max(_SURE, -float(ndtri(_FALSE_ALARMS / len(least_moves))))
 
-        wanted = min(wanted, self.samples)
-
-        def is_enough(sums: Changes) -> bool:
-            if sums.count >= wanted:
-                return True
-            is_known = (sums.changed >= _MANY_CHANGES) & (sums.count >= _EARLIEST_STOP)
+        def is_decided(sums: Changes) -> bool:
+            is_known = sums.changed >= _MANY_CHANGES
             margins = max(sure, _SURE) * sums.stderr
             is_large = is_known & (np.abs(sums.mean) - margins > least_moves)
             is_small = is_known & (np.abs(sums.mean) + margins < least_moves)
@@ -161,10 +158,19 @@ class _Comparison:
                 return True
             return bool((is_large | is_small).all())
 
-        reader = _ReadTwice(self.source.read_without_controls, check, math.ceil(wanted))
-        twice = replace(self.source, reader=reader)
-        sums = twice.one_pass(self.summarise, "comparing grids", False, is_enough)
+        most = math.ceil(min(wanted, self.samples))
+        sums = self._changes(check, min(most, _FIRST_ROUND))
+        while sums.count < most and not is_decided(sums):
+            sums = self._changes(check, min(most, _GROWTH * sums.count))
         return np.where(np.abs(sums.mean) > sure * sums.stderr, sums.mean, 0.0)
+
+    def _changes(self, check: GridCheck, samples: int) -> Changes:
+        """Return the changes of the first samples, and of at least so many."""
+        of_paths = self.source.from_paths(samples)
+        twice = replace(of_paths, reader=_ReadTwice(of_paths.read_without_controls, check, samples))
+        return twice.one_pass(
+            self.summarise, "comparing grids", False, lambda sums: sums.count >= samples
+        )
 
 
 def grid_biases(
@@ -181,10 +187,9 @@ def grid_biases(
     between two tables of values, and `jumps` is the most by which one sample's can.
     """
     checks = source.notes.checks
-    of_paths = source.from_paths() if checks else None
-    if of_paths is None:
+    if not checks or source.paths is None:
         return
-    comparison = _Comparison(of_paths, partial(_compare, form, changes), samples, jumps)
+    comparison = _Comparison(source, partial(_compare, form, changes), samples, jumps)
     stderr = np.nan_to_num(stderr, nan=np.inf)
     if GridCheck.UNSET in checks:
         yield GridBias(comparison.move(GridCheck.UNSET, _UNSET_THRESHOLD * stderr), widens=False)

@@ -16,6 +16,7 @@ from dask.array.core import Array as DaskArray
 
 from dfbm.compute.gpu_plan import refusal_of_function
 from dfbm.compute.gpu_source import on_gpu
+from dfbm.compute.sources import first_samples
 from dfbm.compute.summaries import S, Source, one_pass
 from dfbm.devices.choice import is_on_gpu, name_of_gpu, to_host
 from dfbm.files.path_data import open_paths
@@ -191,11 +192,14 @@ class ValueSource:
     def read_without_controls(self) -> _ReadChunk:
         return replace(self.read, controls=None)
 
-    def from_paths(self) -> Self | None:
-        """Return this source in a form whose chunks hold the paths, which a reader may change."""
-        if self.paths is None:
-            return None
+    def from_paths(self, needed: int | None = None) -> Self:
+        """Return this source in a form whose chunks hold the paths, which a reader may change.
+
+        It may end after the samples that are `needed`.
+        """
+        assert self.paths is not None
         source, read = self.paths
+        source = first_samples(source, needed or source.samples)
         return replace(
             self, source=on_gpu(source, self.gpu_name) if self.gpu_name else source, read=read
         )

@@ -13,6 +13,7 @@ from tests.continuous.references import BROWNIAN_MAXIMUM, CONTINUOUS, brownian_p
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
 ENSEMBLE = dfbm.Ensemble(0.5, 20_000, steps=32, order=0, seed=1)
+NORMALS = np.random.default_rng(1).standard_normal((3000, 4))
 BOTH_CHOICES = "the grid moves.*monitoring='continuous'.*monitoring='discrete'"
 
 
@@ -39,6 +40,13 @@ USES = {
     "a lazy Dataset": lambda: dfbm.expectation(ENSEMBLE.to_xarray(), F.crosses([1, 2])),
     "other paths": lambda: dfbm.expectation(ENSEMBLE.to_numpy(), F.maximum()),
     "mapped paths": lambda: dfbm.expectation(ENSEMBLE.map(lambda d: 2 * d.paths), F.maximum()),
+    "listed H": lambda: dfbm.expectation(
+        dfbm.Ensemble(np.linspace(0.3, 0.6, 3000), 3000, steps=32, along="sample", seed=1),
+        F.maximum(),
+    ),
+    "own noise": lambda: dfbm.expectation(
+        dfbm.Ensemble(0.4, 3000, steps=32, noise=NORMALS, seed=1), F.maximum()
+    ),
     "a transform": lambda: dfbm.expectation(ENSEMBLE, F.maximum(), transform=np.log),
     "a tolerance": lambda: dfbm.expectation(ENSEMBLE, F.maximum(), tolerance=0.01),
     "a histogram": lambda: dfbm.distribution(ENSEMBLE, F.first_passage(0.5), bins=4),
