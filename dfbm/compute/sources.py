@@ -18,7 +18,7 @@ from dfbm.compute.chunks import CHUNK_BYTES, MemoryNeed, count_chunks, memory_ne
 from dfbm.compute.datasets import empty_dataset, labelled_dataset, with_tolerant_indexes
 from dfbm.compute.labels import ORIGIN, START
 from dfbm.compute.pools import ThreadPool, identity, in_order, open_pool, stop_if_abandoned
-from dfbm.compute.summaries import S, Source, Summaries, Summarise, merge
+from dfbm.compute.summaries import S, Summaries, Summarise, merge
 from dfbm.sampling.description import Description, Stage
 from dfbm.sampling.draw import Draw
 
@@ -69,13 +69,6 @@ class DrawnSource:
             )
             function = partial(_draw_and_summarise, summarise, self.description.stages, self.names)
             yield from chunks.reduce(function, merge, bulky=self.bulky)
-
-
-def first_samples(source: Source, samples: int) -> Source:
-    """Return a source that draws only the first samples of this one, if this one is drawn."""
-    if isinstance(source, DrawnSource) and samples < source.samples:
-        return replace(source, description=replace(source.description, samples=samples))
-    return source
 
 
 class DatasetSource:

@@ -130,3 +130,10 @@ class Remap:
             }
             chunk = xr.Dataset(arrays, attrs=chunk.attrs).assign_coords(along_samples)
         return chunk
+
+
+def first_samples(source: Source, samples: int) -> Source:
+    """Return a source that draws only the first samples of this one, if this one is drawn."""
+    if isinstance(source, DrawnSource) and samples < source.samples:
+        return replace(source, description=replace(source.description, samples=samples))
+    return source

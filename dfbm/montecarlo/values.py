@@ -16,13 +16,12 @@ from dask.array.core import Array as DaskArray
 
 from dfbm.compute.gpu_plan import refusal_of_function
 from dfbm.compute.gpu_source import on_gpu
-from dfbm.compute.sources import first_samples
 from dfbm.compute.summaries import S, Source, one_pass
 from dfbm.devices.choice import is_on_gpu, name_of_gpu, to_host
 from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.functionals.callables import DatasetFunction, as_functional
-from dfbm.functionals.evaluation import OfChunk, Remap, on_tiles
+from dfbm.functionals.evaluation import OfChunk, Remap, first_samples, on_tiles
 from dfbm.functionals.grid_check import Notes, noting
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Indices, Mask
