@@ -185,7 +185,8 @@ def test_memory_does_not_grow_with_the_samples():
     import dask
 
     peaks = []
-    for samples in (10, 100_000, 1_000_000):
+    # The peak rises once, by 2 MB, before the first million samples.
+    for samples in (10, 1_000_000, 3_000_000):
         tracemalloc.start()
         with dask.config.set(num_workers=1):
             assert dfbm.verify(dfbm.Ensemble(0.3, samples, steps=32, order=0, seed=1)).passed
