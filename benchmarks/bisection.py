@@ -9,7 +9,7 @@ import numpy as np
 
 import dfbm
 from benchmarks.publish import publish, table
-from dfbm.functionals.bisection import Goals, prepare, safety
+from dfbm.functionals.bisection import SearchTargets, prepare, safety
 from dfbm.kernels.bisection import MAXIMUM
 from dfbm.laws.registry import PROCESSES
 
@@ -32,9 +32,9 @@ def misses(process: str, hurst: float, tolerance: float, samples: int) -> list[i
     ensemble = dfbm.Ensemble(hurst, samples, steps=STEPS, process=process, order=0, seed=1)
     search = prepare(PROCESSES[process], hurst, ensemble.times.tobytes(), tolerance, 1.0)
     upwards = np.ones((samples, len(DISCOUNTS)))
-    goals = Goals(upwards, np.zeros(len(DISCOUNTS)), safety(hurst) - DISCOUNTS)
+    targets = SearchTargets(upwards, np.zeros(len(DISCOUNTS)), safety(hurst) - DISCOUNTS)
     maxima, _ = search.run(
-        MAXIMUM, ensemble.to_numpy(), goals, 1, np.arange(samples), np.zeros(samples, int)
+        MAXIMUM, ensemble.to_numpy(), targets, 1, np.arange(samples), np.zeros(samples, int)
     )
     return (maxima[:, :-1] < maxima[:, -1:]).sum(axis=0).tolist()
 

@@ -23,7 +23,7 @@ _TERMS = 4
 _MAX_WARPS = 16
 
 
-class _Shape(NamedTuple):
+class _BlockShape(NamedTuple):
     """The sizes of a block, whose `[state, normals] @ matrix` is `[values, next state]`."""
 
     state: int
@@ -40,7 +40,7 @@ class _Shape(NamedTuple):
         return math.ceil(self.steps / _PANEL) + math.ceil(self.next_state / _PANEL)
 
 
-def _blocks_of_values(factor: SamplingFactor) -> Iterator[tuple[_Shape, Array]]:
+def _blocks_of_values(factor: SamplingFactor) -> Iterator[tuple[_BlockShape, Array]]:
     """Yield the blocks of a recursion whose outputs are the running sums of the factor's.
 
     Its state is the last value of each component, and then the factor's own state.
@@ -56,16 +56,16 @@ def _blocks_of_values(factor: SamplingFactor) -> Iterator[tuple[_Shape, Array]]:
         summed = np.hstack(columns)
         next_state = summed.shape[1] - steps
         if not part.start:
-            yield _Shape(rank, steps, next_state), summed
+            yield _BlockShape(rank, steps, next_state), summed
             continue
         # Each component's last value is added to its values here, the last of them included.
         of_last_values = np.zeros((width, summed.shape[1]))
         for component in range(width):
             of_last_values[component, component : steps + width : width] = 1
-        yield _Shape(width + rank, steps, next_state), np.vstack([of_last_values, summed])
+        yield _BlockShape(width + rank, steps, next_state), np.vstack([of_last_values, summed])
 
 
-def _in_panels(shape: _Shape, matrix: Array) -> Array:
+def _in_panels(shape: _BlockShape, matrix: Array) -> Array:
     """Return a block's entries as (panel, row, column)."""
     parts = np.hsplit(matrix, [shape.steps])
     more_rows = (0, -len(matrix) % _TERMS)
@@ -73,7 +73,7 @@ def _in_panels(shape: _Shape, matrix: Array) -> Array:
     return padded.reshape(len(padded), -1, _PANEL).swapaxes(0, 1)
 
 
-def _stride(shapes: Sequence[_Shape], inputs: int) -> int:
+def _stride(shapes: Sequence[_BlockShape], inputs: int) -> int:
     """Return the length of a path's row in shared memory. At 4 mod 8, rows share no banks."""
     return max(shape.depth(inputs) for shape in shapes) // 8 * 8 + 4
 
@@ -85,7 +85,7 @@ def _shared_bytes(stride: int) -> int:
 class _KernelRecursion:
     """Blocks whose inputs fit in shared memory."""
 
-    def __init__(self, card: Card, factor: SamplingFactor, shapes: Sequence[_Shape]) -> None:
+    def __init__(self, card: Card, factor: SamplingFactor, shapes: Sequence[_BlockShape]) -> None:
         inputs = factor.inputs
         self._program = card.program("recursion.cu", INPUTS=inputs)
         self._shapes = card.upload(np.array(shapes, np.int64))

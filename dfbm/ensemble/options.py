@@ -273,9 +273,10 @@ def _finer_grid(description: Description, factor: object, times: Any) -> Grid:
         parts = whole_number("factor", factor, 1, MAX_STEPS // grid.steps)
         if grid.listed is None and not description.law.given:
             return Grid(grid.steps * parts, grid.horizon)
-        added = np.linspace(grid.times[:-1], grid.times[1:], parts, endpoint=False).ravel()
         if grid.listed is None:
             added = Grid(grid.steps * parts, grid.horizon).times
+        else:
+            added = np.linspace(grid.times[:-1], grid.times[1:], parts, endpoint=False).ravel()
     else:
         added = np.ravel(check_array("times", times))
         if not added.size:

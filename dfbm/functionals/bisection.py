@@ -135,7 +135,7 @@ class BisectingMonitor(Monitor):
             results[rows], _ = search.run(
                 kind,
                 paths.values[rows],
-                Goals(signs[rows], levels, np.full(len(levels), safety(hurst))),
+                SearchTargets(signs[rows], levels, np.full(len(levels), safety(hurst))),
                 paths.seed,
                 samples=paths.sample[rows].astype(np.int64),
                 components=components[rows].astype(np.int64),
@@ -149,7 +149,7 @@ def _rounded_up(number: float) -> float:
     return float(f"{math.ceil(number / unit * (1 + 1e-12)) * unit:.2g}")
 
 
-class Goals(NamedTuple):
+class SearchTargets(NamedTuple):
     """The searches of each path, which are made in turn and share their midpoints."""
 
     signs: Array  # (path, search): 1 to look upwards, and −1 downwards
@@ -175,7 +175,7 @@ class Search:
         self,
         kind: int,
         paths: Array,
-        goals: Goals,
+        targets: SearchTargets,
         seed: int,
         samples: Indices,
         components: Indices,
@@ -185,14 +185,14 @@ class Search:
 
         values = np.zeros((len(paths), self.points.shape[1]))
         values[:, self.columns] = paths / self.value_unit
-        results = np.empty(goals.signs.shape)
+        results = np.empty(targets.signs.shape)
         midpoints = np.empty(len(paths), np.int64)
         failed = bisection.search(
             kind,
             values,
-            goals.signs,
-            goals.levels / self.value_unit,
-            goals.safeties * math.sqrt(midpoint_share(self.hurst)),
+            targets.signs,
+            targets.levels / self.value_unit,
+            targets.safeties * math.sqrt(midpoint_share(self.hurst)),
             self.points,
             self.factor,
             self.hurst,

@@ -16,7 +16,7 @@ from numpy.typing import ArrayLike
 from dfbm.devices.choice import device_of
 from dfbm.functionals.base import CompiledFunctional
 from dfbm.functionals.monitor import Monitor, Paths
-from dfbm.functionals.monitoring import Monitoring, OfPaths, Passages, Watch
+from dfbm.functionals.monitoring import Monitoring, MonitorWithInputs, Passages, PathsAdapter
 from dfbm.functionals.operation import START, Example, Inputs, Operation, paths_name, times_of
 from dfbm.model import AnyArray, Array
 from dfbm.model.arguments import check_finite, whole_number
@@ -106,12 +106,12 @@ class _Monitored(BuiltIn):
         return parameters | {name: value for name, value in options.items() if value is not None}
 
     def _watching(
-        self, schema: Schema, watch: Watch, function: Callable[[Paths], AnyArray]
+        self, schema: Schema, watch: MonitorWithInputs, function: Callable[[Paths], AnyArray]
     ) -> Operation:
         """Return the operation that gives a function the paths, and all that its monitor needs."""
         _, *inputs = self.inputs(schema) | watch.inputs
         return Operation(
-            function=OfPaths(function, tuple(inputs)),
+            function=PathsAdapter(function, tuple(inputs)),
             long_name=self.long_name,
             more_inputs=watch.inputs,
             is_seeded=True,

@@ -34,7 +34,7 @@ MAGNIFICATION = 3
 
 
 @dataclass
-class Notes:
+class GridNotes:
     """What the functionals that have run so far say of themselves."""
 
     checks: set[GridCheck] = field(default_factory=set)
@@ -53,14 +53,14 @@ class Notes:
             caution(message)
 
 
-_notes: ContextVar[Notes | None] = ContextVar("notes", default=None)
+_notes: ContextVar[GridNotes | None] = ContextVar("notes", default=None)
 _varied: ContextVar[GridCheck | None] = ContextVar("varied", default=None)
 
 
 @contextmanager
-def noting() -> Iterator[Notes]:
+def noting() -> Iterator[GridNotes]:
     """Collect the notes of the functionals that run within. Their cautions are not shown."""
-    notes = Notes()
+    notes = GridNotes()
     token = _notes.set(notes)
     try:
         yield notes

@@ -32,7 +32,7 @@ _SURELY_FINE = 2.0**-16  # of the whole time: steps on which the correction leav
 _FIELDS = {START: "start", HURST.name: "hurst", SAMPLE: "sample", "component": "component"}
 
 
-class Watch(NamedTuple):
+class MonitorWithInputs(NamedTuple):
     """A monitor, and the inputs that it needs beside the paths."""
 
     monitor: Monitor
@@ -59,7 +59,7 @@ class Monitoring:
             )
         return cls(CONTINUOUS, check_real("tolerance", tolerance, 0))
 
-    def watch(self, schema: Schema, name: str, levels: Array) -> Watch:
+    def watch(self, schema: Schema, name: str, levels: Array) -> MonitorWithInputs:
         """Return how to watch paths with these labels, and give the cautions; or refuse them."""
         if self.monitoring == CONTINUOUS:
             return self._continuous(schema, name, levels)
@@ -69,10 +69,10 @@ class Monitoring:
             if varied_kind() is GridCheck.UNSET:
                 with suppress(ValueError):
                     return _corrected(Roughness.of(schema, name))
-                return Watch(GridMonitor(times, _COMPARED_STRIDE), {})
-        return Watch(GridMonitor(times), {})
+                return MonitorWithInputs(GridMonitor(times, _COMPARED_STRIDE), {})
+        return MonitorWithInputs(GridMonitor(times), {})
 
-    def _continuous(self, schema: Schema, name: str, levels: Array) -> Watch:
+    def _continuous(self, schema: Schema, name: str, levels: Array) -> MonitorWithInputs:
         roughness = Roughness.of(schema, name)
         if self.tolerance is None:
             note(GridCheck.BETA)
@@ -89,11 +89,13 @@ def _hurst_input(roughness: Roughness) -> Inputs:
     return {HURST.name: ()} if roughness.takes_hurst else {}
 
 
-def _corrected(roughness: Roughness) -> Watch:
-    return Watch(CorrectedMonitor(roughness, varied=varied_kind()), _hurst_input(roughness))
+def _corrected(roughness: Roughness) -> MonitorWithInputs:
+    return MonitorWithInputs(
+        CorrectedMonitor(roughness, varied=varied_kind()), _hurst_input(roughness)
+    )
 
 
-def _bisected(schema: Schema, roughness: Roughness, tolerance: float) -> Watch:
+def _bisected(schema: Schema, roughness: Roughness, tolerance: float) -> MonitorWithInputs:
     """Return the watch by bisection. A search is costly, so it is checked only where it must be."""
     varied = varied_kind()
     if roughness.is_unsettled:
@@ -107,7 +109,9 @@ def _bisected(schema: Schema, roughness: Roughness, tolerance: float) -> Watch:
                 return _corrected(roughness)  # the coarser steps are longer than the grid's own
             tolerance *= coarser_stride(hurst) ** hurst
     monitor = BisectingMonitor(roughness, tolerance, is_beta_varied=varied is GridCheck.BETA)
-    return Watch(monitor, _hurst_input(roughness) | _numbers_of_paths(schema, roughness))
+    return MonitorWithInputs(
+        monitor, _hurst_input(roughness) | _numbers_of_paths(schema, roughness)
+    )
 
 
 def _numbers_of_paths(schema: Schema, roughness: Roughness) -> Inputs:
@@ -126,7 +130,7 @@ def _numbers_of_paths(schema: Schema, roughness: Roughness) -> Inputs:
 
 
 @dataclass(frozen=True, eq=False)
-class OfPaths:
+class PathsAdapter:
     """An operation's function, which passes its arrays on as `Paths`."""
 
     function: Callable[[Paths], AnyArray]
@@ -143,7 +147,7 @@ class OfPaths:
 class Passages:
     """Gives the first times at which paths reach some levels, or only whether they do."""
 
-    watch: Watch
+    watch: MonitorWithInputs
     levels: Array
     as_events: bool
 
@@ -165,17 +169,17 @@ class Passages:
         is_reached: AnyArray = np.isfinite(times)
         return is_reached
 
-    def stopping_rule(self, schema: Schema) -> "_PieceByPiece | None":
+    def stopping_rule(self, schema: Schema) -> "_PassageStoppingRule | None":
         """Return the way to find the same values from the beginnings of paths, if there is one."""
         monitor = self.watch.monitor
         start = schema.coords[START].values if START in schema.coords else None
         if not isinstance(monitor, ShiftingMonitor) or np.ndim(start):  # type: ignore[arg-type]
             return None
-        return _PieceByPiece(self, monitor, None if start is None else float(start))
+        return _PassageStoppingRule(self, monitor, None if start is None else float(start))
 
 
 @dataclass(frozen=True, eq=False)
-class _PieceByPiece:
+class _PassageStoppingRule:
     """The `StoppingRule` of a passage."""
 
     whole: Passages

@@ -79,7 +79,6 @@ class Roughness:
     times: Array
     hursts: Array  # that the paths have, in order; or the two bounds, if each sample has its own
     hurst_per_sample: bool
-    takes_hurst: bool  # the paths differ in H, so each must come with its own
 
     @classmethod
     def of(cls, schema: Schema, label: str) -> Self:
@@ -97,7 +96,7 @@ class Roughness:
         if len(times) < 2 or (drawn_times[nearest_places(drawn_times, times)] != times).any():
             raise ValueError(f"{refusal} at least two times, and only ones that were drawn")
         hursts = _hursts_of(schema, origin, refusal)
-        roughness = cls(origin.law, times, hursts, origin.hurst_per_sample, len(hursts) > 1)
+        roughness = cls(origin.law, times, hursts, origin.hurst_per_sample)
         roughness.local(hursts, label)
         return roughness
 
@@ -111,6 +110,11 @@ class Roughness:
                 f"method 'exact' if you have not; or else {REMEDY}"
             )
         return local
+
+    @property
+    def takes_hurst(self) -> bool:
+        """Whether the paths differ in H, so that each must come with its own."""
+        return len(self.hursts) > 1
 
     @property
     def lengths(self) -> Array:

@@ -20,8 +20,8 @@ from dfbm.model import Array
 from dfbm.montecarlo.counts import Counts
 from dfbm.montecarlo.dependence import Dependence, GroupedSums
 from dfbm.montecarlo.distribution_parts import (
+    DistributionEstimate,
     Histogram,
-    Part,
     QuantileTable,
     as_dataset,
     with_grid_bias,
@@ -245,10 +245,10 @@ class _Request:
             messages.append(extremity_warning(self.q, samples, dependence.group_size))
         return [message for message in messages if message]
 
-    def parts(self, all_counts: _AllCounts, dependence: Dependence) -> list[Part]:
+    def parts(self, all_counts: _AllCounts, dependence: Dependence) -> list[DistributionEstimate]:
         """Return the histograms and the quantiles of each variable."""
         form = all_counts.form
-        parts: list[Part] = []
+        parts: list[DistributionEstimate] = []
         edges = self._edges(form)
         are_shared = len({each.tobytes() for each in edges.values()}) == 1
         for name, counts in zip(edges, all_counts.histograms, strict=True):

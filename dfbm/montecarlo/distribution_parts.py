@@ -16,13 +16,13 @@ import xarray as xr
 from dfbm.devices.choice import device_of
 from dfbm.model import AnyArray, Array
 from dfbm.montecarlo.form import Form
-from dfbm.montecarlo.grid_bias import Changes, GridBias, grid_biases, worst_of
+from dfbm.montecarlo.grid_bias import GridBias, PairedDifferences, grid_biases, worst_of
 from dfbm.montecarlo.histogram import bin_table
 from dfbm.montecarlo.values import ValueSource
 
 
 @dataclass(frozen=True, eq=False)
-class Part(ABC):
+class DistributionEstimate(ABC):
     """Some numbers of one variable with their standard errors, both shaped (column, number)."""
 
     kind: ClassVar[str]  # its name in the answer
@@ -46,7 +46,7 @@ class Part(ABC):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Histogram(Part):
+class Histogram(DistributionEstimate):
     """The probability of each bin."""
 
     kind = "probability"
@@ -83,7 +83,7 @@ class Histogram(Part):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class QuantileTable(Part):
+class QuantileTable(DistributionEstimate):
     """The quantile of each probability."""
 
     kind = "quantiles"
@@ -110,7 +110,9 @@ class QuantileTable(Part):
         return np.stack(gains, axis=1), np.stack(moves, axis=1)
 
 
-def _changes(parts: list[Part], form: Form, plain: Array, varied: Array) -> Changes:
+def _changes(
+    parts: list[DistributionEstimate], form: Form, plain: Array, varied: Array
+) -> PairedDifferences:
     """Sum how the shares of all parts change between two tables of values."""
     columns = form.columns()
     each = [
@@ -118,12 +120,12 @@ def _changes(parts: list[Part], form: Form, plain: Array, varied: Array) -> Chan
     ]
     gains = np.concatenate([gain.ravel() for gain, _ in each]).astype(float)
     moves = np.concatenate([move.ravel() for _, move in each]).astype(float)
-    return Changes(len(plain), total=gains, squares=moves, changed=moves)
+    return PairedDifferences(len(plain), total=gains, squares=moves, changed=moves)
 
 
 def with_grid_bias(
-    parts: list[Part], source: ValueSource, form: Form
-) -> tuple[list[Part], list[str]]:
+    parts: list[DistributionEstimate], source: ValueSource, form: Form
+) -> tuple[list[DistributionEstimate], list[str]]:
     """Return the parts with any wider errors that their grid calls for, and any warnings."""
     errors = np.concatenate([part.share_errors(source.samples).ravel() for part in parts])
     jumps = np.ones(len(errors))
@@ -138,8 +140,8 @@ def with_grid_bias(
 
 
 def _with_bias(
-    parts: list[Part], form: Form, bias: GridBias, errors: Array
-) -> tuple[list[Part], str]:
+    parts: list[DistributionEstimate], form: Form, bias: GridBias, errors: Array
+) -> tuple[list[DistributionEstimate], str]:
     """Return the parts with one bias of their shares, which have these errors, and its warning."""
     matters = bias.matters(bias.size, errors)
     ratios = np.where(matters, np.abs(bias.size) / errors, 0)  # of each bias to its standard error
@@ -161,7 +163,7 @@ def _with_bias(
     return wider if bias.widens else parts, message
 
 
-def as_dataset(parts: list[Part], form: Form) -> xr.Dataset:
+def as_dataset(parts: list[DistributionEstimate], form: Form) -> xr.Dataset:
     """Return the parts with their labels."""
     arrays = {}
     for part in parts:

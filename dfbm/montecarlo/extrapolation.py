@@ -123,7 +123,7 @@ def _fits(times: bytes, index: float) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Index:
+class _HurstIndex:
     """The Hurst index of a chunk's paths, by their H and component; None if each has its own."""
 
     index: xr.DataArray | None
@@ -187,7 +187,7 @@ def _index_of_columns(index: xr.DataArray, form: Form) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class _Changes:
+class _Convergence:
     """How the values change between the two finest grids, and between the two coarsest."""
 
     fine: Array  # the summed squares of the values on the finer of the two
@@ -230,7 +230,7 @@ class GridSums:
     finest: Moments
     shared_errors: Array  # the summed shares of the correction by which all fits may be off
     least_index: Array
-    changes: _Changes
+    changes: _Convergence
     are_times_clustered: bool
 
     def merge(self, later: Self) -> Self:
@@ -332,7 +332,7 @@ class _ReadOnGrids:
             finest=Moments.from_values(finest),
             shared_errors=len(finest) * shared_error.mean(axis=0),
             least_index=index.min(axis=0),
-            changes=_Changes.of_tables(tables),
+            changes=_Convergence.of_tables(tables),
             are_times_clustered=self.are_times_clustered,
         )
         table = np.hstack([finest + main, values.table[:, form.size :]])
@@ -374,7 +374,7 @@ def extrapolated(source: ValueSource) -> ValueSource:
             "is not that of the process, and bias does not cover the difference: use method 'exact'"
         ] = None
     first = source.from_paths(min(of_paths.source.chunk, _INDEX_SAMPLES)).source
-    first_chunk = one_pass(first, _Index.of_chunk, "sampling", False, lambda _: True)
+    first_chunk = one_pass(first, _HurstIndex.of_chunk, "sampling", False, lambda _: True)
     read = _ReadOnGrids(
         read=of_paths.read,
         read_coarse=of_paths.read_without_controls,

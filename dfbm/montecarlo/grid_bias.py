@@ -34,7 +34,7 @@ _CORRECTED_THRESHOLD = 2
 
 
 @dataclass(frozen=True, eq=False)
-class Changes:
+class PairedDifferences:
     """The sums over some samples of how each of their numbers changes, when the grid is varied."""
 
     count: int
@@ -119,7 +119,9 @@ class _ReadTwice:
         return replace(self.read(chunk), varied=varied.table)
 
 
-def _compare(form: Form, changes: Callable[[Array, Array], Changes], values: Values) -> Changes:
+def _compare(
+    form: Form, changes: Callable[[Array, Array], PairedDifferences], values: Values
+) -> PairedDifferences:
     form.require_same(values.form, "the functional")
     assert values.varied is not None
     return changes(values.table, values.varied)
@@ -130,7 +132,7 @@ class _Comparison:
     """Compares the plain values with varied ones, for an answer from so many samples."""
 
     source: ValueSource
-    summarise: Callable[[Values], Changes]
+    summarise: Callable[[Values], PairedDifferences]
     samples: int
     jumps: Array  # the most by which each number of one sample can change
 
@@ -148,7 +150,7 @@ class _Comparison:
         else:
             sure = max(_SURE, -float(ndtri(_FALSE_ALARMS / len(least_moves))))
 
-        def is_decided(sums: Changes) -> bool:
+        def is_decided(sums: PairedDifferences) -> bool:
             is_known = sums.changed >= _MANY_CHANGES
             margins = max(sure, _SURE) * sums.stderr
             is_large = is_known & (np.abs(sums.mean) - margins > least_moves)
@@ -164,7 +166,7 @@ class _Comparison:
             sums = self._changes(check, min(most, _GROWTH * sums.count))
         return np.where(np.abs(sums.mean) > sure * sums.stderr, sums.mean, 0.0)
 
-    def _changes(self, check: GridCheck, samples: int) -> Changes:
+    def _changes(self, check: GridCheck, samples: int) -> PairedDifferences:
         """Return the changes of the first samples, and of at least so many."""
         of_paths = self.source.from_paths(samples)
         twice = replace(of_paths, reader=_ReadTwice(of_paths.read_without_controls, check, samples))
@@ -179,7 +181,7 @@ def grid_biases(
     samples: int,
     stderr: Array,
     jumps: Array,
-    changes: Callable[[Array, Array], Changes] = Changes.of_tables,
+    changes: Callable[[Array, Array], PairedDifferences] = PairedDifferences.of_tables,
 ) -> Iterator[GridBias]:
     """Yield the biases of an answer from so many samples: of unset functionals, then of corrected.
 

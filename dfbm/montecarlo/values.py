@@ -22,7 +22,7 @@ from dfbm.files.path_data import open_paths
 from dfbm.files.reading import Reading
 from dfbm.functionals.callables import DatasetFunction, as_functional
 from dfbm.functionals.evaluation import OfChunk, Remap, first_samples, on_tiles
-from dfbm.functionals.grid_check import Notes, noting
+from dfbm.functionals.grid_check import GridNotes, noting
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.model.progress import warn
@@ -150,11 +150,11 @@ def _checked(result: object, samples: int, subject: str) -> Labelled:
 
 
 @dataclass(eq=False)
-class _Noted(Generic[S]):
+class _SummaryWithNotes(Generic[S]):
     """The summary of some samples, with what their functionals said of the grid."""
 
     summary: S
-    notes: Notes
+    notes: GridNotes
 
     def merge(self, later: Self) -> Self:
         return type(self)(self.summary.merge(later.summary), self.notes.merge(later.notes))
@@ -162,9 +162,9 @@ class _Noted(Generic[S]):
 
 def _read_and_summarise(
     read: Callable[[xr.Dataset], Values], summarise: Callable[[Values], S], chunk: xr.Dataset
-) -> _Noted[S]:
+) -> _SummaryWithNotes[S]:
     with one_blas_thread(), noting() as notes:
-        return _Noted(summarise(read(chunk)), notes)
+        return _SummaryWithNotes(summarise(read(chunk)), notes)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -175,7 +175,7 @@ class ValueSource:
     read: _ReadChunk
     reader: Callable[[xr.Dataset], Values] | None = None  # that takes the place of `read`
     gpu_name: str | None
-    notes: Notes  # of its functionals. A pass may add to them
+    notes: GridNotes  # of its functionals. A pass may add to them
     # The same values from chunks that hold the paths; or None, if there are no paths to be had.
     paths: tuple[Source, _ReadChunk] | None
 
@@ -241,7 +241,7 @@ def _open_values(
     reading: Reading,
     controls: OfChunk | None,
     gpu_name: str | None,
-    notes: Notes,
+    notes: GridNotes,
 ) -> ValueSource:
     if functional is None and not reading:
         data = _with_samples(to_host(data) if is_on_gpu(data) else data)
