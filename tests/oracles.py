@@ -31,6 +31,33 @@ def liouville_covariance(hurst, times):
     return np.array([[_liouville_entry(hurst, *sorted((s, t))) for t in times] for s in times])
 
 
+@cache
+def _liouville_cross_entry(of_early, of_late, early, late):
+    """E Y_a(s) Y_b(t) on one driver, for s ≤ t."""
+    if early == 0:
+        return 0.0
+    with mpmath.workdps(30):
+        a, b, s, t = map(mpmath.mpf, (of_early, of_late, early, late))
+        series = mpmath.hyp2f1(1, 0.5 - b, a + 1.5, s / t)
+        scale = mpmath.gamma(a + 1.5) * mpmath.gamma(b + 0.5)
+        return float(s ** (a + 0.5) * t ** (b - 0.5) * series / scale)
+
+
+def liouville_coherence(hursts):
+    """The correlations at one time of Liouville paths on one driver."""
+    return 2 * np.sqrt(np.outer(hursts, hursts)) / np.add.outer(hursts, hursts)
+
+
+def joint_liouville_covariance(hursts, of_drivers, times):
+    """Of Liouville paths whose drivers have this correlation. Rows run over H, and then times."""
+    values = [(float(time), float(hurst)) for hurst in hursts for time in times]
+    matrix = np.empty((len(values), len(values)))
+    for i, j in zip(*np.triu_indices(len(values)), strict=True):
+        (early, of_early), (late, of_late) = sorted((values[i], values[j]))
+        matrix[i, j] = matrix[j, i] = _liouville_cross_entry(of_early, of_late, early, late)
+    return matrix * np.kron(of_drivers, np.ones((len(times), len(times))))
+
+
 def cholesky_paths(hurst, samples, times, seed):
     """Exact fBm at positive times, from NumPy alone."""
     factor = np.linalg.cholesky(fbm_covariance(hurst, times))

@@ -80,7 +80,8 @@ def sample(
     brownian: Annotated[
         bool,
         switch(
-            "--brownian", "Add the driving Brownian motion: exact with each H, not between two."
+            "--brownian",
+            "Add the driving Brownian motion: exact with each H; between two only along component.",
         ),
     ] = False,
     coupling: Annotated[

@@ -75,6 +75,8 @@ class Ensemble:
     brownian : bool
         Add the variable `brownian`, the Brownian motion that drives the paths. Each H has its
         exact joint law with it. Two H do not have theirs with each other, so do not combine them.
+        For that, draw "liouville" along "component": each component then has its own driver, and
+        all are exact together.
     coupling : {"noise", "path"}, optional
         Whose leading coefficients `noise` gives: the driving white noise's, or the path's own.
         Unset, the first if there is one. With Sobol points, "path" gains far more on rough paths.
@@ -89,7 +91,8 @@ class Ensemble:
     components : int, optional
         Give each path this many coordinates, in the dimension `component`.
     correlation : (components, components) array, or one number for every pair, optional
-        Between the components' values at t = 1. Unset, they are independent.
+        Between the components' values at t = 1. Unset, they are independent. Different H limit it:
+        "liouville" components of H = a and b reach 2√(ab) / (a + b), where they share one driver.
     given : (times, values) or (times, values, noise_sd), optional
         Condition every sample on these observations of the process. They need not be at the run's
         times. `noise_sd` is the deviation of their errors: one number, or one for each. With

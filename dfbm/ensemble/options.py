@@ -158,7 +158,7 @@ def check_law(
 
     matrix = np.eye(count) if count else None
     if correlation is not None:
-        matrix = check_correlation(correlation, kind.hursts_by_component(hursts, count))
+        matrix = check_correlation(correlation, known, kind.hursts_by_component(hursts, count))
     observations = None if given is None else check_given(given, _times_to_check(grid), count)
 
     law = build_law(kind, known, hursts, grid, correlation=matrix, given=observations)

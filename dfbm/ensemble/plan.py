@@ -97,7 +97,8 @@ def caveats(description: Description) -> Iterator[str]:
         yield (
             "with brownian, the paths of each H have their exact joint law with the Brownian "
             "motion, but those of two H do not have it with each other. Use each H on its own: a "
-            "model that combines them, such as one with two rough factors, would be biased"
+            "model that combines them, such as one with two rough factors, would be biased. For "
+            "that, draw process 'liouville' along 'component'"
         )
     if not description.process.trusted:
         yield from _caveats_of_covariance(description)

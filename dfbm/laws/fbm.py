@@ -9,13 +9,27 @@ from itertools import pairwise
 from typing import Any
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import betainc, gamma
 
 from dfbm.laws.process import Embeddable
 from dfbm.model import Array
 from dfbm.spectral import kernel, kernel_matrix
 from dfbm.spectral.basis import basis_blocks, basis_changes
 from dfbm.spectral.matrices import liouville_mixing, normalisation
+
+
+def spectral_weight(hurst: Any) -> Any:
+    """Return Γ(2H + 1) sin πH, which is 2π times the spectral density of fBm at frequency 1."""
+    return gamma(2 * hurst + 1) * np.sin(np.pi * np.minimum(hurst, 1 - hurst))
+
+
+def mean_hurst_block(rows: Array, columns: Array) -> Array:
+    """Return fBm's covariances of increments (start, end, H), each pair at the mean of its H."""
+    from dfbm.kernels.powers import mixed_differences
+
+    values = np.empty((len(rows), len(columns)))
+    mixed_differences(rows, columns, values)
+    return values
 
 
 def power_step(x: Array, step: Array | float, exponent: float) -> Array:
@@ -62,6 +76,9 @@ class Fbm(Embeddable):
 
     def increment_variance(self, hurst: float, s: Array, t: Array) -> Array:
         return (t - s) ** (2 * hurst)
+
+    def coherence(self, a: Any, b: Any) -> Any:
+        return np.sqrt(spectral_weight(a) * spectral_weight(b)) / spectral_weight((a + b) / 2)
 
     def rough_scale(self, hurst: Any) -> float:
         return 1.0

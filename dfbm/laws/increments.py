@@ -51,6 +51,13 @@ class Increments(ABC):
     # An error is also allowed in proportion to the steps' summed variances, which at a small H are
     # far more than the path's.
     summed_tolerance = 1e-15
+    # A causal factor may have so many times the allowed error. It is then drawn with a warning.
+    slack = 1.0
+    why_inaccurate = (
+        "Digits are lost where steps are very short, or where the variance falls by many powers of "
+        "ten"
+    )
+    shifts: tuple[float, ...] = (0.0, 1e-13, 1e-11)  # of the correlation's diagonal, tried in turn
     all_pairs = False  # whether its factor is compared with the covariance at every pair of times
 
     def __init__(self, times: Array) -> None:

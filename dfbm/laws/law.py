@@ -57,6 +57,14 @@ class Restriction(NamedTuple):
     reason: str
 
 
+class Mixture(NamedTuple):
+    """Components as linear combinations of some paths that are drawn together, the lanes."""
+
+    lanes: "Law"  # its components are the lanes
+    paths: Array  # the weights, shaped (component, lane)
+    drivers: Array | None  # likewise for the components' drivers, if they were asked for
+
+
 def conflict(option: str, other: str, reason: str) -> ValueError:
     """Return the error for two options that do not go together."""
     return ValueError(f"{option} does not go with {other}: {reason}")
@@ -168,6 +176,13 @@ class Law(ABC):
     def single_paths(self) -> "Law":
         """Return the law of the independent paths from which the components are mixed."""
         return self
+
+    def mixture(self, *, drivers: bool) -> Mixture | None:
+        """Return how to make the components, and perhaps their drivers, from other joint paths.
+
+        None means that a factor draws the components themselves, or that `single_paths` serve.
+        """
+        return None
 
     def component_hursts(self, hurst: float) -> list[float]:
         """Return the H of each component, for one of `simple.sampler_hursts`."""

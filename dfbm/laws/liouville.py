@@ -3,16 +3,19 @@
 By Mandelbrot and Van Ness, a multiple of fBm is this process plus an independent, smooth part from
 the noise before time 0, here called the past. Subtracting the past from fBm keeps short increments
 accurate, which differencing the covariance does not; but the multiple grows as 1/(1 − H).
+
+The same holds for two H on one driver, a and b, with S = a + b. With their pasts, their noises at a
+lag h > 0 have the covariance h^(S−2) Γ(2 − S) sin π(a − ½) / π, where a is that of the later one.
 """
 
 import math
 from typing import Any
 
 import numpy as np
-from scipy.special import hyp2f1
+from scipy.special import gamma, hyp2f1
 
-from dfbm.laws.fbm import FBM, power_block, power_step
-from dfbm.laws.process import Volterra
+from dfbm.laws.fbm import FBM, mean_hurst_block, power_block, power_step
+from dfbm.laws.process import JointVolterra
 from dfbm.model import Array
 from dfbm.spectral.basis import basis_blocks, basis_changes, norms
 from dfbm.spectral.operators import fractional_integration, signs
@@ -26,7 +29,7 @@ _HIGHEST = 0.9999  # H at which subtracting the past loses four digits
 
 def _divisor(hurst: float) -> float:
     """Return the c for which fBm's covariance over c is this process's plus that of the past."""
-    # It is `multivariate.spectral_weight`, but a seed's samples depend on this rounding.
+    # It is `fbm.spectral_weight`, but a seed's samples depend on this rounding.
     return math.gamma(2 * hurst + 1) * math.sin(math.pi * min(hurst, 1 - hurst))
 
 
@@ -59,16 +62,21 @@ def _past(hurst: float, times: Array) -> Array:
     return np.asarray(np.hstack([nodes, above, below]) / math.gamma(hurst + 0.5))
 
 
+def _past_times(shortest: float, last: float, *, from_zero: bool) -> Array:
+    """Return decreasing nodes u for the past's integral, a multiple of 16 in number."""
+    top = math.ceil(math.log(last)) + 37
+    bottom = math.log(shortest) - (74 if from_zero else 37)
+    return np.exp(top - _STEP * np.arange(16 * math.ceil((top - bottom) / _STEP / 16)))
+
+
 def _past_nodes(
     hurst: float, shortest: float, last: float, *, from_zero: bool
 ) -> tuple[Array, Array]:
-    """Return nodes u for the past's integral, a multiple of 16 in number, and their weights.
+    """Return nodes u for the past's integral at one H, and their weights.
 
     The last node stands for the tail below it, which only an interval that starts at 0 has.
     """
-    top = math.ceil(math.log(last)) + 37
-    bottom = math.log(shortest) - (74 if from_zero else 37)
-    u = np.exp(top - _STEP * np.arange(16 * math.ceil((top - bottom) / _STEP / 16)))
+    u = _past_times(shortest, last, from_zero=from_zero)
     weights = _STEP * u / math.gamma(hurst + 0.5) ** 2
     weights[[0, -1]] /= -np.expm1(np.array([2 * hurst - 2, -2 * hurst]) * _STEP)  # and the tails
     return u, weights
@@ -85,6 +93,53 @@ def _past_block(hurst: float, rows: Array, columns: Array) -> Array:
     first_differences(hurst - 0.5, both, u, nodes)
     nodes[:, -1] *= first
     return np.asarray(nodes[: len(rows)] @ (nodes[len(rows) :] * weights).T)
+
+
+def _cross_past_block(rows: Array, columns: Array) -> Array:
+    """Return the covariances of the pasts' increments (start, end, H), on one driver."""
+    from dfbm.kernels.powers import first_differences
+
+    both = np.concatenate([rows[:, :3], columns[:, :3]])
+    ends = both[:, :2]
+    first = both[:, 0] == 0
+    u = _past_times(ends[ends > 0].min(), ends.max(), from_zero=first.any())
+    nodes = np.zeros((len(both), len(u)))
+    for hurst in np.setdiff1d(both[:, 2], 0.5).tolist():  # a Brownian motion has no past
+        own = both[:, 2] == hurst
+        changes = np.empty((np.count_nonzero(own), len(u)))
+        first_differences(hurst - 0.5, ends[own], u, changes)
+        nodes[own] = changes * (np.sqrt(_STEP * u) / math.gamma(hurst + 0.5))
+    nodes[:, -1] *= first
+    of_rows, of_columns = np.split(nodes, [len(rows)])
+    # The outer nodes begin geometric series, in u^(S−2) above and in u^S below.
+    sums = rows[:, 2:3] + columns[:, 2]
+    values = of_rows[:, 1:-1] @ of_columns[:, 1:-1].T
+    values -= np.outer(of_rows[:, 0], of_columns[:, 0]) / np.expm1((sums - 2) * _STEP)
+    if first.any():
+        values -= np.outer(of_rows[:, -1], of_columns[:, -1]) / np.expm1(-sums * _STEP)
+    return np.asarray(values)
+
+
+def _cross_stationary_block(rows: Array, columns: Array) -> Array:
+    """Return the covariances of increments (start, end, H) on one driver, their pasts included."""
+    values = np.empty((len(rows), len(columns)))
+    b = columns[:, 2]
+    for a in np.unique(rows[:, 2]).tolist():
+        own = rows[:, 2] == a
+        # The differences vanish at S = 1, but keep their digits however near it. So the nearest
+        # float gives the limit of their ratio to S − 1.
+        sums = np.where(a + b == 1, np.nextafter(1, 2), a + b)
+        differences = mean_hurst_block(
+            rows[own, :3] * [1, 1, 0], np.column_stack([columns[:, :2], sums])
+        )
+        scale = 2 / (np.pi * (sums - 1))
+        row_is_later = scale * math.sin(math.pi * (a - 0.5))
+        column_is_later = scale * np.sin(np.pi * (b - 0.5))
+        same_interval = np.sinc((sums - 1) / 2) * np.cos(np.pi * (a - b) / 2)
+        lags = rows[own, :1] - columns[:, 0]
+        sides = np.where(lags > 0, row_is_later, np.where(lags < 0, column_is_later, same_interval))
+        values[own] = differences * sides * (gamma(2 - sums) / sums)
+    return values
 
 
 def _cholesky(hurst: float, order: int) -> Array:
@@ -119,7 +174,7 @@ def _cholesky(hurst: float, order: int) -> Array:
     return factor
 
 
-class Liouville(Volterra):
+class Liouville(JointVolterra):
     """The Liouville process, whose kernel is (t − s)^(H − ½) / Γ(H + ½)."""
 
     name = "liouville"
@@ -209,6 +264,24 @@ class Liouville(Volterra):
         power = hurst + 0.5
         sides = 1 + np.sign(rows[:, :1] - columns[:, 0])  # all of an earlier step, half of its own
         return np.asarray(power_block(power, rows, columns) * sides / math.gamma(power + 1))
+
+    def coherence(self, a: Any, b: Any) -> Any:
+        return np.where(a == b, 1.0, 2 * np.sqrt(a) * np.sqrt(b) / (a + b))
+
+    def cross_covariance(self, a: Array, b: Array, s: Array, t: Array) -> Array:
+        early = np.minimum(s, t)
+        late = np.maximum(s, t)
+        of_early = np.where(s < t, a, b)
+        of_late = np.where(s < t, b, a)
+        ratio = np.where(s == t, 0, early / late)
+        series = hyp2f1(1, 0.5 - of_late, of_early + 1.5, ratio) / (of_early + 0.5)
+        series = np.where(s == t, 1 / (a + b), series)
+        powers = early ** (of_early + 0.5) * late ** (of_late - 0.5)
+        return np.asarray(powers * series / (gamma(a + 0.5) * gamma(b + 0.5)))
+
+    def cross_block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        past = _cross_past_block(rows, columns)
+        return _cross_stationary_block(rows, columns) - past, _ROUNDING * np.abs(past)
 
     def series(self, hurst: float, order: int, pathwise: bool) -> Array:
         return fractional_integration(hurst + 0.5, order) if pathwise else _cholesky(hurst, order)

@@ -20,10 +20,9 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dfbm.laws.continuity import LocalFbm
-from dfbm.laws.fbm import FBM
+from dfbm.laws.fbm import FBM, mean_hurst_block, spectral_weight
 from dfbm.laws.increments import GOLDEN, Increments
 from dfbm.laws.law import FEATURES_OF_A_KERNEL, NO_KERNEL, Restriction, conflict
-from dfbm.laws.multivariate import coherence, mean_hurst_block, spectral_weight
 from dfbm.laws.observations import Given
 from dfbm.laws.path_law import PathLaw
 from dfbm.laws.process import KnownProcess
@@ -273,7 +272,7 @@ class Multifractional:
             return np.asarray((times - starts) ** power - (times - ends) ** power)
 
         difference = change(self.edges[lag + 1 :]) - change(self.edges[lag:-1])
-        return np.asarray(coherence(early_hursts, late_hursts) * difference / 2)
+        return np.asarray(FBM.coherence(early_hursts, late_hursts) * difference / 2)
 
     def increment_variance(self, s: Array, t: Array) -> Array:
         first = nearest_places(self.edges, s)
@@ -308,7 +307,7 @@ class MultifractionalIncrements(Increments):
     def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
         row_hursts, i = np.unique(rows[:, 2], return_inverse=True)
         column_hursts, j = np.unique(columns[:, 2], return_inverse=True)
-        coherences = coherence(row_hursts[:, None], column_hursts)[np.ix_(i, j)]
+        coherences = FBM.coherence(row_hursts[:, None], column_hursts)[np.ix_(i, j)]
         values = mean_hurst_block(rows, columns) * coherences
         # An entry is proportional to a + b − 1, so it shows the rounding of that sum.
         slopes = np.abs(values) / (np.abs(rows[:, 2:] + columns[:, 2] - 1) + 1e-16)

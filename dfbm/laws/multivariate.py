@@ -1,8 +1,7 @@
 """Paths of several components, which may be correlated and may have an H each.
 
-Components with one H are a linear mixture of independent paths. With several H they are not: they
-are fBm from correlated noises (Amblard and Coeurjolly, arXiv:1007.0828). Two such components with
-the correlation ρ at t = 1 have the covariance of fBm at their mean H, times ρ.
+Components with one H are a linear mixture of independent paths. With several H they are not, and
+`joint` has their laws.
 """
 
 import math
@@ -11,42 +10,21 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy.special import gamma
 
 from dfbm.laws.fbm import FBM
-from dfbm.laws.increments import Increments, spread_steps
-from dfbm.laws.law import ComposedLaw, ConstantHurst, Feature, Law, Restriction, conflict
+from dfbm.laws.increments import Increments
+from dfbm.laws.joint import JointFbmIncrements, mixture_of_lanes
+from dfbm.laws.law import ComposedLaw, ConstantHurst, Feature, Law, Mixture, Restriction, conflict
 from dfbm.laws.observations import Given
+from dfbm.laws.process import JointVolterra, KnownProcess
 from dfbm.laws.varying_hurst import VaryingHurst
-from dfbm.model import Array, Indices
+from dfbm.model import Array
 from dfbm.model.arguments import check_array
 from dfbm.model.grid import Grid
 
 MAX_COMPONENTS = 256
 _ROUNDING = 1e-12  # of a correlation
 _ASYMMETRY = 1e-6  # that a user's matrix may have, which leaves room for float32
-
-
-def spectral_weight(hurst: Any) -> Any:
-    """Return Γ(2H + 1) sin πH, which is 2π times the spectral density of fBm at frequency 1."""
-    return gamma(2 * hurst + 1) * np.sin(np.pi * np.minimum(hurst, 1 - hurst))
-
-
-def coherence(a: Any, b: Any) -> Any:
-    """Return the correlation at t = 1 of fBm at H = a and at H = b, driven by one noise.
-
-    No two components of these H can have a larger one.
-    """
-    return np.sqrt(spectral_weight(a) * spectral_weight(b)) / spectral_weight((a + b) / 2)
-
-
-def mean_hurst_block(rows: Array, columns: Array) -> Array:
-    """Return fBm's covariances of increments (start, end, H), each pair at the mean of its H."""
-    from dfbm.kernels.powers import mixed_differences
-
-    values = np.empty((len(rows), len(columns)))
-    mixed_differences(rows, columns, values)
-    return values
 
 
 @dataclass(frozen=True)
@@ -56,6 +34,7 @@ class HurstPerComponent(VaryingHurst):
     along = "component"
     entry = "component"
     max_count = MAX_COMPONENTS
+    why_no_drivers = "only components of process 'liouville' are drawn with their drivers"
 
     @classmethod
     def count(cls, samples: int, grid: Grid, components: int) -> int:
@@ -72,6 +51,10 @@ class HurstPerComponent(VaryingHurst):
     @property
     def long_hurst_list(self) -> bytes:
         return b""
+
+    @property
+    def has_drivers(self) -> bool:
+        return isinstance(self.process, JointVolterra)
 
     def hurst_text(self) -> str:
         return ", ".join(f"{hurst:.12g}" for hurst in self.hursts) + f", along {self.along}"
@@ -99,8 +82,8 @@ class Multivariate(ComposedLaw):
         super().__post_init__()
         if self.base.components or self.base.given:
             raise ValueError("components must be made of single paths, before any conditioning")
-        if self.is_joint and self.process != FBM:
-            reason = f"only {FBM.name} has a joint law at several H"
+        if self.is_joint and self.process != FBM and not self._has_lanes:
+            reason = "only fbm and liouville have a joint law at several H"
             raise conflict(self._joint_option, f"process {self.process.label!r}", reason)
 
     @classmethod
@@ -138,9 +121,19 @@ class Multivariate(ComposedLaw):
         first = self.simple.sampler_hursts[0]
         return self.is_correlated and len(set(self.component_hursts(first))) > 1
 
+    @property
+    def _has_lanes(self) -> bool:
+        return self.is_joint and isinstance(self.process, JointVolterra)
+
+    def mixture(self, *, drivers: bool) -> Mixture | None:
+        if not self._has_lanes:
+            return None
+        return mixture_of_lanes(self, drivers=drivers)
+
     def increments(self, hurst: float, times: Array) -> list[Increments]:
+        assert not self._has_lanes, "a factor draws the lanes, and not the components"
         if self.is_joint:
-            return [InterleavedIncrements(self.hursts, self.correlation, times)]
+            return [JointFbmIncrements(self.hursts, self.correlation, times)]
         return self.base.increments(hurst, times)
 
     def single_paths(self) -> Law:
@@ -166,46 +159,15 @@ class Multivariate(ComposedLaw):
             reason = "noisy values of one component then say more about another"
             raise conflict("given", "correlation", reason)
 
+    @property
+    def store_format(self) -> int:
+        return 3 if self._has_lanes else super().store_format
+
     def attributes(self) -> dict[str, Any]:
         attributes = self.base.attributes() | {"components": self.count}
         if self.is_correlated:  # row by row, since NetCDF has no nested lists
             attributes["correlation"] = self.correlation.ravel().tolist()
         return attributes
-
-
-class InterleavedIncrements(Increments):
-    """The steps of correlated components with an H each: all of the first, then of the second.
-
-    A row of `steps` is (start, end, H, component).
-    """
-
-    def __init__(self, hursts: Array, correlation: Array, times: Array) -> None:
-        super().__init__(times)
-        self.width = len(hursts)
-        self._hursts = hursts
-        self._correlation = correlation
-        self.steps = self.rows_over(self.intervals, 0)
-
-    def rows_over(self, intervals: Array, first: int) -> Array:
-        components = np.tile(np.arange(self.width), len(intervals))
-        repeated = intervals.repeat(self.width, axis=0)
-        return np.column_stack([repeated, self._hursts[components], components])
-
-    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
-        pairs = np.ix_(rows[:, 3].astype(np.intp), columns[:, 3].astype(np.intp))
-        values = mean_hurst_block(rows, columns) * self._correlation[pairs]
-        return values, np.zeros(values.shape)
-
-    def probes(self) -> tuple[Indices, Indices]:
-        steps = (spread_steps(self.times)[:, None] * self.width + np.arange(self.width)).ravel()
-        return steps, steps
-
-    def value_covariance(self, rows: Indices, columns: Indices) -> Array:
-        row_steps, row_components = np.divmod(rows, self.width)
-        column_steps, column_components = np.divmod(columns, self.width)
-        mean_hursts = (self._hursts[row_components, None] + self._hursts[column_components]) / 2
-        values = FBM.covariance(mean_hursts, self.times[row_steps, None], self.times[column_steps])
-        return np.asarray(values * self._correlation[np.ix_(row_components, column_components)])
 
 
 def _rounded_down(value: float) -> str:
@@ -238,13 +200,13 @@ def _check_matrix(correlation: Any, count: int) -> Array:
     return matrix + 0.0  # adding 0 turns −0 into 0
 
 
-def check_correlation(correlation: Any, hursts: Array) -> Array:
+def check_correlation(correlation: Any, process: KnownProcess, hursts: Array) -> Array:
     """Return the correlation matrix of components with these H, or refuse one that cannot exist.
 
     One number stands for every pair.
     """
     matrix = _check_matrix(correlation, len(hursts))
-    limits = coherence(hursts[:, None], hursts)
+    limits = process.coherence(hursts[:, None], hursts)
     of_noises = matrix / limits
     if np.abs(of_noises).max() > 1 + _ROUNDING:
         i, j = np.unravel_index(np.abs(of_noises).argmax(), matrix.shape)

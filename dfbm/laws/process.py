@@ -91,6 +91,14 @@ class KnownProcess(Process):
         """Return Var(B(t) − B(s)) for s < t."""
         return self.variance(hurst, s) + self.variance(hurst, t) - 2 * self.covariance(hurst, s, t)
 
+    def coherence(self, a: Any, b: Any) -> Any:
+        """Return the correlation at t = 1 of paths at H = a and at H = b that one noise drives.
+
+        No two components of these H can have a larger one. It broadcasts. A process without a joint
+        law at several H sets no limit here, since `Multivariate` refuses it.
+        """
+        return np.ones(np.broadcast(a, b).shape)
+
     def other_kernels(self, hurst: float) -> dict[str, float]:
         """Return the kernels that other tools use for this process, with the scale of each."""
         return {}
@@ -241,6 +249,26 @@ class Volterra(KnownProcess):
     @abstractmethod
     def series(self, hurst: float, order: int, pathwise: bool) -> Array:
         """Return the matrix from V to the Legendre coefficients of `strong`, or else of `weak`."""
+
+
+class JointVolterra(Volterra):
+    """A `Volterra` process whose paths at several H, on one driver, have a known joint law.
+
+    It unlocks correlated components with an H each, and `brownian` with them. At H = ½ it must be
+    its driver, so that the same formulas give the covariances with that.
+    """
+
+    @abstractmethod
+    def coherence(self, a: Any, b: Any) -> Any:
+        """Return the correlation at t = 1 of the paths at H = a and at H = b. It broadcasts."""
+
+    @abstractmethod
+    def cross_covariance(self, a: Array, b: Array, s: Array, t: Array) -> Array:
+        """Return E B_a(s) B_b(t), at positive times that are equal or far apart. It broadcasts."""
+
+    @abstractmethod
+    def cross_block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        """Return what `increment_block` does, for increments (start, end, H) on one driver."""
 
 
 class Embeddable(Volterra):

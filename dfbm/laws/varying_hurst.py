@@ -52,6 +52,7 @@ class VaryingHurst(SimpleLaw):
     entry = ""  # what one value of H belongs to, for messages
     max_count = 0  # of the values that a run may list; they travel in a store's description
     past_max_count = ""  # what to use instead
+    why_no_drivers = "the driving Brownian motion is drawn only for one H, or for a list of them"
 
     @classmethod
     def require_few(cls, count: int) -> None:
@@ -104,6 +105,11 @@ class VaryingHurst(SimpleLaw):
         """The argument that made H vary, as the user wrote it."""
         return f"along {self.along!r}"
 
+    @property
+    def has_drivers(self) -> bool:
+        """Whether each path can be drawn with its driving Brownian motion."""
+        return False
+
     def hurst_text(self) -> str:
         return f"from {self.hursts.min():g} to {self.hursts.max():g}, along {self.along}"
 
@@ -113,9 +119,9 @@ class VaryingHurst(SimpleLaw):
     def _only_exact_at_order_0(self, *noises: Feature) -> Iterator[Restriction]:
         """Yield the restrictions of a law that has no coefficients V, nor these kinds of noise."""
         reason = f"an H for each {self.along} is drawn by method 'exact' at order 0"
-        of_driver = "the driving Brownian motion is drawn only for one H, or for a list of them"
         yield Restriction(self.option, (*noises, Feature.SERIES), reason)
-        yield Restriction(self.option, (Feature.BROWNIAN,), of_driver)
+        if not self.has_drivers:
+            yield Restriction(self.option, (Feature.BROWNIAN,), self.why_no_drivers)
         yield Restriction(self.option, (Feature.COEFFICIENTS,), reason)
 
 

@@ -31,7 +31,6 @@ FEW_STEPS = 256  # up to which a dense factor is quicker than a causal one
 _MAX_UNPLANNED_DENSE = (
     3_000  # increments, up to which the dense factor fits in what a plan sets aside
 )
-_CAUSAL_SHIFTS = (0.0, 1e-13, 1e-11)
 _CANCELLING = 1e-16  # a ratio of two variances at which the smaller is lost in their sum
 
 # The rounding of a user's formula, relative to the largest variance.
@@ -165,7 +164,7 @@ class _FactorSearch:
             return None
         for increments in candidates:
             try:
-                return checked_factor(increments, _CAUSAL_SHIFTS, convert=convert)
+                return checked_factor(increments, increments.shifts, convert=convert)
             except InaccurateError as error:
                 # Without its traceback, whose frames hold the failed factor.
                 self._first_failure = self._first_failure or error.with_traceback(None)
@@ -281,8 +280,7 @@ def find_factor(law: Law, hurst: float, times: Array) -> SamplingFactor:
         warning = (
             f"the covariance of {law.process.label}{where} is drawn on these times with an error "
             f"of up to {bound:.0e} of the two values' deviations, not the usual "
-            f"{search.increments.accuracy:.0e}. Digits are lost where steps are very short, or "
-            "where the variance falls by many powers of ten"
+            f"{search.increments.accuracy:.0e}. {search.increments.why_inaccurate}"
         )
         warn(search.with_rounding(warning))
     return factor

@@ -109,7 +109,7 @@ def _validate(factor: Factor, increments: Increments, scale: float) -> Discrepan
     done = 0
     for rows, columns in increments.probe_batches():
         worst = worst.worse(discrepancy(factor, increments, rows, columns, scale))
-        if not worst.excess <= 1:
+        if not worst.excess <= increments.slack:
             raise InaccurateError(
                 f"its covariance is off by {worst.excess:.2g} times what is allowed"
             )

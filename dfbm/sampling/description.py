@@ -14,7 +14,7 @@ import numpy as np
 
 from dfbm.laws.composed import EXACT, Method, Truncated
 from dfbm.laws.fbm import FBM
-from dfbm.laws.law import ConstantHurst, Feature, Law, conflict
+from dfbm.laws.law import ConstantHurst, Feature, Law, Mixture, conflict
 from dfbm.laws.multivariate import Multivariate
 from dfbm.laws.process import KnownProcess
 from dfbm.laws.varying_hurst import HurstPerSample
@@ -23,6 +23,7 @@ from dfbm.model.grid import Grid
 from dfbm.sampling.noise import NoiseKind
 from dfbm.sampling.outputs import (
     BROWNIAN,
+    BROWNIAN_PER_COMPONENT,
     COEFFICIENTS,
     HURST,
     NOISE,
@@ -170,6 +171,16 @@ class Description:
         simple = self.law.simple
         return simple if isinstance(simple, HurstPerSample) else None
 
+    @property
+    def has_driver_per_component(self) -> bool:
+        """Whether the run has `brownian`, and each driver belongs to a component with its own H."""
+        return self.brownian and not self.law.sweeps_hurst
+
+    @property
+    def mixture(self) -> Mixture | None:
+        """How the paths and any drivers are made from lanes, if they are."""
+        return self.law.mixture(drivers=self.brownian)
+
     # Options that must go together
 
     def _features(self) -> dict[Feature, str]:
@@ -207,7 +218,7 @@ class Description:
             )
         if self.path_coupling and method.truncated:
             raise ValueError(f"coupling 'path' needs method 'exact', got method {method.name!r}")
-        if self.path_coupling and self.brownian:
+        if self.path_coupling and self.brownian and self.law.has_kernel:
             raise ValueError(
                 "coupling 'path' does not go with brownian, since V then differs from the driver's "
                 "coefficients: leave coupling unset"
@@ -220,10 +231,12 @@ class Description:
         return replace(self, law=self.law.with_process(process))
 
     def single_paths(self) -> Self:
-        """Return the run of the independent paths from which components are mixed.
+        """Return the run of the independent paths, or the lanes, from which components are mixed.
 
         That is all that a route has to draw.
         """
+        if mixture := self.mixture:  # any drivers are among its lanes
+            return replace(self, law=mixture.lanes, brownian=False)
         return replace(self, law=self.law.single_paths())
 
     def without_paths(self) -> Self:
@@ -309,7 +322,7 @@ class Description:
         if self.method.truncated:
             outputs.append(COEFFICIENTS)
         if self.brownian:
-            outputs.append(BROWNIAN)
+            outputs.append(BROWNIAN_PER_COMPONENT if self.has_driver_per_component else BROWNIAN)
         return {output.name: output for output in (*outputs, *labels)}
 
     @property

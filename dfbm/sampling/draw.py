@@ -14,7 +14,7 @@ A run that only looks for a first passage may instead take the way of `early_sto
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import pairwise
 from typing import Any
 
@@ -25,9 +25,10 @@ from dfbm.kernels.blas import one_blas_thread
 from dfbm.linalg.factor import PackedFactor
 from dfbm.model import AnyArray, Array, Block
 from dfbm.sampling import early_stop
+from dfbm.sampling.components import ComponentSampler, MixtureSampler
 from dfbm.sampling.description import Description
 from dfbm.sampling.outputs import HURST, NOISE, PATHS
-from dfbm.sampling.route import Filler, Footprint, Sampler
+from dfbm.sampling.route import Footprint, Sampler
 from dfbm.sampling.routes import ROUTES
 from dfbm.sampling.tile import Stream, Tile
 
@@ -48,7 +49,15 @@ Allocator = Callable[[tuple[int, ...], np.dtype[Any]], AnyArray]  # like `np.emp
 
 
 def _footprint(description: Description) -> Footprint:
-    return ROUTES[description.route].footprint(description.with_stages(0).single_paths())
+    """Return the memory of the sampler of one H, or of one factor for all components."""
+    paths = description.with_stages(0).single_paths()
+    footprint = ROUTES[description.route].footprint(paths)
+    if description.mixture:  # the lanes, and two rows in which they are summed
+        lanes = (paths.law.components + 2) * paths.grid.size
+        return footprint._replace(per_row=footprint.per_row + lanes)
+    if description.has_driver_per_component:
+        return footprint._replace(kept=footprint.kept + (footprint.driver or footprint.kept))
+    return footprint
 
 
 def tile_rows(description: Description) -> int:
@@ -56,7 +65,8 @@ def tile_rows(description: Description) -> int:
     law = description.law
     route = ROUTES[description.route]
     times = description.grid.size + (len(law.given.times) if law.given else 0)
-    row_bytes = 8 * (times * law.joint_components + description.order)
+    width = description.single_paths().law.joint_components
+    row_bytes = 8 * (times * width + description.order)
     in_cache = route.tile_bytes // row_bytes
     least = route.least_rows if description.order else _LEAST_ROWS
     rows = max(least, in_cache - in_cache % _PRODUCT_ROWS)
@@ -143,43 +153,14 @@ def _separate_components(description: Description) -> int:
     return 0 if description.law.is_joint else description.law.components
 
 
-class _ComponentSampler(Sampler):
-    """Draws one component at a time, each by the sampler of single paths at its H."""
-
-    def __init__(self, description: Description, hurst: float | None) -> None:
-        super().__init__(description, hurst)
-        law = description.law
-        hursts = [None] * law.components if hurst is None else law.component_hursts(hurst)
-        single_paths = description.single_paths()
-        route = ROUTES[description.route]
-        by_hurst = {value: route.build(single_paths, value) for value in dict.fromkeys(hursts)}
-        self._samplers = [by_hurst[value] for value in hursts]
-        self.nbytes = sum(sampler.nbytes for sampler in by_hurst.values())
-        means = [sampler.mean for sampler in self._samplers if sampler.mean is not None]
-        if len(by_hurst) == 1:
-            self.mean = self._samplers[0].mean
-        elif means:  # each has a row for every component, or one row for all
-            self.mean = np.array([mean[index % len(mean)] for index, mean in enumerate(means)])
-
-    def _fill_output(self, name: str, tile: Tile, out: AnyArray) -> None:
-        self._samplers[tile.component].fillers()[name](tile, out)
-
-    def fill(self, tile: Tile, out: AnyArray) -> None:
-        self._samplers[tile.component].fill(tile, out)
-
-    def causal_factor(self, component: int) -> PackedFactor | None:
-        return self._samplers[component].causal_factor(0)
-
-    def fillers(self) -> dict[str, Filler]:
-        return {name: partial(self._fill_output, name) for name in self._samplers[0].fillers()}
-
-
 def build_sampler(description: Description, hurst: float | None) -> Sampler:
     """Return the sampler of one H, or with None that of the driving Brownian motion."""
     description = description.with_stages(0)
     with one_blas_thread():
         if _separate_components(description):
-            return _ComponentSampler(description, hurst)
+            return ComponentSampler(description, hurst)
+        if description.mixture:
+            return MixtureSampler(description, hurst)
         return ROUTES[description.route].build(description, hurst)
 
 

@@ -4,7 +4,7 @@ The samplers fill the standard outputs, tile by tile. A mapped run has those of 
 instead, which a `Schema` lists with their labels.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, Self
 
 from dfbm.laws.law import Law
@@ -73,6 +73,8 @@ COEFFICIENTS = Output(
 BROWNIAN = Output(
     name="brownian", dims=("sample", "t"), long_name="driving Brownian motion", of_driver=True
 )
+# Where each component has its own H, the sampler of the paths fills their drivers too.
+BROWNIAN_PER_COMPONENT = replace(BROWNIAN, dims=PATHS.dims, of_driver=False)
 HURST = Output(name="H", dims=("sample",), long_name="Hurst index", dtype="float64", is_label=True)
 
 STANDARD_OUTPUTS = {output.name: output for output in (PATHS, NOISE, COEFFICIENTS, BROWNIAN, HURST)}

@@ -1,6 +1,6 @@
 """What dfbm asks of a route, which is a way to draw paths, and of the samplers that it builds.
 
-A route sees only `Description.single_paths`: mixing components is the work of `draw`.
+A route sees only `Description.single_paths`: `components` and `draw` make the components from it.
 """
 
 from abc import ABC, abstractmethod

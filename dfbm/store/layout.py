@@ -88,7 +88,8 @@ class Layout:
             return MAPPED_FORMAT
         coupling_format = 2 if description.path_coupling else 1
         route_format = ROUTES[description.route].store_format
-        return max(description.law.store_format, route_format, coupling_format)
+        driver_format = 3 if description.has_driver_per_component else 1
+        return max(description.law.store_format, route_format, coupling_format, driver_format)
 
     @property
     def is_mapped(self) -> bool:

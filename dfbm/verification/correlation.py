@@ -8,7 +8,7 @@ These tests take the law of each component alone to be right, so they run once a
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from itertools import combinations
 from typing import NamedTuple
@@ -111,16 +111,17 @@ def correlation_checks(
 
     All the pairs together have one of `multiplicity` equal parts of alpha.
     """
-    marginal_law = cache(hypothesis.marginal)
+    between = cache(hypothesis.between)
 
     @cache
     def basis_covariance(
-        hurst: float, rows: tuple[bytes, ...], columns: tuple[bytes, ...]
+        hursts: tuple[float, float], rows: tuple[bytes, ...], columns: tuple[bytes, ...]
     ) -> Array:
         """Return the covariance between two bases, given as bytes so that equal ones share it."""
         first = Differences._make(map(np.frombuffer, rows))
         second = Differences._make(map(np.frombuffer, columns))
-        return covariances(marginal_law(hurst), first, second).value
+        law, correlation, _ = between(*hursts)
+        return covariances(law, first, second).value / correlation
 
     bases = []
     weights = []
@@ -131,10 +132,12 @@ def correlation_checks(
     pairs = list(combinations(range(len(components)), 2))
     worst = [Outcome(1.0, 0.0, "between components")] * len(components)
     for i, j in pairs:
-        hurst = (components[i].marginal.hurst + components[j].marginal.hurst) / 2
-        unit = weights[i].T @ basis_covariance(hurst, bases[i], bases[j]) @ weights[j]
+        hursts = (components[i].marginal.hurst, components[j].marginal.hurst)
+        unit = weights[i].T @ basis_covariance(hursts, bases[i], bases[j]) @ weights[j]
         correlation = float(hypothesis.law.correlation[i, j])
-        outcome = _make_pair(components, i, j, common, unit, correlation).test()
+        pair = _make_pair(components, i, j, common, unit, correlation)
+        # The difference of nearly equal components may be little but the sampler's error.
+        outcome = replace(pair, rounding_share=pair.rounding_share + between(*hursts).error).test()
         for k in i, j:
             worst[k] = min(worst[k], outcome, key=lambda test: (test.p_value, -abs(test.z)))
     return [

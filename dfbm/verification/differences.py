@@ -10,6 +10,9 @@ each covariance is taken from the first of three formulas that is accurate:
    down. The covariance is smooth there, and so proportional to both lengths.
 
 The last two need a process whose `increment_variance` does not cancel.
+
+Between two components that are not reversible in time, the last two do not hold. `CrossLaw` adds up
+the covariances of the pieces of the increments instead.
 """
 
 from abc import ABC, abstractmethod
@@ -20,10 +23,11 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from dfbm.laws.path_law import Affine, PathLaw, ProcessLaw
-from dfbm.laws.process import KnownProcess
+from dfbm.laws.process import JointVolterra, KnownProcess
 from dfbm.model import AnyArray, Array
 
 _ACCURATE = 1e-8  # error in a correlation, above which the next formula is tried
+_PIECES = 256  # whose covariances with all others are held at a time
 _WIDENED = 1e-3  # length of a widened increment, over its distance from the other one
 
 
@@ -103,6 +107,48 @@ class RelativeLaw(DerivedLaw):
 
     def increment_variance(self, s: Array, t: Array) -> Array:
         return self.prior.increment_variance(s, t)
+
+
+class CrossLaw(DerivedLaw):
+    """The covariance of a path at one H, in the rows, with one at another H on the same driver.
+
+    It is no law of one path, since it is not symmetric. But it is transformed as one is.
+    """
+
+    def __init__(self, process: JointVolterra, row_hurst: float, column_hurst: float) -> None:
+        self.prior = ProcessLaw(process, row_hurst)
+        self._process = process
+        self._hursts = (row_hurst, column_hurst)
+
+    def difference_covariance(self, rows: Differences, columns: Differences) -> Moments:
+        edges = np.union1d(0.0, np.nan_to_num(np.concatenate([*rows, *columns])))
+        row_pieces, column_pieces = (
+            np.column_stack([edges[:-1], edges[1:], np.full(len(edges) - 1, hurst)])
+            for hurst in self._hursts
+        )
+        with_columns = np.empty((len(row_pieces), len(columns.end)))
+        for start in range(0, len(row_pieces), _PIECES):
+            batch = slice(start, start + _PIECES)
+            block, _ = self._process.cross_block(row_pieces[batch], column_pieces)
+            with_columns[batch] = _sum_pieces(block, edges, columns)
+        value = _sum_pieces(with_columns.T, edges, rows).T
+        row_variances, column_variances = (
+            variances(ProcessLaw(self._process, hurst), differences).value
+            for hurst, differences in zip(self._hursts, (rows, columns), strict=True)
+        )
+        return Moments(value, self.precision * np.sqrt(np.outer(row_variances, column_variances)))
+
+    def difference_variance(self, differences: Differences) -> Moments:
+        value, error = self.difference_covariance(differences, differences)
+        return Moments(value.diagonal(), error.diagonal())
+
+
+def _sum_pieces(values: Array, edges: Array, differences: Differences) -> Array:
+    """Turn columns for the intervals between the edges into columns for these differences."""
+    start, end = edges.searchsorted(np.nan_to_num(differences))
+    bounds = np.sort([start, end], axis=0).T.ravel()
+    sums = np.add.reduceat(np.pad(values, ((0, 0), (0, 1))), bounds, axis=1)[:, ::2]
+    return np.asarray(sums * np.sign(end - start))
 
 
 def has_accurate_increments(law: PathLaw) -> bool:

@@ -27,7 +27,7 @@ from dfbm.laws.multifractional import HurstPerStep
 from dfbm.laws.multivariate import MAX_COMPONENTS, check_correlation
 from dfbm.laws.observations import Given
 from dfbm.laws.path_law import Affine, PathLaw
-from dfbm.laws.process import KnownProcess
+from dfbm.laws.process import JointVolterra, KnownProcess
 from dfbm.laws.registry import ALONG, build_law
 from dfbm.laws.varying_hurst import HurstPerSample
 from dfbm.model import Array
@@ -36,7 +36,9 @@ from dfbm.model.formatting import counted
 from dfbm.model.grid import Grid
 from dfbm.sampling.noise import NoiseKind
 from dfbm.verification.conditional_law import ConditionalLaw
-from dfbm.verification.differences import RelativeLaw
+from dfbm.verification.differences import CrossLaw, RelativeLaw
+
+_JOINT_ACCURACY = 1e-10  # of the covariance of components that may share a driver, as it is drawn
 
 
 def require_judgeable(noise: NoiseKind, against: str | None) -> None:
@@ -156,6 +158,14 @@ class Marginal(NamedTuple):
     component: Any = None  # its label
 
 
+class CrossCovariance(NamedTuple):
+    """The covariance of two components at one correlation. At any other it is in proportion."""
+
+    law: PathLaw
+    correlation: float = 1.0  # of their values at t = 1
+    error: float = 0.0  # that a sampler may leave in it, relative to the two deviations
+
+
 def claimed_law(
     data: PathData,
     paths: xr.DataArray,
@@ -186,7 +196,8 @@ def claimed_law(
     if correlation is None:
         matrix = recorded_correlation(paths) if has_components else None
     elif has_components:
-        matrix = check_correlation(correlation, kind.hursts_by_component(hursts, len(names)))
+        by_component = kind.hursts_by_component(hursts, len(names))
+        matrix = check_correlation(correlation, process, by_component)
     else:
         raise ValueError(f"correlation needs the dimension 'component', got {paths.dims}")
     law = build_law(kind, process, hursts, grid, correlation=matrix, given=given)
@@ -277,14 +288,27 @@ class NullHypothesis:
         law = self.prior(hurst)
         if self.given and self.random_times is not None:
             law = ConditionalLaw(law, self.given, self.random_times)
-        if self.origin is not None:
-            stationary = self.process.stationary_increments and not self.truncated
-            starts_anew = (self.starts_at_origin or stationary) and not self.hurst_per_step
-            if starts_anew and not self.process.variance(hurst, np.zeros(1))[0]:
-                law = Affine(law, origin=self.origin)
-            else:
-                law = RelativeLaw(law, self.origin)
+        law = self._from_origin(law, hurst)
         return law if sigma == 1 else Affine(law, sigma)
+
+    def between(self, first: float, second: float) -> CrossCovariance:
+        """Return the covariance of two components of these H. The rows are those of the first."""
+        process = self.process
+        # Conditioned components with an H each are independent, so any form serves them.
+        if first == second or self.given or not isinstance(process, JointVolterra):
+            return CrossCovariance(self.marginal((first + second) / 2))
+        law = self._from_origin(CrossLaw(process, first, second), first)
+        return CrossCovariance(law, float(process.coherence(first, second)), _JOINT_ACCURACY)
+
+    def _from_origin(self, law: PathLaw, hurst: float) -> PathLaw:
+        """Return the law of the paths as they are measured, which may be from their first point."""
+        if self.origin is None:
+            return law
+        stationary = self.process.stationary_increments and not self.truncated
+        starts_anew = (self.starts_at_origin or stationary) and not self.hurst_per_step
+        if starts_anew and not self.process.variance(hurst, np.zeros(1))[0]:
+            return Affine(law, origin=self.origin)
+        return RelativeLaw(law, self.origin)
 
     def label(self, marginal: Marginal) -> str:
         """Return the name of a marginal in a report."""

@@ -142,7 +142,7 @@ def verify(
     Report
         Its `outcome` is "passed", "failed" or, where rounding hides too much,
         "cannot judge". Each H is tested alone, and only the paths are: not the variable
-        `brownian`, nor the law of two H with each other.
+        `brownian`, nor the law of two H with each other, unless they are components.
 
     Examples
     --------
@@ -471,7 +471,8 @@ def _notes(settings: Settings, results: Sequence[Result], data: _Data) -> Iterat
     if isinstance(drawn, UserProcess) and hypothesis.process != drawn:
         yield f"they were drawn from another covariance, named {drawn.label}"
     with_brownian = np.array_equal(data.template.attrs.get("with_brownian", 0), 1)
-    if with_brownian and len({result.verdict.hurst for result in results}) > 1:
+    several = len({result.verdict.hurst for result in results}) > 1
+    if with_brownian and several and hypothesis.law.sweeps_hurst:
         yield _EACH_ALONE
     if fixed := len(settings.recorded_times) - len(settings.times):
         yield _FIXED.format(times=counted(fixed, "time"))

@@ -32,6 +32,11 @@ class Walk(dfbm.Process):
             "--hurst 0.3,0.7 --along component --correlation 1,0.6;0.6,1",
             {"hurst": [0.3, 0.7], "along": "component", "correlation": RHO},
         ),
+        (
+            "--hurst 0.1,0.4 --along component --correlation 0.8 --process liouville --brownian",
+            {"hurst": [0.1, 0.4], "along": "component", "correlation": 0.8}
+            | {"process": "liouville", "brownian": True},
+        ),
         ("--hurst 0.3 --process tempered:rate=2", {"hurst": 0.3, "process": "tempered:rate=2"}),
     ],
 )

@@ -122,6 +122,7 @@ def _triple(first, last, samples):
 
 _RHO = [[1, 0.4], [0.4, 1]]
 _JOINT = {"along": "component", "correlation": _RHO}
+_DRIVEN = {"along": "component", "process": "liouville", "brownian": True}
 # One time is among the run's, one between them, and one beyond. The values are far from 0.
 _TIMES = np.array([0.25, 0.4, 1.5])
 _VALUES = np.array([30.5, 30, 31])
@@ -138,6 +139,7 @@ FAMILY = {
     "correlated components": Case("dense", {"correlation": _RHO}),
     "an H each": Case("dense", {"along": "component"}, _triple),
     "an H each, correlated": Case("dense", _JOINT, _pair),
+    "liouville, an H each, with drivers": Case("causal", _JOINT | _DRIVEN, _pair),
     "ou": Case("dense", {"process": OU}),
     "tempered": Case("dense", {"process": TEMPERED}),
     "a user's": Case("dense", {"process": subfractional()}),
@@ -156,6 +158,11 @@ _COMBINED = {
     "along t, long": Case("causal", {"along": "t", **_LONG}, _ramp),
     "along t, sobol": Case("dense", {"along": "t", "noise": "sobol", **_EVEN}, _ramp),
     "an H each, correlated, long": Case("causal", _JOINT | _LONG, _pair),
+    "liouville, an H each": Case("dense", {"process": "liouville", **_JOINT, **_EVEN}, _pair),
+    "liouville, independent, with drivers": Case("causal", _DRIVEN | _EVEN, _triple),
+    "liouville, with drivers, refined": Case(
+        "refined", {"steps": 4, "refine": 2, "noise": "antithetic", **_JOINT, **_DRIVEN}, _pair
+    ),
     "a user's, long": Case("causal", {"process": subfractional(), **_LONG}),
     "given along t": Case("causal", {"given": (0.25, 1), "along": "t", **_EVEN}, _ramp),
     "given, ou, sobol": Case("causal", {"given": _GIVEN, "process": OU, "noise": "sobol", **_EVEN}),

@@ -6,7 +6,12 @@ import mpmath as mp
 import numpy as np
 
 from tests.family import spectra
-from tests.oracles import fbm_covariance, liouville_covariance
+from tests.oracles import (
+    fbm_covariance,
+    joint_liouville_covariance,
+    liouville_coherence,
+    liouville_covariance,
+)
 from tests.spectral import reference
 
 
@@ -121,6 +126,8 @@ def unconditioned(paths, times, /, correlation=None, **options):
     hursts = np.ravel(paths.H)
     if correlation is None:
         correlation = np.eye(paths.sizes.get("component", 1))
+    if paths.H.dims == ("component",) and options.get("process") == "liouville":
+        return joint_liouville_covariance(hursts, correlation / liouville_coherence(hursts), times)
     if paths.H.dims == ("component",):
         return spectra.joint_matrix(hursts, correlation, times).reshape(
             hursts.size * len(times), -1

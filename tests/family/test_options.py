@@ -26,6 +26,10 @@ HEADINGS = {
     "uneven times": ({"steps": None, "times": [0.1, 0.15, 0.5, 1]}, "times"),
     'route="causal"': ({"route": "causal"}, "route"),
     "components=": ({"components": 2}, "components"),
+    'brownian with process="liouville"': (
+        {"brownian": True, "process": "liouville"},
+        "(brownian|process 'liouville')",
+    ),
     "liouville": ({"process": "liouville"}, "process 'liouville'"),
     "another process": ({"process": subfractional()}, "process 'Subfractional'"),
     "antithetic": ({"noise": "antithetic"}, "noise 'antithetic'"),

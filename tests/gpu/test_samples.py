@@ -54,6 +54,15 @@ RUNS = {
         [0.3, 0.6],
         {"along": "component", "components": 2, "correlation": 0.5, "steps": 300},
     ),
+    "liouville components with their drivers": (
+        [0.1, 0.6],
+        {"process": "liouville", "along": "component", "correlation": 0.5, "brownian": True}
+        | {"steps": 260},
+    ),
+    "independent liouville components with their drivers": (
+        [0.1, 0.6],
+        {"process": "liouville", "along": "component", "brownian": True, "steps": 20},
+    ),
     "H along t": (lambda t: 0.2 + 0.6 * t, {"along": "t", "steps": 300}),
     "a random start": (0.3, {"process": "ou:theta=3", "steps": 300}),
     "a dense factor": (0.3, {"process": "tempered:rate=2", "steps": 200}),

@@ -68,7 +68,7 @@ def test_a_law_comes_back_from_its_attributes_and_is_no_other(law):
         (lambda: Conditioned(Conditioned(PLAIN, EXACT), EXACT), "observations in one"),
         (lambda: Multivariate(Conditioned(PLAIN, EXACT), 2), "before any conditioning"),
         (lambda: Multivariate(Multivariate(PLAIN, 2), 2), "made of single paths"),
-        (lambda: JOINT.with_process(Tempered(2.0)), "only fbm has a joint law"),
+        (lambda: JOINT.with_process(Tempered(2.0)), "only fbm and liouville have a joint law"),
         (lambda: Truncated(PLAIN.with_process(Tempered(2.0)), STRONG, 8, 1.0), "no kernel"),
     ],
 )

@@ -13,6 +13,8 @@ from tests.released.release_2 import survey
 FOLDER = Path(__file__).parent / "release_2"
 PINS = {part: json.loads((FOLDER / f"{part}.json").read_text()) for part in survey.PARTS}
 TOLERANCE = 2e-6  # relative, or absolute below 1
+# By case, the options that the release refused, and that have since been given a meaning.
+NOW_ACCEPTED = {("family", "joint, combined"): ["liouville"]}
 
 
 def differences(pin, today, tolerance, where=""):
@@ -49,6 +51,9 @@ def test_a_program_sees_what_the_release_showed(part, case):
     today = survey.observe(module.CASES[case])
     if part == "names" and "required" in PINS[part][case]:
         today = without_new_defaults(PINS[part][case], today)
+    for option in NOW_ACCEPTED.get((part, case), []):
+        assert PINS[part][case][option] == "ValueError" != today[option]
+        today[option] = "ValueError"
     tolerance = getattr(module, "TOLERANCE", TOLERANCE)
     changes = list(differences(PINS[part][case], today, tolerance))
     assert not changes, "\n".join(changes)

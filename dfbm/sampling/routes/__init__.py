@@ -30,6 +30,8 @@ def choose_route(description: Description, asked: object) -> Route:
     """
     paths = description.single_paths()
     candidates = [route for route in ROUTES.values() if route.takes(paths)]
+    if description.has_driver_per_component:  # no seed has slower samples of these to keep
+        candidates = [CAUSAL]
     first = next((route for route in candidates if not route.exceeded_limit(paths)), candidates[-1])
     route = first if asked is None else ROUTES[check_choice("route", asked, ROUTES)]
     if route is not first and not route.on_request:
