@@ -16,6 +16,7 @@ if TYPE_CHECKING:  # for type checkers and editors, which do not run `__getattr_
     from dfbm.ensemble.mapped import Mapped as Mapped
     from dfbm.ensemble.plan import Plan as Plan
     from dfbm.functionals.loops import pathwise as pathwise
+    from dfbm.functionals.sde import SDE as SDE
     from dfbm.inference.hurst import HurstEstimate as HurstEstimate
     from dfbm.inference.hurst import estimate_hurst as estimate_hurst
     from dfbm.inference.likelihood.fit import Fit as Fit
@@ -38,6 +39,7 @@ _HOMES = {
     "Plan": "ensemble.plan",
     "Process": "laws.process",
     "Report": "verification.report",
+    "SDE": "functionals.sde",
     "Uniform": "laws.varying_hurst",
     "covariance": "processes",
     "distribution": "montecarlo.distribution",

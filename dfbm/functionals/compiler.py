@@ -29,6 +29,10 @@ from dfbm.model import AnyArray, Array
 ROLES = ("t", "path", "hurst", "brownian")  # the arguments that dfbm can give a function
 _KEPT_LOOPS = 32
 _SCALARS = (types.Boolean, types.Integer, types.Float)
+_REMEDY = (
+    "Use only loops, numbers and the NumPy that Numba supports; or write a function of a Dataset, "
+    "without dfbm.pathwise"
+)
 
 _LOOP = """
 def fill(times, paths, hursts, brownians, out, progress):
@@ -110,7 +114,7 @@ def _cached_loop(source: LoopSource) -> "Loop":
     }
     input_ranks = [1, *(rank + 1 for rank in source.ranks[1:])]
     input_types = [types.Array(types.float64, rank, "C", readonly=True) for rank in input_ranks]
-    with _explaining_errors(function.py_func):
+    with explaining_errors(function.py_func, _REMEDY):
         argument_types |= {name: numba.typeof(value) for name, value in constants.items()}
         signature = tuple(argument_types[name] for name in source.arguments)
         function.compile(signature)
@@ -121,7 +125,7 @@ def _cached_loop(source: LoopSource) -> "Loop":
     namespace = {"function": function, "copy": _copy, "np": np, **constants}
     exec(compile(_loop_text(source, result), LOOP_FILE, "exec"), namespace)
     out_type = numba.typeof(np.empty((1, 1), result.dtype))
-    with _explaining_errors(function.py_func):
+    with explaining_errors(function.py_func, _REMEDY):
         fill = numba.njit([(*input_types, out_type, types.int64[::1])], nogil=True)(
             namespace["fill"]
         )
@@ -213,7 +217,7 @@ class Loop:
             self.in_python(times.copy(), *(array[progress[0]].copy() for array in arrays))
         except Exception as error:
             failure = error
-        failure.add_note(f"in the pathwise function {self.name}{_failing_line(failure)}")
+        failure.add_note(f"in the pathwise function {self.name}{failing_line(failure)}")
         raise failure
 
 
@@ -225,7 +229,7 @@ def _quote(file: str, line: int) -> str:
     return f'  File "{file}", line {line}\n    {linecache.getline(file, line).strip()}'.rstrip()
 
 
-def _failing_line(error: BaseException) -> str:
+def failing_line(error: BaseException) -> str:
     """Return the user's last line in the traceback of an error, or nothing if it has none."""
     frames = traceback.extract_tb(error.__traceback__)
     own = [
@@ -235,15 +239,13 @@ def _failing_line(error: BaseException) -> str:
 
 
 @contextmanager
-def _explaining_errors(function: Any) -> Iterator[None]:
+def explaining_errors(function: Any, remedy: str) -> Iterator[None]:
     """Turn Numba's failure to compile a function into a short error that shows the user's line."""
     try:
         yield
     except Exception as error:  # some of Numba's passes raise Python's own errors
         raise TypeError(
-            f"Numba cannot compile {function.__name__}: {locate_failure(function, error)}\n"
-            "Use only loops, numbers and the NumPy that Numba supports; or write a function of a "
-            "Dataset, without dfbm.pathwise"
+            f"Numba cannot compile {function.__name__}: {locate_failure(function, error)}\n{remedy}"
         ) from None
 
 

@@ -49,6 +49,7 @@ from dfbm.functionals.libraries import (
     public_name,
 )
 from dfbm.functionals.loops import Pathwise
+from dfbm.functionals.sde import SDE
 
 _PLAIN = (type(None), type(...), type(NotImplemented), bool, int, float, complex, str, bytes)
 _GENERATORS = (np.random.Generator, np.random.BitGenerator, np.random.RandomState, random.Random)
@@ -203,6 +204,9 @@ class _ContentsVisitor:
         elif isinstance(value, DatasetFunction | Pathwise):
             self._add(label, "pathwise" if isinstance(value, Pathwise) else "of a Dataset")
             self.value(value.function, label)
+        elif isinstance(value, SDE):
+            self._add(label, "an equation")
+            self._attributes(value.arguments(), label)
         elif isinstance(value, MethodType):
             self._sequence("method", [value.__self__, value.__func__], label)
         elif isinstance(value, staticmethod | classmethod):

@@ -66,7 +66,7 @@ def _side_by_side(stages: list[Stage], source: Schema) -> tuple[Stage, list[OfCh
     pickers: list[OfChunk] = []
     for number, stage in enumerate(stages):
         (output,) = stage.schema.outputs.values()
-        added = [dim for dim in stage.schema.sizes if dim not in source.sizes]
+        added = [dim for dim, size in stage.schema.sizes.items() if source.sizes.get(dim) != size]
         renamed = {dim: f"{dim} {number}" for dim in added if dim in sizes}
         dims = tuple(renamed.get(dim, dim) for dim in output.dims)
         name = f"result {number}"

@@ -20,6 +20,7 @@ from dfbm.functionals.operation import (
     Inputs,
     MakesOperations,
     paths_name,
+    resized_dims,
     result_schema,
     with_start,
 )
@@ -47,17 +48,20 @@ def apply_to_labelled(functional: MakesOperations, data: object) -> xr.DataArray
         _whole_along(_variable(dataset, schema, name), core) for name, core in inputs.items()
     ]
     seed = schema.origin.seed if schema.origin else 0
+    resized = resized_dims(schema, operation) & set(paths.dims)
     values = xr.apply_ufunc(
         partial(operation.apply, [len(core) for core in inputs.values()], seed),
         *variables,
         input_core_dims=list(inputs.values()),
         output_core_dims=[list(operation.sizes)],
+        exclude_dims=resized,
         dask="parallelized",
         output_dtypes=[operation.dtype],
         dask_gufunc_kwargs={"output_sizes": operation.sizes, "allow_rechunk": True},
         keep_attrs=False,
     )
-    unused = [name for name, coord in paths.coords.items() if set(coord.dims) - set(output.dims)]
+    unchanged = set(output.dims) - resized
+    unused = [name for name, coord in paths.coords.items() if set(coord.dims) - unchanged]
     coords = paths.drop_vars(unused).coords
     result = xr.DataArray(
         values, coords, name=output.name, attrs=_attributes(dataset, paths, output)

@@ -97,6 +97,11 @@ def kept_dims(schema: Schema, inputs: Inputs) -> tuple[str, ...]:
     return tuple(dim for dim in dims_of(schema, name) if dim not in core)
 
 
+def resized_dims(schema: Schema, operation: Operation) -> set[str]:
+    """Return the dimensions of the data that have another length in an operation's result."""
+    return {dim for dim, size in operation.sizes.items() if schema.sizes.get(dim, size) != size}
+
+
 def result_schema(schema: Schema, inputs: Inputs, operation: Operation) -> Schema:
     """Return the schema of an operation's result, with the labels of the data that still apply."""
     kept = kept_dims(schema, inputs)
@@ -107,10 +112,11 @@ def result_schema(schema: Schema, inputs: Inputs, operation: Operation) -> Schem
                 "rename theirs"
             )
     dims = (*kept, *operation.sizes)
+    unchanged = set(dims) - resized_dims(schema, operation)
     coords = {
         name: coord
         for name, coord in schema.coords.items()
-        if name not in (START, SAMPLE) and set(coord.dims) <= set(dims)
+        if name not in (START, SAMPLE) and set(coord.dims) <= unchanged
     }
     output = Output(
         name=result_name(dims), dims=dims, long_name=operation.long_name, dtype=operation.dtype

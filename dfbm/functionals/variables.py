@@ -43,7 +43,7 @@ class FixedFunction:
         return reduce_with_cloudpickle(FixedFunction, function, function)
 
 
-def reduce_with_cloudpickle(cls: type, *arguments: Any) -> tuple[Any, ...]:
+def reduce_with_cloudpickle(cls: Callable[..., Any], *arguments: Any) -> tuple[Any, ...]:
     """Return the `__reduce__` of an object that is made from functions of the user's.
 
     Pickle looks for a function under its name, which a lambda lacks and a decorator has taken.
@@ -51,7 +51,7 @@ def reduce_with_cloudpickle(cls: type, *arguments: Any) -> tuple[Any, ...]:
     return _unpickle, (cls, cloudpickle.dumps(arguments))
 
 
-def _unpickle(cls: type, arguments: bytes) -> Any:
+def _unpickle(cls: Callable[..., Any], arguments: bytes) -> Any:
     return cls(*pickle.loads(arguments))
 
 

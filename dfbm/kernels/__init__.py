@@ -13,6 +13,10 @@
     binning        the bin of each value, among any edges
     functionals    maxima, integrals, occupation and passage times, mean squared displacements
     bisection      the search of an exact path for its maximum or its first passage
+    ode            equations driven by a path of straight lines
+    runge_kutta    one step of such an equation, for many paths side by side
+    stiff          one step of a stiff one, for one path
+    bergomi        option prices under rough Bergomi, given the variance's driver
     blas           a limit of one BLAS thread, which needs no Numba
 
 Kernels take arrays and numbers, and check no bounds. Each sums in a fixed order, so that a sample

@@ -34,19 +34,16 @@ from dfbm.kernels.simd import (
     broadcast,
     exp,
     fma,
-    high_halves,
     load,
-    low_halves,
     maximum,
     negative,
     reverse,
     sqrt,
     stack_buffer,
     store,
-    zip_even,
+    transpose,
     zip_high,
     zip_low,
-    zip_odd,
 )
 from dfbm.model import Array, Indices
 
@@ -267,21 +264,6 @@ def _pack_spectrum(
 
 
 @inlined
-def _transpose(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
-    """Return the columns of the 4 × 4 matrix with these rows."""
-    top_even = zip_even(a, b)
-    top_odd = zip_odd(a, b)
-    bottom_even = zip_even(c, d)
-    bottom_odd = zip_odd(c, d)
-    return (
-        low_halves(top_even, bottom_even),
-        low_halves(top_odd, bottom_odd),
-        high_halves(top_even, bottom_even),
-        high_halves(top_odd, bottom_odd),
-    )
-
-
-@inlined
 def _write_eight(
     y: Any, j: int, origin: float, drift: float, path: Any, steps: int, spare: Any
 ) -> None:
@@ -321,8 +303,8 @@ def _write_path(
         b = _load_row(z, output_rows[p + 1])
         c = _load_row(z, output_rows[p + 2])
         d = _load_row(z, output_rows[p + 3])
-        real = _transpose(a[0], b[0], c[0], d[0])
-        imag = _transpose(a[1], b[1], c[1], d[1])
+        real = transpose(a[0], b[0], c[0], d[0])
+        imag = transpose(a[1], b[1], c[1], d[1])
         cos1, sin1 = _rotate(lane_phases, row_angles[p], row_angles[p + 1])
         cos2, sin2 = _rotate((cos1, sin1), cos1, sin1)
         cos3, sin3 = _rotate((cos2, sin2), cos1, sin1)

@@ -247,6 +247,34 @@ def prefetch(_: Any, pointer: Any, offset: Any) -> Any:
     return types.none(pointer, types.intp), lower
 
 
+@_intrinsic
+def call_address(_: Any, function: Any, arguments: Any) -> Any:
+    """Call the C function at an address with a tuple of numbers and pointers. It returns nothing.
+
+    A kernel that calls code in this way is compiled once, whichever function it is given.
+    """
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        unpacked = cgutils.unpack_tuple(builder, values[1])
+        function_type = ir.FunctionType(ir.VoidType(), [value.type for value in unpacked])
+        builder.call(builder.inttoptr(values[0], function_type.as_pointer()), unpacked)
+        return context.get_dummy_value()
+
+    return types.none(types.intp, arguments), lower
+
+
+@_intrinsic
+def prefer_wide_vectors(_: Any) -> Any:
+    """Let LLVM vectorise the calling function's loops with 64 bytes. By itself it stops at 32."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if WIDE:  # llvmlite's own `add` knows only the attributes that have no value
+            set.add(builder.function.attributes, '"prefer-vector-width"="512"')
+        return context.get_dummy_value()
+
+    return types.none(), lower
+
+
 # Arithmetic on each lane
 
 
@@ -272,6 +300,17 @@ def fma(_: Any, a: Any, b: Any, c: Any) -> Any:
         return builder.fadd(builder.fmul(x, y), z)
 
     return vector_type(a, b, c), lower
+
+
+@_intrinsic
+def scalar_fma(_: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return `fma` of three floats, for a loop that is left to LLVM to vectorise."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        x, y, z = values
+        return builder.fma(x, y, z) if _HAS_FMA else builder.fadd(builder.fmul(x, y), z)
+
+    return types.float64(types.float64, types.float64, types.float64), lower
 
 
 @_intrinsic
@@ -319,6 +358,29 @@ def if_above(_: Any, x: Any, level: Any, value: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", lanes, levels), chosen, zeros)
 
     return x(x, level, value), lower
+
+
+@_intrinsic
+def where_above(_: Any, x: Any, level: Any, above: Any, otherwise: Any) -> Any:
+    """Return `above` in the lanes where x exceeds the level, and `otherwise` in the others."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        lanes, levels, first, second = _operands(context, builder, signature, values)
+        return builder.select(builder.fcmp_ordered(">", lanes, levels), first, second)
+
+    return x(x, level, above, otherwise), lower
+
+
+@_intrinsic
+def any_above(_: Any, x: Any, level: Any) -> Any:
+    """Return whether x exceeds the level in any lane."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        levels = _as_vector(context, builder, values[1], level, x)
+        bits = builder.bitcast(builder.fcmp_ordered(">", values[0], levels), ir.IntType(x.lanes))
+        return builder.icmp_unsigned("!=", bits, bits.type(0))
+
+    return types.boolean(x, level), lower
 
 
 @_intrinsic
@@ -383,6 +445,44 @@ def reverse(_: Any, x: Any) -> Any:
         return builder.shuffle_vector(values[0], values[0], order)
 
     return x(x), lower
+
+
+@inlined
+def transpose(a: Any, b: Any, c: Any, d: Any) -> tuple[Any, Any, Any, Any]:
+    """Return the columns of the 4 × 4 matrix with these rows."""
+    top_even = zip_even(a, b)
+    top_odd = zip_odd(a, b)
+    bottom_even = zip_even(c, d)
+    bottom_odd = zip_odd(c, d)
+    return (
+        low_halves(top_even, bottom_even),
+        low_halves(top_odd, bottom_odd),
+        high_halves(top_even, bottom_even),
+        high_halves(top_odd, bottom_odd),
+    )
+
+
+@inlined
+def copy_transposed(
+    source: Any, source_stride: int, rows: int, columns: int, target: Any, target_stride: int
+) -> None:
+    """Copy a matrix of float64 to its transpose. Each is a pointer, with a stride of rows."""
+    whole_rows = rows - rows % 4
+    whole_columns = columns - columns % 4
+    for i in range(0, whole_rows, 4):
+        for j in range(0, whole_columns, 4):
+            corner = advance(source, i * source_stride + j)
+            four = transpose(
+                load(corner, 0, 32),
+                load(corner, source_stride, 32),
+                load(corner, 2 * source_stride, 32),
+                load(corner, 3 * source_stride, 32),
+            )
+            for k in range(4):
+                store(target, (j + k) * target_stride + i, four[k])
+    for i in range(0 if whole_columns < columns else whole_rows, rows):
+        for j in range(whole_columns if i < whole_rows else 0, columns):
+            target[j * target_stride + i] = source[i * source_stride + j]
 
 
 # Elementary functions

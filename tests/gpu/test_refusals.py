@@ -109,3 +109,7 @@ def test_a_missing_compiler_of_pathwise_functions(monkeypatch):
 
     monkeypatch.setitem(sys.modules, "numba_cuda", None)
     assert_refused(numba_cuda.load.__wrapped__, "needs numba-cuda: install dfbm with its gpu")
+
+
+def test_an_equation(gpu):
+    assert_refused(ENSEMBLE.map(dfbm.SDE(0, 1, 0)).to_device, "does not solve an SDE")
