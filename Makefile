@@ -62,6 +62,9 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.bisection
 	$(BENCH_VENV)/bin/python -m benchmarks.continuous_accuracy
 	$(BENCH_VENV)/bin/python -m benchmarks.continuous_speed
+	$(BENCH_VENV)/bin/python -m benchmarks.equations
+	$(BENCH_VENV)/bin/python -m benchmarks.bergomi_speed
+	$(BENCH_VENV)/bin/python -m benchmarks.bergomi_accuracy
 	$(BENCH_VENV)/bin/python -m benchmarks.misreadings
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_accuracy
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_speed

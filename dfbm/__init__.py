@@ -23,6 +23,7 @@ if TYPE_CHECKING:  # for type checkers and editors, which do not run `__getattr_
     from dfbm.inference.likelihood.fit import fit as fit
     from dfbm.laws.process import Process as Process
     from dfbm.laws.varying_hurst import Uniform as Uniform
+    from dfbm.models.rough_bergomi import RoughBergomi as RoughBergomi
     from dfbm.montecarlo.distribution import distribution as distribution
     from dfbm.montecarlo.expectation import expectation as expectation
     from dfbm.processes import covariance as covariance
@@ -39,6 +40,7 @@ _HOMES = {
     "Plan": "ensemble.plan",
     "Process": "laws.process",
     "Report": "verification.report",
+    "RoughBergomi": "models.rough_bergomi",
     "SDE": "functionals.sde",
     "Uniform": "laws.varying_hurst",
     "covariance": "processes",

@@ -18,7 +18,7 @@ _LINE_WIDTH = 72  # a worker's line is padded to this, to cover a bar that stand
 
 
 def progress_bar(
-    label: str, total: int, *, done: int = 0, show: bool | None = None, unit: str = "samples"
+    label: str, total: int | None, *, done: int = 0, show: bool | None = None, unit: str = "samples"
 ) -> Any:
     """Return a tqdm bar. If `show` is None, it appears only after a few seconds of work."""
     on_terminal = sys.stderr is not None and sys.stderr.isatty()
@@ -28,7 +28,7 @@ def progress_bar(
         total=total,
         initial=done,
         unit=f" {unit}",
-        unit_scale=total >= 1000,
+        unit_scale=(total or 0) >= 1000,
         disable=show is False or sys.stderr is None,
         delay=0 if show else PATIENCE,
         mininterval=_TERMINAL_SECONDS if interactive else _LOG_SECONDS,

@@ -17,6 +17,7 @@
     runge_kutta    one step of such an equation, for many paths side by side
     stiff          one step of a stiff one, for one path
     bergomi        option prices under rough Bergomi, given the variance's driver
+    bergomi_paths  paths of that model's price and variance
     blas           a limit of one BLAS thread, which needs no Numba
 
 Kernels take arrays and numbers, and check no bounds. Each sums in a fixed order, so that a sample

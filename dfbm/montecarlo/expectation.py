@@ -1,6 +1,5 @@
 """`expectation`: Monte Carlo means of a functional, streamed and never stored."""
 
-import warnings
 from collections.abc import Callable, Hashable
 from functools import partial
 from typing import Any, Unpack
@@ -13,6 +12,7 @@ from dfbm.functionals.evaluation import OfChunk
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array
 from dfbm.model.arguments import check_flag
+from dfbm.model.progress import warn
 from dfbm.montecarlo.extrapolation import extrapolated
 from dfbm.montecarlo.form import Form
 from dfbm.montecarlo.grid_bias import grid_biases, worst_of
@@ -117,7 +117,7 @@ def expectation(
         estimate, of_grid = _with_grid_bias(estimate, source, sums, run)
         messages += of_grid
     for message in filter(None, [*source.notes.cautions, *messages]):
-        warnings.warn(message, stacklevel=2)
+        warn(message)
     return _as_dataset(estimate, bias, is_mean=transform is None).assign_attrs(samples=sums.count)
 
 

@@ -1,4 +1,4 @@
-"""Figures of paths, of distributions, of fits, of verification reports and of the paper's errors.
+"""Figures of paths, distributions, fits, smiles, verification reports and the paper's errors.
 
 Each function draws on the axes that it is given, or on a new figure, and returns the axes.
 """
@@ -8,5 +8,15 @@ from dfbm.plot.distributions import distribution
 from dfbm.plot.fits import fit
 from dfbm.plot.reports import covariance, increments, variance
 from dfbm.plot.samples import paths
+from dfbm.plot.smiles import smile
 
-__all__ = ["covariance", "distribution", "errors", "fit", "increments", "paths", "variance"]
+__all__ = [
+    "covariance",
+    "distribution",
+    "errors",
+    "fit",
+    "increments",
+    "paths",
+    "smile",
+    "variance",
+]

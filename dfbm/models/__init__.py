@@ -1,0 +1,1 @@
+"""Models that are built on the paths, the functionals and `expectation`: rough Bergomi."""
