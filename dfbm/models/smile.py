@@ -258,4 +258,4 @@ def labelled_surface(surface: Surface) -> xr.Dataset:
     strikes = surface.options.log_strikes
     if (strikes != strikes[0]).any():
         return dataset.assign_coords(log_strike=(dims, strikes))
-    return dataset.assign_coords(log_strike=("strike", strikes[0])).set_xindex("log_strike")
+    return dataset.assign_coords(log_strike=("strike", strikes[0]))

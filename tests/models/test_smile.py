@@ -128,7 +128,7 @@ def test_each_maturity_has_a_grid_of_its_own():
     alone = MODEL.smile(1 / 52, [-0.002, 0.002], samples=8192, seed=1)
     np.testing.assert_allclose(together["volatility"][0], alone["volatility"][0], rtol=1e-10)
     assert together["log_strike"].dims == ("maturity", "strike")
-    assert alone["volatility"].sel(log_strike=0.002) == alone["volatility"][0, 1]
+    assert alone.to_dataframe()["log_strike"].tolist() == [-0.002, 0.002]
     # A daily grid has a skew of about −1.2 here.
     assert np.diff(alone["volatility"][0]) / 0.004 == pytest.approx(-1.70, abs=0.04)
 
