@@ -10,6 +10,8 @@ import cloudpickle
 
 from dfbm.model.arguments import check_array
 
+_NAMES_OF_X = ("x", "y", "state")
+
 
 class _Call(NamedTuple):
     """A function, with the arguments that it takes beside t and x."""
@@ -36,12 +38,15 @@ class _Call(NamedTuple):
             raise TypeError(f"{form} that names its parameters, but it takes {signature}")
         arguments.apply_defaults()
         first = len(bound.args)
+        names = list(signature.parameters)[first : first + 2]
+        if names[0].lower() in _NAMES_OF_X and names[1] != "t":
+            raise TypeError(f"{form}, with the time first, but it takes {signature}")
         values = tuple(arguments.arguments.values())
         return cls(
             function=bound.func,
             before=values[:first],
             after=values[first + 2 :],
-            is_x_first=list(signature.parameters)[first + 1] == "t",
+            is_x_first=names[1] == "t",
         )
 
 

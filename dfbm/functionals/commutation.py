@@ -36,8 +36,8 @@ _ROUNDING = 1e-14  # of the diffusion
 def _points(start: Array, walls: Array, random: np.random.Generator) -> Array:
     """Return points (point, component) around the start, within the walls."""
     distances = np.repeat(_DISTANCES, _POINTS)[:, None]
-    units = np.where(random.random(distances.shape) < 0.5, np.abs(start), 0.0)
-    units = np.where(units > 0, units, 1.0)
+    is_relative = (random.random(distances.shape) < 0.5) & (start != 0)
+    units = np.where(is_relative, np.abs(start), 1.0)
     points = start + units * distances * random.standard_normal((len(distances), len(start)))
     is_within = (walls[0] < points) & (points < walls[1])
     with np.errstate(invalid="ignore"):
@@ -94,10 +94,19 @@ def _irreversible_pairs(law: Law | None, hursts: Array) -> Mask:
     if law is None or law.process.stationary_increments or not law.is_joint:
         return np.zeros((len(hursts), len(hursts)), bool)
     # A selection of the components is known only by its H, so any pair of those H counts.
-    has_hurst = hursts[:, None] == law.hursts
-    are_correlated = has_hurst @ (law.correlation != 0) @ has_hurst.T
+    correlated_hursts = {(law.hursts[i], law.hursts[j]) for i, j in np.argwhere(law.correlation)}
+    are_correlated = np.array([[(a, b) in correlated_hursts for b in hursts] for a in hursts])
     differ = hursts[:, None] != hursts
     return np.asarray(are_correlated & differ & (hursts[:, None] + hursts <= 1))
+
+
+def _has_unknown_joint_law(law: Law | None, hursts: Array) -> bool:
+    """Return whether the components may be irreversible, as a rough path and its driver are."""
+    if hursts.min() >= 0.5:
+        return False
+    if law is None:
+        return bool(np.ptp(hursts))
+    return law.components < len(hursts)  # they were put together from its paths and drivers
 
 
 def require_limit(
@@ -112,8 +121,9 @@ def require_limit(
         return
     hursts = _least_hursts(schema, law, noises)
     if hursts is not None:
+        is_unknown = _has_unknown_joint_law(law, hursts)
         is_irreversible = _irreversible_pairs(law, hursts)
-        if hursts.min() > _ROUGHEST and not is_irreversible.any():
+        if hursts.min() > _ROUGHEST and not (is_unknown or is_irreversible.any()):
             return
     noncommuting = _noncommuting(slopes, times, walls)
     for j, k in combinations(range(noises), 2):
@@ -130,7 +140,7 @@ def require_limit(
         if least <= _ROUGHEST:
             raise ValueError(
                 f"{subject}, which needs H above 1/4, got H = {least:g}: on finer grids the "
-                "solutions would have no limit"
+                "solutions may have no limit"
             )
         if is_irreversible[j, k]:
             raise ValueError(
@@ -138,3 +148,10 @@ def require_limit(
                 "on finer grids the solutions would have no limit. A rough volatility needs Itô's "
                 "integral: see dfbm.RoughBergomi"
             )
+        if is_unknown:
+            caution(
+                f"{subject}, and dfbm did not draw those as components. If they are correlated and "
+                "differ in H, as a rough path and its driver do, the solutions have no limit on "
+                "finer grids"
+            )
+            return

@@ -334,8 +334,9 @@ class _Solver:
         step = min(int(self.times.searchsorted(time, "right")), len(self.times) - 1) - 1
         is_gap = ~np.isfinite(noise[:, : step + 2]).all(axis=0)
         if is_gap.any():
+            first_gap = self.times[is_gap.argmax()]
             return ValueError(
-                f"the noise of {where} is NaN or infinite at t = {self.times[is_gap][0]:.6g}, so "
+                f"the noise of {where} is NaN or infinite at t = {first_gap:.6g}, so "
                 "the SDE has no solution from there: fill the gap, or leave out that time"
             )
         size = np.abs(x).max()
@@ -345,10 +346,12 @@ class _Solver:
         if size > min(_HUGE, _BLOWN_UP * max(1.0, np.abs(failure.before).max())):
             return ValueError(f"{subject} blows up {place}")
         if failure.kind == UNDEFINED:
+            cause = compiled_slopes(self.source).exception_text(time, x) or (
+                "they are NaN or infinite there, or just beyond. If that is at an edge of x, at "
+                "which the solution should stop or turn back, give walls"
+            )
             return ValueError(
-                f"{subject} leaves the domain of its drift or diffusion {place}: they are NaN or "
-                "infinite there, or just beyond. If the solution should stop or turn back there, "
-                f"give walls{compiled_slopes(self.source).exception_text(time, x)}"
+                f"{subject} leaves the domain of its drift or diffusion {place}: {cause}"
             )
         if failure.kind == SINGULAR:
             return ValueError(f"{subject} blows up, or meets an infinite slope, {place}")

@@ -36,7 +36,7 @@ _REMEDY = (
 )
 
 _compiling = threading.Lock()
-_part = numba.njit(**_OPTIONS, forceinline=True)  # for a part of the loop, which LLVM inlines
+_inlined = numba.njit(**_OPTIONS, forceinline=True)
 
 
 class SlopeSource(NamedTuple):
@@ -91,7 +91,7 @@ class _Function(NamedTuple):
     @property
     def entry(self) -> Any:
         """The compiled function of (value, i) that gives entry i of a number or a vector."""
-        return _part(_entry if self.shape else _number)
+        return _inlined(_entry if self.shape else _number)
 
 
 def _first_x(source: SlopeSource) -> Any:
@@ -101,7 +101,7 @@ def _first_x(source: SlopeSource) -> Any:
 def _constant_function(coefficient: Coefficient) -> _Function:
     constant = np.array(pickle.loads(coefficient.constants))
     value = constant if constant.ndim else float(constant)
-    return _Function(_part(lambda t, x: value), constant.shape, lambda t, x: value, None)
+    return _Function(_inlined(lambda t, x: value), constant.shape, lambda t, x: value, None)
 
 
 def _users_function(coefficient: Coefficient, source: SlopeSource) -> _Function:
@@ -116,9 +116,10 @@ def _users_function(coefficient: Coefficient, source: SlopeSource) -> _Function:
         return before + (x, t) + after  # noqa: RUF005
 
     arguments = x_first if coefficient.is_x_first else t_first
-    compiled_arguments = _part(arguments)
+    compiled_arguments = _inlined(arguments)
     first_arguments = arguments(source.first_time, _first_x(source))
-    with explaining_errors(function.py_func, _REMEDY):
+    remedy = _REMEDY if source.is_system else f"{_REMEDY}. x is a vector only if start is one"
+    with explaining_errors(function.py_func, remedy):
         signature = tuple(map(numba.typeof, first_arguments))
         function.compile(signature)
     returned = function.overloads[signature].signature.return_type
@@ -128,7 +129,7 @@ def _users_function(coefficient: Coefficient, source: SlopeSource) -> _Function:
         error.add_note(f"in the {coefficient.name} of the SDE, at x = {_first_x(source)}")
         raise
     return _Function(
-        compiled=_part(lambda t, x: _as_floats(function(*compiled_arguments(t, x)))),
+        compiled=_inlined(lambda t, x: _as_floats(function(*compiled_arguments(t, x)))),
         shape=_shape_of(coefficient.name, value, returned),
         call=lambda t, x: function(*arguments(t, x)),
         in_python=lambda t, x: function.py_func(*arguments(t, x)),
@@ -196,8 +197,8 @@ def _noise_term(source: SlopeSource, diffusion: _Function) -> Any:
         return entry(b, i) * increments[0]
 
     if len(diffusion.shape) == 2:
-        return _part(of_matrix)
-    return _part(of_diagonal if noises > 1 else of_one_noise)
+        return _inlined(of_matrix)
+    return _inlined(of_diagonal if noises > 1 else of_one_noise)
 
 
 def _slope(source: SlopeSource, drift: _Function, diffusion: _Function) -> Any:
@@ -224,7 +225,7 @@ def _slope(source: SlopeSource, drift: _Function, diffusion: _Function) -> Any:
             out[i] = entry(a, i) * dt + noise_term(b, i, increments)
 
     # A system's slope may be long, and is not worth a copy in each stage.
-    return numba.njit(**_OPTIONS)(of_system) if source.is_system else _part(of_equation)
+    return numba.njit(**_OPTIONS)(of_system) if source.is_system else _inlined(of_equation)
 
 
 def _c_functions(slope: Any, source: SlopeSource) -> tuple[Any, Any]:
@@ -238,7 +239,7 @@ def _c_functions(slope: Any, source: SlopeSource) -> tuple[Any, Any]:
             out[0] = np.nan
 
     # A `try` inside the loop over all paths would keep it from being vectorised.
-    @_part  # type: ignore[untyped-decorator]
+    @_inlined  # type: ignore[untyped-decorator]
     def succeeds(first: int, stop: int, rows: Any, step: Step) -> bool:
         try:
             try_parts(first, stop, rows, step)
@@ -296,7 +297,7 @@ class Slopes:
                     with np.errstate(all="ignore"):
                         function(time, point.copy() if self.source.is_system else point[0])
                 except Exception as error:
-                    return f". In Python it raises {error!r}{failing_line(error)}"
+                    return f"one of them raises {error!r}{failing_line(error)}"
         return ""
 
 

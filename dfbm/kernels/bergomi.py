@@ -56,8 +56,12 @@ _LIMITS = (1.5, 8.0)  # of Q
 _LEVELS = (-1.2, -0.5, 0.2, 1.0)  # of I, in units of its deviation at a limit
 _SPARE_VARIANCE = 0.3  # that I is given past a limit, so that the chances are smooth
 _CHANCES = tuple(float(ndtr(-level)) for level in _LEVELS)  # at the start
-_PER_LIMIT = 2 + len(_LEVELS)
-CONTROLS = 3 + len(_LIMITS) * _PER_LIMIT
+
+# The columns of the controls: F − 1, then the two capped integrals, and then those of each limit.
+_CAPPED = 1
+_STOPPED = 3
+_PER_LIMIT = 2 + len(_LEVELS)  # I, I² − Q, and the chances
+CONTROLS = _STOPPED + len(_LIMITS) * _PER_LIMIT
 
 
 def _tail_polynomial() -> tuple[float, ...]:
@@ -160,11 +164,11 @@ def _add_columns(
     if rho > 0:
         light_forward = _bounded_exp(_log_forward(sums.at_second_limit, slope))
     _add(columns, 0, light_forward - 1.0)
-    _add(columns, 1, sums.capped[0])
-    _add(columns, 2, sums.capped[1])
-    _add_stopped_controls(advance(columns, 3 * _LANES), sums.at_first_limit, _LIMITS[0])
-    second = advance(columns, (3 + _PER_LIMIT) * _LANES)
-    _add_stopped_controls(second, sums.at_second_limit, _LIMITS[1])
+    _add(columns, _CAPPED, sums.capped[0])
+    _add(columns, _CAPPED + 1, sums.capped[1])
+    first = advance(columns, _STOPPED * _LANES)
+    _add_stopped_controls(first, sums.at_first_limit, _LIMITS[0])
+    _add_stopped_controls(advance(first, _PER_LIMIT * _LANES), sums.at_second_limit, _LIMITS[1])
 
     deviation = maximum(sqrt(sums.whole[1] * ((1 - rho * rho) * variance)), _LEAST_DEVIATION)
     inverse = 1.0 / deviation
@@ -264,5 +268,5 @@ class Smiles:
             out=out,
         )
         out /= 2
-        out[:, :, 1:3] -= self._capped_means[:, None]
+        out[:, :, _CAPPED:_STOPPED] -= self._capped_means[:, None]
         return out

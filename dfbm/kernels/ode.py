@@ -41,20 +41,28 @@ _SUMMED_TOLERANCE = 1e-7
 _MOST_TOLERANCE = 1e-10
 _LEAST_TOLERANCE = 1e-12
 
-_SPAN = (
-    16  # steps that are transposed at a time, since rows of paths crowd one another in the cache
-)
+# The steps that are transposed at a time. Rows of paths would crowd one another out of the cache.
+_SPAN = 16
 _BYTES = 8 * LANES
 
 
 @inlined
 def _mirrored(x: float, low: float, high: float) -> float:
     """Return the image of x between two mirrors, either of which may be infinitely far."""
-    image = 2 * low - x if x < low else 2 * high - x
+    image = 2 * low - x if x <= low else 2 * high - x
     if low <= image <= high:
         return image
     width = high - low
     return min(max(high - abs((x - low) % (2 * width) - width), low), high)
+
+
+@inlined
+def _is_past(walls: Any, x: Any) -> bool:
+    """Return whether any component of x lies beyond its walls."""
+    is_past = False
+    for i in range(len(x)):
+        is_past |= x[i] < walls[0, i] or x[i] > walls[1, i]
+    return is_past
 
 
 @inlined
@@ -126,6 +134,15 @@ def _set_increments(batch: Batch, noise: Any, size: int) -> None:
         store(increments, place, load(noise, size + place, _BYTES) - load(noise, place, _BYTES))
 
 
+@inlined
+def _layout(components: int, noises: int) -> tuple[int, int, int, int]:
+    """Return where the stopped paths, the span of noise and that of x begin, and all ends."""
+    stopped = increments_offset(components) + noises * MAX_PATHS
+    noise_span = stopped + MAX_PATHS
+    x_span = noise_span + (_SPAN + 1) * noises * MAX_PATHS
+    return stopped, noise_span, x_span, x_span + (_SPAN + 1) * components * MAX_PATHS
+
+
 @compiled(
     try_parts=int64,
     slope=int64,
@@ -158,10 +175,10 @@ def _solve_batch(
     x_size = components * MAX_PATHS
     noise_size = noise.shape[1] * MAX_PATHS
     batch = Batch(next_cache_line(address(memory)), -(-count // LANES) * LANES, components)
-    # 1 for a path that is absorbed, and for a lane that has no path.
-    stopped = advance(batch.rows, increments_offset(components) + noise_size)
-    noise_span = advance(stopped, MAX_PATHS)
-    x_span = advance(noise_span, (_SPAN + 1) * noise_size)
+    stopped_offset, noise_offset, x_offset, _ = _layout(components, noise.shape[1])
+    stopped = advance(batch.rows, stopped_offset)  # 1 for a path that is absorbed, or for no path
+    noise_span = advance(batch.rows, noise_offset)
+    x_span = advance(batch.rows, x_offset)
     path = new_path(slope, components, noise.shape[1], walls)
 
     has_walls = False
@@ -175,7 +192,7 @@ def _solve_batch(
 
     for first in range(0, len(times) - 1, _SPAN):
         steps = min(_SPAN, len(times) - 1 - first)
-        _read_span(noise, first, 1, noise_span)
+        _read_span(noise, first, 1, noise_span)  # apart, so that the rest is whole vectors
         _read_span(noise, first + 1, steps, advance(noise_span, noise_size))
         _copy_x(batch, x_span)
         for place in range(steps):
@@ -188,7 +205,8 @@ def _solve_batch(
                     if batch.rows[DONE + lane] == 1:
                         continue
                     outcome, reached = _finish_alone(step, batch, lane, path, before)
-                    if outcome != SOLVED:
+                    # What a solution does past a wall that absorbs it does not matter.
+                    if outcome != SOLVED and not (at_wall == _ABSORB and _is_past(walls, path.x)):
                         for i in range(components):
                             failure[0, i] = path.before[i]
                             failure[1, i] = path.x[i]
@@ -220,8 +238,7 @@ def solve(
     """
     try_parts, slope = addresses
     components = out.shape[1]
-    size = increments_offset(components)
-    size += ((_SPAN + 2) * (components + noise.shape[1]) + 2) * MAX_PATHS
+    size = _layout(components, noise.shape[1])[-1] + LANES  # with room to align it
     tolerance = min(max(_SUMMED_TOLERANCE / len(times), _LEAST_TOLERANCE), _MOST_TOLERANCE)
     options = (walls, _AT_WALL[at_wall], tolerance)
     two_x = np.empty((2, components))

@@ -11,6 +11,7 @@ A batch is a pointer to rows of `MAX_PATHS` values. The first three are named be
 x at the end of the part that was tried, and ΔB, each with a row for each of its components.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from dfbm.kernels.jit import inlined
@@ -43,8 +44,8 @@ TINY = 1e-300  # an error that is always allowed, so that a solution may be 0
 SAFETY = 0.85  # the share that is tried of the longest part that the error would allow
 LEAST_FACTOR = 0.1  # from the length of one part to that of the next
 MOST_FACTOR = 10.0
-_MAX_PARTS = 400
-_SHORTEST_PART = 1e-9
+_MAX_EXPLICIT_PARTS = 400
+_SHORTEST_EXPLICIT_PART = 1e-9
 
 # Cash and Karp, ACM Transactions on Mathematical Software 16 (1990), 201–222.
 _NODES = (0.0, 1 / 5, 3 / 10, 3 / 5, 1.0, 7 / 8)
@@ -96,7 +97,7 @@ def _add_stages(total: float, stages: Any, weights: Any, components: int) -> flo
 @inlined
 def _end_part(rows: Any, stages: Any, components: int, tolerance: float) -> None:
     """Set x at the end of a part, and the margin of its error. `rows` points to one path."""
-    margin = MOST_FACTOR**5
+    margin = math.inf
     for i in range(components):
         x = rows[X + i * MAX_PATHS]
         new_x = _add_stages(x, advance(stages, i), _ORDER_5, components)
@@ -175,9 +176,10 @@ def _choose_parts(batch: Batch) -> bool:
     goes_on = False
     for path in range(0, batch.width, LANES):
         rows = advance(batch.rows, path)
+        # The error goes as the fifth power of the part. The fourth root is near, and far quicker.
         factor = sqrt(sqrt(load(rows, MARGIN, _BYTES))) * SAFETY
         part = load(rows, _PART, _BYTES) * minimum(maximum(factor, LEAST_FACTOR), MOST_FACTOR)
-        part = where_above(part, _SHORTEST_PART, part, 0.0)
+        part = where_above(part, _SHORTEST_EXPLICIT_PART, part, 0.0)
         part = minimum(part, 1.0 - load(rows, DONE, _BYTES))
         store(rows, _PART, part)
         goes_on |= any_above(part, 0.0)
@@ -194,7 +196,7 @@ def cross_step(try_parts: int, step: Step, batch: Batch, stopped: Any) -> bool:
     for path in range(0, batch.width, LANES):
         store(batch.rows, DONE + path, load(stopped, path, _BYTES))
         store(batch.rows, _PART + path, 1.0 - load(stopped, path, _BYTES))
-    for _ in range(_MAX_PARTS):
+    for _ in range(_MAX_EXPLICIT_PARTS):
         call_address(try_parts, (batch.width, batch.rows, step.start, step.length, step.tolerance))
         if _advance(batch):
             return True

@@ -1,8 +1,13 @@
 """Cross one step of an equation by the linearly implicit Euler method, extrapolated to order 6.
 
-It takes one path at a time, and is stable however stiff the equation is. It also gets the paths
-whose slopes are not smooth or not finite, so it is the one to say why a solution ends. `ode`
-explains the equation and its slope.
+It takes one path at a time, and is stable however stiff the equation is. It gets every path that
+the explicit method gives up, so it is also the one to say why a solution ends. `ode` explains the
+equation and its slope.
+
+A part is crossed in 1, 2, … 6 Euler steps, and the results are extrapolated by Neville's rule. The
+last two orders differ by about the error. But no Euler step looks at the part's first times, or
+at its last values of x, so a jump there would pass unseen. The slopes at both ends are therefore
+extrapolated too, and compared with the true ones.
 """
 
 import math
@@ -23,9 +28,14 @@ UNFINISHED = 3  # the parts are too many
 MAX_PARTS = 200_000  # in one step
 
 _ORDER = 6
+# What is extrapolated: the change of x over a part, and the slopes at its two ends.
+_CHANGE = 0
+_FIRST_SLOPE = 1
+_LAST_SLOPE = 2
+
 _DECAY = 1e-3  # an error is relative to the new value, or to this share of the old one
-_SHORT_PART = 1e-8  # of a step. In a shorter part,
-_TIME_SLACK = 1e-12  # an error is allowed that amounts to a shift by this share of the step
+_MINUTE_PART = 1e-8  # of a step: in a shorter part, an error is allowed that is a shift in time
+_TIME_SHIFT = 1e-12  # of a step: that shift
 _ROUNDING = 1e-16  # of the largest component, which may be all that there is of another
 _DIFFERENCE = 1e-8  # the relative change of a component, by which the Jacobian is found
 
@@ -44,8 +54,10 @@ class Path(NamedTuple):
     trial_slope: Any
     first_speed: Any  # a bound on the slope that may excuse an error, from the start of the step
     jacobian: Any
-    matrix: Any
-    changes: Any  # (order, component): a row of the table of extrapolation
+    factors: Any  # L and U of I − length × Jacobian, for the length of an Euler step
+    pivots: Any
+    table: Any  # (order, what is extrapolated, component), from the highest order down
+    errors: Any
 
 
 @inlined
@@ -62,8 +74,10 @@ def new_path(function: int, components: int, noises: int, walls: Any) -> Path:
         trial_slope=np.empty(components),
         first_speed=np.empty(components),
         jacobian=np.empty((components, components)),
-        matrix=np.empty((components, components)),
-        changes=np.empty((_ORDER, components)),
+        factors=np.empty((components, components)),
+        pivots=np.empty(components, np.int64),
+        table=np.empty((_ORDER, 3, components)),
+        errors=np.empty(components),
     )
 
 
@@ -107,82 +121,121 @@ def _find_jacobian(step: Step, path: Path, s: float, part: float) -> None:
 
 
 @inlined
-def _solve_linear(path: Path, length: float, vector: Any) -> float:
-    """Multiply a vector by (I − length × Jacobian)⁻¹, and return the sign of that determinant."""
-    sign = 1.0
-    matrix = path.matrix
-    size = len(vector)
+def _factorise(path: Path, length: float) -> float:
+    """Factorise I − length × Jacobian by Gauss's elimination. Return its determinant's sign."""
+    matrix = path.factors
+    size = len(matrix)
     for i in range(size):
         for j in range(size):
             matrix[i, j] = (i == j) - length * path.jacobian[i, j]
+    sign = 1.0
     for column in range(size):
         pivot = column
         for i in range(column + 1, size):
             if abs(matrix[i, column]) > abs(matrix[pivot, column]):
                 pivot = i
+        path.pivots[column] = pivot
         if (pivot != column) != (matrix[pivot, column] < 0):
             sign = -sign
         for j in range(column, size):
             matrix[column, j], matrix[pivot, j] = matrix[pivot, j], matrix[column, j]
+        for i in range(column + 1, size):
+            matrix[i, column] /= matrix[column, column]
+            for j in range(column + 1, size):
+                matrix[i, j] -= matrix[i, column] * matrix[column, j]
+    return sign
+
+
+@inlined
+def _solve(path: Path, vector: Any) -> None:
+    """Multiply a vector by the inverse of the matrix that was last factorised."""
+    size = len(vector)
+    for column in range(size):
+        pivot = path.pivots[column]
         vector[column], vector[pivot] = vector[pivot], vector[column]
         for i in range(column + 1, size):
-            factor = matrix[i, column] / matrix[column, column]
-            vector[i] -= factor * vector[column]
-            for j in range(column + 1, size):
-                matrix[i, j] -= factor * matrix[column, j]
+            vector[i] -= path.factors[i, column] * vector[column]
     for i in range(size - 1, -1, -1):
         for j in range(i + 1, size):
-            vector[i] -= matrix[i, j] * vector[j]
-        vector[i] /= matrix[i, i]
-    return sign
+            vector[i] -= path.factors[i, j] * vector[j]
+        vector[i] /= path.factors[i, i]
 
 
 @inlined
 def _grows_too_fast(path: Path, part: float) -> bool:
     """Return whether the solution plainly moves away from an equilibrium within this part.
 
-    An implicit method would move it towards that equilibrium instead, and see no error.
+    An implicit method would move it towards that equilibrium instead, and see no error. A rate of
+    growth above 1 / part shows in one of Gershgorin's discs, or in the sign of a determinant.
     """
     moves = False
     for i in range(len(path.x)):
-        least_rate = path.jacobian[i, i]  # of Gershgorin's disc
+        least_rate = path.jacobian[i, i]
         for j in range(len(path.x)):
             least_rate -= abs(path.jacobian[i, j]) if j != i else 0.0
         if path.slope[i] and least_rate * part > 1:
             return True
         moves |= path.slope[i] != 0
-        path.trial_slope[i] = 0.0
-    return moves and _solve_linear(path, part, path.trial_slope) < 0
+    return moves and _factorise(path, part) < 0
 
 
 @inlined
-def _extrapolate(step: Step, path: Path, s: float, part: float) -> bool:
-    """Find the change of x over a part, and return whether all its slopes were finite.
+def _euler_steps(step: Step, path: Path, s: float, part: float, count: int) -> bool:
+    """Fill a row of the table from so many Euler steps. Return whether all slopes were finite."""
+    table = path.table
+    row = count - 1
+    length = part / count
+    _factorise(path, length)
+    for i in range(len(path.x)):
+        table[row, _CHANGE, i] = 0.0
+    for number in range(count):
+        for i in range(len(path.x)):
+            path.trial_x[i] = path.x[i] + table[row, _CHANGE, i]
+        if not _slope(step, path, s + (number + 1) * length, path.trial_x, path.trial_slope):
+            return False
+        _solve(path, path.trial_slope)
+        for i in range(len(path.x)):
+            table[row, _CHANGE, i] += length * path.trial_slope[i]
+            table[row, _LAST_SLOPE, i] = path.trial_slope[i]
+            if number == 0:
+                table[row, _FIRST_SLOPE, i] = path.trial_slope[i]
+    return True
 
-    The part is crossed in 1, 2, … Euler steps, and the results are extrapolated by Neville's rule.
-    `changes[0]` ends with the highest order, and `changes[1]` with the one below.
-    """
-    size = len(path.x)
-    changes = path.changes
+
+@inlined
+def _try_part(step: Step, path: Path, s: float, part: float) -> bool:
+    """Set `trial_x` to x at the end of a part, with its slope. Return whether all was finite."""
+    table = path.table
     for row in range(_ORDER):
-        length = part / (row + 1)
-        for i in range(size):
-            changes[row, i] = 0.0
-        for count in range(1, row + 2):
-            for i in range(size):
-                path.trial_x[i] = path.x[i] + changes[row, i]
-            if not _slope(step, path, s + count * length, path.trial_x, path.trial_slope):
-                return False
-            _solve_linear(path, length, path.trial_slope)
-            for i in range(size):
-                changes[row, i] += length * path.trial_slope[i]
+        if not _euler_steps(step, path, s, part, row + 1):
+            return False
         for lower in range(row - 1, -1, -1):
-            for i in range(size):
-                difference = changes[lower + 1, i] - changes[lower, i]
-                changes[lower, i] = changes[lower + 1, i] + difference * (lower + 1) / (row - lower)
-    for i in range(size):
-        path.trial_x[i] = path.x[i] + changes[0, i]
+            weight = (lower + 1) / (row - lower)
+            for kind in range(table.shape[1]):
+                for i in range(len(path.x)):
+                    finer = table[lower + 1, kind, i]
+                    table[lower, kind, i] = finer + (finer - table[lower, kind, i]) * weight
+    for i in range(len(path.x)):
+        path.trial_x[i] = path.x[i] + table[0, _CHANGE, i]
     return _slope(step, path, s + part, path.trial_x, path.trial_slope)
+
+
+@inlined
+def _estimate_errors(path: Path, part: float) -> None:
+    """Set the errors of the part just tried. A wrong slope at an end counts for one Euler step."""
+    table = path.table
+    first_defect = table[0, _FIRST_SLOPE]
+    last_defect = table[0, _LAST_SLOPE]
+    for i in range(len(path.x)):
+        first_defect[i] -= path.slope[i]
+        last_defect[i] -= path.trial_slope[i]
+    # A stiff component soon forgets a defect, and the first one long before the part ends.
+    _solve(path, first_defect)
+    _solve(path, first_defect)
+    _solve(path, last_defect)
+    for i in range(len(path.x)):
+        unseen = (abs(first_defect[i]) + abs(last_defect[i])) * part / _ORDER
+        path.errors[i] = abs(table[0, _CHANGE, i] - table[1, _CHANGE, i]) + unseen
 
 
 @inlined
@@ -190,22 +243,23 @@ def _margin(step: Step, path: Path, part: float) -> float:
     """Return the error that is allowed of the part just tried, over its estimated error.
 
     A relative error need not shrink with the part where a component is 0 and its slope is not
-    smooth. So a short part may also err by a minute shift in time. Near a pole that
-    would allow anything, and `first_speed` prevents it.
+    smooth. So a minute part may also err by a shift in time. Near a pole that would allow anything,
+    and `first_speed` prevents it.
     """
+    _estimate_errors(path, part)
     largest = 0.0
     for value in path.x:
         largest = max(largest, abs(value))
     margin = MOST_FACTOR**_ORDER
     for i in range(len(path.x)):
-        if not math.isfinite(path.trial_x[i]):
+        if not math.isfinite(path.trial_x[i] + path.errors[i]):
             return 0.0
         allowed = step.tolerance * max(_DECAY * abs(path.x[i]), abs(path.trial_x[i]))
         allowed += _ROUNDING * largest + TINY
-        if part < _SHORT_PART:
+        if part < _MINUTE_PART:
             speed = max(abs(path.slope[i]), abs(path.trial_slope[i]))
-            allowed += _TIME_SLACK * min(speed, path.first_speed[i])
-        margin = min(margin, allowed / abs(path.changes[0, i] - path.changes[1, i]))
+            allowed += _TIME_SHIFT * min(speed, path.first_speed[i])
+        margin = min(margin, allowed / path.errors[i])
     return margin
 
 
@@ -224,7 +278,7 @@ def finish_step(step: Step, path: Path, s: float) -> tuple[int, float]:
     """Take a path from s to the end of the step. Return how that ended, and the s reached."""
     _find_first_speed(step, path)
     part = 1.0 - s
-    is_defined = True
+    is_at_edge = False  # of the slope's domain: a part left it, and only minute ones came since
     for _ in range(MAX_PARTS):
         if not _slope(step, path, s, path.x, path.slope):
             return UNDEFINED, s
@@ -232,13 +286,13 @@ def finish_step(step: Step, path: Path, s: float) -> tuple[int, float]:
         margin = 0.0
         while not margin > 1:
             if s + part == s or part < TINY:
-                return (SINGULAR if is_defined else UNDEFINED), s
+                return (UNDEFINED if is_at_edge else SINGULAR), s
             if _grows_too_fast(path, part):
                 part *= LEAST_FACTOR
                 continue
             tried = part
-            is_finite = _extrapolate(step, path, s, tried)
-            is_defined = is_finite and (is_defined or tried > _TIME_SLACK)
+            is_finite = _try_part(step, path, s, tried)
+            is_at_edge = not is_finite or (is_at_edge and tried < _TIME_SHIFT)
             margin = _margin(step, path, tried) if is_finite else 0.0
             part *= max(SAFETY * margin ** (1 / _ORDER), LEAST_FACTOR)
         for i in range(len(path.x)):

@@ -151,6 +151,7 @@ def _driver_vectors(correlation: Array) -> Array:
         columns.append(rest[pivot] / np.sqrt(rest[pivot, pivot]))
         rest -= np.outer(columns[-1], columns[-1])
     vectors = np.column_stack(columns)
+    # Each driver copies the first one whose correlations are its own, or their negatives.
     for later, row in enumerate(correlation):
         signs = np.sign(row)[:, None]
         first = (np.abs(signs * correlation - row).max(axis=1) <= _ROUNDING).argmax()

@@ -12,15 +12,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.optimize import least_squares
+from scipy.special import ndtri, stdtrit
 
 from dfbm.compute.progress import progress_bar
 from dfbm.model import Array, Mask
 from dfbm.model.progress import warn
+from dfbm.models.forward_variance import ForwardVariance
 from dfbm.models.option_prices import Sampling, prices
-from dfbm.models.parameters import ForwardVariance, Parameters
+from dfbm.models.parameters import Parameters
 from dfbm.models.quotes import Quotes, rows_text
-from dfbm.models.smile import Surface
-from dfbm.models.surface import Volatilities
+from dfbm.models.surface import Surface
+from dfbm.models.volatilities import Volatilities
 
 _NAMES = ("hurst", "eta", "rho")
 _START = np.array([0.1, 1.5, -0.5])
@@ -28,15 +30,23 @@ _LOWEST = np.array([0.001, 0.01, -1.0])
 _HIGHEST = np.array([0.9, 8.0, 1.0])
 _SCALES = np.array([0.08, 0.6, 0.2])  # changes that matter about equally
 # The steps of the differences. Stopped controls jump a little, which would show in shorter ones.
-_DIFFERENCES = np.array([0.004, 0.03, 0.01])
-_NEARBY = 4  # such steps, within which the last search keeps its Jacobian
+_DIFFERENCES = np.array([0.005, 0.05, 0.025])
+_NEARBY = 2  # such steps, within which the last search keeps its Jacobian
 _UNFIXED = np.array([0.1, 1.0, 0.3])  # errors at which the quotes say little of a parameter
 
 _SHARE = 16  # the first search has one in so many samples
 _LEAST_SAMPLES = 1024
-# The options of the two searches. The first trusts large residuals less: its far strikes are rough.
-_FIRST_SEARCH = {"loss": "soft_l1", "f_scale": 0.02, "xtol": 3e-3, "ftol": 1e-2, "max_nfev": 25}
-_LAST_SEARCH = {"xtol": 5e-4, "ftol": 1e-3, "max_nfev": 12}
+# The options of the two searches. The first trusts large residuals less, since its far strikes are
+# rough. It also keeps away from ρ = ±1, where noise would hold it.
+_FIRST_SEARCH = {
+    "bounds": (_LOWEST * [1, 1, 0.9], _HIGHEST * [1, 1, 0.9]),
+    "loss": "soft_l1",
+    "f_scale": 0.02,
+    "xtol": 3e-3,
+    "ftol": 1e-2,
+    "max_nfev": 25,
+}
+_LAST_SEARCH = {"bounds": (_LOWEST, _HIGHEST), "xtol": 5e-4, "ftol": 1e-3, "max_nfev": 12}
 _POOR_FIT = 0.015  # a root-mean-square residual that calls for a warning
 
 
@@ -102,7 +112,6 @@ class _Objective:
             self.residuals,
             start,
             self.jacobian,
-            bounds=(_LOWEST, _HIGHEST),
             method="dogbox",
             x_scale=_SCALES,
             gtol=None,
@@ -125,7 +134,9 @@ def _search(whole: _Objective) -> tuple[Array, bool]:
         )
     if not whole.is_used.all():  # those may have misled the first search
         point, _ = replace(whole, sampling=few, nearby=0).minimise(point, _FIRST_SEARCH)
-    return whole.minimise(point, _LAST_SEARCH)
+    point, has_ended = whole.minimise(point, _LAST_SEARCH)
+    stderr = quotes.pick(whole.volatilities(point).stderr)[whole.is_used]
+    return point, has_ended or bool((np.abs(whole.residuals(point)) < stderr).all())
 
 
 def _parameter_errors(objective: _Objective, point: Array, surface: Surface) -> xr.Dataset:
@@ -137,7 +148,10 @@ def _parameter_errors(objective: _Objective, point: Array, surface: Surface) -> 
     left, sizes, right = np.linalg.svd(objective.jacobian(point), full_matrices=False)
     responses = (right.T / np.maximum(sizes, 1e-12)) @ left.T  # (parameter, quote)
     residuals = objective.residuals(point)
-    scatter = np.linalg.norm(residuals) / np.sqrt(max(len(residuals) - len(_NAMES), 1))
+    # Few residuals tell their scatter only roughly, as Student's t allows for. Three cannot.
+    freedom = len(residuals) - len(_NAMES)
+    scatter = np.linalg.norm(residuals) / np.sqrt(freedom or np.nan)
+    scatter *= stdtrit(freedom, 0.975) / ndtri(0.975)
     # The options share their paths, so their errors are added as if they all pulled one way.
     of_sampling = np.abs(responses) @ at_quotes(surface.volatilities.stderr)
     stderr = np.hypot(scatter * np.linalg.norm(responses, axis=1), of_sampling)
@@ -147,9 +161,7 @@ def _parameter_errors(objective: _Objective, point: Array, surface: Surface) -> 
         "stderr": ("parameter", stderr),
         "bias": ("parameter", bias),
     }
-    sampling = objective.sampling
-    attrs = {"samples": sampling.samples, "steps": sampling.steps, "seed": str(sampling.seed)}
-    return xr.Dataset(variables, {"parameter": list(_NAMES)}, attrs)
+    return xr.Dataset(variables, {"parameter": list(_NAMES)}, objective.sampling.attributes())
 
 
 def _warn_of_doubts(residuals: pd.Series, parameters: xr.Dataset, is_settled: bool) -> None:
@@ -172,12 +184,12 @@ def _warn_of_doubts(residuals: pd.Series, parameters: xr.Dataset, is_settled: bo
     for place, value in enumerate(parameters["estimate"].values):
         low = _LOWEST[place]
         high = _HIGHEST[place]
-        if min(value - low, high - value) < _DIFFERENCES[place] / 10:
+        if min(value - low, high - value) < _DIFFERENCES[place] / 20:
             warn(
                 f"{_NAMES[place]} is {value:.3g}, at an end of the range from {low:g} to {high:g} "
-                "that is searched"
+                "that is searched. A wrong forward_variance is a common cause"
             )
-    is_unfixed = parameters["stderr"].values > _UNFIXED
+    is_unfixed = ~(parameters["stderr"].values <= _UNFIXED)
     if is_unfixed.any():
         warn(
             f"these quotes say little of {' and '.join(np.array(_NAMES)[is_unfixed])}: see the "

@@ -11,7 +11,7 @@ would absorb the few large values on which the error rests, and so hide a part o
 import uuid
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -54,12 +54,23 @@ class Sampling:
     seed: int
     progress: bool | None = None
 
+    def attributes(self) -> dict[str, Any]:
+        """Return the attributes of a result. JSON readers would round a seed that is a number."""
+        return {"samples": self.samples, "steps": self.steps, "seed": str(self.seed)}
 
-class Prices(NamedTuple):
-    """Estimates, and their standard errors."""
+
+class Estimate(NamedTuple):
+    """Monte Carlo means, and their standard errors."""
 
     mean: Array
     stderr: Array
+
+
+class Prices(NamedTuple):
+    """Two estimates of the prices (maturity, strike), from the same paths."""
+
+    controlled: Estimate
+    plain: Estimate  # without the controls. It shows on how many paths a price rests
 
 
 def _smiles(models: Sequence[Parameters], options: Options, unit_times: Array) -> "Smiles":
@@ -106,7 +117,7 @@ def _coefficients(models: Sequence[Parameters], options: Options, sampling: Samp
     pilot = Sampling(
         samples=min(max(sampling.samples // _PILOT_SHARE, least), most),
         steps=min(sampling.steps, _PILOT_STEPS),
-        seed=sampling.seed ^ 2**63,
+        seed=sampling.seed ^ 2**63,  # one that no user is likely to take next
     )
     ensemble = _ensemble(models[0].hurst, pilot)
     smiles = _smiles(models, options, ensemble.times)
@@ -126,9 +137,9 @@ def _coefficients(models: Sequence[Parameters], options: Options, sampling: Samp
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class _ControlledPrices(CompiledFunctional):
-    """The functional that gives each sample's prices, less what its controls explain.
+    """The functional that gives each sample's prices, with and without its controls.
 
-    With `coarser`, it gives instead how those change on each of these grids.
+    With `coarser`, it gives instead how the first of those change on each of these grids.
     """
 
     smiles: "Smiles"
@@ -147,33 +158,37 @@ class _ControlledPrices(CompiledFunctional):
 
     def operation(self, schema: Schema, example: Example) -> Operation:
         smiles, strikes = self.smiles.log_strikes.shape
-        sizes = {"grid": len(self.coarser)} if self.coarser else {}
         return Operation(
             function=self._values,
             long_name=self.label,
-            sizes=sizes | {"smile": smiles, "strike": strikes},
+            sizes={
+                "kind": len(self.coarser) or len(Prices._fields),
+                "smile": smiles,
+                "strike": strikes,
+            },
             token=uuid.uuid4().hex,
         )
 
-    def _on_grid(self, smiles: "Smiles", paths: Array, brownian: Array) -> Array:
+    def _on_grid(self, smiles: "Smiles", paths: Array, brownian: Array) -> list[Array]:
+        """Return the controlled prices and the plain ones, each as (smile, path, strike)."""
         values = smiles.controls_and_prices(paths, brownian)
-        controls, prices = np.split(values, [self.coefficients.shape[1]], axis=2)
-        return np.asarray(prices - controls @ self.coefficients).swapaxes(0, 1)
+        controls, plain = np.split(values, [self.coefficients.shape[1]], axis=2)
+        return [plain - controls @ self.coefficients, plain]
 
     def _values(self, paths: Array, brownian: Array) -> Array:
         with one_blas_thread():
-            prices = self._on_grid(self.smiles, paths, brownian)
-            changes = [
-                self._on_grid(smiles, paths.take(columns, 1), brownian.take(columns, 1)) - prices
-                for columns, smiles in self.coarser
-            ]
-        return np.stack(changes, axis=1) if changes else prices
+            controlled, plain = self._on_grid(self.smiles, paths, brownian)
+            changes = []
+            for columns, smiles in self.coarser:
+                coarse, _ = self._on_grid(smiles, paths.take(columns, 1), brownian.take(columns, 1))
+                changes.append(coarse - controlled)
+        return np.stack([each.swapaxes(0, 1) for each in changes or (controlled, plain)], axis=1)
 
 
 def _estimate(
     models: Sequence[Parameters], options: Options, sampling: Sampling, coarser: Sequence[int] = ()
-) -> Prices:
-    """Return the prices (smile, strike); or their changes on grids of these fewer steps."""
+) -> Estimate:
+    """Return the means (kind, smile, strike) of `_ControlledPrices`, for grids of fewer steps."""
     ensemble = _ensemble(models[0].hurst, sampling)
     columns = [thinned(sampling.steps + 1, steps + 1) for steps in coarser]
     functional = _ControlledPrices(
@@ -181,20 +196,20 @@ def _estimate(
         coefficients=_coefficients(models, options, sampling),
         coarser=[(own, _smiles(models, options, ensemble.times[own])) for own in columns],
     )
-    # It would warn of rare values by their positions. The callers judge each price by its error.
+    # Here it can warn only of rare values, by their positions. `Volatilities` judges those itself.
     with warning_to(lambda message: None):
         result = expectation(ensemble, functional, progress=sampling.progress).isel(H=0)
-    return Prices(result["mean"].values, result["stderr"].values)
+    return Estimate(result["mean"].values, result["stderr"].values)
 
 
 def prices(models: Sequence[Parameters], options: Options, sampling: Sampling) -> list[Prices]:
     """Return the prices (maturity, strike) of each of some models that differ only in η and ρ."""
-    means, stderrs = (np.split(each, len(models)) for each in _estimate(models, options, sampling))
-    return [Prices(mean, stderr) for mean, stderr in zip(means, stderrs, strict=True)]
+    mean, stderr = (np.split(each, len(models), 1) for each in _estimate(models, options, sampling))
+    return [Prices(*map(Estimate, *own)) for own in zip(mean, stderr, strict=True)]
 
 
 def price_changes(
     model: Parameters, options: Options, sampling: Sampling, coarser: Sequence[int]
-) -> Prices:
-    """Return how the prices change on grids of these fewer steps, as (grid, maturity, strike)."""
-    return _estimate([model], options, sampling, coarser)
+) -> list[Estimate]:
+    """Return how the prices (maturity, strike) change on each grid of these fewer steps."""
+    return list(map(Estimate, *_estimate([model], options, sampling, coarser)))

@@ -13,7 +13,10 @@ import xarray as xr
 
 from dfbm.ensemble.ensemble import Ensemble
 from dfbm.ensemble.mapped import Mapped
+from dfbm.model.progress import warn
 from dfbm.models.parameters import Parameters
+
+_FEW_TIMES = 32
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,4 +71,10 @@ def price_paths(model: Parameters, samples: int, **grid_and_seed: Any) -> Mapped
         brownian=True,
         **grid_and_seed,
     )
+    if grid_and_seed["times"] is not None and ensemble.steps < _FEW_TIMES and model.eta:
+        warn(
+            f"the price holds its variance fixed between each two times, so on only "
+            f"{ensemble.steps} of them it is far from the model's. Give hundreds of times, and "
+            "select those of your payoff afterwards"
+        )
     return ensemble.map(PriceAndVariance(model))

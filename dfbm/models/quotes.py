@@ -12,11 +12,10 @@ import xarray as xr
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.formatting import printable
 from dfbm.models.option_prices import Options
-from dfbm.models.parameters import MOST_LOG_STRIKE, MOST_VOLATILITY
+from dfbm.models.parameters import MOST_LOG_STRIKE, MOST_MATURITY, MOST_VOLATILITY
 
 _COLUMNS = ("maturity", "log_strike", "volatility")
 _LEAST_QUOTES = 3  # one for each parameter
-_MOST_MATURITY = 100.0  # years
 
 
 def _as_frame(quotes: Any) -> pd.DataFrame:
@@ -99,8 +98,8 @@ class Quotes:
         require(
             "maturity",
             maturities,
-            (maturities > 0) & (maturities <= _MOST_MATURITY),
-            f"in years, above 0 and at most {_MOST_MATURITY:g}",
+            (maturities > 0) & (maturities <= MOST_MATURITY),
+            f"in years, above 0 and at most {MOST_MATURITY:g}",
         )
         require(
             "log_strike",

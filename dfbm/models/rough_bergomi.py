@@ -14,21 +14,18 @@ from dfbm.ensemble.options import MAX_SAMPLES
 from dfbm.model.arguments import check_array, check_real, whole_number
 from dfbm.model.progress import warn
 from dfbm.models.calibration import Calibration, calibrate
+from dfbm.models.forward_variance import ForwardVariance
 from dfbm.models.option_prices import Sampling
-from dfbm.models.parameters import MOST_VOLATILITY, ForwardVariance, Parameters
+from dfbm.models.parameters import MOST_MATURITY, MOST_VOLATILITY, Parameters
 from dfbm.models.price_paths import price_paths
 from dfbm.models.quotes import Quotes
-from dfbm.models.smile import (
-    DEFAULT_SAMPLES,
-    DEFAULT_STEPS,
-    check_options,
-    find_surface,
-    labelled_surface,
-)
+from dfbm.models.smile import DEFAULT_SAMPLES, DEFAULT_STEPS, check_options, find_surface
+from dfbm.models.surface import labelled_surface
 from dfbm.models.vix import vix_prices
 
-_LEAST_SAMPLES = 100  # from which the controls can be fitted, and a standard error means something
+_LEAST_SAMPLES = 100  # from which a standard error means something
 _MAX_STEPS = 2**20
+_MOST_WINDOW = 10.0  # years: more is taken for a number of days
 _VIX_SAMPLES = 2**18
 
 Curve = float | Callable[[Any], Any]
@@ -161,9 +158,14 @@ class RoughBergomi:
         -------
         Mapped
             With the variables `price` and `variance`, along (sample, t).
+
+        Warns
+        -----
+        UserWarning
+            If `times` are so few that they look like the dates of a payoff, and not like a grid.
         """
         return price_paths(
-            self._model, samples, steps=steps, horizon=horizon, times=times, seed=seed
+            self._model.afresh(), samples, steps=steps, horizon=horizon, times=times, seed=seed
         )
 
     def smile(
@@ -208,7 +210,7 @@ class RoughBergomi:
             not met; or if the grid is too coarse for its bias to be judged.
         """
         surface = find_surface(
-            self._model,
+            self._model.afresh(),
             check_options(maturities, log_strikes),
             samples=_check_samples(samples),
             steps=_check_steps(steps),
@@ -245,7 +247,8 @@ class RoughBergomi:
         Returns
         -------
         xarray.Dataset
-            `future`, `call` along `strike`, and their `NAME_stderr`.
+            `future`, `call` along `strike`, and their `NAME_stderr`. A call that is too far out to
+            be priced is NaN, with a warning.
         """
         levels = np.atleast_1d(check_array("strikes", strikes))
         is_wrong = (levels < 0) | (levels > MOST_VOLATILITY)
@@ -256,10 +259,10 @@ class RoughBergomi:
                 "VIX of 20 is 0.2"
             )
         return vix_prices(
-            self._model,
-            maturity=check_real("maturity", maturity, 0),
+            self._model.afresh(),
+            maturity=check_real("maturity, in years,", maturity, 0, MOST_MATURITY),
             strikes=levels,
-            window=check_real("window", window, 0),
+            window=check_real("window, in years,", window, 0, _MOST_WINDOW),
             samples=_check_samples(samples) or _VIX_SAMPLES,
             seed=_check_seed(seed),
             progress=progress,

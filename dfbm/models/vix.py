@@ -15,12 +15,14 @@ import xarray as xr
 from dfbm.ensemble.ensemble import Ensemble
 from dfbm.laws.liouville import LIOUVILLE
 from dfbm.model import Array
+from dfbm.model.progress import warn, warning_to
 from dfbm.models.parameters import Parameters
 from dfbm.montecarlo.expectation import expectation
 
 _CELLS = 512
 _GRADING = 3  # the power of a cell's number, as which its edges grow
 _FACTORS = 12  # principal components of Y_T; further ones change a price by less than 1e-10
+_LEAST_STDERRS = 15  # from 0, short of which a price and its error rest on a few samples
 _BATCH = 256  # samples whose forward variances are held at a time
 
 
@@ -51,6 +53,22 @@ def _payoffs(loadings: Array, weights: Array, strikes: Array, chunk: xr.Dataset)
     return xr.Dataset(payoffs)
 
 
+def _without_unpriced(result: xr.Dataset) -> xr.Dataset:
+    """Return the prices with NaN for any that rests on a few samples, and warn of those."""
+    for name in "future", "call":
+        is_priced = result[name] > _LEAST_STDERRS * result[f"{name}_stderr"]
+        if is_priced.all():
+            continue
+        subject = "the future is too uncertain"
+        if is_priced.ndim:
+            far = result["strike"].values[~is_priced.values]
+            subject = f"the calls at the strikes {', '.join(f'{k:g}' for k in far)} are too far out"
+        warn(f"{subject} to be priced from {result.attrs['samples']:,} samples, and so NaN")
+        for variable in name, f"{name}_stderr":
+            result[variable] = result[variable].where(is_priced)
+    return result
+
+
 def vix_prices(
     model: Parameters,
     *,
@@ -70,8 +88,13 @@ def vix_prices(
     weights *= np.exp(-np.square(loadings).sum(axis=0) / 2)
     # Only the ensemble's coefficients are used: they are Sobol points, in 32 independent groups.
     normals = Ensemble(0.5, samples, steps=1, order=_FACTORS, noise="sobol", seed=seed)
-    result = expectation(normals, partial(_payoffs, loadings, weights, strikes), progress=progress)
+    # Here it can warn only of rare values, which are judged below.
+    with warning_to(lambda message: None):
+        payoffs = partial(_payoffs, loadings, weights, strikes)
+        result = expectation(normals, payoffs, progress=progress)
     if not len(strikes):
         none = xr.DataArray(strikes, {"strike": strikes}, "strike")
         result = result.assign(call=none, call_stderr=none)
+    if model.eta:  # otherwise the VIX is not random
+        result = _without_unpriced(result)
     return result.assign_attrs(seed=str(seed))

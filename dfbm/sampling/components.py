@@ -82,7 +82,7 @@ class MixtureSampler(Sampler):
         lanes: Array = tile.buffer("lanes", (tile.capacity, *self._shape))[: tile.rows]
         if tile.is_new("lanes"):
             self._sampler.fill(tile, lanes)
-            tile.is_new("lanes")  # that moved the tile from lane to lane, which made it forget
+            tile.mark_filled("lanes")  # again, since that moved the tile from lane to lane
         return lanes
 
     def _fill_output(self, name: str, tile: Tile, out: AnyArray) -> None:

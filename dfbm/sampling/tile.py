@@ -67,8 +67,12 @@ class Tile:
     def is_new(self, name: Hashable) -> bool:
         """Return whether this is the first time since the move that anyone asks for `name`."""
         new = name not in self._filled
-        self._filled.add(name)
+        self.mark_filled(name)
         return new
+
+    def mark_filled(self, name: Hashable) -> None:
+        """Note that `name` is filled, until the next move."""
+        self._filled.add(name)
 
     def normals(self, stream: Stream, count: int) -> Array:
         """Return the first `count` normals of a stream, for each sample."""

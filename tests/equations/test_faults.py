@@ -66,7 +66,7 @@ def test_other_ends_of_a_solution(drift, words, time):
 
 
 def test_a_gap_in_the_noise_is_reported():
-    data = xr.DataArray([[0, 1, 2], [0, np.nan, 2]], {"sample": [5, 7], "t": [0, 0.5, 1]})
+    data = xr.DataArray([[0, 1, 2, 3], [0, np.nan, 2, 3]], {"sample": [5, 7], "t": [0, 0.5, 1, 2]})
     with pytest.raises(ValueError, match=r"noise of sample 7 is NaN or infinite at t = 0\.5"):
         GEOMETRIC(data)
 
@@ -123,6 +123,14 @@ def test_noise_of_an_unknown_hurst_gets_a_warning():
         AREA(data)
 
 
+def test_a_rough_path_with_its_driver_gets_a_warning():
+    pair = noise(process="liouville", brownian=True).map(
+        lambda data: xr.concat([data.paths, data.brownian], "component")
+    )
+    with pytest.warns(UserWarning, match="as a rough path and its driver do"):
+        pair.map(AREA)
+
+
 # Arguments
 
 
@@ -130,6 +138,7 @@ def test_noise_of_an_unknown_hurst_gets_a_warning():
     ("changes", "error", "words"),
     [
         ({"drift": lambda x: -x}, TypeError, r"function of \(t, x\), but it takes \(x\)"),
+        ({"drift": lambda x, theta=2: -theta * x}, TypeError, "with the time first"),
         ({"drift": np.sin}, TypeError, "Python function"),
         ({"diffusion": "1"}, TypeError, "diffusion must be real"),
         ({"diffusion": np.nan}, ValueError, "diffusion must be finite"),

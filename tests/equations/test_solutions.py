@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+import xarray as xr
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
@@ -129,6 +130,18 @@ def test_a_drift_that_jumps_or_is_not_smooth_at_the_start():
     np.testing.assert_allclose(solve(equation, ensemble)[0], expected, rtol=1e-6)
 
 
+def test_a_jump_is_resolved_beside_a_stiff_component():
+    def drift(t, x):
+        return -1e7 * x[0], 0, 1 if t > 0.33 else 0
+
+    equation = dfbm.SDE(drift, lambda t, x: (1, 1 if x[1] < 0 else 2, 0), [0, 0, 0])
+    ensemble = noise(samples=4, steps=32)
+    paths = ensemble.to_numpy()
+    solutions = solve(equation, ensemble)
+    np.testing.assert_allclose(solutions[:, 1], np.where(paths < 0, paths, 2 * paths), atol=1e-7)
+    np.testing.assert_allclose(solutions[:, 2, -1], 0.67, rtol=1e-6)
+
+
 # Systems
 
 
@@ -197,6 +210,25 @@ def test_walls_act_after_each_step(at_wall, walls):
     expected = [walked(at_wall, *walls, 0.22, row) for row in np.diff(ensemble.to_numpy())]
     equation = dfbm.SDE(0, 1, 0.22, walls=walls, at_wall=at_wall)
     np.testing.assert_allclose(solve(equation, ensemble), expected, atol=1e-12)
+
+
+@pytest.mark.parametrize("walls", [(0, np.inf), (-np.inf, 0), (0, 5)])
+def test_a_mirror_leaves_a_value_on_its_wall(walls):
+    side = 1 if walls[1] else -1
+    data = xr.DataArray([0.0, side, 0, -side, -2 * side], dims="t")
+    np.testing.assert_allclose(
+        dfbm.SDE(0, 1, 0, walls=walls)(data), [0, side, 0, side, 0], atol=1e-15
+    )
+
+
+def test_a_wall_absorbs_a_solution_that_would_blow_up_behind_it():
+    ensemble = noise(samples=20)
+    equation = dfbm.SDE(0, lambda t, x: x * x, 1, walls=(-np.inf, 100), at_wall="absorb")
+    paths = ensemble.to_numpy()
+    is_absorbed = np.maximum.accumulate(paths, axis=1) >= 0.99
+    assert is_absorbed.any()
+    expected = np.where(is_absorbed, 100, 1 / (1 - paths))
+    np.testing.assert_allclose(solve(equation, ensemble), expected, rtol=1e-6)
 
 
 def test_clamped_fbm_has_the_law_of_the_maximum():

@@ -69,7 +69,7 @@ def test_a_quote_too_far_out_is_left_out():
 
 def test_a_volatility_in_the_place_of_the_variance_warns():
     with pytest.warns(UserWarning, match=".") as caught:
-        calibrate(quotes_of(0.2, 1, -0.5, seed=1), 0.2, seed=1, samples=1024, steps=32)
+        calibrate(quotes_of(0.2, 1, -0.5, seed=1), 0.2, seed=1, samples=8192, steps=32)
     assert any("a volatility of 20% is 0.04" in str(each.message) for each in caught)
 
 
@@ -79,6 +79,13 @@ def test_flat_quotes_say_little():
         model = calibrate(quotes, 0.04, seed=1, **SMALL)
     assert model.eta < 0.1
     assert any("say little of hurst" in str(each.message) for each in caught)
+
+
+def test_three_quotes_cannot_show_their_scatter():
+    quotes = quotes_of(0.2, 1, -0.5, seed=1).iloc[[0, 3, 11]]
+    with pytest.warns(UserWarning, match="say little of hurst and eta and rho"):
+        model = calibrate(quotes, curve, seed=1, **SMALL)
+    assert np.isnan(model.parameters["stderr"]).all()
 
 
 GOOD = pd.DataFrame({"maturity": [0.5, 1, 1, 2], "log_strike": [0, 0, 0.1, 0], "volatility": 0.2})

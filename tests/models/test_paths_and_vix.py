@@ -25,7 +25,8 @@ def is_mean(samples, expected):
 
 @pytest.mark.parametrize("times", [[0, 0.1, 0.5, 2], [0.1, 0.5, 2]])
 def test_the_moments_of_the_price_and_the_variance(times):
-    paths = MODEL.paths(200_000, times=times, seed=1)
+    with pytest.warns(UserWarning, match="on only 3 of them"):
+        paths = MODEL.paths(200_000, times=times, seed=1)
     price, variance = paths.to_numpy(variable=["price", "variance"])
     times = np.array(times)
     assert is_mean(price, 1)
@@ -99,6 +100,12 @@ def test_at_one_half_the_vix_is_lognormal():
     assert vix["future"] == pytest.approx(vix["call"][0])
 
 
+def test_a_call_too_far_out_says_so():
+    with pytest.warns(UserWarning, match="calls at the strikes 1, 4 are too far out"):
+        vix = MODEL.vix(0.25, [0.2, 1, 4], samples=8192, seed=1)
+    assert np.isnan(vix["call"]).values.tolist() == [False, True, True]
+
+
 def test_the_spread_of_the_squared_vix():
     # For a small η, E VIX = √ξ (1 − η² s / 8), where s is the variance of Y_T's mean.
     hurst, eta, maturity, window = 0.05, 0.05, 0.02, 0.25
@@ -115,9 +122,9 @@ def test_the_spread_of_the_squared_vix():
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
-        ({"maturity": 0}, "maturity must be"),
+        ({"maturity": 0}, "maturity, in years, must be"),
         ({"maturity": 1, "strikes": [0.2, 20]}, "a VIX of 20 is 0.2"),
-        ({"maturity": 1, "window": -1}, "window must be"),
+        ({"maturity": 1, "window": 30}, "window, in years, must be"),
         ({"maturity": 1, "samples": 10}, "samples must be"),
     ],
 )

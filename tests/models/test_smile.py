@@ -1,5 +1,6 @@
 """Rough Bergomi's smile, against published values, closed forms and a plain simulation."""
 
+import math
 import warnings
 
 import numpy as np
@@ -61,8 +62,37 @@ def test_without_eta_it_is_black_and_scholes(rho, curve):
     assert (abs(smile["price"] - prices) < 4 * smile["price_stderr"] + 1e-13).all()
 
 
+@pytest.mark.parametrize("length", [1 / 365, 1 / 8760])
+def test_a_spike_of_the_curve_counts_in_full(length):
+    model = dfbm.RoughBergomi(0.1, 0, 0, lambda t: 0.04 + 2.0 * ((t > 0.1) & (t < 0.1 + length)))
+    volatility = model.smile(2, 0, **SMALL)["volatility"].item()
+    assert volatility == pytest.approx(math.sqrt(0.04 + length), rel=1e-9)
+    assert model.vix(0.05, samples=100)["future"] == pytest.approx(math.sqrt(0.04 + 24 * length))
+
+
+def test_a_curve_is_read_anew_at_each_use():
+    levels = [0.04]
+    model = dfbm.RoughBergomi(0.1, 0, 0, lambda t: levels[-1] + 0 * t)
+    assert model.smile(1, 0, **SMALL)["volatility"].item() == pytest.approx(0.2)
+    levels.append(0.09)
+    assert model.smile(1, 0, **SMALL)["volatility"].item() == pytest.approx(0.3)
+
+
+@pytest.mark.parametrize("rho", [-0.5, -0.9])
+def test_a_far_strike_that_is_priced_has_an_honest_error(rho):
+    model = dfbm.RoughBergomi(0.1, 0, rho, 0.04)
+    with pytest.warns(UserWarning, match="too far out"):
+        runs = [
+            model.smile(1, np.linspace(-1.6, 1.6, 17), samples=4096, steps=1, seed=seed)
+            for seed in range(10)
+        ]
+    errors = np.array([abs(run["volatility"] - 0.2) / run["volatility_stderr"] for run in runs])
+    assert 30 <= np.isfinite(errors).sum() < 150
+    assert np.nanmax(errors) < 4
+
+
 def test_a_price_far_in_the_tail_keeps_its_digits():
-    strikes = np.array([-5.0, -1, 2, 6])
+    strikes = np.array([-3.5, -1, 2, 4])
     smile = dfbm.RoughBergomi(0.1, 0, 0, 0.04).smile(1, strikes, **SMALL)
     np.testing.assert_allclose(smile["price"][0], black(strikes, 0.2), rtol=1e-9)
 
@@ -128,6 +158,7 @@ def test_each_maturity_has_a_grid_of_its_own():
     alone = MODEL.smile(1 / 52, [-0.002, 0.002], samples=8192, seed=1)
     np.testing.assert_allclose(together["volatility"][0], alone["volatility"][0], rtol=1e-10)
     assert together["log_strike"].dims == ("maturity", "strike")
+    assert alone["volatility"].sel(strike=0.002) == alone["volatility"][0, 1]
     assert alone.to_dataframe()["log_strike"].tolist() == [-0.002, 0.002]
     # A daily grid has a skew of about −1.2 here.
     assert np.diff(alone["volatility"][0]) / 0.004 == pytest.approx(-1.70, abs=0.04)
@@ -137,7 +168,7 @@ def test_each_maturity_has_a_grid_of_its_own():
 
 
 def test_the_standard_error_is_the_spread_between_seeds():
-    runs = [MODEL.smile(1, [-0.3, 0, 0.1], samples=2048, steps=8, seed=seed) for seed in range(40)]
+    runs = [MODEL.smile(1, [-0.3, 0, 0.1], samples=4096, steps=8, seed=seed) for seed in range(40)]
     spread = np.std([run["volatility"] for run in runs], axis=0, ddof=1)
     claimed = np.mean([run["volatility_stderr"] for run in runs], axis=0)
     np.testing.assert_allclose(spread, claimed, rtol=0.3)
@@ -202,6 +233,9 @@ def test_the_figure_has_a_curve_and_a_band_for_each_maturity():
     assert np.array_equal(ax.lines[1].get_data(), [row["log_strike"], row["volatility"]])
     top = (row["volatility"] + 2 * row["volatility_stderr"] + row["volatility_bias"]).max()
     assert ax.collections[1].get_paths()[0].vertices[:, 1].max() == pytest.approx(top)
+    with_quotes = dfbm.plot.smile(smile.sel(maturity=1), quotes=smile, ax=Figure().subplots())
+    quoted = smile.sel(maturity=1).to_dataframe()[["log_strike", "volatility"]]
+    assert np.array_equal(with_quotes.collections[0].get_offsets(), quoted)
     for part in smile.sel(maturity=1), smile.isel(strike=0), smile.isel(strike=0, maturity=0):
         assert dfbm.plot.smile(part, ax=Figure().subplots()).lines
     with pytest.raises(TypeError, match=r"RoughBergomi\.smile returns"):
@@ -244,8 +278,9 @@ def test_a_positive_rho_warns():
         (0.04, [1, 2], np.zeros((3, 2)), "a row for each of the 2 maturities"),
         (0.04, 1, [90, 100], r"ln\(strike / forward price\)"),
         (0.04, 1, [np.nan], "log_strikes must be finite"),
-        (0.04, 1e4, 0, "Times are in years"),
-        (lambda t: 0.04 - 0.08 * t, 1, 0, r"got -\S+ at t = 0\.500"),
+        (0.04, 365, 0, "at most 100 years"),
+        (lambda t: math.sqrt(0.5 - t), 1, 0, r"forward_variance needs a value.* t = 0\.5"),
+        (lambda t: 0.04 - 0.08 * t, 1, 0, r"got 0 at t = 0\.5"),
     ],
 )
 def test_bad_options_are_refused(curve, maturities, strikes, words):
