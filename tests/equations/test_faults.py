@@ -57,9 +57,10 @@ def refuses_negatives(t, x):
         (lambda t, x: math.exp(x), "blows up", 1 / math.e),
         (lambda t, x: -1 / x, "infinite slope", 0.5),
         (refuses_negatives, "(?s)leaves the domain.*raise ArithmeticError", 1.0),
-        pytest.param(lambda t, x: -np.sign(x), "smooth it", 1.0, marks=pytest.mark.slow),
+        (lambda t, x: -np.sign(x), "smooth it", 1.0),
     ],
 )
+@pytest.mark.slow
 def test_other_ends_of_a_solution(drift, words, time):
     ensemble = noise(samples=1, horizon=1.7)
     assert reported(dfbm.SDE(drift, 0, 1), ensemble, words) == (0, pytest.approx(time, 1e-5))

@@ -30,6 +30,7 @@ def test_a_sample_has_the_same_bits_however_it_is_computed(tmp_path):
     assert np.array_equal(mapped.map(F.maximum()).to_numpy(), whole.max(axis=2))
 
 
+@pytest.mark.slow
 def test_workers_compute_the_same_bits_and_report_a_failure(client):
     mapped = noise().map(EQUATION)
     assert np.array_equal(mapped.to_xarray(chunk=40).paths, mapped.to_numpy())
@@ -37,6 +38,7 @@ def test_workers_compute_the_same_bits_and_report_a_failure(client):
         dfbm.expectation(noise(), dfbm.SDE(0, lambda t, x: x * x, 1))
 
 
+@pytest.mark.slow
 def test_a_store_grows_and_never_takes_another_equation(tmp_path, monkeypatch):
     def drift(t, x):
         return -RATE * x

@@ -53,6 +53,7 @@ def test_geometric_fbm_is_the_exponential_of_its_noise(options):
     np.testing.assert_allclose(solve(GEOMETRIC, ensemble), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_error_does_not_add_up_over_a_long_rough_path():
     ensemble = noise(0.05, 2, steps=2**16)
     np.testing.assert_allclose(solve(GEOMETRIC, ensemble), np.exp(ensemble.to_numpy()), rtol=1e-6)
@@ -64,6 +65,7 @@ def test_the_mean_of_geometric_fbm_is_that_of_a_lognormal():
     assert abs(result["mean"] - math.exp(0.5)) < 3 * result["stderr"] < 0.06
 
 
+@pytest.mark.slow
 def test_a_conditioned_noise_sets_out_from_its_last_observation():
     ensemble = noise(times=[0.5, 1, 3], given=([0.1, 0.2], [1, 2]))
     equation = dfbm.SDE(lambda t, x: t * x, lambda t, x: x, 1)
@@ -93,6 +95,7 @@ def test_mean_reversion_is_right_however_stiff():
     np.testing.assert_allclose(solve(equation, ensemble), np.moveaxis(expected, 0, 2), rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_stiff_nonlinear_drift():
     ensemble = noise(samples=1, steps=16)
     expected = by_scipy(
@@ -123,6 +126,7 @@ def test_a_square_root_that_a_drift_keeps_positive():
     np.testing.assert_allclose(solve(equation, ensemble), roots**2, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_drift_that_jumps_or_is_not_smooth_at_the_start():
     equation = dfbm.SDE(lambda t, x: (t**0.5, 1 if t > 0.3 else 0), 0, [0, 0])
     ensemble = noise(samples=1)
@@ -175,6 +179,7 @@ def test_a_matrix_may_have_more_rows_than_there_are_noises():
     np.testing.assert_allclose(means, expected.mean(axis=0), atol=1e-9)
 
 
+@pytest.mark.slow
 def test_a_stiff_linear_system_with_a_constant_matrix():
     drift = np.array([[1e6, -2e6 - 1], [2e6, -4e6 - 1]])  # its eigenvalues are about 1 and −3e6
     weights = [[1, 2], [0, -1]]

@@ -67,6 +67,7 @@ def test_a_quote_too_far_out_is_left_out():
     assert model.residuals.isna().tolist() == [False] * 15 + [True]
 
 
+@pytest.mark.slow
 def test_a_volatility_in_the_place_of_the_variance_warns():
     with pytest.warns(UserWarning, match=".") as caught:
         calibrate(quotes_of(0.2, 1, -0.5, seed=1), 0.2, seed=1, samples=8192, steps=32)

@@ -69,6 +69,7 @@ def test_the_paths_are_lazy_and_stored_like_any_others(tmp_path):
             dfbm.RoughBergomi(*other).paths(50, steps=40, seed=1).to_zarr(tmp_path / "a")
 
 
+@pytest.mark.slow
 def test_workers_draw_the_same_paths(client):
     paths = dfbm.RoughBergomi(0.1, 1.2, -0.7, lambda t: 0.04 + t / 9).paths(50, steps=40, seed=1)
     assert np.array_equal(paths.to_xarray(chunk=20)["price"], paths.to_numpy(variable="price"))

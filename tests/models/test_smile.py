@@ -217,11 +217,12 @@ def test_a_grid_too_coarse_to_judge_warns():
         dfbm.RoughBergomi(0.02, 5, -0.5, 0.04).smile(1, 0, **SMALL)
 
 
-def test_workers_give_the_same_surface(client):
+@pytest.mark.slow
+def test_workers_give_the_same_surface(request):
     model = dfbm.RoughBergomi(0.1, 1.5, -0.7, lambda t: 0.04 + 0.01 * t)
-    on_workers = model.smile([0.5, 1], [-0.1, 0.1], samples=70_000, steps=8, seed=1)
-    client.close()
     here = model.smile([0.5, 1], [-0.1, 0.1], samples=70_000, steps=8, seed=1)
+    request.getfixturevalue("client")
+    on_workers = model.smile([0.5, 1], [-0.1, 0.1], samples=70_000, steps=8, seed=1)
     np.testing.assert_allclose(on_workers.to_array(), here.to_array(), rtol=1e-8)
 
 
