@@ -38,6 +38,7 @@ def test_a_blow_up_is_reported_with_its_sample_and_time():
     assert time == pytest.approx(passage_time(ensemble.times, ensemble.to_numpy()[sample], 1), 1e-5)
 
 
+@pytest.mark.slow
 def test_a_square_root_that_reaches_zero_is_reported():
     ensemble = noise()  # √x = 0.2 + B / 2
     sample, time = reported(dfbm.SDE(0, lambda t, x: x**0.5, 0.04), ensemble, "leaves the domain")
@@ -96,6 +97,7 @@ def test_they_are_refused_where_there_is_no_limit(options):
         ensemble.map(lambda data: 2 * data.paths).map(AREA)
 
 
+@pytest.mark.slow
 def test_they_may_commute_at_the_start_alone():
     equation = dfbm.SDE(0, lambda t, x: (1, 1 + t * max(x[0] - 1, 0) ** 3), [0, 0])
     with pytest.raises(ValueError, match="do not commute"):
@@ -109,6 +111,7 @@ def test_they_are_solved_where_there_is_one():
     assert np.isfinite(independent.map(AREA).to_numpy()).all()
 
 
+@pytest.mark.slow
 def test_diffusions_that_commute_are_solved_at_any_hurst():
     ensemble = noise(0.05, components=2)
     equation = dfbm.SDE(0, lambda t, x: ((x[0], -x[1]), (x[1], x[0])), [1, 0])

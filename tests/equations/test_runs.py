@@ -52,6 +52,7 @@ def test_a_store_grows_and_never_takes_another_equation(tmp_path, monkeypatch):
         noise().map(dfbm.SDE(drift, 1, 0)).to_zarr(tmp_path / "a")
 
 
+@pytest.mark.slow
 def test_a_changed_variable_is_never_stale(monkeypatch):
     mapped = noise(1).map(dfbm.SDE(lambda t, x: RATE, 0, 0))
     assert mapped.to_numpy()[0, 0, -1] == pytest.approx(1)
@@ -66,10 +67,12 @@ def test_a_changed_variable_is_never_stale(monkeypatch):
         numba.njit(lambda x, t: np.where(t > 0, 2 * t, 0)),  # its parameters count by their names
     ],
 )
+@pytest.mark.slow
 def test_other_forms_of_function(drift):
     assert noise(1).map(dfbm.SDE(drift, 0, 0)).to_numpy()[0, 0, -1] == pytest.approx(1)
 
 
+@pytest.mark.slow
 def test_extrapolation_solves_again_on_coarser_grids():
     # The maximum of exp(B) for Brownian motion has the mean 2 √e Φ(1).
     solutions = dfbm.Ensemble(0.5, 20_000, steps=64, seed=1).map(dfbm.SDE(0, lambda t, x: x, 1))

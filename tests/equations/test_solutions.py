@@ -73,6 +73,7 @@ def test_a_conditioned_noise_sets_out_from_its_last_observation():
     np.testing.assert_allclose(solve(equation, ensemble), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_nonlinear_equation_with_a_drift_that_depends_on_time():
     # With x = sinh(y), dy = cos(t) dt + 2 dB.
     def root(x):
@@ -108,11 +109,13 @@ def test_a_stiff_nonlinear_drift():
     np.testing.assert_allclose(solve(equation, ensemble), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_solution_leaves_an_unstable_equilibrium_however_stiff():
     equation = dfbm.SDE(lambda t, x: 1e18 * (x - x**3), 0, [1e-9, -1e-9])
     np.testing.assert_allclose(solve(equation, noise(samples=1, steps=2))[0, :, -1], [1, -1])
 
 
+@pytest.mark.slow
 def test_a_square_root_that_a_drift_keeps_positive():
     ensemble = noise(0.1, 1)
     equation = dfbm.SDE(lambda t, x: 2 * (0.04 - x), lambda t, x: np.sqrt(x), 0.04)
@@ -159,6 +162,7 @@ def test_a_vector_start_makes_a_system_with_one_noise():
     np.testing.assert_allclose(solutions[0], expected, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_vector_is_a_diagonal():
     ensemble = noise([0.1, 0.6], along="component", correlation=0.3)
     solutions = ensemble.map(dfbm.SDE(0, lambda t, x: x, 2)).to_xarray().paths
@@ -244,12 +248,14 @@ def test_clamped_fbm_has_the_law_of_the_maximum():
     assert abs(ends.mean() - mean_maximum) < 3 * ends.std() / math.sqrt(len(ends)) < 0.02
 
 
+@pytest.mark.slow
 def test_a_wall_absorbs_the_whole_of_a_system():
     equation = dfbm.SDE(1, 0, [0, 0], walls=(-np.inf, [0.495, np.inf]), at_wall="absorb")
     np.testing.assert_allclose(solve(equation, noise(samples=1))[0, :, -1], [0.495, 0.5])
 
 
 @pytest.mark.parametrize("at_wall", ["absorb", "reflect"])
+@pytest.mark.slow
 def test_a_wall_at_the_edge_of_the_domain(at_wall):
     # The root of x moves by half of the noise. Within a step it stops at 0.
     ensemble = noise()
