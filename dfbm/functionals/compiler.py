@@ -28,7 +28,7 @@ from dfbm.model import AnyArray, Array
 
 ROLES = ("t", "path", "hurst", "brownian")  # the arguments that dfbm can give a function
 _KEPT_LOOPS = 32
-_SCALARS = (types.Boolean, types.Integer, types.Float)
+SCALARS = (types.Boolean, types.Integer, types.Float)
 _REMEDY = (
     "Use only loops, numbers and the NumPy that Numba supports; or write a function of a Dataset, "
     "without dfbm.pathwise"
@@ -151,18 +151,18 @@ class _Result:
     def from_type(cls, returned: Any, function: Any) -> "_Result":
         """Return the result of a function that has this Numba return type, or refuse the type."""
         returned = types.unliteral(returned)
-        if isinstance(returned, _SCALARS):
+        if isinstance(returned, SCALARS):
             return cls(
                 dtype=as_dtype(returned).name, conversion="(value,)", is_number=True, length=1
             )
         is_sequence = isinstance(returned, types.List) or (
             isinstance(returned, types.Array) and returned.ndim == 1
         )
-        if is_sequence and isinstance(returned.dtype, _SCALARS):
+        if is_sequence and isinstance(returned.dtype, SCALARS):
             return cls(dtype=as_dtype(returned.dtype).name, conversion="value")
         if isinstance(returned, types.BaseTuple):
             entries = [types.unliteral(entry) for entry in returned]
-            if entries and all(isinstance(entry, _SCALARS) for entry in entries):
+            if entries and all(isinstance(entry, SCALARS) for entry in entries):
                 dtype = np.result_type(*map(as_dtype, entries))
                 cast = f"np.{'bool_' if dtype.kind == 'b' else dtype.name}"
                 converted = [f"{cast}(value[{index}])," for index in range(len(entries))]

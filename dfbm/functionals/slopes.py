@@ -16,7 +16,7 @@ from numba import types
 from numba.extending import overload
 
 from dfbm.functionals.coefficients import Coefficient
-from dfbm.functionals.compiler import explaining_errors, failing_line
+from dfbm.functionals.compiler import SCALARS, explaining_errors, failing_line
 from dfbm.functionals.snapshot import OPTIONS
 from dfbm.kernels.runge_kutta import MARGIN, Step, loop_over_paths
 from dfbm.kernels.simd import advance, stack_buffer
@@ -26,7 +26,6 @@ from dfbm.model.formatting import counted
 # Only compiled code calls these functions, so they need no wrappers for Python.
 _OPTIONS = OPTIONS | {"no_cpython_wrapper": True, "no_cfunc_wrapper": True}
 _KEPT = 32  # compiled equations
-_NUMBERS = (types.Boolean, types.Integer, types.Float)
 _POINTER = types.CPointer(types.float64)
 _SLOPE = types.void(types.float64, _POINTER, types.float64, _POINTER, _POINTER)
 _TRY_PARTS = types.void(types.intp, _POINTER, types.float64, types.float64, types.float64)
@@ -61,7 +60,7 @@ def _as_floats(value: Any) -> Any:
 
 @overload(_as_floats, strict=False)  # type: ignore[untyped-decorator]
 def _compile_as_floats(value: Any) -> Any:
-    if isinstance(value, _NUMBERS):
+    if isinstance(value, SCALARS):
         return lambda value: np.float64(value)
     if isinstance(value, types.Array) and not value.ndim:  # as `np.where` gives for numbers
         return lambda value: np.float64(value.item())

@@ -28,7 +28,7 @@ from dfbm.kernels.runge_kutta import (
     increments_offset,
 )
 from dfbm.kernels.simd import address, advance, copy_transposed, load, next_cache_line, store
-from dfbm.kernels.stiff import SOLVED, Path, finish_step, new_path
+from dfbm.kernels.stiff import SOLVED, Workspace, finish_step, new_workspace
 from dfbm.model import Array
 
 _REFLECT = 0
@@ -85,7 +85,7 @@ def _apply_walls(batch: Batch, walls: Any, at_wall: int, absorbed: Any) -> None:
 
 @inlined
 def _finish_alone(
-    step: Step, batch: Batch, lane: int, path: Path, before: Any
+    step: Step, batch: Batch, lane: int, path: Workspace, before: Any
 ) -> tuple[int, float]:
     """End the step of one path of a batch. `before` points to the batch's x at its start."""
     rows = advance(batch.rows, lane)
@@ -179,7 +179,7 @@ def _solve_batch(
     stopped = advance(batch.rows, stopped_offset)  # 1 for a path that is absorbed, or for no path
     noise_span = advance(batch.rows, noise_offset)
     x_span = advance(batch.rows, x_offset)
-    path = new_path(slope, components, noise.shape[1], walls)
+    path = new_workspace(slope, components, noise.shape[1], walls)
 
     has_walls = False
     for i in range(components):

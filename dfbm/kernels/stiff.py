@@ -40,7 +40,7 @@ _ROUNDING = 1e-16  # of the largest component, which may be all that there is of
 _DIFFERENCE = 1e-8  # the relative change of a component, by which the Jacobian is found
 
 
-class Path(NamedTuple):
+class Workspace(NamedTuple):
     """The arrays of one path that the method works on. Vectors are by component."""
 
     function: int  # the address of the C function for its slope
@@ -61,8 +61,8 @@ class Path(NamedTuple):
 
 
 @inlined
-def new_path(function: int, components: int, noises: int, walls: Any) -> Path:
-    return Path(
+def new_workspace(function: int, components: int, noises: int, walls: Any) -> Workspace:
+    return Workspace(
         function=function,
         x=np.empty(components),
         before=np.empty(components),
@@ -82,7 +82,7 @@ def new_path(function: int, components: int, noises: int, walls: Any) -> Path:
 
 
 @inlined
-def _call_slope(step: Step, path: Path, s: float, x: Any, out: Any) -> bool:
+def _call_slope(step: Step, path: Workspace, s: float, x: Any, out: Any) -> bool:
     t = step.start + min(s, 1.0) * step.length
     call_address(
         path.function, (t, address(x), step.length, address(path.increments), address(out))
@@ -94,7 +94,7 @@ def _call_slope(step: Step, path: Path, s: float, x: Any, out: Any) -> bool:
 
 
 @inlined
-def _slope(step: Step, path: Path, s: float, x: Any, out: Any) -> bool:
+def _slope(step: Step, path: Workspace, s: float, x: Any, out: Any) -> bool:
     """Set `out` to the slope at (s, x), and return whether it is finite.
 
     If there is none at a point beyond a wall, that on the wall stands in.
@@ -107,7 +107,7 @@ def _slope(step: Step, path: Path, s: float, x: Any, out: Any) -> bool:
 
 
 @inlined
-def _find_jacobian(step: Step, path: Path, s: float, part: float) -> None:
+def _find_jacobian(step: Step, path: Workspace, s: float, part: float) -> None:
     """Set the Jacobian by differences. The method's order does not depend on its accuracy."""
     for j in range(len(path.x)):
         for i in range(len(path.x)):
@@ -121,7 +121,7 @@ def _find_jacobian(step: Step, path: Path, s: float, part: float) -> None:
 
 
 @inlined
-def _factorise(path: Path, length: float) -> float:
+def _factorise(path: Workspace, length: float) -> float:
     """Factorise I − length × Jacobian by Gauss's elimination. Return its determinant's sign."""
     matrix = path.factors
     size = len(matrix)
@@ -147,7 +147,7 @@ def _factorise(path: Path, length: float) -> float:
 
 
 @inlined
-def _solve(path: Path, vector: Any) -> None:
+def _solve(path: Workspace, vector: Any) -> None:
     """Multiply a vector by the inverse of the matrix that was last factorised."""
     size = len(vector)
     for column in range(size):
@@ -162,7 +162,7 @@ def _solve(path: Path, vector: Any) -> None:
 
 
 @inlined
-def _grows_too_fast(path: Path, part: float) -> bool:
+def _grows_too_fast(path: Workspace, part: float) -> bool:
     """Return whether the solution plainly moves away from an equilibrium within this part.
 
     An implicit method would move it towards that equilibrium instead, and see no error. A rate of
@@ -180,7 +180,7 @@ def _grows_too_fast(path: Path, part: float) -> bool:
 
 
 @inlined
-def _euler_steps(step: Step, path: Path, s: float, part: float, count: int) -> bool:
+def _euler_steps(step: Step, path: Workspace, s: float, part: float, count: int) -> bool:
     """Fill a row of the table from so many Euler steps. Return whether all slopes were finite."""
     table = path.table
     row = count - 1
@@ -203,7 +203,7 @@ def _euler_steps(step: Step, path: Path, s: float, part: float, count: int) -> b
 
 
 @inlined
-def _try_part(step: Step, path: Path, s: float, part: float) -> bool:
+def _try_part(step: Step, path: Workspace, s: float, part: float) -> bool:
     """Set `trial_x` to x at the end of a part, with its slope. Return whether all was finite."""
     table = path.table
     for row in range(_ORDER):
@@ -221,7 +221,7 @@ def _try_part(step: Step, path: Path, s: float, part: float) -> bool:
 
 
 @inlined
-def _estimate_errors(path: Path, part: float) -> None:
+def _estimate_errors(path: Workspace, part: float) -> None:
     """Set the errors of the part just tried. A wrong slope at an end counts for one Euler step."""
     table = path.table
     first_defect = table[0, _FIRST_SLOPE]
@@ -239,7 +239,7 @@ def _estimate_errors(path: Path, part: float) -> None:
 
 
 @inlined
-def _margin(step: Step, path: Path, part: float) -> float:
+def _margin(step: Step, path: Workspace, part: float) -> float:
     """Return the error that is allowed of the part just tried, over its estimated error.
 
     A relative error need not shrink with the part where a component is 0 and its slope is not
@@ -264,7 +264,7 @@ def _margin(step: Step, path: Path, part: float) -> float:
 
 
 @inlined
-def _find_first_speed(step: Step, path: Path) -> None:
+def _find_first_speed(step: Step, path: Workspace) -> None:
     for i in range(len(path.x)):
         path.first_speed[i] = abs(path.before[i])
     for end in range(2):
@@ -274,7 +274,7 @@ def _find_first_speed(step: Step, path: Path) -> None:
 
 
 @inlined
-def finish_step(step: Step, path: Path, s: float) -> tuple[int, float]:
+def finish_step(step: Step, path: Workspace, s: float) -> tuple[int, float]:
     """Take a path from s to the end of the step. Return how that ended, and the s reached."""
     _find_first_speed(step, path)
     part = 1.0 - s

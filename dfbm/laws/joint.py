@@ -5,8 +5,9 @@ the correlation ρ at t = 1 have the covariance of fBm at their mean H, times ρ
 
 Those of a `JointVolterra` process come from correlated Brownian motions, which are themselves that
 process at H = ½. Components and drivers may then repeat one another, and would have no factor. So
-the factor is that of *lanes*: for each distinct H, the paths on independent drivers that span those
-of its components. Each component, and each driver, is a linear combination of the lanes of its H.
+the factor is that of latent paths, or *latents*: for each distinct H, the paths on independent
+drivers that span those of its components. Each component, and each driver, is a linear combination
+of the latents of its H.
 """
 
 from abc import abstractmethod
@@ -24,8 +25,8 @@ from dfbm.model import Array, Indices
 
 _DRIVER_HURST = 0.5
 _ROUNDING = 4e-12  # of the drivers' correlations; `check_correlation` lets a quarter of it pass
-_ALIKE = 1e-7  # an eigenvalue of the lanes' correlation at one time, near which rounding shows
-_OWN_SHARE = 3e-11  # of the variance of such lanes, which comes from a driver of their own
+_ALIKE = 1e-7  # an eigenvalue of the latents' correlation at one time, near which rounding shows
+_OWN_SHARE = 3e-11  # of the variance of such latents, which comes from a driver of their own
 
 
 class InterleavedIncrements(Increments):
@@ -87,12 +88,12 @@ class JointFbmIncrements(InterleavedIncrements):
         return FBM.covariance((a + b) / 2, s, t)
 
 
-class LaneIncrements(InterleavedIncrements):
-    """The steps of lanes. The weights are the correlations of their drivers.
+class LatentIncrements(InterleavedIncrements):
+    """The steps of latents. The weights are the correlations of their drivers.
 
     Close H on one driver, or many, are so alike that rounding would leave them without a factor.
     Each then gets a trace of a driver of its own. Unlike a shift of the diagonal, that keeps each
-    lane's own law, and does not add up along a rough path.
+    latent's own law, and does not add up along a rough path.
     """
 
     tolerance = 1e-13
@@ -117,7 +118,7 @@ class LaneIncrements(InterleavedIncrements):
 
 
 @dataclass(frozen=True)
-class Lanes(ComposedLaw):
+class LatentPaths(ComposedLaw):
     """Paths with an H each, on correlated drivers, of which none is a combination of the others."""
 
     driver_bytes: bytes  # the correlation matrix of the drivers, in float64
@@ -136,7 +137,7 @@ class Lanes(ComposedLaw):
     def increments(self, hurst: float, times: Array) -> list[Increments]:
         assert isinstance(self.process, JointVolterra)
         of_drivers = np.frombuffer(self.driver_bytes).reshape(self.components, -1)
-        return [LaneIncrements(self.process, self.hursts, of_drivers, times)]
+        return [LatentIncrements(self.process, self.hursts, of_drivers, times)]
 
 
 def _driver_vectors(correlation: Array) -> Array:
@@ -178,8 +179,8 @@ def _products(first: Array, second: Array) -> Array:
 
 
 @lru_cache(maxsize=16)
-def mixture_of_lanes(law: Law, *, drivers: bool) -> Mixture:
-    """Return the lanes of correlated components with an H each, and the weights that mix them."""
+def mixture_of_latents(law: Law, *, drivers: bool) -> Mixture:
+    """Return the latents of correlated components with an H each, and the weights that mix them."""
     process = law.process
     simple = law.simple
     assert isinstance(process, JointVolterra)
@@ -195,12 +196,12 @@ def mixture_of_lanes(law: Law, *, drivers: bool) -> Mixture:
         hurst: _orthonormal_basis(vectors[hursts == hurst])
         for hurst in dict.fromkeys(hursts.tolist())
     }
-    lane_hursts = np.repeat(list(bases), [len(basis) for basis in bases.values()])
-    lane_vectors = np.vstack(list(bases.values()))
-    weights = _products(vectors, lane_vectors) * (hursts[:, None] == lane_hursts)
-    correlation = _products(lane_vectors, lane_vectors)
+    latent_hursts = np.repeat(list(bases), [len(basis) for basis in bases.values()])
+    latent_vectors = np.vstack(list(bases.values()))
+    weights = _products(vectors, latent_vectors) * (hursts[:, None] == latent_hursts)
+    correlation = _products(latent_vectors, latent_vectors)
     correlation = np.where(
-        lane_hursts[:, None] == lane_hursts, np.eye(len(correlation)), correlation
+        latent_hursts[:, None] == latent_hursts, np.eye(len(correlation)), correlation
     )
-    lanes = Lanes(replace(simple, listed=lane_hursts.tobytes()), correlation.tobytes())
-    return Mixture(lanes, weights[-count:], weights[:count] if drivers else None)
+    latents = LatentPaths(replace(simple, listed=latent_hursts.tobytes()), correlation.tobytes())
+    return Mixture(latents, weights[-count:], weights[:count] if drivers else None)

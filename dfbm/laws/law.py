@@ -58,10 +58,10 @@ class Restriction(NamedTuple):
 
 
 class Mixture(NamedTuple):
-    """Components as linear combinations of some paths that are drawn together, the lanes."""
+    """Components as linear combinations of some paths that are drawn together, the latents."""
 
-    lanes: "Law"  # its components are the lanes
-    paths: Array  # the weights, shaped (component, lane)
+    latents: "Law"  # its components are the latents
+    paths: Array  # the weights, shaped (component, latent)
     drivers: Array | None  # likewise for the components' drivers, if they were asked for
 
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from dfbm.laws.fbm import FBM
 from dfbm.laws.increments import Increments
-from dfbm.laws.joint import JointFbmIncrements, mixture_of_lanes
+from dfbm.laws.joint import JointFbmIncrements, mixture_of_latents
 from dfbm.laws.law import ComposedLaw, ConstantHurst, Feature, Law, Mixture, Restriction, conflict
 from dfbm.laws.observations import Given
 from dfbm.laws.process import JointVolterra, KnownProcess
@@ -82,7 +82,7 @@ class Multivariate(ComposedLaw):
         super().__post_init__()
         if self.base.components or self.base.given:
             raise ValueError("components must be made of single paths, before any conditioning")
-        if self.is_joint and self.process != FBM and not self._has_lanes:
+        if self.is_joint and self.process != FBM and not self._has_latents:
             reason = "only fbm and liouville have a joint law at several H"
             raise conflict(self._joint_option, f"process {self.process.label!r}", reason)
 
@@ -122,16 +122,16 @@ class Multivariate(ComposedLaw):
         return self.is_correlated and len(set(self.component_hursts(first))) > 1
 
     @property
-    def _has_lanes(self) -> bool:
+    def _has_latents(self) -> bool:
         return self.is_joint and isinstance(self.process, JointVolterra)
 
     def mixture(self, *, drivers: bool) -> Mixture | None:
-        if not self._has_lanes:
+        if not self._has_latents:
             return None
-        return mixture_of_lanes(self, drivers=drivers)
+        return mixture_of_latents(self, drivers=drivers)
 
     def increments(self, hurst: float, times: Array) -> list[Increments]:
-        assert not self._has_lanes, "a factor draws the lanes, and not the components"
+        assert not self._has_latents, "a factor draws the latents, and not the components"
         if self.is_joint:
             return [JointFbmIncrements(self.hursts, self.correlation, times)]
         return self.base.increments(hurst, times)
@@ -161,7 +161,7 @@ class Multivariate(ComposedLaw):
 
     @property
     def store_format(self) -> int:
-        return 3 if self._has_lanes else super().store_format
+        return 3 if self._has_latents else super().store_format
 
     def attributes(self) -> dict[str, Any]:
         attributes = self.base.attributes() | {"components": self.count}

@@ -18,7 +18,7 @@ from typing import Self
 import numpy as np
 
 from dfbm.model import Array
-from dfbm.models.option_prices import Estimate, Options, Sampling, price_changes
+from dfbm.models.option_prices import Estimate, EuropeanOptions, Sampling, price_changes
 from dfbm.models.parameters import Parameters
 from dfbm.models.volatilities import Volatilities, implied, vega
 
@@ -32,7 +32,7 @@ _BIAS_STDERRS = 2  # of its own, that are added to the bias
 MOST_TRIED_FACTOR = 3.5  # f, up to which its rule was tried
 
 
-def bias_factor(model: Parameters, options: Options, steps: int) -> Array:
+def bias_factor(model: Parameters, options: EuropeanOptions, steps: int) -> Array:
     """Return f for each maturity, as a column."""
     of_step = model.log_variance(options.maturities[:, None] / steps)
     return 0.4 + 3 * of_step / math.sqrt(steps)
@@ -43,7 +43,7 @@ def bias_steps(steps: int) -> int:
     return min(steps * math.ceil(_LEAST_BIAS_STEPS / steps), _MOST_BIAS_STEPS)
 
 
-def bias_share(model: Parameters, options: Options, steps: int, finer_steps: int) -> Array:
+def bias_share(model: Parameters, options: EuropeanOptions, steps: int, finer_steps: int) -> Array:
     """Return the share of the bias on one grid that is left on a finer one, for each maturity."""
     share = np.ones((len(options.maturities), 1))
     while steps < finer_steps:
@@ -70,7 +70,11 @@ class GridBias:
 
     @classmethod
     def estimate(
-        cls, model: Parameters, options: Options, sampling: Sampling, volatilities: Volatilities
+        cls,
+        model: Parameters,
+        options: EuropeanOptions,
+        sampling: Sampling,
+        volatilities: Volatilities,
     ) -> Self:
         """Estimate the bias of these volatilities, from all the samples of `sampling`."""
         steps = bias_steps(sampling.steps)

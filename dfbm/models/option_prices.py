@@ -38,7 +38,7 @@ _LEAST_VARIANCE = 1e-12  # a control that varies less is constant, but for round
 
 
 @dataclass(frozen=True, eq=False)
-class Options:
+class EuropeanOptions:
     """European options out of the money, in a row for each maturity."""
 
     maturities: Array
@@ -73,7 +73,7 @@ class Prices(NamedTuple):
     plain: Estimate  # without the controls. It shows on how many paths a price rests
 
 
-def _smiles(models: Sequence[Parameters], options: Options, unit_times: Array) -> "Smiles":
+def _smiles(models: Sequence[Parameters], options: EuropeanOptions, unit_times: Array) -> "Smiles":
     """Return the kernel's rows: each maturity of the first model, then of the next."""
     from dfbm.kernels.bergomi import Smiles
 
@@ -109,7 +109,9 @@ def _ensemble(hurst: float, sampling: Sampling) -> Ensemble:
     )
 
 
-def _coefficients(models: Sequence[Parameters], options: Options, sampling: Sampling) -> Array:
+def _coefficients(
+    models: Sequence[Parameters], options: EuropeanOptions, sampling: Sampling
+) -> Array:
     """Return the coefficients (smile, control, strike) of the controls, from the pilot run."""
     from dfbm.kernels.bergomi import CONTROLS
 
@@ -186,7 +188,10 @@ class _ControlledPrices(CompiledFunctional):
 
 
 def _estimate(
-    models: Sequence[Parameters], options: Options, sampling: Sampling, coarser: Sequence[int] = ()
+    models: Sequence[Parameters],
+    options: EuropeanOptions,
+    sampling: Sampling,
+    coarser: Sequence[int] = (),
 ) -> Estimate:
     """Return the means (kind, smile, strike) of `_ControlledPrices`, for grids of fewer steps."""
     ensemble = _ensemble(models[0].hurst, sampling)
@@ -202,14 +207,16 @@ def _estimate(
     return Estimate(result["mean"].values, result["stderr"].values)
 
 
-def prices(models: Sequence[Parameters], options: Options, sampling: Sampling) -> list[Prices]:
+def prices(
+    models: Sequence[Parameters], options: EuropeanOptions, sampling: Sampling
+) -> list[Prices]:
     """Return the prices (maturity, strike) of each of some models that differ only in η and ρ."""
     mean, stderr = (np.split(each, len(models), 1) for each in _estimate(models, options, sampling))
     return [Prices(*map(Estimate, *own)) for own in zip(mean, stderr, strict=True)]
 
 
 def price_changes(
-    model: Parameters, options: Options, sampling: Sampling, coarser: Sequence[int]
+    model: Parameters, options: EuropeanOptions, sampling: Sampling, coarser: Sequence[int]
 ) -> list[Estimate]:
     """Return how the prices (maturity, strike) change on each grid of these fewer steps."""
     return list(map(Estimate, *_estimate([model], options, sampling, coarser)))

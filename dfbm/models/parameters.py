@@ -39,7 +39,7 @@ class Parameters:
             curve=ForwardVariance.from_argument(forward_variance),
         )
 
-    def afresh(self) -> Self:
+    def with_empty_cache(self) -> Self:
         """Return the model without what it knows of its curve, whose variables may have changed."""
         return replace(self, curve=ForwardVariance(self.curve.given))
 

@@ -11,7 +11,7 @@ import xarray as xr
 
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.formatting import printable
-from dfbm.models.option_prices import Options
+from dfbm.models.option_prices import EuropeanOptions
 from dfbm.models.parameters import MOST_LOG_STRIKE, MOST_MATURITY, MOST_VOLATILITY
 
 _COLUMNS = ("maturity", "log_strike", "volatility")
@@ -81,7 +81,7 @@ class Quotes:
 
     index: pd.Index
     volatilities: Array
-    options: Options  # in which a short row is filled up with the option at the money
+    options: EuropeanOptions  # in which a short row is filled up with the option at the money
     places: tuple[Indices, Indices]  # of each quote among those
 
     @classmethod
@@ -126,7 +126,7 @@ class Quotes:
         return cls(
             index=frame.index,
             volatilities=volatilities,
-            options=Options(distinct, table),
+            options=EuropeanOptions(distinct, table),
             places=(rows, columns),
         )
 

@@ -165,7 +165,12 @@ class RoughBergomi:
             If `times` are so few that they look like the dates of a payoff, and not like a grid.
         """
         return price_paths(
-            self._model.afresh(), samples, steps=steps, horizon=horizon, times=times, seed=seed
+            self._model.with_empty_cache(),
+            samples,
+            steps=steps,
+            horizon=horizon,
+            times=times,
+            seed=seed,
         )
 
     def smile(
@@ -210,7 +215,7 @@ class RoughBergomi:
             not met; or if the grid is too coarse for its bias to be judged.
         """
         surface = find_surface(
-            self._model.afresh(),
+            self._model.with_empty_cache(),
             check_options(maturities, log_strikes),
             samples=_check_samples(samples),
             steps=_check_steps(steps),
@@ -259,7 +264,7 @@ class RoughBergomi:
                 "VIX of 20 is 0.2"
             )
         return vix_prices(
-            self._model.afresh(),
+            self._model.with_empty_cache(),
             maturity=check_real("maturity, in years,", maturity, 0, MOST_MATURITY),
             strikes=levels,
             window=check_real("window, in years,", window, 0, _MOST_WINDOW),

@@ -9,7 +9,7 @@ import numpy as np
 from dfbm.model.arguments import check_array
 from dfbm.model.progress import warn
 from dfbm.models.grid_bias import bias_share, bias_steps
-from dfbm.models.option_prices import Options, Sampling
+from dfbm.models.option_prices import EuropeanOptions, Sampling
 from dfbm.models.parameters import MOST_LOG_STRIKE, MOST_MATURITY, Parameters
 from dfbm.models.surface import Surface
 
@@ -28,7 +28,7 @@ _MOST_STEPS = 2**16
 _MOST_VALUES = 2**33  # samples × steps
 
 
-def check_options(maturities: Any, log_strikes: Any) -> Options:
+def check_options(maturities: Any, log_strikes: Any) -> EuropeanOptions:
     """Return the options for the arguments of `smile`, with a row of strikes for each maturity."""
     times = np.atleast_1d(check_array("maturities", maturities))
     strikes = np.atleast_1d(check_array("log_strikes", log_strikes))
@@ -51,7 +51,7 @@ def check_options(maturities: Any, log_strikes: Any) -> Options:
             f"log_strikes must be within ±{MOST_LOG_STRIKE:g}, got {farthest:g}: each is "
             "ln(strike / forward price), so 0 is at the money"
         )
-    return Options(times, np.broadcast_to(strikes, (len(times), strikes.shape[-1])).copy())
+    return EuropeanOptions(times, np.broadcast_to(strikes, (len(times), strikes.shape[-1])).copy())
 
 
 # A tolerance
@@ -130,7 +130,7 @@ def _warn_of_tolerance(surface: Surface, tolerance: float) -> None:
 
 def find_surface(
     model: Parameters,
-    options: Options,
+    options: EuropeanOptions,
     *,
     samples: int | None,
     steps: int | None,

@@ -9,7 +9,7 @@ import xarray as xr
 from dfbm.model import Array, Mask
 from dfbm.model.progress import warn
 from dfbm.models.grid_bias import MOST_TRIED_FACTOR, GridBias, bias_factor, bias_samples, bias_steps
-from dfbm.models.option_prices import Options, Sampling, prices
+from dfbm.models.option_prices import EuropeanOptions, Sampling, prices
 from dfbm.models.parameters import Parameters
 from dfbm.models.volatilities import Volatilities
 
@@ -19,7 +19,7 @@ class Surface:
     """The volatilities of one model, their bias, and how both were sampled."""
 
     model: Parameters
-    options: Options
+    options: EuropeanOptions
     sampling: Sampling
     samples_for_bias: int
     volatilities: Volatilities
@@ -29,7 +29,7 @@ class Surface:
     def estimate(
         cls,
         model: Parameters,
-        options: Options,
+        options: EuropeanOptions,
         sampling: Sampling,
         least_for_bias: int = 0,
         volatilities: Volatilities | None = None,

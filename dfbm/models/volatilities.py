@@ -12,7 +12,7 @@ import numpy as np
 
 from dfbm.model import Array, Mask
 from dfbm.models import black_scholes
-from dfbm.models.option_prices import Options, Prices
+from dfbm.models.option_prices import EuropeanOptions, Prices
 
 _LEAST_PATHS = 100  # that must count in a price
 _LEAST_STDERRS = 5  # by which it must differ from 0, and from its upper bound
@@ -29,7 +29,7 @@ class Volatilities(NamedTuple):
     is_priced: Mask
 
     @classmethod
-    def from_prices(cls, options: Options, prices: Prices) -> Self:
+    def from_prices(cls, options: EuropeanOptions, prices: Prices) -> Self:
         plain = np.maximum(prices.plain.mean, _LEAST_PRICE)
         relative = prices.plain.stderr / plain  # 1 / √n
         least_stderr = plain * np.maximum(4 * relative**2, 200 * relative**3)
@@ -50,13 +50,13 @@ class Volatilities(NamedTuple):
         )
 
 
-def implied(options: Options, prices: Array) -> Array:
+def implied(options: EuropeanOptions, prices: Array) -> Array:
     """Return the volatilities of prices (maturity, strike)."""
     deviations = black_scholes.implied_deviation(options.log_strikes, prices)
     return np.asarray(deviations / np.sqrt(options.maturities)[:, None])
 
 
-def vega(options: Options, volatilities: Array) -> Array:
+def vega(options: EuropeanOptions, volatilities: Array) -> Array:
     """Return the derivative of each price by its volatility. It is never quite 0."""
     roots = np.sqrt(options.maturities)[:, None]
     vegas = black_scholes.vega(options.log_strikes, volatilities * roots) * roots

@@ -1,6 +1,6 @@
 """Samplers that make the components of a path from what a route draws.
 
-A route sees only `Description.single_paths`. That is either one path at a time, or all the lanes
+A route sees only `Description.single_paths`. That is either one path at a time, or all the latents
 of a `Mixture` together.
 """
 
@@ -63,7 +63,7 @@ class ComponentSampler(Sampler):
 
 
 class MixtureSampler(Sampler):
-    """Draws all the lanes of a `Mixture`, and sums them into the paths and their drivers."""
+    """Draws all the latents of a `Mixture`, and sums them into the paths and their drivers."""
 
     def __init__(self, description: Description, hurst: float | None) -> None:
         super().__init__(description, hurst)
@@ -72,27 +72,27 @@ class MixtureSampler(Sampler):
         self._weights = {PATHS.name: mixture.paths}
         if mixture.drivers is not None:
             self._weights[BROWNIAN.name] = mixture.drivers
-        lanes = description.single_paths()
-        self._sampler = ROUTES[description.route].build(lanes, lanes.sampler_hursts[0])
-        self._shape = (lanes.law.components, lanes.grid.size)
+        latents = description.single_paths()
+        self._sampler = ROUTES[description.route].build(latents, latents.sampler_hursts[0])
+        self._shape = (latents.law.components, latents.grid.size)
         self.nbytes = self._sampler.nbytes
 
-    def _lanes(self, tile: Tile) -> Array:
-        """Return the tile's lanes, shaped (sample, lane, t). All outputs share one draw."""
-        lanes: Array = tile.buffer("lanes", (tile.capacity, *self._shape))[: tile.rows]
-        if tile.is_new("lanes"):
-            self._sampler.fill(tile, lanes)
-            tile.mark_filled("lanes")  # again, since that moved the tile from lane to lane
-        return lanes
+    def _latents(self, tile: Tile) -> Array:
+        """Return the tile's latents, shaped (sample, latent, t). All outputs share one draw."""
+        latents: Array = tile.buffer("latents", (tile.capacity, *self._shape))[: tile.rows]
+        if tile.is_new("latents"):
+            self._sampler.fill(tile, latents)
+            tile.mark_filled("latents")  # again, since that moved the tile from latent to latent
+        return latents
 
     def _fill_output(self, name: str, tile: Tile, out: AnyArray) -> None:
-        """Sum the lanes term by term, so that equal weights give equal bits in any batch."""
-        lanes = self._lanes(tile)
-        total = tile.per_sample("sum of lanes", lanes.shape[2])
+        """Sum the latents term by term, so that equal weights give equal bits in any batch."""
+        latents = self._latents(tile)
+        total = tile.per_sample("sum of latents", latents.shape[2])
         for component, weights in enumerate(self._weights[name]):
             total[:] = 0
-            for lane in np.flatnonzero(weights).tolist():
-                total += float(weights[lane]) * lanes[:, lane]
+            for latent in np.flatnonzero(weights).tolist():
+                total += float(weights[latent]) * latents[:, latent]
             out[:, component] = total
 
     def fill(self, tile: Tile, out: AnyArray) -> None:

@@ -178,7 +178,7 @@ class Description:
 
     @property
     def mixture(self) -> Mixture | None:
-        """How the paths and any drivers are made from lanes, if they are."""
+        """How the paths and any drivers are made from latents, if they are."""
         return self.law.mixture(drivers=self.brownian)
 
     # Options that must go together
@@ -231,12 +231,12 @@ class Description:
         return replace(self, law=self.law.with_process(process))
 
     def single_paths(self) -> Self:
-        """Return the run of the independent paths, or the lanes, from which components are mixed.
+        """Return the run of the independent paths, or the latents, from which components are mixed.
 
         That is all that a route has to draw.
         """
-        if mixture := self.mixture:  # any drivers are among its lanes
-            return replace(self, law=mixture.lanes, brownian=False)
+        if mixture := self.mixture:  # any drivers are among its latents
+            return replace(self, law=mixture.latents, brownian=False)
         return replace(self, law=self.law.single_paths())
 
     def without_paths(self) -> Self:

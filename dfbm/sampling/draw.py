@@ -52,9 +52,9 @@ def _footprint(description: Description) -> Footprint:
     """Return the memory of the sampler of one H, or of one factor for all components."""
     paths = description.with_stages(0).single_paths()
     footprint = ROUTES[description.route].footprint(paths)
-    if description.mixture:  # the lanes, and two rows in which they are summed
-        lanes = (paths.law.components + 2) * paths.grid.size
-        return footprint._replace(per_row=footprint.per_row + lanes)
+    if description.mixture:  # the latents, and two rows in which they are summed
+        latents = (paths.law.components + 2) * paths.grid.size
+        return footprint._replace(per_row=footprint.per_row + latents)
     if description.has_driver_per_component:
         return footprint._replace(kept=footprint.kept + (footprint.driver or footprint.kept))
     return footprint

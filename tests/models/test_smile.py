@@ -11,7 +11,7 @@ from scipy.special import ndtr
 
 import dfbm
 from dfbm.kernels.bergomi import CONTROLS
-from dfbm.models.option_prices import Options, _smiles
+from dfbm.models.option_prices import EuropeanOptions, _smiles
 from dfbm.models.parameters import Parameters
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -135,7 +135,7 @@ def test_it_agrees_with_a_plain_simulation_on_the_same_grid(rho):
     "parameters", [(0.05, 3, -0.8, lambda t: 0.02 + t / 20), (0.3, 1, 0.7, 0.1)]
 )
 def test_every_control_has_the_mean_zero(parameters):
-    options = Options(np.array([0.1, 2]), np.zeros((2, 1)))
+    options = EuropeanOptions(np.array([0.1, 2]), np.zeros((2, 1)))
     ensemble = dfbm.Ensemble(
         parameters[0],
         2**17,
