@@ -4,12 +4,13 @@ from typing import Any
 
 from numpy.typing import ArrayLike
 
+from dfbm.laws.arfima import Arfima
 from dfbm.laws.fbm import FBM
 from dfbm.laws.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from dfbm.laws.tempered import Tempered
 from dfbm.model.arguments import check_array
 
-__all__ = ["OrnsteinUhlenbeck", "Tempered"]
+__all__ = ["Arfima", "OrnsteinUhlenbeck", "Tempered"]
 
 
 # Its public name is `dfbm.covariance`.

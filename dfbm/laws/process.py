@@ -2,17 +2,20 @@
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
 from functools import partial
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from dfbm.laws.continuity import LocalFbm, measure_local_fbm
 from dfbm.model import Array
 from dfbm.model.formatting import time_text
 
 MAX_CHECKED_STEPS = 16_384  # up to which a factor is checked at every pair of times
+_MAX_WHOLE_TIME = 2.0**53  # past which a float cannot hold every whole number
+_WHOLE_ROUNDING = 1e-15  # of a time, by which it may miss the whole number that it means
 
 
 class Process(ABC):
@@ -56,6 +59,7 @@ class KnownProcess(Process):
     precision: ClassVar[float] = 1e-13  # of `covariance`, relative to the two deviations
     self_similar: ClassVar[bool] = False  # B(ct) has the law of c^H B(t)
     stationary_increments: ClassVar[bool] = False
+    whole_times: ClassVar[bool] = False  # it exists only at t = 0, 1, 2, …
     broadcasts_over_hurst: ClassVar[bool] = False  # its two variances broadcast over an array of H
     # Its covariance is known to be valid and smooth, and to keep the digits of short steps. That
     # of any other process is checked at every pair of times.
@@ -66,9 +70,26 @@ class KnownProcess(Process):
     caveat: ClassVar[str] = ""
 
     @property
+    def parameters(self) -> dict[str, float]:
+        """The value of each parameter, by the name that it has in `label`."""
+        return {name: float(value) for name, value in asdict(self).items()}
+
+    @classmethod
+    def from_parameters(cls, parameters: dict[str, float]) -> Self | None:
+        """Return the process with these `parameters`, or None if their names are not its own."""
+        if list(parameters) != [field.name for field in fields(cls)]:
+            return None
+        return cls(**parameters)
+
+    @classmethod
+    def label_form(cls) -> str:
+        """Return the pattern of the labels of a process with parameters, for messages."""
+        return f"{cls.name}:" + ",".join(f"{field.name}=NUMBER" for field in fields(cls))
+
+    @property
     def label(self) -> str:
         """The name and the parameters, as a user may write them."""
-        parameters = ",".join(f"{name}={float(value)!r}" for name, value in asdict(self).items())
+        parameters = ",".join(f"{name}={value!r}" for name, value in self.parameters.items())
         return f"{self.name}:{parameters}" if parameters else self.name
 
     @property
@@ -82,6 +103,23 @@ class KnownProcess(Process):
         if self.random_start:
             attributes["random_start"] = 1
         return attributes
+
+    def checked_times(self, times: ArrayLike, name: str = "the times") -> Array:
+        """Return the times as floats, or raise ValueError if the process does not exist at one.
+
+        With `whole_times`, a time that misses a whole number only by rounding is moved onto it.
+        """
+        times = np.asarray(times, np.float64)
+        if not self.whole_times:
+            return times
+        whole = np.rint(times)
+        valid = (np.abs(times - whole) <= _WHOLE_ROUNDING * whole) & (whole <= _MAX_WHOLE_TIME)
+        if not valid.all():
+            raise ValueError(
+                f"process {self.label!r} has only the whole times 0, 1, 2, … up to 2^53, but "
+                f"{name} include {float(times[~valid][0])!r}"
+            )
+        return np.asarray(whole)
 
     def variance(self, hurst: float, t: Array) -> Array:
         """Return Var B(t)."""

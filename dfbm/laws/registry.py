@@ -7,11 +7,11 @@ become a `Law`, whether they are an Ensemble's, a store's, or a claim made to th
 import base64
 import hashlib
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
 from typing import Any
 
 import numpy as np
 
+from dfbm.laws.arfima import Arfima
 from dfbm.laws.averaged import Averaged
 from dfbm.laws.composed import Conditioned
 from dfbm.laws.fbm import FBM
@@ -30,7 +30,7 @@ from dfbm.model.grid import Grid
 
 PROCESSES: dict[str, KnownProcess] = {process.name: process for process in (FBM, LIOUVILLE)}
 WITH_PARAMETERS: dict[str, type[KnownProcess]] = {
-    kind.name: kind for kind in (OrnsteinUhlenbeck, Tempered)
+    kind.name: kind for kind in (OrnsteinUhlenbeck, Tempered, Arfima)
 }
 _ALIASES = dict.fromkeys(("ou", "ornsteinuhlenbeck"), OrnsteinUhlenbeck.name)
 
@@ -50,9 +50,7 @@ OPTIONAL_LAW_ATTRIBUTES = (
 
 def _unknown_process(text: object) -> ValueError:
     """Return the error for a `process` that is none, with the form of each that would be."""
-    forms = list(PROCESSES)
-    for name, kind in WITH_PARAMETERS.items():
-        forms.append(f"{name}:" + ",".join(f"{field.name}=NUMBER" for field in fields(kind)))
+    forms = [*PROCESSES, *(kind.label_form() for kind in WITH_PARAMETERS.values())]
     listed = ", ".join(map(repr, forms))
     return ValueError(f"process must be one of {listed}, or a dfbm.Process, got {text!r}")
 
@@ -63,17 +61,20 @@ def process_from_name(text: object) -> KnownProcess:
         raise _unknown_process(text)
     if text in PROCESSES:
         return PROCESSES[text]
-    name, _, settings = text.partition(":")
+    name, colon, settings = text.partition(":")
     name = _ALIASES.get(name.lower().replace("-", ""), name)
     kind = Averaged if name == Averaged.name else WITH_PARAMETERS.get(name)
     try:
-        pairs = [setting.split("=") for setting in settings.split(",")]
-        parameters = [(key.strip(), float(value)) for key, value in pairs]
+        pairs = [setting.split("=") for setting in settings.split(",")] if colon else []
+        parameters = {key.strip(): float(value) for key, value in pairs}
     except ValueError:
         raise _unknown_process(text) from None
-    if kind is None or [key for key, _ in parameters] != [field.name for field in fields(kind)]:
+    if kind is None or len(parameters) < len(pairs):
         raise _unknown_process(text)
-    return kind(**dict(parameters))
+    process = kind.from_parameters(parameters)
+    if process is None:
+        raise _unknown_process(text)
+    return process
 
 
 def process_for(process: object, hursts: Sequence[float], times: Array) -> KnownProcess:
