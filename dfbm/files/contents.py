@@ -34,6 +34,7 @@ class Contents:
     values: da.Array
     head: AnyArray  # the first few samples
     time_axis: TimeAxis | None = None
+    row_dates: TimeAxis | None = None  # a table's dates, if its rows count as even steps
     leading_dims: tuple[str, ...] = ()  # the dimensions before `sample`
     coords: dict[str, Any] = field(default_factory=dict)  # of H and of the components
     attrs: dict[Any, Any] = field(default_factory=dict)

@@ -5,7 +5,6 @@ values and the options. `fit`, `verify` and `estimate_hurst` all take their time
 """
 
 from dataclasses import dataclass, replace
-from enum import Enum
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
@@ -44,10 +43,32 @@ class CfUnits:
     start: Any = None  # cftime's date, if the times are days since one; months stand for no dates
 
 
-class ReplacedDates(Enum):
-    """Stands in for an epoch where the data had dates, but other times have replaced them."""
+@dataclass(frozen=True, eq=False)
+class ReplacedDates:
+    """Stands in for an epoch where the data had dates, but other times have replaced them.
 
-    BY_OTHER_TIMES = "dates replaced"
+    A date's *position* is the number of its step if the dates only label steps, and otherwise its
+    day. Its time is (position − shift) · scale.
+    """
+
+    days: Array  # of each date, since the epoch; NaN where a row has none, or the paths disagree
+    epoch: "Origin | CfUnits"  # None if the dates are plain numbers, as years are
+    steps: Array | None = None  # the number of each date's step, if the dates only label steps
+    shift: float = 0.0
+    scale: float = 1.0
+
+    @cached_property
+    def are_in_order(self) -> bool:
+        """True if every row has a date, and each is later than the one before."""
+        return bool(np.isfinite(self.days).all() and (np.diff(self.days) > 0).all())
+
+    def times_at(self, positions: Array) -> Array:
+        """Convert positions to times."""
+        return (positions - self.shift) * self.scale
+
+    def positions_at(self, times: Array) -> Array:
+        """Convert times to positions."""
+        return times / self.scale + self.shift
 
 
 # What the time 0 stands for. The times are days since an Epoch if the data have dates, and days

@@ -278,8 +278,8 @@ def _free_times(
     count = contents.values.shape[-1]
     increments = heads[0].summed
     starts_at_zero = all(head.starts_at_zero for head in heads)
+    row_dates = contents.row_dates if axis is None else None
     axis = axis or TimeAxis(np.arange(count) + (1.0 if increments else 0.0), _NO_TIMES)
-    had_dates = axis.dated
     times = _checked_free_times(axis.times, "the times" if axis.epoch is None else "the days")
 
     start = None
@@ -290,6 +290,7 @@ def _free_times(
         times = np.append(0.0, times)
     _require_time_for_each_value(times, contents)
     axis = replace(axis, times=times)
+    dates = axis if axis.dated else row_dates
 
     if increments and axis.dated:
         labels = _as_step_labels(axis, count)
@@ -307,28 +308,32 @@ def _free_times(
         start = np.nan if first_is_padding else _start_of_first_step(axis.times)
     axis = replace(axis, start=start)
 
-    if horizon is not None:
-        axis = _stretched(axis, horizon)
+    steps = None if axis.dated else axis.times
+    shift = 0.0
+    scale = 1.0
+    first = float(axis.times[0] if start is None or np.isnan(start) else start)
+    if horizon is not None and axis.times[-1] > first:
+        shift = first
+        scale = horizon / (axis.times[-1] - first)
+        axis = _stretched(axis, shift, scale, source=f"{axis.source}, over {horizon:g}")
     if isinstance(axis.epoch, CfUnits):
         return replace(axis, source=f"{axis.source}, in {axis.epoch.units}")
     if axis.epoch is not None:
         origin = str(axis.epoch).removesuffix(" 00:00:00")
         return replace(axis, source=f"{axis.source}, in days since {origin}")
-    if had_dates and not axis.dated:
-        return replace(axis, epoch=ReplacedDates.BY_OTHER_TIMES)
-    return axis
-
-
-def _stretched(axis: TimeAxis, horizon: float) -> TimeAxis:
-    """Shift and scale free times, so that they run from 0 to the horizon."""
-    first = axis.times[0] if axis.start is None or np.isnan(axis.start) else axis.start
-    if axis.times[-1] <= first:
+    if dates is None or axis.dated:
         return axis
-    scale = horizon / (axis.times[-1] - first)
+    assert not isinstance(dates.epoch, ReplacedDates)
+    replaced = ReplacedDates(dates.times, dates.epoch, steps=steps, shift=shift, scale=scale)
+    return replace(axis, epoch=replaced)
+
+
+def _stretched(axis: TimeAxis, shift: float, scale: float, *, source: str) -> TimeAxis:
+    """Subtract `shift` from free times, and multiply them by `scale`. They are then no dates."""
     return TimeAxis(
-        times=(axis.times - first) * scale,
-        source=f"{axis.source}, over {horizon:g}",
-        start=None if axis.start is None else (axis.start - first) * scale,
+        times=(axis.times - shift) * scale,
+        source=source,
+        start=None if axis.start is None else (axis.start - shift) * scale,
         label_step=axis.label_step * scale,
     )
 

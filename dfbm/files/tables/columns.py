@@ -19,7 +19,7 @@ from dfbm.files.recognition import (
 )
 from dfbm.files.tables import checks, roles
 from dfbm.files.tables.sheet import Layout, Sheet, Table
-from dfbm.files.tables.times import read_time_columns
+from dfbm.files.tables.times import read_row_dates, read_time_columns
 from dfbm.files.time_axis import TimeAxis
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted
@@ -64,6 +64,8 @@ def read_columns(
         _require_single_paths(sheet, table, layout, rows)
 
     contents = replace(_wrap_columns(sheet, table, layout.values, rows), time_axis=times)
+    if times is None and (dates := read_row_dates(sheet, layout, len(table.numbers), options)):
+        contents = replace(contents, row_dates=dates.take(rows))
     if dropped := row_count - len(rows):
         contents = contents.with_notes(f"left out {counted(dropped, 'row')} with no time")
     note = roles.left_out_note(sheet, layout.used, were_chosen=options.variable is not None)

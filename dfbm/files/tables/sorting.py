@@ -12,6 +12,7 @@ from dfbm.files.recognition import rises_evenly
 from dfbm.files.tables import checks
 from dfbm.files.tables.labels import Arrangement, arrange, names_in_rows, sorted_codes
 from dfbm.files.tables.sheet import Layout, Sheet, Table
+from dfbm.files.tables.times import read_row_dates
 from dfbm.files.time_axis import TimeAxis
 from dfbm.files.tracks import Tracks, distinct_times
 from dfbm.model import AnyArray, Array, Indices
@@ -67,9 +68,20 @@ def sort_into_paths(
     if dropped := len(table.numbers) - len(rows):
         note = f"left out {counted(dropped, 'row')} with no path or no time"
         contents = contents.with_notes(note)
-    if row_times is None or times is None:
-        return contents
-    return replace(contents, time_axis=replace(row_times, times=times))
+    if row_times is not None and times is not None:
+        return replace(contents, time_axis=replace(row_times, times=times))
+    if dates := read_row_dates(sheet, layout, len(table.numbers), options):
+        days = _shared_days(dates.times[selection], places)
+        return replace(contents, row_dates=replace(dates, times=days))
+    return contents
+
+
+def _shared_days(days: Array, places: Indices) -> Array:
+    """Return the day of each step, given each row's day and step; NaN where the paths disagree."""
+    shared = np.full(int(places.max()) + 1, np.nan)
+    shared[places] = days
+    shared[places[shared[places] != days]] = np.nan
+    return shared
 
 
 def _refuse_mark_for_no_path(

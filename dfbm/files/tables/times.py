@@ -1,6 +1,7 @@
 """Find and read the times of a table: in one column, in a few together, or in the header."""
 
 import re
+import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
@@ -13,7 +14,7 @@ from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import is_counter, is_time_name, is_whole
 from dfbm.files.tables import roles
 from dfbm.files.tables.date_parts import date_parts, is_date_part, read_date_parts, time_of_day
-from dfbm.files.tables.sheet import Sheet, Table, tidy_labels
+from dfbm.files.tables.sheet import Layout, Sheet, Table, tidy_labels
 from dfbm.files.time_axis import TimeAxis
 from dfbm.model import Array
 
@@ -164,6 +165,43 @@ def read_time_columns(
     return _with_source(axis, sheet, columns)
 
 
+def read_row_dates(
+    sheet: Sheet, layout: Layout, row_count: int, options: ReaderOptions
+) -> TimeAxis | None:
+    """Return the date of each row of a table whose rows count as even steps, or else None.
+
+    Only a caller that takes free times gets them, to label its results. The paths do not depend on
+    them, so dates that cannot be read are no error.
+    """
+    counts_rows = options.time_column is not None and not layout.time
+    if not counts_rows or not options.needs.free or options.times_given:
+        return None
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            columns = find_time_columns(sheet, replace(options, time_column=None), layout.used)
+            if not _may_hold_dates(sheet, columns, options):
+                return None
+            table = sheet.load_columns([*columns, layout.values[0]])
+            dates = read_time_columns(sheet, table, columns, options)
+    except (ValueError, TypeError, OverflowError):
+        return None
+    return dates if dates.epoch is not None and len(dates.times) == row_count else None
+
+
+def _may_hold_dates(sheet: Sheet, columns: list[int], options: ReaderOptions) -> bool:
+    """Return whether some columns of times may be dates or durations, by their first rows."""
+    if len(columns) != 1:
+        return bool(columns)
+    (column,) = columns
+    return column in sheet.word_columns or bool(options.date_format) or _is_dated(sheet, column)
+
+
+def _is_dated(sheet: Sheet, column: int) -> bool:
+    """Return whether a column of numbers comes from a calendar, by its name or by its digits."""
+    rank = roles.rank(sheet.names(column), roles.TIME)
+    return rank in (roles.DATE_RANK, roles.YEAR_RANK) or _holds_packed_dates(sheet, column)
+
+
 def _with_source(axis: TimeAxis, sheet: Sheet, columns: list[int]) -> TimeAxis:
     return replace(axis, source=f"times from {sheet.describe(columns)}", from_text=sheet.from_text)
 
@@ -182,8 +220,7 @@ def _read_numeric_times(
     sheet: Sheet, column: int, values: Array, date_format: str | None
 ) -> TimeAxis:
     """Read a column of numbers, which may be dates such as 20240131 or 202401."""
-    dated = roles.rank(sheet.names(column), roles.TIME) in (roles.DATE_RANK, roles.YEAR_RANK)
-    dated = dated or _holds_packed_dates(sheet, column)
+    dated = _is_dated(sheet, column)
     finite = values[np.isfinite(values)]
     if not date_format and _are_years_point_months(finite):
         values = np.round(100 * values)

@@ -1,14 +1,12 @@
 """The times of a forecast: those that a user gives, or so many steps after the data's last.
 
-`read_times` takes numbers, dates or durations, in the notation and the time zone of the data's own.
-
-`times_ahead` continues the data's times. Dates continue in the pattern of the calendar that they
-follow: months, quarters or years, some days of the week, or a number of days. They keep their time
-of day across daylight saving.
+`read_times` takes numbers, "+N", or dates or durations in the notation and the time zone of the
+data's own. Numbers are times on the data's axis. Dates are converted to that axis, even where steps
+or a horizon have replaced them in the fit. `time_labels` and `axis_times` convert each way for
+results, and `times_ahead` continues the data's times.
 """
 
 import re
-from collections.abc import Callable
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -16,24 +14,28 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.files.cf_times import cf_dates, cf_days, parse_cf_date
-from dfbm.files.dates import is_zoned, parse_dates_like, read_durations, stamps_at
+from dfbm.files.cf_times import parse_cf_date
+from dfbm.files.dates import is_zoned, parse_dates_like, read_durations
 from dfbm.files.recognition import is_whole
-from dfbm.files.time_axis import Epoch, TimeAxis
+from dfbm.files.time_axis import CfUnits, Epoch, ReplacedDates, TimeAxis
+from dfbm.inference.likelihood.calendars import (
+    RECENT_TIMES,
+    gregorian_start,
+    median_step,
+    month_shift,
+    steps_between,
+    whole_day_shift,
+)
 from dfbm.inference.likelihood.data import FitData
+from dfbm.inference.likelihood.step_dates import StepDates, dates_at, days_at
 from dfbm.laws.observations import MAX_GIVEN
 from dfbm.model import AnyArray, Array, Mask
 from dfbm.model.arguments import check_array, whole_number
 from dfbm.model.formatting import printable, time_text
 from dfbm.model.progress import warn
 
-_RECENT_TIMES = 1000  # of the data, in which a pattern or a notation is looked for
-_RECENT_DAYS = 40  # the same for the days of the week, which may have changed
-_MIN_SHARE = 0.6  # of the dates, that must follow a pattern; holidays move or remove the rest
-_SHORTEST_MONTH = 27  # days, less one for the time of day
-_DAY = np.timedelta64(1, "D")
-_HOUR = np.timedelta64(1, "h")
-_LAST_DATE = np.datetime64("9999-12-31")
+_STEPS_AHEAD = re.compile(r"\+\d+")
+_DATE_KINDS = "mMOU"  # NumPy's kinds of durations, dates, objects and text
 
 # A packed date is one that is written as a number, such as 20240325.
 _MIN_PACKED_DATE = 10**7  # as days, that would be 27,000 years
@@ -63,39 +65,77 @@ _UNIX_TIMES = (
 
 def read_times(times: Any, data: FitData) -> tuple[xr.Variable, Array]:
     """Return a user's times as the coordinate of a forecast, and as numbers on the data's axis."""
+    if isinstance(times, str) and _STEPS_AHEAD.fullmatch(times.strip()):
+        return _read_steps_ahead(int(times), data)
     if isinstance(times, list | tuple):
         times = [_restore_zone(time) for time in times]
     else:
         times = _restore_zone(times)
     labels = _as_labels(times)
-    if data.cf_start is not None:
-        return _read_cf_times(labels, data)
-    epoch = data.epoch
-    if labels.dtype.kind not in "mMOU":  # neither durations, dates, objects nor text
+    if labels.dtype.kind not in _DATE_KINDS:
         numbers = check_array("times", labels)
-        if not (isinstance(epoch, Epoch) and _are_packed_dates(numbers, epoch)):
-            _check_numbers(numbers, data)
+        if not _stand_for_dates(numbers, data):
             return xr.Variable("t", np.asarray(labels)), numbers
-        labels = np.char.mod("%d", numbers)
+        labels = _packed_dates_as_text(numbers, data)
+
+    epoch = _date_epoch(data)
     if epoch is None:
         raise _numbers_needed(data)
-
-    if isinstance(epoch, Epoch):
-        index = _read_dates(pd.Index(labels), epoch)
-        if _may_have_lost_zone(times) and not _is_utc(index):
+    if isinstance(epoch, CfUnits):
+        dates = _read_cf_dates(labels, data)
+    elif isinstance(epoch, Epoch):
+        dates = _read_dates(pd.Index(labels), data)
+        if _may_have_lost_zone(times) and not _is_utc(dates):
             warn(
                 "these NumPy dates have no time zone, and are taken on the clock of "
                 f"{epoch.start.tz}. If they came from zoned dates, as by .values, they are in UTC "
                 "and the forecast is for the wrong times: pass the index or the coordinate itself. "
                 "For local dates, pass pandas.to_datetime(times)"
             )
-        elapsed = index - epoch.start
     else:
-        index = _read_durations(pd.Index(labels))
-        elapsed = index - epoch
-    attrs = {_SCALAR_ZONE: "UTC"} if is_zoned(index) else {}
-    days = check_array("times", elapsed / pd.Timedelta(days=1))
-    return xr.Variable("t", index.rename(None), attrs), days
+        dates = _read_durations(pd.Index(labels), data)
+    days = check_array("times", days_at(dates, epoch))
+    return _as_coordinate(dates), _times_of_days(days, data, whole_steps=True)
+
+
+def time_labels(data: FitData, times: Array) -> xr.Variable:
+    """Return labels along `t` for times on the data's axis.
+
+    They are dates or durations if the data had those, and otherwise the numbers themselves.
+    """
+    epoch = _date_epoch(data)
+    if epoch is None:
+        return xr.Variable("t", np.asarray(times))
+    days = np.asarray(times, np.float64)
+    if not days.size:
+        return time_labels(data, data.time_axis.times[:1])[:0]
+    replaced = data.time_axis.epoch
+    if isinstance(replaced, ReplacedDates):
+        positions = replaced.positions_at(days)
+        step_dates = _step_dates(replaced)
+        days = positions if step_dates is None else step_dates.days_of(positions)
+    return _as_coordinate(dates_at(days, epoch))
+
+
+def axis_times(data: FitData, labels: Any) -> Array:
+    """Return the numbers on the data's axis for the `t` of a result. This undoes `time_labels`."""
+    index = labels.to_index() if isinstance(labels, xr.DataArray | xr.Variable) else labels
+    index = pd.Index(index)
+    if index.dtype.kind not in _DATE_KINDS:
+        return np.asarray(index, np.float64)
+    epoch = _date_epoch(data)
+    if epoch is None:
+        raise _numbers_needed(data)
+    if isinstance(epoch, Epoch) and (index.tz is None) != (epoch.start.tz is None):
+        # xarray gives zoned dates in UTC where it drops their zone.
+        index = pd.to_datetime(index, utc=True).tz_convert(epoch.start.tz)
+    return _times_of_days(days_at(index, epoch), data, whole_steps=False)
+
+
+def _as_coordinate(dates: Any) -> xr.Variable:
+    """Return an index of dates or durations, or an array of cftime's dates, as the labels `t`."""
+    attrs = {_SCALAR_ZONE: "UTC"} if is_zoned(dates) else {}
+    return xr.Variable("t", dates.rename(None) if isinstance(dates, pd.Index) else dates, attrs)
 
 
 def _as_labels(times: Any) -> Any:
@@ -111,7 +151,77 @@ def _as_labels(times: Any) -> Any:
     return labels
 
 
+# The data's dates, whether or not they are the times of the fit.
+
+
+def _date_epoch(data: FitData) -> Any:
+    """Return the Epoch, Timedelta or CfUnits of the data's dates; None if they have no dates."""
+    epoch = data.time_axis.epoch
+    if isinstance(epoch, ReplacedDates):
+        epoch = epoch.epoch if epoch.are_in_order else None
+    return None if isinstance(epoch, CfUnits) and epoch.start is None else epoch
+
+
+def _step_dates(replaced: ReplacedDates) -> StepDates | None:
+    """Return the dates of the steps, if the data's dates only label steps."""
+    if replaced.steps is None:
+        return None
+    return StepDates(steps=replaced.steps, days=replaced.days, epoch=replaced.epoch)
+
+
+def _times_of_days(days: Array, data: FitData, *, whole_steps: bool) -> Array:
+    """Convert days since the epoch to times. With `whole_steps`, refuse one between two steps."""
+    replaced = data.time_axis.epoch
+    if not isinstance(replaced, ReplacedDates):
+        return days
+    step_dates = _step_dates(replaced)
+    if step_dates is None:
+        return replaced.times_at(days)
+    steps = step_dates.steps_of(days)
+    between = np.flatnonzero(steps % 1)
+    if whole_steps and between.size:
+        neighbours = step_dates.days_of(np.floor(steps[between[0]]) + np.arange(2))
+        dates = dates_at(np.append(days[between[0]], neighbours), replaced.epoch)
+        date, before, after = (str(date).removesuffix(" 00:00:00") for date in dates)
+        raise ValueError(
+            f"with these options the data are even steps, and {date} is not one of them: "
+            f"it lies between {before} and {after}"
+        )
+    return replaced.times_at(steps)
+
+
 # Numbers that may be dates.
+
+
+def _stand_for_dates(numbers: Array, data: FitData) -> bool:
+    """Return True for dates such as 20240325, and False for numbers on the data's axis."""
+    first, last = data.time_axis.times[[0, -1]]
+    is_large = numbers >= _MIN_PACKED_DATE
+    like_months = _are_packed_months(numbers)
+    if data.cf_start is not None:
+        is_remote = np.abs(numbers - last) > 2 * (last - first)
+        return bool((is_large | (like_months & is_remote)).any())
+    if isinstance(data.epoch, Epoch) and _are_packed_dates(numbers, data.epoch):
+        return True
+    is_far_beyond = numbers.min() > 100 * last
+    if data.dates_replaced and is_far_beyond and (is_large | like_months).all():
+        if not isinstance(_date_epoch(data), Epoch | CfUnits) or not is_whole(numbers):
+            raise _numbers_needed(data)
+        return True
+    _warn_of_numbers(numbers, data, is_far_beyond=is_far_beyond)
+    return False
+
+
+def _packed_dates_as_text(numbers: Array, data: FitData) -> AnyArray:
+    """Return dates such as 20240325 as text that the reader of the data's calendar takes."""
+    if not isinstance(_date_epoch(data), CfUnits):
+        return np.char.mod("%d", numbers)
+    packed = re.compile(r"^(\d{4})(\d\d)(\d\d)?$")
+    return np.array([packed.sub(_unpacked_date, f"{number:.15g}") for number in numbers])
+
+
+def _unpacked_date(digits: re.Match[str]) -> str:
+    return "-".join(digits.groups("01"))
 
 
 def _are_packed_months(numbers: Array) -> Mask:
@@ -140,14 +250,9 @@ def _are_packed_dates(numbers: Array, epoch: Epoch) -> bool:
     return bool(is_date.any())
 
 
-def _check_numbers(numbers: Array, data: FitData) -> None:
-    """Refuse, or warn of, times that are taken as plain numbers but may be meant as dates."""
-    is_far_beyond = numbers.min() > 100 * data.time_axis.times[-1]
+def _warn_of_numbers(numbers: Array, data: FitData, *, is_far_beyond: bool) -> None:
+    """Warn of times that are taken as plain numbers, but may be meant as dates."""
     like_months = _are_packed_months(numbers)
-    like_dates = (numbers >= _MIN_PACKED_DATE) | like_months
-    if data.dates_replaced and is_far_beyond and like_dates.all():
-        raise _numbers_needed(data)
-
     like_days = _are_packed_months(numbers // 100) & (numbers % 100 < 32)
     if data.epoch is not None:
         _warn_of_years(numbers, data)
@@ -158,7 +263,7 @@ def _check_numbers(numbers: Array, data: FitData) -> None:
             f"{first:g} to {last:g}. If a column holds dates, give --time-column and --date-format"
         )
     elif not data.dates_replaced:
-        _warn_of_packed_data(data.time_axis.times[-_RECENT_TIMES:])
+        _warn_of_packed_data(data.time_axis.times[-RECENT_TIMES:])
 
 
 def _numbers_needed(data: FitData) -> ValueError:
@@ -174,6 +279,12 @@ def _numbers_needed(data: FitData) -> ValueError:
     if data.dates_replaced:
         message += (
             f", and not dates: with these options the data's times run from {first:g} to {last:g}"
+        )
+    replaced = data.time_axis.epoch
+    if isinstance(replaced, ReplacedDates) and not replaced.are_in_order:
+        message += (
+            ". The data's dates stand for those only if each row has one, they increase, and "
+            "all the paths have the same"
         )
     return ValueError(message)
 
@@ -213,17 +324,9 @@ def _warn_of_packed_data(times: Array) -> None:
 # Durations, dates and time zones.
 
 
-def _read_cf_times(labels: Any, data: FitData) -> tuple[xr.Variable, Array]:
-    """Read numbers of days, or dates in the data's calendar, which may have a 30 February."""
-    start = data.cf_start
-    if labels.dtype.kind not in "mMOU":
-        numbers = check_array("times", labels)
-        first, last = data.time_axis.times[[0, -1]]
-        is_remote = np.abs(numbers - last) > 2 * (last - first)
-        is_packed = (numbers >= _MIN_PACKED_DATE) | (_are_packed_months(numbers) & is_remote)
-        if not is_packed.any():
-            return xr.Variable("t", np.asarray(labels)), numbers
-        labels = [re.sub(r"^(\d{4})(\d\d)(\d\d)?$", _unpacked_date, f"{x:.15g}") for x in numbers]
+def _read_cf_dates(labels: Any, data: FitData) -> AnyArray:
+    """Read dates in the data's calendar, which may have a 30 February."""
+    start = _date_epoch(data).start
     dates = []
     for text in map(_as_text, pd.Index(labels)):
         try:
@@ -233,17 +336,22 @@ def _read_cf_times(labels: Any, data: FitData) -> tuple[xr.Variable, Array]:
         if date is None:
             raise ValueError(
                 f"times must be dates of the {start.calendar} calendar, written as in "
-                f"'2024-03-25', or days since {start}; got {text[:40]!r}"
+                f"'2024-03-25', or {_number_meaning(data, f'days since {start}')}; "
+                f"got {text[:40]!r}"
             )
         dates.append(date)
-    return xr.Variable("t", np.array(dates)), cf_days(dates, start)
+    return np.array(dates)
 
 
-def _unpacked_date(digits: re.Match[str]) -> str:
-    return "-".join(digits.groups("01"))
+def _number_meaning(data: FitData, days: str) -> str:
+    """Say what numbers a forecast takes: these `days`, unless other times have replaced them."""
+    if data.counts_days:
+        return days
+    first, last = data.time_axis.times[[0, -1]]
+    return f"numbers, in which the data run from {first:g} to {last:g}"
 
 
-def _read_durations(index: Any) -> Any:
+def _read_durations(index: Any, data: FitData) -> Any:
     """Return the labels as a TimedeltaIndex."""
     try:
         is_text = index.inferred_type == "string"
@@ -251,19 +359,22 @@ def _read_durations(index: Any) -> Any:
     except (ValueError, TypeError):
         durations = None
     if durations is None or durations.hasnans:
-        raise ValueError("times must be durations, written as in 1:30:00, or days")
+        raise ValueError(
+            f"times must be durations, written as in 1:30:00, or {_number_meaning(data, 'days')}"
+        )
     return durations
 
 
-def _read_dates(index: Any, epoch: Epoch) -> Any:
+def _read_dates(index: Any, data: FitData) -> Any:
     """Return the labels as a DatetimeIndex, in the data's time zone."""
-    groups = _dates_by_spelling(index, epoch)
+    epoch = _date_epoch(data)
+    groups = _dates_by_spelling(index, data)
     if epoch.start.tz is None and any(dates.dt.tz is not None for dates in groups):
         warn("the data's dates have no time zone, so they are taken to be in UTC")
     return pd.Index(pd.concat([_to_data_zone(dates, epoch) for dates in groups]).sort_index())
 
 
-def _dates_by_spelling(index: Any, epoch: Epoch) -> list[pd.Series]:
+def _dates_by_spelling(index: Any, data: FitData) -> list[pd.Series]:
     """Read dates in groups that are written alike. Each group is indexed by its positions."""
     if isinstance(index, pd.PeriodIndex):
         index = index.to_timestamp()
@@ -273,9 +384,9 @@ def _dates_by_spelling(index: Any, epoch: Epoch) -> list[pd.Series]:
     patterns: AnyArray = texts.str.replace(r"\d", "0", regex=True).to_numpy()
     groups = []
     for _, group in texts.groupby(patterns):
-        dates = parse_dates_like(pd.Index(group), epoch)
+        dates = parse_dates_like(pd.Index(group), _date_epoch(data))
         if dates.hasnans:
-            raise _not_a_date(group[dates.isna()].iloc[0], epoch)
+            raise _not_a_date(group[dates.isna()].iloc[0], data)
         groups.append(pd.Series(dates, group.index))
     return groups
 
@@ -284,13 +395,15 @@ def _as_text(label: Any) -> str:
     return str(label.isoformat() if hasattr(label, "isoformat") else label).strip()
 
 
-def _not_a_date(text: str, epoch: Epoch) -> ValueError:
+def _not_a_date(text: str, data: FitData) -> ValueError:
     """Return the error for text that is no date, with the data's first date as an example."""
+    epoch = _date_epoch(data)
     examples = [epoch.start.strftime(spelling) for spelling in epoch.spellings[:1]]
     examples.append(epoch.start.date().isoformat())
     choices = " or ".join(repr(example) for example in dict.fromkeys(examples))
+    numbers = _number_meaning(data, "days since the first")
     return ValueError(
-        f"times must be dates, written as in {choices}, or days since the first; got {text[:40]!r}"
+        f"times must be dates, written as in {choices}, or {numbers}; got {text[:40]!r}"
     )
 
 
@@ -345,36 +458,59 @@ def _is_utc(dates: Any) -> bool:
 # Steps ahead.
 
 
+def _read_steps_ahead(steps: int, data: FitData) -> tuple[xr.Variable, Array]:
+    """Return the labels and the times of so many steps after the data's last."""
+    replaced = data.time_axis.epoch
+    epoch = _date_epoch(data)
+    if not isinstance(replaced, ReplacedDates) or epoch is None:
+        return read_times(times_ahead(data, steps), data)
+    if replaced.steps is not None:
+        times = times_ahead(data, steps)
+        return time_labels(data, times), times
+    count = whole_number("the steps ahead", steps, 1, MAX_GIVEN)
+    path_days = replaced.positions_at(_first_path_times(data))
+    dates = _dates_ahead(TimeAxis(replaced.days), path_days, epoch, count)
+    return _as_coordinate(dates), replaced.times_at(days_at(dates, epoch))
+
+
 def times_ahead(data: FitData, steps: int) -> Any:
     """Return so many numbers, dates or durations after the last time of all the paths.
 
     They follow the calendar if the data's times do, and are otherwise the first path's median
-    step apart.
+    step apart. They are numbers if other times have replaced the data's dates.
     """
     count = whole_number("the steps ahead", steps, 1, MAX_GIVEN)
     axis = data.time_axis
+    path_times = _first_path_times(data)
+    if data.counts_days:
+        return _dates_ahead(axis, path_times, axis.epoch, count)
+    serial_dates = None if data.cf_units else _serial_dates_ahead(axis, count)
+    return _numbers_ahead(axis, path_times, count) if serial_dates is None else serial_dates
+
+
+def _first_path_times(data: FitData) -> Array:
+    """Return the times of the first path, or those of all the paths if it has no step."""
     path_times, _ = data.sources[0].levels(0)
-    if len(path_times) < 2:
-        path_times = axis.times
+    return path_times if len(path_times) > 1 else data.time_axis.times
 
-    if data.cf_start is not None:
-        days = _months_ahead(axis.times, data.cf_start, count)
-        days = _numbers_ahead(axis, path_times, count) if days is None else days
-        return cf_dates(days, data.cf_start)
-    if data.epoch is None:
-        serial_dates = None if data.cf_units else _serial_dates_ahead(axis, count)
-        return _numbers_ahead(axis, path_times, count) if serial_dates is None else serial_dates
 
-    stamps = stamps_at(axis.times[-_RECENT_TIMES:], data.epoch)
-    if isinstance(data.epoch, Epoch):
-        dates = _dates_ahead(stamps, count)
-        if dates is not None:
-            return dates
-        start = parse_cf_date(data.epoch.start.tz_localize(None).isoformat(), "proleptic_gregorian")
-        if (days := _months_ahead(axis.times, start, count)) is not None:
-            return stamps_at(days, data.epoch)
-    step = _median_step(_steps_between(stamps_at(path_times, data.epoch)))
-    return stamps[-1] + pd.TimedeltaIndex(step * np.arange(1, count + 1))
+def _dates_ahead(axis: TimeAxis, path_days: Array, epoch: Any, count: int) -> Any:
+    """Continue days since an epoch as dates or durations, by the calendar or one path's step."""
+    days = axis.times[-RECENT_TIMES:]
+    steps = np.arange(1, count + 1)
+    if isinstance(epoch, CfUnits):
+        if shift := month_shift(days, epoch.start):
+            return dates_at(shift(days[-1:], steps), epoch)
+        return dates_at(_numbers_ahead(axis, path_days, count), epoch)
+
+    stamps = dates_at(days, epoch)
+    if isinstance(epoch, Epoch):
+        if shift := whole_day_shift(stamps):
+            return shift(stamps[-1:], steps)
+        if shift := month_shift(days, gregorian_start(epoch)):
+            return dates_at(shift(days[-1:], steps), epoch)
+    step = median_step(steps_between(dates_at(path_days, epoch)))
+    return stamps[-1] + pd.TimedeltaIndex(step * steps)
 
 
 def _numbers_ahead(axis: TimeAxis, path_times: Array, count: int) -> Array:
@@ -387,42 +523,13 @@ def _numbers_ahead(axis: TimeAxis, path_times: Array, count: int) -> Array:
     return np.asarray(axis.times[-1] + step * np.arange(1, count + 1))
 
 
-def _months_ahead(days: Array, start: Any, count: int) -> Array | None:
-    """Continue days since one of cftime's dates, if they are whole months apart; else None.
-
-    They keep their distance from the start of the month, from its end, or from its middle, where
-    climate models put a monthly mean.
-    """
-    days = days[-_RECENT_TIMES:]
-    if np.diff(days).min() < _SHORTEST_MONTH:
-        return None
-    months = np.array([12 * date.year + date.month - 1 for date in cf_dates(days, start)])
-    months = np.append(months, months[-1] + _median_step(np.diff(months)) * np.arange(1, count + 1))
-
-    def first_days(numbers: AnyArray) -> Array:
-        midnight = start.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
-        return cf_days([midnight.replace(year=n // 12, month=n % 12 + 1) for n in numbers], start)
-
-    firsts = first_days(months)
-    lengths = first_days(months + 1) - firsts
-    anchors = firsts + np.array([[1], [0], [0.5]]) * lengths
-    offsets = days - anchors[:, : len(days)]
-    usual = np.quantile(offsets, 0.5, axis=1, method="lower", keepdims=True)
-    shares = np.mean(np.abs(offsets - usual) < 1e-4, axis=1)
-    if shares.max() < _MIN_SHARE:
-        return None
-    following = (anchors + usual)[shares.argmax()]
-    overshoot = np.floor(following - firsts - lengths + 1).clip(0)  # as for 30 February
-    return np.asarray((following - overshoot)[len(days) :])
-
-
 def _serial_dates_ahead(axis: TimeAxis, count: int) -> Array | None:
     """Continue by the calendar, if the times are dates as Unix or a spreadsheet numbers them.
 
     Unix times show themselves by being whole days apart. Any whole numbers could be a
     spreadsheet's days, so those must be known as dates by their name. Otherwise return None.
     """
-    times = axis.times[-_RECENT_TIMES:]
+    times = axis.times[-RECENT_TIMES:]
     if not is_whole(times):
         return None
     conventions = (_SPREADSHEET_DAYS, *_UNIX_TIMES) if axis.dated else _UNIX_TIMES
@@ -430,112 +537,7 @@ def _serial_dates_ahead(axis: TimeAxis, count: int) -> Array | None:
         if lowest < times[-1] < highest:
             zero = np.datetime64(origin)
             stamps = pd.DatetimeIndex(zero + times.astype(np.int64).astype(f"m8[{unit}]"))
-            dates = _dates_ahead(stamps, count)
-            if dates is not None:
+            if shift := whole_day_shift(stamps):
+                dates = shift(stamps[-1:], np.arange(1, count + 1))
                 return np.asarray((dates.to_numpy() - zero) / np.timedelta64(1, unit))
     return None
-
-
-def _dates_ahead(stamps: Any, count: int) -> Any:
-    """Continue a DatetimeIndex whose dates are whole days apart on the local clock; else None."""
-    local = stamps.tz_localize(None).values
-    days_before = np.round((local[-1] - local) / _DAY).astype(np.int64)
-    # Dates in UTC, or at one fixed offset, move by an hour with daylight saving.
-    shifts = np.abs(local[-1] - local - days_before * _DAY)
-    share_on_the_hour = np.mean((shifts == 0 * _HOUR) | (shifts == _HOUR))
-    if share_on_the_hour < 0.9 or not np.diff(days_before).all():
-        return None
-    if np.ptp(_steps_between(stamps)) == 0 * _HOUR and shifts.any():  # every 24 hours, say
-        return None
-
-    last_day = local[-1].astype("M8[D]")
-    following = _days_ahead(last_day - days_before * _DAY, count)
-    if following[-1] > _LAST_DATE:
-        raise ValueError(f"{count:,} steps ahead is after the year 9999")
-    time_of_day = (local[-1] - last_day).astype("m8[us]")
-    dates = pd.DatetimeIndex(following + time_of_day)
-    summer = np.ones(count, bool)  # of an hour that the clock repeats, take the first
-    return dates.tz_localize(stamps.tz, ambiguous=summer, nonexistent="shift_forward")
-
-
-def _days_ahead(days: AnyArray, count: int) -> AnyArray:
-    """Continue some days by their monthly or weekly pattern, or else by their median step."""
-    gaps = np.diff(days)
-    if gaps.min() < gaps.max():
-        for continuation in _continue_monthly, _continue_weekly:
-            following = continuation(days, count)
-            if following is not None:
-                return following
-    return np.asarray(days[-1] + _median_step(gaps) * np.arange(1, count + 1))
-
-
-def _continue_monthly(days: AnyArray, count: int) -> AnyArray | None:
-    """Return the next days, if these fall on one day of every month, quarter or year; else None."""
-    months = days.astype("M8[M]")
-    step = _median_step(np.diff(months).astype(np.int64))
-    if step < 1:
-        return None
-    rules = _day_of_month_rules(days)
-    shares = [np.mean(rule(months) == days) for rule in rules]
-    if max(shares) < _MIN_SHARE:
-        return None
-    best_rule = rules[int(np.argmax(shares))]
-    return best_rule(months[-1] + step * np.arange(1, count + 1))
-
-
-def _day_of_month_rules(days: AnyArray) -> list[Callable[[AnyArray], AnyArray]]:
-    """List the rules that these days may follow, simplest first. Each maps months to its days."""
-
-    def first(months: AnyArray) -> AnyArray:
-        return months.astype("M8[D]")
-
-    def last(months: AnyArray) -> AnyArray:
-        return np.asarray(first(months + 1) - _DAY)
-
-    usual_offset = np.bincount((days - first(days.astype("M8[M]"))).astype(np.int64)).argmax()
-    usual_weekday = np.arange(7) == np.bincount(_weekdays(days)).argmax()  # as a mask of the week
-
-    def numbered(months: AnyArray) -> AnyArray:
-        return np.asarray(np.minimum(first(months) + usual_offset * _DAY, last(months)))
-
-    def nth_weekday(n: int) -> Callable[[AnyArray], AnyArray]:
-        return lambda months: np.busday_offset(first(months), n, "forward", usual_weekday)
-
-    return [
-        last,
-        numbered,  # such as the 15th
-        lambda months: np.busday_offset(last(months), 0, "backward"),  # the last working day
-        lambda months: np.busday_offset(numbered(months), 0, "forward"),  # or the Monday after
-        lambda months: np.busday_offset(numbered(months), 0, "backward"),  # or the Friday before
-        *[nth_weekday(n) for n in range(4)],  # such as the third Friday
-        lambda months: np.busday_offset(last(months), 0, "backward", usual_weekday),
-    ]
-
-
-def _continue_weekly(days: AnyArray, count: int) -> AnyArray | None:
-    """Return the next days, if these fall on the same days of every week; else None."""
-    days = days[-_RECENT_DAYS:]
-    present = np.bincount(_weekdays(days), minlength=7)
-    possible = np.bincount(_weekdays(np.arange(days[0], days[-1] + _DAY)), minlength=7)
-    used = present > 0.2 * possible
-    if used[5:].any():  # a day that is missing just once is a gap, unless it is part of a weekend
-        used |= possible < 2
-    if not used.any() or present[used].sum() < _MIN_SHARE * possible[used].sum():
-        return None
-    if not used[5:].any() and used.sum() > 3:  # a working day that is missing once is a holiday
-        used[:5] |= possible[:5] < 2
-    return np.asarray(np.busday_offset(days[-1], np.arange(1, count + 1), "backward", used))
-
-
-def _weekdays(days: AnyArray) -> AnyArray:
-    """Return the days of the week, from 0 for Monday. NumPy's day 0 was a Thursday."""
-    return np.asarray((days.astype(np.int64) + 3) % 7)
-
-
-def _steps_between(stamps: Any) -> AnyArray:
-    return np.asarray(stamps[1:] - stamps[:-1])
-
-
-def _median_step(steps: AnyArray) -> Any:
-    """Return the median step; of an even count, the shorter of the two in the middle."""
-    return np.sort(steps)[(len(steps) - 1) // 2]

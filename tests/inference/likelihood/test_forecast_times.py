@@ -63,9 +63,9 @@ def test_what_is_not_a_date_is_not_taken_for_days():
             fit.predict(times)
     with pytest.raises(ValueError, match="all dates, or all days"):
         fit.predict([30, 20240325])
-    for options in {"increments": True}, {"horizon": 1}, {"time_column": "none"}:
+    for options in {"horizon": 1}, {"time_column": "none"}:
         with pytest.raises(ValueError, match="not dates: with these options"):
-            fit_at(DAYS, **options).predict(20240325)
+            fit_at(np.arange(2001, 2025), "year", **options).predict(20240325)
 
 
 def test_ambiguous_times_are_not_guessed_in_silence():
