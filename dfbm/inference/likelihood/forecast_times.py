@@ -7,15 +7,13 @@ results, and `times_ahead` continues the data's times.
 """
 
 import re
-from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.files.cf_times import parse_cf_date
-from dfbm.files.dates import is_zoned, parse_dates_like, read_durations
+from dfbm.files.dates import is_zoned
 from dfbm.files.recognition import is_whole
 from dfbm.files.time_axis import CfUnits, Epoch, ReplacedDates, TimeAxis
 from dfbm.inference.likelihood.calendars import (
@@ -28,6 +26,12 @@ from dfbm.inference.likelihood.calendars import (
 )
 from dfbm.inference.likelihood.data import FitData
 from dfbm.inference.likelihood.step_dates import StepDates, dates_at, days_at
+from dfbm.inference.likelihood.user_dates import (
+    as_coordinate,
+    read_dates,
+    restore_zone,
+    warn_of_lost_zone,
+)
 from dfbm.laws.observations import MAX_GIVEN
 from dfbm.model import AnyArray, Array, Mask
 from dfbm.model.arguments import check_array, whole_number
@@ -40,9 +44,6 @@ _DATE_KINDS = "mMOU"  # NumPy's kinds of durations, dates, objects and text
 # A packed date is one that is written as a number, such as 20240325.
 _MIN_PACKED_DATE = 10**7  # as days, that would be 27,000 years
 _PACKED_FORMATS = {6: "%Y%m", 8: "%Y%m%d", 10: "%Y%m%d%H", 12: "%Y%m%d%H%M", 14: "%Y%m%d%H%M%S"}
-# xarray gives one date of a zoned coordinate in UTC, without the zone. It does keep the
-# coordinate's attributes, so this one tells such a date from one on the local clock.
-_SCALAR_ZONE = "scalar_time_zone"
 
 
 class _SerialDates(NamedTuple):
@@ -68,9 +69,9 @@ def read_times(times: Any, data: FitData) -> tuple[xr.Variable, Array]:
     if isinstance(times, str) and _STEPS_AHEAD.fullmatch(times.strip()):
         return _read_steps_ahead(int(times), data)
     if isinstance(times, list | tuple):
-        times = [_restore_zone(time) for time in times]
+        times = [restore_zone(time) for time in times]
     else:
-        times = _restore_zone(times)
+        times = restore_zone(times)
     labels = _as_labels(times)
     if labels.dtype.kind not in _DATE_KINDS:
         numbers = check_array("times", labels)
@@ -81,21 +82,10 @@ def read_times(times: Any, data: FitData) -> tuple[xr.Variable, Array]:
     epoch = _date_epoch(data)
     if epoch is None:
         raise _numbers_needed(data)
-    if isinstance(epoch, CfUnits):
-        dates = _read_cf_dates(labels, data)
-    elif isinstance(epoch, Epoch):
-        dates = _read_dates(pd.Index(labels), data)
-        if _may_have_lost_zone(times) and not _is_utc(dates):
-            warn(
-                "these NumPy dates have no time zone, and are taken on the clock of "
-                f"{epoch.start.tz}. If they came from zoned dates, as by .values, they are in UTC "
-                "and the forecast is for the wrong times: pass the index or the coordinate itself. "
-                "For local dates, pass pandas.to_datetime(times)"
-            )
-    else:
-        dates = _read_durations(pd.Index(labels), data)
+    dates = read_dates(labels, epoch, other_numbers=_other_numbers(data))
+    warn_of_lost_zone(times, dates)
     days = check_array("times", days_at(dates, epoch))
-    return _as_coordinate(dates), _times_of_days(days, data, whole_steps=True)
+    return as_coordinate(dates), _times_of_days(days, data, whole_steps=True)
 
 
 def time_labels(data: FitData, times: Array) -> xr.Variable:
@@ -114,7 +104,7 @@ def time_labels(data: FitData, times: Array) -> xr.Variable:
         positions = replaced.positions_at(days)
         step_dates = _step_dates(replaced)
         days = positions if step_dates is None else step_dates.days_of(positions)
-    return _as_coordinate(dates_at(days, epoch))
+    return as_coordinate(dates_at(days, epoch))
 
 
 def axis_times(data: FitData, labels: Any) -> Array:
@@ -130,12 +120,6 @@ def axis_times(data: FitData, labels: Any) -> Array:
         # xarray gives zoned dates in UTC where it drops their zone.
         index = pd.to_datetime(index, utc=True).tz_convert(epoch.start.tz)
     return _times_of_days(days_at(index, epoch), data, whole_steps=False)
-
-
-def _as_coordinate(dates: Any) -> xr.Variable:
-    """Return an index of dates or durations, or an array of cftime's dates, as the labels `t`."""
-    attrs = {_SCALAR_ZONE: "UTC"} if is_zoned(dates) else {}
-    return xr.Variable("t", dates.rename(None) if isinstance(dates, pd.Index) else dates, attrs)
 
 
 def _as_labels(times: Any) -> Any:
@@ -160,6 +144,12 @@ def _date_epoch(data: FitData) -> Any:
     if isinstance(epoch, ReplacedDates):
         epoch = epoch.epoch if epoch.are_in_order else None
     return None if isinstance(epoch, CfUnits) and epoch.start is None else epoch
+
+
+def _other_numbers(data: FitData) -> str:
+    """Describe the data's times for a message, if they are not days; else return an empty text."""
+    first, last = data.time_axis.times[[0, -1]]
+    return "" if data.counts_days else f"numbers, in which the data run from {first:g} to {last:g}"
 
 
 def _step_dates(replaced: ReplacedDates) -> StepDates | None:
@@ -321,140 +311,6 @@ def _warn_of_packed_data(times: Array) -> None:
         )
 
 
-# Durations, dates and time zones.
-
-
-def _read_cf_dates(labels: Any, data: FitData) -> AnyArray:
-    """Read dates in the data's calendar, which may have a 30 February."""
-    start = _date_epoch(data).start
-    dates = []
-    for text in map(_as_text, pd.Index(labels)):
-        try:
-            date = parse_cf_date(text, start.calendar)
-        except ValueError:
-            date = None
-        if date is None:
-            raise ValueError(
-                f"times must be dates of the {start.calendar} calendar, written as in "
-                f"'2024-03-25', or {_number_meaning(data, f'days since {start}')}; "
-                f"got {text[:40]!r}"
-            )
-        dates.append(date)
-    return np.array(dates)
-
-
-def _number_meaning(data: FitData, days: str) -> str:
-    """Say what numbers a forecast takes: these `days`, unless other times have replaced them."""
-    if data.counts_days:
-        return days
-    first, last = data.time_axis.times[[0, -1]]
-    return f"numbers, in which the data run from {first:g} to {last:g}"
-
-
-def _read_durations(index: Any, data: FitData) -> Any:
-    """Return the labels as a TimedeltaIndex."""
-    try:
-        is_text = index.inferred_type == "string"
-        durations = read_durations(index) if is_text else pd.to_timedelta(index)
-    except (ValueError, TypeError):
-        durations = None
-    if durations is None or durations.hasnans:
-        raise ValueError(
-            f"times must be durations, written as in 1:30:00, or {_number_meaning(data, 'days')}"
-        )
-    return durations
-
-
-def _read_dates(index: Any, data: FitData) -> Any:
-    """Return the labels as a DatetimeIndex, in the data's time zone."""
-    epoch = _date_epoch(data)
-    groups = _dates_by_spelling(index, data)
-    if epoch.start.tz is None and any(dates.dt.tz is not None for dates in groups):
-        warn("the data's dates have no time zone, so they are taken to be in UTC")
-    return pd.Index(pd.concat([_to_data_zone(dates, epoch) for dates in groups]).sort_index())
-
-
-def _dates_by_spelling(index: Any, data: FitData) -> list[pd.Series]:
-    """Read dates in groups that are written alike. Each group is indexed by its positions."""
-    if isinstance(index, pd.PeriodIndex):
-        index = index.to_timestamp()
-    if isinstance(index, pd.DatetimeIndex):
-        return [pd.Series(index)]
-    texts = pd.Series(index.map(_as_text))
-    patterns: AnyArray = texts.str.replace(r"\d", "0", regex=True).to_numpy()
-    groups = []
-    for _, group in texts.groupby(patterns):
-        dates = parse_dates_like(pd.Index(group), _date_epoch(data))
-        if dates.hasnans:
-            raise _not_a_date(group[dates.isna()].iloc[0], data)
-        groups.append(pd.Series(dates, group.index))
-    return groups
-
-
-def _as_text(label: Any) -> str:
-    return str(label.isoformat() if hasattr(label, "isoformat") else label).strip()
-
-
-def _not_a_date(text: str, data: FitData) -> ValueError:
-    """Return the error for text that is no date, with the data's first date as an example."""
-    epoch = _date_epoch(data)
-    examples = [epoch.start.strftime(spelling) for spelling in epoch.spellings[:1]]
-    examples.append(epoch.start.date().isoformat())
-    choices = " or ".join(repr(example) for example in dict.fromkeys(examples))
-    numbers = _number_meaning(data, "days since the first")
-    return ValueError(
-        f"times must be dates, written as in {choices}, or {numbers}; got {text[:40]!r}"
-    )
-
-
-def _to_data_zone(dates: pd.Series, epoch: Epoch) -> pd.Series:
-    """Convert dates to the data's time zone. Those without a zone are on the data's local clock."""
-    zone = epoch.start.tz
-    if dates.dt.tz is not None:
-        return dates.dt.tz_convert(zone)
-    if epoch.offsets is not None:  # the data give only offsets: take that of the date before
-        places = epoch.offsets.index.to_numpy().searchsorted(dates.to_numpy(), "right")
-        in_utc = dates - epoch.offsets.to_numpy()[np.maximum(places - 1, 0)]
-        return in_utc.dt.tz_localize("UTC").dt.tz_convert(zone)
-    zoned = dates.dt.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-    unclear = dates[zoned.isna() & dates.notna()]
-    if unclear.size:
-        raise ValueError(
-            f"the clocks of {zone} skip or repeat {unclear.iloc[0]}, as daylight saving begins "
-            "or ends; give its offset from UTC"
-        )
-    return zoned
-
-
-def _restore_zone(time: Any) -> Any:
-    """Give one date of a forecast's coordinate its time zone again. Nothing else is changed."""
-    if not isinstance(time, xr.DataArray | xr.Variable) or time.ndim:
-        return time
-    if time.dtype.kind == "O":
-        return time.values.item()
-    if time.dtype.kind == "M" and _SCALAR_ZONE in time.attrs:
-        return pd.Timestamp(time.values[()], tz="UTC")
-    return time
-
-
-def _may_have_lost_zone(times: Any) -> bool:
-    """Return True for naive dates in a form that pandas or xarray gives to zoned ones, in UTC."""
-    if isinstance(times, list | tuple):
-        return any(map(_may_have_lost_zone, times))
-    if isinstance(times, xr.DataArray | xr.Variable):
-        is_naive = isinstance(times.dtype, np.dtype) and times.dtype.kind == "M"
-        return is_naive and (not times.ndim or _SCALAR_ZONE in times.attrs)
-    if not isinstance(times, np.ndarray | np.datetime64):
-        return False
-    first = np.ravel(times)[0]
-    return isinstance(first, np.datetime64) or (type(first) is datetime and first.tzinfo is None)
-
-
-def _is_utc(dates: Any) -> bool:
-    """Return True if the local clock shows UTC at all these dates, or if they have no zone."""
-    return dates.tz is None or bool(dates.tz_localize(None).equals(dates.tz_convert(None)))
-
-
 # Steps ahead.
 
 
@@ -464,13 +320,14 @@ def _read_steps_ahead(steps: int, data: FitData) -> tuple[xr.Variable, Array]:
     epoch = _date_epoch(data)
     if not isinstance(replaced, ReplacedDates) or epoch is None:
         return read_times(times_ahead(data, steps), data)
-    if replaced.steps is not None:
-        times = times_ahead(data, steps)
-        return time_labels(data, times), times
     count = whole_number("the steps ahead", steps, 1, MAX_GIVEN)
-    path_days = replaced.positions_at(_first_path_times(data))
-    dates = _dates_ahead(TimeAxis(replaced.days), path_days, epoch, count)
-    return _as_coordinate(dates), replaced.times_at(days_at(dates, epoch))
+    positions = replaced.positions_at(_first_path_times(data))
+    if replaced.steps is not None:
+        stride = median_step(np.diff(np.round(positions)))
+        times = replaced.times_at(replaced.steps[-1] + stride * np.arange(1, count + 1))
+        return time_labels(data, times), times
+    dates = _dates_ahead(TimeAxis(replaced.days), positions, epoch, count)
+    return as_coordinate(dates), replaced.times_at(days_at(dates, epoch))
 
 
 def times_ahead(data: FitData, steps: int) -> Any:

@@ -67,7 +67,7 @@ class StepDates:
     def steps_of(self, days: Array) -> Array:
         """Return the steps of some days. A day that is no step gets a fraction."""
         places = self.days.searchsorted(days - self._slack(days)).clip(max=len(self.days) - 1)
-        steps = self.steps[places]
+        steps: Array = self.steps[places]
         others = np.abs(self.days[places] - days) > self._slack(days)
         if others.any():
             steps[others] = self._search(days[others])
@@ -99,7 +99,7 @@ class StepDates:
         after = self._days_of_whole(high)
         steps = low + (days - before) / (after - before)
         steps = np.where(self._are_same_step(days, before), low, steps)
-        return np.where(self._are_same_step(days, after), high, steps)
+        return np.asarray(np.where(self._are_same_step(days, after), high, steps))
 
     def _are_same_step(self, days: Array, step_days: Array) -> Mask:
         """Mark the days that are those of steps. Daylight saving may move a zoned date an hour."""
@@ -112,7 +112,7 @@ class StepDates:
     def _days_of_whole(self, steps: Array) -> Array:
         places = (self.steps.searchsorted(steps, "right") - 1).clip(0)
         counts = (steps - self.steps[places]).astype(np.int64)
-        days = self.days[places]
+        days: Array = self.days[places]
         others = counts != 0
         if others.any():
             days[others] = self._shift(days[others], counts[others])
@@ -169,7 +169,10 @@ class StepDates:
             return int(np.count_nonzero(errors <= self._slack(days[1:])))
 
         by_hours = opening_hours_shifts(stamps_at(days, self.epoch))
-        shifts = [evenly, *(partial(self._shift_as_dates, shift) for shift in by_hours)]
+        shifts: list[Shift] = [
+            evenly,
+            *(partial(self._shift_as_dates, shift) for shift in by_hours),
+        ]
         return max(shifts, key=hits)
 
     def _shift_as_dates(self, shift: Shift, days: Array, counts: Any) -> Array:
