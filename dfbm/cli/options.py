@@ -69,8 +69,8 @@ ProcessName = Annotated[
     str | None,
     option(
         "NAME",
-        "fbm, liouville, tempered:rate=R, ornstein_uhlenbeck:theta=T; or your own, as "
-        "FILE.py:NAME or MODULE:NAME.",
+        "fbm, liouville, tempered:rate=R, ornstein_uhlenbeck:theta=T, arfima or "
+        "arfima:ar1=A,ma1=M; or your own, as FILE.py:NAME or MODULE:NAME.",
     ),
 ]
 Along = Annotated[

@@ -61,7 +61,9 @@ def sample(
     ] = None,
     steps: Annotated[str | None, option("N", "Equal steps. Unset: 1024.")] = None,
     times: options.Times = None,
-    horizon: Annotated[float | None, option("T", "Unset: 1, or the last time.")] = None,
+    horizon: Annotated[
+        float | None, option("T", "Unset: 1, or the last time; for arfima, the steps.")
+    ] = None,
     method: Annotated[str, option(None, "exact, strong or weak.")] = "exact",
     order: Annotated[
         int | None, option("L", "White-noise coefficients. Unset: 64 or 0; --dry-run shows which.")

@@ -52,7 +52,8 @@ class Ensemble:
     steps : int, default 1024
         There are steps + 1 times, from 0 to the horizon.
     horizon : float, optional
-        The last time. Unset: 1, or the last of `times`.
+        The last time. Unset: 1, or the last of `times`; but `steps` for a process that has only
+        whole times.
     times : array_like, optional
         Any increasing times of at least 0, instead of `steps`.
     method : {"exact", "strong", "weak"}
@@ -150,6 +151,7 @@ class Ensemble:
         brownian = check_flag("brownian", brownian)
         dtype = options.check_dtype(dtype)
         grid = options.check_grid(steps, horizon, times, dtype)
+        grid = options.grid_for(process, grid, has_horizon=horizon is not None or times is not None)
         law = options.check_law(
             hurst=hurst,
             along=along,

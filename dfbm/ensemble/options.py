@@ -13,6 +13,7 @@ from dfbm.laws.composed import Method
 from dfbm.laws.law import ConstantHurst, Law, SimpleLaw, conflict
 from dfbm.laws.multivariate import MAX_COMPONENTS, HurstPerComponent, check_correlation
 from dfbm.laws.observations import check_given
+from dfbm.laws.process import KnownProcess
 from dfbm.laws.registry import ALONG, build_law, process_for, process_from_name
 from dfbm.laws.varying_hurst import Uniform, UniformHurst, VaryingHurst
 from dfbm.model import Array
@@ -24,6 +25,7 @@ from dfbm.model.arguments import (
     require_in_float32,
     whole_number,
 )
+from dfbm.model.formatting import counted
 from dfbm.model.grid import Grid, nearest_places, rounding_slack, thinned
 from dfbm.sampling.description import COUPLINGS, PATH_COUPLING, CoarserRun, Description
 from dfbm.sampling.noise import NOISES, SUPPLIED, NoiseKind
@@ -92,6 +94,33 @@ def check_grid(steps: object, horizon: object, times: Any, dtype: str) -> Grid:
             f"steps gives a uniform grid of up to {MAX_STEPS:,}"
         )
     return grid
+
+
+def _require_times_of(process: KnownProcess, grid: Grid, name: str) -> Grid:
+    """Return the grid if the process exists at all its times, which may then lose some rounding."""
+    if not process.whole_times:
+        return grid
+    if grid.listed is None:
+        _, horizon = process.checked_times([grid.horizon / grid.steps, grid.horizon], name)
+        return Grid(grid.steps, float(horizon))
+    times = _check_increasing(process.checked_times(grid.times, name))
+    return Grid.from_times(times, float(times[-1]) if grid.last == grid.horizon else grid.horizon)
+
+
+def grid_for(process: object, grid: Grid, *, has_horizon: bool) -> Grid:
+    """Return the grid on which to draw the argument `process`, or refuse times that it lacks.
+
+    If it has only whole times, and neither `horizon` nor `times` was given, the steps are 1 long.
+    """
+    known = process_from_name(process) if isinstance(process, str) else process
+    if not isinstance(known, KnownProcess):
+        return grid
+    if known.whole_times and not has_horizon:
+        return Grid(grid.steps, float(grid.steps))
+    name = "the times"
+    if grid.listed is None:
+        name = f"the times of {counted(grid.steps, 'step')} up to the horizon {grid.horizon:g}"
+    return _require_times_of(known, grid, name)
 
 
 def _times_to_check(grid: Grid) -> Array:
@@ -166,6 +195,7 @@ def check_law(
         raise ValueError(
             f"correlation along 'component' is limited to {_MAX_JOINT} components, got {count}"
         )
+    known.require_drawable(float(law.hursts.max()))
     for value in law.simple.sampler_hursts:
         known.require_declared_scaling(value)
         if observations:
@@ -293,6 +323,7 @@ def _finer_grid(description: Description, factor: object, times: Any) -> Grid:
 def refined(description: Description, factor: object, times: Any) -> Description:
     """Return the run that the arguments of `refine` make of another, or refuse them."""
     grid = _finer_grid(description, factor, times)
+    grid = _require_times_of(description.process, grid, "the refined times")
     if grid.size == description.grid.size:
         return description
     if description.method.truncated:  # a series has its value at any time

@@ -64,7 +64,8 @@ class Monitoring:
         if self.monitoring == CONTINUOUS:
             return self._continuous(schema, name, levels)
         times = times_of(schema, name)
-        if self.monitoring is None:
+        has_whole_times = schema.origin is not None and schema.origin.law.process.whole_times
+        if self.monitoring is None and not has_whole_times:  # which hide nothing between them
             note(GridCheck.UNSET)
             if varied_kind() is GridCheck.UNSET:
                 with suppress(ValueError):

@@ -91,6 +91,7 @@ class Roughness:
                 "their times. Open a store with dfbm.open_zarr. For mapped, transformed or other "
                 f"paths, {REMEDY}"
             )
+        origin.law.process.require_continuous_time("monitoring='continuous'")
         times = times_of(schema, label)
         drawn_times = origin.grid.times
         if len(times) < 2 or (drawn_times[nearest_places(drawn_times, times)] != times).any():

@@ -27,9 +27,14 @@ from dfbm.model.arguments import check_array
 MAX_ORDER = 32  # of `ar`, and of `ma`
 MIN_ROOT = 1.0001  # the least modulus of a root of the autoregressive polynomial
 MAX_AR_VARIANCE = 1e8  # of the autoregression alone, with innovations of variance 1
+MAX_PREDICTABILITY = 1e11  # the noise's variance over that of its innovations, if it is drawn
 MAX_MA_COEFFICIENT = 1e6
+ROUNDING = 4e-16  # of a term of these formulas
 _FORGOTTEN = 40  # time scales of the slowest root, after which the filter's past is below rounding
+_NEARLY_CONSTANT = 0.95  # the H from which the autocovariance is held as a constant and a rest
+_CANCELLING = 16  # a ratio of two sizes, past which the smaller is worth another formula
 _SERIES_TERMS = 20
+_NEGLIGIBLE = 1e-17  # a term of the series, over the largest
 _PARAMETER = re.compile(r"(ar|ma)([1-9][0-9]{0,8})")
 
 
@@ -91,17 +96,30 @@ def _fractional_variance(hurst: float) -> float:
     return math.gamma(2 - 2 * hurst) / math.gamma(1.5 - hurst) ** 2
 
 
-def _fractional_products(hurst: float, excess: float, count: int) -> Array:
-    """Return the variance of ARFIMA(0, d, 0) times Π (1 + excess / (k − d)) over k = 1 … n < count.
+def _fractional_products(hurst: float, shift: int, count: int) -> Array:
+    """Return the variance of ARFIMA(0, d, 0) times Π (k − 1 + d + shift) / (k − d), k = 1 … n.
 
-    Written as one ratio, the factors would all round d the same way, and their errors add up.
+    For n = 0 … count − 1, that is its autocovariance with the shift 0, and V(n + 1) − V(n) with 1.
     """
     d = hurst - 0.5
     factors = np.empty(max(count, 2))
     factors[0] = _fractional_variance(hurst)
-    factors[1] = (excess + 1 - d) / (1 - d)
-    factors[2:] = 1 + excess / (np.arange(2, count) - d)
-    return np.cumprod(factors[:count])
+    factors[1] = (d + shift) / (1 - d)
+    # As plain ratios, the factors would all round d the same way, and their errors would add up.
+    factors[2:] = 1 + (2 * hurst - (2 - shift)) / (np.arange(2, count) - d)
+    return np.asarray(np.cumprod(factors[:count]))
+
+
+def _fractional_autocovariance(hurst: float, count: int) -> tuple[float, Array]:
+    """Return the autocovariance of ARFIMA(0, d, 0) as a constant, and the rest at each lag.
+
+    Near H = 1 it is large and almost constant, so its changes keep their digits only apart.
+    """
+    if hurst < _NEARLY_CONSTANT:
+        return 0.0, _fractional_products(hurst, 0, count)
+    variance = _fractional_variance(hurst)
+    logs = np.log1p((2 * hurst - 2) / (np.arange(1, count) - (hurst - 0.5)))
+    return variance, variance * np.expm1(np.append(0.0, np.cumsum(logs)))
 
 
 def running_sums(terms: Array) -> tuple[Array, Array]:
@@ -130,43 +148,73 @@ def _squared_gain_series(polynomial: Array, unit: float) -> Array:
     return np.convolve(series, series * (-1.0) ** orders)[: len(orders) : 2]
 
 
-class _Variogram:
+class ArfimaVariogram:
     """The variogram at one H: a table up to the lag `reach`, and a series beyond it."""
 
     def __init__(self, process: "Arfima", hurst: float) -> None:
         self._process = process
         self._hurst = hurst
-        self._reach = process.margin + 4 * len(process.ma) + 64
-        slopes = _fractional_products(hurst, 2 * hurst - 1, self._reach + process.margin)
-        mirrored = np.concatenate([-slopes[: process.margin][::-1], slopes])
-        self._sums, self._lost = running_sums(process.filtered(mirrored))
+        self.reach = process.margin + 4 * len(process.ma) + 64
+        self._sums, self._lost = running_sums(self._slopes())
+
+    def _slopes(self) -> Array:
+        """Return V(n + 1) − V(n) for n below `reach`."""
+        process = self._process
+        hurst = self._hurst
+        count = self.reach + process.margin
+        constant, rest = _fractional_autocovariance(hurst, count)
+        fractional = 2 * np.cumsum(rest) if constant else _fractional_products(hurst, 1, count)
+        mirrored = np.concatenate([-fractional[: process.margin][::-1], fractional])
+        of_constant = constant * process.gain * (2 * np.arange(self.reach) + 1)
+        slopes = process.filtered(mirrored) + of_constant
+        # A slow filter leaves the rounding of large slopes in the first ones, which may be small.
+        # Those are summed from the autocovariance, for as long as its terms are far smaller.
+        largest = np.abs(slopes).max() / _CANCELLING
+        if any(process.ar) and slopes[0] < largest:
+            terms = 2 * process.autocovariance(hurst, self.reach)
+            terms[0] /= 2
+            summed = np.add(*running_sums(terms))[1:]
+            return np.where(np.cumsum(np.abs(terms)) < largest, summed, slopes)
+        return slopes
+
+    def _coefficients(self, differences: int) -> Array:
+        """Return the series of V's central differences of this even order, in x / reach.
+
+        Its term m has the power 2H − differences − 2m.
+        """
+        hurst = self._hurst
+        reach = float(self.reach)
+        even = 2 * np.arange(_SERIES_TERMS)
+        theta, phi = self._process.polynomials
+        sinc = (2 * reach) ** -even / factorial(even + 1)
+        spectrum = _series_power(sinc, differences - 2 * hurst - 1)
+        spectrum = np.convolve(spectrum, _squared_gain_series(theta, reach))
+        spectrum = np.convolve(spectrum, _series_power(_squared_gain_series(phi, reach), -1))
+        falling = np.cumprod(np.append(1.0, 2 * hurst - np.arange(even[-1] + differences)))
+        scale = math.gamma(2 * hurst + 1) * math.sin(math.pi * min(hurst, 1 - hurst))
+        scale *= reach ** (differences - 2 * hurst)
+        return np.asarray(spectrum[:_SERIES_TERMS] * falling[differences::2] / scale)
 
     @cached_property
     def _series(self) -> Array:
-        """The coefficients of (x / reach)^(2H − 2m), for m = 0, 1, …"""
-        hurst = self._hurst
-        reach = float(self._reach)
-        even = 2 * np.arange(_SERIES_TERMS)
-        sinc = (2 * reach) ** -even / factorial(even + 1)
-        spectrum = _series_power(sinc, -2 * hurst - 1)
-        for polynomial, exponent in zip(self._process.polynomials, (1, -1), strict=True):
-            gain = _squared_gain_series(polynomial, reach)
-            if exponent < 0:
-                gain = _series_power(gain, exponent)
-            spectrum = np.convolve(spectrum, gain)[:_SERIES_TERMS]
-        falling = np.cumprod(np.append(1.0, 2 * hurst - np.arange(even[-1])))[::2]
-        scale = math.gamma(2 * hurst + 1) * math.sin(math.pi * min(hurst, 1 - hurst))
-        return np.asarray(spectrum * falling * reach ** (2 * hurst) / scale)
+        """The coefficients of (x / reach)^(2H − 2m) in V(x), for m = 0, 1, …"""
+        return self._coefficients(0)
+
+    def far_autocovariance(self, lags: Array) -> Array:
+        """Return the autocovariance at lags of at least `reach`, each with all its digits."""
+        x = lags / self.reach
+        series = np.polyval(self._coefficients(2)[::-1], x**-2)
+        return np.asarray(series * x ** (2 * self._hurst) / (2 * x * x))
 
     def _far_change(self, starts: Array, ends: Array) -> Array:
         """Return V(end) − V(start) for lags of at least `reach`."""
         power = 2 * self._hurst
-        x = starts / self._reach
+        x = starts / self.reach
         logs = np.log1p((ends - starts) / starts)
         leading = self._series[0] * x**power * np.expm1(power * logs)
         # The other terms are x^(2H − 2) P(1 / x²), where P is a polynomial.
         a = x**-2
-        b = (ends / self._reach) ** -2
+        b = (ends / self.reach) ** -2
         at_b = np.zeros(x.shape)
         quotient = np.zeros(x.shape)  # (P(b) − P(a)) / (b − a), by Horner's rule
         for coefficient in self._series[:0:-1]:
@@ -178,17 +226,64 @@ class _Variogram:
     def change(self, starts: Array, ends: Array) -> Array:
         """Return V(end) − V(start) for whole lags with 0 ≤ start ≤ end, without cancelling."""
         starts, ends = np.broadcast_arrays(starts, ends)
-        first = np.minimum(starts, self._reach).astype(np.intp)
-        last = np.minimum(ends, self._reach).astype(np.intp)
+        first = np.minimum(starts, self.reach).astype(np.intp)
+        last = np.minimum(ends, self.reach).astype(np.intp)
         lost = self._lost[last] - self._lost[first]
         result = np.asarray((self._sums[last] - self._sums[first]) + lost)
-        far = ends > self._reach
+        far = ends > self.reach
         if far.any():
-            result[far] += self._far_change(np.maximum(starts[far], self._reach), ends[far])
+            result[far] += self._far_change(np.maximum(starts[far], self.reach), ends[far])
         return result
 
+    def _second_difference(self, gaps: Array, longer: Array, shorter: Array) -> tuple[Array, Array]:
+        """Return `far_covariance` for lengths of at most the gap.
 
-_variogram = lru_cache(maxsize=4)(_Variogram)
+        With u and v the lengths over the gap, it needs (1 + u + v)^p − (1 + u)^p − (1 + v)^p + 1
+        for each power p. That keeps its digits if 1 + u + v is taken as (1 + u)(1 + v)(1 − w).
+        """
+        x = gaps / self.reach
+        log_u = np.log1p(longer / gaps)
+        log_v = np.log1p(shorter / gaps)
+        log_w = np.log1p(-longer / (gaps + longer) * shorter / (gaps + shorter))
+        powers = 2 * self._hurst - 2 * np.arange(_SERIES_TERMS)
+        sizes = np.abs(self._series * powers) * (1 + np.abs(powers)) * x.min() ** powers
+        matters = sizes > _NEGLIGIBLE * sizes.max()
+        values = np.zeros(x.shape)
+        magnitudes = np.zeros(x.shape)
+        for power, coefficient in zip(powers[matters], self._series[matters], strict=True):
+            term = coefficient * x**power / 2
+            u = np.expm1(power * log_u)
+            v = np.expm1(power * log_v)
+            rest = (1 + u) * (1 + v) * np.expm1(power * log_w)
+            values += term * (u * v + rest)
+            magnitudes += np.abs(term * rest)
+        return values, magnitudes
+
+    def far_covariance(self, gaps: Array, first: Array, second: Array) -> tuple[Array, Array]:
+        """Return the covariances of two sums of these lengths, and the size of their terms.
+
+        The arguments are 1-D. `gaps` counts the values between the sums, and is at least `reach`.
+        """
+        longer = np.maximum(first, second)
+        shorter = np.minimum(first, second)
+        values = np.empty(gaps.shape)
+        sizes = np.empty(gaps.shape)
+        short = longer <= gaps
+        if short.any():
+            values[short], sizes[short] = self._second_difference(
+                gaps[short], longer[short], shorter[short]
+            )
+        if not short.all():
+            starts = gaps[~short]
+            ends = starts + shorter[~short]
+            inner = self._far_change(starts, ends)
+            outer = self._far_change(starts + longer[~short], ends + longer[~short])
+            values[~short] = (outer - inner) / 2
+            sizes[~short] = np.abs(outer) + np.abs(inner)
+        return values, sizes
+
+
+variogram_of = lru_cache(maxsize=4)(ArfimaVariogram)
 
 
 @dataclass(frozen=True)
@@ -267,6 +362,10 @@ class Arfima(KnownProcess):
     # The filter
 
     @property
+    def extra_rank(self) -> int:
+        return max(len(self.ar), len(self.ma))
+
+    @property
     def polynomials(self) -> tuple[Array, Array]:
         """The coefficients of θ and of φ, from the power 0 up."""
         return np.array([1.0, *self.ma]), np.array([1.0, *(-a for a in self.ar)])
@@ -287,13 +386,42 @@ class Arfima(KnownProcess):
         forwards = lfilter(theta, phi, values)[margin:]
         return np.ascontiguousarray(lfilter(theta, phi, forwards[::-1])[margin:][::-1])
 
+    @property
+    def gain(self) -> float:
+        """The factor by which `filtered` multiplies a constant."""
+        theta, phi = self.polynomials
+        return (math.fsum(theta) / math.fsum(phi)) ** 2
+
+    def filter_error(self, hurst: float, count: int) -> Array:
+        """Return about how far `autocovariance` may be off at each lag, beyond its last digit."""
+        _, rest = _fractional_autocovariance(hurst, count)
+        errors = ROUNDING * _ar_variance(self.ar) * np.abs(rest)
+        if any(self.ar):
+            errors += math.exp(-_FORGOTTEN)
+        return np.asarray(np.abs(self.polynomials[0]).sum() ** 2 * errors)
+
+    def predictability(self, hurst: float) -> float:
+        """Return about how many times the noise's variance exceeds that of a one-step forecast."""
+        theta, _ = self.polynomials
+        return float(self.autocovariance(hurst, 1)[0] / (theta @ theta))
+
+    def require_drawable(self, hurst: float) -> None:
+        ratio = self.predictability(hurst)
+        if ratio > MAX_PREDICTABILITY:
+            raise ValueError(
+                f"the noise of {self.label!r} at hurst {hurst!r} has {ratio:.2g} times the "
+                f"variance of its innovations, which rounding hides past {MAX_PREDICTABILITY:.0e}: "
+                "lower hurst, or move the roots of ar away from the unit circle"
+            )
+
     # The law
 
     def autocovariance(self, hurst: float, count: int) -> Array:
         """Return the autocovariance of the noise at lags 0 … count − 1."""
         margin = self.margin
-        fractional = _fractional_products(hurst, 2 * hurst - 2, max(count, 1) + margin)
-        return self.filtered(np.concatenate([fractional[margin:0:-1], fractional]))[:count]
+        constant, rest = _fractional_autocovariance(hurst, max(count, 1) + margin)
+        filtered = self.filtered(np.concatenate([rest[margin:0:-1], rest]))
+        return filtered[:count] + constant * self.gain
 
     def variogram(self, hurst: float, lags: Array) -> Array:
         """Return the variance of the sum of so many values of the noise, for whole lags ≥ 0."""
@@ -304,11 +432,11 @@ class Arfima(KnownProcess):
 
     def increment_variance(self, hurst: float, s: Array, t: Array) -> Array:
         lags = np.abs(self.checked_times(t) - self.checked_times(s))
-        return _variogram(self, float(hurst)).change(np.zeros(()), lags)
+        return variogram_of(self, float(hurst)).change(np.zeros(()), lags)
 
     def covariance(self, hurst: float, s: Array, t: Array) -> Array:
         s = self.checked_times(s)
         t = self.checked_times(t)
-        variogram = _variogram(self, float(hurst))
+        variogram = variogram_of(self, float(hurst))
         earlier = np.where(s < t, self.variance(hurst, s), self.variance(hurst, t))
         return np.asarray(earlier + variogram.change(np.abs(t - s), np.maximum(s, t))) / 2

@@ -4,13 +4,16 @@ Steps are used rather than values, since a short step keeps its digits only if i
 a difference of two large numbers. `Law.increments` chooses among the formulas here.
 """
 
+import copy
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from functools import partial
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
+from dfbm.laws.arfima import ROUNDING, Arfima, running_sums, variogram_of
 from dfbm.laws.process import KnownProcess, Volterra
 from dfbm.laws.variogram import VariogramProcess, increment_block, variogram_change
 from dfbm.model import Array, Indices
@@ -23,6 +26,10 @@ _CHECKED_ENTRIES = 2**22  # of a covariance, against which its factor is checked
 # The rounding of a covariance's formula, and the nugget that outweighs it. They are tried in turn:
 # two for elementary functions, and then one for special functions.
 _ROUNDINGS_AND_NUGGETS = ((4e-16, 0.0), (4e-16, 2e-14), (3e-14, 5e-13))
+_HIDDEN_INNOVATION = 1e-3  # the most that a shift may add to the variance that is new in a step
+_ARFIMA_COARSENINGS = (30.0, 1000.0)  # tried in turn, if a skeleton takes rounding for rank
+_SEAM = 8  # lags at which two formulas for an autocovariance are compared
+_TABULATED_PER_STEP = 4  # lags, up to which an autocovariance is tabulated for the whole run
 
 
 def spread_steps(times: Array) -> Indices:
@@ -123,6 +130,11 @@ class KernelIncrements(ProcessIncrements):
         return self.process.increment_block(self.hurst, rows, columns)
 
 
+def _usual_accuracy(steps: int) -> float:
+    """Return the error that is allowed in a factor built from a covariance alone."""
+    return float(1e-10 * max(1.0, steps / 1024) ** 1.5)
+
+
 class CovarianceIncrements(ProcessIncrements):
     """The steps of a process known only by its covariance, which loses digits on short steps."""
 
@@ -130,7 +142,7 @@ class CovarianceIncrements(ProcessIncrements):
 
     def __init__(self, process: KnownProcess, hurst: float, times: Array) -> None:
         super().__init__(process, hurst, times)
-        self.accuracy = 1e-10 * max(1.0, len(times) / 1024) ** 1.5
+        self.accuracy = _usual_accuracy(len(times))
         self.all_pairs = process.checks_all_pairs(int(np.count_nonzero(times)))
 
     def probes(self) -> tuple[Indices, Indices]:
@@ -249,10 +261,169 @@ class VariogramIncrements(CovarianceIncrements):
         return values, rounding
 
 
+def _exact_difference(a: Array, b: Array) -> tuple[Array, Array]:
+    """Return a − b, and what rounding took from it."""
+    difference = a - b
+    taken = a - difference
+    return difference, (a - (difference + taken)) + (taken - b)
+
+
+class ArfimaIncrements(CovarianceIncrements):
+    """Steps between whole times, each a sum of values of the noise.
+
+    Their covariances are sums over a table of the autocovariance. These are second differences of
+    its double running sum, which is held to twice the digits. If the times are far apart, the table
+    stops short of the last, and the variogram's series serves beyond.
+    """
+
+    process: Arfima
+    tolerance = 2e-14  # an oscillation may be far larger than the part of a row that adds up
+    rounding = ROUNDING
+    slack = 100.0
+    why_inaccurate = (
+        "Digits are lost where a root of ar or ma is near the unit circle, so that the values of "
+        "the noise cancel in their sum"
+    )
+
+    def __init__(self, process: Arfima, hurst: float, times: Array) -> None:
+        super().__init__(process, hurst, times)
+        self._variogram = variogram_of(process, hurst)
+        reach = self._variogram.reach
+        count = 3 * reach
+        if times[-1] <= max(count, _TABULATED_PER_STEP * len(times)):
+            count = int(times[-1])
+        self._autocovariance, self._sizes = self._tabulate(count)
+        # A slow filter loses about as many digits as a path that is as long as its memory.
+        self.accuracy = _usual_accuracy(max(len(times), min(10 * count, 3 * reach)))
+        largest_shift = _HIDDEN_INNOVATION / process.predictability(hurst)
+        self.shifts = tuple(
+            shift for shift in (0.0, 1e-14, *self.shifts[1:]) if shift <= largest_shift
+        )
+
+    def coarsened(self, factor: float) -> Self:
+        """Return these increments, if their rounding is so many times what it is taken to be."""
+        coarser = copy.copy(self)
+        coarser.tolerance *= factor
+        coarser.rounding *= factor
+        return coarser
+
+    def _tabulate(self, count: int) -> tuple[Array, Array]:
+        """Return the autocovariance, and its largest term at each lag or beyond.
+
+        Where the filter gives way to the series the two differ by rounding, which counts as a term.
+        """
+        reach = self._variogram.reach
+        filtered = self.process.autocovariance(self.hurst, min(count, reach + _SEAM))
+        errors = self.process.filter_error(self.hurst, min(count, reach))
+        far = self._variogram.far_autocovariance(np.arange(reach, count, dtype=np.float64))
+        errors += np.abs(filtered[reach:] - far[:_SEAM]).max(initial=0)
+        values = np.append(filtered[:reach], far)
+        sizes = np.abs(values) + ROUNDING * values[0]
+        sizes[:reach] *= np.abs(self.process.polynomials[1]).sum()
+        sizes[:reach] += errors / ROUNDING
+        return values, np.maximum.accumulate(sizes[::-1])[::-1].copy()
+
+    @cached_property
+    def _half_variogram(self) -> tuple[Array, Array]:
+        """Half the variogram at each lag of the table, and what rounding took from it."""
+        terms = self._autocovariance.copy()
+        terms[0] /= 2
+        slopes, lost_from_slopes = running_sums(terms)
+        sums, lost = running_sums(slopes[1:])
+        return sums, lost + np.cumsum(lost_from_slopes)
+
+    def _from_table(self, gaps: Indices, longer: Indices, shorter: Indices) -> tuple[Array, Array]:
+        """Return `_between` for sums that together span no more than the table."""
+        sums, lost = self._half_variogram
+
+        def change(starts: Indices) -> tuple[Array, Array]:
+            ends = starts + shorter
+            difference, rest = _exact_difference(sums[ends], sums[starts])
+            return difference, rest + (lost[ends] - lost[starts])
+
+        outer, outer_rest = change(gaps + longer)
+        inner, inner_rest = change(gaps)
+        values = (outer - inner) + (outer_rest - inner_rest)
+        of_terms = self._sizes[gaps + 1] * shorter * np.sqrt(longer)
+        of_sums = ROUNDING * np.abs(sums[gaps + longer + shorter])
+        return values, np.abs(values) + of_terms + of_sums
+
+    def _between(self, gaps: Indices, first: Indices, second: Indices) -> tuple[Array, Array]:
+        """Return the covariances of two sums of these lengths, and the size of their terms.
+
+        `gaps` counts the values between the sums.
+        """
+        reach = self._variogram.reach
+        longer = np.maximum(first, second)
+        shorter = np.minimum(first, second)
+        values = np.empty(len(gaps))
+        sizes = np.empty(len(gaps))
+        near = gaps + first + second <= len(self._autocovariance)
+        values[near], sizes[near] = self._from_table(gaps[near], longer[near], shorter[near])
+        far = ~near & (gaps >= reach)
+        values[far], sizes[far] = self._variogram.far_covariance(
+            gaps[far].astype(float), longer[far].astype(float), shorter[far].astype(float)
+        )
+        split = ~near & ~far  # the longer sum is cut in two, of which one is far
+        if split.any():
+            gaps = gaps[split]
+            inner = self._between(gaps, np.full(len(gaps), reach), shorter[split])
+            outer = self._between(gaps + reach, longer[split] - reach, shorter[split])
+            values[split], sizes[split] = np.add(inner, outer)
+        return values, sizes
+
+    def _variances(self, lengths: Indices) -> Array:
+        """Return the variances of sums of these lengths."""
+        sums, lost = self._half_variogram
+        tabulated = 2 * (sums.take(lengths, mode="clip") + lost.take(lengths, mode="clip"))
+        if (lengths < len(sums)).all():
+            return tabulated
+        beyond = self.process.variogram(self.hurst, lengths.astype(float))
+        return np.where(lengths < len(sums), tabulated, beyond)
+
+    def block(self, rows: Array, columns: Array) -> tuple[Array, Array]:
+        row_lengths = (rows[:, 1] - rows[:, 0]).astype(np.intp)
+        column_lengths = (columns[:, 1] - columns[:, 0]).astype(np.intp)
+        spans = np.maximum(rows[:, 1:] - columns[:, 0], columns[:, 1] - rows[:, :1]).astype(np.intp)
+        # These are right for two steps of length 1, and the others are then replaced.
+        values = self._autocovariance.take(spans - 1, mode="clip")
+        sizes = self._sizes.take(spans - 1, mode="clip")
+        are_single = np.outer(row_lengths == 1, column_lengths == 1)
+        others = ~are_single | (spans > len(self._autocovariance))
+        if others.any():
+            gaps = spans - row_lengths[:, None] - column_lengths
+            i, j = np.nonzero(others & (gaps >= 0))
+            values[i, j], sizes[i, j] = self._between(gaps[i, j], row_lengths[i], column_lengths[j])
+            same = others & (gaps < 0)
+            values[same] = sizes[same] = self._variances(spans[same])
+        return values, self.rounding * sizes
+
+    def rows_over(self, intervals: Array, first: int) -> Array:
+        """Return rows between whole times that stand for the steps from `first` on.
+
+        An interval that is no step gives a sum, and also its last value alone, since an oscillation
+        may cancel in the sum. So many values that they fix the filter's state come first.
+        """
+        steps = self.steps[first : first + len(intervals)]
+        count = int(np.cumprod((intervals[: len(steps)] == steps).all(axis=1)).sum())
+        if first + count == len(self.steps):
+            return intervals
+        sums = np.ceil(intervals[count:])
+        following = self.steps[first, 0] + 1 + np.arange(count + self.process.extra_rank)
+        ends = np.union1d(sums[:, 1], following[following <= self.times[-1]])
+        is_longer = sums[:, 1] - sums[:, 0] > 1
+        return np.concatenate(
+            [intervals[:count], np.column_stack([ends - 1, ends]), sums[is_longer]]
+        )
+
+
 def increments_of_process(process: KnownProcess, hurst: float, times: Array) -> list[Increments]:
     """Return the formulas for the steps of a process that are worth trying, best first."""
     if isinstance(process, Volterra):
         return [KernelIncrements(process, hurst, times)]
+    if isinstance(process, Arfima):
+        finest = ArfimaIncrements(process, hurst, times)
+        return [finest, *map(finest.coarsened, _ARFIMA_COARSENINGS)]
     return [
         DifferencedIncrements(process, hurst, times, rounding, nugget)
         for rounding, nugget in _ROUNDINGS_AND_NUGGETS

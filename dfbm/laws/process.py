@@ -14,7 +14,7 @@ from dfbm.model import Array
 from dfbm.model.formatting import time_text
 
 MAX_CHECKED_STEPS = 16_384  # up to which a factor is checked at every pair of times
-_MAX_WHOLE_TIME = 2.0**53  # past which a float cannot hold every whole number
+_MAX_WHOLE_TIME = 1e14  # past which rounding is a visible part of a unit step
 _WHOLE_ROUNDING = 1e-15  # of a time, by which it may miss the whole number that it means
 
 
@@ -97,12 +97,26 @@ class KnownProcess(Process):
         """Whether the value at t = 0 has a variance."""
         return bool(self.variance(0.5, np.zeros(1))[0] > 0)
 
+    @property
+    def extra_rank(self) -> int:
+        """The count of numbers that sum up its past, beyond those that fBm's needs."""
+        return 0
+
     def attributes(self) -> dict[str, Any]:
         """Return the attributes that record the process in Datasets and stores."""
         attributes: dict[str, Any] = {"process": self.label}
         if self.random_start:
             attributes["random_start"] = 1
         return attributes
+
+    def require_continuous_time(self, option: str) -> None:
+        """Refuse an option that looks between the times, if the process does not exist there."""
+        if self.whole_times:
+            raise ValueError(f"{self._only_whole_times}, so it does not go with {option}")
+
+    @property
+    def _only_whole_times(self) -> str:
+        return f"process {self.label!r} has only the whole times 0, 1, 2, …"
 
     def checked_times(self, times: ArrayLike, name: str = "the times") -> Array:
         """Return the times as floats, or raise ValueError if the process does not exist at one.
@@ -113,12 +127,12 @@ class KnownProcess(Process):
         if not self.whole_times:
             return times
         whole = np.rint(times)
-        valid = (np.abs(times - whole) <= _WHOLE_ROUNDING * whole) & (whole <= _MAX_WHOLE_TIME)
+        is_whole = np.abs(times - whole) <= _WHOLE_ROUNDING * whole
+        valid = is_whole & (whole <= _MAX_WHOLE_TIME)
         if not valid.all():
-            raise ValueError(
-                f"process {self.label!r} has only the whole times 0, 1, 2, … up to 2^53, but "
-                f"{name} include {float(times[~valid][0])!r}"
-            )
+            limit = f" up to {_MAX_WHOLE_TIME:.0e}" if is_whole[~valid][0] else ""
+            time = float(times[~valid][0])
+            raise ValueError(f"{self._only_whole_times}{limit}, but {name} include {time!r}")
         return np.asarray(whole)
 
     def variance(self, hurst: float, t: Array) -> Array:
@@ -150,6 +164,8 @@ class KnownProcess(Process):
 
     def local_fbm(self, hursts: Array, times: Array) -> LocalFbm | None:
         """Return the fBm that paths of these H are within each step, or None if they are none."""
+        if self.whole_times:
+            return None
         column = hursts[:, None]
         scale = self.rough_scale(column)
         if scale is not None:
@@ -192,6 +208,9 @@ class KnownProcess(Process):
             at_one, at_four = self.variance(hurst, np.array([1.0, 4.0]))
             if not math.isclose(at_four, 4 ** (2 * hurst) * at_one, rel_tol=1e-6):
                 raise self.fault(hurst, "does not grow as t^2H, so it is not self-similar")
+
+    def require_drawable(self, hurst: float) -> None:
+        """Refuse the largest H of a run, if rounding would hide what is new in each step."""
 
     # Data hold no code, so a user's own process has to be passed again, and recognised.
 

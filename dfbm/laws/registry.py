@@ -131,6 +131,7 @@ def build_law(
     if correlation is not None:
         law = Multivariate.with_correlation(law, correlation)
     if given is not None:
+        process.checked_times(given.times, "the times in given")
         law = Conditioned(law, given)
     return law
 

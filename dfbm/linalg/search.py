@@ -31,6 +31,7 @@ FEW_STEPS = 256  # up to which a dense factor is quicker than a causal one
 _MAX_UNPLANNED_DENSE = (
     3_000  # increments, up to which the dense factor fits in what a plan sets aside
 )
+_ENTRIES_PER_RANK = 4  # that one more number in the state adds to a factor, for each step
 _CANCELLING = 1e-16  # a ratio of two variances at which the smaller is lost in their sum
 
 # The rounding of a user's formula, relative to the largest variance.
@@ -49,7 +50,8 @@ def factor_entries(law: Law, times: Array) -> int:
     width = law.joint_components
     if len(times) <= FEW_STEPS:
         return (len(times) * width + 64) ** 2
-    return int(law.simple.relative_rank * width**2 * causal_entries(times, 1))
+    extra = _ENTRIES_PER_RANK * law.process.extra_rank * len(times)
+    return int(law.simple.relative_rank * width**2 * causal_entries(times, 1)) + extra
 
 
 def _scatter(values: Array, order: int) -> float:

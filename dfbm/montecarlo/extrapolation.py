@@ -136,10 +136,12 @@ class _HurstIndex:
         """Take the paths' own H if their law says that it is their roughness; else measure it."""
         schema = schema_of_dataset(chunk)
         paths = chunk[paths_name(schema, "extrapolate")]
+        law = schema.origin.law if schema.origin else None
+        if law:
+            law.process.require_continuous_time("extrapolate")
         hursts = paths.coords.get("H")
         if hursts is not None and hursts.dims == ("sample",) and "along" in paths.attrs:
             return cls(None)
-        law = schema.origin.law if schema.origin else None
         if law and hursts is not None and np.isin(hursts, law.hursts).all():
             times = times_of(schema, "extrapolate")
             if law.process.rough_scale(0.5) and law.local_fbm(law.hursts[:1], times[:2]):

@@ -103,6 +103,8 @@ def _wrong_horizon(failure: Failure) -> str | None:
     hypothesis = failure.hypothesis
     if "repeats" in failure.failed or hypothesis.drawn_by_dfbm or hypothesis.process.self_similar:
         return None
+    if hypothesis.process.whole_times:
+        return None
     horizon = best_horizon(
         failure.statistics, hypothesis, failure.hurst, failure.sigma, failure.alpha
     )
@@ -227,6 +229,8 @@ def _other_process(failure: Failure) -> str | None:
         return would_pass(failure.statistics, law, failure.alpha, fitted=fitted)
 
     flags = f"--process {process.name}"
+    if failure.hypothesis.process.whole_times and not hypothesis.stated_times:
+        flags += f" --horizon {failure.statistics.times[-1]:.15g}"
     advice = f"the paths are more like another process: try {flags}"
     if hypothesis.sigma is not None and passes(hypothesis.sigma, fitted=False):
         return advice
@@ -289,6 +293,8 @@ def _other_hurst(failure: Failure) -> str | None:
     other = failure.other_hurst
     if not other:
         return None
+    if other.hurst >= 1 and failure.hypothesis.process.whole_times:
+        return "neighbouring steps are more alike than any H would make them: check ar and ma"
     if other.hurst >= 1:
         return diagnostics.SMOOTH_PATHS
     cause = f"the increments scale as for another H, about {other.hurst:.3f}"

@@ -9,7 +9,8 @@ each covariance is taken from the first of three formulas that is accurate:
 3. for two short increments far apart, the same for longer ones about the same midpoints, scaled
    down. The covariance is smooth there, and so proportional to both lengths.
 
-The last two need a process whose `increment_variance` does not cancel.
+The last two need a process whose `increment_variance` does not cancel, and the third one that
+exists between whole times.
 
 Between two components that are not reversible in time, the last two do not hold. `CrossLaw` adds up
 the covariances of the pieces of the increments instead.
@@ -197,7 +198,10 @@ def covariances(law: PathLaw, rows: Differences, columns: Differences) -> Moment
     if columns is not rows:
         column_deviations = np.sqrt(np.abs(variances(law, columns).value))
     tolerance = _ACCURATE * np.outer(row_deviations, column_deviations)
-    for formula in (_from_increments, _from_widened_increments):
+    formulas = [_from_increments]
+    if not (isinstance(law, ProcessLaw) and law.process.whole_times):
+        formulas.append(_from_widened_increments)
+    for formula in formulas:
         i, j = np.nonzero(has_start & (result.error > tolerance))
         if not len(i):
             break

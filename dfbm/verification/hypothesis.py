@@ -21,6 +21,7 @@ from dfbm.compute.labels import (
 )
 from dfbm.files.formats import listed
 from dfbm.files.path_data import PathData
+from dfbm.files.time_axis import TimeAxis
 from dfbm.laws.composed import Conditioned, Truncated
 from dfbm.laws.law import ConstantHurst, Law, SimpleLaw
 from dfbm.laws.multifractional import HurstPerStep
@@ -39,6 +40,7 @@ from dfbm.verification.conditional_law import ConditionalLaw
 from dfbm.verification.differences import CrossLaw, RelativeLaw
 
 _JOINT_ACCURACY = 1e-10  # of the covariance of components that may share a driver, as it is drawn
+_SCALING_ROUNDING = 1e-9  # of a time, once it is divided by a step
 
 
 def require_judgeable(noise: NoiseKind, against: str | None) -> None:
@@ -94,6 +96,21 @@ def claimed_process(
     if against is None:
         against = "method" if is_own(attrs) and claimed == drawn else "process"
     return ProcessClaim(drawn, claimed, against)
+
+
+def claimed_times(axis: TimeAxis, process: KnownProcess) -> Array:
+    """Return the times of the paths, or refuse any at which the process does not exist.
+
+    If nothing gave their scale, a process of whole times takes the shortest step as 1.
+    """
+    times = axis.times
+    name = "the times of these paths"
+    if process.whole_times and axis.assumed:
+        name = "their dates, counted in their shortest step (--time-column none counts the rows),"
+        times = times / (axis.label_step or np.diff(times[times > 0], prepend=0).min())
+        whole = np.rint(times)
+        times = np.where(np.abs(times - whole) <= _SCALING_ROUNDING * whole, whole, times)
+    return process.checked_times(times, name)
 
 
 def claimed_hurst_kind(paths: xr.DataArray, hurst: Any, along: object) -> type[SimpleLaw]:

@@ -43,6 +43,7 @@ from dfbm.verification.hypothesis import (
     claimed_hurst_kind,
     claimed_law,
     claimed_process,
+    claimed_times,
     with_sample_hursts,
 )
 from dfbm.verification.per_sample_hurst import Standardiser
@@ -57,6 +58,7 @@ _NOTED_COARSENESS = 0.01  # the rounding step over a path's step, from which a n
 _ANTITHETIC = "the even samples were tested, and the odd ones compared with them"
 _UNTIMED = "no times were given, so they were taken as even up to 1 (--horizon, --times)"
 _DATED = "dates have no unit, so they were scaled to end at 1 (--horizon, --sigma fit)"
+_COUNTED = "the times have no unit, so the shortest step was taken as 1 (--horizon, --times)"
 _PREDICTABLE = (
     "most steps follow from the others to within rounding, so an error in single steps may not show"
 )
@@ -121,7 +123,7 @@ def verify(
     times, horizon, increments, transpose, variable : optional
         How to read other tools' data: their times, or the end of their even grid; whether they
         are increments; whether paths run down the columns; which variables or columns hold
-        them.
+        them. Without times, the grid ends at 1; but a process of whole times has steps of 1.
     path_column, time_column, date_format : str, optional
         For a table whose columns do not have the usual names: the one that names each row's path,
         the one of the times ("none" to count the rows), and the spelling of its dates.
@@ -283,7 +285,7 @@ def _state_hypothesis(
     reading = options.reading
     processes = claimed_process(attrs, options.against, options.process, data.attached_process)
 
-    times = provenance.time_axis.times
+    times = claimed_times(provenance.time_axis, processes.claimed)
     origin = float(times[0]) if options.relative else None
     if reading["increments"] and processes.claimed.random_start:  # their sums lack its start
         origin = 0.0
@@ -463,8 +465,12 @@ def _notes(settings: Settings, results: Sequence[Result], data: _Data) -> Iterat
     hypothesis = settings.hypothesis
     if hypothesis.noise.paired:
         yield _ANTITHETIC
-    if data.provenance.time_axis.assumed and not all(result.verdict.passed for result in results):
-        yield _DATED if data.provenance.time_axis.dated else _UNTIMED
+    time_axis = data.provenance.time_axis
+    if time_axis.assumed and not all(result.verdict.passed for result in results):
+        if hypothesis.process.whole_times:
+            yield _COUNTED
+        else:
+            yield _DATED if time_axis.dated else _UNTIMED
     for verdict, statistics in results:
         yield from _rounding_notes(settings, verdict, statistics)
     drawn = hypothesis.drawn_process

@@ -38,6 +38,7 @@ class Walk(dfbm.Process):
             | {"process": "liouville", "brownian": True},
         ),
         ("--hurst 0.3 --process tempered:rate=2", {"hurst": 0.3, "process": "tempered:rate=2"}),
+        ("--hurst 0.3 --process arfima:ar1=0.5", {"hurst": 0.3, "process": "arfima:ar1=0.5"}),
     ],
 )
 def test_every_command(command, flags, options):

@@ -20,7 +20,8 @@ from tests.family.members import subfractional
 WITHOUT_PARAMETERS = PROCESSES | TOYS
 OU = dfbm.processes.OrnsteinUhlenbeck(3)
 TEMPERED = dfbm.processes.Tempered(2)
-EVERY_PROCESS = WITHOUT_PARAMETERS | {process.name: process for process in (OU, TEMPERED)}
+ARFIMA = dfbm.processes.Arfima(ar=(0.5, -0.2), ma=(0.3,))
+EVERY_PROCESS = WITHOUT_PARAMETERS | {process.name: process for process in (OU, TEMPERED, ARFIMA)}
 SEEDED = [name for name, kind in NOISES.items() if kind.seeded]
 
 
@@ -168,6 +169,15 @@ _COMBINED = {
     "given, ou, sobol": Case("causal", {"given": _GIVEN, "process": OU, "noise": "sobol", **_EVEN}),
     "given, antithetic": Case(
         "causal", {"given": _GIVEN, "noise": "antithetic", "dtype": "float32", "steps": 16}
+    ),
+    # It has only whole times, and so not those of GRIDS.
+    "arfima": Case("dense", {"process": ARFIMA, "steps": 16}),
+    "three H, arfima, gaps": Case(
+        "dense", {"along": "sample", "process": ARFIMA, "times": [1, 3, 16, 17, 30]}, _three
+    ),
+    "given, arfima, correlated": Case(
+        "causal",
+        {"given": ([2, 12], [3, -3]), "process": ARFIMA, "correlation": _RHO, **_EVEN},
     ),
 }
 

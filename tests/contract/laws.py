@@ -5,7 +5,7 @@ from functools import cache
 import mpmath as mp
 import numpy as np
 
-from tests.family import spectra
+from tests.family import arfima, spectra
 from tests.oracles import (
     fbm_covariance,
     joint_liouville_covariance,
@@ -92,6 +92,7 @@ EXACT = {
     "stationary": _stationary,
     "ornstein_uhlenbeck": lambda hurst, times: spectra.closed_matrix("ou", hurst, 3, times),
     "tempered": lambda hurst, times: spectra.closed_matrix("tempered", hurst, 2, times),
+    "arfima": lambda hurst, times: arfima.path_covariance((0.5, -0.2), (0.3,), hurst, times),
 }
 
 

@@ -24,6 +24,11 @@ def law(process, hurst, times=TIMES):
     return laws.EXACT[process.name](hurst, times)
 
 
+def unit(process):
+    """What TIMES are multiplied by, to be times that the process has."""
+    return 100 if process.whole_times else 1
+
+
 def of_steps(covariance):
     return np.diff(np.diff(covariance, axis=0, prepend=0), axis=1, prepend=0)
 
@@ -36,17 +41,20 @@ def test_every_public_process_is_among_them():
 @each()
 @each_hurst
 def test_the_second_moments(process, hurst):
-    expected = law(process, hurst)
-    assert_allclose(process.covariance(hurst, TIMES[:, None], TIMES), expected, atol=1e-13)
-    assert_allclose(process.variance(hurst, TIMES), expected.diagonal(), atol=1e-13)
-    spans = process.increment_variance(hurst, TIMES[:-1], TIMES[1:])
+    times = unit(process) * TIMES
+    expected = law(process, hurst, times)
+    assert_allclose(process.covariance(hurst, times[:, None], times), expected, atol=1e-13)
+    assert_allclose(process.variance(hurst, times), expected.diagonal(), atol=1e-13)
+    spans = process.increment_variance(hurst, times[:-1], times[1:])
     assert_allclose(spans, of_steps(expected).diagonal()[1:], atol=1e-12)
 
 
 @each()
 def test_it_claims_the_symmetries_that_it_has_and_no_others(process):
-    scales = np.allclose(law(process, 0.2, 3 * TIMES), 3**0.4 * law(process, 0.2))
-    steps, later = (of_steps(law(process, 0.2, TIMES + shift))[1:, 1:] for shift in (0, 0.4))
+    times = unit(process) * TIMES
+    shifts = 0, 0.4 * unit(process)
+    scales = np.allclose(law(process, 0.2, 3 * times), 3**0.4 * law(process, 0.2, times))
+    steps, later = (of_steps(law(process, 0.2, times + shift))[1:, 1:] for shift in shifts)
     assert (process.self_similar, process.stationary_increments) == (
         scales,
         np.allclose(steps, later),
@@ -55,8 +63,18 @@ def test_it_claims_the_symmetries_that_it_has_and_no_others(process):
 
 @each()
 def test_if_it_claims_to_be_like_fbm_its_short_steps_are(process):
-    steps = of_steps(law(process, 0.2, 0.5 + 1e-4 * np.arange(3)))
-    assert not process.locally_fbm or steps[1, 2] / steps[1, 1] == pytest.approx(2**-0.6 - 1, 1e-2)
+    if process.locally_fbm:
+        steps = of_steps(law(process, 0.2, 0.5 + 1e-4 * np.arange(3)))
+        assert steps[1, 2] / steps[1, 1] == pytest.approx(2**-0.6 - 1, 1e-2)
+
+
+@each()
+def test_it_has_the_times_between_whole_ones_unless_it_says_otherwise(process):
+    if process.whole_times:
+        with pytest.raises(ValueError, match="only the whole times"):
+            process.variance(0.2, TIMES)
+    else:
+        assert process.variance(0.2, TIMES[1:]).min() > 0
 
 
 @each()

@@ -193,7 +193,13 @@ def test_float32_gives_the_same_paths_and_so_does_a_pickle(case, hurst):
     varied(wide[:20])
 
 
-@cases(where=lambda case: "given" not in case.options and case.options.get("along") != "t")
+def takes_any_horizon(case):
+    options = case.options
+    has_whole_times = getattr(options.get("process"), "whole_times", False)
+    return "given" not in options and options.get("along") != "t" and not has_whole_times
+
+
+@cases(where=takes_any_horizon)
 @pytest.mark.parametrize("horizon", [0.001, 250])
 @pytest.mark.subsample(3, rest="slow")
 def test_paths_scale_with_the_horizon(case, horizon):
