@@ -19,8 +19,9 @@ if TYPE_CHECKING:  # for type checkers and editors, which do not run `__getattr_
     from dfbm.functionals.sde import SDE as SDE
     from dfbm.inference.hurst import HurstEstimate as HurstEstimate
     from dfbm.inference.hurst import estimate_hurst as estimate_hurst
-    from dfbm.inference.likelihood.fit import Fit as Fit
+    from dfbm.inference.likelihood.fit import compare as compare
     from dfbm.inference.likelihood.fit import fit as fit
+    from dfbm.inference.likelihood.result import Fit as Fit
     from dfbm.laws.process import Process as Process
     from dfbm.laws.varying_hurst import Uniform as Uniform
     from dfbm.models.rough_bergomi import RoughBergomi as RoughBergomi
@@ -34,7 +35,7 @@ if TYPE_CHECKING:  # for type checkers and editors, which do not run `__getattr_
 # The module that defines each public class and function.
 _HOMES = {
     "Ensemble": "ensemble.ensemble",
-    "Fit": "inference.likelihood.fit",
+    "Fit": "inference.likelihood.result",
     "HurstEstimate": "inference.hurst",
     "Mapped": "ensemble.mapped",
     "Plan": "ensemble.plan",
@@ -43,6 +44,7 @@ _HOMES = {
     "RoughBergomi": "models.rough_bergomi",
     "SDE": "functionals.sde",
     "Uniform": "laws.varying_hurst",
+    "compare": "inference.likelihood.fit",
     "covariance": "processes",
     "distribution": "montecarlo.distribution",
     "estimate_hurst": "inference.hurst",

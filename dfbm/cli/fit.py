@@ -1,34 +1,47 @@
-"""The command `dfbm fit`, with the parser of its option `--predict`, and its tables."""
+"""The command `dfbm fit`, and its tables."""
 
 import json
-import os
 import re
 import warnings
-from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Any
 
 from dfbm.cli import options
 from dfbm.cli.clusters import client_for
 from dfbm.cli.options import option, switch
 from dfbm.cli.plot import check_figure_file, save_fit_figure
+from dfbm.cli.predict import make_forecast, parse_predict
 
 if TYPE_CHECKING:
+    import pandas as pd
     import xarray as xr
 
-    from dfbm.inference.likelihood.fit import Fit
+    from dfbm.inference.likelihood.result import Fit
 
 _MAX_TABLE_ROWS = 200  # on the terminal
-_MAX_FILE_CHARACTERS = 2**26  # that are searched for dates
-_STEPS_AHEAD = re.compile(r"\+\d+")
-_WEEKDAY = re.compile(r"(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*", re.IGNORECASE)
-_MONTH_AND_DAY = re.compile(r"(?:[a-z]+, )?[a-z]{3,}\.? \d\d?", re.IGNORECASE)
+_CLOSE_AIC = 2.01  # a difference that says little; one more parameter that is not needed adds 2
 
 
 def fit(
     source: options.Data,
+    process: Annotated[
+        str | None,
+        option("NAME", "fbm, liouville, ou, tempered, arfima[:ar1=0,…], or your FILE.py:NAME."),
+    ] = None,
+    fixed: Annotated[
+        list[str] | None, option("NAME=VALUE", "Hold parameters, as in hurst=0.5,noise=0.3.")
+    ] = None,
+    compare: Annotated[
+        bool, switch("--compare", "Rank several processes, and go on with the best.")
+    ] = False,
     drift: Annotated[bool, option(None, "Fit a drift for each path.")] = True,
+    trend: Annotated[bool, switch("--trend", "Let the drift change linearly.")] = False,
+    period: Annotated[
+        float | None, option("P", "Add a mean that repeats after this long, in the times' unit.")
+    ] = None,
     noise: Annotated[bool, switch("--noise", "Fit measurement noise.")] = False,
+    noise_values: Annotated[
+        bool, switch("--noise-values", "Fit noise on each value as given, even an increment.")
+    ] = False,
     exposure: Annotated[
         float, option("W", "Each value is a mean over a window this long, in the times' unit.")
     ] = 0.0,
@@ -56,171 +69,147 @@ def fit(
     scheduler: options.Scheduler = None,
     as_json: options.Json = False,
 ) -> None:
-    """Fit fBm to data, test the model, and forecast.
+    """Fit a process to data, test the model, and forecast.
 
     The exit status is 0 whether or not the model fits.
     """
     import dfbm
-    from dfbm.inference.likelihood.fit import summary_of
+    from dfbm.inference.likelihood.result import summary_of
 
     if plot is not None:
         check_figure_file(plot)
-    request = _parse_predict(",".join(predict)) if predict else None
-    grid = options.parse_times(times)
+    if noise and noise_values:
+        raise ValueError("--noise does not go with --noise-values: choose where the error lies")
+    if compare and process is not None:
+        raise ValueError("--compare does not go with --process: it chooses the processes itself")
+    request = parse_predict(",".join(predict)) if predict else None
+    arguments: dict[str, Any] = {
+        "fixed": _parse_fixed(fixed),
+        "drift": drift,
+        "trend": trend,
+        "period": period,
+        "noise": "values" if noise_values else noise,
+        "exposure": exposure,
+        "each": each,
+        "log": log,
+        "times": options.parse_times(times),
+        "horizon": horizon,
+        "increments": increments,
+        "transpose": transpose,
+        "variable": options.joined(variable),
+        "path_column": options.joined(path_column),
+        "time_column": time_column,
+        "date_format": date_format,
+        "missing": options.parse_missing(missing),
+        "axes": axes,
+    }
+    if process is not None:
+        arguments["process"] = options.parse_process(process, keep_class=True)
+
+    # The summary and the figure may pass over the data again, so they need the workers too.
     with client_for(workers, scheduler, memory_limit), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "H is (at the edge|not to be)")  # the summary says it
-        result = dfbm.fit(
-            source,
-            drift=drift,
-            noise=noise,
-            exposure=exposure,
-            each=each,
-            log=log,
-            times=grid,
-            horizon=horizon,
-            increments=increments,
-            transpose=transpose,
-            variable=options.joined(variable),
-            path_column=options.joined(path_column),
-            time_column=time_column,
-            date_format=date_format,
-            missing=options.parse_missing(missing),
-            axes=axes,
-        )
-    if not as_json:  # first, since the forecast may take long or fail
-        summary = summary_of(result)
-        lines = [_keywords_to_flags(summary.body()), summary.reading_line()]
-        print("\n".join(filter(None, lines)), flush=True)
-    forecast = None if request is None else _forecast(result, request)
-    if plot is not None:
-        save_fit_figure(result, plot, forecast)
+        table = dfbm.compare(source, **arguments) if compare else None
+        result = dfbm.fit(source, **arguments) if table is None else table["fit"].iloc[0]
+        if not as_json:  # first, since the forecast may take long or fail
+            summary = summary_of(result)
+            lines = [_keywords_to_flags(summary.body()), summary.reading_line()]
+            if table is not None:
+                lines.insert(0, _comparison_text(table))
+            print("\n".join(filter(None, lines)), flush=True)
+        forecast = None if request is None else make_forecast(result, request)
+        if plot is not None:
+            save_fit_figure(result, plot, forecast)
+        if as_json:
+            print(_as_json(result, forecast, table))
+            return
 
-    if as_json:
-        print(_as_json(result, forecast))
-        return
     if each:
-        print(_format_table(_results_per_path(result, drift=drift, noise=noise)))
+        print(_format_table(_results_per_path(result)))
     if forecast is not None:
         print("Forecast of the logarithm:" if log else "Forecast:")
         print(_format_table(forecast))
 
 
-@dataclass(frozen=True)
-class _ForecastRequest:
-    """The times that `--predict` asks for. A file may give both numbers and dates."""
-
-    steps_ahead: int | None = None
-    numbers: Any = None  # a list or an array
-    dates: Sequence[str] = ()  # as they were written
-
-
-def _parse_predict(text: str) -> _ForecastRequest:
-    """Read `+N`, the name of a file of times, or times with commas between them."""
-    if _STEPS_AHEAD.fullmatch(text):
-        return _ForecastRequest(steps_ahead=int(text))
-    if _is_file_name(text):
-        dates = _dates_in_file(text)
+def _parse_fixed(texts: list[str] | None) -> dict[str, float]:
+    """Read the values of `--fixed`, which may be given several times, or with commas."""
+    fixed = {}
+    for setting in ",".join(texts).split(",") if texts else []:
+        name, _, value = (part.strip() for part in setting.partition("="))
+        if name in fixed:
+            raise ValueError(f"--fixed has {name!r} twice")
         try:
-            return _ForecastRequest(numbers=options.parse_times(text), dates=dates)
+            fixed[name] = float(value)
         except ValueError:
-            if not dates:
-                raise
-            return _ForecastRequest(dates=dates)
-    cells = _split_cells(text)
-    if not all(re.search(r"\d", cell) and not _STEPS_AHEAD.fullmatch(cell) for cell in cells):
-        raise ValueError(
-            f"--predict must be numbers or dates, with commas, or a file, or one +N; got {text!r}"
-        )
-    try:
-        return _ForecastRequest(numbers=[float(cell) for cell in cells])
-    except ValueError:
-        return _ForecastRequest(dates=cells)
-
-
-def _is_file_name(text: str) -> bool:
-    """Return True if the file exists, or if the text has an extension and is not a date."""
-    from dfbm.files.dates import is_date
-
-    return os.path.exists(text) or bool(re.search(r"\.[A-Za-z]{2}", text) and not is_date(text))
-
-
-def _dates_in_file(file: str) -> list[str]:
-    """Return the first column of dates or durations in a text file; empty if there is none."""
-    from dfbm.files.dates import is_date, is_duration
-
-    if not os.path.isfile(file) or file.endswith(".npy"):
-        return []
-    with open(file, encoding="utf-8-sig", errors="replace") as stream:
-        lines = stream.read(_MAX_FILE_CHARACTERS).splitlines()
-    rows = (_split_cells(line) for line in lines if re.match(r"[^#]*\d", line))
-    for row in rows:
-        for column, cell in enumerate(row):
-            if is_date(cell) or is_duration(cell):
-                # `rows` goes on from the next one. A short row gives its last cell.
-                return [cell] + [later[min(column, len(later) - 1)] for later in rows]
-    return []
-
-
-def _split_cells(line: str) -> list[str]:
-    """Split at commas, semicolons and tabs, but not within a date such as "Mon, Mar 25, 2024"."""
-    cells: list[str] = []
-    for part in re.split(r"[,;\t]", line):
-        cell = part.strip().strip('"')
-        before = cells[-1] if cells else ""
-        is_year = _MONTH_AND_DAY.fullmatch(before) and re.match(r"\d{4}\b", cell)
-        is_clock = re.search(r"\d{4}$", before) and re.match(r"\d\d?:\d\d", cell)
-        if _WEEKDAY.fullmatch(before) or is_year or is_clock:
-            cells[-1] += f", {cell}"
-        else:
-            cells.append(cell)
-    return cells
-
-
-def _forecast(result: "Fit", request: _ForecastRequest) -> "xr.Dataset":
-    """Make the forecast. If a file gave numbers and dates, take the kind that the data have."""
-    from dfbm.inference.likelihood.fit import summary_of
-    from dfbm.inference.likelihood.forecast_times import times_ahead
-
-    data = summary_of(result).data
-    if request.steps_ahead is not None:
-        return result.predict(times_ahead(data, request.steps_ahead))
-    has_dates = data.counts_days or (data.dates_replaced and not data.cf_units)
-    if request.numbers is None or (request.dates and has_dates):
-        return result.predict(request.dates)
-    return result.predict(request.numbers)
+            raise ValueError(f"--fixed must be written as in hurst=0.5, got {setting!r}") from None
+    return fixed
 
 
 def _keywords_to_flags(advice: str) -> str:
     """Put flags in place of Python's keywords. The text must quote nothing from the data."""
     from dfbm.inference.diagnostics import with_flags
 
-    return with_flags(advice).replace("time_column='none'", "--time-column none")
+    advice = advice.replace("noise='values'", "--noise-values")
+    advice = advice.replace("drift=False", "--no-drift")
+    advice = advice.replace("leave out fixed", "leave out --fixed")
+    advice = re.sub(r"\b(process|period|exposure|time_column)=('?)([^ ']+)\2", r"--\1 \3", advice)
+    return with_flags(advice).replace("--time_column", "--time-column")
 
 
-def _as_json(result: "Fit", forecast: "xr.Dataset | None") -> str:
-    """Return what `--json` prints: `Fit.to_dict`, with its advice in flags, and the forecast."""
-    from dfbm.inference.likelihood.fit import to_json_value
+def _comparison_text(table: "pd.DataFrame") -> str:
+    """Return the table that `--compare` prints, with a line that says how to read it."""
+    import pandas as pd
+
+    from dfbm.inference.likelihood.summary import p_value_text
+
+    excess = table["aic"] - table["aic"].iloc[0]
+    columns = {
+        "process": table.index,
+        "H": [f"{result.hurst:.3f}" for result in table["fit"]],
+        "AIC": table["aic"].map("{:.1f}".format),
+        "above the best": excess.map("{:.1f}".format),
+        "p-value": table["p_value"].map(p_value_text),
+    }
+    lines = [pd.DataFrame(columns).to_string(index=False)]
+    if rivals := list(table.index[1:][excess.iloc[1:] <= _CLOSE_AIC]):
+        lines.append(f"Too near the best to be ruled out: {', '.join(rivals)}.")
+    return "\n".join([*lines, "The best:"])
+
+
+def _as_json(result: "Fit", forecast: "xr.Dataset | None", table: "pd.DataFrame | None") -> str:
+    """Return what `--json` prints: `Fit.to_dict` with its advice in flags, and what was asked."""
+    from dfbm.inference.likelihood.labels import to_json_value
 
     output = result.to_dict()
     for key in "misfits", "notes":
         output[key] = [_keywords_to_flags(advice) for advice in output[key]]
     if forecast is not None:
-        output["predict"] = {name: to_json_value(forecast[name]) for name in ("t", "mean", "std")}
+        output["predict"] = {name: to_json_value(forecast[name]) for name in ("t", *forecast)}
+    if table is not None:
+        output["compare"] = [
+            {"process": name, "aic": each.aic, "p_value": each.p_value, "hurst": each.hurst}
+            for name, each in table["fit"].items()
+        ]
     return json.dumps(output, indent=2, allow_nan=False)
 
 
-def _results_per_path(result: "Fit", *, drift: bool, noise: bool) -> "xr.Dataset":
-    """Return the columns that `--each` prints. The drift and the noise are there if fitted."""
+def _results_per_path(result: "Fit") -> "xr.Dataset":
+    """Return the columns that `--each` prints: H with its interval, and all else that is fitted."""
+    import numpy as np
     import xarray as xr
 
-    from dfbm.inference.likelihood.fit import rename_clashing_labels
+    from dfbm.inference.likelihood.labels import rename_clashing_labels
+    from dfbm.inference.likelihood.result import summary_of
 
+    summary = summary_of(result)
     low, high = result.interval
-    columns = {"hurst": result.hurst, "low": low, "high": high, "sigma": result.sigma}
-    if drift:
-        columns["drift"] = result.drift
-    if noise:
-        columns["noise"] = result.noise
+    columns = {"hurst": result.hurst, "low": low, "high": high}
+    for name in summary.options.names[1:]:
+        if name not in summary.options.fixed:
+            values = np.array([estimate.values[name] for estimate in summary.estimates])
+            if name in summary.options.family.limits:  # the data may not fix it
+                values[np.array([each[name].is_open for each in summary.parameters])] = np.nan
+            columns.setdefault(name, low.copy(data=values.reshape(low.shape)))
     columns["p_value"] = result.p_value
     return xr.Dataset(
         {name: rename_clashing_labels(values, columns) for name, values in columns.items()}

@@ -217,10 +217,11 @@ def _read_given(file: str, noise: float | None) -> Any:
     return times, values, noise_column
 
 
-def parse_process(text: str | None) -> Any:
+def parse_process(text: str | None, *, keep_class: bool = False) -> Any:
     """Load the user's `Process` that FILE.py:NAME or MODULE:NAME names; return other text as it is.
 
-    A user's code runs only if it is named here, never because a store names it.
+    A user's code runs only if it is named here, never because a store names it. A class is made
+    into an instance, unless `keep_class`.
     """
     from dfbm import Process
     from dfbm.laws.registry import PROCESSES, WITH_PARAMETERS
@@ -230,7 +231,7 @@ def parse_process(text: str | None) -> Any:
         return text
     process = load_object("--process", source, name)
     if isinstance(process, type) and issubclass(process, Process):
-        process = process()
+        return process if keep_class else process()
     if not isinstance(process, Process):
         raise ValueError(f"--process {text}: {source} has no dfbm.Process named {name}")
     return process

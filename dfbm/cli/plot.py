@@ -15,7 +15,7 @@ from dfbm.cli.options import option
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from dfbm.inference.likelihood.fit import Fit
+    from dfbm.inference.likelihood.result import Fit
     from dfbm.verification.report import Report
 
 _SUFFIXES = (".png", ".svg", ".pdf")

@@ -58,6 +58,7 @@ def whiten(
     regress: bool,
     sums: Array,
     residuals: Array,
+    lower: Array,
 ) -> None:
     """Whiten groups of series. The series of a group share their times, and so their factor.
 
@@ -68,8 +69,9 @@ def whiten(
 
     With `regress`, each series has an unknown slope in time, and its residuals are the recursive
     ones, of which the first is 0. The rows of `sums` become, for each series: the squared
-    residuals; the log-determinant, with that of the slope's precision; and the slope. `residuals`
-    is laid out as `values`, or empty. All are NaN if the covariance is singular to rounding.
+    residuals; the log-determinant, with that of the slope's precision; the slope; and its variance.
+    `residuals` is laid out as `values`, or empty. `lower` is laid out as `near`, or empty, and gets
+    the band of the Cholesky factor. All are NaN if the covariance is singular to rounding.
     """
     near = np.ascontiguousarray(near)
     # Allocating in the kernel would make it slower to compile.
@@ -77,7 +79,9 @@ def whiten(
     tiles = -(-int(groups[:, 3].max()) // _LANES)
     per_segment = _SEGMENT * (3 * size + 3 + _LANES)
     work = np.zeros(WIDTH + per_segment + (size + 1) * size + tiles * (size + 2) * _LANES)
-    _whiten(times, near, groups, values, terms, window, nugget, regress, work, sums, residuals)
+    _whiten(
+        times, near, groups, values, terms, window, nugget, regress, work, sums, residuals, lower
+    )
 
 
 # Making the factor
@@ -165,6 +169,14 @@ def _update_gram(
             store(gram_row, k, fma(load(column, k, _BYTES), row_entry, decayed))
 
 
+@inlined
+def _copy_band(column: Any, band: int, slot: int, inverse: float, out: Any) -> None:
+    """Copy a step's entries of the Cholesky factor, from the diagonal down, out of their slots."""
+    out[0] = 1 / inverse if inverse else 0.0
+    for lag in range(1, band + 1):
+        out[lag] = column[slot + lag if slot + lag < band else slot + lag - band]
+
+
 # Applying the factor
 
 
@@ -237,6 +249,7 @@ def _clear(pointer: Any, count: int) -> None:
     work=writes(float64, 1),
     sums=writes(float64, 2),
     residuals=writes(float64, 1),
+    lower=writes(float64, 2),
 )
 def _whiten(
     times: Array,
@@ -250,6 +263,7 @@ def _whiten(
     work: Array,
     sums: Array,
     residuals: Array,
+    lower: Array,
 ) -> None:
     """Make each group's factor a segment at a time, and apply that to each tile of its series."""
     band = near.shape[1] - 1
@@ -299,6 +313,9 @@ def _whiten(
                 square = _quadratic_form(gram, size, band + 1, step_factor, products)
                 _update_gram(gram, size, slot, step_factor, inverse, products, square)
                 log_determinant += math.log(innovation) if inverse else 0.0
+                if len(lower):
+                    column = advance(step_factor, 2 * size)
+                    _copy_band(column, band, slot, inverse, address_at(lower, i, 0))
 
                 white_regressor = step_factor[2 * size + band]
                 earlier_precision = precision
@@ -325,3 +342,4 @@ def _whiten(
             sums[0, first_series + series] = totals[_LANES + lane]
             sums[1, first_series + series] = log_determinant
             sums[2, first_series + series] = totals[lane]
+            sums[3, first_series + series] = 1 / precision if precision else 0.0

@@ -24,6 +24,7 @@ class FittedParameters(NamedTuple):
     sigma: float
     drift: float
     breaks: list[int]  # observations that follow a missing increment, and so say nothing
+    step_noise: float = 0.0  # the deviation of an error on each increment, if the data have one
 
 
 class _Parsed(NamedTuple):
@@ -70,6 +71,8 @@ class Given:
         }
         if fitted:
             document["fitted"] = fitted._asdict()
+        if fitted and not fitted.step_noise:  # which older releases do not know
+            del document["fitted"]["step_noise"]
         return cls(json.dumps(document, separators=(",", ":")))
 
     @classmethod

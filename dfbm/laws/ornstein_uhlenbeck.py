@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import factorial, rgamma
@@ -66,6 +66,7 @@ class OrnsteinUhlenbeck(VariogramProcess):
     name = "ornstein_uhlenbeck"
     long_name = "stationary fractional Ornstein–Uhlenbeck process"
     analytic = True
+    bounds: ClassVar = {"theta": (0.0, math.inf)}  # for a fit
 
     def rough_scale(self, hurst: Any) -> float:
         return 1.0

@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import kv, rgamma
@@ -44,6 +44,7 @@ class Tempered(VariogramProcess):
     name = "tempered"
     long_name = "tempered fractional Brownian motion"
     analytic = True
+    bounds: ClassVar = {"rate": (0.0, math.inf)}  # for a fit
 
     def rough_scale(self, hurst: Any) -> float:
         return 1.0

@@ -175,13 +175,18 @@ class UserProcess(KnownProcess):
     precision = 1e-12  # its factor may add nearly as much, if it is singular to rounding
 
     @classmethod
-    def wrap(cls, process: Process, hursts: Sequence[float], times: Array) -> Self:
-        """Return a copy of the user's object, with its digest for a run of these H and times."""
+    def unchecked(cls, process: Process) -> Self:
+        """Return a copy of the user's object, with no digest: only its covariance may be used."""
         name = getattr(process, "name", None)
         # A subclass of one of dfbm's processes has inherited a name that is not its own.
         if not isinstance(name, str) or not name or isinstance(process, KnownProcess):
             name = type(process).__name__
-        wrapped = cls(name, "", user_object=copy.copy(process))
+        return cls(name, "", user_object=copy.copy(process))
+
+    @classmethod
+    def wrap(cls, process: Process, hursts: Sequence[float], times: Array) -> Self:
+        """Return a copy of the user's object, with its digest for a run of these H and times."""
+        wrapped = cls.unchecked(process)
         zero = np.zeros(1)
         variances_at_zero = []  # one that is not even finite is no 0 either
         with suppress(ValueError):  # `check` reports it

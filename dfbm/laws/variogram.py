@@ -128,6 +128,16 @@ def increment_block(variogram: Variogram, rows: Array, columns: Array) -> tuple[
     longer = np.maximum(row_lengths, column_lengths)
     shorter = np.minimum(row_lengths, column_lengths)
     gaps = np.maximum(rows[:, :1] - columns[:, 1], columns[:, 0] - rows[:, 1:])
+    return pair_covariances(variogram, gaps, longer, shorter)
+
+
+def pair_covariances(
+    variogram: Variogram, gaps: Array, longer: Array, shorter: Array
+) -> tuple[Array, Array]:
+    """Return the covariances of pairs of stationary increments, from their gaps and their lengths.
+
+    A negative gap stands for an increment paired with itself.
+    """
     lags = gaps + (longer + shorter) / 2
     values = np.empty(gaps.shape)
     rounding = np.empty(gaps.shape)

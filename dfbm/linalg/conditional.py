@@ -1,7 +1,8 @@
 """Condition a causal factor on observations of its path, in linear time.
 
 Given the data, the path is again a recursion with a small state, so it is drawn as quickly as
-before. The state gains a *register*: the path's change since its last exact observation.
+before. The state gains a *register*: the path's change since its last exact observation. If
+the steps themselves are observed, the register holds only the latest step.
 
 Going backwards, a *message* ‖R x − r‖² holds all that later observations say about the state x. In
 a block with the normals z, the observations and the message are linear constraints on z and on
@@ -34,9 +35,12 @@ class StepObservations(NamedTuple):
     values: Array  # (component, step)
     noise: Array  # the deviation of the error; 0 if exact, and infinite if nothing was observed
     unlinked: Mask  # the value starts a new run of exact ones, and says nothing itself
+    of_steps: bool = False  # each value is that of its step, and not of the path
 
     def at(self, steps: slice) -> "StepObservations":
-        return StepObservations(self.values[:, steps], self.noise[steps], self.unlinked[steps])
+        return self._replace(
+            values=self.values[:, steps], noise=self.noise[steps], unlinked=self.unlinked[steps]
+        )
 
 
 class _Block(NamedTuple):
@@ -59,14 +63,17 @@ def _as_registers(observations: StepObservations) -> StepObservations:
     return observations._replace(values=observations.values - last_exact)
 
 
-def _with_register(matrix: Array, deviations: Array, exact: Mask) -> tuple[Array, Array]:
-    """Return the block with the register as its first state, and the register after each step."""
+def _with_register(matrix: Array, deviations: Array, resets: Mask) -> tuple[Array, Array]:
+    """Return the block with the register as its first state, and the register after each step.
+
+    `resets` marks the steps after which the register starts again from 0.
+    """
     steps = len(deviations)
-    runs: Indices = np.cumsum(exact) - exact  # the number of exact observations before each step
+    runs: Indices = np.cumsum(resets) - resets  # the number of resets before each step
     summing = np.triu(runs[:, None] == runs) * deviations[:, None]
     registers = np.vstack([runs == 0, matrix[:, :steps] @ summing])
     wider = np.insert(np.pad(matrix, ((1, 0), (0, 0))), steps, 0.0, axis=1)
-    wider[:, steps] = 0 if exact[-1] else registers[:, -1]
+    wider[:, steps] = 0 if resets[-1] else registers[:, -1]
     return wider, registers
 
 
@@ -76,7 +83,8 @@ def _condition_block(
     """Return the block given its observations and all later ones, and the message for its past."""
     steps = len(deviations)
     components = len(observations.values)
-    matrix, registers = _with_register(matrix, deviations, observations.noise == 0)
+    resets = (observations.noise == 0) | observations.of_steps
+    matrix, registers = _with_register(matrix, deviations, resets)
     rank = len(matrix) - steps
     used = np.isfinite(observations.noise) & ~observations.unlinked
     if not used.any() and not len(message):

@@ -1,37 +1,29 @@
-"""The covariance of the steps of fBm as a band plus a short sum of exponentials, and its factor.
+"""The covariance of a path's steps as a band plus a short sum of exponentials, and its factor.
 
 Steps that are near each other take the closed form, which fills the band. Beyond the band, the
-density of the covariance at a distance τ is H (2H − 1) τ^(−a) with a = 2 − 2H, and
-
-    τ^(−a) = ∫ exp(a x − τ eˣ) dx / Γ(a)
-
-The trapezoidal rule converges geometrically there. Its endless slow terms are nearly polynomial
-over the length of a path, so a small Gauss rule stands for all of them.
+density of the covariance is one of the sums in `laws/exponential_sums.py`.
 
 The Cholesky factor of such a matrix is a recursion, which `kernels/semiseparable.py` runs in linear
 time and never stores. It needs no search, so it suits a fit, which wants a factor for each of
-dozens of H. Each value may be the path's mean over a window, and may have an independent error.
+hundreds of trials. Each value may be the path's mean over a window, and may have an error.
 """
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.linalg import eigh, qr
+from scipy.linalg import qr
 
 from dfbm.laws.averaged import averaged_variogram
-from dfbm.laws.fbm import power_step
+from dfbm.laws.fbm import FBM, power_step
+from dfbm.laws.measured import DistinctLags, MeasuredLaw
+from dfbm.laws.variogram import pair_covariances
 from dfbm.linalg.factor import Block, Factor
-from dfbm.linalg.regression import Regression, StepGroup, Whitener
+from dfbm.linalg.regression import Regression, StepGroup, Whitened, Whitener
 from dfbm.model import Array, Indices, Mask
-
-_SPACING = 0.39  # of x. The trapezoidal rule errs by about exp(−π² / spacing)
-_FASTEST = 22.0  # the greatest rate, times the shortest distance
-_SLOW = 2.0  # a rate times the longest distance, below which the Gauss rule takes over
-_GAUSS_POINTS = 6
 
 _BAND_WIDTH = 4  # later steps in the band, besides those whose windows overlap
 _MAX_OVERLAP = 64  # steps within one window
@@ -39,33 +31,6 @@ _MAX_OVERLAP = 64  # steps within one window
 # rule that replaces it errs by the inverse of this number to the fourth.
 _FAR = 200
 _BLOCK_STEPS = 64
-
-
-@lru_cache(maxsize=256)
-def _gauss_rule(exponent: float) -> tuple[Array, Array]:
-    """Return the points and weights of a rule that stands for all the slow terms.
-
-    Those terms lie at the points exp(−k · spacing) for k ≥ 0, each weighed by its power `exponent`.
-    """
-    moments = -1 / np.expm1(-_SPACING * (exponent + np.arange(2 * _GAUSS_POINTS)))
-    orders = np.add.outer(np.arange(_GAUSS_POINTS), np.arange(_GAUSS_POINTS))
-    points, polynomials = eigh(moments[orders + 1], moments[orders], check_finite=False)
-    return points, (moments[:_GAUSS_POINTS] @ polynomials) ** 2
-
-
-def exponentials(hurst: float, shortest: float, longest: float) -> tuple[Array, Array]:
-    """Return rates and weights such that Σ weight · exp(−rate · τ) is H (2H − 1) τ^(2H − 2).
-
-    The sum holds for distances τ from `shortest` to `longest`.
-    """
-    exponent = 2 - 2 * hurst
-    slow_rate = _SLOW / longest
-    count = math.ceil(math.log(_FASTEST / shortest / slow_rate) / _SPACING)
-    slow_points, slow_weights = _gauss_rule(exponent)
-    fast_points = np.exp(_SPACING * np.arange(1, count))
-    scale = hurst * (2 * hurst - 1) / math.gamma(exponent) * _SPACING * slow_rate**exponent
-    rates = slow_rate * np.append(slow_points, fast_points)
-    return rates, scale * np.append(slow_weights, fast_points**exponent)
 
 
 def _band_width(times: Array, window: float) -> int:
@@ -87,13 +52,14 @@ class _Band:
 
     A short and a long step that are a gap apart have the covariance (R(gap + long) − R(gap)) / 2,
     where R(x) is g(x + short) − g(x). That cancels if x is far larger than the short step. There R
-    is a mean of g's slope over the short step and the windows, and a rule of two points gives it.
+    is a mean of g's slope over the short step and the windows. For fBm a rule of two points gives
+    it, and for another process a polynomial through g.
     """
 
-    lags: Array  # (time, k): the distance to the time k + 1 later
+    lags: DistinctLags  # (time, k): the distance to the time k + 1 later
     window: float
     shortest_outside: float  # distance of two steps beyond the band; infinite if there are none
-    summed_tolerance: tuple[Indices, Indices]  # the entries in which the closed form would cancel
+    cancelling: tuple[Indices, Indices]  # the entries in which the closed form would cancel
     cancelling_sizes: Array  # rows of their gaps, their short steps and their long steps
 
     @classmethod
@@ -111,23 +77,26 @@ class _Band:
         gaps = ahead[rows, later + 1] - ahead[rows, 1]
         long = np.maximum(lengths[rows, 0], lengths[rows, later + 1])
         return cls(
-            lags=np.abs(lags),
+            lags=DistinctLags.from_lags(np.abs(lags)),
             window=window,
             shortest_outside=float(shortest_outside),
-            summed_tolerance=(rows, later + 1),
+            cancelling=(rows, later + 1),
             cancelling_sizes=np.array([gaps, short[rows, later], long]),
         )
 
-    def covariances(self, hurst: float) -> Array:
+    def covariances(self, law: MeasuredLaw) -> Array:
         """Return the band, with the axes (step, lag). Entries between two paths mean nothing."""
-        band = np.diff(averaged_variogram(hurst, self.window, self.lags), prepend=0.0)
+        band = np.diff(self.lags.evaluate(law.variogram), prepend=0.0)
         band[:-1, 1:] = (band[:-1, 1:] - band[1:, :-1]) / 2
-        if self.cancelling_sizes.size:
-            band[self.summed_tolerance] = self._by_slopes(hurst)
+        gap, short, long = self.cancelling_sizes
+        if len(gap) and law.process == FBM:
+            band[self.cancelling] = self._by_slopes(law.hurst)
+        elif len(gap) and not (self.window or law.process.whole_times):
+            band[self.cancelling], _ = pair_covariances(law.variogram, gap, long, short)
         return band
 
     def _by_slopes(self, hurst: float) -> Array:
-        """Return the entries that would cancel, by the rule of two points."""
+        """Return those entries of fBm that would cancel, by the rule of two points."""
         gap, short, long = self.cancelling_sizes
         power = 2 * hurst - 1
         points = gap + short / 2 + np.outer([-1, 1], np.sqrt(short**2 / 12 + self.window**2 / 6))
@@ -147,42 +116,44 @@ class _Band:
 
 
 class _Coefficients(NamedTuple):
-    """The covariance at one H, as the kernel takes it."""
+    """The covariance under one law, as the kernel takes it."""
 
     band: Array  # (step, lag); a missing step has an infinite variance
     terms: Array  # rows of the rates and the weights, after a column for each of the band's
 
 
 class _Covariance:
-    """The covariance of the steps of some groups, at any H. It depends only on their times."""
+    """The covariance of the steps of some groups, under any law. It depends only on their times."""
 
-    def __init__(self, groups: Sequence[StepGroup], window: float) -> None:
+    def __init__(self, groups: Sequence[StepGroup], window: float, least_width: int = 0) -> None:
         self.times = np.concatenate([group.times for group in groups])
         # A group has one more time than steps, and its last time begins no step.
         self._missing = np.concatenate([part for g in groups for part in (g.missing, [False])])
         self._longest = float(self.times.max())
-        self._window = window
-        width = max(_band_width(group.times, window) for group in groups)
+        width = max(least_width, *(_band_width(group.times, window) for group in groups))
         self._band = _Band.from_times(self.times, width, window)
-        self._latest: dict[float, _Coefficients] = {}
+        self._latest: dict[MeasuredLaw, _Coefficients] = {}
 
-    def coefficients(self, hurst: float) -> _Coefficients:
-        """Return the coefficients at H. The latest are kept, as a search tries many nuggets."""
-        if hurst not in self._latest:
+    def coefficients(self, law: MeasuredLaw) -> _Coefficients:
+        """Return the coefficients, without the law's `nugget`, which the kernel adds."""
+        noiseless = law.without_noise()
+        if noiseless not in self._latest:  # a search tries many levels of noise in a row
             self._latest.clear()
-            self._latest[hurst] = self._compute(hurst)
-        return self._latest[hurst]
+            self._latest[noiseless] = self._compute(noiseless)
+        band, terms = self._latest[noiseless]
+        if law.step_nugget:
+            band = band.copy()
+            band[:, 0] += law.step_nugget
+        return _Coefficients(band, terms)
 
-    def _compute(self, hurst: float) -> _Coefficients:
+    def _compute(self, law: MeasuredLaw) -> _Coefficients:
         from dfbm.kernels.semiseparable import WIDTH
 
-        band = self._band.covariances(hurst)
+        band = self._band.covariances(law)
         band[self._missing, 0] = np.inf
 
         shortest = min(self._band.shortest_outside, self._longest)
-        rates, weights = exponentials(hurst, shortest, self._longest)
-        if self._window:
-            weights *= (np.expm1(-rates * self._window) / (rates * self._window)) ** 2
+        rates, weights = law.exponential_sum(shortest, self._longest)
         first = band.shape[1]
         stop = first + len(rates)
         terms = np.zeros((2, math.ceil(stop / WIDTH) * WIDTH))
@@ -212,13 +183,13 @@ class _PackedSteps(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class ExponentialWhitener(Whitener):
-    """Whitens steps of fBm.
+    """Whitens the steps of a process that has a sum of exponentials.
 
     It builds no `Factor` for that: one call of the kernel factors, whitens and regresses all the
     groups, which keeps thousands of short tracks fast.
     """
 
-    window: float = 0.0  # over which each value is a mean
+    window: float = 0.0  # over which each value is a mean, in every law that it is given
 
     @cached_property
     def _covariance(self) -> _Covariance:
@@ -228,72 +199,89 @@ class ExponentialWhitener(Whitener):
     def _packed(self) -> _PackedSteps:
         return _PackedSteps.from_groups(self.groups)
 
-    def factor(self, group: StepGroup, hurst: float, nugget: float) -> Factor:
-        return ExponentialFactor(hurst, group.times, group.missing, self.window, nugget)
+    def factor(self, group: StepGroup, law: MeasuredLaw) -> Factor:
+        return ExponentialFactor(law, group.times, group.missing)
 
-    def regress(self, hurst: float, nugget: float, *, drift: bool) -> Regression:
-        return self._run(hurst, nugget, drift, np.empty(0))
+    def regress(self, law: MeasuredLaw, *, drift: bool) -> Regression:
+        return self._run(self._covariance, law, drift)
 
-    def residuals(self, hurst: float, nugget: float, *, drift: bool) -> list[Array]:
+    def whiten(self, law: MeasuredLaw, *, drift: bool = False) -> list[Whitened]:
         residuals = np.empty(len(self._packed.values))
-        self._run(hurst, nugget, drift, residuals)
-        parts = np.split(residuals, self._packed.table[1:, -1])
+        regression = self._run(self._covariance, law, drift, residuals=residuals)
+        table = self._packed.table
+        parts = np.split(residuals, table[1:, -1])
+        log_determinants = regression.log_determinant[table[:, 2]].tolist()
         return [
-            part.reshape(group.steps.shape)[:, group.observed]
-            for group, part in zip(self.groups, parts, strict=True)
+            Whitened(part.reshape(group.steps.shape)[:, group.observed], log_determinant)
+            for group, part, log_determinant in zip(
+                self.groups, parts, log_determinants, strict=True
+            )
         ]
 
-    def select(self, rows: Indices | Mask) -> Self:
-        selection = super().select(rows)
-        vars(selection)["_covariance"] = self._covariance  # the times are the same
-        return selection
+    def whiten_with_band(self, law: MeasuredLaw, width: int) -> tuple[Array, Array]:
+        (group,) = self.groups
+        covariance = _Covariance(self.groups, self.window, width - 1)
+        residuals = np.empty(group.steps.shape)
+        lower = np.empty(covariance.coefficients(law).band.shape)
+        self._run(covariance, law, False, residuals=residuals.reshape(-1), lower=lower)
+        return residuals, lower[:-1, :width]
 
-    def _run(self, hurst: float, nugget: float, drift: bool, residuals: Array) -> Regression:
-        """Run the kernel. It fills `residuals` like the packed values, unless that is empty."""
+    def with_steps(self, group: StepGroup) -> Self:
+        whitener = super().with_steps(group)
+        vars(whitener)["_covariance"] = self._covariance
+        return whitener
+
+    def _run(
+        self,
+        covariance: _Covariance,
+        law: MeasuredLaw,
+        drift: bool,
+        residuals: Array | None = None,
+        lower: Array | None = None,
+    ) -> Regression:
+        """Run the kernel, which also fills `residuals` and `lower` if they are given."""
         from dfbm.kernels.semiseparable import whiten
 
-        times = self._covariance.times
-        band, terms = self._covariance.coefficients(hurst)
+        band, terms = covariance.coefficients(law)
         values, table, path_count = self._packed
-        sums = np.empty((3, path_count))
-        whiten(times, band, table, values, terms, self.window, nugget, drift, sums, residuals)
-        squares, log_determinant, slope = sums
-        return Regression(squares, log_determinant, slope)
+        sums = np.empty((4, path_count))
+        whiten(
+            covariance.times,
+            band,
+            table,
+            values,
+            terms,
+            self.window,
+            law.nugget,
+            drift,
+            sums,
+            np.empty(0) if residuals is None else residuals,
+            np.empty((0, 0)) if lower is None else lower,
+        )
+        return Regression.without_trend(*sums)
 
 
 class ExponentialFactor(Factor):
-    """The factor of fBm's steps between some times from 0, without the steps that are `missing`.
+    """The factor of a law's steps between some times from 0, without those that are `missing`."""
 
-    Each value is a mean over `window`, and has an independent error of the variance `nugget`.
-    """
-
-    def __init__(
-        self,
-        hurst: float,
-        times: Array,
-        missing: Mask | None = None,
-        window: float = 0.0,
-        nugget: float = 0.0,
-    ) -> None:
+    def __init__(self, law: MeasuredLaw, times: Array, missing: Mask | None = None) -> None:
         step_count = len(times) - 1
         if missing is None:
             missing = np.zeros(step_count, bool)
         self._group = StepGroup(times, np.zeros((1, step_count)), missing, np.arange(1))
-        self._hurst = hurst
-        self._window = window
-        self._nugget = nugget
+        self._law = law
 
-        variances = averaged_variogram(hurst, window, np.diff(times)) + 2 * nugget
+        variances = law.variogram(np.diff(times)) + 2 * law.nugget + law.step_nugget
         self.deviations = np.sqrt(variances[~missing])
-        regression = ExponentialWhitener([self._group], window).regress(hurst, nugget, drift=False)
+        regression = ExponentialWhitener([self._group], law.window).regress(law, drift=False)
         self.log_determinant = float(regression.log_determinant[0])
 
     def whiten(self, increments: Array, driver: Array | None = None) -> Array:
         steps = np.zeros((len(increments), len(self._group.missing)))
         steps[:, self._group.observed] = increments
         group = self._group._replace(steps=steps, positions=np.arange(len(steps)))
-        whitener = ExponentialWhitener([group], self._window)
-        return whitener.residuals(self._hurst, self._nugget, drift=False)[0]
+        (whitened,) = ExponentialWhitener([group], self._law.window).whiten(self._law)
+        return whitened.residuals
 
     def blocks(self, *, backwards: bool = False) -> Iterator[Block]:
         blocks = self._forward_blocks()
@@ -306,8 +294,9 @@ class ExponentialFactor(Factor):
         one for each exponential. `loadings` has their weights on the block's state and normals.
         After each block, a QR turns those into a white state again.
         """
-        band, terms = _Covariance([self._group], self._window).coefficients(self._hurst)
-        band[:, 1] -= self._nugget  # consecutive steps share one value's error
+        window = self._law.window
+        band, terms = _Covariance([self._group], window).coefficients(self._law)
+        band[:, 1] -= self._law.nugget  # consecutive steps share one value's error
         width = band.shape[1] - 1
         rates, weights = terms[:, terms[0] > 0]
         times = self._group.times
@@ -318,7 +307,7 @@ class ExponentialFactor(Factor):
             far = loadings[:, width:]
             entering = np.zeros(len(loadings))  # the forecast of the step that enters the band
             if step + width < len(lengths):
-                gap = times[step + width] - times[step] - self._window
+                gap = times[step + width] - times[step] - window
                 reach = weights * np.exp(-rates * gap) * -np.expm1(-rates * lengths[step + width])
                 entering = far @ reach
             decayed = far * np.exp(-rates * lengths[step])

@@ -106,6 +106,22 @@ class Factor(ABC):
                 result[:, part] = outputs[:, rank + index :: self.inputs]
         return results
 
+    def band(self, width: int) -> Array:
+        """Return the first diagonals of T. Entry [j, lag] is T[j + lag, j], or 0 past the end."""
+        band = np.zeros((len(self.deviations), width))
+        states = np.empty((0, 0))  # what each of the latest normals has added to the state
+        for part, rank, matrix in self.located_blocks():
+            steps = part.stop - part.start
+            of_path = matrix[rank + self.inputs - 1 :: self.inputs]
+            outputs = np.vstack([states @ matrix[:rank], of_path])
+            first = part.stop - len(outputs)  # the step of the earliest of those normals
+            for lag in range(min(width, len(outputs))):
+                columns = np.arange(max(part.start, first + lag), part.stop)
+                entries = outputs[columns - lag - first, columns - part.start]
+                band[columns - lag, lag] = entries * self.deviations[columns]
+            states = outputs[-width:, steps:]
+        return band
+
     def condition(self, observations: StepObservations, scale: float = 1.0) -> Conditional:
         """Return the law of `scale` times the path, given observations at the ends of its steps."""
         blocks = ((part, matrix) for part, _, matrix in self.located_blocks(backwards=True))

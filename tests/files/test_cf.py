@@ -11,8 +11,9 @@ from scipy.io import netcdf_file
 
 import dfbm
 from dfbm.files.options import CallerNeeds
-from dfbm.inference.likelihood.fit import summary_of, to_json_value
 from dfbm.inference.likelihood.forecast_times import times_ahead
+from dfbm.inference.likelihood.labels import to_json_value
+from dfbm.inference.likelihood.result import summary_of
 from tests.files.known import assert_read, fbm, read_array
 
 FLOAT_FILL = 9.969209968386869e36  # NC_FILL_FLOAT and NC_FILL_DOUBLE in netcdf.h

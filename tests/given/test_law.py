@@ -5,6 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
+from dfbm.laws.fbm import FBM
+from dfbm.laws.measured import MeasuredLaw
 from dfbm.linalg.exponentials import ExponentialWhitener
 from dfbm.linalg.regression import StepGroup
 from dfbm.sampling.draw import build_sampler
@@ -139,6 +141,6 @@ def test_given_a_true_paths_values_the_shortest_steps_are_true_too(hurst):
     path = dfbm.Ensemble(hurst, 1, times=times, order=0, seed=1).to_numpy()[0]
     drawn = dfbm.Ensemble(hurst, 20, times=times, given=(times[::3], path[::3]), seed=2).to_numpy()
     group = StepGroup(times - times[0], np.diff(drawn), np.zeros(599, bool), np.arange(20))
-    (residuals,) = ExponentialWhitener([group]).residuals(hurst, 0.0, drift=False)
+    ((residuals, _),) = ExponentialWhitener([group]).whiten(MeasuredLaw(FBM, hurst))
     assert residuals.std() == pytest.approx(1, abs=0.05)
     assert abs(residuals).max() < 5

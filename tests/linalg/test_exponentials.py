@@ -6,8 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 from dfbm.laws.averaged import averaged_variogram
-from dfbm.linalg.exponentials import ExponentialFactor, ExponentialWhitener, exponentials
+from dfbm.laws.exponential_sums import exponential_sum
+from dfbm.laws.fbm import FBM
+from dfbm.laws.measured import MeasuredLaw
+from dfbm.linalg.exponentials import ExponentialFactor, ExponentialWhitener
 from dfbm.linalg.regression import StepGroup
+from dfbm.processes import OrnsteinUhlenbeck, Tempered
 from tests.inference.likelihood import dense
 
 GRIDS = {
@@ -19,13 +23,17 @@ GRIDS = {
 BURSTS = np.append(0, np.cumsum(np.resize([1e-10, 3e-10, 1, 2e-10, 1e-6, 2, 1e-10], 40)))
 
 
+def fbm(hurst, exposure=0.0, nugget=0.0):
+    return MeasuredLaw(FBM, hurst, window=float(exposure), nugget=float(nugget))
+
+
 def group_without_gaps(times, steps):
     return StepGroup(times, steps, np.zeros(steps.shape[1], bool), np.arange(len(steps)))
 
 
 @pytest.mark.parametrize("hurst", [0.001, 0.3, 0.7, 0.999])
 def test_the_exponentials_sum_to_the_power(hurst):
-    rates, weights = exponentials(hurst, 0.01, 1e7)
+    rates, weights = exponential_sum(FBM, hurst, 0.01, 1e7)
     lags = np.geomspace(0.01, 1e7, 2000)
     exact = hurst * (2 * hurst - 1) * lags ** (2 * hurst - 2)
     assert_allclose(np.exp(-np.outer(lags, rates)) @ weights, exact, rtol=5e-8)
@@ -59,7 +67,7 @@ def test_the_terms_of_the_likelihood_are_lapacks(grid, exposure, nugget, drift, 
         StepGroup(times, steps, missing, np.arange(19)),
     ]
     whitener = ExponentialWhitener(groups, float(exposure))
-    short, *others = np.transpose(whitener.regress(hurst, nugget, drift=drift))
+    short, *others = np.transpose(whitener.regress(fbm(hurst, exposure, nugget), drift=drift)[:3])
 
     expected = dense.sums(hurst, times[:3], steps[0, :2], exposure, nugget, drift)
     assert_allclose(short, expected, rtol=2e-7, atol=1e-8)
@@ -74,7 +82,7 @@ def test_residuals_are_white():
     factor = np.linalg.cholesky(dense.step_covariance(0.8, times, 0.5, 0.2))
     steps = factor.T + np.outer(np.arange(150), np.diff(times))  # each path has another drift
     whitener = ExponentialWhitener([group_without_gaps(times, steps)], 0.5)
-    (residuals,) = whitener.residuals(0.8, 0.2, drift=True)
+    ((residuals, _),) = whitener.whiten(fbm(0.8, 0.5, 0.2), drift=True)
     assert_allclose(residuals.T @ residuals, np.diag([0] + [1] * 149), atol=1e-7)
 
 
@@ -93,7 +101,7 @@ def test_steps_of_very_unlike_lengths_do_not_cancel(hurst, exposure):
         table = np.array([[variogram(s, t) for s in BURSTS] for t in BURSTS])
         lower = np.linalg.cholesky((-np.diff(np.diff(table, axis=0), axis=1) / 2).astype(float))
     whitener = ExponentialWhitener([group_without_gaps(BURSTS, lower.T.copy())], float(exposure))
-    (residuals,) = whitener.residuals(hurst, 0.0, drift=False)
+    ((residuals, _),) = whitener.whiten(fbm(hurst, exposure))
     assert_allclose(residuals, np.eye(40), atol=1e-6)
 
 
@@ -105,7 +113,42 @@ def test_the_factor_with_gaps_exposure_and_noise_is_lapacks(hurst, exposure, nug
     missing = np.isin(np.arange(150), [0, 20, 21, 67, 149])
     covariance = dense.step_covariance(hurst, times, exposure, nugget)[np.ix_(~missing, ~missing)]
     lower = np.linalg.cholesky(covariance)
-    factor = ExponentialFactor(hurst, times, missing, float(exposure), float(nugget))
+    factor = ExponentialFactor(fbm(hurst, exposure, nugget), times, missing)
     assert_allclose(factor.transposed(np.eye(145))[0], lower, atol=1e-7)
     assert_allclose(factor.whiten(lower.T), np.eye(145), atol=1e-6)
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1], abs=1e-6)
+
+
+def reverting_variogram(kind, hurst, rate, lag):
+    """The closed forms of Ornstein–Uhlenbeck and of tempered fBm, in mpmath."""
+    h = mpmath.mpf(hurst)
+    x = rate * lag
+    if not lag:
+        return 0
+    if kind is Tempered:
+        matern = 2 * (x / 2) ** h * mpmath.besselk(h, x) / mpmath.gamma(h)
+        return (
+            mpmath.gamma(1 + h)
+            / mpmath.gamma(1 - h)
+            * (2 / mpmath.mpf(rate)) ** (2 * h)
+            * (1 - matern)
+        )
+    smooth = mpmath.gamma(2 * h + 1) * (1 - mpmath.cosh(x)) / mpmath.mpf(rate) ** (2 * h)
+    return lag ** (2 * h) * mpmath.hyp1f2(1, h + 0.5, h + 1, x * x / 4) + smooth
+
+
+@pytest.mark.parametrize("kind", [OrnsteinUhlenbeck, Tempered])
+@pytest.mark.parametrize("hurst", [0.001, 0.3, 0.5, 0.5001, 0.95])
+@pytest.mark.parametrize("rate", [1e-5, 0.3, 8])
+@pytest.mark.subsample(10, rest="slow")
+def test_reverting_steps_of_very_unlike_lengths(kind, hurst, rate):
+    times = BURSTS[:15]
+    with mpmath.workdps(90):
+        table = np.zeros((15, 15), object)
+        for i, j in zip(*np.triu_indices(15), strict=True):
+            lag = mpmath.mpf(times[j]) - mpmath.mpf(times[i])
+            table[i, j] = table[j, i] = reverting_variogram(kind, hurst, rate, lag)
+        lower = np.linalg.cholesky((-np.diff(np.diff(table, axis=0), axis=1) / 2).astype(float))
+    whitener = ExponentialWhitener([group_without_gaps(times, lower.T.copy())])
+    ((residuals, _),) = whitener.whiten(MeasuredLaw(kind(rate), hurst))
+    assert_allclose(residuals, np.eye(14), atol=1e-6)

@@ -6,11 +6,13 @@ from numpy.testing import assert_allclose
 
 from dfbm.laws.fbm import FBM
 from dfbm.laws.increments import KernelIncrements
+from dfbm.laws.measured import MeasuredLaw
 from dfbm.linalg.conditional import StepObservations
 from dfbm.linalg.dense import FrozenDenseFactor, dense_factor
 from dfbm.linalg.exponentials import ExponentialFactor
 from dfbm.linalg.factor import conditional_factor
 from dfbm.linalg.validation import causal_factor
+from dfbm.linalg.whiteners import DenseFactor, ToeplitzFactor
 from tests.oracles import fbm_covariance
 
 TIMES = np.linspace(0, 1, 131)[1:] ** 1.5  # more steps than two blocks of a causal factor
@@ -19,7 +21,10 @@ FACTORS = {
     "skeleton": lambda hurst, times: causal_factor(FBM, hurst, times),
     "dense": lambda hurst, times: dense_factor(KernelIncrements(FBM, hurst, times)).factor,
     "frozen dense": lambda hurst, times: FrozenDenseFactor(FBM, hurst, times),
-    "exponentials": lambda hurst, times: ExponentialFactor(hurst, np.append(0, times)),
+    "exponentials": lambda hurst, times: ExponentialFactor(
+        MeasuredLaw(FBM, hurst), np.append(0, times)
+    ),
+    "whole matrix": lambda hurst, times: DenseFactor(of_steps(hurst, times)),
 }
 NORMALS = np.random.default_rng(1).standard_normal((5, len(TIMES)))
 
@@ -34,11 +39,13 @@ def factor(request, hurst):
     return FACTORS[request.param](hurst, TIMES)
 
 
+def of_steps(hurst, times):
+    return np.diff(np.diff(fbm_covariance(hurst, times), axis=0, prepend=0), axis=1, prepend=0)
+
+
 @pytest.fixture
 def lower(hurst):
-    of_values = fbm_covariance(hurst, TIMES)
-    of_steps = np.diff(np.diff(of_values, axis=0, prepend=0), axis=1, prepend=0)
-    return np.linalg.cholesky(of_steps)
+    return np.linalg.cholesky(of_steps(hurst, TIMES))
 
 
 def coloured(factor, normals):
@@ -58,6 +65,22 @@ def test_it_whitens(factor, lower):
 def test_it_applies_its_transpose(factor, lower):
     (weights,) = factor.transposed(NORMALS)
     assert_allclose(weights, NORMALS @ lower, atol=1e-7)
+
+
+@pytest.mark.parametrize("width", [1, 70])
+def test_it_gives_its_band(factor, lower, width):
+    diagonals = [np.pad(lower.diagonal(-lag), (0, lag)) for lag in range(width)]
+    assert_allclose(factor.band(width).T, diagonals, atol=1e-7)
+
+
+def test_the_factor_of_a_toeplitz_matrix(hurst):
+    covariance = of_steps(hurst, np.arange(1.0, 131))
+    lower = np.linalg.cholesky(covariance)
+    factor = ToeplitzFactor(covariance[0])
+    assert factor.log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
+    assert_allclose(factor.whiten(NORMALS @ lower.T), NORMALS, atol=1e-8)
+    assert_allclose(factor.transposed(NORMALS)[0], NORMALS @ lower, atol=1e-8)
+    assert np.isnan(ToeplitzFactor(np.array([1, 0.9, 0.1])).log_determinant)
 
 
 def test_it_has_the_determinant(factor, lower):

@@ -8,7 +8,9 @@ from numpy.testing import assert_allclose
 from scipy.optimize import minimize_scalar
 
 import dfbm
-from dfbm.inference.likelihood import data
+from dfbm.inference.likelihood import steps as preprocessing
+from dfbm.laws.fbm import FBM
+from dfbm.laws.measured import MeasuredLaw
 from dfbm.linalg.factor import Block, Factor
 from dfbm.linalg.regression import StepGroup, Whitener
 from tests.inference.likelihood import dense
@@ -28,10 +30,8 @@ class LapackFactor(Factor):
 class HalvedHurst(Whitener):
     """A process that is not the built-in one: at H, it is fBm with H / 2."""
 
-    window: float = 0.0
-
-    def factor(self, group, hurst, nugget):
-        covariance = dense.step_covariance(hurst / 2, group.times, self.window, nugget)
+    def factor(self, group, law):
+        covariance = dense.step_covariance(law.hurst / 2, group.times, law.window, law.nugget)
         return LapackFactor(covariance[np.ix_(~group.missing, ~group.missing)])
 
 
@@ -46,7 +46,8 @@ def test_the_terms_of_the_likelihood_follow_from_the_factor(drift):
     ]
     paths = [(times[:6], steps[0, :5])] + [(times, s) for s in np.where(missing, np.nan, steps[1:])]
     expected = [dense.sums(0.3, *path, nugget=0.2, drift=drift) for path in paths]
-    assert_allclose(np.transpose(HalvedHurst(groups).regress(0.6, 0.2, drift=drift)), expected)
+    terms = HalvedHurst(groups).regress(MeasuredLaw(FBM, 0.6, nugget=0.2), drift=drift)
+    assert_allclose(np.transpose(terms[:3]), expected)
 
 
 def test_residuals_about_a_drift_are_white():
@@ -54,7 +55,7 @@ def test_residuals_about_a_drift_are_white():
     lower = np.linalg.cholesky(dense.step_covariance(0.3, times))
     steps = lower.T + np.outer(np.arange(30), np.diff(times))  # each path has another drift
     group = StepGroup(times, steps, np.zeros(30, bool), np.arange(30))
-    (residuals,) = HalvedHurst([group]).residuals(0.6, 0.0, drift=True)
+    ((residuals, _),) = HalvedHurst([group]).whiten(MeasuredLaw(FBM, 0.6), drift=True)
     assert_allclose(residuals.T @ residuals, np.diag([0] + [1] * 29), atol=1e-9)
 
 
@@ -65,5 +66,5 @@ def test_fit_takes_its_whole_likelihood_from_the_whitener(each, monkeypatch):
     best = minimize_scalar(
         lambda hurst: dense.deviance(hurst, [(times, np.diff(path))])[0], bounds=(0.01, 0.99)
     )
-    monkeypatch.setattr(data, "ExponentialWhitener", HalvedHurst)
+    monkeypatch.setattr(preprocessing, "whitener_for", lambda *given: HalvedHurst(given[-1]))
     assert_allclose(dfbm.fit(path, each=each).hurst, 2 * best.x, atol=1e-3)

@@ -1,6 +1,7 @@
 """What a fit's result means, and what to try, in plain words.
 
-Advice about misread data, which `verify` and `estimate_hurst` give too, is in `diagnostics`.
+Advice about misread data, which `verify` and `estimate_hurst` give too, is in `diagnostics`. Advice
+to change the model comes from trying the changes, in `remedies`.
 """
 
 from dataclasses import replace
@@ -10,9 +11,13 @@ import numpy as np
 from dfbm.files.rounding import rounding_of
 from dfbm.inference import diagnostics
 from dfbm.inference.increments import Misreading, find_misreading
-from dfbm.inference.likelihood.data import FitOptions, PathSource
+from dfbm.inference.likelihood.data import PathSource
 from dfbm.inference.likelihood.estimation import Estimate
-from dfbm.model import Array
+from dfbm.inference.likelihood.goodness_of_fit import TestResult
+from dfbm.inference.likelihood.options import FitOptions
+from dfbm.inference.likelihood.remedies import LONG_EXPOSURE, best_remedy
+from dfbm.laws.measured import DistinctLags
+from dfbm.model import Array, Mask
 from dfbm.model.formatting import counted
 
 MISFIT = 0.01  # the p-value below which the model is said not to fit
@@ -28,10 +33,15 @@ _BIAS_PER_SHARE = 0.4
 _LEAST_BIASED_HURST = 0.25  # a smaller estimate may itself be the work of rounding
 _PULL_PER_SHARE = 1.5
 
+# The tests of the spectrum. One fault often fails several, in ways that seem to contradict.
+_SPECTRAL_TESTS = ("fixed", "noise", "confinement", "spectrum")
+_MAX_STEPS = 2  # that the summary advises
+
 _FIT_GROUPS_APART = "try each=True, and fit the groups apart"
 # The causes of failure for the tests that can fail in one direction only.
 _ONE_SIDED_CAUSES = {
-    "spectrum": "no single H fits all scales, as with a period, a season or two mixed processes",
+    "fixed": "the data disagree with the fixed values: fit them too",
+    "spectrum": "no single H fits all scales, as with a season or two mixed processes",
     "change": (
         "the size or the roughness of the steps changes along the paths: fit the earlier and the "
         "later times apart"
@@ -52,35 +62,61 @@ _ONE_SIDED_CAUSES = {
 # Tests of the model that failed
 
 
-def misfits(estimate: Estimate, options: FitOptions, dated: bool) -> list[str]:
-    """Describe the tests that pooled paths fail, with the least p-value first.
+def misfits(
+    estimate: Estimate, source: PathSource, misreading: Misreading | None, *, dated: bool
+) -> list[str]:
+    """Return the one or two next steps for pooled paths that fail their test, and else none.
 
-    `dated` says whether the times are a calendar's.
+    At most one of them concerns the spectrum. `dated` says whether the times are a calendar's.
     """
-    p_values = {name: float(result.p_value[0]) for name, result in estimate.tests.items()}
-    failed = [name for name, p_value in p_values.items() if p_value < MISFIT]
-    failed.sort(key=lambda name: p_values[name])
+    if estimate.pooled is None or not _failed(estimate.pooled.tests):
+        return []
+    if misreading and misreading.is_clear:
+        return [str(misreading)]
+    tests = estimate.pooled.tests
+    failed = _failed(tests)
+    steps = []
+    may_have_remedy = set(failed) & {*_SPECTRAL_TESTS, "steps"} or _at_edge(estimate).any()
+    if may_have_remedy and (remedy := best_remedy(source, estimate)):
+        steps.append(remedy.advice)
+        # What the remedy cures was no fault of its own.
+        remaining = set(_failed(remedy.tests)) - set(_SPECTRAL_TESTS)
+        failed = [name for name in failed if name in remaining]
+
     # Paths of different scales have heavy tails together, and one jump makes heavy tails too.
     heavy = [name for name in failed if name in ("tails", "jump")]
     redundant = heavy if "sizes" in failed else heavy[1:]
-    causes = []
+    redundant += [name for name in failed if name in _SPECTRAL_TESTS][1:]
+    redundant += [name for name in failed if name in ("sizes", "tilts")][1:]
     for name in failed:
         if name in redundant:
             continue
         if name in _ONE_SIDED_CAUSES:
-            causes.append(_ONE_SIDED_CAUSES[name])
-        elif np.all(estimate.tests[name].sign > 0):
-            causes.append(_cause_of_excess(name, options))
+            steps.append(_ONE_SIDED_CAUSES[name])
+        elif np.all(tests[name].sign > 0):
+            steps.append(_cause_of_excess(name, source.options))
         else:
-            causes.append(_cause_of_deficit(name, options, dated=dated))
-    return causes
+            steps.append(_cause_of_deficit(name, source.options, dated=dated))
+    return steps[:_MAX_STEPS]
+
+
+def _failed(tests: dict[str, TestResult]) -> list[str]:
+    """Return the names of the tests that pooled paths fail, with the least p-value first."""
+    p_values = {name: float(result.p_value[0]) for name, result in tests.items()}
+    return sorted((name for name in tests if p_values[name] < MISFIT), key=p_values.__getitem__)
 
 
 def _cause_of_excess(test: str, options: FitOptions) -> str:
     """Explain a two-sided test whose statistic is too large."""
-    trend = "take off a curved trend" if options.drift else "try drift=True"
+    if "drift" not in options.names:
+        trend = "try drift=True"
+    elif options.drift and not options.trend:
+        trend = "try trend=True"
+    else:
+        trend = "look at the plot for a slow change of the mean"
+    noise = "the noise may be larger" if options.has_noise else f"try {options.noise_keyword}"
     return {
-        "noise": "the shortest steps are too rough, as with measurement noise: try noise=True",
+        "noise": f"the shortest steps are too rough, as with measurement noise: {noise}",
         "steps": "changes across the longer gaps in time are too large: check the times",
         "confinement": f"the paths wander too far over long times: {trend}",
         "tails": (
@@ -92,21 +128,19 @@ def _cause_of_excess(test: str, options: FitOptions) -> str:
 
 def _cause_of_deficit(test: str, options: FitOptions, *, dated: bool) -> str:
     """Explain a two-sided test whose statistic is too small."""
-    exposure = "a longer exposure" if options.exposure else "exposure"
-    remedies = "check the times"
-    if not options.noise:
-        remedies += ", or try noise=True"
-    if dated:
-        remedies += ", or count trading days with time_column='none'"
+    times = "count trading days with time_column='none'" if dated else "check the times"
+    reversion = "compare other processes"
+    if options.is_fbm and not options.increments:
+        reversion = "try process='ou'"
     return {
         "noise": (
-            "short steps are too smooth beside long ones. If each value is a mean over a window, "
-            f"give {exposure}; otherwise look for confinement, or smoothing"
+            "short steps are too smooth beside long ones, as after smoothing, or if each value is "
+            "a mean over a window: check how the values were made"
         ),
-        "steps": f"changes across the longer gaps in time are too small: {remedies}",
+        "steps": f"changes across the longer gaps in time are too small: {times}",
         "confinement": (
-            "the paths wander too little over long times, as with confinement or mean reversion; "
-            "if each value is a mean over a window, exposure may explain it instead"
+            "the paths wander too little over long times, as with confinement or mean reversion: "
+            f"{reversion}"
         ),
         "tails": "the steps are too alike in size to be Gaussian, as on a lattice",
     }[test]
@@ -115,25 +149,29 @@ def _cause_of_deficit(test: str, options: FitOptions, *, dated: bool) -> str:
 # Data that are not what they were taken for
 
 
-def misreading_of(estimate: Estimate, source: PathSource, options: FitOptions) -> Misreading | None:
+def misreading_of(estimate: Estimate, source: PathSource) -> Misreading | None:
     """Return the evidence, if any, that increments were taken for paths, or the reverse."""
-    if source.path_data.is_drawn:
+    options = source.options
+    # Mean reversion, a short memory, a trend or a season can each make one look like the other.
+    if source.path_data.is_drawn or options.family.limits or options.trend or options.period:
+        return None
+    if not options.family.example.stationary_increments:
         return None
     times = source.time_axis.times
     misreading = find_misreading(source.first_levels(), times, increments=options.increments)
     # The test knows nothing of measurement noise or of an exposure. Either makes a rough path
     # look like increments.
-    is_blurred = options.exposure or np.nanmedian(estimate.nugget) > 0
+    is_blurred = options.exposure or np.nanmedian(estimate.values["noise"]) > 0
     if misreading and is_blurred and not options.increments:
         return replace(misreading, is_clear=False)
     return misreading
 
 
-def price_notes(estimate: Estimate, source: PathSource, options: FitOptions) -> list[str]:
+def price_notes(estimate: Estimate, source: PathSource) -> list[str]:
     """Return a note if the first path that was fitted seems to hold prices."""
-    if options.increments or options.log:
+    if source.options.increments or source.options.log:
         return []
-    _, values = source.levels(int(np.isfinite(estimate.slope).argmax()))
+    _, values = source.levels(int(estimate.fitted_paths[0]))
     if len(values) < _LEAST_FOR_HINTS or not _steps_grow_with_level(values):
         return []
     return ["the steps grow with the values, as those of prices do: try log=True"]
@@ -149,9 +187,10 @@ def _steps_grow_with_level(values: Array) -> bool:
     return bool(correlation > max(0.15, 4 / len(values) ** 0.5))
 
 
-def rounding_notes(estimate: Estimate, source: PathSource, options: FitOptions) -> list[str]:
+def rounding_notes(estimate: Estimate, source: PathSource) -> list[str]:
     """Return a note if the values are rounded so coarsely that the estimate of H is biased."""
-    if options.noise or source.path_data.is_drawn:
+    options = source.options
+    if options.has_noise or "hurst" in options.fixed or source.path_data.is_drawn:
         return []
     values, lengths = _first_values(estimate, source)
     rounding = rounding_of(values)
@@ -163,7 +202,7 @@ def rounding_notes(estimate: Estimate, source: PathSource, options: FitOptions) 
     if options.log:
         errors = errors / values
     hurst = float(np.nanmedian(estimate.hurst))
-    variances = np.nanmedian(estimate.variance) * lengths ** (2 * hurst)
+    variances = _step_variances(estimate, source, lengths)
     # The share of the rounding errors in the variance of a second difference. Rounding to a step q
     # adds q²/12 to each value, and so (1 + 4 + 1) q²/12 = q²/2 to that difference. fBm gives it
     # (4 − 4^H) times the variance of a step.
@@ -179,12 +218,23 @@ def rounding_notes(estimate: Estimate, source: PathSource, options: FitOptions) 
     return [f"the values are rounded to {rounding}, which is coarse beside the steps, and {effect}"]
 
 
+def _step_variances(estimate: Estimate, source: PathSource, lengths: Array) -> Array:
+    """Return the fitted variances of steps of these lengths, for the path of the median H."""
+    model = source.model
+    entry = int(np.nanargmin(np.abs(estimate.hurst - np.nanmedian(estimate.hurst))))
+    law = model.law(
+        {name: float(estimate.values[name][entry]) for name in model.options.shape_names}
+    )
+    variances = DistinctLags.from_lags(lengths).evaluate(replace(law, window=0.0).variogram)
+    return np.asarray(np.nanmedian(model.variance(estimate.values)) * variances)
+
+
 def _first_values(estimate: Estimate, source: PathSource) -> tuple[Array, Array]:
     """Return the first values of some fitted paths end to end, and their steps' lengths in ticks.
 
     NaN replaces the start of each path, since that is often added after the rounding.
     """
-    numbers = np.flatnonzero(np.isfinite(estimate.slope))[:_ROUNDED_PATHS]
+    numbers = estimate.fitted_paths[:_ROUNDED_PATHS]
     time_axis = source.time_axis
     if not source.tracks:
         numbers = numbers[: 1 + _ROUNDED_VALUES // len(time_axis.times)]
@@ -199,25 +249,38 @@ def _first_values(estimate: Estimate, source: PathSource) -> tuple[Array, Array]
 # An estimate at the edge of (0, 1)
 
 
-def edge_note(estimate: Estimate, options: FitOptions) -> str | None:
-    """Say what it usually means that an estimate is at the edge of (0, 1), if one is."""
-    at_edge = np.minimum(estimate.hurst, 1 - estimate.hurst) < _NEAR_EDGE
+def _at_edge(estimate: Estimate) -> Mask:
+    """Mark the fitted values of H that are at the edge."""
+    is_fitted = "hurst" in estimate.intervals
+    return np.asarray(np.minimum(estimate.hurst, 1 - estimate.hurst) < _NEAR_EDGE) & is_fitted
+
+
+def edge_note(estimate: Estimate, source: PathSource, *, with_cause: bool = True) -> str | None:
+    """Say that an estimate is at the edge of (0, 1), if one is, and what that usually means."""
+    options = source.options
+    at_edge = _at_edge(estimate)
     if not at_edge.any():
         return None
-    if np.median((estimate.high - estimate.low)[at_edge]) > _WIDE_INTERVAL:
+    subject = f"the H of {counted(int(at_edge.sum()), 'path')}" if options.each else "H"
+    note = f"{subject} is at the edge of (0, 1)"
+    if not with_cause:
+        return note
+    low, high = estimate.hurst_interval
+    if np.median((high - low)[at_edge]) > _WIDE_INTERVAL:
         cause = "the data are too few, or too noisy, to say much"
     elif estimate.hurst[at_edge].mean() > 0.5:
         cause = _cause_of_upper_edge(options)
+    elif options.exposure > LONG_EXPOSURE * estimate.counts.shortest_step * source.model.tick:
+        cause = "the exposure, which is in the unit of the times, is too long"
     else:
         cause = _cause_of_lower_edge(options)
-    subject = f"the H of {counted(int(at_edge.sum()), 'path')}" if options.each else "H"
-    return f"{subject} is at the edge of (0, 1). That usually means that {cause}"
+    return f"{note}. That usually means that {cause}"
 
 
 def _cause_of_upper_edge(options: FitOptions) -> str:
     if options.increments:
         cause = diagnostics.PATHS_ALREADY
-        if options.drift:
+        if "drift" in options.names:
             return cause
         return f"the values have a mean other than 0: leave out drift=False. Or else {cause}"
     trend = "a curved trend" if options.drift else "a drift or a curved trend"
@@ -228,11 +291,11 @@ def _cause_of_upper_edge(options: FitOptions) -> str:
 
 
 def _cause_of_lower_edge(options: FitOptions) -> str:
+    if options.exposure and not options.has_noise:
+        return "the values carry measurement noise, which the exposure has hidden: try noise=True"
     cause = "the values are noise about a level, or are confined"
     if not options.increments:
         cause += f": {diagnostics.IF_INCREMENTS}"
-    if not options.noise:
+    if not options.has_noise:
         cause += "; if they carry measurement noise, try noise=True"
-    if options.exposure:
-        return f"the exposure, which is in the unit of the times, is too long. Or else {cause}"
     return cause

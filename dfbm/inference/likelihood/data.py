@@ -28,6 +28,8 @@ from dfbm.inference.diagnostics import (
     transpose_hint,
 )
 from dfbm.inference.increments import SAMPLE_PATHS, first_rows, first_values
+from dfbm.inference.likelihood.model import Model
+from dfbm.inference.likelihood.options import FitOptions
 from dfbm.inference.likelihood.steps import (
     MAX_VALUE,
     MIN_STEPS,
@@ -36,7 +38,6 @@ from dfbm.inference.likelihood.steps import (
     check_step_count,
 )
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.linalg.exponentials import ExponentialWhitener
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted
 
@@ -51,18 +52,6 @@ _MAX_FORMULA_PATHS = 4
 _MAX_FORMULA_VALUES = 2**16
 
 
-@dataclass(frozen=True)
-class FitOptions:
-    """The arguments of `fit` that choose the model, after they have been checked."""
-
-    drift: bool
-    noise: bool
-    exposure: float
-    each: bool
-    log: bool
-    increments: bool
-
-
 @dataclass(eq=False)
 class PathSource:
     """The paths of one search, numbered from 0. Each component of a sample counts as a path."""
@@ -70,7 +59,7 @@ class PathSource:
     path_data: PathData
     count: int  # of the paths
     preprocessor: Preprocessor
-    part_size: int  # the values that one task takes, roughly
+    _head: Tracks | None = None  # which stands in for all the paths
     _held: list[PreparedPaths] = field(default_factory=list)
 
     @property
@@ -78,9 +67,40 @@ class PathSource:
         return self.preprocessor.time_axis
 
     @property
+    def options(self) -> FitOptions:
+        return self.preprocessor.options
+
+    @property
+    def part_size(self) -> int:
+        """The number of values that one task takes, roughly."""
+        is_slow = self.options.each and not self.options.searches_only_hurst
+        return _SLOW_PART_VALUES if is_slow else _PART_VALUES
+
+    @property
+    def model(self) -> Model:
+        axis = self.time_axis
+        return Model(self.options, axis.unit, first_time=max(float(axis.times[0]), 0.0))
+
+    def with_options(self, options: FitOptions) -> Self:
+        """Return the same paths, for a fit of another model."""
+        preprocessor = replace(self.preprocessor, options=options.on_times(self.time_axis.times))
+        return replace(self, preprocessor=preprocessor, _held=[])
+
+    def head(self, size: int) -> Self:
+        """Return a source that holds about `size` values: the first of the first paths."""
+        lengths = self.tracks.lengths if self.tracks else [len(self.time_axis.times)] * size
+        count = min(self.count, 1 + int(np.searchsorted(np.cumsum(lengths[:size]), size)))
+        paths = [(places[:size], values[:size]) for places, values in self.paths([*range(count)])]
+        places, values = map(np.concatenate, zip(*paths, strict=True))
+        starts = np.cumsum([0, *(len(path) for path, _ in paths)])
+        return replace(
+            self, count=count, _head=Tracks(starts=starts, places=places, values=values), _held=[]
+        )
+
+    @property
     def tracks(self) -> Tracks | None:
         """The paths end to end, if they were read with times of their own."""
-        return self.path_data.tracks
+        return self._head or self.path_data.tracks
 
     def map_reduce(self, work: Callable[[PreparedPaths], S], progress: bool | None = False) -> S:
         """Make one pass: apply `work` to each part of the paths, and merge the results in order."""
@@ -141,7 +161,7 @@ class PathSource:
             return list(self.preprocessor.prepare_tracks(self.tracks, self.part_size))
         is_small = self.count * len(self.time_axis.times) <= _MAX_HELD_VALUES
         # `each` makes a single pass, which is best made by the workers that hold the chunks.
-        if is_small and (self.path_data.local or not self.preprocessor.each):
+        if is_small and (self.path_data.local or not self.options.each):
             return self._stream(_PartList.from_part, "reading", progress=False).parts
         return []
 
@@ -211,6 +231,14 @@ class FitData:
     @property
     def time_axis(self) -> TimeAxis:
         return self.sources[0].time_axis
+
+    @property
+    def options(self) -> FitOptions:
+        return self.sources[0].options
+
+    def with_options(self, options: FitOptions) -> Self:
+        """Return the same data, for a fit of another model."""
+        return replace(self, sources=[source.with_options(options) for source in self.sources])
 
     @property
     def pooled_labels(self) -> xr.DataArray:
@@ -304,14 +332,7 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
     shared_clock = True
     if options.increments and (tracks := path_data.tracks):
         shared_clock = tracks.share_clock(time_axis.times)
-    preprocessor = Preprocessor(
-        time_axis=time_axis,
-        make_whitener=partial(ExponentialWhitener, window=options.exposure / time_axis.unit),
-        log=options.log,
-        drift=options.drift,
-        each=options.each,
-        shared_clock=shared_clock,
-    )
+    preprocessor = Preprocessor(time_axis, options.on_times(time_axis.times), shared_clock)
 
     per_hurst = [path_data]
     if "H" in labels.dims:
@@ -320,8 +341,7 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
             PathData(paths, path_data.reader_provenance, path_data.local) for paths in arrays
         ]
     count = labels.size // len(per_hurst)
-    part_size = _SLOW_PART_VALUES if options.each and options.noise else _PART_VALUES
-    return [PathSource(paths, count, preprocessor, part_size) for paths in per_hurst]
+    return [PathSource(paths, count, preprocessor) for paths in per_hurst]
 
 
 def _time_axis(path_data: PathData, increments: bool) -> TimeAxis:

@@ -1,167 +1,223 @@
 """The two ways to fit: all the paths pooled, or each path alone.
 
-A pooled fit makes a pass over the paths for each H and nugget that the search tries, and a last
-one for the drifts and the goodness of fit. Fitting each path alone takes a single pass.
+A pooled fit makes a pass over the paths for each law that the search tries, and a last one for
+their means and the goodness of fit. Fitting each path alone takes a single pass.
+
+Only H gets its interval at once. The others may take as many passes again, so they wait until
+they are asked for: see `with_all_intervals`.
 """
 
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from dfbm.compute.progress import progress_bar
-from dfbm.inference.likelihood.data import FitOptions, PathSource, too_short
+from dfbm.inference.likelihood.batch import Batch
+from dfbm.inference.likelihood.chebyshev import Maxima, maximise_each
+from dfbm.inference.likelihood.coordinates import EDGE
+from dfbm.inference.likelihood.counts import Counts
+from dfbm.inference.likelihood.data import PathSource
 from dfbm.inference.likelihood.goodness_of_fit import (
     ResidualStatistics,
     TestResult,
     combined_p_value,
     run_tests,
 )
-from dfbm.inference.likelihood.search import (
-    EDGE,
-    Maxima,
-    Maximum,
-    TimeScales,
-    deviance,
-    maximise,
-    maximise_each,
-    standard_error,
-)
-from dfbm.inference.likelihood.steps import COPY, MIN_STEPS, STRAIGHT, Batch, PreparedPaths
-from dfbm.model import Array
+from dfbm.inference.likelihood.intervals import Intervals, other_intervals
+from dfbm.inference.likelihood.maximum import Maximum, find_maximum, standard_error
+from dfbm.inference.likelihood.model import Likelihood, Model, Terms, Trial
+from dfbm.inference.likelihood.profiles import profile
+from dfbm.inference.likelihood.spectrum import FittedSpectrum
+from dfbm.inference.likelihood.steps import PreparedPaths
+from dfbm.kernels.blas import one_blas_thread
+from dfbm.laws.measured import MeasuredLaw
+from dfbm.linalg.regression import Regression
+from dfbm.model import Array, Indices
 
 # The passes that a pooled fit usually takes, for its progress bar.
 _USUAL_PASSES = 24
-_USUAL_PASSES_WITH_NOISE = 190
+_USUAL_PASSES_OF_SEVERAL = 190
 _COARSEST_ROUNDING = 1 / 32  # of H, where paths share a factor for their tests
-_PER_PATH = "hurst", "low", "high", "variance", "nugget", "p_value", "slope"  # of an Estimate
+
+
+class Pooled(NamedTuple):
+    """What only a fit of pooled paths keeps."""
+
+    maximum: Maximum
+    passes: dict[tuple[float, ...], Terms]  # see `Likelihood`
+    statistics: ResidualStatistics
+    spectrum: FittedSpectrum
+    tests: dict[str, TestResult]
 
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
-    """The fitted parameters of one source's paths, with time counted in ticks.
+    """The fitted parameters of one source's paths, in the data's units.
 
-    An array has a single entry if the paths are pooled, and otherwise one for each path. A path
-    that was left out has NaN.
+    An array has a single entry if the paths are pooled, and otherwise one for each path. The drift
+    and the trend always have one for each path. A path that was left out has NaN.
     """
 
-    hurst: Array
-    low: Array  # the ends of the 95% interval of H
-    high: Array
-    variance: Array  # σ²
-    nugget: Array  # the variance of the noise, over σ²
+    values: dict[str, Array]  # the shape, sigma, noise, drift and trend: 0 if the model lacks it
+    intervals: Intervals  # of fitted parameters; of H alone, unless `has_all_intervals`
+    log_likelihood: Array
+    parameter_count: Array  # that were fitted, with the coefficients of the means
     p_value: Array
-    slope: Array  # the drift, which is for each path even if they are pooled
-    steps: int  # that were used
-    left_out: Counter[str]  # paths, by the cause
-    # Only a pooled fit has these.
-    profile: dict[float, float] = field(default_factory=dict)  # see `Maximum`
-    tests: dict[str, TestResult] = field(default_factory=dict)
+    counts: Counts
+    has_all_intervals: bool = False
+    pooled: Pooled | None = field(default=None, repr=False)
+
+    @property
+    def hurst(self) -> Array:
+        return self.values["hurst"]
+
+    @property
+    def hurst_interval(self) -> tuple[Array, Array]:
+        """The 95% interval of H, which is a point if H was fixed."""
+        return self.intervals.get("hurst", (self.hurst, self.hurst))
 
     @property
     def stderr(self) -> Array:
         """The standard error of H."""
-        return standard_error(self.hurst, self.low, self.high)
+        return standard_error(self.hurst, *self.hurst_interval)
+
+    @property
+    def aic(self) -> Array:
+        return 2 * (self.parameter_count - self.log_likelihood)
+
+    @property
+    def fitted_paths(self) -> Indices:
+        """The numbers of the paths that were not left out."""
+        return np.flatnonzero(np.isfinite(self.values["drift"]))
 
 
-@dataclass(frozen=True, eq=False)
-class _Counts:
-    """How much some paths hold that can be fitted. Lengths of time are in ticks."""
-
-    left_out: Counter[str]
-    steps: int = 0
-    degrees_of_freedom: int = 0
-    most_residuals: int = 0  # of one path
-    shortest_step: float = np.inf
-    longest_step: float = 0.0
-    longest_path: float = 0.0
-
-    @classmethod
-    def from_part(cls, part: PreparedPaths) -> Self:
-        batch = part.batch
-        if batch is None:
-            return cls(part.left_out)
-        shortest_step, longest_step = batch.step_range
-        return cls(
-            left_out=part.left_out,
-            steps=int(batch.step_counts.sum()),
-            degrees_of_freedom=int(batch.degrees_of_freedom.sum()),
-            most_residuals=int(batch.degrees_of_freedom.max()),
-            shortest_step=shortest_step,
-            longest_step=longest_step,
-            longest_path=batch.longest_path,
-        )
-
-    def merge(self, later: Self) -> Self:
-        return type(self)(
-            left_out=self.left_out + later.left_out,
-            steps=self.steps + later.steps,
-            degrees_of_freedom=self.degrees_of_freedom + later.degrees_of_freedom,
-            most_residuals=max(self.most_residuals, later.most_residuals),
-            shortest_step=min(self.shortest_step, later.shortest_step),
-            longest_step=max(self.longest_step, later.longest_step),
-            longest_path=max(self.longest_path, later.longest_path),
-        )
-
-    def check_enough(self, path_count: int) -> None:
-        """Refuse data that leave too little to fit, and say why."""
-        # H shows in the correlation of a path's residuals, or in steps of different lengths.
-        shows_hurst = self.most_residuals > 1 or self.longest_step > 1.5 * self.shortest_step
-        if self.steps >= MIN_STEPS and shows_hurst:
-            return
-        straight = self.left_out[STRAIGHT]
-        if straight and straight + self.left_out[COPY] == path_count:
-            raise ValueError("the data are constant or a straight line, so there is nothing to fit")
-        raise too_short(
-            f"a path needs {MIN_STEPS + 1} values that are not missing to be fitted alone, "
-            "or 4 among others",
-            path_count,
-        )
+def estimate(source: PathSource, progress: bool | None) -> Estimate:
+    """Fit the model of a source to its paths, and test it."""
+    options = source.options
+    with one_blas_thread():
+        if options.each:
+            # The summary has to know of open intervals, which only a process's parameters may have.
+            result = _fit_each(source, progress, all_intervals=bool(options.family.limits))
+        else:
+            result = _fit_pooled(source, progress)
+    source.release()
+    return result
 
 
-@dataclass(frozen=True)
-class _LikelihoodSums:
-    """The terms of the likelihood at one H and nugget, summed over some paths."""
+def with_all_intervals(source: PathSource, fitted: Estimate, progress: bool | None) -> Estimate:
+    """Return the estimate of a source again, now with the interval of every fitted parameter."""
+    if fitted.has_all_intervals:
+        return fitted
+    with one_blas_thread():
+        if fitted.pooled is None:
+            intervals = _fit_each(source, progress, all_intervals=True).intervals
+        else:
+            with progress_bar("intervals", None, show=progress, unit="passes") as bar:
+                likelihood = pooled_likelihood(source, fitted.counts, bar.update)
+                likelihood.passes.update(fitted.pooled.passes)
+                maximum = fitted.pooled.maximum
+                intervals = other_intervals(likelihood, maximum.peaks, maximum.hurst_interval)
+            if source.count > 1:  # each path has its own mean
+                intervals.pop("drift", None)
+                intervals.pop("trend", None)
+    source.release()
+    return replace(fitted, intervals=intervals | fitted.intervals, has_all_intervals=True)
 
-    squares: float = 0.0
-    log_determinant: float = 0.0
 
-    @classmethod
-    def from_part(cls, hurst: float, nugget: float, part: PreparedPaths) -> Self:
-        if part.batch is None:
-            return cls()
-        squares, log_determinant, _ = part.batch.regress(hurst, nugget)
-        return cls(float(squares.sum()), float(log_determinant.sum()))
+def profile_curve(source: PathSource, fitted: Estimate, name: str) -> tuple[Array, Array]:
+    """Return values of a pooled fit's parameter of the shape, and the profile's height at each.
 
-    def merge(self, later: Self) -> Self:
-        squares = self.squares + later.squares
-        return type(self)(squares, self.log_determinant + later.log_determinant)
+    They reach twice as far as the parameter's interval, which `fitted` must have.
+    """
+    assert fitted.pooled is not None
+    likelihood = pooled_likelihood(source, fitted.counts)
+    likelihood.passes.update(fitted.pooled.passes)
+    coordinate = next(each for each in likelihood.shape_coordinates if each.name == name)
+    peak = fitted.pooled.maximum.peaks[0]
+    middle = coordinate.position(peak.values[name])
+    sides = [coordinate.position(float(end[0])) - middle for end in fitted.intervals[name]]
+    positions = middle + np.outer(sides, [0, 0.25, 0.5, 0.75, 1, 1.5, 2])
+    positions = np.unique(positions.clip(coordinate.lower, coordinate.upper).round(9))
+    with one_blas_thread():
+        heights = profile(likelihood, coordinate, peak, positions)
+    source.release()
+    is_possible = np.isfinite(heights)
+    return np.array([*map(coordinate.value, positions[is_possible])]), heights[is_possible]
+
+
+def _mean_values(model: Model, drift: Array, trend: Array) -> dict[str, Array]:
+    """Return each path's drift and trend in the data's units, from the fitted parts in ticks."""
+    fixed = model.options.fixed
+    return {
+        "drift": drift / model.tick + fixed.get("drift", 0.0),
+        "trend": trend / model.tick**2 + fixed.get("trend", 0.0),
+    }
+
+
+def _as_arrays(values: Mapping[str, float]) -> dict[str, Array]:
+    return {name: np.array([value]) for name, value in values.items()}
+
+
+def _hurst_intervals(model: Model, low: Any, high: Any) -> Intervals:
+    """Return the intervals of a fit that has only that of H, if H was fitted."""
+    if "hurst" in model.options.fixed:
+        return {}
+    return {"hurst": (np.atleast_1d(low), np.atleast_1d(high))}
+
+
+# All the paths pooled
+
+
+def _summed_terms(law: MeasuredLaw, batch: Batch | None) -> Terms:
+    if batch is None:
+        return Terms()
+    return Terms._make(float(term.sum()) for term in batch.regress(law))
+
+
+def _terms_of_part(law: MeasuredLaw, part: PreparedPaths) -> Terms:
+    return _summed_terms(law, part.batch)
+
+
+def pooled_likelihood(
+    source: PathSource, counts: Counts, on_pass: Callable[[], object] = lambda: None
+) -> Likelihood:
+    """Return the likelihood of all the paths together. `on_pass` is called after each pass."""
+
+    def terms_of(law: MeasuredLaw) -> Terms:
+        terms = source.map_reduce(partial(_terms_of_part, law))
+        on_pass()
+        return terms
+
+    return Likelihood(source.model, terms_of, counts.degrees_of_freedom, counts.scales)
 
 
 @dataclass(eq=False)
 class _LastPass:
-    """The drifts of some paths, and their pooled residual statistics, at the maximum."""
+    """The means of some paths, and their pooled residual statistics, at the maximum."""
 
-    slopes: list[Array]  # an array for each part
+    means: list[Array]  # for each part, rows of the drifts and the trends
     statistics: ResidualStatistics | None  # None if all the paths were left out
 
     @classmethod
-    def from_part(cls, maximum: Maximum, variance: float, part: PreparedPaths) -> Self:
-        slopes = np.full(part.count, np.nan)
+    def from_part(cls, law: MeasuredLaw, variance: float, part: PreparedPaths) -> Self:
+        means = np.full((2, part.count), np.nan)
         batch = part.batch
         if batch is None:
-            return cls([slopes], None)
-        slopes[batch.positions] = batch.regress(maximum.hurst, maximum.nugget).slope
+            return cls([means], None)
+        regression = batch.regress(law)
+        means[:, batch.positions] = regression.drift, regression.trend
         per_run = [
             ResidualStatistics.from_residuals(residuals / np.sqrt(variance), lengths)
-            for residuals, lengths in batch.residuals(maximum.hurst, maximum.nugget)
+            for residuals, lengths in batch.residuals(law)
         ]
-        return cls([slopes], ResidualStatistics.concatenate(per_run).pooled())
+        return cls([means], ResidualStatistics.concatenate(per_run).pooled())
 
     def merge(self, later: Self) -> Self:
-        self.slopes += later.slopes
+        self.means += later.means
         if self.statistics is None:
             self.statistics = later.statistics
         elif later.statistics is not None:
@@ -170,117 +226,184 @@ class _LastPass:
         return self
 
 
-def fit_pooled(source: PathSource, options: FitOptions, progress: bool | None) -> Estimate:
-    """Fit one H, one σ and one level of noise to all the paths, and test the model."""
-    passes = _USUAL_PASSES_WITH_NOISE if options.noise else _USUAL_PASSES
+def _fit_pooled(source: PathSource, progress: bool | None) -> Estimate:
+    """Fit one shape, one σ and one level of noise to all the paths, and test the model."""
+    names = source.options.fitted_covariance_names
+    passes = _USUAL_PASSES if len(names) <= 2 else _USUAL_PASSES_OF_SEVERAL
     with progress_bar("fitting", passes, show=progress, unit="passes") as bar:
-        counts = source.map_reduce(_Counts.from_part)
-        counts.check_enough(source.count)
-        degrees_of_freedom = counts.degrees_of_freedom
-        squares: dict[tuple[float, float], float] = {}
 
-        def deviance_at(hurst: float, nugget: float) -> float:
-            sums = source.map_reduce(partial(_LikelihoodSums.from_part, hurst, nugget))
-            squares[hurst, nugget] = sums.squares
+        def on_pass() -> None:
             bar.total = max(bar.total, bar.n + 2)  # this pass, and the last
             bar.update()
-            return float(deviance(sums.squares, sums.log_determinant, degrees_of_freedom))
 
-        scales = None
-        if options.noise:
-            exposure = options.exposure / source.time_axis.unit
-            scales = TimeScales(exposure, counts.shortest_step, counts.longest_path)
-        maximum = maximise(deviance_at, degrees_of_freedom, scales)
-        variance = squares[maximum.hurst, maximum.nugget] / degrees_of_freedom
-        last = source.map_reduce(partial(_LastPass.from_part, maximum, variance))
+        counts = source.map_reduce(Counts.from_part)
+        counts.check_enough(source.count, source.options)
+        likelihood = pooled_likelihood(source, counts, on_pass)
+        fitted = estimate_at(source, counts, likelihood, find_maximum(likelihood))
         bar.total = bar.n + 1
         bar.update()
+    return fitted
 
+
+def estimate_at(
+    source: PathSource, counts: Counts, likelihood: Likelihood, maximum: Maximum
+) -> Estimate:
+    """Make the last pass over pooled paths, which fits their means and tests the model."""
+    model = source.model
+    best = maximum.peaks[0]
+    law = model.law(best.values, best.nugget)
+    last = source.map_reduce(partial(_LastPass.from_part, law, model.variance(best.values)))
     assert last.statistics is not None  # `check_enough` has seen a path
-    hurst = np.array([maximum.hurst])
-    nugget = np.array([maximum.nugget])
-    tests = run_tests(last.statistics, hurst, nugget if options.noise else None)
+    values = _as_arrays(best.values)
+    spectrum = FittedSpectrum(model, values, counts.scales.mean_step, counts.most_residuals)
+    tests = run_tests(last.statistics, spectrum)
+    mean_terms = counts.steps - counts.degrees_of_freedom
     return Estimate(
-        hurst=hurst,
-        low=np.array([maximum.low]),
-        high=np.array([maximum.high]),
-        variance=np.array([variance]),
-        nugget=nugget,
+        values=values | _mean_values(model, *np.hstack(last.means)),
+        intervals=_hurst_intervals(model, *maximum.hurst_interval),
+        log_likelihood=np.array([-(best.deviance + counts.likelihood_constant) / 2]),
+        parameter_count=np.array([len(model.options.fitted_covariance_names) + mean_terms]),
         p_value=combined_p_value(tests),
-        slope=np.concatenate(last.slopes),
-        steps=counts.steps,
-        left_out=counts.left_out,
-        profile=maximum.profile,
-        tests=tests,
+        counts=counts,
+        pooled=Pooled(maximum, likelihood.passes, last.statistics, spectrum, tests),
     )
+
+
+# Each path alone
+
+
+class _PathFits(NamedTuple):
+    """The fits of the paths of a batch. Each array has an entry for each path."""
+
+    values: dict[str, Array]
+    intervals: Intervals
+    deviance: Array
+    statistics: ResidualStatistics
 
 
 @dataclass(eq=False)
 class _SeparateFits:
     """The results of fitting each of some paths alone."""
 
-    counts: _Counts
-    tables: list[Array]  # one for each part, with a row for each name in `_PER_PATH`
+    counts: Counts
+    # For each part: the number of its paths, and its columns by the field of `Estimate` and a name.
+    parts: list[tuple[int, dict[tuple[str, str], Array]]]
 
     def merge(self, later: Self) -> Self:
         self.counts = self.counts.merge(later.counts)
-        self.tables += later.tables
+        self.parts += later.parts
         return self
 
+    def columns(self, kind: str) -> dict[str, Array]:
+        """Return the columns of one kind for all the paths, by their names."""
+        keys = dict.fromkeys(key for _, part in self.parts for key in part if key[0] == kind)
+        return {
+            key[1]: np.concatenate([part.get(key, np.full(n, np.nan)) for n, part in self.parts])
+            for key in keys
+        }
 
-def fit_each(source: PathSource, options: FitOptions, progress: bool | None) -> Estimate:
+
+def _fit_each(source: PathSource, progress: bool | None, *, all_intervals: bool) -> Estimate:
     """Fit every path alone, and test the model on each."""
-    exposure = options.exposure / source.time_axis.unit
-    fits = source.map_reduce(partial(_fit_each_of_part, options.noise, exposure), progress)
-    fits.counts.check_enough(source.count)
-    per_path = dict(zip(_PER_PATH, np.hstack(fits.tables), strict=True))
-    return Estimate(steps=fits.counts.steps, left_out=fits.counts.left_out, **per_path)
+    fits = source.map_reduce(partial(_fit_each_of_part, source.model, all_intervals), progress)
+    fits.counts.check_enough(source.count, source.options)
+    highs = fits.columns("high")
+    return Estimate(
+        values=fits.columns("values"),
+        intervals={name: (low, highs[name]) for name, low in fits.columns("low").items()},
+        counts=fits.counts,
+        has_all_intervals=all_intervals,
+        **fits.columns("other"),  # type: ignore[arg-type]
+    )
 
 
-def _fit_each_of_part(noise: bool, exposure: float, part: PreparedPaths) -> _SeparateFits:
-    """Fit every path of a part alone. The exposure is in ticks."""
-    table = np.full((len(_PER_PATH), part.count), np.nan)
-    if batch := part.batch:
-        maxima = None if noise else maximise_each(batch)
-        if maxima is None:
-            maxima, nuggets, statistics = _search_each_path(batch, noise, exposure)
-        else:
-            nuggets = np.zeros(len(batch.positions))
-            statistics = _statistics_at_rounded_hurst(batch, maxima)
-        tests = run_tests(statistics, maxima.hurst, nuggets if noise else None)
-        results = maxima._asdict()
-        results["variance"] = maxima.squares / batch.degrees_of_freedom
-        results["nugget"] = nuggets
-        results["p_value"] = combined_p_value(tests)
-        table[:, batch.positions] = [results[name] for name in _PER_PATH]
-    return _SeparateFits(_Counts.from_part(part), [table])
+def _fit_each_of_part(model: Model, all_intervals: bool, part: PreparedPaths) -> _SeparateFits:
+    """Fit every path of a part alone."""
+    counts = Counts.from_part(part)
+    batch = part.batch
+    if batch is None:
+        return _SeparateFits(counts, [(part.count, {})])
+    maxima = None
+    if model.options.searches_only_hurst:
+        maxima = maximise_each(batch, model, all_intervals=all_intervals)
+    if maxima is None:
+        fits = _search_each_path(batch, model, all_intervals)
+    else:
+        fits = _from_maxima(batch, model, maxima, all_intervals)
+
+    spectrum = FittedSpectrum(model, fits.values, counts.scales.mean_step, counts.most_residuals)
+    mean_terms = batch.step_counts - batch.degrees_of_freedom
+    results = {
+        ("other", "p_value"): combined_p_value(run_tests(fits.statistics, spectrum)),
+        ("other", "log_likelihood"): -(fits.deviance + batch.likelihood_constants()) / 2,
+        ("other", "parameter_count"): len(spectrum.fitted) + mean_terms,
+    }
+    results |= {("values", name): column for name, column in fits.values.items()}
+    for name, (low, high) in fits.intervals.items():
+        results |= {("low", name): low, ("high", name): high}
+    table = np.full((len(results), part.count), np.nan)
+    table[:, batch.positions] = list(results.values())
+    return _SeparateFits(counts, [(part.count, dict(zip(results, table, strict=True)))])
 
 
-def _search_each_path(
-    batch: Batch, noise: bool, exposure: float
-) -> tuple[Maxima, Array, ResidualStatistics]:
-    """Give each path a search of its own, and return the maxima, the nuggets and the statistics."""
-    table = np.empty((len(Maxima._fields), len(batch.positions)))
-    nuggets = np.empty(len(batch.positions))
+def _search_each_path(batch: Batch, model: Model, all_intervals: bool) -> _PathFits:
+    """Give each path a search of its own."""
+    trials: list[Trial] = []
+    intervals = []
     statistics = []
-    for column, path in enumerate(batch.single_paths()):
-        scales = TimeScales(exposure, path.step_range[0], path.longest_path) if noise else None
-        degrees_of_freedom = int(path.degrees_of_freedom[0])
-        best = maximise(partial(_deviance_of_path, path), degrees_of_freedom, scales)
-        (squares,), _, (slope,) = path.regress(best.hurst, best.nugget)
-        table[:, column] = best.hurst, best.low, best.high, squares, slope
-        nuggets[column] = best.nugget
-        residuals, lengths = next(path.residuals(best.hurst, best.nugget))
-        statistics.append(ResidualStatistics.from_residuals(_standardise(residuals), lengths))
-    return Maxima._make(table), nuggets, ResidualStatistics.concatenate(statistics)
+    for path in batch.single_paths():
+        counts = Counts.from_batch(path, Counter())
+        terms_of = partial(_summed_terms, batch=path)
+        likelihood = Likelihood(model, terms_of, counts.degrees_of_freedom, counts.scales)
+        peaks, hurst_interval = find_maximum(likelihood)
+        best = peaks[0]
+        trials.append(best)
+        intervals.append(_hurst_intervals(model, *hurst_interval))
+        if all_intervals:
+            intervals[-1] |= other_intervals(likelihood, peaks, hurst_interval)
+        residuals, lengths = next(path.residuals(model.law(best.values, best.nugget)))
+        residuals = residuals / np.sqrt(model.variance(best.values))
+        statistics.append(ResidualStatistics.from_residuals(residuals, lengths))
+
+    terms = Regression._make(np.transpose([trial.terms for trial in trials]))
+    values = {name: np.array([each.values[name] for each in trials]) for name in trials[0].values}
+    return _PathFits(
+        values=values | _mean_values(model, terms.drift, terms.trend),
+        intervals=_joined(intervals),
+        deviance=np.array([trial.deviance for trial in trials]),
+        statistics=ResidualStatistics.concatenate(statistics),
+    )
 
 
-def _deviance_of_path(path: Batch, hurst: float, nugget: float) -> float:
-    squares, log_determinant, _ = path.regress(hurst, nugget)
-    return float(deviance(squares[0], log_determinant[0], int(path.degrees_of_freedom[0])))
+def _joined(per_path: Iterable[Intervals]) -> Intervals:
+    """Return the intervals of several fits, one after another."""
+    first, *others = per_path
+    ends = {name: np.hstack([first[name], *(each[name] for each in others)]) for name in first}
+    return {name: (low, high) for name, (low, high) in ends.items()}
 
 
-def _statistics_at_rounded_hurst(batch: Batch, maxima: Maxima) -> ResidualStatistics:
+def _from_maxima(batch: Batch, model: Model, maxima: Maxima, all_intervals: bool) -> _PathFits:
+    """Return the fits whose maxima were found together."""
+    options = model.options
+    zeros = np.zeros(len(maxima.hurst))
+    values = {name: zeros + options.fixed[name] for name in options.family.limits}
+    values["hurst"] = maxima.hurst
+    values["sigma"] = np.sqrt(maxima.squares / batch.degrees_of_freedom) / model.scale(maxima.hurst)
+    values["noise"] = zeros
+    intervals = {"hurst": (maxima.low, maxima.high)}
+    if all_intervals:
+        intervals["sigma"] = (maxima.sigma_low, maxima.sigma_high)
+    if all_intervals and options.drift:
+        intervals["drift"] = (maxima.drift_low, maxima.drift_high)
+    return _PathFits(
+        values=values | _mean_values(model, maxima.drift, zeros),
+        intervals=intervals,
+        deviance=maxima.deviance,
+        statistics=_statistics_at_rounded_hurst(batch, model, maxima),
+    )
+
+
+def _statistics_at_rounded_hurst(batch: Batch, model: Model, maxima: Maxima) -> ResidualStatistics:
     """Return each path's residual statistics, at a round H within half a standard error of its own.
 
     The paths of a group then share a few factors. A path that is alone in its group keeps its H.
@@ -298,7 +421,8 @@ def _statistics_at_rounded_hurst(batch: Batch, maxima: Maxima) -> ResidualStatis
         residuals = np.empty((len(hursts), batch.degrees_of_freedom[start]))
         for hurst in np.unique(hursts).tolist():
             rows = hursts == hurst
-            residuals[rows], lengths = next(group_batch.select(rows).residuals(hurst, 0.0))
+            law = model.law(model.options.fixed | {"hurst": hurst})
+            residuals[rows], lengths = next(group_batch.select(rows).residuals(law))
         statistics.append(ResidualStatistics.from_residuals(_standardise(residuals), lengths))
         start = stop
     return ResidualStatistics.concatenate(statistics)

@@ -1,236 +1,47 @@
-"""The public function `fit`, and its result `Fit`."""
+"""The public functions `fit` and `compare`."""
 
-import html
-import json
-import secrets
+import inspect
 import warnings
-from collections.abc import Collection, Iterator
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Mapping
+from typing import Any, cast
 
-import numpy as np
 import pandas as pd
-import xarray as xr
 
-from dfbm.compute.datasets import with_tolerant_indexes
-from dfbm.compute.progress import progress_bar
-from dfbm.files.dates import is_zoned
 from dfbm.files.options import Reading
-from dfbm.inference.likelihood.advice import misreading_of, price_notes, rounding_notes
-from dfbm.inference.likelihood.data import FitOptions, open_data
-from dfbm.inference.likelihood.estimation import fit_each, fit_pooled
-from dfbm.inference.likelihood.forecast import Forecast
-from dfbm.inference.likelihood.forecast_times import read_times
+from dfbm.inference.likelihood.data import open_data
+from dfbm.inference.likelihood.family import family_of
+from dfbm.inference.likelihood.options import FitOptions, as_mapping
+from dfbm.inference.likelihood.result import Fit, summary_of
 from dfbm.inference.likelihood.summary import FitSummary
-from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.observations import ELAPSED
-from dfbm.model import Array
-from dfbm.model.arguments import check_finite, check_flag, whole_number
+from dfbm.laws.arfima import Arfima
+from dfbm.laws.fbm import FBM
+from dfbm.laws.law import conflict
+from dfbm.laws.ornstein_uhlenbeck import OrnsteinUhlenbeck
+from dfbm.laws.tempered import Tempered
 
-_MAX_PREDICTED_VALUES = 2**26  # paths × times
-_MAX_SAMPLED_PATHS = 1024
-_SEED_STRIDE = 0x9E3779B97F4A7C15  # between the seeds of two consecutive paths
-
-
-@dataclass(frozen=True, eq=False, repr=False)
-class Fit:
-    """The result of `fit`. Printing it gives a summary in words.
-
-    Each number is a float; or a DataArray, along `sample` with `each=True` and along `H` for data
-    with that dimension. A path that was left out has NaN.
-
-    Attributes
-    ----------
-    hurst
-        The H of the greatest likelihood.
-    stderr
-        The standard error of H, from the width of the interval.
-    interval : (low, high)
-        The 95% interval of H, from the profile likelihood.
-    sigma
-        The standard deviation of the path's change over one unit of time.
-    drift
-        The mean change over one unit of time. Each path has its own.
-    noise
-        The standard deviation of the measurement noise; 0 unless it was fitted.
-    p_value
-        Small if the model does not describe the data.
-    """
-
-    _summary: FitSummary
-
-    @cached_property
-    def hurst(self) -> Any:
-        return self._labelled("hurst")
-
-    @cached_property
-    def stderr(self) -> Any:
-        return self._labelled("stderr")
-
-    @cached_property
-    def interval(self) -> tuple[Any, Any]:
-        return self._labelled("low"), self._labelled("high")
-
-    @cached_property
-    def sigma(self) -> Any:
-        return self._labelled("sigma")
-
-    @cached_property
-    def drift(self) -> Any:
-        return self._labelled("drift")
-
-    @cached_property
-    def noise(self) -> Any:
-        return self._labelled("noise")
-
-    @cached_property
-    def p_value(self) -> Any:
-        return self._labelled("p_value")
-
-    def predict(self, times: Any, *, path: int | None = None) -> xr.Dataset:
-        """Return the mean and the standard deviation of the path at other times, given its data.
-
-        The fitted parameters are taken as known, so `std` leaves out their own uncertainty.
-
-        Parameters
-        ----------
-        times : array_like
-            In gaps, in the future or in the past. If the data have dates, these are dates too,
-            in the data's notation or as in "2024-03-25"; or days since the first. Dates with no
-            time zone are taken in the data's, which the result keeps. Pass a zoned index or
-            coordinate itself, since its `.values` are in UTC.
-        path : int, optional
-            The position of one path. Unset: all of them.
-
-        Returns
-        -------
-        xarray.Dataset
-            `mean` and `std` along `t`, and along `sample` for several paths. They are of what
-            was fitted, without its noise: of the logarithm with `log`, and of the increment
-            that ends at each time with `increments`.
-        """
-        time_labels, numeric_times = read_times(times, self._summary.data)
-        numbers, labels = self._select_paths(path)
-        if labels.size * len(numeric_times) > _MAX_PREDICTED_VALUES:
-            raise ValueError(
-                f"predict is limited to {_MAX_PREDICTED_VALUES:,} paths × times, got "
-                f"{labels.size:,} × {len(numeric_times):,}: choose one with path"
-            )
-        mean, std = np.full((2, labels.size, len(numeric_times)), np.nan)
-        with progress_bar("predicting", labels.size, unit="paths") as bar:
-            for row, (_, forecast) in enumerate(self._forecasts(numbers, numeric_times)):
-                if forecast is not None:
-                    mean[row], std[row] = forecast.moments()
-                bar.update()
-
-        labels = rename_clashing_labels(labels, ("t", "mean", "std"))
-        dims = (*labels.dims, "t")
-        shape = (*labels.shape, len(numeric_times))
-        variables = {"mean": (dims, mean.reshape(shape)), "std": (dims, std.reshape(shape))}
-        return with_tolerant_indexes(xr.Dataset(variables, {**labels.coords, "t": time_labels}))
-
-    def sample(
-        self, times: Any, samples: int, seed: int | None = None, *, path: int | None = None
-    ) -> xr.DataArray:
-        """Draw what `predict` describes: exact samples, conditioned on the data.
-
-        Parameters
-        ----------
-        times, path
-            As for `predict`.
-        samples : int
-            The number of samples, for each path.
-        seed : int, optional
-            The same seed gives the same samples.
-
-        Returns
-        -------
-        xarray.DataArray
-            Lazy, over (sample, t); for several paths, over (path, sample, t).
-        """
-        time_labels, numeric_times = read_times(times, self._summary.data)
-        numbers, labels = self._select_paths(path)
-        if labels.size > _MAX_SAMPLED_PATHS:
-            raise ValueError(
-                f"sample is limited to {_MAX_SAMPLED_PATHS:,} paths: choose one with path"
-            )
-        if seed is None:
-            seed = secrets.randbits(63)
-        seed = whole_number("seed", seed, 0, 2**64 - 1, floats=False)
-        per_path = []
-        for number, forecast in self._forecasts(numbers, numeric_times):
-            path_seed = (seed + _SEED_STRIDE * number) % 2**64
-            per_path.append(None if forecast is None else forecast.samples(samples, path_seed))
-        return with_tolerant_indexes(_stack_samples(per_path, labels).assign_coords(t=time_labels))
-
-    def to_dict(self) -> dict[str, Any]:
-        """Return the numbers and the words of the fit, in plain Python values."""
-        summary = self._summary
-        names = "hurst", "stderr", "sigma", "drift", "noise", "p_value"
-        numbers = {name: to_json_value(getattr(self, name)) for name in names}
-        coords = dict(summary.data.labels.coords)
-        if np.array_equal(coords["sample"], np.arange(coords["sample"].size)):
-            del coords["sample"]
-        return numbers | {
-            "interval": [to_json_value(end) for end in self.interval],
-            "labels": {str(name): to_json_value(coord) for name, coord in coords.items()},
-            "paths": summary.path_count,
-            "left_out": dict(summary.left_out),
-            "steps": summary.step_count,
-            "misfits": [cause for causes in summary.misfits for cause in causes],
-            "notes": summary.notes,
-            "read": summary.data.how_read or None,
-        }
-
-    def to_json(self) -> str:
-        """Return `to_dict` as strict JSON."""
-        return json.dumps(self.to_dict(), indent=2, allow_nan=False)
-
-    def __repr__(self) -> str:
-        return str(self._summary)
-
-    def _repr_html_(self) -> str:
-        return f'<pre style="white-space:pre-wrap">{html.escape(repr(self))}</pre>'
-
-    def _labelled(self, name: str) -> Any:
-        """Return one result as a DataArray, or as a float if it is a single number."""
-        summary = self._summary
-        values = summary.values(name)
-        is_per_path = summary.options.each or (name == "drift" and values.shape[1] > 1)
-        labels = summary.data.labels if is_per_path else summary.data.pooled_labels
-        array = labels.copy(data=values.reshape(labels.shape)).rename(name)
-        return array if array.ndim else float(array)
-
-    def _select_paths(self, path: int | None) -> tuple[list[int], xr.DataArray]:
-        """Return the numbers of the paths that `path` asks for, and the labels of their results."""
-        data = self._summary.data
-        count = data.sources[0].count
-        if path is None and count > 1:
-            return list(range(count)), data.labels
-        number = whole_number("path", 0 if path is None else path, 0, count - 1)
-        if np.isnan(self._summary.values("drift")[:, number]).any():
-            raise ValueError(f"path {number} was left out of the fit, so it has no forecast")
-        return [number], data.pooled_labels
-
-    def _forecasts(self, numbers: list[int], times: Array) -> Iterator[tuple[int, Forecast | None]]:
-        """Yield each path's number and its forecast, source by source. One left out has None."""
-        for index, source in enumerate(self._summary.data.sources):
-            for number in numbers:
-                parameters = self._summary.parameters(index, number)
-                if np.isnan(parameters).any():
-                    yield number, None
-                else:
-                    yield number, Forecast.build(source, number, parameters, times)
+_BROWNIAN = {"hurst": 0.5}
+# The rows of `compare`: each has a name, a process, and the values that it holds.
+_FBM_ROWS = [("bm", FBM, _BROWNIAN), (FBM.name, FBM, {})]
+_ROWS_FOR_PATHS = [
+    *_FBM_ROWS,
+    ("ou", OrnsteinUhlenbeck, _BROWNIAN),
+    ("fou", OrnsteinUhlenbeck, {}),
+    (Tempered.name, Tempered, {}),
+]
+_ROWS_FOR_INCREMENTS = [*_FBM_ROWS, (Arfima.name, Arfima, {})]
 
 
 def fit(
     data: Any,
     *,
+    process: Any = "fbm",
+    fixed: Any = None,
     times: Any = None,
     increments: bool = False,
     drift: bool = True,
-    noise: bool = False,
+    trend: bool = False,
+    period: float | None = None,
+    noise: bool | str = False,
     exposure: float = 0.0,
     each: bool = False,
     log: bool = False,
@@ -244,15 +55,22 @@ def fit(
     axes: Any = None,
     progress: bool | None = None,
 ) -> Fit:
-    """Fit fBm by its exact likelihood, on any times, and test whether it describes the data.
+    """Fit a process by its exact likelihood, on any times, and test whether it describes the data.
 
-    The model of a path is start + drift · t + sigma · B_H(t). Paths share H, sigma and the noise;
-    each has its own start and drift. Coordinates such as x and y count as separate paths.
+    The model of a path is start + drift · t + sigma · X(t), where X is the process. Paths share its
+    parameters, sigma and the noise; each has its own start and drift. Coordinates such as x and y
+    count as separate paths.
 
     Parameters
     ----------
     data : array, list, pandas or xarray object, file, store or Ensemble
         One path or many. They may have gaps (NaN), unequal lengths and their own times.
+    process : str, class or Process
+        "fbm", "liouville", "ou" (Ornstein–Uhlenbeck, with any H), "tempered", "arfima", one of
+        `dfbm.processes`, or your own. An instance gives starting values, and the orders of Arfima.
+    fixed : dict, optional
+        Values to hold, by name, as in ``{"hurst": 0.5, "noise": 0.3}``; or an earlier fit's
+        ``parameters.estimate``.
     times : array_like, optional
         Numbers or dates, or a list of them for each path. Unset: those in the data, or else a
         step is 1. Dates count in days.
@@ -260,8 +78,13 @@ def fit(
         Each value is the change over one step.
     drift : bool
         Fit a drift. Without one the estimate of a large H is more precise.
-    noise : bool
-        Fit independent errors of measurement on the path's values.
+    trend : bool
+        Let the drift change linearly. With `increments`, that is a trend in the values.
+    period : float, optional
+        Add a mean that repeats after this long, in the unit of the times.
+    noise : bool or "values"
+        Fit independent errors of measurement. With `increments`, True puts them on the running sum,
+        and "values" on each increment.
     exposure : float
         Each value is the path's mean over a window of this length, in the unit of the times.
     each : bool
@@ -296,103 +119,107 @@ def fit(
     >>> result.interval[0] < 0.3 < result.interval[1], result.p_value > 0.01
     (True, True)
     """
-    options = FitOptions(
-        drift=check_flag("drift", drift),
-        noise=check_flag("noise", noise),
-        each=check_flag("each", each),
-        log=check_flag("log", log),
-        increments=check_flag("increments", increments),
-        exposure=check_finite("exposure", exposure, 0),
-    )
-    if log and increments:
-        raise ValueError("log does not go with increments: take the logarithm of the values first")
-    reading = Reading(
-        times=times,
-        horizon=horizon,
-        increments=increments,
-        transpose=transpose,
-        variable=variable,
-        path_column=path_column,
-        time_column=time_column,
-        date_format=date_format,
-        missing=missing,
-        axes=axes,
-    )
-    fit_data = open_data(data, reading, options)
-
-    fit_source = fit_each if each else fit_pooled
-    estimates = []
-    misreadings = []
-    hints = []
-    for source in fit_data.sources:
-        with one_blas_thread():
-            estimate = fit_source(source, options, progress)
-        source.release()
-        estimates.append(estimate)
-        misreadings.append(misreading_of(estimate, source, options))
-        hints += price_notes(estimate, source, options)
-        hints += rounding_notes(estimate, source, options)
-
-    summary = FitSummary(
-        data=fit_data, options=options, estimates=estimates, misreadings=misreadings, hints=hints
-    )
+    arguments = dict(locals())
+    fit_data = open_data(data, _reading(arguments), FitOptions.from_arguments(arguments))
+    summary = FitSummary.from_data(fit_data, progress)
     for warning in summary.warnings:
         warnings.warn(warning, stacklevel=2)
     return Fit(summary)
 
 
-def summary_of(fit: Fit) -> FitSummary:
-    """Return the internals of a fit, for the command and the figure."""
-    return fit._summary  # noqa: SLF001
+class _Comparison(pd.DataFrame):  # type: ignore[misc]
+    """A DataFrame that prints a mark for each `Fit`, whose summary would crowd out the rest."""
+
+    def _shown(self) -> pd.DataFrame:
+        return pd.DataFrame(self).map(lambda cell: "<Fit>" if isinstance(cell, Fit) else cell)
+
+    def __repr__(self) -> str:
+        return repr(self._shown())
+
+    def _repr_html_(self) -> Any:
+        return self._shown()._repr_html_()
 
 
-def _stack_samples(per_path: list[xr.DataArray | None], labels: xr.DataArray) -> xr.DataArray:
-    """Join the samples of several paths along the paths' dimensions. One left out gets NaN."""
-    first = next(samples for samples in per_path if samples is not None)
-    if not labels.ndim:
-        return first
-    arrays = [first.data * np.nan if samples is None else samples.data for samples in per_path]
-    labels = rename_clashing_labels(labels.drop_vars("path", errors="ignore"), ("t", "H", ELAPSED))
-    if "sample" in labels.dims:
-        labels = labels.rename(sample="path")
-    return xr.DataArray(
-        np.stack(arrays).reshape(*labels.shape, *first.shape),
-        coords={**labels.coords, "sample": first["sample"].variable},
-        dims=(*labels.dims, *first.dims),
-        name=first.name,
-    )
+def compare(data: Any, **options: Any) -> pd.DataFrame:
+    """Fit several processes to the same data, and rank them by their AIC.
 
+    The processes are Brownian motion (`bm`), `fbm`, Ornstein–Uhlenbeck with H = ½ (`ou`) and with
+    any H (`fou`), and `tempered` fBm. With `increments=True` they are `bm`, `fbm` and `arfima`.
 
-def rename_clashing_labels(labels: xr.DataArray, names: Collection[str]) -> xr.DataArray:
-    """Rename the paths' labels that have one of these `names`: "mean" becomes "mean_label"."""
-    for name in names:
-        if name in labels.coords and name not in labels.dims:
-            new_name = f"{name}_label"
-            while new_name in labels.coords:
-                new_name += "_"
-            labels = labels.rename({name: new_name})
-    return labels
+    The data cannot tell apart models whose AIC differ by less than about 2. The best may still be
+    wrong, so read its `p_value` too.
 
+    Parameters
+    ----------
+    data
+        As for `fit`.
+    **options
+        Those of `fit`, but for `process` and `each`. `fixed` may hold anything but H, and applies
+        to the processes that have the parameter.
 
-def to_json_value(value: Any) -> Any:
-    """Convert a number or an array to what strict JSON can hold.
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each process, best first, with its `aic`, its `p_value` and its `fit`.
 
-    NaN becomes None. Dates and durations become text, and dates with a time zone keep their offset.
+    Examples
+    --------
+    >>> import dfbm
+    >>> process = dfbm.processes.OrnsteinUhlenbeck(theta=0.1)
+    >>> paths = dfbm.Ensemble(0.5, 1, steps=500, horizon=500, process=process, seed=1).to_numpy()
+    >>> dfbm.compare(paths).index[0]
+    'ou'
     """
-    if is_zoned(value):
-        return [date.isoformat() for date in value.to_index()]
-    array = np.asarray(value)
-    kind = array.dtype.kind
-    if kind in "iu":
-        return array.tolist()
-    if kind == "f":
-        objects = array.astype(object)
-        objects[np.isnan(array)] = None
-        objects[np.isinf(array)] = array[np.isinf(array)].astype(str)  # a path may be named "inf"
-        return objects.tolist()
-    if kind == "m":
-        texts = [str(pd.Timedelta(duration)) for duration in array.ravel()]
-        return np.array(texts).reshape(array.shape).tolist()
-    if kind == "M":
-        return np.datetime_as_string(array, "auto").tolist()
-    return array.astype(str).tolist()
+    if "process" in options:
+        raise TypeError("compare chooses the processes itself: for another, use fit(...).aic")
+    try:
+        call = inspect.signature(fit).bind(data, **options)
+    except TypeError as error:
+        raise TypeError(f"compare() {error}") from None
+    call.apply_defaults()
+    arguments = call.arguments
+    if FitOptions.from_arguments(arguments | {"fixed": None}).each:
+        raise conflict("compare", "each", "compare one path at a time, or all of them pooled")
+    models = _compared_models(arguments)
+
+    fit_data = open_data(data, _reading(arguments), models[FBM.name])
+    if len(fit_data.sources) > 1:
+        raise ValueError("compare takes one set of paths, but these have several H: select one")
+    per_model = {name: fit_data.with_options(model) for name, model in models.items()}
+    rows = {}
+    for name, model_data in per_model.items():
+        result = Fit(FitSummary.from_data(model_data, arguments["progress"]))
+        rows[name] = {"aic": result.aic, "p_value": result.p_value, "fit": result}
+    table = pd.DataFrame.from_dict(rows, orient="index").sort_values("aic", kind="stable")
+    for warning in summary_of(table["fit"].iloc[0]).warnings:
+        warnings.warn(warning, stacklevel=2)
+    return _Comparison(table.rename_axis("process"))
+
+
+def _compared_models(arguments: Mapping[str, Any]) -> dict[str, FitOptions]:
+    """Return the options of each row of `compare`, from the arguments of `fit`."""
+    fixed = as_mapping(arguments["fixed"])
+    if "hurst" in fixed:
+        raise conflict(
+            "compare", "a fixed hurst", "its rows bm and ou hold H, and the others fit it"
+        )
+    rows = _ROWS_FOR_INCREMENTS if arguments["increments"] else _ROWS_FOR_PATHS
+    families = {name: family_of(process) for name, process, _ in rows}
+    of_some = {parameter for family in families.values() for parameter in family.limits}
+    models = {}
+    for name, process, held in rows:
+        family = families[name]
+        if arguments["exposure"] and family.example.whole_times:
+            continue
+        own = {
+            key: value for key, value in fixed.items() if key in family.limits or key not in of_some
+        }
+        models[name] = FitOptions.from_arguments(
+            {**arguments, "process": process, "fixed": own | held}
+        )
+    return models
+
+
+def _reading(arguments: Mapping[str, Any]) -> Reading:
+    """Return those arguments of `fit` that say how to read the data."""
+    return cast(Reading, {name: arguments[name] for name in Reading.__annotations__})

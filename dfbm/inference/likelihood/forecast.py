@@ -1,14 +1,17 @@
-"""Forecast one path: its law at other times, given its data and the fitted parameters.
+"""Forecast a path: its law at other times, given its data and the fitted parameters.
 
 That law is a conditioned one, like those of `Ensemble(given=...)`, so the same code gives its
 moments and draws it. Unlike there, the path's start is unknown, and only the data tell its level.
+
+A few times after the data have a quicker way, which takes one pass of the likelihood.
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 import xarray as xr
+from scipy.linalg import solve_triangular
 
 from dfbm.compute.chunks import choose_chunk
 from dfbm.compute.datasets import labelled_dataset
@@ -16,107 +19,191 @@ from dfbm.compute.graph import lazy_arrays
 from dfbm.compute.progress import setup_progress
 from dfbm.ensemble.options import MAX_SAMPLES, check_grid, with_route
 from dfbm.files.recognition import step_slack
-from dfbm.inference.likelihood.data import PathSource
-from dfbm.inference.likelihood.steps import Preprocessor
+from dfbm.inference.likelihood.fitted_paths import FittedPaths
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.averaged import Averaged
+from dfbm.laws.averaged import averaged
 from dfbm.laws.composed import Conditioned
-from dfbm.laws.fbm import FBM
 from dfbm.laws.law import ConstantHurst
 from dfbm.laws.observations import ELAPSED, FittedParameters, Given, snapped
-from dfbm.model import AnyArray, Array, Indices
+from dfbm.laws.user_process import UserProcess
+from dfbm.model import Array, Indices
 from dfbm.model.arguments import whole_number
+from dfbm.model.formatting import time_text
 from dfbm.model.grid import rounding_slack
 from dfbm.sampling.description import Description, Noise
 from dfbm.sampling.noise import RANDOM
 from dfbm.sampling.routes.causal import Posterior
 
-
-class Parameters(NamedTuple):
-    """The fitted model of one path, in the data's units."""
-
-    hurst: float
-    sigma: float
-    drift: float
-    noise: float
-    exposure: float
+_MAX_STEPS_AHEAD = 256  # for the quicker way
+_MAX_IMPULSE_VALUES = 2**24  # the steps ahead, times the steps of the data
 
 
-class ObservedPath(NamedTuple):
-    """The data of one path, as they were fitted. Increments have been summed."""
+def moments(paths: FittedPaths, times: Array) -> tuple[Array, Array]:
+    """Return the mean and the deviation of each path at times on the data's axis, as (path, t)."""
+    starts, ends = _checked_times(paths, times)
+    with one_blas_thread():
+        if ahead := _moments_ahead(paths, starts, ends):
+            return ahead
+    per_path = [Forecast.build(path, times).moments() for path in paths.single_paths()]
+    mean, std = np.stack(per_path, axis=1)
+    return mean, std
 
-    times: Array
-    values: Array
-    breaks: list[int]  # the positions of the values that follow a missing increment
+
+def _checked_times(paths: FittedPaths, times: Array) -> tuple[Array | None, Array]:
+    """Return the starts of the increments that are asked for, if any, and the times themselves.
+
+    A time that only rounding sets apart from one of the data's is moved onto it.
+    """
+    observed = paths.times
+    starts = None
+    if paths.options.increments:
+        starts, times = _increment_bounds(observed, np.diff(observed)[paths.group.observed], times)
+    else:
+        slack = 1e-9 * paths.tick + rounding_slack(observed).max()
+        times = snapped(times, observed, min(slack, np.diff(observed).min() / 4))
+
+    family = paths.options.family
+    earliest = float((times if starts is None else starts).min())
+    if earliest < 0 and not family.example.stationary_increments:
+        raise ValueError(f"{family.title} begins at the time 0, so it has no {time_text(earliest)}")
+    if family.example.whole_times:
+        elapsed = times - observed[0]
+        errors = np.abs(elapsed - np.round(elapsed))
+        if errors.max() > 1e-9:
+            raise ValueError(
+                f"{family.title} has only times that are whole numbers after the data's, which "
+                f"{time_text(times[errors.argmax()])} is not"
+            )
+    paths.warn_of_unseen_season(times)
+    return starts, times
 
 
-def observed_path(preprocessor: Preprocessor, places: Indices, values: AnyArray) -> ObservedPath:
-    """Make a path of the values that were read, which lie at these places among the times."""
-    axis = preprocessor.time_axis
-    if axis.start is None:
-        return ObservedPath(axis.times[places], preprocessor.levels(values, places), [])
-    ticks, (steps,), _ = preprocessor.steps(values[None], places)
-    breaks = (1 + np.flatnonzero(np.isnan(steps))).tolist()
-    return ObservedPath(axis.time_of(ticks), np.append(0, np.nancumsum(steps)), breaks)
+def _increment_bounds(observed: Array, lengths: Array, times: Array) -> tuple[Array, Array]:
+    """Return the starts and the ends of the increments that end at these times, on even steps."""
+    step = lengths.mean()
+    slack = step_slack(observed)
+    if np.ptp(lengths) > 1e-6 * step + slack:
+        raise ValueError("increments over uneven steps cannot be forecast: fit their sums instead")
+    first = observed[0]
+    counts = np.round((times - first) / step)
+    if np.abs(times - first - counts * step).max() > 1e-4 * step + slack:
+        raise ValueError(f"these are increments, so times must be whole steps of {step:g}")
+    starts = snapped(first + (counts - 1) * step, observed, step / 4)
+    ends = snapped(first + counts * step, observed, step / 4)
+    return starts, ends
+
+
+def _moments_ahead(
+    paths: FittedPaths, starts: Array | None, ends: Array
+) -> tuple[Array, Array] | None:
+    """Return `moments` at a few times after the data, or None for other times.
+
+    The paths are continued by steps of 0, and whitened. Each new residual is then minus a forecast,
+    in units that an impulse in each new step shows.
+    """
+    law = paths.law
+    group = paths.group
+    last = paths.times[-1]
+    grid = np.unique(ends if starts is None else np.append(starts[starts != last], ends))
+    count = len(grid)
+    if grid[0] <= last or count > min(_MAX_STEPS_AHEAD, _MAX_IMPULSE_VALUES // len(group.times)):
+        return None
+    ahead = (grid - last) / paths.tick
+    ahead = np.where(np.abs(ahead - np.round(ahead)) < 1e-12 * ahead, np.round(ahead), ahead)
+    times = np.append(group.times, group.times[-1] + ahead)
+    lengths = np.diff(times)
+    if lengths[-count:].min() < min(
+        lengths[:-count].min(), max(law.window, paths.usual_step / 100)
+    ):
+        return None  # so short a step may be lost in rounding
+    if starts is not None and law.nugget:  # the next step would keep the last value's error
+        return None
+
+    path_count = len(group.steps)
+    steps = np.zeros((path_count + count, len(lengths)))
+    steps[:path_count, :-count] = paths.centred_steps
+    steps[path_count:, -count:] = np.eye(count)
+    missing = np.append(group.missing, np.zeros(count, bool))
+    white = paths.whiten(group._replace(times=times, steps=steps, missing=missing))[:, -count:]
+    if not np.isfinite(white).all():
+        return None
+    weights = solve_triangular(white[path_count:], np.eye(count), check_finite=False)
+    means = np.diff(paths.mean(times[-count - 1 :])) - white[:path_count] @ weights
+    if starts is None:
+        means = paths.levels[:, -1:] + np.cumsum(means, axis=1)
+        weights = np.cumsum(weights, axis=1)
+    variances = (weights**2).sum(axis=0) - law.nugget - law.step_nugget
+    places = grid.searchsorted(ends)
+    std = np.sqrt(paths.variance * variances.clip(0))[places]
+    return means[:, places], np.broadcast_to(std, (path_count, len(std)))
 
 
 @dataclass(frozen=True, eq=False)
 class Forecast:
     """The law of one path at the requested times, given its data.
 
-    Its clock starts at the earliest of the observed and the requested times.
+    Its clock starts at the earliest of the observed and the requested times; or at the data's own
+    0, if the increments of the process are not stationary.
     """
 
-    parameters: Parameters
+    path: FittedPaths
     given: Given
     grid: Array  # the requested times in order, each once; for increments, their starts too
     places: Indices  # of the requested times on the grid
-    increments: bool  # the forecast is of the change since the grid's time before
+    curved_mean: Array  # on the grid: the trend and the season, which the law does not hold
 
     @classmethod
-    def build(cls, source: PathSource, number: int, parameters: Parameters, times: Array) -> Self:
-        """Set up the forecast of a source's path, at times on the data's axis."""
-        ((places, values),) = source.paths([number])
-        observed = observed_path(source.preprocessor, places, values)
-        if observed.breaks and parameters.noise:
-            raise ValueError("increments with both gaps and noise cannot be forecast")
+    def build(cls, path: FittedPaths, times: Array) -> Self:
+        """Set up the forecast of a single path, at times on the data's axis."""
+        options = path.options
+        breaks = (1 + np.flatnonzero(path.group.missing)).tolist()
+        if breaks and path.law.nugget:
+            raise ValueError(
+                "increments with gaps and an error on their running sum cannot be forecast; for an "
+                "error on each of them, fit with noise='values'"
+            )
+        starts, times = _checked_times(path, times)
+        observed = path.times
+        grid = times if starts is None else np.append(times, starts)
+        origin = min(observed[0], grid.min()) if path.law.process.stationary_increments else 0.0
 
-        increments = source.time_axis.start is not None
-        if increments:
-            starts, times = _increment_bounds(observed, times)
-            grid = np.append(times, starts)
-        else:
-            slack = 1e-9 * source.time_axis.unit + rounding_slack(observed.times).max()
-            times = snapped(times, observed.times, min(slack, np.diff(observed.times).min() / 4))
-            grid = times
-        origin = min(observed.times[0], grid.min())
-        grid = np.unique(grid - origin)
+        def on_clock(data_times: Array) -> Array:
+            elapsed = data_times - origin
+            return np.asarray(np.round(elapsed)) if path.law.process.whole_times else elapsed
+
+        grid = np.unique(on_clock(grid))
         if grid[-1] == 0:  # a grid needs a time after 0
-            grid = np.append(grid, observed.times[1] - origin)
+            grid = np.append(grid, on_clock(observed[1:2]))
 
-        fitted = FittedParameters(parameters.sigma, parameters.drift, observed.breaks)
-        noise = np.array([parameters.noise])
+        noise = path.values["noise"]
+        fitted = FittedParameters(
+            sigma=path.values["sigma"],
+            drift=float(path.drift[0]),
+            breaks=breaks,
+            step_noise=noise if options.noise_on_steps else 0.0,
+        )
+        (values,) = path.running_sums - path.curved_mean(path.group.times)
+        errors = np.array([0.0 if options.noise_on_steps else noise])
         return cls(
-            parameters=parameters,
-            given=Given.from_arrays(observed.times - origin, observed.values, noise, fitted),
+            path=path,
+            given=Given.from_arrays(on_clock(observed), values, errors, fitted),
             grid=grid,
-            places=grid.searchsorted(times - origin),
-            increments=increments,
+            places=grid.searchsorted(on_clock(times)),
+            curved_mean=path.curved_mean((grid + origin - observed[0]) / path.tick)[0],
         )
 
     def moments(self) -> tuple[Array, Array]:
         """Return the mean and the standard deviation at the requested times."""
         with one_blas_thread(), setup_progress("conditioning"):
             description = self._description(samples=1, seed=0)
-            posterior = Posterior.build(description, self.parameters.hurst)
+            posterior = Posterior.build(description, self.path.law.hurst)
             value_stds, step_stds = posterior.conditional.standard_deviations()
-        if self.increments:
-            mean = np.diff(posterior.mean[0], prepend=0)
-            std = step_stds[posterior.places]
-        else:
-            mean = posterior.mean[0]
-            std = value_stds[posterior.places]
-        return mean[self.places], std[self.places]
+        mean = posterior.mean[0] + self.curved_mean
+        std = value_stds
+        if self.path.options.increments:
+            mean = np.diff(mean, prepend=0)
+            std = step_stds
+        return mean[self.places], std[posterior.places][self.places]
 
     def samples(self, samples: int, seed: int) -> xr.DataArray:
         """Return lazy samples at the requested times, with no labels along t."""
@@ -124,37 +211,30 @@ class Forecast:
         arrays = lazy_arrays(description, choose_chunk(description), None)
         paths = labelled_dataset(description, arrays, range(description.samples))["paths"]
         paths = paths.isel(H=0).drop_vars("t")
-        if self.increments:  # the attributes describe paths, which these are not
+        options = self.path.options
+        is_curved = bool(self.curved_mean.any())
+        if is_curved:
+            paths = paths.copy(data=paths.data + self.curved_mean)
+        if options.increments:  # the attributes describe paths, which these are not
             return paths.diff("t").isel(t=self.places - 1).drop_attrs(deep=False)
+        if is_curved or (options.exposure and not options.is_fbm):  # no attributes hold that law
+            paths = paths.drop_attrs(deep=False)
         paths = paths.assign_coords({ELAPSED: ("t", self.grid)})
         is_whole_grid = np.array_equal(self.places, np.arange(len(self.grid)))
         return paths if is_whole_grid else paths.isel(t=self.places)
 
     def _description(self, samples: int, seed: int) -> Description:
         """Describe a run that draws the conditioned path on the grid."""
-        exposure = self.parameters.exposure
-        process = Averaged(exposure) if exposure else FBM
+        hurst = self.path.law.hurst
+        process = self.path.law.process
+        if isinstance(process, UserProcess):
+            process = UserProcess.wrap(process.user_object, [hurst], self.grid)
+        process = averaged(process, self.path.options.exposure)
         description = Description(
-            law=Conditioned(ConstantHurst(process, (self.parameters.hurst,)), self.given),
+            law=Conditioned(ConstantHurst(process, (hurst,)), self.given),
             samples=samples,
             grid=check_grid(None, None, self.grid, "float64"),
             noise=Noise(RANDOM, seed, order=0),
             path_coupling=True,
         )
         return with_route(description)
-
-
-def _increment_bounds(observed: ObservedPath, times: Array) -> tuple[Array, Array]:
-    """Return the starts and the ends of the increments that end at these times, on even steps."""
-    lengths = np.delete(np.diff(observed.times), np.array(observed.breaks, int) - 1)
-    step = lengths.mean()
-    slack = step_slack(observed.times)
-    if np.ptp(lengths) > 1e-6 * step + slack:
-        raise ValueError("increments over uneven steps cannot be forecast: fit their sums instead")
-    first = observed.times[0]
-    counts = np.round((times - first) / step)
-    if np.abs(times - first - counts * step).max() > 1e-4 * step + slack:
-        raise ValueError(f"these are increments, so times must be whole steps of {step:g}")
-    starts = snapped(first + (counts - 1) * step, observed.times, step / 4)
-    ends = snapped(first + counts * step, observed.times, step / 4)
-    return starts, ends

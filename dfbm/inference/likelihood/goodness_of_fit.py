@@ -3,8 +3,9 @@
 The residuals are first reduced to a few statistics, which add up over paths. Several nearly
 independent tests then use those, and their p-values are combined by Šidák's rule.
 
-Fitting H, σ and the noise makes the residuals look whiter in some directions. Those are taken out
-of the spectrum's tests, from an approximate spectrum. What that misses only lowers false alarms.
+Fitting a parameter makes the residuals look whiter in some direction. Those are taken out of the
+spectrum's tests, from an approximate spectrum. What that misses only lowers false alarms. The
+directions of the parameters that the user has fixed are tested instead.
 """
 
 import math
@@ -14,12 +15,14 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy.fft import dct
-from scipy.special import betainc, chdtr, chdtrc, gamma, ndtr, ndtri
+from scipy.special import betainc, chdtr, chdtrc, ndtr, ndtri
 
+from dfbm.inference.likelihood.spectrum import FittedSpectrum
 from dfbm.model import Array
 
-# The tests, each with its share of the chance of a false alarm.
+# The tests, each with its weight in the chance of a false alarm.
 _SHARES = {
+    "fixed": 0.5,  # a spectrum that other values of the fixed parameters would suit
     "noise": 0.3,  # too much or too little at high frequencies
     "steps": 0.08,  # a size that depends on the length of the step
     "confinement": 0.14,  # too little or too much at the lowest frequencies
@@ -41,7 +44,9 @@ _MIN_RESIDUALS_FOR_TAILS = 20
 _MIN_COUNT_FOR_CUBE_ROOT = 30  # degrees of freedom, from which a χ² is nearly a cubed normal
 _SIZE_MEAN = math.sqrt(2 / math.pi)  # of |N(0, 1)|
 _SIZE_VARIANCE = 1 - 2 / math.pi
-_HURST_STEP = 1e-5  # for a derivative in H
+# Two causes that are no parameters. A user's parameter, being a keyword, cannot have these names.
+_STEPS = "length of the step"
+_CONFINEMENT = "lowest frequencies"
 _TINY = 1e-300  # keeps a divisor or a probability above 0
 
 
@@ -116,6 +121,12 @@ class ResidualStatistics:
         names = [field.name for field in fields(cls)]
         return cls(**{name: np.concatenate([vars(part)[name] for part in parts]) for name in names})
 
+    def bands(self) -> tuple[Array, Array]:
+        """Return the count and the mean frequency, up to π, of each band that any path has."""
+        used = self.counts.any(axis=0)
+        counts = self.counts[:, used]
+        return counts, math.pi * np.exp(self.log_frequencies[:, used] / np.maximum(counts, 1))
+
     def pooled(self) -> Self:
         """Return the statistics of all the paths together, in a single row."""
         pooled = {name: values.sum(axis=0, keepdims=True) for name, values in vars(self).items()}
@@ -167,12 +178,10 @@ class TestResult(NamedTuple):
     sign: Array | float = 1.0  # −1 where the statistic is too small, rather than too large
 
 
-def run_tests(
-    statistics: ResidualStatistics, hurst: Array, nugget: Array | None
-) -> dict[str, TestResult]:
+def run_tests(statistics: ResidualStatistics, spectrum: FittedSpectrum) -> dict[str, TestResult]:
     """Run every test on each row of the statistics, and return the results by name.
 
-    Each p-value is adjusted for all the other tests. `nugget` is None unless it was fitted.
+    Each p-value is adjusted for all the other tests.
     """
     count = statistics.counts.sum(axis=1)
     total = statistics.energies.sum(axis=1)
@@ -183,13 +192,14 @@ def run_tests(
     change_squares = (_z_scores(statistics.changes) ** 2).sum(axis=1)
     change_count = (statistics.changes[:, 1] > 0).sum(axis=1)
     scale_squares, path_count = statistics.path_scales.T
+    scale_count = path_count - 1 if "sigma" in spectrum.fitted else path_count
     tilt_squares, tilt_count = statistics.path_tilts.T
     has_neighbours = (path_count > 1) & (statistics.neighbours[:, 1] > 0)
-    tests = _spectral_tests(statistics, hurst, nugget) | {
+    tests = _spectral_tests(statistics, spectrum) | {
         "change": _chi_square_test(change_squares, change_count),
         "tails": _kurtosis_test(statistics.fourth_powers, total, count),
         "jump": TestResult(jump_p_value),
-        "sizes": _chi_square_test(scale_squares, path_count - 1),
+        "sizes": _chi_square_test(scale_squares, np.where(path_count > 1, scale_count, 0)),
         "tilts": _chi_square_test(tilt_squares, np.where(path_count > 1, tilt_count, 0)),
         "neighbours": _z_test(_z_scores(statistics.neighbours), has_neighbours),
     }
@@ -243,79 +253,62 @@ def _kurtosis_test(fourth_powers: Array, squares: Array, count: Array) -> TestRe
 
 
 def _spectral_tests(
-    statistics: ResidualStatistics, hurst: Array, nugget: Array | None
+    statistics: ResidualStatistics, spectrum: FittedSpectrum
 ) -> dict[str, TestResult]:
-    """Run the tests "noise", "steps", "confinement" and "spectrum".
+    """Run the tests "fixed", "noise", "steps", "confinement" and "spectrum".
 
     They share a vector of normal scores: one for each band, and one for the sizes against the
     steps' lengths. Each cause moves that vector in a known direction. The directions are made
-    orthogonal, with those of the fitted σ and H first. Three tests then take one direction each,
-    and "spectrum" takes what is left.
+    orthogonal, with those of the fitted parameters first. "fixed" takes those of the fixed ones,
+    three tests take one direction each, and "spectrum" takes what is left.
     """
     used = statistics.counts.any(axis=0)
     band_scores = _normal_scores(statistics.energies[:, used], statistics.counts[:, used])
     scores = np.column_stack([band_scores, _z_scores(statistics.size_by_length)])
 
-    basis: dict[str, Array] = {}
-    fitted_nugget = np.zeros_like(hurst) if nugget is None else nugget
-    for cause, direction in _score_directions(statistics, hurst, fitted_nugget).items():
-        basis[cause] = _orthonormalise(direction, basis.values())
-    rest = scores - sum(unit * (scores * unit).sum(axis=1)[:, None] for unit in basis.values())
+    basis = score_basis(statistics, spectrum)
+    along = {cause: (scores * unit).sum(axis=1) for cause, unit in basis.items()}
+    exists = {cause: unit.any(axis=1) for cause, unit in basis.items()}
+    rest = scores - sum(unit * along[cause][:, None] for cause, unit in basis.items())
     rest_count = (statistics.counts > 0).sum(axis=1) + (statistics.size_by_length[:, 1] > 0)
-    rest_count -= sum(unit.any(axis=1) for unit in basis.values())
+    rest_count -= sum(exists.values())
 
-    def test_along(unit: Array, upper_share: float) -> TestResult:
-        return _z_test((scores * unit).sum(axis=1), unit.any(axis=1), upper_share)
-
-    if nugget is None:
-        noise = test_along(basis["noise"], upper_share=0.6)
-    else:
+    if "noise" in spectrum.fitted:
         # A fitted noise leaves something to test only at its bound of 0. The score is then
         # negative anyway, which doubles the chance of any negative value.
-        noise = test_along(np.where(nugget[:, None] == 0, basis["noise"], 0), upper_share=0)
+        at_bound = exists["noise"] & (spectrum.values["noise"] == 0)
+        noise = _z_test(along["noise"], at_bound, upper_share=0)
         noise = noise._replace(p_value=np.minimum(2 * noise.p_value, 1))
+    else:
+        noise = _z_test(along["noise"], exists["noise"], upper_share=0.6)
+    zeros = np.zeros(len(scores))
+    fixed_squares = sum((along[name] ** 2 for name in spectrum.fixed), zeros)
+    fixed_count = sum((exists[name].astype(float) for name in spectrum.fixed), zeros)
     return {
+        "fixed": _chi_square_test(fixed_squares, fixed_count),
         "noise": noise,
-        "steps": test_along(basis["steps"], upper_share=0.5),
-        "confinement": test_along(basis["confinement"], upper_share=0.15),
+        "steps": _z_test(along[_STEPS], exists[_STEPS]),
+        "confinement": _z_test(along[_CONFINEMENT], exists[_CONFINEMENT], upper_share=0.15),
         "spectrum": _chi_square_test((rest**2).sum(axis=1), rest_count),
     }
 
 
-def _score_directions(
-    statistics: ResidualStatistics, hurst: Array, nugget: Array
-) -> dict[str, Array]:
-    """Return the direction in which each cause moves the scores of `_spectral_tests`."""
-    used = statistics.counts.any(axis=0)
-    counts = statistics.counts[:, used]
-    frequency = math.pi * np.exp(statistics.log_frequencies[:, used] / np.maximum(counts, 1))
+def score_basis(statistics: ResidualStatistics, spectrum: FittedSpectrum) -> dict[str, Array]:
+    """Return the direction in which each cause moves the scores, beyond those before it."""
+    counts, frequency = statistics.bands()
     lowest = np.where(counts > 0, frequency, np.inf).min(axis=1, keepdims=True)
-    spectrum = _fbm_spectrum(hurst[:, None], frequency) + nugget[:, None]
-    shifted = _fbm_spectrum(hurst[:, None] + _HURST_STEP, frequency) + nugget[:, None]
+    on_bands = spectrum.effects(frequency)
+    on_bands[_STEPS] = np.zeros(frequency.shape)
+    on_bands[_CONFINEMENT] = 1 / (1 + (frequency / (_CONFINEMENT_CORNER * lowest)) ** 2)
+    on_lengths = {"hurst": _SIZE_MEAN / _SIZE_VARIANCE, _STEPS: 1.0}
 
-    # Each cause's effect on the logarithm of the spectrum, and on the sizes against the lengths.
-    effects = {
-        "scale": (1.0, 0.0),
-        "hurst": (np.log(shifted / spectrum) / _HURST_STEP, _SIZE_MEAN / _SIZE_VARIANCE),
-        "noise": (1 / spectrum, 0.0),
-        "steps": (0.0, 1.0),
-        "confinement": (1 / (1 + (frequency / (_CONFINEMENT_CORNER * lowest)) ** 2), 0.0),
-    }
     band_weights = np.sqrt(counts / 2)
     length_weight = np.sqrt(statistics.size_by_length[:, 1:])
-    return {
-        cause: np.hstack([band_weights * on_bands, length_weight * on_lengths])
-        for cause, (on_bands, on_lengths) in effects.items()
-    }
-
-
-def _fbm_spectrum(hurst: Array, frequency: Array) -> Array:
-    """Approximate fBm's spectrum at whole times: three aliases, and an integral for the rest."""
-    power = 2 * hurst + 1
-    turn = 2 * math.pi
-    near = frequency**-power + (turn - frequency) ** -power + (turn + frequency) ** -power
-    far = (1.5 * turn - frequency) ** (1 - power) + (1.5 * turn + frequency) ** (1 - power)
-    return np.asarray((near + far / (turn * (power - 1))) * gamma(power) * np.sin(np.pi * hurst))
+    basis: dict[str, Array] = {}
+    for cause in dict.fromkeys([*spectrum.fitted, *spectrum.fixed, "noise", _STEPS, _CONFINEMENT]):
+        parts = [band_weights * on_bands[cause], length_weight * on_lengths.get(cause, 0.0)]
+        basis[cause] = _orthonormalise(np.hstack(parts), basis.values())
+    return basis
 
 
 def _orthonormalise(vectors: Array, basis: Iterable[Array]) -> Array:

@@ -1,8 +1,9 @@
-"""The results of a fit in the data's units, and the summary that puts them in words."""
+"""The results of a fit, and the summary that puts them in words."""
 
 import math
 import textwrap
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,12 +11,22 @@ import numpy as np
 from scipy.special import bdtrc
 
 from dfbm.inference.increments import Misreading
-from dfbm.inference.likelihood.advice import MISFIT, edge_note, misfits
-from dfbm.inference.likelihood.data import FitData, FitOptions
-from dfbm.inference.likelihood.estimation import Estimate
-from dfbm.inference.likelihood.forecast import Parameters
-from dfbm.linalg.regression import StepGroup
-from dfbm.model import Array
+from dfbm.inference.likelihood.advice import (
+    MISFIT,
+    edge_note,
+    misfits,
+    misreading_of,
+    price_notes,
+    rounding_notes,
+)
+from dfbm.inference.likelihood.data import FitData
+from dfbm.inference.likelihood.estimation import Estimate, estimate, with_all_intervals
+from dfbm.inference.likelihood.fitted_paths import FittedPaths, fitted_paths
+from dfbm.inference.likelihood.options import FitOptions
+from dfbm.inference.likelihood.parameters import Parameter, open_interval_note, parameters_of
+from dfbm.inference.likelihood.power import not_ruled_out
+from dfbm.inference.likelihood.remedies import find_period
+from dfbm.model import Array, Indices
 from dfbm.model.formatting import Rows, counted, percent, printable, text_table
 
 _WEAK_EVIDENCE = 0.05  # a p-value that is worth a look
@@ -29,59 +40,52 @@ _RARE = 0.02
 class FitSummary:
     """Everything that a fit found. `Fit`, the command and the figure all take their facts from it.
 
-    `index` is always the position of a source: 0, unless the data have several H.
+    `index` is always the position of a source: 0, unless the data have several H. What takes
+    further passes over the data is worked out when it is first asked for.
     """
 
     data: FitData
-    options: FitOptions
     estimates: list[Estimate]  # one for each source
     misreadings: list[Misreading | None]  # one for each source
     hints: list[str]  # that the data are prices, or coarsely rounded
+    progress: bool | None
 
-    def values(self, name: str) -> Array:
-        """Return a result in the data's units, with the axes (source, path).
+    @classmethod
+    def from_data(cls, data: FitData, progress: bool | None) -> "FitSummary":
+        """Fit the model that the data were opened for."""
+        estimates = []
+        misreadings = []
+        hints = []
+        for source in data.sources:
+            fitted = estimate(source, progress)
+            estimates.append(fitted)
+            misreadings.append(misreading_of(fitted, source))
+            hints += price_notes(fitted, source) + rounding_notes(fitted, source)
+        return cls(data, estimates, misreadings, hints, progress)
 
-        The second axis has a single entry if the paths share the result.
-        """
-        unit = self.data.time_axis.unit
-        return np.array([_in_data_units(estimate, name, unit) for estimate in self.estimates])
-
-    def parameters(self, index: int, path: int) -> Parameters:
-        """Return the fitted model of one path. It has NaN if the path was left out."""
-        fitted = {name: float(values[index, path]) for name, values in self._per_path.items()}
-        return Parameters(exposure=self.options.exposure, **fitted)
+    @property
+    def options(self) -> FitOptions:
+        return self.data.options
 
     @cached_property
-    def _per_path(self) -> dict[str, Array]:
-        names = "hurst", "sigma", "drift", "noise"
-        arrays = np.broadcast_arrays(*[self.values(name) for name in names])
-        return dict(zip(names, arrays, strict=True))
+    def complete_estimates(self) -> list[Estimate]:
+        """The estimates, with the interval of every parameter."""
+        pairs = zip(self.data.sources, self.estimates, strict=True)
+        return [with_all_intervals(source, fitted, self.progress) for source, fitted in pairs]
 
-    def residuals(self, path: int) -> tuple[Array, Array]:
-        """Return the times at which the steps of a path end, and their residuals over σ.
+    @cached_property
+    def parameters(self) -> list[dict[str, Parameter]]:
+        """The parameters of each source, by name."""
+        return [parameters_of(fitted, self.options) for fitted in self.complete_estimates]
 
-        The path is one of the first source.
-        """
-        source = self.data.sources[0]
-        estimate = self.estimates[0]
-        entry = path if self.options.each else 0
-        ((places, values),) = source.paths([path])
-        ticks, steps, _ = source.preprocessor.steps(values[None], places)
-        group = StepGroup(
-            times=ticks - ticks[0],
-            steps=np.nan_to_num(steps),
-            missing=np.isnan(steps[0]),
-            positions=np.array([path]),
-        )
-        batch = source.preprocessor.batch([group])
-        (residuals,), _ = next(batch.residuals(estimate.hurst[entry], estimate.nugget[entry]))
-        ends = ticks[1:][group.observed][-len(residuals) :]  # a drift uses up the first step
-        return source.time_axis.time_of(ends), residuals / np.sqrt(estimate.variance[entry])
+    def paths(self, index: int, numbers: Sequence[int] | Indices) -> Iterator[FittedPaths]:
+        """Yield those of some paths that were fitted, in groups that share their times and law."""
+        return fitted_paths(self.data.sources[index], self.estimates[index], numbers)
 
     @cached_property
     def left_out(self) -> Counter[str]:
         """The number of paths that were left out, by the cause."""
-        return sum((estimate.left_out for estimate in self.estimates), Counter())
+        return sum((each.counts.left_out for each in self.estimates), Counter())
 
     @property
     def path_count(self) -> int:
@@ -91,37 +95,56 @@ class FitSummary:
     @property
     def step_count(self) -> int:
         """The number of steps that were fitted, in all the paths."""
-        return sum(estimate.steps for estimate in self.estimates)
+        return sum(each.counts.steps for each in self.estimates)
+
+    # Advice
 
     @cached_property
     def misfits(self) -> list[list[str]]:
-        """The ways in which the model fails, in words, for each source."""
-        dated = self.data.counts_days
-        return [misfits(estimate, self.options, dated) for estimate in self.estimates]
-
-    @property
-    def edge_notes(self) -> list[str]:
-        """A note for each source that has an H at the edge of (0, 1)."""
-        notes = [edge_note(estimate, self.options) for estimate in self.estimates]
-        return [note for note in notes if note]
+        """The next steps for a model that fails its test, in words, for each source."""
+        triples = zip(self.estimates, self.data.sources, self.misreadings, strict=True)
+        return [misfits(*triple, dated=self.data.counts_days) for triple in triples]
 
     @property
     def warnings(self) -> list[str]:
         """The notes that a script must not miss: a pooled H at an edge, or a clear misreading."""
-        edge_notes = [] if self.options.each else self.edge_notes
+        pairs = zip(self.estimates, self.data.sources, strict=True)
+        notes = [] if self.options.each else [edge_note(*pair) for pair in pairs]
+        edge_notes = [note for note in notes if note]
         if any("increments=True" in note for note in edge_notes):
             return edge_notes
         clear = {str(item) for item in self.misreadings if item and item.is_clear}
         return edge_notes + [f"H is not to be trusted: {hint}" for hint in clear]
 
-    @property
+    @cached_property
     def notes(self) -> list[str]:
-        """The hints, the notes on edges and the counts of paths that were left out, each once."""
-        misreadings = [str(misreading) for misreading in self.misreadings if misreading]
-        notes = list(dict.fromkeys(misreadings + self.hints + self.edge_notes))
+        """The hints, the notes on edges and on open intervals, and the paths that were left out."""
+        notes: list[str | None] = []
+        for index, fitted in enumerate(self.estimates):
+            misreading = self.misreadings[index]
+            is_advised = bool(self.misfits[index])  # and further advice could contradict that
+            if misreading and (misreading.is_clear or not is_advised):
+                notes.append(str(misreading))
+            notes.append(edge_note(fitted, self.data.sources[index], with_cause=not is_advised))
+            if self.options.family.limits:
+                longest = fitted.counts.longest_path * self.data.time_axis.unit
+                notes += open_interval_note(
+                    self.parameters[index], self.options, longest, self._units
+                )
+            may_hide_period = fitted.pooled and not (is_advised or self.options.period)
+            if may_hide_period and (period := find_period(self.data.sources[index], fitted)):
+                notes.append(f"the mean seems to repeat, which biases H: try period={period:.6g}")
+        notes += self.hints
         for cause, count in self.left_out.items():
             notes.append(f"left out {counted(count, 'path')}: {cause}")
-        return notes
+        return [note for note in dict.fromkeys(notes) if note]
+
+    def not_ruled_out(self, index: int) -> list[str]:
+        """Return the faults that the test would often miss, if pooled paths have passed it."""
+        pooled = self.estimates[index].pooled
+        return not_ruled_out(pooled, self._units) if pooled and not self.misfits[index] else []
+
+    # Text
 
     def __str__(self) -> str:
         return "\n".join(filter(None, [self.body(), self.reading_line()]))
@@ -135,7 +158,10 @@ class FitSummary:
                 lines.append(f"At H = {labels['H'].values[index]:g} along that dimension:")
             lines.append(textwrap.indent(text_table(self._parameter_rows(index)), "  "))
             lines += self.verdict(index)
-        lines += [f"Note: {note}" for note in self.notes]
+            if faults := self.not_ruled_out(index):
+                lines.append(f"The data are too few to rule out {_listed(faults)}.")
+        said = {step for steps in self.misfits for step in steps}
+        lines += [f"Note: {note}" for note in self.notes if note not in said]
         return "\n".join(lines)
 
     def reading_line(self) -> str:
@@ -154,63 +180,117 @@ class FitSummary:
         steps = counted(self.step_count, "step")
         if self.path_count > 1:
             steps = f"{steps} in all"
-        return f"fBm fitted to {paths}, {steps}"
+        return f"{self.options.title} fitted to {paths}, {steps}"
 
     def hurst_text(self, index: int) -> str:
         """Return H with its uncertainty, in words."""
-        estimate = self.estimates[index]
+        fitted = self.estimates[index]
+        if not self.options.family.has_hurst:
+            return "plays no part"
+        if "hurst" in self.options.fixed:
+            return f"{self.options.fixed['hurst']:g}, as given"
         if self.options.each:
-            typical = np.nanmedian(estimate.stderr)
-            return f"{_spread_text(estimate.hurst)}; a path's standard error is about {typical:.2g}"
-        stderr = float(estimate.stderr[0])
-        decimals = max(2, 1 - math.floor(math.log10(max(stderr, 1e-9))))  # two digits of the error
-        return (
-            f"{estimate.hurst[0]:.{decimals}f} ± {stderr:.{decimals}f}, "
-            f"95% interval {estimate.low[0]:.{decimals}f} to {estimate.high[0]:.{decimals}f}"
-        )
+            typical = np.nanmedian(fitted.stderr)
+            return f"{_spread_text(fitted.hurst)}; a path's standard error is about {typical:.2g}"
+        low, high = fitted.hurst_interval
+        return _with_error(fitted.hurst[0], fitted.stderr[0], low[0], high[0], least_decimals=2)
+
+    @property
+    def _units(self) -> str:
+        """The name of the unit of the times, in the plural."""
+        return "days" if self.data.counts_days else "units of time"
+
+    def _value_text(self, index: int, name: str) -> str:
+        """Return a parameter with its uncertainty, or the spread of its values over the paths."""
+        if name in self.options.fixed:
+            return f"{self.options.fixed[name]:g}, as given"
+        values = self.estimates[index].values[name]
+        if self.options.each and name in self.options.family.limits:
+            is_open = self.parameters[index][name].is_open
+            if is_open.sum() > np.isfinite(values).sum() / 2:
+                return "not fixed by most of the paths"
+        if self.options.each or len(values) > 1:
+            return _spread_text(values)
+        value, stderr, low, high = (float(each[0]) for each in self.parameters[index][name].numbers)
+        if math.isfinite(stderr):
+            return _with_error(value, stderr, low, high)
+        # The edge of H may open the interval of sigma or the mean, and yet leave a useful estimate.
+        rate = self.options.family.rate_name
+        is_too_quick = rate is not None and np.isinf(self.parameters[index][rate].high[0])
+        is_arbitrary = name in self.options.family.limits or (name == "sigma" and is_too_quick)
+        text = "not fixed by the data" if is_arbitrary else f"{value:.4g}"
+        return f"{text}, open 95% interval {low:.3g} to {high:.3g}"
 
     def _parameter_rows(self, index: int) -> Rows:
         """Return a name and a text for each parameter of the model."""
-
-        def text(name: str) -> str:
-            values = self.values(name)[index]
-            return f"{values[0]:.4g}" if len(values) == 1 else _spread_text(values)
-
+        options = self.options
         unit = "a day" if self.data.counts_days else "a unit of time"
-        rows = [("H", self.hurst_text(index)), ("sigma", f"{text('sigma')}, over {unit}")]
-        if self.options.drift:
-            rows.append(("drift", f"{text('drift')}, in {unit}"))
-        if self.options.noise:
-            rows.append(("noise", text("noise")))
-        if self.options.exposure:
-            rows.append(("exposure", f"{self.options.exposure:g}, as given"))
+        endings = {
+            "sigma": f", over {unit}" if options.is_fbm else "",
+            "drift": f", in {unit}" + (" at the start" if "trend" in options.names else ""),
+            "trend": f", the change of the drift in {unit}",
+            "noise": "",
+        }
+        if options.increments:
+            on = "each value" if options.noise_on_steps else "the running sum of the values"
+            endings["noise"] = f", an error on {on}"
+        if options.family.rate_name:
+            endings[options.family.rate_name] = f", in {unit}"
+
+        rows = [("H", self.hurst_text(index))]
+        for name in options.names[1:]:
+            rows.append((name, self._value_text(index, name) + endings.get(name, "")))
+        if options.period:
+            harmonics = counted(self.data.sources[index].preprocessor.mean.harmonics, "harmonic")
+            rows.append(("period", f"{options.period:g}, as given, with {harmonics}"))
+        if options.exposure:
+            rows.append(("exposure", f"{options.exposure:g}, as given"))
         return rows
 
     def verdict(self, index: int) -> list[str]:
-        """Return a line that says whether the model fits, and one for each way that it fails."""
+        """Return a line that says whether the model fits, and one for each next step."""
         p_values = self.estimates[index].p_value
         misreading = self.misreadings[index]
         if self.options.each:
             return [_verdict_on_each(p_values, misreading)]
-        p_value = p_values[0]
-        text = f"p-value {p_value:.2g}" if p_value >= 1e-12 else "p-value below 1e-12"
-        if causes := self.misfits[index]:
-            first = f"The model does not fit ({text}), so H and its interval may mislead:"
-            return [first] + [f"- {cause}" for cause in causes]
-        if p_value < _WEAK_EVIDENCE:
+        text = f"p-value {p_value_text(p_values[0])}"
+        if steps := self.misfits[index]:
+            subject = "the intervals" if "hurst" in self.options.fixed else "H and its interval"
+            first = f"The model does not fit ({text}), so {subject} may mislead:"
+            return [first] + [f"- {step}" for step in steps]
+        if p_values[0] < _WEAK_EVIDENCE:
             return [f"Weak evidence against the model ({text}): look at the plot."]
         return [_passed(f" ({text})", misreading)]
 
 
-def _in_data_units(estimate: Estimate, name: str, tick: float) -> Array:
-    """Return one result, such as "sigma", in the units of data whose tick has this length."""
-    if name == "sigma":
-        return np.asarray(np.sqrt(estimate.variance) / tick**estimate.hurst)
-    if name == "noise":
-        return np.sqrt(estimate.variance * estimate.nugget)
-    if name == "drift":
-        return estimate.slope / tick
-    return np.asarray(getattr(estimate, name))
+def p_value_text(p_value: float) -> str:
+    return f"{p_value:.2g}" if p_value >= 1e-12 else "below 1e-12"
+
+
+def _listed(items: list[str]) -> str:
+    """Return some phrases as alternatives in a sentence."""
+    return ", ".join(items[:-1]) + ", or " + items[-1] if len(items) > 1 else items[0]
+
+
+def _with_error(
+    value: float, stderr: float, low: float, high: float, least_decimals: int = 0
+) -> str:
+    """Return a value, its error and its interval, to two digits of the error."""
+    decimals = max(least_decimals, 1 - math.floor(math.log10(max(stderr, 1e-300))))
+    size = max(abs(low), abs(high))
+    if 0 < low < stderr:  # a lopsided interval
+        decimals = max(decimals, -math.floor(math.log10(low)))
+    if 1e-4 <= size < 1e7 or least_decimals:
+        numbers = [f"{x:.{min(decimals, 12)}f}" for x in (value, stderr, low, high)]
+    else:
+        digits = max(1, math.floor(math.log10(size / stderr)) + 1)
+        numbers = [
+            f"{value:.{digits}e}",
+            f"{stderr:.1e}",
+            f"{low:.{digits}e}",
+            f"{high:.{digits}e}",
+        ]
+    return "{} ± {}, 95% interval {} to {}".format(*numbers)
 
 
 def _spread_text(values: Array) -> str:
@@ -226,7 +306,7 @@ def _verdict_on_each(p_values: Array, misreading: Misreading | None) -> str:
     text = f"{failed:,} of {counted(count, 'path')} have a p-value below {MISFIT:g}"
     if failed and bdtrc(failed - 1, count, _FALSE_ALARM_RATE) < _RARE:
         return f"The model does not fit them all: {text}. Fit those alone to see why."
-    return _passed(f": {text}, as about {percent(MISFIT)} of fBm's do", misreading)
+    return _passed(f": {text}, as about {percent(MISFIT)} do by chance", misreading)
 
 
 def _passed(evidence: str, misreading: Misreading | None) -> str:

@@ -24,7 +24,7 @@ from dfbm.linalg.factor import PackedFactor, SamplingFactor, conditional_factor
 from dfbm.linalg.search import FEW_STEPS, factor_entries, find_factor
 from dfbm.linalg.skeleton import causal_entries
 from dfbm.linalg.validation import causal_factor
-from dfbm.model import AnyArray, Array, Indices
+from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.model.arguments import require_in_float32
 from dfbm.model.progress import as_half
 from dfbm.sampling.coupling import (
@@ -103,7 +103,20 @@ def _observations_at(times: Array, description: Description, hurst: float) -> St
         values[:, is_fixed] = 0
         noise[is_fixed] = 0
     unlinked = np.isin(np.arange(len(times)), places[fitted.breaks])
+    if fitted.step_noise:
+        return _observed_steps(values, places, unlinked, fitted.step_noise)
     return StepObservations(values, noise, unlinked)
+
+
+def _observed_steps(sums: Array, places: Indices, unlinked: Mask, noise: float) -> StepObservations:
+    """Return observations of single steps, from their running sums at some places."""
+    ends = places[1:][~unlinked[places[1:]]]
+    steps = np.zeros(sums.shape)
+    steps[:, ends] = sums[:, ends] - sums[:, ends - 1]
+    errors = np.full(len(unlinked), np.inf)
+    errors[ends] = noise
+    errors[0] = 0  # the level does not matter, so the path starts at 0
+    return StepObservations(steps, errors, np.zeros(len(unlinked), bool), of_steps=True)
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,9 +135,9 @@ class Posterior:
         fitted = given.fitted or _NOT_FITTED
         with as_half(0):
             factor = prior_factor(description, hurst)
-        # A fitted path has no known level, so its value at t = 0 is one more unknown.
-        count = len(factor.deviations) + (1 if given.fitted else 0)
-        times = description.factor_grid.times[-count:]
+        times = description.factor_grid.times[-len(factor.deviations) :]
+        if given.fitted:  # the path has no known level, which is one more unknown before its steps
+            times = np.append(-1.0 if description.process.random_start else 0.0, times)
         with as_half(1):
             conditional = factor.condition(
                 _observations_at(times, description, hurst), fitted.sigma

@@ -85,7 +85,7 @@ FAULTS = {
     "differ in scale": lambda: mixed((0.5, 0.5), 1.4),
     "on a lattice": lambda: np.sign(white(500)).cumsum(),
     "move together": lambda: (white(30, 100) + 0.5 * white(100, 30)[:, 7]).cumsum(1),
-    "no single H": lambda: white(2048).cumsum() + 0.9 * np.sin(1.35 * np.arange(2048)),
+    "try period=4.65": lambda: white(2048).cumsum() + 0.9 * np.sin(1.35 * np.arange(2048)),
 }
 
 

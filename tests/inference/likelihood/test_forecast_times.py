@@ -8,8 +8,9 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 
 import dfbm
-from dfbm.inference.likelihood.fit import summary_of, to_json_value
 from dfbm.inference.likelihood.forecast_times import times_ahead
+from dfbm.inference.likelihood.labels import to_json_value
+from dfbm.inference.likelihood.result import summary_of
 
 VALUES = np.random.default_rng(3).normal(size=24).cumsum()
 DAYS = pd.date_range(end="2024-03-22", periods=24)

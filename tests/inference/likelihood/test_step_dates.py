@@ -1,5 +1,7 @@
 """Dates and "+N" in a forecast, where steps or a horizon have replaced the dates in the fit."""
 
+from inspect import signature
+
 import cftime
 import numpy as np
 import pandas as pd
@@ -9,13 +11,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import dfbm
 from dfbm.files.options import Reading
-from dfbm.inference.likelihood.data import FitOptions, open_data
+from dfbm.inference.likelihood.data import open_data
 from dfbm.inference.likelihood.forecast_times import (
     axis_times,
     read_times,
     time_labels,
     times_ahead,
 )
+from dfbm.inference.likelihood.options import FitOptions
 
 NEW_YORK = "America/New_York"
 INCREMENTS = {"increments": True}
@@ -35,14 +38,8 @@ def series(index):
 
 
 def opened(data, **reading):
-    options = FitOptions(
-        drift=True,
-        noise=False,
-        exposure=0.0,
-        each=False,
-        log=False,
-        increments=reading.get("increments", False),
-    )
+    defaults = {name: each.default for name, each in signature(dfbm.fit).parameters.items()}
+    options = FitOptions.from_arguments(defaults | reading)
     return open_data(data, Reading(**reading), options)
 
 

@@ -1,0 +1,97 @@
+"""The mean squared displacement of fitted paths, beside what their model expects of it."""
+
+from collections.abc import Iterable
+
+import numpy as np
+
+from dfbm.files.recognition import is_whole
+from dfbm.inference.likelihood.counts import Counts
+from dfbm.inference.likelihood.fitted_paths import FittedPaths
+from dfbm.model import Array, Indices
+
+COLUMNS = ("lag", "raw", "measured", "expected", "pairs")
+
+_LAGS = 32
+_ALL_LAGS_UP_TO = 10  # steps, on an even grid
+_LONGEST_SHARE = 0.25  # of a path
+_MIN_PAIRS = 8  # at a lag that is kept
+_MAX_EXPECTED_PAIRS = 512  # of a path at each lag, over which the model's value is averaged
+
+
+def _lag_edges(counts: Counts, *, even: bool) -> tuple[Array, Array]:
+    """Return the least and the greatest lag of each bin, in ticks. On a grid the two are equal."""
+    shortest, mean, longest = counts.scales
+    first = shortest if even else max(shortest, mean / 8)
+    last = max(_LONGEST_SHARE * longest, 2 * first)
+    lags = np.geomspace(first, last, _LAGS)
+    if not even:
+        return lags[:-1], lags[1:]
+    multiples = np.union1d(np.round(lags / first), np.arange(1, _ALL_LAGS_UP_TO + 1))
+    lags = first * multiples[first * multiples <= last]
+    return lags, lags
+
+
+def _sums(paths: FittedPaths, least: Array, greatest: Array) -> Array:
+    """Return the `COLUMNS` for each bin, each summed over the pairs of values in it.
+
+    With a fitted drift, a path's chord is taken off. That shrinks long displacements, and the
+    expected ones allow for it.
+    """
+    group = paths.group
+    law = paths.law
+    # Nothing is known of the displacement across a missing increment.
+    run = max(np.split(np.arange(len(group.times)), 1 + np.flatnonzero(group.missing)), key=len)
+    times = group.times[run]
+    raw = paths.running_sums[:, run]
+    centred = raw - paths.mean(times)
+    rise = centred[:, -1:] - centred[:, :1]
+    duration = times[-1] - times[0]
+
+    def variance(first: Indices, second: Indices) -> Array:
+        """Return the variance of the measured change between the values at these indices."""
+        noise = 2 * law.nugget * (first != second) + law.step_nugget * np.abs(second - first)
+        return np.asarray(law.increment_variance(times[first], times[second], group.start) + noise)
+
+    start = np.zeros(1, np.intp)
+    end = start + len(times) - 1
+    longest = max(_LONGEST_SHARE * duration, 2 * least[0])
+    sums = np.zeros((len(COLUMNS), len(least)))
+    for index in np.flatnonzero(least <= longest):
+        later = times.searchsorted(times + least[index]).clip(max=len(times) - 1)
+        lags = times[later] - times
+        (first,) = np.nonzero((lags >= least[index]) & (lags <= greatest[index]))
+        if not len(first):
+            continue
+        second = later[first]
+        share = lags[first] / duration * paths.options.drift  # of the rise, that the chord takes
+        changes = centred[:, second] - centred[:, first] - share * rise
+
+        some = slice(None, None, 1 + len(first) // _MAX_EXPECTED_PAIRS)
+        s, t, share = first[some], second[some], share[some]
+        expected = variance(s, t)
+        if paths.options.drift:
+            with_rise = (
+                variance(t, start) - variance(s, start) + variance(s, end) - variance(t, end)
+            )
+            expected = expected - share * with_rise + share**2 * variance(start, end)
+        pairs = changes.size
+        sums[:, index] = (
+            lags[first].mean() * pairs,
+            ((raw[:, second] - raw[:, first]) ** 2).sum(),
+            (changes**2).sum(),
+            paths.variance * expected.mean() * pairs,
+            pairs,
+        )
+    return sums
+
+
+def displacements(groups: Iterable[FittedPaths], counts: Counts, ticks: Array) -> dict[str, Array]:
+    """Return the `COLUMNS`, at some lags up to a quarter of a path. `ticks` are all the times.
+
+    The lags are in ticks. Those with few pairs of values are left out.
+    """
+    least, greatest = _lag_edges(counts, even=is_whole(ticks))
+    *totals, pairs = sum((_sums(paths, least, greatest) for paths in groups), np.zeros(1))
+    kept = pairs >= max(1, min(_MIN_PAIRS, pairs.max()))
+    means = [total[kept] / pairs[kept] for total in totals]
+    return dict(zip(COLUMNS, [*means, pairs[kept].astype(np.int64)], strict=True))

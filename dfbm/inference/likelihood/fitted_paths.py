@@ -1,0 +1,203 @@
+"""`FittedPaths`: the data of some paths together with their fitted law and means.
+
+Forecasts, backtests, residuals and displacements all start from it.
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from dfbm.inference.likelihood.batch import Batch
+from dfbm.inference.likelihood.data import PathSource
+from dfbm.inference.likelihood.estimation import Estimate
+from dfbm.inference.likelihood.options import FitOptions
+from dfbm.inference.likelihood.steps import Steps
+from dfbm.laws.measured import MeasuredLaw
+from dfbm.linalg.regression import StepGroup, Whitener
+from dfbm.linalg.whiteners import whitener_for_one_law
+from dfbm.model import AnyArray, Array, Indices
+from dfbm.model.formatting import time_text
+from dfbm.model.progress import warn
+
+_BLOCK_VALUES = 2**21  # of the paths that are read at a time
+_UNSEEN = 1e-3  # the size of a sum of harmonics that counts as one which the data do not show
+
+
+@dataclass(frozen=True, eq=False)
+class FittedPaths:
+    """Paths that have the same times and the same law. Arrays have the axes (path, time or step).
+
+    The `group` and the means count time in ticks, from the start of these paths.
+    """
+
+    source: PathSource
+    numbers: Indices  # of the paths in the source
+    places: Indices  # of their values among the source's times
+    read_values: AnyArray
+    values: dict[str, float]  # of the parameters that the paths share
+    drift: Array  # of each path, in the data's units
+    trend: Array
+
+    @property
+    def options(self) -> FitOptions:
+        return self.source.options
+
+    @property
+    def tick(self) -> float:
+        return self.source.time_axis.unit
+
+    @cached_property
+    def law(self) -> MeasuredLaw:
+        model = self.source.model
+        return model.law(self.values, model.nugget(self.values))
+
+    @property
+    def variance(self) -> float:
+        """The multiple of the covariance of `law` that the paths have."""
+        return float(self.source.model.variance(self.values))
+
+    def single_paths(self) -> Iterator[Self]:
+        for row in range(len(self.numbers)):
+            one = slice(row, row + 1)
+            yield replace(
+                self,
+                numbers=self.numbers[one],
+                read_values=self.read_values[one],
+                drift=self.drift[one],
+                trend=self.trend[one],
+            )
+
+    # The data
+
+    @cached_property
+    def levels(self) -> Array:
+        """The values as they were fitted: with `log`, their logarithms."""
+        return self.source.preprocessor.levels(self.read_values, self.places)
+
+    @cached_property
+    def _steps(self) -> Steps:
+        return self.source.preprocessor.steps(self.read_values, self.places)
+
+    @cached_property
+    def group(self) -> StepGroup:
+        """The steps, less the known part of their mean."""
+        return self.source.preprocessor.group(self._steps, np.arange(len(self.numbers)))
+
+    @property
+    def usual_step(self) -> float:
+        return float(self.group.times[-1]) / len(self.group.missing)
+
+    @cached_property
+    def times(self) -> Array:
+        """The data's times at which the steps begin and end."""
+        axis = self.source.time_axis
+        return (
+            axis.time_of(self._steps.ticks) if self.options.increments else axis.times[self.places]
+        )
+
+    @property
+    def running_sums(self) -> Array:
+        """The path at `times`. Increments are summed, and a missing one counts as 0."""
+        if not self.options.increments:
+            return self.levels
+        return np.pad(np.nancumsum(self._steps.values, axis=1), ((0, 0), (1, 0)))
+
+    @property
+    def step_places(self) -> Indices:
+        """The place among the source's times of the value at which each observed step ends."""
+        return self.places[-self.group.observed_count :]
+
+    # The mean
+
+    @cached_property
+    def _batch(self) -> Batch:
+        return Batch(self.whitener(self.group), self.source.preprocessor.mean)
+
+    @cached_property
+    def _season(self) -> Array:
+        """The weight of each harmonic's cosine and sine, with the axes (path, wave)."""
+        ((solution, _),) = self._batch.least_squares(self.law)
+        (design,) = self._batch.designs
+        return solution.coefficients[:, self._batch.mean.polynomial_terms :] @ design.season
+
+    def curved_mean(self, ticks: Array) -> Array:
+        """Return what the trend and the season add to each path."""
+        mean = np.outer(self.trend, (ticks * self.tick) ** 2 / 2)
+        if self.options.period:
+            mean += self._season @ self._batch.mean.waves(ticks)
+        return mean
+
+    def mean(self, ticks: Array) -> Array:
+        """Return the mean of each path, but for its level."""
+        return np.outer(self.drift, ticks * self.tick) + self.curved_mean(ticks)
+
+    @cached_property
+    def centred_steps(self) -> Array:
+        """The steps less their fitted mean, and 0 where they are missing."""
+        steps = self._steps.values - np.diff(self.mean(self.group.times))
+        steps[:, self.group.missing] = 0
+        return np.asarray(steps)
+
+    def warn_of_unseen_season(self, times: Array) -> None:
+        """Warn of a time in a part of the period that the data say nothing of."""
+        if not self.options.period:
+            return
+        (design,) = self._batch.designs
+        ticks = (times - self.times[0]) / self.tick
+        earlier = np.zeros(1)
+        if self.options.increments:
+            earlier = ticks - np.diff(self.group.times)[self.group.observed][0]
+        waves = self._batch.mean.waves(ticks) - self._batch.mean.waves(earlier)
+        unseen = np.linalg.norm(waves - design.season.T @ (design.season @ waves), axis=0)
+        if unseen.max() > _UNSEEN:
+            warn(
+                f"the data have no value at the point of the period of the time "
+                f"{time_text(times[unseen.argmax()])}, so the forecast there guesses the mean that "
+                "repeats, and its std leaves that out"
+            )
+
+    # Whitening
+
+    def whitener(self, group: StepGroup) -> Whitener:
+        """Return a whitener of some steps, for the law of these paths."""
+        return whitener_for_one_law(self.law, group)
+
+    def whiten(self, group: StepGroup) -> Array:
+        """Return the residuals of some steps that have the mean 0, at σ = 1."""
+        (whitened,) = self.whitener(group).whiten(self.law)
+        return whitened.residuals
+
+    def residuals(self) -> tuple[Indices, Array]:
+        """Return the residuals that the model's test takes, with their places among the times."""
+        (residuals,) = self._batch.group_residuals(self.law)
+        return self.places[-residuals.shape[1] :], residuals / np.sqrt(self.variance)
+
+
+def fitted_paths(
+    source: PathSource, estimate: Estimate, numbers: Sequence[int] | Indices
+) -> Iterator[FittedPaths]:
+    """Yield those of these paths that were fitted, in groups that are as large as they can be."""
+    numbers = np.asarray(numbers)
+    numbers = numbers[np.isfinite(estimate.values["drift"][numbers])]
+    names = [*source.options.shape_names, "sigma", "noise"]
+    count = len(numbers) if source.tracks else _BLOCK_VALUES // len(source.time_axis.times)
+    for first in range(0, len(numbers), max(count, 1)):
+        block = numbers[first : first + max(count, 1)].tolist()
+        groups: dict[tuple[bytes, int], list[tuple[int, Indices, AnyArray]]] = {}
+        for number, (places, values) in zip(block, source.paths(block), strict=True):
+            entry = number if source.options.each else 0
+            groups.setdefault((places.tobytes(), entry), []).append((number, places, values))
+        for (_, entry), members in groups.items():
+            own_numbers, (places, *_), rows = zip(*members, strict=True)
+            yield FittedPaths(
+                source=source,
+                numbers=np.array(own_numbers),
+                places=places,
+                read_values=np.array(rows),
+                values={name: float(estimate.values[name][entry]) for name in names},
+                drift=estimate.values["drift"][[*own_numbers]],
+                trend=estimate.values["trend"][[*own_numbers]],
+            )
