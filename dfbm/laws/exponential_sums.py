@@ -14,7 +14,8 @@ only the weight of each rate r = eˣ:
 - Tempered fBm has only rates above λ, and r^(1 − 2H) becomes r² (r² − λ²)^(−H − ½). The rule is
   taken in r − λ.
 - ARFIMA(0, d, 0) has the autocovariance sin(πd)/π ∫ e^(−rk) (2 sinh(r/2))^(−2d) dr at the lag k.
-  Its sum is the one that gives those covariances to whole steps.
+  Its sum is the one that gives those covariances to whole steps. At distances that an ARMA filter
+  has forgotten, the filter multiplies each term by its gain at that rate.
 """
 
 import math
@@ -23,6 +24,8 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebpts1, chebvander
+from numpy.polynomial.polynomial import polyval
 from scipy.linalg import eigh
 
 from dfbm.laws.arfima import Arfima
@@ -34,6 +37,7 @@ from dfbm.model import Array
 
 _SLOW = 2.0  # a rate times the longest distance, below which the Gauss rule takes over
 _GAUSS_POINTS = 6
+_SLOW_NODES = chebpts1(12)
 _DIED_OUT = 40.0  # time scales, past which nothing is left of a tempered covariance
 
 
@@ -129,9 +133,29 @@ def _of_tempered(
 
 
 def _of_arfima(process: Arfima, hurst: float, shortest: float, longest: float) -> ExponentialSum:
-    rates, weights = _fbm_rule(hurst, min(_SLOW / longest, 0.5), shortest, _USUAL)
+    resolution = _FINE if process.margin else _USUAL
+    rates, weights = _fbm_rule(hurst, min(_SLOW / longest, 0.5), shortest, resolution)
     weights *= (rates / 2 / np.sinh(rates / 2)) ** (2 * hurst + 1) / spectral_weight(hurst)
+    if process.margin:
+        theta, phi = (polyval(np.exp([rates, -rates]), each) for each in process.polynomials)
+        weights *= (theta / phi).prod(axis=0)
     return ExponentialSum(rates, weights)
+
+
+def _with_few_slow_terms(terms: ExponentialSum, longest: float) -> ExponentialSum:
+    """Replace many slow terms by a few, by interpolating exp(−rate · τ) in the rate."""
+    is_slow = terms.rates < _SLOW / longest
+    if is_slow.sum() <= len(_SLOW_NODES):
+        return terms
+    degree = len(_SLOW_NODES) - 1
+    moments = terms.weights[is_slow] @ chebvander(
+        2 * terms.rates[is_slow] * longest / _SLOW - 1, degree
+    )
+    weights = np.linalg.solve(chebvander(_SLOW_NODES, degree).T, moments)
+    rates = (_SLOW_NODES + 1) / 2 * _SLOW / longest
+    return ExponentialSum(
+        np.append(rates, terms.rates[~is_slow]), np.append(weights, terms.weights[~is_slow])
+    )
 
 
 _SUMS: dict[type[KnownProcess], Callable[[Any, float, float, float], ExponentialSum]] = {
@@ -142,8 +166,15 @@ _SUMS: dict[type[KnownProcess], Callable[[Any, float, float, float], Exponential
 }
 
 
+def least_distance(process: KnownProcess) -> float | None:
+    """Return the distance from which `exponential_sum` holds, or None if the process has none."""
+    if isinstance(process, Arfima):
+        return 2.0 * process.margin
+    return 0.0 if type(process) in _SUMS else None
+
+
 def has_exponential_sum(process: KnownProcess) -> bool:
-    """Return whether `exponential_sum` serves this process, whatever its parameters."""
+    """Return whether `exponential_sum` holds at all distances, whatever the parameters are."""
     if isinstance(process, Arfima):
         return not (process.ar or process.ma)
     return type(process) in _SUMS
@@ -153,4 +184,4 @@ def exponential_sum(
     process: KnownProcess, hurst: float, shortest: float, longest: float
 ) -> ExponentialSum:
     """Return the density of the increments' covariance, for distances between these two."""
-    return _SUMS[type(process)](process, hurst, shortest, longest)
+    return _with_few_slow_terms(_SUMS[type(process)](process, hurst, shortest, longest), longest)

@@ -23,6 +23,7 @@ from dfbm.laws.measured import DistinctLags, MeasuredLaw
 from dfbm.laws.variogram import pair_covariances
 from dfbm.linalg.factor import Block, Factor
 from dfbm.linalg.regression import Regression, StepGroup, Whitened, Whitener
+from dfbm.linalg.toeplitz import ToeplitzFactor, is_even
 from dfbm.model import Array, Indices, Mask
 
 _BAND_WIDTH = 4  # later steps in the band, besides those whose windows overlap
@@ -31,6 +32,7 @@ _MAX_OVERLAP = 64  # steps within one window
 # rule that replaces it errs by the inverse of this number to the fourth.
 _FAR = 200
 _BLOCK_STEPS = 64
+_MAX_TOEPLITZ_PATHS = 16  # more are quicker in the kernel, which whitens many at once
 
 
 def _band_width(times: Array, window: float) -> int:
@@ -185,8 +187,8 @@ class _PackedSteps(NamedTuple):
 class ExponentialWhitener(Whitener):
     """Whitens the steps of a process that has a sum of exponentials.
 
-    It builds no `Factor` for that: one call of the kernel factors, whitens and regresses all the
-    groups, which keeps thousands of short tracks fast.
+    One call of the kernel factors, whitens and regresses all the groups, which keeps thousands of
+    short tracks fast. Only a few paths on the same even steps get a `Factor`, which is quicker.
     """
 
     window: float = 0.0  # over which each value is a mean, in every law that it is given
@@ -199,13 +201,27 @@ class ExponentialWhitener(Whitener):
     def _packed(self) -> _PackedSteps:
         return _PackedSteps.from_groups(self.groups)
 
+    @cached_property
+    def _is_toeplitz(self) -> bool:
+        group, *others = self.groups
+        if others or len(group.steps) > _MAX_TOEPLITZ_PATHS or not is_even(group):
+            return False
+        _band_width(group.times, self.window)  # which refuses too long a window
+        return True
+
     def factor(self, group: StepGroup, law: MeasuredLaw) -> Factor:
+        if self._is_toeplitz:
+            return ToeplitzFactor.from_law(law, group)
         return ExponentialFactor(law, group.times, group.missing)
 
     def regress(self, law: MeasuredLaw, *, drift: bool) -> Regression:
+        if self._is_toeplitz:
+            return super().regress(law, drift=drift)
         return self._run(self._covariance, law, drift)
 
     def whiten(self, law: MeasuredLaw, *, drift: bool = False) -> list[Whitened]:
+        if self._is_toeplitz:
+            return super().whiten(law, drift=drift)
         residuals = np.empty(len(self._packed.values))
         regression = self._run(self._covariance, law, drift, residuals=residuals)
         table = self._packed.table
@@ -220,6 +236,8 @@ class ExponentialWhitener(Whitener):
 
     def whiten_with_band(self, law: MeasuredLaw, width: int) -> tuple[Array, Array]:
         (group,) = self.groups
+        if self._is_toeplitz:
+            return super().whiten_with_band(law, width)
         covariance = _Covariance(self.groups, self.window, width - 1)
         residuals = np.empty(group.steps.shape)
         lower = np.empty(covariance.coefficients(law).band.shape)
@@ -228,7 +246,8 @@ class ExponentialWhitener(Whitener):
 
     def with_steps(self, group: StepGroup) -> Self:
         whitener = super().with_steps(group)
-        vars(whitener)["_covariance"] = self._covariance
+        if not whitener._is_toeplitz:  # noqa: SLF001
+            vars(whitener)["_covariance"] = self._covariance
         return whitener
 
     def _run(

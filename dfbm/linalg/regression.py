@@ -113,6 +113,8 @@ class Whitener(ABC):
         residuals = np.zeros(group.steps.shape)
         residuals[:, group.observed] = factor.whiten(group.steps[:, group.observed])
 
+        if not group.missing.any():
+            return residuals, factor.band(width)
         observed = np.flatnonzero(~group.missing)
         band = np.zeros((len(group.missing), width))
         for lag, diagonal in enumerate(factor.band(width).T[: len(observed)]):

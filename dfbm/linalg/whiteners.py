@@ -16,7 +16,7 @@ import numpy as np
 from scipy.linalg import solve_triangular
 from scipy.linalg.lapack import dpotrf
 
-from dfbm.laws.exponential_sums import has_exponential_sum
+from dfbm.laws.exponential_sums import has_exponential_sum, least_distance
 from dfbm.laws.increments import Increments
 from dfbm.laws.measured import DistinctLags, MeasuredLaw
 from dfbm.laws.process import KnownProcess
@@ -24,10 +24,10 @@ from dfbm.linalg.exponentials import ExponentialWhitener
 from dfbm.linalg.factor import Block, Factor, InaccurateError
 from dfbm.linalg.regression import StepGroup, Whitener
 from dfbm.linalg.skeleton import SingularError, skeleton_factor
+from dfbm.linalg.toeplitz import ToeplitzFactor, is_even
 from dfbm.model import Array, Indices
 
 _MAX_TOEPLITZ_STEPS = 2**16  # past which the causal factor is quicker
-_QUICK_TOEPLITZ_STEPS = 1536  # up to which it is quicker than a new sum of exponentials
 _MAX_TOEPLITZ_PATHS = 32  # more are whitened quicker by a dense factor, if that is small
 _USUAL_DENSE_STEPS = 1536  # past which the causal factor is quicker
 _MAX_DENSE_STEPS = 8192  # for a covariance that has no causal factor
@@ -54,45 +54,6 @@ class DenseFactor(Factor):
     def whiten(self, increments: Array, driver: Array | None = None) -> Array:
         white = solve_triangular(self._upper, increments.T, trans="T", check_finite=False)
         return np.asarray(white.T)
-
-
-class ToeplitzFactor(Factor):
-    """The factor of stationary steps, which is made anew for each use and never stored."""
-
-    def __init__(self, autocovariance: Array) -> None:
-        if not autocovariance[0] > 0:
-            raise SingularError("the steps have no variance")
-        self.deviations = np.full(len(autocovariance), np.sqrt(autocovariance[0]))
-        self._first_column = autocovariance / self.deviations
-        self._pivots: Array | None = None
-
-    @property
-    def log_determinant(self) -> float:  # type: ignore[override]
-        pivots = self.band(1) if self._pivots is None else self._pivots
-        return 2 * float(np.log(pivots).sum())
-
-    def whiten(self, increments: Array, driver: Array | None = None) -> Array:
-        series = np.array(increments, order="C")
-        self._pivots = self._run(series, 1)
-        return series
-
-    def band(self, width: int) -> Array:
-        return self._run(np.empty((0, len(self.deviations))), width)
-
-    def blocks(self, *, backwards: bool = False) -> Iterator[Block]:
-        count = len(self.deviations)
-        rows, columns = np.triu_indices(count)
-        upper = np.zeros((count, count))
-        upper[rows, columns] = self.band(count)[rows, columns - rows]
-        yield Block(upper / self.deviations, count)
-
-    def _run(self, series: Array, width: int) -> Array:
-        """Whiten the series in place, and return so many diagonals of the factor."""
-        from dfbm.kernels.toeplitz import whiten
-
-        band = np.zeros((len(self.deviations), width))
-        whiten(self._first_column.copy(), self._first_column.copy(), series, band)
-        return band
 
 
 class _MeasuredSteps(Increments):
@@ -157,11 +118,6 @@ class _MeasuredSteps(Increments):
         return matrix
 
 
-def _is_even(group: StepGroup) -> bool:
-    """Return whether the steps are equally long, and none is missing."""
-    return np.ptp(np.diff(group.times)) == 0 and not group.missing.any()
-
-
 @dataclass(frozen=True, eq=False)
 class CovarianceWhitener(Whitener):
     """Whitens the steps of a process of which only the covariance is known."""
@@ -175,14 +131,10 @@ class CovarianceWhitener(Whitener):
     def _quickest_factor(self, group: StepGroup, law: MeasuredLaw) -> Factor:
         count = group.observed_count
         stationary = law.has_stationary_increments(group.times, group.start)
-        is_toeplitz = stationary and _is_even(group)
+        is_quick = count <= _MAX_TOEPLITZ_STEPS or least_distance(law.process) is not None
         prefers_dense = len(group.steps) > _MAX_TOEPLITZ_PATHS and count <= _USUAL_DENSE_STEPS
-        if is_toeplitz and count <= _MAX_TOEPLITZ_STEPS and not prefers_dense:
-            noise = np.zeros(count + 1)
-            noise[:2] = 2 * law.nugget + law.step_nugget, -law.nugget
-            return ToeplitzFactor(
-                law.autocovariance(group.times[1], count, group.start) + noise[:-1]
-            )
+        if stationary and is_even(group) and is_quick and not prefers_dense:
+            return ToeplitzFactor.from_law(law, group)
 
         steps = _MeasuredSteps(group, law, stationary=stationary)
         if count > _USUAL_DENSE_STEPS:
@@ -198,11 +150,3 @@ def whitener_for(process: KnownProcess, window: float, groups: Sequence[StepGrou
     if has_exponential_sum(process):
         return ExponentialWhitener(groups, window)
     return CovarianceWhitener(groups)
-
-
-def whitener_for_one_law(law: MeasuredLaw, group: StepGroup) -> Whitener:
-    """Return a whitener that will be used once, so that the time to set it up counts too."""
-    is_small = len(group.missing) <= _QUICK_TOEPLITZ_STEPS and len(group.steps) <= 2
-    if is_small and _is_even(group):
-        return CovarianceWhitener([group])
-    return whitener_for(law.process, law.window, [group])

@@ -11,8 +11,9 @@ from dfbm.linalg.conditional import StepObservations
 from dfbm.linalg.dense import FrozenDenseFactor, dense_factor
 from dfbm.linalg.exponentials import ExponentialFactor
 from dfbm.linalg.factor import conditional_factor
+from dfbm.linalg.toeplitz import ToeplitzFactor
 from dfbm.linalg.validation import causal_factor
-from dfbm.linalg.whiteners import DenseFactor, ToeplitzFactor
+from dfbm.linalg.whiteners import DenseFactor
 from tests.oracles import fbm_covariance
 
 TIMES = np.linspace(0, 1, 131)[1:] ** 1.5  # more steps than two blocks of a causal factor
@@ -76,11 +77,11 @@ def test_it_gives_its_band(factor, lower, width):
 def test_the_factor_of_a_toeplitz_matrix(hurst):
     covariance = of_steps(hurst, np.arange(1.0, 131))
     lower = np.linalg.cholesky(covariance)
-    factor = ToeplitzFactor(covariance[0])
+    factor = ToeplitzFactor(130, covariance[0])
     assert factor.log_determinant == pytest.approx(np.linalg.slogdet(covariance)[1])
     assert_allclose(factor.whiten(NORMALS @ lower.T), NORMALS, atol=1e-8)
     assert_allclose(factor.transposed(NORMALS)[0], NORMALS @ lower, atol=1e-8)
-    assert np.isnan(ToeplitzFactor(np.array([1, 0.9, 0.1])).log_determinant)
+    assert np.isnan(ToeplitzFactor(3, np.array([1, 0.9, 0.1])).log_determinant)
 
 
 def test_it_has_the_determinant(factor, lower):

@@ -73,6 +73,11 @@ class Family:
         """The parameters of `example`."""
         return self.example.parameters
 
+    @property
+    def joint_starts(self) -> list[dict[str, float]]:
+        """Values from which to search for peaks that no change of one parameter leads to."""
+        return []
+
     def process(self, values: Mapping[str, float]) -> KnownProcess:
         """Return the member with these values. ValueError says that there is none."""
         return self.example
@@ -149,6 +154,15 @@ class ArfimaFamily(Family):
             size = float(math.comb(order, int(name[2:])))
             limits[name] = (-size, size)
         return limits
+
+    @property
+    def joint_starts(self) -> list[dict[str, float]]:
+        """Roots of the two polynomials that nearly cancel, where the likelihood has a ridge."""
+        if not (self.example.ar and self.example.ma):
+            return []
+        zeros = dict.fromkeys(self.initial_values, 0.0)
+        pairs = [(-0.9, 0.85), (-0.5, 0.6), (0.5, -0.6), (0.8, -0.9), (0.97, -0.9)]
+        return [zeros | {"ar1": ar, "ma1": ma} for ar, ma in pairs]
 
     def process(self, values: Mapping[str, float]) -> KnownProcess:
         coefficients = [values[name] for name in self.initial_values]

@@ -17,7 +17,7 @@ from dfbm.inference.likelihood.options import FitOptions
 from dfbm.inference.likelihood.steps import Steps
 from dfbm.laws.measured import MeasuredLaw
 from dfbm.linalg.regression import StepGroup, Whitener
-from dfbm.linalg.whiteners import whitener_for_one_law
+from dfbm.linalg.whiteners import whitener_for
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import time_text
 from dfbm.model.progress import warn
@@ -163,7 +163,7 @@ class FittedPaths:
 
     def whitener(self, group: StepGroup) -> Whitener:
         """Return a whitener of some steps, for the law of these paths."""
-        return whitener_for_one_law(self.law, group)
+        return whitener_for(self.law.process, self.law.window, [group])
 
     def whiten(self, group: StepGroup) -> Array:
         """Return the residuals of some steps that have the mean 0, at σ = 1."""

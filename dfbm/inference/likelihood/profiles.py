@@ -26,12 +26,16 @@ _SWEEP_TOLERANCE = 20.0
 _PROFILE_TOLERANCE = 0.03
 _PEAK_TOLERANCE = 1e-3
 
-_MAX_PEAKS = 3
+_REFITTED = ("hurst", "sigma")  # the coordinates that follow a sweep along another
+_MAX_PEAKS = 8
 _HOPELESS = 60.0  # a peak of the sweep that is so far below the highest, in deviance, is left alone
+_LEAST_VALLEY = 0.3  # between two peaks, in deviance
 _FIRST_STEP = 5.0  # of a profile, times the root of the degrees of freedom
 _STEP_GROWTH = 6.0
 _LONGEST_STEP = 4.0
 _END_TOLERANCE = 0.03  # of the root of the profile, from which an end is interpolated
+_FAR_OUT = 25.0  # a profile that is so high says nothing of where the interval ends
+_MAX_RETRIES = 3
 _MAX_PROFILE_POINTS = 40
 
 
@@ -66,10 +70,10 @@ def _descend(
     return trial_at(best)
 
 
-def _first_position(likelihood: Likelihood) -> dict[str, float]:
-    """Return the position of the process as it was given, at H = ½ and with a little noise."""
+def _first_position(likelihood: Likelihood, values: Values) -> dict[str, float]:
+    """Return the position of the process as given but for `values`, with H = ½ and some noise."""
     fixed = likelihood.fixed
-    shape = {"hurst": 0.5} | likelihood.model.options.family.initial_values | fixed
+    shape = {"hurst": 0.5} | likelihood.model.options.family.initial_values | {**values, **fixed}
     position = {each.name: each.position(shape[each.name]) for each in likelihood.shape_coordinates}
     position["noise"] = 0.5
     if fixed.get("noise"):
@@ -83,37 +87,65 @@ def _least(trials: list[Trial]) -> Trial:
     return min(trials, key=lambda trial: trial.deviance)
 
 
+def _sweep(likelihood: Likelihood, start: Position, coordinate: Coordinate) -> list[Trial]:
+    """Return the peaks along the starts of one coordinate, with H roughly fitted at each."""
+    trials = []
+    position = dict(start)
+    for x in coordinate.starts:
+        position[coordinate.name] = x
+        trials.append(_descend(likelihood, position, likelihood.fixed, _SWEEP_TOLERANCE, _REFITTED))
+        if math.isfinite(trials[-1].deviance):
+            position = _within_starts(likelihood, likelihood.position_of(trials[-1]), {}, _REFITTED)
+    deviances = np.array([math.inf, *(trial.deviance for trial in trials), math.inf])
+    is_peak = (deviances[1:-1] < deviances[:-2]) & (deviances[1:-1] <= deviances[2:])
+    return [trials[index] for index in np.flatnonzero(is_peak)]
+
+
+def _candidates(likelihood: Likelihood) -> list[Trial]:
+    """Return points that lie near the peaks of the likelihood."""
+    fixed = likelihood.fixed
+    swept = [each for each in likelihood.coordinates(fixed) if each.name not in _REFITTED]
+    first = _first_position(likelihood, {})
+    if not swept:
+        return [likelihood.at(first, fixed)]
+
+    candidates = []
+    position = first
+    for coordinate in swept:
+        if peaks := _sweep(likelihood, position, coordinate):
+            candidates += peaks
+            position = likelihood.position_of(_least(peaks))
+    if len(swept) > 1 and likelihood.model.options.noise:  # a process may mimic noise by itself
+        candidates += _sweep(likelihood, first | {"noise": 0.0}, swept[0])
+    for values in likelihood.model.options.family.joint_starts:
+        start = _first_position(likelihood, values)
+        candidates.append(_descend(likelihood, start, fixed, _SWEEP_TOLERANCE, _REFITTED))
+    return candidates
+
+
 def find_peaks(likelihood: Likelihood) -> list[Trial]:
     """Return the local maxima of the likelihood, best first; or none, if no law is possible."""
-    fixed = likelihood.fixed
-    refitted = ("hurst", "sigma")  # at each point of a sweep
-    swept = [each for each in likelihood.coordinates(fixed) if each.name not in refitted]
-    position = _first_position(likelihood)
-    candidates = [] if swept else [likelihood.at(position, fixed)]
-    for coordinate in swept:
-        sweep = []
-        moving = dict(position)
-        for start in coordinate.starts:
-            moving[coordinate.name] = start
-            sweep.append(_descend(likelihood, moving, fixed, _SWEEP_TOLERANCE, refitted))
-            if math.isfinite(sweep[-1].deviance):
-                moving = _within_starts(likelihood, likelihood.position_of(sweep[-1]), {}, refitted)
-        deviances = np.array([math.inf, *(trial.deviance for trial in sweep), math.inf])
-        is_peak = (deviances[1:-1] < deviances[:-2]) & (deviances[1:-1] <= deviances[2:])
-        candidates += [sweep[index] for index in np.flatnonzero(is_peak)]
-        if is_peak.any():
-            position = likelihood.position_of(_least(sweep))
-
-    candidates = [trial for trial in candidates if math.isfinite(trial.deviance)]
+    candidates = [trial for trial in _candidates(likelihood) if math.isfinite(trial.deviance)]
     candidates.sort(key=lambda trial: trial.deviance)
     hopeless = _HOPELESS + likelihood.degrees_of_freedom / 50  # a sweep is coarse beside many data
     peaks: list[Trial] = []
     for candidate in candidates[:_MAX_PEAKS]:
         if candidate.deviance < candidates[0].deviance + hopeless:
-            peak = climb(likelihood, candidate)
-            if all(abs(peak.deviance - other.deviance) > _PEAK_TOLERANCE for other in peaks):
-                peaks.append(peak)
-    return sorted(peaks, key=lambda trial: trial.deviance)
+            peaks.append(climb(likelihood, candidate))
+    peaks.sort(key=lambda trial: trial.deviance)
+    distinct: list[Trial] = []
+    for peak in peaks:
+        if all(_has_valley(likelihood, higher, peak) for higher in distinct):
+            distinct.append(peak)
+    return distinct
+
+
+def _has_valley(likelihood: Likelihood, higher: Trial, lower: Trial) -> bool:
+    """Return whether the likelihood falls between two peaks, which are otherwise the same one."""
+    first = likelihood.position_of(higher)
+    second = likelihood.position_of(lower)
+    middle = {name: (first[name] + second[name]) / 2 for name in first}
+    return likelihood.at(middle, likelihood.fixed).deviance > lower.deviance + _LEAST_VALLEY
 
 
 def climb(likelihood: Likelihood, start: Trial) -> Trial:
@@ -141,27 +173,24 @@ class _Profile:
         self.start = coordinate.position(peak.values[coordinate.name])
         self._positions = {self.start: likelihood.position_of(peak)}
 
-    def _guess(self, x: float) -> dict[str, float]:
-        """Return where the other parameters should lie, on a line through two near points."""
-        near, *others = sorted(self._positions, key=lambda known: abs(known - x))
-        at_near = self._positions[near]
-        if not others:
-            return at_near
-        at_far = self._positions[others[0]]
-        share = (x - near) / (others[0] - near)
-        return {name: at_near[name] + share * (at_far[name] - at_near[name]) for name in at_near}
-
     def at(self, x: float) -> Trial:
         """Return the best trial with the parameter at this position."""
         likelihood = self._likelihood
         held = likelihood.fixed | {self._coordinate.name: self._coordinate.value(x)}
-        nearest = self._positions[min(self._positions, key=lambda known: abs(known - x))]
-        guess = self._guess(x)
-        starts = [guess, _within_starts(likelihood, guess, held)]
-        if starts[0] == starts[1]:
-            del starts[1]
-        trial = _least([_descend(likelihood, each, held, _PROFILE_TOLERANCE) for each in starts])
-        if not math.isfinite(trial.deviance):
+        # Only points nearer to the peak are sure to lie on its ridge.
+        reach = x - self.start
+        inner = [known for known in self._positions if 0 <= (known - self.start) / (reach or 1) < 1]
+        near, *others = sorted(inner, key=lambda known: abs(known - x))
+        nearest = self._positions[near]
+        starts = [_within_starts(likelihood, nearest, held)]
+        if others:  # the other parameters should lie on a line through two near points
+            second = _within_starts(likelihood, self._positions[others[0]], held)
+            share = (x - near) / (others[0] - near)
+            on_line = {name: at + share * (second[name] - at) for name, at in starts[0].items()}
+            starts.append(_within_starts(likelihood, on_line, held))
+        start = min(starts, key=lambda position: likelihood.at(position, held).deviance)
+        trial = _descend(likelihood, start, held, _PROFILE_TOLERANCE)
+        if nearest != starts[0] and likelihood.at(nearest, held).deviance < trial.deviance:
             trial = _descend(likelihood, nearest, held, _PROFILE_TOLERANCE)
         if math.isfinite(trial.deviance):
             self._positions[x] = likelihood.position_of(trial)
@@ -193,6 +222,7 @@ def _interval_end(
     reach = side * ((coordinate.upper if side > 0 else coordinate.lower) - along.start)
     inside = 0.0
     outside = math.inf
+    retries = 0
     before = (0.0, excess(peak))
     distance = min(_FIRST_STEP / math.sqrt(likelihood.degrees_of_freedom), reach)
     for _ in range(_MAX_PROFILE_POINTS):
@@ -203,15 +233,23 @@ def _interval_end(
             inside = distance
         else:
             outside = distance
+        if trial.deviance > least + _FAR_OUT:
+            distance = inside + (outside - inside) * max(0.2, Z_95 / (excess(trial) + Z_95))
+            continue
 
         slope = (excess(trial) - before[1]) / (distance - before[0])
-        following = distance - excess(trial) / slope if 0 < slope < math.inf else math.inf
+        following = distance - excess(trial) / slope if slope > 0 else math.inf
         before = (distance, excess(trial))
         if abs(excess(trial)) < _END_TOLERANCE and abs(following - distance) < 0.05 * distance:
             distance = min(following, reach)
             break
         if math.isinf(outside):
             following = min(following, _STEP_GROWTH * distance, distance + _LONGEST_STEP, reach)
+        elif following >= outside > distance and retries < _MAX_RETRIES:
+            # The search there set out from far away, and may have missed the best of the others.
+            following = outside
+            outside = math.inf
+            retries += 1
         elif not inside < following < outside:
             following = (inside + outside) / 2
         if outside - inside < 1e-3 * inside or following == distance:

@@ -284,3 +284,26 @@ def test_liouville_at_half_is_brownian_motion():
     fixed = {"hurst": 0.5, "sigma": 1}
     fit = dfbm.fit(np.r_[0, steps.cumsum()], process="liouville", fixed=fixed, drift=False)
     assert fit.log_likelihood == pytest.approx(processes.log_likelihood(np.eye(40), steps))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "values",
+    [
+        {"hurst": 0.9, "ar1": 0.8, "ma1": -0.3},
+        {"hurst": 0.1, "ar1": -0.6, "ma1": -0.95},
+        {"hurst": 0.7, "ar1": 1.2, "ar2": -0.7, "ma1": 0.0},
+        {"hurst": 0.3, "ar1": 0.0, "ma1": 0.9},
+    ],
+)
+def test_arfima_on_steps_that_outlast_its_short_memory(values):
+    times = np.arange(1500.0)
+    covariance = processes.step_covariance(processes.arfima(**values), times)
+    steps = np.diff(processes.paths(covariance)[0])
+    process = Arfima([0, 0] if "ar2" in values else [0], [0])
+    fit = dfbm.fit(
+        steps, increments=True, process=process, fixed=values | {"sigma": 1}, drift=False
+    )
+    assert fit.log_likelihood == pytest.approx(
+        processes.log_likelihood(covariance, steps), abs=1e-3
+    )
