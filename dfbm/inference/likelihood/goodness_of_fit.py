@@ -110,7 +110,7 @@ class ResidualStatistics:
             changes=np.concatenate([size_changes, product_changes], axis=-1),
             fourth_powers=np.einsum("ij,ij->i", squares, squares),
             largest_square=squares.max(axis=1),
-            path_scales=np.column_stack([_normal_scores(total, ones * count) ** 2, ones]),
+            path_scales=np.column_stack([normal_scores(total, ones * count) ** 2, ones]),
             path_tilts=np.column_stack([tilts, ones]) * tilt_weight,
             neighbours=neighbours,
         )
@@ -160,7 +160,7 @@ def _against_lengths(sizes: Array, lengths: Array) -> Array:
     return np.column_stack(np.broadcast_arrays(sums, variances))
 
 
-def _normal_scores(squares: Array, counts: Array) -> Array:
+def normal_scores(squares: Array, counts: Array) -> Array:
     """Turn χ² values into standard normals of the same rank. A count of 0 gives 0."""
     n = np.maximum(counts, 1)
     scores = (np.cbrt(squares / n) - 1 + 2 / (9 * n)) * np.sqrt(4.5 * n)  # Wilson and Hilferty
@@ -263,7 +263,7 @@ def _spectral_tests(
     three tests take one direction each, and "spectrum" takes what is left.
     """
     used = statistics.counts.any(axis=0)
-    band_scores = _normal_scores(statistics.energies[:, used], statistics.counts[:, used])
+    band_scores = normal_scores(statistics.energies[:, used], statistics.counts[:, used])
     scores = np.column_stack([band_scores, _z_scores(statistics.size_by_length)])
 
     basis = score_basis(statistics, spectrum)

@@ -7,23 +7,25 @@ and the tests see the rest. The sizes are approximate, since the steps are taken
 import numpy as np
 
 from dfbm.inference.likelihood.estimation import Pooled
-from dfbm.inference.likelihood.goodness_of_fit import score_basis
+from dfbm.inference.likelihood.goodness_of_fit import normal_scores, score_basis
 from dfbm.model import Array
 
 # The squared length of a change in the scores that gives a p-value below 0.05 four times in five.
 # It is from simulations of Brownian motion with noise, and with mean reversion.
-_NOTICED = 14.0
+_NOTICED = 18.0
 _SIZES = np.geomspace(1e-7, 1e3, 301)[:, None]
 _CORRELATIONS = np.geomspace(1e-3, 0.9, 100)[:, None]
 
 
-def _least_noticed(pooled: Pooled, sizes: Array, changes: Array) -> float | None:
+def _least_noticed(pooled: Pooled, sizes: Array, ratios: Array) -> float | None:
     """Return the least size of a fault that is noticed, or None if none of them is.
 
-    `changes` has the change in the spectrum's logarithm, with the axes (size, band).
+    `ratios` has the factor by which the fault changes the spectrum, with the axes (size, band).
     """
-    counts, _ = pooled.statistics.bands()
-    scores = np.pad(changes * np.sqrt(counts / 2), ((0, 0), (0, 1)))
+    counts = np.broadcast_to(pooled.statistics.bands()[0], ratios.shape)
+    level = np.exp((counts * np.log(ratios)).sum(axis=1) / counts.sum(axis=1))  # σ takes it up
+    scores = normal_scores(counts * ratios / level[:, None], counts) - normal_scores(counts, counts)
+    scores = np.pad(scores, ((0, 0), (0, 1)))
     basis = score_basis(pooled.statistics, pooled.spectrum)
     for name in pooled.spectrum.fitted:
         scores -= scores @ basis[name].T @ basis[name]
@@ -41,10 +43,15 @@ def not_ruled_out(pooled: Pooled, unit: str) -> list[str]:
 
     if options.increments and not options.family.limits:
         gains = 1 + _CORRELATIONS**2 - 2 * _CORRELATIONS * np.cos(frequency)
-        least = _least_noticed(pooled, _CORRELATIONS, -np.log(gains))
+        least = _least_noticed(pooled, _CORRELATIONS, 1 / gains)
         faults.append("a short memory" + (f" with ar1 under about {least:.1g}" if least else ""))
     elif not (options.increments or options.family.rate_name):
-        least = _least_noticed(pooled, _SIZES, -np.log1p((_SIZES / frequency) ** 2))
+        # The two ends of a path blur its spectrum, which fills in the lowest frequencies.
+        rates = _SIZES[_SIZES[:, 0] < 1]
+        blur = (np.pi / spectrum.step_count) ** 2 + 2 * rates / spectrum.step_count
+        least = _least_noticed(
+            pooled, rates, (frequency**2 + blur) / (frequency**2 + blur + rates**2)
+        )
         fault = "mean reversion"
         if least:
             time = float(f"{spectrum.mean_step * model.tick / least:.2g}")
@@ -54,7 +61,7 @@ def not_ruled_out(pooled: Pooled, unit: str) -> list[str]:
     if not (options.has_noise or options.increments):
         per_nugget = spectrum.effects(frequency)["noise"]
         nuggets = _SIZES / per_nugget.max()
-        least = _least_noticed(pooled, nuggets, np.log1p(nuggets * per_nugget))
+        least = _least_noticed(pooled, nuggets, 1 + nuggets * per_nugget)
         fault = "measurement noise"
         # More noise than the steps have in all would be no alternative to this fit.
         shape = {name: float(spectrum.values[name][0]) for name in options.shape_names}

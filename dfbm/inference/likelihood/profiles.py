@@ -167,7 +167,11 @@ def _within_starts(
 class _Profile:
     """The profile of one parameter, followed outwards from a peak."""
 
-    def __init__(self, likelihood: Likelihood, coordinate: Coordinate, peak: Trial) -> None:
+    def __init__(
+        self, likelihood: Likelihood, coordinate: Coordinate, peak: Trial, level: float = math.inf
+    ) -> None:
+        """A search sets out only from points whose deviance is below `level`."""
+        self._level = level
         self._likelihood = likelihood
         self._coordinate = coordinate
         self.start = coordinate.position(peak.values[coordinate.name])
@@ -192,7 +196,7 @@ class _Profile:
         trial = _descend(likelihood, start, held, _PROFILE_TOLERANCE)
         if nearest != starts[0] and likelihood.at(nearest, held).deviance < trial.deviance:
             trial = _descend(likelihood, nearest, held, _PROFILE_TOLERANCE)
-        if math.isfinite(trial.deviance):
+        if trial.deviance < self._level:
             self._positions[x] = likelihood.position_of(trial)
         return trial
 
@@ -217,7 +221,7 @@ def _interval_end(
     def excess(trial: Trial) -> float:
         return math.sqrt(max(trial.deviance - least, 0)) - Z_95
 
-    along = _Profile(likelihood, coordinate, peak)
+    along = _Profile(likelihood, coordinate, peak, level=least + Z_95**2)
     # Distances are from the peak, outwards.
     reach = side * ((coordinate.upper if side > 0 else coordinate.lower) - along.start)
     inside = 0.0

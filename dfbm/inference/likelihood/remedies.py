@@ -201,6 +201,8 @@ def best_remedy(source: PathSource, estimate: Estimate) -> Remedy | None:
             if refit := _refit(head, changed):
                 assert refit[1].pooled is not None
                 gain = float(plain[1].aic[0] - refit[1].aic[0])
+                if changed.fixed != options.fixed:  # a wrong value is the simplest cause
+                    gain += _LEAST_GAIN
                 remedies.append(Remedy(advice, gain, refit[1].pooled.tests))
         for advice, changed in _changes_of_mean(options, find_period(source, estimate)):
             if refit := _refit(head, changed):
