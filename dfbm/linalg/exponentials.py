@@ -32,7 +32,9 @@ _MAX_OVERLAP = 64  # steps within one window
 # rule that replaces it errs by the inverse of this number to the fourth.
 _FAR = 200
 _BLOCK_STEPS = 64
-_MAX_TOEPLITZ_PATHS = 16  # more are quicker in the kernel, which whitens many at once
+# The kernel whitens many paths at once, and takes less to set up.
+_MAX_TOEPLITZ_PATHS = 16
+_MIN_TOEPLITZ_STEPS = 256
 
 
 def _band_width(times: Array, window: float) -> int:
@@ -188,7 +190,7 @@ class ExponentialWhitener(Whitener):
     """Whitens the steps of a process that has a sum of exponentials.
 
     One call of the kernel factors, whitens and regresses all the groups, which keeps thousands of
-    short tracks fast. Only a few paths on the same even steps get a `Factor`, which is quicker.
+    short tracks fast. Only a few long paths on the same even steps get a `Factor`, which is quicker.
     """
 
     window: float = 0.0  # over which each value is a mean, in every law that it is given
@@ -204,7 +206,13 @@ class ExponentialWhitener(Whitener):
     @cached_property
     def _is_toeplitz(self) -> bool:
         group, *others = self.groups
-        if others or len(group.steps) > _MAX_TOEPLITZ_PATHS or not is_even(group):
+        paths, steps = group.steps.shape
+        if (
+            others
+            or paths > _MAX_TOEPLITZ_PATHS
+            or steps < _MIN_TOEPLITZ_STEPS
+            or not is_even(group)
+        ):
             return False
         _band_width(group.times, self.window)  # which refuses too long a window
         return True

@@ -59,6 +59,13 @@ class FittedPaths:
         """The multiple of the covariance of `law` that the paths have."""
         return float(self.source.model.variance(self.values))
 
+    def with_values(self, values: dict[str, float]) -> Self:
+        """Return the same paths, with the same means, under other values of some parameters."""
+        other = replace(self, values=self.values | values)
+        for name in "levels", "_steps", "group", "centred_steps":  # spare the work
+            vars(other)[name] = getattr(self, name)
+        return other
+
     def single_paths(self) -> Iterator[Self]:
         for row in range(len(self.numbers)):
             one = slice(row, row + 1)

@@ -40,10 +40,8 @@ _MAX_IMPULSE_VALUES = 2**24  # the steps ahead, times the steps of the data
 
 def moments(paths: FittedPaths, times: Array) -> tuple[Array, Array]:
     """Return the mean and the deviation of each path at times on the data's axis, as (path, t)."""
-    starts, ends = _checked_times(paths, times)
-    with one_blas_thread():
-        if ahead := _moments_ahead(paths, starts, ends):
-            return ahead
+    if ahead := moments_ahead(paths, times):
+        return ahead
     per_path = [Forecast.build(path, times).moments() for path in paths.single_paths()]
     mean, std = np.stack(per_path, axis=1)
     return mean, std
@@ -93,14 +91,13 @@ def _increment_bounds(observed: Array, lengths: Array, times: Array) -> tuple[Ar
     return starts, ends
 
 
-def _moments_ahead(
-    paths: FittedPaths, starts: Array | None, ends: Array
-) -> tuple[Array, Array] | None:
+def moments_ahead(paths: FittedPaths, times: Array) -> tuple[Array, Array] | None:
     """Return `moments` at a few times after the data, or None for other times.
 
     The paths are continued by steps of 0, and whitened. Each new residual is then minus a forecast,
     in units that an impulse in each new step shows.
     """
+    starts, ends = _checked_times(paths, times)
     law = paths.law
     group = paths.group
     last = paths.times[-1]

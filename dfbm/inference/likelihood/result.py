@@ -3,9 +3,9 @@
 import html
 import json
 import secrets
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,9 @@ from dfbm.inference.likelihood.backtest import MAX_AHEAD, MAX_BAND_ENTRIES, back
 from dfbm.inference.likelihood.displacement import displacements
 from dfbm.inference.likelihood.estimation import Estimate
 from dfbm.inference.likelihood.fitted_paths import FittedPaths
-from dfbm.inference.likelihood.forecast import Forecast, moments
+from dfbm.inference.likelihood.forecast import Forecast, moments, moments_ahead
 from dfbm.inference.likelihood.forecast_times import read_times, time_labels
+from dfbm.inference.likelihood.interpolation import forecast_all
 from dfbm.inference.likelihood.labels import (
     along_time,
     forecast_dataset,
@@ -36,8 +37,9 @@ _MAX_RESULT_VALUES = 2**26  # paths × times
 _MAX_SAMPLED_PATHS = 1024
 _SEED_STRIDE = 0x9E3779B97F4A7C15  # between the seeds of two consecutive paths
 
-# Gives the columns that some paths fill, and arrays (path, column) to fill them with.
-_PerPath = Callable[[FittedPaths], tuple[Indices | slice, Iterable[Array]]]
+# Turns some paths into results: the paths that each is for, the columns that it fills, and arrays
+# (path, column) to fill them with.
+_Results = Iterator[tuple[FittedPaths, Indices | slice, Iterable[Array]]]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -138,13 +140,14 @@ class Fit:
         values of a path, which its level and its mean use up.
         """
 
-        def of_paths(paths: FittedPaths) -> tuple[Indices, list[Array]]:
-            places, residuals = paths.residuals()
-            return places, [residuals]
+        def results(all_paths: Iterable[FittedPaths]) -> _Results:
+            for paths in all_paths:
+                places, residuals = paths.residuals()
+                yield paths, places, [residuals]
 
         data = self._summary.data
         times = data.time_axis.times
-        (residuals,), labels = self._per_path("residuals", of_paths, None, (1, len(times)))
+        (residuals,), labels = self._per_path("residuals", results, None, (1, len(times)))
         return along_time({"residuals": residuals}, labels, time_labels(data, times))["residuals"]
 
     @cached_property
@@ -192,12 +195,14 @@ class Fit:
             the value itself.
         """
         t, numeric_times = read_times(times, self._summary.data)
-        (mean, std), labels = self._per_path(
-            "predict",
-            lambda paths: (slice(None), moments(paths, numeric_times)),
-            path,
-            (2, len(numeric_times)),
-        )
+
+        def results(all_paths: Iterable[FittedPaths]) -> _Results:
+            anywhere = partial(moments, times=numeric_times)
+            ahead = partial(moments_ahead, times=numeric_times)
+            for paths, arrays in forecast_all(all_paths, anywhere, ahead):
+                yield paths, slice(None), arrays
+
+        (mean, std), labels = self._per_path("predict", results, path, (2, len(numeric_times)))
         return forecast_dataset(mean, std, labels, t, log=self._summary.options.log)
 
     def backtest(self, ahead: int = 1, *, path: int | None = None) -> xr.Dataset:
@@ -228,12 +233,13 @@ class Fit:
                 f"{steps:,} × {ahead:,}"
             )
         times = summary.data.time_axis.times
-        (mean, std), labels = self._per_path(
-            "backtest",
-            lambda paths: (paths.step_places, backtest(paths, ahead)),
-            path,
-            (2, len(times)),
-        )
+
+        def results(all_paths: Iterable[FittedPaths]) -> _Results:
+            forecast = partial(backtest, ahead=ahead)
+            for paths, arrays in forecast_all(all_paths, forecast, forecast):
+                yield paths, paths.step_places, arrays
+
+        (mean, std), labels = self._per_path("backtest", results, path, (2, len(times)))
         t = time_labels(summary.data, times)
         return forecast_dataset(mean, std, labels, t, log=summary.options.log)
 
@@ -337,7 +343,11 @@ class Fit:
         return [number], data.pooled_labels
 
     def _per_path(
-        self, name: str, work: _PerPath, path: int | None, shape: tuple[int, int]
+        self,
+        name: str,
+        work: Callable[[Iterable[FittedPaths]], _Results],
+        path: int | None,
+        shape: tuple[int, int],
     ) -> tuple[Array, xr.DataArray]:
         """Return the results of `work` as (result, path, column), with the labels of the paths.
 
@@ -354,9 +364,8 @@ class Fit:
         results = np.full((result_count, labels.size, column_count), np.nan)
         with progress_bar(name, labels.size, unit="paths") as bar, one_blas_thread():
             for index in range(len(self._summary.estimates)):
-                for paths in self._summary.paths(index, numbers):
+                for paths, columns, arrays in work(self._summary.paths(index, numbers)):
                     rows = index * len(numbers) + paths.numbers - numbers[0]
-                    columns, arrays = work(paths)
                     cells = np.ix_(rows, np.arange(column_count)[columns])
                     for result, array in zip(results, arrays, strict=True):
                         result[cells] = array

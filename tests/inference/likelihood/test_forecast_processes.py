@@ -211,3 +211,44 @@ def test_msd(name, drift):
     if not drift:
         exact = [dense(**values)(times[:-k], times[k:]).mean() + 0.18 for k in range(1, 11)]
         assert_allclose(msd["expected"], exact)
+
+
+@pytest.mark.parametrize("unit", [1, 1e-6])
+@pytest.mark.subsample(2, rest="slow")
+def test_many_paths_that_were_fitted_alone_have_their_own_forecasts(unit):
+    times = unit * np.arange(302.0)
+    covariance = processes.step_covariance(processes.fbm(0.7), np.arange(301.0))
+    paths = processes.paths(covariance, 70) * np.arange(1, 71)[:, None]
+    fit = dfbm.fit(paths, times=times[:-1], each=True)
+    forecast = fit.predict("+1")
+    backtest = fit.backtest().isel(t=-1)
+    for row in 0, 33, 69:
+        hurst, sigma, drift = fit.parameters["estimate"].values[row]
+        covariance = processes.step_covariance(processes.fbm(hurst), times, sigma)
+        for result, last in (forecast, 300), (backtest, 299):
+            steps = np.diff(paths[row, : last + 1]) - drift * unit
+            steps = np.pad(steps, (0, 301 - last), constant_values=np.nan)
+            mean, variance = processes.conditioned(covariance, steps, np.eye(301)[[last]])
+            expected = paths[row, last] + drift * unit + mean.item()
+            assert result["mean"][row].item() == pytest.approx(expected, abs=1e-6 * (row + 1))
+            assert result["std"][row].item() ** 2 == pytest.approx(variance.item(), rel=1e-6)
+
+
+@pytest.mark.parametrize("name", ["fbm", "ou", "smooth ou", "rough tempered", "arfima"])
+@pytest.mark.parametrize(("noise", "exposure"), [(0, 0), (0.3, 2.5)])
+@pytest.mark.subsample(5, rest="slow")
+def test_a_long_even_path(name, noise, exposure):
+    """Such a path has a factor of its own kind."""
+    process, dense, values = CASES[name]
+    exposure = 0 if name == "arfima" else exposure
+    variance = processes.averaged(dense(**values), exposure) if exposure else dense(**values)
+    covariance = processes.step_covariance(variance, np.arange(301.0), noise=noise)
+    (path,) = processes.paths(covariance)
+    fixed = values | {"sigma": 1, "noise": noise, "drift": 0}
+    fit = dfbm.fit(path, process=process, fixed=fixed, exposure=exposure)
+    expected = processes.log_likelihood(covariance, np.diff(path))
+    assert fit.log_likelihood == pytest.approx(expected, abs=1e-5)
+    known = np.where(np.arange(300) < 270, np.diff(path), np.nan)
+    mean, variance = processes.conditioned(covariance, known, np.ones((1, 300)))
+    last = fit.backtest(30).isel(t=-1)
+    assert_allclose([last["mean"], last["std"] ** 2], [mean.item(), variance.item()], rtol=1e-6)
