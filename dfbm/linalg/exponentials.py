@@ -190,7 +190,7 @@ class ExponentialWhitener(Whitener):
     """Whitens the steps of a process that has a sum of exponentials.
 
     One call of the kernel factors, whitens and regresses all the groups, which keeps thousands of
-    short tracks fast. Only a few long paths on the same even steps get a `Factor`, which is quicker.
+    short tracks fast. Only a few long paths on the same even steps are quicker with a `Factor`.
     """
 
     window: float = 0.0  # over which each value is a mean, in every law that it is given
