@@ -68,6 +68,7 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.misreadings
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_accuracy
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_speed
+	$(BENCH_VENV)/bin/python -m benchmarks.fit_processes
 
 bench-scale: $(VENV)/.has-dfbm
 	$(BIN)/python -m benchmarks.scale

@@ -148,7 +148,7 @@ def main() -> None:
     publish("explanation/likelihood.md", "processes", accuracy())
     with on_cores(1):
         tables = beside_dense(), by_length(), beside_the_fit(), machine("numpy", "scipy", "numba")
-    publish("reference/performance.md", "fitting processes", "\n\n".join(tables))
+    publish("reference/performance.md", "process_fits", "\n\n".join(tables))
 
 
 if __name__ == "__main__":

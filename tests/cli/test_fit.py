@@ -43,8 +43,46 @@ def test_the_summary_advises_in_flags(command):
     assert lines[-9].split() == ["sample", "hurst", "low", "high", "sigma", "drift", "p_value"]
 
 
-@pytest.mark.parametrize("options", ["--log --predict +5", "--each --increments"])
-@pytest.mark.subsample(2, rest="slow")
+def test_the_options_of_the_model_have_flags(command):
+    steps = np.diff(LOGS)
+    np.save("steps.npy", steps)
+    flags = "--process arfima:ar1=0 --fixed hurst=0.3,ar1=0.1 --trend --period 7 --noise-values"
+    result = json.loads(command(f"fit steps.npy --increments {flags} --json")[1])
+    options = {"fixed": {"hurst": 0.3, "ar1": 0.1}, "trend": True, "period": 7, "noise": "values"}
+    expected = dfbm.fit(steps, increments=True, process=dfbm.processes.Arfima([0]), **options)
+    assert result["aic"] == pytest.approx(expected.aic)
+    assert list(result["parameters"]) == ["hurst", "ar1", "sigma", "drift", "trend", "noise"]
+
+
+@pytest.mark.slow
+def test_compare_goes_on_with_the_best(command, prices):
+    status, out, _ = command("fit prices.csv --log --compare --predict +1")
+    rows = [line.split()[0] for line in out.splitlines()[1:6]]
+    assert (status, rows[-1], sorted(rows)) == (0, "bm", ["bm", "fbm", "fou", "ou", "tempered"])
+    assert "value_mean" in out
+    result = json.loads(command("fit prices.csv --log --compare --json")[1])
+    assert [row["process"] for row in result["compare"]] == rows
+    assert result["aic"] == result["compare"][0]["aic"]
+
+
+@pytest.mark.slow
+def test_a_users_class_is_fitted_from_a_file(command, prices):
+    Path("mine.py").write_text("from tests.inference.likelihood.cases import Mixed")
+    status, out, _ = command("fit prices.csv --log --process mine.py:Mixed --each")
+    assert (status, out.split()[0]) == (0, "Mixed")
+    assert "weight" in out.splitlines()[-2]
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        "--log --predict +5",
+        "--each --increments",
+        "--log --process ou --fixed hurst=0.5 --period 7",
+        "--log --time-column none --fixed hurst=0.3 --predict 2024-08-01",
+    ],
+)
+@pytest.mark.subsample(4, rest="slow")
 def test_the_figure(command, prices, options):
     assert command(f"fit prices.csv {options} --plot fit.png")[0] == 0
     assert Path("fit.png").read_bytes().startswith(b"\x89PNG")
@@ -55,6 +93,9 @@ def test_the_figure(command, prices, options):
     [
         ("fit prices.csv --predict soon", "--predict must be numbers"),
         ("fit prices.csv --plot fit.txt", ".png, .svg or .pdf"),
+        ("fit prices.csv --fixed 0.5", "as in hurst=0.5"),
+        ("fit prices.csv --compare --process ou", "chooses the processes itself"),
+        ("fit prices.csv --noise --noise-values", "choose where the error lies"),
         ("fit absent.csv", "absent.csv"),
         ("sample --hurst 0.3 --samples 1 --dry-run --given 1:2:3", "written as in 0.5:1.2"),
         ("sample --hurst 0.3 --samples 1 --dry-run --given-noise 1", "needs --given"),

@@ -15,7 +15,7 @@ from dfbm.inference.likelihood.data import PathSource
 from dfbm.inference.likelihood.estimation import Estimate
 from dfbm.inference.likelihood.goodness_of_fit import TestResult
 from dfbm.inference.likelihood.options import FitOptions
-from dfbm.inference.likelihood.remedies import LONG_EXPOSURE, best_remedy
+from dfbm.inference.likelihood.remedies import LONG_EXPOSURE, best_remedy, find_period
 from dfbm.laws.measured import DistinctLags
 from dfbm.model import Array, Mask
 from dfbm.model.formatting import counted
@@ -159,6 +159,8 @@ def misreading_of(estimate: Estimate, source: PathSource) -> Misreading | None:
         return None
     times = source.time_axis.times
     misreading = find_misreading(source.first_levels(), times, increments=options.increments)
+    if misreading and find_period(source, estimate):  # a strong season makes noise look smooth
+        return None
     # The test knows nothing of measurement noise or of an exposure. Either makes a rough path
     # look like increments.
     is_blurred = options.exposure or np.nanmedian(estimate.values["noise"]) > 0
@@ -281,7 +283,7 @@ def _cause_of_upper_edge(options: FitOptions) -> str:
     if options.increments:
         cause = diagnostics.PATHS_ALREADY
         if "drift" in options.names:
-            return cause
+            return f"{cause}. Or else they have a strong season or trend: print the fit to see"
         return f"the values have a mean other than 0: leave out drift=False. Or else {cause}"
     trend = "a curved trend" if options.drift else "a drift or a curved trend"
     return (

@@ -24,7 +24,6 @@ from dfbm.model.formatting import printable, time_text
 from dfbm.model.grid import thinned
 
 RESERVED_NAMES = ("hurst", "sigma", "drift", "trend", "noise")  # the parameters of every fit
-MAX_PARAMETERS = 8  # of a process. A search takes the square of their number in passes
 
 _TITLES = {OrnsteinUhlenbeck: "Fractional Ornstein–Uhlenbeck", Tempered: "Tempered fBm"}
 # The names, in small letters alone, that stand for a process without a value of its rate.
@@ -376,9 +375,4 @@ def family_of(process: Any) -> Family:
         family = Family(process)
     else:
         family = _user_family(process)
-    if len(family.limits) > MAX_PARAMETERS:
-        raise ValueError(
-            f"fit is limited to a process with {MAX_PARAMETERS} parameters besides H, got "
-            f"{len(family.limits)}"
-        )
     return family

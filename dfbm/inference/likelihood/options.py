@@ -14,6 +14,7 @@ from dfbm.model import Array
 from dfbm.model.arguments import check_finite, check_flag, check_real
 
 NOISE_ON_VALUES = "values"
+MAX_PARAMETERS = 8  # of a process, that are fitted. A search takes their number squared in passes
 _TITLES_AT_HALF = {"fBm": "Brownian motion", "Fractional Ornstein–Uhlenbeck": "Ornstein–Uhlenbeck"}
 
 
@@ -59,6 +60,11 @@ class FitOptions:
             log=check_flag("log", arguments["log"]),
             increments=increments,
         )
+        if (count := len(family.limits.keys() - held)) > MAX_PARAMETERS:
+            raise ValueError(
+                f"fit is limited to a process with {MAX_PARAMETERS} parameters besides H, got "
+                f"{count}: hold some with fixed"
+            )
         if options.log and increments:
             raise conflict("log", "increments", "take the logarithm of the values first")
         if not drift and held.get("drift"):

@@ -73,6 +73,11 @@ FAULTS = {
         {"increments": True},
         {"period": 12},
     ),
+    "strong season": (
+        lambda: white(1500) + 5 * np.sin(2 * np.pi * STEPS / 12),
+        {"increments": True},
+        {"period": 12},
+    ),
     "trend": (lambda: white(1500) + STEPS / 400, {"increments": True}, {"trend": True}),
     "drift": (lambda: (white(1500) + 0.8).cumsum(), {"drift": False}, {"drift": True}),
     "short memory": (
