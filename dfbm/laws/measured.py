@@ -60,11 +60,6 @@ class MeasuredLaw:
     nugget: float = 0.0  # the variance of an independent error on each value
     step_nugget: float = 0.0  # that of an independent error on each step
 
-    def without_noise(self) -> Self:
-        return (
-            replace(self, nugget=0.0, step_nugget=0.0) if self.nugget or self.step_nugget else self
-        )
-
     def variogram(self, lags: Array, start: float = 0.0) -> Array:
         """Return the variance of the change over each lag, if the increments are stationary."""
         if self.process == FBM:

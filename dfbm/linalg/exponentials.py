@@ -136,15 +136,14 @@ class _Covariance:
         self._longest = float(self.times.max())
         width = max(least_width, *(_band_width(group.times, window) for group in groups))
         self._band = _Band.from_times(self.times, width, window)
-        self._latest: dict[MeasuredLaw, _Coefficients] = {}
+        self._latest: tuple[object, _Coefficients] | None = None
 
     def coefficients(self, law: MeasuredLaw) -> _Coefficients:
         """Return the coefficients, without the law's `nugget`, which the kernel adds."""
-        noiseless = law.without_noise()
-        if noiseless not in self._latest:  # a search tries many levels of noise in a row
-            self._latest.clear()
-            self._latest[noiseless] = self._compute(noiseless)
-        band, terms = self._latest[noiseless]
+        key = (law.process, law.hurst, law.tick)
+        if self._latest is None or self._latest[0] != key:  # a search tries many nuggets in a row
+            self._latest = (key, self._compute(law))
+        band, terms = self._latest[1]
         if law.step_nugget:
             band = band.copy()
             band[:, 0] += law.step_nugget

@@ -175,7 +175,7 @@ def _hurst_intervals(model: Model, low: Any, high: Any) -> Intervals:
 def _summed_terms(law: MeasuredLaw, batch: Batch | None) -> Terms:
     if batch is None:
         return Terms()
-    return Terms._make(np.sum(batch.regress(law), axis=1).tolist())
+    return Terms._make(np.array(batch.regress(law)).sum(axis=1).tolist())
 
 
 def _terms_of_part(law: MeasuredLaw, part: PreparedPaths) -> Terms:

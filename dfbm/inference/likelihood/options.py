@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, Self
 
 import pandas as pd
@@ -89,7 +90,7 @@ class FitOptions:
         title = self.family.title
         return _TITLES_AT_HALF.get(title, title) if self.fixed.get("hurst") == 0.5 else title
 
-    @property
+    @cached_property
     def is_fbm(self) -> bool:
         return self.family.example == FBM
 
@@ -103,7 +104,7 @@ class FitOptions:
         """The argument that adds an error to each value of these data."""
         return "noise='values'" if self.increments else "noise=True"
 
-    @property
+    @cached_property
     def shape_names(self) -> list[str]:
         """The names of H and of the parameters of the process."""
         return ["hurst", *self.family.limits]

@@ -86,8 +86,12 @@ def find_period(source: PathSource, estimate: Estimate) -> float | None:
         for order in range(1, _MAX_HARMONIC + 1)
         if peak / order >= lowest and chances[round(peak / order)] < _RARE_HARMONIC
     ]
-    period = max(orders, default=1) * size / peak
-    return _round_period(period * axis.unit, period / span * size / peak * axis.unit / 4, axis.unit)
+    below, top, above = np.pad(power, (0, 1), "reflect")[peak - 1 : peak + 2]
+    centre = peak + np.clip((above - below) / max(4 * top - 2 * (above + below), 1e-300), -1, 1)
+    period = max(orders, default=1) * size / centre * axis.unit
+    # Three standard errors of the frequency of a sine, as a share of that frequency.
+    error = 2.4 / np.sqrt(top) * _OVERSAMPLING / centre
+    return _round_period(period, error * period, axis.unit)
 
 
 def _round_period(period: float, error: float, tick: float) -> float:
