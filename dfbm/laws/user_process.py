@@ -187,11 +187,12 @@ class UserProcess(KnownProcess):
     def wrap(cls, process: Process, hursts: Sequence[float], times: Array) -> Self:
         """Return a copy of the user's object, with its digest for a run of these H and times."""
         wrapped = cls.unchecked(process)
+        evaluate = wrapped._evaluate  # noqa: SLF001
         zero = np.zeros(1)
         variances_at_zero = []  # one that is not even finite is no 0 either
         with suppress(ValueError):  # `check` reports it
-            variances_at_zero = [wrapped._evaluate(h, zero, zero)[0] for h in hursts or [0.5]]
-        digest = Digest.compute(wrapped._evaluate, hursts, times)
+            variances_at_zero = [evaluate(h, zero, zero)[0] for h in hursts or [0.5]]
+        digest = Digest.compute(evaluate, hursts, times)
         return replace(wrapped, digest=str(digest), varies_at_zero=any(variances_at_zero))
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -206,15 +206,9 @@ class ExponentialWhitener(Whitener):
     def _is_toeplitz(self) -> bool:
         group, *others = self.groups
         paths, steps = group.steps.shape
-        if (
-            others
-            or paths > _MAX_TOEPLITZ_PATHS
-            or steps < _MIN_TOEPLITZ_STEPS
-            or not is_even(group)
-        ):
-            return False
-        _band_width(group.times, self.window)  # which refuses too long a window
-        return True
+        is_suited = paths <= _MAX_TOEPLITZ_PATHS and steps >= _MIN_TOEPLITZ_STEPS
+        is_short_window = self.window <= _MAX_OVERLAP * group.times[1]  # the band refuses others
+        return not others and is_suited and is_short_window and is_even(group)
 
     def factor(self, group: StepGroup, law: MeasuredLaw) -> Factor:
         if self._is_toeplitz:

@@ -167,7 +167,7 @@ class LeastSquares(NamedTuple):
     """White series, each regressed on the same white regressors."""
 
     coefficients: Array  # (series, regressor)
-    variances: Array  # of each regressor's coefficient
+    root: Array  # root @ root.T is the covariance of a series' coefficients
     log_determinant: float  # of the coefficients' precision
     residuals: Array  # (series, steps less regressors)
 
@@ -179,12 +179,14 @@ class LeastSquares(NamedTuple):
         of its own step. The first steps have none.
         """
         count = len(regressors)
+        if not count:
+            return cls(np.empty((len(series), 0)), np.empty((0, 0)), 0.0, series)
         (reflections, scales), upper = qr(regressors.T, mode="raw", check_finite=False)
         rotated, *_ = dormqr("L", "T", reflections, scales, series.T, 64 * len(series))
         inverse = solve_triangular(upper, np.eye(count), check_finite=False)
         return cls(
             coefficients=(inverse @ rotated[:count]).T,
-            variances=(inverse**2).sum(axis=1),
+            root=inverse,
             log_determinant=2 * float(np.log(np.abs(upper.diagonal())).sum()),
             residuals=rotated[count:].T,
         )

@@ -1,7 +1,7 @@
 """Choose how the steps of a fit are whitened, by the process, the times and their number.
 
-A process with a sum of exponentials takes that, in linear time on any times. Any other takes the
-quickest factor that its steps allow:
+A process with a sum of exponentials at all distances takes that, in linear time on any times. Any
+other takes the quickest factor that its steps allow:
 
 - Toeplitz, for stationary steps that are even and have no gaps;
 - dense, for few steps;
@@ -28,7 +28,7 @@ from dfbm.linalg.toeplitz import ToeplitzFactor, is_even
 from dfbm.model import Array, Indices
 
 _MAX_TOEPLITZ_STEPS = 2**16  # past which the causal factor is quicker
-_MAX_TOEPLITZ_PATHS = 32  # more are whitened quicker by a dense factor, if that is small
+_MANY_PATHS = 32  # more are whitened quicker by a dense factor, if that is small
 _USUAL_DENSE_STEPS = 1536  # past which the causal factor is quicker
 _MAX_DENSE_STEPS = 8192  # for a covariance that has no causal factor
 _BATCH_ROWS = 128  # of a dense covariance, that are worked out at a time
@@ -97,6 +97,7 @@ class _MeasuredSteps(Increments):
         return values, np.broadcast_to(2 * _ROUNDING * sizes, values.shape)
 
     def rows_over(self, intervals: Array, first: int) -> Array:
+        """Return the intervals, with their ends moved onto times that the process has."""
         if not self._law.process.whole_times:
             return intervals
         whole = np.round(intervals * self._law.tick) / self._law.tick
@@ -132,7 +133,7 @@ class CovarianceWhitener(Whitener):
         count = group.observed_count
         stationary = law.has_stationary_increments(group.times, group.start)
         is_quick = count <= _MAX_TOEPLITZ_STEPS or least_distance(law.process) is not None
-        prefers_dense = len(group.steps) > _MAX_TOEPLITZ_PATHS and count <= _USUAL_DENSE_STEPS
+        prefers_dense = len(group.steps) > _MANY_PATHS and count <= _USUAL_DENSE_STEPS
         if stationary and is_even(group) and is_quick and not prefers_dense:
             return ToeplitzFactor.from_law(law, group)
 

@@ -155,7 +155,7 @@ def misreading_of(estimate: Estimate, source: PathSource) -> Misreading | None:
     # Mean reversion, a short memory, a trend or a season can each make one look like the other.
     if source.path_data.is_drawn or options.family.limits or options.trend or options.period:
         return None
-    if not options.family.example.stationary_increments:
+    if not options.family.initial.stationary_increments:
         return None
     times = source.time_axis.times
     misreading = find_misreading(source.first_levels(), times, increments=options.increments)

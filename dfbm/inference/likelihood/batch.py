@@ -97,7 +97,8 @@ class Batch:
             column = 0
             for is_fitted in self.mean.drift, self.mean.trend:
                 if is_fitted:
-                    terms += [solution.coefficients[:, column], zeros + solution.variances[column]]
+                    variance = solution.root[column] @ solution.root[column]
+                    terms += [solution.coefficients[:, column], zeros + variance]
                     column += 1
                 else:
                     terms += [zeros, zeros]

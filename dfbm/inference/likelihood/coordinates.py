@@ -17,7 +17,7 @@ class TimeScales(NamedTuple):
     mean_step: float
     longest_path: float
 
-    def times(self, factor: float) -> "TimeScales":
+    def scaled(self, factor: float) -> "TimeScales":
         """Return the same lengths in another unit."""
         return TimeScales._make(factor * length for length in self)
 

@@ -4,6 +4,7 @@ A search goes through the paths dozens of times. They are held in memory if they
 otherwise read again for each pass.
 """
 
+import hashlib
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -42,7 +43,7 @@ from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted
 
 _MAX_PATHS = 2**26  # each has a drift, at least, in memory
-_MAX_COPIED_VALUES = 2**21  # of a user's array
+_MAX_COPIED_VALUES = 2**21  # that are kept from a user's array or file, which may change later
 _MAX_HELD_VALUES = 2**25  # that are kept in memory between passes
 _MAX_SAMPLE_CELLS = 2**19  # of an array, gaps included, that are read for its first values
 _PART_VALUES = 2**21  # in the paths that one task takes
@@ -83,7 +84,9 @@ class PathSource:
 
     def with_options(self, options: FitOptions) -> Self:
         """Return the same paths, for a fit of another model."""
-        preprocessor = replace(self.preprocessor, options=options.on_times(self.time_axis.times))
+        preprocessor = replace(
+            self.preprocessor, options=options.on_times(_times_of_path(self.time_axis))
+        )
         return replace(self, preprocessor=preprocessor, _held=[])
 
     def head(self, size: int) -> Self:
@@ -154,6 +157,13 @@ class PathSource:
             tracks = Tracks.where(~np.isnan(rows), rows)
         tracks = first_values(tracks)
         return replace(tracks, values=self.preprocessor.levels(tracks.values, tracks.places))
+
+    def fingerprint(self) -> bytes:
+        """Return a hash of the first path, which shows whether a user has overwritten the data."""
+        if self.tracks or self.path_data.is_drawn:  # neither can change
+            return b""
+        ((_, values),) = self.paths([0])
+        return hashlib.sha256(values.tobytes()).digest()
 
     def _load(self) -> list[PreparedPaths]:
         """Prepare all the paths, to be held; or return no parts, if they are to be streamed."""
@@ -249,6 +259,8 @@ class FitData:
 def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
     """Open whatever holds the paths, and refuse data that cannot be fitted."""
     path_data = _open_paths(data, reading)
+    if path_data.local or not options.each:  # else the workers that hold the chunks fit them
+        path_data = _copied_if_small(path_data)
     labels = _path_labels(path_data)
     sources = _sources(path_data, labels, options)
     for source in sources:
@@ -276,8 +288,6 @@ def _open_paths(data: Any, reading: Reading) -> PathData:
     if isinstance(times, list | tuple | np.ndarray) and len(times) and np.ndim(times[0]):
         data = _as_long_table(data, times)
         reading = reading | Reading(times=None, path_column="path")
-    if type(data) is np.ndarray and data.size <= _MAX_COPIED_VALUES:
-        data = data.copy()  # forecasts read it later, when the caller may have changed it
     is_column = isinstance(data, np.ndarray) and data.shape[1:] == (1,)
     if is_column and reading.get("axes") is None:  # a single column is one path
         data = data[:, 0]
@@ -286,6 +296,19 @@ def _open_paths(data: Any, reading: Reading) -> PathData:
     if not isinstance(path_data.content, xr.DataArray) and path_data.samples > _MAX_PATHS:
         raise ValueError(f"fit is limited to {_MAX_PATHS:,} paths, got {path_data.samples:,}")
     return path_data
+
+
+def _copied_if_small(path_data: PathData) -> PathData:
+    """Return a copy in memory of small paths from an array or a file; others as they are."""
+    if path_data.tracks or not isinstance(path_data.content, xr.DataArray | xr.Dataset):
+        return path_data
+    paths = path_data.paths
+    if paths.size > _MAX_COPIED_VALUES:
+        return path_data
+    copy = paths.copy(data=np.array(paths.values))
+    if any(len(sizes) > 1 for sizes in paths.chunks or ()):  # copies are sought within a chunk
+        copy = copy.chunk(paths.chunksizes)
+    return replace(path_data, content=copy, local=True)
 
 
 def _as_long_table(paths: Any, times: Any) -> pd.DataFrame:
@@ -332,7 +355,9 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
     shared_clock = True
     if options.increments and (tracks := path_data.tracks):
         shared_clock = tracks.share_clock(time_axis.times)
-    preprocessor = Preprocessor(time_axis, options.on_times(time_axis.times), shared_clock)
+    preprocessor = Preprocessor(
+        time_axis, options.on_times(_times_of_path(time_axis)), shared_clock
+    )
 
     per_hurst = [path_data]
     if "H" in labels.dims:
@@ -342,6 +367,13 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
         ]
     count = labels.size // len(per_hurst)
     return [PathSource(paths, count, preprocessor) for paths in per_hurst]
+
+
+def _times_of_path(axis: TimeAxis) -> Array:
+    """Return the times at which the path has a value. For increments, their start comes first."""
+    if axis.start is None or np.isnan(axis.start):
+        return axis.times
+    return np.append(axis.start, axis.times)
 
 
 def _time_axis(path_data: PathData, increments: bool) -> TimeAxis:

@@ -7,7 +7,7 @@ import numpy as np
 from dfbm.files.recognition import is_whole
 from dfbm.inference.likelihood.counts import Counts
 from dfbm.inference.likelihood.fitted_paths import FittedPaths
-from dfbm.model import Array, Indices
+from dfbm.model import Array
 
 COLUMNS = ("lag", "raw", "measured", "expected", "pairs")
 
@@ -34,8 +34,7 @@ def _lag_edges(counts: Counts, *, even: bool) -> tuple[Array, Array]:
 def _sums(paths: FittedPaths, least: Array, greatest: Array) -> Array:
     """Return the `COLUMNS` for each bin, each summed over the pairs of values in it.
 
-    With a fitted drift, a path's chord is taken off. That shrinks long displacements, and the
-    expected ones allow for it.
+    Taking off a fitted mean lowers the variance of a displacement by that of the mean's own error.
     """
     group = paths.group
     law = paths.law
@@ -44,17 +43,8 @@ def _sums(paths: FittedPaths, least: Array, greatest: Array) -> Array:
     times = group.times[run]
     raw = paths.running_sums[:, run]
     centred = raw - paths.mean(times)
-    rise = centred[:, -1:] - centred[:, :1]
-    duration = times[-1] - times[0]
-
-    def variance(first: Indices, second: Indices) -> Array:
-        """Return the variance of the measured change between the values at these indices."""
-        noise = 2 * law.nugget * (first != second) + law.step_nugget * np.abs(second - first)
-        return np.asarray(law.increment_variance(times[first], times[second], group.start) + noise)
-
-    start = np.zeros(1, np.intp)
-    end = start + len(times) - 1
-    longest = max(_LONGEST_SHARE * duration, 2 * least[0])
+    mean_errors = paths.mean_errors()[:, run]
+    longest = max(_LONGEST_SHARE * (times[-1] - times[0]), 2 * least[0])
     sums = np.zeros((len(COLUMNS), len(least)))
     for index in np.flatnonzero(least <= longest):
         later = times.searchsorted(times + least[index]).clip(max=len(times) - 1)
@@ -63,17 +53,14 @@ def _sums(paths: FittedPaths, least: Array, greatest: Array) -> Array:
         if not len(first):
             continue
         second = later[first]
-        share = lags[first] / duration * paths.options.drift  # of the rise, that the chord takes
-        changes = centred[:, second] - centred[:, first] - share * rise
+        changes = centred[:, second] - centred[:, first]
 
-        some = slice(None, None, 1 + len(first) // _MAX_EXPECTED_PAIRS)
-        s, t, share = first[some], second[some], share[some]
-        expected = variance(s, t)
-        if paths.options.drift:
-            with_rise = (
-                variance(t, start) - variance(s, start) + variance(s, end) - variance(t, end)
-            )
-            expected = expected - share * with_rise + share**2 * variance(start, end)
+        stride = 1 + len(first) // _MAX_EXPECTED_PAIRS
+        s = first[::stride]
+        t = second[::stride]
+        expected = law.increment_variance(times[s], times[t], group.start)
+        expected = expected + 2 * law.nugget + law.step_nugget * (t - s)
+        expected -= ((mean_errors[:, t] - mean_errors[:, s]) ** 2).sum(axis=0)
         pairs = changes.size
         sums[:, index] = (
             lags[first].mean() * pairs,

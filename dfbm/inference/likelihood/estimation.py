@@ -29,7 +29,7 @@ from dfbm.inference.likelihood.goodness_of_fit import (
 )
 from dfbm.inference.likelihood.intervals import Intervals, other_intervals
 from dfbm.inference.likelihood.maximum import Maximum, find_maximum, standard_error
-from dfbm.inference.likelihood.model import Likelihood, Model, Terms, Trial
+from dfbm.inference.likelihood.model import Evaluation, Likelihood, Model, Terms
 from dfbm.inference.likelihood.profiles import profile
 from dfbm.inference.likelihood.spectrum import FittedSpectrum
 from dfbm.inference.likelihood.steps import PreparedPaths
@@ -281,39 +281,58 @@ class _PathFits(NamedTuple):
     statistics: ResidualStatistics
 
 
+class _TestedFits(NamedTuple):
+    """The results of a part's paths that were fitted, which lie at `positions` among its paths."""
+
+    positions: Indices
+    values: dict[str, Array]
+    intervals: Intervals
+    scores: Array  # rows of the log-likelihood, the number of parameters and the p-value
+
+
 @dataclass(eq=False)
 class _SeparateFits:
-    """The results of fitting each of some paths alone."""
+    """The results of fitting each of some consecutive paths alone."""
 
+    path_count: int
     counts: Counts
-    # For each part: the number of its paths, and its columns by the field of `Estimate` and a name.
-    parts: list[tuple[int, dict[tuple[str, str], Array]]]
+    parts: list[_TestedFits]
 
     def merge(self, later: Self) -> Self:
+        self.parts += [
+            part._replace(positions=self.path_count + part.positions) for part in later.parts
+        ]
+        self.path_count += later.path_count
         self.counts = self.counts.merge(later.counts)
-        self.parts += later.parts
         return self
 
-    def columns(self, kind: str) -> dict[str, Array]:
-        """Return the columns of one kind for all the paths, by their names."""
-        keys = dict.fromkeys(key for _, part in self.parts for key in part if key[0] == kind)
-        return {
-            key[1]: np.concatenate([part.get(key, np.full(n, np.nan)) for n, part in self.parts])
-            for key in keys
-        }
+    def gather(self, per_part: list[Any]) -> Array:
+        """Join a result of each part along its last axis, with NaN for the paths left out."""
+        fitted = np.hstack(per_part)
+        result = np.full((*fitted.shape[:-1], self.path_count), np.nan)
+        result[..., np.concatenate([part.positions for part in self.parts])] = fitted
+        return result
 
 
 def _fit_each(source: PathSource, progress: bool | None, *, all_intervals: bool) -> Estimate:
     """Fit every path alone, and test the model on each."""
     fits = source.map_reduce(partial(_fit_each_of_part, source.model, all_intervals), progress)
     fits.counts.check_enough(source.count, source.options)
-    highs = fits.columns("high")
+    parts = fits.parts
+    values = {name: fits.gather([part.values[name] for part in parts]) for name in parts[0].values}
+    intervals = {}
+    for name in parts[0].intervals:
+        low, high = fits.gather([part.intervals[name] for part in parts])
+        intervals[name] = (low, high)
+    log_likelihood, parameter_count, p_value = fits.gather([part.scores for part in parts])
     return Estimate(
-        values=fits.columns("values"),
-        intervals={name: (low, highs[name]) for name, low in fits.columns("low").items()},
+        values=values,
+        intervals=intervals,
+        log_likelihood=log_likelihood,
+        parameter_count=parameter_count,
+        p_value=p_value,
         counts=fits.counts,
         has_all_intervals=all_intervals,
-        **fits.columns("other"),  # type: ignore[arg-type]
     )
 
 
@@ -322,7 +341,7 @@ def _fit_each_of_part(model: Model, all_intervals: bool, part: PreparedPaths) ->
     counts = Counts.from_part(part)
     batch = part.batch
     if batch is None:
-        return _SeparateFits(counts, [(part.count, {})])
+        return _SeparateFits(part.count, counts, [])
     maxima = None
     if model.options.searches_only_hurst:
         maxima = maximise_each(batch, model, all_intervals=all_intervals)
@@ -333,22 +352,18 @@ def _fit_each_of_part(model: Model, all_intervals: bool, part: PreparedPaths) ->
 
     spectrum = FittedSpectrum(model, fits.values, counts.scales.mean_step, counts.most_residuals)
     mean_terms = batch.step_counts - batch.degrees_of_freedom
-    results = {
-        ("other", "p_value"): combined_p_value(run_tests(fits.statistics, spectrum)),
-        ("other", "log_likelihood"): -(fits.deviance + batch.likelihood_constants()) / 2,
-        ("other", "parameter_count"): len(spectrum.fitted) + mean_terms,
-    }
-    results |= {("values", name): column for name, column in fits.values.items()}
-    for name, (low, high) in fits.intervals.items():
-        results |= {("low", name): low, ("high", name): high}
-    table = np.full((len(results), part.count), np.nan)
-    table[:, batch.positions] = list(results.values())
-    return _SeparateFits(counts, [(part.count, dict(zip(results, table, strict=True)))])
+    scores = [
+        -(fits.deviance + batch.likelihood_constants()) / 2,
+        len(spectrum.fitted) + mean_terms,
+        combined_p_value(run_tests(fits.statistics, spectrum)),
+    ]
+    tested = _TestedFits(batch.positions, fits.values, fits.intervals, np.array(scores))
+    return _SeparateFits(part.count, counts, [tested])
 
 
 def _search_each_path(batch: Batch, model: Model, all_intervals: bool) -> _PathFits:
     """Give each path a search of its own."""
-    trials: list[Trial] = []
+    evaluations: list[Evaluation] = []
     intervals = []
     statistics = []
     for path in batch.single_paths():
@@ -357,7 +372,7 @@ def _search_each_path(batch: Batch, model: Model, all_intervals: bool) -> _PathF
         likelihood = Likelihood(model, terms_of, counts.degrees_of_freedom, counts.scales)
         peaks, hurst_interval = find_maximum(likelihood)
         best = peaks[0]
-        trials.append(best)
+        evaluations.append(best)
         intervals.append(_hurst_intervals(model, *hurst_interval))
         if all_intervals:
             intervals[-1] |= other_intervals(likelihood, peaks, hurst_interval)
@@ -365,12 +380,15 @@ def _search_each_path(batch: Batch, model: Model, all_intervals: bool) -> _PathF
         residuals = residuals / np.sqrt(model.variance(best.values))
         statistics.append(ResidualStatistics.from_residuals(residuals, lengths))
 
-    terms = Regression._make(np.transpose([trial.terms for trial in trials]))
-    values = {name: np.array([each.values[name] for each in trials]) for name in trials[0].values}
+    terms = Regression._make(np.transpose([evaluation.terms for evaluation in evaluations]))
+    values = {
+        name: np.array([each.values[name] for each in evaluations])
+        for name in evaluations[0].values
+    }
     return _PathFits(
         values=values | _mean_values(model, terms.drift, terms.trend),
         intervals=_joined(intervals),
-        deviance=np.array([trial.deviance for trial in trials]),
+        deviance=np.array([evaluation.deviance for evaluation in evaluations]),
         statistics=ResidualStatistics.concatenate(statistics),
     )
 

@@ -36,6 +36,7 @@ _START_RATIO = 6.0  # of two rates in a row from which a search may set out
 _MAX_STARTS = 7
 _SEARCHED_LOGARITHM = 14.0  # beyond the usual values of a user's parameter that has no limit
 _PROBED_TIMES = 64
+_ROUNDING = 1e-12  # of a time, as a share of the last
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,12 +46,12 @@ class Family:
     Values of parameters are always in the units of the data.
     """
 
-    example: KnownProcess  # the member at the values from which a search starts
+    initial: KnownProcess  # the member at the values from which a search starts
 
     @property
     def title(self) -> str:
         """The name of the process, as a sentence begins with it."""
-        return "fBm" if self.example == FBM else self.example.label.capitalize()
+        return "fBm" if self.initial == FBM else self.initial.label.capitalize()
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
@@ -69,8 +70,8 @@ class Family:
 
     @property
     def initial_values(self) -> dict[str, float]:
-        """The parameters of `example`."""
-        return self.example.parameters
+        """The parameters of `initial`."""
+        return self.initial.parameters
 
     @property
     def joint_starts(self) -> list[dict[str, float]]:
@@ -79,7 +80,7 @@ class Family:
 
     def process(self, values: Mapping[str, float]) -> KnownProcess:
         """Return the member with these values. ValueError says that there is none."""
-        return self.example
+        return self.initial
 
     def coordinates(self, scales: TimeScales) -> list[Coordinate]:
         """Return a coordinate for each parameter, for data with these lengths of time."""
@@ -91,9 +92,9 @@ class Family:
 
     def on_times(self, times: Array, fixed: Mapping[str, float]) -> "Family":
         """Return the family for data at these times, or refuse times that it does not have."""
-        if not self.example.stationary_increments and times[0] < 0:
+        if not self.initial.stationary_increments and times[0] < -_ROUNDING * times[-1]:
             raise ValueError(
-                f"{self.title} begins at the time 0, but the data's times begin at "
+                f"{self.title} begins at the time 0, but the data's first step begins at "
                 f"{time_text(times[0])}: give other times"
             )
         return self
@@ -103,15 +104,15 @@ class Family:
 class RateFamily(Family):
     """Ornstein–Uhlenbeck or tempered fBm: fBm that returns to its mean at some rate."""
 
-    has_start: bool = False  # the user gave the rate of `example`
+    has_start: bool = False  # the user gave the rate of `initial`
 
     @property
     def title(self) -> str:
-        return next(title for kind, title in _TITLES.items() if isinstance(self.example, kind))
+        return next(title for kind, title in _TITLES.items() if isinstance(self.initial, kind))
 
     @property
     def rate_name(self) -> str:
-        (name,) = self.example.parameters
+        (name,) = self.initial.parameters
         return name
 
     @property
@@ -119,7 +120,7 @@ class RateFamily(Family):
         return {self.rate_name: (0.0, math.inf)}
 
     def process(self, values: Mapping[str, float]) -> KnownProcess:
-        return type(self.example)(**{self.rate_name: values[self.rate_name]})
+        return type(self.initial)(**{self.rate_name: values[self.rate_name]})
 
     def coordinates(self, scales: TimeScales) -> list[Coordinate]:
         coordinate = Coordinate(
@@ -138,18 +139,18 @@ class RateFamily(Family):
 class ArfimaFamily(Family):
     """ARFIMA of some orders, with a stationary autoregression and an invertible moving average."""
 
-    example: Arfima
+    initial: Arfima
 
     @property
     def title(self) -> str:
-        return f"ARFIMA({len(self.example.ar)}, d, {len(self.example.ma)})"
+        return f"ARFIMA({len(self.initial.ar)}, d, {len(self.initial.ma)})"
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
         """The range of each coefficient. A polynomial reaches it with all its roots at ±1."""
         limits = {}
         for name in self.initial_values:
-            order = len(self.example.ar if name.startswith("ar") else self.example.ma)
+            order = len(self.initial.ar if name.startswith("ar") else self.initial.ma)
             size = float(math.comb(order, int(name[2:])))
             limits[name] = (-size, size)
         return limits
@@ -157,7 +158,7 @@ class ArfimaFamily(Family):
     @property
     def joint_starts(self) -> list[dict[str, float]]:
         """Roots of the two polynomials that nearly cancel, where the likelihood has a ridge."""
-        if not (self.example.ar and self.example.ma):
+        if not (self.initial.ar and self.initial.ma):
             return []
         zeros = dict.fromkeys(self.initial_values, 0.0)
         pairs = [(-0.9, 0.85), (-0.5, 0.6), (0.5, -0.6), (0.8, -0.9), (0.97, -0.9)]
@@ -165,7 +166,7 @@ class ArfimaFamily(Family):
 
     def process(self, values: Mapping[str, float]) -> KnownProcess:
         coefficients = [values[name] for name in self.initial_values]
-        order = len(self.example.ar)
+        order = len(self.initial.ar)
         process = Arfima(ar=tuple(coefficients[:order]), ma=tuple(coefficients[order:]))
         # Each other moving average has the same law as an invertible one with another sigma.
         if len(process.ma) > 1 and np.abs(np.roots([1.0, *process.ma])).max() > 1:
@@ -182,12 +183,10 @@ class ArfimaFamily(Family):
         ]
 
     def on_times(self, times: Array, fixed: Mapping[str, float]) -> Family:
-        elapsed = times - times[0]
-        errors = np.abs(elapsed - np.round(elapsed))
-        if errors.max() > 1e-9:
+        if (elapsed := first_fraction(times - times[0])) is not None:
             raise ValueError(
                 "arfima has only whole times, but one lies "
-                f"{time_text(elapsed[errors.argmax()])} after the first: count the steps instead, "
+                f"{time_text(elapsed)} after the first: count the steps instead, "
                 "with no horizon and with time_column='none'"
             )
         return self
@@ -197,14 +196,14 @@ class ArfimaFamily(Family):
 class UserFamily(Family):
     """A user's `Process`, with the parameters that its attribute `bounds` names."""
 
-    example: UserProcess
+    initial: UserProcess
     bounds: dict[str, tuple[float, float]]
-    arguments: dict[str, Any]  # of the constructor, that give `example`
+    arguments: dict[str, Any]  # of the constructor, that give `initial`
     ignores_hurst: bool = False
 
     @property
     def title(self) -> str:
-        return printable(self.example.label)
+        return printable(self.initial.label)
 
     @property
     def limits(self) -> dict[str, tuple[float, float]]:
@@ -220,9 +219,9 @@ class UserFamily(Family):
 
     def process(self, values: Mapping[str, float]) -> UserProcess:
         if not self.bounds:
-            return self.example
+            return self.initial
         keywords = self.arguments | {name: values[name] for name in self.bounds}
-        return replace(self.example, user_object=type(self.example.user_object)(**keywords))
+        return replace(self.initial, user_object=type(self.initial.user_object)(**keywords))
 
     def coordinates(self, scales: TimeScales) -> list[Coordinate]:
         initial = self.initial_values
@@ -240,14 +239,14 @@ class UserFamily(Family):
 
     def on_times(self, times: Array, fixed: Mapping[str, float]) -> Family:
         super().on_times(times, fixed)
-        probed = times[thinned(len(times), _PROBED_TIMES)]
+        probed = times[thinned(len(times), _PROBED_TIMES)].clip(0)
         hurst = fixed.get("hurst", 0.5)
 
         def matrix(process: UserProcess, hurst: float) -> Array:
             return process.covariance(hurst, probed[:, None], probed)
 
         rebuilt = self.process(self.initial_values)
-        if not np.allclose(matrix(rebuilt, hurst), matrix(self.example, hurst), 1e-9, 0):
+        if not np.allclose(matrix(rebuilt, hurst), matrix(self.initial, hurst), 1e-9, 0):
             raise ValueError(
                 f"{self.title} has another covariance when it is made anew from its attributes: "
                 "keep each argument of its constructor in an attribute of the same name"
@@ -263,6 +262,12 @@ class UserFamily(Family):
             if all(np.array_equal(matrix(each, 0.3), matrix(each, 0.7)) for each in members):
                 return replace(self, ignores_hurst=True)
         return self
+
+
+def first_fraction(times: Array) -> float | None:
+    """Return the first of these times that is no whole number, if there is one."""
+    fractions = times[np.abs(times - np.round(times)) > 1e-9]
+    return float(fractions[0]) if len(fractions) else None
 
 
 def _spread(low: float, high: float) -> list[float]:

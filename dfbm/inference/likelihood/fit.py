@@ -9,7 +9,7 @@ import pandas as pd
 
 from dfbm.files.options import Reading
 from dfbm.inference.likelihood.data import open_data
-from dfbm.inference.likelihood.family import family_of
+from dfbm.inference.likelihood.family import family_of, first_fraction
 from dfbm.inference.likelihood.options import FitOptions, as_mapping
 from dfbm.inference.likelihood.result import Fit, summary_of
 from dfbm.inference.likelihood.summary import FitSummary
@@ -81,7 +81,8 @@ def fit(
     trend : bool
         Let the drift change linearly. With `increments`, that is a trend in the values.
     period : float, optional
-        Add a mean that repeats after this long, in the unit of the times.
+        Add a mean that repeats after this long, in the unit of the times. It has as many harmonics
+        as the steps resolve, up to 32, and each path needs two periods.
     noise : bool or "values"
         Fit independent errors of measurement. With `increments`, True puts them on the running sum,
         and "values" on each increment.
@@ -185,10 +186,12 @@ def compare(data: Any, **options: Any) -> pd.DataFrame:
     fit_data = open_data(data, _reading(arguments), models[FBM.name])
     if len(fit_data.sources) > 1:
         raise ValueError("compare takes one set of paths, but these have several H: select one")
-    per_model = {name: fit_data.with_options(model) for name, model in models.items()}
+    times = fit_data.time_axis.times
     rows = {}
-    for name, model_data in per_model.items():
-        result = Fit(FitSummary.from_data(model_data, arguments["progress"]))
+    for name, model in models.items():
+        if model.family.initial.whole_times and first_fraction(times - times[0]) is not None:
+            continue
+        result = Fit(FitSummary.from_data(fit_data.with_options(model), arguments["progress"]))
         rows[name] = {"aic": result.aic, "p_value": result.p_value, "fit": result}
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("aic", kind="stable")
     for warning in summary_of(table["fit"].iloc[0]).warnings:
@@ -209,7 +212,7 @@ def _compared_models(arguments: Mapping[str, Any]) -> dict[str, FitOptions]:
     models = {}
     for name, process, held in rows:
         family = families[name]
-        if arguments["exposure"] and family.example.whole_times:
+        if arguments["exposure"] and family.initial.whole_times:
             continue
         own = {
             key: value for key, value in fixed.items() if key in family.limits or key not in of_some

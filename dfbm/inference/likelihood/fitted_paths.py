@@ -16,7 +16,7 @@ from dfbm.inference.likelihood.estimation import Estimate
 from dfbm.inference.likelihood.options import FitOptions
 from dfbm.inference.likelihood.steps import Steps
 from dfbm.laws.measured import MeasuredLaw
-from dfbm.linalg.regression import StepGroup, Whitener
+from dfbm.linalg.regression import LeastSquares, StepGroup, Whitener
 from dfbm.linalg.whiteners import whitener_for
 from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import time_text
@@ -37,7 +37,7 @@ class FittedPaths:
     numbers: Indices  # of the paths in the source
     places: Indices  # of their values among the source's times
     read_values: AnyArray
-    values: dict[str, float]  # of the parameters that the paths share
+    parameters: dict[str, float]  # that the paths share
     drift: Array  # of each path, in the data's units
     trend: Array
 
@@ -52,16 +52,16 @@ class FittedPaths:
     @cached_property
     def law(self) -> MeasuredLaw:
         model = self.source.model
-        return model.law(self.values, model.nugget(self.values))
+        return model.law(self.parameters, model.nugget(self.parameters))
 
     @property
     def variance(self) -> float:
         """The multiple of the covariance of `law` that the paths have."""
-        return float(self.source.model.variance(self.values))
+        return float(self.source.model.variance(self.parameters))
 
-    def with_values(self, values: dict[str, float]) -> Self:
+    def with_parameters(self, values: dict[str, float]) -> Self:
         """Return the same paths, with the same means, under other values of some parameters."""
-        other = replace(self, values=self.values | values)
+        other = replace(self, parameters=self.parameters | values)
         for name in "levels", "_steps", "group", "centred_steps":  # spare the work
             vars(other)[name] = getattr(self, name)
         return other
@@ -124,11 +124,25 @@ class FittedPaths:
         return Batch(self.whitener(self.group), self.source.preprocessor.mean)
 
     @cached_property
+    def _solution(self) -> LeastSquares:
+        ((solution, _),) = self._batch.least_squares(self.law)
+        return solution
+
+    def mean_errors(self) -> Array:
+        """Return the weight of some independent normals in the error of the fitted mean, at σ = 1.
+
+        It has the axes (normal, time), and is 0 at the first time.
+        """
+        (design,) = self._batch.designs
+        return np.pad(
+            np.cumsum(self._solution.root.T @ design.regressors, axis=1), ((0, 0), (1, 0))
+        )
+
+    @cached_property
     def _season(self) -> Array:
         """The weight of each harmonic's cosine and sine, with the axes (path, wave)."""
-        ((solution, _),) = self._batch.least_squares(self.law)
         (design,) = self._batch.designs
-        return solution.coefficients[:, self._batch.mean.polynomial_terms :] @ design.season
+        return self._solution.coefficients[:, self._batch.mean.polynomial_terms :] @ design.season
 
     def curved_mean(self, ticks: Array) -> Array:
         """Return what the trend and the season add to each path."""
@@ -204,7 +218,7 @@ def fitted_paths(
                 numbers=np.array(own_numbers),
                 places=places,
                 read_values=np.array(rows),
-                values={name: float(estimate.values[name][entry]) for name in names},
+                parameters={name: float(estimate.values[name][entry]) for name in names},
                 drift=estimate.values["drift"][[*own_numbers]],
                 trend=estimate.values["trend"][[*own_numbers]],
             )

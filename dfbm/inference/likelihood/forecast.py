@@ -19,6 +19,7 @@ from dfbm.compute.graph import lazy_arrays
 from dfbm.compute.progress import setup_progress
 from dfbm.ensemble.options import MAX_SAMPLES, check_grid, with_route
 from dfbm.files.recognition import step_slack
+from dfbm.inference.likelihood.family import first_fraction
 from dfbm.inference.likelihood.fitted_paths import FittedPaths
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.averaged import averaged
@@ -62,16 +63,14 @@ def _checked_times(paths: FittedPaths, times: Array) -> tuple[Array | None, Arra
 
     family = paths.options.family
     earliest = float((times if starts is None else starts).min())
-    if earliest < 0 and not family.example.stationary_increments:
+    if earliest < -1e-9 * paths.tick and not family.initial.stationary_increments:
         raise ValueError(f"{family.title} begins at the time 0, so it has no {time_text(earliest)}")
-    if family.example.whole_times:
-        elapsed = times - observed[0]
-        errors = np.abs(elapsed - np.round(elapsed))
-        if errors.max() > 1e-9:
-            raise ValueError(
-                f"{family.title} has only times that are whole numbers after the data's, which "
-                f"{time_text(times[errors.argmax()])} is not"
-            )
+    fraction = first_fraction(times - observed[0]) if family.initial.whole_times else None
+    if fraction is not None:
+        raise ValueError(
+            f"{family.title} has only times that are whole numbers after the data's, which "
+            f"{time_text(observed[0] + fraction)} is not"
+        )
     paths.warn_of_unseen_season(times)
     return starts, times
 
@@ -165,16 +164,16 @@ class Forecast:
         origin = min(observed[0], grid.min()) if path.law.process.stationary_increments else 0.0
 
         def on_clock(data_times: Array) -> Array:
-            elapsed = data_times - origin
+            elapsed = (data_times - origin).clip(0)
             return np.asarray(np.round(elapsed)) if path.law.process.whole_times else elapsed
 
         grid = np.unique(on_clock(grid))
         if grid[-1] == 0:  # a grid needs a time after 0
             grid = np.append(grid, on_clock(observed[1:2]))
 
-        noise = path.values["noise"]
+        noise = path.parameters["noise"]
         fitted = FittedParameters(
-            sigma=path.values["sigma"],
+            sigma=path.parameters["sigma"],
             drift=float(path.drift[0]),
             breaks=breaks,
             step_noise=noise if options.noise_on_steps else 0.0,

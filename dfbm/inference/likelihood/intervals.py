@@ -1,7 +1,7 @@
 """The 95% intervals of the parameters other than H.
 
 All are from the profile likelihood, so each allows for the error of the others. For σ, the drift
-and the trend, the deviance at any one shape has a closed form. The *slack* that a shape leaves
+and the trend, the deviance at any one shape has a closed form. The *margin* that a shape leaves
 below the interval's level then gives them a range, and the interval spans those of all the shapes.
 
 A search cannot reach a parameter's limit. Whatever still grows at the bound of the search, as σ may
@@ -16,7 +16,7 @@ from scipy.interpolate import BarycentricInterpolator
 from scipy.special import expit, logit
 
 from dfbm.inference.likelihood.coordinates import EDGE, HURST, Coordinate
-from dfbm.inference.likelihood.model import Likelihood, Model, Trial
+from dfbm.inference.likelihood.model import Evaluation, Likelihood, Model
 from dfbm.inference.likelihood.profiles import Z_95, interval
 from dfbm.linalg.regression import Regression
 from dfbm.model import Array, Indices, Mask
@@ -25,7 +25,7 @@ Intervals = dict[str, tuple[Array, Array]]  # by the parameter; each end has an 
 
 # Where the shapes lie between the ends of the interval of H, if only H varies.
 SHARES_OF_INTERVAL = (1 - np.cos(np.linspace(0, np.pi, 33))) / 2
-_NEAR_END = 4  # an index among those, to which the end is compared
+_NEAR_END = 4  # the index of the share with which the end of an interval is compared
 _GROWTH = 0.1  # of a logarithm along a coordinate, above which it is taken to have no bound
 _SEARCHED_SIGMA = 20.0  # the logarithm of the most that σ is moved by
 
@@ -36,14 +36,16 @@ class Shapes(NamedTuple):
     sigma: Array  # the best at each shape, in the data's units
     variance: Array  # that multiplies the variances of the terms
     terms: Regression
-    slack: Array
+    margin: Array
 
     @classmethod
-    def from_trials(cls, model: Model, trials: list[Trial], least: float) -> "Shapes":
-        columns = [(each.values["sigma"], model.variance(each.values)) for each in trials]
+    def from_evaluations(
+        cls, model: Model, evaluations: list[Evaluation], least: float
+    ) -> "Shapes":
+        columns = [(each.values["sigma"], model.variance(each.values)) for each in evaluations]
         sigma, variance = np.transpose(columns)[..., None]
-        terms = Regression._make(np.transpose([each.terms for each in trials])[..., None])
-        deviances = np.array([[each.deviance] for each in trials])
+        terms = Regression._make(np.transpose([each.terms for each in evaluations])[..., None])
+        deviances = np.array([[each.deviance] for each in evaluations])
         return cls(sigma, variance, terms, Z_95**2 + least - deviances)
 
     def sizes(self) -> dict[str, Array]:
@@ -55,9 +57,9 @@ class Shapes(NamedTuple):
         }
 
 
-def _span(lows: Array, highs: Array, slack: Array) -> tuple[Array, Array]:
-    """Return the interval that spans the ranges of the shapes that have any slack."""
-    allowed = slack >= np.minimum(slack.max(axis=0), 0)
+def _span(lows: Array, highs: Array, margin: Array) -> tuple[Array, Array]:
+    """Return the interval that spans the ranges of the shapes that have any margin."""
+    allowed = margin >= np.minimum(margin.max(axis=0), 0)
     return np.where(allowed, lows, np.inf).min(axis=0), np.where(allowed, highs, -np.inf).max(
         axis=0
     )
@@ -65,16 +67,16 @@ def _span(lows: Array, highs: Array, slack: Array) -> tuple[Array, Array]:
 
 def _sigma_interval(shapes: Shapes, degrees_of_freedom: Indices | int) -> tuple[Array, Array]:
     """Return the interval of σ, where neither it nor the noise is fixed."""
-    size = np.sqrt(2 * shapes.slack.clip(0) / degrees_of_freedom)
+    size = np.sqrt(2 * shapes.margin.clip(0) / degrees_of_freedom)
     # A series solves w + exp(−w) − 1 = a² / 2 for w, the change in the logarithm of σ².
     low, high = (np.polyval([1 / 4320, 1 / 270, 1 / 36, 1 / 6, 1, 0], a) for a in (-size, size))
-    return _span(shapes.sigma * np.exp(low / 2), shapes.sigma * np.exp(high / 2), shapes.slack)
+    return _span(shapes.sigma * np.exp(low / 2), shapes.sigma * np.exp(high / 2), shapes.margin)
 
 
 def _mean_intervals(model: Model, shapes: Shapes, degrees_of_freedom: Indices | int) -> Intervals:
     """Return the intervals of the drift and the trend, if they are fitted."""
     options = model.options
-    squares = shapes.slack.clip(0)
+    squares = shapes.margin.clip(0)
     if "sigma" not in options.fixed:  # σ grows as the mean is moved, as in Student's t
         squares = degrees_of_freedom * np.expm1(squares / degrees_of_freedom)
     sizes = shapes.sizes()
@@ -83,7 +85,7 @@ def _mean_intervals(model: Model, shapes: Shapes, degrees_of_freedom: Indices | 
         if is_fitted:
             best = getattr(shapes.terms, name)
             half = sizes[name] * np.sqrt(squares)
-            low, high = _span(best - half, best + half, shapes.slack)
+            low, high = _span(best - half, best + half, shapes.margin)
             intervals[name] = (low / model.tick**power, high / model.tick**power)
     return intervals
 
@@ -137,7 +139,9 @@ def intervals_along_hurst(
     return intervals
 
 
-def _by_interpolation(likelihood: Likelihood, best: Trial, low: float, high: float) -> Intervals:
+def _by_interpolation(
+    likelihood: Likelihood, best: Evaluation, low: float, high: float
+) -> Intervals:
     """Return the intervals of a fit that searched at most for H, whose interval has these ends."""
     first = HURST.position(low)
     width = HURST.position(high) - first
@@ -145,11 +149,10 @@ def _by_interpolation(likelihood: Likelihood, best: Trial, low: float, high: flo
     nodes = (1 - np.cos(np.linspace(0, np.pi, count))) / 2
     rows = []
     for node in nodes.tolist():
-        hurst = HURST.value(first + width * node) if width else low
-        trial = likelihood.trial(best.values | {"hurst": hurst}, best.nugget, likelihood.fixed)
-        squares, _, drift, drift_variance, trend, trend_variance = trial.terms
+        evaluation = likelihood.at({"hurst": first + width * node}, likelihood.fixed)
+        squares, _, drift, drift_variance, trend, trend_variance = evaluation.terms
         positive = np.maximum([squares, drift_variance, trend_variance], 1e-300)
-        rows.append([trial.deviance - best.deviance, drift, trend, *np.log(positive)])
+        rows.append([evaluation.deviance - best.deviance, drift, trend, *np.log(positive)])
 
     columns = np.repeat(rows, len(SHARES_OF_INTERVAL), axis=0)
     if width:
@@ -163,7 +166,9 @@ def _by_interpolation(likelihood: Likelihood, best: Trial, low: float, high: flo
     )
 
 
-def _by_profiles(likelihood: Likelihood, peaks: list[Trial], low: float, high: float) -> Intervals:
+def _by_profiles(
+    likelihood: Likelihood, peaks: list[Evaluation], low: float, high: float
+) -> Intervals:
     """Return the intervals of a fit with several coordinates, by following each profile.
 
     The interval of H has the ends `low` and `high`.
@@ -185,7 +190,7 @@ def _by_profiles(likelihood: Likelihood, peaks: list[Trial], low: float, high: f
 
     ends = {each.name: interval(likelihood, each, peaks) for each in coordinates}
     intervals = {name: (np.array([a.value]), np.array([b.value])) for name, (a, b) in ends.items()}
-    shapes = Shapes.from_trials(model, likelihood.all_trials(), best.deviance)
+    shapes = Shapes.from_evaluations(model, likelihood.all_evaluations(), best.deviance)
     intervals |= _mean_intervals(model, shapes, likelihood.degrees_of_freedom)
 
     for coordinate in shape:
@@ -194,14 +199,14 @@ def _by_profiles(likelihood: Likelihood, peaks: list[Trial], low: float, high: f
                 position = likelihood.position_of(at_bound)
                 position[coordinate.name] += inwards
                 pair = [at_bound, likelihood.at(position, fixed)]
-                shapes = Shapes.from_trials(model, pair, best.deviance)
+                shapes = Shapes.from_evaluations(model, pair, best.deviance)
                 _open_what_grows(intervals, shapes, (0, 1), 1.0, np.ones(1, bool))
     intervals.pop("hurst", None)
     return intervals
 
 
 def other_intervals(
-    likelihood: Likelihood, peaks: list[Trial], hurst_interval: tuple[float, float]
+    likelihood: Likelihood, peaks: list[Evaluation], hurst_interval: tuple[float, float]
 ) -> Intervals:
     """Return the interval of each fitted parameter but H. The first of the peaks is the highest."""
     if all(each.name == "hurst" for each in likelihood.coordinates(likelihood.fixed)):

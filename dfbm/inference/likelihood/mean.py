@@ -17,6 +17,7 @@ MAX_HARMONICS = 32
 MIN_CYCLES = 2  # of the period, in a path
 # Months are 28 to 31 days long. A period this near to an even number of steps counts as that.
 _STEP_SLACK = 0.25
+_LEAST_PERIOD = 1.9  # steps: two, but for the lengths of the months
 _ALIASED = 1e-6  # a sum of harmonics that the times show less of is left out
 
 
@@ -42,7 +43,7 @@ class Mean:
     def from_options(cls, options: FitOptions, tick: float, step: float, unit: str) -> Self:
         """Return the mean of a fit. `step` is the data's usual one, and `unit` names their unit."""
         harmonics = math.floor((options.period / step + _STEP_SLACK) / 2)
-        if options.period and not harmonics:
+        if 0 < options.period < _LEAST_PERIOD * step:
             raise ValueError(
                 f"period must be at least two of the data's steps, which are {step:.6g} {unit}; "
                 f"got {options.period:g}"

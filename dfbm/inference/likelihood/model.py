@@ -20,6 +20,8 @@ from dfbm.laws.measured import MeasuredLaw
 Values = Mapping[str, float]  # of parameters, in the data's units
 Position = Mapping[str, float]  # of a search, along each coordinate
 
+STEP_SIZE = "size of the shortest step"  # a coordinate, whose name no parameter can have
+
 _NUGGET_UNIT = 0.2  # of the variance of the shortest step
 _MAX_NOISE_STARTS = 6
 
@@ -45,11 +47,11 @@ class Model:
         )
 
     def scale(self, hurst: Any) -> Any:
-        """Return the factor from σ in the data's units to the multiple of `law` that it means."""
+        """Return the factor that converts σ from the data's unit of time to that of `law`."""
         return self.tick**hurst if self.options.is_fbm else 1.0
 
     def variance(self, values: Mapping[str, Any]) -> Any:
-        """Return the multiple of the covariance of `law` that these values give."""
+        """Return σ² in the unit of time of `law`, whose covariance it multiplies."""
         return (values["sigma"] * self.scale(values["hurst"])) ** 2
 
     def nugget(self, values: Mapping[str, Any]) -> Any:
@@ -73,7 +75,7 @@ class Terms(NamedTuple):
 _IMPOSSIBLE = Terms(squares=math.nan)
 
 
-class Trial(NamedTuple):
+class Evaluation(NamedTuple):
     """The likelihood at one point. Its deviance is infinite if there is no such law."""
 
     values: dict[str, float]  # the shape, sigma and the noise
@@ -91,8 +93,11 @@ class Likelihood:
     """The likelihood of some paths together. It remembers its passes over them.
 
     `held` is always the values that a search may not change: the user's fixed ones, and for a
-    profile one more. A search moves along the shape, and along at most one other coordinate:
-    "noise" if that is free, or else "sigma" if the noise is held above 0.
+    profile one more. A search moves along the shape, and along at most one other coordinate. With
+    u as the `nugget_unit`, that is
+
+    - "noise", at the position ln(1 + nugget / u), if the noise is free;
+    - `STEP_SIZE`, at the position ln √(σ² u), if the noise is held above 0 and σ is free.
     """
 
     def __init__(
@@ -110,12 +115,12 @@ class Likelihood:
         self.passes: dict[tuple[float, ...], Terms] = {}  # by the shape and the nugget
         self.shape_coordinates = [
             HURST,
-            *model.options.family.coordinates(scales.times(model.tick)),
+            *model.options.family.coordinates(scales.scaled(model.tick)),
         ]
         self._terms_of = terms_of
         self._step_variances: dict[tuple[float, ...], float] = {}  # by the shape
 
-    def trial(self, shape: Values, nugget: float, held: Values) -> Trial:
+    def evaluate(self, shape: Values, nugget: float, held: Values) -> Evaluation:
         """Return the likelihood at a shape and a nugget, with the best σ that `held` allows."""
         values = {name: shape[name] for name in self.model.options.shape_names}
         key = (*values.values(), nugget)
@@ -123,7 +128,9 @@ class Likelihood:
             self.passes[key] = self._pass(values, nugget)
         terms = self.passes[key]
         if not (terms.squares > 0 and math.isfinite(terms.log_determinant)):
-            return Trial(values | {"sigma": math.nan, "noise": math.nan}, nugget, terms, math.inf)
+            return Evaluation(
+                values | {"sigma": math.nan, "noise": math.nan}, nugget, terms, math.inf
+            )
 
         count = self.degrees_of_freedom
         scale = self.model.scale(shape["hurst"])
@@ -137,17 +144,17 @@ class Likelihood:
             total += count * (best / variance - 1 - math.log(best / variance))
         values["sigma"] = held.get("sigma", math.sqrt(variance) / scale)
         values["noise"] = held.get("noise", math.sqrt(variance * nugget))
-        return Trial(values, nugget, terms, total)
+        return Evaluation(values, nugget, terms, total)
 
-    def all_trials(self) -> list[Trial]:
+    def all_evaluations(self) -> list[Evaluation]:
         """Return every possible point that was tried, with only the user's values held."""
         names = self.model.options.shape_names
-        trials = [
-            self.trial(dict(zip(names, shape, strict=True)), nugget, self.fixed)
+        evaluations = [
+            self.evaluate(dict(zip(names, shape, strict=True)), nugget, self.fixed)
             for *shape, nugget in self.passes
             if nugget or not self.fixed.get("noise")
         ]
-        return [trial for trial in trials if math.isfinite(trial.deviance)]
+        return [evaluation for evaluation in evaluations if math.isfinite(evaluation.deviance)]
 
     def _pass(self, shape: Values, nugget: float) -> Terms:
         try:
@@ -165,7 +172,7 @@ class Likelihood:
             free.append(self.noise_coordinate(unit=1.0))
         elif held.get("noise") and "sigma" not in held:
             middle = math.log(held["noise"])
-            free.append(Coordinate("sigma", (0.0, math.inf), middle - 20, middle + 40))
+            free.append(Coordinate(STEP_SIZE, (0.0, math.inf), middle - 20, middle + 40))
         return free
 
     def noise_coordinate(self, unit: float) -> NoiseCoordinate:
@@ -189,7 +196,7 @@ class Likelihood:
             self._step_variances[key] = float(variance) if variance > 0 else math.nan
         return _NUGGET_UNIT * self._step_variances[key]
 
-    def at(self, position: Position, held: Values) -> Trial:
+    def at(self, position: Position, held: Values) -> Evaluation:
         """Return the likelihood at a position, which may lack the coordinates that are held."""
         shape = {
             each.name: held[each.name] if each.name in held else each.value(position[each.name])
@@ -202,15 +209,15 @@ class Likelihood:
         elif "sigma" in held:
             nugget = self.model.nugget({**shape, **held})
         else:
-            nugget = self.nugget_unit(shape) * (held["noise"] / math.exp(position["sigma"])) ** 2
-        return self.trial(shape, nugget, held)
+            nugget = self.nugget_unit(shape) * (held["noise"] / math.exp(position[STEP_SIZE])) ** 2
+        return self.evaluate(shape, nugget, held)
 
-    def position_of(self, trial: Trial) -> dict[str, float]:
-        """Return the position of a trial along every coordinate that a search may have."""
-        values = trial.values
+    def position_of(self, evaluation: Evaluation) -> dict[str, float]:
+        """Return the position of an evaluation along every coordinate that a search may have."""
+        values = evaluation.values
         position = {each.name: each.position(values[each.name]) for each in self.shape_coordinates}
         if self.model.options.has_noise:
             unit = self.nugget_unit(values)
-            position["noise"] = math.log1p(trial.nugget / unit)
-            position["sigma"] = math.log(self.model.variance(values) * unit) / 2
+            position["noise"] = math.log1p(evaluation.nugget / unit)
+            position[STEP_SIZE] = math.log(self.model.variance(values) * unit) / 2
         return position

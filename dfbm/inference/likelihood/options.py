@@ -15,7 +15,8 @@ from dfbm.model import Array
 from dfbm.model.arguments import check_finite, check_flag, check_real
 
 NOISE_ON_VALUES = "values"
-MAX_PARAMETERS = 8  # of a process, that are fitted. A search takes their number squared in passes
+# The most parameters of a process that are fitted. The passes grow with their number squared.
+MAX_PARAMETERS = 8
 _TITLES_AT_HALF = {"fBm": "Brownian motion", "Fractional Ornstein–Uhlenbeck": "Ornstein–Uhlenbeck"}
 
 
@@ -70,12 +71,12 @@ class FitOptions:
             raise conflict("log", "increments", "take the logarithm of the values first")
         if not drift and held.get("drift"):
             raise conflict("a fixed drift", "drift=False", "that holds the drift at 0")
-        if not drift and trend and "drift" not in held:
+        if not drift and options.trend and "drift" not in held:
             reason = "to start the drift from 0, say fixed={'drift': 0} instead"
             raise conflict("trend=True", "drift=False", reason)
-        if options.exposure and family.example.whole_times:
+        if options.exposure and family.initial.whole_times:
             reason = "it has only whole times, and so no mean over a window"
-            raise conflict("exposure", f"process {family.example.name!r}", reason)
+            raise conflict("exposure", f"process {family.initial.name!r}", reason)
         return options
 
     def on_times(self, times: Array) -> Self:
@@ -92,7 +93,7 @@ class FitOptions:
 
     @cached_property
     def is_fbm(self) -> bool:
-        return self.family.example == FBM
+        return self.family.initial == FBM
 
     @property
     def has_noise(self) -> bool:

@@ -5,35 +5,24 @@ from typing import NamedTuple
 import numpy as np
 
 from dfbm.inference.likelihood.estimation import Estimate
+from dfbm.inference.likelihood.maximum import standard_error
 from dfbm.inference.likelihood.options import FitOptions
-from dfbm.inference.likelihood.profiles import Z_95
 from dfbm.model import Array, Mask
 from dfbm.model.formatting import counted
-
-COLUMNS = ("estimate", "stderr", "low", "high")
 
 
 class Parameter(NamedTuple):
     """One parameter in some fits. Each array has an entry for each fit."""
 
     estimate: Array
+    stderr: Array  # NaN where the interval is open
     low: Array
     high: Array
-    is_cut: Mask  # the interval reaches a limit of the parameter
-    is_open: Mask  # and the data do not fix the parameter, so it has no standard error
 
     @property
-    def stderr(self) -> Array:
-        """The width of the interval in standard errors; or its longer side, if a limit cuts it."""
-        with np.errstate(invalid="ignore"):
-            longer_side = np.maximum(self.high - self.estimate, self.estimate - self.low)
-            half = np.where(self.is_cut, longer_side, (self.high - self.low) / 2)
-        return np.where(self.is_open, np.nan, half / Z_95)
-
-    @property
-    def numbers(self) -> tuple[Array, Array, Array, Array]:
-        """The `COLUMNS`."""
-        return self.estimate, self.stderr, self.low, self.high
+    def is_open(self) -> Mask:
+        """Where the data do not fix the parameter."""
+        return np.isnan(self.stderr) & ~np.isnan(self.estimate)
 
 
 def parameters_of(estimate: Estimate, options: FitOptions) -> dict[str, Parameter]:
@@ -43,15 +32,16 @@ def parameters_of(estimate: Estimate, options: FitOptions) -> dict[str, Paramete
     for name in options.names:
         if name in options.fixed:
             value = np.where(np.isnan(estimate.hurst), np.nan, options.fixed[name])
-            never = np.zeros(len(value), bool)
-            parameters[name] = Parameter(value, value, value, is_cut=never, is_open=never)
+            parameters[name] = Parameter(value, value - value, value, value)
         elif name in estimate.intervals:
+            value = estimate.values[name]
             low, high = estimate.intervals[name]
             least, greatest = limits.get(name, (-np.inf, np.inf))
-            is_cut = (low <= least) | (high >= greatest)
-            # No noise at all is a model like any other, and H has its own note at an edge.
-            is_open = np.isinf(high) if name in ("hurst", "noise") else is_cut
-            parameters[name] = Parameter(estimate.values[name], low, high, is_cut, is_open)
+            is_open = (low <= least) | (high >= greatest)
+            if name in ("hurst", "noise"):  # H has a note at an edge, and no noise is a fair answer
+                is_open = np.isinf(high)
+            stderr = np.where(is_open, np.nan, standard_error(value, low, high, (least, greatest)))
+            parameters[name] = Parameter(value, stderr, low, high)
     return parameters
 
 

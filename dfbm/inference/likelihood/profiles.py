@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfbm.inference.likelihood.coordinates import Coordinate
-from dfbm.inference.likelihood.model import Likelihood, Position, Trial, Values
+from dfbm.inference.likelihood.model import STEP_SIZE, Evaluation, Likelihood, Position, Values
 from dfbm.inference.likelihood.newton import minimise
 from dfbm.model import Array
 
@@ -26,15 +26,19 @@ _SWEEP_TOLERANCE = 20.0
 _PROFILE_TOLERANCE = 0.03
 _PEAK_TOLERANCE = 1e-3
 
-_REFITTED = ("hurst", "sigma")  # the coordinates that follow a sweep along another
+_REFITTED = ("hurst", STEP_SIZE)  # the coordinates that follow a sweep along another
 _MAX_PEAKS = 8
-_HOPELESS = 60.0  # a peak of the sweep that is so far below the highest, in deviance, is left alone
+_MAX_SWEEP_EXCESS = (
+    60.0  # of the deviance at a peak of the sweep, over the least, for it to be climbed
+)
 _LEAST_VALLEY = 0.3  # between two peaks, in deviance
 _FIRST_STEP = 5.0  # of a profile, times the root of the degrees of freedom
 _STEP_GROWTH = 6.0
 _LONGEST_STEP = 4.0
 _END_TOLERANCE = 0.03  # of the root of the profile, from which an end is interpolated
-_FAR_OUT = 25.0  # a profile that is so high says nothing of where the interval ends
+_FAR_OUT = (
+    3.0  # a root of the profile that is so far above Z says nothing of where the interval ends
+)
 _MAX_RETRIES = 3
 _MAX_PROFILE_POINTS = 40
 
@@ -43,7 +47,7 @@ class End(NamedTuple):
     """One end of an interval. It is open if the data allow the parameter's limit."""
 
     value: float
-    at_bound: Trial | None  # for an open end, the best point at the bound of the search
+    at_bound: Evaluation | None  # for an open end, the best point at the bound of the search
 
 
 def _descend(
@@ -52,22 +56,22 @@ def _descend(
     held: Values,
     tolerance: float,
     names: Collection[str] | None = None,
-) -> Trial:
+) -> Evaluation:
     """Return the nearest minimum of the deviance, along all the free coordinates or those named."""
     free = [each for each in likelihood.coordinates(held) if names is None or each.name in names]
 
-    def trial_at(x: Array) -> Trial:
+    def evaluation_at(x: Array) -> Evaluation:
         moved = {each.name: position for each, position in zip(free, x.tolist(), strict=True)}
         return likelihood.at({**start, **moved}, held)
 
     best = minimise(
-        lambda x: trial_at(x).deviance,
+        lambda x: evaluation_at(x).deviance,
         np.array([start[each.name] for each in free]),
         np.array([each.lower for each in free]),
         np.array([each.upper for each in free]),
         tolerance,
     )
-    return trial_at(best)
+    return evaluation_at(best)
 
 
 def _first_position(likelihood: Likelihood, values: Values) -> dict[str, float]:
@@ -78,30 +82,34 @@ def _first_position(likelihood: Likelihood, values: Values) -> dict[str, float]:
     position["noise"] = 0.5
     if fixed.get("noise"):
         unit = likelihood.nugget_unit(shape)
-        guess = likelihood.trial(shape, unit, {})
-        position["sigma"] = math.log(likelihood.model.variance(guess.values) * unit) / 2
+        guess = likelihood.evaluate(shape, unit, {})
+        position[STEP_SIZE] = math.log(likelihood.model.variance(guess.values) * unit) / 2
     return position
 
 
-def _least(trials: list[Trial]) -> Trial:
-    return min(trials, key=lambda trial: trial.deviance)
+def _least(evaluations: list[Evaluation]) -> Evaluation:
+    return min(evaluations, key=lambda evaluation: evaluation.deviance)
 
 
-def _sweep(likelihood: Likelihood, start: Position, coordinate: Coordinate) -> list[Trial]:
+def _sweep(likelihood: Likelihood, start: Position, coordinate: Coordinate) -> list[Evaluation]:
     """Return the peaks along the starts of one coordinate, with H roughly fitted at each."""
-    trials = []
+    evaluations = []
     position = dict(start)
     for x in coordinate.starts:
         position[coordinate.name] = x
-        trials.append(_descend(likelihood, position, likelihood.fixed, _SWEEP_TOLERANCE, _REFITTED))
-        if math.isfinite(trials[-1].deviance):
-            position = _within_starts(likelihood, likelihood.position_of(trials[-1]), {}, _REFITTED)
-    deviances = np.array([math.inf, *(trial.deviance for trial in trials), math.inf])
+        evaluations.append(
+            _descend(likelihood, position, likelihood.fixed, _SWEEP_TOLERANCE, _REFITTED)
+        )
+        if math.isfinite(evaluations[-1].deviance):
+            position = _within_starts(
+                likelihood, likelihood.position_of(evaluations[-1]), {}, _REFITTED
+            )
+    deviances = np.array([math.inf, *(evaluation.deviance for evaluation in evaluations), math.inf])
     is_peak = (deviances[1:-1] < deviances[:-2]) & (deviances[1:-1] <= deviances[2:])
-    return [trials[index] for index in np.flatnonzero(is_peak)]
+    return [evaluations[index] for index in np.flatnonzero(is_peak)]
 
 
-def _candidates(likelihood: Likelihood) -> list[Trial]:
+def _candidates(likelihood: Likelihood) -> list[Evaluation]:
     """Return points that lie near the peaks of the likelihood."""
     fixed = likelihood.fixed
     swept = [each for each in likelihood.coordinates(fixed) if each.name not in _REFITTED]
@@ -123,24 +131,28 @@ def _candidates(likelihood: Likelihood) -> list[Trial]:
     return candidates
 
 
-def find_peaks(likelihood: Likelihood) -> list[Trial]:
+def find_peaks(likelihood: Likelihood) -> list[Evaluation]:
     """Return the local maxima of the likelihood, best first; or none, if no law is possible."""
-    candidates = [trial for trial in _candidates(likelihood) if math.isfinite(trial.deviance)]
-    candidates.sort(key=lambda trial: trial.deviance)
-    hopeless = _HOPELESS + likelihood.degrees_of_freedom / 50  # a sweep is coarse beside many data
-    peaks: list[Trial] = []
+    candidates = [
+        evaluation for evaluation in _candidates(likelihood) if math.isfinite(evaluation.deviance)
+    ]
+    candidates.sort(key=lambda evaluation: evaluation.deviance)
+    allowed = (
+        _MAX_SWEEP_EXCESS + likelihood.degrees_of_freedom / 50
+    )  # a sweep is coarse beside many data
+    peaks: list[Evaluation] = []
     for candidate in candidates[:_MAX_PEAKS]:
-        if candidate.deviance < candidates[0].deviance + hopeless:
+        if candidate.deviance < candidates[0].deviance + allowed:
             peaks.append(climb(likelihood, candidate))
-    peaks.sort(key=lambda trial: trial.deviance)
-    distinct: list[Trial] = []
+    peaks.sort(key=lambda evaluation: evaluation.deviance)
+    distinct: list[Evaluation] = []
     for peak in peaks:
         if all(_has_valley(likelihood, higher, peak) for higher in distinct):
             distinct.append(peak)
     return distinct
 
 
-def _has_valley(likelihood: Likelihood, higher: Trial, lower: Trial) -> bool:
+def _has_valley(likelihood: Likelihood, higher: Evaluation, lower: Evaluation) -> bool:
     """Return whether the likelihood falls between two peaks, which are otherwise the same one."""
     first = likelihood.position_of(higher)
     second = likelihood.position_of(lower)
@@ -148,8 +160,8 @@ def _has_valley(likelihood: Likelihood, higher: Trial, lower: Trial) -> bool:
     return likelihood.at(middle, likelihood.fixed).deviance > lower.deviance + _LEAST_VALLEY
 
 
-def climb(likelihood: Likelihood, start: Trial) -> Trial:
-    """Return the peak of the likelihood on whose slope a trial lies."""
+def climb(likelihood: Likelihood, start: Evaluation) -> Evaluation:
+    """Return the peak of the likelihood on whose slope an evaluation lies."""
     return _descend(likelihood, likelihood.position_of(start), likelihood.fixed, _PEAK_TOLERANCE)
 
 
@@ -168,7 +180,11 @@ class _Profile:
     """The profile of one parameter, followed outwards from a peak."""
 
     def __init__(
-        self, likelihood: Likelihood, coordinate: Coordinate, peak: Trial, level: float = math.inf
+        self,
+        likelihood: Likelihood,
+        coordinate: Coordinate,
+        peak: Evaluation,
+        level: float = math.inf,
     ) -> None:
         """A search sets out only from points whose deviance is below `level`."""
         self._level = level
@@ -177,8 +193,8 @@ class _Profile:
         self.start = coordinate.position(peak.values[coordinate.name])
         self._positions = {self.start: likelihood.position_of(peak)}
 
-    def at(self, x: float) -> Trial:
-        """Return the best trial with the parameter at this position."""
+    def at(self, x: float) -> Evaluation:
+        """Return the best evaluation with the parameter at this position."""
         likelihood = self._likelihood
         held = likelihood.fixed | {self._coordinate.name: self._coordinate.value(x)}
         # Only points nearer to the peak are sure to lie on its ridge.
@@ -193,15 +209,17 @@ class _Profile:
             on_line = {name: at + share * (second[name] - at) for name, at in starts[0].items()}
             starts.append(_within_starts(likelihood, on_line, held))
         start = min(starts, key=lambda position: likelihood.at(position, held).deviance)
-        trial = _descend(likelihood, start, held, _PROFILE_TOLERANCE)
-        if nearest != starts[0] and likelihood.at(nearest, held).deviance < trial.deviance:
-            trial = _descend(likelihood, nearest, held, _PROFILE_TOLERANCE)
-        if trial.deviance < self._level:
-            self._positions[x] = likelihood.position_of(trial)
-        return trial
+        evaluation = _descend(likelihood, start, held, _PROFILE_TOLERANCE)
+        if nearest != starts[0] and likelihood.at(nearest, held).deviance < evaluation.deviance:
+            evaluation = _descend(likelihood, nearest, held, _PROFILE_TOLERANCE)
+        if evaluation.deviance < self._level:
+            self._positions[x] = likelihood.position_of(evaluation)
+        return evaluation
 
 
-def profile(likelihood: Likelihood, coordinate: Coordinate, peak: Trial, positions: Array) -> Array:
+def profile(
+    likelihood: Likelihood, coordinate: Coordinate, peak: Evaluation, positions: Array
+) -> Array:
     """Return a parameter's profile at some positions, less the deviance of the peak."""
     along = _Profile(likelihood, coordinate, peak)
     deviances = np.empty(len(positions))
@@ -210,59 +228,77 @@ def profile(likelihood: Likelihood, coordinate: Coordinate, peak: Trial, positio
     return deviances - peak.deviance
 
 
-def _interval_end(
-    likelihood: Likelihood, coordinate: Coordinate, peak: Trial, least: float, side: int
-) -> End:
-    """Follow a profile from a peak, down (`side` −1) or up (+1), until it leaves the interval.
+class _EndSearch:
+    """Chooses the distances from a peak at which a profile is tried, to find where it passes Z².
 
-    The root of the profile is nearly a straight line, so the secant method finds the end.
+    The *excess* is the root of the profile less Z. It is nearly a straight line, so this is the
+    secant method, kept between the last distance `inside` the interval and the first `outside`.
     """
 
-    def excess(trial: Trial) -> float:
-        return math.sqrt(max(trial.deviance - least, 0)) - Z_95
+    def __init__(self, excess_at_peak: float, reach: float) -> None:
+        self.inside = 0.0
+        self.outside = math.inf
+        self.is_done = False
+        self._reach = reach  # the distance to the bound of the search
+        self._latest = (0.0, excess_at_peak)
+        self._retries = 0
+
+    def next_distance(self, distance: float, excess: float) -> float:
+        """Take in the excess at a distance. Return the next to try; or the end, if `is_done`."""
+        if excess < 0:
+            self.inside = distance
+        else:
+            self.outside = distance
+        if excess > _FAR_OUT:
+            return self.inside + (distance - self.inside) * max(0.2, Z_95 / (excess + Z_95))
+
+        slope = (excess - self._latest[1]) / (distance - self._latest[0])
+        secant = distance - excess / slope if slope > 0 else math.inf
+        self._latest = (distance, excess)
+        if abs(excess) < _END_TOLERANCE and abs(secant - distance) < 0.05 * distance:
+            self.is_done = True
+            return min(secant, self._reach)
+        following = self._safeguarded(distance, secant)
+        self.is_done = following == distance or self.outside - self.inside < 1e-3 * self.inside
+        return following
+
+    def _safeguarded(self, distance: float, secant: float) -> float:
+        if math.isinf(self.outside):
+            return min(secant, _STEP_GROWTH * distance, distance + _LONGEST_STEP, self._reach)
+        if secant >= self.outside > distance and self._retries < _MAX_RETRIES:
+            # The search there set out from far away, and may have missed the best of the others.
+            doubted = self.outside
+            self.outside = math.inf
+            self._retries += 1
+            return doubted
+        return secant if self.inside < secant < self.outside else (self.inside + self.outside) / 2
+
+
+def _interval_end(
+    likelihood: Likelihood, coordinate: Coordinate, peak: Evaluation, least: float, side: int
+) -> End:
+    """Follow a profile from a peak, down (`side` −1) or up (+1), until it leaves the interval."""
+
+    def excess(evaluation: Evaluation) -> float:
+        return math.sqrt(max(evaluation.deviance - least, 0)) - Z_95
 
     along = _Profile(likelihood, coordinate, peak, level=least + Z_95**2)
-    # Distances are from the peak, outwards.
     reach = side * ((coordinate.upper if side > 0 else coordinate.lower) - along.start)
-    inside = 0.0
-    outside = math.inf
-    retries = 0
-    before = (0.0, excess(peak))
+    search = _EndSearch(excess(peak), reach)
     distance = min(_FIRST_STEP / math.sqrt(likelihood.degrees_of_freedom), reach)
     for _ in range(_MAX_PROFILE_POINTS):
-        trial = along.at(along.start + side * distance) if distance else peak
-        if excess(trial) < 0 and distance == reach:
-            return End(coordinate.limits[side > 0], trial)
-        if excess(trial) < 0:
-            inside = distance
-        else:
-            outside = distance
-        if trial.deviance > least + _FAR_OUT:
-            distance = inside + (outside - inside) * max(0.2, Z_95 / (excess(trial) + Z_95))
-            continue
-
-        slope = (excess(trial) - before[1]) / (distance - before[0])
-        following = distance - excess(trial) / slope if slope > 0 else math.inf
-        before = (distance, excess(trial))
-        if abs(excess(trial)) < _END_TOLERANCE and abs(following - distance) < 0.05 * distance:
-            distance = min(following, reach)
+        evaluation = along.at(along.start + side * distance) if distance else peak
+        if distance == reach and excess(evaluation) < 0:
+            return End(coordinate.limits[side > 0], evaluation)
+        distance = search.next_distance(distance, excess(evaluation))
+        if search.is_done:
             break
-        if math.isinf(outside):
-            following = min(following, _STEP_GROWTH * distance, distance + _LONGEST_STEP, reach)
-        elif following >= outside > distance and retries < _MAX_RETRIES:
-            # The search there set out from far away, and may have missed the best of the others.
-            following = outside
-            outside = math.inf
-            retries += 1
-        elif not inside < following < outside:
-            following = (inside + outside) / 2
-        if outside - inside < 1e-3 * inside or following == distance:
-            break
-        distance = following
     return End(coordinate.value(along.start + side * distance), None)
 
 
-def interval(likelihood: Likelihood, coordinate: Coordinate, peaks: list[Trial]) -> tuple[End, End]:
+def interval(
+    likelihood: Likelihood, coordinate: Coordinate, peaks: list[Evaluation]
+) -> tuple[End, End]:
     """Return the ends of a parameter's 95% interval. The first of the peaks is the highest."""
     least = peaks[0].deviance
     high_enough = [peak for peak in peaks if peak.deviance < least + Z_95**2]

@@ -124,7 +124,7 @@ def _changes_of_covariance(options: FitOptions, step: float) -> Iterator[tuple[s
         if options.has_noise or options.exposure > LONG_EXPOSURE * step:
             advice = "the exposure, which is in the unit of the times, is too long: check it"
             yield advice, replace(options, exposure=0.0)
-    elif not (options.increments or family.example.whole_times):
+    elif not (options.increments or family.initial.whole_times):
         advice = "short steps are too smooth, as if each value were a mean over a window"
         yield f"{advice}: try exposure={step:.6g}", replace(options, exposure=step)
     if options.is_fbm and not options.increments:
@@ -139,18 +139,21 @@ def _changes_of_covariance(options: FitOptions, step: float) -> Iterator[tuple[s
 
 def _changes_of_mean(options: FitOptions, period: float | None) -> Iterator[tuple[str, FitOptions]]:
     """Yield the advice and the options of each further term of the mean."""
-    if "drift" in options.fixed:
-        kept = {name: value for name, value in options.fixed.items() if name != "drift"}
-        advice = "the data disagree with the fixed drift: fit it too"
-        yield advice, replace(options, fixed=kept, drift=True)
+    if held := [name for name in ("drift", "trend") if name in options.fixed]:
+        kept = {name: value for name, value in options.fixed.items() if name not in held}
+        advice = f"the data disagree with the fixed {' and '.join(held)}: leave that out of fixed"
+        yield advice, replace(options, fixed=kept, drift=True, trend="trend" in options.names)
     elif not options.drift:
         yield "the paths move steadily one way: try drift=True", replace(options, drift=True)
     elif "trend" not in options.names:
         subject = "mean" if options.increments else "drift"
         yield f"the {subject} changes with time: try trend=True", replace(options, trend=True)
-    if period and not options.period:
-        advice = f"the mean repeats, as with a season: try period={period:.6g}"
-        yield advice, replace(options, period=period)
+    if period:
+        yield _season_advice(period), replace(options, period=period)
+
+
+def _season_advice(period: float) -> str:
+    return f"the mean repeats, as with a season: try period={period:.6g}"
 
 
 def _refit(head: PathSource, options: FitOptions) -> tuple[PathSource, Estimate] | None:
@@ -176,7 +179,7 @@ def _gain_of_mean(plain: tuple[PathSource, Estimate], richer: Estimate) -> float
     if richer.counts.steps != estimate.counts.steps:  # some paths were too short for it
         return -np.inf
     best = richer.pooled.maximum.peaks[0]
-    without = pooled_likelihood(source, estimate.counts).trial(best.values, best.nugget, {})
+    without = pooled_likelihood(source, estimate.counts).evaluate(best.values, best.nugget, {})
     count = richer.counts.degrees_of_freedom
     added = estimate.counts.degrees_of_freedom - count
     gain: Array = count * np.log(without.terms.squares / best.terms.squares) - 2 * added
@@ -186,13 +189,9 @@ def _gain_of_mean(plain: tuple[PathSource, Estimate], richer: Estimate) -> float
 def best_remedy(source: PathSource, estimate: Estimate) -> Remedy | None:
     """Return the change that gains most, if that is clearly more than chance would give."""
     options = source.options
-    if not has_exponential_sum(options.family.example):  # a dozen more fits would take too long
-        period = None if options.period else find_period(source, estimate)
-        changes = dict(_changes_of_mean(options, period))
-        advice = next(
-            (text for text, each in changes.items() if each.period != options.period), None
-        )
-        return Remedy(advice, np.nan, {}) if advice else None
+    period = None if options.period else find_period(source, estimate)
+    if not has_exponential_sum(options.family.initial):  # a dozen more fits would take too long
+        return Remedy(_season_advice(period), np.nan, {}) if period else None
 
     head = source.head(_TRIED_VALUES)
     shortest_step = estimate.counts.shortest_step * source.time_axis.unit
@@ -208,7 +207,7 @@ def best_remedy(source: PathSource, estimate: Estimate) -> Remedy | None:
                 if changed.fixed != options.fixed:  # a wrong value is the simplest cause
                     gain += _LEAST_GAIN
                 remedies.append(Remedy(advice, gain, refit[1].pooled.tests))
-        for advice, changed in _changes_of_mean(options, find_period(source, estimate)):
+        for advice, changed in _changes_of_mean(options, period):
             if refit := _refit(head, changed):
                 assert refit[1].pooled is not None
                 remedies.append(

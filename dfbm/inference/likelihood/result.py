@@ -14,12 +14,12 @@ import xarray as xr
 from dfbm.compute.datasets import with_tolerant_indexes
 from dfbm.compute.progress import progress_bar
 from dfbm.inference.likelihood.backtest import MAX_AHEAD, MAX_BAND_ENTRIES, backtest
+from dfbm.inference.likelihood.batched_forecast import forecast_all
 from dfbm.inference.likelihood.displacement import displacements
 from dfbm.inference.likelihood.estimation import Estimate
 from dfbm.inference.likelihood.fitted_paths import FittedPaths
 from dfbm.inference.likelihood.forecast import Forecast, moments, moments_ahead
 from dfbm.inference.likelihood.forecast_times import read_times, time_labels
-from dfbm.inference.likelihood.interpolation import forecast_all
 from dfbm.inference.likelihood.labels import (
     along_time,
     forecast_dataset,
@@ -27,11 +27,12 @@ from dfbm.inference.likelihood.labels import (
     stack_samples,
     to_json_value,
 )
-from dfbm.inference.likelihood.parameters import COLUMNS
+from dfbm.inference.likelihood.parameters import Parameter
 from dfbm.inference.likelihood.summary import FitSummary
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array, Indices
 from dfbm.model.arguments import whole_number
+from dfbm.model.progress import warn
 
 _MAX_RESULT_VALUES = 2**26  # paths × times
 _MAX_SAMPLED_PATHS = 1024
@@ -70,7 +71,8 @@ class Fit:
         The logarithm of the density of the steps; with a fitted drift, trend or period, of the part
         of them that no such mean changes. Compare it only between fits with the same such terms.
     aic
-        Twice the number of fitted parameters, less twice the log-likelihood. Lower is better.
+        Twice the number of fitted parameters, less twice the log-likelihood. Lower is better, among
+        fits of the same values that fit the same of a drift, a trend and a period.
     """
 
     _summary: FitSummary
@@ -125,11 +127,15 @@ class Fit:
         summary = self._summary
         names = list(summary.parameters[0])
         labels = summary.data.labels if summary.options.each else summary.data.pooled_labels
-        labels = rename_clashing_labels(labels, ("parameter", *COLUMNS))
-        table = [[each[name].numbers for name in names] for each in summary.parameters]
-        columns = np.transpose(table, (2, 0, 3, 1)).reshape(len(COLUMNS), *labels.shape, len(names))
+        labels = rename_clashing_labels(labels, ("parameter", *Parameter._fields))
+        table = [[each[name] for name in names] for each in summary.parameters]
+        columns = np.transpose(table, (2, 0, 3, 1)).reshape(
+            len(Parameter._fields), *labels.shape, len(names)
+        )
         dims = (*labels.dims, "parameter")
-        variables = {name: (dims, values) for name, values in zip(COLUMNS, columns, strict=True)}
+        variables = {
+            name: (dims, values) for name, values in zip(Parameter._fields, columns, strict=True)
+        }
         return xr.Dataset(variables, {**labels.coords, "parameter": names})
 
     @cached_property
@@ -210,6 +216,7 @@ class Fit:
 
         The parameters are this fit's, and so have seen the whole of its data. For a test out of
         sample, fit the earlier data, and then fit all with `fixed=earlier.parameters.estimate`.
+        That cannot hold a season, nor the drifts of several paths, and warns if it meets them.
 
         Parameters
         ----------
@@ -232,6 +239,7 @@ class Fit:
                 f"backtest is limited to {MAX_BAND_ENTRIES:,} steps × ahead, got "
                 f"{steps:,} × {ahead:,}"
             )
+        _warn_of_means_in_sample(summary)
         times = summary.data.time_axis.times
 
         def results(all_paths: Iterable[FittedPaths]) -> _Results:
@@ -290,7 +298,7 @@ class Fit:
         if np.array_equal(coords["sample"], np.arange(coords["sample"].size)):
             del coords["sample"]
         parameters = {
-            name: {column: to_json_value(row[column]) for column in COLUMNS}
+            name: {column: to_json_value(row[column]) for column in Parameter._fields}
             for name in self.parameters["parameter"].values.tolist()
             for row in [self.parameters.sel(parameter=name)]
         }
@@ -371,6 +379,20 @@ class Fit:
                         result[cells] = array
                     bar.update(len(rows))
         return results, labels
+
+
+def _warn_of_means_in_sample(summary: FitSummary) -> None:
+    """Warn if a backtest with all else fixed still has means that were fitted to its data."""
+    options = summary.options
+    if options.fitted_covariance_names:
+        return
+    if options.period:
+        warn("the season was fitted to all the data, so this backtest is not wholly out of sample")
+    elif (options.drift or options.trend) and summary.data.sources[0].count > 1:
+        warn(
+            "each path's drift was fitted to all its data, so this backtest is not wholly out of "
+            "sample: fit with drift=False, or one path at a time with its drift fixed"
+        )
 
 
 def summary_of(fit: Fit) -> FitSummary:

@@ -31,7 +31,7 @@ class FittedSpectrum:
     @property
     def step(self) -> float:
         """The length in ticks of the even steps that stand for the data's."""
-        if self.model.options.family.example.whole_times:
+        if self.model.options.family.initial.whole_times:
             return max(round(self.mean_step * self.model.tick), 1) / self.model.tick
         return self.mean_step
 
@@ -83,7 +83,7 @@ class FittedSpectrum:
 
         # Parzen's window keeps the sum above 0, and lets little leak into the lowest frequencies.
         lags = np.arange(min(2 * self.step_count, _MAX_LAGS))
-        if not model.options.family.example.stationary_increments:
+        if not model.options.family.initial.stationary_increments:
             lags = lags[: self.step_count]
         x = lags / len(lags)
         window = np.where(x < 0.5, 1 - 6 * x**2 * (1 - x), 2 * (1 - x) ** 3)

@@ -89,7 +89,7 @@ class Preprocessor:
         """Prepare paths that have their own times, in parts of about `size` values."""
         tracks = tracks.filter_values(~np.isnan(tracks.values))
         first_values = np.arange(0, tracks.starts[-1] + 1, min(size, _MAX_TRACK_VALUES))
-        is_stationary = self.options.family.example.stationary_increments
+        is_stationary = self.options.family.initial.stationary_increments
         cuts = np.unique([*tracks.starts.searchsorted(first_values), len(tracks)])
         for first, last in pairwise(cuts.tolist()):
             by_times: dict[bytes, dict[int, Steps]] = {}
@@ -158,7 +158,7 @@ class Preprocessor:
         """Return a batch of the groups, sorted so that equally long paths are neighbours."""
         groups = sorted(groups, key=lambda group: (group.observed_count, len(group.missing)))
         window = self.options.exposure / self.time_axis.unit
-        return Batch(whitener_for(self.options.family.example, window, groups), self.mean)
+        return Batch(whitener_for(self.options.family.initial, window, groups), self.mean)
 
     def _prepare(self, count: int, candidates: list[tuple[Steps, Indices]]) -> PreparedPaths:
         """Prepare `count` paths. Each candidate for a group has its steps and its positions."""

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.special import bdtrc
 
+from dfbm.inference.diagnostics import IF_INCREMENTS, PATHS_ALREADY
 from dfbm.inference.increments import Misreading
 from dfbm.inference.likelihood.advice import (
     MISFIT,
@@ -49,6 +50,7 @@ class FitSummary:
     misreadings: list[Misreading | None]  # one for each source
     hints: list[str]  # that the data are prices, or coarsely rounded
     progress: bool | None
+    fingerprint: bytes  # of the data, when they were fitted
 
     @classmethod
     def from_data(cls, data: FitData, progress: bool | None) -> "FitSummary":
@@ -61,7 +63,15 @@ class FitSummary:
             estimates.append(fitted)
             misreadings.append(misreading_of(fitted, source))
             hints += price_notes(fitted, source) + rounding_notes(fitted, source)
-        return cls(data, estimates, misreadings, hints, progress)
+        return cls(data, estimates, misreadings, hints, progress, data.sources[0].fingerprint())
+
+    def check_unchanged(self) -> None:
+        """Refuse to read the data again if they are no longer those that were fitted."""
+        if self.data.sources[0].fingerprint() != self.fingerprint:
+            raise ValueError(
+                "the data have changed since the fit, and were too large for it to keep a copy: "
+                "fit them again"
+            )
 
     @property
     def options(self) -> FitOptions:
@@ -70,6 +80,7 @@ class FitSummary:
     @cached_property
     def complete_estimates(self) -> list[Estimate]:
         """The estimates, with the interval of every parameter."""
+        self.check_unchanged()
         pairs = zip(self.data.sources, self.estimates, strict=True)
         return [with_all_intervals(source, fitted, self.progress) for source, fitted in pairs]
 
@@ -80,6 +91,7 @@ class FitSummary:
 
     def paths(self, index: int, numbers: Sequence[int] | Indices) -> Iterator[FittedPaths]:
         """Yield those of some paths that were fitted, in groups that share their times and law."""
+        self.check_unchanged()
         return fitted_paths(self.data.sources[index], self.estimates[index], numbers)
 
     @cached_property
@@ -102,6 +114,7 @@ class FitSummary:
     @cached_property
     def misfits(self) -> list[list[str]]:
         """The next steps for a model that fails its test, in words, for each source."""
+        self.check_unchanged()
         triples = zip(self.estimates, self.data.sources, self.misreadings, strict=True)
         return [misfits(*triple, dated=self.data.counts_days) for triple in triples]
 
@@ -111,7 +124,7 @@ class FitSummary:
         pairs = zip(self.estimates, self.data.sources, strict=True)
         notes = [] if self.options.each else [edge_note(*pair) for pair in pairs]
         edge_notes = [note for note in notes if note]
-        if any("increments=True" in note for note in edge_notes):
+        if any(advice in note for note in edge_notes for advice in (IF_INCREMENTS, PATHS_ALREADY)):
             return edge_notes
         clear = {str(item) for item in self.misreadings if item and item.is_clear}
         return edge_notes + [f"H is not to be trusted: {hint}" for hint in clear]
@@ -211,7 +224,7 @@ class FitSummary:
                 return "not fixed by most of the paths"
         if self.options.each or len(values) > 1:
             return _spread_text(values)
-        value, stderr, low, high = (float(each[0]) for each in self.parameters[index][name].numbers)
+        value, stderr, low, high = (float(each[0]) for each in self.parameters[index][name])
         if math.isfinite(stderr):
             return _with_error(value, stderr, low, high)
         # The edge of H may open the interval of sigma or the mean, and yet leave a useful estimate.

@@ -57,6 +57,10 @@ def test_compare_of_increments_takes_the_options_of_fit():
     )
 
 
+def test_compare_leaves_out_arfima_at_times_that_it_lacks():
+    assert sorted(dfbm.compare(white(50), increments=True, horizon=1).index) == ["bm", "fbm"]
+
+
 STEPS = np.arange(1500)
 # name: the data, the options that were given, and the option that they lack
 FAULTS = {
@@ -101,7 +105,9 @@ def test_a_rejection_names_the_one_step_that_cures_it(fault):
     assert dfbm.fit(data, **options | remedy).p_value > 0.01
 
 
-@pytest.mark.parametrize("fixed", [{"hurst": 0.5}, {"sigma": 1.3}, {"hurst": 0.3, "sigma": 0.8}])
+@pytest.mark.parametrize(
+    "fixed", [{"hurst": 0.5}, {"sigma": 1.3}, {"hurst": 0.3, "sigma": 0.8}, {"trend": 0.2}]
+)
 @pytest.mark.subsample(3, rest="slow")
 def test_wrong_fixed_values_are_rejected(fixed):
     path = drawn(processes.fbm(0.3), 500)
@@ -178,6 +184,7 @@ class Indefinite(dfbm.Process):
         ({"process": Arfima([0, 0]), "fixed": {"ar1": 1.5, "ar2": 0.5}}, "must be stationary"),
         ({"process": Arfima([0] * 9)}, "limited to a process with 8 parameters"),
         ({"process": Bifractional, "times": np.arange(50) - 5}, "begins at the time 0"),
+        ({"process": "liouville", "increments": True, "times": np.arange(50.0)}, "begins at -1"),
         ({"process": Bifractional(1.5)}, "outside its bounds"),
         ({"process": NoKeywords}, "must take the names in its attribute `bounds` as keywords"),
         ({"process": Reserved}, "which every fit has of its own"),

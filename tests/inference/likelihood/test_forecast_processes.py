@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy.linalg import cholesky, solve_triangular
 
@@ -252,3 +253,42 @@ def test_a_long_even_path(name, noise, exposure):
     mean, variance = processes.conditioned(covariance, known, np.ones((1, 300)))
     last = fit.backtest(30).isel(t=-1)
     assert_allclose([last["mean"], last["std"] ** 2], [mean.item(), variance.item()], rtol=1e-6)
+
+
+@pytest.mark.parametrize("options", [{"trend": True}, {"period": 25}])
+def test_the_expected_msd_allows_for_all_of_the_fitted_mean(options):
+    # The mean products of these steps are exactly those of Brownian motion.
+    steps = 10 * np.linalg.qr(np.random.default_rng(1).normal(size=(100, 100))).Q
+    msd = dfbm.fit(steps.cumsum(axis=1), fixed={"hurst": 0.5, "sigma": 1}, **options).msd
+    assert_allclose(msd["measured"], msd["expected"], rtol=1e-9)
+
+
+@pytest.mark.parametrize(("rows", "options"), [(2, {}), (1, {"period": 5})])
+def test_a_backtest_warns_of_means_that_fixed_cannot_hold(rows, options):
+    paths = np.random.default_rng(1).normal(size=(rows, 60)).cumsum(axis=1)
+    fixed = dfbm.fit(paths[:, :30], **options).parameters["estimate"]
+    with pytest.warns(UserWarning, match="not wholly out of sample"):
+        dfbm.fit(paths, fixed=fixed, **options).backtest()
+
+
+@pytest.mark.parametrize("kind", ["Series", "DataArray", "file"])
+def test_data_that_change_after_the_fit(kind, tmp_path, monkeypatch):
+    path = np.random.default_rng(1).normal(size=60).cumsum()
+
+    def fit_and_overwrite():
+        if kind == "file":
+            np.save(tmp_path / "path.npy", path)
+            fit = dfbm.fit(tmp_path / "path.npy")
+            np.save(tmp_path / "path.npy", 100 * path)
+            return fit
+        data = pd.Series(path.copy()) if kind == "Series" else xr.DataArray(path.copy(), dims="t")
+        fit = dfbm.fit(data)
+        data[:] = 100 * path
+        return fit
+
+    fit = fit_and_overwrite()
+    assert fit.predict(59)["mean"].item() == path[-1]
+    assert fit.parameters["high"].sel(parameter="sigma") < 2
+    monkeypatch.setattr("dfbm.inference.likelihood.data._MAX_COPIED_VALUES", 0)
+    with pytest.raises(ValueError, match="have changed since the fit"):
+        str(fit_and_overwrite())

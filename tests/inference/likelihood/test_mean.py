@@ -99,3 +99,13 @@ def test_a_year_of_monthly_dates():
     assert dfbm.fit(series, period=365.25).hurst == pytest.approx(dfbm.fit(path).hurst, abs=0.02)
     with pytest.raises(ValueError, match="at least two of the data's steps, which are 31 days"):
         dfbm.fit(series, period=12)
+
+
+def test_a_path_may_show_none_of_the_season():
+    paths = np.random.default_rng(1).normal(size=(2, 41)).cumsum(axis=1)
+    paths[1, 1::2] = np.nan
+    fixed = {"hurst": 0.5, "sigma": 1}
+    fit = dfbm.fit(paths, period=2, drift=False, fixed=fixed)
+    expected = processes.log_likelihood(np.eye(40), np.diff(paths[0]), (-1.0) ** np.arange(40))
+    expected += processes.log_likelihood(2 * np.eye(20), np.diff(paths[1, ::2]))
+    assert fit.log_likelihood == pytest.approx(expected)

@@ -15,16 +15,13 @@ from scipy.special import expit
 from dfbm.inference.likelihood.coordinates import HURST
 from dfbm.inference.likelihood.profiles import Z_95
 from dfbm.laws.averaged import averaged_variogram
+from dfbm.linalg.skeleton import SingularError
 
 _MAX_LOGIT = HURST.upper
 _FIRST_LOGITS = 0.0, -0.9, 0.9, -2.0, 2.0, -3.5, 3.5, -_MAX_LOGIT, _MAX_LOGIT
 _FIRST_NUGGET = 0.3
 _SINGULAR = 1e30  # stands for a deviance that rounding has spoilt
 _OFFSET = 1e3  # added to an argument, so that a relative tolerance acts as an absolute one
-TOO_CLOSE = (
-    "some times are so close together that the model cannot tell their values apart: "
-    "thin them, or try noise=True"
-)
 
 DevianceFunction = Callable[[float, float], float]  # takes H and the nugget
 
@@ -37,7 +34,7 @@ class NoiseScales(NamedTuple):
     longest_path: float
 
 
-class Maximum(NamedTuple):
+class Result(NamedTuple):
     """The result of one search. The interval of H ends at 0 or 1 if the data allow that edge."""
 
     hurst: float
@@ -48,7 +45,7 @@ class Maximum(NamedTuple):
 
 def maximise(
     deviance_at: DevianceFunction, degrees_of_freedom: int, noise_scales: NoiseScales | None
-) -> Maximum:
+) -> Result:
     """Find the maximum of a likelihood. The nugget is fitted if `noise_scales` is given, else 0."""
     tolerance = min(3e-3, 0.03 / math.sqrt(degrees_of_freedom))  # a small part of a standard error
     nuggets: dict[float, float] = {}  # the best, at each logit that was tried
@@ -62,11 +59,11 @@ def maximise(
     objective = _Objective(profile_deviance, -_MAX_LOGIT, _MAX_LOGIT)
     objective.minimise(_FIRST_LOGITS, tolerance / (30 if noise_scales is None else 3))
     if objective(objective.best) == _SINGULAR:
-        raise ValueError(TOO_CLOSE)
+        raise SingularError("the likelihood is lost in rounding")
     low = objective.interval_end(-1, tolerance / 10)
     high = objective.interval_end(1, tolerance / 10)
     best = objective.best
-    return Maximum(
+    return Result(
         hurst=float(expit(best)),
         low=float(expit(low)),
         high=float(expit(high)),
@@ -165,5 +162,7 @@ class _Objective:
         outside = side * min(beyond)
         end = float(brentq(excess, inside, outside, xtol=tolerance))
         if self(outside) == _SINGULAR and self(end + 2 * side * tolerance) == _SINGULAR:
-            raise ValueError(TOO_CLOSE)  # rounding ends the interval, and not the data
+            raise SingularError(
+                "the likelihood is lost in rounding"
+            )  # rounding ends the interval, and not the data
         return end

@@ -47,7 +47,7 @@ def _windows(all_paths: Iterable[FittedPaths]) -> Iterator[list[FittedPaths]]:
         if not (paths.options.each and paths.options.searches_only_hurst):
             yield [paths]
             continue
-        number = int(HURST.position(paths.values["hurst"]) // _WINDOW)
+        number = int(HURST.position(paths.parameters["hurst"]) // _WINDOW)
         windows.setdefault((paths.places.tobytes(), number), []).append(paths)
         waiting += len(paths.places)
         if waiting > _MOST_VALUES:
@@ -69,7 +69,9 @@ def _interpolate(
         drift=np.concatenate([each.drift for each in window]),
         trend=np.concatenate([each.trend for each in window]),
     )
-    values = {name: np.array([each.values[name] for each in window]) for name in first.values}
+    values = {
+        name: np.array([each.parameters[name] for each in window]) for name in first.parameters
+    }
     positions = np.array([HURST.position(hurst) for hurst in values["hurst"]])
     middle = (positions.min() + positions.max()) / 2
     half = max(np.ptp(positions) / 2, 1e-3)
@@ -82,7 +84,7 @@ def _interpolate(
     mean = std = np.zeros(1)
     for node, column in zip(_NODES, weights.T[..., None], strict=True):
         hurst = HURST.value(middle + half * node)
-        moments = together(paths.with_values({"hurst": hurst, "sigma": 1 / model.scale(hurst)}))
+        moments = together(paths.with_parameters({"hurst": hurst, "sigma": 1 / model.scale(hurst)}))
         if moments is None:
             return None
         mean = mean + column * moments[0]
