@@ -58,8 +58,8 @@ class Pooled(NamedTuple):
 class Estimate:
     """The fitted parameters of one source's paths, in the data's units.
 
-    An array has a single entry if the paths are pooled, and otherwise one for each path. The drift
-    and the trend always have one for each path. A path that was left out has NaN.
+    An array has a single entry if the paths are pooled, and otherwise one for each path, track or
+    population. The drift and the trend always have one for each path. What was left out has NaN.
     """
 
     values: dict[str, Array]  # the shape, sigma, noise, drift and trend: 0 if the model lacks it
@@ -68,6 +68,7 @@ class Estimate:
     parameter_count: Array  # that were fitted, with the coefficients of the means
     p_value: Array
     counts: Counts
+    entries: Indices  # for each path, the entry that has its parameters
     has_all_intervals: bool = False
     pooled: Pooled | None = field(default=None, repr=False)
 
@@ -265,6 +266,7 @@ def estimate_at(
         parameter_count=np.array([len(model.options.fitted_covariance_names) + mean_terms]),
         p_value=combined_p_value(tests),
         counts=counts,
+        entries=np.broadcast_to(0, source.count),
         pooled=Pooled(maximum, likelihood.passes, last.statistics, spectrum, tests),
     )
 
@@ -332,6 +334,7 @@ def _fit_each(source: PathSource, progress: bool | None, *, all_intervals: bool)
         parameter_count=parameter_count,
         p_value=p_value,
         counts=fits.counts,
+        entries=np.arange(source.count),
         has_all_intervals=all_intervals,
     )
 

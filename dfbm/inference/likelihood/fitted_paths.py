@@ -91,7 +91,7 @@ class FittedPaths:
     @cached_property
     def group(self) -> StepGroup:
         """The steps, less the known part of their mean."""
-        return self.source.preprocessor.group(self._steps, np.arange(len(self.numbers)))
+        return self.source.preprocessor.group(self._steps, self.numbers)
 
     @property
     def usual_step(self) -> float:
@@ -208,8 +208,10 @@ def fitted_paths(
     for first in range(0, len(numbers), max(count, 1)):
         block = numbers[first : first + max(count, 1)].tolist()
         groups: dict[tuple[bytes, int], list[tuple[int, Indices, AnyArray]]] = {}
-        for number, (places, values) in zip(block, source.paths(block), strict=True):
-            entry = number if source.options.each else 0
+        entries = estimate.entries[block].tolist()
+        for number, entry, (places, values) in zip(
+            block, entries, source.paths(block), strict=True
+        ):
             groups.setdefault((places.tobytes(), entry), []).append((number, places, values))
         for (_, entry), members in groups.items():
             own_numbers, (places, *_), rows = zip(*members, strict=True)
