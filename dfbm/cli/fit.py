@@ -75,6 +75,7 @@ def fit(
     """
     import dfbm
     from dfbm.inference.likelihood.result import summary_of
+    from dfbm.inference.likelihood.text import FitText
 
     if plot is not None:
         check_figure_file(plot)
@@ -112,8 +113,8 @@ def fit(
         table = dfbm.compare(source, **arguments) if compare else None
         result = dfbm.fit(source, **arguments) if table is None else table["fit"].iloc[0]
         if not as_json:  # first, since the forecast may take long or fail
-            summary = summary_of(result)
-            lines = [_keywords_to_flags(summary.body()), summary.reading_line()]
+            text = FitText(summary_of(result))
+            lines = [_keywords_to_flags(text.body()), text.reading_line()]
             if table is not None:
                 lines.insert(0, _comparison_text(table))
             print("\n".join(filter(None, lines)), flush=True)
@@ -160,7 +161,7 @@ def _comparison_text(table: "pd.DataFrame") -> str:
     """Return the table that `--compare` prints, with a line that says how to read it."""
     import pandas as pd
 
-    from dfbm.inference.likelihood.summary import p_value_text
+    from dfbm.inference.likelihood.text import p_value_text
 
     excess = table["aic"] - table["aic"].iloc[0]
     columns = {

@@ -14,6 +14,7 @@ from typing import Any, Self
 import dask.array as da
 import numpy as np
 
+from dfbm.files.components import Components
 from dfbm.files.formats import float_type, require_sample_fits
 from dfbm.files.head_sample import preview_rows
 from dfbm.files.scratch import Spool
@@ -39,6 +40,7 @@ class Contents:
     coords: dict[str, Any] = field(default_factory=dict)  # of H and of the components
     attrs: dict[Any, Any] = field(default_factory=dict)
     names: dict[str, AnyArray] = field(default_factory=dict)  # a table's names for each path
+    components: Components | None = None  # if a table or a list has several for each track
     local: bool = False  # only this process can read the values
     tracks: Tracks | None = None  # if some paths lack some times, where `values` has NaN
     # The rest is for the line that tells the user how the data were read.

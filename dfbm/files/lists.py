@@ -15,6 +15,7 @@ import pandas as pd
 from dfbm.files.arrays import open_bare_array
 from dfbm.files.axes import given_roles, role_in_name
 from dfbm.files.cf_times import has_cf_units, read_cf_times
+from dfbm.files.components import Components
 from dfbm.files.contents import Contents
 from dfbm.files.formats import float_type, listed, require_real
 from dfbm.files.options import ReaderOptions
@@ -89,7 +90,10 @@ def open_list(
     masked = np.concatenate([np.ma.getmaskarray(row) for row in rows])
     lengths = [row.size for row in rows]
     joined = Tracks.from_lengths(lengths, values.astype(np.float64)).filter_values(~masked)
-    return Contents.from_tracks(joined, max(lengths), float_type(values.dtype)).found_in(account)
+    contents = Contents.from_tracks(joined, max(lengths), float_type(values.dtype))
+    paths = np.arange(len(rows)).reshape(-1, len(tracks)).T
+    components = Components(tuple(_COORDINATES[: paths.shape[1]]), paths)
+    return replace(contents, components=components).found_in(account)
 
 
 def _filled(values: Any) -> AnyArray:

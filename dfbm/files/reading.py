@@ -21,6 +21,7 @@ import xarray as xr
 from dfbm.compute.datasets import with_tolerant_indexes
 from dfbm.files.arrays import open_array, open_bare_array, open_npy
 from dfbm.files.cf_values import fully_decoded
+from dfbm.files.components import Components
 from dfbm.files.contents import Contents
 from dfbm.files.formats import (
     STDIN,
@@ -77,6 +78,7 @@ class Provenance(NamedTuple):
     account: str = ""  # a line for the user on how the data were read
     local: bool = False  # only this process can read the values
     names: Mapping[str, AnyArray] = MappingProxyType({})  # a table's names for each path
+    components: Components | None = None  # if a table or a list has several for each track
 
 
 def read_paths(
@@ -118,6 +120,7 @@ def read_paths(
         account=account,
         local=contents.local,
         names=contents.names,
+        components=contents.components,
     )
     return _labelled(contents, axis.times, add_up=increments and needs.summed), provenance
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -70,6 +71,19 @@ class Tracks:
         inside = slice(self.starts.searchsorted(start, "right"), self.starts.searchsorted(stop))
         starts = np.concatenate([[start], self.starts[inside], [stop]]) - start
         return type(self)(starts, self.places[start:stop], self.values[start:stop])
+
+    def parts(self, size: int, together: int = 1) -> list[range]:
+        """Divide the paths into runs of about `size` values, each a multiple of `together` paths."""
+        firsts = self.starts.searchsorted(np.arange(0, self.starts[-1] + 1, size))
+        cuts = np.unique([*(firsts // together * together), len(self)])
+        return [range(first, last) for first, last in pairwise(cuts.tolist())]
+
+    def select_paths(self, numbers: Indices) -> Self:
+        """Return the paths with these numbers, in that order."""
+        lengths = self.lengths[numbers]
+        starts = np.append(0, np.cumsum(lengths))
+        indices = np.arange(starts[-1]) + np.repeat(self.starts[numbers] - starts[:-1], lengths)
+        return type(self)(starts, self.places[indices], self.values[indices])
 
     def path_numbers(self) -> Indices:
         """Return, for each value, the number of the path that it belongs to."""

@@ -13,6 +13,7 @@ from dfbm.inference.likelihood.forecast_times import axis_times
 from dfbm.inference.likelihood.profiles import Z_95
 from dfbm.inference.likelihood.result import Fit, summary_of
 from dfbm.inference.likelihood.summary import FitSummary
+from dfbm.inference.likelihood.text import FitText
 from dfbm.model import AnyArray, Array
 from dfbm.model.formatting import printable
 from dfbm.plot.style import COLOURS, label_dates, outline, panel_axes
@@ -79,8 +80,9 @@ def overview(result: Fit, forecast: "xr.Dataset | None") -> "Figure":
     from matplotlib.figure import Figure
 
     summary = summary_of(result)
-    heading = f"{summary.heading()}: H {summary.hurst_text(0)}"
-    verdict = summary.verdict(0)[0].removesuffix(":")
+    text = FitText(summary)
+    heading = f"{text.heading()}: H {text.hurst_text(0)}"
+    verdict = text.verdict(0)[0].removesuffix(":")
     figure = Figure(figsize=(11, 7.8), layout="constrained")
     figure.suptitle("\n".join(textwrap.fill(line, 110) for line in (heading, verdict)))
     fit(result, forecast=forecast, ax=figure.subplots(2, 2))

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from dfbm.files.components import Components
 from dfbm.files.contents import Contents
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import (
@@ -224,7 +225,11 @@ def _wrap_columns(sheet: Sheet, table: Table, columns: list[int], rows: Indices)
 
     contents = Contents.from_local(read, (len(columns), len(rows)), spool.dtype)
     if sheet.headers and len(columns) <= _MAX_NAMED_COLUMNS:
-        contents = replace(contents, names={"column": sheet.distinct_names(columns)})
+        names = sheet.distinct_names(columns)
+        components = Components.from_column_names(names.tolist())
+        if components is None and roles.coordinate_columns(sheet, columns) == columns:
+            components = Components(tuple(names))  # as with "xpos" and "ypos"
+        contents = replace(contents, names={"column": names}, components=components)
     if len(columns) == 1:
         return contents.found_in(f"the path is {sheet.describe(columns)}")
     if sheet.headers:

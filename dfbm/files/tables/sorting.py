@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from dfbm.files.components import Components
 from dfbm.files.contents import Contents
 from dfbm.files.options import ReaderOptions
 from dfbm.files.recognition import rises_evenly
@@ -63,6 +64,8 @@ def sort_into_paths(
         size=int(places.max()) + 1,
         dtype=table.numbers.dtype,
     )
+    components = _components(sheet, table, layout, arrangement, first_rows, contents)
+    contents = replace(contents, components=components)
     if not arrangement.leading_dims:
         contents = replace(contents, names=_path_names(sheet, table, layout, first_rows))
     if dropped := len(table.numbers) - len(rows):
@@ -212,6 +215,29 @@ def _arranged_contents(
 
     contents = Contents.from_local(read, (*order.shape, size), dtype)
     return replace(contents, leading_dims=leading_dims, coords=coords)
+
+
+def _components(
+    sheet: Sheet,
+    table: Table,
+    layout: Layout,
+    arrangement: Arrangement,
+    first_rows: Indices,
+    contents: Contents,
+) -> Components | None:
+    """Return the coordinates of the tracks: the columns of values, or those that a column names."""
+    order, leading_dims, coords = arrangement
+    if not leading_dims:
+        names = sheet.distinct_names(layout.values)
+        paths = np.arange(len(names) * len(order)).reshape(len(names), -1).T
+    elif leading_dims == ("component",) and len(layout.values) == 1:
+        _, names = coords["component"]
+        paths = order.T
+    else:
+        return None
+    labels = _path_names(sheet, table, replace(layout, values=layout.values[:1]), first_rows)
+    labels = {name: values[paths[:, 0]] for name, values in labels.items()}
+    return Components(tuple(names), None if contents.leading_dims else paths, labels)
 
 
 def _path_names(sheet: Sheet, table: Table, layout: Layout, rows: Indices) -> dict[str, AnyArray]:

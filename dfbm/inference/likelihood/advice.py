@@ -11,11 +11,17 @@ import numpy as np
 from dfbm.files.rounding import rounding_of
 from dfbm.inference import diagnostics
 from dfbm.inference.increments import Misreading, find_misreading
-from dfbm.inference.likelihood.data import PathSource
 from dfbm.inference.likelihood.estimation import Estimate
 from dfbm.inference.likelihood.goodness_of_fit import TestResult
 from dfbm.inference.likelihood.options import FitOptions
-from dfbm.inference.likelihood.remedies import LONG_EXPOSURE, best_remedy, find_period
+from dfbm.inference.likelihood.remedies import (
+    CONFINED,
+    LONG_EXPOSURE,
+    best_remedy,
+    find_period,
+    gain_of_populations,
+)
+from dfbm.inference.likelihood.source import PathSource
 from dfbm.laws.measured import DistinctLags
 from dfbm.model import Array, Mask
 from dfbm.model.formatting import counted
@@ -34,24 +40,23 @@ _LEAST_BIASED_HURST = 0.25  # a smaller estimate may itself be the work of round
 _PULL_PER_SHARE = 1.5
 
 # The tests of the spectrum. One fault often fails several, in ways that seem to contradict.
-_SPECTRAL_TESTS = ("fixed", "noise", "confinement", "spectrum")
+_SPECTRAL_TESTS = ("drifts", "fixed", "noise", "confinement", "spectrum")
+_TESTS_OF_DIFFERENCES = ("sizes", "tilts")
 _MAX_STEPS = 2  # that the summary advises
+# In a shorter path, a fit takes up so much of a fault that the rest may have the opposite sign.
+_LEAST_RESIDUALS_FOR_SIGNS = 256
 
-_FIT_GROUPS_APART = "try each=True, and fit the groups apart"
 # The causes of failure for the tests that can fail in one direction only.
 _ONE_SIDED_CAUSES = {
     "fixed": "the data disagree with the fixed values: fit them too",
-    "spectrum": "no single H fits all scales, as with a season or two mixed processes",
     "change": (
-        "the size or the roughness of the steps changes along the paths: fit the earlier and the "
-        "later times apart"
+        "the size or the roughness of the steps changes along the paths: find where with "
+        "change_points, or fit the earlier and the later times apart"
     ),
     "jump": (
         "a step is far larger than the rest: look for a jump, an outlier or a wrong link, and cut "
         "the path there"
     ),
-    "sizes": f"the paths differ in scale, as a mixed population does: {_FIT_GROUPS_APART}",
-    "tilts": f"the paths differ in roughness, as a mixed population does: {_FIT_GROUPS_APART}",
     "neighbours": (
         "neighbouring paths move together, so the interval is too narrow: take off a motion that "
         f"they share; or, {diagnostics.IF_TRANSPOSED}"
@@ -63,40 +68,55 @@ _ONE_SIDED_CAUSES = {
 
 
 def misfits(
-    estimate: Estimate, source: PathSource, misreading: Misreading | None, *, dated: bool
+    estimate: Estimate,
+    source: PathSource,
+    misreading: Misreading | None,
+    *,
+    dated: bool,
+    is_population: bool = False,
 ) -> list[str]:
     """Return the one or two next steps for pooled paths that fail their test, and else none.
 
-    At most one of them concerns the spectrum. `dated` says whether the times are a calendar's.
+    At most one of them concerns the spectrum. `dated` says whether the times are a calendar's, and
+    `is_population` that the paths are one of several populations already.
     """
     if estimate.pooled is None or not _failed(estimate.pooled.tests):
         return []
+    options = source.options
     if misreading and misreading.is_clear:
-        return [str(misreading)]
+        other = "; or if they have a short memory, try process='arfima:ar1=0'"
+        return [f"{misreading}{other if options.increments else ''}"]
     tests = estimate.pooled.tests
     failed = _failed(tests)
     steps = []
-    may_have_remedy = set(failed) & {*_SPECTRAL_TESTS, "steps"} or _at_edge(estimate).any()
-    if may_have_remedy and (remedy := best_remedy(source, estimate)):
+    remedy = None
+    if set(failed) & {*_SPECTRAL_TESTS, "steps"} or _at_edge(estimate).any():
+        remedy = best_remedy(source, estimate)
+        # Tracks of different H together have a spectrum that suggests noise, or a drift. If they
+        # are short, that may be all that the tests see of them.
+        gain = 0.0 if is_population else gain_of_populations(source)
+        if gain > (remedy.gain if remedy else 0):
+            remedy = None
+            failed = [name for name in failed if name not in _SPECTRAL_TESTS]
+            failed = failed if set(failed) & set(_TESTS_OF_DIFFERENCES) else ["tilts", *failed]
+    if remedy:
         steps.append(remedy.advice)
         # What the remedy cures was no fault of its own.
         remaining = set(_failed(remedy.tests)) - set(_SPECTRAL_TESTS)
         failed = [name for name in failed if name in remaining]
 
-    # Paths of different scales have heavy tails together, and one jump makes heavy tails too.
-    heavy = [name for name in failed if name in ("tails", "jump")]
-    redundant = heavy if "sizes" in failed else heavy[1:]
-    redundant += [name for name in failed if name in _SPECTRAL_TESTS][1:]
-    redundant += [name for name in failed if name in ("sizes", "tilts")][1:]
-    for name in failed:
-        if name in redundant:
-            continue
-        if name in _ONE_SIDED_CAUSES:
+    for name in _without_repeats(failed):
+        is_excess = bool(np.all(tests[name].sign > 0))
+        if name in _TESTS_OF_DIFFERENCES:
+            steps.append(_cause_of_differences(name, source, is_population))
+        elif name in _ONE_SIDED_CAUSES:
             steps.append(_ONE_SIDED_CAUSES[name])
-        elif np.all(tests[name].sign > 0):
-            steps.append(_cause_of_excess(name, source.options))
+        elif not _sign_is_clear(name, estimate):
+            steps.append(_cause_of_other_spectrum(options))
+        elif is_excess:
+            steps.append(_cause_of_excess(name, options))
         else:
-            steps.append(_cause_of_deficit(name, source.options, dated=dated))
+            steps.append(_cause_of_deficit(name, options, dated=dated))
     return steps[:_MAX_STEPS]
 
 
@@ -106,19 +126,58 @@ def _failed(tests: dict[str, TestResult]) -> list[str]:
     return sorted((name for name in tests if p_values[name] < MISFIT), key=p_values.__getitem__)
 
 
+def _without_repeats(failed: list[str]) -> list[str]:
+    """Return some failed tests without those that the same fault is likely to have caused."""
+    # Paths of different scales have heavy tails together, and one jump makes heavy tails too.
+    heavy = [name for name in failed if name in ("tails", "jump")]
+    repeats = heavy if "sizes" in failed else heavy[1:]
+    spectral = [name for name in failed if name in _SPECTRAL_TESTS]
+    repeats += sorted(spectral, key=lambda name: name != "drifts")[1:]  # whose sign is the surest
+    repeats += [name for name in failed if name in _TESTS_OF_DIFFERENCES][1:]
+    return [name for name in failed if name not in repeats]
+
+
+def _sign_is_clear(test: str, estimate: Estimate) -> bool:
+    """Return whether the sign of a test's statistic says which way the fault lies."""
+    if test in ("noise", "confinement"):
+        return estimate.counts.most_residuals >= _LEAST_RESIDUALS_FOR_SIGNS
+    return test != "spectrum"
+
+
+def _cause_of_differences(test: str, source: PathSource, is_population: bool) -> str:
+    quality = "scale" if test == "sizes" else "roughness"
+    each = "each='track'" if len(source.components) > 1 else "each=True"
+    if source.track_count == 1:
+        return f"the coordinates differ in {quality}: check their units, or try each=True"
+    if is_population:
+        return f"its paths still differ in {quality}: try more populations, or else {each}"
+    remedy = f"populations='auto', or {each}" if source.options.varies_hurst_and_sigma else each
+    return f"the paths differ in {quality}, as a mixed population does: try {remedy}"
+
+
+def _cause_of_other_spectrum(options: FitOptions) -> str:
+    if options.family.initial.whole_times:
+        return "the short memory has another form: try another order of ar or ma"
+    if not options.family.has_hurst:
+        return "the covariance has another shape than the model's: look at the plot"
+    return "no single H fits all scales, as with two mixed processes: look at the plot"
+
+
 def _cause_of_excess(test: str, options: FitOptions) -> str:
     """Explain a two-sided test whose statistic is too large."""
-    if "drift" not in options.names:
-        trend = "try drift=True"
-    elif options.drift and not options.trend:
+    if not options.drift:
+        trend = "fit the drift too" if "drift" in options.fixed else "try drift=True"
+    elif not options.trend:
         trend = "try trend=True"
     else:
         trend = "look at the plot for a slow change of the mean"
     noise = "the noise may be larger" if options.has_noise else f"try {options.noise_keyword}"
+    too_far = f"the paths wander too far over long times: {trend}"
     return {
         "noise": f"the shortest steps are too rough, as with measurement noise: {noise}",
         "steps": "changes across the longer gaps in time are too large: check the times",
-        "confinement": f"the paths wander too far over long times: {trend}",
+        "confinement": too_far,
+        "drifts": too_far,
         "tails": (
             "large steps are too frequent, as with jumps or a changing volatility: take outliers "
             "out, or fit calmer stretches apart"
@@ -132,16 +191,17 @@ def _cause_of_deficit(test: str, options: FitOptions, *, dated: bool) -> str:
     reversion = "compare other processes"
     if options.is_fbm and not options.increments:
         reversion = "try process='ou'"
+    too_smooth = (
+        "short steps are too smooth beside long ones, as after smoothing, or if each value is a "
+        "mean over a window: check how the values were made"
+    )
     return {
-        "noise": (
-            "short steps are too smooth beside long ones, as after smoothing, or if each value is "
-            "a mean over a window: check how the values were made"
-        ),
+        "noise": _cause_of_other_spectrum(options)
+        if options.family.initial.whole_times
+        else too_smooth,
         "steps": f"changes across the longer gaps in time are too small: {times}",
-        "confinement": (
-            "the paths wander too little over long times, as with confinement or mean reversion: "
-            f"{reversion}"
-        ),
+        "confinement": f"{CONFINED}: {reversion}",
+        "drifts": f"{CONFINED}: {reversion}",
         "tails": "the steps are too alike in size to be Gaussian, as on a lattice",
     }[test]
 
@@ -263,7 +323,9 @@ def edge_note(estimate: Estimate, source: PathSource, *, with_cause: bool = True
     at_edge = _at_edge(estimate)
     if not at_edge.any():
         return None
-    subject = f"the H of {counted(int(at_edge.sum()), 'path')}" if options.each else "H"
+    subject = "H"
+    if options.is_one_pass:
+        subject = f"the H of {counted(int(at_edge.sum()), options.subject)}"
     note = f"{subject} is at the edge of (0, 1)"
     if not with_cause:
         return note
@@ -283,7 +345,7 @@ def _cause_of_upper_edge(options: FitOptions) -> str:
     if options.increments:
         cause = diagnostics.PATHS_ALREADY
         if "drift" in options.names:
-            return f"{cause}. Or else they have a strong season or trend: print the fit to see"
+            return f"{cause}. Or else they have a strong season, trend or short memory: print the fit to see"
         return f"the values have a mean other than 0: leave out drift=False. Or else {cause}"
     trend = "a curved trend" if options.drift else "a drift or a curved trend"
     return (

@@ -1,9 +1,9 @@
 """`Batch`: groups of paths that are whitened together, each path with a mean of its own."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import groupby
+from itertools import groupby, pairwise
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,18 +58,29 @@ class Batch:
         """The regressors of each group."""
         return [self.mean.design(group.times, group.observed) for group in self.groups]
 
+    @cached_property
+    def squared_lengths(self) -> Array:
+        """The sum of the squared lengths of each path's observed steps."""
+        lengths = (np.diff(group.times)[group.observed] for group in self.groups)
+        return self._per_path([each @ each for each in lengths])
+
+    @cached_property
+    def with_drifts(self) -> "Batch":
+        """The same paths, each with a drift of its own."""
+        return self if self.mean.drift else Batch(self.whitener, replace(self.mean, drift=True))
+
     def likelihood_constants(self) -> Array:
         """Return what makes each path's deviance −2 ln of a density of orthonormal contrasts."""
-        log_determinants = np.zeros(len(self.groups))
-        for index, group in enumerate(self.groups):
-            if self.mean.needs_design:
-                regressors = self.designs[index].regressors[:, group.observed]
-                log_determinants[index] = np.linalg.slogdet(regressors @ regressors.T)[1]
-            elif self.mean.drift:
-                lengths = np.diff(group.times)[group.observed]
-                log_determinants[index] = np.log(lengths @ lengths)
-        normal = self.degrees_of_freedom * (1 + np.log(2 * np.pi))
-        return np.asarray(normal - self._per_path(log_determinants))
+        constants = self.degrees_of_freedom * (1 + np.log(2 * np.pi))
+        if self.mean.needs_design:
+            pairs = zip(self.groups, self.designs, strict=True)
+            regressors = (design.regressors[:, group.observed] for group, design in pairs)
+            constants -= self._per_path(
+                [np.linalg.slogdet(each @ each.T)[1] for each in regressors]
+            )
+        elif self.mean.drift:
+            constants -= np.log(self.squared_lengths)
+        return np.asarray(constants)
 
     def for_group(self, group: StepGroup) -> "Batch":
         """Return a batch of this one group, under the same model."""
@@ -80,11 +91,16 @@ class Batch:
         (group,) = self.groups
         return Batch(self.whitener.with_steps(group.select(rows)), self.mean)
 
-    def single_paths(self) -> Iterator["Batch"]:
-        """Yield a batch for each path."""
+    def split(self, size: int) -> Iterator["Batch"]:
+        """Yield a batch for each track of `size` consecutive paths, in the order of the tracks."""
+        tracks: dict[int, list[StepGroup]] = {}
         for group in self.groups:
-            for row in range(len(group.positions)):
-                yield self.for_group(group.select(slice(row, row + 1)))
+            numbers, starts = np.unique(group.positions // size, return_index=True)
+            spans = pairwise([*starts.tolist(), len(group.positions)])
+            for number, (start, stop) in zip(numbers.tolist(), spans, strict=True):
+                tracks.setdefault(number, []).append(group.select(slice(start, stop)))
+        for number in sorted(tracks):
+            yield Batch(self.whitener.for_groups(tracks[number]), self.mean)
 
     def regress(self, law: MeasuredLaw) -> Regression:
         """Return the terms of each path's likelihood."""

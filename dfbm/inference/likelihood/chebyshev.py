@@ -56,7 +56,7 @@ def maximise_each(batch: Batch, model: Model, *, all_intervals: bool) -> Maxima 
     Return None if the series do not converge, as when rounding spoils the likelihood near H = 1.
     """
 
-    def maximise_in(paths: Batch, hurst_range: _HurstRange) -> Maxima | None:
+    def maximise_in(paths: Batch, hurst_range: HurstRange) -> Maxima | None:
         series = _chebyshev_series(paths, model, hurst_range)
         return series and _maxima(series, paths, model, hurst_range, all_intervals)
 
@@ -64,7 +64,7 @@ def maximise_each(batch: Batch, model: Model, *, all_intervals: bool) -> Maxima 
     path_count, step_count = steps.shape
     is_large = path_count >= _MIN_PATHS_FOR_WINDOWS and step_count >= _MIN_STEPS_FOR_WINDOWS
     if len(batch.groups) > 1 or not is_large:
-        return maximise_in(batch, _HurstRange())
+        return maximise_in(batch, HurstRange())
 
     table = np.empty((len(Maxima._fields), path_count))
     hursts = table[0]  # a view: each path's guess, until a window improves on it
@@ -74,11 +74,11 @@ def maximise_each(batch: Batch, model: Model, *, all_intervals: bool) -> Maxima 
         centres = np.round(logit(hursts) / _WINDOW_SPACING) * _WINDOW_SPACING
         for centre in np.unique(centres[pending]).tolist():
             rows = np.flatnonzero(pending & (centres == centre))
-            if maxima := maximise_in(batch.select(rows), _HurstRange(centre)):
+            if maxima := maximise_in(batch.select(rows), HurstRange(centre)):
                 table[:, rows] = maxima
                 pending[rows] = (maxima.low == 0) | (maxima.high == 1)
     if pending.any():
-        maxima = maximise_in(batch.select(pending), _HurstRange())
+        maxima = maximise_in(batch.select(pending), HurstRange())
         if maxima is None:
             return None
         table[:, pending] = maxima
@@ -100,7 +100,7 @@ def _rough_hurst(steps: Array) -> Array:
     return np.asarray(np.log2(ratio.clip(1.07, 3.7)) / 2)  # H from 0.05 to 0.94
 
 
-class _HurstRange(NamedTuple):
+class HurstRange(NamedTuple):
     """A range of H, mapped onto [−1, 1]: a window around a logit, or else all that is searched."""
 
     centre: float | None = None
@@ -122,31 +122,10 @@ class _Series(NamedTuple):
 
 
 def _maxima(
-    series: _Series, batch: Batch, model: Model, hurst_range: _HurstRange, all_intervals: bool
+    series: _Series, batch: Batch, model: Model, hurst_range: HurstRange, all_intervals: bool
 ) -> Maxima:
     """Find each path's maximum within a range of H. An interval that it cuts ends at 0 or 1."""
-    deviances = series.deviance
-    on_grid = chebvander(_GRID, len(deviances) - 1) @ deviances
-    last = len(_GRID) - 1
-
-    lowest = on_grid.argmin(axis=0)
-    derivatives = np.asarray(chebder(deviances), float)
-    left = _GRID[np.maximum(lowest - 1, 0)]
-    right = _GRID[np.minimum(lowest + 1, last)]
-    best = _crossing(derivatives, 0.0, left, right)
-    least = _evaluate(deviances, best)
-    level = least + Z_95**2
-
-    def interval_end(side: int) -> Array:
-        """Return the ends on one side, where `side` times a point grows outwards."""
-        outermost = np.where(on_grid < level, side * _GRID[:, None], -1).max(axis=0)
-        inside = np.maximum(outermost, side * best)
-        outside = _GRID[np.minimum(_GRID.searchsorted(inside, "right"), last)]
-        end = _crossing(deviances, level, side * inside, side * outside)
-        return np.where(outermost == 1, side, end)
-
-    low = interval_end(-1)
-    high = interval_end(1)
+    best, least, low, high = minimum_and_interval(series.deviance)
     count = batch.degrees_of_freedom
     intervals = {}
     if all_intervals:
@@ -174,7 +153,38 @@ def _maxima(
     )
 
 
-def _chebyshev_series(batch: Batch, model: Model, hurst_range: _HurstRange) -> _Series | None:
+def minimum_and_interval(deviances: Array) -> tuple[Array, Array, Array, Array]:
+    """Return where each series (term, path) is least, that least, and the ends of its interval."""
+    on_grid = chebvander(_GRID, len(deviances) - 1) @ deviances
+    last = len(_GRID) - 1
+
+    lowest = on_grid.argmin(axis=0)
+    derivatives = np.asarray(chebder(deviances), float)
+    left = _GRID[np.maximum(lowest - 1, 0)]
+    right = _GRID[np.minimum(lowest + 1, last)]
+    best = _crossing(derivatives, 0.0, left, right)
+    least = _evaluate(deviances, best)
+    level = least + Z_95**2
+
+    def interval_end(side: int) -> Array:
+        """Return the ends on one side, where `side` times a point grows outwards."""
+        outermost = np.where(on_grid < level, side * _GRID[:, None], -1).max(axis=0)
+        inside = np.maximum(outermost, side * best)
+        outside = _GRID[np.minimum(_GRID.searchsorted(inside, "right"), last)]
+        end = _crossing(deviances, level, side * inside, side * outside)
+        return np.where(outermost == 1, side, end)
+
+    return best, least, interval_end(-1), interval_end(1)
+
+
+def series_through(values: Array) -> Array:
+    """Return the Chebyshev series through values (…, node, path), at the nodes from 1 to −1."""
+    series = dct(values, type=1, axis=-2) / (values.shape[-2] - 1)
+    series[..., [0, -1], :] /= 2
+    return np.asarray(series)
+
+
+def _chebyshev_series(batch: Batch, model: Model, hurst_range: HurstRange) -> _Series | None:
     """Return the series of each path, or None if they do not converge."""
 
     def at_nodes(angles: Array) -> Array:
@@ -192,8 +202,7 @@ def _chebyshev_series(batch: Batch, model: Model, hurst_range: _HurstRange) -> _
     tolerance = _WINDOW_TOLERANCE if is_window else _TOLERANCE
     values = at_nodes(np.linspace(0, 1, degree + 1))
     while True:
-        series = dct(values, type=1, axis=1) / degree
-        series[:, [0, -1]] /= 2
+        series = series_through(values)
         last_terms = np.abs(series[0, -1]) + np.abs(series[0, -2]) / 4
         if (last_terms < tolerance * np.sqrt(batch.degrees_of_freedom)).all():
             return _Series._make(series)

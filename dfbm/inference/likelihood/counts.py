@@ -1,7 +1,8 @@
 """`Counts`: how much some paths hold that can be fitted, and whether that is enough."""
 
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -11,7 +12,9 @@ from dfbm.inference.likelihood.coordinates import TimeScales
 from dfbm.inference.likelihood.data import too_short
 from dfbm.inference.likelihood.mean import MIN_CYCLES
 from dfbm.inference.likelihood.options import FitOptions
+from dfbm.inference.likelihood.source import PathSource
 from dfbm.inference.likelihood.steps import COPY, FEW_CYCLES, MIN_STEPS, STRAIGHT, PreparedPaths
+from dfbm.model import Array
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,3 +91,37 @@ class Counts:
             f"or {5 if options.trend else 4} among others",
             path_count,
         )
+
+
+@dataclass(frozen=True, eq=False)
+class _SquaredLengths:
+    """The squared lengths of the steps, summed over the paths of each component."""
+
+    sums: Array
+
+    @classmethod
+    def from_part(cls, count: int, part: PreparedPaths) -> Self:
+        sums = np.zeros(count)
+        if batch := part.batch:
+            np.add.at(sums, part.components[batch.positions], batch.squared_lengths)
+        return cls(sums)
+
+    def merge(self, later: Self) -> Self:
+        return type(self)(self.sums + later.sums)
+
+
+def count_paths(source: PathSource) -> Counts:
+    """Count the paths of a source, or refuse them if they are too few."""
+    counts = source.map_reduce(Counts.from_part)
+    counts.check_enough(source.count, source.options)
+    if not source.options.shared_drift:
+        return counts
+    # Each component's drift takes a degree of freedom.
+    sums = source.map_reduce(partial(_SquaredLengths.from_part, len(source.components))).sums
+    sums = sums[sums > 0]
+    constant = float((1 + np.log(2 * np.pi * sums)).sum())
+    return replace(
+        counts,
+        degrees_of_freedom=counts.degrees_of_freedom - len(sums),
+        likelihood_constant=counts.likelihood_constant - constant,
+    )

@@ -1,220 +1,39 @@
-"""Open the data of a fit, check that they can be fitted, and pass over their paths.
+"""Open the data of a fit, label their paths, and check that they can be fitted."""
 
-A search goes through the paths dozens of times. They are held in memory if they are few, and are
-otherwise read again for each pass.
-"""
-
-import hashlib
-from collections.abc import Callable
-from contextlib import closing
-from dataclasses import dataclass, field, replace
-from functools import partial, reduce
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from dfbm.compute.pools import ThreadPool, in_order, stop_if_abandoned
-from dfbm.compute.progress import progress_bar
-from dfbm.compute.summaries import S, one_pass
+from dfbm.files.components import Components
 from dfbm.files.options import Reading
 from dfbm.files.path_data import PathData, open_paths
 from dfbm.files.time_axis import CfUnits, Origin, ReplacedDates, TimeAxis
-from dfbm.files.tracks import Tracks
 from dfbm.inference.diagnostics import (
     find_formula,
     rounding_hint,
     rounding_variance,
     transpose_hint,
 )
-from dfbm.inference.increments import SAMPLE_PATHS, first_rows, first_values
-from dfbm.inference.likelihood.model import Model
 from dfbm.inference.likelihood.options import FitOptions
+from dfbm.inference.likelihood.source import PathSource, options_on_axis
 from dfbm.inference.likelihood.steps import (
     MAX_VALUE,
     MIN_STEPS,
-    PreparedPaths,
     Preprocessor,
     check_step_count,
 )
-from dfbm.kernels.blas import one_blas_thread
-from dfbm.model import AnyArray, Array, Indices
 from dfbm.model.formatting import counted
 
 _MAX_PATHS = 2**26  # each has a drift, at least, in memory
 _MAX_COPIED_VALUES = 2**21  # that are kept from a user's array or file, which may change later
-_MAX_HELD_VALUES = 2**25  # that are kept in memory between passes
-_MAX_SAMPLE_CELLS = 2**19  # of an array, gaps included, that are read for its first values
-_PART_VALUES = 2**21  # in the paths that one task takes
-_SLOW_PART_VALUES = 2**13  # the same, if each path needs a search of its own
+_MAX_COORDINATES = 3
+_FEW = 8  # tracks, or times
 # Only so many paths, of so many values, are compared with formulas such as a line or a sine.
 _MAX_FORMULA_PATHS = 4
 _MAX_FORMULA_VALUES = 2**16
-
-
-@dataclass(eq=False)
-class PathSource:
-    """The paths of one search, numbered from 0. Each component of a sample counts as a path."""
-
-    path_data: PathData
-    count: int  # of the paths
-    preprocessor: Preprocessor
-    _head: Tracks | None = None  # which stands in for all the paths
-    _held: list[PreparedPaths] = field(default_factory=list)
-
-    @property
-    def time_axis(self) -> TimeAxis:
-        return self.preprocessor.time_axis
-
-    @property
-    def options(self) -> FitOptions:
-        return self.preprocessor.options
-
-    @property
-    def part_size(self) -> int:
-        """The number of values that one task takes, roughly."""
-        is_slow = self.options.each and not self.options.searches_only_hurst
-        return _SLOW_PART_VALUES if is_slow else _PART_VALUES
-
-    @property
-    def model(self) -> Model:
-        axis = self.time_axis
-        return Model(self.options, axis.unit, first_time=max(float(axis.times[0]), 0.0))
-
-    def with_options(self, options: FitOptions) -> Self:
-        """Return the same paths, for a fit of another model."""
-        preprocessor = replace(
-            self.preprocessor, options=options.on_times(_times_of_path(self.time_axis))
-        )
-        return replace(self, preprocessor=preprocessor, _held=[])
-
-    def head(self, size: int) -> Self:
-        """Return a source that holds about `size` values: the first of the first paths."""
-        lengths = self.tracks.lengths if self.tracks else [len(self.time_axis.times)] * size
-        count = min(self.count, 1 + int(np.searchsorted(np.cumsum(lengths[:size]), size)))
-        paths = [(places[:size], values[:size]) for places, values in self.paths([*range(count)])]
-        places, values = map(np.concatenate, zip(*paths, strict=True))
-        starts = np.cumsum([0, *(len(path) for path, _ in paths)])
-        return replace(
-            self, count=count, _head=Tracks(starts=starts, places=places, values=values), _held=[]
-        )
-
-    @property
-    def tracks(self) -> Tracks | None:
-        """The paths end to end, if they were read with times of their own."""
-        return self._head or self.path_data.tracks
-
-    def map_reduce(self, work: Callable[[PreparedPaths], S], progress: bool | None = False) -> S:
-        """Make one pass: apply `work` to each part of the paths, and merge the results in order."""
-        if not self._held:
-            self._held = self._load()
-        if not self._held:
-            return self._stream(work, "fitting", progress)
-        if len(self._held) == 1 and progress is False:
-            return work(self._held[0])
-
-        results = list[S]()
-        tasks = ((_apply, work, part) for part in self._held)
-        bar = progress_bar("fitting", self.count, show=progress, unit="paths")
-        with closing(ThreadPool()) as pool, bar:
-            for count, result in in_order(pool, tasks):
-                results.append(result)
-                bar.update(count)
-        return reduce(lambda a, b: a.merge(b), results)
-
-    def release(self) -> None:
-        """Free the paths that were held for the passes."""
-        self._held = []
-
-    def paths(self, numbers: list[int]) -> list[tuple[Indices, AnyArray]]:
-        """Return some paths without their gaps: the places among the times, and the values."""
-        if tracks := self.tracks:
-            spans = [slice(tracks.starts[number], tracks.starts[number + 1]) for number in numbers]
-            paths = [(tracks.places[span], tracks.values[span]) for span in spans]
-        else:
-            components = self.count // self.path_data.samples
-            samples, inverse = np.unique(np.floor_divide(numbers, components), return_inverse=True)
-            rows = _as_rows(self.path_data.select_samples(samples.tolist()))
-            rows = rows[inverse * components + np.mod(numbers, components)]
-            paths = [(np.arange(len(row)), row) for row in rows]
-        return [(places[~np.isnan(values)], values[~np.isnan(values)]) for places, values in paths]
-
-    def levels(self, number: int) -> tuple[Array, Array]:
-        """Return one path's times, and its values as they are fitted."""
-        ((places, values),) = self.paths([number])
-        return self.time_axis.times[places], self.preprocessor.levels(values, places)
-
-    def first_levels(self) -> Tracks:
-        """Return the `first_values` of the paths, as they are fitted."""
-        tracks = self.tracks
-        if not tracks:
-            count = min(SAMPLE_PATHS, 1 + _MAX_SAMPLE_CELLS // len(self.time_axis.times))
-            samples = list(range(min(count, self.path_data.samples)))
-            rows = _as_rows(self.path_data.select_samples(samples))[:, :_MAX_SAMPLE_CELLS]
-            if not np.isnan(rows).any():
-                rows = first_rows(rows)
-            tracks = Tracks.where(~np.isnan(rows), rows)
-        tracks = first_values(tracks)
-        return replace(tracks, values=self.preprocessor.levels(tracks.values, tracks.places))
-
-    def fingerprint(self) -> bytes:
-        """Return a hash of the first path, which shows whether a user has overwritten the data."""
-        if self.tracks or self.path_data.is_drawn:  # neither can change
-            return b""
-        ((_, values),) = self.paths([0])
-        return hashlib.sha256(values.tobytes()).digest()
-
-    def _load(self) -> list[PreparedPaths]:
-        """Prepare all the paths, to be held; or return no parts, if they are to be streamed."""
-        if self.tracks:
-            return list(self.preprocessor.prepare_tracks(self.tracks, self.part_size))
-        is_small = self.count * len(self.time_axis.times) <= _MAX_HELD_VALUES
-        # `each` makes a single pass, which is best made by the workers that hold the chunks.
-        if is_small and (self.path_data.local or not self.options.each):
-            return self._stream(_PartList.from_part, "reading", progress=False).parts
-        return []
-
-    def _stream(self, work: Callable[[PreparedPaths], S], label: str, progress: bool | None) -> S:
-        """Make one pass that reads the paths chunk by chunk, on threads or on a cluster."""
-        on_chunk = partial(_apply_to_chunk, work, self.preprocessor, self.part_size)
-        return one_pass(self.path_data.source(), on_chunk, label, progress)
-
-
-@dataclass(eq=False)
-class _PartList:
-    """The result of a pass that only collects the parts."""
-
-    parts: list[PreparedPaths]
-
-    @classmethod
-    def from_part(cls, part: PreparedPaths) -> Self:
-        return cls([part])
-
-    def merge(self, later: Self) -> Self:
-        self.parts += later.parts
-        return self
-
-
-def _apply(work: Callable[[PreparedPaths], S], part: PreparedPaths) -> tuple[int, S]:
-    """Run `work` as a task, and return the number of the paths with its result."""
-    stop_if_abandoned()
-    with one_blas_thread():
-        return part.count, work(part)
-
-
-def _apply_to_chunk(
-    work: Callable[[PreparedPaths], S], preprocessor: Preprocessor, size: int, chunk: xr.Dataset
-) -> S:
-    """Prepare a chunk in parts of about `size` values, and merge the results of `work` on them."""
-    parts = preprocessor.prepare_rows(_as_rows(chunk["paths"]), size)
-    return reduce(lambda a, b: a.merge(b), (_apply(work, part)[1] for part in parts))
-
-
-def _as_rows(paths: xr.DataArray) -> AnyArray:
-    """Return the values with the axes (path, t). A sample's components are consecutive rows."""
-    values = paths.variable.transpose(..., "sample", "component", "t", missing_dims="ignore").values
-    return values.reshape(-1, values.shape[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,6 +70,11 @@ class FitData:
         return replace(self, sources=[source.with_options(options) for source in self.sources])
 
     @property
+    def track_labels(self) -> xr.DataArray:
+        """The labels of a value for each track, if the fit takes a track's paths together."""
+        return self.labels.isel(component=0, drop=True, missing_dims="ignore")
+
+    @property
     def pooled_labels(self) -> xr.DataArray:
         """The labels of a value that all paths share: a scalar, or an array along H."""
         return self.labels.isel({dim: 0 for dim in self.labels.dims if dim != "H"}, drop=True)
@@ -258,13 +82,22 @@ class FitData:
 
 def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
     """Open whatever holds the paths, and refuse data that cannot be fitted."""
+    if options.by_track or options.shared_drift:
+        data, reading = _with_axes_of_tracks(data, reading)
     path_data = _open_paths(data, reading)
-    if path_data.local or not options.each:  # else the workers that hold the chunks fit them
+    if path_data.local or not options.is_one_pass:  # else the workers that hold the chunks fit them
         path_data = _copied_if_small(path_data)
     labels = _path_labels(path_data)
     sources = _sources(path_data, labels, options)
     for source in sources:
         _check_randomness(source)
+    if options.has_populations and len(sources) > 1:
+        raise ValueError("populations takes one set of paths, but these have several H: select one")
+    if options.by_track:
+        components = sources[0].components
+        labels = _track_labels(labels, components)
+        if components.paths is not None:
+            sources = [each.select_tracks(np.arange(each.track_count)) for each in sources]
 
     epoch = sources[0].time_axis.epoch
     dates_replaced = str(reading.get("time_column") or "").lower() == "none"
@@ -280,6 +113,20 @@ def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
         dates_replaced=dates_replaced,
         cf_units=cf_units,
     )
+
+
+def _with_axes_of_tracks(data: Any, reading: Reading) -> tuple[Any, Reading]:
+    """Take a short axis of a bare array for x, y and z, unless the options say how to read it."""
+    if not isinstance(data, np.ndarray) or reading.get("axes") or reading.get("transpose"):
+        return data, reading
+    if data.ndim == 2 and 1 < data.shape[1] <= _MAX_COORDINATES < len(data):
+        return [data], reading  # one track
+    if data.ndim == 3 and min(data.shape[1:]) <= _MAX_COORDINATES:
+        is_time_last = data.shape[2] > data.shape[1]
+        axes = "sample,component,t" if is_time_last else "sample,t,component"
+        if is_time_last or min(data.shape[:2]) <= _FEW:  # others are read so anyway, after a check
+            return data, reading | Reading(axes=axes)
+    return data, reading
 
 
 def _open_paths(data: Any, reading: Reading) -> PathData:
@@ -349,15 +196,41 @@ def _path_labels(path_data: PathData) -> xr.DataArray:
     return labels
 
 
+def _components(path_data: PathData, labels: xr.DataArray) -> Components:
+    """Return which paths are the coordinates of each track."""
+    provenance = path_data.reader_provenance
+    if provenance and provenance.components:
+        return provenance.components
+    if "component" in labels.dims:
+        return Components(tuple(labels["component"].values.tolist()))
+    return Components()
+
+
+def _track_labels(labels: xr.DataArray, components: Components) -> xr.DataArray:
+    """Return the labels of the same paths, with the dimension `component` after `sample`."""
+    names = {name: ("sample", values) for name, values in components.track_labels.items()}
+    names.pop("sample", None)
+    if "component" in labels.dims:
+        return labels.assign_coords(names)
+    if len(components) == 1:
+        return labels
+    shape = (labels.size // len(components), len(components))
+    coords = {"sample": pd.RangeIndex(shape[0]), "component": list(components.names)}
+    return xr.DataArray(np.broadcast_to(0, shape), names | coords, ("sample", "component"))
+
+
 def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> list[PathSource]:
     """Return a source for each H of the data, or a single one if they lack that dimension."""
     time_axis = _time_axis(path_data, options.increments)
     shared_clock = True
     if options.increments and (tracks := path_data.tracks):
         shared_clock = tracks.share_clock(time_axis.times)
-    preprocessor = Preprocessor(
-        time_axis, options.on_times(_times_of_path(time_axis)), shared_clock
-    )
+    components = _components(path_data, labels)
+    count = labels.size // labels.sizes.get("H", 1)
+    if options.shared_drift and count == len(components):  # one track shares it with no other
+        options = replace(options, drift=True, shared_drift=False)
+    options = options_on_axis(options, time_axis)
+    preprocessor = Preprocessor(time_axis, options, shared_clock, components)
 
     per_hurst = [path_data]
     if "H" in labels.dims:
@@ -365,15 +238,7 @@ def _sources(path_data: PathData, labels: xr.DataArray, options: FitOptions) -> 
         per_hurst = [
             PathData(paths, path_data.reader_provenance, path_data.local) for paths in arrays
         ]
-    count = labels.size // len(per_hurst)
     return [PathSource(paths, count, preprocessor) for paths in per_hurst]
-
-
-def _times_of_path(axis: TimeAxis) -> Array:
-    """Return the times at which the path has a value. For increments, their start comes first."""
-    if axis.start is None or np.isnan(axis.start):
-        return axis.times
-    return np.append(axis.start, axis.times)
 
 
 def _time_axis(path_data: PathData, increments: bool) -> TimeAxis:

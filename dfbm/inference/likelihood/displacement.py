@@ -9,11 +9,11 @@ from dfbm.inference.likelihood.counts import Counts
 from dfbm.inference.likelihood.fitted_paths import FittedPaths
 from dfbm.model import Array
 
-COLUMNS = ("lag", "raw", "measured", "expected", "pairs")
+COLUMNS = ("lag", "raw", "process", "measured", "expected", "pairs")
 
 _LAGS = 32
 _ALL_LAGS_UP_TO = 10  # steps, on an even grid
-_LONGEST_SHARE = 0.25  # of a path
+_LEAST_SPANS = 4  # of the longest lag, that fit into all the paths end to end
 _MIN_PAIRS = 8  # at a lag that is kept
 _MAX_EXPECTED_PAIRS = 512  # of a path at each lag, over which the model's value is averaged
 
@@ -22,7 +22,7 @@ def _lag_edges(counts: Counts, *, even: bool) -> tuple[Array, Array]:
     """Return the least and the greatest lag of each bin, in ticks. On a grid the two are equal."""
     shortest, mean, longest = counts.scales
     first = shortest if even else max(shortest, mean / 8)
-    last = max(_LONGEST_SHARE * longest, 2 * first)
+    last = max(min(longest, counts.duration / _LEAST_SPANS), 2 * first)
     lags = np.geomspace(first, last, _LAGS)
     if not even:
         return lags[:-1], lags[1:]
@@ -44,9 +44,8 @@ def _sums(paths: FittedPaths, least: Array, greatest: Array) -> Array:
     raw = paths.running_sums[:, run]
     centred = raw - paths.mean(times)
     mean_errors = paths.mean_errors()[:, run]
-    longest = max(_LONGEST_SHARE * (times[-1] - times[0]), 2 * least[0])
     sums = np.zeros((len(COLUMNS), len(least)))
-    for index in np.flatnonzero(least <= longest):
+    for index in np.flatnonzero(least <= times[-1] - times[0]):
         later = times.searchsorted(times + least[index]).clip(max=len(times) - 1)
         lags = times[later] - times
         (first,) = np.nonzero((lags >= least[index]) & (lags <= greatest[index]))
@@ -58,13 +57,14 @@ def _sums(paths: FittedPaths, least: Array, greatest: Array) -> Array:
         stride = 1 + len(first) // _MAX_EXPECTED_PAIRS
         s = first[::stride]
         t = second[::stride]
-        expected = law.increment_variance(times[s], times[t], group.start)
-        expected = expected + 2 * law.nugget + law.step_nugget * (t - s)
-        expected -= ((mean_errors[:, t] - mean_errors[:, s]) ** 2).sum(axis=0)
+        variances = law.increment_variance(times[s], times[t], group.start)
+        variances = variances + 2 * law.nugget + law.step_nugget * (t - s)
+        expected = variances - ((mean_errors[:, t] - mean_errors[:, s]) ** 2).sum(axis=0)
         pairs = changes.size
         sums[:, index] = (
             lags[first].mean() * pairs,
             ((raw[:, second] - raw[:, first]) ** 2).sum(),
+            paths.variance * variances.mean() * pairs,
             (changes**2).sum(),
             paths.variance * expected.mean() * pairs,
             pairs,
@@ -73,9 +73,9 @@ def _sums(paths: FittedPaths, least: Array, greatest: Array) -> Array:
 
 
 def displacements(groups: Iterable[FittedPaths], counts: Counts, ticks: Array) -> dict[str, Array]:
-    """Return the `COLUMNS`, at some lags up to a quarter of a path. `ticks` are all the times.
+    """Return the `COLUMNS`, at some lags in ticks. `ticks` are all the times.
 
-    The lags are in ticks. Those with few pairs of values are left out.
+    The lags reach a quarter of a single path, and the whole length of many. Those with few pairs of values are left out.
     """
     least, greatest = _lag_edges(counts, even=is_whole(ticks))
     *totals, pairs = sum((_sums(paths, least, greatest) for paths in groups), np.zeros(1))

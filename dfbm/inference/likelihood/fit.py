@@ -11,6 +11,7 @@ from dfbm.files.options import Reading
 from dfbm.inference.likelihood.data import open_data
 from dfbm.inference.likelihood.family import family_of, first_fraction
 from dfbm.inference.likelihood.options import FitOptions, as_mapping
+from dfbm.inference.likelihood.remedies import short_memory_notes
 from dfbm.inference.likelihood.result import Fit, summary_of
 from dfbm.inference.likelihood.summary import FitSummary
 from dfbm.laws.arfima import Arfima
@@ -38,12 +39,13 @@ def fit(
     fixed: Any = None,
     times: Any = None,
     increments: bool = False,
-    drift: bool = True,
+    drift: bool | str = True,
     trend: bool = False,
     period: float | None = None,
     noise: bool | str = False,
     exposure: float = 0.0,
-    each: bool = False,
+    each: bool | str = False,
+    populations: int | str = 1,
     log: bool = False,
     horizon: float | None = None,
     transpose: bool = False,
@@ -59,7 +61,7 @@ def fit(
 
     The model of a path is start + drift · t + sigma · X(t), where X is the process. Paths share its
     parameters, sigma and the noise; each has its own start and drift. Coordinates such as x and y
-    count as separate paths.
+    are separate paths, which together are a track.
 
     Parameters
     ----------
@@ -76,8 +78,9 @@ def fit(
         step is 1. Dates count in days.
     increments : bool
         Each value is the change over one step.
-    drift : bool
-        Fit a drift. Without one the estimate of a large H is more precise.
+    drift : bool or "shared"
+        Fit a drift for each path. Without one the estimate of H is more precise. "shared" fits one
+        for each coordinate to all the tracks, as for a moving stage.
     trend : bool
         Let the drift change linearly. With `increments`, that is a trend in the values.
     period : float, optional
@@ -88,8 +91,11 @@ def fit(
         and "values" on each increment.
     exposure : float
         Each value is the path's mean over a window of this length, in the unit of the times.
-    each : bool
-        Fit every path alone.
+    each : bool or "track"
+        Fit every path alone. "track" fits a track's coordinates together, with one noise for all.
+    populations : int or "auto"
+        Fit so many kinds of track, from 1 to 8, each with its own H and sigma; or as many as the
+        data show.
     log : bool
         The logarithm of the values is the path, as for prices.
     horizon : float, optional
@@ -121,7 +127,7 @@ def fit(
     (True, True)
     """
     arguments = dict(locals())
-    fit_data = open_data(data, _reading(arguments), FitOptions.from_arguments(arguments))
+    fit_data = open_data(data, reading_of(arguments), FitOptions.from_arguments(arguments))
     summary = FitSummary.from_data(fit_data, progress)
     for warning in summary.warnings:
         warnings.warn(warning, stacklevel=2)
@@ -155,7 +161,7 @@ def compare(data: Any, **options: Any) -> pd.DataFrame:
     data
         As for `fit`.
     **options
-        Those of `fit`, but for `process` and `each`. `fixed` may hold anything but H, and applies
+        Those of `fit`, but for `process`, `each` and `populations`. `fixed` may hold anything but H, and applies
         to the processes that have the parameter.
 
     Returns
@@ -173,17 +179,14 @@ def compare(data: Any, **options: Any) -> pd.DataFrame:
     """
     if "process" in options:
         raise TypeError("compare chooses the processes itself: for another, use fit(...).aic")
-    try:
-        call = inspect.signature(fit).bind(data, **options)
-    except TypeError as error:
-        raise TypeError(f"compare() {error}") from None
-    call.apply_defaults()
-    arguments = call.arguments
-    if FitOptions.from_arguments(arguments | {"fixed": None}).each:
-        raise conflict("compare", "each", "compare one path at a time, or all of them pooled")
+    arguments = arguments_of_fit("compare", data, options)
+    asked = FitOptions.from_arguments(arguments | {"fixed": None})
+    if asked.is_one_pass:
+        other = "each" if asked.each else "populations"
+        raise conflict("compare", other, "compare one path at a time, or all of them pooled")
     models = _compared_models(arguments)
 
-    fit_data = open_data(data, _reading(arguments), models[FBM.name])
+    fit_data = open_data(data, reading_of(arguments), models[FBM.name])
     if len(fit_data.sources) > 1:
         raise ValueError("compare takes one set of paths, but these have several H: select one")
     times = fit_data.time_axis.times
@@ -194,7 +197,10 @@ def compare(data: Any, **options: Any) -> pd.DataFrame:
         result = Fit(FitSummary.from_data(fit_data.with_options(model), arguments["progress"]))
         rows[name] = {"aic": result.aic, "p_value": result.p_value, "fit": result}
     table = pd.DataFrame.from_dict(rows, orient="index").sort_values("aic", kind="stable")
-    for warning in summary_of(table["fit"].iloc[0]).warnings:
+    best = summary_of(table["fit"].iloc[0])
+    if Arfima.name in rows:
+        best.hints.extend(short_memory_notes(best.data.sources[0], table["aic"].iloc[0]))
+    for warning in best.warnings:
         warnings.warn(warning, stacklevel=2)
     return _Comparison(table.rename_axis("process"))
 
@@ -223,6 +229,16 @@ def _compared_models(arguments: Mapping[str, Any]) -> dict[str, FitOptions]:
     return models
 
 
-def _reading(arguments: Mapping[str, Any]) -> Reading:
+def arguments_of_fit(caller: str, data: Any, options: Mapping[str, Any]) -> dict[str, Any]:
+    """Return all the arguments of `fit`, from those that another function was given."""
+    try:
+        call = inspect.signature(fit).bind(data, **options)
+    except TypeError as error:
+        raise TypeError(f"{caller}() {error}") from None
+    call.apply_defaults()
+    return dict(call.arguments)
+
+
+def reading_of(arguments: Mapping[str, Any]) -> Reading:
     """Return those arguments of `fit` that say how to read the data."""
     return cast(Reading, {name: arguments[name] for name in Reading.__annotations__})

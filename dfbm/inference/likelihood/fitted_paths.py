@@ -11,9 +11,9 @@ from typing import Self
 import numpy as np
 
 from dfbm.inference.likelihood.batch import Batch
-from dfbm.inference.likelihood.data import PathSource
 from dfbm.inference.likelihood.estimation import Estimate
 from dfbm.inference.likelihood.options import FitOptions
+from dfbm.inference.likelihood.source import PathSource
 from dfbm.inference.likelihood.steps import Steps
 from dfbm.laws.measured import MeasuredLaw
 from dfbm.linalg.regression import LeastSquares, StepGroup, Whitener

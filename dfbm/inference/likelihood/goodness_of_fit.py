@@ -26,6 +26,7 @@ _SHARES = {
     "noise": 0.3,  # too much or too little at high frequencies
     "steps": 0.08,  # a size that depends on the length of the step
     "confinement": 0.14,  # too little or too much at the lowest frequencies
+    "drifts": 0.8,  # too little or too much scatter in the fitted drifts: see `drifts.py`
     "spectrum": 0.05,  # a spectrum that is uneven in any other way
     "change": 0.14,  # a size or a correlation that changes along the paths
     "tails": 0.06,  # a kurtosis that is not normal
@@ -178,16 +179,18 @@ class TestResult(NamedTuple):
     sign: Array | float = 1.0  # −1 where the statistic is too small, rather than too large
 
 
-def run_tests(statistics: ResidualStatistics, spectrum: FittedSpectrum) -> dict[str, TestResult]:
+def run_tests(
+    statistics: ResidualStatistics, spectrum: FittedSpectrum, drifts: TestResult | None = None
+) -> dict[str, TestResult]:
     """Run every test on each row of the statistics, and return the results by name.
 
-    Each p-value is adjusted for all the other tests.
+    Each p-value is adjusted for all the other tests, among which is that of the `drifts`.
     """
     count = statistics.counts.sum(axis=1)
     total = statistics.energies.sum(axis=1)
     # Under the model, one square's share of the total has a Beta distribution.
     rest = np.maximum(1 - statistics.largest_square / total, 0)
-    jump_p_value = _sidak(betainc((count - 1) / 2, 0.5, rest), count)
+    jump_p_value = sidak(betainc((count - 1) / 2, 0.5, rest), count)
 
     change_squares = (_z_scores(statistics.changes) ** 2).sum(axis=1)
     change_count = (statistics.changes[:, 1] > 0).sum(axis=1)
@@ -203,11 +206,13 @@ def run_tests(statistics: ResidualStatistics, spectrum: FittedSpectrum) -> dict[
         "tilts": _chi_square_test(tilt_squares, np.where(path_count > 1, tilt_count, 0)),
         "neighbours": _z_test(_z_scores(statistics.neighbours), has_neighbours),
     }
+    if drifts is not None:
+        tests["drifts"] = drifts
 
     # The tests that could be run divide the whole chance of a false alarm among them.
     shares = sum(np.where(np.isnan(test.p_value), 0, _SHARES[name]) for name, test in tests.items())
     return {
-        name: TestResult(_sidak(test.p_value, shares / _SHARES[name]), test.sign)
+        name: TestResult(sidak(test.p_value, shares / _SHARES[name]), test.sign)
         for name, test in tests.items()
     }
 
@@ -217,7 +222,7 @@ def combined_p_value(tests: dict[str, TestResult]) -> Array:
     return np.asarray(np.fmin.reduce([test.p_value for test in tests.values()]))
 
 
-def _sidak(p_value: Array, tests: Array | float) -> Array:
+def sidak(p_value: Array, tests: Array | float) -> Array:
     """Return the chance that any of so many independent tests has a p-value this small."""
     return np.asarray(-np.expm1(tests * np.log1p(-np.minimum(p_value, 1 - 1e-16))))
 

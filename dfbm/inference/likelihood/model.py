@@ -146,6 +146,12 @@ class Likelihood:
         values["noise"] = held.get("noise", math.sqrt(variance * nugget))
         return Evaluation(values, nugget, terms, total)
 
+    def remember(self, point: Evaluation, terms: Terms) -> Evaluation:
+        """Return the likelihood at the shape and nugget of `point`, whose pass gave these terms."""
+        shape = [point.values[name] for name in self.model.options.shape_names]
+        self.passes[(*shape, point.nugget)] = terms
+        return self.evaluate(point.values, point.nugget, self.fixed)
+
     def all_evaluations(self) -> list[Evaluation]:
         """Return every possible point that was tried, with only the user's values held."""
         names = self.model.options.shape_names

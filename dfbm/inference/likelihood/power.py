@@ -45,7 +45,7 @@ def not_ruled_out(pooled: Pooled, unit: str) -> list[str]:
         gains = 1 + _CORRELATIONS**2 - 2 * _CORRELATIONS * np.cos(frequency)
         least = _least_noticed(pooled, _CORRELATIONS, 1 / gains)
         faults.append("a short memory" + (f" with ar1 under about {least:.1g}" if least else ""))
-    elif not (options.increments or options.family.rate_name):
+    elif options.family.initial.trusted and not (options.increments or options.family.rate_name):
         # The two ends of a path blur its spectrum, which fills in the lowest frequencies.
         rates = _SIZES[_SIZES[:, 0] < 1]
         blur = (np.pi / spectrum.step_count) ** 2 + 2 * rates / spectrum.step_count

@@ -1,11 +1,12 @@
 """Find the one change of a rejected model that suits its data best, by trying each.
 
 Symptoms mislead: noise, an exposure and mean reversion can each look like the lack of another. So
-every change that the options still allow is fitted to the first values of the data, and judged by
+every change that the options still allow is fitted to a sample of the data, and judged by
 its gain in the deviance, less 2 for each parameter that it adds.
 """
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -13,23 +14,25 @@ import numpy as np
 from scipy.fft import rfft
 from scipy.special import chdtrc
 
-from dfbm.inference.likelihood.counts import Counts
-from dfbm.inference.likelihood.data import PathSource
-from dfbm.inference.likelihood.estimation import Estimate, estimate_at, pooled_likelihood
+from dfbm.inference.likelihood.counts import count_paths
+from dfbm.inference.likelihood.estimation import Estimate, pooled_likelihood, quick_fit
 from dfbm.inference.likelihood.family import family_of
 from dfbm.inference.likelihood.fitted_paths import fitted_paths
 from dfbm.inference.likelihood.goodness_of_fit import TestResult
-from dfbm.inference.likelihood.maximum import Maximum, checked_peaks
 from dfbm.inference.likelihood.mean import MIN_CYCLES
 from dfbm.inference.likelihood.options import FitOptions
+from dfbm.inference.likelihood.source import PathSource
+from dfbm.inference.likelihood.tracks.estimation import as_populations, mixture_of
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.laws.arfima import Arfima
 from dfbm.laws.exponential_sums import has_exponential_sum
 from dfbm.laws.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from dfbm.model import Array
 
 LONG_EXPOSURE = 1.5  # steps; a longer one is more likely in the wrong unit than meant
 
+CONFINED = "the paths wander too little over long times, as with confinement or mean reversion"
+
+_CLEAR_AIC = 2.0
 _TRIED_VALUES = 2**14
 _LEAST_GAIN = 5.0  # for which a change is advised; chance gives it to one parameter in a hundred
 _MAX_PERIODOGRAMS = 32  # paths in which a period is looked for
@@ -110,7 +113,7 @@ def _changes_of_covariance(options: FitOptions, step: float) -> Iterator[tuple[s
         names.remove("hurst")
     if names:
         kept = {name: value for name, value in options.fixed.items() if name not in names}
-        advice = f"the data disagree with the fixed {' and '.join(names)}: leave out fixed"
+        advice = f"the data disagree with the fixed {' and '.join(names)}: fit that too"
         yield advice, replace(options, fixed=kept, noise=options.has_noise)
     if not options.has_noise or (options.increments and not options.noise_on_steps):
         advice = "the shortest steps are too rough, as with measurement noise"
@@ -128,45 +131,46 @@ def _changes_of_covariance(options: FitOptions, step: float) -> Iterator[tuple[s
         advice = "short steps are too smooth, as if each value were a mean over a window"
         yield f"{advice}: try exposure={step:.6g}", replace(options, exposure=step)
     if options.is_fbm and not options.increments:
-        advice = (
-            "the paths wander too little over long times, as with confinement or mean reversion"
-        )
-        yield f"{advice}: try process='ou'", replace(options, family=family_of(OrnsteinUhlenbeck))
+        advice = f"{CONFINED}: try process='ou'"
+        yield advice, replace(options, family=family_of(OrnsteinUhlenbeck))
     if options.increments and not (family.limits or options.exposure):
-        advice = "the values also have a short memory: try process='arfima:ar1=0'"
-        yield advice, replace(options, family=family_of(Arfima(ar=(0.0,))))
+        for name in "arfima:ar1=0", "arfima:ma1=0":
+            advice = f"the values also have a short memory: try process={name!r}"
+            yield advice, replace(options, family=family_of(name))
 
 
-def _changes_of_mean(options: FitOptions, period: float | None) -> Iterator[tuple[str, FitOptions]]:
-    """Yield the advice and the options of each further term of the mean."""
+def _changes_of_mean(options: FitOptions, track_count: int) -> Iterator[tuple[str, FitOptions]]:
+    """Yield the advice and the options of each further term of the mean, but for a season."""
+    own_drifts = replace(options, drift=True, shared_drift=False)
     if held := [name for name in ("drift", "trend") if name in options.fixed]:
         kept = {name: value for name, value in options.fixed.items() if name not in held}
-        advice = f"the data disagree with the fixed {' and '.join(held)}: leave that out of fixed"
-        yield advice, replace(options, fixed=kept, drift=True, trend="trend" in options.names)
-    elif not options.drift:
-        yield "the paths move steadily one way: try drift=True", replace(options, drift=True)
-    elif "trend" not in options.names:
-        subject = "mean" if options.increments else "drift"
-        yield f"the {subject} changes with time: try trend=True", replace(options, trend=True)
-    if period:
-        yield _season_advice(period), replace(options, period=period)
+        advice = f"the data disagree with the fixed {' and '.join(held)}: fit that too"
+        yield advice, replace(own_drifts, fixed=kept, trend="trend" in options.names)
+    elif options.drift:
+        if not options.trend:
+            subject = "mean" if options.increments else "drift"
+            yield f"the {subject} changes with time: try trend=True", replace(options, trend=True)
+    else:
+        yield "each path moves steadily one way: try drift=True", own_drifts
+        if track_count > 1 and not (options.shared_drift or options.period):
+            advice = (
+                "the paths all move one way, as in a flow or on a moving stage: try "
+                "drift='shared', or drift=True for a drift of each"
+            )
+            yield advice, replace(options, shared_drift=True)
 
 
-def _season_advice(period: float) -> str:
-    return f"the mean repeats, as with a season: try period={period:.6g}"
-
-
-def _refit(head: PathSource, options: FitOptions) -> tuple[PathSource, Estimate] | None:
+def _refit(sample: PathSource, options: FitOptions) -> tuple[PathSource, Estimate] | None:
     """Fit other options, without any interval. None means that the data do not allow them."""
     try:
-        source = head.with_options(options)
-        counts = source.map_reduce(Counts.from_part)
-        counts.check_enough(source.count, options)
-        likelihood = pooled_likelihood(source, counts)
-        maximum = Maximum(checked_peaks(likelihood), (0.0, 1.0))
-        return source, estimate_at(source, counts, likelihood, maximum)
+        return quick_fit(sample, options)
     except ValueError:
         return None
+
+
+def _tests_of(estimate: Estimate) -> dict[str, TestResult]:
+    assert estimate.pooled is not None
+    return estimate.pooled.tests
 
 
 def _gain_of_mean(plain: tuple[PathSource, Estimate], richer: Estimate) -> float:
@@ -189,29 +193,68 @@ def _gain_of_mean(plain: tuple[PathSource, Estimate], richer: Estimate) -> float
 def best_remedy(source: PathSource, estimate: Estimate) -> Remedy | None:
     """Return the change that gains most, if that is clearly more than chance would give."""
     options = source.options
-    period = None if options.period else find_period(source, estimate)
-    if not has_exponential_sum(options.family.initial):  # a dozen more fits would take too long
-        return Remedy(_season_advice(period), np.nan, {}) if period else None
-
-    head = source.head(_TRIED_VALUES)
-    shortest_step = estimate.counts.shortest_step * source.time_axis.unit
-    remedies = []
+    sample = source.sample(_TRIED_VALUES)
     with one_blas_thread():
-        plain = _refit(head, options)
+        # A clear season comes first. It distorts every other symptom, and is cheap to remove.
+        if not options.period and (period := find_period(source, estimate)):
+            seasonal = replace(options, period=period, drift="drift" in options.names)
+            refit = (
+                _refit(sample, replace(seasonal, shared_drift=False)) if can_try(options) else None
+            )
+            advice = f"the mean repeats, as with a season: try period={period:.6g}"
+            return Remedy(advice, np.inf, _tests_of(refit[1]) if refit else {})
+        plain = _refit(sample, options) if can_try(options) else None
         if plain is None:
             return None
+
+        remedies = []
+        shortest_step = estimate.counts.shortest_step * source.time_axis.unit
         for advice, changed in _changes_of_covariance(options, shortest_step):
-            if refit := _refit(head, changed):
-                assert refit[1].pooled is not None
+            if refit := _refit(sample, changed):
                 gain = float(plain[1].aic[0] - refit[1].aic[0])
                 if changed.fixed != options.fixed:  # a wrong value is the simplest cause
                     gain += _LEAST_GAIN
-                remedies.append(Remedy(advice, gain, refit[1].pooled.tests))
-        for advice, changed in _changes_of_mean(options, period):
-            if refit := _refit(head, changed):
-                assert refit[1].pooled is not None
-                remedies.append(
-                    Remedy(advice, _gain_of_mean(plain, refit[1]), refit[1].pooled.tests)
-                )
+                remedies.append(Remedy(advice, gain, _tests_of(refit[1])))
+        for advice, changed in _changes_of_mean(options, sample.track_count):
+            if refit := _refit(sample, changed):
+                remedies.append(Remedy(advice, _gain_of_mean(plain, refit[1]), _tests_of(refit[1])))
     best = max(remedies, key=lambda remedy: remedy.gain, default=None)
     return best if best and best.gain > _LEAST_GAIN else None
+
+
+def can_try(options: FitOptions) -> bool:
+    """Return whether the process is quick enough to be fitted a dozen times more."""
+    return has_exponential_sum(options.family.initial)
+
+
+def gain_of_populations(source: PathSource) -> float:
+    """Return what several populations gain on the sample that remedies are tried on; or 0."""
+    if source.track_count < 2 or not source.options.varies_hurst_and_sigma:
+        return 0.0
+    sample = as_populations(source, _TRIED_VALUES)
+    with one_blas_thread(), suppress(ValueError):  # the sample may be too little to fit
+        mixture, _ = mixture_of(sample, count_paths(sample), progress=False)
+        one, _ = mixture.fit(1)
+        several, _ = mixture.fit(None)
+        return one.deviance - several.deviance - 6 * (len(several.position) - 1)
+    return 0.0
+
+
+def short_memory_notes(source: PathSource, best_aic: float) -> list[str]:
+    """Return a note if increments suit a short memory better than any model that was compared."""
+    options = replace(source.options, family=family_of("arfima:ar1=0"))
+    long_memory = {name: value for name, value in options.fixed.items() if name != "hurst"}
+    rivals = {
+        "with no long memory": replace(options, fixed=long_memory | {"hurst": 0.5}),
+        "beside the long one": replace(options, fixed=long_memory),
+    }
+    with one_blas_thread():
+        refits = {name: _refit(source, rival) for name, rival in rivals.items()}
+    gains = {name: best_aic - refit[1].aic[0] for name, refit in refits.items() if refit}
+    best = max(gains, key=gains.__getitem__, default="")
+    if not best or gains[best] <= _CLEAR_AIC:
+        return []
+    return [
+        f"a short memory {best} has an AIC that is lower by {gains[best]:.1f} than all of those "
+        "compared: try process='arfima:ar1=0'"
+    ]

@@ -27,8 +27,9 @@ from dfbm.inference.likelihood.labels import (
     stack_samples,
     to_json_value,
 )
-from dfbm.inference.likelihood.parameters import Parameter
+from dfbm.inference.likelihood.parameters import Parameter, diffusion_of
 from dfbm.inference.likelihood.summary import FitSummary
+from dfbm.inference.likelihood.text import FitText
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array, Indices
 from dfbm.model.arguments import whole_number
@@ -47,8 +48,8 @@ _Results = Iterator[tuple[FittedPaths, Indices | slice, Iterable[Array]]]
 class Fit:
     """The result of `fit`. Printing it gives a summary in words.
 
-    Each number is a float; or a DataArray, along `sample` with `each=True` and along `H` for data
-    with that dimension. A path that was left out has NaN.
+    Each number is a float; or a DataArray, along `sample` with `each`, along `population` with
+    `populations`, and along `H` for data with that dimension. A path that was left out has NaN.
 
     Attributes
     ----------
@@ -62,7 +63,8 @@ class Fit:
         The multiple of the process. For fBm it is the standard deviation of the path's change over
         one unit of time.
     drift
-        The mean change over one unit of time. Each path has its own.
+        The mean change over one unit of time. Each path has its own, unless it is shared: then it
+        lies along `component`.
     noise
         The standard deviation of the measurement noise; 0 unless it was fitted.
     p_value
@@ -97,23 +99,54 @@ class Fit:
 
     @cached_property
     def drift(self) -> Any:
-        return self._value("drift")
+        summary = self._summary
+        data = summary.data
+        if summary.options.shared_drift:
+            names = data.sources[0].components.names
+            labels = data.pooled_labels
+            if len(names) > 1:
+                labels = labels.expand_dims(component=list(names), axis=-1)
+            return _with_labels("drift", [each.estimate for each in summary.shared_drifts], labels)
+        is_per_path = summary.options.is_one_pass or data.sources[0].count > 1
+        labels = data.labels if is_per_path else data.pooled_labels
+        return _with_labels("drift", [each.values["drift"] for each in summary.estimates], labels)
 
     @cached_property
     def noise(self) -> Any:
-        return self._value("noise")
+        if not self._summary.options.by_track:
+            return self._value("noise")
+        shared = [np.nanmax(each.values["noise"]) for each in self._summary.estimates]
+        return _with_labels("noise", shared, self._summary.data.pooled_labels)
 
     @cached_property
     def p_value(self) -> Any:
-        return self._labelled("p_value", lambda estimate: estimate.p_value)
+        summary = self._summary
+        return self._score("p_value", map(summary.p_values, range(len(summary.estimates))))
 
     @cached_property
     def log_likelihood(self) -> Any:
-        return self._labelled("log_likelihood", lambda estimate: estimate.log_likelihood)
+        return self._score("log_likelihood", (e.log_likelihood for e in self._summary.estimates))
 
     @cached_property
     def aic(self) -> Any:
-        return self._labelled("aic", lambda estimate: estimate.aic)
+        return self._score("aic", (each.aic for each in self._summary.estimates))
+
+    @cached_property
+    def fractions(self) -> xr.DataArray:
+        """The share of the tracks in each population. `parameters` has its error."""
+        fractions = self._summary.estimates[0].values.get("fraction", np.ones(1))
+        coords = {"population": np.arange(len(fractions))}
+        return xr.DataArray(fractions, coords, "population", "fractions")
+
+    @cached_property
+    def membership(self) -> xr.DataArray:
+        """The chance that each track is in each population, along `sample` and `population`."""
+        summary = self._summary
+        labels = rename_clashing_labels(summary.data.track_labels, ("population",))
+        labels = labels.expand_dims(population=self.fractions["population"].values, axis=-1)
+        membership = summary.estimates[0].membership
+        chances = membership.chances if membership else np.ones(labels.shape)
+        return labels.copy(data=chances).rename("membership")
 
     @cached_property
     def parameters(self) -> xr.Dataset:
@@ -122,12 +155,11 @@ class Fit:
         The 95% intervals are from the profile likelihood. If the data cannot fix a parameter, its
         interval is open: it ends at the parameter's limit, `stderr` is NaN, and `estimate` is only
         the value that forecasts use. A fixed parameter has no error. Several pooled paths have no
-        entry for the drift and the trend, since each path has its own.
+        entry for the drift and the trend, since each path has its own. Populations have a `fraction`.
         """
         summary = self._summary
         names = list(summary.parameters[0])
-        labels = summary.data.labels if summary.options.each else summary.data.pooled_labels
-        labels = rename_clashing_labels(labels, ("parameter", *Parameter._fields))
+        labels = rename_clashing_labels(self._entry_labels, ("parameter", *Parameter._fields))
         table = [[each[name] for name in names] for each in summary.parameters]
         columns = np.transpose(table, (2, 0, 3, 1)).reshape(
             len(Parameter._fields), *labels.shape, len(names)
@@ -160,8 +192,9 @@ class Fit:
     def msd(self) -> xr.Dataset:
         """The mean squared displacement of all the paths, along `lag`, in the unit of the times.
 
-        `raw` is that of the path as it is. `measured` has the fitted mean taken off, and `expected`
-        is what the model expects of that. `pairs` counts the displacements at each lag.
+        `raw` is that of the path as it is, and `process` is what the model gives a path with no
+        mean. `measured` has the fitted mean taken off, and `expected` is what the model expects of
+        that. `pairs` counts the displacements at each lag.
         """
         summary = self._summary
         axis = summary.data.time_axis
@@ -297,12 +330,21 @@ class Fit:
         coords = dict(summary.data.labels.coords)
         if np.array_equal(coords["sample"], np.arange(coords["sample"].size)):
             del coords["sample"]
-        parameters = {
-            name: {column: to_json_value(row[column]) for column in Parameter._fields}
-            for name in self.parameters["parameter"].values.tolist()
-            for row in [self.parameters.sel(parameter=name)]
-        }
+        parameters = self._to_json_columns(summary.parameters)
         indices = range(len(summary.estimates))
+        if summary.options.is_fbm:
+            diffusion = self._to_json_columns([*map(diffusion_of, summary.parameters)])
+            for name, columns in diffusion.items():
+                numbers[name] = columns["estimate"]
+                numbers[f"{name}_interval"] = [columns["low"], columns["high"]]
+        if summary.options.shared_drift:
+            errors = np.reshape(
+                [each.stderr for each in summary.shared_drifts], np.shape(self.drift)
+            )
+            numbers["drift_stderr"] = to_json_value(errors)
+        if summary.options.has_populations:
+            numbers["fractions"] = to_json_value(self.fractions)
+            numbers["membership"] = to_json_value(self.membership)
         return numbers | {
             "process": summary.options.title,
             "parameters": parameters,
@@ -322,7 +364,7 @@ class Fit:
         return json.dumps(self.to_dict(), indent=2, allow_nan=False)
 
     def __repr__(self) -> str:
-        return str(self._summary)
+        return str(FitText(self._summary))
 
     def _repr_html_(self) -> str:
         return f'<pre style="white-space:pre-wrap">{html.escape(repr(self))}</pre>'
@@ -331,13 +373,36 @@ class Fit:
         return self._labelled(name, lambda estimate: estimate.values[name])
 
     def _labelled(self, name: str, of_estimate: Callable[[Estimate], Array]) -> Any:
-        """Return one result as a DataArray, or as a float if it is a single number."""
+        """Return a result that each set of parameters has."""
+        values = [of_estimate(estimate) for estimate in self._summary.estimates]
+        return _with_labels(name, values, self._entry_labels)
+
+    def _score(self, name: str, per_source: Iterable[Array]) -> Any:
+        """Return a result that each fit has, of which populations make only one."""
         summary = self._summary
-        values = np.array([of_estimate(estimate) for estimate in summary.estimates])
-        is_per_path = summary.options.each or values.shape[1] > 1
-        labels = summary.data.labels if is_per_path else summary.data.pooled_labels
-        array = labels.copy(data=values.reshape(labels.shape)).rename(name)
-        return array if array.ndim else float(array)
+        labels = self._entry_labels if summary.options.each else summary.data.pooled_labels
+        return _with_labels(name, list(per_source), labels)
+
+    @property
+    def _entry_labels(self) -> xr.DataArray:
+        """The labels of a value for each set of parameters."""
+        summary = self._summary
+        if summary.options.has_populations:
+            return self.fractions
+        if summary.options.each:
+            return summary.data.track_labels if summary.options.each_track else summary.data.labels
+        return summary.data.pooled_labels
+
+    def _to_json_columns(self, per_source: list[dict[str, Parameter]]) -> dict[str, Any]:
+        """Return the estimate, the error and the interval of some parameters, as plain values."""
+        shape = self._entry_labels.shape
+        return {
+            name: {
+                column: to_json_value(np.reshape([each[name][index] for each in per_source], shape))
+                for index, column in enumerate(Parameter._fields)
+            }
+            for name in per_source[0]
+        }
 
     def _select_paths(self, path: int | None) -> tuple[list[int], xr.DataArray]:
         """Return the numbers of the paths that `path` asks for, and the labels of their results."""
@@ -381,6 +446,12 @@ class Fit:
         return results, labels
 
 
+def _with_labels(name: str, per_source: list[Any], labels: xr.DataArray) -> Any:
+    """Return one result as a DataArray, or as a float if it is a single number."""
+    array = labels.copy(data=np.reshape(per_source, labels.shape)).rename(name)
+    return array if array.ndim else float(array)
+
+
 def _warn_of_means_in_sample(summary: FitSummary) -> None:
     """Warn if a backtest with all else fixed still has means that were fitted to its data."""
     options = summary.options
@@ -388,7 +459,9 @@ def _warn_of_means_in_sample(summary: FitSummary) -> None:
         return
     if options.period:
         warn("the season was fitted to all the data, so this backtest is not wholly out of sample")
-    elif (options.drift or options.trend) and summary.data.sources[0].count > 1:
+    elif (options.drift or options.shared_drift or options.trend) and summary.data.sources[
+        0
+    ].count > 1:
         warn(
             "each path's drift was fitted to all its data, so this backtest is not wholly out of "
             "sample: fit with drift=False, or one path at a time with its drift fixed"

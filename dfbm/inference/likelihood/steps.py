@@ -15,6 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dfbm.compute.copies import first_occurrences
+from dfbm.files.components import Components
 from dfbm.files.time_axis import Epoch, TimeAxis
 from dfbm.files.tracks import Tracks, increment_starts
 from dfbm.inference.likelihood.batch import Batch
@@ -49,21 +50,34 @@ class Steps(NamedTuple):
 class PreparedPaths:
     """Some consecutive paths: a batch of those that can be fitted, and a count of the others."""
 
-    count: int  # of all the paths
+    components: Indices  # which coordinate of its track each path is
     batch: Batch | None  # None if all are left out
     left_out: Counter[str]  # paths, by the cause
+
+    @property
+    def count(self) -> int:
+        """The number of all the paths."""
+        return len(self.components)
 
 
 @dataclass(frozen=True, eq=False)
 class Preprocessor:
     """Turns the values that were read into batches, and leaves out paths that tell nothing of H.
 
-    `places` always says where some values lie among the times of the `time_axis`.
+    `places` always says where some values lie among the times of the `time_axis`. `first` is the
+    number of the first of some paths, among all.
     """
 
     time_axis: TimeAxis
     options: FitOptions
     shared_clock: bool  # a time that one of the paths skips is a gap in it
+    components: Components
+    shared_drift: Array | None = None  # of each component, in ticks, once it is known
+
+    @property
+    def track_size(self) -> int:
+        """The number of consecutive paths that are fitted together, and so stay in one part."""
+        return len(self.components) if self.options.by_track else 1
 
     @cached_property
     def mean(self) -> Mean:
@@ -73,33 +87,36 @@ class Preprocessor:
         unit = "days" if isinstance(axis.epoch, Epoch) else "units of time"
         return Mean.from_options(self.options, axis.unit, step, unit)
 
-    def prepare_rows(self, rows: AnyArray, size: int) -> Iterator[PreparedPaths]:
+    def prepare_rows(self, rows: AnyArray, size: int, first: int = 0) -> Iterator[PreparedPaths]:
         """Prepare an array (path, time), with NaN for gaps, in parts of about `size` values."""
-        height = max(1, size // rows.shape[1] // 2 * 2)  # even, to keep antithetic pairs together
+        together = 2 * self.track_size  # antithetic pairs stay in one part too
+        height = max(self.track_size, size // rows.shape[1] // together * together)
         for start in range(0, len(rows), height):
             block = rows[start : start + height]
             gaps = np.isnan(block)
             if gaps.any():
-                yield from self.prepare_tracks(Tracks.where(~gaps, block), size)
+                yield from self.prepare_tracks(Tracks.where(~gaps, block), size, first + start)
             else:
                 steps = self.steps(block, np.arange(block.shape[1]))
-                yield self._prepare(len(block), [(steps, np.arange(len(block)))])
+                yield self._prepare(first + start, len(block), [(steps, np.arange(len(block)))])
 
-    def prepare_tracks(self, tracks: Tracks, size: int) -> Iterator[PreparedPaths]:
+    def prepare_tracks(self, tracks: Tracks, size: int, first: int = 0) -> Iterator[PreparedPaths]:
         """Prepare paths that have their own times, in parts of about `size` values."""
         tracks = tracks.filter_values(~np.isnan(tracks.values))
-        first_values = np.arange(0, tracks.starts[-1] + 1, min(size, _MAX_TRACK_VALUES))
+        if len(tracks.values) == len(tracks) * len(self.time_axis.times):
+            yield from self.prepare_rows(tracks.values.reshape(len(tracks), -1), size, first)
+            return
         is_stationary = self.options.family.initial.stationary_increments
-        cuts = np.unique([*tracks.starts.searchsorted(first_values), len(tracks)])
-        for first, last in pairwise(cuts.tolist()):
+        for part in tracks.parts(min(size, _MAX_TRACK_VALUES), self.track_size):
             by_times: dict[bytes, dict[int, Steps]] = {}
-            spans = pairwise(tracks.starts[first : last + 1].tolist())
+            spans = pairwise(tracks.starts[part.start : part.stop + 1].tolist())
             for position, (start, stop) in enumerate(spans):
                 steps = self.steps(tracks.values[None, start:stop], tracks.places[start:stop])
                 times = np.diff(steps.ticks) if is_stationary else steps.ticks
                 key = times.tobytes() + np.isnan(steps.values).tobytes()
                 by_times.setdefault(key, {})[position] = steps
-            yield self._prepare(last - first, [_stack(paths) for paths in by_times.values()])
+            candidates = [_stack(paths) for paths in by_times.values()]
+            yield self._prepare(first + part.start, len(part), candidates)
 
     def levels(self, values: AnyArray, places: Indices) -> Array:
         """Check the values, and return them as they are fitted: with `log`, their logarithms."""
@@ -142,13 +159,16 @@ class Preprocessor:
         steps[:, edges.searchsorted(ends[known]) - 1] = levels[:, known]
         return Steps(edges, steps, rounding)
 
-    def group(self, steps: Steps, positions: Indices) -> StepGroup:
+    def group(self, steps: Steps, positions: Indices, first: int = 0) -> StepGroup:
         """Return the steps as a group, less any part of their mean that is known."""
         ticks, values, _ = steps
         times = ticks - ticks[0]
         missing = np.isnan(values[0])
         if self.mean.known_drift or self.mean.known_trend:
             values = values - self.mean.known_steps(times)
+        if self.shared_drift is not None:
+            drifts = self.shared_drift[self.components.of_paths(first + positions)]
+            values = values - np.outer(drifts, np.diff(times))
         if missing.any():
             values = np.where(missing, 0.0, values)
         start = max(float(self.time_axis.time_of(ticks[:1])[0]), 0.0)
@@ -160,30 +180,33 @@ class Preprocessor:
         window = self.options.exposure / self.time_axis.unit
         return Batch(whitener_for(self.options.family.initial, window, groups), self.mean)
 
-    def _prepare(self, count: int, candidates: list[tuple[Steps, Indices]]) -> PreparedPaths:
+    def _prepare(
+        self, first: int, count: int, candidates: list[tuple[Steps, Indices]]
+    ) -> PreparedPaths:
         """Prepare `count` paths. Each candidate for a group has its steps and its positions."""
         left_out = Counter[str]()
         groups = []
         for steps, positions in candidates:
-            if group := self._usable_group(steps, positions, left_out):
-                groups.append(group)
+            usable = self._usable_paths(steps, left_out)
+            if usable.any():
+                group = self.group(steps, positions, first)
+                groups.append(group if usable.all() else group.select(usable))
+        components = self.components.of_paths(np.arange(first, first + count))
         batch = self.batch(groups) if groups else None
-        return PreparedPaths(count, batch, +left_out)  # the plus drops causes with no path
+        return PreparedPaths(components, batch, +left_out)  # the plus drops causes with no path
 
-    def _usable_group(
-        self, steps: Steps, positions: Indices, left_out: Counter[str]
-    ) -> StepGroup | None:
-        """Return the paths that can be fitted, if any, and count the others in `left_out`."""
+    def _usable_paths(self, steps: Steps, left_out: Counter[str]) -> Mask:
+        """Mark the paths that can be fitted, and count the others in `left_out`."""
         ticks, values, rounding = steps
         missing = np.isnan(values[0])
         observed_count = len(missing) - missing.sum()
         if observed_count < self._min_steps:
-            left_out[TOO_SHORT] += len(positions)
-            return None
+            left_out[TOO_SHORT] += len(values)
+            return np.zeros(len(values), bool)
         lengths = np.diff(ticks)
         if ticks[-1] - ticks[0] + lengths.max() < MIN_CYCLES * self.mean.period * (1 - 1e-9):
-            left_out[FEW_CYCLES] += len(positions)
-            return None
+            left_out[FEW_CYCLES] += len(values)
+            return np.zeros(len(values), bool)
         check_step_count(len(lengths))
         if ticks[-1] - ticks[0] > _MAX_TIME_RANGE * lengths.min():
             raise ValueError(
@@ -200,20 +223,18 @@ class Preprocessor:
             raise ValueError("fit is limited to steps between 1e-100 and 1e100; rescale the values")
         left_out[STRAIGHT] += len(usable) - int(usable.sum())
 
-        if not self.options.each and observed_count >= MIN_STEPS and len(positions) > 1:
+        if not self.options.each and observed_count >= MIN_STEPS and len(values) > 1:
             is_original = first_occurrences(values)
             left_out[COPY] += int((usable & ~is_original).sum())
             usable &= is_original
-
-        if not usable.any():
-            return None
-        group = self.group(steps, positions)
-        return group if usable.all() else group.select(usable)
+        return usable
 
     @property
     def _min_steps(self) -> int:
         """The fewest steps that a path needs: enough for a fit alone, or for one residual."""
         terms = self.mean.polynomial_terms + 2 * self.mean.harmonics
+        if self.options.each_track:  # its interval shows how little a short track says
+            return 2 + terms
         if self.options.each:
             return MIN_STEPS + terms - int(self.mean.drift)
         return 1 + terms

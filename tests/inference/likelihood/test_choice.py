@@ -214,11 +214,11 @@ def test_what_cannot_be_compared(options, message):
 @pytest.mark.slow
 @pytest.mark.parametrize("each", [False, True])
 def test_a_users_process_is_fitted_on_workers(client, each, monkeypatch):
-    from dfbm.inference.likelihood import data
+    from dfbm.inference.likelihood import source
 
     paths = dfbm.Ensemble(0.6, 4, steps=40, process=Bifractional(0.7), seed=1)
     options = {"process": Bifractional, "fixed": {"k": 0.7}, "each": each}
     expected = dfbm.fit(paths.to_numpy(), horizon=1, **options)
-    monkeypatch.setattr(data, "_MAX_HELD_VALUES", 0)
+    monkeypatch.setattr(source, "_MAX_HELD_VALUES", 0)
     fit = dfbm.fit(paths.to_xarray(chunk=2), **options)
     np.testing.assert_allclose(fit.parameters["high"], expected.parameters["high"], rtol=1e-4)

@@ -10,7 +10,7 @@ import xarray as xr
 from numpy.testing import assert_allclose
 
 import dfbm
-from dfbm.inference.likelihood import data
+from dfbm.inference.likelihood import source
 from tests.inference.likelihood import dense
 
 T = np.arange(201.0)
@@ -120,7 +120,7 @@ def test_a_store_is_streamed(each, workers, tmp_path, monkeypatch, request):
     ensemble = dfbm.Ensemble(0.3, 50, steps=64, seed=1)
     ensemble.to_zarr(tmp_path, chunk=17)
     expected = dfbm.fit(ensemble.to_numpy(), horizon=1, each=each)
-    monkeypatch.setattr(data, "_MAX_HELD_VALUES", 0)
+    monkeypatch.setattr(source, "_MAX_HELD_VALUES", 0)
     if workers:
         request.getfixturevalue("client")
     streamed = dfbm.fit(tmp_path, each=each)

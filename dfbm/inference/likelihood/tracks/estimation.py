@@ -1,0 +1,230 @@
+"""Fit each track with its own H and σ, or fit populations of tracks.
+
+Both take the likelihood of each track on a grid. The noise that tracks share is that of a mixture,
+since one H and σ for tracks that differ would mistake those differences for noise.
+"""
+
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+
+from dfbm.compute.progress import progress_bar
+from dfbm.inference.likelihood.batch import Batch
+from dfbm.inference.likelihood.counts import Counts, count_paths
+from dfbm.inference.likelihood.estimation import Estimate, Membership, mean_values, quick_fit
+from dfbm.inference.likelihood.goodness_of_fit import ResidualStatistics
+from dfbm.inference.likelihood.separate import (
+    BatchFits,
+    fit_separately,
+    pooled_statistics,
+    search_each,
+)
+from dfbm.inference.likelihood.source import PathSource
+from dfbm.inference.likelihood.steps import PreparedPaths
+from dfbm.inference.likelihood.tracks.maxima import Maxima, Noise, track_intervals
+from dfbm.inference.likelihood.tracks.mixture import Mixture
+from dfbm.inference.likelihood.tracks.surfaces import BatchTracks, Grid, Surfaces, ratio_of
+from dfbm.laws.measured import MeasuredLaw
+from dfbm.model import Array, Indices
+from dfbm.model.formatting import counted
+
+MAX_MIXED_TRACKS = 2**19  # each has its likelihood in memory
+NOISE_VALUES = 2**16  # of the tracks from which a shared noise is fitted
+
+
+@dataclass(eq=False)
+class _TrackSurfaces:
+    """The likelihoods of those of some consecutive tracks that can be fitted."""
+
+    track_count: int
+    positions: list[Indices]  # of the tracks of each part
+    parts: list[Surfaces]
+
+    @classmethod
+    def from_part(cls, grid: Grid, size: int, part: PreparedPaths) -> Self:
+        if part.batch is None:
+            return cls(part.count // size, [], [])
+        tracks = BatchTracks(part.batch, size)
+        surfaces, _ = tracks.surfaces(grid)
+        # Half the digits are enough, since the splines stay smooth whatever their coefficients.
+        surfaces = replace(surfaces, splines=surfaces.splines.astype(np.float32))
+        return cls(part.count // size, [tracks.positions], [surfaces])
+
+    def merge(self, later: Self) -> Self:
+        self.positions += [self.track_count + positions for positions in later.positions]
+        self.parts += later.parts
+        self.track_count += later.track_count
+        return self
+
+
+def mixture_of(
+    source: PathSource, counts: Counts, progress: bool | None
+) -> tuple[Mixture, Indices]:
+    """Return the likelihood of mixtures of a source's tracks, and the numbers of those it has."""
+    grid = Grid.for_data(source.model, counts, counts.degrees_of_freedom)
+    work = partial(_TrackSurfaces.from_part, grid, len(source.components))
+    tracks = source.map_reduce(work, progress)
+    splines = np.concatenate([part.splines for part in tracks.parts], axis=-1)
+    residuals = np.concatenate([part.counts for part in tracks.parts])
+    return Mixture(Surfaces(grid, splines, residuals)), np.concatenate(tracks.positions)
+
+
+def as_populations(source: PathSource, size: int) -> PathSource:
+    """Return a sample of about `size` values, for a fit of as many populations as it shows."""
+    return source.sample(size).with_options(replace(source.options.pooled(), populations=None))
+
+
+def shared_noise(source: PathSource) -> Noise:
+    """Return the noise of a source's tracks: the fixed one, or one fitted to a sample of them."""
+    options = source.options
+    if not options.noise:
+        noise = options.fixed.get("noise", 0.0)
+        return Noise(noise, noise, noise)
+    if not options.varies_hurst_and_sigma:
+        _, pooled = quick_fit(source.sample(NOISE_VALUES), options.pooled())
+        noise = float(pooled.values["noise"][0])
+        return Noise(noise, np.nan, np.nan)
+    sample = as_populations(source, NOISE_VALUES)
+    mixture, _ = mixture_of(sample, count_paths(sample), progress=False)
+    return mixture.noise(mixture.fit(None)[0])
+
+
+# Each track alone
+
+
+def fit_tracks(
+    source: PathSource, noise: Noise, progress: bool | None, *, complete: bool
+) -> Estimate:
+    """Fit every track alone. Only a `complete` fit has the intervals of σ and the p-values."""
+    size = len(source.components)
+    model = source.model
+    if source.options.noise:
+        model = replace(model, options=source.options.with_noise(noise.value))
+    if source.options.varies_hurst_and_sigma:
+        counts = count_paths(source)
+        grid = Grid.for_data(source.model, counts, size * counts.most_residuals)
+        fit_batch = partial(_fit_on_grid, grid, size, noise, complete)
+    else:
+        complete = True
+        fit_batch = partial(search_each, model, size, True)
+    fitted = fit_separately(source, model, fit_batch, progress, complete=complete)
+    if not source.options.noise:
+        return fitted
+    is_fitted = np.where(np.isnan(fitted.hurst), np.nan, 1.0)
+    intervals = fitted.intervals | {"noise": (noise.low * is_fitted, noise.high * is_fitted)}
+    return replace(fitted, intervals=intervals)
+
+
+def _fit_on_grid(grid: Grid, size: int, noise: Noise, complete: bool, batch: Batch) -> BatchFits:
+    """Fit the tracks of a batch, each of which has `size` paths."""
+    model = grid.model
+    tracks = BatchTracks(batch, size)
+    surfaces, mean_splines = tracks.surfaces(grid)
+    best = Maxima.find(surfaces, noise.value)
+    values = _values(grid, best.position, grid.sigma(best.position, best.size), noise.value)
+
+    means = np.zeros((2, len(batch.positions)))
+    if mean_splines is not None:
+        curves = grid.at_hurst(mean_splines, best.position[None, tracks.of_paths])
+        ratio = ratio_of(best.size[None, tracks.of_paths], noise.value)
+        means = grid.at_ratio(curves, ratio)[0][:, 0]
+
+    statistics = None
+    if complete:
+        rows = (
+            dict(zip(values, row, strict=True)) for row in np.array([*values.values()]).T.tolist()
+        )
+        pairs = zip(batch.split(size), rows, strict=True)
+        statistics = ResidualStatistics.concatenate(
+            [pooled_statistics(track, model, row) for track, row in pairs]
+        )
+    return BatchFits(
+        positions=tracks.positions,
+        values=values,
+        means=means,
+        intervals=track_intervals(surfaces, best, noise, with_sigma=complete),
+        deviance=best.deviance,
+        statistics=statistics,
+    )
+
+
+def _values(grid: Grid, position: Array, sigma: Array, noise: float) -> dict[str, Array]:
+    """Return the shape, σ and the noise of some tracks or populations."""
+    options = grid.model.options
+    values = {name: np.full(len(sigma), options.fixed[name]) for name in options.family.limits}
+    values["hurst"] = grid.hurst(position)
+    return values | {"sigma": sigma, "noise": np.full(len(sigma), noise)}
+
+
+# Populations
+
+
+@dataclass(eq=False)
+class _Means:
+    """The drift and the trend of some paths under each of several laws: (law, term, path)."""
+
+    parts: list[Array]
+
+    @classmethod
+    def from_part(cls, laws: list[MeasuredLaw], part: PreparedPaths) -> Self:
+        means = np.full((len(laws), 2, part.count), np.nan)
+        if batch := part.batch:
+            regressions = map(batch.regress, laws)
+            means[..., batch.positions] = [[each.drift, each.trend] for each in regressions]
+        return cls([means])
+
+    def merge(self, later: Self) -> Self:
+        self.parts += later.parts
+        return self
+
+
+def fit_populations(source: PathSource, progress: bool | None) -> Estimate:
+    """Fit a mixture of populations. Each path gets the means of its track's likeliest one."""
+    options = source.options
+    if source.track_count > MAX_MIXED_TRACKS:
+        raise ValueError(
+            f"populations is limited to {MAX_MIXED_TRACKS:,} tracks, got {source.track_count:,}"
+        )
+    counts = count_paths(source)
+    mixture, numbers = mixture_of(source, counts, progress)
+    if len(numbers) < (options.populations or 1):
+        raise ValueError(
+            f"{options.populations} populations need as many tracks, but the data have "
+            f"{counted(len(numbers), 'track')} to fit; for changes along one, see change_points"
+        )
+    best, last_gain = mixture.fit(options.populations)
+    count = len(best.position)
+    with progress_bar("intervals", count, show=progress, unit="populations") as bar:
+        intervals = mixture.intervals(best, bar.update)
+    if options.noise:
+        _, low, high = mixture.noise(best)
+        intervals["noise"] = (np.full(count, low), np.full(count, high))
+
+    chances = np.full((source.track_count, count), np.nan)
+    chances[numbers] = mixture.membership(best).T
+    entries = np.nan_to_num(chances).argmax(axis=1).repeat(len(source.components))
+    model = source.model
+    values = _values(
+        mixture.surfaces.grid, best.position, np.exp(best.log_variance / 2), best.noise
+    )
+    shapes = [{name: float(values[name][k]) for name in values} for k in range(count)]
+    laws = [model.law(shape, model.nugget(shape)) for shape in shapes]
+    means = np.concatenate(source.map_reduce(partial(_Means.from_part, laws)).parts, axis=-1)
+    values |= mean_values(model, *means[entries, :, np.arange(source.count)].T)
+    values["fraction"] = np.exp(best.log_fraction)
+
+    own_names = set(options.fitted_covariance_names) - {"noise"}
+    mean_terms = counts.steps - counts.degrees_of_freedom
+    return Estimate(
+        values=values,
+        intervals=intervals,
+        log_likelihood=np.array([-(best.deviance + counts.likelihood_constant) / 2]),
+        parameter_count=np.array([count * (len(own_names) + 1) - 1 + options.noise + mean_terms]),
+        p_value=None,
+        counts=counts,
+        entries=entries,
+        is_complete=True,
+        membership=Membership(chances, last_gain),
+    )

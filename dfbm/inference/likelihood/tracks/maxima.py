@@ -1,0 +1,125 @@
+"""Each track's best H and σ, and their intervals, from its likelihood at a shared noise."""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebpts2
+
+from dfbm.inference.likelihood.chebyshev import minimum_and_interval, series_through
+from dfbm.inference.likelihood.coordinates import HURST
+from dfbm.inference.likelihood.intervals import Intervals
+from dfbm.inference.likelihood.profiles import Z_95
+from dfbm.inference.likelihood.tracks.surfaces import Surfaces
+from dfbm.model import Array
+
+_SHARES = (chebpts2(11)[:, None] + 1) / 2  # of the interval of H, at which σ's range is taken
+_TIE_BREAK = 1e-3  # of the deviance at H = 0 or 1, which gives ½ to a track that says nothing
+_NEAR_END = 0.02  # a distance in the position of H
+_GROWTH = 0.1  # of ln σ along the logit of H, above which it is taken to have no bound
+
+
+class Noise(NamedTuple):
+    """The deviation of the noise that all tracks share, and its 95% interval."""
+
+    value: float
+    low: float
+    high: float
+
+
+class Maxima(NamedTuple):
+    """The best fit of each track at one noise, in the coordinates of `surfaces.py`."""
+
+    position: Array
+    size: Array
+    deviance: Array
+    low: Array  # the ends of the 95% interval of the position
+    high: Array
+
+    @classmethod
+    def find(cls, surfaces: Surfaces, noise: float) -> Self:
+        axis = surfaces.grid.hurst_axis
+        position = low = high = np.full(len(surfaces), 0.5)
+        if axis.varies:
+            points = chebpts2(axis.interval_count)[::-1, None]
+            curves = surfaces.along_size((points + 1) / 2)
+            profile = curves.deviance(curves.best_size(noise), noise) + _TIE_BREAK * points**2
+            position, _, low, high = (
+                (each + 1) / 2 for each in minimum_and_interval(series_through(profile))
+            )
+        curves = surfaces.along_size(position[None])
+        size = curves.best_size(noise)
+        return cls(position, size[0], curves.deviance(size, noise)[0], low, high)
+
+
+def track_intervals(
+    surfaces: Surfaces, best: Maxima, noise: Noise, *, with_sigma: bool
+) -> Intervals:
+    """Return each track's interval of H, and perhaps that of σ, with the error of the noise.
+
+    That error moves each end of an interval. The movement and the end's distance from the estimate
+    are independent errors, so their squares add.
+    """
+    grid = surfaces.grid
+    others = [size for size in (noise.low, noise.high) if size != noise.value]
+    fits = [(best, noise.value), *((Maxima.find(surfaces, size), size) for size in others)]
+    intervals = {}
+    if grid.hurst_axis.varies:
+        ends = [[_hurst_at(surfaces, fit.low), _hurst_at(surfaces, fit.high)] for fit, _ in fits]
+        low, high = _widened(grid.hurst(best.position), np.array(ends))
+        intervals["hurst"] = (low.clip(0, 1), high.clip(0, 1))
+    if with_sigma:
+        ends = [_log_sigma_interval(surfaces, fit, size) for fit, size in fits]
+        low, high = _widened(np.log(grid.sigma(best.position, best.size)), np.array(ends))
+        intervals["sigma"] = (np.exp(low), np.exp(high))
+    return intervals
+
+
+def _hurst_at(surfaces: Surfaces, end: Array) -> Array:
+    """Return H at the end of an interval. The ends of the search stand for 0 and 1."""
+    return np.where((end == 0) | (end == 1), end, surfaces.grid.hurst(end))
+
+
+def _widened(estimate: Array, ends: Array) -> tuple[Array, Array]:
+    """Return an interval from its ends (noise, side, track), the first at the best noise."""
+    sides = np.array([[-1], [1]])
+    distances = sides * (ends - estimate)
+    own = distances[0]
+    movement = distances.max(axis=0) - np.where(np.isfinite(own), own, 0)
+    low, high = ends[0] + sides * (np.hypot(own, movement) - np.where(np.isfinite(own), own, 0))
+    return low, high
+
+
+def _log_sigma_interval(surfaces: Surfaces, best: Maxima, noise: float) -> list[Array]:
+    """Return the ends of ln σ: the span of its ranges at the values of H that the data allow."""
+    grid = surfaces.grid
+    position = best.position[None]
+    if grid.hurst_axis.varies:
+        position = np.vstack([position, best.low + (best.high - best.low) * _SHARES])
+    curves = surfaces.along_size(position)
+    size = curves.best_size(noise)
+    level = best.deviance + Z_95**2
+    is_allowed = curves.deviance(size, noise) <= level + 0.1
+
+    def is_inside(other: Array) -> Array:
+        return np.asarray(curves.deviance(other, noise) < level)
+
+    least, greatest = curves.size_range(noise)
+    low = np.log(grid.sigma(position, curves.bisect(is_inside, size, least)))
+    high = np.log(grid.sigma(position, curves.bisect(is_inside, size, greatest)))
+    low[is_inside(least)] = -np.inf
+    low = np.where(is_allowed, low, np.inf).min(axis=0)
+    high = np.where(is_allowed, high, -np.inf).max(axis=0)
+    for end, reaches in (0.0, best.low == 0), (1.0, best.high == 1):
+        if reaches.any():
+            high[reaches & _grows_towards(surfaces, end, noise)] = np.inf
+    return [low, high]
+
+
+def _grows_towards(surfaces: Surfaces, end: float, noise: float) -> Array:
+    """Mark the tracks whose σ still grows at an end of the search, as with an exposure near H = 0."""
+    position = np.array([[end], [abs(end - _NEAR_END)]])
+    outer, inner = np.log(
+        surfaces.grid.sigma(position, surfaces.along_size(position).best_size(noise))
+    )
+    distance = np.ptp([HURST.position(hurst) for hurst in surfaces.grid.hurst(position[:, 0])])
+    return np.asarray(outer - inner > _GROWTH * distance)

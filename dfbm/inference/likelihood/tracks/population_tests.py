@@ -1,0 +1,75 @@
+"""Test the model on tracks that differ, one population at a time.
+
+Short tracks show a trap or noise only together. But pooling tracks that differ would itself fail the
+tests. So each track is given to a population at random, by its chances. Under the model, the tracks
+of a population are then a fair sample of it, which those that are likeliest to be in it are not.
+"""
+
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from dfbm.inference.likelihood.counts import count_paths
+from dfbm.inference.likelihood.estimation import Estimate, quick_fit
+from dfbm.inference.likelihood.goodness_of_fit import combined_p_value, sidak
+from dfbm.inference.likelihood.source import PathSource
+from dfbm.inference.likelihood.tracks.estimation import NOISE_VALUES, as_populations, mixture_of
+from dfbm.kernels.blas import one_blas_thread
+from dfbm.model import Array
+
+_TESTED_VALUES = 2**18
+# If each track has its own H and σ, differences between tracks are no fault.
+_TESTS_OF_DIFFERENCES = ("sizes", "tilts", "tails", "jump")
+
+
+class TestedPopulation(NamedTuple):
+    """The pooled fit of some tracks of one population. Its p-values allow for the other ones."""
+
+    number: int
+    source: PathSource
+    estimate: Estimate
+
+
+def tested_populations(source: PathSource, fitted: Estimate) -> list[TestedPopulation]:
+    """Test a sample of the tracks of a fit of populations, or of a fit of each track."""
+    with one_blas_thread():
+        if fitted.membership:
+            sample = source.sample(_TESTED_VALUES)
+            chances = fitted.membership.chances[source.sampled_tracks(_TESTED_VALUES)]
+        else:
+            sample = as_populations(source, NOISE_VALUES)
+            chances = _chances(sample)
+        draws = np.random.default_rng(0).random((len(chances), 1))  # the same in every fit
+        drawn = (draws > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
+        fits = {}
+        for number in np.unique(drawn).tolist():
+            tracks = sample.select_tracks(np.flatnonzero(drawn == number))
+            with suppress(ValueError):  # too few to be fitted
+                fits[number] = quick_fit(tracks, source.options.pooled())
+
+    ignored = () if fitted.membership else _TESTS_OF_DIFFERENCES
+    populations = []
+    for number, (tracks, estimate) in fits.items():
+        assert estimate.pooled is not None
+        tests = {
+            name: test._replace(p_value=sidak(test.p_value, len(fits)))
+            for name, test in estimate.pooled.tests.items()
+            if name not in ignored
+        }
+        pooled = estimate.pooled._replace(tests=tests)
+        estimate = replace(estimate, pooled=pooled, p_value=combined_p_value(tests))
+        populations.append(TestedPopulation(number, tracks, estimate))
+    return populations
+
+
+def _chances(sample: PathSource) -> Array:
+    """Return the chances (track, population) under as many populations as a sample shows."""
+    if not sample.options.varies_hurst_and_sigma:
+        return np.ones((sample.track_count, 1))
+    mixture, numbers = mixture_of(sample, count_paths(sample), progress=False)
+    best, _ = mixture.fit(None)
+    chances = np.full((sample.track_count, len(best.position)), np.nan)
+    chances[numbers] = mixture.membership(best).T
+    return chances
