@@ -3,7 +3,7 @@
 Forecasts, backtests, residuals and displacements all start from it.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -12,6 +12,7 @@ import numpy as np
 
 from dfbm.inference.likelihood.batch import Batch
 from dfbm.inference.likelihood.estimation import Estimate
+from dfbm.inference.likelihood.mean import Phases, smooth_season
 from dfbm.inference.likelihood.options import FitOptions
 from dfbm.inference.likelihood.source import PathSource
 from dfbm.inference.likelihood.steps import Steps
@@ -23,7 +24,6 @@ from dfbm.model.formatting import time_text
 from dfbm.model.progress import warn
 
 _BLOCK_VALUES = 2**21  # of the paths that are read at a time
-_UNSEEN = 1e-3  # the size of a sum of harmonics that counts as one which the data do not show
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,22 +162,99 @@ class FittedPaths:
         steps[:, self.group.missing] = 0
         return np.asarray(steps)
 
+    # The season at other times
+
+    @cached_property
+    def _phases(self) -> Phases:
+        """The phases of the values. That of an increment is at its end."""
+        times = self.group.times
+        mean = self._batch.mean
+        if self.options.increments:
+            return Phases(mean, times[1:][self.group.observed], powers=[1] if mean.trend else [])
+        powers = [power for power, is_fitted in ((1, mean.drift), (2, mean.trend)) if is_fitted]
+        return Phases(mean, times, powers)
+
+    def _per_value(self, terms: Callable[[Array], Array], ticks: Array) -> Array:
+        """Return what some terms of the mean add to a value, or to an increment that ends then."""
+        if not self.options.increments:
+            return terms(ticks)
+        step = np.diff(self.group.times)[self.group.observed][0]
+        return np.asarray(terms(ticks) - terms(ticks - step))
+
+    def _smooth_mean(self) -> tuple[Array, Array]:
+        """Fit a smooth season to the values, or to the increments, in place of the harmonics.
+
+        Return each path's changes of the fitted drift and trend, and its weights of the waves.
+        """
+        group = self.group
+        mean = self._batch.mean
+        (design,) = self._batch.designs
+        if not len(design.season):  # the waves differ from a polynomial only by rounding
+            return np.zeros((len(group.steps), mean.polynomial_terms)), self._season
+        seasonal_steps = self.centred_steps + np.diff(self._season @ mean.waves(group.times))
+        polynomial = design.regressors[: mean.polynomial_terms]
+        waves = mean.waves(group.times)
+        waves = waves[:, 1:] if self.options.increments else np.diff(waves)
+        # With no constant, the season in a gap would have to cancel its sum over all other phases.
+        if self.options.increments and not mean.drift:
+            polynomial = np.vstack([polynomial, np.diff(group.times)])
+        sigma = np.sqrt(self.variance)
+        steps = np.vstack([seasonal_steps / sigma, polynomial, waves])
+        white = self.whiten(group._replace(steps=steps))
+        series, polynomial, waves = np.split(white, [len(group.steps), len(steps) - len(waves)])
+        weights = smooth_season(series, polynomial, waves)
+        changes = LeastSquares.solve(series - weights @ waves, polynomial).coefficients
+        return sigma * changes[:, : mean.polynomial_terms], sigma * weights
+
+    def season_correction(self, times: Array) -> Array:
+        """Return what to add to forecasts at these times, as (path, t), for a poorly known season.
+
+        Where the harmonics are unreliable it replaces them by a smooth season, tilted to meet them
+        at the data's phases on either side. If they hide the drift, it replaces the whole mean, and
+        meets that at the data's times on either side.
+        """
+        correction = np.zeros((len(self.numbers), len(times)))
+        if not self.options.period:
+            return correction
+        mean = self._batch.mean
+        phases = self._phases
+        ticks = (times - self.times[0]) / self.tick
+        is_replaced = phases.hides_drift | phases.is_unreliable(ticks)
+        if not is_replaced.any():
+            return correction
+        changes, weights = self._smooth_mean()
+
+        def difference(at: Array) -> Array:
+            total = weights @ mean.waves(at) - self._season @ self._per_value(mean.waves, at)
+            if phases.hides_drift:
+                total += changes @ self._per_value(mean.polynomial, at)
+            return total
+
+        ticks = ticks[is_replaced]
+        sides = phases.neighbours_in_time(ticks) if phases.hides_drift else phases.neighbours(ticks)
+        before, after = map(difference, sides.times)
+        tilt = before + sides.share * (after - before)
+        correction[:, is_replaced] = difference(ticks) - tilt
+        return correction
+
     def warn_of_unseen_season(self, times: Array) -> None:
-        """Warn of a time in a part of the period that the data say nothing of."""
+        """Warn of times in a part of the period at which the data do not fix the season."""
         if not self.options.period:
             return
-        (design,) = self._batch.designs
-        ticks = (times - self.times[0]) / self.tick
-        earlier = np.zeros(1)
-        if self.options.increments:
-            earlier = ticks - np.diff(self.group.times)[self.group.observed][0]
-        waves = self._batch.mean.waves(ticks) - self._batch.mean.waves(earlier)
-        unseen = np.linalg.norm(waves - design.season.T @ (design.season @ waves), axis=0)
-        if unseen.max() > _UNSEEN:
+        if self._phases.hides_drift and not np.isin(times, self.times).all():
+            warn(
+                "too few points of the period come twice in the data to tell the season from a "
+                "drift or a trend, so the forecast guesses a smooth season, and its std leaves out "
+                "the error of that guess"
+            )
+            return
+        unseen = times[self._phases.is_unseen((times - self.times[0]) / self.tick)]
+        if len(unseen):
+            others = f" (nor of {len(unseen) - 1:,} more)" if len(unseen) > 1 else ""
             warn(
                 f"the data have no value at the point of the period of the time "
-                f"{time_text(times[unseen.argmax()])}, so the forecast there guesses the mean that "
-                "repeats, and its std leaves that out"
+                f"{time_text(unseen[0])}{others}, so the forecast there guesses a smooth season, "
+                "and its std leaves out the error of that guess"
             )
 
     # Whitening

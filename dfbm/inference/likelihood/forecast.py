@@ -131,7 +131,8 @@ def moments_ahead(paths: FittedPaths, times: Array) -> tuple[Array, Array] | Non
     variances = (weights**2).sum(axis=0) - law.nugget - law.step_nugget
     places = grid.searchsorted(ends)
     std = np.sqrt(paths.variance * variances.clip(0))[places]
-    return means[:, places], np.broadcast_to(std, (path_count, len(std)))
+    means = means[:, places] + paths.season_correction(ends)
+    return means, np.broadcast_to(std, (path_count, len(std)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -147,6 +148,7 @@ class Forecast:
     grid: Array  # the requested times in order, each once; for increments, their starts too
     places: Indices  # of the requested times on the grid
     curved_mean: Array  # on the grid: the trend and the season, which the law does not hold
+    correction: Array  # at the requested times: for a season that the data do not fix there
 
     @classmethod
     def build(cls, path: FittedPaths, times: Array) -> Self:
@@ -186,6 +188,7 @@ class Forecast:
             grid=grid,
             places=grid.searchsorted(on_clock(times)),
             curved_mean=path.curved_mean((grid + origin - observed[0]) / path.tick)[0],
+            correction=path.season_correction(times)[0],
         )
 
     def moments(self) -> tuple[Array, Array]:
@@ -199,7 +202,7 @@ class Forecast:
         if self.path.options.increments:
             mean = np.diff(mean, prepend=0)
             std = step_stds
-        return mean[self.places], std[posterior.places][self.places]
+        return mean[self.places] + self.correction, std[posterior.places][self.places]
 
     def samples(self, samples: int, seed: int) -> xr.DataArray:
         """Return lazy samples at the requested times, with no labels along t."""
@@ -208,9 +211,10 @@ class Forecast:
         paths = labelled_dataset(description, arrays, range(description.samples))["paths"]
         paths = paths.isel(H=0).drop_vars("t")
         options = self.path.options
-        is_curved = bool(self.curved_mean.any())
+        curved_mean = self._corrected_mean()
+        is_curved = bool(curved_mean.any())
         if is_curved:
-            paths = paths.copy(data=paths.data + self.curved_mean)
+            paths = paths.copy(data=paths.data + curved_mean)
         if options.increments:  # the attributes describe paths, which these are not
             return paths.diff("t").isel(t=self.places - 1).drop_attrs(deep=False)
         if is_curved or (options.exposure and not options.is_fbm):  # no attributes hold that law
@@ -218,6 +222,14 @@ class Forecast:
         paths = paths.assign_coords({ELAPSED: ("t", self.grid)})
         is_whole_grid = np.array_equal(self.places, np.arange(len(self.grid)))
         return paths if is_whole_grid else paths.isel(t=self.places)
+
+    def _corrected_mean(self) -> Array:
+        """Return `curved_mean` with the correction in each requested value or increment."""
+        correction = np.zeros(len(self.grid))
+        correction[self.places] = self.correction
+        if self.path.options.increments:
+            correction = np.cumsum(correction)
+        return self.curved_mean + correction
 
     def _description(self, samples: int, seed: int) -> Description:
         """Describe a run that draws the conditioned path on the grid."""

@@ -11,6 +11,7 @@ from tests.inference.likelihood.cases import CASES, estimates
 
 TIMES = np.arange(121.0)
 PATTERN = np.array([9, 0, 1, 7, -3, 2, 2, 0, -8, 4, 5, -6.0])  # no sine
+UNSEEN = "no value at the point of the period"
 
 
 def monthly(count):
@@ -109,3 +110,96 @@ def test_a_path_may_show_none_of_the_season():
     expected = processes.log_likelihood(np.eye(40), np.diff(paths[0]), (-1.0) ** np.arange(40))
     expected += processes.log_likelihood(2 * np.eye(20), np.diff(paths[1, ::2]))
     assert fit.log_likelihood == pytest.approx(expected)
+    with pytest.warns(UserWarning, match=UNSEEN):
+        assert fit.predict([41], path=1)["mean"].item() == pytest.approx(paths[1, -1])
+
+
+MONTHS = pd.date_range("2000", periods=96, freq="MS")
+DAYS = pd.date_range("2005", "2007-12-31")
+SUMMERS = MONTHS[MONTHS.month.isin(range(4, 11))]
+NEARLY_WHITE = {"hurst": 0.01}
+
+
+def yearly_sine(dates):
+    days = np.asarray((pd.to_datetime(dates) - pd.Timestamp("2000")).days)
+    return 10 + 8 * np.sin(2 * np.pi * days / 365.25)
+
+
+def noisy(mean, dates, noise=1.0):
+    return pd.Series(mean + np.random.default_rng(0).normal(0, noise, len(dates)), dates)
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    ("dates", "unseen", "seen"),
+    [
+        (SUMMERS, ["2007-11-01", "2007-12-01", "2008-01-01"], ["2008-04-01", "2009-10-01"]),
+        (SUMMERS[-21:], ["2008-02-01"], ["2008-04-01", "2008-10-01"]),
+        (MONTHS[MONTHS.month > 1], ["2008-01-01"], ["2008-02-01", "2008-12-01"]),
+        (MONTHS[::3], ["2008-02-15"], ["2008-01-01", "2008-04-01"]),
+        (MONTHS, ["2008-03-15"], pd.date_range("2008", periods=48, freq="MS")),
+        (DAYS[DAYS.month > 1], ["2008-01-15"], ["2008-02-01", "2008-12-31"]),
+        (DAYS[DAYS.month.isin(range(4, 11))], ["2008-01-15"], ["2008-04-01", "2008-10-31"]),
+    ],
+)
+@pytest.mark.parametrize("noise", [1, 0.01])
+@pytest.mark.subsample(7, rest="slow")
+def test_a_point_of_the_year_that_the_data_lack(dates, unseen, seen, noise):
+    fit = dfbm.fit(noisy(yearly_sine(dates), dates, noise), period=365.25, fixed=NEARLY_WHITE)
+    with pytest.warns(UserWarning, match=UNSEEN):
+        guess = fit.predict(unseen)["mean"]
+    assert_allclose(guess, yearly_sine(unseen), atol=0.05 + 3 * noise)
+    assert_allclose(fit.predict(seen)["mean"], yearly_sine(seen), atol=2 * noise)
+
+
+@pytest.mark.filterwarnings(f"ignore:.*{UNSEEN}")
+@pytest.mark.parametrize("noise", [1, 1e-3])
+def test_a_guess_stays_near_the_range_of_a_rough_season(noise):
+    series = noisy(PATTERN[SUMMERS.month - 1], SUMMERS, noise)
+    fit = dfbm.fit(series, period=365.25, fixed=NEARLY_WHITE)
+    assert abs(fit.predict(pd.date_range("2008", periods=73, freq="5D"))["mean"]).max() < 12
+    assert_allclose(fit.predict(SUMMERS)["mean"], series, atol=1e-6)
+    assert abs(fit.backtest()["mean"] - series.values).max() < 0.1 + 4 * noise
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"period": 365.25, "fixed": NEARLY_WHITE},
+        {"period": 365.25, "fixed": NEARLY_WHITE, "trend": True},
+        {"period": 12, "fixed": {"hurst": 0.5}, "increments": True},
+        {"period": 12, "fixed": {"hurst": 0.5}, "increments": True, "drift": False},
+    ],
+)
+def test_gaps_forecasts_and_samples_share_the_guess(options):
+    fit = dfbm.fit(noisy(yearly_sine(SUMMERS), SUMMERS, 0.1), **options)
+    dates = ["2008-01-01", "2007-12-01", "2008-05-01", "2004-02-01", "2008-01-01"]
+    with pytest.warns(UserWarning, match=UNSEEN):
+        ahead = fit.predict(dates[:3])["mean"]
+    with pytest.warns(UserWarning, match=UNSEEN):
+        anywhere = fit.predict(dates)["mean"]
+    with pytest.warns(UserWarning, match=UNSEEN):
+        samples = fit.sample(dates, 400, seed=1)
+    assert_allclose(anywhere, yearly_sine(dates), atol=0.5)
+    assert_allclose(ahead, anywhere[:3], atol=1e-5)
+    assert_allclose(samples.mean("sample"), anywhere, atol=0.03)
+
+
+@pytest.mark.filterwarnings(f"ignore:.*{UNSEEN}")
+def test_each_path_has_its_own_guess():
+    times = np.flatnonzero(np.arange(96) % 12 < 8)
+    signs = np.array([[8], [-3]])
+    errors = np.random.default_rng(1).normal(0, 0.05, (2, len(times)))
+    paths = signs * np.cos(2 * np.pi * times / 12) + errors
+    fit = dfbm.fit(paths, times=times, period=12, fixed=NEARLY_WHITE)
+    assert_allclose(fit.predict([94, 95])["mean"], signs * [0.5, 0.75**0.5], atol=0.3)
+
+
+def test_a_season_that_can_mimic_the_drift():
+    dates = DAYS[:59].append(pd.date_range("2007-06-01", "2007-08-31"))
+    series = noisy(yearly_sine(dates), dates)
+    fit = dfbm.fit(series, period=365.25, fixed=NEARLY_WHITE)
+    with pytest.warns(UserWarning, match="tell the season from a drift"):
+        forecast = fit.predict(["2008-01-15", "2008-07-15"])
+    assert_allclose(forecast["mean"], yearly_sine(forecast["t"].values), atol=5)
+    assert_allclose(fit.predict(dates[::30])["mean"], series[::30], atol=1e-4)
