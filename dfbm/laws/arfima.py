@@ -35,12 +35,19 @@ _NEARLY_CONSTANT = 0.95  # the H from which the autocovariance is held as a cons
 _CANCELLING = 16  # a ratio of two sizes, past which the smaller is worth another formula
 _SERIES_TERMS = 20
 _NEGLIGIBLE = 1e-17  # a term of the series, over the largest
+_NOT_ORDERS = (
+    "ar and ma are coefficients, not orders: write Arfima(ar=[0.5], ma=[0.3]). To fit the orders "
+    "p and q, write Arfima(ar=[0] * p, ma=[0] * q)"
+)
 _PARAMETER = re.compile(r"(ar|ma)([1-9][0-9]{0,8})")
 
 
 def _check_coefficients(name: str, values: Any) -> tuple[float, ...]:
-    """Return one number, or a sequence of them, as a tuple of floats."""
-    array = np.atleast_1d(check_array(name, values))
+    """Return one float, or a sequence of numbers, as a tuple of floats."""
+    array = check_array(name, values)
+    if array.ndim == 0 and np.asarray(values).dtype.kind in "iu":
+        raise TypeError(f"{name} is the whole number {values}, but {_NOT_ORDERS}")
+    array = np.atleast_1d(array)
     if array.ndim > 1:
         raise ValueError(f"{name} must be a sequence of numbers, got the shape {array.shape}")
     if len(array) > MAX_ORDER:
@@ -72,9 +79,10 @@ def _memory(ar: tuple[float, ...]) -> int:
     variance = _ar_variance(ar)
     decay = float(np.abs(np.roots([1.0, *(-a for a in ar)])).max())  # 1 / the smallest root
     if variance == math.inf or decay >= 1:
+        hint = f"; {_NOT_ORDERS}" if all(a >= 0 and a.is_integer() for a in ar) else ""
         raise ValueError(
             f"ar must be stationary, with every root of 1 − ar1 z − ar2 z² − … outside the unit "
-            f"circle, but {ar} has one of modulus {1 / decay:.6g}"
+            f"circle, but {ar} has one of modulus {1 / decay:.6g}{hint}"
         )
     if decay * MIN_ROOT > 1:
         raise ValueError(
@@ -293,6 +301,9 @@ class Arfima(KnownProcess):
     The noise x solves (1 − Σ ar_i L^i) (1 − L)^d x = (1 + Σ ma_i L^i) ε, where L is the lag and ε
     has variance 1. These are the signs of statsmodels. The process has only whole times, so an
     unset `horizon` is `steps`.
+
+    `ar` and `ma` are coefficients, so a bare integer is refused. To fit the orders p and q, pass
+    ``Arfima(ar=[0] * p, ma=[0] * q)`` to `dfbm.fit`.
 
     Parameters
     ----------
