@@ -48,11 +48,15 @@ OPTIONAL_LAW_ATTRIBUTES = (
 )
 
 
-def _unknown_process(text: object) -> ValueError:
+class UnknownProcessError(ValueError):
+    """A `process` is not the name of one, or lacks the parameters that its name needs."""
+
+
+def _unknown_process(text: object) -> UnknownProcessError:
     """Return the error for a `process` that is none, with the form of each that would be."""
     forms = [*PROCESSES, *(kind.label_form() for kind in WITH_PARAMETERS.values())]
     listed = ", ".join(map(repr, forms))
-    return ValueError(f"process must be one of {listed}, or a dfbm.Process, got {text!r}")
+    return UnknownProcessError(f"process must be one of {listed}, or a dfbm.Process, got {text!r}")
 
 
 def process_from_name(text: object) -> KnownProcess:

@@ -15,7 +15,7 @@ from dfbm.laws.arfima import Arfima
 from dfbm.laws.fbm import FBM
 from dfbm.laws.ornstein_uhlenbeck import OrnsteinUhlenbeck
 from dfbm.laws.process import KnownProcess, Process
-from dfbm.laws.registry import process_from_name
+from dfbm.laws.registry import PROCESSES, UnknownProcessError, process_from_name
 from dfbm.laws.tempered import Tempered
 from dfbm.laws.user_process import UserProcess
 from dfbm.model import Array
@@ -30,6 +30,7 @@ _TITLES = {OrnsteinUhlenbeck: "Fractional Ornstein–Uhlenbeck", Tempered: "Temp
 _RATE_CLASSES = dict.fromkeys(("ou", "fou", "ornsteinuhlenbeck"), OrnsteinUhlenbeck) | {
     Tempered.name: Tempered
 }
+_BROWNIAN_NAMES = ("bm", "brownian", "brownianmotion", "wiener", "randomwalk")
 _SLOWEST_RATE = 1e-3  # that is searched, times the longest path
 _FASTEST_RATE = 100.0  # times the mean step
 _START_RATIO = 6.0  # of two rates in a row from which a search may set out
@@ -77,6 +78,11 @@ class Family:
     def joint_starts(self) -> list[dict[str, float]]:
         """Values from which to search for peaks that no change of one parameter leads to."""
         return []
+
+    @property
+    def has_unknown_peaks(self) -> bool:
+        """Whether the likelihood may have narrow peaks anywhere, which a wide search must find."""
+        return False
 
     def process(self, values: Mapping[str, float]) -> KnownProcess:
         """Return the member with these values. ValueError says that there is none."""
@@ -216,6 +222,10 @@ class UserFamily(Family):
     @property
     def initial_values(self) -> dict[str, float]:
         return {name: float(self.arguments[name]) for name in self.bounds}
+
+    @property
+    def has_unknown_peaks(self) -> bool:
+        return True
 
     def process(self, values: Mapping[str, float]) -> UserProcess:
         if not self.bounds:
@@ -357,11 +367,27 @@ def _user_family(process: Process | type[Process]) -> UserFamily:
     return UserFamily(UserProcess.unchecked(instance), bounds, arguments)
 
 
+def _named_process(name: str) -> KnownProcess | type[KnownProcess]:
+    """Return the process or the class that a name stands for in a fit."""
+    letters = re.sub("[^a-z0-9=]", "", name.lower())
+    try:
+        return _RATE_CLASSES.get(letters) or process_from_name(name)
+    except UnknownProcessError:
+        listed = ", ".join(map(repr, [*PROCESSES, "ou", Tempered.name, Arfima.name]))
+        message = f"process must be one of {listed}, or a dfbm.Process, got {name!r}"
+    if letters in _BROWNIAN_NAMES:
+        message += ": for Brownian motion, fit 'fbm' with fixed={'hurst': 0.5}"
+    elif letters.startswith(("ar", "ma", "farima")):
+        message += ": give the orders by starting values, as in 'arfima:ar1=0,ar2=0,ma1=0'"
+    elif ":" in name:
+        message += ": starting values are written as in 'ou:theta=2' or 'tempered:rate=2'"
+    raise ValueError(message)
+
+
 def family_of(process: Any) -> Family:
     """Return the family that a name, a class or an instance stands for."""
     if isinstance(process, str):
-        letters = re.sub("[^a-z0-9=]", "", process.lower())
-        process = _RATE_CLASSES.get(letters) or process_from_name(process)
+        process = _named_process(process)
     kind = process if isinstance(process, type) else type(process)
     if not issubclass(kind, Process):
         raise TypeError(

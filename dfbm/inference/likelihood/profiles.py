@@ -6,6 +6,9 @@ interval is where the profile is within Z² of the minimum.
 A likelihood may have two peaks: a rough path that hardly reverts looks much like a smooth one that
 reverts quickly. So the search first sweeps over each parameter's range, and then climbs every peak
 that it saw. An interval spans all the peaks that are high enough.
+
+A user's process may also have plateaus, as where a short memory hides a period, and narrow peaks.
+So points are scattered over all its parameters at once, and each is then scanned finely.
 """
 
 import math
@@ -31,6 +34,10 @@ _MAX_PEAKS = 8
 _MAX_SWEEP_EXCESS = (
     60.0  # of the deviance at a peak of the sweep, over the least, for it to be climbed
 )
+_SCATTERED_POINTS = 48  # for each parameter of a user's process after the first
+_SCATTERED_CLIMBS = 2  # for each parameter
+_SCANNED_POINTS = 48  # along one parameter
+_MAX_SCANS = 3
 _LEAST_VALLEY = 0.3  # between two peaks, in deviance
 _FIRST_STEP = 5.0  # of a profile, times the root of the degrees of freedom
 _STEP_GROWTH = 6.0
@@ -104,6 +111,11 @@ def _sweep(likelihood: Likelihood, start: Position, coordinate: Coordinate) -> l
             position = _within_starts(
                 likelihood, likelihood.position_of(evaluations[-1]), {}, _REFITTED
             )
+    return _local_peaks(evaluations)
+
+
+def _local_peaks(evaluations: list[Evaluation]) -> list[Evaluation]:
+    """Return those of a row of evaluations that are more likely than their neighbours."""
     deviances = np.array([math.inf, *(evaluation.deviance for evaluation in evaluations), math.inf])
     is_peak = (deviances[1:-1] < deviances[:-2]) & (deviances[1:-1] <= deviances[2:])
     return [evaluations[index] for index in np.flatnonzero(is_peak)]
@@ -131,6 +143,61 @@ def _candidates(likelihood: Likelihood) -> list[Evaluation]:
     return candidates
 
 
+def _scattered(
+    likelihood: Likelihood, start: Position, coordinates: list[Coordinate]
+) -> list[Evaluation]:
+    """Return peaks that are climbed from the best of many points in the box of the starts."""
+    from scipy.stats import qmc  # slow to import
+
+    count = _SCATTERED_POINTS * (len(coordinates) - 1)
+    evaluations = []
+    for shares in qmc.Halton(len(coordinates), scramble=False).random(count + 1)[1:].tolist():
+        position = dict(start)
+        for each, share in zip(coordinates, shares, strict=True):
+            position[each.name] = each.starts[0] + share * (each.starts[-1] - each.starts[0])
+        evaluations.append(likelihood.at(position, likelihood.fixed))
+    return _climb_best(likelihood, evaluations, _SCATTERED_CLIMBS * len(coordinates))
+
+
+def _scanned(likelihood: Likelihood, start: Position, coordinate: Coordinate) -> list[Evaluation]:
+    """Return the best other peak, if any, that a fine scan of one coordinate from a peak shows."""
+    line = np.linspace(coordinate.starts[0], coordinate.starts[-1], _SCANNED_POINTS)
+    fixed = likelihood.fixed
+    evaluations = [likelihood.at({**start, coordinate.name: x}, fixed) for x in line.tolist()]
+    own = np.clip(start[coordinate.name], line[0], line[-1])
+    others = [
+        peak
+        for peak in _local_peaks(evaluations)
+        if abs(coordinate.position(peak.values[coordinate.name]) - own) > line[1] - line[0]
+    ]
+    return _climb_best(likelihood, others, 1)
+
+
+def _climb_best(
+    likelihood: Likelihood, evaluations: list[Evaluation], count: int
+) -> list[Evaluation]:
+    """Return the peaks above the best few of some evaluations."""
+    possible = [each for each in evaluations if math.isfinite(each.deviance)]
+    possible.sort(key=lambda evaluation: evaluation.deviance)
+    return [climb(likelihood, each) for each in possible[:count]]
+
+
+def _widely_searched(likelihood: Likelihood, peaks: list[Evaluation]) -> list[Evaluation]:
+    """Return these peaks and others, from a wide search of the parameters of the process."""
+    limits = likelihood.model.options.family.limits
+    coordinates = [each for each in likelihood.coordinates(likelihood.fixed) if each.name in limits]
+    peaks = list(peaks)
+    if len(coordinates) > 1:
+        peaks += _scattered(likelihood, _first_position(likelihood, {}), coordinates)
+    for _ in range(_MAX_SCANS if peaks else 0):
+        least = _least(peaks).deviance
+        for coordinate in coordinates:
+            peaks += _scanned(likelihood, likelihood.position_of(_least(peaks)), coordinate)
+        if _least(peaks).deviance > least - _LEAST_VALLEY:
+            break
+    return peaks
+
+
 def find_peaks(likelihood: Likelihood) -> list[Evaluation]:
     """Return the local maxima of the likelihood, best first; or none, if no law is possible."""
     candidates = [
@@ -144,6 +211,8 @@ def find_peaks(likelihood: Likelihood) -> list[Evaluation]:
     for candidate in candidates[:_MAX_PEAKS]:
         if candidate.deviance < candidates[0].deviance + allowed:
             peaks.append(climb(likelihood, candidate))
+    if likelihood.model.options.family.has_unknown_peaks:
+        peaks = _widely_searched(likelihood, peaks)
     peaks.sort(key=lambda evaluation: evaluation.deviance)
     distinct: list[Evaluation] = []
     for peak in peaks:

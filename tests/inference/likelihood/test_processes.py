@@ -1,5 +1,7 @@
 """The likelihood of each process, its maximum and its intervals, against dense LAPACK."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -307,3 +309,77 @@ def test_arfima_on_steps_that_outlast_its_short_memory(values):
     assert fit.log_likelihood == pytest.approx(
         processes.log_likelihood(covariance, steps), abs=1e-3
     )
+
+
+@dataclass
+class Cycle(dfbm.Process):
+    memory: float
+    length: float
+    bounds = {"memory": (0, np.inf), "length": (2, np.inf)}  # noqa: RUF012
+
+    def covariance(self, hurst, s, t):
+        return np.exp(-abs(s - t) / self.memory) * np.cos(2 * np.pi * (s - t) / self.length)
+
+
+@dataclass
+class QuasiPeriodic(dfbm.Process):
+    memory: float
+    length: float
+    sharpness: float
+    bounds = Cycle.bounds | {"sharpness": (0, np.inf)}
+
+    def covariance(self, hurst, s, t):
+        swing = self.sharpness * np.sin(np.pi * (s - t) / self.length) ** 2
+        return np.exp(-abs(s - t) / self.memory - swing)
+
+
+@pytest.mark.parametrize(
+    "truth",
+    [
+        Cycle(40, 11),
+        pytest.param(Cycle(40, 5), marks=pytest.mark.slow),
+        pytest.param(Cycle(40, 30), marks=pytest.mark.slow),
+        pytest.param(QuasiPeriodic(80, 11, 2), marks=pytest.mark.slow),
+    ],
+)
+def test_a_users_class_reaches_a_peak_that_no_single_parameter_leads_to(truth):
+    times = np.arange(150.0)
+    covariance = truth.covariance(0.5, times[:, None], times)
+    path = np.linalg.cholesky(covariance) @ np.random.default_rng(11).normal(size=150)
+    steps = np.diff(np.diff(covariance, axis=0), axis=1)
+    fit = dfbm.fit(path, process=type(truth))
+    assert fit.log_likelihood > processes.log_likelihood(steps, np.diff(path), np.ones(149))
+    assert estimates(fit)["length"] == pytest.approx(truth.length, rel=0.15)
+
+
+@pytest.mark.parametrize(
+    "terms", [{"ar": 0, "ma": 1}, {"ar": 1, "ma": 1}, {"ma": np.int64(2)}, {"ar": (1, 0, 1)}]
+)
+def test_orders_are_not_taken_for_the_coefficients_of_arfima(terms):
+    with pytest.raises((TypeError, ValueError), match=r"not orders.*ar=\[0\] \* p"):
+        Arfima(**terms)
+    assert Arfima(0.5, [1]).parameters == {"ar1": 0.5, "ma1": 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"),
+    [
+        ("bm", "fixed={'hurst': 0.5}"),
+        ("heston", "got 'heston'$"),
+        ("arfima(1,1)", "'arfima:ar1=0,ar2=0,ma1=0'"),
+        ("ou:rate=2", "'ou:theta=2'"),
+    ],
+)
+def test_an_unknown_name_gets_the_names_that_fit_takes(name, hint):
+    with pytest.raises(ValueError, match=f"'fbm', 'liouville', 'ou', 'tempered', 'arfima'.*{hint}"):
+        dfbm.fit(np.arange(20.0) ** 0.5, process=name)
+
+
+def test_a_seasonal_autoregression_with_its_other_lags_held():
+    from scipy.signal import lfilter
+
+    values = lfilter([1], [1, *[0] * 11, -0.5], np.random.default_rng(1).normal(size=600))
+    fixed = {f"ar{lag}": 0 for lag in range(1, 12)} | {"hurst": 0.5}
+    fit = dfbm.fit(values, increments=True, process="arfima:ar12=0.5", fixed=fixed)
+    least_squares = np.polyfit(values[:-12], values[12:], 1)[0]
+    assert estimates(fit)["ar12"] == pytest.approx(least_squares, abs=0.02)
