@@ -19,6 +19,7 @@ if TYPE_CHECKING:  # for type checkers and editors, which do not run `__getattr_
     from dfbm.functionals.sde import SDE as SDE
     from dfbm.inference.hurst import HurstEstimate as HurstEstimate
     from dfbm.inference.hurst import estimate_hurst as estimate_hurst
+    from dfbm.inference.likelihood.change_points import change_points as change_points
     from dfbm.inference.likelihood.fit import compare as compare
     from dfbm.inference.likelihood.fit import fit as fit
     from dfbm.inference.likelihood.result import Fit as Fit
@@ -44,6 +45,7 @@ _HOMES = {
     "RoughBergomi": "models.rough_bergomi",
     "SDE": "functionals.sde",
     "Uniform": "laws.varying_hurst",
+    "change_points": "inference.likelihood.change_points",
     "compare": "inference.likelihood.fit",
     "covariance": "processes",
     "distribution": "montecarlo.distribution",

@@ -91,8 +91,8 @@ def open_list(
     lengths = [row.size for row in rows]
     joined = Tracks.from_lengths(lengths, values.astype(np.float64)).filter_values(~masked)
     contents = Contents.from_tracks(joined, max(lengths), float_type(values.dtype))
-    paths = np.arange(len(rows)).reshape(-1, len(tracks)).T
-    components = Components(tuple(_COORDINATES[: paths.shape[1]]), paths)
+    numbers = np.arange(len(rows)).reshape(-1, len(tracks)).T
+    components = Components(tuple(_COORDINATES[: numbers.shape[1]]), numbers)
     return replace(contents, components=components).found_in(account)
 
 

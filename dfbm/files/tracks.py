@@ -73,7 +73,7 @@ class Tracks:
         return type(self)(starts, self.places[start:stop], self.values[start:stop])
 
     def parts(self, size: int, together: int = 1) -> list[range]:
-        """Divide the paths into runs of about `size` values, each a multiple of `together` paths."""
+        """Divide the paths into runs of about `size` values, in multiples of `together` paths."""
         firsts = self.starts.searchsorted(np.arange(0, self.starts[-1] + 1, size))
         cuts = np.unique([*(firsts // together * together), len(self)])
         return [range(first, last) for first, last in pairwise(cuts.tolist())]

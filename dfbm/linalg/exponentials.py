@@ -235,6 +235,20 @@ class ExponentialWhitener(Whitener):
             )
         ]
 
+    def innovations(self, law: MeasuredLaw) -> Iterator[tuple[Array, Array]]:
+        if self._is_toeplitz:
+            yield from super().innovations(law)
+            return
+        residuals = np.empty(len(self._packed.values))
+        lower = np.empty(self._covariance.coefficients(law).band.shape)
+        self._run(self._covariance, law, False, residuals=residuals, lower=lower)
+        for group, row in zip(self.groups, self._packed.table.tolist(), strict=True):
+            first_time, step_count, _, _, first_value = row
+            white = residuals[first_value : first_value + group.steps.size].reshape(-1, step_count)
+            pivots = lower[first_time : first_time + step_count, 0]
+            observed = group.observed
+            yield white[:, observed], 2 * np.log(pivots[observed])
+
     def whiten_with_band(self, law: MeasuredLaw, width: int) -> tuple[Array, Array]:
         (group,) = self.groups
         if self._is_toeplitz:

@@ -6,7 +6,7 @@ and its `log_determinant`.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple, Self
 
@@ -101,6 +101,15 @@ class Whitener(ABC):
         """
         per_group = (self._regress_group(group, law, drift) for group in self.groups)
         return [Whitened(white, float(terms.log_determinant[0])) for terms, white in per_group]
+
+    def innovations(self, law: MeasuredLaw) -> Iterator[tuple[Array, Array]]:
+        """Yield each group's residuals with no drift, and the log of each one's variance.
+
+        That is the variance of the error of the step's forecast, by whose root it was divided.
+        """
+        for group in self.groups:
+            factor = self.factor(group, law)
+            yield factor.whiten(group.steps[:, group.observed]), 2 * np.log(factor.band(1)[:, 0])
 
     def whiten_with_band(self, law: MeasuredLaw, width: int) -> tuple[Array, Array]:
         """Return the residuals of the only group, and the first `width` diagonals of its factor.

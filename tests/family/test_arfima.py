@@ -109,7 +109,7 @@ def test_the_label_names_the_process(label, process):
 
 
 def test_a_name_may_give_its_terms_in_any_order_and_leave_some_out():
-    assert process_from_name("arfima:ma1=2, ar3=0.5") == Arfima(ar=[0, 0, 0.5], ma=2)
+    assert process_from_name("arfima:ma1=2, ar3=0.5") == Arfima(ar=[0, 0, 0.5], ma=[2])
 
 
 @pytest.mark.parametrize(

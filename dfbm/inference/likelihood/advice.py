@@ -345,7 +345,8 @@ def _cause_of_upper_edge(options: FitOptions) -> str:
     if options.increments:
         cause = diagnostics.PATHS_ALREADY
         if "drift" in options.names:
-            return f"{cause}. Or else they have a strong season, trend or short memory: print the fit to see"
+            other = "they have a strong season, trend or short memory: print the fit to see"
+            return f"{cause}. Or else {other}"
         return f"the values have a mean other than 0: leave out drift=False. Or else {cause}"
     trend = "a curved trend" if options.drift else "a drift or a curved trend"
     return (

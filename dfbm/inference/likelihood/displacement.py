@@ -75,7 +75,8 @@ def _sums(paths: FittedPaths, least: Array, greatest: Array) -> Array:
 def displacements(groups: Iterable[FittedPaths], counts: Counts, ticks: Array) -> dict[str, Array]:
     """Return the `COLUMNS`, at some lags in ticks. `ticks` are all the times.
 
-    The lags reach a quarter of a single path, and the whole length of many. Those with few pairs of values are left out.
+    The lags reach a quarter of a single path, and the whole length of many. Those with few pairs
+    of values are left out.
     """
     least, greatest = _lag_edges(counts, even=is_whole(ticks))
     *totals, pairs = sum((_sums(paths, least, greatest) for paths in groups), np.zeros(1))

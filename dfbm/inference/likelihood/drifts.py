@@ -24,7 +24,7 @@ from dfbm.linalg.regression import Regression
 from dfbm.model import Array, Indices
 
 _LEAST_PATHS = 8  # whose drifts can show confinement
-_SHARE_OF_EXCESS = 0.3  # of the false alarms, where too much scatter is a fault too
+_SHARE_OF_EXCESS = 0.15  # of the false alarms, where too much scatter is a fault too
 _WORTH_A_SEARCH = 1.0  # an upper bound of the likelihood ratio, below which it is taken as it is
 
 

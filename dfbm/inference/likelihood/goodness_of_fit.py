@@ -26,7 +26,7 @@ _SHARES = {
     "noise": 0.3,  # too much or too little at high frequencies
     "steps": 0.08,  # a size that depends on the length of the step
     "confinement": 0.14,  # too little or too much at the lowest frequencies
-    "drifts": 0.8,  # too little or too much scatter in the fitted drifts: see `drifts.py`
+    "drifts": 1.0,  # too little or too much scatter in the fitted drifts: see `drifts.py`
     "spectrum": 0.05,  # a spectrum that is uneven in any other way
     "change": 0.14,  # a size or a correlation that changes along the paths
     "tails": 0.06,  # a kurtosis that is not normal

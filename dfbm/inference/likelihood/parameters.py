@@ -76,8 +76,8 @@ def open_interval_note(
         elif name != options.family.rate_name:
             limit = least if low <= least else greatest
             reason = (
-                f"they allow any value from {low:.3g} to {high:.3g}, and {limit:g} is its limit. If "
-                "the true value lies beyond that, the model is wrong, though its test may not show it"
+                f"they allow any value from {low:.3g} to {high:.3g}, and {limit:g} is its limit. "
+                "If the truth lies beyond that, the model is wrong, though its test may pass"
             )
         elif low <= least:
             reason = (

@@ -14,7 +14,6 @@ import numpy as np
 from scipy.fft import rfft
 from scipy.special import chdtrc
 
-from dfbm.inference.likelihood.counts import count_paths
 from dfbm.inference.likelihood.estimation import Estimate, pooled_likelihood, quick_fit
 from dfbm.inference.likelihood.family import family_of
 from dfbm.inference.likelihood.fitted_paths import fitted_paths
@@ -233,7 +232,7 @@ def gain_of_populations(source: PathSource) -> float:
         return 0.0
     sample = as_populations(source, _TRIED_VALUES)
     with one_blas_thread(), suppress(ValueError):  # the sample may be too little to fit
-        mixture, _ = mixture_of(sample, count_paths(sample), progress=False)
+        mixture, _ = mixture_of(sample)
         one, _ = mixture.fit(1)
         several, _ = mixture.fit(None)
         return one.deviance - several.deviance - 6 * (len(several.position) - 1)

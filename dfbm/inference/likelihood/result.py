@@ -155,7 +155,8 @@ class Fit:
         The 95% intervals are from the profile likelihood. If the data cannot fix a parameter, its
         interval is open: it ends at the parameter's limit, `stderr` is NaN, and `estimate` is only
         the value that forecasts use. A fixed parameter has no error. Several pooled paths have no
-        entry for the drift and the trend, since each path has its own. Populations have a `fraction`.
+        entry for the drift and the trend, since each path has its own. Populations also have a
+        `fraction`.
         """
         summary = self._summary
         names = list(summary.parameters[0])

@@ -126,8 +126,7 @@ class FitSummary:
 
     def p_value_together(self, index: int) -> float:
         """Return the p-value of tracks that are tested in populations; NaN if none could be."""
-        tested = self.tested_populations[index]
-        return float(np.fmin.reduce([[np.nan], *(each.estimate.p_value for each in tested)])[0])
+        return min((each.p_value for each in self.tested_populations[index]), default=np.nan)
 
     def paths(self, index: int, numbers: Sequence[int] | Indices) -> Iterator[FittedPaths]:
         """Yield those of some paths that were fitted, in groups that share their times and law."""
@@ -169,7 +168,7 @@ class FitSummary:
         tested = self.tested_populations[index]
         if not tested:
             return misfits(self.estimates[index], self.data.sources[index], misreading, dated=dated)
-        number, source, worst = min(tested, key=lambda each: each.estimate.p_value)  # type: ignore[arg-type,return-value]
+        number, source, worst, _ = min(tested, key=lambda each: each.p_value)
         steps = misfits(worst, source, misreading, dated=dated, is_population=True)
         if not self.options.has_populations:
             return steps

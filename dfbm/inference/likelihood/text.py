@@ -25,7 +25,7 @@ _OF_A_POPULATION = ("fraction", "hurst", "sigma", "alpha", "D")
 
 @dataclass(frozen=True, eq=False)
 class FitText:
-    """The lines of a summary. `index` is the position of a source: 0, unless there are several H."""
+    """The lines of a summary. `index` is the position of a source, as in `FitSummary`."""
 
     summary: FitSummary
 
@@ -90,8 +90,9 @@ class FitText:
                 f"a {options.subject}'s standard error is about {np.nanmedian(fitted.stderr):.2g}"
             )
             return f"{_spread_text(fitted.hurst)}; {typical}"
-        numbers = (each[entry] for each in (fitted.hurst, fitted.stderr, *fitted.hurst_interval))
-        return with_error(*numbers, least_decimals=2)
+        low, high = fitted.hurst_interval
+        error = fitted.stderr[entry]
+        return with_error(fitted.hurst[entry], error, low[entry], high[entry], least_decimals=2)
 
     def verdict(self, index: int) -> list[str]:
         """Return a line that says whether the model fits, and one for each next step."""

@@ -57,9 +57,8 @@ def _population_notes(estimate: Estimate, source: PathSource) -> list[str]:
     if count == 1:
         return ["the data show only one population; short tracks can hide a second that is like it"]
     sure = int((chances.max(axis=1) >= _SURE).sum())
-    notes = [
-        f"{sure:,} of {counted(track_count, 'track')} have a chance of {_SURE:.0%} or more to be in one population"
-    ]
+    tracks = counted(track_count, "track")
+    notes = [f"{sure:,} of {tracks} are in one population with a chance of {_SURE:.0%} or more"]
     if last_gain < least_gain(track_count):
         notes.append(
             f"the data do not need {count} populations, so these may be chance: try "

@@ -12,7 +12,7 @@ import numpy as np
 
 from dfbm.compute.progress import progress_bar
 from dfbm.inference.likelihood.batch import Batch
-from dfbm.inference.likelihood.counts import Counts, count_paths
+from dfbm.inference.likelihood.counts import count_paths
 from dfbm.inference.likelihood.estimation import Estimate, Membership, mean_values, quick_fit
 from dfbm.inference.likelihood.goodness_of_fit import ResidualStatistics
 from dfbm.inference.likelihood.separate import (
@@ -30,8 +30,8 @@ from dfbm.laws.measured import MeasuredLaw
 from dfbm.model import Array, Indices
 from dfbm.model.formatting import counted
 
-MAX_MIXED_TRACKS = 2**19  # each has its likelihood in memory
-NOISE_VALUES = 2**16  # of the tracks from which a shared noise is fitted
+MAX_MIXED_TRACKS = 2**18  # each has its likelihood in memory
+NOISE_VALUES = 2**15  # of the tracks from which a shared noise is fitted
 
 
 @dataclass(eq=False)
@@ -60,15 +60,20 @@ class _TrackSurfaces:
 
 
 def mixture_of(
-    source: PathSource, counts: Counts, progress: bool | None
+    source: PathSource, progress: bool | None = False, *, precise: bool = False
 ) -> tuple[Mixture, Indices]:
-    """Return the likelihood of mixtures of a source's tracks, and the numbers of those it has."""
-    grid = Grid.for_data(source.model, counts, counts.degrees_of_freedom)
-    work = partial(_TrackSurfaces.from_part, grid, len(source.components))
+    """Return the likelihood of mixtures of a source's tracks, and the numbers of those it has.
+
+    It is as precise as a single track needs; or if `precise`, as all of them together do.
+    """
+    size = len(source.components)
+    fineness = source.track_count**0.05 if precise else 1.0
+    grid = Grid.for_data(source.model, count_paths(source), size, fineness)
+    work = partial(_TrackSurfaces.from_part, grid, size)
     tracks = source.map_reduce(work, progress)
     splines = np.concatenate([part.splines for part in tracks.parts], axis=-1)
-    residuals = np.concatenate([part.counts for part in tracks.parts])
-    return Mixture(Surfaces(grid, splines, residuals)), np.concatenate(tracks.positions)
+    sizes = np.concatenate([part.counts for part in tracks.parts])
+    return Mixture(Surfaces(grid, splines, sizes)), np.concatenate(tracks.positions)
 
 
 def as_populations(source: PathSource, size: int) -> PathSource:
@@ -86,8 +91,7 @@ def shared_noise(source: PathSource) -> Noise:
         _, pooled = quick_fit(source.sample(NOISE_VALUES), options.pooled())
         noise = float(pooled.values["noise"][0])
         return Noise(noise, np.nan, np.nan)
-    sample = as_populations(source, NOISE_VALUES)
-    mixture, _ = mixture_of(sample, count_paths(sample), progress=False)
+    mixture, _ = mixture_of(as_populations(source, NOISE_VALUES))
     return mixture.noise(mixture.fit(None)[0])
 
 
@@ -103,8 +107,7 @@ def fit_tracks(
     if source.options.noise:
         model = replace(model, options=source.options.with_noise(noise.value))
     if source.options.varies_hurst_and_sigma:
-        counts = count_paths(source)
-        grid = Grid.for_data(source.model, counts, size * counts.most_residuals)
+        grid = Grid.for_data(source.model, count_paths(source), size)
         fit_batch = partial(_fit_on_grid, grid, size, noise, complete)
     else:
         complete = True
@@ -188,7 +191,7 @@ def fit_populations(source: PathSource, progress: bool | None) -> Estimate:
             f"populations is limited to {MAX_MIXED_TRACKS:,} tracks, got {source.track_count:,}"
         )
     counts = count_paths(source)
-    mixture, numbers = mixture_of(source, counts, progress)
+    mixture, numbers = mixture_of(source, progress, precise=True)
     if len(numbers) < (options.populations or 1):
         raise ValueError(
             f"{options.populations} populations need as many tracks, but the data have "

@@ -10,8 +10,12 @@ from dfbm.inference.likelihood.coordinates import HURST
 from dfbm.inference.likelihood.intervals import Intervals
 from dfbm.inference.likelihood.profiles import Z_95
 from dfbm.inference.likelihood.tracks.surfaces import Surfaces
-from dfbm.model import Array
+from dfbm.model import Array, Mask
 
+_SHORT_TRACK = 128  # residuals, whose profile in H is mild enough to be interpolated whole
+_SCANNED = np.linspace(0, 1, 17)  # the positions of H at which a longer one's is first taken
+_NEAR_LEAST = 8.0  # of a deviance
+_NODES = (chebpts2(17)[::-1, None] + 1) / 2
 _SHARES = (chebpts2(11)[:, None] + 1) / 2  # of the interval of H, at which σ's range is taken
 _TIE_BREAK = 1e-3  # of the deviance at H = 0 or 1, which gives ½ to a track that says nothing
 _NEAR_END = 0.02  # a distance in the position of H
@@ -37,18 +41,32 @@ class Maxima(NamedTuple):
 
     @classmethod
     def find(cls, surfaces: Surfaces, noise: float) -> Self:
-        axis = surfaces.grid.hurst_axis
         position = low = high = np.full(len(surfaces), 0.5)
-        if axis.varies:
-            points = chebpts2(axis.interval_count)[::-1, None]
-            curves = surfaces.along_size((points + 1) / 2)
-            profile = curves.deviance(curves.best_size(noise), noise) + _TIE_BREAK * points**2
-            position, _, low, high = (
-                (each + 1) / 2 for each in minimum_and_interval(series_through(profile))
-            )
+        if surfaces.grid.hurst_axis.varies:
+            start, stop = _window(surfaces, noise)
+            profile = _profile(surfaces, start + (stop - start) * _NODES, noise)
+            best, _, *ends = minimum_and_interval(series_through(profile))
+            position, low, high = (start + (stop - start) * (x + 1) / 2 for x in (best, *ends))
         curves = surfaces.along_size(position[None])
         size = curves.best_size(noise)
         return cls(position, size[0], curves.deviance(size, noise)[0], low, high)
+
+
+def _profile(surfaces: Surfaces, position: Array, noise: float) -> Array:
+    """Return the least deviance at some positions of H, which have the axes (point, track or 1)."""
+    curves = surfaces.along_size(position)
+    return curves.deviance(curves.best_size(noise), noise) + _TIE_BREAK * (2 * position - 1) ** 2
+
+
+def _window(surfaces: Surfaces, noise: float) -> tuple[Array, Array]:
+    """Return a range of positions that holds each track's interval, and on which it is smooth."""
+    if surfaces.counts.max() <= _SHORT_TRACK:
+        return np.zeros(1), np.ones(1)
+    profile = _profile(surfaces, _SCANNED[:, None], noise)
+    is_near = profile < profile.min(axis=0) + _NEAR_LEAST
+    first = is_near.argmax(axis=0)
+    last = len(_SCANNED) - 1 - is_near[::-1].argmax(axis=0)
+    return _SCANNED.take(first - 1, mode="clip"), _SCANNED.take(last + 1, mode="clip")
 
 
 def track_intervals(
@@ -100,7 +118,7 @@ def _log_sigma_interval(surfaces: Surfaces, best: Maxima, noise: float) -> list[
     level = best.deviance + Z_95**2
     is_allowed = curves.deviance(size, noise) <= level + 0.1
 
-    def is_inside(other: Array) -> Array:
+    def is_inside(other: Array) -> Mask:
         return np.asarray(curves.deviance(other, noise) < level)
 
     least, greatest = curves.size_range(noise)
@@ -115,8 +133,8 @@ def _log_sigma_interval(surfaces: Surfaces, best: Maxima, noise: float) -> list[
     return [low, high]
 
 
-def _grows_towards(surfaces: Surfaces, end: float, noise: float) -> Array:
-    """Mark the tracks whose σ still grows at an end of the search, as with an exposure near H = 0."""
+def _grows_towards(surfaces: Surfaces, end: float, noise: float) -> Mask:
+    """Mark the tracks whose σ still grows at an end of the search, as a blurred one's does at 0."""
     position = np.array([[end], [abs(end - _NEAR_END)]])
     outer, inner = np.log(
         surfaces.grid.sigma(position, surfaces.along_size(position).best_size(noise))

@@ -70,19 +70,19 @@ class Mixture:
     surfaces: Surfaces
 
     def fit(self, count: int | None) -> tuple[Populations, float]:
-        """Return `count` populations, or as many as the data show. Also return the last one's gain."""
+        """Return `count` populations, or as many as the data show; and the last one's gain."""
         searched = self
         if len(self.surfaces) > _SEARCHED_TRACKS:
             rows = thinned(len(self.surfaces), _SEARCHED_TRACKS)
             searched = replace(self, surfaces=self.surfaces.select(rows))
-        best = min(map(self._climb, self._first_starts()), key=lambda each: each.deviance)
+        best = min(map(self.climb, self._first_starts()), key=lambda each: each.deviance)
         gain = math.inf
         while len(best.position) < (count or min(MAX_POPULATIONS, len(self.surfaces))):
             starts = self._starts_with_another(best)
             if searched is not self:  # but a rare population may be missing among those searched
-                found = min(map(searched._climb, starts), key=lambda each: each.deviance)
+                found = min(map(searched.climb, starts), key=lambda each: each.deviance)
                 starts = [found, starts[0]]
-            richer = min(map(self._climb, starts), key=lambda each: each.deviance)
+            richer = min(map(self.climb, starts), key=lambda each: each.deviance)
             if count is None and best.deviance - richer.deviance < least_gain(len(self.surfaces)):
                 break
             gain = best.deviance - richer.deviance
@@ -178,7 +178,7 @@ class Mixture:
     @cached_property
     def _sizes(self) -> Array:
         """The size of each track if it were Brownian, with no noise."""
-        return self.surfaces.along_size(np.full((1, 1), 0.5)).best_size(0.0)[0]
+        return self.surfaces.along_size(np.full((1, 1), 0.5)).best_size(0.0).ravel()
 
     @cached_property
     def _noise_unit(self) -> float:
@@ -229,7 +229,7 @@ class Mixture:
 
     # Searches
 
-    def _climb(self, start: Populations, held: tuple[int, float] | None = None) -> Populations:
+    def climb(self, start: Populations, held: tuple[int, float] | None = None) -> Populations:
         """Return the nearest maximum. `held` is an entry of the vector, and the value to keep."""
         stop_if_abandoned()
         vector = self._vector_of(start)
@@ -328,7 +328,7 @@ class Mixture:
         distance = Z_95 * float(self._scales(best)[entry])
         for _ in range(_MAX_PROFILE_POINTS):
             distance = min(distance, reach)
-            point = self._climb(inside, (entry, centre + math.copysign(distance, bound - centre)))
+            point = self.climb(inside, (entry, centre + math.copysign(distance, bound - centre)))
             root = math.sqrt(max(point.deviance - best.deviance, 0))
             if root < Z_95 and distance == reach:
                 return bound

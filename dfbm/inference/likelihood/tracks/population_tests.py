@@ -1,8 +1,8 @@
 """Test the model on tracks that differ, one population at a time.
 
-Short tracks show a trap or noise only together. But pooling tracks that differ would itself fail the
-tests. So each track is given to a population at random, by its chances. Under the model, the tracks
-of a population are then a fair sample of it, which those that are likeliest to be in it are not.
+Short tracks show a trap or noise only together, but tracks that differ would fail the tests for
+that alone. So each track is given to a population at random, by its chances. Under the model that
+gives a fair sample of each population, which giving each track to its likeliest one would not.
 """
 
 from contextlib import suppress
@@ -11,15 +11,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from dfbm.inference.likelihood.counts import count_paths
 from dfbm.inference.likelihood.estimation import Estimate, quick_fit
 from dfbm.inference.likelihood.goodness_of_fit import combined_p_value, sidak
 from dfbm.inference.likelihood.source import PathSource
-from dfbm.inference.likelihood.tracks.estimation import NOISE_VALUES, as_populations, mixture_of
+from dfbm.inference.likelihood.tracks.estimation import as_populations, mixture_of
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array
 
-_TESTED_VALUES = 2**18
+_TESTED_VALUES = 2**17
 # If each track has its own H and σ, differences between tracks are no fault.
 _TESTS_OF_DIFFERENCES = ("sizes", "tilts", "tails", "jump")
 
@@ -30,6 +29,7 @@ class TestedPopulation(NamedTuple):
     number: int
     source: PathSource
     estimate: Estimate
+    p_value: float
 
 
 def tested_populations(source: PathSource, fitted: Estimate) -> list[TestedPopulation]:
@@ -39,7 +39,7 @@ def tested_populations(source: PathSource, fitted: Estimate) -> list[TestedPopul
             sample = source.sample(_TESTED_VALUES)
             chances = fitted.membership.chances[source.sampled_tracks(_TESTED_VALUES)]
         else:
-            sample = as_populations(source, NOISE_VALUES)
+            sample = as_populations(source, _TESTED_VALUES)
             chances = _chances(sample)
         draws = np.random.default_rng(0).random((len(chances), 1))  # the same in every fit
         drawn = (draws > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
@@ -58,9 +58,9 @@ def tested_populations(source: PathSource, fitted: Estimate) -> list[TestedPopul
             for name, test in estimate.pooled.tests.items()
             if name not in ignored
         }
-        pooled = estimate.pooled._replace(tests=tests)
-        estimate = replace(estimate, pooled=pooled, p_value=combined_p_value(tests))
-        populations.append(TestedPopulation(number, tracks, estimate))
+        estimate = replace(estimate, pooled=estimate.pooled._replace(tests=tests))
+        p_value = float(combined_p_value(tests)[0])
+        populations.append(TestedPopulation(number, tracks, estimate, p_value))
     return populations
 
 
@@ -68,7 +68,7 @@ def _chances(sample: PathSource) -> Array:
     """Return the chances (track, population) under as many populations as a sample shows."""
     if not sample.options.varies_hurst_and_sigma:
         return np.ones((sample.track_count, 1))
-    mixture, numbers = mixture_of(sample, count_paths(sample), progress=False)
+    mixture, numbers = mixture_of(sample)
     best, _ = mixture.fit(None)
     chances = np.full((sample.track_count, len(best.position)), np.nan)
     chances[numbers] = mixture.membership(best).T

@@ -1,14 +1,15 @@
 """Interpolate smooth functions on [0, 1] from few values, in a form that is quick to evaluate.
 
-The values are taken at Chebyshev nodes, of which few are needed. The polynomial through them is then
-replaced by a cubic B-spline on even knots, whose value at any point takes only four coefficients.
+The values are taken at even nodes. A quintic spline through them needs few, and unlike a polynomial
+it keeps the error of a rough stretch to that stretch. It is then replaced by a cubic B-spline on
+finer knots, whose value at any point takes only four coefficients.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebpts2, chebvander
+from scipy.interpolate import make_interp_spline
 from scipy.linalg import toeplitz
 
 from dfbm.model import Array, Indices
@@ -23,7 +24,7 @@ class Axis:
     @property
     def nodes(self) -> Array:
         """The points at which the functions are needed, in rising order."""
-        return np.asarray((chebpts2(self.node_count) + 1) / 2) if self.varies else np.zeros(1)
+        return np.linspace(0, 1, self.node_count)
 
     @property
     def varies(self) -> bool:
@@ -31,7 +32,7 @@ class Axis:
 
     @property
     def interval_count(self) -> int:
-        """The number of the spline's pieces, at which it errs about as much as the polynomial."""
+        """The number of the cubic's pieces, at which it errs about as much as the quintic."""
         return 3 * self.node_count // 2
 
     @cached_property
@@ -40,9 +41,8 @@ class Axis:
         size = self.interval_count + 3
         if not self.varies:
             return np.ones((size, 1))
-        degree = self.node_count - 1
-        knots = np.linspace(-1, 1, self.interval_count + 1)
-        at_knots = chebvander(knots, degree) @ np.linalg.inv(chebvander(2 * self.nodes - 1, degree))
+        quintic = make_interp_spline(self.nodes, np.eye(self.node_count), k=5)
+        at_knots = quintic(np.linspace(0, 1, self.interval_count + 1))
         equations = toeplitz(np.pad([4 / 6, 1 / 6], (0, size - 2)))
         # The first two pieces are one cubic, and so are the last two.
         equations[0, :5] = equations[-1, -5:] = [1, -4, 6, -4, 1]

@@ -7,8 +7,8 @@ coordinates keep the likelihood smooth where σ itself runs off, as it does near
 - the *size* ln(σ² u), where u is a nugget that begins to matter to a step at this H;
 - the *ratio* ln(1 + noise² / (σ² u)), which is 0 without noise.
 
-With v = σ² u + noise², a track of n residuals has the deviance n ln v + Q / v + L. The squares Q and
-the log-determinant L depend only on the position and the ratio, and are interpolated in those.
+With v = σ² u + noise², a track of n residuals has the deviance n (ln v − 1) + Q / v + L. The
+squares Q and the log-determinant L depend only on the position and the ratio, and are splines.
 """
 
 import math
@@ -30,8 +30,9 @@ from dfbm.linalg.regression import Regression
 from dfbm.model import AnyArray, Array, Indices
 
 _NUGGET_UNIT = 0.1  # of the variance of a second difference
-_RATIO_STRETCH = 2.5  # so that most nodes lie where the noise does not hide the motion
-_LEAST_STEP = 1 / 8  # of the mean step; shorter ones are too rare to set the unit
+_RATIO_STRETCH = 1.6  # so that most nodes lie where the noise does not hide the motion
+_LEAST_STEP = 1 / 8  # of the mean step; shorter ones are too rare to set how u varies with H
+_LEAST_SHARE = 1e-4  # to which such steps lower u
 _BISECTIONS = 12  # of a size, for a track of one residual; a longer one takes more
 
 
@@ -41,23 +42,30 @@ class Grid:
 
     model: Model
     step: float  # in ticks, at which u is taken
+    unit_share: float  # of the variance of a second difference, that u is
     greatest_ratio: float  # at which the motion is lost in the noise
     hurst_axis: Axis
     ratio_axis: Axis
 
     @classmethod
-    def for_data(cls, model: Model, counts: Counts, residuals: int) -> Self:
-        """Return a grid that is fine enough for an estimate from so many residuals."""
+    def for_data(cls, model: Model, counts: Counts, size: int, fineness: float = 1.0) -> Self:
+        """Return a grid for tracks of `size` paths. `fineness` multiplies the nodes of each axis.
+
+        At 1, the deviance of the longest track errs by a few hundredths near its minimum.
+        """
         shortest, mean, longest = counts.scales
         step = shortest * max(1, math.floor(_LEAST_STEP * mean / shortest))
-        greatest_ratio = 6 + 2 * math.log(max(longest / step, 2))
-        nodes = round(7 + 1.5 * math.log(residuals + 1) + 0.7 * math.log(longest / step))
+        share = max(shortest / step, _LEAST_SHARE)
+        greatest_ratio = 6 + 2 * math.log(max(longest / step, 2)) - math.log(share)
+        nodes = fineness * 13 * max(size * counts.most_residuals / 40, 1) ** 0.1
+        ratio_nodes = nodes * math.sqrt(greatest_ratio / 14)
         return cls(
             model=model,
             step=step,
+            unit_share=_NUGGET_UNIT * share,
             greatest_ratio=greatest_ratio,
-            hurst_axis=Axis(1 if "hurst" in model.options.fixed else nodes),
-            ratio_axis=Axis(nodes - 2 if model.options.has_noise else 1),
+            hurst_axis=Axis(1 if "hurst" in model.options.fixed else round(nodes)),
+            ratio_axis=Axis(max(round(ratio_nodes), 6) if model.options.has_noise else 1),
         )
 
     def hurst(self, position: Array) -> Array:
@@ -101,16 +109,23 @@ class Grid:
         return np.ascontiguousarray(np.moveaxis(splines, 2, 0))
 
     def at_hurst(self, splines: AnyArray, position: Array) -> Array:
-        """Evaluate splines at positions (point, item or 1), giving (function, point, ratio, item)."""
+        """Evaluate splines at positions of H, giving the axes (function, point, ratio, item).
+
+        `position` has the axes (point, item), with a single column if the items share it.
+        """
+        if not self.ratio_axis.varies:
+            splines = splines[:, :, :1]
         first, place = self.hurst_axis.locate(position)
-        curves = np.zeros((len(splines), len(position), *splines.shape[2:]))
-        for offset, weights in enumerate(self.hurst_axis.weights(place)):
-            if position.shape[1] == 1:
-                coefficients = splines[:, first[:, 0] + offset]
-            else:
-                coefficients = np.take_along_axis(splines, first[None, :, None] + offset, axis=1)
-            curves += weights[:, None] * coefficients
-        return curves
+        weights = np.zeros((splines.shape[1], *position.shape))  # of every coefficient
+        rows = first + np.arange(4)[:, None, None]
+        np.put_along_axis(weights, rows, self.hurst_axis.weights(place), axis=0)
+        if position.shape[1] == 1:
+            curves = weights[..., 0].T @ splines.reshape(*splines.shape[:2], -1)
+            return curves.reshape(len(splines), len(position), *splines.shape[2:])
+        by_item = splines.transpose(3, 1, 0, 2).reshape(position.shape[1], len(weights), -1)
+        curves = np.ascontiguousarray(weights.T) @ by_item
+        curves = curves.reshape(*curves.shape[:2], len(splines), -1)
+        return np.ascontiguousarray(curves.transpose(2, 1, 3, 0))
 
     def at_ratio(self, curves: Array, ratio: Array) -> tuple[Array, Array]:
         """Evaluate the result of `at_hurst` at ratios (point, item). Return the slopes too."""
@@ -138,7 +153,7 @@ class Grid:
         units = []
         for shape in self._shapes:
             one, two = self.model.law(shape).variogram(lags, self.model.first_time)
-            units.append(_NUGGET_UNIT * float(abs(4 * one - two)))
+            units.append(self.unit_share * float(abs(4 * one - two)))
         return units
 
     @cached_property
@@ -182,7 +197,7 @@ class Surfaces:
         return replace(self, splines=self.splines[..., tracks], counts=self.counts[tracks])
 
     def along_size(self, position: Array) -> "Curves":
-        """Return each track's likelihood at some positions of H, with the axes (point, track or 1)."""
+        """Return each track's likelihood at some positions of H: see `Grid.at_hurst`."""
         return Curves(self.grid, self.grid.at_hurst(self.splines, position), self.counts)
 
 

@@ -1,0 +1,204 @@
+"""Divide tracks into segments at their changes, and fit each segment.
+
+A track is cut at its likeliest change, and so is each piece, until no piece has one. Where that
+gave several, each is then tested and placed again between its two neighbours.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+
+from dfbm.files.tracks import Tracks
+from dfbm.inference.likelihood.batch import Batch
+from dfbm.inference.likelihood.steps import MAX_STEPS, Preprocessor
+from dfbm.inference.likelihood.tracks.maxima import Maxima, Noise, track_intervals
+from dfbm.inference.likelihood.tracks.scan import LEAST_STEPS, find_changes
+from dfbm.inference.likelihood.tracks.surfaces import BatchTracks, Grid
+from dfbm.model import Array
+
+# Of `alpha`, that a track's pieces divide among them. A further change has to be clearer than the
+# first, since it is looked for in tracks that already have one.
+_SHARE_FOR_PIECES = 0.5
+FITTED_COLUMNS = ("hurst", "sigma", "hurst_low", "hurst_high", "sigma_low", "sigma_high")
+PLACE_COLUMNS = ("start", "stop", "start_low", "start_high")
+
+
+class Boundary(NamedTuple):
+    """The last value before a change, by its position in its track; and its 95% interval."""
+
+    last: int
+    low: int
+    high: int
+
+
+class Segment(NamedTuple):
+    """A stretch of a track, from one value to another, by their positions in it."""
+
+    track: int
+    first: int
+    last: int
+
+
+@dataclass(eq=False)
+class SegmentTable:
+    """The segments of some consecutive tracks. `PLACE_COLUMNS` hold places among the times."""
+
+    track_count: int
+    parts: list[pd.DataFrame]
+
+    def merge(self, later: Self) -> Self:
+        self.parts += [part.assign(track=part["track"] + self.track_count) for part in later.parts]
+        self.track_count += later.track_count
+        return self
+
+
+@dataclass(frozen=True, eq=False)
+class Segmenter:
+    """Finds the segments of tracks, each of whose paths are consecutive."""
+
+    preprocessor: Preprocessor
+    grid: Grid
+    noise: Noise
+    alpha: float
+
+    @property
+    def size(self) -> int:
+        """The number of paths in a track."""
+        return len(self.preprocessor.components)
+
+    def table(self, tracks: Tracks) -> SegmentTable:
+        """Return the segments of some tracks, each with its H and σ."""
+        tracks = _at_common_times(tracks, self.size)
+        boundaries = self._boundaries(tracks)
+        segments = self._segments(tracks, boundaries)
+        # A coordinate that a track lacks has no values, and so begins where the next one does.
+        path_starts = tracks.starts[:: self.size]
+        rows = []
+        for track, own in boundaries.items():
+            lasts = [each.last for each in segments[track]]
+            firsts = [(0, 0, 0), *(np.add(each, self._shift) for each in own)]
+            for (first, low, high), last in zip(firsts, lasts, strict=True):
+                places = tracks.places[path_starts[track] + np.array([first, last, low, high])]
+                rows.append([track, *places])
+        table = pd.DataFrame(
+            np.reshape(rows, (-1, 5)).astype(np.intp), columns=["track", *PLACE_COLUMNS]
+        )
+        in_order = [segment for own in segments.values() for segment in own]
+        table[list(FITTED_COLUMNS)] = self._fit(tracks, in_order)
+        return SegmentTable(len(tracks) // self.size, [table])
+
+    def pieces(self, tracks: Tracks) -> Tracks:
+        """Return the segments of some tracks as tracks of their own."""
+        tracks = _at_common_times(tracks, self.size)
+        segments = self._segments(tracks, self._boundaries(tracks))
+        return self._cut(tracks, [segment for own in segments.values() for segment in own])
+
+    @property
+    def _shift(self) -> int:
+        """How far after a boundary the next segment begins. Those of a path share that value."""
+        return int(self.preprocessor.options.increments)
+
+    def _lengths(self, tracks: Tracks) -> list[int]:
+        """Return the number of values of each track."""
+        return [int(length) for length in tracks.lengths.reshape(-1, self.size).max(axis=1)]
+
+    def _boundaries(self, tracks: Tracks) -> dict[int, list[Boundary]]:
+        """Return the changes in order, for each track that has any value."""
+        lengths = self._lengths(tracks)
+        boundaries: dict[int, list[Boundary]] = {t: [] for t, n in enumerate(lengths) if n}
+        pending = [Segment(track, 0, lengths[track] - 1) for track in boundaries]
+        while pending:
+            changes = self._changes(tracks, pending)
+            pending = []
+            for (track, first, last), boundary in changes.items():
+                boundaries[track] = sorted([*boundaries[track], boundary])
+                pending.append(Segment(track, first, boundary.last))
+                pending.append(Segment(track, boundary.last + self._shift, last))
+
+        # Every second change at a time, so that its neighbours stay where they are.
+        for parity in 0, 1:
+            spans: dict[Segment, Boundary] = {}
+            for track, own in self._segments(tracks, boundaries).items():
+                if len(own) > 2:
+                    pairs = list(zip(pairwise(own), boundaries[track], strict=True))[parity::2]
+                    spans |= {Segment(track, a.first, b.last): old for (a, b), old in pairs}
+            changes = self._changes(tracks, list(spans))
+            for span, old in spans.items():
+                kept = [each for each in boundaries[span.track] if each != old]
+                boundaries[span.track] = sorted([*kept, changes[span]] if span in changes else kept)
+        return boundaries
+
+    def _segments(
+        self, tracks: Tracks, boundaries: dict[int, list[Boundary]]
+    ) -> dict[int, list[Segment]]:
+        """Return the segments of each track, in order."""
+        lengths = self._lengths(tracks)
+        segments = {}
+        for track, own in boundaries.items():
+            firsts = [0, *(each.last + self._shift for each in own)]
+            lasts = [*(each.last for each in own), lengths[track] - 1]
+            segments[track] = [Segment(track, *ends) for ends in zip(firsts, lasts, strict=True)]
+        return segments
+
+    def _changes(self, tracks: Tracks, segments: list[Segment]) -> dict[Segment, Boundary]:
+        """Return the likeliest change of each segment that has a significant one."""
+        lengths = self._lengths(tracks)
+        segments = [each for each in segments if each.last - each.first >= 2 * LEAST_STEPS]
+        shares = np.array([(last - first + 1) / lengths[track] for track, first, last in segments])
+        levels = self.alpha * np.where(shares == 1, 1, _SHARE_FOR_PIECES * shares)
+        boundaries = {}
+        for offset, batch in self._batches(tracks, segments):
+            for change in find_changes(
+                batch, self.size, self.grid, self.noise.value, levels[offset:]
+            ):
+                segment = segments[offset + change.track]
+                boundaries[segment] = Boundary(*(segment.last - steps for steps in change[1:]))
+        return boundaries
+
+    def _fit(self, tracks: Tracks, segments: list[Segment]) -> Array:
+        """Return the `FITTED_COLUMNS` of some segments. One that cannot be fitted has NaN."""
+        table = np.full((len(segments), len(FITTED_COLUMNS)), np.nan)
+        for offset, batch in self._batches(tracks, segments):
+            pieces = BatchTracks(batch, self.size)
+            surfaces, _ = pieces.surfaces(self.grid)
+            best = Maxima.find(surfaces, self.noise.value)
+            hurst = self.grid.hurst(best.position)
+            intervals = track_intervals(surfaces, best, self.noise, with_sigma=True)
+            columns = [hurst, self.grid.sigma(best.position, best.size)]
+            columns += [*intervals.get("hurst", (hurst, hurst)), *intervals["sigma"]]
+            table[offset + pieces.positions] = np.transpose(columns)
+        return table
+
+    def _batches(self, tracks: Tracks, segments: list[Segment]) -> Iterator[tuple[int, Batch]]:
+        """Yield the segments in batches, each with the number of its first one."""
+        if not segments:
+            return
+        offset = 0
+        for part in self.preprocessor.prepare_tracks(self._cut(tracks, segments), MAX_STEPS):
+            if part.batch:
+                yield offset, part.batch
+            offset += part.count // self.size
+
+    def _cut(self, tracks: Tracks, segments: list[Segment]) -> Tracks:
+        """Return some segments as tracks of their own."""
+        numbers, firsts, lasts = np.array(segments).T
+        paths = tracks.select_paths(self.preprocessor.components.paths_of(numbers).ravel())
+        segment_of_value = paths.path_numbers() // self.size
+        positions = paths.positions()
+        return paths.filter_values(
+            (firsts[segment_of_value] <= positions) & (positions <= lasts[segment_of_value])
+        )
+
+
+def _at_common_times(tracks: Tracks, size: int) -> Tracks:
+    """Keep the times at which a track has all its coordinates, but for any that it never has."""
+    tracks = tracks.filter_values(~np.isnan(tracks.values))
+    track_of_value = tracks.path_numbers() // size
+    keys = track_of_value * (tracks.places.max(initial=0) + 1) + tracks.places
+    _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    coordinates = (tracks.lengths.reshape(-1, size) > 0).sum(axis=1)
+    return tracks.filter_values(counts[inverse] == coordinates[track_of_value])
