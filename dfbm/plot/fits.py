@@ -1,27 +1,24 @@
 """The figure of a fit: the data, the likelihood, the displacements and the residuals."""
 
-import textwrap
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.interpolate import PchipInterpolator
 
-from dfbm.files.time_axis import Epoch
 from dfbm.inference.likelihood.displacement import displacements
 from dfbm.inference.likelihood.estimation import profile_curve
 from dfbm.inference.likelihood.forecast_times import axis_times
 from dfbm.inference.likelihood.profiles import Z_95
 from dfbm.inference.likelihood.result import Fit, summary_of
 from dfbm.inference.likelihood.summary import FitSummary
-from dfbm.inference.likelihood.text import FitText
 from dfbm.model import AnyArray, Array
-from dfbm.model.formatting import printable
-from dfbm.plot.style import COLOURS, label_dates, outline, panel_axes
+from dfbm.plot.estimates import POPULATION_COLOURS, fitted_tracks, population_labels, spread_over
+from dfbm.plot.style import COLOURS, panel_axes, plain_log_ticks
+from dfbm.plot.time_axis import broken_outline, drawn_times, label_times
 
 if TYPE_CHECKING:
     import xarray as xr
     from matplotlib.axes import Axes
-    from matplotlib.figure import Figure
 
 _MAX_DRAWN_PATHS = 6
 _MAX_AVERAGED_PATHS = 256  # in the mean squared displacement
@@ -29,15 +26,17 @@ _MAX_AVERAGED_VALUES = 2**19
 _MAX_DOTS = 20_000  # residuals of one path, besides the outliers
 _OUTLIER = 3  # standard deviations
 _LOWEST_LOG_LIKELIHOOD = -6.0  # that the axis shows
-_MICROSECONDS_PER_DAY = 864e8
+_MANY_PATHS = 16  # over which the error of a fitted mean averages out of the displacement
+_HIGH_HURST = 0.95
+_VISIBLE_RATIO = 1.25  # between two curves of the displacement
 
 
 def fit(fit: Fit, *, forecast: "xr.Dataset | None" = None, ax: Any = None) -> AnyArray:
     """Draw the data, the likelihood in H, the mean squared displacement and the residuals.
 
-    With `each=True`, a histogram of H takes the likelihood's place. If H was fixed, that panel has
-    the first fitted parameter of the process, or else a histogram of the residuals. Of data with
-    several H, the first is drawn.
+    With `each`, a histogram of H takes the likelihood's place; with `populations`, one of how sure
+    each track's population is. If H was fixed, that panel has the first fitted parameter of the
+    process, or else a histogram of the residuals. Of data with several H, the first is drawn.
 
     Parameters
     ----------
@@ -66,7 +65,9 @@ def fit(fit: Fit, *, forecast: "xr.Dataset | None" = None, ax: Any = None) -> An
     names = options.fitted_covariance_names
     if options.each and names:
         _draw_histogram(axes[1], summary, names[0])
-    elif names and names[0] in options.shape_names:
+    elif options.has_populations and len(summary.estimates[0].hurst) > 1:
+        _draw_membership(axes[1], summary)
+    elif names and names[0] in options.shape_names and not options.has_populations:
         _draw_likelihood(axes[1], summary, names[0])
     else:
         _draw_residual_histogram(axes[1], summary, numbers)
@@ -75,26 +76,17 @@ def fit(fit: Fit, *, forecast: "xr.Dataset | None" = None, ax: Any = None) -> An
     return axes
 
 
-def overview(result: Fit, forecast: "xr.Dataset | None") -> "Figure":
-    """Return a new figure with the four panels of a fit, under the first lines of its summary."""
-    from matplotlib.figure import Figure
-
-    summary = summary_of(result)
-    text = FitText(summary)
-    heading = f"{text.heading()}: H {text.hurst_text(0)}"
-    verdict = text.verdict(0)[0].removesuffix(":")
-    figure = Figure(figsize=(11, 7.8), layout="constrained")
-    figure.suptitle("\n".join(textwrap.fill(line, 110) for line in (heading, verdict)))
-    fit(result, forecast=forecast, ax=figure.subplots(2, 2))
-    return figure
-
-
 def _averaged_paths(summary: FitSummary) -> list[int]:
-    """Return the numbers of the first paths that were fitted, as many as the figure can use."""
+    """Return the fitted paths of some whole tracks, as many as the figure can use."""
+    source = summary.data.sources[0]
     limit = _MAX_AVERAGED_PATHS
-    if not summary.data.sources[0].tracks:
-        limit = max(1, min(limit, _MAX_AVERAGED_VALUES // len(summary.data.time_axis.times)))
-    return [int(number) for number in summary.estimates[0].fitted_paths[:limit]]
+    if not source.tracks:
+        limit = min(limit, _MAX_AVERAGED_VALUES // len(summary.data.time_axis.times))
+    count = max(1, limit // len(source.components))
+    tracks = spread_over(fitted_tracks(summary), count, is_local=source.path_data.local)
+    paths = source.components.paths_of(tracks).ravel()
+    is_fitted = np.isfinite(summary.estimates[0].values["drift"][paths])
+    return [int(number) for number in paths[is_fitted][: max(1, limit)]]
 
 
 def _draw_data(
@@ -109,8 +101,8 @@ def _draw_data(
         times, values = source.levels(number)
         if several and not options.increments:
             shift = values[0]
-        times, values = outline(times, values - shift)
-        ax.plot(_axis_times(summary, times), values, color=colour, linewidth=0.7)
+        times, values = broken_outline(times, values - shift)
+        ax.plot(drawn_times(summary.data, times), values, color=colour, linewidth=0.7)
         if forecast is not None:
             bars = _draw_forecast(
                 ax, summary, forecast, number, shift, colour if several else COLOURS[1]
@@ -129,7 +121,7 @@ def _draw_data(
         ylabel += ", less the first"
     title = f"The data: {len(numbers)} of {source.count:,} paths" if several else "The data"
     ax.set(title=title, ylabel=ylabel)
-    _label_times(ax, summary)
+    label_times(ax, summary.data)
 
 
 def _draw_forecast(
@@ -138,7 +130,7 @@ def _draw_forecast(
     """Draw one path's forecast, less `shift`, and return its error bars."""
     from matplotlib.colors import to_rgba
 
-    times = _axis_times(summary, axis_times(summary.data, forecast["t"].to_index()))
+    times = drawn_times(summary.data, axis_times(summary.data, forecast["t"].to_index()))
     mean = forecast["mean"].values.reshape(-1, len(times))[number]
     std = forecast["std"].values.reshape(-1, len(times))[number]
     style: dict[str, Any] = {"color": colour, "ecolor": to_rgba(colour, 0.3), "elinewidth": 1}
@@ -153,7 +145,29 @@ def _draw_histogram(ax: "Axes", summary: FitSummary, name: str) -> None:
     """Draw how a parameter varies over paths that were fitted alone."""
     values = summary.estimates[0].values[name]
     ax.hist(values[np.isfinite(values)], bins=30, color=COLOURS[0])
-    ax.set(title=f"The {_symbol(name)} of each path", xlabel=_symbol(name), ylabel="paths")
+    subject = summary.options.subject
+    title = f"The {_symbol(name)} of each {subject}"
+    ax.set(title=title, xlabel=_symbol(name), ylabel=f"{subject}s")
+
+
+def _draw_membership(ax: "Axes", summary: FitSummary) -> None:
+    """Draw the chance of each track's likeliest population, stacked by that population."""
+    membership = summary.estimates[0].membership
+    assert membership is not None
+    chances = membership.chances[np.isfinite(membership.chances[:, 0])]
+    count = chances.shape[1]
+    likeliest = chances.argmax(axis=1)
+    ax.hist(
+        [chances[likeliest == number, number].clip(1 / count, 1) for number in range(count)],
+        bins=20,
+        range=(1 / count, 1),
+        stacked=True,
+        color=POPULATION_COLOURS[:count],
+        label=population_labels(summary),
+    )
+    ax.set(title="How sure each track's population is", ylabel="tracks")
+    ax.set_xlabel("chance of the likeliest population")
+    ax.legend(fontsize="small", loc="upper left")
 
 
 def _draw_residual_histogram(ax: "Axes", summary: FitSummary, numbers: list[int]) -> None:
@@ -189,20 +203,56 @@ def _draw_likelihood(ax: "Axes", summary: FitSummary, name: str) -> None:
 
 
 def _draw_displacement(ax: "Axes", summary: FitSummary, numbers: list[int]) -> None:
-    """Draw the mean squared displacement of some paths, and what the fitted model expects of it."""
+    """Draw the mean squared displacement of some paths, and that of the fitted process.
+
+    If the fitted mean would set those two apart even under the right model, they are grey. The
+    pair to compare is then the data less that mean, and what the model expects of those.
+    """
     axis = summary.data.time_axis
-    columns = displacements(summary.paths(0, numbers), summary.estimates[0].counts, axis.ticks)
-    lags = columns["lag"] * axis.unit
-    ax.loglog(lags, columns["measured"], "o", color=COLOURS[0], markersize=4, label="data")
-    ax.loglog(lags, columns["expected"], color=COLOURS[1], label="fitted model")
     options = summary.options
-    title = "Mean squared displacement"
-    if options.period or "trend" in options.names:
-        title += ", less the mean"
-    elif "drift" in options.names:
-        title += ", less the drift"
-    ax.set(title=title, xlabel="lag in days" if summary.data.counts_days else "lag")
+    estimate = summary.estimates[0]
+    counts = estimate.counts
+    if options.each and options.drift:  # as H nears 1, sigma runs off and would swamp the rest
+        hursts = estimate.hurst[estimate.entries[numbers]]
+        numbers = np.compress(hursts < _HIGH_HURST, numbers).tolist() or numbers
+    columns = displacements(summary.paths(0, numbers), counts, axis.ticks)
+    lags = columns["lag"] * axis.unit
+    # A path less its own drift ends about where it began, so the longest lags say nothing.
+    longest = counts.scales.longest_path / 2 if options.drift or options.trend else np.inf
+    short = columns["lag"] <= max(longest, columns["lag"][0])
+    dots: dict[str, Any] = {"marker": "o", "linestyle": "none", "markersize": 4}
+
+    at_short_lags = {name: values[short] for name, values in columns.items()}
+    if _mean_matters(at_short_lags, is_averaged=len(numbers) >= _MANY_PATHS and not options.each):
+        mean = "mean" if options.period or "trend" in options.names else "drift"
+        label = f"data, with the {mean}"
+        ax.loglog(lags, columns["raw"], color="0.5", fillstyle="none", label=label, **dots)
+        ax.loglog(lags, columns["process"], "--", color="0.5", label=f"model, with no {mean}")
+        label = f"data, less the {mean}"
+        ax.loglog(lags[short], columns["measured"][short], color=COLOURS[0], label=label, **dots)
+        label = "what the model expects of that"
+        ax.loglog(lags[short], columns["expected"][short], color=COLOURS[1], label=label)
+    else:
+        ax.loglog(lags, columns["raw"], color=COLOURS[0], label="data", **dots)
+        ax.loglog(lags, columns["process"], color=COLOURS[1], label="fitted model")
+    for each in ax.xaxis, ax.yaxis:
+        plain_log_ticks(each)
+    xlabel = "lag in days" if summary.data.counts_days else "lag"
+    ax.set(title="Mean squared displacement", xlabel=xlabel)
     ax.legend(fontsize="small")
+
+
+def _mean_matters(columns: dict[str, Array], *, is_averaged: bool) -> bool:
+    """Return whether the fitted mean visibly sets the raw displacement apart from the process's.
+
+    A real drift raises it. An uncertain one lets it stray either way, unless that `is_averaged`
+    out over many paths with one H. A fit with no mean has neither.
+    """
+    added_by_mean = columns["raw"] - columns["measured"]
+    if (columns["expected"] + added_by_mean > _VISIBLE_RATIO * columns["process"]).any():
+        return True
+    is_uncertain = (columns["process"] > _VISIBLE_RATIO * columns["expected"]).any()
+    return bool(is_uncertain) and not is_averaged
 
 
 def _draw_residuals(ax: "Axes", summary: FitSummary, numbers: list[int]) -> None:
@@ -213,27 +263,9 @@ def _draw_residuals(ax: "Axes", summary: FitSummary, numbers: list[int]) -> None
         places, (residuals,) = next(summary.paths(0, [number])).residuals()
         shown = np.abs(residuals) > _OUTLIER
         shown[:: 1 + len(places) // _MAX_DOTS] = True
-        shown_times = _axis_times(summary, all_times[places[shown]])
+        shown_times = drawn_times(summary.data, all_times[places[shown]])
         ax.plot(shown_times, residuals[shown], ".", color=colour, markersize=size)
     for level in -Z_95, Z_95:
         ax.axhline(level, color="grey", linestyle=":", linewidth=1)
     ax.set(title="Residuals: white noise, if the model fits", ylabel="standard deviations")
-    _label_times(ax, summary)
-
-
-def _axis_times(summary: FitSummary, times: Array) -> Any:
-    """Return the data's times as Matplotlib takes them: numbers, or dates (in UTC, if zoned)."""
-    epoch = summary.data.epoch
-    if not isinstance(epoch, Epoch):
-        return times
-    elapsed = (times * _MICROSECONDS_PER_DAY).astype("m8[us]")
-    return epoch.start.to_datetime64().astype("M8[us]") + elapsed
-
-
-def _label_times(ax: "Axes", summary: FitSummary) -> None:
-    epoch = summary.data.epoch
-    if isinstance(epoch, Epoch):
-        label_dates(ax, epoch.start.tz)
-    else:
-        cf_units = summary.data.cf_units
-        ax.set_xlabel(printable(cf_units.units) if cf_units else "time", parse_math=False)
+    label_times(ax, summary.data)

@@ -12,6 +12,7 @@ from dfbm.model.formatting import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
 
 # Okabe and Ito's colours, but for the yellow. Seven colours and nine markers make 63 pairs.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
@@ -91,6 +92,19 @@ def label_dates(ax: "Axes", zone: Any) -> None:
     ax.xaxis.set_major_locator(locator)
     ax.xaxis.set_major_formatter(formatter)
     ax.set_xlabel("date" if zone is None else literal(f"date ({zone})"))
+
+
+def plain_log_ticks(axis: "Axis") -> None:
+    """Label a logarithmic axis with plain numbers, which stay apart even on a short range."""
+    from matplotlib.ticker import FuncFormatter
+
+    def minor_label(value: float, _: int | None) -> str:
+        low, high = sorted(axis.get_view_interval())
+        is_round = f"{value:.0e}"[0] in "25"
+        return f"{value:g}" if high < 4 * low or (is_round and high < 200 * low) else ""
+
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter(FuncFormatter(minor_label))
 
 
 def curve_style(number: int, values: Array, last_values: Sequence[float]) -> dict[str, Any]:
