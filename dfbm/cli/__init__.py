@@ -16,6 +16,7 @@ from typing import Annotated, NoReturn
 import typer
 
 from dfbm.cli import errors, export, fit, plot, sample, stores, verify
+from dfbm.cli.fit_flags import FitCommand
 from dfbm.version import __version__
 
 _EXIT_BAD_INPUT = 2
@@ -35,7 +36,7 @@ _COMMANDS = (
 
 app = typer.Typer(add_completion=False, pretty_exceptions_enable=False, rich_markup_mode=None)
 for _command in _COMMANDS:
-    app.command()(_command)
+    app.command(cls=FitCommand if _command is fit.fit else None)(_command)
 
 
 @app.callback(invoke_without_command=True)

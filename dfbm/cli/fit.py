@@ -1,12 +1,20 @@
-"""The command `dfbm fit`, and its tables."""
+"""The command `dfbm fit`."""
 
 import json
-import re
 import warnings
 from typing import TYPE_CHECKING, Annotated, Any
 
 from dfbm.cli import options
+from dfbm.cli.changes import report_changes
 from dfbm.cli.clusters import client_for
+from dfbm.cli.fit_flags import check_flags, errors_in_flags, keywords_to_flags
+from dfbm.cli.fit_tables import (
+    comparison_text,
+    format_table,
+    membership_text,
+    paths_text,
+    tracks_text,
+)
 from dfbm.cli.options import option, switch
 from dfbm.cli.plot import check_figure_file, save_fit_figure
 from dfbm.cli.predict import make_forecast, parse_predict
@@ -16,9 +24,6 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from dfbm.inference.likelihood.result import Fit
-
-_MAX_TABLE_ROWS = 200  # on the terminal
-_CLOSE_AIC = 2.01  # a difference that says little; one more parameter that is not needed adds 2
 
 
 def fit(
@@ -34,6 +39,9 @@ def fit(
         bool, switch("--compare", "Rank several processes, and go on with the best.")
     ] = False,
     drift: Annotated[bool, option(None, "Fit a drift for each path.")] = True,
+    shared_drift: Annotated[
+        bool, switch("--shared-drift", "Fit one drift to all the tracks. Also: --drift shared.")
+    ] = False,
     trend: Annotated[bool, switch("--trend", "Let the drift change linearly.")] = False,
     period: Annotated[
         float | None, option("P", "Add a mean that repeats after this long, in the times' unit.")
@@ -46,6 +54,19 @@ def fit(
         float, option("W", "Each value is a mean over a window this long, in the times' unit.")
     ] = 0.0,
     each: Annotated[bool, switch("--each", "Fit every path alone.")] = False,
+    each_track: Annotated[
+        bool, switch("--each-track", "Fit each track, x and y together. Also: --each track.")
+    ] = False,
+    populations: Annotated[
+        str | None, option("N|auto", "Fit so many kinds of track, or as many as the data show.")
+    ] = None,
+    changes: Annotated[
+        bool, switch("--changes", "Find where H or sigma changes along each track.")
+    ] = False,
+    alpha: Annotated[
+        float | None,
+        option("P", "With --changes, the chance of splitting a track that has none. Unset: 0.05."),
+    ] = None,
     log: Annotated[bool, switch("--log", "The logarithm of the values is the path.")] = False,
     predict: Annotated[
         list[str] | None,
@@ -79,19 +100,35 @@ def fit(
 
     if plot is not None:
         check_figure_file(plot)
-    if noise and noise_values:
-        raise ValueError("--noise does not go with --noise-values: choose where the error lies")
-    if compare and process is not None:
-        raise ValueError("--compare does not go with --process: it chooses the processes itself")
+    population_count = _parse_populations(populations)
+    check_flags(
+        {
+            "--process": process is not None,
+            "--compare": compare,
+            "--no-drift": not drift,
+            "--shared-drift": shared_drift,
+            "--trend": trend,
+            "--period": period is not None,
+            "--noise": noise,
+            "--noise-values": noise_values,
+            "--each": each,
+            "--each-track": each_track,
+            "--populations": population_count != 1,
+            "--changes": changes,
+            "--alpha": alpha is not None,
+            "--predict": bool(predict),
+        }
+    )
     request = parse_predict(",".join(predict)) if predict else None
     arguments: dict[str, Any] = {
         "fixed": _parse_fixed(fixed),
-        "drift": drift,
+        "drift": "shared" if shared_drift else drift,
         "trend": trend,
         "period": period,
         "noise": "values" if noise_values else noise,
         "exposure": exposure,
-        "each": each,
+        "each": "track" if each_track else each,
+        "populations": population_count,
         "log": log,
         "times": options.parse_times(times),
         "horizon": horizon,
@@ -107,16 +144,21 @@ def fit(
     if process is not None:
         arguments["process"] = options.parse_process(process, keep_class=True)
 
+    if changes:
+        with client_for(workers, scheduler, memory_limit), errors_in_flags():
+            report_changes(source, arguments, alpha, plot, as_json=as_json)
+        return
+
     # The summary and the figure may pass over the data again, so they need the workers too.
-    with client_for(workers, scheduler, memory_limit), warnings.catch_warnings():
+    with client_for(workers, scheduler, memory_limit), errors_in_flags(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "H is (at the edge|not to be)")  # the summary says it
         table = dfbm.compare(source, **arguments) if compare else None
         result = dfbm.fit(source, **arguments) if table is None else table["fit"].iloc[0]
         if not as_json:  # first, since the forecast may take long or fail
             text = FitText(summary_of(result))
-            lines = [_keywords_to_flags(text.body()), text.reading_line()]
+            lines = [keywords_to_flags(text.body()), text.reading_line()]
             if table is not None:
-                lines.insert(0, _comparison_text(table))
+                lines.insert(0, comparison_text(table))
             print("\n".join(filter(None, lines)), flush=True)
         forecast = None if request is None else make_forecast(result, request)
         if plot is not None:
@@ -124,12 +166,16 @@ def fit(
         if as_json:
             print(_as_json(result, forecast, table))
             return
+        if each:
+            print(paths_text(result))
+        elif each_track:
+            print(tracks_text(result))
+        elif result.fractions.size > 1:
+            print(membership_text(result))
 
-    if each:
-        print(_format_table(_results_per_path(result)))
     if forecast is not None:
         print("Forecast of the logarithm:" if log else "Forecast:")
-        print(_format_table(forecast))
+        print(format_table(forecast))
 
 
 def _parse_fixed(texts: list[str] | None) -> dict[str, float]:
@@ -146,35 +192,15 @@ def _parse_fixed(texts: list[str] | None) -> dict[str, float]:
     return fixed
 
 
-def _keywords_to_flags(advice: str) -> str:
-    """Put flags in place of Python's keywords. The text must quote nothing from the data."""
-    from dfbm.inference.diagnostics import with_flags
-
-    advice = advice.replace("noise='values'", "--noise-values")
-    advice = advice.replace("drift=False", "--no-drift")
-    advice = advice.replace("leave out fixed", "leave out --fixed")
-    advice = re.sub(r"\b(process|period|exposure|time_column)=('?)([^ ']+)\2", r"--\1 \3", advice)
-    return with_flags(advice).replace("--time_column", "--time-column")
-
-
-def _comparison_text(table: "pd.DataFrame") -> str:
-    """Return the table that `--compare` prints, with a line that says how to read it."""
-    import pandas as pd
-
-    from dfbm.inference.likelihood.text import p_value_text
-
-    excess = table["aic"] - table["aic"].iloc[0]
-    columns = {
-        "process": table.index,
-        "H": [f"{result.hurst:.3f}" for result in table["fit"]],
-        "AIC": table["aic"].map("{:.1f}".format),
-        "above the best": excess.map("{:.1f}".format),
-        "p-value": table["p_value"].map(p_value_text),
-    }
-    lines = [pd.DataFrame(columns).to_string(index=False)]
-    if rivals := list(table.index[1:][excess.iloc[1:] <= _CLOSE_AIC]):
-        lines.append(f"Too near the best to be ruled out: {', '.join(rivals)}.")
-    return "\n".join([*lines, "The best:"])
+def _parse_populations(text: str | None) -> int | str:
+    if text is None:
+        return 1
+    if text == "auto":
+        return text
+    try:
+        return int(text)
+    except ValueError:
+        raise ValueError(f"--populations must be a whole number or auto, got {text!r}") from None
 
 
 def _as_json(result: "Fit", forecast: "xr.Dataset | None", table: "pd.DataFrame | None") -> str:
@@ -183,7 +209,7 @@ def _as_json(result: "Fit", forecast: "xr.Dataset | None", table: "pd.DataFrame 
 
     output = result.to_dict()
     for key in "misfits", "notes":
-        output[key] = [_keywords_to_flags(advice) for advice in output[key]]
+        output[key] = [keywords_to_flags(advice) for advice in output[key]]
     if forecast is not None:
         output["predict"] = {name: to_json_value(forecast[name]) for name in ("t", *forecast)}
     if table is not None:
@@ -192,56 +218,3 @@ def _as_json(result: "Fit", forecast: "xr.Dataset | None", table: "pd.DataFrame 
             for name, each in table["fit"].items()
         ]
     return json.dumps(output, indent=2, allow_nan=False)
-
-
-def _results_per_path(result: "Fit") -> "xr.Dataset":
-    """Return the columns that `--each` prints: H with its interval, and all else that is fitted."""
-    import numpy as np
-    import xarray as xr
-
-    from dfbm.inference.likelihood.labels import rename_clashing_labels
-    from dfbm.inference.likelihood.result import summary_of
-
-    summary = summary_of(result)
-    low, high = result.interval
-    columns = {"hurst": result.hurst, "low": low, "high": high}
-    for name in summary.options.names[1:]:
-        if name not in summary.options.fixed:
-            values = np.array([estimate.values[name] for estimate in summary.estimates])
-            if name in summary.options.family.limits:  # the data may not fix it
-                values[np.array([each[name].is_open for each in summary.parameters])] = np.nan
-            columns.setdefault(name, low.copy(data=values.reshape(low.shape)))
-    columns["p_value"] = result.p_value
-    return xr.Dataset(
-        {name: rename_clashing_labels(values, columns) for name, values in columns.items()}
-    )
-
-
-def _format_table(dataset: "xr.Dataset") -> str:
-    """Return the first rows of a Dataset as text for the terminal, with the labels on the left."""
-    from dfbm.model.formatting import printable
-
-    frame = dataset.to_dataframe().reset_index()
-    hidden_rows = len(frame) - _MAX_TABLE_ROWS
-    labels = [name for name in frame if name not in dataset.data_vars]
-    frame = frame[[*labels, *dataset.data_vars]].head(_MAX_TABLE_ROWS)
-    formats: dict[Any, Any] = dict.fromkeys(dataset.data_vars, "{:.6g}".format)
-    for name in labels:
-        if frame[name].dtype.kind == "f":
-            formats[printable(name)] = _format_label
-        elif frame[name].dtype.kind == "O":
-            frame[name] = [printable(str(label)) for label in frame[name]]
-    text = str(frame.rename(columns=printable).to_string(index=False, formatters=formats))
-    if hidden_rows > 0:
-        text += f"\n… and {hidden_rows:,} more rows, which --json gives"
-    return text
-
-
-def _format_label(number: float) -> str:
-    """Write a number with enough digits that it can be typed in again, as a clock time needs.
-
-    The last digit or two, which arithmetic spoils in 0.1 + 0.2, are left out unless it is large.
-    """
-    if number.is_integer():
-        return f"{number:.0f}"
-    return f"{number:.16g}" if abs(number) >= 1e9 else f"{number:.14g}"

@@ -13,6 +13,7 @@ from dfbm.cli import options
 from dfbm.cli.options import option
 
 if TYPE_CHECKING:
+    import pandas as pd
     from matplotlib.figure import Figure
 
     from dfbm.inference.likelihood.result import Fit
@@ -94,9 +95,18 @@ def check_figure_file(file: str) -> None:
 
 def save_fit_figure(fit: "Fit", file: str, forecast: Any) -> None:
     """Write the figure of `dfbm fit --plot`, with the forecast unless that is None."""
-    from dfbm.plot.fits import overview
+    from dfbm.plot.overviews import fit_overview
 
-    _save(overview(fit, forecast), file)
+    _save(fit_overview(fit, forecast), file)
+
+
+def save_segments_figure(
+    segments: "pd.DataFrame", data: Any, arguments: dict[str, Any], heading: str, file: str
+) -> None:
+    """Write the figure of `dfbm fit --changes --plot`. `arguments` say how to read the data."""
+    from dfbm.plot.overviews import segments_overview
+
+    _save(segments_overview(segments, data, arguments, heading), file)
 
 
 def save_report_figure(report: "Report", file: str) -> None:
