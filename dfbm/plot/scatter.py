@@ -18,7 +18,7 @@ if TYPE_CHECKING:
 _FEW_POINTS = 8  # that all get their bars
 _TYPICAL_BARS = 3
 _MANY_POINTS = 400  # beyond which they are drawn smaller and paler
-_MAX_BAR_FACTOR = 10  # by which the axis of D grows at either end, to hold the bars
+_MAX_BAR_FACTOR = 3  # by which the axis of D grows at either end, to hold the bars
 
 
 def diffusion(result: "Fit | pd.DataFrame", ax: "Axes | None" = None) -> "Axes":
