@@ -69,6 +69,7 @@ bench: $(BENCH_VENV)/.has-peers
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_accuracy
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_speed
 	$(BENCH_VENV)/bin/python -m benchmarks.fit_processes
+	$(BENCH_VENV)/bin/python -m benchmarks.fit_tracks
 
 bench-scale: $(VENV)/.has-dfbm
 	$(BIN)/python -m benchmarks.scale

@@ -4,7 +4,8 @@ import os
 import subprocess
 import sys
 import tempfile
-from contextlib import ExitStack
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -54,31 +55,37 @@ CASES = {
 }
 
 
-def _serve(folder: Path | str) -> subprocess.Popen[str]:
+def _serve(folder: Path | str, code: str) -> subprocess.Popen[str]:
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     environment = os.environ | {"PYTHONPATH": str(folder), "OPENBLAS_NUM_THREADS": "1"}
-    command = [sys.executable, "-c", _SERVER]
+    command = [sys.executable, "-c", code]
     return subprocess.Popen(command, cwd=folder, env=environment, text=True, **pipes)
 
 
-def _call(server: subprocess.Popen[str], line: str) -> None:
+@contextmanager
+def server_at(commit: str, code: str) -> Iterator[subprocess.Popen[str]]:
+    """Start `code` with an earlier commit's dfbm. It must run each line that it is sent."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.check_output(["git", "archive", commit, "dfbm"], cwd=ROOT)
+        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        with _serve(folder, code) as server:
+            yield server
+
+
+def call(server: subprocess.Popen[str], line: str) -> None:
     print(line, file=server.stdin, flush=True)
     if not (server.stdout and server.stdout.readline()):
         raise RuntimeError(f"{line} failed")
 
 
 def main(commit: str) -> None:
-    with ExitStack() as stack:
-        folder = stack.enter_context(tempfile.TemporaryDirectory())
-        archive = subprocess.check_output(["git", "archive", commit, "dfbm"], cwd=ROOT)
-        subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
-        stack.enter_context(on_cores(1))
-        servers = {"then": _serve(folder), "now": _serve(ROOT)}
+    with on_cores(1), server_at(commit, _SERVER) as then, _serve(ROOT, _SERVER) as now:
+        servers = {"then": then, "now": now}
         for server in servers.values():
-            _call(stack.enter_context(server), "pass")
+            call(server, "pass")
         print(f"speed now ÷ speed at {commit}, on one core: median (quartiles)")
         for name, line in CASES.items():
-            times = turns({key: partial(_call, s, line) for key, s in servers.items()}, ROUNDS)
+            times = turns({key: partial(call, s, line) for key, s in servers.items()}, ROUNDS)
             print(f"{name}: {spread(row['then'] / row['now'] for row in times)}", flush=True)
 
 

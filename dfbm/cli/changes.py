@@ -43,7 +43,7 @@ def report_changes(
 def _counts(segments: "pd.DataFrame") -> tuple[int, int, float]:
     """Return the number of tracks, of those that change, and of those that chance would split."""
     sizes = segments["track"].value_counts(dropna=False)
-    return len(sizes), int((sizes > 1).sum()), segments.attrs["alpha"] * len(sizes)
+    return len(sizes), int((sizes > 1).sum()), segments.attrs["alpha"] * segments.attrs["tested"]
 
 
 def _heading(segments: "pd.DataFrame") -> str:

@@ -17,6 +17,7 @@ from dfbm.inference.likelihood.options import FitOptions
 from dfbm.inference.likelihood.remedies import (
     CONFINED,
     LONG_EXPOSURE,
+    Remedy,
     best_remedy,
     find_period,
     gain_of_populations,
@@ -42,6 +43,7 @@ _PULL_PER_SHARE = 1.5
 # The tests of the spectrum. One fault often fails several, in ways that seem to contradict.
 _SPECTRAL_TESTS = ("drifts", "fixed", "noise", "confinement", "spectrum")
 _TESTS_OF_DIFFERENCES = ("sizes", "tilts")
+_CLEAR_CHANGE = 1e-4  # a p-value
 _MAX_STEPS = 2  # that the summary advises
 # In a shorter path, a fit takes up so much of a fault that the rest may have the opposite sign.
 _LEAST_RESIDUALS_FOR_SIGNS = 256
@@ -87,24 +89,10 @@ def misfits(
         other = "; or if they have a short memory, try process='arfima:ar1=0'"
         return [f"{misreading}{other if options.increments else ''}"]
     tests = estimate.pooled.tests
-    failed = _failed(tests)
-    steps = []
-    remedy = None
-    if set(failed) & {*_SPECTRAL_TESTS, "steps"} or _at_edge(estimate).any():
-        remedy = best_remedy(source, estimate)
-        # Tracks of different H together have a spectrum that suggests noise, or a drift. If they
-        # are short, that may be all that the tests see of them.
-        gain = 0.0 if is_population else gain_of_populations(source)
-        if gain > (remedy.gain if remedy else 0):
-            remedy = None
-            failed = [name for name in failed if name not in _SPECTRAL_TESTS]
-            failed = failed if set(failed) & set(_TESTS_OF_DIFFERENCES) else ["tilts", *failed]
-    if remedy:
-        steps.append(remedy.advice)
-        # What the remedy cures was no fault of its own.
-        remaining = set(_failed(remedy.tests)) - set(_SPECTRAL_TESTS)
-        failed = [name for name in failed if name in remaining]
-
+    remedy, failed = _remedy_and_rest(estimate, source, _failed(tests), is_population)
+    steps = [remedy.advice] if remedy else []
+    if set(failed) & set(_TESTS_OF_DIFFERENCES) and tests["change"].p_value[0] > _CLEAR_CHANGE:
+        failed = [name for name in failed if name != "change"]  # they raise its false alarms
     for name in _without_repeats(failed):
         is_excess = bool(np.all(tests[name].sign > 0))
         if name in _TESTS_OF_DIFFERENCES:
@@ -118,6 +106,37 @@ def misfits(
         else:
             steps.append(_cause_of_deficit(name, options, dated=dated))
     return steps[:_MAX_STEPS]
+
+
+def _remedy_and_rest(
+    estimate: Estimate, source: PathSource, failed: list[str], is_population: bool
+) -> tuple[Remedy | None, list[str]]:
+    """Return the change of the model to advise, if any, and the failed tests left to explain."""
+    if not (set(failed) & {*_SPECTRAL_TESTS, "steps"} or _at_edge(estimate).any()):
+        return None, _with_root_cause(failed, failed)
+    remedy = best_remedy(source, estimate)
+    remaining = [name for name in failed if not remedy or name in _failed(remedy.tests)]
+    if (causes := _with_root_cause(failed, remaining)) != failed:
+        return None, causes
+
+    # Tracks of different H together have a spectrum that suggests noise, or a drift. If they are
+    # short, that may be all that the tests see of them.
+    gain = 0.0 if is_population else gain_of_populations(source)
+    if gain > (remedy.gain if remedy else 0):
+        failed = [name for name in failed if name not in _SPECTRAL_TESTS]
+        return None, failed if set(failed) & set(_TESTS_OF_DIFFERENCES) else ["tilts", *failed]
+    if remedy:  # what it cures was no fault of its own
+        return remedy, [name for name in remaining if name not in _SPECTRAL_TESTS]
+    return None, failed
+
+
+def _with_root_cause(failed: list[str], remaining: list[str]) -> list[str]:
+    """Drop the failed tests that a shared motion or wrong times would explain, if one remains."""
+    if "neighbours" in remaining:  # all the other tests take the paths to be independent
+        return ["neighbours", *(name for name in failed if name == "sizes")]
+    if "steps" in remaining and failed[0] == "steps":
+        return [name for name in failed if name not in _SPECTRAL_TESTS]
+    return failed
 
 
 def _failed(tests: dict[str, TestResult]) -> list[str]:

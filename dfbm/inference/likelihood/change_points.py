@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dfbm.files.tracks import Tracks
 from dfbm.inference.likelihood.counts import count_paths
 from dfbm.inference.likelihood.data import FitData, open_data
 from dfbm.inference.likelihood.estimators import shared_drift
@@ -45,7 +46,8 @@ def change_points(data: Any, alpha: float = 0.05, **options: Any) -> pd.DataFram
     pandas.DataFrame
         A row for each segment: its `track`, its `start` and `stop` in the data's times, and its
         `hurst` and `sigma`. Further columns, such as `hurst_low` and `hurst_high`, have the 95%
-        intervals of those two and of the start. `attrs` has the `noise`.
+        intervals of those two and of the start. `attrs` has the `noise`, and the number of tracks
+        that were long enough to be `tested`.
 
     Examples
     --------
@@ -65,10 +67,15 @@ def change_points(data: Any, alpha: float = 0.05, **options: Any) -> pd.DataFram
     with one_blas_thread():
         if source.options.shared_drift:
             source = source.less_drift(shared_drift(source).values)
-        segmenter = _segmenter(source, alpha)
-        found = source.map_reduce_tracks(segmenter.table, "changes", arguments["progress"])
-    table = _labelled(pd.concat(found.parts, ignore_index=True), fit_data)
-    table.attrs = {"alpha": alpha, "noise": segmenter.noise.value, "read": fit_data.how_read}
+        segmenter = _segmenter(source, alpha, arguments["progress"])
+        segments = source.map_reduce_tracks(segmenter.table, "changes", arguments["progress"])
+    table = _labelled(pd.concat(segments.parts, ignore_index=True), fit_data)
+    table.attrs = {
+        "alpha": alpha,
+        "noise": segmenter.noise.value,
+        "tested": segments.tested_count,
+        "read": fit_data.how_read,
+    }
     return table
 
 
@@ -89,7 +96,7 @@ def _options_of(arguments: Mapping[str, Any]) -> FitOptions:
     return FitOptions.from_arguments({**arguments, "each": TRACK})
 
 
-def _segmenter(source: PathSource, alpha: float) -> Segmenter:
+def _segmenter(source: PathSource, alpha: float, progress: bool | None) -> Segmenter:
     """Return what finds the segments of a source's tracks, with their shared noise."""
     grid = Grid.for_data(source.model, count_paths(source), len(source.components))
     source.release()
@@ -98,8 +105,8 @@ def _segmenter(source: PathSource, alpha: float) -> Segmenter:
         return segmenter
     # A track that changes looks noisy as a whole. So the noise is fitted again, to its segments.
     sample = source.sample(NOISE_VALUES)
-    assert sample.tracks is not None
-    pieces = sample.with_tracks(segmenter.pieces(sample.tracks))
+    parts = sample.map_reduce_tracks(segmenter.pieces, "noise", progress).parts
+    pieces = sample.with_tracks(Tracks.concatenate(parts))
     return Segmenter(source.preprocessor, grid, shared_noise(pieces), alpha)
 
 

@@ -18,7 +18,7 @@ from dfbm.inference.diagnostics import (
     transpose_hint,
 )
 from dfbm.inference.likelihood.options import FitOptions
-from dfbm.inference.likelihood.source import PathSource, options_on_axis
+from dfbm.inference.likelihood.source import PathSource, loaded, options_on_axis
 from dfbm.inference.likelihood.steps import (
     MAX_VALUE,
     MIN_STEPS,
@@ -116,23 +116,34 @@ def open_data(data: Any, reading: Reading, options: FitOptions) -> FitData:
 
 
 def _with_axes_of_tracks(data: Any, reading: Reading) -> tuple[Any, Reading]:
-    """Take a short axis of a bare array for x, y and z, unless the options say how to read it."""
-    if not isinstance(data, np.ndarray) or reading.get("axes") or reading.get("transpose"):
+    """Take a short axis of a bare array for x, y and z, where a reader would take it otherwise."""
+    if reading.get("axes") or reading.get("transpose") or reading.get("variable"):
         return data, reading
-    if data.ndim == 2 and 1 < data.shape[1] <= _MAX_COORDINATES < len(data):
-        return [data], reading  # one track
-    if data.ndim == 3 and min(data.shape[1:]) <= _MAX_COORDINATES:
-        is_time_last = data.shape[2] > data.shape[1]
-        axes = "sample,component,t" if is_time_last else "sample,t,component"
-        if is_time_last or min(data.shape[:2]) <= _FEW:  # others are read so anyway, after a check
-            return data, reading | Reading(axes=axes)
-    return data, reading
+    is_list = isinstance(data, list) and all(type(item) is np.ndarray for item in data)
+    is_stack = is_list and len({item.shape for item in data}) == 1 and data[0].ndim == 2
+    if not (is_stack or type(data) is np.ndarray) or _are_per_path(reading.get("times")):
+        return data, reading
+    array = np.asarray(data)
+    if array.ndim == 2 and 1 < array.shape[1] <= _MAX_COORDINATES < len(array):
+        array = array[None]  # one track
+    if array.ndim != 3 or min(array.shape[1:]) > _MAX_COORDINATES:
+        return data, reading
+    if array.shape[2] > array.shape[1]:
+        return array, reading | Reading(axes="sample,component,t")
+    has_times = (np.diff(array[..., 0]) > 0).all()
+    if has_times or min(array.shape[:2]) > _FEW:
+        return data, reading
+    return array, reading | Reading(axes="sample,t,component")
+
+
+def _are_per_path(times: Any) -> bool:
+    return isinstance(times, list | tuple | np.ndarray) and bool(len(times) and np.ndim(times[0]))
 
 
 def _open_paths(data: Any, reading: Reading) -> PathData:
     """Open the data, after putting the forms that only `fit` takes into those of the readers."""
     times = reading.get("times")
-    if isinstance(times, list | tuple | np.ndarray) and len(times) and np.ndim(times[0]):
+    if _are_per_path(times):
         data = _as_long_table(data, times)
         reading = reading | Reading(times=None, path_column="path")
     is_column = isinstance(data, np.ndarray) and data.shape[1:] == (1,)
@@ -152,7 +163,7 @@ def _copied_if_small(path_data: PathData) -> PathData:
     paths = path_data.paths
     if paths.size > _MAX_COPIED_VALUES:
         return path_data
-    copy = paths.copy(data=np.array(paths.values))
+    copy = paths.copy(data=np.array(loaded(paths, local=path_data.local).values))
     if any(len(sizes) > 1 for sizes in paths.chunks or ()):  # copies are sought within a chunk
         copy = copy.chunk(paths.chunksizes)
     return replace(path_data, content=copy, local=True)

@@ -164,11 +164,11 @@ def scatter_test(
         bound_fit = climb(bound, bound_fit)
 
     squares = count * _variance_ratio(bound_fit.deviance - free_deviance, count, is_excess)
-    excess_share = 1.0 if not shows_confinement else _SHARE_OF_EXCESS if shows_drift else 0.0
+    excess_share = _SHARE_OF_EXCESS if shows_drift else 0.0
     p_value = 1.0
-    if excess_share < 1:
+    if shows_confinement:
         p_value = min(p_value, chdtr(count, squares) / (1 - excess_share))
-    if excess_share > 0:
+    if shows_drift:
         p_value = min(p_value, chdtrc(count, squares) / excess_share)
     return TestResult(np.array([p_value]), 1.0 if is_excess else -1.0)
 

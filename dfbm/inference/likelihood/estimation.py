@@ -12,6 +12,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from dfbm.compute.progress import progress_bar
+from dfbm.files.components import Components
 from dfbm.inference.likelihood.batch import Batch
 from dfbm.inference.likelihood.counts import Counts, count_paths
 from dfbm.inference.likelihood.drifts import DriftSums, SharedDrift, drift_sums, scatter_test
@@ -189,8 +190,10 @@ class _LastPass:
     drift_sums: DriftSums
 
     @classmethod
-    def from_part(cls, law: MeasuredLaw, variance: float, size: int, part: PreparedPaths) -> Self:
-        """Summarise a part, whose tracks have `size` components."""
+    def from_part(
+        cls, law: MeasuredLaw, variance: float, components: Components, part: PreparedPaths
+    ) -> Self:
+        size = len(components)
         means = np.full((2, part.count), np.nan)
         batch = part.batch
         if batch is None:
@@ -200,7 +203,8 @@ class _LastPass:
         if not batch.mean.drift:
             regression = batch.with_drifts.regress(law)
         sums = DriftSums.from_regression(regression, part.components[batch.positions], size)
-        return cls([means], residual_statistics(batch, law, variance), sums)
+        stride = size if components.paths is None else 1  # to the same coordinate of another track
+        return cls([means], residual_statistics(batch, law, variance, stride), sums)
 
     def merge(self, later: Self) -> Self:
         self.means += later.means
@@ -213,10 +217,12 @@ class _LastPass:
         return self
 
 
-def residual_statistics(batch: Batch, law: MeasuredLaw, variance: float) -> ResidualStatistics:
+def residual_statistics(
+    batch: Batch, law: MeasuredLaw, variance: float, stride: int = 1
+) -> ResidualStatistics:
     """Return the statistics of all the residuals of a batch together, for a multiple of a law."""
     per_run = [
-        ResidualStatistics.from_residuals(residuals / np.sqrt(variance), lengths)
+        ResidualStatistics.from_residuals(residuals / np.sqrt(variance), lengths, stride)
         for residuals, lengths in batch.residuals(law)
     ]
     return ResidualStatistics.concatenate(per_run).pooled()
@@ -262,7 +268,7 @@ def estimate_at(
         shared_drift = drift_sums(source, law).shared_drift(variance)
         known = source.preprocessor.shared_drift
         source = source.less_drift(shared_drift.values + (0 if known is None else known))
-    last = source.map_reduce(partial(_LastPass.from_part, law, variance, len(source.components)))
+    last = source.map_reduce(partial(_LastPass.from_part, law, variance, source.components))
     assert last.statistics is not None  # `check_enough` has seen a path
     values = _as_arrays(best.values)
     spectrum = FittedSpectrum(model, values, counts.scales.mean_step, counts.most_residuals)

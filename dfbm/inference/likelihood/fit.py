@@ -161,8 +161,8 @@ def compare(data: Any, **options: Any) -> pd.DataFrame:
     data
         As for `fit`.
     **options
-        Those of `fit`, but for `process`, `each` and `populations`. `fixed` may hold anything but H,
-        and applies to the processes that have the parameter.
+        Those of `fit`, but for `process`, `each` and `populations`. `fixed` may hold anything but
+        H, and applies to the processes that have the parameter.
 
     Returns
     -------

@@ -18,7 +18,7 @@ from scipy.fft import dct
 from scipy.special import betainc, chdtr, chdtrc, ndtr, ndtri
 
 from dfbm.inference.likelihood.spectrum import FittedSpectrum
-from dfbm.model import Array
+from dfbm.model import Array, Indices
 
 # The tests, each with its weight in the chance of a false alarm.
 _SHARES = {
@@ -71,10 +71,11 @@ class ResidualStatistics:
     neighbours: Array  # the pair of the products with the residuals of the path before
 
     @classmethod
-    def from_residuals(cls, residuals: Array, lengths: Array) -> Self:
+    def from_residuals(cls, residuals: Array, lengths: Array, stride: int = 1) -> Self:
         """Reduce residuals of variance 1, which have the axes (path, step).
 
         `lengths` has the lengths of those steps, with a row for each path or one row for all.
+        A path's neighbour is `stride` rows before it, if there are more rows than that.
         """
         path_count, count = residuals.shape
         ones = np.ones(path_count)
@@ -101,8 +102,9 @@ class ResidualStatistics:
         squares = np.square(sizes, out=sizes)
 
         neighbours = np.zeros((path_count, 2))
-        neighbours[1:, 0] = np.einsum("ij,ij->i", residuals[1:], residuals[:-1])
-        neighbours[1:, 1] = count
+        stride = stride if stride < path_count else 1
+        neighbours[stride:, 0] = np.einsum("ij,ij->i", residuals[stride:], residuals[:-stride])
+        neighbours[stride:, 1] = count
         return cls(
             energies=energies,
             counts=np.outer(ones, in_band.sum(axis=0)),
@@ -128,10 +130,15 @@ class ResidualStatistics:
         counts = self.counts[:, used]
         return counts, math.pi * np.exp(self.log_frequencies[:, used] / np.maximum(counts, 1))
 
-    def pooled(self) -> Self:
-        """Return the statistics of all the paths together, in a single row."""
-        pooled = {name: values.sum(axis=0, keepdims=True) for name, values in vars(self).items()}
-        pooled["largest_square"] = self.largest_square.max(keepdims=True)
+    def pooled(self, rows: Indices | None = None) -> Self:
+        """Return the statistics of paths together: in one row, or each in its one of `rows`."""
+        rows = np.zeros(len(self.counts), np.intp) if rows is None else rows
+        order = np.argsort(rows, kind="stable")
+        starts = rows[order].searchsorted(np.arange(rows.max() + 1))
+        pooled = {
+            name: np.add.reduceat(values[order], starts) for name, values in vars(self).items()
+        }
+        pooled["largest_square"] = np.maximum.reduceat(self.largest_square[order], starts)
         return type(self)(**pooled)
 
 

@@ -17,7 +17,7 @@ from scipy.special import expit, logit
 
 from dfbm.inference.likelihood.coordinates import EDGE, HURST, Coordinate
 from dfbm.inference.likelihood.model import Evaluation, Likelihood, Model
-from dfbm.inference.likelihood.profiles import Z_95, interval
+from dfbm.inference.likelihood.profiles import Z_95, interval, moved_along
 from dfbm.linalg.regression import Regression
 from dfbm.model import Array, Indices, Mask
 
@@ -196,9 +196,7 @@ def _by_profiles(
     for coordinate in shape:
         for inwards, (_, at_bound) in zip((1, -1), ends[coordinate.name], strict=True):
             if at_bound is not None:
-                position = likelihood.position_of(at_bound)
-                position[coordinate.name] += inwards
-                pair = [at_bound, likelihood.at(position, fixed)]
+                pair = [at_bound, moved_along(likelihood, at_bound, coordinate, inwards)]
                 shapes = Shapes.from_evaluations(model, pair, best.deviance)
                 _open_what_grows(intervals, shapes, (0, 1), 1.0, np.ones(1, bool))
     intervals.pop("hurst", None)

@@ -234,6 +234,15 @@ def climb(likelihood: Likelihood, start: Evaluation) -> Evaluation:
     return _descend(likelihood, likelihood.position_of(start), likelihood.fixed, _PEAK_TOLERANCE)
 
 
+def moved_along(
+    likelihood: Likelihood, start: Evaluation, coordinate: Coordinate, distance: float
+) -> Evaluation:
+    """Return the likelihood with one parameter of the shape moved, and the best σ for that."""
+    position = likelihood.position_of(start)
+    position[coordinate.name] += distance
+    return _descend(likelihood, position, likelihood.fixed, _PEAK_TOLERANCE, [STEP_SIZE])
+
+
 def _within_starts(
     likelihood: Likelihood, position: Position, held: Values, names: Collection[str] | None = None
 ) -> dict[str, float]:

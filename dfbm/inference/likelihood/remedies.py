@@ -5,6 +5,7 @@ every change that the options still allow is fitted to a sample of the data, and
 its gain in the deviance, less 2 for each parameter that it adds.
 """
 
+import math
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -19,13 +20,13 @@ from dfbm.inference.likelihood.family import family_of
 from dfbm.inference.likelihood.fitted_paths import fitted_paths
 from dfbm.inference.likelihood.goodness_of_fit import TestResult
 from dfbm.inference.likelihood.mean import MIN_CYCLES
+from dfbm.inference.likelihood.model import Evaluation
 from dfbm.inference.likelihood.options import FitOptions
 from dfbm.inference.likelihood.source import PathSource
 from dfbm.inference.likelihood.tracks.estimation import as_populations, mixture_of
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.exponential_sums import has_exponential_sum
 from dfbm.laws.ornstein_uhlenbeck import OrnsteinUhlenbeck
-from dfbm.model import Array
 
 LONG_EXPOSURE = 1.5  # steps; a longer one is more likely in the wrong unit than meant
 
@@ -41,6 +42,8 @@ _RARE_PEAK = 1e-4  # the chance of so high a peak at any frequency, below which 
 _RARE_HARMONIC = 1e-3  # the same at one given frequency
 _MAX_HARMONIC = 12
 _DAYS_IN_YEAR = 365.25
+
+_Refit = tuple[PathSource, Estimate]
 
 
 class Remedy(NamedTuple):
@@ -159,7 +162,7 @@ def _changes_of_mean(options: FitOptions, track_count: int) -> Iterator[tuple[st
             yield advice, replace(options, shared_drift=True)
 
 
-def _refit(sample: PathSource, options: FitOptions) -> tuple[PathSource, Estimate] | None:
+def _refit(sample: PathSource, options: FitOptions) -> _Refit | None:
     """Fit other options, without any interval. None means that the data do not allow them."""
     try:
         return quick_fit(sample, options)
@@ -167,63 +170,73 @@ def _refit(sample: PathSource, options: FitOptions) -> tuple[PathSource, Estimat
         return None
 
 
+def _best_of(estimate: Estimate) -> Evaluation:
+    assert estimate.pooled is not None
+    return estimate.pooled.maximum.peaks[0]
+
+
 def _tests_of(estimate: Estimate) -> dict[str, TestResult]:
     assert estimate.pooled is not None
     return estimate.pooled.tests
 
 
-def _gain_of_mean(plain: tuple[PathSource, Estimate], richer: Estimate) -> float:
+def _gain_of_mean(plain: _Refit, richer: Estimate) -> float:
     """Return the gain of a richer mean, since restricted likelihoods of two means do not compare.
 
-    It is the fall in the squared residuals, under the covariance of the richer fit.
+    It is the fall in the squared residuals under the covariance of the richer fit, less what that
+    covariance loses beside the plain fit's own.
     """
     source, estimate = plain
-    assert richer.pooled is not None
     if richer.counts.steps != estimate.counts.steps:  # some paths were too short for it
         return -np.inf
-    best = richer.pooled.maximum.peaks[0]
-    without = pooled_likelihood(source, estimate.counts).evaluate(best.values, best.nugget, {})
+    likelihood = pooled_likelihood(source, estimate.counts)
+    best = _best_of(richer)
+    without, own = (
+        likelihood.evaluate(each.values, each.nugget, {}) for each in (best, _best_of(estimate))
+    )
     count = richer.counts.degrees_of_freedom
     added = estimate.counts.degrees_of_freedom - count
-    gain: Array = count * np.log(without.terms.squares / best.terms.squares) - 2 * added
-    return float(gain)
+    fall = count * math.log(without.terms.squares / best.terms.squares)
+    return fall - (without.deviance - own.deviance) - 2 * added
 
 
 def best_remedy(source: PathSource, estimate: Estimate) -> Remedy | None:
-    """Return the change that gains most, if that is clearly more than chance would give."""
+    """Return the change that gains most, if that is clearly more than chance would give.
+
+    A season that the best of the others leaves comes first, since it distorts them all.
+    """
     options = source.options
     sample = source.sample(_TRIED_VALUES)
     with one_blas_thread():
-        # A clear season comes first. It distorts every other symptom, and is cheap to remove.
-        if not options.period and (period := find_period(source, estimate)):
-            seasonal = replace(options, period=period, drift="drift" in options.names)
-            refit = (
-                _refit(sample, replace(seasonal, shared_drift=False)) if can_try(options) else None
-            )
-            advice = f"the mean repeats, as with a season: try period={period:.6g}"
-            return Remedy(advice, np.inf, _tests_of(refit[1]) if refit else {})
-        plain = _refit(sample, options) if can_try(options) else None
-        if plain is None:
-            return None
+        # A process with no sum of exponentials would take too long to be fitted a dozen times more.
+        plain = _refit(sample, options) if has_exponential_sum(options.family.initial) else None
+        tried = [*_tried_changes(sample, plain)] if plain else []
+        best, refit = max(tried, key=lambda each: each[0].gain, default=(None, None))
+        if best is None or best.gain <= _LEAST_GAIN:
+            best = refit = None
 
-        remedies = []
-        shortest_step = estimate.counts.shortest_step * source.time_axis.unit
-        for advice, changed in _changes_of_covariance(options, shortest_step):
-            if refit := _refit(sample, changed):
-                gain = float(plain[1].aic[0] - refit[1].aic[0])
-                if changed.fixed != options.fixed:  # a wrong value is the simplest cause
-                    gain += _LEAST_GAIN
-                remedies.append(Remedy(advice, gain, _tests_of(refit[1])))
-        for advice, changed in _changes_of_mean(options, sample.track_count):
-            if refit := _refit(sample, changed):
-                remedies.append(Remedy(advice, _gain_of_mean(plain, refit[1]), _tests_of(refit[1])))
-    best = max(remedies, key=lambda remedy: remedy.gain, default=None)
-    return best if best and best.gain > _LEAST_GAIN else None
+        period = None if options.period else find_period(*(refit or (source, estimate)))
+        if period is None:
+            return best
+        seasonal = replace(options, period=period, shared_drift=False)
+        refit = _refit(sample, seasonal) if plain else None
+    advice = f"the mean repeats, as with a season: try period={period:.6g}"
+    return Remedy(advice, np.inf, _tests_of(refit[1]) if refit else {})
 
 
-def can_try(options: FitOptions) -> bool:
-    """Return whether the process is quick enough to be fitted a dozen times more."""
-    return has_exponential_sum(options.family.initial)
+def _tried_changes(sample: PathSource, plain: _Refit) -> Iterator[tuple[Remedy, _Refit]]:
+    """Yield each change that the data allow, with its fit."""
+    options = sample.options
+    shortest_step = plain[1].counts.shortest_step * sample.time_axis.unit
+    for advice, changed in _changes_of_covariance(options, shortest_step):
+        if refit := _refit(sample, changed):
+            gain = float(plain[1].aic[0] - refit[1].aic[0])
+            if changed.fixed != options.fixed:  # a wrong value is the simplest cause
+                gain += _LEAST_GAIN
+            yield Remedy(advice, gain, _tests_of(refit[1])), refit
+    for advice, changed in _changes_of_mean(options, sample.track_count):
+        if refit := _refit(sample, changed):
+            yield Remedy(advice, _gain_of_mean(plain, refit[1]), _tests_of(refit[1])), refit
 
 
 def gain_of_populations(source: PathSource) -> float:

@@ -1,7 +1,7 @@
 """Fit every path, or every track, alone. That takes a single pass over the data."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, NamedTuple, Self
@@ -174,9 +174,10 @@ def search_each(model: Model, size: int, all_intervals: bool, batch: Batch) -> B
         if size > 1:  # each path has its own mean
             own = {name: ends for name, ends in own.items() if name not in ("drift", "trend")}
         intervals.append(own)
-        regression = paths.regress(model.law(best.values, best.nugget))
+        law = model.law(best.values, best.nugget)
+        regression = paths.regress(law)
         means[:, paths.positions] = regression.drift, regression.trend
-        statistics.append(pooled_statistics(paths, model, best.values))
+        statistics.append(residual_statistics(paths, law, model.variance(best.values)))
 
     names = evaluations[0].values
     return BatchFits(
@@ -187,14 +188,6 @@ def search_each(model: Model, size: int, all_intervals: bool, batch: Batch) -> B
         deviance=np.array([evaluation.deviance for evaluation in evaluations]),
         statistics=ResidualStatistics.concatenate(statistics),
     )
-
-
-def pooled_statistics(
-    batch: Batch, model: Model, values: Mapping[str, float]
-) -> ResidualStatistics:
-    """Return the statistics of all the residuals of a batch together, at some parameters."""
-    law = model.law(values, model.nugget(values))
-    return residual_statistics(batch, law, model.variance(values))
 
 
 def _joined(per_path: Iterable[Intervals]) -> Intervals:

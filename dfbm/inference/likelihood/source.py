@@ -33,7 +33,7 @@ from dfbm.model.grid import thinned
 _MAX_HELD_VALUES = 2**25  # that are kept in memory between passes
 _MAX_SAMPLE_CELLS = 2**19  # of an array, gaps included, that are read for its first values
 _PART_VALUES = 2**21  # in the paths that one task takes
-_TRACK_PART_VALUES = 2**16  # the same, if each track's likelihood is taken on a grid
+_TRACK_PART_VALUES = 2**15  # the same, if each track's likelihood is taken on a grid
 _SLOW_PART_VALUES = 2**13  # the same, if each path needs a search of its own
 
 _Part = TypeVar("_Part", PreparedPaths, Tracks)
@@ -143,8 +143,8 @@ class PathSource:
     def map_reduce_tracks(
         self, work: Callable[[Tracks], S], label: str, progress: bool | None
     ) -> S:
-        """Make one pass as `map_reduce` does, but over whole tracks as they were read."""
-        size = self.part_size
+        """Make one pass as `map_reduce` does, but over a few whole tracks at a time, as read."""
+        size = _SLOW_PART_VALUES
         together = len(self.components)
         if self.tracks:
             return self._on_pool(work, _split(self.tracks, size, together), label, progress)
@@ -172,7 +172,7 @@ class PathSource:
         if not tracks:
             count = min(SAMPLE_PATHS, 1 + _MAX_SAMPLE_CELLS // len(self.time_axis.times))
             samples = list(range(min(count, self.path_data.samples)))
-            rows = _as_rows(self.path_data.select_samples(samples))[:, :_MAX_SAMPLE_CELLS]
+            rows = self._rows(samples)[:, :_MAX_SAMPLE_CELLS]
             if not np.isnan(rows).any():
                 rows = first_rows(rows)
             tracks = Tracks.where(~np.isnan(rows), rows)
@@ -186,6 +186,10 @@ class PathSource:
         ((_, values),) = self.paths([0])
         return hashlib.sha256(values.tobytes()).digest()
 
+    def _rows(self, samples: list[int]) -> AnyArray:
+        """Return the paths of some samples, with the axes (path, t)."""
+        return _as_rows(loaded(self.path_data.select_samples(samples), local=self.path_data.local))
+
     def _read(self, numbers: Indices) -> Tracks:
         """Return some paths without their gaps, in the type of number that the data have."""
         if self.tracks:
@@ -193,7 +197,7 @@ class PathSource:
             return tracks.filter_values(~np.isnan(tracks.values))
         per_sample = self.count // self.path_data.samples
         samples, inverse = np.unique(numbers // per_sample, return_inverse=True)
-        rows = _as_rows(self.path_data.select_samples(samples.tolist()))
+        rows = self._rows(samples.tolist())
         return _without_gaps(rows[inverse * per_sample + numbers % per_sample])
 
     def _on_pool(
@@ -274,6 +278,11 @@ def _without_gaps(rows: AnyArray) -> Tracks:
     return Tracks(
         np.append(0, np.cumsum(present.sum(axis=1))), np.nonzero(present)[1], rows[present]
     )
+
+
+def loaded(paths: xr.DataArray, *, local: bool) -> xr.DataArray:
+    """Compute lazy paths. `local` ones need no threads, which would hang in a forked process."""
+    return paths.compute(scheduler="synchronous") if local else paths.compute()
 
 
 def _as_rows(paths: xr.DataArray) -> AnyArray:

@@ -203,14 +203,17 @@ def test_msd(name, drift):
     fixed = values | {"sigma": 1, "noise": 0.3}
     paths += drift * times
     msd = dfbm.fit(paths, times=times, process=process, fixed=fixed, drift=drift).msd
+    assert msd["lag"][-1] == times[-1]  # many paths show their whole length
+    msd = msd.isel(lag=slice(10))
     assert_allclose(msd["lag"], times[1:11])
     assert_allclose(
         msd["raw"], [np.mean((paths[:, k:] - paths[:, :-k]) ** 2) for k in range(1, 11)]
     )
     assert_allclose(msd["pairs"], 2000 * np.arange(40, 30, -1))
     assert_allclose(msd["measured"], msd["expected"], rtol=0.04)
+    exact = [dense(**values)(times[:-k], times[k:]).mean() + 0.18 for k in range(1, 11)]
+    assert_allclose(msd["process"], exact)
     if not drift:
-        exact = [dense(**values)(times[:-k], times[k:]).mean() + 0.18 for k in range(1, 11)]
         assert_allclose(msd["expected"], exact)
 
 
@@ -260,7 +263,7 @@ def test_the_expected_msd_allows_for_all_of_the_fitted_mean(options):
     # The mean products of these steps are exactly those of Brownian motion.
     steps = 10 * np.linalg.qr(np.random.default_rng(1).normal(size=(100, 100))).Q
     msd = dfbm.fit(steps.cumsum(axis=1), fixed={"hurst": 0.5, "sigma": 1}, **options).msd
-    assert_allclose(msd["measured"], msd["expected"], rtol=1e-9)
+    assert_allclose(msd["measured"], msd["expected"], atol=1e-9)
 
 
 @pytest.mark.parametrize(("rows", "options"), [(2, {}), (1, {"period": 5})])

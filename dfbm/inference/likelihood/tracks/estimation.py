@@ -15,10 +15,10 @@ from dfbm.inference.likelihood.batch import Batch
 from dfbm.inference.likelihood.counts import count_paths
 from dfbm.inference.likelihood.estimation import Estimate, Membership, mean_values, quick_fit
 from dfbm.inference.likelihood.goodness_of_fit import ResidualStatistics
+from dfbm.inference.likelihood.model import Model
 from dfbm.inference.likelihood.separate import (
     BatchFits,
     fit_separately,
-    pooled_statistics,
     search_each,
 )
 from dfbm.inference.likelihood.source import PathSource
@@ -122,7 +122,6 @@ def fit_tracks(
 
 def _fit_on_grid(grid: Grid, size: int, noise: Noise, complete: bool, batch: Batch) -> BatchFits:
     """Fit the tracks of a batch, each of which has `size` paths."""
-    model = grid.model
     tracks = BatchTracks(batch, size)
     surfaces, mean_splines = tracks.surfaces(grid)
     best = Maxima.find(surfaces, noise.value)
@@ -134,23 +133,34 @@ def _fit_on_grid(grid: Grid, size: int, noise: Noise, complete: bool, batch: Bat
         ratio = ratio_of(best.size[None, tracks.of_paths], noise.value)
         means = grid.at_ratio(curves, ratio)[0][:, 0]
 
-    statistics = None
-    if complete:
-        rows = (
-            dict(zip(values, row, strict=True)) for row in np.array([*values.values()]).T.tolist()
-        )
-        pairs = zip(batch.split(size), rows, strict=True)
-        statistics = ResidualStatistics.concatenate(
-            [pooled_statistics(track, model, row) for track, row in pairs]
-        )
     return BatchFits(
         positions=tracks.positions,
         values=values,
         means=means,
         intervals=track_intervals(surfaces, best, noise, with_sigma=complete),
         deviance=best.deviance,
-        statistics=statistics,
+        statistics=_statistics(tracks, grid.model, values) if complete else None,
     )
+
+
+def _statistics(tracks: BatchTracks, model: Model, values: dict[str, Array]) -> ResidualStatistics:
+    """Return the statistics of each track's residuals, under its own parameters."""
+    batch = tracks.batch
+    per_group = []
+    start = 0
+    for group in batch.groups:
+        group_batch = batch.for_group(group)
+        own_tracks = tracks.of_paths[start : start + len(group.positions)]
+        residuals = np.empty((len(own_tracks), batch.degrees_of_freedom[start]))
+        for track in np.unique(own_tracks).tolist():
+            own = {name: float(column[track]) for name, column in values.items()}
+            rows = own_tracks == track
+            law = model.law(own, model.nugget(own))
+            white, lengths = next(group_batch.select(rows).residuals(law))
+            residuals[rows] = white / np.sqrt(model.variance(own))
+        per_group.append(ResidualStatistics.from_residuals(residuals, lengths))
+        start += len(own_tracks)
+    return ResidualStatistics.concatenate(per_group).pooled(tracks.of_paths)
 
 
 def _values(grid: Grid, position: Array, sigma: Array, noise: float) -> dict[str, Array]:

@@ -37,7 +37,7 @@ _MAX_PROFILE_POINTS = 16
 def least_gain(track_count: int) -> float:
     """Return the fall in the deviance for which a further population is accepted.
 
-    In simulations chance gives that much to one population in about one data set in a hundred.
+    In simulations chance gives that much to one population in under one data set in a hundred.
     """
     return 8 + math.log(track_count)
 

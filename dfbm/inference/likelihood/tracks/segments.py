@@ -48,11 +48,24 @@ class SegmentTable:
     """The segments of some consecutive tracks. `PLACE_COLUMNS` hold places among the times."""
 
     track_count: int
+    tested_count: int  # of the tracks, that are long enough to have a change
     parts: list[pd.DataFrame]
 
     def merge(self, later: Self) -> Self:
         self.parts += [part.assign(track=part["track"] + self.track_count) for part in later.parts]
         self.track_count += later.track_count
+        self.tested_count += later.tested_count
+        return self
+
+
+@dataclass(eq=False)
+class Pieces:
+    """The segments of some consecutive tracks, as tracks of their own."""
+
+    parts: list[Tracks]
+
+    def merge(self, later: Self) -> Self:
+        self.parts += later.parts
         return self
 
 
@@ -89,13 +102,14 @@ class Segmenter:
         )
         in_order = [segment for own in segments.values() for segment in own]
         table[list(FITTED_COLUMNS)] = self._fit(tracks, in_order)
-        return SegmentTable(len(tracks) // self.size, [table])
+        lengths = self._lengths(tracks)
+        return SegmentTable(len(lengths), sum(n > 2 * LEAST_STEPS for n in lengths), [table])
 
-    def pieces(self, tracks: Tracks) -> Tracks:
+    def pieces(self, tracks: Tracks) -> Pieces:
         """Return the segments of some tracks as tracks of their own."""
         tracks = _at_common_times(tracks, self.size)
         segments = self._segments(tracks, self._boundaries(tracks))
-        return self._cut(tracks, [segment for own in segments.values() for segment in own])
+        return Pieces([self._cut(tracks, [each for own in segments.values() for each in own])])
 
     @property
     def _shift(self) -> int:
@@ -185,7 +199,7 @@ class Segmenter:
 
     def _cut(self, tracks: Tracks, segments: list[Segment]) -> Tracks:
         """Return some segments as tracks of their own."""
-        numbers, firsts, lasts = np.array(segments).T
+        numbers, firsts, lasts = np.array(segments, np.intp).reshape(-1, 3).T
         paths = tracks.select_paths(self.preprocessor.components.paths_of(numbers).ravel())
         segment_of_value = paths.path_numbers() // self.size
         positions = paths.positions()
