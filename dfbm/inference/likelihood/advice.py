@@ -23,6 +23,7 @@ from dfbm.inference.likelihood.remedies import (
     gain_of_populations,
 )
 from dfbm.inference.likelihood.source import PathSource
+from dfbm.inference.likelihood.tracks.population_tests import SHARED_NOISE
 from dfbm.laws.measured import DistinctLags
 from dfbm.model import Array, Mask
 from dfbm.model.formatting import counted
@@ -58,6 +59,10 @@ _ONE_SIDED_CAUSES = {
     "jump": (
         "a step is far larger than the rest: look for a jump, an outlier or a wrong link, and cut "
         "the path there"
+    ),
+    SHARED_NOISE: (
+        "the noise is not the same for all the tracks, and that passes for a difference of H: fit "
+        "bright and dim particles apart"
     ),
     "neighbours": (
         "neighbouring paths move together, so the interval is too narrow: take off a motion that "
@@ -112,6 +117,8 @@ def _remedy_and_rest(
     estimate: Estimate, source: PathSource, failed: list[str], is_population: bool
 ) -> tuple[Remedy | None, list[str]]:
     """Return the change of the model to advise, if any, and the failed tests left to explain."""
+    if SHARED_NOISE in failed:
+        return None, [SHARED_NOISE]
     if not (set(failed) & {*_SPECTRAL_TESTS, "steps"} or _at_edge(estimate).any()):
         return None, _with_root_cause(failed, failed)
     remedy = best_remedy(source, estimate)

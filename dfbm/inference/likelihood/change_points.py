@@ -1,5 +1,7 @@
 """The public function `change_points`."""
 
+import math
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -22,6 +24,8 @@ from dfbm.laws.law import conflict
 from dfbm.model.arguments import check_real
 
 _MAX_ALPHA = 0.5  # beyond which the p-values are too rough
+_HEAVY_KURTOSIS = 3.2
+_CLEAR_Z = 3.5
 _FIRST_COLUMNS = ["track", "start", "stop"]
 
 
@@ -49,6 +53,11 @@ def change_points(data: Any, alpha: float = 0.05, **options: Any) -> pd.DataFram
         intervals of those two and of the start. `attrs` has the `noise`, and the number of tracks
         that were long enough to be `tested`.
 
+    Warns
+    -----
+    UserWarning
+        If the steps have heavy tails, which raise the false alarms.
+
     Examples
     --------
     >>> import numpy as np, dfbm
@@ -69,6 +78,8 @@ def change_points(data: Any, alpha: float = 0.05, **options: Any) -> pd.DataFram
             source = source.less_drift(shared_drift(source).values)
         segmenter = _segmenter(source, alpha, arguments["progress"])
         segments = source.map_reduce_tracks(segmenter.table, "changes", arguments["progress"])
+    if warning := _heavy_tails_warning(*segments.moments):
+        warnings.warn(warning, stacklevel=2)
     table = _labelled(pd.concat(segments.parts, ignore_index=True), fit_data)
     table.attrs = {
         "alpha": alpha,
@@ -108,6 +119,18 @@ def _segmenter(source: PathSource, alpha: float, progress: bool | None) -> Segme
     parts = sample.map_reduce_tracks(segmenter.pieces, "noise", progress).parts
     pieces = sample.with_tracks(Tracks.concatenate(parts))
     return Segmenter(source.preprocessor, grid, shared_noise(pieces), alpha)
+
+
+def _heavy_tails_warning(count: float, squares: float, fourth_powers: float) -> str | None:
+    """Say if the residuals within the segments have tails that raise the false alarms."""
+    kurtosis = count * fourth_powers / squares**2 if squares else 0.0
+    if kurtosis < max(_HEAVY_KURTOSIS, 3 + _CLEAR_Z * math.sqrt(24 / max(count, 1))):
+        return None
+    return (
+        f"large steps are too frequent within the segments: their kurtosis is {kurtosis:.1f}, not "
+        "3. So more tracks are split by chance than alpha says, and some changes may be outliers "
+        "or wrong links: look at those"
+    )
 
 
 def track_names(data: FitData) -> pd.Index:

@@ -164,13 +164,15 @@ def scatter_test(
         bound_fit = climb(bound, bound_fit)
 
     squares = count * _variance_ratio(bound_fit.deviance - free_deviance, count, is_excess)
-    excess_share = _SHARE_OF_EXCESS if shows_drift else 0.0
-    p_value = 1.0
-    if shows_confinement:
-        p_value = min(p_value, chdtr(count, squares) / (1 - excess_share))
-    if shows_drift:
-        p_value = min(p_value, chdtrc(count, squares) / excess_share)
-    return TestResult(np.array([p_value]), 1.0 if is_excess else -1.0)
+    too_little = chdtr(count, squares)
+    too_much = chdtrc(count, squares)
+    sign = 1.0 if is_excess else -1.0
+    if not shows_confinement:  # doubled, since the ratio has longer tails near no mean reversion
+        return TestResult(np.array([min(2 * too_much, 1)]), sign, weight=_SHARE_OF_EXCESS)
+    if not shows_drift:
+        return TestResult(np.array([too_little]), sign)
+    p_value = min(too_little / (1 - _SHARE_OF_EXCESS), too_much / _SHARE_OF_EXCESS)
+    return TestResult(np.array([p_value]), sign)
 
 
 def _variance_ratio(gain: float, count: int, is_excess: bool) -> float:

@@ -184,6 +184,11 @@ class TestResult(NamedTuple):
 
     p_value: Array  # NaN where the data do not allow the test
     sign: Array | float = 1.0  # −1 where the statistic is too small, rather than too large
+    weight: float = 1.0  # that multiplies the test's usual share of the false alarms
+
+    def among(self, tests: Array | float) -> "TestResult":
+        """Return this result with its p-value adjusted for so many tests."""
+        return self._replace(p_value=_sidak(self.p_value, tests))
 
 
 def run_tests(
@@ -197,7 +202,7 @@ def run_tests(
     total = statistics.energies.sum(axis=1)
     # Under the model, one square's share of the total has a Beta distribution.
     rest = np.maximum(1 - statistics.largest_square / total, 0)
-    jump_p_value = sidak(betainc((count - 1) / 2, 0.5, rest), count)
+    jump_p_value = _sidak(betainc((count - 1) / 2, 0.5, rest), count)
 
     change_squares = (_z_scores(statistics.changes) ** 2).sum(axis=1)
     change_count = (statistics.changes[:, 1] > 0).sum(axis=1)
@@ -217,11 +222,9 @@ def run_tests(
         tests["drifts"] = drifts
 
     # The tests that could be run divide the whole chance of a false alarm among them.
-    shares = sum(np.where(np.isnan(test.p_value), 0, _SHARES[name]) for name, test in tests.items())
-    return {
-        name: TestResult(sidak(test.p_value, shares / _SHARES[name]), test.sign)
-        for name, test in tests.items()
-    }
+    shares = {name: _SHARES[name] * test.weight for name, test in tests.items()}
+    total = sum(np.where(np.isnan(test.p_value), 0, shares[name]) for name, test in tests.items())
+    return {name: test.among(total / shares[name]) for name, test in tests.items()}
 
 
 def combined_p_value(tests: dict[str, TestResult]) -> Array:
@@ -229,7 +232,7 @@ def combined_p_value(tests: dict[str, TestResult]) -> Array:
     return np.asarray(np.fmin.reduce([test.p_value for test in tests.values()]))
 
 
-def sidak(p_value: Array, tests: Array | float) -> Array:
+def _sidak(p_value: Array, tests: Array | float) -> Array:
     """Return the chance that any of so many independent tests has a p-value this small."""
     return np.asarray(-np.expm1(tests * np.log1p(-np.minimum(p_value, 1 - 1e-16))))
 

@@ -10,6 +10,7 @@ import numpy as np
 from dfbm.inference.diagnostics import IF_INCREMENTS, PATHS_ALREADY
 from dfbm.inference.increments import Misreading
 from dfbm.inference.likelihood.advice import (
+    MISFIT,
     edge_note,
     misfits,
     misreading_of,
@@ -26,7 +27,11 @@ from dfbm.inference.likelihood.power import not_ruled_out
 from dfbm.inference.likelihood.profiles import Z_95
 from dfbm.inference.likelihood.remedies import find_period
 from dfbm.inference.likelihood.tracks.advice import track_notes
-from dfbm.inference.likelihood.tracks.population_tests import TestedPopulation, tested_populations
+from dfbm.inference.likelihood.tracks.population_tests import (
+    SHARED_NOISE,
+    TestedPopulation,
+    tested_populations,
+)
 from dfbm.model import Array, Indices
 from dfbm.model.formatting import counted
 
@@ -168,9 +173,11 @@ class FitSummary:
         tested = self.tested_populations[index]
         if not tested:
             return misfits(self.estimates[index], self.data.sources[index], misreading, dated=dated)
-        number, source, worst, _ = min(tested, key=lambda each: each.p_value)
+        # A wrong noise comes first, since it may be what made the populations.
+        noisy = [each for each in tested if each.p_value_of(SHARED_NOISE) < MISFIT]
+        number, source, worst, _ = min(noisy or tested, key=lambda each: each.p_value)
         steps = misfits(worst, source, misreading, dated=dated, is_population=True)
-        if not self.options.has_populations:
+        if noisy or not self.options.has_populations:
             return steps
         # Populations cannot differ in the parameters of another process.
         steps = [f"{step}, on its tracks alone" if "process=" in step else step for step in steps]

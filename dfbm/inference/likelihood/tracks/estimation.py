@@ -108,7 +108,7 @@ def fit_tracks(
         model = replace(model, options=source.options.with_noise(noise.value))
     if source.options.varies_hurst_and_sigma:
         grid = Grid.for_data(source.model, count_paths(source), size)
-        fit_batch = partial(_fit_on_grid, grid, size, noise, complete)
+        fit_batch = partial(fit_on_grid, grid, size, noise, complete)
     else:
         complete = True
         fit_batch = partial(search_each, model, size, True)
@@ -120,7 +120,7 @@ def fit_tracks(
     return replace(fitted, intervals=intervals)
 
 
-def _fit_on_grid(grid: Grid, size: int, noise: Noise, complete: bool, batch: Batch) -> BatchFits:
+def fit_on_grid(grid: Grid, size: int, noise: Noise, complete: bool, batch: Batch) -> BatchFits:
     """Fit the tracks of a batch, each of which has `size` paths."""
     tracks = BatchTracks(batch, size)
     surfaces, mean_splines = tracks.surfaces(grid)

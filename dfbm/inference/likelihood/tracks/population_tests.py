@@ -10,15 +10,19 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import chdtrc
 
 from dfbm.inference.likelihood.estimation import Estimate, quick_fit
-from dfbm.inference.likelihood.goodness_of_fit import combined_p_value, sidak
+from dfbm.inference.likelihood.goodness_of_fit import TestResult, combined_p_value
 from dfbm.inference.likelihood.source import PathSource
 from dfbm.inference.likelihood.tracks.estimation import as_populations, mixture_of
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array
 
+SHARED_NOISE = "shared noise"  # the name of a test
+
 _TESTED_VALUES = 2**17
+_NOISE_SHARE = 0.1  # of the false alarms, which the other tests leave unused
 # If each track has its own H and σ, differences between tracks are no fault.
 _TESTS_OF_DIFFERENCES = ("sizes", "tilts", "tails", "jump")
 
@@ -30,6 +34,12 @@ class TestedPopulation(NamedTuple):
     source: PathSource
     estimate: Estimate
     p_value: float
+
+    def p_value_of(self, test: str) -> float:
+        """Return the p-value of one test, or 1 if it was not run."""
+        assert self.estimate.pooled is not None
+        result = self.estimate.pooled.tests.get(test)
+        return 1.0 if result is None else float(result.p_value[0])
 
 
 def tested_populations(source: PathSource, fitted: Estimate) -> list[TestedPopulation]:
@@ -49,19 +59,29 @@ def tested_populations(source: PathSource, fitted: Estimate) -> list[TestedPopul
             with suppress(ValueError):  # too few to be fitted
                 fits[number] = quick_fit(tracks, source.options.pooled())
 
-    ignored = () if fitted.membership else _TESTS_OF_DIFFERENCES
-    populations = []
-    for number, (tracks, estimate) in fits.items():
-        assert estimate.pooled is not None
-        tests = {
-            name: test._replace(p_value=sidak(test.p_value, len(fits)))
-            for name, test in estimate.pooled.tests.items()
-            if name not in ignored
-        }
-        estimate = replace(estimate, pooled=estimate.pooled._replace(tests=tests))
-        p_value = float(combined_p_value(tests)[0])
-        populations.append(TestedPopulation(number, tracks, estimate, p_value))
+        ignored = () if fitted.membership else _TESTS_OF_DIFFERENCES
+        populations = []
+        for number, (tracks, estimate) in fits.items():
+            assert estimate.pooled is not None
+            tests = {
+                name: test for name, test in estimate.pooled.tests.items() if name not in ignored
+            }
+            if source.options.noise and len(fits) > 1:
+                tests[SHARED_NOISE] = _noise_test(
+                    tracks, estimate, np.nanmax(fitted.values["noise"])
+                )
+            tests = {name: test.among(len(fits)) for name, test in tests.items()}
+            estimate = replace(estimate, pooled=estimate.pooled._replace(tests=tests))
+            p_value = float(combined_p_value(tests)[0])
+            populations.append(TestedPopulation(number, tracks, estimate, p_value))
     return populations
+
+
+def _noise_test(tracks: PathSource, own: Estimate, shared_noise: float) -> TestResult:
+    """Test by a likelihood ratio whether a population has the noise that all should share."""
+    _, held = quick_fit(tracks, tracks.options.with_noise(float(shared_noise)))
+    ratio = 2 * np.maximum(own.log_likelihood - held.log_likelihood, 0)
+    return TestResult(chdtrc(1, ratio)).among(1 / _NOISE_SHARE)
 
 
 def _chances(sample: PathSource) -> Array:

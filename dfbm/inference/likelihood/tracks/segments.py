@@ -15,9 +15,10 @@ import pandas as pd
 from dfbm.files.tracks import Tracks
 from dfbm.inference.likelihood.batch import Batch
 from dfbm.inference.likelihood.steps import MAX_STEPS, Preprocessor
-from dfbm.inference.likelihood.tracks.maxima import Maxima, Noise, track_intervals
+from dfbm.inference.likelihood.tracks.estimation import fit_on_grid
+from dfbm.inference.likelihood.tracks.maxima import Noise
 from dfbm.inference.likelihood.tracks.scan import LEAST_STEPS, find_changes
-from dfbm.inference.likelihood.tracks.surfaces import BatchTracks, Grid
+from dfbm.inference.likelihood.tracks.surfaces import Grid
 from dfbm.model import Array
 
 # Of `alpha`, that a track's pieces divide among them. A further change has to be clearer than the
@@ -49,12 +50,14 @@ class SegmentTable:
 
     track_count: int
     tested_count: int  # of the tracks, that are long enough to have a change
+    moments: Array  # the residuals' number, and the sums of their squares and fourth powers
     parts: list[pd.DataFrame]
 
     def merge(self, later: Self) -> Self:
         self.parts += [part.assign(track=part["track"] + self.track_count) for part in later.parts]
         self.track_count += later.track_count
         self.tested_count += later.tested_count
+        self.moments = self.moments + later.moments
         return self
 
 
@@ -101,9 +104,10 @@ class Segmenter:
             np.reshape(rows, (-1, 5)).astype(np.intp), columns=["track", *PLACE_COLUMNS]
         )
         in_order = [segment for own in segments.values() for segment in own]
-        table[list(FITTED_COLUMNS)] = self._fit(tracks, in_order)
+        table[list(FITTED_COLUMNS)], moments = self._fit(tracks, in_order)
         lengths = self._lengths(tracks)
-        return SegmentTable(len(lengths), sum(n > 2 * LEAST_STEPS for n in lengths), [table])
+        tested_count = sum(length > 2 * LEAST_STEPS for length in lengths)
+        return SegmentTable(len(lengths), tested_count, moments, [table])
 
     def pieces(self, tracks: Tracks) -> Pieces:
         """Return the segments of some tracks as tracks of their own."""
@@ -173,19 +177,20 @@ class Segmenter:
                 boundaries[segment] = Boundary(*(segment.last - steps for steps in change[1:]))
         return boundaries
 
-    def _fit(self, tracks: Tracks, segments: list[Segment]) -> Array:
-        """Return the `FITTED_COLUMNS` of some segments. One that cannot be fitted has NaN."""
+    def _fit(self, tracks: Tracks, segments: list[Segment]) -> tuple[Array, Array]:
+        """Return the `FITTED_COLUMNS` of some segments, and the `moments` of their residuals."""
         table = np.full((len(segments), len(FITTED_COLUMNS)), np.nan)
+        moments = np.zeros(3)
         for offset, batch in self._batches(tracks, segments):
-            pieces = BatchTracks(batch, self.size)
-            surfaces, _ = pieces.surfaces(self.grid)
-            best = Maxima.find(surfaces, self.noise.value)
-            hurst = self.grid.hurst(best.position)
-            intervals = track_intervals(surfaces, best, self.noise, with_sigma=True)
-            columns = [hurst, self.grid.sigma(best.position, best.size)]
-            columns += [*intervals.get("hurst", (hurst, hurst)), *intervals["sigma"]]
-            table[offset + pieces.positions] = np.transpose(columns)
-        return table
+            fits = fit_on_grid(self.grid, self.size, self.noise, True, batch)
+            hurst = fits.values["hurst"]
+            intervals = {"hurst": (hurst, hurst)} | fits.intervals
+            columns = [hurst, fits.values["sigma"], *intervals["hurst"], *intervals["sigma"]]
+            table[offset + fits.positions] = np.transpose(columns)
+            assert fits.statistics is not None
+            sums = fits.statistics.counts, fits.statistics.energies, fits.statistics.fourth_powers
+            moments += [each.sum() for each in sums]
+        return table, moments
 
     def _batches(self, tracks: Tracks, segments: list[Segment]) -> Iterator[tuple[int, Batch]]:
         """Yield the segments in batches, each with the number of its first one."""

@@ -108,3 +108,11 @@ def test_a_track_that_stops_dead_is_cut_there():
 def test_bad_options_get_one_clear_error(options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         dfbm.change_points(simulated.tracks(0.5, 1, 50), **options)
+
+
+def test_heavy_tails_get_a_warning_and_true_changes_do_not(recwarn):
+    dfbm.change_points(simulated.switching(20, [(50, 0.5, 1), (50, 0.5, 5)]))
+    assert not recwarn
+    steps = np.random.default_rng(1).standard_t(4, (20, 100))
+    with pytest.warns(UserWarning, match="more tracks are split by chance than alpha says"):
+        dfbm.change_points(steps.cumsum(axis=1))

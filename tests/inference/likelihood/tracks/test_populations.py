@@ -123,3 +123,10 @@ def test_too_few_tracks_and_too_many_are_refused():
         dfbm.fit(simulated.tracks(0.5, 2, 50), populations=3)
     with pytest.raises(ValueError, match="populations is limited to 262,144 tracks"):
         dfbm.fit(dfbm.Ensemble(0.5, 300_000, steps=20, seed=1), populations=2)
+
+
+@pytest.mark.parametrize("options", [{"populations": "auto"}, {"each": "track"}])
+def test_dim_and_bright_brownian_particles_are_not_taken_for_two_hursts(options):
+    kinds = [simulated.tracks(0.5, 100, 30, i, noise=i / 5, exposure=1) for i in (1, 3)]
+    text = str(dfbm.fit(np.vstack(kinds), drift=False, **CAMERA, **options))
+    assert "- the noise is not the same for all the tracks" in text
