@@ -51,9 +51,9 @@ def traps() -> str:
     for name, make, runs in [
         ("100 trapped tracks of 20 frames", partial(simulated.trapped, 100, 20), RUNS),
         ("200 of them", partial(simulated.trapped, 200, 20), RUNS),
-        ("100 free tracks of 20 frames, H = 0.35", partial(free, 0.35, 100, 20), 5 * RUNS),
-        ("the same, H = 0.5", partial(free, 0.5, 100, 20), 5 * RUNS),
-        ("20 free tracks of 200 frames, H = 0.7", partial(free, 0.7, 20, 200), 5 * RUNS),
+        ("100 free tracks of 20 frames, H = 0.35", partial(free, 0.35, 100, 20), 3 * RUNS),
+        ("the same, H = 0.5", partial(free, 0.5, 100, 20), 3 * RUNS),
+        ("20 free tracks of 200 frames, H = 0.7", partial(free, 0.7, 20, 200), 3 * RUNS),
     ]:
         row = [name]
         for drift in True, "shared", False:
