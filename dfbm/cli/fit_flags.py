@@ -90,7 +90,7 @@ def keywords_to_flags(advice: str) -> str:
 
     for keyword, flag in _FLAGS_IN_ADVICE.items():
         advice = advice.replace(keyword, flag)
-    names = "process|period|exposure|populations|time_column"
+    names = "process|period|exposure|populations|time_column|variable"
     advice = re.sub(rf"\b({names})=('?)([^ ']+)\2", r"--\1 \3", advice)
     return with_flags(advice).replace("--time_column", "--time-column")
 

@@ -30,6 +30,7 @@ class Summary(Protocol):
         """Return the summary of these samples followed by the later ones. It may reuse `self`."""
 
 
+T = TypeVar("T")
 S = TypeVar("S", bound=Summary)
 Summarise = Callable[[xr.Dataset], S]  # makes the summary of one chunk
 Summaries = Generator[tuple[int, S], None, None]  # each with the number of samples that it covers
@@ -38,6 +39,17 @@ Summaries = Generator[tuple[int, S], None, None]  # each with the number of samp
 def merge(earlier: S, later: S) -> S:
     """Return the summary of two consecutive runs of samples."""
     return earlier.merge(later)
+
+
+@dataclass(eq=False)
+class Collected(Generic[T]):
+    """A summary that keeps one item of each run of samples, in order."""
+
+    items: list[T]
+
+    def merge(self, later: Self) -> Self:
+        self.items += later.items
+        return self
 
 
 @dataclass(eq=False)

@@ -41,6 +41,13 @@ class Components:
         labels = {"track": np.array(list(tracks), object)} if len(tracks) > 1 else {}
         return cls(tuple(axes), paths, labels)
 
+    @property
+    def axes(self) -> list[str]:
+        """For each component x, y or z, if the names show that; and otherwise its number."""
+        matches = [_WITH_AXIS.fullmatch(str(name)) for name in self.names]
+        axes = [match["axis"].lower() for match in matches if match]
+        return axes if len(set(axes)) == len(self) else [str(i) for i in range(len(self))]
+
     def __len__(self) -> int:
         return len(self.names)
 

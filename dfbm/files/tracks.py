@@ -80,7 +80,7 @@ class Tracks:
 
     def select_paths(self, numbers: Indices) -> Self:
         """Return the paths with these numbers, in that order."""
-        lengths = self.lengths[numbers]
+        lengths = self.starts[numbers + 1] - self.starts[numbers]
         starts = np.append(0, np.cumsum(lengths))
         indices = np.arange(starts[-1]) + np.repeat(self.starts[numbers] - starts[:-1], lengths)
         return type(self)(starts, self.places[indices], self.values[indices])

@@ -11,7 +11,6 @@ from dfbm.inference.likelihood.summary import FitSummary
 from dfbm.inference.likelihood.tracks.segments import FITTED_COLUMNS
 from dfbm.model import Array, Indices, Mask
 from dfbm.model.formatting import percent
-from dfbm.model.grid import thinned
 from dfbm.plot.style import COLOURS
 
 POPULATION_COLOURS = (*COLOURS, "#882255")  # one for each of the eight that a fit may have
@@ -119,8 +118,3 @@ def fitted_tracks(summary: FitSummary) -> Indices:
     source = summary.data.sources[0]
     paths = source.components.paths_of(np.arange(source.track_count))
     return np.flatnonzero(np.isfinite(summary.estimates[0].values["drift"])[paths].any(axis=1))
-
-
-def spread_over(numbers: Indices, count: int, *, is_local: bool) -> Indices:
-    """Choose `count` tracks, evenly; or the first, if each would need a chunk read or drawn."""
-    return numbers[thinned(len(numbers), count)] if is_local else numbers[:count]

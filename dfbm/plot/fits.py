@@ -12,7 +12,7 @@ from dfbm.inference.likelihood.profiles import Z_95
 from dfbm.inference.likelihood.result import Fit, summary_of
 from dfbm.inference.likelihood.summary import FitSummary
 from dfbm.model import AnyArray, Array
-from dfbm.plot.estimates import POPULATION_COLOURS, fitted_tracks, population_labels, spread_over
+from dfbm.plot.estimates import POPULATION_COLOURS, fitted_tracks, population_labels
 from dfbm.plot.style import COLOURS, panel_axes, plain_log_ticks
 from dfbm.plot.time_axis import broken_outline, drawn_times, label_times
 
@@ -83,7 +83,7 @@ def _averaged_paths(summary: FitSummary) -> list[int]:
     if not source.tracks:
         limit = min(limit, _MAX_AVERAGED_VALUES // len(summary.data.time_axis.times))
     count = max(1, limit // len(source.components))
-    tracks = spread_over(fitted_tracks(summary), count, is_local=source.path_data.local)
+    tracks = source.spread(fitted_tracks(summary), count)
     paths = source.components.paths_of(tracks).ravel()
     is_fitted = np.isfinite(summary.estimates[0].values["drift"][paths])
     return [int(number) for number in paths[is_fitted][: max(1, limit)]]

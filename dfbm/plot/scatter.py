@@ -152,13 +152,16 @@ def _set_limits(ax: "Axes", estimates: Estimates, with_bars: Indices) -> tuple[f
 
 def _draw_bars(ax: "Axes", x: Array, y: Array, colour: str, label: str, size: float = 4) -> None:
     """Draw points with bars. `x` and `y` have the rows estimate, low and high."""
-    x = x.clip(*ax.get_xlim())
+    low, high = ax.get_xlim()
+    marker = "<" if x[0].max() < low else ">" if x[0].min() > high else "o"  # beyond the axis
+    x = x.clip(low, high)
     ax.errorbar(
         x[0],
         y[0],
         xerr=np.abs(x[1:] - x[0]),
         yerr=np.abs(y[1:] - y[0]),
-        fmt="o",
+        fmt=marker,
+        clip_on=False,
         color=colour,
         markersize=size,
         elinewidth=1.2,

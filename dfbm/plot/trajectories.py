@@ -15,6 +15,7 @@ from dfbm.inference.likelihood.forecast_times import axis_times
 from dfbm.inference.likelihood.options import TRACK, FitOptions
 from dfbm.inference.likelihood.result import Fit, summary_of
 from dfbm.inference.likelihood.summary import FitSummary
+from dfbm.inference.likelihood.tracks.advice import SURE
 from dfbm.model import Array, Indices
 from dfbm.model.formatting import counted
 from dfbm.model.grid import thinned
@@ -23,7 +24,6 @@ from dfbm.plot.estimates import (
     Estimates,
     fitted_tracks,
     population_labels,
-    spread_over,
 )
 from dfbm.plot.style import COLOURS, literal, plain_log_ticks, single_axes
 from dfbm.plot.time_axis import after_long_gaps, broken_outline, drawn_times, label_times
@@ -38,7 +38,6 @@ _MAX_READ_VALUES = 2**23  # unless one track has more
 _MAX_LINE_POINTS = 2**14  # in the plane
 _LEAST_CROWD = 5  # tracks; fewer are moved apart only if they all start at one point
 _GRID_ASPECT = 1.6  # columns for each row
-_SURE = 0.9  # a chance of membership
 _PALE = 0.35  # the opacity of a track whose population is less sure
 _UNFITTED = "0.85"  # a grey
 _HURST_COLOURS = ("#08306B", "#1F8FD6", "#8C8C8C", "#F07F13", "#8B1500")  # from H = 0 to 1
@@ -178,15 +177,11 @@ def _choose_tracks(
     others = np.setdiff1d(numbers, first)
 
     def read(count: int) -> list[_Track]:
-        is_local = source.path_data.local
-        chosen = spread_over(first, count, is_local=is_local)
-        rest = spread_over(others, count - len(chosen), is_local=is_local)
+        chosen = source.spread(first, count)
+        rest = source.spread(others, count - len(chosen))
         return _read_tracks(data, np.union1d(chosen, rest))
 
-    values = (
-        len(source.tracks.values) if source.tracks else source.count * len(data.time_axis.times)
-    )
-    affordable = max(1, _MAX_READ_VALUES * source.track_count // values)
+    affordable = max(1, _MAX_READ_VALUES * source.track_count // source.value_count)
     shown = read(min(affordable, _MAX_TRACKS if is_plane else _MAX_TRACKS_AGAINST_TIME))
     is_crowded = is_plane and _is_crowded(shown)
     if is_crowded:
@@ -200,6 +195,12 @@ def _choose_tracks(
     return shown, f"{title}, moved apart" if is_crowded else title
 
 
+def _drawn_order(data: FitData) -> list[int]:
+    """Return the components with x first, though a table such as trackpy's has y before it."""
+    axes = data.sources[0].components.axes
+    return sorted(range(len(axes)), key=lambda index: axes[index].zfill(9))
+
+
 def _read_tracks(data: FitData, numbers: Indices) -> list[_Track]:
     """Read some tracks. In the plane, increments are summed to positions."""
     source = data.sources[0]
@@ -207,7 +208,7 @@ def _read_tracks(data: FitData, numbers: Indices) -> list[_Track]:
     paths = source.paths(source.components.paths_of(numbers).ravel().tolist())
     read = []
     for position, number in enumerate(numbers.tolist()):
-        own = paths[position * size : (position + 1) * size]
+        own = [paths[position * size + index] for index in _drawn_order(data)]
         # A track may lack a coordinate altogether. It has no place in the plane without x or y.
         needed = own[:2] + [path for path in own[2:] if len(path[0])]
         common = reduce(np.intersect1d, [places for places, _ in needed])
@@ -267,7 +268,7 @@ def _line_width(shown: list[_Track]) -> float:
 
 def _label_axes(ax: "Axes", data: FitData, title: str) -> None:
     """Name the axes by the coordinates, and give the two of the plane one scale."""
-    names = data.sources[0].components.names
+    names = [data.sources[0].components.names[index] for index in _drawn_order(data)]
     prefix = "logarithm of " if data.options.log else ""
     ax.set_title(title)
     if len(names) == 1:
@@ -293,13 +294,13 @@ def _colour_by_population(ax: "Axes", summary: FitSummary, numbers: Indices) -> 
     membership = summary.estimates[0].membership
     assert membership is not None
     chances = membership.chances[numbers]
-    is_sure = chances.max(axis=1) >= _SURE
+    is_sure = chances.max(axis=1) >= SURE
     handles = [
         Line2D([], [], color=colour, label=label)
         for colour, label in zip(POPULATION_COLOURS, population_labels(summary), strict=False)
     ]
     if not is_sure.all():
-        label = f"pale: under {_SURE:.0%} sure"
+        label = f"pale: under {SURE:.0%} sure"
         handles.append(Line2D([], [], color="black", alpha=_PALE, label=label))
     ax.legend(
         handles=handles, fontsize="small", loc="upper center", bbox_to_anchor=(0.5, -0.14), ncols=3

@@ -141,3 +141,11 @@ def test_what_cannot_be_drawn():
     ]:
         with pytest.raises((TypeError, ValueError), match=message):
             tracks(*arguments)
+
+
+def test_x_runs_across_though_the_table_has_y_first():
+    x, y = np.random.default_rng(1).normal(size=(2, 40)).cumsum(axis=1) + np.c_[[0, 1000]]
+    table = pd.DataFrame({"y": y, "x": x, "frame": range(40)})
+    ax = dfbm.plot.tracks(dfbm.fit(table), ax=Figure().subplots())
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("x", "y")
+    assert ax.get_ylim()[0] > 900

@@ -13,17 +13,21 @@ from dfbm.inference import diagnostics
 from dfbm.inference.increments import Misreading, find_misreading
 from dfbm.inference.likelihood.estimation import Estimate
 from dfbm.inference.likelihood.goodness_of_fit import TestResult
-from dfbm.inference.likelihood.options import FitOptions
+from dfbm.inference.likelihood.options import LONG_EXPOSURE, FitOptions
 from dfbm.inference.likelihood.remedies import (
     CONFINED,
-    LONG_EXPOSURE,
+    FLOW,
     Remedy,
     best_remedy,
     find_period,
     gain_of_populations,
 )
 from dfbm.inference.likelihood.source import PathSource
-from dfbm.inference.likelihood.tracks.population_tests import SHARED_NOISE
+from dfbm.inference.likelihood.tracks.population_tests import (
+    SHARED_DRIFT,
+    SHARED_NOISE,
+    TESTS_OF_SHARING,
+)
 from dfbm.laws.measured import DistinctLags
 from dfbm.model import Array, Mask
 from dfbm.model.formatting import counted
@@ -42,9 +46,11 @@ _LEAST_BIASED_HURST = 0.25  # a smaller estimate may itself be the work of round
 _PULL_PER_SHARE = 1.5
 
 # The tests of the spectrum. One fault often fails several, in ways that seem to contradict.
-_SPECTRAL_TESTS = ("drifts", "fixed", "noise", "confinement", "spectrum")
+_SPECTRAL_TESTS = ("flow", "drifts", "fixed", "noise", "confinement", "spectrum")
 _TESTS_OF_DIFFERENCES = ("sizes", "tilts")
 _CLEAR_CHANGE = 1e-4  # a p-value
+_COMPARED_VALUES = 2**14
+_UNLIKE = 0.2  # the logarithm of the ratio of the mean squared steps of two coordinates
 _MAX_STEPS = 2  # that the summary advises
 # In a shorter path, a fit takes up so much of a fault that the rest may have the opposite sign.
 _LEAST_RESIDUALS_FOR_SIGNS = 256
@@ -52,6 +58,7 @@ _LEAST_RESIDUALS_FOR_SIGNS = 256
 # The causes of failure for the tests that can fail in one direction only.
 _ONE_SIDED_CAUSES = {
     "fixed": "the data disagree with the fixed values: fit them too",
+    "flow": FLOW,
     "change": (
         "the size or the roughness of the steps changes along the paths: find where with "
         "change_points, or fit the earlier and the later times apart"
@@ -59,6 +66,10 @@ _ONE_SIDED_CAUSES = {
     "jump": (
         "a step is far larger than the rest: look for a jump, an outlier or a wrong link, and cut "
         "the path there"
+    ),
+    SHARED_DRIFT: (
+        "the tracks do not all have the same drift, as with stuck particles in a flow, or several "
+        "films: fit those apart, or try drift=True"
     ),
     SHARED_NOISE: (
         "the noise is not the same for all the tracks, and that passes for a difference of H: fit "
@@ -117,8 +128,8 @@ def _remedy_and_rest(
     estimate: Estimate, source: PathSource, failed: list[str], is_population: bool
 ) -> tuple[Remedy | None, list[str]]:
     """Return the change of the model to advise, if any, and the failed tests left to explain."""
-    if SHARED_NOISE in failed:
-        return None, [SHARED_NOISE]
+    if of_sharing := [name for name in TESTS_OF_SHARING if name in failed]:
+        return None, of_sharing[:1]
     if not (set(failed) & {*_SPECTRAL_TESTS, "steps"} or _at_edge(estimate).any()):
         return None, _with_root_cause(failed, failed)
     remedy = best_remedy(source, estimate)
@@ -158,7 +169,8 @@ def _without_repeats(failed: list[str]) -> list[str]:
     heavy = [name for name in failed if name in ("tails", "jump")]
     repeats = heavy if "sizes" in failed else heavy[1:]
     spectral = [name for name in failed if name in _SPECTRAL_TESTS]
-    repeats += sorted(spectral, key=lambda name: name != "drifts")[1:]  # whose sign is the surest
+    # The drifts say most surely which way a fault lies.
+    repeats += sorted(spectral, key=lambda name: (name != "flow", name != "drifts"))[1:]
     repeats += [name for name in failed if name in _TESTS_OF_DIFFERENCES][1:]
     return [name for name in failed if name not in repeats]
 
@@ -173,12 +185,33 @@ def _sign_is_clear(test: str, estimate: Estimate) -> bool:
 def _cause_of_differences(test: str, source: PathSource, is_population: bool) -> str:
     quality = "scale" if test == "sizes" else "roughness"
     each = "each='track'" if len(source.components) > 1 else "each=True"
-    if source.track_count == 1:
-        return f"the coordinates differ in {quality}: check their units, or try each=True"
+    if source.track_count == 1 or _components_differ(source):
+        return (
+            "the coordinates of a track differ, as when z is noisier than x and y: check their "
+            "units, and fit those that are alike, as with variable='x,y'"
+        )
     if is_population:
         return f"its paths still differ in {quality}: try more populations, or else {each}"
     remedy = f"populations='auto', or {each}" if source.options.varies_hurst_and_sigma else each
     return f"the paths differ in {quality}, as a mixed population does: try {remedy}"
+
+
+def _components_differ(source: PathSource) -> bool:
+    """Return whether one coordinate has clearly larger steps than another, over a few tracks."""
+    sample, numbers = source.sample(_COMPARED_VALUES)
+    tracks = sample.tracks
+    if len(source.components) == 1 or len(numbers) < 4 or tracks is None:
+        return False
+    paths = tracks.path_numbers()
+    levels = source.preprocessor.levels(tracks.values, tracks.places)
+    steps = np.where(np.diff(paths) == 0, np.diff(levels), 0)
+    sizes = np.bincount(paths[1:], steps**2, len(tracks)).reshape(len(numbers), -1)
+    sizes = np.log(sizes[(sizes > 0).all(axis=1)])
+    if len(sizes) < 4:
+        return False
+    means = sizes.mean(axis=0)
+    ratios = sizes[:, means.argmax()] - sizes[:, means.argmin()]
+    return bool(ratios.mean() > max(_UNLIKE, 5 * ratios.std(ddof=1) / np.sqrt(len(ratios))))
 
 
 def _cause_of_other_spectrum(options: FitOptions) -> str:

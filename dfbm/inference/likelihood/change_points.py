@@ -75,7 +75,7 @@ def change_points(data: Any, alpha: float = 0.05, **options: Any) -> pd.DataFram
     (source,) = fit_data.sources
     with one_blas_thread():
         if source.options.shared_drift:
-            source = source.less_drift(shared_drift(source).values)
+            source = source.with_shared_drift(shared_drift(source).values)
         segmenter = _segmenter(source, alpha, arguments["progress"])
         segments = source.map_reduce_tracks(segmenter.table, "changes", arguments["progress"])
     if warning := _heavy_tails_warning(*segments.moments):
@@ -115,8 +115,8 @@ def _segmenter(source: PathSource, alpha: float, progress: bool | None) -> Segme
     if not source.options.noise:
         return segmenter
     # A track that changes looks noisy as a whole. So the noise is fitted again, to its segments.
-    sample = source.sample(NOISE_VALUES)
-    parts = sample.map_reduce_tracks(segmenter.pieces, "noise", progress).parts
+    sample, _ = source.sample(NOISE_VALUES)
+    parts = sample.map_reduce_tracks(segmenter.pieces, "noise", progress).items
     pieces = sample.with_tracks(Tracks.concatenate(parts))
     return Segmenter(source.preprocessor, grid, shared_noise(pieces), alpha)
 

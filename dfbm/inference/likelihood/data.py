@@ -10,6 +10,7 @@ import xarray as xr
 from dfbm.files.components import Components
 from dfbm.files.options import Reading
 from dfbm.files.path_data import PathData, open_paths
+from dfbm.files.recognition import rises_evenly
 from dfbm.files.time_axis import CfUnits, Origin, ReplacedDates, TimeAxis
 from dfbm.inference.diagnostics import (
     find_formula,
@@ -119,19 +120,20 @@ def _with_axes_of_tracks(data: Any, reading: Reading) -> tuple[Any, Reading]:
     """Take a short axis of a bare array for x, y and z, where a reader would take it otherwise."""
     if reading.get("axes") or reading.get("transpose") or reading.get("variable"):
         return data, reading
-    is_list = isinstance(data, list) and all(type(item) is np.ndarray for item in data)
+    is_list = isinstance(data, list) and all(isinstance(item, np.ndarray) for item in data)
     is_stack = is_list and len({item.shape for item in data}) == 1 and data[0].ndim == 2
-    if not (is_stack or type(data) is np.ndarray) or _are_per_path(reading.get("times")):
+    if not (is_stack or isinstance(data, np.ndarray)) or _are_per_path(reading.get("times")):
         return data, reading
-    array = np.asarray(data)
+    array = np.ma.stack(data) if is_stack else data
     if array.ndim == 2 and 1 < array.shape[1] <= _MAX_COORDINATES < len(array):
         array = array[None]  # one track
     if array.ndim != 3 or min(array.shape[1:]) > _MAX_COORDINATES:
         return data, reading
+    if min(array.shape[:2]) > _FEW:  # a reader takes it so, after checks of its own
+        return data, reading
     if array.shape[2] > array.shape[1]:
         return array, reading | Reading(axes="sample,component,t")
-    has_times = (np.diff(array[..., 0]) > 0).all()
-    if has_times or min(array.shape[:2]) > _FEW:
+    if rises_evenly(np.asarray(array[0, :, 0], float)):  # a column of times
         return data, reading
     return array, reading | Reading(axes="sample,t,component")
 

@@ -15,7 +15,8 @@ from dfbm.compute.progress import progress_bar
 from dfbm.files.components import Components
 from dfbm.inference.likelihood.batch import Batch
 from dfbm.inference.likelihood.counts import Counts, count_paths
-from dfbm.inference.likelihood.drifts import DriftSums, SharedDrift, drift_sums, scatter_test
+from dfbm.inference.likelihood.drift_scatter import flow_test, scatter_test
+from dfbm.inference.likelihood.drifts import DriftSums, SharedDrift, drift_sums
 from dfbm.inference.likelihood.goodness_of_fit import (
     ResidualStatistics,
     TestResult,
@@ -267,13 +268,17 @@ def estimate_at(
     if model.options.shared_drift:
         shared_drift = drift_sums(source, law).shared_drift(variance)
         known = source.preprocessor.shared_drift
-        source = source.less_drift(shared_drift.values + (0 if known is None else known))
+        source = source.with_shared_drift(shared_drift.values + (0 if known is None else known))
     last = source.map_reduce(partial(_LastPass.from_part, law, variance, source.components))
     assert last.statistics is not None  # `check_enough` has seen a path
     values = _as_arrays(best.values)
     spectrum = FittedSpectrum(model, values, counts.scales.mean_step, counts.most_residuals)
-    drifts = scatter_test(source, likelihood, best, last.drift_sums)
-    tests = run_tests(last.statistics, spectrum, drifts)
+    tests = run_tests(
+        last.statistics,
+        spectrum,
+        drifts=scatter_test(source, likelihood, best, last.drift_sums),
+        flow=flow_test(model.options, last.drift_sums),
+    )
     mean_terms = counts.steps - counts.degrees_of_freedom
     return Estimate(
         values=values | mean_values(model, *np.hstack(last.means)),

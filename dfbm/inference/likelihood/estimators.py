@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from dfbm.inference.likelihood.drifts import SharedDrift, drift_sums
+from dfbm.inference.likelihood.drifts import SharedDrift, drift_of_unlike_paths
 from dfbm.inference.likelihood.estimation import Estimate, fit_pooled, pooled_intervals, quick_fit
 from dfbm.inference.likelihood.separate import fit_paths
 from dfbm.inference.likelihood.source import PathSource
@@ -26,7 +26,7 @@ def estimate(source: PathSource, progress: bool | None) -> tuple[PathSource, Est
         drift = None
         if options.shared_drift and options.is_one_pass:
             drift = shared_drift(source)
-            source = source.less_drift(drift.values)
+            source = source.with_shared_drift(drift.values)
         if options.has_populations:
             fitted = fit_populations(source, progress)
         elif options.each_track:
@@ -43,22 +43,23 @@ def estimate(source: PathSource, progress: bool | None) -> tuple[PathSource, Est
     per_path = drift.values[source.components.of_paths(np.arange(source.count))]
     values = fitted.values | {"drift": fitted.values["drift"] + per_path / source.model.tick}
     fitted = replace(fitted, values=values, shared_drift=drift)
-    if (
-        options.has_populations
-    ):  # Laplace's rule makes it a restricted likelihood, like a pooled one
+    if options.has_populations:
+        # Integrating each drift out gives a restricted likelihood, like that of a pooled fit. The
+        # constant has ln 2π for it already, and a ½ too much.
         correction = np.nansum(np.log(drift.stderr) - 0.5)
         fitted = replace(fitted, log_likelihood=fitted.log_likelihood + correction)
-    return source.less_drift(drift.values), fitted
+    return source.with_shared_drift(drift.values), fitted
 
 
 def shared_drift(source: PathSource) -> SharedDrift:
     """Return the drift of paths that may differ otherwise, by the covariance of a pooled sample."""
-    _, pooled = quick_fit(source.sample(_DRIFT_VALUES), source.options.pooled())
+    sample, _ = source.sample(_DRIFT_VALUES)
+    _, pooled = quick_fit(sample, source.options.pooled())
     assert pooled.pooled is not None
     best = pooled.pooled.maximum.peaks[0]
     model = source.model
-    sums = drift_sums(source, model.law(best.values, best.nugget))
-    return sums.shared_drift(model.variance(best.values))
+    law = model.law(best.values, best.nugget)
+    return drift_of_unlike_paths(source, law, model.variance(best.values))
 
 
 def completed(source: PathSource, fitted: Estimate, progress: bool | None) -> Estimate:

@@ -26,7 +26,8 @@ _SHARES = {
     "noise": 0.3,  # too much or too little at high frequencies
     "steps": 0.08,  # a size that depends on the length of the step
     "confinement": 0.14,  # too little or too much at the lowest frequencies
-    "drifts": 1.0,  # too little or too much scatter in the fitted drifts: see `drifts.py`
+    "drifts": 1.0,  # too little or too much scatter in the fitted drifts: see `drift_scatter.py`
+    "flow": 0.05,  # a mean of those drifts that is not 0
     "spectrum": 0.05,  # a spectrum that is uneven in any other way
     "change": 0.14,  # a size or a correlation that changes along the paths
     "tails": 0.06,  # a kurtosis that is not normal
@@ -192,11 +193,11 @@ class TestResult(NamedTuple):
 
 
 def run_tests(
-    statistics: ResidualStatistics, spectrum: FittedSpectrum, drifts: TestResult | None = None
+    statistics: ResidualStatistics, spectrum: FittedSpectrum, **of_drifts: TestResult
 ) -> dict[str, TestResult]:
     """Run every test on each row of the statistics, and return the results by name.
 
-    Each p-value is adjusted for all the other tests, among which is that of the `drifts`.
+    Each p-value is adjusted for all the other tests, among which are any `of_drifts`.
     """
     count = statistics.counts.sum(axis=1)
     total = statistics.energies.sum(axis=1)
@@ -218,8 +219,7 @@ def run_tests(
         "tilts": _chi_square_test(tilt_squares, np.where(path_count > 1, tilt_count, 0)),
         "neighbours": _z_test(_z_scores(statistics.neighbours), has_neighbours),
     }
-    if drifts is not None:
-        tests["drifts"] = drifts
+    tests |= of_drifts
 
     # The tests that could be run divide the whole chance of a false alarm among them.
     shares = {name: _SHARES[name] * test.weight for name, test in tests.items()}

@@ -19,6 +19,7 @@ SHARED = "shared"
 TRACK = "track"
 AUTO = "auto"
 MAX_POPULATIONS = 8
+LONG_EXPOSURE = 1.5  # steps; a longer one is more likely in the wrong unit than meant
 # The most parameters of a process that are fitted. The passes grow with their number squared.
 MAX_PARAMETERS = 8
 _TITLES_AT_HALF = {"fBm": "Brownian motion", "Fractional Ornstein–Uhlenbeck": "Ornstein–Uhlenbeck"}

@@ -21,15 +21,17 @@ from dfbm.inference.likelihood.fitted_paths import fitted_paths
 from dfbm.inference.likelihood.goodness_of_fit import TestResult
 from dfbm.inference.likelihood.mean import MIN_CYCLES
 from dfbm.inference.likelihood.model import Evaluation
-from dfbm.inference.likelihood.options import FitOptions
+from dfbm.inference.likelihood.options import LONG_EXPOSURE, FitOptions
 from dfbm.inference.likelihood.source import PathSource
-from dfbm.inference.likelihood.tracks.estimation import as_populations, mixture_of
+from dfbm.inference.likelihood.tracks.estimation import mixture_of, sample_for_mixture
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.laws.exponential_sums import has_exponential_sum
 from dfbm.laws.ornstein_uhlenbeck import OrnsteinUhlenbeck
 
-LONG_EXPOSURE = 1.5  # steps; a longer one is more likely in the wrong unit than meant
-
+FLOW = (
+    "the paths all move one way, as in a flow or on a moving stage: try drift='shared', or "
+    "drift=True for a drift of each"
+)
 CONFINED = "the paths wander too little over long times, as with confinement or mean reversion"
 
 _CLEAR_AIC = 2.0
@@ -155,11 +157,7 @@ def _changes_of_mean(options: FitOptions, track_count: int) -> Iterator[tuple[st
     else:
         yield "each path moves steadily one way: try drift=True", own_drifts
         if track_count > 1 and not (options.shared_drift or options.period):
-            advice = (
-                "the paths all move one way, as in a flow or on a moving stage: try "
-                "drift='shared', or drift=True for a drift of each"
-            )
-            yield advice, replace(options, shared_drift=True)
+            yield FLOW, replace(options, shared_drift=True)
 
 
 def _refit(sample: PathSource, options: FitOptions) -> _Refit | None:
@@ -206,7 +204,7 @@ def best_remedy(source: PathSource, estimate: Estimate) -> Remedy | None:
     A season that the best of the others leaves comes first, since it distorts them all.
     """
     options = source.options
-    sample = source.sample(_TRIED_VALUES)
+    sample, _ = source.sample(_TRIED_VALUES)
     with one_blas_thread():
         # A process with no sum of exponentials would take too long to be fitted a dozen times more.
         plain = _refit(sample, options) if has_exponential_sum(options.family.initial) else None
@@ -243,12 +241,13 @@ def gain_of_populations(source: PathSource) -> float:
     """Return what several populations gain on the sample that remedies are tried on; or 0."""
     if source.track_count < 2 or not source.options.varies_hurst_and_sigma:
         return 0.0
-    sample = as_populations(source, _TRIED_VALUES)
+    sample = sample_for_mixture(source, _TRIED_VALUES)
     with one_blas_thread(), suppress(ValueError):  # the sample may be too little to fit
-        mixture, _ = mixture_of(sample)
-        one, _ = mixture.fit(1)
-        several, _ = mixture.fit(None)
-        return one.deviance - several.deviance - 6 * (len(several.position) - 1)
+        mixture = mixture_of(sample)
+        one = mixture.fit(1)
+        several = mixture.fit(None)
+        added = 3 * (len(several.position) - 1)  # each has an H, a σ and a fraction
+        return one.deviance - several.deviance - 2 * added
     return 0.0
 
 

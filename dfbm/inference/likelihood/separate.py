@@ -66,19 +66,25 @@ class _SeparateFits:
 
     @classmethod
     def from_part(
-        cls, model: Model, fit_batch: Callable[[Batch], BatchFits], size: int, part: PreparedPaths
+        cls,
+        model: Model,
+        fit_batch: Callable[[Batch], BatchFits],
+        track_size: int,
+        part: PreparedPaths,
     ) -> Self:
-        """Fit and test each run of `size` paths."""
+        """Fit and test each run of `track_size` paths."""
         counts = Counts.from_part(part)
         means = np.full((2, part.count), np.nan)
         batch = part.batch
         if batch is None:
-            return cls(part.count // size, counts, [means], [])
+            return cls(part.count // track_size, counts, [means], [])
         fits = fit_batch(batch)
         means[:, batch.positions] = fits.means
 
         def per_fit(per_path: Any) -> Array:
-            return np.bincount(batch.positions // size, per_path)[fits.positions].astype(float)
+            return np.bincount(batch.positions // track_size, per_path)[fits.positions].astype(
+                float
+            )
 
         spectrum = FittedSpectrum(
             model, fits.values, counts.scales.mean_step, counts.most_residuals
@@ -90,7 +96,7 @@ class _SeparateFits:
         if fits.statistics is not None:
             scores.append(combined_p_value(run_tests(fits.statistics, spectrum)))
         tested = _TestedFits(fits.positions, fits.values, fits.intervals, np.array(scores))
-        return cls(part.count // size, counts, [means], [tested])
+        return cls(part.count // track_size, counts, [means], [tested])
 
     def merge(self, later: Self) -> Self:
         self.parts += [
@@ -118,8 +124,10 @@ def fit_separately(
     complete: bool,
 ) -> Estimate:
     """Apply `fit_batch` to every part of a source. `complete` says that it leaves nothing out."""
-    size = source.preprocessor.track_size
-    fits = source.map_reduce(partial(_SeparateFits.from_part, model, fit_batch, size), progress)
+    track_size = source.preprocessor.track_size
+    fits = source.map_reduce(
+        partial(_SeparateFits.from_part, model, fit_batch, track_size), progress
+    )
     fits.counts.check_enough(source.count, source.options)
     parts = fits.parts
     values = {name: fits.gather([part.values[name] for part in parts]) for name in parts[0].values}
@@ -135,7 +143,7 @@ def fit_separately(
         parameter_count=parameter_count,
         p_value=p_values[0] if p_values else None,
         counts=fits.counts,
-        entries=np.arange(source.count) // size,
+        entries=np.arange(source.count) // track_size,
         is_complete=complete,
     )
 
@@ -155,13 +163,13 @@ def _fit_paths_of_batch(model: Model, all_intervals: bool, batch: Batch) -> Batc
     return _from_maxima(batch, model, maxima, all_intervals)
 
 
-def search_each(model: Model, size: int, all_intervals: bool, batch: Batch) -> BatchFits:
-    """Give each run of `size` paths a search of its own."""
+def search_each(model: Model, track_size: int, all_intervals: bool, batch: Batch) -> BatchFits:
+    """Give each run of `track_size` paths a search of its own."""
     evaluations: list[Evaluation] = []
     intervals = []
     statistics = []
     means = np.empty((2, batch.positions.max() + 1))
-    for paths in batch.split(size):
+    for paths in batch.split(track_size):
         counts = Counts.from_batch(paths, Counter())
         terms_of = partial(summed_terms, batch=paths)
         likelihood = Likelihood(model, terms_of, counts.degrees_of_freedom, counts.scales)
@@ -171,7 +179,7 @@ def search_each(model: Model, size: int, all_intervals: bool, batch: Batch) -> B
         own = hurst_intervals(model, *hurst_interval)
         if all_intervals:
             own |= other_intervals(likelihood, peaks, hurst_interval)
-        if size > 1:  # each path has its own mean
+        if track_size > 1:  # each path has its own mean
             own = {name: ends for name, ends in own.items() if name not in ("drift", "trend")}
         intervals.append(own)
         law = model.law(best.values, best.nugget)
@@ -181,7 +189,7 @@ def search_each(model: Model, size: int, all_intervals: bool, batch: Batch) -> B
 
     names = evaluations[0].values
     return BatchFits(
-        positions=np.unique(batch.positions // size),
+        positions=np.unique(batch.positions // track_size),
         values={name: np.array([each.values[name] for each in evaluations]) for name in names},
         means=means[:, batch.positions],
         intervals=_joined(intervals),

@@ -17,7 +17,7 @@ import xarray as xr
 
 from dfbm.compute.pools import ThreadPool, current_pool, in_order, stop_if_abandoned
 from dfbm.compute.progress import progress_bar
-from dfbm.compute.summaries import S, one_pass
+from dfbm.compute.summaries import Collected, S, one_pass
 from dfbm.files.components import Components
 from dfbm.files.path_data import PathData
 from dfbm.files.time_axis import TimeAxis
@@ -27,9 +27,10 @@ from dfbm.inference.likelihood.model import Model
 from dfbm.inference.likelihood.options import FitOptions
 from dfbm.inference.likelihood.steps import PreparedPaths, Preprocessor
 from dfbm.kernels.blas import one_blas_thread
-from dfbm.model import AnyArray, Array, Indices
+from dfbm.model import AnyArray, Array, Indices, Mask
 from dfbm.model.grid import thinned
 
+_LEAST_SAMPLED_TRACKS = 4
 _MAX_HELD_VALUES = 2**25  # that are kept in memory between passes
 _MAX_SAMPLE_CELLS = 2**19  # of an array, gaps included, that are read for its first values
 _PART_VALUES = 2**21  # in the paths that one task takes
@@ -89,8 +90,8 @@ class PathSource:
         )
         return replace(self, preprocessor=preprocessor, _held=[])
 
-    def less_drift(self, drift: Array) -> Self:
-        """Return the same paths less a drift for each component, in ticks."""
+    def with_shared_drift(self, drift: Array) -> Self:
+        """Return the same paths, with this as the known drift of each component, in ticks."""
         preprocessor = replace(self.preprocessor, shared_drift=np.nan_to_num(drift))
         return replace(self, preprocessor=preprocessor, _held=[])
 
@@ -111,19 +112,35 @@ class PathSource:
         tracks = tracks.filter_values(tracks.positions() < size)
         return replace(self, count=count, _tracks=tracks, _held=[])
 
-    def sampled_tracks(self, size: int) -> Indices:
-        """Return the numbers of tracks that hold about `size` values.
+    def spread(self, numbers: Indices, count: int) -> Indices:
+        """Choose `count` of some tracks: evenly, or the first if each would need a chunk read."""
+        return numbers[thinned(len(numbers), count)] if self.path_data.local else numbers[:count]
 
-        They are spread over the data if those are in memory, and are otherwise the first.
+    def sample(self, size: int) -> tuple[Self, Indices]:
+        """Return a source that holds about `size` values of tracks that move, and their numbers.
+
+        It has a few tracks even if they are long, and then only their first values.
         """
-        values = len(self.tracks.values) if self.tracks else self.count * len(self.time_axis.times)
-        count = min(self.track_count, 1 + size * self.track_count // max(values, 1))
-        return thinned(self.track_count, count) if self.path_data.local else np.arange(count)
+        wanted = max(1 + size * self.track_count // max(self.value_count, 1), _LEAST_SAMPLED_TRACKS)
+        longest = size // min(self.track_count, _LEAST_SAMPLED_TRACKS)
+        count = wanted
+        while True:
+            numbers = self.spread(np.arange(self.track_count), count)
+            tracks = self._read(self.components.paths_of(numbers).ravel())
+            tracks = tracks.filter_values(tracks.positions() < longest)
+            is_moving = _moves(tracks).reshape(len(numbers), -1).any(axis=1)
+            if 2 * is_moving.sum() >= wanted or count >= self.track_count:
+                break
+            count *= 2
+        if is_moving.any():
+            tracks = tracks.filter_paths(is_moving.repeat(len(self.components)))
+            numbers = numbers[is_moving]
+        return self.with_tracks(tracks), numbers
 
-    def sample(self, size: int) -> Self:
-        """Return a source that holds the `sampled_tracks`, each path cut to `size` values."""
-        tracks = self._read(self.components.paths_of(self.sampled_tracks(size)).ravel())
-        return self.with_tracks(tracks.filter_values(tracks.positions() < size))
+    @property
+    def value_count(self) -> int:
+        """The number of values in all the paths, at most."""
+        return len(self.tracks.values) if self.tracks else self.count * len(self.time_axis.times)
 
     @property
     def tracks(self) -> Tracks | None:
@@ -220,7 +237,7 @@ class PathSource:
         is_small = self.count * len(self.time_axis.times) <= _MAX_HELD_VALUES
         # A single pass is best made by the workers that hold the chunks.
         if is_small and (self.path_data.local or not self.options.is_one_pass):
-            return self._stream(_PartList.from_part, "reading", progress=False).parts
+            return self._stream(_collect, "reading", progress=False).items
         return []
 
     def _stream(self, work: Callable[[PreparedPaths], S], label: str, progress: bool | None) -> S:
@@ -229,19 +246,8 @@ class PathSource:
         return one_pass(self.path_data.source(), on_chunk, label, progress)
 
 
-@dataclass(eq=False)
-class _PartList:
-    """The result of a pass that only collects the parts."""
-
-    parts: list[PreparedPaths]
-
-    @classmethod
-    def from_part(cls, part: PreparedPaths) -> Self:
-        return cls([part])
-
-    def merge(self, later: Self) -> Self:
-        self.parts += later.parts
-        return self
+def _collect(part: PreparedPaths) -> Collected[PreparedPaths]:
+    return Collected([part])
 
 
 def _apply(work: Callable[[_Part], S], part: _Part) -> tuple[int, S]:
@@ -270,6 +276,13 @@ def _apply_to_tracks(work: Callable[[Tracks], S], size: int, together: int, chun
 def _split(tracks: Tracks, size: int, together: int) -> Iterator[Tracks]:
     for part in tracks.parts(size, together):
         yield tracks.select_paths(np.arange(part.start, part.stop))
+
+
+def _moves(tracks: Tracks) -> Mask:
+    """Mark the paths whose value changes at least twice."""
+    paths = tracks.path_numbers()
+    is_change = (np.diff(tracks.values) != 0) & (np.diff(paths) == 0)
+    return np.bincount(paths[1:][is_change], minlength=len(tracks)) >= 2
 
 
 def _without_gaps(rows: AnyArray) -> Tracks:

@@ -28,7 +28,6 @@ from dfbm.inference.likelihood.profiles import Z_95
 from dfbm.inference.likelihood.remedies import find_period
 from dfbm.inference.likelihood.tracks.advice import track_notes
 from dfbm.inference.likelihood.tracks.population_tests import (
-    SHARED_NOISE,
     TestedPopulation,
     tested_populations,
 )
@@ -173,11 +172,11 @@ class FitSummary:
         tested = self.tested_populations[index]
         if not tested:
             return misfits(self.estimates[index], self.data.sources[index], misreading, dated=dated)
-        # A wrong noise comes first, since it may be what made the populations.
-        noisy = [each for each in tested if each.p_value_of(SHARED_NOISE) < MISFIT]
-        number, source, worst, _ = min(noisy or tested, key=lambda each: each.p_value)
+        # A drift or a noise that is not shared comes first, since it may have made the populations.
+        unshared = [each for each in tested if each.fails_to_share(MISFIT)]
+        number, source, worst, _ = min(unshared or tested, key=lambda each: each.p_value)
         steps = misfits(worst, source, misreading, dated=dated, is_population=True)
-        if noisy or not self.options.has_populations:
+        if unshared or not self.options.has_populations:
             return steps
         # Populations cannot differ in the parameters of another process.
         steps = [f"{step}, on its tracks alone" if "process=" in step else step for step in steps]
@@ -215,7 +214,10 @@ class FitSummary:
             notes += track_notes(fitted, self.data.sources[index])
         notes += self.hints
         for cause, count in self.left_out.items():
-            notes.append(f"left out {counted(count, 'path')}: {cause}")
+            paths = counted(count, "path")
+            if self.options.by_track and len(self.data.sources[0].components) > 1:
+                paths += ", each a coordinate of a track"
+            notes.append(f"left out {paths}: {cause}")
         return [note for note in dict.fromkeys(notes) if note]
 
     def not_ruled_out(self, index: int) -> list[str]:

@@ -85,7 +85,7 @@ class FitText:
             return "plays no part"
         if "hurst" in options.fixed:
             return f"{options.fixed['hurst']:g}, as given"
-        if options.each:
+        if self._has_many_fits(index):
             typical = (
                 f"a {options.subject}'s standard error is about {np.nanmedian(fitted.stderr):.2g}"
             )
@@ -100,12 +100,12 @@ class FitText:
         p_values = summary.p_values(index)
         misreading = summary.misreadings[index]
         steps = summary.misfits[index]
-        if self.options.each and not steps:
+        if self._has_many_fits(index) and not steps:
             return [_verdict_on_each(p_values, self.options.subject, misreading)]
         p_value = summary.p_value_together(index) if self.options.each else p_values[0]
         text = f"p-value {p_value_text(p_value)}"
         if steps:
-            tracks = " the tracks together" if self.options.each else ""
+            tracks = " the tracks together" if self._has_many_fits(index) else ""
             subject = "the intervals" if "hurst" in self.options.fixed else "H and its interval"
             first = f"The model does not fit{tracks} ({text}), so {subject} may mislead:"
             return [first] + [f"- {step}" for step in steps]
@@ -114,6 +114,11 @@ class FitText:
         if p_value < _WEAK_EVIDENCE:
             return [f"Weak evidence against the model ({text}): look at the plot."]
         return [_passed(f" ({text})", misreading)]
+
+    def _has_many_fits(self, index: int) -> bool:
+        """Return whether the parameters are summarised by their spread. One track's are not."""
+        is_one_track = self.options.each_track and len(self.summary.estimates[index].hurst) == 1
+        return self.options.each and not is_one_track
 
     # The parameters
 
@@ -173,11 +178,10 @@ class FitText:
     def _shared_drifts(self, index: int) -> Rows:
         """Return the drift of each component. Names from a file are shown only as x, y or z."""
         drift = self.summary.shared_drifts[index]
-        names = self.summary.data.sources[index].components.names
+        axes = self.summary.data.sources[index].components.axes
         rows = []
-        for number, name in enumerate(names):
-            axes = [axis for axis in "xyz" if axis in str(name).lower()]
-            label = f"drift {axes[0] if len(axes) == 1 else number}" if len(names) > 1 else "drift"
+        for number, axis in enumerate(axes):
+            label = f"drift {axis}" if len(axes) > 1 else "drift"
             if np.isfinite(drift.estimate[number]):
                 rows.append((label, with_error(*(each[number] for each in drift)) + ", shared"))
         return rows
@@ -195,7 +199,7 @@ class FitText:
             return _spread_text(estimate.values[name])
         if name == "noise" and options.each_track:
             entry = int(np.isfinite(estimate.hurst).argmax())
-        elif options.each:
+        elif self._has_many_fits(index):
             return self._each_text(index, name)
 
         parameters = summary.parameters[index]

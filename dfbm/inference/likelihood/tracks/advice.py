@@ -3,12 +3,12 @@
 import numpy as np
 
 from dfbm.inference.likelihood.estimation import Estimate
-from dfbm.inference.likelihood.options import MAX_POPULATIONS
+from dfbm.inference.likelihood.options import LONG_EXPOSURE, MAX_POPULATIONS
 from dfbm.inference.likelihood.source import PathSource
 from dfbm.inference.likelihood.tracks.mixture import least_gain
 from dfbm.model.formatting import counted
 
-_SURE = 0.9  # a chance of membership
+SURE = 0.9  # a chance of membership
 _SHORT_PATH = 200  # steps, which hardly fix a noise of their own
 _MANY_PATHS = 4
 _MANY_POPULATIONS = 3
@@ -17,10 +17,9 @@ _MANY_POPULATIONS = 3
 def track_notes(estimate: Estimate, source: PathSource) -> list[str]:
     """Return the notes that suit the way in which the paths were fitted."""
     options = source.options
-    if options.has_populations:
-        return _population_notes(estimate, source)
-    if options.each_track:
-        return _each_track_notes(estimate, source)
+    if options.by_track:
+        own_notes = _population_notes if options.has_populations else _each_track_notes
+        return _exposure_notes(estimate, source) + own_notes(estimate, source)
     if not options.each:
         return []
     gains = []
@@ -32,6 +31,13 @@ def track_notes(estimate: Estimate, source: PathSource) -> list[str]:
     if not gains:
         return []
     return [f"each='track' would {' and '.join(gains)}, which gives a more precise H and sigma"]
+
+
+def _exposure_notes(estimate: Estimate, source: PathSource) -> list[str]:
+    steps = source.options.exposure / (estimate.counts.scales.mean_step * source.model.tick)
+    if steps <= LONG_EXPOSURE:
+        return []
+    return [f"the exposure, which is in the unit of the times, spans {steps:.3g} steps: check it"]
 
 
 def _each_track_notes(estimate: Estimate, source: PathSource) -> list[str]:
@@ -55,10 +61,15 @@ def _population_notes(estimate: Estimate, source: PathSource) -> list[str]:
     chances = chances[np.isfinite(chances[:, 0])]
     track_count, count = chances.shape
     if count == 1:
-        return ["the data show only one population; short tracks can hide a second that is like it"]
-    sure = int((chances.max(axis=1) >= _SURE).sum())
+        note = "the data show only one population; short tracks can hide a second that is like it"
+        if source.options.drift:
+            note += ", above all if each has its own drift: try drift='shared'"
+        return [note]
+    sure = int((chances.max(axis=1) >= SURE).sum())
     tracks = counted(track_count, "track")
-    notes = [f"{sure:,} of {tracks} are in one population with a chance of {_SURE:.0%} or more"]
+    notes = [f"{sure:,} of {tracks} are in one population with a chance of {SURE:.0%} or more"]
+    for number in np.flatnonzero(estimate.intervals["sigma"][0] == 0).tolist():
+        notes.append(f"the tracks of population {number} may not move at all, and then have no H")
     if last_gain < least_gain(track_count):
         notes.append(
             f"the data do not need {count} populations, so these may be chance: try "

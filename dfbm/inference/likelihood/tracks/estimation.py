@@ -11,6 +11,7 @@ from typing import Self
 import numpy as np
 
 from dfbm.compute.progress import progress_bar
+from dfbm.compute.summaries import Collected
 from dfbm.inference.likelihood.batch import Batch
 from dfbm.inference.likelihood.counts import count_paths
 from dfbm.inference.likelihood.estimation import Estimate, Membership, mean_values, quick_fit
@@ -23,7 +24,7 @@ from dfbm.inference.likelihood.separate import (
 )
 from dfbm.inference.likelihood.source import PathSource
 from dfbm.inference.likelihood.steps import PreparedPaths
-from dfbm.inference.likelihood.tracks.maxima import Maxima, Noise, track_intervals
+from dfbm.inference.likelihood.tracks.maxima import Noise, TrackMaxima, track_intervals
 from dfbm.inference.likelihood.tracks.mixture import Mixture
 from dfbm.inference.likelihood.tracks.surfaces import BatchTracks, Grid, Surfaces, ratio_of
 from dfbm.laws.measured import MeasuredLaw
@@ -43,14 +44,14 @@ class _TrackSurfaces:
     parts: list[Surfaces]
 
     @classmethod
-    def from_part(cls, grid: Grid, size: int, part: PreparedPaths) -> Self:
+    def from_part(cls, grid: Grid, track_size: int, part: PreparedPaths) -> Self:
         if part.batch is None:
-            return cls(part.count // size, [], [])
-        tracks = BatchTracks(part.batch, size)
+            return cls(part.count // track_size, [], [])
+        tracks = BatchTracks(part.batch, track_size)
         surfaces, _ = tracks.surfaces(grid)
         # Half the digits are enough, since the splines stay smooth whatever their coefficients.
         surfaces = replace(surfaces, splines=surfaces.splines.astype(np.float32))
-        return cls(part.count // size, [tracks.positions], [surfaces])
+        return cls(part.count // track_size, [tracks.indices], [surfaces])
 
     def merge(self, later: Self) -> Self:
         self.positions += [self.track_count + positions for positions in later.positions]
@@ -61,24 +62,25 @@ class _TrackSurfaces:
 
 def mixture_of(
     source: PathSource, progress: bool | None = False, *, precise: bool = False
-) -> tuple[Mixture, Indices]:
-    """Return the likelihood of mixtures of a source's tracks, and the numbers of those it has.
+) -> Mixture:
+    """Return the likelihood of mixtures of a source's tracks.
 
     It is as precise as a single track needs; or if `precise`, as all of them together do.
     """
-    size = len(source.components)
+    track_size = len(source.components)
     fineness = source.track_count**0.05 if precise else 1.0
-    grid = Grid.for_data(source.model, count_paths(source), size, fineness)
-    work = partial(_TrackSurfaces.from_part, grid, size)
+    grid = Grid.for_data(source.model, count_paths(source), track_size, fineness)
+    work = partial(_TrackSurfaces.from_part, grid, track_size)
     tracks = source.map_reduce(work, progress)
     splines = np.concatenate([part.splines for part in tracks.parts], axis=-1)
-    sizes = np.concatenate([part.counts for part in tracks.parts])
-    return Mixture(Surfaces(grid, splines, sizes)), np.concatenate(tracks.positions)
+    surfaces = Surfaces(grid, splines, np.concatenate([part.counts for part in tracks.parts]))
+    return Mixture(surfaces, np.concatenate(tracks.positions), source.track_count)
 
 
-def as_populations(source: PathSource, size: int) -> PathSource:
-    """Return a sample of about `size` values, for a fit of as many populations as it shows."""
-    return source.sample(size).with_options(replace(source.options.pooled(), populations=None))
+def sample_for_mixture(source: PathSource, value_count: int) -> PathSource:
+    """Return a sample of about so many values, for a fit of as many populations as it shows."""
+    sample, _ = source.sample(value_count)
+    return sample.with_options(replace(source.options.pooled(), populations=None))
 
 
 def shared_noise(source: PathSource) -> Noise:
@@ -88,11 +90,12 @@ def shared_noise(source: PathSource) -> Noise:
         noise = options.fixed.get("noise", 0.0)
         return Noise(noise, noise, noise)
     if not options.varies_hurst_and_sigma:
-        _, pooled = quick_fit(source.sample(NOISE_VALUES), options.pooled())
+        sample, _ = source.sample(NOISE_VALUES)
+        _, pooled = quick_fit(sample, options.pooled())
         noise = float(pooled.values["noise"][0])
         return Noise(noise, np.nan, np.nan)
-    mixture, _ = mixture_of(as_populations(source, NOISE_VALUES))
-    return mixture.noise(mixture.fit(None)[0])
+    mixture = mixture_of(sample_for_mixture(source, NOISE_VALUES))
+    return mixture.noise(mixture.fit(None))
 
 
 # Each track alone
@@ -102,16 +105,16 @@ def fit_tracks(
     source: PathSource, noise: Noise, progress: bool | None, *, complete: bool
 ) -> Estimate:
     """Fit every track alone. Only a `complete` fit has the intervals of σ and the p-values."""
-    size = len(source.components)
+    track_size = len(source.components)
     model = source.model
     if source.options.noise:
         model = replace(model, options=source.options.with_noise(noise.value))
     if source.options.varies_hurst_and_sigma:
-        grid = Grid.for_data(source.model, count_paths(source), size)
-        fit_batch = partial(fit_on_grid, grid, size, noise, complete)
+        grid = Grid.for_data(source.model, count_paths(source), track_size)
+        fit_batch = partial(fit_on_grid, grid, track_size, noise, complete)
     else:
         complete = True
-        fit_batch = partial(search_each, model, size, True)
+        fit_batch = partial(search_each, model, track_size, True)
     fitted = fit_separately(source, model, fit_batch, progress, complete=complete)
     if not source.options.noise:
         return fitted
@@ -120,11 +123,13 @@ def fit_tracks(
     return replace(fitted, intervals=intervals)
 
 
-def fit_on_grid(grid: Grid, size: int, noise: Noise, complete: bool, batch: Batch) -> BatchFits:
-    """Fit the tracks of a batch, each of which has `size` paths."""
-    tracks = BatchTracks(batch, size)
+def fit_on_grid(
+    grid: Grid, track_size: int, noise: Noise, complete: bool, batch: Batch
+) -> BatchFits:
+    """Fit the tracks of a batch, each of which has `track_size` paths."""
+    tracks = BatchTracks(batch, track_size)
     surfaces, mean_splines = tracks.surfaces(grid)
-    best = Maxima.find(surfaces, noise.value)
+    best = TrackMaxima.find(surfaces, noise.value)
     values = _values(grid, best.position, grid.sigma(best.position, best.size), noise.value)
 
     means = np.zeros((2, len(batch.positions)))
@@ -134,7 +139,7 @@ def fit_on_grid(grid: Grid, size: int, noise: Noise, complete: bool, batch: Batc
         means = grid.at_ratio(curves, ratio)[0][:, 0]
 
     return BatchFits(
-        positions=tracks.positions,
+        positions=tracks.indices,
         values=values,
         means=means,
         intervals=track_intervals(surfaces, best, noise, with_sigma=complete),
@@ -174,23 +179,14 @@ def _values(grid: Grid, position: Array, sigma: Array, noise: float) -> dict[str
 # Populations
 
 
-@dataclass(eq=False)
-class _Means:
-    """The drift and the trend of some paths under each of several laws: (law, term, path)."""
-
-    parts: list[Array]
-
-    @classmethod
-    def from_part(cls, laws: list[MeasuredLaw], part: PreparedPaths) -> Self:
-        means = np.full((len(laws), 2, part.count), np.nan)
-        if batch := part.batch:
-            regressions = map(batch.regress, laws)
-            means[..., batch.positions] = [[each.drift, each.trend] for each in regressions]
-        return cls([means])
-
-    def merge(self, later: Self) -> Self:
-        self.parts += later.parts
-        return self
+def _means_of_part(laws: list[MeasuredLaw], part: PreparedPaths) -> Collected[Array]:
+    """Return the drift and the trend of some paths under each law, as (path, law, term)."""
+    means = np.full((part.count, len(laws), 2), np.nan)
+    if batch := part.batch:
+        for index, law in enumerate(laws):
+            regression = batch.regress(law)
+            means[batch.positions, index] = np.column_stack([regression.drift, regression.trend])
+    return Collected([means])
 
 
 def fit_populations(source: PathSource, progress: bool | None) -> Estimate:
@@ -201,13 +197,14 @@ def fit_populations(source: PathSource, progress: bool | None) -> Estimate:
             f"populations is limited to {MAX_MIXED_TRACKS:,} tracks, got {source.track_count:,}"
         )
     counts = count_paths(source)
-    mixture, numbers = mixture_of(source, progress, precise=True)
-    if len(numbers) < (options.populations or 1):
+    mixture = mixture_of(source, progress, precise=True)
+    if len(mixture.surfaces) < (options.populations or 1):
         raise ValueError(
             f"{options.populations} populations need as many tracks, but the data have "
-            f"{counted(len(numbers), 'track')} to fit; for changes along one, see change_points"
+            f"{counted(len(mixture.surfaces), 'track')} to fit; for changes along one, see "
+            "change_points"
         )
-    best, last_gain = mixture.fit(options.populations)
+    best = mixture.fit(options.populations)
     count = len(best.position)
     with progress_bar("intervals", count, show=progress, unit="populations") as bar:
         intervals = mixture.intervals(best, bar.update)
@@ -215,8 +212,7 @@ def fit_populations(source: PathSource, progress: bool | None) -> Estimate:
         _, low, high = mixture.noise(best)
         intervals["noise"] = (np.full(count, low), np.full(count, high))
 
-    chances = np.full((source.track_count, count), np.nan)
-    chances[numbers] = mixture.membership(best).T
+    chances = mixture.membership(best)
     entries = np.nan_to_num(chances).argmax(axis=1).repeat(len(source.components))
     model = source.model
     values = _values(
@@ -224,20 +220,23 @@ def fit_populations(source: PathSource, progress: bool | None) -> Estimate:
     )
     shapes = [{name: float(values[name][k]) for name in values} for k in range(count)]
     laws = [model.law(shape, model.nugget(shape)) for shape in shapes]
-    means = np.concatenate(source.map_reduce(partial(_Means.from_part, laws)).parts, axis=-1)
-    values |= mean_values(model, *means[entries, :, np.arange(source.count)].T)
+    under_each_law = np.concatenate(source.map_reduce(partial(_means_of_part, laws)).items)
+    drift, trend = under_each_law[np.arange(source.count), entries].T
+    values |= mean_values(model, drift, trend)
     values["fraction"] = np.exp(best.log_fraction)
 
-    own_names = set(options.fitted_covariance_names) - {"noise"}
+    per_population = len(set(options.fitted_covariance_names) - {"noise"})
+    free_fractions = count - 1
     mean_terms = counts.steps - counts.degrees_of_freedom
+    parameter_count = count * per_population + free_fractions + options.noise + mean_terms
     return Estimate(
         values=values,
         intervals=intervals,
         log_likelihood=np.array([-(best.deviance + counts.likelihood_constant) / 2]),
-        parameter_count=np.array([count * (len(own_names) + 1) - 1 + options.noise + mean_terms]),
+        parameter_count=np.array([parameter_count]),
         p_value=None,
         counts=counts,
         entries=entries,
         is_complete=True,
-        membership=Membership(chances, last_gain),
+        membership=Membership(chances, best.last_gain),
     )

@@ -30,7 +30,7 @@ class Noise(NamedTuple):
     high: float
 
 
-class Maxima(NamedTuple):
+class TrackMaxima(NamedTuple):
     """The best fit of each track at one noise, in the coordinates of `surfaces.py`."""
 
     position: Array
@@ -70,7 +70,7 @@ def _window(surfaces: Surfaces, noise: float) -> tuple[Array, Array]:
 
 
 def track_intervals(
-    surfaces: Surfaces, best: Maxima, noise: Noise, *, with_sigma: bool
+    surfaces: Surfaces, best: TrackMaxima, noise: Noise, *, with_sigma: bool
 ) -> Intervals:
     """Return each track's interval of H, and perhaps that of σ, with the error of the noise.
 
@@ -78,36 +78,31 @@ def track_intervals(
     are independent errors, so their squares add.
     """
     grid = surfaces.grid
-    others = [size for size in (noise.low, noise.high) if size != noise.value]
-    fits = [(best, noise.value), *((Maxima.find(surfaces, size), size) for size in others)]
+    others = [level for level in (noise.low, noise.high) if level != noise.value]
+    fits = [(best, noise.value), *((TrackMaxima.find(surfaces, level), level) for level in others)]
     intervals = {}
     if grid.hurst_axis.varies:
-        ends = [[_hurst_at(surfaces, fit.low), _hurst_at(surfaces, fit.high)] for fit, _ in fits]
+        ends = [[grid.hurst_at_end(fit.low), grid.hurst_at_end(fit.high)] for fit, _ in fits]
         low, high = _widened(grid.hurst(best.position), np.array(ends))
         intervals["hurst"] = (low.clip(0, 1), high.clip(0, 1))
     if with_sigma:
-        ends = [_log_sigma_interval(surfaces, fit, size) for fit, size in fits]
+        ends = [_log_sigma_interval(surfaces, fit, level) for fit, level in fits]
         low, high = _widened(np.log(grid.sigma(best.position, best.size)), np.array(ends))
         intervals["sigma"] = (np.exp(low), np.exp(high))
     return intervals
 
 
-def _hurst_at(surfaces: Surfaces, end: Array) -> Array:
-    """Return H at the end of an interval. The ends of the search stand for 0 and 1."""
-    return np.where((end == 0) | (end == 1), end, surfaces.grid.hurst(end))
-
-
 def _widened(estimate: Array, ends: Array) -> tuple[Array, Array]:
     """Return an interval from its ends (noise, side, track), the first at the best noise."""
-    sides = np.array([[-1], [1]])
-    distances = sides * (ends - estimate)
-    own = distances[0]
-    movement = distances.max(axis=0) - np.where(np.isfinite(own), own, 0)
-    low, high = ends[0] + sides * (np.hypot(own, movement) - np.where(np.isfinite(own), own, 0))
+    outwards = np.array([[-1], [1]])
+    distances = outwards * (ends - estimate)
+    own = np.where(np.isfinite(distances[0]), distances[0], 0)  # an open end stays open
+    movement = distances.max(axis=0) - own
+    low, high = ends[0] + outwards * (np.hypot(own, movement) - own)
     return low, high
 
 
-def _log_sigma_interval(surfaces: Surfaces, best: Maxima, noise: float) -> list[Array]:
+def _log_sigma_interval(surfaces: Surfaces, best: TrackMaxima, noise: float) -> list[Array]:
     """Return the ends of ln σ: the span of its ranges at the values of H that the data allow."""
     grid = surfaces.grid
     position = best.position[None]

@@ -18,7 +18,7 @@ from dfbm.compute.pools import stop_if_abandoned
 from dfbm.inference.likelihood.intervals import Intervals
 from dfbm.inference.likelihood.options import MAX_POPULATIONS
 from dfbm.inference.likelihood.profiles import Z_95
-from dfbm.inference.likelihood.tracks.maxima import Maxima, Noise
+from dfbm.inference.likelihood.tracks.maxima import Noise, TrackMaxima
 from dfbm.inference.likelihood.tracks.surfaces import Surfaces, ratio_of
 from dfbm.model import Array, Indices
 from dfbm.model.grid import thinned
@@ -27,6 +27,7 @@ _SEARCHED_TRACKS = 4096  # on which the starts are tried
 _CANDIDATES = 24  # tracks of each kind, whose own parameters may start a population
 _FIRST_FRACTIONS = np.array([0.01, 0.1, 0.3])
 _STARTS = 3
+_NOISE_ENTRY = -1  # of the vector of a search
 _LOGIT_RANGE = 14.0  # of a fraction
 _SIGMA_RANGE = 30.0  # of ln σ², beyond the sizes of the tracks
 _TOLERANCE = 1e-4  # the gain in the deviance at which a search stops
@@ -50,6 +51,7 @@ class Populations(NamedTuple):
     log_fraction: Array
     noise: float
     deviance: float = math.nan
+    last_gain: float = math.inf  # in the deviance, from the last population that was added
 
     def reordered(self, order: Indices) -> Self:
         return self._replace(
@@ -68,15 +70,18 @@ class Mixture:
     """
 
     surfaces: Surfaces
+    numbers: Indices  # of those tracks, among all
+    track_count: int  # with those that were left out
 
-    def fit(self, count: int | None) -> tuple[Populations, float]:
-        """Return `count` populations, or as many as the data show; and the last one's gain."""
+    def fit(self, count: int | None) -> Populations:
+        """Return `count` populations, or as many as the data show, in the order of H and σ."""
         searched = self
         if len(self.surfaces) > _SEARCHED_TRACKS:
             rows = thinned(len(self.surfaces), _SEARCHED_TRACKS)
-            searched = replace(self, surfaces=self.surfaces.select(rows))
+            searched = replace(
+                self, surfaces=self.surfaces.select(rows), numbers=self.numbers[rows]
+            )
         best = min(map(self.climb, self._first_starts()), key=lambda each: each.deviance)
-        gain = math.inf
         while len(best.position) < (count or min(MAX_POPULATIONS, len(self.surfaces))):
             starts = self._starts_with_another(best)
             if searched is not self:  # but a rare population may be missing among those searched
@@ -85,20 +90,21 @@ class Mixture:
             richer = min(map(self.climb, starts), key=lambda each: each.deviance)
             if count is None and best.deviance - richer.deviance < least_gain(len(self.surfaces)):
                 break
-            gain = best.deviance - richer.deviance
-            best = richer
-        return best.reordered(np.lexsort((best.log_variance, best.position))), gain
+            best = richer._replace(last_gain=best.deviance - richer.deviance)
+        return best.reordered(np.lexsort((best.log_variance, best.position)))
 
     def membership(self, populations: Populations) -> Array:
-        """Return the chance that each track is in each population, as (population, track)."""
+        """Return the chance that each track is in each population, or NaN if it was left out."""
         deviances, _ = self._deviances(populations)
-        return _posterior(populations.log_fraction, deviances)[1]
+        chances = np.full((self.track_count, len(deviances)), np.nan)
+        chances[self.numbers] = _posterior(populations.log_fraction, deviances)[1].T
+        return chances
 
     def noise(self, best: Populations) -> Noise:
         """Return the noise with its interval."""
         if not self._fits_noise:
             return Noise(best.noise, best.noise, best.noise)
-        low, high = (self._noise_at(end) for end in self._interval(best, -1))
+        low, high = (self._noise_at(end) for end in self._interval(best, _NOISE_ENTRY))
         return Noise(best.noise, low, high)
 
     def intervals(self, best: Populations, on_interval: Callable[[], object]) -> Intervals:
@@ -106,13 +112,16 @@ class Mixture:
         grid = self.surfaces.grid
         count = len(best.position)
         rows: dict[str, list[Array]] = {"hurst": [], "sigma": [], "fraction": []}
+        hurst_entry, sigma_entry, fraction_entry = 0, count, 2 * count  # of the first population
         for population in range(count):
+            # Only the first logit is that of a population's own fraction, so each comes first once.
             first = best.reordered(np.roll(np.arange(count), -population))
             if grid.hurst_axis.varies:
-                ends = np.array(self._interval(first, 0))
-                rows["hurst"].append(np.where((ends == 0) | (ends == 1), ends, grid.hurst(ends)))
-            rows["sigma"].append(np.exp(self._open_ends(first, count) / 2))
-            logits = self._open_ends(first, 2 * count) if count > 1 else np.full(2, np.inf)
+                rows["hurst"].append(
+                    grid.hurst_at_end(np.array(self._interval(first, hurst_entry)))
+                )
+            rows["sigma"].append(np.exp(self._open_interval(first, sigma_entry) / 2))
+            logits = self._open_interval(first, fraction_entry) if count > 1 else np.full(2, np.inf)
             rows["fraction"].append(expit(logits))
             on_interval()
         return {name: tuple(np.transpose(ends)) for name, ends in rows.items() if ends}
@@ -276,7 +285,7 @@ class Mixture:
         unexplained = np.argsort(self.surfaces.counts * self._sizes - deviances)[:_CANDIDATES]
         by_size = np.argsort(self._sizes)[thinned(len(self.surfaces), _CANDIDATES)]
         tracks = self.surfaces.select(np.union1d(by_size, unexplained))
-        own = Maxima.find(tracks, current.noise)
+        own = TrackMaxima.find(tracks, current.noise)
         position = own.position.clip(0.25, 0.75)  # the far ends are too flat to leave
         size = tracks.along_size(position[None]).best_size(current.noise)[0]
         log_variance = size - grid.size_at_unit_sigma(position)[0]
@@ -308,17 +317,19 @@ class Mixture:
     def _interval(self, best: Populations, entry: int) -> tuple[float, float]:
         """Return the 95% interval of an entry of the vector. It may end at the entry's bounds."""
         lower, upper = self._bounds(self._vector_of(best))
-        return self._end(best, entry, lower[entry]), self._end(best, entry, upper[entry])
+        return self._profile_end(best, entry, lower[entry]), self._profile_end(
+            best, entry, upper[entry]
+        )
 
-    def _open_ends(self, best: Populations, entry: int) -> Array:
-        """Return the same interval, with an infinity for an end at a bound."""
+    def _open_interval(self, best: Populations, entry: int) -> Array:
+        """Return the 95% interval of an entry of the vector. An end at a bound is infinite."""
         lower, upper = self._bounds(self._vector_of(best))
         low, high = self._interval(best, entry)
         return np.array(
             [-np.inf if low == lower[entry] else low, np.inf if high == upper[entry] else high]
         )
 
-    def _end(self, best: Populations, entry: int, bound: float) -> float:
+    def _profile_end(self, best: Populations, entry: int, bound: float) -> float:
         """Follow a profile towards a bound, until the root of its rise is that of the interval."""
         centre = float(self._vector_of(best)[entry])
         reach = abs(bound - centre)

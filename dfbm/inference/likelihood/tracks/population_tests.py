@@ -12,19 +12,23 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import chdtrc
 
+from dfbm.inference.likelihood.drifts import SharedDrift
 from dfbm.inference.likelihood.estimation import Estimate, quick_fit
 from dfbm.inference.likelihood.goodness_of_fit import TestResult, combined_p_value
 from dfbm.inference.likelihood.source import PathSource
-from dfbm.inference.likelihood.tracks.estimation import as_populations, mixture_of
+from dfbm.inference.likelihood.tracks.estimation import mixture_of, sample_for_mixture
 from dfbm.kernels.blas import one_blas_thread
 from dfbm.model import Array
 
-SHARED_NOISE = "shared noise"  # the name of a test
+# The tests of whether a population has what all are taken to share.
+SHARED_DRIFT = "shared drift"
+SHARED_NOISE = "shared noise"
+TESTS_OF_SHARING = (SHARED_DRIFT, SHARED_NOISE)
 
 _TESTED_VALUES = 2**17
-_NOISE_SHARE = 0.1  # of the false alarms, which the other tests leave unused
+_SHARE = 0.1  # of the false alarms, for each of those; the other tests leave that much unused
 # If each track has its own H and σ, differences between tracks are no fault.
-_TESTS_OF_DIFFERENCES = ("sizes", "tilts", "tails", "jump")
+_IGNORED_FOR_EACH_TRACK = ("sizes", "tilts", "tails", "jump")
 
 
 class TestedPopulation(NamedTuple):
@@ -35,21 +39,21 @@ class TestedPopulation(NamedTuple):
     estimate: Estimate
     p_value: float
 
-    def p_value_of(self, test: str) -> float:
-        """Return the p-value of one test, or 1 if it was not run."""
+    def fails_to_share(self, level: float) -> bool:
+        """Return whether a test of the shared drift or noise has a p-value below this level."""
         assert self.estimate.pooled is not None
-        result = self.estimate.pooled.tests.get(test)
-        return 1.0 if result is None else float(result.p_value[0])
+        tests = self.estimate.pooled.tests
+        return any(tests[name].p_value[0] < level for name in TESTS_OF_SHARING if name in tests)
 
 
 def tested_populations(source: PathSource, fitted: Estimate) -> list[TestedPopulation]:
     """Test a sample of the tracks of a fit of populations, or of a fit of each track."""
     with one_blas_thread():
         if fitted.membership:
-            sample = source.sample(_TESTED_VALUES)
-            chances = fitted.membership.chances[source.sampled_tracks(_TESTED_VALUES)]
+            sample, numbers = source.sample(_TESTED_VALUES)
+            chances = fitted.membership.chances[numbers]
         else:
-            sample = as_populations(source, _TESTED_VALUES)
+            sample = sample_for_mixture(source, _TESTED_VALUES)
             chances = _chances(sample)
         draws = np.random.default_rng(0).random((len(chances), 1))  # the same in every fit
         drawn = (draws > chances.cumsum(axis=1)[:, :-1]).sum(axis=1)
@@ -59,13 +63,15 @@ def tested_populations(source: PathSource, fitted: Estimate) -> list[TestedPopul
             with suppress(ValueError):  # too few to be fitted
                 fits[number] = quick_fit(tracks, source.options.pooled())
 
-        ignored = () if fitted.membership else _TESTS_OF_DIFFERENCES
+        ignored = () if fitted.membership else _IGNORED_FOR_EACH_TRACK
         populations = []
         for number, (tracks, estimate) in fits.items():
             assert estimate.pooled is not None
             tests = {
                 name: test for name, test in estimate.pooled.tests.items() if name not in ignored
             }
+            if estimate.shared_drift and len(fits) > 1:
+                tests[SHARED_DRIFT] = _drift_test(estimate.shared_drift)
             if source.options.noise and len(fits) > 1:
                 tests[SHARED_NOISE] = _noise_test(
                     tracks, estimate, np.nanmax(fitted.values["noise"])
@@ -77,19 +83,24 @@ def tested_populations(source: PathSource, fitted: Estimate) -> list[TestedPopul
     return populations
 
 
+def _drift_test(remaining: SharedDrift) -> TestResult:
+    """Test whether a population has a drift left, once the shared one is taken off."""
+    z = remaining.values / remaining.stderr
+    p_value = chdtrc(np.isfinite(z).sum(), np.nansum(z**2, keepdims=True))
+    return TestResult(p_value).among(1 / _SHARE)
+
+
 def _noise_test(tracks: PathSource, own: Estimate, shared_noise: float) -> TestResult:
     """Test by a likelihood ratio whether a population has the noise that all should share."""
     _, held = quick_fit(tracks, tracks.options.with_noise(float(shared_noise)))
     ratio = 2 * np.maximum(own.log_likelihood - held.log_likelihood, 0)
-    return TestResult(chdtrc(1, ratio)).among(1 / _NOISE_SHARE)
+    return TestResult(chdtrc(1, ratio)).among(1 / _SHARE)
 
 
 def _chances(sample: PathSource) -> Array:
     """Return the chances (track, population) under as many populations as a sample shows."""
-    if not sample.options.varies_hurst_and_sigma:
-        return np.ones((sample.track_count, 1))
-    mixture, numbers = mixture_of(sample)
-    best, _ = mixture.fit(None)
-    chances = np.full((sample.track_count, len(best.position)), np.nan)
-    chances[numbers] = mixture.membership(best).T
-    return chances
+    if sample.options.varies_hurst_and_sigma:
+        with suppress(ValueError):  # too few to be fitted
+            mixture = mixture_of(sample)
+            return mixture.membership(mixture.fit(None))
+    return np.ones((sample.track_count, 1))

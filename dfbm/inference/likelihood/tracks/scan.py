@@ -16,7 +16,7 @@ from scipy.special import expit, logit, ndtr
 from scipy.stats import chi2, norm
 
 from dfbm.inference.likelihood.batch import Batch
-from dfbm.inference.likelihood.tracks.maxima import Maxima
+from dfbm.inference.likelihood.tracks.maxima import TrackMaxima
 from dfbm.inference.likelihood.tracks.surfaces import Grid, Surfaces
 from dfbm.laws.measured import MeasuredLaw
 from dfbm.linalg.regression import StepGroup, Whitener
@@ -28,22 +28,30 @@ _CUT_SPACING = 0.2  # in the logit of the share of a track that lies before a cu
 # From simulations: a likelihood ratio from n residuals is too large by about this over n.
 _BARTLETT = 2.0
 # The rise in the deviance within which a change lies 95 times in 100. It would be 7.35 if the two
-# laws were known (Siegmund, doi:10.2307/1403360).
+# laws were known.
 _PLACE_LEVEL = 9.0
 _LEAST_SHARE = 1e-12  # of a path's squares, that a stretch of it is taken to have
 
 
 class Change(NamedTuple):
-    """A change in a track. It and the ends of its 95% interval count the steps that follow."""
+    """A change in a track, by the steps that follow it; and the same for its 95% interval."""
 
-    track: int  # its position, among those from which the batch was made
+    track: int  # its index, among those from which the batch was made
     later_steps: int
-    earliest: int
-    latest: int
+    most_later_steps: int
+    fewest_later_steps: int
+
+
+class _SideTerms(NamedTuple):
+    """The terms of the likelihood on one side of some cuts, with those of the first track first."""
+
+    squares: Array  # (law, cut)
+    log_determinants: Array  # (law, cut)
+    counts: Array  # of the residuals
 
 
 @dataclass(frozen=True, eq=False)
-class _Beginnings:
+class _CumulativeLikelihood:
     """The likelihood of every beginning of the paths of a batch; if `reverse`, of every end."""
 
     batch: Batch
@@ -88,30 +96,33 @@ class _GroupCuts(NamedTuple):
     sizes: Indices  # the number of each track's paths
 
     @classmethod
-    def of(cls, group: StepGroup, size: int) -> "_GroupCuts":
+    def of(cls, group: StepGroup, track_size: int) -> "_GroupCuts":
         count = group.observed_count
         reach = -logit(LEAST_STEPS / count)
         shares = expit(np.linspace(-reach, reach, 1 + round(2 * reach / _CUT_SPACING)))
         cuts = np.unique(np.round(count * shares).astype(np.intp))
-        tracks = np.unique(group.positions // size, return_index=True, return_counts=True)
+        tracks = np.unique(group.positions // track_size, return_index=True, return_counts=True)
         return cls(group, cuts, *tracks)
 
     def steps_on_side(self, reverse: bool) -> Indices:
         return self.group.observed_count - self.cuts if reverse else self.cuts
 
 
-def find_changes(batch: Batch, size: int, grid: Grid, noise: float, levels: Array) -> list[Change]:
+def find_changes(
+    batch: Batch, track_size: int, grid: Grid, noise: float, levels: Array
+) -> list[Change]:
     """Return the likeliest change of each track whose p-value is below its entry of `levels`.
 
-    A track has `size` consecutive paths with the same times, and twice `LEAST_STEPS` or more.
+    A track has `track_size` consecutive paths with the same times, and twice `LEAST_STEPS` or more.
     """
-    per_group = [_GroupCuts.of(group, size) for group in batch.groups]
+    per_group = [_GroupCuts.of(group, track_size) for group in batch.groups]
     before, after = (_side_terms(batch, per_group, grid, reverse) for reverse in (False, True))
-    both = [earlier + later for earlier, later in zip(before, after, strict=True)]
+    both = _SideTerms._make(map(np.add, before, after))
     *sides, common = (
-        Maxima.find(Surfaces.from_terms(grid, *terms), noise) for terms in (before, after, both)
+        TrackMaxima.find(Surfaces.from_terms(grid, *terms), noise)
+        for terms in (before, after, both)
     )
-    inflation = 1 + _BARTLETT * (1 / before[2] + 1 / after[2] - 1 / both[2])
+    inflation = 1 + _BARTLETT * (1 / before.counts + 1 / after.counts - 1 / both.counts)
     ratios = (common.deviance - sides[0].deviance - sides[1].deviance) / inflation
     parameter_count = 1 + grid.hurst_axis.varies
 
@@ -130,26 +141,21 @@ def find_changes(batch: Batch, size: int, grid: Grid, noise: float, levels: Arra
     return changes
 
 
-def _side_terms(
-    batch: Batch, per_group: list[_GroupCuts], grid: Grid, reverse: bool
-) -> tuple[Array, Array, Array]:
-    """Return the squares, the log-determinants and the residuals on one side of every cut.
-
-    The cuts of the first track come first. The first two results have a row for each law.
-    """
-    beginnings = _Beginnings(batch, reverse)
+def _side_terms(batch: Batch, per_group: list[_GroupCuts], grid: Grid, reverse: bool) -> _SideTerms:
+    """Return the terms before every cut; or if `reverse`, after it."""
+    likelihood = _CumulativeLikelihood(batch, reverse)
     steps = [each.steps_on_side(reverse) for each in per_group]
     all_squares = []
     all_log_determinants = []
     for law, _ in grid.laws():
-        for each, own_steps, terms in zip(per_group, steps, beginnings.terms(law), strict=True):
+        for each, own_steps, terms in zip(per_group, steps, likelihood.terms(law), strict=True):
             squares, log_determinants = terms
             all_squares.append(np.add.reduceat(squares[:, own_steps - 1], each.first_rows))
             all_log_determinants.append(each.sizes[:, None] * log_determinants[own_steps - 1])
     pairs = zip(per_group, steps, strict=True)
     counts = [np.outer(each.sizes, own_steps - batch.mean.drift) for each, own_steps in pairs]
     residuals = np.concatenate(counts, axis=None).astype(float)
-    return (
+    return _SideTerms(
         np.concatenate(all_squares, axis=None).reshape(-1, len(residuals)),
         np.concatenate(all_log_determinants, axis=None).reshape(-1, len(residuals)),
         residuals,
@@ -160,8 +166,8 @@ def _p_value(ratio: Array, shares: Array, parameter_count: int) -> Array:
     """Return the chance of so large a likelihood ratio at any cut, if there is no change.
 
     Along the logit of the share, the ratio is the squared length of an Ornstein–Uhlenbeck process.
-    This is its rate of crossing a high level, less the crossings that fall between two cuts (James,
-    James and Siegmund, doi:10.1093/biomet/74.1.71).
+    This is its rate of crossing a high level, less the crossings that fall between two cuts, by
+    Siegmund's correction.
     """
     ratio = np.maximum(ratio, 1e-9)
     spacings = np.diff(logit(shares))
@@ -172,7 +178,7 @@ def _p_value(ratio: Array, shares: Array, parameter_count: int) -> Array:
     return np.where(ratio > 2 * parameter_count, rising, 1.0)
 
 
-def _values_at(grid: Grid, maxima: Maxima, index: int, noise: float) -> dict[str, float]:
+def _values_at(grid: Grid, maxima: TrackMaxima, index: int, noise: float) -> dict[str, float]:
     """Return the parameters of one of some fits."""
     position = maxima.position[[index]]
     return grid.model.options.fixed | {
@@ -188,7 +194,7 @@ def _place(track: Batch, grid: Grid, fits: list[dict[str, float]]) -> tuple[int,
     deviances = []
     for values, reverse in zip(fits, (False, True), strict=True):
         law = model.law(values, model.nugget(values))
-        ((squares, log_determinants),) = _Beginnings(track, reverse).terms(law)
+        ((squares, log_determinants),) = _CumulativeLikelihood(track, reverse).terms(law)
         variance = model.variance(values)
         residuals = np.arange(1, len(log_determinants) + 1) - track.mean.drift
         per_path = residuals * np.log(variance) + squares / variance + log_determinants

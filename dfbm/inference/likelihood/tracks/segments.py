@@ -12,6 +12,7 @@ from typing import NamedTuple, Self
 import numpy as np
 import pandas as pd
 
+from dfbm.compute.summaries import Collected
 from dfbm.files.tracks import Tracks
 from dfbm.inference.likelihood.batch import Batch
 from dfbm.inference.likelihood.steps import MAX_STEPS, Preprocessor
@@ -24,6 +25,7 @@ from dfbm.model import Array
 # Of `alpha`, that a track's pieces divide among them. A further change has to be clearer than the
 # first, since it is looked for in tracks that already have one.
 _SHARE_FOR_PIECES = 0.5
+_MAX_ROUNDS = 3  # in which the changes of a track are placed again
 FITTED_COLUMNS = ("hurst", "sigma", "hurst_low", "hurst_high", "sigma_low", "sigma_high")
 PLACE_COLUMNS = ("start", "stop", "start_low", "start_high")
 
@@ -61,17 +63,6 @@ class SegmentTable:
         return self
 
 
-@dataclass(eq=False)
-class Pieces:
-    """The segments of some consecutive tracks, as tracks of their own."""
-
-    parts: list[Tracks]
-
-    def merge(self, later: Self) -> Self:
-        self.parts += later.parts
-        return self
-
-
 @dataclass(frozen=True, eq=False)
 class Segmenter:
     """Finds the segments of tracks, each of whose paths are consecutive."""
@@ -82,24 +73,25 @@ class Segmenter:
     alpha: float
 
     @property
-    def size(self) -> int:
+    def track_size(self) -> int:
         """The number of paths in a track."""
         return len(self.preprocessor.components)
 
     def table(self, tracks: Tracks) -> SegmentTable:
         """Return the segments of some tracks, each with its H and σ."""
-        tracks = _at_common_times(tracks, self.size)
+        tracks = _at_common_times(tracks, self.track_size)
         boundaries = self._boundaries(tracks)
         segments = self._segments(tracks, boundaries)
         # A coordinate that a track lacks has no values, and so begins where the next one does.
-        path_starts = tracks.starts[:: self.size]
+        path_starts = tracks.starts[:: self.track_size]
         rows = []
         for track, own in boundaries.items():
-            lasts = [each.last for each in segments[track]]
-            firsts = [(0, 0, 0), *(np.add(each, self._shift) for each in own)]
-            for (first, low, high), last in zip(firsts, lasts, strict=True):
-                places = tracks.places[path_starts[track] + np.array([first, last, low, high])]
-                rows.append([track, *places])
+            # The start of the track is certain, and that of a later segment has an interval.
+            intervals = [(0, 0)]
+            intervals += [(each.low + self._shift, each.high + self._shift) for each in own]
+            for segment, (low, high) in zip(segments[track], intervals, strict=True):
+                values = path_starts[track] + np.array([segment.first, segment.last, low, high])
+                rows.append([track, *tracks.places[values]])
         table = pd.DataFrame(
             np.reshape(rows, (-1, 5)).astype(np.intp), columns=["track", *PLACE_COLUMNS]
         )
@@ -109,11 +101,11 @@ class Segmenter:
         tested_count = sum(length > 2 * LEAST_STEPS for length in lengths)
         return SegmentTable(len(lengths), tested_count, moments, [table])
 
-    def pieces(self, tracks: Tracks) -> Pieces:
+    def pieces(self, tracks: Tracks) -> Collected[Tracks]:
         """Return the segments of some tracks as tracks of their own."""
-        tracks = _at_common_times(tracks, self.size)
+        tracks = _at_common_times(tracks, self.track_size)
         segments = self._segments(tracks, self._boundaries(tracks))
-        return Pieces([self._cut(tracks, [each for own in segments.values() for each in own])])
+        return Collected([self._cut(tracks, [each for own in segments.values() for each in own])])
 
     @property
     def _shift(self) -> int:
@@ -122,7 +114,7 @@ class Segmenter:
 
     def _lengths(self, tracks: Tracks) -> list[int]:
         """Return the number of values of each track."""
-        return [int(length) for length in tracks.lengths.reshape(-1, self.size).max(axis=1)]
+        return [int(length) for length in tracks.lengths.reshape(-1, self.track_size).max(axis=1)]
 
     def _boundaries(self, tracks: Tracks) -> dict[int, list[Boundary]]:
         """Return the changes in order, for each track that has any value."""
@@ -137,18 +129,33 @@ class Segmenter:
                 pending.append(Segment(track, first, boundary.last))
                 pending.append(Segment(track, boundary.last + self._shift, last))
 
-        # Every second change at a time, so that its neighbours stay where they are.
-        for parity in 0, 1:
-            spans: dict[Segment, Boundary] = {}
-            for track, own in self._segments(tracks, boundaries).items():
-                if len(own) > 2:
-                    pairs = list(zip(pairwise(own), boundaries[track], strict=True))[parity::2]
-                    spans |= {Segment(track, a.first, b.last): old for (a, b), old in pairs}
-            changes = self._changes(tracks, list(spans))
-            for span, old in spans.items():
-                kept = [each for each in boundaries[span.track] if each != old]
-                boundaries[span.track] = sorted([*kept, changes[span]] if span in changes else kept)
+        unsettled = {track: own for track, own in boundaries.items() if len(own) > 1}
+        for _ in range(_MAX_ROUNDS):
+            moved = self._between_neighbours(
+                tracks, self._between_neighbours(tracks, unsettled, 0), 1
+            )
+            boundaries |= moved
+            unsettled = {
+                track: own
+                for track, own in moved.items()
+                if [each.last for each in own] != [each.last for each in unsettled[track]]
+            }
         return boundaries
+
+    def _between_neighbours(
+        self, tracks: Tracks, boundaries: dict[int, list[Boundary]], first: int
+    ) -> dict[int, list[Boundary]]:
+        """Test and place every second change again, from the `first` on. The others stay."""
+        spans: dict[Segment, Boundary] = {}
+        for track, own in self._segments(tracks, boundaries).items():
+            pairs = list(zip(pairwise(own), boundaries[track], strict=True))[first::2]
+            spans |= {Segment(track, a.first, b.last): old for (a, b), old in pairs}
+        changes = self._changes(tracks, list(spans))
+        result = dict(boundaries)
+        for span, old in spans.items():
+            kept = [each for each in result[span.track] if each != old]
+            result[span.track] = sorted([*kept, changes[span]] if span in changes else kept)
+        return result
 
     def _segments(
         self, tracks: Tracks, boundaries: dict[int, list[Boundary]]
@@ -171,10 +178,14 @@ class Segmenter:
         boundaries = {}
         for offset, batch in self._batches(tracks, segments):
             for change in find_changes(
-                batch, self.size, self.grid, self.noise.value, levels[offset:]
+                batch, self.track_size, self.grid, self.noise.value, levels[offset:]
             ):
                 segment = segments[offset + change.track]
-                boundaries[segment] = Boundary(*(segment.last - steps for steps in change[1:]))
+                boundaries[segment] = Boundary(
+                    last=segment.last - change.later_steps,
+                    low=segment.last - change.most_later_steps,
+                    high=segment.last - change.fewest_later_steps,
+                )
         return boundaries
 
     def _fit(self, tracks: Tracks, segments: list[Segment]) -> tuple[Array, Array]:
@@ -182,7 +193,7 @@ class Segmenter:
         table = np.full((len(segments), len(FITTED_COLUMNS)), np.nan)
         moments = np.zeros(3)
         for offset, batch in self._batches(tracks, segments):
-            fits = fit_on_grid(self.grid, self.size, self.noise, True, batch)
+            fits = fit_on_grid(self.grid, self.track_size, self.noise, True, batch)
             hurst = fits.values["hurst"]
             intervals = {"hurst": (hurst, hurst)} | fits.intervals
             columns = [hurst, fits.values["sigma"], *intervals["hurst"], *intervals["sigma"]]
@@ -200,24 +211,24 @@ class Segmenter:
         for part in self.preprocessor.prepare_tracks(self._cut(tracks, segments), MAX_STEPS):
             if part.batch:
                 yield offset, part.batch
-            offset += part.count // self.size
+            offset += part.count // self.track_size
 
     def _cut(self, tracks: Tracks, segments: list[Segment]) -> Tracks:
         """Return some segments as tracks of their own."""
         numbers, firsts, lasts = np.array(segments, np.intp).reshape(-1, 3).T
         paths = tracks.select_paths(self.preprocessor.components.paths_of(numbers).ravel())
-        segment_of_value = paths.path_numbers() // self.size
+        segment_of_value = paths.path_numbers() // self.track_size
         positions = paths.positions()
         return paths.filter_values(
             (firsts[segment_of_value] <= positions) & (positions <= lasts[segment_of_value])
         )
 
 
-def _at_common_times(tracks: Tracks, size: int) -> Tracks:
+def _at_common_times(tracks: Tracks, track_size: int) -> Tracks:
     """Keep the times at which a track has all its coordinates, but for any that it never has."""
     tracks = tracks.filter_values(~np.isnan(tracks.values))
-    track_of_value = tracks.path_numbers() // size
+    track_of_value = tracks.path_numbers() // track_size
     keys = track_of_value * (tracks.places.max(initial=0) + 1) + tracks.places
     _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
-    coordinates = (tracks.lengths.reshape(-1, size) > 0).sum(axis=1)
+    coordinates = (tracks.lengths.reshape(-1, track_size) > 0).sum(axis=1)
     return tracks.filter_values(counts[inverse] == coordinates[track_of_value])

@@ -26,7 +26,6 @@ from dfbm.inference.likelihood.counts import Counts
 from dfbm.inference.likelihood.model import Model
 from dfbm.inference.likelihood.tracks.splines import Axis
 from dfbm.laws.measured import MeasuredLaw
-from dfbm.linalg.regression import Regression
 from dfbm.model import AnyArray, Array, Indices
 
 _NUGGET_UNIT = 0.1  # of the variance of a second difference
@@ -48,8 +47,8 @@ class Grid:
     ratio_axis: Axis
 
     @classmethod
-    def for_data(cls, model: Model, counts: Counts, size: int, fineness: float = 1.0) -> Self:
-        """Return a grid for tracks of `size` paths. `fineness` multiplies the nodes of each axis.
+    def for_data(cls, model: Model, counts: Counts, track_size: int, fineness: float = 1.0) -> Self:
+        """Return a grid for tracks of `track_size` paths. `fineness` multiplies its nodes.
 
         At 1, the deviance of the longest track errs by a few hundredths near its minimum.
         """
@@ -57,7 +56,7 @@ class Grid:
         step = shortest * max(1, math.floor(_LEAST_STEP * mean / shortest))
         share = max(shortest / step, _LEAST_SHARE)
         greatest_ratio = 6 + 2 * math.log(max(longest / step, 2)) - math.log(share)
-        nodes = fineness * 13 * max(size * counts.most_residuals / 40, 1) ** 0.1
+        nodes = fineness * 13 * max(track_size * counts.most_residuals / 40, 1) ** 0.1
         ratio_nodes = nodes * math.sqrt(greatest_ratio / 14)
         return cls(
             model=model,
@@ -72,6 +71,10 @@ class Grid:
         if "hurst" in self.model.options.fixed:
             return np.full(np.shape(position), self.model.options.fixed["hurst"])
         return HurstRange().hurst(2 * position - 1)
+
+    def hurst_at_end(self, position: Array) -> Array:
+        """Return H at the end of an interval. The ends of the search stand for 0 and 1."""
+        return np.where((position == 0) | (position == 1), position, self.hurst(position))
 
     def ratio_position(self, ratio: Array) -> tuple[Array, Array]:
         """Return where ratios lie on their axis, and the derivative of that."""
@@ -129,12 +132,12 @@ class Grid:
 
     def at_ratio(self, curves: Array, ratio: Array) -> tuple[Array, Array]:
         """Evaluate the result of `at_hurst` at ratios (point, item). Return the slopes too."""
-        function_count, point_count, size, item_count = curves.shape
+        function_count, point_count, row_count, item_count = curves.shape
         if not self.ratio_axis.varies:
             return curves[:, :, 0], np.zeros((function_count, 1, 1))
         position, stretch = self.ratio_position(ratio)
         first, place = self.ratio_axis.locate(position)
-        rows = size * np.arange(point_count)[:, None] + first + np.arange(4)[:, None, None]
+        rows = row_count * np.arange(point_count)[:, None] + first + np.arange(4)[:, None, None]
         indices = rows * item_count + np.arange(item_count)
         coefficients = curves.reshape(function_count, -1).take(indices, axis=1)
         values = np.einsum("fkpi,kpi->fpi", coefficients, self.ratio_axis.weights(place))
@@ -253,32 +256,38 @@ class Curves:
 
 @dataclass(frozen=True, eq=False)
 class BatchTracks:
-    """The tracks of a batch, each of whose paths are `size` consecutive positions."""
+    """The tracks of a batch, each of which has `track_size` consecutive positions."""
 
     batch: Batch
-    size: int
+    track_size: int
 
     @cached_property
-    def positions(self) -> Indices:
-        """The position of each track that has a path in the batch, in rising order."""
-        return np.unique(self.batch.positions // self.size)
+    def indices(self) -> Indices:
+        """The index in its part of each track that has a path in the batch, in rising order."""
+        return np.unique(self.batch.positions // self.track_size)
 
     @cached_property
     def of_paths(self) -> Indices:
-        """For each path of the batch, the index of its track among `positions`."""
-        return self.positions.searchsorted(self.batch.positions // self.size)
+        """For each path of the batch, which of the `indices` its track has."""
+        return self.indices.searchsorted(self.batch.positions // self.track_size)
 
     def sum(self, per_path: AnyArray) -> Array:
         """Add up values over the paths of each track, along the last axis."""
         order = np.argsort(self.of_paths, kind="stable")
-        starts = self.of_paths[order].searchsorted(np.arange(len(self.positions)))
+        starts = self.of_paths[order].searchsorted(np.arange(len(self.indices)))
         return np.add.reduceat(per_path[..., order], starts, axis=-1, dtype=np.float64)
 
     def surfaces(self, grid: Grid) -> tuple[Surfaces, Array | None]:
         """Return the likelihoods, and the splines of each path's drift and trend if it has any."""
         batch = self.batch
-        kept = len(Regression._fields) if batch.mean.polynomial_terms else 2
-        terms = np.array([batch.regress(law)[:kept] for law, _ in grid.laws()])
-        counts = self.sum(batch.degrees_of_freedom)
-        surfaces = Surfaces.from_terms(grid, self.sum(terms[:, 0]), self.sum(terms[:, 1]), counts)
-        return surfaces, grid.coefficients(terms[:, 2::2]) if batch.mean.polynomial_terms else None
+        regressions = [batch.regress(law) for law, _ in grid.laws()]
+        surfaces = Surfaces.from_terms(
+            grid,
+            squares=self.sum(np.array([each.squares for each in regressions])),
+            log_determinants=self.sum(np.array([each.log_determinant for each in regressions])),
+            counts=self.sum(batch.degrees_of_freedom),
+        )
+        if not batch.mean.polynomial_terms:
+            return surfaces, None
+        means = np.array([[each.drift, each.trend] for each in regressions])
+        return surfaces, grid.coefficients(means)

@@ -64,6 +64,16 @@ FAULTS = {
         CAMERA | {"drift": False},
         "all move one way.*drift='shared'",
     ),
+    "weak flow": (
+        lambda n, frames: flowing(filmed(n, frames), [8 / np.sqrt(n * frames), 0]),
+        CAMERA | {"drift": False},
+        "all move one way.*drift='shared'",
+    ),
+    "a noisier z": (
+        lambda n, frames: np.hstack([filmed(n, frames), tracks(0.5, n, frames, 2, 1, 0.9, 1, 1)]),
+        CAMERA,
+        "coordinates of a track differ.*variable='x,y'",
+    ),
     "swimmers": (
         lambda n, frames: flowing(filmed(n, frames), own_velocities(n)),
         CAMERA | {"drift": False},

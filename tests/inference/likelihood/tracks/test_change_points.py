@@ -116,3 +116,10 @@ def test_heavy_tails_get_a_warning_and_true_changes_do_not(recwarn):
     steps = np.random.default_rng(1).standard_t(4, (20, 100))
     with pytest.warns(UserWarning, match="more tracks are split by chance than alpha says"):
         dfbm.change_points(steps.cumsum(axis=1))
+
+
+def test_both_ends_of_a_pause_are_found():
+    steps = np.random.default_rng(1).normal(size=(6, 200, 2))
+    steps[:, 81:141] = 0
+    segments = dfbm.change_points(steps.cumsum(axis=1), alpha=1e-3)
+    assert segments["start"].tolist() == [0, 80, 140] * 6

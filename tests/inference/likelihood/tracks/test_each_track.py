@@ -268,3 +268,30 @@ def test_tracks_are_fitted_on_workers_in_chunks(two_workers, lazy, capsys):
         with Client(two_workers), get_task_stream() as stream:
             assert_allclose(run(), expected, atol=1e-6)
         assert len(stream.data) >= 2
+
+
+def test_fast_tracks_do_not_spoil_the_shared_drift_of_slow_ones():
+    sigmas = np.repeat([1, 0.01], 50)[:, None, None]
+    paths = simulated.flowing(sigmas * simulated.tracks(0.5, 100, 50), [0.1, 0])
+    data = simulated.table(paths).rename(columns={"x": "body_x", "y": "body_y"})
+    fit = dfbm.fit(data, variable="body_x,body_y", drift="shared", populations=2)
+    assert_allclose(fit.hurst, 0.5, atol=0.025)
+    assert "drift x  0.100" in str(fit)
+
+
+def test_the_noise_comes_from_tracks_that_can_be_fitted():
+    paths = simulated.tracks(0.5, 900, 40, noise=0.5)
+    paths[:400] = np.nan
+    paths[400:850] = 3
+    data = xr.DataArray(paths, dims=("sample", "component", "t")).chunk(sample=100)
+    fit = dfbm.fit(data, each="track", noise=True, drift="shared")
+    assert fit.noise == pytest.approx(0.5, abs=0.1)
+    assert "each of 50 tracks" in str(fit)
+
+
+def test_one_track_in_a_flow_and_a_few_masked_ones_are_read_as_tracks():
+    (track,) = simulated.flowing(simulated.tracks(0.5, 1, 60), [9, 0])
+    assert dfbm.fit(track.T, each="track").drift[0, 0].item() == pytest.approx(9, abs=0.5)
+    masked = np.ma.masked_greater(PATHS[:4].transpose(0, 2, 1), 4)
+    expected = dfbm.fit(masked.filled(np.nan), each="track").hurst
+    assert_allclose(dfbm.fit(masked, each="track").hurst, expected)

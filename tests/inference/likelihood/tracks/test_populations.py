@@ -130,3 +130,14 @@ def test_dim_and_bright_brownian_particles_are_not_taken_for_two_hursts(options)
     kinds = [simulated.tracks(0.5, 100, 30, i, noise=i / 5, exposure=1) for i in (1, 3)]
     text = str(dfbm.fit(np.vstack(kinds), drift=False, **CAMERA, **options))
     assert "- the noise is not the same for all the tracks" in text
+
+
+def test_stuck_particles_are_called_so_and_are_seen_not_to_share_a_flow():
+    stuck = np.random.default_rng(2).normal(0, 0.1, (50, 2, 60))
+    free = simulated.tracks(0.5, 150, 60, noise=0.1)
+    options = {"populations": 2, "noise": True, "drift": "shared"}
+    fit = dfbm.fit(simulated.flowing(np.vstack([stuck, free]), [0.3, 0]), **options)
+    assert "may not move at all" in str(fit)
+    assert fit.p_value > 0.01
+    fit = dfbm.fit(np.vstack([stuck, simulated.flowing(free, [0.3, 0])]), **options)
+    assert "- the tracks do not all have the same drift" in str(fit)
