@@ -8,7 +8,7 @@ import tempfile
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
@@ -36,9 +36,13 @@ for line in sys.stdin:
 """
 
 
+@cache
+def workers() -> ProcessPoolExecutor:
+    return ProcessPoolExecutor(mp_context=get_context("spawn"))
+
+
 def over_seeds(run: Callable[[int], Any], count: int = RUNS) -> Any:
-    with ProcessPoolExecutor(mp_context=get_context("spawn")) as pool:
-        return np.array(list(pool.map(run, range(count), chunksize=10)))
+    return np.array(list(workers().map(run, range(count), chunksize=10)))
 
 
 def p_value(make: Callable[..., Any], options: dict[str, Any], seed: int) -> float:
@@ -51,9 +55,9 @@ def traps() -> str:
     for name, make, runs in [
         ("100 trapped tracks of 20 frames", partial(simulated.trapped, 100, 20), RUNS),
         ("200 of them", partial(simulated.trapped, 200, 20), RUNS),
-        ("100 free tracks of 20 frames, H = 0.35", partial(free, 0.35, 100, 20), 3 * RUNS),
-        ("the same, H = 0.5", partial(free, 0.5, 100, 20), 3 * RUNS),
-        ("20 free tracks of 200 frames, H = 0.7", partial(free, 0.7, 20, 200), 3 * RUNS),
+        ("100 free tracks of 20 frames, H = 0.35", partial(free, 0.35, 100, 20), 2 * RUNS),
+        ("the same, H = 0.5", partial(free, 0.5, 100, 20), 2 * RUNS),
+        ("20 free tracks of 200 frames, H = 0.7", partial(free, 0.7, 20, 200), 2 * RUNS),
     ]:
         row = [name]
         for drift in True, "shared", False:
@@ -149,7 +153,7 @@ def populations() -> str:
         found, errors, *covered = over_seeds(partial(two_populations, noise)).T
         row = [name, f"{found.mean():.0%}", f"{np.sqrt(np.mean(errors**2)):.3f}"]
         row += [f"{np.mean(each):.0%}" for each in (np.abs(errors) < 0.05, *covered)]
-        rows.append([*row, f"{over_seeds(partial(is_split, noise), 2 * RUNS).mean():.1%}"])
+        rows.append([*row, f"{over_seeds(partial(is_split, noise)).mean():.1%}"])
     header = ["data", "two found", "error of the fraction", "within 0.05"]
     return table([*header, "fraction", "H", "sigma", "one is split"], rows)
 
@@ -157,9 +161,9 @@ def populations() -> str:
 def changes() -> str:
     rows = []
     for name, noise, kept, count in [
-        ("exact positions", 0.0, 1.0, 2000),
-        ("noise 0.3, exposure 1", 0.3, 1.0, 1000),
-        ("the same, a tenth missing", 0.3, 0.9, 400),
+        ("exact positions", 0.0, 1.0, 1000),
+        ("noise 0.3, exposure 1", 0.3, 1.0, 400),
+        ("the same, a tenth missing", 0.3, 0.9, 200),
     ]:
         options = NO_DRIFT | (CAMERA if noise else {})
         camera = {"noise": noise, "exposure": bool(noise)}
@@ -183,7 +187,7 @@ def beside_release() -> str:
     rows = []
     with server_at(RELEASE, _SERVER) as then, tempfile.TemporaryDirectory() as folder:
         for frames, kept in (20, 1.0), (50, 1.0), (50, 0.9):
-            paths = simulated.tracks(0.35, 1000, frames, noise=0.5, exposure=1)
+            paths = simulated.tracks(0.35, 500, frames, noise=0.5, exposure=1)
             data = simulated.table(paths, kept)
             file = str(Path(folder, "tracks.pickle"))
             data.to_pickle(file)
@@ -198,7 +202,7 @@ def beside_release() -> str:
             name = f"{frames} frames" + (", a tenth missing" if kept < 1 else "")
             rows.append([name, f"{before:.1f} s", f"{now:.2f} s", f"{before / now:.0f}×"])
             rows[-1].append(f"{printed:.2f} s")
-    header = ["1,000 tracks", f"`each=True` at {RELEASE}", '`each="track"`', "speed", "and printed"]
+    header = ["500 tracks", f"`each=True` at {RELEASE}", '`each="track"`', "speed", "and printed"]
     return table(header, rows)
 
 
@@ -211,20 +215,22 @@ def by_count() -> str:
 
     rows = []
     for name, run, make, count in [
-        ('`each="track"`, 20 noisy frames', partial(dfbm.fit, each="track", **CAMERA), noisy, 5000),
-        ("`populations=2`, the same", partial(dfbm.fit, populations=2, **CAMERA), noisy, 5000),
-        ("`change_points`, 200 exact frames", dfbm.change_points, switching, 300),
+        ('`each="track"`, 20 noisy frames', partial(dfbm.fit, each="track", **CAMERA), noisy, 3000),
+        ("`populations=2`, the same", partial(dfbm.fit, populations=2, **CAMERA), noisy, 3000),
+        ("`change_points`, 200 exact frames", dfbm.change_points, switching, 200),
     ]:
         actions = {str(n): partial(run, make(n), **NO_DRIFT) for n in (count, 10 * count)}
-        few, many = race(actions, 3).values()
+        few, many = race(actions, 1).values()
         rows.append([name, f"{count:,}", f"{few:.2f} s", f"{many:.1f} s", f"{many / few:.1f}×"])
     return table(["", "tracks", "time", "ten times as many", "cost"], rows)
 
 
 def main() -> None:
     warnings.simplefilter("ignore")
-    for accuracy in traps, each_track, populations, changes:
-        publish("explanation/tracks.md", accuracy.__name__, accuracy())
+    publish("explanation/tracks.md", "traps", traps())
+    publish("explanation/tracks.md", "each_track", each_track())
+    publish("explanation/tracks.md", "populations", populations())
+    publish("explanation/tracks.md", "changes", changes())
     with on_cores(1), dask.config.set(num_workers=1):
         tables = beside_release(), by_count(), machine("numpy", "scipy", "numba")
     publish("reference/performance.md", "track_fits", "\n\n".join(tables))

@@ -5,13 +5,15 @@ and independent of the path's residuals. So the likelihood of paths with one dri
 the restricted likelihood of the residuals times the density of the fitted drifts.
 """
 
-from dataclasses import dataclass, fields
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
 from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
 
-from dfbm.inference.likelihood.model import Terms
+from dfbm.inference.likelihood.batch import Batch
+from dfbm.inference.likelihood.model import Terms, deviance
 from dfbm.inference.likelihood.source import PathSource
 from dfbm.inference.likelihood.steps import PreparedPaths
 from dfbm.laws.measured import MeasuredLaw
@@ -19,6 +21,8 @@ from dfbm.linalg.regression import Regression
 from dfbm.model import Array, Indices
 
 _LEAST_PATHS = 8  # whose drifts show how much they scatter
+_NOISE_RATIOS = (3.0, 100.0, 1e6)  # to the variance of a step, that are tried for a slow path
+_CLEAR_GAIN = 8.0  # in a path's deviance, for which one of those is taken
 _LEAST_RESIDUALS = 6  # that show the σ of a path
 
 
@@ -45,6 +49,10 @@ class DriftSums:
     weighted_squares: Array
 
     @classmethod
+    def of_no_paths(cls, count: int) -> Self:
+        return cls(0.0, 0.0, 0.0, *np.zeros((4, count)))
+
+    @classmethod
     def from_regression(cls, regression: Regression, components: Indices, count: int) -> Self:
         """Sum the terms of some paths. `components` says which of `count` each path is."""
         weights = 1 / regression.drift_variance
@@ -61,19 +69,13 @@ class DriftSums:
 
     @classmethod
     def from_part(
-        cls, law: MeasuredLaw, count: int, part: PreparedPaths, usual_variance: float = 0.0
+        cls, regress: Callable[[Batch], Regression], count: int, part: PreparedPaths
     ) -> Self:
-        """Sum a part. Given a usual σ², each drift's variance is at its path's own σ instead."""
+        """Sum the terms that `regress` gives for the paths of a part, each with its own drift."""
         if part.batch is None:
-            return cls(0.0, 0.0, 0.0, *np.zeros((4, count)))
+            return cls.of_no_paths(count)
         batch = part.batch.with_drifts
-        regression = batch.regress(law)
-        if usual_variance:
-            own = regression.squares / batch.degrees_of_freedom.clip(1)
-            is_known = (batch.degrees_of_freedom >= _LEAST_RESIDUALS) & (own > 0)
-            variances = np.where(is_known, own, np.maximum(own, usual_variance))
-            regression = regression._replace(drift_variance=regression.drift_variance * variances)
-        return cls.from_regression(regression, part.components[batch.positions], count)
+        return cls.from_regression(regress(batch), part.components[batch.positions], count)
 
     def merge(self, later: Self) -> Self:
         names = [field.name for field in fields(self)]
@@ -117,13 +119,32 @@ class DriftSums:
 
 def drift_sums(source: PathSource, law: MeasuredLaw) -> DriftSums:
     """Make a pass over the paths, in which each has a drift of its own."""
-    return source.map_reduce(partial(DriftSums.from_part, law, len(source.components)))
+    regress = partial(Batch.regress, law=law)
+    return source.map_reduce(partial(DriftSums.from_part, regress, len(source.components)))
 
 
 def drift_of_unlike_paths(source: PathSource, law: MeasuredLaw, variance: float) -> SharedDrift:
-    """Return the drift that paths share, if each may have another σ² than this pooled one.
+    """Return the drift that paths share, if they may be unlike this pooled law and σ².
 
-    Each is weighed by its own, since an error that fast paths would allow is a flow to slow ones.
+    Each is weighed by its own covariance: an error that fast paths allow is a flow to slow ones.
     """
-    work = partial(DriftSums.from_part, law, len(source.components), usual_variance=variance)
-    return source.map_reduce(work).shared_drift(1.0)
+    regress = partial(_regress_at_own_covariance, law, variance)
+    sums = source.map_reduce(partial(DriftSums.from_part, regress, len(source.components)))
+    return sums.shared_drift(1.0)
+
+
+def _regress_at_own_covariance(law: MeasuredLaw, variance: float, batch: Batch) -> Regression:
+    """Return each path's drift, with its variance at the path's own σ and share of noise."""
+    counts = batch.degrees_of_freedom.clip(1)
+    step_variance = float(law.variogram(np.ones(1))[0])
+    noisier = [replace(law, nugget=law.nugget + ratio * step_variance) for ratio in _NOISE_RATIOS]
+    table = np.array([batch.regress(each) for each in (law, *noisier)])  # (law, term, path)
+    terms = Regression._make(table.transpose(1, 0, 2))
+    deviances = deviance(np.maximum(terms.squares, 1e-300), terms.log_determinant, counts)
+    deviances[0] -= _CLEAR_GAIN
+    chosen = np.where(counts >= _LEAST_RESIDUALS, np.nan_to_num(deviances, nan=np.inf).argmin(0), 0)
+    best = Regression._make(table[chosen, :, np.arange(len(counts))].T)
+
+    own = best.squares / counts
+    variances = np.where((counts >= _LEAST_RESIDUALS) & (own > 0), own, np.maximum(own, variance))
+    return best._replace(drift_variance=best.drift_variance * variances)

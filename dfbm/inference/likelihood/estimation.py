@@ -198,7 +198,7 @@ class _LastPass:
         means = np.full((2, part.count), np.nan)
         batch = part.batch
         if batch is None:
-            return cls([means], None, DriftSums.from_part(law, size, part))
+            return cls([means], None, DriftSums.of_no_paths(size))
         regression = batch.regress(law)
         means[:, batch.positions] = regression.drift, regression.trend
         if not batch.mean.drift:

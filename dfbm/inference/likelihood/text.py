@@ -48,9 +48,7 @@ class FitText:
             lines += self.verdict(index)
             if faults := summary.not_ruled_out(index):
                 lines.append(f"The data are too few to rule out {_listed(faults)}.")
-        said = [step for steps in summary.misfits for step in steps]
-        notes = [note for note in summary.notes if not any(note in step for step in said)]
-        return "\n".join(lines + [f"Note: {note}" for note in notes])
+        return "\n".join(lines + [f"Note: {note}" for note in summary.notes])
 
     def reading_line(self) -> str:
         """Return the last line, which says how the data were read; or "" if that is unknown."""
