@@ -50,7 +50,8 @@ _SPECTRAL_TESTS = ("flow", "drifts", "fixed", "noise", "confinement", "spectrum"
 _TESTS_OF_DIFFERENCES = ("sizes", "tilts")
 _CLEAR_CHANGE = 1e-4  # a p-value
 _COMPARED_VALUES = 2**14
-_UNLIKE = 0.2  # the logarithm of the ratio of the mean squared steps of two coordinates
+_LEAST_COMPARED_TRACKS = 4
+_UNLIKE = 0.2  # the logarithm of the ratio of the variances of the steps of two coordinates
 _MAX_STEPS = 2  # that the summary advises
 # In a shorter path, a fit takes up so much of a fault that the rest may have the opposite sign.
 _LEAST_RESIDUALS_FOR_SIGNS = 256
@@ -200,14 +201,14 @@ def _components_differ(source: PathSource) -> bool:
     """Return whether one coordinate has clearly larger steps than another, over a few tracks."""
     sample, numbers = source.sample(_COMPARED_VALUES)
     tracks = sample.tracks
-    if len(source.components) == 1 or len(numbers) < 4 or tracks is None:
+    if len(source.components) == 1 or tracks is None:
         return False
-    paths = tracks.path_numbers()
     levels = source.preprocessor.levels(tracks.values, tracks.places)
-    steps = np.where(np.diff(paths) == 0, np.diff(levels), 0)
-    sizes = np.bincount(paths[1:], steps**2, len(tracks)).reshape(len(numbers), -1)
-    sizes = np.log(sizes[(sizes > 0).all(axis=1)])
-    if len(sizes) < 4:
+    paths = np.split(levels, tracks.starts[1:-1])
+    variances = np.array([np.diff(path).var() if len(path) > 2 else 0.0 for path in paths])
+    variances = variances.reshape(len(numbers), -1)
+    sizes = np.log(variances[(variances > 0).all(axis=1)])
+    if len(sizes) < _LEAST_COMPARED_TRACKS:
         return False
     means = sizes.mean(axis=0)
     ratios = sizes[:, means.argmax()] - sizes[:, means.argmin()]

@@ -222,3 +222,27 @@ def test_a_users_process_is_fitted_on_workers(client, each, monkeypatch):
     monkeypatch.setattr(source, "_MAX_HELD_VALUES", 0)
     fit = dfbm.fit(paths.to_xarray(chunk=2), **options)
     np.testing.assert_allclose(fit.parameters["high"], expected.parameters["high"], rtol=1e-4)
+
+
+def test_compare_says_when_a_short_memory_beats_all_its_rows():
+    values = lfilter([1], [1, -0.5], np.random.default_rng(1).normal(size=600))
+    best = dfbm.compare(values, increments=True)["fit"].iloc[0]
+    assert "a short memory with no long memory has an AIC that is lower" in str(best)
+
+
+def test_a_process_with_a_long_time_scale_does_not_hide_a_wrong_drift():
+    values = lfilter([1], [1, -0.9], np.random.default_rng(3).normal(size=400))
+    fit = dfbm.fit(values, process="ou", fixed={"hurst": 0.5, "drift": 1})
+    assert fit.to_dict()["misfits"] == ["the data disagree with the fixed drift: fit that too"]
+
+
+def test_a_season_is_named_though_mean_reversion_hides_it_from_the_first_fit():
+    weather = lfilter([2], [1, -0.75], np.random.default_rng(0).normal(size=3000))
+    temperature = 8 * np.sin(2 * np.pi * np.arange(3000) / 365.25) + weather
+    assert "try period=365.25" in str(dfbm.fit(temperature))
+
+
+def test_sigma_has_an_open_interval_where_h_may_be_1_and_the_noise_is_fixed():
+    paths = processes.paths(processes.step_covariance(processes.fbm(0.9), np.arange(15.0)), 2)
+    table = dfbm.fit(paths, fixed={"noise": 0.01}).parameters
+    assert table["high"].sel(parameter=["hurst", "sigma"]).values.tolist() == [1, np.inf]

@@ -95,7 +95,7 @@ def shared_noise(source: PathSource) -> Noise:
         noise = float(pooled.values["noise"][0])
         return Noise(noise, np.nan, np.nan)
     mixture = mixture_of(sample_for_mixture(source, NOISE_VALUES))
-    return mixture.noise(mixture.fit(None))
+    return mixture.noise(mixture.fit(None, start_count=1))  # roughly right populations will do
 
 
 # Each track alone

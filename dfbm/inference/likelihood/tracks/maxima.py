@@ -54,8 +54,9 @@ class TrackMaxima(NamedTuple):
 
 def _profile(surfaces: Surfaces, position: Array, noise: float) -> Array:
     """Return the least deviance at some positions of H, which have the axes (point, track or 1)."""
-    curves = surfaces.along_size(position)
-    return curves.deviance(curves.best_size(noise), noise) + _TIE_BREAK * (2 * position - 1) ** 2
+    return (
+        surfaces.along_size(position).least_deviance(noise) + _TIE_BREAK * (2 * position - 1) ** 2
+    )
 
 
 def _window(surfaces: Surfaces, noise: float) -> tuple[Array, Array]:

@@ -73,8 +73,11 @@ class Mixture:
     numbers: Indices  # of those tracks, among all
     track_count: int  # with those that were left out
 
-    def fit(self, count: int | None) -> Populations:
-        """Return `count` populations, or as many as the data show, in the order of H and σ."""
+    def fit(self, count: int | None, start_count: int = _STARTS) -> Populations:
+        """Return `count` populations, or as many as the data show, in the order of H and σ.
+
+        Each further population is tried from `start_count` starts.
+        """
         searched = self
         if len(self.surfaces) > _SEARCHED_TRACKS:
             rows = thinned(len(self.surfaces), _SEARCHED_TRACKS)
@@ -83,7 +86,7 @@ class Mixture:
             )
         best = min(map(self.climb, self._first_starts()), key=lambda each: each.deviance)
         while len(best.position) < (count or min(MAX_POPULATIONS, len(self.surfaces))):
-            starts = self._starts_with_another(best)
+            starts = self._starts_with_another(best)[:start_count]
             if searched is not self:  # but a rare population may be missing among those searched
                 found = min(map(searched.climb, starts), key=lambda each: each.deviance)
                 starts = [found, starts[0]]
@@ -278,7 +281,7 @@ class Mixture:
         ]
 
     def _starts_with_another(self, current: Populations) -> list[Populations]:
-        """Return the mixtures with one more population that gain most before they are fitted."""
+        """Return some mixtures with one more population, best first as they are before a fit."""
         grid = self.surfaces.grid
         deviances, _ = _posterior(current.log_fraction, self._deviances(current)[0])
         # The candidates are tracks of all sizes, and those whose size the mixture explains least.
@@ -312,7 +315,7 @@ class Mixture:
                     deviance=-2 * float(mixed.max()),
                 )
             )
-        return sorted(starts, key=lambda start: start.deviance)[:_STARTS]
+        return sorted(starts, key=lambda start: start.deviance)
 
     def _interval(self, best: Populations, entry: int) -> tuple[float, float]:
         """Return the 95% interval of an entry of the vector. It may end at the entry's bounds."""

@@ -33,6 +33,7 @@ _RATIO_STRETCH = 1.6  # so that most nodes lie where the noise does not hide the
 _LEAST_STEP = 1 / 8  # of the mean step; shorter ones are too rare to set how u varies with H
 _LEAST_SHARE = 1e-4  # to which such steps lower u
 _BISECTIONS = 12  # of a size, for a track of one residual; a longer one takes more
+_ROUGH_BISECTIONS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -230,7 +231,11 @@ class Curves:
         plain = self.splines[0].min(axis=1) - np.log(self.counts) - self.grid.greatest_ratio
         return np.maximum(least, plain), np.maximum(greatest, least)
 
-    def best_size(self, noise: float) -> Array:
+    def least_deviance(self, noise: float) -> Array:
+        """Return the deviance at the best size. It is flat there, so a rough size is enough."""
+        return self.deviance(self.best_size(noise, _ROUGH_BISECTIONS), noise)
+
+    def best_size(self, noise: float, bisections: int = _BISECTIONS) -> Array:
         if not noise:
             log_squares, _ = self.grid.at_ratio(self.splines, np.zeros((1, 1)))[0]
             return np.asarray(log_squares - np.log(self.counts))
@@ -243,12 +248,18 @@ class Curves:
             slope = self.counts - squares - np.expm1(ratio) * (squares * slopes[0] + slopes[1])
             return np.asarray(slope < 0)
 
-        return self.bisect(is_too_small, *self.size_range(noise))
+        return self.bisect(is_too_small, *self.size_range(noise), bisections)
 
-    def bisect(self, is_before: Callable[[Array], AnyArray], start: Array, stop: Array) -> Array:
+    def bisect(
+        self,
+        is_before: Callable[[Array], AnyArray],
+        start: Array,
+        stop: Array,
+        bisections: int = _BISECTIONS,
+    ) -> Array:
         """Return the size between `start` and `stop` at which `is_before` turns false."""
         width = stop - start
-        for _ in range(_BISECTIONS + round(math.log2(self.counts.max()) / 2)):
+        for _ in range(bisections + round(math.log2(self.counts.max()) / 2)):
             width = width / 2
             start = start + width * is_before(start + width)
         return np.asarray(start + width / 2)

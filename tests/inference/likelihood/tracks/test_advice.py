@@ -148,7 +148,7 @@ OPPOSITES = [
 
 @pytest.mark.parametrize("length", SHAPES)
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.subsample(5, rest="slow")
+@pytest.mark.subsample(15, rest="slow")
 def test_each_fault_gets_its_own_advice_and_never_the_opposite(fault, length):
     make, options, expected = FAULTS[fault]
     steps = dfbm.fit(simulated.table(make(*SHAPES[length])), **options).to_dict()["misfits"]
@@ -157,8 +157,8 @@ def test_each_fault_gets_its_own_advice_and_never_the_opposite(fault, length):
         assert not all(re.search(side, " ".join(steps)) for side in pair), steps
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("drift", [True, False, "shared"])
-@pytest.mark.subsample(3, rest="slow")
 def test_a_trap_is_noticed_in_short_tracks_and_free_ones_pass(drift):
     def rejected(make):
         fits = (dfbm.fit(make(seed), drift=drift, **CAMERA) for seed in range(20))
@@ -178,6 +178,7 @@ def test_false_alarms_stay_within_their_level(hurst, count, frames, drift):
     assert sum(fit.p_value < 0.05 for fit in fits) <= 18  # 10 are expected
 
 
+@pytest.mark.slow
 def test_a_fit_of_each_track_warns_of_a_trap_that_no_single_track_shows():
     text = str(dfbm.fit(trapped(200, 20), each="track", drift=False, **CAMERA))
     assert "does not fit the tracks together" in text

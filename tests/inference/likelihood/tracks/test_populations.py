@@ -91,7 +91,7 @@ def test_populations_may_differ_in_any_way_and_be_rare(kinds, frames, options):
 
 @pytest.mark.parametrize(("count", "frames"), [(5, 100), (30, 20), (300, 10)])
 @pytest.mark.parametrize("camera", [{}, {"noise": 0.4, "exposure": 1}])
-@pytest.mark.subsample(3, rest="slow")
+@pytest.mark.slow
 def test_one_population_is_not_split(count, frames, camera):
     options = {"populations": "auto"} | (CAMERA if camera else {})
     runs = (mixed([(count, 0.4, 1)], frames, seed, **camera) for seed in range(12))
@@ -110,6 +110,7 @@ def test_one_population_is_the_pooled_fit_and_more_are_called_needless():
     assert "the data do not need 2 populations" in str(dfbm.fit(data, populations=2, **CAMERA))
 
 
+@pytest.mark.slow
 def test_trapped_tracks_among_free_ones_are_not_taken_for_subdiffusion():
     free = simulated.tracks(0.5, 200, 30, sigma=2, noise=0.3, exposure=1)
     data = simulated.table(np.vstack([free, simulated.trapped(200, 30)]))
