@@ -148,7 +148,8 @@ OPPOSITES = [
 
 @pytest.mark.parametrize("length", SHAPES)
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.subsample(15, rest="slow")
+@pytest.mark.slow
+@pytest.mark.subsample(2, rest="calibration")
 def test_each_fault_gets_its_own_advice_and_never_the_opposite(fault, length):
     make, options, expected = FAULTS[fault]
     steps = dfbm.fit(simulated.table(make(*SHAPES[length])), **options).to_dict()["misfits"]
@@ -158,6 +159,7 @@ def test_each_fault_gets_its_own_advice_and_never_the_opposite(fault, length):
 
 
 @pytest.mark.slow
+@pytest.mark.subsample(3, rest="calibration")
 @pytest.mark.parametrize("drift", [True, False, "shared"])
 def test_a_trap_is_noticed_in_short_tracks_and_free_ones_pass(drift):
     def rejected(make):

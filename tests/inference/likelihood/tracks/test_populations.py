@@ -92,6 +92,7 @@ def test_populations_may_differ_in_any_way_and_be_rare(kinds, frames, options):
 @pytest.mark.parametrize(("count", "frames"), [(5, 100), (30, 20), (300, 10)])
 @pytest.mark.parametrize("camera", [{}, {"noise": 0.4, "exposure": 1}])
 @pytest.mark.slow
+@pytest.mark.subsample(3, rest="calibration")
 def test_one_population_is_not_split(count, frames, camera):
     options = {"populations": "auto"} | (CAMERA if camera else {})
     runs = (mixed([(count, 0.4, 1)], frames, seed, **camera) for seed in range(12))
