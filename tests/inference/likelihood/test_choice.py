@@ -33,7 +33,7 @@ def drawn(variance, steps, **errors):
         (processes.ornstein_uhlenbeck(0.75, 0.2), {"fou", "tempered"}),
     ],
 )
-@pytest.mark.subsample(4, rest="slow")
+@pytest.mark.subsample(4, rest="calibration")
 def test_compare_puts_the_true_process_first(variance, best):
     table = dfbm.compare(drawn(variance, 600))
     assert list(table.columns) == ["aic", "p_value", "fit"]
@@ -93,7 +93,7 @@ FAULTS = {
 
 
 @pytest.mark.parametrize("fault", FAULTS)
-@pytest.mark.subsample(4, rest="slow")
+@pytest.mark.subsample(4, rest="calibration")
 def test_a_rejection_names_the_one_step_that_cures_it(fault):
     make, options, remedy = FAULTS[fault]
     data = make()
@@ -108,7 +108,7 @@ def test_a_rejection_names_the_one_step_that_cures_it(fault):
 @pytest.mark.parametrize(
     "fixed", [{"hurst": 0.5}, {"sigma": 1.3}, {"hurst": 0.3, "sigma": 0.8}, {"trend": 0.2}]
 )
-@pytest.mark.subsample(3, rest="slow")
+@pytest.mark.subsample(3, rest="calibration")
 def test_wrong_fixed_values_are_rejected(fixed):
     path = drawn(processes.fbm(0.3), 500)
     assert "the data disagree with the fixed" in str(dfbm.fit(path, fixed=fixed))

@@ -30,7 +30,7 @@ def kriged(variance, times, seen, values, noise=0.0):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("where", ["ahead", "anywhere"])
 @pytest.mark.parametrize(("even", "noise"), [(True, 0), (False, 0.4)])
-@pytest.mark.subsample(5, rest="slow")
+@pytest.mark.subsample(5, rest="calibration")
 def test_predict_and_sample_a_path(name, where, even, noise):
     process, dense, values = CASES[name]
     times = times_of(name, 70, even=even)
@@ -57,7 +57,7 @@ def test_predict_and_sample_a_path(name, where, even, noise):
 
 @pytest.mark.parametrize("name", ["smooth ou", "rough tempered", "mixed"])
 @pytest.mark.parametrize("wanted", [[41, 45], [20.5, 45]])
-@pytest.mark.subsample(6, rest="slow")
+@pytest.mark.subsample(6, rest="calibration")
 def test_predict_with_an_exposure(name, wanted):
     process, dense, values = CASES[name]
     variance = processes.averaged(dense(**values), 0.8)
@@ -74,7 +74,7 @@ def test_predict_with_an_exposure(name, wanted):
 
 @pytest.mark.parametrize("name", ["fbm", "smooth ou", "arfima", "arma"])
 @pytest.mark.parametrize("wanted", [[61, 66], [1, 20, 21, 23, 61, 66]])
-@pytest.mark.subsample(4, rest="slow")
+@pytest.mark.subsample(4, rest="calibration")
 def test_increments_with_an_error_on_each_value(name, wanted):
     process, dense, values = CASES[name]
     clean = processes.step_covariance(dense(**values), np.arange(67.0))
@@ -104,7 +104,7 @@ def test_far_ahead_a_reverting_path_has_its_stationary_deviation():
 
 
 @pytest.mark.parametrize("name", ["rough ou", "smooth tempered", "arma"])
-@pytest.mark.subsample(3, rest="slow")
+@pytest.mark.subsample(3, rest="calibration")
 def test_verify_tests_the_samples_of_any_process(name):
     process, dense, values = CASES[name]
     (path,) = processes.paths(processes.step_covariance(dense(**values), np.arange(51.0)))
@@ -116,7 +116,7 @@ def test_verify_tests_the_samples_of_any_process(name):
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("ahead", [1, 3, 11])
 @pytest.mark.parametrize(("increments", "gaps"), [(False, False), (False, True), (True, True)])
-@pytest.mark.subsample(8, rest="slow")
+@pytest.mark.subsample(8, rest="calibration")
 def test_backtest_is_a_forecast_from_each_past(name, ahead, increments, gaps):
     process, dense, values = CASES[name]
     covariance = processes.step_covariance(dense(**values), np.arange(41.0), 2, noise=0.3)
@@ -218,7 +218,7 @@ def test_msd(name, drift):
 
 
 @pytest.mark.parametrize("unit", [1, 1e-6])
-@pytest.mark.subsample(2, rest="slow")
+@pytest.mark.subsample(2, rest="calibration")
 def test_many_paths_that_were_fitted_alone_have_their_own_forecasts(unit):
     times = unit * np.arange(302.0)
     covariance = processes.step_covariance(processes.fbm(0.7), np.arange(301.0))
@@ -240,7 +240,7 @@ def test_many_paths_that_were_fitted_alone_have_their_own_forecasts(unit):
 
 @pytest.mark.parametrize("name", ["fbm", "ou", "smooth ou", "rough tempered", "arfima"])
 @pytest.mark.parametrize(("noise", "exposure"), [(0, 0), (0.3, 2.5)])
-@pytest.mark.subsample(5, rest="slow")
+@pytest.mark.subsample(5, rest="calibration")
 def test_a_long_even_path(name, noise, exposure):
     """Such a path has a factor of its own kind."""
     process, dense, values = CASES[name]

@@ -22,7 +22,7 @@ def monthly(count):
 
 @pytest.mark.parametrize("name", ["fbm", "smooth ou", "arma", "bifractional"])
 @pytest.mark.parametrize("increments", [False, True])
-@pytest.mark.subsample(3, rest="slow")
+@pytest.mark.subsample(3, rest="calibration")
 def test_the_likelihood_ignores_any_pattern_and_trend(name, increments):
     process, dense, values = CASES[name]
     covariance = processes.step_covariance(dense(**values), TIMES)
@@ -143,7 +143,7 @@ def noisy(mean, dates, noise=1.0):
     ],
 )
 @pytest.mark.parametrize("noise", [1, 0.01])
-@pytest.mark.subsample(7, rest="slow")
+@pytest.mark.subsample(7, rest="calibration")
 def test_a_point_of_the_year_that_the_data_lack(dates, unseen, seen, noise):
     fit = dfbm.fit(noisy(yearly_sine(dates), dates, noise), period=365.25, fixed=NEARLY_WHITE)
     with pytest.warns(UserWarning, match=UNSEEN):

@@ -21,7 +21,7 @@ CONTINUOUS = ["ou", "rough ou", "smooth ou", "rough tempered", "smooth tempered"
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("even", [True, False])
 @pytest.mark.parametrize(("noise", "drift"), [(0, False), (0.4, True)])
-@pytest.mark.subsample(3, rest="slow")
+@pytest.mark.subsample(3, rest="calibration")
 def test_the_likelihood_at_fixed_values(name, even, noise, drift):
     process, dense, values = CASES[name]
     times = times_of(name, 90, even=even)
@@ -37,7 +37,7 @@ def test_the_likelihood_at_fixed_values(name, even, noise, drift):
 
 @pytest.mark.parametrize("name", CONTINUOUS)
 @pytest.mark.parametrize(("even", "exposure"), [(True, 1.0), (True, 2.5), (False, 0.2)])
-@pytest.mark.subsample(6, rest="slow")
+@pytest.mark.subsample(6, rest="calibration")
 def test_with_an_exposure(name, even, exposure):
     process, dense, values = CASES[name]
     times = times_of(name, 80 if even else 20, even=even)
@@ -64,7 +64,7 @@ def test_an_exposure_of_a_process_whose_increments_are_not_stationary():
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("noise", ["values", True])
-@pytest.mark.subsample(4, rest="slow")
+@pytest.mark.subsample(4, rest="calibration")
 def test_increments_with_gaps_and_either_noise(name, noise):
     process, dense, values = CASES[name]
     errors = {"step_noise" if noise == "values" else "noise": 0.5}
@@ -215,7 +215,7 @@ def test_brownian_motion_has_the_intervals_of_a_normal_sample():
 
 
 @pytest.mark.parametrize("name", ["fbm", "arfima", "smooth tempered"])
-@pytest.mark.subsample(2, rest="slow")
+@pytest.mark.subsample(2, rest="calibration")
 def test_each_has_the_numbers_of_each_path_alone(name):
     process, dense, values = CASES[name]
     paths = processes.paths(processes.step_covariance(dense(**values), np.arange(121.0)), 3)
@@ -230,7 +230,7 @@ def test_each_has_the_numbers_of_each_path_alone(name):
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e5])
-@pytest.mark.subsample(2, rest="slow")
+@pytest.mark.subsample(2, rest="calibration")
 def test_the_unit_of_time_only_scales_the_results(unit):
     dense = processes.ornstein_uhlenbeck(0.7, 0.2)
     (path,) = processes.paths(processes.step_covariance(dense, np.arange(201.0)))
